@@ -1,0 +1,25 @@
+"""Turning whatever a damaged file raises into one line that starts with its name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mrlr_torch.errors import InputError
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame `path` for any failure in the block. The original stays attached as the cause."""
+    name = path.name or str(path)
+    try:
+        yield
+    except Exception as error:  # the libraries raise nearly every kind on damaged files
+        if isinstance(error, InputError):
+            cause = str(error).removeprefix(f"{name}: ")
+        elif isinstance(error, MemoryError):
+            cause = "there is not enough memory to read it"
+        elif isinstance(error, OSError) and error.filename:
+            cause = f"cannot read {error.filename}: {error.strerror}"
+        else:
+            cause = f"cannot be read; is it truncated or damaged? ({type(error).__name__}: {error!s:.200})"
+        raise InputError(f"{name}: " + " ".join(cause.split())) from error

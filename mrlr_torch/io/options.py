@@ -1,0 +1,143 @@
+"""What a user can say about a scan's file. The command makes a flag and a config key of each field."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Protocol
+
+from mrlr_torch.errors import InputError, require_choice, require_count, require_number
+
+AXES = ("frames", "views", "rows", "bins")
+
+
+class Array(Protocol):
+    """A NumPy array, a tensor or the like."""
+
+    def __array__(self) -> Any: ...
+
+
+def _option(kind: type, metavar: str, text: str, default: object = None) -> Any:
+    """A field that a flag fills with a value of type `kind`."""
+    return field(default=default, metadata={"type": kind, "metavar": metavar, "help": text})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Fills in what a file leaves out, and overrides what it says. Lengths are in mm.
+
+    >>> ReadOptions(size="96,128").image_shape()
+    (96, 128)
+    """
+
+    size: str | int | Sequence[int] | None = _option(
+        str, "N", "image size in pixels: N, H,W or D,H,W; the pixel size stays (default: as many as bins)"
+    )
+    pixel_size: float | None = _option(
+        float, "MM", "edge of an image pixel (default: the detector pixel over the magnification)"
+    )
+    detector_pixel: float | None = _option(float, "MM", "edge of a detector pixel, before binning")
+    source_origin: float | None = _option(
+        float, "MM", "distance from the source to the axis; makes the beam a fan or a cone"
+    )
+    origin_detector: float | None = _option(float, "MM", "distance from the axis to the detector")
+    angles: str | Path | Sequence[float] | Array | None = _option(
+        str, "FILE|START:STOP", "a text, CSV or .npy file of angles, or even steps that end before STOP"
+    )
+    angle_unit: str | None = _option(str, "deg|rad", "unit of the angles (default: the file's, else deg)")
+    axis: str | float | None = _option(
+        str, "COLUMN|auto", "column of the unbinned detector, from 0, that the rotation axis faces"
+    )
+    rows: str | int | None = _option(
+        str, "N|A:B", "detector row N for an image, or rows A to B-1 for a volume, counted from 0"
+    )
+    binning: int = _option(int, "N", "average N × N detector pixels into one", default=1)
+    views_per_frame: str | Sequence[int] | None = _option(
+        str, "N,N,...", "cut the scan into frames with these numbers of views"
+    )
+    dataset: str | None = _option(str, "NAME", "the variable, dataset or entry that holds the scan")
+    order: str | None = _option(
+        str, "AXES", f"axes of the stored array, such as bins,views; the names are {', '.join(AXES)}"
+    )
+    values: str | None = _option(
+        str,
+        "counts|transmission|line-integrals",
+        "what the stored numbers are (default: counts, given flats)",
+    )
+    flats: str | Path | Array | None = _option(Path, "FILE", "images of the open beam")
+    darks: str | Path | Array | None = _option(Path, "FILE", "images with the beam off")
+    ray_weights: str | Path | Array | None = _option(
+        Path, "FILE", "a weight for each stored value, or an array that broadcasts to them; 0 masks a ray"
+    )
+    coil_maps: str | Path | Array | None = _option(Path, "FILE", "coil sensitivities of an MRI scan")
+
+    def __post_init__(self) -> None:
+        for name in ("pixel_size", "detector_pixel", "source_origin"):
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), above=0)
+        if self.origin_detector is not None:
+            require_number("origin_detector", self.origin_detector, least=0)
+        require_count("binning", self.binning)
+        if self.angle_unit is not None:
+            require_choice("angle_unit", self.angle_unit, ("deg", "rad"))
+        if self.values is not None:
+            require_choice("values", self.values, ("counts", "transmission", "line-integrals"))
+        if self.values not in (None, "counts") and (self.flats is not None or self.darks is not None):
+            raise InputError(f"flats and darks correct counts, but values is {self.values!r}")
+        for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
+            parse()
+
+    def image_shape(self) -> tuple[int, ...] | None:
+        """`size` as `(H, W)` or `(D, H, W)`."""
+        if self.size is None:
+            return None
+        shape = _counts("size", self.size)
+        if len(shape) not in (1, 2, 3):
+            raise InputError(f"size must be N, H,W or D,H,W, not {self.size!r}")
+        return shape * 2 if len(shape) == 1 else shape
+
+    def frame_sizes(self) -> tuple[int, ...] | None:
+        """`views_per_frame` as numbers."""
+        return None if self.views_per_frame is None else _counts("views_per_frame", self.views_per_frame)
+
+    def axis_column(self) -> float | None:
+        """`axis` as a number, unless it is left open or to be found."""
+        if self.axis is None or self.axis == "auto":
+            return None
+        try:
+            column = float(self.axis) if isinstance(self.axis, str) else self.axis
+        except ValueError:
+            raise InputError(f"axis must be a detector column or 'auto', not {self.axis!r}") from None
+        return require_number("axis", column)
+
+    def row_range(self) -> int | slice | None:
+        """`rows` as one row or a slice, whose ends may be open."""
+        if self.rows is None:
+            return None
+        text = str(self.rows).replace(" ", "")
+        if text.isdecimal():
+            return int(text)
+        if ends := re.fullmatch(r"(\d*):(\d*)", text):
+            start, stop = int(ends[1] or 0), int(ends[2]) if ends[2] else None
+            if stop is None or start < stop:
+                return slice(start, stop)
+        raise InputError(f"rows must be a row N or a range A:B with A < B, not {self.rows!r}")
+
+    def axes(self) -> tuple[str, ...] | None:
+        """`order` as names from `AXES`."""
+        if self.order is None:
+            return None
+        names = tuple(require_choice("axis name", name.strip(), AXES) for name in str(self.order).split(","))
+        if len(set(names)) < len(names) or not {"views", "bins"} <= set(names):
+            raise InputError(f"order must name views and bins, and no axis twice, not {self.order!r}")
+        return names
+
+
+def _counts(name: str, value: Any) -> tuple[int, ...]:
+    """Positive whole numbers from one number, a sequence, or text such as `4,5` or `4x5`."""
+    if isinstance(value, str):
+        value = [int(part) if part.strip().isdecimal() else part for part in re.split("[,x×]", value)]
+    elif isinstance(value, Integral | float):
+        value = [value]
+    return tuple(require_count(name, count) for count in value)

@@ -1,0 +1,148 @@
+"""Text as editors and spreadsheets save it, and lists of angles in it."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+from mrlr_torch.errors import InputError
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_UNITS = {"deg": r"°|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
+_ANGLE_TITLE = re.compile("|".join(["angle|theta|θ|rotation", *_UNITS.values()]), re.IGNORECASE)
+
+_Line = tuple[int, list[str]]  # a line's number and its cells
+
+
+def read_text(path: str | Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` for every line end."""
+    path = Path(path)
+    try:
+        content = path.read_bytes()
+        text = content.decode(_encoding(content))
+    except OSError as error:
+        raise InputError(f"{path.name}: cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path.name}: this is not a text file; save it as UTF-8")
+    return re.sub(r"\r*\n|\r", "\n", text).lstrip("\ufeff")
+
+
+def _encoding(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def angle_unit(text: str) -> str | None:
+    """`deg` or `rad`, if the text names one of them and not the other."""
+    named = [unit for unit, pattern in _UNITS.items() if re.search(pattern, text, re.IGNORECASE)]
+    return named[0] if len(named) == 1 else None
+
+
+def parse_angles(text: str, views: int) -> tuple[list[list[float]], str | None]:
+    """The rows of numbers in a list of angles, and the unit if the list names it.
+
+    A table gives the column that its header calls an angle, or the one beside a running number.
+    `views`, the number of angles wanted, tells a decimal comma from one between cells.
+
+    >>> parse_angles("Angle (deg)\\n0\\n22,5\\n45", views=3)
+    ([[0.0], [22.5], [45.0]], 'deg')
+    """
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    header, body = _split_header(text)
+    delimiter = _delimiter(header, [line for _, line in body], views)
+    table = [(number, _cells(line, delimiter)) for number, line in body]
+    titles = _cells(header, delimiter)
+    if len(table) > 1 and (column := _angle_column(titles, table)) is not None:
+        table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
+        header = titles[column] if len(titles) > column and angle_unit(titles[column]) else header
+    rows = [[_number(cell, number) for cell in cells] for number, cells in table]
+    return rows, angle_unit(header + " " + table[0][1][0])
+
+
+def _split_header(text: str) -> tuple[str, list[tuple[int, str]]]:
+    """The last line above the numbers, and the numbered lines from there on, less comments and blanks."""
+    header, body = "", []
+    for number, line in enumerate(text.split("\n"), 1):
+        content = line.partition("#")[0].strip(" []")
+        words = [word for word in re.split(r"[\s,;|\"°]+", content) if word]
+        numbers = [word for word in words if _NUMBER.fullmatch(word)]
+        is_row = bool(numbers) and (numbers[0] == words[0] or bool(re.search(r"[,;\t|]\W*\d", content)))
+        if is_row or (body and words) or (len(words) == 1 and words[0].lower() in ("nan", "inf")):
+            body.append((number, content))
+        elif not body and re.search(r"\w", line):
+            header = line.lstrip("# ")
+    if not body:
+        raise InputError("there are no angles in it")
+    return header, body
+
+
+def _delimiter(header: str, lines: list[str], views: int) -> str:
+    """What stands between cells. A space also serves for a single column."""
+    body = "\n".join(lines)
+    for mark in ";\t|":
+        if mark in body:
+            return mark
+    if "," not in body:
+        return " "
+    words = [word.strip('"°') for word in body.split()]
+    if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", word) for word in words):
+        return ","
+    if len(words) > len(lines) or not all("," in word for word in words) or '"' in body:
+        return " "
+    # Every line is like 12,5: one number or two.
+    if header:
+        return "," if len(_cells(header, ",")) == 2 else " "
+    if len(lines) > 2 and _counts_up([word.split(",")[0] for word in words]):
+        if len({word.split(",")[1] for word in words}) > 1:
+            raise InputError(
+                f"is {lines[1]!r} one angle with a decimal comma, or a running number and an angle? "
+                "Add a header line: 'angle' or 'view,angle'"
+            )
+        return " "
+    return "," if 2 * len(lines) == views else " "
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.strip() if delimiter == " " else line
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether these are the running numbers 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
+
+
+def _angle_column(titles: list[str], table: list[_Line]) -> int | None:
+    """The one column of a table that holds the angles. None means that all do."""
+    width = max(len(cells) for _, cells in table)
+    if width == 1:
+        return None
+    named = [n for n, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
+    if len(titles) == width and len(named) == 1:
+        return named[0]
+    filled = [n for n in range(width) if any(any(cells[n : n + 1]) for _, cells in table)]
+    if len(filled) == 1 or (len(filled) == 2 and _counts_up([cells[filled[0]] for _, cells in table])):
+        return filled[-1]
+    return None
+
+
+def _number(cell: str, line: int) -> float:
+    digits = cell.removesuffix("°").strip()
+    if not _NUMBER.fullmatch(digits):
+        raise InputError(f"line {line} has {cell[:40]!r} where an angle should be")
+    return float(digits.replace(",", "."))
