@@ -31,9 +31,8 @@ def format_bytes(count: float) -> str:
 def require_memory(needed: float, mend: str) -> None:
     """Refuse to read what cannot fit."""
     if needed > (free := available_memory()):
-        raise InputError(
-            f"reading it takes about {format_bytes(needed)} of memory, but {format_bytes(free)} is free; {mend}"
-        )
+        sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(free)} is free"
+        raise InputError(f"reading it takes {sizes}; {mend}")
 
 
 def _read(path: str | Path) -> str:

@@ -1,5 +1,7 @@
 """What a user can say about a scan's file. The command makes a flag and a config key of each field."""
 
+# ruff: noqa: RUF009  (`_option` returns a dataclass field)
+
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
+from collections.abc import Container
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
@@ -50,18 +51,18 @@ def angle_unit(text: str) -> str | None:
     return named[0] if len(named) == 1 else None
 
 
-def parse_angles(text: str, views: int) -> tuple[list[list[float]], str | None]:
+def parse_angles(text: str, counts: Container[int]) -> tuple[list[list[float]], str | None]:
     """The rows of numbers in a list of angles, and the unit if the list names it.
 
     A table gives the column that its header calls an angle, or the one beside a running number.
-    `views`, the number of angles wanted, tells a decimal comma from one between cells.
+    `counts`, the numbers of angles that would fit, tell a decimal comma from one between cells.
 
-    >>> parse_angles("Angle (deg)\\n0\\n22,5\\n45", views=3)
+    >>> parse_angles("Angle (deg)\\n0\\n22,5\\n45", counts={3})
     ([[0.0], [22.5], [45.0]], 'deg')
     """
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     header, body = _split_header(text)
-    delimiter = _delimiter(header, [line for _, line in body], views)
+    delimiter = _delimiter(header, [line for _, line in body], counts)
     table = [(number, _cells(line, delimiter)) for number, line in body]
     titles = _cells(header, delimiter)
     if len(table) > 1 and (column := _angle_column(titles, table)) is not None:
@@ -73,7 +74,8 @@ def parse_angles(text: str, views: int) -> tuple[list[list[float]], str | None]:
 
 def _split_header(text: str) -> tuple[str, list[tuple[int, str]]]:
     """The last line above the numbers, and the numbered lines from there on, less comments and blanks."""
-    header, body = "", []
+    header = ""
+    body: list[tuple[int, str]] = []
     for number, line in enumerate(text.split("\n"), 1):
         content = line.partition("#")[0].strip(" []")
         words = [word for word in re.split(r"[\s,;|\"°]+", content) if word]
@@ -88,7 +90,7 @@ def _split_header(text: str) -> tuple[str, list[tuple[int, str]]]:
     return header, body
 
 
-def _delimiter(header: str, lines: list[str], views: int) -> str:
+def _delimiter(header: str, lines: list[str], counts: Container[int]) -> str:
     """What stands between cells. A space also serves for a single column."""
     body = "\n".join(lines)
     for mark in ";\t|":
@@ -111,7 +113,7 @@ def _delimiter(header: str, lines: list[str], views: int) -> str:
                 "Add a header line: 'angle' or 'view,angle'"
             )
         return " "
-    return "," if 2 * len(lines) == views else " "
+    return "," if 2 * len(lines) in counts and len(lines) not in counts else " "
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,0 +1,110 @@
+"""From the angles that a file or a user gives to one in radians for each view."""
+
+import logging
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.containers import find_opener, locate, open_array
+from mrlr_torch.io.errors import reading
+from mrlr_torch.io.text import parse_angles, read_text
+from mrlr_torch.io.tree import require_real, whole
+
+log = logging.getLogger(__name__)
+
+_END = r"\s*([-+]?\d*\.?\d+)\s*"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Even steps from `start` that end before `stop`, however many views there are."""
+
+    start: float
+    stop: float
+
+
+def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | None]:
+    """The angles that the option gives, and their unit if it is stated. `counts` could be their number."""
+    if isinstance(source, str | Path):
+        if ends := re.fullmatch(f"{_END}:{_END}", str(source)):
+            if float(ends[1]) == float(ends[2]):
+                raise InputError(f"the angles {source} stop where they start")
+            return Sweep(float(ends[1]), float(ends[2])), None
+        path, _ = locate(source)
+        with reading(path):
+            if find_opener(path) is None:
+                rows, unit = parse_angles(read_text(path), counts)
+                return np.array(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows), unit
+    with ExitStack() as files:
+        return np.array(whole(open_array(source, "angles", files))), None
+
+
+def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:
+    """Spread the angles over frames with these numbers of views."""
+    if isinstance(angles, Sweep):
+        return np.concatenate([np.linspace(angles.start, angles.stop, n, endpoint=False) for n in views])
+    require_real("the angles", angles)
+    angles = angles.astype(np.float64).squeeze()
+    if not np.isfinite(angles).all():
+        raise InputError(f"{np.count_nonzero(~np.isfinite(angles))} of the angles are NaN or infinite")
+    table = (len(views), views[0])
+    if angles.size == sum(views) and (angles.ndim < 2 or len(views) == 1 or angles.shape == table):
+        return angles.ravel()
+    if angles.ndim < 2 and set(views) == {angles.size}:
+        return np.tile(angles, len(views))
+    have = f"{angles.size} angles" if angles.ndim < 2 else f"angles of shape {angles.shape}"
+    want = (
+        f"{sum(views)} views" if len(views) == 1 else f"{len(views)} frames with {sum(views)} views in all,"
+    )
+    if angles.shape == table[::-1]:
+        mend = "are the angles transposed? They must be (frames, views)"
+    elif angles.size in (bins, bins * len(views)):
+        mend = "is it transposed? If so, name its axes with --order, such as bins,views"
+    else:
+        mend = "give one angle for each view, or name the axes with --order"
+    raise InputError(f"{have} but the sinogram has {want} of {bins} bins; {mend}")
+
+
+def to_radians(angles: NDArray, stated: str | None, given: str | None) -> NDArray[np.float64]:
+    """Convert from the unit that the user has `given`, else the one the file has `stated`, else degrees."""
+    unit = given or stated or "deg"
+    doubt = None
+    if unit == "rad" and _look_like_degrees(angles):
+        doubt = "are taken as radians but look like degrees"
+    if unit == "deg" and _look_like_radians(angles, stated=bool(given or stated)):
+        doubt = "are taken as degrees but look like radians"
+    if doubt is not None:
+        doubt = f"the angles, {angles.min():g} to {angles.max():g}, {doubt}"
+        if given is None:
+            raise InputError(f"{doubt}; say which they are with --angle-unit deg or rad")
+        log.warning(doubt)
+    return angles if unit == "rad" else np.deg2rad(angles)
+
+
+def _are_round(angles: NDArray) -> bool:
+    """Whether three or more angles all lie on a grid of twentieths, as degrees set by people do."""
+    twentieths = 20 * (np.unique(angles) - angles.min())
+    return len(twentieths) > 2 and bool(np.abs(twentieths - twentieths.round()).max() < 0.01)
+
+
+def _look_like_degrees(angles: NDArray) -> bool:
+    """Beyond one turn in radians, and either round numbers or spread over 180 or 360."""
+    span, steps = np.ptp(angles), np.diff(np.unique(angles))
+    if span < 6.4 or _are_round(np.rad2deg(angles)):
+        return False
+    misses = np.subtract.outer([span, span + steps.mean()], [180, 360])
+    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + 3 * steps.std())
+
+
+def _look_like_radians(angles: NDArray, stated: bool) -> bool:
+    """Within one turn in radians, or round numbers only once converted."""
+    if _are_round(angles):
+        return not stated and bool(np.ptp(angles) < 6.4)
+    return len(np.unique(angles)) > 2 and (bool(np.ptp(angles) < 6.4) or _are_round(np.rad2deg(angles)))

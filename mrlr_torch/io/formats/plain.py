@@ -1,0 +1,73 @@
+"""Our own layout of named arrays, and a bare array, in a file of any kind."""
+
+import logging
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.io.recording import Recording
+from mrlr_torch.io.tree import Tree, arrays, number, pick, whole
+
+log = logging.getLogger(__name__)
+
+_ORDERS_IN_3D = {"sinogram": ("frames", "views", "bins"), "projections": ("views", "rows", "bins")}
+_ANGLES = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
+_NUMBERS = ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "axis")
+_ARRAYS = ("flats", "darks", "ray_weights", "reference")
+_KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame")
+
+
+def describe(tree: Tree, dataset: str | None) -> Recording:
+    name = dataset or _find_measurements(tree)
+    data = pick(tree, name)
+    for key in tree.keys() - {*_KEYS, name}:
+        if (nearest := get_close_matches(key.lower(), _KEYS, 1, 0.8)) and nearest[0] not in tree:
+            log.warning("ignoring the unknown key %r; did you mean %r?", key, nearest[0])
+    angles, unit = _angles(tree)
+    size = _counts(tree, "image_size")
+    stated: dict[str, Any] = {key: number(tree, key) for key in _NUMBERS}
+    stated |= {key: tree.get(key) for key in _ARRAYS}
+    return Recording(
+        pieces=[data],
+        order=_ORDERS_IN_3D.get(name) if len(data.shape) == 3 else None,
+        angles=angles,
+        angle_unit=unit,
+        views_per_frame=_counts(tree, "views_per_frame"),
+        volume=name == "sinogram",
+        size=size * 2 if size and len(size) == 1 else size,
+        metadata={"format": "plain arrays", "dataset": name},
+        **stated,
+    )
+
+
+def _find_measurements(tree: Tree) -> str:
+    found = arrays(tree)
+    for name in _ORDERS_IN_3D:
+        if name in found:
+            return name
+    names = [name for name in found if name not in _KEYS and sum(n > 1 for n in found[name].shape) > 1]
+    if not names:
+        raise InputError(f"it holds no sinogram, only [{', '.join(list(tree)[:12])}]")
+    if len(names) > 1:
+        shown = ", ".join(f"{name} {found[name].shape}" for name in names[:12])
+        raise InputError(f"it holds several arrays: {shown}; choose the scan with --dataset")
+    return names[0]
+
+
+def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
+    if "angles_deg" in tree and "angles_rad" in tree:
+        degrees, radians = whole(tree["angles_deg"]).ravel(), whole(tree["angles_rad"]).ravel()
+        if degrees.shape != radians.shape or not np.allclose(np.deg2rad(degrees), radians, atol=1e-4):
+            raise InputError("angles_deg and angles_rad disagree; keep one of them")
+    return next(((whole(tree[key]), unit) for key, unit in _ANGLES.items() if key in tree), (None, None))
+
+
+def _counts(tree: Tree, key: str) -> tuple[int, ...] | None:
+    """Whole numbers, which MATLAB stores as floats."""
+    if key not in tree:
+        return None
+    values = whole(tree[key]).astype(float).ravel().tolist()
+    return tuple(require_count(key, int(n) if n.is_integer() else n) for n in values)

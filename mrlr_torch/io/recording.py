@@ -1,0 +1,48 @@
+"""What a file says about an X-ray scan. Formats fill this in, and `build` makes the Scan."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Recording:
+    """None means that the file does not say. Lengths are in mm; rows and columns count as stored.
+
+    The fields that `ReadOptions` also has mean the same there.
+
+    Attributes:
+        pieces: The stored arrays. Several are one frame each.
+        order: The names of their axes.
+        angles: One for each view, or for each view of a frame.
+        volume: Whether to read every row by default, and not only the middle one.
+        axis: A column, or "auto" for scanners that do not centre it.
+        source_offset: As in `DivergentBeam`.
+        plane_row: The row that the source's plane meets.
+        mirrored: Whether the bins count the other way than a geometry's.
+        upside_down: Likewise for the rows.
+    """
+
+    pieces: Sequence[Any]
+    order: tuple[str, ...] | None
+    angles: NDArray | None
+    angle_unit: str | None
+    views_per_frame: Sequence[int] | None = None
+    flats: Any = None
+    darks: Any = None
+    ray_weights: Any = None
+    volume: bool = False
+    detector_pixel: float | None = None
+    source_origin: float | None = None
+    origin_detector: float | None = None
+    axis: float | str | None = None
+    source_offset: float = 0.0
+    plane_row: float | None = None
+    mirrored: bool = False
+    upside_down: bool = False
+    size: tuple[int, ...] | None = None
+    pixel_size: float | None = None
+    reference: Any = None
+    metadata: Mapping[str, str] = field(default_factory=dict)

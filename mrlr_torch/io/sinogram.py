@@ -1,0 +1,120 @@
+"""Reading the chosen rows, block by block, as binned line integrals with their weights."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch import preprocessing
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.memory import available_memory, require_memory
+from mrlr_torch.io.recording import Recording
+from mrlr_torch.io.stack import Stack
+
+log = logging.getLogger(__name__)
+
+_BYTES_A_RAY = 24  # values and weights in float32, their copies in frames, and the checks on them
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The part of the detector that is read: whole bins of `binning` pixels. In 2D, one row."""
+
+    rows: slice
+    columns: int
+    binning: int
+    volume: bool
+
+    @property
+    def factors(self) -> tuple[int, int]:
+        return self.binning if self.volume else 1, self.binning
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and bins after binning."""
+        return (self.rows.stop - self.rows.start) // self.factors[0], self.columns // self.binning
+
+
+def choose_crop(detector: tuple[int, int], rows: int | slice | None, binning: int, volume: bool) -> Crop:
+    """The crop for the options `rows` and `binning`. `volume` says whether to default to all rows."""
+    height, width = detector
+    if rows is None:
+        rows = slice(0, height) if volume and height > 1 else height // 2
+        if height > 1 and not volume:
+            log.info("reading row %d, the middle one of %d; --rows A:B reads a volume", rows, height)
+    start, stop = (rows, rows + 1) if isinstance(rows, int) else (rows.start, rows.stop or height)
+    if not start < stop <= height:
+        raise InputError(
+            f"row {max(start, stop - 1)} is not on the detector, whose rows are 0 to {height - 1}"
+        )
+    if isinstance(rows, slice):
+        stop -= (stop - start) % binning
+    if start == stop or binning > width:
+        raise InputError(f"binning {binning} is more than the chosen rows or the {width} bins allow")
+    return Crop(slice(start, stop), width - width % binning, binning, isinstance(rows, slice))
+
+
+def read_sinogram(
+    recording: Recording, frames: list[Stack], crop: Crop, values: str
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Line integrals and weights of all the views, each `(views, rows, bins)`."""
+    views = sum(frame.length("views") for frame in frames)
+    _require_room(views, crop)
+    flat, dark = (
+        None
+        if images is None or values != "counts"
+        else frames[0].same_detector(name, images).mean(crop.rows)
+        for name, images in (("flats", recording.flats), ("darks", recording.darks))
+    )
+    sinogram, weights = (np.empty((views, *crop.shape), np.float32) for _ in range(2))
+    done = 0
+    for frame in frames:
+        given = (
+            None if recording.ray_weights is None else frame.same_shape("ray weights", recording.ray_weights)
+        )
+        for block in frame.blocks(crop.rows):
+            data = frame.read(block, crop.rows)
+            trust = np.ones_like(data) if given is None else given.read(block, crop.rows)
+            if not (np.isfinite(trust) & (trust >= 0)).all():
+                raise InputError(f"ray weights must be finite and not negative, but one is {trust.min():g}")
+            if values == "line-integrals":
+                _require_finite(data, trust, done)
+                data, trust = preprocessing.bin_pixels(data, trust, crop.factors)
+            else:
+                data, alive = preprocessing.normalise(data, flat, dark)
+                data, trust = preprocessing.bin_pixels(data, trust * alive, crop.factors)
+                data, positive = preprocessing.minus_log(data)
+                trust *= positive
+            sinogram[done : done + len(data)], weights[done : done + len(data)] = data, trust
+            done += len(data)
+    if masked := weights.size - np.count_nonzero(weights):
+        if masked == weights.size:
+            raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
+        log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, weights.size)
+        preprocessing.fill_masked(sinogram, weights > 0)
+    if values == "counts" and flat is None:
+        log.warning("there are no flats, so the brightest columns are taken as the open beam")
+        sinogram -= preprocessing.air_level(sinogram)
+    return sinogram, weights
+
+
+def _require_finite(data: NDArray, trust: NDArray, first_view: int) -> None:
+    if len(bad := np.argwhere(~np.isfinite(data) & (trust > 0))):
+        view, _, column = bad[0]
+        raise InputError(
+            f"the sinogram has NaN or infinite values, the first in view {first_view + view} "
+            f"at bin {column}; mend them, or mask them out with --ray-weights"
+        )
+
+
+def _require_room(views: int, crop: Crop) -> None:
+    rows, bins = crop.shape
+    needed = _BYTES_A_RAY * views * rows * bins
+    share = 0.9 * max(available_memory(), 1) / needed
+    coarser = 1 / share ** (0.5 if crop.volume else 1)
+    mend = f"--binning {int(np.ceil(crop.binning * coarser))} would fit"
+    if fitting := int(rows * share) * crop.binning:
+        start = (crop.rows.start + crop.rows.stop - fitting) // 2
+        mend = f"--rows {start}:{start + fitting} or {mend}"
+    require_memory(needed, mend)

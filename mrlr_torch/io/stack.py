@@ -1,0 +1,82 @@
+"""Stored arrays of any type and order of axes, seen as float32 `(views, rows, bins)`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.options import AXES
+from mrlr_torch.io.tree import require_real, whole
+
+_BLOCK = 1 << 22  # values read at a time
+
+
+@dataclass(frozen=True)
+class Stack:
+    """One frame of an array whose axes have the names in `order`. An absent axis has length 1."""
+
+    array: Any
+    order: tuple[str, ...]
+    frame: int = 0
+
+    def __post_init__(self) -> None:
+        require_real("the data", self.array)
+        if len(self.order) != len(self.array.shape):
+            raise InputError(f"an array of shape {self.array.shape} cannot have axes {','.join(self.order)}")
+        if 0 in self.array.shape:
+            raise InputError(f"the array of shape {self.array.shape} is empty")
+
+    def length(self, axis: str) -> int:
+        return int(self.array.shape[self.order.index(axis)]) if axis in self.order else 1
+
+    @property
+    def detector_shape(self) -> tuple[int, int]:
+        return self.length("rows"), self.length("bins")
+
+    def frames(self) -> list["Stack"]:
+        return [replace(self, frame=frame) for frame in range(self.length("frames"))]
+
+    def blocks(self, rows: slice) -> list[slice]:
+        """Runs of views whose `rows` are few enough to read at once."""
+        step = max(1, _BLOCK // ((rows.stop - rows.start) * self.length("bins")))
+        return [slice(start, start + step) for start in range(0, self.length("views"), step)]
+
+    def read(self, views: slice, rows: slice) -> NDArray[np.float32]:
+        wanted = dict(zip(AXES, [slice(self.frame, self.frame + 1), views, rows, slice(None)], strict=True))
+        values = np.array(self.array[tuple(wanted[axis] for axis in self.order)], dtype=np.float32)
+        values = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
+        order = [*self.order, *(axis for axis in AXES if axis not in self.order)]
+        return values.transpose([order.index(axis) for axis in AXES])[0]
+
+    def mean(self, rows: slice) -> NDArray[np.float32]:
+        """The average view."""
+        total = sum(self.read(views, rows).sum(0, dtype=np.float64) for views in self.blocks(rows))
+        return np.asarray(total / self.length("views"), dtype=np.float32)
+
+    def same_detector(self, name: str, images: Any) -> "Stack":
+        """One or more images, such as flats, that are stored as ours are or as `(n, rows, bins)`."""
+        ours = tuple(axis for axis in self.order if axis != "frames")
+        orders = [
+            ours,
+            tuple(axis for axis in ours if axis != "views"),
+            AXES[1:],
+            AXES[2:],
+            ("bins", "views"),
+        ]
+        for order in orders:
+            if len(order) == len(images.shape) and Stack(images, order).detector_shape == self.detector_shape:
+                return Stack(images, order)
+        raise InputError(f"{name} of shape {images.shape} do not fit (rows, bins) = {self.detector_shape}")
+
+    def same_shape(self, name: str, values: Any) -> "Stack":
+        """Values that broadcast to ours."""
+        if values.shape != self.array.shape:
+            small = whole(values)
+            is_column = small.shape == (self.length("bins"), 1) and len(small) != self.array.shape[-2]
+            try:
+                values = np.broadcast_to(small[:, 0] if is_column else small, self.array.shape)
+            except ValueError:
+                raise InputError(f"{name} of shape {small.shape} do not fit {self.array.shape}") from None
+        return replace(self, array=values)

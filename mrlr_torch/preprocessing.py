@@ -1,0 +1,161 @@
+"""From detector counts to line integrals, and finding the rotation axis. Arrays are NumPy's."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import fftconvolve
+
+from mrlr_torch.errors import InputError
+
+_DEAD_GAIN = 0.02  # of the median gain
+_WIDEST_GAP = np.deg2rad(25)  # that the views on either side are trusted to bridge
+_LEAST_OVERLAP = 0.05  # of the detector, between a view and the mirror image of its opposite
+
+
+def normalise(counts: NDArray, flat: NDArray | None, dark: NDArray | None) -> tuple[NDArray, NDArray]:
+    """The transmission `(counts - dark) / (flat - dark)`, and which of its values mean something.
+
+    A pixel is dead if it hardly responds to the open beam. Without a flat, the gain is 1.
+    """
+    floor = 0 if dark is None else dark
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain = np.ones(1, counts.dtype) if flat is None else np.nan_to_num(flat - floor, posinf=0)
+        transmission = (counts - floor) / gain
+    return transmission, (gain > max(0, _DEAD_GAIN * np.median(gain))) & np.isfinite(transmission)
+
+
+def minus_log(transmission: NDArray) -> tuple[NDArray, NDArray]:
+    """Line integrals, and where they exist; elsewhere they are 0."""
+    positive = transmission > 0
+    return -np.log(np.where(positive, transmission, 1)), positive
+
+
+def bin_pixels(values: NDArray, weights: NDArray, factors: tuple[int, int]) -> tuple[NDArray, NDArray]:
+    """Weighted means and mean weights over blocks of the last two axes. What is left over is dropped.
+
+    >>> bin_pixels(np.array([[1.0, 3, 5, np.nan, 9]]), np.array([[1.0, 1, 1, 0, 1]]), (1, 2))
+    (array([[2., 5.]]), array([[1. , 0.5]]))
+    """
+    values = np.where(weights > 0, values, 0)
+    if factors == (1, 1):
+        return values, weights
+    (tall, wide), (*leading, height, width) = factors, values.shape
+
+    def mean(array: NDArray) -> NDArray:
+        array = array[..., : height - height % tall, : width - width % wide]
+        return array.reshape(*leading, height // tall, tall, width // wide, wide).mean((-3, -1))
+
+    total, weight = mean(values * weights), mean(weights)
+    return total / np.where(weight > 0, weight, 1), weight
+
+
+def fill_masked(sinogram: NDArray, valid: NDArray) -> None:
+    """Interpolate the invalid values of `(views, rows, bins)` in place: along bins, else rows, else views."""
+    known = valid.copy()
+    for axis in (2, 1, 0):
+        lines, marks = np.moveaxis(sinogram, axis, -1), np.moveaxis(known, axis, -1)
+        for line in zip(*np.nonzero(marks.any(-1) & ~marks.all(-1)), strict=True):
+            good, bad = np.flatnonzero(marks[line]), np.flatnonzero(~marks[line])
+            lines[line][bad] = np.interp(bad, good, lines[line][good])
+            marks[line] = True
+
+
+def air_level(sinogram: NDArray) -> float:
+    """The line integral in the columns that the object shades least."""
+    return float(np.percentile(np.median(sinogram[:: 1 + len(sinogram) // 100], axis=0), 3))
+
+
+def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> float:
+    """The column of a `(views, bins)` sinogram that the rotation axis faces.
+
+    Opposite views mirror each other about that column. A full turn has many such pairs; a half
+    turn has one, where its two ends meet. Only their overlap is compared, so the object may be
+    wider than the detector. Shorter scans fall back on the path of the centre of mass.
+
+    Args:
+        focus: For a fan beam, the distance from source to detector in bins. It needs a full turn.
+    """
+    angles, views = _around_the_circle(sinogram, angles_rad)
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
+        raise InputError("there is too little in the scan to find the axis from")
+    if focus is not None:
+        if gaps.max() > max(_WIDEST_GAP, 1.5 * np.median(gaps)):
+            raise InputError("the axis of a fan or cone beam can only be found from a full turn")
+        views = _rebin_fan(views, angles, focus)
+    directions, reach = _opposed_directions(angles)
+    if 2 * reach > _WIDEST_GAP:
+        return _centre_of_mass_axis(views, angles, covered=2 * np.pi - gaps.max())
+    front, back = (_views_at(directions + turn, views, angles) for turn in (0, np.pi))
+    return _mirror_column(front, back)
+
+
+def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray, NDArray]:
+    """The distinct angles in [0, 2π), sorted, and the mean view at each."""
+    ticks = 36_000
+    distinct, group = np.unique(np.round(angles_rad / (2 * np.pi) * ticks) % ticks, return_inverse=True)
+    views = np.zeros((len(distinct), sinogram.shape[1]))
+    np.add.at(views, group, sinogram)
+    return distinct * (2 * np.pi / ticks), views / np.bincount(group)[:, None]
+
+
+def _rebin_fan(views: NDArray, angles: NDArray, focus: float) -> NDArray:
+    """Shift each column in angle, so that the rays of a view are parallel."""
+    slants = np.arctan((np.arange(views.shape[1]) - (views.shape[1] - 1) / 2) / focus)
+    columns = zip(slants, views.T, strict=True)
+    return np.stack(
+        [np.interp(angles + slant, angles, column, period=2 * np.pi) for slant, column in columns], 1
+    )
+
+
+def _turn_between(directions: NDArray, angles: NDArray) -> NDArray:
+    """`(directions, angles)`, in [-π, π)."""
+    return (angles - directions[:, None] + np.pi) % (2 * np.pi) - np.pi
+
+
+def _opposed_directions(angles: NDArray) -> tuple[NDArray, float]:
+    """The directions that are best seen from both sides, and how far from a view the best one is."""
+    directions = np.linspace(0, np.pi, 720, endpoint=False)
+    front, back = (np.abs(_turn_between(directions + turn, angles)).min(1) for turn in (0, np.pi))
+    reach = np.maximum(front, back)
+    return directions[reach <= max(reach.min(), np.median(np.diff(angles)) / 2) + 1e-6], reach.min()
+
+
+def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
+    """The views in these directions, from straight lines fitted to the nearest ones, with less noise."""
+    count = np.clip(round(np.deg2rad(3) / np.median(np.diff(angles))), 2, 32)
+    fitted = []
+    for turns in _turn_between(directions, angles):
+        nearest = np.argsort(np.abs(turns))[:count]
+        fitted.append(np.linalg.pinv(np.vander(turns[nearest], 2))[1] @ views[nearest])
+    return gaussian_filter1d(np.array(fitted), max(1, views.shape[1] / 400), axis=1, mode="nearest")
+
+
+def _mirror_column(front: NDArray, back: NDArray) -> float:
+    """The column c for which `front[:, j]` best matches `back[:, 2c - j]`, relative to their variance."""
+    bins = front.shape[1]
+
+    def overlap_sum(values: NDArray) -> NDArray:  # for every 2c, over the columns j that have a partner
+        return fftconvolve(values, np.ones((1, bins)), axes=1)
+
+    count = overlap_sum(np.ones((1, bins)))[0]
+    squares = overlap_sum(front**2 + back**2).sum(0)
+    mismatch = squares - 2 * fftconvolve(front, back, axes=1).sum(0)
+    variance = squares - (overlap_sum(front + back) ** 2).sum(0) / (2 * count)
+    doubt = 1e-3 * variance.max()  # air matches air, which proves nothing
+    cost = np.where(count >= max(4, _LEAST_OVERLAP * bins), (mismatch + doubt) / (variance + doubt), np.inf)
+    best = int(cost.argmin())
+    if cost[best] > 0.8:
+        raise InputError("the axis was not found, as no column makes opposite views match")
+    before, at, after = (mismatch / count)[best - 1 : best + 2]
+    return float(best + np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-30)), -1, 1)) / 2
+
+
+def _centre_of_mass_axis(views: NDArray, angles: NDArray, covered: float) -> float:
+    """In parallel views of a whole object, the centre of mass follows a sinusoid about the axis."""
+    if covered < np.pi / 2:
+        raise InputError(f"the axis cannot be found from only {np.rad2deg(covered):.0f}° of views")
+    mass = views - air_level(views)
+    centres = mass @ np.arange(views.shape[1]) / mass.sum(1)
+    sinusoid = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
+    return float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])
