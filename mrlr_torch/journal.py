@@ -1,0 +1,87 @@
+"""The progress of a run, as named tensors from which it can resume."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.solvers import Problem, Result, State, solve
+
+
+class Journal:
+    """Remembers what the finished stages of a run gave, and offers snapshots of the stage under way.
+
+    Args:
+        saved: A snapshot of an earlier run with the same scan and method.
+        offer: Gets a snapshot every few iterations, to store or to ignore. It may raise to stop the run.
+    """
+
+    def __init__(
+        self,
+        saved: Mapping[str, Tensor] | None = None,
+        offer: Callable[[dict[str, Tensor]], None] | None = None,
+    ) -> None:
+        saved = saved or {}
+        self._done = {key: value for key, value in saved.items() if key.startswith("done/")}
+        self._unfinished = {key: value for key, value in saved.items() if key not in self._done}
+        self._offer = offer or (lambda snapshot: None)
+
+    def once(self, stage: str, compute: Callable[[], Tensor]) -> Tensor:
+        """What `compute` gives, unless an earlier run has got past this stage."""
+        if f"done/{stage}" not in self._done:
+            self._done[f"done/{stage}"] = compute()
+        return self._done[f"done/{stage}"]
+
+    def pause(self) -> None:
+        """Offer a snapshot from within a stage that begins anew on resuming and needs no solver state."""
+        self._offer(dict(self._done))
+
+    def solve(
+        self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any
+    ) -> Result:
+        """`solve`, picked up where an earlier run left this stage."""
+        saved = {
+            key.removeprefix(f"{stage}/"): v
+            for key, v in self._unfinished.items()
+            if key.startswith(f"{stage}/")
+        }
+        past = {
+            key.removeprefix("history/"): v.tolist() for key, v in saved.items() if key.startswith("history/")
+        }
+        begin = [_unpack(saved) if saved else start]
+        if saved:
+            self._unfinished = {}
+        del saved, start  # so that the loop holds the only reference, and can free the old state
+
+        def whole(result: Result) -> Result:
+            return replace(
+                result, history={key: past.get(key, []) + new for key, new in result.history.items()}
+            )
+
+        def offer(result: Result) -> None:
+            if not result.converged and result.iterations < iterations:
+                self._offer(self._done | {f"{stage}/{key}": v for key, v in _pack(whole(result)).items()})
+
+        return whole(solve(problem, iterations=iterations, start=begin.pop(), callback=offer, **options))
+
+
+def _pack(result: Result) -> dict[str, Tensor]:
+    state = result.state
+    return {
+        "x": state.x,
+        "estimate": state.estimate,
+        "steps": state.steps,
+        "iteration": torch.tensor(state.iteration),
+        **{f"dual/{i}": dual for i, dual in enumerate(state.duals)},
+        **{
+            f"history/{key}": torch.tensor(values, dtype=torch.float64)
+            for key, values in result.history.items()
+        },
+    }
+
+
+def _unpack(saved: dict[str, Tensor]) -> State:
+    duals = tuple(saved[f"dual/{i}"] for i in range(len(saved["steps"]) - 1))
+    return State(saved["x"], duals, saved["steps"], saved["estimate"], int(saved["iteration"]))

@@ -1,0 +1,82 @@
+"""Compile kernels once, and run them on torch's threads.
+
+Numba's own pools are not used: they fight torch's for the cores, and some of them do not survive a
+fork or two callers at once. Kernels release the GIL instead, and `spread` calls them from the OpenMP
+team that torch already keeps.
+"""
+
+import ctypes
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numba
+import torch
+
+_Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use. The code is cached beside the source or, failing that, in the user's cache."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper of a hot loop into its callers."""
+    return numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})(function)
+
+
+def _find_team() -> Any:
+    """`GOMP_parallel` of the OpenMP library that torch is linked to, if it has one."""
+    try:
+        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = [_Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return start
+
+
+def _forget_team() -> None:
+    global _team
+    _team = None
+
+
+_team = _find_team()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_team)  # the team's threads stay behind in the parent
+
+
+def shares(count: int, pieces_a_thread: int = 4) -> list[tuple[int, int]]:
+    """Cut `range(count)` into a few even pieces for each thread."""
+    pieces = max(1, min(count, pieces_a_thread * torch.get_num_threads()))
+    return list(pairwise(count * i // pieces for i in range(pieces + 1)))
+
+
+def spread(function: Callable[..., None], tasks: Iterable[tuple[int, ...]], *arguments: Any) -> None:
+    """Call `function(*task, *arguments)` for each task, on `torch.get_num_threads()` threads."""
+    queue = list(tasks)
+    pending, failures = iter(queue), []
+
+    def work(_: object = None) -> None:
+        try:
+            for task in pending:
+                function(*task, *arguments)
+        except BaseException as failure:  # nothing can be raised through C
+            failures.append(failure)
+
+    threads = torch.get_num_threads()
+    if threads == 1 or len(queue) <= 1:
+        work()
+    elif _team is not None:
+        _team(_Worker(work), None, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            pool.map(work, range(threads))
+    if failures:
+        raise failures[0]

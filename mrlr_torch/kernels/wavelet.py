@@ -1,0 +1,141 @@
+"""The periodized wavelet transform of `operators.wavelet`, one image at a time within the cache.
+
+Analysis and synthesis are the same polyphase step: two lines out, from as many lines as the filter
+has taps.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.simd import LANES, load, splat, store
+
+
+def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:
+    """Fill `out` from `images` `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`."""
+    if inverse:  # rows: even and odd outputs; columns: low-pass inputs, then high-pass ones
+        filters = filters.reshape(2, -1, 2)[:, ::-1].reshape(-1, 2).T
+    mix = np.ascontiguousarray(filters, images.dtype)
+    spread(_transform, shares(len(images)), images, out, mix, levels, inverse)
+
+
+@inline
+def _blend(
+    source: NDArray, starts: NDArray, mix: NDArray, target: NDArray, a: int, b: int, count: int
+) -> None:
+    """Write `count` values of each row of `mix @ lines` at `a` and `b`. The lines begin at `starts`."""
+    if count < LANES:
+        for k in range(count):
+            target[a + k] = target[b + k] = 0
+            for tap in range(len(starts)):
+                target[a + k] += mix[0, tap] * source[starts[tap] + k]
+                target[b + k] += mix[1, tap] * source[starts[tap] + k]
+        return
+    for k in range(0, count, LANES):
+        at = min(k, count - LANES)
+        one = other = splat(0, source)
+        for tap in range(len(starts)):
+            line = load(source, starts[tap] + at)
+            one += line * mix[0, tap]
+            other += line * mix[1, tap]
+        store(target, a + at, one)
+        store(target, b + at, other)
+
+
+@inline
+def _schedule(size: int, taps: int, inverse: bool) -> NDArray:
+    """For each pair of outputs along an axis: the places of its inputs, then its own two places."""
+    pairs, lag = size // 2, taps // 2 - 1
+    high = size - pairs
+    places = np.empty((pairs, taps + 2), np.int64)
+    for i in range(pairs):
+        for tap in range(taps):
+            if inverse:
+                places[i, tap] = (i + tap % (lag + 1) - lag) % pairs + tap // (lag + 1) * high
+            else:
+                places[i, tap] = (2 * i + tap - lag) % (2 * pairs)
+        for e in range(2):
+            places[i, taps + e] = (2 * i + e - lag) % (2 * pairs) if inverse else i + e * high
+    return places
+
+
+@kernel
+def _across(
+    source: NDArray,
+    target: NDArray,
+    origins: NDArray,
+    size: int,
+    stride: int,
+    width: int,
+    mix: NDArray,
+    inverse: bool,
+) -> None:
+    """One level along an axis that is not the last, for the lines of `width` values at `origins`."""
+    taps = mix.shape[1]
+    places = _schedule(size, taps, inverse) * stride
+    starts = np.empty(taps, np.int64)
+    for origin in origins:
+        for i in range(len(places)):
+            for tap in range(taps):
+                starts[tap] = origin + places[i, tap]
+            _blend(source, starts, mix, target, origin + places[i, taps], origin + places[i, taps + 1], width)
+        if size % 2:
+            old, new = (size // 2, size - 1) if inverse else (size - 1, size // 2)
+            for k in range(width):
+                target[origin + new * stride + k] = source[origin + old * stride + k]
+
+
+@kernel
+def _along(
+    source: NDArray, target: NDArray, origins: NDArray, size: int, mix: NDArray, inverse: bool
+) -> None:
+    """One level along the last axis, for the lines at `origins`. It may work in place."""
+    taps, pairs = mix.shape[1], size // 2
+    lag, high = taps // 2 - 1, size - pairs
+    length = pairs + lag if pairs else 0
+    phases, result = np.empty(2 * length, source.dtype), np.empty(2 * pairs, source.dtype)
+    tap, k = np.arange(taps), np.arange(length)
+    if inverse:
+        starts = tap // (lag + 1) * length + tap % (lag + 1)
+        reads = np.concatenate(((k - lag) % pairs, (k - lag) % pairs + high))
+        writes = np.concatenate((2 * k[:pairs] - lag, 2 * k[:pairs] + 1 - lag)) % (2 * pairs)
+    else:
+        starts = tap % 2 * length + tap // 2
+        reads = np.concatenate((2 * k - lag, 2 * k + 1 - lag)) % (2 * pairs)
+        writes = np.concatenate((k[:pairs], k[:pairs] + high))
+    old, new = (pairs, size - 1) if inverse else (size - 1, pairs)
+    for origin in origins:
+        odd_one = source[origin + old]
+        for i in range(len(reads)):
+            phases[i] = source[np.uintp(origin + reads[i])]
+        _blend(phases, starts, mix, result, 0, pairs, pairs)
+        for i in range(len(writes)):
+            target[np.uintp(origin + writes[i])] = result[i]
+        if size % 2:
+            target[origin + new] = odd_one
+
+
+@kernel
+def _transform(
+    begin: int, end: int, images: NDArray, out: NDArray, mix: NDArray, levels: int, inverse: bool
+) -> None:
+    depth, height, width = images.shape[1:]
+    spare = np.empty(depth * height * width, images.dtype)
+    for n in range(begin, end):
+        source, work = images[n].ravel(), out[n].ravel()
+        if inverse:
+            for i in range(len(work)):
+                work[i] = source[i]
+        for turn in range(levels):
+            level = levels - 1 - turn if inverse else turn
+            d, h, w = -(-depth >> level), -(-height >> level), -(-width >> level)
+            planes, rows = np.arange(d) * height * width, np.arange(h) * width
+            lines = (planes.reshape(d, 1) + rows).ravel()
+            current = work if inverse or turn else source
+            if d == 1:
+                _along(current, spare, lines, w, mix, inverse)
+                _across(spare, work, planes, h, width, w, mix, inverse)
+            else:
+                _along(current, work, lines, w, mix, inverse)
+                _across(work, spare, planes, h, width, w, mix, inverse)
+                _across(spare, work, rows, d, height * width, w, mix, inverse)

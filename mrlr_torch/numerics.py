@@ -1,0 +1,82 @@
+"""What every operator needs from torch: full precision, eager execution, and a choice of path."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def is_native(x: Tensor) -> bool:
+    """Whether the Numba kernels can read `x`: it is in host memory, and no fake or other subclass."""
+    return x.device.type == "cpu" and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
+
+
+def at_least_single(x: Tensor) -> Tensor:
+    """`x` in float32, unless it already has that precision or more."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def real_like(value: Tensor, x: Tensor) -> Tensor:
+    """A real `value` on the device of `x` and in its precision."""
+    return value.to(x.device, x.dtype.to_real())
+
+
+def square_norm(x: Tensor, keep: int = 0) -> Tensor:
+    """The sum of squared magnitudes over all but the first `keep` axes."""
+    parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+    rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (1 + x.is_complex()))
+    return (
+        torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)
+    )  # in two stages, which keeps float32 accurate
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep `torch.compile` out of `function`, without importing the compiler in other programs."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*args, **kwargs)
+
+    return call
+
+
+_lock = threading.Lock()
+_callers = 0
+_saved: list[tuple[Any, str]] = []
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, TF32 and bfloat16 products, whose errors of 1e-3 would break orthogonality.
+
+    The last two are global settings of torch. They are put back when the last caller leaves.
+    """
+    global _callers
+    backends: Any = torch.backends
+    with _lock:
+        if not _callers:
+            switches = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
+            _saved[:] = [(s, s.fp32_precision) for s in switches if s.fp32_precision in ("tf32", "bf16")]
+            for switch, _ in _saved:
+                switch.fp32_precision = "ieee"
+        _callers += 1
+    try:
+        with torch.autocast(
+            "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu", enabled=False
+        ):
+            yield
+    finally:
+        with _lock:
+            _callers -= 1
+            for switch, setting in [] if _callers else _saved:
+                switch.fp32_precision = "none"  # it may have been inherited from a more general switch
+                if switch.fp32_precision != setting:
+                    switch.fp32_precision = setting

@@ -1,0 +1,237 @@
+"""The operator interface, its algebra, and autograd for operators that torch cannot see into."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.numerics import at_least_single, eager, full_precision
+from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
+
+
+class Operator(nn.Module):
+    """A linear map: `A(x)`, its adjoint `A.H(y)`, and the algebra `A @ B`, `A + B`, `2 * A`.
+
+    A subclass defines `forward` and `adjoint`. Leading axes are a batch.
+
+    Attributes:
+        ndim: The spatial axes of the input, which is `(..., T, *space)`.
+        nonnegative: Whether the input is a quantity that cannot be negative, such as attenuation.
+        unitary: Whether the adjoint is the inverse.
+    """
+
+    ndim: int = 2
+    nonnegative: bool = False
+    unitary: bool = False
+    __call__: Callable[[Tensor], Tensor]
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def H(self) -> "Operator":
+        return _Adjoint(self)
+
+    def example(self) -> Tensor:
+        """An input without batch axes, if the operator knows its shape."""
+        raise InputError(f"{type(self).__name__} takes inputs of any size; pass one to norm()")
+
+    def norm(self, like: Tensor | None = None) -> float:
+        """The largest singular value, on inputs like the one given."""
+        if self.unitary:
+            return 1.0
+        start = seeded_noise(self.example() if like is None else like)
+        return float(largest_eigenvalue(lambda x: self.adjoint(self(x)), start, 1e-5) ** 0.5)
+
+    def bound(self, like: Tensor) -> float:
+        """An upper bound of `norm`, which is all that step sizes need."""
+        return self.norm(like)
+
+    def whitening(self) -> Tensor | None:
+        """Optional gains on the `rfft` of the output's last axis that flatten the spectrum of `A Aᴴ`.
+
+        They only speed the solver up. Any positive gains lead to the same minimiser.
+        """
+        return None
+
+    def compact(self, data: Tensor) -> tuple["Operator", Tensor]:
+        """An operator and data with the same least-squares term, up to a constant, that cost less."""
+        return self, data
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        return _Product(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        return Diagonal(factor) @ self
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return _Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __neg__(self) -> "Operator":
+        return -1.0 * self
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
+
+class OpaqueOperator(Operator):
+    """An operator with real entries that is computed outside autograd: by a kernel, or in place.
+
+    A subclass defines `compute`, which gets plain float32 or float64 tensors. Gradients of any
+    order, `torch.func`, complex input and autocast are taken care of.
+    """
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Apply the map or its adjoint, and return a new tensor."""
+        raise NotImplementedError
+
+    @eager
+    def forward(self, x: Tensor) -> Tensor:
+        return _Linear.apply(at_least_single(x), self, False)
+
+    @eager
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _Linear.apply(at_least_single(y), self, True)
+
+
+class _Linear(torch.autograd.Function):
+    """Its backward is itself with the direction reversed, so it saves no tensors."""
+
+    @staticmethod
+    @eager
+    def forward(x: Tensor, operator: OpaqueOperator, adjoint: bool) -> Tensor:
+        with full_precision(x.device):
+            x = x.detach().resolve_conj().resolve_neg()
+            if x.is_complex():
+                return torch.complex(*operator.compute(torch.stack([x.real, x.imag]), adjoint))
+            return operator.compute(x, adjoint).detach()  # not a view, so that callers may change it in place
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        _, ctx.operator, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple:
+        return _Linear.apply(grad, ctx.operator, not ctx.adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _Linear.apply(tangent, ctx.operator, ctx.adjoint)
+
+    @staticmethod
+    def vmap(_: Any, dims: tuple, x: Tensor, operator: OpaqueOperator, adjoint: bool) -> tuple[Tensor, int]:
+        return _Linear.apply(x.movedim(dims[0], 0), operator, adjoint), 0
+
+
+def require_trailing(name: str, x: Tensor, shape: tuple[int, ...]) -> None:
+    """Refuse a tensor that is not a batch of the given shape."""
+    if x.shape[-len(shape) :] != shape:
+        swapped = len(shape) > 1 and x.shape[-len(shape) :] == (*shape[:-2], shape[-1], shape[-2])
+        raise InputError(
+            f"{name} has shape {tuple(x.shape)}, but it must end in {shape}" + "; is it transposed?" * swapped
+        )
+
+
+def keep_constant(module: nn.Module, name: str, value: Any) -> None:
+    """Store a number or tensor so that `.to()` moves it, and a parameter so that it is trained."""
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    elif isinstance(value, Tensor):
+        module.register_buffer(name, value)
+    else:
+        module.register_buffer(
+            name, torch.tensor(value, dtype=torch.cdouble if isinstance(value, complex) else torch.double)
+        )
+
+
+class Identity(Operator):
+    unitary = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+class Diagonal(Operator):
+    """Multiplication by a number, or by a tensor that broadcasts to the input."""
+
+    factor: Tensor
+
+    def __init__(self, factor: complex | Tensor) -> None:
+        super().__init__()
+        keep_constant(self, "factor", factor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.factor * x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.factor.conj() * y
+
+    def norm(self, like: Tensor | None = None) -> float:
+        return float(self.factor.detach().abs().max())
+
+
+class _Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__()
+        self.operator, self.unitary = operator, operator.unitary
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
+
+    def example(self) -> Tensor:
+        return self.operator(self.operator.example())
+
+
+class _Product(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self.ndim, self.nonnegative = inner.ndim, inner.nonnegative
+        self.unitary = outer.unitary and inner.unitary
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def example(self) -> Tensor:
+        return self.inner.example()
+
+    def bound(self, like: Tensor) -> float:
+        return self.outer.bound(self.inner(like)) * self.inner.bound(like)
+
+    def whitening(self) -> Tensor | None:
+        return (self.inner if isinstance(self.outer, Diagonal) else self.outer).whitening()
+
+
+class _Sum(Operator):
+    def __init__(self, first: Operator, second: Operator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+        self.ndim, self.nonnegative = first.ndim, first.nonnegative
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first(x) + self.second(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+    def example(self) -> Tensor:
+        return self.first.example()
+
+    def bound(self, like: Tensor) -> float:
+        return self.first.bound(like) + self.second.bound(like)

@@ -1,0 +1,50 @@
+"""Forward differences in space and time, with nothing beyond the borders."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.operators.base import OpaqueOperator
+
+
+def _differences(x: Tensor, axes: range, adjoint: bool, stack: int) -> Tensor:
+    """The differences along each of `axes`, on a new axis `stack`. The last one along an axis is 0."""
+    if adjoint:
+        out = torch.zeros_like(x.select(stack, 0), memory_format=torch.contiguous_format)
+        for part, axis in zip(x.unbind(stack), axes, strict=True):
+            n = part.shape[axis] - 1
+            out.narrow(axis, 1, n).add_(part.narrow(axis, 0, n))
+            out.narrow(axis, 0, n).sub_(part.narrow(axis, 0, n))
+        return out
+    out = x.new_empty(*x.shape[: stack + 1], len(axes), *x.shape[stack + 1 :])
+    for part, axis in zip(out.unbind(stack), axes, strict=True):
+        n = x.shape[axis] - 1
+        torch.sub(x.narrow(axis, 1, n), x.narrow(axis, 0, n), out=part.narrow(axis, 0, n))
+        part.narrow(axis, n, 1).zero_()
+    return out
+
+
+class Gradient(OpaqueOperator):
+    """Spatial differences: `(..., T, *space)` to `(..., ndim, T, *space)`."""
+
+    def __init__(self, ndim: int = 2) -> None:
+        super().__init__()
+        self.ndim = ndim
+
+    def axes(self) -> range:
+        return range(-self.ndim, 0)
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        return _differences(x, self.axes(), adjoint, -self.ndim - 2)
+
+    def norm(self, like: Tensor | None = None) -> float:
+        shape = (self.example() if like is None else like).shape
+        return math.hypot(*(2 * math.sin(math.pi / 2 * (1 - 1 / shape[axis])) for axis in self.axes()))
+
+
+class TimeDifference(Gradient):
+    """Differences between frames: `(..., T, *space)` to `(..., 1, T, *space)`."""
+
+    def axes(self) -> range:
+        return range(-self.ndim - 1, -self.ndim)

@@ -1,0 +1,47 @@
+"""The largest eigenvalue of a positive semi-definite map."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.numerics import square_norm
+
+
+def seeded_noise(like: Tensor) -> Tensor:
+    """The same noise at every call, without touching the user's random state."""
+    generator = torch.Generator(like.device).manual_seed(0)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+@torch.no_grad()
+def largest_eigenvalue(
+    apply: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, blocks: int = 0, most: int = 100
+) -> float:
+    """Run Lanczos' method until an iteration adds less than `tolerance` of the value. It errs low.
+
+    If the map does not mix the first `blocks` axes, each block gets an iteration of its own. That
+    converges much sooner where the blocks are nearly alike, as the frames of a scan are.
+    """
+
+    def spread(numbers: Tensor) -> Tensor:
+        return numbers.reshape(*numbers.shape, *[1] * (start.ndim - blocks))
+
+    matrix = np.zeros((*start.shape[:blocks], most + 1, most + 1))
+    tiny = torch.finfo(start.dtype).tiny
+    vector, length, previous, value = start, square_norm(start, blocks).sqrt(), torch.zeros_like(start), 0.0
+    for k in range(most):
+        current = vector / spread(length.clamp_min(tiny))
+        vector = apply(current)
+        diagonal = (current.conj() * vector).real.flatten(blocks).sum(-1)
+        vector = vector - spread(diagonal) * current - spread(length) * previous
+        length, previous = square_norm(vector, blocks).sqrt(), current
+        matrix[..., k, k], matrix[..., k + 1, k] = diagonal.cpu().numpy(), length.cpu().numpy()
+        if not np.isfinite(matrix).all():
+            return float("nan")
+        last, value = value, float(np.linalg.eigvalsh(matrix[..., : k + 1, : k + 1]).max())
+        exhausted = matrix[..., k + 1, k].max() <= 1e-6 * value
+        if exhausted or (k >= 3 and value - last <= tolerance * value):
+            break
+    return max(value, 0.0)

@@ -1,0 +1,114 @@
+"""Multi-coil Cartesian MRI."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.numerics import at_least_single, full_precision
+from mrlr_torch.operators.base import Operator, require_trailing
+from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
+
+
+def _fourier(x: Tensor, axes: list[int], inverse: bool = False) -> Tensor:
+    """The centred orthonormal DFT."""
+    transform = torch.fft.ifftn if inverse else torch.fft.fftn
+    return torch.fft.fftshift(transform(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
+
+
+def _complex(x: Tensor) -> Tensor:
+    x = at_least_single(x)
+    return x.to(x.dtype.to_complex())
+
+
+class CartesianMRI(Operator):
+    """`mask * FFT(coil_maps * x)`, from `(..., T, H, W)` to `(..., T, coils, H, W)`.
+
+    The FFT is centred and orthonormal.
+
+    Args:
+        coil_maps: `(coils, H, W)`.
+        mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
+    """
+
+    parts: Tensor
+    mask: Tensor
+
+    def __init__(self, coil_maps: Tensor, mask: Tensor) -> None:
+        super().__init__()
+        sizes = zip(mask.shape[1:], coil_maps.shape[1:], strict=False)
+        if coil_maps.ndim != 3 or mask.ndim != 3 or any(have not in (1, want) for have, want in sizes):
+            raise InputError(
+                f"coil_maps has shape {tuple(coil_maps.shape)} and the mask {tuple(mask.shape)}, "
+                "but they must be (coils, H, W) and (T, H, W)"
+            )
+        self.shape = (len(mask), *coil_maps.shape[1:])
+        # As real pairs, since `.to(torch.float64)` would drop the imaginary part of a complex buffer.
+        self.register_buffer("parts", torch.view_as_real(_complex(coil_maps).resolve_conj()).clone())
+        self.register_buffer("mask", mask[:, None] != 0)
+
+    def maps(self, like: Tensor) -> Tensor:
+        return torch.view_as_complex(self.parts.to(like.dtype.to_real()))
+
+    def example(self) -> Tensor:
+        return _complex(self.parts.new_zeros(self.shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        require_trailing("the image sequence", x, self.shape)
+        x = _complex(x)
+        return self.mask * _fourier(self.maps(x) * x.unsqueeze(-3), [-2, -1])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        require_trailing("the k-space", y, (self.shape[0], *self.parts.shape[:3]))
+        y = _complex(y)
+        return (self.maps(y).conj() * _fourier(self.mask * y, [-2, -1], inverse=True)).sum(-3)
+
+    def norm(self, like: Tensor | None = None) -> float:
+        start = seeded_noise(self.example())
+        cheap, _ = self.compact(self(start))
+        return float(largest_eigenvalue(lambda x: cheap.adjoint(cheap(x)), start, 3e-3, blocks=1) ** 0.5)
+
+    def compact(self, data: Tensor) -> tuple[Operator, Tensor]:
+        """Where few whole lines are sampled, keep just those, and transform the readout once for all."""
+        require_trailing("the k-space", data, (self.shape[0], *self.parts.shape[:3]))
+        for flipped in (False, True):
+            mask = self.mask.mT if flipped else self.mask
+            sampled = mask[:, 0, 0].expand(-1, self.shape[2 - flipped])
+            most = int(sampled.sum(1).max())
+            if 0 < most <= 64 and bool((mask == mask[:, :, :1]).all()):
+                data = _complex(data.mT if flipped else data)
+                kept, lines = (part[:, :most] for part in sampled.byte().sort(stable=True, descending=True))
+                picks = lines[:, None, None].expand(*data.shape[:-1], most)
+                hybrid = _fourier(data.gather(-1, picks) * kept[:, None, None], [-2], inverse=True)
+                return _Lines(self.maps(data), lines, kept, flipped), hybrid
+        return self, self.mask * data
+
+
+class _Lines(Operator):
+    """The sampled lines alone, by a small DFT matrix for each frame: `(..., T, coils, readout, lines)`."""
+
+    maps: Tensor
+    dft: Tensor
+
+    def __init__(self, maps: Tensor, lines: Tensor, kept: Tensor, flipped: bool) -> None:
+        super().__init__()
+        self.flipped = flipped
+        self.register_buffer("maps", (maps.mT if flipped else maps).contiguous())
+        n = self.maps.shape[-1]
+        places = torch.arange(n, device=lines.device, dtype=torch.float64) - n // 2
+        turns = places[:, None] * (lines[:, None] - n // 2) / n
+        self.register_buffer(
+            "dft", (torch.exp(-2j * math.pi * turns) * kept[:, None] / n**0.5).to(maps.dtype)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        coils = self.maps * (x.mT if self.flipped else x).unsqueeze(-3)
+        with full_precision(x.device):
+            return (coils.flatten(-3, -2) @ self.dft).unflatten(-2, self.maps.shape[:2])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        with full_precision(y.device):
+            coils = (y.flatten(-3, -2) @ self.dft.mH).unflatten(-2, self.maps.shape[:2])
+        x = (self.maps.conj() * coils).sum(-3)
+        return x.mT if self.flipped else x

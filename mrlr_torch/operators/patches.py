@@ -1,0 +1,99 @@
+"""Non-overlapping patches, as Casorati matrices."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.wavelet import Region
+
+Size = int | Sequence[int]
+
+
+def patch_size(patch: Size) -> tuple[int, ...]:
+    """A checked size: one number for all axes, or a number for each."""
+    sides = patch if isinstance(patch, Sequence) and len(patch) > 0 else [patch]
+    return tuple(require_count("a patch size", side) for side in sides)
+
+
+class Patches(OpaqueOperator):
+    """Cut sequences `(..., T, *space)` into matrices `(..., patches, pixels, frames)`.
+
+    Patches that stick out are filled with zeros, which change no singular value and stay zero under
+    thresholding. So `P.H(svt(P(x), t))` is the exact proximal map for every size.
+
+    Args:
+        shape: `(T, *space)`.
+        patch: The size of a patch, which is cut down to that of the image. None is the whole image.
+        span: The most frames in a patch. None is all of them.
+        regions: Parts of the image that are tiled each on its own. None is the whole image.
+
+    >>> Patches((5, 16, 12), (8, 4))(torch.zeros(5, 16, 12)).shape
+    torch.Size([6, 32, 5])
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        patch: Size | None = None,
+        span: int | None = None,
+        regions: Sequence[Region] | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.ndim = tuple(shape), len(shape) - 1
+        frames, *space = shape
+        self.boxes = [(slice(0, frames), *region) for region in regions or [[slice(0, n) for n in space]]]
+        sides = patch_size(space if patch is None else patch)
+        if len(sides) not in (1, self.ndim):
+            raise InputError(f"a patch of size {sides} does not fit {self.ndim}D images")
+        blocks = 1 if span is None else math.ceil(frames / require_count("span", span))
+        wanted = (math.ceil(frames / blocks), *sides * (self.ndim // len(sides)))
+        extents = [[axis.stop - axis.start for axis in box] for box in self.boxes]
+        self.size = [max(1, min(side, max(have))) for side, *have in zip(wanted, *extents, strict=True)]
+        self.grids = [[math.ceil(n / side) for n, side in zip(e, self.size, strict=True)] for e in extents]
+        self.tiled = all(n % side == 0 for e in extents for n, side in zip(e, self.size, strict=True))
+        self.count = sum(map(math.prod, self.grids))
+
+    def example(self) -> Tensor:
+        return torch.zeros(self.shape)
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        frames, pixels = self.size[0], math.prod(self.size[1:])
+        if adjoint:
+            require_trailing("the stack of patches", x, (self.count, pixels, frames))
+            return self.paste(x, x.new_zeros(*x.shape[:-3], *self.shape))
+        require_trailing("the image sequence", x, self.shape)
+        allocate = x.new_empty if self.tiled else x.new_zeros
+        patches = allocate(*x.shape[: -self.ndim - 1], self.count, frames, pixels).mT  # rows stay contiguous
+        for source, target in self._pieces(x, patches):
+            target.copy_(source)
+        return patches
+
+    def paste(self, patches: Tensor, images: Tensor) -> Tensor:
+        """Write the patches into their regions of `images`, in place."""
+        for target, source in self._pieces(images, patches):
+            target.copy_(source)
+        return images
+
+    def _pieces(self, images: Tensor, patches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Matching views of both: the whole patches of each region, and the cut ones along its borders."""
+        rank, done = self.ndim + 1, 0
+        for box, grid in zip(self.boxes, self.grids, strict=True):
+            stack = patches.narrow(-3, done, math.prod(grid)).mT
+            stack = stack.reshape(*stack.shape[:-3], *grid, *self.size)
+            done += math.prod(grid)
+            runs = []
+            for axis, side in zip(box, self.size, strict=True):
+                whole, rest = divmod(axis.stop - axis.start, side)
+                runs.append([run for run in ((0, whole, side), (whole, 1, rest)) if run[1] * run[2]])
+            for piece in product(*runs):
+                image, block = images, stack
+                for i, (first, count, side) in enumerate(piece):
+                    block = block.narrow(i - 2 * rank, first, count).narrow(i - rank, 0, side)
+                    image = image.narrow(i - rank, box[i].start + first * self.size[i], count * side)
+                    image = image.unflatten(i - rank, (count, side))
+                yield image.movedim(tuple(range(1 - 2 * rank, 0, 2)), tuple(range(-rank, 0))), block

@@ -1,0 +1,95 @@
+"""The CPU back end: exact strip areas, with a matched adjoint."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.kernels import cone, strip
+from mrlr_torch.kernels.rays import trace
+from mrlr_torch.kernels.simd import LANES
+
+
+def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone":
+    if device.type != "cpu":
+        raise InputError(f"the native back end runs on the CPU, but the tensor is on {device}; use 'astra'")
+    if isinstance(geometry, ConeBeam):
+        return _Cone(geometry, dtype)
+    return _Planar(geometry, dtype) if geometry.rows is None else _Slices(geometry, dtype)
+
+
+class _Planar:
+    def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
+        self.geometry, self.rays = geometry, trace(geometry, f"f{dtype.itemsize}")
+
+    def project(self, images: Tensor) -> Tensor:
+        out = images.new_empty(*images.shape[:-2], self.geometry.views, self.geometry.bins)
+        strip.project(images.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
+        return out
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        out = sinograms.new_empty(*sinograms.shape[:-2], *self.geometry.image_shape[-2:])
+        strip.backproject(sinograms.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
+        return out
+
+
+class _Slices(_Planar):
+    """A parallel beam sees each slice on its own; a row then averages the slices it overlaps."""
+
+    def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
+        super().__init__(geometry, dtype)
+        rows, slices = geometry.sinogram_shape[2], geometry.image_shape[0]
+        borders = (np.arange(slices + 1) - slices / 2) * geometry.pixel_size / geometry.detector_pixel
+        below = np.clip(borders + rows / 2 - np.arange(rows)[:, None], 0, 1)
+        self.overlaps = torch.tensor(np.diff(below), dtype=dtype)
+
+    def project(self, images: Tensor) -> Tensor:
+        flat = super().project
+        return torch.einsum("rd,ndtvb->ntvrb", self.overlaps, flat(images.transpose(1, 2).contiguous()))
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        slices = torch.einsum("rd,ntvrb->ndtvb", self.overlaps, sinograms).contiguous()
+        return super().backproject(slices).transpose(1, 2).contiguous()
+
+
+class _Cone:
+    def __init__(self, geometry: ConeBeam, dtype: torch.dtype) -> None:
+        g = self.geometry = geometry
+        self.rays = trace(g, f"f{dtype.itemsize}")
+        slices, rows = g.image_shape[0], g.sinogram_shape[2]
+        plane_slice, plane_row = slices / 2 + g.source_height / g.pixel_size, rows / 2 + g.plane_offset_rows
+        self.axial = cone.Axial(slices, rows, plane_slice, plane_row, g.pixel_size / g.detector_pixel)
+        distance, corner = (
+            g.source_origin + g.origin_detector,
+            g.pixel_size * np.hypot(*g.image_shape[1:]) / 2,
+        )
+        self.margin = cone.margin(
+            self.axial, distance / (g.source_origin + corner), distance / (g.source_origin - corner)
+        )
+        across = (
+            np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins
+        ) * g.detector_pixel - g.source_offset
+        up = (np.arange(rows)[:, None] + 0.5 - plane_row) * g.detector_pixel
+        self.secants = torch.tensor(np.hypot(1, up / np.hypot(distance, across)), dtype=dtype)  # longer paths
+
+    def project(self, images: Tensor) -> Tensor:
+        out = images.new_empty(len(images), *self.geometry.sinogram_shape)
+        _, _, views, rows, bins = out.shape
+        for n, t in np.ndindex(out.shape[:2]):
+            volume = pad(images[n, t].permute(1, 2, 0), (self.margin, self.margin)).contiguous()
+            detector = images.new_zeros(views, bins, rows + LANES)
+            cone.project(volume.numpy(), detector.numpy(), t, self.rays, self.axial)
+            torch.mul(detector[..., :rows].mT, self.secants, out=out[n, t])
+        return out
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        out = sinograms.new_empty(len(sinograms), *self.geometry.sequence_shape)
+        _, _, slices, height, width = out.shape
+        for n, t in np.ndindex(out.shape[:2]):
+            detector = pad((sinograms[n, t] * self.secants).mT, (self.margin, self.margin)).contiguous()
+            volume = sinograms.new_zeros(height, width, slices + LANES)
+            cone.backproject(detector.numpy(), volume.numpy(), t, self.rays, self.axial)
+            out[n, t] = volume[..., :slices].permute(2, 0, 1)
+        return out

@@ -1,0 +1,119 @@
+"""The projection operator."""
+
+from importlib import import_module
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_choice
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.numerics import at_least_single
+from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.lanczos import largest_eigenvalue
+
+BACKENDS = ("auto", "astra", "native")
+
+
+class Backend(Protocol):
+    """What a back end's module offers as `Backend(geometry, device, dtype)`.
+
+    It gets contiguous tensors of that device and dtype, with exactly one batch axis.
+    """
+
+    def project(self, images: Tensor) -> Tensor: ...
+
+    def backproject(self, sinograms: Tensor) -> Tensor: ...
+
+
+class Projector(OpaqueOperator):
+    """Line integrals of each frame along its own rays.
+
+    It maps `(..., T, H, W)` to `(..., T, views, bins)`, or `(..., T, D, H, W)` to
+    `(..., T, views, rows, bins)`.
+
+    Args:
+        geometry: A `ParallelBeam`, `FanBeam` or `ConeBeam`.
+        backend: "native" runs Numba kernels on the CPU, and "astra" runs ASTRA on the CPU or on CUDA.
+            "auto" is native for CPU tensors and ASTRA for CUDA tensors.
+
+    >>> from mrlr_torch import ParallelBeam
+    >>> A = Projector(ParallelBeam(angles_rad=[[0.0], [1.0]], bins=4, image_shape=(3, 4)))
+    >>> A(torch.ones(2, 3, 4))[0]
+    tensor([[3., 3., 3., 3.]])
+    """
+
+    nonnegative = True
+    gains: Tensor
+
+    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+        super().__init__()
+        if not isinstance(geometry, Geometry):
+            raise InputError(
+                f"a Projector needs a geometry, such as scan.geometry, not {type(geometry).__name__}"
+            )
+        self.geometry, self.ndim = geometry, len(geometry.image_shape)
+        self.backend = require_choice("back end", backend, BACKENDS)
+        self.register_buffer(
+            "gains", torch.tensor(_whitening(geometry), dtype=torch.float32), persistent=False
+        )
+        self._engines: dict[tuple[torch.device, torch.dtype], Backend] = {}
+        self._norm: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_engines": {}}  # they hold handles of this process
+
+    def extra_repr(self) -> str:
+        return f"{self.geometry}, backend={self.backend!r}"
+
+    def engine(self, device: torch.device, dtype: torch.dtype) -> Backend:
+        """The back end for such tensors, made on first use."""
+        if (device, dtype) not in self._engines:
+            name = self.backend if self.backend != "auto" else "native" if device.type == "cpu" else "astra"
+            module = import_module(f"mrlr_torch.operators.projection.{name}")
+            self._engines[device, dtype] = module.Backend(self.geometry, device, dtype)
+        return self._engines[device, dtype]
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        shapes = self.geometry.sequence_shape, self.geometry.sinogram_shape
+        source, target = shapes[::-1] if adjoint else shapes
+        require_trailing("the sinogram" if adjoint else "the image sequence", x, source)
+        engine, batch = self.engine(x.device, x.dtype), x.reshape(-1, *source).contiguous()
+        out = engine.backproject(batch) if adjoint else engine.project(batch)
+        return out.reshape(*x.shape[: -len(source)], *target)
+
+    def example(self) -> Tensor:
+        return at_least_single(self.gains.new_zeros(self.geometry.sequence_shape))
+
+    def norm(self, like: Tensor | None = None) -> float:
+        """The largest of the frames' norms, to about 1e-4. It is computed once."""
+        if self._norm is None:
+            start = self(
+                torch.ones(self.geometry.sequence_shape, device=(self.gains if like is None else like).device)
+            )
+            self._norm = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, 3e-4, blocks=1) ** 0.5
+        return self._norm
+
+    def whitening(self) -> Tensor:
+        return self.gains
+
+
+def _whitening(geometry: Geometry) -> np.ndarray:
+    """A ramp filter that levels off where the views stop overlapping in Fourier space.
+
+    A view covers a line through the origin, as thick as one over the object's width. The eigenvalue
+    of A Aᴴ at a frequency is about the number of views that cover it.
+    """
+    width = (
+        max(geometry.image_shape[-2:])
+        * geometry.pixel_size
+        * geometry.magnification
+        / geometry.detector_pixel
+    )
+    frequencies = np.fft.rfftfreq(geometry.bins) * min(width, geometry.bins)  # in cycles across the object
+    samples = np.geomspace(1, 1 + frequencies[-1], 24) - 1
+    angles = geometry.angles_rad[:: max(1, geometry.frames // 8)]
+    apart = np.sin(angles[:, :: max(1, geometry.views // 8), None] - angles[:, None])
+    overlaps = [np.exp(-np.pi * (f * apart) ** 2).sum(-1).max() for f in samples]
+    return np.interp(frequencies, samples, geometry.views / np.array(overlaps))

@@ -1,0 +1,112 @@
+"""The orthogonal wavelet transform."""
+
+import logging
+from itertools import product
+
+import numpy as np
+import ptwt
+import pywt
+import torch
+from ptwt.constants import WaveletTensorTuple
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_choice, require_count
+from mrlr_torch.numerics import is_native
+from mrlr_torch.operators.base import OpaqueOperator
+
+log = logging.getLogger(__name__)
+
+Region = tuple[slice, ...]
+
+
+def subbands(shape: tuple[int, ...], levels: int) -> list[list[Region]]:
+    """Where `Wavelet` puts each subband: a list for each level, finest first, then the approximation.
+
+    Within a 2D level the order is PyWavelets' `ad`, `da`, `dd`: detail along the last axis, along the
+    first, along both. In 3D it runs from `aad` to `ddd`.
+    """
+    bands = []
+    for _ in range(levels):
+        halves = [(slice(0, -(-n // 2)), slice(-(-n // 2), n)) for n in shape]
+        bands.append(list(product(*halves))[1:])
+        shape = tuple(low.stop for low, _ in halves)
+    return [*bands, [tuple(slice(0, n) for n in shape)]]
+
+
+class Wavelet(OpaqueOperator):
+    """The periodized wavelet transform of each frame, with the subbands laid out as one image.
+
+    Where 2^levels divides the sizes it equals PyWavelets' `coeffs_to_array(wavedecn(x, wavelet,
+    "periodization"))`. Along an odd size the last sample joins the approximation as it is, so the
+    transform is unitary for every size.
+
+    >>> x = torch.rand(3, 37, 50)
+    >>> W = Wavelet("db3", levels=2)
+    >>> torch.allclose(W.H(W(x)), x, atol=1e-5)
+    True
+    """
+
+    unitary = True
+    bank: Tensor
+
+    def __init__(self, wavelet: str = "db3", levels: int = 2, ndim: int = 2) -> None:
+        super().__init__()
+        family = pywt.Wavelet(require_choice("wavelet", wavelet, pywt.wavelist(kind="discrete")))
+        if not family.orthogonal:
+            raise InputError(f"the wavelet {wavelet!r} is not orthogonal; choose haar, dbN, symN or coifN")
+        if abs(np.dot(family.rec_lo, family.rec_lo) - 1) > 1e-6:
+            log.warning("the filters of %s are only roughly orthogonal, so results are approximate", wavelet)
+        self.name, self.levels, self.ndim = wavelet, require_count("levels", levels), ndim
+        self.filters = np.array(family.filter_bank)
+        self.register_buffer("bank", torch.tensor(self.filters), persistent=False)
+
+    def extra_repr(self) -> str:
+        return f"{self.name!r}, levels={self.levels}"
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        if x.ndim < self.ndim:
+            raise InputError(f"a {self.ndim}D wavelet transform cannot take shape {tuple(x.shape)}")
+        if is_native(x) and self.ndim in (2, 3):
+            return self._with_kernel(x, adjoint)
+        return self._with_ptwt(x, adjoint)
+
+    def _with_kernel(self, x: Tensor, inverse: bool) -> Tensor:
+        from mrlr_torch.kernels.wavelet import transform
+
+        volumes = x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
+        out = torch.empty_like(volumes)
+        transform(volumes.numpy(), out.numpy(), self.filters[2:], self.levels, inverse)
+        return out.view(x.shape)
+
+    def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
+        bank, out = WaveletTensorTuple(*self.bank.to(x).unbind()), x.clone()
+        for level in sorted(range(self.levels), reverse=inverse):
+            box = out
+            for axis in range(-self.ndim, 0):
+                box = box.narrow(axis, 0, -(-x.shape[axis] >> level))
+            for axis in range(-self.ndim, 0):
+                lines = box.movedim(axis, -1)
+                if lines.shape[-1] > 1:
+                    step = _synthesise if inverse else _analyse
+                    lines.copy_(step(lines.reshape(-1, lines.shape[-1]), bank).view(lines.shape))
+        return out
+
+
+def _wrap(lines: Tensor, before: int, after: int) -> Tensor:
+    """Extend periodically. ptwt's own periodic mode is redundant, and its inverse is not its adjoint."""
+    n = lines.shape[1]
+    return lines.index_select(1, torch.arange(-before, n + after, device=lines.device).remainder(n))
+
+
+def _analyse(lines: Tensor, bank: WaveletTensorTuple) -> Tensor:
+    pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
+    even, odd_one = lines.split_with_sizes([2 * pairs, lines.shape[1] % 2], 1)
+    low, high = ptwt.wavedec(_wrap(even, lag, lag), bank, mode="zero", level=1)
+    return torch.cat([low.narrow(1, lag, pairs), odd_one, high.narrow(1, lag, pairs)], 1)
+
+
+def _synthesise(lines: Tensor, bank: WaveletTensorTuple) -> Tensor:
+    pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
+    low, odd_one, high = lines.split_with_sizes([pairs, lines.shape[1] % 2, pairs], 1)
+    even = ptwt.waverec([_wrap(low, lag, 0), _wrap(high, lag, 0)], bank)
+    return torch.cat([even.roll(-lag, 1), odd_one], 1)

@@ -1,0 +1,158 @@
+"""Random moving objects, and scans of them that avoid the inverse crime."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import require_choice, require_count, require_number
+from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.operators import Projector
+from mrlr_torch.scan import Scan
+
+__all__ = ["Phantom", "simulate"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phantom:
+    """A few bodies with holes, shading and stripes, in or beside a faint host, over times 0 to 1.
+
+    The seed chooses the layout. Each other field is the strength of one kind of change, with 0 for none.
+
+    Attributes:
+        translation: One body crosses about a third of the image.
+        deformation: All is stretched and bent, and comes back, once or twice.
+        rotation: One body turns by about 40°.
+        contrast: One body grows brighter.
+
+    >>> Phantom(seed=1).frames([0.0, 0.5, 1.0], size=32).shape
+    torch.Size([3, 32, 32])
+    """
+
+    seed: int = 0
+    translation: float = 1.0
+    deformation: float = 1.0
+    rotation: float = 1.0
+    contrast: float = 0.0
+
+    def frames(self, times: "np.typing.ArrayLike", size: int, ndim: int = 2) -> Tensor:
+        """The object at these times, sampled at the centres of `size` pixels along each axis."""
+        axis = (torch.arange(require_count("size", size)) + 0.5) * 2 / size - 1
+        points = torch.stack(torch.meshgrid([axis] * ndim, indexing="ij"), -1)
+        return torch.stack([self._render(points, float(time)) for time in np.atleast_1d(times)])
+
+    def _render(self, points: Tensor, time: float) -> Tensor:
+        rng, ndim = np.random.default_rng(self.seed), points.shape[-1]
+
+        def draw(low: float, high: float, *shape: int) -> Tensor:
+            return torch.tensor(rng.uniform(low, high, shape), dtype=torch.float32)
+
+        phase = rng.uniform(0, 2 * math.pi)
+        swing = self.deformation * math.sin(2 * math.pi * rng.uniform(0.7, 1.6) * time + phase)
+        strain = draw(-0.04, 0.04, ndim, ndim) + torch.diag(
+            draw(0.04, 0.08, ndim) * (-1) ** torch.arange(ndim)
+        )
+        points = points + swing * (
+            points @ strain + 0.02 * torch.sin(points @ draw(-2.5, 2.5, ndim, ndim) + phase)
+        )
+
+        facing = _turn(rng.uniform(0, 2 * math.pi), ndim)
+        host = (points @ facing - torch.tensor([0, -0.2, 0][-ndim:])) / torch.tensor(
+            [0.6, 0.48, 0.68][-ndim:]
+        )
+        image = (host.square().square().sum(-1) < 1) * (draw(0.1, 0.25) + 0.05 * host[..., -1])
+        places = [
+            (0.55, 0.0, 0.15),
+            (-0.25, 0.0, 0.23),
+            (-0.05, -0.47, 0.15),
+            (-0.15, 0.48, 0.15),
+            (0.17, 0.12, 0.08),
+        ]
+        for number, (down, right, radius) in enumerate(places):
+            centre = torch.tensor([rng.uniform(-0.25, 0.25), down, right][-ndim:]) + draw(-0.04, 0.04, ndim)
+            angle, level = rng.uniform(0, math.pi), draw(0.55, 0.9)
+            if number == 0:
+                centre[-1] += self.translation * rng.uniform(0.5, 0.7) * (time - 0.5)
+            elif number == 1:
+                angle += self.rotation * rng.uniform(0.5, 0.9) * time
+            elif number == 3:
+                level = level * (1 + self.contrast * (time - 1) / 2)
+            offsets = points - facing @ centre
+            near = torch.linalg.vector_norm(offsets, dim=-1) < 1.8 * radius
+            local = offsets[near] @ _turn(angle, ndim) / (radius * draw(0.8, 1.15, ndim))
+            value = level * (1 + local @ draw(-0.12, 0.12, ndim))
+            if number == 2:
+                value = value * (0.75 + 0.2 * torch.sin(rng.uniform(7, 11) * local[:, -1]).sign())
+            inside = local.abs().pow(rng.uniform(1.1, 4)).sum(-1) < 1
+            for _ in range([1, 3, 0, 1, 0][number]):
+                hole = torch.linalg.vector_norm(local - draw(-0.4, 0.4, ndim), dim=-1) < rng.uniform(
+                    0.15, 0.3
+                )
+                value = value * ~hole
+            image[near] = torch.where(inside, value, image[near])
+        return image
+
+
+def _turn(angle: float, ndim: int) -> Tensor:
+    """A rotation within the last two axes."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    return torch.tensor([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])[-ndim:, -ndim:]
+
+
+def simulate(
+    phantom: Phantom | None = None,
+    *,
+    size: int = 256,
+    beam: str = "parallel",
+    views: int = 360,
+    step_deg: float = 1.0,
+    views_a_state: int = 2,
+    window: int = 19,
+    stride: int | None = None,
+    noise: float = 0.03,
+) -> Scan:
+    """Scan a phantom while it moves, and cut the scan into frames, as the paper does.
+
+    The object is drawn and projected at twice the resolution, so no reconstruction shares its model.
+    `reference` is the object in the middle of each window. Lengths are in pixels.
+
+    Args:
+        beam: "parallel", "fan", or "cone" for a volume.
+        views: In the whole scan, `step_deg` apart.
+        views_a_state: The object holds still for this many views.
+        window, stride: As in `Scan.windows`. With 19 and 11 the scan is sampled like the paper's.
+        noise: The standard deviation of white noise, as a share of the largest line integral.
+    """
+    phantom = phantom or Phantom()
+    size, views = require_count("size", size), require_count("views", views)
+    geometry = _geometry(
+        require_choice("beam", beam, ("parallel", "fan", "cone")), size, step_deg * np.arange(views)
+    )
+    ndim = len(geometry.image_shape)
+    fine = replace(geometry, image_shape=(2 * size,) * ndim, pixel_size=0.5)
+    parts = []
+    for state in torch.arange(views).split(require_count("views_a_state", views_a_state)):
+        projector = Projector(replace(fine, angles_rad=fine.angles_rad[:, state.numpy()]))
+        parts.append(projector(phantom.frames((state.double().mean().item() + 0.5) / views, 2 * size, ndim)))
+    clean = torch.cat(parts, 1)
+    draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(phantom.seed))
+    scan = Scan(clean + require_number("noise", noise, least=0) * clean.max() * draw, geometry).windows(
+        window, stride
+    )
+    pool = torch.nn.functional.avg_pool2d if ndim == 2 else torch.nn.functional.avg_pool3d
+    times = (scan.acquisition_order().double().mean(1) + 0.5) / views
+    return replace(
+        scan, reference=torch.cat([pool(phantom.frames(t, 2 * size, ndim), 2) for t in times.tolist()])
+    )
+
+
+def _geometry(beam: str, size: int, degrees: np.ndarray) -> Geometry:
+    angles, bins = np.deg2rad(degrees), 2 * math.ceil(0.546 * size)
+    if beam == "parallel":
+        return ParallelBeam(angles_rad=angles, bins=bins, image_shape=(size, size))
+    ends = {"source_origin": 3.0 * size, "origin_detector": 3.0 * size, "detector_pixel": 2.0}
+    if beam == "fan":
+        return FanBeam(angles_rad=angles, bins=bins, image_shape=(size, size), **ends)  # type: ignore[arg-type]
+    return ConeBeam(angles_rad=angles, bins=bins, rows=size, image_shape=(size,) * 3, **ends)  # type: ignore[arg-type]

@@ -1,0 +1,24 @@
+"""Regularisers: weighted norms of linear maps of the image sequence."""
+
+from mrlr_torch.priors.base import Penalty, Prior
+from mrlr_torch.priors.named import FTVNNR, GLR, LLR, MRLR, TV, Denoiser, LPlusS
+from mrlr_torch.priors.norms import GroupNorm, L1Norm, Norm, NuclearNorm, SubbandNuclearNorm
+from mrlr_torch.priors.thresholding import svt
+
+__all__ = [
+    "FTVNNR",
+    "GLR",
+    "LLR",
+    "MRLR",
+    "TV",
+    "Denoiser",
+    "GroupNorm",
+    "L1Norm",
+    "LPlusS",
+    "Norm",
+    "NuclearNorm",
+    "Penalty",
+    "Prior",
+    "SubbandNuclearNorm",
+    "svt",
+]

@@ -1,0 +1,150 @@
+"""Priors as sums of weighted terms, which is all that a solver sees of them."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from mrlr_torch.errors import InputError, require_number
+from mrlr_torch.numerics import at_least_single, real_like
+from mrlr_torch.operators.base import Identity, Operator, keep_constant
+from mrlr_torch.priors.norms import Norm
+
+Weight = float | Sequence[float] | Tensor
+
+
+class Term(NamedTuple):
+    """weight · norm(operator(u)), where u = mix[0] · x + mix[1] · s₁ + ...
+
+    x is the image, and s₁, s₂, ... are further unknowns of its shape, over which the sum is minimised too.
+    """
+
+    norm: Norm
+    operator: Operator
+    weight: Tensor
+    mix: tuple[float, ...] = (1.0,)
+
+
+class Prior(nn.Module):
+    """A regulariser. Priors add, and multiply by numbers. Calling one gives its value."""
+
+    __call__: Callable[[Tensor], Tensor]
+
+    def terms(self) -> list[Term]:
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, terms = at_least_single(x), self.terms()
+        if any(len(term.mix) > 1 for term in terms):
+            raise InputError("the value of this prior is itself a minimum; read it from Result.history")
+        return sum((t.norm(t.operator(x), real_like(t.weight, x)) for t in terms), x.real.new_zeros(()))
+
+    def prox(self, x: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        """argmin ½|u - x|² + step · prior(u), exactly, for a single term with a unitary operator."""
+        x, terms = at_least_single(x), self.terms()
+        if len(terms) != 1 or not terms[0].operator.unitary:
+            raise InputError(
+                "this prior's proximal map has no closed form; "
+                "reconstruct(Identity(), x, step * prior) computes it by iteration"
+            )
+        norm, operator, weight, _ = terms[0]
+        z = operator(x)
+        dual = norm.ascend(torch.zeros_like(z), z, x.real.new_ones(()), real_like(weight, x) * step)
+        return x - operator.adjoint(dual)
+
+    def over(self, ndim: int, device: torch.device | None = None) -> Self:
+        """This prior for images with `ndim` spatial axes. The copy shares its parameters with this one.
+
+        `reconstruct` calls it, so it is needed only to use a prior on volumes by itself.
+        """
+
+        def adapt(module: nn.Module | None) -> nn.Module | None:
+            if not isinstance(module, Prior | Norm | Operator | nn.ModuleList):
+                return module
+            twin = copy.copy(module)
+            twin._modules = {name: adapt(child) for name, child in module._modules.items()}
+            twin._buffers = {name: b if b is None else b.to(device) for name, b in module._buffers.items()}
+            if isinstance(twin, Norm | Operator):
+                twin.ndim = ndim
+            return twin
+
+        return adapt(self)  # type: ignore[return-value]
+
+    def __add__(self, other: "Prior") -> "Prior":
+        return Sum(self, other) if isinstance(other, Prior) else NotImplemented
+
+    def __radd__(self, other: int) -> "Prior":
+        return self if other == 0 else NotImplemented  # for the built-in sum
+
+    def __mul__(self, factor: float) -> "Prior":
+        return Sum(self, factor=require_number("the factor on a prior", factor, least=0))
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, operator: Operator) -> "Prior":
+        return _Composed(self, operator) if isinstance(operator, Operator) else NotImplemented
+
+
+class Penalty(Prior):
+    """weight · norm(operator(x)). The weight may be an `nn.Parameter`, which is then read as at least 0."""
+
+    weight: Tensor
+
+    def __init__(self, norm: Norm, operator: Operator | None, weight: Weight) -> None:
+        super().__init__()
+        self.norm, self.operator = norm, Identity() if operator is None else operator
+        values = weight.detach().tolist() if isinstance(weight, Tensor) else weight
+        numbers = values if isinstance(values, list | tuple) else [values]
+        if len(numbers) not in (1, norm.weights):
+            choice = f"1 or {norm.weights}" if norm.weights > 1 else "1"
+            raise InputError(f"{type(self).__name__} takes {choice} weights, not {len(numbers)}")
+        for number in numbers:
+            require_number("the weight", number, least=0)
+        keep_constant(self, "weight", weight)
+
+    def terms(self) -> list[Term]:
+        return [Term(self.norm, self.operator, self.weight.clamp_min(0).squeeze())]
+
+
+class Sum(Prior):
+    """factor · Σ priors. Each keeps its further unknowns to itself."""
+
+    def __init__(self, *priors: Prior, factor: float = 1.0) -> None:
+        super().__init__()
+        self.parts, self.factor = nn.ModuleList(priors), factor
+
+    def terms(self) -> list[Term]:
+        terms: list[Term] = []
+        for part in self.parts:
+            assert isinstance(part, Prior)
+            taken = (0.0,) * max((len(term.mix) - 1 for term in terms), default=0)
+            for term in part.terms():
+                image, *own = term.mix
+                mix = (image, *taken, *own) if own else term.mix
+                terms.append(term._replace(weight=self.factor * term.weight, mix=mix))
+        return terms
+
+
+class Split(Prior):
+    """The least of first(x - s) + second(s) over s: an infimal convolution."""
+
+    def __init__(self, first: Penalty, second: Penalty) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def terms(self) -> list[Term]:
+        (first,), (second,) = self.first.terms(), self.second.terms()
+        return [first._replace(mix=(1.0, -1.0)), second._replace(mix=(0.0, 1.0))]
+
+
+class _Composed(Prior):
+    """prior(operator(x))."""
+
+    def __init__(self, prior: Prior, operator: Operator) -> None:
+        super().__init__()
+        self.prior, self.operator = prior, operator
+
+    def terms(self) -> list[Term]:
+        return [term._replace(operator=term.operator @ self.operator) for term in self.prior.terms()]

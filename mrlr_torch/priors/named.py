@@ -1,0 +1,127 @@
+"""The priors that have names. Weights are for the data term ½|A x - m|² / |A|², so they scale with the image."""
+
+from typing import Any
+
+from torch import nn
+
+from mrlr_torch.errors import require_count
+from mrlr_torch.operators.base import Operator
+from mrlr_torch.operators.copies import Shifts
+from mrlr_torch.operators.differences import Gradient, TimeDifference
+from mrlr_torch.operators.patches import Size
+from mrlr_torch.operators.wavelet import Wavelet
+from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
+from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
+
+
+def _spin(shifts: int, period: tuple[int, ...], odd: int = 0) -> Operator | None:
+    """Grids spaced evenly along the diagonal of `period`, each `odd` further on than the last."""
+    if require_count("shifts", shifts) == 1:
+        return None
+    return Shifts(
+        [[(k * n // shifts >> 2 * odd << 2 * odd) + k * odd for n in period] for k in range(shifts)]
+    )
+
+
+class GLR(Penalty):
+    """Globally low rank: the nuclear norm of the Casorati matrix, which has a column for each frame."""
+
+    def __init__(self, weight: Weight = 1.0, *, span: int | None = None) -> None:
+        super().__init__(NuclearNorm(span=span), None, weight)
+
+
+class LLR(Penalty):
+    """Locally low rank: the nuclear norm of each patch's Casorati matrix. See `MRLR` for the options."""
+
+    def __init__(
+        self, weight: Weight = 0.1, patch: Size = 8, *, shifts: int = 1, span: int | None = None
+    ) -> None:
+        norm = NuclearNorm(patch, span)
+        super().__init__(norm, _spin(shifts, norm.patch), weight)
+
+
+class MRLR(Penalty):
+    """Multiresolution low rank: the nuclear norm of each patch of each wavelet subband.
+
+    Args:
+        weight: One, or one for each level from the finest and a last one for the approximation.
+        wavelet: An orthogonal wavelet of PyWavelets.
+        levels: Of the wavelet transform.
+        patch: A size, which is a number or a tuple; or a list with an entry for each level and one for
+            the approximation. An entry is a size, or a list with a size for each subband.
+        shifts: Average the penalty over this many shifted grids (cycle spinning).
+        span: The most frames in a patch. None is all of them.
+
+    >>> import torch
+    >>> prior = MRLR(weight=[1.0, 1.0, 0.5], patch=[(8, 4), 4, 4])
+    >>> prior.prox(torch.rand(6, 30, 32)).shape
+    torch.Size([6, 30, 32])
+    """
+
+    def __init__(
+        self,
+        weight: Weight = 1.0,
+        wavelet: str = "db3",
+        levels: int = 2,
+        patch: Size | list[Any] = 64,
+        *,
+        shifts: int = 1,
+        span: int | None = None,
+    ) -> None:
+        transform = Wavelet(wavelet, levels)
+        norm = SubbandNuclearNorm(levels, patch, span)
+        spin = _spin(
+            shifts, tuple(2 * n for n in norm.patch[0][0]), odd=1
+        )  # moves the wavelets' own grid too
+        super().__init__(norm, transform if spin is None else transform @ spin, weight)
+
+
+class TV(Sum):
+    """Total variation: weight · Σ|∇x| within each frame, plus time · Σ|xₜ₊₁ - xₜ|.
+
+    |∇x| is the gradient's length if `isotropic`, and otherwise the sum of its components' magnitudes.
+    """
+
+    def __init__(self, weight: Weight = 0.005, time: Weight = 0.0, *, isotropic: bool = True) -> None:
+        parts = [
+            (GroupNorm() if isotropic else L1Norm(), Gradient(), weight),
+            (L1Norm(), TimeDifference(), time),
+        ]
+        super().__init__(
+            *(Penalty(*part) for part in parts if not (isinstance(part[2], int | float) and part[2] == 0))
+        )
+
+
+class FTVNNR(Sum):
+    """Spatial total variation plus global low rank."""
+
+    def __init__(
+        self, weight: Weight = 5.0, tv: Weight = 0.001, *, isotropic: bool = True, span: int | None = None
+    ) -> None:
+        super().__init__(GLR(weight, span=span), TV(tv, isotropic=isotropic))
+
+
+class LPlusS(Split):
+    """Low rank plus sparse: x = L + S, with weight · |L|_* + sparse · |W S|₁ for a wavelet transform W."""
+
+    def __init__(
+        self,
+        weight: Weight = 0.2,
+        sparse: Weight = 0.08,
+        wavelet: str = "db3",
+        levels: int = 3,
+        *,
+        span: int | None = None,
+    ) -> None:
+        super().__init__(GLR(weight, span=span), Penalty(L1Norm(), Wavelet(wavelet, levels), sparse))
+
+
+class Denoiser(Penalty):
+    """A plug-and-play prior. The module gets and returns `(batch, T, *space)`: frames are its channels.
+
+    If it projects onto a convex set, the prior is weight / 2 times the squared distance from that set.
+    For other denoisers nothing guarantees convergence.
+    """
+
+    def __init__(self, denoiser: nn.Module, weight: Weight = 0.1) -> None:
+        super().__init__(Denoising(denoiser), None, weight)

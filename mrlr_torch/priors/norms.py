@@ -1,0 +1,167 @@
+"""The functions g of a prior g(K x), each with the one proximal step that the solvers need."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.numerics import square_norm
+from mrlr_torch.operators.patches import Patches, Size, patch_size
+from mrlr_torch.operators.wavelet import subbands
+from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
+
+
+class Norm(nn.Module):
+    """A convex function, weighted. A subclass defines `forward` and, for a true norm, `project`.
+
+    Attributes:
+        ndim: The spatial axes of the input.
+        weights: How many weights it can take besides a single one.
+    """
+
+    ndim: int = 2
+    weights: int = 1
+    __call__: Callable[[Tensor, Tensor], Tensor]
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        """weight · g(z), summed over the batch."""
+        raise NotImplementedError
+
+    def project(self, z: Tensor, weight: Tensor) -> Tensor:
+        """The nearest point whose dual norm is at most `weight`. It is z less the proximal map."""
+        raise NotImplementedError
+
+    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        """The proximal map of step · (weight · g)* at `dual + step * z`."""
+        return self.project(torch.addcmul(dual, z, step), weight)
+
+
+def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
+    """Scale `z`, whose squared length is given, to a length of at most `limit`."""
+    floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny ** 0.5)
+    return z * (torch.maximum(square, floor).rsqrt_() * limit)
+
+
+def _squares(z: Tensor) -> Tensor:
+    return z.real.square() + z.imag.square() if z.is_complex() else z * z
+
+
+class L1Norm(Norm):
+    """The sum of magnitudes."""
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        return weight * z.abs().sum()
+
+    def project(self, z: Tensor, weight: Tensor) -> Tensor:
+        return _shorten(z, _squares(z), weight) if z.is_complex() else z.clamp(-weight, weight)
+
+
+class GroupNorm(Norm):
+    """The sum of the lengths of the vectors in `(..., components, T, *space)`."""
+
+    def _square(self, z: Tensor) -> Tensor:
+        first, *rest = _squares(z).unbind(-self.ndim - 2)
+        return sum(rest, first).unsqueeze(-self.ndim - 2)
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        square = self._square(z)
+        return (
+            weight * square.clamp_min(torch.finfo(square.dtype).tiny).sqrt().sum()
+        )  # a finite gradient at 0
+
+    def project(self, z: Tensor, weight: Tensor) -> Tensor:
+        return _shorten(z, self._square(z), weight)
+
+
+class NuclearNorm(Norm):
+    """The sum of the nuclear norms of the patches' Casorati matrices. See `Patches` for the arguments."""
+
+    def __init__(self, patch: Size | None = None, span: int | None = None) -> None:
+        super().__init__()
+        self.patch: Any = None if patch is None else patch_size(patch)
+        self.span = None if span is None else require_count("span", span)
+
+    def extra_repr(self) -> str:
+        return f"patch={self.patch}, span={self.span}"
+
+    def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        """Sets of patches that together cover the sequence once, and the weight of each set."""
+        yield Patches(shape, self.patch, self.span), weight
+
+    def _tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        if z.ndim <= self.ndim:
+            raise InputError(
+                f"low rank needs frames: (..., T, {self.ndim} sizes), not shape {tuple(z.shape)}"
+            )
+        return self.tilings(tuple(z.shape[-self.ndim - 1 :]), weight)
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        return torch.stack([w * nuclear_norm(patches(z)).sum() for patches, w in self._tile(z, weight)]).sum()
+
+    def project(self, z: Tensor, weight: Tensor) -> Tensor:
+        parts = [(patches, clip_singular_values(patches(z), w)) for patches, w in self._tile(z, weight)]
+        if any(part.requires_grad for _, part in parts) or torch._C._are_functorch_transforms_active():
+            first, *rest = (patches.adjoint(part) for patches, part in parts)
+            return sum(rest, first)
+        out = parts[0][1].new_empty(z.shape)
+        for patches, part in parts:
+            patches.paste(part, out)
+        return out
+
+
+class SubbandNuclearNorm(NuclearNorm):
+    """`NuclearNorm` within each subband of the output of `Wavelet`. See `MRLR` for the arguments."""
+
+    def __init__(self, levels: int, patch: Any, span: int | None = None) -> None:
+        super().__init__(span=span)
+        self.levels, self.weights = levels, levels + 1
+        each = patch if isinstance(patch, list) else [patch] * self.weights
+        if len(each) != self.weights:
+            raise InputError(
+                f"patch lists {len(each)} sizes, but {levels} levels and the approximation need {self.weights}; "
+                "a rectangle for all levels is a tuple"
+            )
+        self.patch = [[patch_size(size) for size in _per_subband(level)] for level in each]
+
+    def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        levels = zip(
+            subbands(shape[1:], self.levels), self.patch, weight.expand(self.weights).unbind(), strict=True
+        )
+        for regions, sizes, level_weight in levels:
+            if len(sizes) not in (1, len(regions)):
+                raise InputError(
+                    f"a level has {len(regions)} subbands, but patch lists {len(sizes)} sizes for it"
+                )
+            alike = defaultdict(list)
+            for region, size in zip(regions, sizes * (len(regions) // len(sizes)), strict=True):
+                alike[size].append(region)
+            for size, group in alike.items():
+                yield Patches(shape, size, self.span, group), level_weight
+
+
+def _per_subband(level: Any) -> Sequence[Size]:
+    return level if isinstance(level, list) and level else [level]
+
+
+class Denoising(Norm):
+    """The implicit prior of a denoiser D: its proximal map for a step s moves s / (1 + s) of the way to D."""
+
+    def __init__(self, denoiser: nn.Module) -> None:
+        super().__init__()
+        self.denoiser = denoiser
+
+    def _noise(self, z: Tensor) -> Tensor:
+        batch = z.reshape(-1, *z.shape[-self.ndim - 1 :])
+        clean = self.denoiser(batch)
+        if clean.shape != batch.shape:
+            raise InputError(f"the denoiser turned shape {tuple(batch.shape)} into {tuple(clean.shape)}")
+        return z - clean.reshape(z.shape)
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        return weight / 2 * square_norm(self._noise(z))
+
+    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        return step * weight / (step + weight) * self._noise(z + dual / step)

@@ -1,0 +1,161 @@
+"""Singular value thresholding, with a derivative that stays finite where the SVD's does not.
+
+For a tall A, svt(A, t) = A φ(Aᴴ A) with φ(σ²) = max(1 - t / σ, 0). The derivative of such a matrix
+function has the divided differences of φ where the SVD's has 1 / (σᵢ² - σⱼ²), and those are bounded.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_number
+from mrlr_torch.numerics import at_least_single, eager, full_precision, is_native
+from mrlr_torch.priors.spectrum import spectrum
+
+
+def svt(matrices: Tensor, threshold: float | Tensor) -> Tensor:
+    """Lower each singular value by `threshold`, down to 0: the proximal map of the nuclear norm.
+
+    Args:
+        matrices: `(..., m, n)`, real or complex.
+        threshold: A number, or a tensor that broadcasts to the batch axes `...`.
+
+    It is differentiable once, in both arguments, also at zero and repeated singular values.
+
+    >>> svt(torch.tensor([[3.0, 0.0], [0.0, 1.0]]), 2.0)
+    tensor([[1., 0.],
+            [0., 0.]])
+    """
+    return _apply(matrices, threshold, excess=True)
+
+
+def clip_singular_values(matrices: Tensor, limit: float | Tensor) -> Tensor:
+    """`matrices - svt(matrices, limit)`, without the cancellation."""
+    return _apply(matrices, limit, excess=False)
+
+
+@eager
+def nuclear_norm(matrices: Tensor) -> Tensor:
+    """The sum of each matrix's singular values."""
+    if matrices.requires_grad or matrices.numel() == 0 or torch._C._are_functorch_transforms_active():
+        return torch.linalg.svdvals(matrices).sum(-1)
+    tall = matrices.mT if matrices.shape[-2] < matrices.shape[-1] else matrices
+    values, _ = spectrum(tall.reshape(-1, *tall.shape[-2:]).resolve_conj())
+    return (values.mean(-1) * tall.shape[-1]).to(matrices.dtype.to_real()).view(matrices.shape[:-2])
+
+
+@eager
+def _apply(matrices: Tensor, threshold: float | Tensor, excess: bool) -> Tensor:
+    if matrices.ndim < 2:
+        raise InputError(f"thresholding needs matrices (..., m, n), not shape {tuple(matrices.shape)}")
+    if not isinstance(threshold, Tensor):
+        number = require_number("the threshold", threshold, least=0)
+        threshold = torch.full((), number, dtype=torch.float64, device=matrices.device)
+    batch = matrices.shape[:-2]
+    if threshold.ndim > len(batch) and threshold.shape[-2:] == (1, 1):
+        threshold = threshold[..., 0, 0]
+    try:
+        threshold = (threshold.reshape(()) if threshold.numel() == 1 else threshold).expand(batch)
+    except RuntimeError:
+        shapes = f"{tuple(threshold.shape)} does not fit a batch of shape {tuple(batch)}"
+        raise InputError(f"a threshold of shape {shapes}") from None
+    if matrices.numel() == 0:
+        return matrices.clone()
+    wide = matrices.shape[-2] < matrices.shape[-1]
+    tall = at_least_single(matrices.mT if wide else matrices)
+    flat = tall.reshape(-1, *tall.shape[-2:])
+    out = _Threshold.apply(flat, threshold.to(flat.device, torch.float64).reshape(-1, 1), excess).view(
+        tall.shape
+    )
+    return out.mT if wide else out
+
+
+def _fold(function: Any, info: Any, dims: tuple, *arguments: Any) -> tuple[Any, Any]:
+    """A vmap rule for functions of `(N, ...)` tensors: join the mapped axis to N."""
+
+    def join(x: Any, dim: int | None) -> Any:
+        if not isinstance(x, Tensor):
+            return x
+        return (x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
+
+    out = function.apply(*map(join, arguments, dims))
+    if isinstance(out, Tensor):
+        return out.unflatten(0, (info.batch_size, -1)), 0
+    return tuple(part.unflatten(0, (info.batch_size, -1)) for part in out), (0,) * len(out)
+
+
+def _clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
+    """min(t / σ, 1), and 0 for t = 0."""
+    return threshold / torch.maximum(values, threshold).clamp_min(1e-300)
+
+
+class _Threshold(torch.autograd.Function):
+    @staticmethod
+    def forward(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
+        if is_native(threshold) and bool((threshold < 0).any()):  # on a GPU, looking would stall it
+            raise InputError(f"the threshold must not be negative, but it is {float(threshold.min()):g}")
+        with full_precision(matrices.device):
+            matrices = matrices.detach().resolve_conj()
+            values, vectors = spectrum(matrices)
+            share = _clipped_share(values, threshold)
+            factors = (1 - share if excess else share).to(vectors.dtype)
+            function = (vectors * factors.unsqueeze(1)) @ vectors.mH
+            if matrices.stride(1) < matrices.stride(2):  # keep the memory order
+                return (function.mT @ matrices.mT).mT.detach()
+            return matrices @ function
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.excess = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple:
+        to_matrices, to_threshold = _ClipGradient.apply(*ctx.saved_tensors, grad)
+        return (grad - to_matrices, -to_threshold, None) if ctx.excess else (to_matrices, to_threshold, None)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple, *arguments: Any) -> tuple[Any, Any]:
+        return _fold(_Threshold, info, dims, *arguments)
+
+
+class _ClipGradient(torch.autograd.Function):
+    """The gradients of A ψ(Aᴴ A), where ψ = 1 - φ. Divided differences need the input's precision and more."""
+
+    @staticmethod
+    @eager
+    def forward(matrices: Tensor, threshold: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+        double = torch.promote_types(matrices.dtype, torch.float64)
+        a, g, t = matrices.detach().to(double).resolve_conj(), grad.to(double), threshold
+        values, vectors = spectrum(a)
+        overlap = vectors.mH @ (a.mH @ g) @ vectors
+
+        raised = torch.maximum(values, t).clamp_min(1e-100)
+        row, column = raised.unsqueeze(2), raised.unsqueeze(1)
+        gap = values.unsqueeze(2) - values.unsqueeze(1)
+        active = values > t
+        mixed = active.unsqueeze(2) != active.unsqueeze(1)
+        crossing = (row - column) / gap * (row + column) / (values.unsqueeze(2) + values.unsqueeze(1))
+        slopes = (
+            -t.unsqueeze(2)
+            / (row * column * (row + column))
+            * torch.where(mixed, crossing, active.unsqueeze(2))
+        )
+
+        direct = (vectors * _clipped_share(values, t).unsqueeze(1)) @ vectors.mH
+        through_gram = vectors @ (slopes * (overlap + overlap.mH)) @ vectors.mH
+        to_threshold = (overlap.diagonal(0, 1, 2).real * active / raised).sum(1, keepdim=True)
+        return (g @ direct + a @ through_gram).to(matrices.dtype), to_threshold
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple:
+        raise NotImplementedError("singular value thresholding has no second derivative")
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple, *arguments: Any) -> tuple[Any, Any]:
+        return _fold(_ClipGradient, info, dims, *arguments)

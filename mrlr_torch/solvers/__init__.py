@@ -1,0 +1,7 @@
+"""One primal-dual loop, and the steps it drives."""
+
+from mrlr_torch.solvers.loop import Result, solve
+from mrlr_torch.solvers.problem import Problem, State
+from mrlr_torch.solvers.steps import PDFP, PDHG, pdhg_step
+
+__all__ = ["PDFP", "PDHG", "Problem", "Result", "State", "pdhg_step", "solve"]

@@ -1,0 +1,119 @@
+"""The loop: stopping, history, callbacks and the progress bar."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
+from mrlr_torch.numerics import eager, square_norm
+from mrlr_torch.solvers.problem import Problem, State
+from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
+
+SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
+TOLERANCES = {"residual": 3e-3, "change": 5e-4}
+CHECK_EVERY = 5
+"""Iterations between looks at the stopping rule. Only those wait for the device."""
+
+History = dict[str, list[float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `reconstruct` returns, and what a callback sees on the way.
+
+    Attributes:
+        image: `(..., T, H, W)` or `(..., T, D, H, W)`.
+        converged: Whether the stopping rule was met.
+        history: Lists `iteration`, `objective`, `residual` and `change`, with an entry for each check.
+        state: The solver's variables. Pass the result as `start` to go on from them.
+        components: Further unknowns of the prior: for `LPlusS` it is `(S,)`, and L is `image - S`.
+    """
+
+    image: Tensor
+    converged: bool
+    history: History
+    state: State
+    components: tuple[Tensor, ...] = ()
+
+    @property
+    def iterations(self) -> int:
+        return self.state.iteration
+
+
+@torch.no_grad()
+def _measure(problem: Problem, old: State, new: State) -> Tensor:
+    """The objective, the residual and the change; the last two for the worst of the batch.
+
+    The residual is the iteration's move in x and all the duals, each in the metric of its step,
+    relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
+    """
+    keep, tiny = len(problem.batch), torch.finfo(new.steps.dtype).tiny
+    move, size = square_norm(new.x - old.x, keep), square_norm(new.x, keep)
+    dual_moves = dual_sizes(problem, tuple(a - b for a, b in zip(new.duals, old.duals, strict=True)), keep)
+    ratios = (new.steps[0] / new.steps[1:]).view(-1, *[1] * keep)
+    whole_move = move + (ratios * dual_moves).sum(0)
+    whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
+    residual, change = (whole_move / (whole_size + tiny)).sqrt().max(), (move / (size + tiny)).sqrt().max()
+    return torch.stack([problem.objective(new.estimate), residual, change])
+
+
+@eager
+def solve(
+    problem: Problem,
+    *,
+    solver: str = "pdhg",
+    iterations: int = 1000,
+    stop: str = "residual",
+    tolerance: float | None = None,
+    start: Result | State | Tensor | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+    progress: bool | str = False,
+) -> Result:
+    """Minimise a posed problem. The arguments are those of `reconstruct`, with one more kind of start.
+
+    A `State` resumes its run, count and all, and ends exactly where an unbroken run would.
+    """
+    step = SOLVERS[require_choice("solver", solver, SOLVERS)]
+    default = TOLERANCES[require_choice("stopping rule", stop, TOLERANCES)]
+    tolerance = default if tolerance is None else require_number("the tolerance", tolerance, least=0)
+    iterations = require_count("the number of iterations", iterations)
+    if isinstance(start, Result):
+        start = start.state._replace(iteration=0)
+    state = problem.start(step.steps(problem), start)
+    del start
+    history: History = {"iteration": [], "objective": [], "residual": [], "change": []}
+    least, converged = math.inf, False
+
+    def result() -> Result:
+        image, *components = problem.parts(state.estimate)
+        return Result(image, converged, history, state, tuple(components))
+
+    label = progress if isinstance(progress, str) else None
+    with tqdm(
+        total=iterations, initial=state.iteration, desc=label, disable=not progress, leave=False
+    ) as bar:
+        while state.iteration < iterations and not converged:
+            old = state._replace(estimate=state.x)  # let go of the old estimate
+            state = old
+            state = step(problem, old)
+            bar.update()
+            if state.iteration % CHECK_EVERY and state.iteration < iterations:
+                continue
+            measures = _measure(problem, old, state).tolist()
+            for values, value in zip(history.values(), [state.iteration, *measures], strict=True):
+                values.append(value)
+            least = min(least, measures[0])
+            if not all(map(math.isfinite, measures)) or measures[0] > 1e12 * least > 0:
+                raise DivergenceError(
+                    f"the solver diverged: the objective is {measures[0]:g} at iteration {state.iteration}; "
+                    "is each operator's adjoint right, and any denoiser stable?"
+                )
+            converged = history[stop][-1] < tolerance
+            bar.set_postfix({stop: f"{history[stop][-1]:.1e}"}, refresh=False)
+            if callback is not None and callback(result()):
+                break
+    return result()

@@ -1,0 +1,223 @@
+"""A minimisation problem, as a solver sees it: Σ weightᵢ · gᵢ(Kᵢ x), perhaps with x ≥ 0."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.numerics import at_least_single, real_like, square_norm
+from mrlr_torch.operators.base import Diagonal, Operator
+from mrlr_torch.operators.copies import Mix
+from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
+from mrlr_torch.priors.base import Prior, Term
+from mrlr_torch.priors.norms import Norm
+from mrlr_torch.scan import require_finite, require_ray_weights
+
+
+class State(NamedTuple):
+    """All that a solver needs to go on.
+
+    Attributes:
+        x: The unknowns. They may stray outside the constraint.
+        duals: One for each term, the data term's first.
+        steps: The primal step, then a dual step for each term.
+        estimate: The latest unknowns that obey the constraint.
+        iteration: How many have been made.
+    """
+
+    x: Tensor
+    duals: tuple[Tensor, ...]
+    steps: Tensor
+    estimate: Tensor
+    iteration: int = 0
+
+
+class Misfit(Norm):
+    """weight / 2 · |z - data|², with dual steps that `gains` on the last axis's `rfft` make longer."""
+
+    def __init__(self, data: Tensor, gains: Tensor | None) -> None:
+        super().__init__()
+        self.data, self.gains = data.view_as(data), gains
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        return weight / 2 * square_norm(z - self.data)
+
+    def filter(self, z: Tensor, response: Tensor) -> Tensor:
+        return (
+            response * z if self.gains is None else torch.fft.irfft(response * torch.fft.rfft(z), z.shape[-1])
+        )
+
+    def whiten(self, z: Tensor, power: float) -> Tensor:
+        return z if self.gains is None else self.filter(z, self.gains**power)
+
+    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        step = step if self.gains is None else step * self.gains
+        return dual + self.filter(weight * (z - self.data) - dual, step / (weight + step))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """½ |A x - m|² / |A|² + prior(x), each square perhaps with a weight. Make one with `Problem.pose`.
+
+    Attributes:
+        fit: The data term, whose operator is `factor * A`.
+        fit_scale: An upper bound of that operator's norm.
+        fit_bound: The same after whitening.
+        penalties: The prior's terms.
+        bounds: Upper bounds of the norms of their operators.
+        like: One image sequence, without batch axes and without storage of its own.
+        batch: The shape of the batch axes.
+    """
+
+    fit: Term
+    fit_scale: float
+    fit_bound: float
+    factor: Tensor
+    like: Tensor
+    batch: tuple[int, ...]
+    nonnegative: bool
+    penalties: tuple[Term, ...] = ()
+    bounds: tuple[float, ...] = ()
+
+    @staticmethod
+    def pose(
+        operator: Operator,
+        data: Tensor,
+        prior: Prior | None = None,
+        *,
+        ray_weights: Tensor | None = None,
+        nonnegative: bool | None = None,
+    ) -> "Problem":
+        """Check the arguments of `reconstruct`, and estimate the norms. This waits for the device."""
+        if not isinstance(operator, Operator):
+            raise InputError(
+                f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"
+            )
+        data = at_least_single(torch.as_tensor(data))
+        require_finite("the data", data)
+        if ray_weights is not None:
+            ray_weights = real_like(torch.as_tensor(ray_weights), data)
+            require_ray_weights(ray_weights, tuple(data.shape))
+        cheap, data = operator.compact(data) if ray_weights is None else (operator, data)
+        with torch.no_grad():
+            images = cheap.adjoint(data)
+        if images.ndim <= operator.ndim:
+            raise InputError(f"the unknown has shape {tuple(images.shape)}, but it must be (..., T, H, W)")
+        if nonnegative and images.is_complex():
+            raise InputError("a complex image cannot be non-negative")
+        batch, shape = images.shape[: -operator.ndim - 1], images.shape[-operator.ndim - 1 :]
+        like, data = images.new_zeros(()).expand(shape), data.to(images.dtype)
+        del images
+
+        norm = operator.norm(like)
+        if not 0 < norm < math.inf:
+            raise InputError(f"the operator's norm is {norm:g}; do any rays meet the image?")
+        factor = like.real.new_full((), 1 / norm) if ray_weights is None else ray_weights.sqrt() / norm
+        gains = None if data.is_complex() else cheap.whitening()
+        misfit = Misfit(factor * data, None if gains is None else real_like(gains, data))
+        fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
+        scale = bound = float(factor.detach().max()) * norm
+        if gains is not None:
+            shape = torch.broadcast_shapes(data.shape[len(batch) :], factor.shape)
+            bound = _whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(shape)))
+        nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
+        return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
+
+    def with_prior(self, prior: Prior | None) -> "Problem":
+        """The same data term with another prior. No norm of A is computed again."""
+        if prior is not None and not isinstance(prior, Prior):
+            raise InputError(f"the prior must be a Prior, such as MRLR(), not {type(prior).__name__}")
+        terms = [] if prior is None else prior.over(self.ndim, self.like.device).terms()
+        with torch.no_grad():
+            bounds = tuple(
+                max(term.operator.bound(self.like) * math.hypot(*term.mix), 1e-6) for term in terms
+            )
+        penalties = tuple(term._replace(weight=real_like(term.weight, self.like)) for term in terms)
+        return replace(self, penalties=penalties, bounds=bounds)
+
+    def with_data(self, data: Tensor) -> "Problem":
+        """The same problem for other data, which are not checked. They are `compact`ed as the first were."""
+        misfit = Misfit(self.factor * data, self.misfit.gains)
+        rank = self.misfit.data.ndim - len(self.batch)
+        return replace(self, fit=self.fit._replace(norm=misfit), batch=tuple(data.shape[:-rank]))
+
+    @property
+    def ndim(self) -> int:
+        return self.like.ndim - 1
+
+    @property
+    def misfit(self) -> Misfit:
+        assert isinstance(self.fit.norm, Misfit)
+        return self.fit.norm
+
+    @property
+    def unknowns(self) -> int:
+        """How many sequences x stacks, on the axis before T. A single one has no such axis."""
+        return max((len(term.mix) for term in self.penalties), default=1)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The data term and the penalties, as functions of x."""
+        terms = [self.fit, *self.penalties]
+        if self.unknowns == 1:
+            return terms
+        mixes = [Mix((*term.mix, *[0.0] * self.unknowns)[: self.unknowns], self.ndim) for term in terms]
+        return [term._replace(operator=term.operator @ mix) for term, mix in zip(terms, mixes, strict=True)]
+
+    def parts(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The image, then any further unknowns."""
+        return (x,) if self.unknowns == 1 else x.unbind(-self.ndim - 2)
+
+    def join(self, image: Tensor, *others: Tensor) -> Tensor:
+        """The inverse of `parts`. Unknowns that are left out are 0."""
+        if self.unknowns == 1:
+            return image
+        missing = [torch.zeros_like(image)] * (self.unknowns - 1 - len(others))
+        return torch.stack([image, *others, *missing], -self.ndim - 2)
+
+    def constrain(self, x: Tensor) -> Tensor:
+        """The nearest x whose image is allowed."""
+        if not self.nonnegative:
+            return x
+        image, *others = self.parts(x)
+        return self.join(image.clamp_min(0), *others)
+
+    def objective(self, x: Tensor) -> Tensor:
+        """The value of the functional, summed over the batch."""
+        return torch.stack([term.norm(term.operator(x), term.weight) for term in self.terms]).sum()
+
+    def start(self, steps: Tensor, warm: State | Tensor | None = None) -> State:
+        """A first state: zero, a given image, or a state of a problem with the same terms."""
+        shape = (*self.batch, *self.like.shape)
+        if isinstance(warm, Tensor):
+            if warm.shape not in (shape, self.like.shape):
+                raise InputError(
+                    f"the starting image has shape {tuple(warm.shape)}, but the result has {shape}"
+                )
+            require_finite("the starting image", warm)
+        x = self.join(
+            warm.to(self.like).expand(shape) if isinstance(warm, Tensor) else self.like.expand(shape)
+        )
+        with torch.no_grad():
+            outputs = [self.misfit.data.shape, *(term.operator(x).shape for term in self.terms[1:])]
+        if not isinstance(warm, State):
+            return State(x, tuple(x.new_zeros(()).expand(size) for size in outputs), steps, x)
+        if warm.x.shape != x.shape or [dual.shape for dual in warm.duals] != outputs:
+            raise InputError(
+                "the starting state is of a problem with other shapes or terms; start from its image"
+            )
+        duals = tuple(dual.to(x) for dual in warm.duals)
+        return State(warm.x.to(x), duals, real_like(warm.steps, x), warm.estimate.to(x), warm.iteration)
+
+
+def _whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
+    """A few Lanczos steps get within some percent of the top of a flat spectrum; the margin covers the rest."""
+
+    def normal(y: Tensor) -> Tensor:
+        return misfit.whiten(operator(operator.adjoint(misfit.whiten(y, 0.5))), 0.5)
+
+    return float((1.1 * largest_eigenvalue(normal, start, 0.015)) ** 0.5)

@@ -1,0 +1,125 @@
+"""The two primal-dual steps. Neither waits for the device, and both are differentiable."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.numerics import square_norm
+from mrlr_torch.solvers.problem import Problem, State
+
+
+class Step(Protocol):
+    def steps(self, problem: Problem) -> Tensor:
+        """The step sizes to begin with."""
+
+    def __call__(self, problem: Problem, state: State) -> State:
+        """One iteration."""
+
+
+def _descend(x: Tensor, step: Tensor, terms: list, duals: tuple[Tensor, ...]) -> Tensor:
+    """x - step · Σ Kᵢᴴ yᵢ."""
+    for term, dual in zip(terms, duals, strict=True):
+        x = torch.addcmul(x, term.operator.adjoint(dual), step, value=-1)
+    return x
+
+
+def pdhg_step(
+    problem: Problem,
+    state: State,
+    relaxation: float | Tensor,
+    refine: Callable[[Tensor], Tensor] | None = None,
+) -> State:
+    """One relaxed iteration of Chambolle and Pock's method, with every term dualised.
+
+        yᵢ' = prox of σᵢ (wᵢ gᵢ)* at yᵢ + σᵢ Kᵢ x
+        x'  = constrain(x - τ Σ Kᵢᴴ (2 yᵢ' - yᵢ))
+        (x, y) += relaxation · ((x', y') - (x, y))
+
+    `refine` may change x' before the constraint; a network puts its learned block there.
+    """
+    tau, *sigmas = state.steps.unbind()
+    moved, duals = state.x, []
+    for term, dual, sigma in zip(problem.terms, state.duals, sigmas, strict=True):
+        new = term.norm.ascend(dual, term.operator(state.x), sigma, term.weight)
+        duals.append(torch.lerp(dual, new, relaxation))
+        new = torch.lerp(dual, new, 2.0)
+        moved = _descend(moved, tau, [term], (new,))
+        del new
+    estimate = problem.constrain(moved if refine is None else refine(moved))
+    return State(
+        torch.lerp(state.x, estimate, relaxation), tuple(duals), state.steps, estimate, state.iteration + 1
+    )
+
+
+def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Tensor:
+    """The squared length of each dual, in the metric of its step: `(terms, *batch[:keep])`."""
+    whitened = problem.misfit.whiten(duals[0], -0.5)
+    return torch.stack([square_norm(dual, keep) for dual in (whitened, *duals[1:])])
+
+
+class PDHG:
+    """`pdhg_step` with step sizes that tune themselves. They keep τ Σ σᵢ |Kᵢ|² < 1, so it converges.
+
+    The error bound |x|² / τ + Σ |yᵢ|² / σᵢ is least for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|,
+    which do not depend on the scale of the data. The steps move to those values a few times, at
+    iterations that lie ever further apart, and then stay.
+    """
+
+    RELAXATION = 1.7
+    TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
+    GAIN = 1.0
+    FIRST = 5.0
+
+    def steps(self, problem: Problem) -> Tensor:
+        ones = problem.like.real.new_ones(len(problem.terms))
+        return self._share(problem, ones[0] * self.FIRST, ones)
+
+    def __call__(self, problem: Problem, state: State) -> State:
+        if state.iteration in self.TUNINGS:
+            state = state._replace(steps=self._tune(problem, state))
+        return pdhg_step(problem, state, self.RELAXATION)
+
+    def _bounds(self, problem: Problem) -> Tensor:
+        return torch.stack([problem.like.real.new_full((), b) for b in (problem.fit_bound, *problem.bounds)])
+
+    def _share(self, problem: Problem, tau: Tensor, shares: Tensor) -> Tensor:
+        sigmas = 0.99 * shares / shares.sum() / (tau * self._bounds(problem) ** 2)
+        return torch.cat([tau.unsqueeze(0), sigmas])
+
+    def _tune(self, problem: Problem, state: State) -> Tensor:
+        tiny = torch.finfo(state.steps.dtype).tiny
+        size = (square_norm(state.estimate) + tiny).sqrt()
+        pulls = self._bounds(problem) * (dual_sizes(problem, state.duals) + tiny).sqrt()
+        tau = (self.GAIN * size / pulls.sum()).clamp(1e-2, 1e3)
+        return self._share(problem, tau, pulls / pulls.sum() + 0.02)
+
+
+class PDFP:
+    """The paper's primal-dual fixed point method: a gradient step on the data term, with fixed steps.
+
+        z   = x - τ ∇f(x)
+        yᵢ' = prox of σᵢ (wᵢ gᵢ)* at yᵢ + σᵢ Kᵢ constrain(z - τ Σ Kᵢᴴ yᵢ)
+        x'  = constrain(z - τ Σ Kᵢᴴ yᵢ')
+
+    For a single unitary K and no ray weights, τ = 1 and σ = 0.99.
+    """
+
+    def steps(self, problem: Problem) -> Tensor:
+        tau = problem.fit_scale**-2
+        sigmas = [0.99 / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
+        return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])
+
+    def __call__(self, problem: Problem, state: State) -> State:
+        tau, _, *sigmas = self.steps(problem).unbind()
+        fit, *penalties = problem.terms
+        residual = fit.operator(state.x) - problem.misfit.data
+        z = _descend(state.x, tau, [fit], (residual,))
+        half = problem.constrain(_descend(z, tau, penalties, state.duals[1:]))
+        triples = zip(penalties, state.duals[1:], sigmas, strict=True)
+        duals = tuple(
+            term.norm.ascend(dual, term.operator(half), sigma, term.weight) for term, dual, sigma in triples
+        )
+        x = problem.constrain(_descend(z, tau, penalties, duals))
+        return State(x, (residual, *duals), state.steps, x, state.iteration + 1)
