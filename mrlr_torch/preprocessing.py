@@ -153,9 +153,11 @@ def _mirror_column(front: NDArray, back: NDArray) -> float:
 
 def _centre_of_mass_axis(views: NDArray, angles: NDArray, covered: float) -> float:
     """In parallel views of a whole object, the centre of mass follows a sinusoid about the axis."""
-    if covered < np.pi / 2:
-        raise InputError(f"the axis cannot be found from only {np.rad2deg(covered):.0f}° of views")
-    mass = views - air_level(views)
+    edges = views[:, [0, 1, 2, -3, -2, -1]]
+    mass = views - edges.mean()
+    truncated = edges.mean(0).max() - air_level(views) > 0.03 * mass.max()
+    if covered < np.pi / 2 or truncated:
+        raise InputError(f"the axis cannot be found from only {np.rad2deg(covered):.0f}° of this object")
     centres = mass @ np.arange(views.shape[1]) / mass.sum(1)
     sinusoid = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
     return float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])

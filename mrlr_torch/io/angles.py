@@ -100,7 +100,7 @@ def _look_like_degrees(angles: NDArray) -> bool:
     if span < 6.4 or _are_round(np.rad2deg(angles)):
         return False
     misses = np.subtract.outer([span, span + steps.mean()], [180, 360])
-    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + 3 * steps.std())
+    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + min(10 * steps.std(), 5))
 
 
 def _look_like_radians(angles: NDArray, stated: bool) -> bool:

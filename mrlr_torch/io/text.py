@@ -12,6 +12,8 @@ from mrlr_torch.errors import InputError
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": r"°|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
 _ANGLE_TITLE = re.compile("|".join(["angle|theta|θ|rotation", *_UNITS.values()]), re.IGNORECASE)
+_MILLIMETRES = {"": 1e3, "c": 10.0, "centi": 10.0, "m": 1.0, "milli": 1.0}
+_MILLIMETRES |= {"u": 1e-3, "μ": 1e-3, "micro": 1e-3, "n": 1e-6, "nano": 1e-6}
 
 _Line = tuple[int, list[str]]  # a line's number and its cells
 
@@ -49,6 +51,17 @@ def angle_unit(text: str) -> str | None:
     """`deg` or `rad`, if the text names one of them and not the other."""
     named = [unit for unit, pattern in _UNITS.items() if re.search(pattern, text, re.IGNORECASE)]
     return named[0] if len(named) == 1 else None
+
+
+def millimetres(unit: str) -> float | None:
+    """The length of a unit, if it is one we know.
+
+    >>> millimetres("Microns"), millimetres("centimetre"), millimetres("pixel")
+    (0.001, 10.0, None)
+    """
+    unit = unicodedata.normalize("NFKC", unit).strip().lower()
+    prefix = re.sub(r"(m|meters?|metres?|(?<=micro)ns?)$", "", unit)
+    return None if prefix == unit else _MILLIMETRES.get(prefix)
 
 
 def parse_angles(text: str, counts: Container[int]) -> tuple[list[list[float]], str | None]:
@@ -93,8 +106,8 @@ def _split_header(text: str) -> tuple[str, list[tuple[int, str]]]:
 def _delimiter(header: str, lines: list[str], counts: Container[int]) -> str:
     """What stands between cells. A space also serves for a single column."""
     body = "\n".join(lines)
-    for mark in ";\t|":
-        if mark in body:
+    for mark in ";|\t":
+        if mark in body and (mark != "\t" or mark in header):
             return mark
     if "," not in body:
         return " "
@@ -117,7 +130,7 @@ def _delimiter(header: str, lines: list[str], counts: Container[int]) -> str:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
+    line = " ".join(line.split()) if delimiter == " " else line
     cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()

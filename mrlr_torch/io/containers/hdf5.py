@@ -7,11 +7,8 @@ from pathlib import Path
 import h5py
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.text import angle_unit
+from mrlr_torch.io.text import angle_unit, millimetres
 from mrlr_torch.io.tree import text, whole
-
-_MM = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
-_PREFIXES = {"centi": "c", "milli": "m", "micro": "u", "nano": "n"}
 
 
 def open_file(path: Path) -> h5py.File:
@@ -34,22 +31,19 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
     return found
 
 
-def units(node: h5py.Dataset) -> str:
-    return text(node.attrs.get("units", node.attrs.get("unit", ""))).strip().lower()
+def _units(node: h5py.Dataset) -> str:
+    return text(node.attrs.get("units", node.attrs.get("unit", "")))
 
 
 def stated_angle_unit(node: h5py.Dataset) -> str | None:
-    return angle_unit(units(node))
+    return angle_unit(_units(node))
 
 
 def length_mm(group: h5py.Group, name: str) -> float | None:
     """A positive length in mm; None if it is absent or its unit is not known."""
     if not isinstance(node := group.get(name), h5py.Dataset) or not node.size:
         return None
-    unit = units(node).removesuffix("s")
-    if unit.endswith(("meter", "metre")):
-        unit = _PREFIXES.get(unit[:-5], unit[:-5]) + "m"
-    length = float(whole(node).flat[0]) * _MM.get(unit, 0)
+    length = float(whole(node).flat[0]) * (millimetres(_units(node)) or 0)
     return length if length > 0 else None
 
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.recording import Recording
+from mrlr_torch.io.text import millimetres
 from mrlr_torch.io.tree import Tree, number, text, whole
 
 DATA = "sinogram"
-
-_MM = {"m": 1e3, "cm": 10, "um": 1e-3}
 
 
 def recognises(node: Any) -> bool:
@@ -57,5 +56,5 @@ def _lengths(parameters: Tree) -> tuple[float, float, float]:
     }
     name = next((name for name in factors if name in parameters), "pixelSize")
     pixel = require_number(f"parameters.{name}", number(parameters, name), above=0) * factors.get(name, 1)
-    mm = _MM.get(text(parameters.get("distanceUnit", "mm")), 1)
+    mm = millimetres(text(parameters.get("distanceUnit", ""))) or 1
     return mm * source_origin, mm * source_detector, mm * pixel
