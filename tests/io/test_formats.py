@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose
+from PIL import Image
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, FanBeam
@@ -153,6 +154,12 @@ def test_a_tiff_folder_is_in_natural_order_with_its_flats_and_darks(tmp_path):
     tifffile.imwrite(tmp_path / "Kuva ä_7.TIF", COUNTS[0, 1:])
     with pytest.raises(InputError, match=r"Kuva ä_7.TIF has shape \(5, 48\)"):
         load(tmp_path, angles="0:180")
+
+
+def test_an_lzw_tiff(tmp_path):
+    first, *rest = (Image.fromarray(page) for page in VOLUME.astype("f4"))
+    first.save(tmp_path / "scan.tif", save_all=True, append_images=rest, compression="tiff_lzw")
+    assert_is_the_middle_row(load(tmp_path / "scan.tif", angles="0:180", axis="auto"))
 
 
 def test_a_colour_tiff_is_refused(tmp_path):

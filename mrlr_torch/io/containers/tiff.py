@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
+from PIL import Image
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.errors import reading
@@ -27,10 +28,10 @@ def open_file(path: Path) -> Iterator[Tree]:
         if len(file.series) == 1 and series.dataoffset is not None:
             yield {"projections": tifffile.memmap(path, mode="r")}
         elif len(file.pages) == 1:
-            yield {"projections": series.asarray()}
+            yield {"projections": _pixels(file, 0)}
         else:
             leading = series.shape[:-2] if len(file.series) == 1 else (len(file.pages),)
-            yield {"projections": _stack(leading, lambda n: (f"page {n}", file.pages[n].asarray()))}
+            yield {"projections": _stack(leading, lambda n: (f"page {n}", _pixels(file, n)))}
 
 
 @contextmanager
@@ -49,6 +50,14 @@ def open_folder(folder: Path) -> Iterator[Tree]:
     yield {name: _stack_of_files(members) for name, members in groups.items()}
 
 
+def _pixels(file: tifffile.TiffFile, page: int) -> NDArray:
+    if file.pages.first.compression in tifffile.TIFF.DECOMPRESSORS:
+        return file.pages[page].asarray()
+    with Image.open(file.filehandle.path) as image:  # tifffile alone cannot decode LZW
+        image.seek(page)
+        return np.array(image)
+
+
 def _natural(path: Path) -> list[str | int]:
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]
 
@@ -62,7 +71,7 @@ def _stack_of_files(paths: list[Path]) -> Lazy:
         with reading(path), _open(path) as file:
             if len(file.pages) != pages:
                 raise InputError(f"it has {len(file.pages)} pages, but {paths[0].name} has {pages}")
-            return path.name, file.pages[n % pages].asarray()
+            return path.name, _pixels(file, n % pages)
 
     return _stack((pages * len(paths),), read_page)
 
