@@ -59,6 +59,7 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
         unit="pixel" if recording.detector_pixel is None else "mm",
         metadata=recording.metadata,
     )
+    del sinogram, weights  # the scan has its own copies, and cutting it makes more
     return _cut_into_frames(scan, views)
 
 

@@ -14,7 +14,7 @@ from mrlr_torch.io.stack import Stack
 
 log = logging.getLogger(__name__)
 
-_BYTES_A_RAY = 24  # values and weights in float32, their copies in frames, and the checks on them
+_BYTES_A_RAY = 32  # values and weights in float32, their copies in frames, and the checks on them
 
 
 @dataclass(frozen=True)

@@ -51,12 +51,12 @@ def test_one_row_of_a_huge_file_opens_and_all_are_refused(tmp_path):
     tracemalloc.stop()
     assert scan.sinogram.shape == (1, 200, 300)
     assert peak < 1e7
-    with pytest.raises(InputError, match=r"^huge.h5: reading it takes about 144.0 TB"):
+    with pytest.raises(InputError, match=r"^huge.h5: reading it takes about 192.0 TB"):
         load(tmp_path / "huge.h5", angles="0:180", rows=":")
 
 
 def test_what_a_refusal_suggests_does_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_machine", lambda: 200_000)
+    monkeypatch.setattr(memory, "_machine", lambda: 270_000)
     path = write_npy(tmp_path / "scan.npy", np.zeros((30, 40, 50), np.float32))
     options = {"angles": "0:180", "order": "views,rows,bins"}
     with pytest.raises(InputError) as caught:
