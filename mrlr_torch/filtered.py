@@ -29,7 +29,8 @@ def fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
     beside, closeness = (g.source_offset, 1 / g.source_origin) if isinstance(g, DivergentBeam) else (0.0, 0.0)
     height, plane = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
     pitch = g.detector_pixel / g.magnification
-    across = centred(g.bins, pitch, g.axis_offset_bins + beside / g.detector_pixel) * closeness
+    foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
+    across = centred(g.bins, pitch, foot) * closeness
     up = centred(rows, pitch, plane)[:, None] * closeness
     views = _ramp(views * (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()) / pitch
 
@@ -42,14 +43,11 @@ def fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
         for view, angle, share in zip(views[:, t].unbind(1), angles, _shares(angles), strict=True):
             cos, sin = math.cos(angle), math.sin(angle)
             zoom = 1 / (1 + (y * cos - x * sin) * closeness)
-            column = (
-                (x * cos + y * sin - beside) * zoom / pitch + beside / g.detector_pixel + g.axis_offset_bins
-            )
+            column = (x * cos + y * sin - beside) * zoom / pitch + foot
             row = z * zoom / pitch + plane
             grid = torch.stack([column.expand_as(row) * 2 / g.bins, row * 2 / rows], -1).view(1, -1, wide, 2)
-            frame = frame + grid_sample(view[None], grid, align_corners=False)[0] * (share * zoom**2).repeat(
-                depth, 1
-            )
+            smear = grid_sample(view[None], grid, align_corners=False)[0]
+            frame = frame + smear * (share * zoom**2).repeat(depth, 1)
         frames.append(frame)
     return torch.stack(frames, 1).view(*batch, *g.sequence_shape)
 
@@ -64,7 +62,7 @@ def _ramp(lines: Tensor) -> Tensor:
 
 
 def _shares(angles: np.ndarray) -> np.ndarray:
-    """Half the gaps on either side of each direction, adding up to π. A missing wedge counts as a usual gap."""
+    """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap."""
     directions, which, repeats = np.unique(
         np.round(angles / np.pi, 6) % 1, return_inverse=True, return_counts=True
     )

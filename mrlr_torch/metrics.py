@@ -51,7 +51,7 @@ def psnr(image: Tensor, reference: Tensor, data_range: float | None = None, *, n
 
 
 def ssim(image: Tensor, reference: Tensor, data_range: float | None = None, *, ndim: int = 2) -> Tensor:
-    """Structural similarity (Wang et al. 2004): an 11 × 11 Gaussian window, σ = 1.5, population covariances."""
+    """Structural similarity (Wang et al. 2004), in an 11 × 11 Gaussian window with σ = 1.5."""
     image, reference = _pair(image, reference, magnitudes=True)
     if min(image.shape[-2:]) < 11:
         raise InputError(f"SSIM needs images of at least 11 × 11 pixels, not {tuple(image.shape[-2:])}")
@@ -72,7 +72,7 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None, *, n
 
 
 def haarpsi(image: Tensor, reference: Tensor, *, ndim: int = 2) -> Tensor:
-    """The Haar perceptual similarity index (Reisenhofer et al. 2018), with the largest value of both as 255."""
+    """Haar perceptual similarity (Reisenhofer et al. 2018), with the largest value of both as 255."""
     image, reference = _pair(image, reference, magnitudes=True)
     both = torch.stack([image, reference])
     both = (255 * both / both.max().clamp_min(1e-300)).reshape(-1, 1, *image.shape[-2:])

@@ -32,9 +32,7 @@ def square_norm(x: Tensor, keep: int = 0) -> Tensor:
     """The sum of squared magnitudes over all but the first `keep` axes."""
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
     rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (1 + x.is_complex()))
-    return (
-        torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)
-    )  # in two stages, which keeps float32 accurate
+    return torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)  # two stages keep float32 accurate
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
@@ -69,9 +67,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 switch.fp32_precision = "ieee"
         _callers += 1
     try:
-        with torch.autocast(
-            "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu", enabled=False
-        ):
+        kind = "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu"
+        with torch.autocast(kind, enabled=False):
             yield
     finally:
         with _lock:

@@ -1,7 +1,7 @@
 """The operator interface, its algebra, and autograd for operators that torch cannot see into."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +25,10 @@ class Operator(nn.Module):
     ndim: int = 2
     nonnegative: bool = False
     unitary: bool = False
-    __call__: Callable[[Tensor], Tensor]
+
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Tensor) -> Tensor: ...
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -62,6 +65,17 @@ class Operator(nn.Module):
     def compact(self, data: Tensor) -> tuple["Operator", Tensor]:
         """An operator and data with the same least-squares term, up to a constant, that cost less."""
         return self, data
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Let `.to(dtype)` set the precision of complex constants, where torch would make them real."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            probe = fn(tensor.real.new_empty(0))
+            return tensor.to(probe.device, torch.promote_types(probe.dtype, torch.complex64))
+
+        return super()._apply(convert, recurse)
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         return _Product(self, inner) if isinstance(inner, Operator) else NotImplemented
@@ -146,9 +160,8 @@ def keep_constant(module: nn.Module, name: str, value: Any) -> None:
     elif isinstance(value, Tensor):
         module.register_buffer(name, value)
     else:
-        module.register_buffer(
-            name, torch.tensor(value, dtype=torch.cdouble if isinstance(value, complex) else torch.double)
-        )
+        dtype = torch.complex128 if isinstance(value, complex) else torch.float64
+        module.register_buffer(name, torch.tensor(value, dtype=dtype))
 
 
 class Identity(Operator):
@@ -183,7 +196,7 @@ class Diagonal(Operator):
 class _Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
-        self.operator, self.unitary = operator, operator.unitary
+        self.operator, self.ndim, self.unitary = operator, operator.ndim, operator.unitary
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(x)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.operators.base import Operator
 
 
@@ -21,6 +22,8 @@ class Shifts(Operator):
         self.offsets, self.ndim = [list(offset) for offset in offsets], ndim
 
     def _roll(self, x: Tensor, offset: list[int], sign: int) -> Tensor:
+        if len(offset) not in (1, self.ndim):
+            raise InputError(f"a shift along {len(offset)} axes does not fit {self.ndim}D images")
         return x.roll([sign * n for n in offset] * (self.ndim // len(offset)), list(range(-self.ndim, 0)))
 
     def forward(self, x: Tensor) -> Tensor:

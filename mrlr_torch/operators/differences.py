@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.operators.base import OpaqueOperator
 
 
@@ -36,6 +37,8 @@ class Gradient(OpaqueOperator):
         return range(-self.ndim, 0)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        if x.ndim <= self.ndim + adjoint:
+            raise InputError(f"differences need frames, but shape {tuple(x.shape)} has too few axes")
         return _differences(x, self.axes(), adjoint, -self.ndim - 2)
 
     def norm(self, like: Tensor | None = None) -> float:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, full_precision
@@ -29,18 +30,10 @@ class Matrix(Operator):
 
     def __init__(self, matrix: Any, shape: Sequence[int]) -> None:
         super().__init__()
-        if hasattr(matrix, "tocoo"):
-            coo = matrix.tocoo()
-            places = torch.stack([torch.tensor(coo.row), torch.tensor(coo.col)])
-            matrix = torch.sparse_coo_tensor(places, torch.tensor(coo.data), coo.shape, check_invariants=True)
-        matrix = torch.as_tensor(matrix)
-        self.shape, self.ndim = tuple(shape), len(shape) - 1
-        sparse = matrix.layout != torch.strided
-        if (
-            len(shape) < 3
-            or matrix.ndim < 2
-            or matrix.shape[:-2] not in ((), () if sparse else self.shape[:1])
-        ):
+        matrix = _as_tensor(matrix)
+        self.shape, self.ndim, self.sparse = tuple(shape), len(shape) - 1, matrix.is_sparse
+        stacks = [()] if self.sparse else [(), self.shape[:1]]
+        if len(shape) < 3 or matrix.ndim < 2 or matrix.shape[:-2] not in stacks:
             raise InputError(
                 f"a matrix of shape {tuple(matrix.shape)} cannot act on sequences of shape {self.shape}; "
                 "give (M, N), or a dense (T, M, N), and (T, H, W)"
@@ -52,14 +45,12 @@ class Matrix(Operator):
                 f"the matrix has {columns} columns, but a frame has {math.prod(shape[1:])} pixels "
                 f"and the sequence {math.prod(shape)}"
             )
-        self.parts = torch.nn.ModuleList()
-        if sparse:
-            coo = matrix.to_sparse_coo().coalesce()
-            matrix = coo.values()
-            parts = [matrix.real, matrix.imag] if matrix.is_complex() else [matrix]
-            self.parts.extend(_Sparse(coo.indices(), part, (self.rows, columns)) for part in parts)
-        require_finite("the matrix", matrix)
-        keep_constant(self, "entries", matrix[:0].clone() if sparse else matrix)
+        keep_constant(self, "entries", matrix.values().detach() if self.sparse else matrix)
+        require_finite("the matrix", self.entries)
+        if self.sparse:
+            self.real = _Sparse(matrix, self.entries.real)
+            self.imaginary = _Sparse(matrix, self.entries.imag) if matrix.is_complex() else None
+            self.entries = self.entries.new_empty(0)  # it still tells the device and the dtype
 
     def example(self) -> Tensor:
         return at_least_single(self.entries.new_zeros(self.shape))
@@ -73,9 +64,11 @@ class Matrix(Operator):
         return self._multiply(y, adjoint=True).unflatten(-1, self.inner)
 
     def _multiply(self, x: Tensor, adjoint: bool) -> Tensor:
-        if self.parts:
-            real, *imaginary = (part.H(x) if adjoint else part(x) for part in self.parts.children())  # type: ignore[operator]
-            return real + (-1j if adjoint else 1j) * imaginary[0] if imaginary else real
+        if self.sparse:
+            out = self.real.adjoint(x) if adjoint else self.real(x)
+            if self.imaginary is None:
+                return out
+            return out - 1j * self.imaginary.adjoint(x) if adjoint else out + 1j * self.imaginary(x)
         x = at_least_single(x)
         x = x.to(x.dtype.to_complex()) if self.entries.is_complex() else x
         matrix = self.entries.to(x.dtype)
@@ -83,27 +76,44 @@ class Matrix(Operator):
             return torch.einsum("...mn,...n->...m", matrix.mH if adjoint else matrix, x)
 
 
-class _Sparse(OpaqueOperator):
-    """A real sparse matrix on the last axis. It keeps plain tensors, which can be copied and pickled."""
+def _as_tensor(matrix: Any) -> Tensor:
+    """A dense tensor, or a coalesced sparse one."""
+    if hasattr(matrix, "tocoo"):
+        coo = matrix.tocoo()
+        places = torch.stack([torch.tensor(coo.row), torch.tensor(coo.col)])
+        matrix = torch.sparse_coo_tensor(places, torch.tensor(coo.data), coo.shape, check_invariants=True)
+    matrix = torch.as_tensor(matrix)
+    return matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce()
 
-    def __init__(self, places: Tensor, values: Tensor, size: tuple[int, int]) -> None:
+
+class _Sparse(OpaqueOperator):
+    """The real `values` in the places of a sparse `pattern`, as a matrix on the last axis."""
+
+    def __init__(self, pattern: Tensor, values: Tensor) -> None:
         super().__init__()
-        self.size = size
-        for name, (rows, columns), count in zip("ab", (places, places.flip(0)), size, strict=True):
-            order = rows.argsort(stable=True)
-            starts = torch.searchsorted(rows[order], torch.arange(count + 1, device=rows.device))
-            for part, tensor in enumerate((starts, columns[order], values.detach()[order])):
-                self.register_buffer(f"{name}{part}", tensor)
+        rows, columns = pattern.indices()
+        self.plain = _Rows(rows, columns, values, pattern.shape[0])
+        self.transposed = _Rows(columns, rows, values, pattern.shape[1])
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        starts, columns, values = (self.get_buffer(f"{'ab'[adjoint]}{part}") for part in range(3))
-        lines = x.reshape(-1, x.shape[-1]).T.contiguous()
-        out = torch.nn.functional.embedding_bag(  # a CSR product, on every device
-            columns,
-            lines,
-            starts,
-            mode="sum",
-            per_sample_weights=values.to(x.dtype),
-            include_last_offset=True,
-        )
-        return out.T.reshape(*x.shape[:-1], self.size[adjoint])
+        return (self.transposed if adjoint else self.plain)(x)
+
+
+class _Rows(nn.Module):
+    """Compressed rows in plain tensors, which can be copied and pickled and work on every device."""
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, count: int) -> None:
+        super().__init__()
+        rows, order = rows.sort(stable=True)
+        self.register_buffer("starts", torch.searchsorted(rows, torch.arange(count, device=rows.device)))
+        self.register_buffer("columns", columns[order])
+        self.register_buffer("values", values[order])
+
+    def forward(self, x: Tensor) -> Tensor:
+        lines, values = x.reshape(-1, x.shape[-1]).T.contiguous(), self.values.to(x.dtype)
+        out = embedding_bag(self.columns, lines, self.starts, mode="sum", per_sample_weights=values)
+        return out.T.reshape(*x.shape[:-1], len(self.starts))

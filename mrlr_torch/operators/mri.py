@@ -32,7 +32,7 @@ class CartesianMRI(Operator):
         mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
     """
 
-    parts: Tensor
+    maps: Tensor
     mask: Tensor
 
     def __init__(self, coil_maps: Tensor, mask: Tensor) -> None:
@@ -44,25 +44,21 @@ class CartesianMRI(Operator):
                 "but they must be (coils, H, W) and (T, H, W)"
             )
         self.shape = (len(mask), *coil_maps.shape[1:])
-        # As real pairs, since `.to(torch.float64)` would drop the imaginary part of a complex buffer.
-        self.register_buffer("parts", torch.view_as_real(_complex(coil_maps).resolve_conj()).clone())
+        self.register_buffer("maps", _complex(coil_maps).resolve_conj().clone())
         self.register_buffer("mask", mask[:, None] != 0)
 
-    def maps(self, like: Tensor) -> Tensor:
-        return torch.view_as_complex(self.parts.to(like.dtype.to_real()))
-
     def example(self) -> Tensor:
-        return _complex(self.parts.new_zeros(self.shape))
+        return self.maps.new_zeros(self.shape)
 
     def forward(self, x: Tensor) -> Tensor:
         require_trailing("the image sequence", x, self.shape)
         x = _complex(x)
-        return self.mask * _fourier(self.maps(x) * x.unsqueeze(-3), [-2, -1])
+        return self.mask * _fourier(self.maps.to(x.dtype) * x.unsqueeze(-3), [-2, -1])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        require_trailing("the k-space", y, (self.shape[0], *self.parts.shape[:3]))
+        require_trailing("the k-space", y, (self.shape[0], *self.maps.shape))
         y = _complex(y)
-        return (self.maps(y).conj() * _fourier(self.mask * y, [-2, -1], inverse=True)).sum(-3)
+        return (self.maps.to(y.dtype).conj() * _fourier(self.mask * y, [-2, -1], inverse=True)).sum(-3)
 
     def norm(self, like: Tensor | None = None) -> float:
         start = seeded_noise(self.example())
@@ -71,7 +67,7 @@ class CartesianMRI(Operator):
 
     def compact(self, data: Tensor) -> tuple[Operator, Tensor]:
         """Where few whole lines are sampled, keep just those, and transform the readout once for all."""
-        require_trailing("the k-space", data, (self.shape[0], *self.parts.shape[:3]))
+        require_trailing("the k-space", data, (self.shape[0], *self.maps.shape))
         for flipped in (False, True):
             mask = self.mask.mT if flipped else self.mask
             sampled = mask[:, 0, 0].expand(-1, self.shape[2 - flipped])
@@ -81,7 +77,7 @@ class CartesianMRI(Operator):
                 kept, lines = (part[:, :most] for part in sampled.byte().sort(stable=True, descending=True))
                 picks = lines[:, None, None].expand(*data.shape[:-1], most)
                 hybrid = _fourier(data.gather(-1, picks) * kept[:, None, None], [-2], inverse=True)
-                return _Lines(self.maps(data), lines, kept, flipped), hybrid
+                return _Lines(self.maps.to(data.dtype), lines, kept, flipped), hybrid
         return self, self.mask * data
 
 
@@ -98,9 +94,8 @@ class _Lines(Operator):
         n = self.maps.shape[-1]
         places = torch.arange(n, device=lines.device, dtype=torch.float64) - n // 2
         turns = places[:, None] * (lines[:, None] - n // 2) / n
-        self.register_buffer(
-            "dft", (torch.exp(-2j * math.pi * turns) * kept[:, None] / n**0.5).to(maps.dtype)
-        )
+        dft = torch.exp(-2j * math.pi * turns) * kept[:, None] / n**0.5
+        self.register_buffer("dft", dft.to(maps.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
         coils = self.maps * (x.mT if self.flipped else x).unsqueeze(-3)

@@ -46,7 +46,9 @@ class Patches(OpaqueOperator):
         super().__init__()
         self.shape, self.ndim = tuple(shape), len(shape) - 1
         frames, *space = shape
-        self.boxes = [(slice(0, frames), *region) for region in regions or [[slice(0, n) for n in space]]]
+        self.boxes = [
+            (slice(0, frames), *region) for region in regions or [tuple(slice(0, n) for n in space)]
+        ]
         sides = patch_size(space if patch is None else patch)
         if len(sides) not in (1, self.ndim):
             raise InputError(f"a patch of size {sides} does not fit {self.ndim}D images")

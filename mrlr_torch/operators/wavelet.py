@@ -2,6 +2,7 @@
 
 import logging
 from itertools import product
+from typing import Any
 
 import numpy as np
 import ptwt
@@ -47,7 +48,7 @@ class Wavelet(OpaqueOperator):
     """
 
     unitary = True
-    bank: Tensor
+    bits: Tensor
 
     def __init__(self, wavelet: str = "db3", levels: int = 2, ndim: int = 2) -> None:
         super().__init__()
@@ -58,7 +59,8 @@ class Wavelet(OpaqueOperator):
             log.warning("the filters of %s are only roughly orthogonal, so results are approximate", wavelet)
         self.name, self.levels, self.ndim = wavelet, require_count("levels", levels), ndim
         self.filters = np.array(family.filter_bank)
-        self.register_buffer("bank", torch.tensor(self.filters), persistent=False)
+        # As integers, which `.to()` moves to a device but never rounds.
+        self.register_buffer("bits", torch.tensor(self.filters).view(torch.int64), persistent=False)
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}"
@@ -79,7 +81,7 @@ class Wavelet(OpaqueOperator):
         return out.view(x.shape)
 
     def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
-        bank, out = WaveletTensorTuple(*self.bank.to(x).unbind()), x.clone()
+        bank, out = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind()), x.clone()
         for level in sorted(range(self.levels), reverse=inverse):
             box = out
             for axis in range(-self.ndim, 0):
@@ -98,14 +100,14 @@ def _wrap(lines: Tensor, before: int, after: int) -> Tensor:
     return lines.index_select(1, torch.arange(-before, n + after, device=lines.device).remainder(n))
 
 
-def _analyse(lines: Tensor, bank: WaveletTensorTuple) -> Tensor:
+def _analyse(lines: Tensor, bank: Any) -> Tensor:
     pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
     even, odd_one = lines.split_with_sizes([2 * pairs, lines.shape[1] % 2], 1)
     low, high = ptwt.wavedec(_wrap(even, lag, lag), bank, mode="zero", level=1)
     return torch.cat([low.narrow(1, lag, pairs), odd_one, high.narrow(1, lag, pairs)], 1)
 
 
-def _synthesise(lines: Tensor, bank: WaveletTensorTuple) -> Tensor:
+def _synthesise(lines: Tensor, bank: Any) -> Tensor:
     pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
     low, odd_one, high = lines.split_with_sizes([pairs, lines.shape[1] % 2, pairs], 1)
     even = ptwt.waverec([_wrap(low, lag, 0), _wrap(high, lag, 0)], bank)

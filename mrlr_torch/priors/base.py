@@ -1,8 +1,8 @@
 """Priors as sums of weighted terms, which is all that a solver sees of them."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +30,9 @@ class Term(NamedTuple):
 class Prior(nn.Module):
     """A regulariser. Priors add, and multiply by numbers. Calling one gives its value."""
 
-    __call__: Callable[[Tensor], Tensor]
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Tensor) -> Tensor: ...
 
     def terms(self) -> list[Term]:
         raise NotImplementedError

@@ -1,4 +1,7 @@
-"""The priors that have names. Weights are for the data term ½|A x - m|² / |A|², so they scale with the image."""
+"""The priors that have names.
+
+Weights are for the data term ½|A x - m|² / |A|², so they scale with the image.
+"""
 
 from typing import Any
 
@@ -14,13 +17,11 @@ from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
 from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
 
 
-def _spin(shifts: int, period: tuple[int, ...], odd: int = 0) -> Operator | None:
-    """Grids spaced evenly along the diagonal of `period`, each `odd` further on than the last."""
+def _spin(shifts: int, period: tuple[int, ...], cycle: int = 1) -> Operator | None:
+    """Grids spaced evenly along the diagonal of `period`. The k-th offset equals k modulo `cycle`."""
     if require_count("shifts", shifts) == 1:
         return None
-    return Shifts(
-        [[(k * n // shifts >> 2 * odd << 2 * odd) + k * odd for n in period] for k in range(shifts)]
-    )
+    return Shifts([[k * n // shifts // cycle * cycle + k % cycle for n in period] for k in range(shifts)])
 
 
 class GLR(Penalty):
@@ -70,9 +71,8 @@ class MRLR(Penalty):
     ) -> None:
         transform = Wavelet(wavelet, levels)
         norm = SubbandNuclearNorm(levels, patch, span)
-        spin = _spin(
-            shifts, tuple(2 * n for n in norm.patch[0][0]), odd=1
-        )  # moves the wavelets' own grid too
+        period = tuple(2 * n for n in norm.patch[0][0])
+        spin = _spin(shifts, period, cycle=4)  # which moves the wavelets' own grid too
         super().__init__(norm, transform if spin is None else transform @ spin, weight)
 
 

@@ -1,8 +1,8 @@
 """The functions g of a prior g(K x), each with the one proximal step that the solvers need."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,10 @@ class Norm(nn.Module):
 
     ndim: int = 2
     weights: int = 1
-    __call__: Callable[[Tensor, Tensor], Tensor]
+
+    if TYPE_CHECKING:
+
+        def __call__(self, z: Tensor, weight: Tensor) -> Tensor: ...
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         """weight · g(z), summed over the batch."""
@@ -67,10 +70,8 @@ class GroupNorm(Norm):
         return sum(rest, first).unsqueeze(-self.ndim - 2)
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        square = self._square(z)
-        return (
-            weight * square.clamp_min(torch.finfo(square.dtype).tiny).sqrt().sum()
-        )  # a finite gradient at 0
+        floor = torch.finfo(z.dtype).tiny  # for a finite gradient at 0
+        return weight * self._square(z).clamp_min(floor).sqrt().sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
         return _shorten(z, self._square(z), weight)
@@ -121,8 +122,8 @@ class SubbandNuclearNorm(NuclearNorm):
         each = patch if isinstance(patch, list) else [patch] * self.weights
         if len(each) != self.weights:
             raise InputError(
-                f"patch lists {len(each)} sizes, but {levels} levels and the approximation need {self.weights}; "
-                "a rectangle for all levels is a tuple"
+                f"patch lists {len(each)} sizes, but {levels} levels and the approximation "
+                f"need {self.weights}; a rectangle for all levels is a tuple"
             )
         self.patch = [[patch_size(size) for size in _per_subband(level)] for level in each]
 

@@ -24,9 +24,8 @@ def spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if not is_native(matrices):
         gram = _gram(matrices)
     elif matrices.is_complex():
-        pairs = _native_gram(torch.view_as_real(matrices.mT.contiguous()).mT.flatten(1, 2).mT).view(
-            count, n, 2, n, 2
-        )
+        interleaved = torch.view_as_real(matrices.mT.contiguous()).mT.flatten(1, 2).mT
+        pairs = _native_gram(interleaved).view(count, n, 2, n, 2)
         gram = torch.complex(
             pairs[:, :, 0, :, 0] + pairs[:, :, 1, :, 1], pairs[:, :, 0, :, 1] - pairs[:, :, 1, :, 0]
         )

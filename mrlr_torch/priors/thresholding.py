@@ -65,9 +65,8 @@ def _apply(matrices: Tensor, threshold: float | Tensor, excess: bool) -> Tensor:
     wide = matrices.shape[-2] < matrices.shape[-1]
     tall = at_least_single(matrices.mT if wide else matrices)
     flat = tall.reshape(-1, *tall.shape[-2:])
-    out = _Threshold.apply(flat, threshold.to(flat.device, torch.float64).reshape(-1, 1), excess).view(
-        tall.shape
-    )
+    thresholds = threshold.to(flat.device, torch.float64).reshape(-1, 1)
+    out = _Threshold.apply(flat, thresholds, excess).view(tall.shape)
     return out.mT if wide else out
 
 
@@ -121,7 +120,7 @@ class _Threshold(torch.autograd.Function):
 
 
 class _ClipGradient(torch.autograd.Function):
-    """The gradients of A ψ(Aᴴ A), where ψ = 1 - φ. Divided differences need the input's precision and more."""
+    """The gradients of A ψ(Aᴴ A), where ψ = 1 - φ. The divided differences need float64."""
 
     @staticmethod
     @eager
@@ -137,11 +136,8 @@ class _ClipGradient(torch.autograd.Function):
         active = values > t
         mixed = active.unsqueeze(2) != active.unsqueeze(1)
         crossing = (row - column) / gap * (row + column) / (values.unsqueeze(2) + values.unsqueeze(1))
-        slopes = (
-            -t.unsqueeze(2)
-            / (row * column * (row + column))
-            * torch.where(mixed, crossing, active.unsqueeze(2))
-        )
+        share = torch.where(mixed, crossing, active.unsqueeze(2))
+        slopes = -t.unsqueeze(2) / (row * column * (row + column)) * share
 
         direct = (vectors * _clipped_share(values, t).unsqueeze(1)) @ vectors.mH
         through_gram = vectors @ (slopes * (overlap + overlap.mH)) @ vectors.mH

@@ -1,5 +1,7 @@
 """The CPU back end: exact strip areas, with a matched adjoint."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -61,16 +63,13 @@ class _Cone:
         slices, rows = g.image_shape[0], g.sinogram_shape[2]
         plane_slice, plane_row = slices / 2 + g.source_height / g.pixel_size, rows / 2 + g.plane_offset_rows
         self.axial = cone.Axial(slices, rows, plane_slice, plane_row, g.pixel_size / g.detector_pixel)
-        distance, corner = (
-            g.source_origin + g.origin_detector,
-            g.pixel_size * np.hypot(*g.image_shape[1:]) / 2,
-        )
+        distance = g.source_origin + g.origin_detector
+        corner = g.pixel_size * math.hypot(*g.image_shape[1:]) / 2
         self.margin = cone.margin(
             self.axial, distance / (g.source_origin + corner), distance / (g.source_origin - corner)
         )
-        across = (
-            np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins
-        ) * g.detector_pixel - g.source_offset
+        columns = np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins
+        across = columns * g.detector_pixel - g.source_offset
         up = (np.arange(rows)[:, None] + 0.5 - plane_row) * g.detector_pixel
         self.secants = torch.tensor(np.hypot(1, up / np.hypot(distance, across)), dtype=dtype)  # longer paths
 

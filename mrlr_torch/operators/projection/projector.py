@@ -55,9 +55,7 @@ class Projector(OpaqueOperator):
             )
         self.geometry, self.ndim = geometry, len(geometry.image_shape)
         self.backend = require_choice("back end", backend, BACKENDS)
-        self.register_buffer(
-            "gains", torch.tensor(_whitening(geometry), dtype=torch.float32), persistent=False
-        )
+        self.register_buffer("gains", torch.tensor(_whitening(geometry)).float(), persistent=False)
         self._engines: dict[tuple[torch.device, torch.dtype], Backend] = {}
         self._norm: float | None = None
 
@@ -89,9 +87,8 @@ class Projector(OpaqueOperator):
     def norm(self, like: Tensor | None = None) -> float:
         """The largest of the frames' norms, to about 1e-4. It is computed once."""
         if self._norm is None:
-            start = self(
-                torch.ones(self.geometry.sequence_shape, device=(self.gains if like is None else like).device)
-            )
+            device = (self.gains if like is None else like).device
+            start = self(torch.ones(self.geometry.sequence_shape, device=device))
             self._norm = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, 3e-4, blocks=1) ** 0.5
         return self._norm
 
@@ -105,12 +102,8 @@ def _whitening(geometry: Geometry) -> np.ndarray:
     A view covers a line through the origin, as thick as one over the object's width. The eigenvalue
     of A Aᴴ at a frequency is about the number of views that cover it.
     """
-    width = (
-        max(geometry.image_shape[-2:])
-        * geometry.pixel_size
-        * geometry.magnification
-        / geometry.detector_pixel
-    )
+    bins_a_pixel = geometry.pixel_size * geometry.magnification / geometry.detector_pixel
+    width = max(geometry.image_shape[-2:]) * bins_a_pixel
     frequencies = np.fft.rfftfreq(geometry.bins) * min(width, geometry.bins)  # in cycles across the object
     samples = np.geomspace(1, 1 + frequencies[-1], 24) - 1
     angles = geometry.angles_rad[:: max(1, geometry.frames // 8)]

@@ -1,0 +1,153 @@
+"""The ASTRA back end: its CUDA projectors for CUDA tensors, and its 2D strip projectors on the CPU.
+
+ASTRA reads and writes torch's memory through DLPack, one frame at a time and in float32. It gets all
+lengths in pixels. On CUDA its back-projection is close to the adjoint, but is not exactly that.
+"""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry
+from mrlr_torch.kernels.runtime import spread
+
+try:
+    import astra
+except ImportError as missing:
+    raise InputError(
+        f"CUDA tensors and backend='astra' need ASTRA, which cannot be imported ({missing}); "
+        "run pip install 'mrlr-torch[astra]', or use the native back end on the CPU"
+    ) from None
+
+_locks: dict[torch.device, threading.Lock] = {}
+
+
+class Backend:
+    """One ASTRA projector for each frame. They are deleted with this object."""
+
+    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
+        _require_support(geometry, device)
+        self.geometry, self.device, self.dtype = geometry, device, dtype
+        self.volumes = geometry.rows is not None
+        self.library = astra.projector3d if self.volumes else astra.projector
+        self.projectors: list[int] = []
+        weakref.finalize(self, self.library.delete, self.projectors)
+        grid = astra.create_vol_geom(*geometry.image_shape[-2:], *geometry.image_shape[:-2])
+        kernel, beams = _describe(geometry, device)
+        self.projectors.extend(astra.create_projector(kernel, beam, grid) for beam in beams)
+
+    def project(self, images: Tensor) -> Tensor:
+        _, views, *rows, bins = self.geometry.sinogram_shape
+        sinograms = self._each_frame(self.library.direct_FP, images, (*rows, views, bins))
+        return self._exchange(sinograms).contiguous()
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        return self._each_frame(self.library.direct_BP, self._exchange(sinograms), self.geometry.image_shape)
+
+    def _exchange(self, sinograms: Tensor) -> Tensor:
+        """Between ASTRA's sinograms and ours: lengths are not in pixels, and views come before rows."""
+        return self.geometry.pixel_size * (sinograms.transpose(2, 3) if self.volumes else sinograms)
+
+    def _each_frame(self, direct: Any, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+        sources = inputs.float().contiguous().flatten(0, 1)  # ASTRA overlooks some strides
+        targets = sources.new_full((len(sources), *shape), torch.nan)  # what it leaves unwritten will show
+        frames = list(zip(self.projectors * len(inputs), sources.unbind(), targets.unbind(), strict=True))
+
+        def run(number: int) -> None:
+            projector, source, target = frames[number]
+            direct(projector, source, out=target)
+
+        if self.device.type == "cpu":
+            spread(run, np.ndindex(len(frames)))
+        else:
+            with _turn_on(self.device):
+                _last_error()  # any that is there now belongs to someone else
+                for number in range(len(frames)):
+                    run(number)
+                    if error := _last_error():
+                        raise RuntimeError(
+                            f"ASTRA failed on {self.device}{error} (it allocates outside torch; "
+                            "if memory is short, torch.cuda.empty_cache() may help)"
+                        )
+        return targets.view(*inputs.shape[:2], *shape).to(self.dtype)
+
+
+@contextmanager
+def _turn_on(device: torch.device) -> Iterator[None]:
+    """Give ASTRA the device to itself, since it keeps the geometry in constant memory.
+
+    It works on the current device, on streams that keep their order with the default stream only.
+    """
+    with _locks.setdefault(device, threading.Lock()), torch.cuda.device(device):
+        ours, default = torch.cuda.current_stream(), torch.cuda.default_stream()
+        default.wait_stream(ours)
+        try:
+            yield
+        finally:
+            ours.wait_stream(default)
+
+
+def _last_error() -> str:
+    """Take the last error out of ASTRA's log. Its direct CUDA calls report a failure nowhere else."""
+    return str(astra.log.AstraError(append_log=True))
+
+
+def _require_support(geometry: Geometry, device: torch.device) -> None:
+    if not hasattr(astra.projector, "direct_FP"):
+        raise InputError(f"ASTRA {astra.__version__} is too old; install astra-toolbox 2.5 or later")
+    if device.type == "cpu":
+        if geometry.rows is not None:
+            raise InputError("ASTRA has no 3D projector for the CPU; use the native back end, or CUDA")
+    elif device.type != "cuda":
+        raise InputError(f"no projector runs on {device}; use the CPU or CUDA")
+    elif not astra.use_cuda():
+        raise InputError(
+            f"the tensor is on {device}, but ASTRA cannot use CUDA; mrlr doctor shows what works"
+        )
+    elif 1 in (geometry.bins, geometry.image_shape[-1]):  # it would take the wrong axis for the pitch
+        raise InputError("ASTRA on CUDA needs at least 2 bins and 2 image columns; use the CPU")
+
+
+def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, Any]]]:
+    """The name of ASTRA's kernel, and its projection geometry for each frame."""
+    diverging, cuda = isinstance(g, DivergentBeam), device.type == "cuda"
+    if g.rows is not None:
+        kind = "cone_vec" if diverging else "parallel3d_vec"
+        return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in _vectors_3d(g)]
+    if not cuda and isinstance(g, FanBeam) and g.axis_offset_bins == g.source_offset == 0:
+        pitch, *ends = (
+            length / g.pixel_size for length in (g.detector_pixel, g.source_origin, g.origin_detector)
+        )
+        return "strip_fanflat", [
+            astra.create_proj_geom("fanflat", pitch, g.bins, a, *ends) for a in g.angles_rad
+        ]
+    kind, kernel = ("fanflat_vec", "line_fanflat") if diverging else ("parallel_vec", "strip")
+    beams = [astra.create_proj_geom(kind, g.bins, frame) for frame in _vectors_2d(g)]
+    return "cuda" if cuda else kernel, beams
+
+
+def _vectors_2d(g: Geometry) -> NDArray:
+    """`(frames, views, 6)`, in pixels. A parallel beam's direction stays a unit vector."""
+    vectors = g.vectors()
+    vectors[..., 0 if isinstance(g, DivergentBeam) else 2 :] /= g.pixel_size
+    return vectors
+
+
+def _vectors_3d(g: Geometry) -> NDArray:
+    """`(frames, views, 12)`: the source or direction, the detector's centre, its column and row steps."""
+    height, plane = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
+    vectors = np.zeros((g.frames, g.views, 4, 3))
+    vectors[..., :3, :2] = _vectors_2d(g).reshape(g.frames, g.views, 3, 2)
+    vectors[..., 1] *= -1  # in ASTRA's volumes, unlike its images, y grows with the row
+    vectors[..., 2] = (
+        np.array([height, height - plane * g.detector_pixel, 0, g.detector_pixel]) / g.pixel_size
+    )
+    return vectors.reshape(g.frames, g.views, 12)
