@@ -1,0 +1,98 @@
+"""What the command prints: log lines and errors on stderr, tables on stdout."""
+
+import logging
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from mrlr_torch.errors import DivergenceError, InputError
+
+_collecting: ContextVar[list[logging.LogRecord]] = ContextVar("collecting")
+
+
+class Stopped(BaseException):
+    """A signal has ended the run."""
+
+    def __init__(self, signal: int, message: str) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if (records := _collecting.get(None)) is not None:
+            records.append(record)
+        else:
+            say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def one_line(text: object) -> str:
+    """Text from a file cannot break the line or steer the terminal.
+
+    >>> print(one_line("two\\nlines \\x1b[2J"))
+    two lines \\x1b[2J
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(str(text).split()))
+
+
+def say(message: str) -> None:
+    """One line on stderr, in place of any progress bar."""
+    print(("\r\x1b[K" if shows_bars() else "") + f"mrlr: {one_line(message)}", file=sys.stderr, flush=True)
+
+
+def shows_bars() -> bool:
+    return sys.stderr.isatty()
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[one_line(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def explain(error: BaseException) -> str | None:
+    """The cause of a failure that a user can mend. None means a bug, which deserves its traceback."""
+    if isinstance(error, InputError | DivergenceError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, MemoryError) or re.search("out of memory|can't allocate memory", str(error)):
+        return "out of memory; try a smaller --size, more --binning or fewer frames"
+    return None
+
+
+@contextmanager
+def showing_log() -> Iterator[None]:
+    """Show our log, and the warnings of other libraries."""
+    ours, handler = logging.getLogger("mrlr_torch"), _Handler()
+    level = ours.level
+    ours.setLevel(logging.INFO)
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+        ours.setLevel(level)
+
+
+@contextmanager
+def collecting_log() -> Iterator[list[logging.LogRecord]]:
+    """Gather what this thread would show."""
+    records: list[logging.LogRecord] = []
+    token = _collecting.set(records)
+    try:
+        yield records
+    finally:
+        _collecting.reset(token)
+
+
+@contextmanager
+def checking() -> Iterator[None]:
+    """Hold the log back until the block has succeeded, so that a refusal is the only line."""
+    with collecting_log() as records:
+        yield
+    for record in {record.getMessage(): record for record in records}.values():
+        _Handler().emit(record)

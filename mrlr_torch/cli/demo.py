@@ -1,0 +1,48 @@
+"""`mrlr demo`."""
+
+import logging
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mrlr_torch.cli import console
+from mrlr_torch.cli.compare import show_side_by_side
+from mrlr_torch.cli.options import Setup
+from mrlr_torch.cli.prepare import place
+from mrlr_torch.errors import require_count
+from mrlr_torch.geometry import ParallelBeam
+from mrlr_torch.io.atomic import check_output
+from mrlr_torch.methods import Method
+from mrlr_torch.phantom import simulate
+from mrlr_torch.scan import Scan
+
+log = logging.getLogger(__name__)
+
+_FRAMES, _WINDOW, _STEP_DEG = 16, 23, 8.0
+
+
+def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], device: str | None = None) -> None:
+    with console.checking():
+        size, device = require_count("the size", size, least=16), Setup(device=device).device
+        chosen = [Method(name=name) for name in methods]
+        blank = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
+        place(Scan(torch.ones(blank.sinogram_shape), blank), chosen, device)  # refuse before simulating
+        output.mkdir(parents=True, exist_ok=True)
+        figures = _free_names(output, overwrite)
+        for path in figures:
+            check_output(path, overwrite)
+    log.info(
+        "scanning a moving phantom: %d frames of %d × %d, each from %d views", _FRAMES, size, size, _WINDOW
+    )
+    scan = simulate(size=size, views=_FRAMES * _WINDOW, step_deg=_STEP_DEG, window=_WINDOW)
+    show_side_by_side(place(scan, chosen, device), chosen, figures, overwrite)
+
+
+def _free_names(folder: Path, overwrite: bool) -> list[Path]:
+    """The figure and the animation, numbered if an earlier demo has left its own."""
+    tags = ("" if number == 1 else f"-{number}" for number in count(1))
+    pairs = ([folder / f"comparison{tag}.png", folder / f"animation{tag}.gif"] for tag in tags)
+    return next(pair for pair in pairs if overwrite or not any(path.exists() for path in pair))

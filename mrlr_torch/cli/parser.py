@@ -1,0 +1,168 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Container, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mrlr_torch import __version__
+from mrlr_torch.cli.options import OPTIONS, Option, Setup
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.methods import CHOICES, Method
+
+_GROUPS = {Setup: "frames and device", Method: "method", ReadOptions: "reading the file"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -90:90 and -1e-3 are values
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+    """The command and its arguments, among which `flags` has the options that were given."""
+    parser = _Parser(prog="mrlr", description="Reconstruct moving objects from few measurements a frame.")
+    parser.add_argument("--version", action="version", version=f"mrlr-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}."))
+
+    namespace, unknown = parser.parse_known_args(argv)
+    arguments = vars(namespace)
+    command = arguments.pop("command")
+    if unknown:
+        chosen = commands.choices[command]
+        nearest = get_close_matches(
+            unknown[0].split("=")[0], re.findall(r"--[\w-]+", chosen.format_help()), 1
+        )
+        chosen.error(f"unknown argument {unknown[0]}" + "".join(f" (did you mean {n}?)" for n in nearest))
+    if "config" in arguments:
+        given = {key: arguments.pop(key) for key in OPTIONS if key in arguments}
+        arguments["flags"] = {key: OPTIONS[key].read(text) for key, text in given.items()}
+    return command, arguments
+
+
+def _demo(parser: _Parser) -> None:
+    _add_output(parser, "DIR", "the folder for the figure and the animation (default: demo)", "demo")
+    parser.add_argument("--size", type=int, default=128, metavar="N", help="of the image (default: 128)")
+    _add_methods(parser, "fbp,llr,mrlr,mrlr-tv,motion")
+    _add_option(parser, OPTIONS["device"])
+
+
+def _info(parser: _Parser) -> None:
+    parser.usage = "%(prog)s INPUT [options]"
+    _add_input(parser)
+    _add_settings(parser, without={"device", "checkpoint_every"})
+
+
+def _reconstruct(parser: _Parser) -> None:
+    parser.usage = "%(prog)s INPUT -o FILE [options]"
+    _add_input(parser)
+    _add_output(parser, "FILE", "the result: .npy, .h5 or .tif")
+    parser.add_argument(
+        "--report",
+        nargs="?",
+        const=True,
+        metavar="FILE.html",
+        help="write a page to look at the result (default: beside it)",
+    )
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
+    _add_settings(parser)
+
+
+def _compare(parser: _Parser) -> None:
+    parser.usage = "%(prog)s INPUT [options]"
+    _add_input(parser)
+    _add_output(
+        parser, "FILE", "a .png figure or a .gif animation (default: comparison.png)", "comparison.png"
+    )
+    _add_methods(parser, "llr,mrlr,mrlr-tv")
+    _add_settings(parser, without={"method", "checkpoint_every"})
+
+
+def _batch(parser: _Parser) -> None:
+    parser.usage = "%(prog)s INPUT... -o DIR [options]"
+    parser.add_argument("sources", nargs="+", type=Path, metavar="INPUT", help="the scans")
+    _add_output(parser, "DIR", "the folder for the results and summary.csv")
+    parser.add_argument(
+        "--format", dest="suffix", choices=("npy", "h5", "tif"), default="npy", help="of the results"
+    )
+    parser.add_argument(
+        "--sweep",
+        dest="sweeps",
+        action="append",
+        default=[],
+        metavar="KEY=A,B,...",
+        help="a job for each value of a config key; several sweeps give every combination",
+    )
+    parser.add_argument(
+        "--slices", action="store_true", help="a job for each detector row of a parallel beam, within --rows"
+    )
+    cluster = parser.add_mutually_exclusive_group()
+    cluster.add_argument(
+        "--workers", type=int, metavar="N", help="local workers (default: one a GPU or core)"
+    )
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+    _add_settings(parser)
+
+
+_COMMANDS = {
+    "demo": ("compare the methods on a moving phantom", _demo),
+    "info": ("show what a file holds", _info),
+    "reconstruct": ("reconstruct one scan", _reconstruct),
+    "compare": ("run several methods on a scan, for one table and one figure", _compare),
+    "batch": ("reconstruct many scans, settings or slices at once", _batch),
+    "doctor": ("check the devices and back ends", lambda parser: None),
+}
+
+
+def _add_input(parser: _Parser) -> None:
+    parser.add_argument(
+        "source", type=Path, metavar="INPUT", help="a scan's file, or a folder of TIFF images"
+    )
+
+
+def _add_output(parser: _Parser, metavar: str, text: str, default: str | None = None) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=default is None, default=default, metavar=metavar, help=text
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def _add_methods(parser: _Parser, default: str) -> None:
+    parser.add_argument(
+        "--methods",
+        type=lambda text: list(dict.fromkeys(name.strip() for name in text.split(","))),
+        default=default,
+        metavar="A,B,...",
+        help=f"from {', '.join(CHOICES['name'])} (default: {default})",
+    )
+
+
+def _add_settings(parser: _Parser, without: Container[str] = ()) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings, which flags override")
+    groups = {owner: parser.add_argument_group(title) for owner, title in _GROUPS.items()}
+    for key, option in OPTIONS.items():
+        if key not in without:
+            _add_option(groups[option.owner], option)
+
+
+def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
+    about, default = option.field.metadata, option.field.default
+    text = about["help"]
+    if option.field.name in CHOICES:
+        text += f": {', '.join(CHOICES[option.field.name])}"
+    if default is not None:
+        text += f" (default: {default})"
+    metavar = "N" if int in option.kinds else "NAME" if str in option.kinds else "X"
+    how: dict[str, Any] = {"metavar": about.get("metavar", metavar)}
+    if bool in option.kinds:
+        how = {"action": argparse.BooleanOptionalAction}
+    flag = "--" + option.key.replace("_", "-")
+    group.add_argument(flag, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **how)

@@ -1,0 +1,62 @@
+"""How good a reconstruction is."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from mrlr_torch import metrics
+from mrlr_torch.pipeline import Outcome, forward_model
+from mrlr_torch.scan import MRIScan, Scan
+
+log = logging.getLogger(__name__)
+
+
+def fitting_reference(scan: Scan | MRIScan) -> Tensor | None:
+    """The ground truth, if it has these frames."""
+    fits = scan.reference is not None and scan.reference.shape == scan.sequence_shape
+    return scan.reference if fits else None
+
+
+def misfit(scan: Scan | MRIScan, outcome: Outcome) -> tuple[Tensor, Tensor]:
+    """The data that the image predicts, and the measured data, each with the rays' weights."""
+    operator, data, ray_weights = forward_model(scan, outcome.method.backend)
+    factor = 1 if ray_weights is None else ray_weights.sqrt()
+    return factor * operator(outcome.image), factor * data
+
+
+def score(scan: Scan | MRIScan, outcome: Outcome) -> dict[str, str]:
+    """The cells of a table's row: errors against the reference, if one fits, and against the data."""
+    scores, image = {"method": outcome.method.name}, outcome.image
+    if (reference := fitting_reference(scan)) is not None:
+        reference = reference.to(image.device)
+        scores["error"] = f"{metrics.relative_error(image, reference, ndim=image.ndim):.4f}"
+        scores["PSNR"] = f"{metrics.psnr(image, reference, ndim=image.ndim - 1).mean():.2f}"
+        if min(image.shape[-2:]) >= 11:  # SSIM's window
+            scores["SSIM"] = f"{_mean_ssim(image, reference):.3f}"
+            scores["HaarPSI"] = f"{metrics.haarpsi(image, reference).mean():.3f}"
+    predicted, data = misfit(scan, outcome)
+    return scores | {
+        "residual": f"{metrics.relative_error(predicted, data, ndim=data.ndim):.4f}",
+        "iterations": f"{outcome.history.get('iteration', [0])[-1]:.0f}",
+        "converged": "yes" if outcome.converged else "no",
+    }
+
+
+def warn_unless_converged(outcome: Outcome) -> None:
+    if not outcome.converged:
+        method = outcome.method
+        log.warning(
+            "%s did not converge within %d iterations; --iterations allows more",
+            method.name,
+            method.iterations,
+        )
+
+
+def _mean_ssim(image: Tensor, reference: Tensor) -> Tensor:
+    """A frame at a time, since SSIM holds a dozen float64 copies of what it gets."""
+    values = reference.abs() if reference.is_complex() else reference
+    span = float(values.max() - values.min())
+    return torch.stack(
+        [metrics.ssim(*pair, span).mean() for pair in zip(image, reference, strict=True)]
+    ).mean()
