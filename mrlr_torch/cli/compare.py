@@ -64,5 +64,5 @@ def _try(scan: Scan | MRIScan, method: Method) -> tuple[dict[str, str], Column]:
     seconds = perf_counter() - start
     warn_unless_converged(outcome)
     scores = score(scan, outcome) | {"seconds": f"{seconds:.1f}"}
-    shown = [key for key in ("error", "SSIM") if key in scores] or ["residual"]
+    shown = [key for key in scores if key in ("error", "SSIM")] or ["residual"]
     return scores, Column(method.name, ",  ".join(f"{k} {scores[k]}" for k in shown), plane(outcome.image))

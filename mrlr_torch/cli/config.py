@@ -19,13 +19,15 @@ def read_config(path: Path) -> dict[str, Any]:
     """The values in a config. One without quotes is read like a flag's, so `0,1` and `8x4` work."""
     with reading(path):
         values = {}
-        for key, value in _parse(read_text(path).split("\n")).items():
+        for key, value in _parse(read_text(path).replace("\N{NO-BREAK SPACE}", " ").split("\n")).items():
             if isinstance(value, dict):
                 raise InputError(f"a config has no sections; remove the line [{key}]")
             option = find_option(key)
             if option.key in values:
                 raise InputError(f"{option.key} is given twice")
             values[option.key] = option.read(value, path.parent)
+        if not values:
+            raise InputError("there are no settings in it")
         return values
 
 

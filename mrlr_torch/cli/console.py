@@ -21,6 +21,9 @@ class Stopped(BaseException):
 
 
 class _Handler(logging.Handler):
+    def filter(self, record: logging.LogRecord) -> bool:
+        return not record.name.startswith("distributed")  # Dask has a handler of its own
+
     def emit(self, record: logging.LogRecord) -> None:
         if (records := _collecting.get(None)) is not None:
             records.append(record)

@@ -84,7 +84,7 @@ def _residual(scan: Scan | MRIScan, outcome: Outcome) -> str:
         ).tolist()
     if isinstance(scan, MRIScan):
         values = plane(torch.linalg.vector_norm(predicted - data, dim=1))
-        figure = _figure("Predicted minus measured k-space, over all coils", values, Greys.of(values))
+        figure = _figure("Misfit in k-space, over all coils", values, Greys.of(values), "strip")
     else:
         values = plane(predicted - data, axis=2)
         limit = Greys.of(np.abs(values)).white
