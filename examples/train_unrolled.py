@@ -52,14 +52,14 @@ def make_block(frames: int, width: int = 32) -> nn.Module:
     return nn.Sequential(
         nn.Conv2d(frames, width, 3, padding=1),
         nn.ReLU(),
-        nn.Conv2d(width, width, 3, padding=1),
+        nn.Conv2d(width, width, 3, padding=2, dilation=2),
         nn.ReLU(),
         last,
     )
 
 
 def train(network: mrlr.nn.Unrolled, data: Tensor, truth: Tensor, steps: int) -> None:
-    rates = [3e-2, 3e-3]
+    rates = [3e-2, 5e-3]
     groups = [{"params": network.parameters(recurse=False)}, {"params": network.block.parameters()}]
     optimiser = torch.optim.Adam(groups)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rates, total_steps=steps, pct_start=0.1)
@@ -91,7 +91,7 @@ def main(phantoms: int, steps: int, rounds: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--phantoms", type=int, default=128, help="to train on")
-    parser.add_argument("--steps", type=int, default=500, help="of training")
+    parser.add_argument("--phantoms", type=int, default=192, help="to train on")
+    parser.add_argument("--steps", type=int, default=700, help="of training")
     parser.add_argument("--rounds", type=int, default=4, help="of the sweep for the solver's weights")
     main(**vars(parser.parse_args()))

@@ -20,7 +20,7 @@ class Prior(deepinv.optim.Prior):
         return self.prior.prox(x, gamma)
 
 
-def fista(A: mrlr.Projector, sinograms: Tensor, prior: mrlr.priors.Prior, iterations: int = 200) -> Tensor:
+def fista(A: mrlr.Projector, sinograms: Tensor, prior: mrlr.priors.Prior, iterations: int = 400) -> Tensor:
     """Minimise ½ |A x - m|² / |A|² + prior(x), for a batch of sinograms."""
     unit = 1 / A.norm() * A
     physics = deepinv.physics.LinearPhysics(A=unit, A_adjoint=unit.H)

@@ -44,8 +44,8 @@ class Norm(nn.Module):
 
 def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
     """Scale `z`, whose squared length is given, to a length of at most `limit`."""
-    floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny ** 0.5)
-    return z * (torch.maximum(square, floor).rsqrt_() * limit)
+    floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny)
+    return z * (limit / torch.maximum(square, floor).sqrt_())
 
 
 def _squares(z: Tensor) -> Tensor:

@@ -122,7 +122,7 @@ def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, An
     if g.rows is not None:
         kind = "cone_vec" if diverging else "parallel3d_vec"
         return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in _vectors_3d(g)]
-    if not cuda and isinstance(g, FanBeam) and g.axis_offset_bins == g.source_offset == 0:
+    if not cuda and isinstance(g, FanBeam) and _suits_strips(g):
         pitch, *ends = (
             length / g.pixel_size for length in (g.detector_pixel, g.source_origin, g.origin_detector)
         )
@@ -132,6 +132,12 @@ def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, An
     kind, kernel = ("fanflat_vec", "line_fanflat") if diverging else ("parallel_vec", "strip")
     beams = [astra.create_proj_geom(kind, g.bins, frame) for frame in _vectors_2d(g)]
     return "cuda" if cuda else kernel, beams
+
+
+def _suits_strips(g: FanBeam) -> bool:
+    """`strip_fanflat` takes no offsets, and its error grows from 2% in a fan of 60° to 30% at 90°."""
+    half_angle = np.arctan(g.bins * g.detector_pixel / 2 / (g.source_origin + g.origin_detector))
+    return g.axis_offset_bins == g.source_offset == 0 and half_angle <= np.deg2rad(30)
 
 
 def _vectors_2d(g: Geometry) -> NDArray:

@@ -1,0 +1,229 @@
+"""The ASTRA back end. Its CUDA logic runs on CPU tensors, with stand-ins for the device and the kernels."""
+
+import gc
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import mrlr_torch as mrlr
+from mrlr_torch import InputError, Projector
+from tests.operators import exact
+from tests.operators.exact import GEOMETRIES, distance
+
+astra = pytest.importorskip("astra")
+from mrlr_torch.operators.projection import astra as backend  # noqa: E402
+
+GPU = torch.device("cuda", 1)
+
+
+@pytest.mark.parametrize("name", [name for name in GEOMETRIES if name.startswith("parallel")] + ["fan"])
+def test_on_the_cpu_it_agrees_with_the_native_kernels(name):
+    limit = 2e-3 if name == "fan" else 1e-5
+    g = GEOMETRIES[name]
+    x, y = torch.rand(2, *g.sequence_shape).double(), torch.rand(2, *g.sinogram_shape).double()
+    A, native = Projector(g, "astra"), Projector(g, "native")
+    assert A(x).dtype == A.H(y).dtype == torch.float64
+    assert distance(A(x), native(x)) < limit
+    assert distance(A.H(y), native.H(y)) < limit
+
+
+@pytest.mark.parametrize("name", ["fan, off-centre", "fan of 90°"])
+def test_where_its_strips_fail_it_gives_exact_line_integrals(name):
+    g = GEOMETRIES[name]
+    x = torch.rand(g.sequence_shape)
+    assert distance(Projector(g, "astra")(x), exact.sinogram(g, x, 1)) < 1e-4
+
+
+def rays_of(beam):
+    """The rays of one of ASTRA's vector geometries, laid out like its sinograms."""
+    vectors = beam["Vectors"]
+    if "DetectorCount" in beam:
+        source, middle, u = np.pad(vectors.reshape(-1, 3, 1, 2), [(0, 0)] * 3 + [(0, 1)]).swapaxes(0, 1)
+        points = middle + exact.centred(beam["DetectorCount"])[:, None] * u
+    else:
+        source, middle, u, v = vectors.reshape(-1, 4, 1, 3).swapaxes(0, 1)
+        points = middle + exact.centred(beam["DetectorColCount"])[:, None] * u
+        points = points + exact.centred(beam["DetectorRowCount"])[:, None, None, None] * v
+    return points, np.broadcast_to(source, points.shape) if "parallel" in beam["type"] else points - source
+
+
+class Device:
+    """ASTRA's CUDA projectors as exact line integrals, by the conventions of its manual."""
+
+    def __init__(self, monkeypatch):
+        self.beams, self.matrices, self.events, self.current = [], {}, [], threading.local()
+        monkeypatch.setattr(astra, "use_cuda", lambda: True)
+        monkeypatch.setattr(astra, "create_projector", self.create)
+        for library in (astra.projector, astra.projector3d):
+            monkeypatch.setattr(library, "direct_FP", self.project)
+            monkeypatch.setattr(library, "direct_BP", self.backproject)
+            monkeypatch.setattr(library, "delete", lambda numbers: [self.matrices.pop(n) for n in numbers])
+        pretend_torch_has_cuda(monkeypatch, self.events, self.current)
+
+    def create(self, kernel, beam, grid):
+        solid = "GridSliceCount" in grid
+        assert kernel == ("cuda3d" if solid else "cuda")
+        counts = grid.get("GridSliceCount", 1), grid["GridRowCount"], grid["GridColCount"]
+        z, y, x = np.meshgrid(*map(exact.centred, counts), indexing="ij")
+        matrix = exact.through_cubes(*rays_of(beam), np.stack([x, y if solid else -y, z], -1), 1.0)
+        self.beams.append(beam)
+        self.matrices[len(self.beams)] = matrix.float().unflatten(-1, counts if solid else counts[1:])
+        return len(self.beams)
+
+    def project(self, number, volume, *, out):
+        self.write(torch.tensordot(self.matrices[number], volume, volume.ndim), volume, out)
+
+    def backproject(self, number, sinogram, *, out):
+        self.write(torch.tensordot(sinogram, self.matrices[number], sinogram.ndim), sinogram, out)
+
+    def write(self, result, source, out):
+        assert self.current.device == GPU
+        assert backend._locks[GPU].locked()
+        assert out.shape == result.shape
+        assert all(x.dtype == torch.float32 and x.is_contiguous() for x in (source, out))
+        self.events.append("kernel")
+        out.copy_(result)
+
+
+def pretend_torch_has_cuda(monkeypatch, events, current):
+    @contextmanager
+    def device(chosen):
+        current.device = chosen
+        yield
+        current.device = None
+
+    def stream(name):
+        return SimpleNamespace(
+            name=name, wait_stream=lambda other: events.append(f"{name} waits for {other.name}")
+        )
+
+    monkeypatch.setattr(torch.cuda, "device", device)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: stream("side"))
+    monkeypatch.setattr(torch.cuda, "default_stream", lambda: stream("default"))
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    return Device(monkeypatch)
+
+
+@pytest.mark.parametrize("name", ["parallel, off-centre", "fan, off-centre", "3D parallel", "cone"])
+def test_cuda_gets_the_right_rays(name, gpu):
+    g = GEOMETRIES[name]
+    engine = backend.Backend(g, GPU, torch.float64)
+    x, y = torch.rand(2, *g.sequence_shape).double(), torch.rand(2, *g.sinogram_shape).double()
+    found, back = engine.project(x), engine.backproject(y)
+    assert found.dtype == back.dtype == torch.float64
+    assert distance(found, torch.stack([exact.sinogram(g, images, 1) for images in x])) < 1e-5
+    assert distance((x * back).sum(), (found * y).sum()) < 1e-5
+    if g.rows:
+        middle = np.array([1.0, -0.8, 0.5])
+        chords = [exact.through_ball(*rays_of(b), middle * [1, -1, 1] / g.pixel_size, 3.0) for b in gpu.beams]
+        expected = exact.through_ball(*exact.rays(g), middle, 3.0 * g.pixel_size)
+        assert distance(g.pixel_size * torch.stack(chords).transpose(1, 2), expected) < 1e-9
+
+
+def test_callers_take_turns_and_order_their_streams(gpu):
+    g = GEOMETRIES["fan"]
+    engines = [backend.Backend(g, GPU, torch.float32) for _ in range(4)] * 5
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda engine: engine.project(torch.ones(1, *g.sequence_shape)), engines))
+    assert gpu.events == ["default waits for side", "kernel", "kernel", "side waits for default"] * 20
+
+
+@pytest.mark.skipif(astra.use_cuda(), reason="the calls fail only where there is no GPU")
+def test_a_silent_failure_of_the_real_library_is_raised(monkeypatch):
+    events, g = [], GEOMETRIES["parallel"]
+    pretend_torch_has_cuda(monkeypatch, events, threading.local())
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    engine = backend.Backend(g, GPU, torch.float32)
+    for call, shape in [(engine.project, g.sequence_shape), (engine.backproject, g.sinogram_shape)]:
+        with pytest.raises(RuntimeError, match=r"ASTRA failed on cuda:1: .*CUDA error"):
+            call(torch.ones(1, *shape))
+    assert events[-1] == "side waits for default"
+    assert not backend._locks[GPU].locked()
+
+
+def test_an_old_error_is_ignored_and_an_unlogged_one_gives_nan(gpu, monkeypatch):
+    g = GEOMETRIES["parallel"]
+    engine = backend.Backend(g, GPU, torch.float32)
+    astra.log.error("of another caller")
+    assert engine.project(torch.ones(1, *g.sequence_shape)).isfinite().all()
+    monkeypatch.setattr(astra.projector, "direct_FP", lambda *_, out: out)
+    assert engine.project(torch.ones(1, *g.sequence_shape)).isnan().all()
+
+
+@pytest.mark.parametrize("name", ["fan", "3D parallel", "cone"])
+def test_the_real_library_takes_the_geometries_and_frees_them(name, monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    engine = backend.Backend(GEOMETRIES[name], GPU, torch.float32)
+    library, numbers = engine.library, list(engine.projectors)
+    assert [library.is_cuda(number) for number in numbers] == [True, True]
+    assert astra.geom_size(library.volume_geometry(numbers[0])) == GEOMETRIES[name].image_shape
+    del engine
+    gc.collect()
+    for number in numbers:
+        with pytest.raises(astra.log.AstraError, match="not found"):
+            library.is_cuda(number)
+
+
+def test_what_it_cannot_do_is_named(monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    for name, device, words in [
+        ("cone", "cpu", "no 3D projector for the CPU"),
+        ("fan", "cuda:0", "ASTRA cannot use CUDA"),
+        ("fan", "mps", "no projector runs on mps"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            Projector(GEOMETRIES[name], "astra").engine(torch.device(device), torch.float32)
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    with pytest.raises(InputError, match="at least 2 bins"):
+        backend.Backend(mrlr.ParallelBeam(angles_rad=[0.0], bins=1, image_shape=(4, 4)), GPU, torch.float32)
+    monkeypatch.delattr(astra.projector, "direct_FP")
+    with pytest.raises(InputError, match="too old"):
+        backend.Backend(GEOMETRIES["fan"], GPU, torch.float32)
+
+
+class Unmatched(Projector):
+    """Like ASTRA's CUDA pair: Joseph's method forwards, and interpolation at each pixel backwards."""
+
+    def __init__(self, g):
+        super().__init__(g)
+        grid, forwards = astra.create_vol_geom(*g.image_shape), []
+        for angles in g.angles_rad:
+            number = astra.create_projector(
+                "linear", astra.create_proj_geom("parallel", 1.0, g.bins, angles), grid
+            )
+            matrix = astra.projector.matrix(number)
+            forwards.append(astra.matrix.get(matrix).toarray())
+            astra.matrix.delete(matrix)
+            astra.projector.delete(number)
+        x, y, _ = exact.centres(g).reshape(-1, 3).T
+        places = x * np.cos(g.angles_rad[..., None, None]) + y * np.sin(g.angles_rad[..., None, None])
+        backwards = np.maximum(1 - np.abs(places - exact.centred(g.bins)[:, None]), 0)
+        self.forwards = torch.tensor(np.array(forwards)).float()
+        self.backwards = torch.tensor(backwards).float().flatten(1, 2)
+
+    def compute(self, x, adjoint):
+        out = x.flatten(-2).unsqueeze(-2) @ (self.backwards if adjoint else self.forwards.mT)
+        return out.view(
+            *x.shape[:-2], *(self.geometry.image_shape if adjoint else self.geometry.sinogram_shape[1:])
+        )
+
+
+@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+def test_the_solvers_bear_an_unmatched_adjoint(solver):
+    scan = mrlr.phantom.simulate(size=24, views=48, step_deg=23.0, window=12, views_a_state=12)
+    unmatched, prior = Unmatched(scan.geometry), mrlr.MRLR(0.02, patch=4)
+    assert distance(unmatched.backwards, unmatched.forwards) > 0.05
+    found, matched = (
+        mrlr.reconstruct(A, scan.sinogram, prior, solver=solver, iterations=200, tolerance=0)
+        for A in (unmatched, Projector(scan.geometry))
+    )
+    assert found.history["residual"][-1] < 1e-3
+    assert distance(found.image, scan.reference) < 1.1 * distance(matched.image, scan.reference)
