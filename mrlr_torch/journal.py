@@ -50,10 +50,8 @@ class Journal:
         past = {
             key.removeprefix("history/"): v.tolist() for key, v in saved.items() if key.startswith("history/")
         }
-        begin = [_unpack(saved) if saved else start]
         if saved:
-            self._unfinished = {}
-        del saved, start  # so that the loop holds the only reference, and can free the old state
+            start, self._unfinished = _unpack(saved), {}
 
         def whole(result: Result) -> Result:
             return replace(
@@ -64,7 +62,7 @@ class Journal:
             if not result.converged and result.iterations < iterations:
                 self._offer(self._done | {f"{stage}/{key}": v for key, v in _pack(whole(result)).items()})
 
-        return whole(solve(problem, iterations=iterations, start=begin.pop(), callback=offer, **options))
+        return whole(solve(problem, iterations=iterations, start=start, callback=offer, **options))
 
 
 def _pack(result: Result) -> dict[str, Tensor]:

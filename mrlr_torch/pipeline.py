@@ -3,6 +3,8 @@
 import logging
 import math
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +12,13 @@ from torch import Tensor
 from mrlr_torch.errors import InputError
 from mrlr_torch.filtered import fbp
 from mrlr_torch.journal import Journal
-from mrlr_torch.methods import Method
-from mrlr_torch.operators import CartesianMRI, Operator, Projector
-from mrlr_torch.recipes import build_prior, unit_weights, with_defaults
+from mrlr_torch.methods import WEIGHTS, Method
+from mrlr_torch.motion import estimate_motion
+from mrlr_torch.operators.warp import Warp
+from mrlr_torch.priors import NuclearNorm
+from mrlr_torch.recipes import build_prior, pose, proportions, with_defaults
 from mrlr_torch.scan import MRIScan, Scan
-from mrlr_torch.solvers import Problem
+from mrlr_torch.tuning import choose_weights
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +30,8 @@ class Outcome:
     Attributes:
         image, converged, history: As in `Result`, of the last solve.
         method: With every choice filled in. Running it gives the same image without the search.
-        motion: From the method "motion": `(T - 1, ndim, *space)`, how many pixels each point of a frame
-            has moved along each axis by the next frame.
+        motion: From the method "motion", `(T, 2, H, W)`: the point whose mean position is pixel p lies at
+            p + motion[t] in frame t, in pixels along rows and columns. `operators.Warp` takes it.
     """
 
     image: Tensor
@@ -37,23 +41,41 @@ class Outcome:
     motion: Tensor | None = None
 
 
-def forward_model(scan: Scan | MRIScan, backend: str = "auto") -> tuple[Operator, Tensor, Tensor | None]:
-    """The operator, data and ray weights of a scan, on its device."""
-    if isinstance(scan, MRIScan):
-        return CartesianMRI(scan.coil_maps, scan.mask), scan.kspace * scan.mask[:, None], None
-    return Projector(scan.geometry, backend).to(scan.sinogram.device), scan.sinogram, scan.ray_weights
-
-
 def check(scan: Scan | MRIScan, method: Method) -> None:
     """Raise now what `run` would raise later, without allocating anything of the image's size."""
-    if isinstance(scan, MRIScan) and method.name in ("fbp", "motion"):
-        raise InputError(f"the method {method.name} is for X-ray scans, and this one is MRI")
+    frames, *space = scan.sequence_shape
+    if isinstance(scan, MRIScan):
+        if method.name in ("fbp", "motion"):
+            raise InputError(f"the method {method.name} is for X-ray scans, and this one is MRI")
+        if method.nonnegative:
+            raise InputError("an MRI image is complex, so it cannot be non-negative")
+    if method.name == "motion" and len(space) == 3:
+        raise InputError("the method motion is for 2D scans; choose one row, or the method mrlr-tv")
+    if method.name == "motion" and frames == 1:
+        raise InputError("the method motion needs several frames, and the scan is one; cut it into windows")
+    if method.name != "fbp":
+        sample = with_defaults(replace(method, weight=1.0) if method.weight == "auto" else method, scan)
+        for norm, _, weight, _ in build_prior(sample).over(len(space)).terms():
+            if isinstance(norm, NuclearNorm):
+                list(norm.tilings(scan.sequence_shape, weight))
 
 
 def memory_needed(scan: Scan | MRIScan, method: Method) -> int:
     """About the most bytes that `run` holds at once, from shapes alone."""
     data = scan.kspace if isinstance(scan, MRIScan) else scan.sinogram
-    return (12 * math.prod(scan.sequence_shape) + 12 * data.numel()) * data.element_size()
+    ndim, shifts = len(scan.sequence_shape) - 1, with_defaults(method, scan).shifts or 1
+    duals = {
+        "fbp": [0],
+        "glr": [1],
+        "lps": [2, 2],
+        "ftvnnr": [1, ndim],
+        "tv": [ndim, 1],
+        "mrlr-tv": [shifts, ndim, 1],
+        "motion": [shifts, ndim, 1, 2],
+    }.get(method.name, [shifts])
+    state = 2 + sum(duals)  # the old and the new one, and during a search the one it started from
+    images = state * (3 if method.weight == "auto" else 2) + 4 * max(duals) + 2
+    return (images * math.prod(scan.sequence_shape) + 16 * data.numel()) * data.element_size()
 
 
 @torch.no_grad()
@@ -64,31 +86,58 @@ def run(
     progress: bool = False,
     journal: Journal | None = None,
 ) -> Outcome:
-    """Reconstruct a scan as the `mrlr reconstruct` command does, on the scan's device."""
+    """Reconstruct a scan as the `mrlr reconstruct` command does, on the scan's device.
+
+    >>> import mrlr_torch as mrlr
+    >>> outcome = mrlr.run(mrlr.phantom.simulate(size=32, window=40), mrlr.Method(name="mrlr-tv"))
+    >>> outcome.image.shape, outcome.method.tv_weight > 0
+    (torch.Size([9, 32, 32]), True)
+    """
     method, journal = method or Method(), journal or Journal()
     check(scan, method)
     if method.name == "fbp":
         assert isinstance(scan, Scan)
         return Outcome(fbp(scan.geometry, scan.sinogram), method)
-    method = with_defaults(method, scan.sequence_shape)
-    operator, data, ray_weights = forward_model(scan, method.backend)
-    problem = Problem.pose(operator, data, ray_weights=ray_weights, nonnegative=method.nonnegative)
-    units = unit_weights(method, scan.sequence_shape)
-    level = (
-        0.01 * float(problem.misfit.data.abs().max())
-        if method.weight == "auto"
-        else method.weight / units["weight"]
-    )
-    method = replace(
-        method, **{k: level * v for k, v in units.items() if getattr(method, k) in (None, "auto")}
-    )
-    result = journal.solve(
-        "final",
-        problem.with_prior(build_prior(method)),
-        method.iterations,
-        solver=method.solver,
-        stop=method.stop,
-        tolerance=method.tolerance,
-        progress=progress and method.name,
-    )
-    return Outcome(result.image, method, result.converged, result.history)
+    method, displacement, align = _in_own_units(with_defaults(method, scan), scan), None, None
+    if method.name == "motion":
+        assert isinstance(scan, Scan)
+        motion = cache(partial(estimate_motion, scan, progress, journal.pause))
+        displacement = journal.once("displacement", lambda: motion().displacement).to(scan.sinogram)
+        drift = journal.once("drift", lambda: motion().drift).to(scan.sinogram)
+        steady, align = replace(scan, sinogram=scan.sinogram - drift), Warp(displacement, balanced=True)
+    else:
+        steady = scan
+
+    build, usual = partial(build_prior, align=align), proportions(method, scan.sequence_shape)
+    open_weights = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
+    weights: dict[str, Any]
+    if method.weight == "auto":
+        weights = choose_weights(steady, method, open_weights, build, journal, progress)
+        log.info(
+            "chose %s", " ".join(f"--{key.replace('_', '-')} {value:g}" for key, value in weights.items())
+        )
+    else:
+        level = float(torch.tensor(method.weight, dtype=torch.float64).mean()) / usual["weight"]
+        weights = {key: level * unit for key, unit in open_weights.items()}
+    method = replace(method, **weights)
+
+    problem = pose(steady, method).with_prior(build(method))
+    options = {"solver": method.solver, "stop": method.stop, "tolerance": method.tolerance}
+    result = journal.solve("final", problem, method.iterations, progress=progress and method.name, **options)
+    return Outcome(result.image, method, result.converged, result.history, displacement)
+
+
+def _in_own_units(method: Method, scan: Scan | MRIScan) -> Method:
+    """Apply `weight_scale`. Weights scale as the image does."""
+    if method.weight_scale is None:
+        return method
+    factor = method.weight_scale * (scan.geometry.pixel_size if isinstance(scan, Scan) else 1)
+    given = {
+        key: getattr(method, key)
+        for key in WEIGHTS[method.name]
+        if getattr(method, key) not in (None, "auto")
+    }
+    scaled = {
+        key: (torch.tensor(value, dtype=torch.float64) / factor).tolist() for key, value in given.items()
+    }
+    return replace(method, weight_scale=None, **scaled)

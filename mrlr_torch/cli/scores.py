@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from mrlr_torch import metrics
-from mrlr_torch.pipeline import Outcome, forward_model
+from mrlr_torch.pipeline import Outcome
+from mrlr_torch.recipes import forward_model
 from mrlr_torch.scan import MRIScan, Scan
 
 log = logging.getLogger(__name__)

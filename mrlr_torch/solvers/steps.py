@@ -69,7 +69,6 @@ class PDHG:
 
     RELAXATION = 1.7
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
-    GAIN = 1.0
     FIRST = 5.0
 
     def steps(self, problem: Problem) -> Tensor:
@@ -92,7 +91,7 @@ class PDHG:
         tiny = torch.finfo(state.steps.dtype).tiny
         size = (square_norm(state.estimate) + tiny).sqrt()
         pulls = self._bounds(problem) * (dual_sizes(problem, state.duals) + tiny).sqrt()
-        tau = (self.GAIN * size / pulls.sum()).clamp(1e-2, 1e3)
+        tau = (size / pulls.sum()).clamp(1e-2, 1e3)
         return self._share(problem, tau, pulls / pulls.sum() + 0.02)
 
 

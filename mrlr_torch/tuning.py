@@ -1,0 +1,111 @@
+"""Choose a method's weights from the measurements alone, by predicting some that were held out."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.holdout import hold_out
+from mrlr_torch.journal import Journal
+from mrlr_torch.methods import Method
+from mrlr_torch.numerics import square_norm
+from mrlr_torch.operators.lanczos import seeded_noise
+from mrlr_torch.priors import Prior
+from mrlr_torch.recipes import forward_model, pose
+from mrlr_torch.scan import MRIScan, Scan
+from mrlr_torch.solvers import Problem
+
+log = logging.getLogger(__name__)
+
+TRIALS = 9
+"""With the final solve, that makes ten."""
+
+STEP = 2.5
+"""The ratio between neighbouring trials."""
+
+TOLERANCE, ITERATIONS = 5e-3, 200
+"""Trials only have to be ranked, and each starts from the last."""
+
+CAUTION = 1.5
+"""Held-out views see little of what no view sees, so they favour weights on the low side. The error
+also climbs much faster below the best weight than above it."""
+
+
+def noise_level(scan: Scan | MRIScan, problem: Problem) -> float:
+    """How much of the data's noise reaches a pixel in a gradient step: the scale of a useful weight."""
+    if isinstance(scan, MRIScan):
+        sampled = scan.mask[:, None].expand_as(scan.kspace)
+        lines = [scan.kspace.mT[sampled.mT], scan.kspace[sampled]]
+    else:
+        lines = [scan.sinogram[scan.measured_views()]]
+    lines = [line for line in lines if line.shape[-1] > 2]
+    deviation = min((float(line.diff(n=2).abs().median()) / 0.6745 / 6**0.5 for line in lines), default=0.0)
+    data = problem.misfit.data
+    floor = 2e-3 * (square_norm(data) / data.numel()).sqrt()  # no model is exact, even of noiseless data
+    noise = seeded_noise(data) * (deviation * problem.factor).maximum(floor)
+    return float((square_norm(problem.fit.operator.adjoint(noise)) / problem.like.numel()).sqrt())
+
+
+def choose_weights(
+    scan: Scan | MRIScan,
+    method: Method,
+    proportions: dict[str, float],
+    build: Callable[[Method], Prior],
+    journal: Journal,
+    progress: bool,
+) -> dict[str, float]:
+    """The weights named in `proportions`: first their common scale, then the balance between them."""
+    parts = hold_out(scan)
+    problem = pose(scan if parts is None else parts[0], method)
+    level = noise_level(scan, problem)
+    if parts is None or level == 0:
+        log.warning("there is too little data to hold any out, so the weights follow its noise alone")
+        return {key: level * unit for key, unit in proportions.items()}
+    operator, held, ray_weights = forward_model(parts[1], method.backend)
+    emphasis = 1 if ray_weights is None else ray_weights.sqrt()
+    trials, last = 0, None
+
+    def weights(powers: Tensor, factor: float = 1.0) -> dict[str, float]:
+        pairs = zip(proportions.items(), powers.tolist(), strict=True)
+        return {key: float(f"{factor * level * unit * STEP**power:.3g}") for (key, unit), power in pairs}
+
+    def attempt(stage: str, trial: dict[str, float]) -> Tensor:
+        nonlocal last
+        posed = problem.with_prior(build(replace(method, **trial)))  # type: ignore[arg-type]
+        limit = min(method.iterations, ITERATIONS)
+        last = journal.solve(stage, posed, limit, last, tolerance=TOLERANCE, progress=progress and stage)
+        error = (square_norm(emphasis * (operator(last.image) - held)) / square_norm(emphasis * held)).sqrt()
+        log.debug("%s: %s predicts the held-out data within %.5f", stage, trial, error)
+        return error
+
+    def score(powers: Tensor) -> float:
+        nonlocal trials
+        trials += 1
+        return float(journal.once(f"trial {trials}", lambda: attempt(f"trial {trials}", weights(powers))))
+
+    count = len(proportions)
+    directions = [torch.ones(count), *torch.eye(count).flip(0)[:: max(1, count - 1)][: count - 1]]
+    return weights(minimise(score, directions, TRIALS), CAUTION)
+
+
+def minimise(score: Callable[[Tensor], float], directions: list[Tensor], budget: int) -> Tensor:
+    """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
+
+    Where a walk has bracketed the minimum, a parabola places it between the steps.
+    """
+    point = refinement = torch.zeros_like(directions[0])
+    best, budget = score(point), budget - 1
+    for direction in directions:
+        line, at = {0: best}, 0
+        while budget and (unseen := [n for n in (at - 1, at + 1) if n not in line]):
+            line[unseen[0]], budget = score(point + unseen[0] * direction), budget - 1
+            if line[unseen[0]] < line[at]:
+                at = unseen[0]
+        point, best = point + at * direction, line[at]
+        below, above = line.get(at - 1, math.nan), line.get(at + 1, math.nan)
+        if below + above > 2 * best:
+            refinement = refinement + direction * (below - above) / (2 * (below + above - 2 * best))
+    return point + refinement
