@@ -38,17 +38,28 @@ def square_norm(x: Tensor, keep: int = 0) -> Tensor:
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """Keep `torch.compile` out of `function`, without importing the compiler in other programs."""
 
-    @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
         return chosen(*args, **kwargs)
 
-    return call
+    call.__code__ = call.__code__.replace(co_name=function.__name__)  # the compiler's limits count by code
+    return wraps(function)(call)
 
 
 _lock = threading.Lock()
 _callers = 0
 _saved: list[tuple[Any, str]] = []
+
+
+def _switch_off_rounding(device: torch.device) -> None:
+    """Set torch's switches from the general to the specific, so that those that inherit go on doing so."""
+    b: Any = torch.backends
+    switches = (b.cuda.matmul, b.cudnn.conv) if device.type == "cuda" else (b.mkldnn.matmul, b.mkldnn.conv)
+    if any(switch.fp32_precision in ("tf32", "bf16") for switch in switches):
+        for switch in (b, b.cudnn, *switches):
+            if switch.fp32_precision != "ieee":
+                _saved.append((switch, switch.fp32_precision))
+                switch.fp32_precision = "ieee"
 
 
 @contextmanager
@@ -58,13 +69,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
     The last two are global settings of torch. They are put back when the last caller leaves.
     """
     global _callers
-    backends: Any = torch.backends
     with _lock:
-        if not _callers:
-            switches = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv
-            _saved[:] = [(s, s.fp32_precision) for s in switches if s.fp32_precision in ("tf32", "bf16")]
-            for switch, _ in _saved:
-                switch.fp32_precision = "ieee"
+        _switch_off_rounding(device)
         _callers += 1
     try:
         kind = "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu"
@@ -73,7 +79,6 @@ def full_precision(device: torch.device) -> Iterator[None]:
     finally:
         with _lock:
             _callers -= 1
-            for switch, setting in [] if _callers else _saved:
-                switch.fp32_precision = "none"  # it may have been inherited from a more general switch
-                if switch.fp32_precision != setting:
-                    switch.fp32_precision = setting
+            while _saved and not _callers:
+                switch, setting = _saved.pop()
+                switch.fp32_precision = setting

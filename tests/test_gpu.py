@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import mrlr_torch as mrlr
+from mrlr_torch.numerics import full_precision
 from mrlr_torch.operators import Wavelet
 from mrlr_torch.solvers import Problem, loop
 from tests.operators.catalogue import FRAMES, OPERATORS, PARALLEL, mri
@@ -131,9 +132,19 @@ def test_the_loop_reads_from_the_device_once_a_check(device):
     assert reads.count == 4
 
 
-def switches():
+def settings():
     b = torch.backends
-    return [b, b.cudnn, b.mkldnn, b.cuda.matmul, b.cudnn.conv, b.cudnn.rnn, b.mkldnn.matmul, b.mkldnn.conv]
+    switches = b, b.cudnn, b.mkldnn, b.cuda.matmul, b.cudnn.conv, b.cudnn.rnn, b.mkldnn.matmul, b.mkldnn.conv
+    return [switch.fp32_precision for switch in switches]
+
+
+def settings_now_and_later():
+    """Also what they become under the most general switch, which shows those that inherit from it."""
+    now = settings()
+    torch.backends.fp32_precision = "ieee"
+    later = settings()
+    torch.backends.fp32_precision = now[0]
+    return now, later
 
 
 SETTINGS = {
@@ -147,29 +158,25 @@ SETTINGS = {
 
 @pytest.fixture(params=SETTINGS)
 def low_precision(request):
-    before = [switch.fp32_precision for switch in switches()]
     SETTINGS[request.param]()
     yield
     torch.set_float32_matmul_precision("highest")
-    for switch, setting in zip(switches(), before, strict=True):
-        switch.fp32_precision = setting
+    b = torch.backends
+    for switch in (b, b.cuda.matmul, b.mkldnn.matmul, b.mkldnn.conv):
+        switch.fp32_precision = "none"
 
 
-class Watched(Wavelet):
-    def compute(self, x, adjoint):
-        b = torch.backends
-        self.seen = {s.fp32_precision for s in (b.cuda.matmul, b.cudnn.conv, b.mkldnn.matmul, b.mkldnn.conv)}
-        return self._with_ptwt(x, adjoint)
+class OnPtwt(Wavelet):
+    compute = Wavelet._with_ptwt
 
 
 def test_low_precision_settings_do_no_harm_and_stay_as_they_were(low_precision, device):
-    def settings():
-        return [switch.fp32_precision for switch in switches()]
-
-    before, W, x = settings(), Watched().to(device), torch.randn(4, 128, 64, device=device)
+    before, W, x = settings_now_and_later(), OnPtwt().to(device), torch.randn(4, 128, 64, device=device)
     assert distance(W.H(W(x)), x) < 1e-6
-    assert not W.seen & {"tf32", "bf16"}
     assert distance(mrlr.svt(x, 8.0), mrlr.svt(x.double(), 8.0)) < 1e-5
     with pytest.raises(mrlr.InputError):
         mrlr.Projector(PARALLEL)(x)
-    assert settings() == before
+    with full_precision(torch.device("cuda")):
+        W(x)
+        assert torch.backends.cuda.matmul.fp32_precision == torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert settings_now_and_later() == before

@@ -1,6 +1,8 @@
 """A fixed number of primal-dual iterations, each with constants of its own to learn."""
 
+import ctypes
 import math
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +19,9 @@ from mrlr_torch.solvers.problem import Misfit
 
 Variables = tuple[Tensor, ...]
 """x and then the duals, as a flat tuple."""
+
+_trim_heap = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+"""glibc keeps freed images that lie between the graph's small nodes, which would undo all the saving."""
 
 
 class Unrolled(nn.Module):
@@ -108,6 +113,8 @@ class Unrolled(nn.Module):
 
     def _step(self, problem: Problem, number: int, x: Tensor, *duals: Tensor) -> Variables:
         """The next variables or, from the last step, the estimate alone."""
+        if self.checkpoint and x.is_cpu and _trim_heap is not None:
+            _trim_heap(0)
         steps, factors, relaxation = (
             real_like(values.select(0, number), x)
             for values in (self.log_steps, self.log_weights, self.relaxations)
