@@ -54,9 +54,8 @@ class Phantom:
         strain = draw(-0.04, 0.04, ndim, ndim) + torch.diag(
             draw(0.04, 0.08, ndim) * (-1) ** torch.arange(ndim)
         )
-        points = points + swing * (
-            points @ strain + 0.02 * torch.sin(points @ draw(-2.5, 2.5, ndim, ndim) + phase)
-        )
+        waves = 0.02 * torch.sin(points @ draw(-2.5, 2.5, ndim, ndim) + phase)
+        points = points + swing * ((points - draw(-0.7, 0.7, ndim)) @ strain + waves)
 
         facing = _turn(rng.uniform(0, 2 * math.pi), ndim)
         host = (points @ facing - torch.tensor([0, -0.2, 0][-ndim:])) / torch.tensor(

@@ -14,7 +14,7 @@ from mrlr_torch.filtered import fbp
 from mrlr_torch.journal import Journal
 from mrlr_torch.methods import WEIGHTS, Method
 from mrlr_torch.motion import estimate_motion
-from mrlr_torch.operators.warp import Warp
+from mrlr_torch.operators import Warp
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.recipes import build_prior, pose, proportions, with_defaults
 from mrlr_torch.scan import MRIScan, Scan
@@ -104,7 +104,10 @@ def run(
         motion = cache(partial(estimate_motion, scan, progress, journal.pause))
         displacement = journal.once("displacement", lambda: motion().displacement).to(scan.sinogram)
         drift = journal.once("drift", lambda: motion().drift).to(scan.sinogram)
-        steady, align = replace(scan, sinogram=scan.sinogram - drift), Warp(displacement, balanced=True)
+        steady = replace(scan, sinogram=scan.sinogram - drift)
+        align = Warp(displacement, scan.geometry.image_shape, balanced=True)
+        margin = (displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
+        displacement = torch.nn.functional.pad(displacement, [-margin] * 4)
     else:
         steady = scan
 

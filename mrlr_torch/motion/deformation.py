@@ -1,9 +1,12 @@
 """The paths of an object's points, and what makes such paths plausible.
 
 A view says nothing of motion along its rays, so much is left to the penalty. It asks for paths that
-are smooth in time, made of few patterns, and piecewise near-rigid in space. Weights follow the
-object's mass, so that bodies with air between them move apart freely.
+are smooth in time, made of few patterns, and piecewise near-rigid in space. The steady drift may tear
+where there is air, so bodies can travel apart. The rest, their sway, is asked to be shared even across
+air, which is what places a lone body along the rays.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,9 +20,24 @@ GRIDS = {2: 1.0, 4: 1.0, 7: 1.0, 13: 0.7, 19: 0.4}
 
 NODES = max(GRIDS)
 SPACING = 2 / (NODES - 1)
-BENDING, STRAIN, ACCELERATION, RANK = 0.007, 0.04, 5e-4, 0.06
-AIR = 0.2
+DRIFT_BENDING, SWAY_BENDING, STRAIN = 0.003, 0.009, 0.025
+AIR = 0.15
 """How stiff empty space is, compared with matter."""
+
+
+class Stance(NamedTuple):
+    """Weights on the paths' acceleration and on their rank. Patterns larger than `knee` cost little more."""
+
+    acceleration: float
+    rank: float
+    knee: float
+
+
+CAUTIOUS = Stance(3e-4, 0.06, 0.05)
+"""Nearly convex, so that the first patterns found are the right ones."""
+
+BOLD = Stance(4e-5, 0.2, 0.007)
+"""Lets those patterns grow to their full size, and admits no more."""
 
 
 def _splines(places: Tensor, count: int) -> Tensor:
@@ -71,7 +89,7 @@ class Deformation(nn.Module):
             total = total + pace * splines @ grid @ splines.T
         return total * self._stiffness() ** -0.25
 
-    def penalty(self, nodes: Tensor, density: Tensor) -> Tensor:
+    def penalty(self, nodes: Tensor, density: Tensor, stance: Stance) -> Tensor:
         """How implausible these `nodes` are for an object of this density."""
         mass = adaptive_avg_pool2d(density[None], NODES)[0]
         mass = (2 * mass / mass.max().clamp_min(1e-12)).clamp_max(1) + AIR
@@ -82,21 +100,22 @@ class Deformation(nn.Module):
             right.diff(dim=-1)[..., 1:-1, :],
             down.diff(dim=-1)[..., 1:, 1:],
         )
-        bends = ((dd**2 + rr**2 + 2 * dr**2) * self._stiffness()).sum((0, 1)) / SPACING**2
-        bending = ((bends + 4e-4).sqrt() * mass[1:-1, 1:-1]).mean()
+        bends = ((dd**2 + rr**2 + 2 * dr**2) * self._stiffness()).sum(1) / SPACING**2
+        drift = ((bends[0] + 4e-4).sqrt() * mass[1:-1, 1:-1]).mean()
+        sway = ((bends[1:].sum(0) + 4e-4).sqrt() * (mass[1:-1, 1:-1] + 1)).mean()
 
         (a, b), (c, d) = down[..., :-1].unbind(1), right[..., :-1, :].unbind(1)
         strain = (((a**2 + d**2 + (b + c) ** 2 / 2).sum(0) + 1e-4).sqrt() * mass[:-1, :-1]).mean()
 
         patterns = (nodes * (mass / mass.sum()).sqrt()).flatten(1)
         gram = patterns @ patterns.T
-        rank = (torch.linalg.eigvalsh(gram.double()).relu() + 1e-6).sqrt().sum().float()
-        return (
-            BENDING * bending
-            + STRAIN * strain
-            + ACCELERATION * gram.diagonal() @ self.roughness
-            + RANK * rank
+        sizes = (torch.linalg.eigvalsh(gram.double()).relu() + 1e-6).sqrt().float()
+        rank, acceleration = (
+            stance.knee * (sizes / stance.knee).log1p().sum(),
+            gram.diagonal() @ self.roughness,
         )
+        in_space = DRIFT_BENDING * drift + SWAY_BENDING * sway + STRAIN * strain
+        return in_space + stance.acceleration * acceleration + stance.rank * rank
 
 
 def interpolation(places: Tensor) -> tuple[Tensor, Tensor]:

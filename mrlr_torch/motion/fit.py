@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, max_pool2d
 from tqdm.auto import tqdm
 
-from mrlr_torch.motion.deformation import Deformation, interpolation
+from mrlr_torch.motion.deformation import BOLD, CAUTIOUS, Deformation, interpolation
 from mrlr_torch.motion.particles import Camera, centres
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
@@ -28,10 +28,12 @@ EDGES = 5e-4
 
 
 class Motion(NamedTuple):
-    """
+    """What the fit found.
+
     Attributes:
-        displacement: `(T, 2, H, W)`. The point whose mean position is pixel p lies at p + displacement[t]
-            in frame t, in pixels along rows and columns.
+        displacement: The point whose mean position is pixel p lies at p + displacement[t] in frame t, in
+            pixels along rows and columns. `(T, 2, H + 2 m, W + 2 m)`: its margin holds the points that
+            move into the image.
         drift: Shaped like the sinogram: what the motion adds to each view, compared with the middle of its
             frame. Less this, the views of a frame all show one instant.
     """
@@ -72,8 +74,13 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
 
             drift = [views(t, times[t]) - views(t, middles[t].expand(g.views)) for t in range(g.frames)]
             side = max(g.image_shape)
-            rows, columns = (interpolation(centres(n, like) * n / side)[0] for n in g.image_shape)
-            displacement = rows @ torch.tensordot(deformation.basis(middles), nodes, 1) @ columns.T * side / 2
+            moves = torch.tensordot(deformation.basis(middles), nodes, 1) * side / 2
+            margin = min(
+                side // 8, int(torch.cat([moves[:, 0, [0, -1]], moves[:, 1, :, [0, -1]].mT]).abs().max()) + 1
+            )
+            sizes = [n + 2 * margin for n in g.image_shape]
+            rows, columns = (interpolation(centres(n, like) * n / side)[0] for n in sizes)
+            displacement = rows @ moves @ columns.T
     return Motion(displacement.to(scan.sinogram), unit * torch.stack(drift))
 
 
@@ -104,7 +111,7 @@ def _fit(
         for count, steps in LEVELS.items():
             density = interpolate(density.detach()[None, None], count, mode="bilinear")[0, 0].requires_grad_()
             painter = torch.optim.Adam([density], betas=(0.9, 0.99))
-            camera = Camera(scan.geometry, count, times)
+            camera, stance = Camera(scan.geometry, count, times), CAUTIOUS if count == min(LEVELS) else BOLD
             low, high = max(float(camera.bins[0]), -2), min(float(camera.bins[-1]), 2)
             samples = torch.arange(low + camera.spacing / 2, high, 0.75 * camera.spacing).to(times)
             blur, data_blur = (
@@ -132,9 +139,10 @@ def _fit(
                     camera.cast(density, chosen, nodes, basis[views], angles[views]) @ blur - targets[views]
                 )
                 misfit = 100 * (trust[views] * residual**2).mean()
-                (
-                    misfit + EDGES * _total_variation(density) + deformation.penalty(nodes, density.detach())
-                ).backward()
+                prior = EDGES * _total_variation(density) + deformation.penalty(
+                    nodes, density.detach(), stance
+                )
+                (misfit + prior).backward()
                 for optimiser in (mover, painter):
                     optimiser.step()
                     optimiser.zero_grad()

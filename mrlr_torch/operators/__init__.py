@@ -6,6 +6,7 @@ from mrlr_torch.operators.matrix import Matrix
 from mrlr_torch.operators.mri import CartesianMRI
 from mrlr_torch.operators.patches import Patches
 from mrlr_torch.operators.projection import Projector
+from mrlr_torch.operators.warp import Warp
 from mrlr_torch.operators.wavelet import Wavelet
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "Patches",
     "Projector",
     "TimeDifference",
+    "Warp",
     "Wavelet",
 ]

@@ -1,5 +1,7 @@
 """Resampling along a given motion."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ class Warp(OpaqueOperator):
 
     Args:
         displacement: `(T, ndim, *space)`, in pixels along each spatial axis. It is a constant.
+        size: Of the frames, if it is not `space`. The two grids share their centre.
         balanced: Damp the paths that crowd together in some frame, by a factor that is the same in all
             frames. Without it, a few crowded pixels set the norm and slow a solver down.
 
@@ -26,17 +29,20 @@ class Warp(OpaqueOperator):
     grid: Tensor
     damping: Tensor | None
 
-    def __init__(self, displacement: Tensor, balanced: bool = False) -> None:
+    def __init__(
+        self, displacement: Tensor, size: Sequence[int] | None = None, balanced: bool = False
+    ) -> None:
         super().__init__()
         if displacement.ndim not in (4, 5) or displacement.shape[1] != displacement.ndim - 2:
             raise InputError(
                 f"a displacement must be (T, 2, H, W) or (T, 3, D, H, W), not {tuple(displacement.shape)}"
             )
         frames, self.ndim, *space = displacement.shape
-        self.shape, moves = (frames, *space), at_least_single(displacement.detach()).unbind(1)
-        pixels = torch.meshgrid([torch.arange(n).to(moves[0]) for n in space], indexing="ij")
+        self.shape, self.aligned = (frames, *(size or space)), (frames, *space)
+        moves = at_least_single(displacement.detach()).unbind(1)
+        pixels = torch.meshgrid([torch.arange(n).to(moves[0]) - (n - 1) / 2 for n in space], indexing="ij")
         places = [
-            (2 * (pixel + move) + 1) / n - 1 for pixel, move, n in zip(pixels, moves, space, strict=True)
+            2 * (pixel + move) / n for pixel, move, n in zip(pixels, moves, self.shape[1:], strict=True)
         ]
         self.register_buffer("grid", torch.stack(places[::-1], -1))
         self.register_buffer("damping", None)
@@ -45,22 +51,23 @@ class Warp(OpaqueOperator):
 
     def _crowding(self) -> Tensor:
         """The column sums."""
-        return self.adjoint(torch.ones_like(self.example()))
+        return self.adjoint(self.example().new_ones(self.aligned))
 
     def example(self) -> Tensor:
         return at_least_single(self.grid.new_zeros(self.shape))
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        require_trailing("the image sequence", x, self.shape)
-        frames, grid = x.reshape(-1, *self.shape).transpose(0, 1), self.grid.to(x.dtype)
+        source, target = (self.aligned, self.shape) if adjoint else (self.shape, self.aligned)
+        require_trailing("the image sequence", x, source)
+        frames, grid = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype)
+        damping = 1 if self.damping is None else self.damping.to(x.dtype)
         if adjoint:  # the sampler's derivative in its input is its transpose
             transpose = getattr(torch.ops.aten, f"grid_sampler_{self.ndim}d_backward")
-            frames = frames if self.damping is None else frames * self.damping.to(x.dtype)
-            out, _ = transpose(frames, frames, grid, 0, 0, False, [True, False])
+            like = frames.new_empty(*frames.shape[:2], *target[1:])
+            out, _ = transpose(frames * damping, like, grid, 0, 0, False, [True, False])
         else:
-            out = torch.nn.functional.grid_sample(frames, grid, align_corners=False)
-            out = out if self.damping is None else out.mul_(self.damping)
-        return out.transpose(0, 1).reshape(x.shape)
+            out = torch.nn.functional.grid_sample(frames, grid, align_corners=False).mul_(damping)
+        return out.transpose(0, 1).reshape(*x.shape[: -len(source)], *target)
 
     def bound(self, like: Tensor) -> float:
         """Schur's test: each row sums to at most 1, so the largest column sum bounds the square."""

@@ -139,12 +139,6 @@ class Problem:
         penalties = tuple(term._replace(weight=real_like(term.weight, self.like)) for term in terms)
         return replace(self, penalties=penalties, bounds=bounds)
 
-    def with_data(self, data: Tensor) -> "Problem":
-        """The same problem for other data, which are not checked. They are `compact`ed as the first were."""
-        misfit = Misfit(self.factor * data, self.misfit.gains)
-        rank = self.misfit.data.ndim - len(self.batch)
-        return replace(self, fit=self.fit._replace(norm=misfit), batch=tuple(data.shape[:-rank]))
-
     @property
     def ndim(self) -> int:
         return self.like.ndim - 1
