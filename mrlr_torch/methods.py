@@ -7,6 +7,7 @@ from typing import Any
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 
 WEIGHTS = {
+    "auto": ("weight", "tv_weight", "time_weight", "sparse_weight"),  # checked again once it is chosen
     "mrlr": ("weight",),
     "llr": ("weight",),
     "glr": ("weight",),
@@ -14,6 +15,7 @@ WEIGHTS = {
     "ftvnnr": ("weight", "tv_weight"),
     "tv": ("weight", "time_weight"),
     "mrlr-tv": ("weight", "tv_weight", "time_weight"),
+    "mrlr-llr": ("weight", "time_weight"),
     "motion": ("weight", "tv_weight", "time_weight"),
     "fbp": (),
 }
@@ -39,10 +41,10 @@ class Method:
     (8, 4)
     """
 
-    name: str = _setting("mrlr", "the method")
+    name: str = _setting("auto", "the method; auto is mrlr for X-ray scans and mrlr-llr for MRI")
     weight: Any = _setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
     tv_weight: float | None = _setting(None, "on spatial TV, in ftvnnr, mrlr-tv and motion")
-    time_weight: float | None = _setting(None, "on differences in time, in tv, mrlr-tv and motion")
+    time_weight: float | None = _setting(None, "on differences in time, in tv, mrlr-tv, mrlr-llr and motion")
     sparse_weight: float | None = _setting(None, "on the sparse part, in lps")
     weight_scale: float | None = _setting(
         None, "the weights are meant for this many times attenuation per pixel"

@@ -18,6 +18,13 @@ def is_native(x: Tensor) -> bool:
     return x.device.type == "cpu" and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
 
 
+def is_tracked(*values: object) -> bool:
+    """Whether autograd or `torch.func` follows what is done to these, which rules out `out=`."""
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+
+
 def at_least_single(x: Tensor) -> Tensor:
     """`x` in float32, unless it already has that precision or more."""
     return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -43,7 +43,7 @@ class Outcome:
 
 def check(scan: Scan | MRIScan, method: Method) -> None:
     """Raise now what `run` would raise later, without allocating anything of the image's size."""
-    frames, *space = scan.sequence_shape
+    method, (frames, *space) = with_defaults(method, scan), scan.sequence_shape
     if isinstance(scan, MRIScan):
         if method.name in ("fbp", "motion"):
             raise InputError(f"the method {method.name} is for X-ray scans, and this one is MRI")
@@ -54,7 +54,7 @@ def check(scan: Scan | MRIScan, method: Method) -> None:
     if method.name == "motion" and frames == 1:
         raise InputError("the method motion needs several frames, and the scan is one; cut it into windows")
     if method.name != "fbp":
-        sample = with_defaults(replace(method, weight=1.0) if method.weight == "auto" else method, scan)
+        sample = replace(method, weight=1.0) if method.weight == "auto" else method
         for norm, _, weight, _ in build_prior(sample).over(len(space)).terms():
             if isinstance(norm, NuclearNorm):
                 list(norm.tilings(scan.sequence_shape, weight))
@@ -63,7 +63,8 @@ def check(scan: Scan | MRIScan, method: Method) -> None:
 def memory_needed(scan: Scan | MRIScan, method: Method) -> int:
     """About the most bytes that `run` holds at once, from shapes alone."""
     data = scan.kspace if isinstance(scan, MRIScan) else scan.sinogram
-    ndim, shifts = len(scan.sequence_shape) - 1, with_defaults(method, scan).shifts or 1
+    method = with_defaults(method, scan)
+    ndim, shifts = len(scan.sequence_shape) - 1, method.shifts or 1
     duals = {
         "fbp": [0],
         "glr": [1],
@@ -71,6 +72,7 @@ def memory_needed(scan: Scan | MRIScan, method: Method) -> int:
         "ftvnnr": [1, ndim],
         "tv": [ndim, 1],
         "mrlr-tv": [shifts, ndim, 1],
+        "mrlr-llr": [shifts, shifts, 1],
         "motion": [shifts, ndim, 1, 2],
     }.get(method.name, [shifts])
     state = 2 + sum(duals)  # the old and the new one, and during a search the one it started from

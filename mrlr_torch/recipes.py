@@ -19,6 +19,7 @@ PROPORTIONS = {
     "ftvnnr": {"weight": 0.3, "tv_weight": 0.2},
     "tv": {"weight": 0.3, "time_weight": 1.0},
     "mrlr-tv": {"weight": 0.07, "tv_weight": 0.3, "time_weight": 1.0},
+    "mrlr-llr": {"weight": 0.2, "time_weight": 0.1},
     "motion": {"weight": 0.03, "tv_weight": 0.3, "time_weight": 2.5},
 }
 """Where the search for weights begins, in units of the noise that each norm has to remove."""
@@ -38,17 +39,16 @@ def pose(scan: Scan | MRIScan, method: Method) -> Problem:
 
 
 def with_defaults(method: Method, scan: Scan | MRIScan) -> Method:
-    """Fill in the structure of the prior."""
+    """Fill in the method's name and the structure of its prior."""
     volume, mri = len(scan.sequence_shape) > 3, isinstance(scan, MRIScan)
-    if method.name == "llr":
-        patch = 4 if volume else 8
-    else:  # aliasing in MRI is local and noise-like; streaks in CT cross the whole image
-        patch = 4 if mri else 16 if volume else 64
+    name = method.name if method.name != "auto" else "mrlr-llr" if mri else "mrlr"
+    local = mri or name in ("llr", "mrlr-llr")  # aliasing is noise-like, but streaks cross the whole image
     return replace(
         method,
-        levels=method.levels or (3 if method.name == "lps" else 2),
-        patch=method.patch or patch,
-        shifts=method.shifts or (4 if mri else 1),
+        name=name,
+        levels=method.levels or (3 if name == "lps" else 1 if local else 2),
+        patch=method.patch or ((4 if local else 16) if volume else (8 if local else 64)),
+        shifts=method.shifts or (3 if mri else 1),
         span=method.span or SPAN,
     )
 
@@ -78,6 +78,13 @@ def build_prior(m: Method, align: Operator | None = None) -> Prior:
             return GLR(m.weight, span=m.span)
         case "llr":
             return LLR(m.weight, m.patch, shifts=m.shifts, span=m.span)
+        case "mrlr-llr":
+            in_image = LLR(m.weight, m.patch, shifts=m.shifts, span=m.span)
+            return (
+                in_image
+                + MRLR(m.weight, m.wavelet, m.levels, m.patch, shifts=m.shifts, span=m.span)
+                + TV(0, time)
+            )
         case "lps":
             return LPlusS(m.weight, m.sparse_weight or 0.0, m.wavelet, m.levels, span=m.span)
         case "ftvnnr":

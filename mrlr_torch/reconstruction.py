@@ -40,7 +40,7 @@ def reconstruct(
         iterations: The most to make.
         stop: "residual" stops when x and the dual variables have all settled. "change" is the paper's
             rule, which looks at x alone and can stop far from the minimiser.
-        tolerance: For that rule; by default 3e-3 and 5e-4. With 0, all `iterations` are made.
+        tolerance: For that rule; by default 4e-3 and 5e-4. With 0, all `iterations` are made.
         start: An image, or an earlier result with the same kinds of term.
         callback: Gets the result so far at each check, every 5 iterations. True from it stops the run.
         progress: Show a progress bar.

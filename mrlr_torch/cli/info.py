@@ -13,6 +13,7 @@ from mrlr_torch.cli.scores import fitting_reference
 from mrlr_torch.cli.settings import resolve
 from mrlr_torch.io.memory import format_bytes
 from mrlr_torch.pipeline import memory_needed
+from mrlr_torch.recipes import with_defaults
 from mrlr_torch.scan import MRIScan, Scan
 
 
@@ -20,7 +21,7 @@ def info(source: Path, config: Path | None, flags: Mapping[str, Any]) -> None:
     with console.checking():
         settings = resolve(config, flags)
         scan = read_frames(source, settings)
-    memory = f"about {format_bytes(memory_needed(scan, settings.method))} for {settings.method.name}"
+    memory = f"about {format_bytes(memory_needed(scan, settings.method))} for {with_defaults(settings.method, scan).name}"
     console.print_table([("file", source), *describe(scan), ("memory", memory)])
 
 

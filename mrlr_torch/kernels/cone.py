@@ -13,8 +13,22 @@ from numpy.typing import NDArray
 
 from mrlr_torch.kernels.rays import Rays
 from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, WINDOW, floor, load, lookup, maximum, minimum, ramp, splat, store
-from mrlr_torch.kernels.strip import locate, row_gain, share_beyond
+from mrlr_torch.kernels.simd import (
+    LANES,
+    WINDOW,
+    clamp,
+    first,
+    floor,
+    load,
+    lookup,
+    maximum,
+    minimum,
+    ramp,
+    splat,
+    store,
+    to_index,
+)
+from mrlr_torch.kernels.strip import edge_cut, edge_number, row_gain
 
 
 class Axial(NamedTuple):
@@ -56,12 +70,30 @@ def backproject(
 
 
 @inline
+def _footprints(bundle: Any, edges: NDArray, x: Any, r: Any, weights: NDArray) -> Any:
+    """Write the in-plane weights of a vector of columns, a row for each bin; return the first bin's number."""
+    cuts, start, scale = bundle.cuts, bundle.start, row_gain(bundle, r)
+    under = clamp(floor(edge_number(bundle, x, r, True)), -cuts - 1, bundle.bins + cuts)
+    index, beyond = to_index(under) - cuts, splat(1, x)
+    for tap in range(2 * cuts + 1):
+        if tap < cuts:
+            further = 1 - edge_cut(edges, start, index + (tap + 1), x, r, -1, False)
+        else:
+            further = edge_cut(edges, start, index + (tap + 1), x, r, 1, False) * (tap < 2 * cuts)
+        gain = lookup(edges, start + 4 * edges.shape[1], index + tap, False)
+        store(weights, tap * LANES, (beyond - further) * gain * scale)
+        beyond = further
+    return under - cuts
+
+
+@inline
 def _overlaps(source: NDArray, at: int, size: int, pad: int, start: Any, width: float) -> Any:
     """The integral of `source[at : at + size]`, a step function, from `start` to `start + width`."""
     taps = int(width) + 2
     near = width * LANES + taps <= WINDOW
     cell = floor(start)
-    base, index = locate(cell, -pad, size, near)
+    base = min(max(int(first(cell)), -pad), size) if near else 0
+    index = to_index(cell) - base if near else to_index(clamp(cell, -pad, size))
     total, begin = splat(0, source), start - cell
     end = begin + width
     for tap in range(taps):
@@ -87,10 +119,7 @@ def _sweep(
     pitch: float,
     bundles: NDArray,
     frame_starts: NDArray,
-    offsets: NDArray,
-    slopes: NDArray,
-    bends: NDArray,
-    gains: NDArray,
+    edges: NDArray,
     pad: int,
     diverging: bool,
 ) -> None:
@@ -102,34 +131,15 @@ def _sweep(
         step = bundle.bin_step * detector.shape[2]
         for i in range(top, bottom):
             r = i + 0.5 - height / 2
-            scale = row_gain(bundle, r)
-            for left in range(0, width if scale else 0, LANES):
-                # The in-plane weights of a vector of columns.
-                x, near = ramp(volume) + (left + 0.5), bundle.narrow_pixels
-                depth = bundle.depth[1] * x + (bundle.depth[0] + bundle.depth[2] * r)
-                number = floor(
-                    (bundle.edge[1] * x + (bundle.edge[0] + bundle.edge[2] * r)) / depth - bundle.reach
+            for left in range(0, width, LANES):
+                store(
+                    numbers,
+                    0,
+                    _footprints(bundle, edges, ramp(volume) + (left + 0.5), splat(r, volume), weights),
                 )
-                store(numbers, 0, number)
-                base, index = locate(number, -pad, bundle.bins, near)
-                base += bundle.start
-                beyond = splat(1, volume)
-                for tap in range(bundle.taps + 1):
-                    further = splat(0, volume)
-                    if tap < bundle.taps:
-                        slope = lookup(slopes, base, index + (tap + 1), near)
-                        distance = x - (lookup(offsets, base, index + (tap + 1), near) + slope * r)
-                        further = share_beyond(distance, slope, lookup(bends, base, index + (tap + 1), near))
-                    store(
-                        weights,
-                        tap * LANES,
-                        (beyond - further) * lookup(gains, base, index + tap, near) * scale,
-                    )
-                    beyond = further
-
                 for j in range(left, min(left + LANES, width)):
                     k = int(numbers[j - left])
-                    taps = range(max(0, -k), min(bundle.taps + 1, bundle.bins - k))
+                    taps = range(max(0, -k), min(2 * bundle.cuts + 1, bundle.bins - k))
                     if len(taps) == 0:
                         continue
                     zoom = pitch / (bundle.depth[0] + bundle.depth[1] * (j + 0.5) + bundle.depth[2] * r)

@@ -7,7 +7,6 @@ weights cheap. Lengths are in pixels, `x` counts from the image's left side, and
 its middle. The edges of a bundle are ordered by growing `x`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,28 +21,30 @@ BUNDLE = np.dtype(
         ("bins", "i8"),  # how many
         ("first_bin", "i8"),
         ("bin_step", "i8"),  # 1 or -1
-        ("start", "i8"),  # of its edges in the tables
-        ("taps", "i8"),  # the most edges that cut one pixel
-        ("reach", "f8"),  # half of a pixel's widest footprint, in bins
+        ("start", "i8"),  # of its edges in the table
+        ("cuts", "i8"),  # the most edges that cut a pixel on one side of its centre
         ("spread", "f8", 2),  # its strips' width in row r, up to a factor in `gain`: spread · (1, r)
         ("edge", "f8", 3),  # a point lies on edge number (edge · (1, x, r)) / (depth · (1, x, r))
         ("depth", "f8", 3),  # 1 / magnification
-        ("narrow_bins", "?"),  # a vector of edges stays within a window of pixels
-        ("narrow_pixels", "?"),  # and the other way round
+        ("stride", "i8"),  # how many bins stay within a window of pixels; 0 if too few to be of use
+        ("narrow_pixels", "?"),  # a vector of pixels stays within a window of bins
     ],
     align=True,
 )
 
 
 class Rays(NamedTuple):
-    """The bundles of one orientation. Edge k crosses the middle of row r at `offset[k] + slope[k] * r`."""
+    """The bundles of one orientation, and a table of their edges.
+
+    The table's rows are:
+        offset, slope: The edge crosses the middle of row r at x = offset + slope · r.
+        lean, bend: |slope|, kept within (0, 1], and 1 / (2 lean).
+        gain: From the area within the strip that follows the edge, to a line integral.
+    """
 
     bundles: NDArray
     frame_starts: NDArray  # frame t has bundles[frame_starts[t] : frame_starts[t + 1]]
-    offset: NDArray
-    slope: NDArray
-    bend: NDArray  # 1 / (2 |slope|)
-    gain: NDArray  # from the area within the strip that follows the edge, to a line integral
+    edges: NDArray
     pad: int  # zeros before and after each bundle's edges
     diverging: bool
 
@@ -104,7 +105,7 @@ def _bundle(
     _measure_footprints(bundles, height, width)
 
     # One entry for each edge of each bundle.
-    pad = WINDOW + 2 + int(bundles["taps"].max(initial=0))
+    pad = WINDOW + 2 + 2 * int(bundles["cuts"].max(initial=0))
     counts = bundles["bins"] + 1
     bundles["start"] = np.cumsum(counts + pad) - counts
     owner = np.repeat(np.arange(len(view)), counts)
@@ -120,13 +121,14 @@ def _bundle(
     widest = np.zeros(len(view))
     np.maximum.at(widest, owner[inner], gap[inner])
     widest *= bundles["spread"] @ [1, 0] + np.abs(bundles["spread"][:, 1]) * height / 2
-    bundles["narrow_bins"] = widest * (LANES - 1) + 4 <= WINDOW
+    stride = np.minimum((WINDOW - 5) // widest, LANES - 1)
+    bundles["stride"] = np.where(stride >= LANES // 4, stride, 0)
 
-    tables = np.zeros((4, len(owner) + pad * (len(view) + 1)), dtype)
-    bend = 0.5 / np.clip(np.abs(slope), 1e-12, 1)
-    tables[:, bundles["start"][owner] + number] = offset, slope, bend, gain
+    edges = np.zeros((5, len(owner) + pad * (len(view) + 1)), dtype)
+    lean = np.clip(np.abs(slope), 1e-12, 1)
+    edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
     frame_starts = np.searchsorted(view // geometry.views, np.arange(geometry.frames + 1))
-    return Rays(bundles, frame_starts, tables[0], tables[1], tables[2], tables[3], pad, diverging)
+    return Rays(bundles, frame_starts, edges, pad, diverging)
 
 
 def _measure_footprints(bundles: NDArray, height: int, width: int) -> None:
@@ -136,6 +138,5 @@ def _measure_footprints(bundles: NDArray, height: int, width: int) -> None:
     edge, depth = bundles["edge"], bundles["depth"]
     number = (edge @ points) / (depth @ points)
     along, down = (np.abs(edge[:, [i]] - number * depth[:, [i]]) / (depth @ points) for i in (1, 2))
-    bundles["reach"] = (along + down).max(1, initial=0) / 2
-    bundles["taps"] = [max(1, math.ceil(2 * reach - 1e-9)) for reach in bundles["reach"]]
-    bundles["narrow_pixels"] = along.max(1, initial=0) * LANES + bundles["taps"] + 2 <= WINDOW
+    bundles["cuts"] = np.ceil((along + down).max(1, initial=0) / 2 - 1e-9)
+    bundles["narrow_pixels"] = along.max(1, initial=0) * LANES + 2 * bundles["cuts"] + 4 <= WINDOW

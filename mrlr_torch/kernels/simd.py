@@ -11,11 +11,14 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
+
+from mrlr_torch.kernels.runtime import inline, kernel
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
@@ -144,6 +147,19 @@ any_lane = _unary(
     ),
     lambda _: types.boolean,
 )
+
+
+@inline
+def clamp(value: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(value, low), high)
+
+
+@kernel
+def aligned_zeros(size: int, like: Any) -> Any:
+    """A 1D array that starts on a cache line. A store that straddles two costs double."""
+    room = np.zeros(size + 64, like.dtype)
+    skip = (64 - np.intp(room.ctypes.data % 64)) // room.itemsize
+    return room[skip : skip + size]
 
 
 @intrinsic

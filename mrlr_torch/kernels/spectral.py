@@ -1,189 +1,176 @@
-"""Gram matrices and their eigenvectors, in float64, for batches of matrices with few columns.
+"""Singular value thresholding of many real matrices with few columns: Gram matrix, eigenvectors, product.
 
-LAPACK spends its time on overhead at these sizes. Here each SIMD lane holds another matrix, and all
-go through Householder reduction and implicit QL in lockstep.
+A group of matrices goes through all three stages while it is in the cache.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.kernels.eigen import decompose
 from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, any_lane, copysign, load, maximum, splat, sqrt, store, where
+from mrlr_torch.kernels.simd import LANES, aligned_zeros, load, maximum, splat, sqrt, store
 
-CHUNK = 64
-"""Rows that are converted to float64 at a time."""
+CHUNK = 128
+"""Rows whose products are summed before they are added to the Gram matrix, which is in float64."""
 
-
-def gram(matrices: NDArray, out: NDArray) -> None:
-    """`out[i] = matrices[i].T @ matrices[i]`, for real `matrices` with any strides."""
-    flipped = matrices.strides[1] < matrices.strides[2]
-    stored = np.ascontiguousarray(matrices.swapaxes(1, 2) if flipped else matrices)
-    spread(_gram, shares(len(matrices)), stored, flipped, out)
+RESOLVED = 1e-4
+"""Products in float32 err by about 1e-7 of the largest eigenvalue. They are kept if all that matters,
+the eigenvalues or else the squared threshold, lies above this share of it."""
 
 
-def eigh(matrices: NDArray, values: NDArray, vectors: NDArray) -> None:
-    """The eigenvalues, in no order, and eigenvectors (as rows) of symmetric `matrices` `(N, n, n)`."""
-    spread(_eigh, shares(-(-len(matrices) // LANES)), matrices, values, vectors)
+def threshold(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray) -> None:
+    """Write what the singular values have above the threshold, or else below it, to `out`, laid out alike."""
+    _spread(matrices, thresholds, excess, out, np.empty((0, 0)))
+
+
+def singular_values(matrices: NDArray, values: NDArray) -> None:
+    """Write them, in no order, to `values` `(N, n)`."""
+    _spread(matrices, np.zeros(len(matrices)), False, np.empty((0, 0, 0), matrices.dtype), values)
+
+
+def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, values: NDArray) -> None:
+    flipped = not matrices.flags.c_contiguous
+    if flipped:
+        matrices, out = matrices.swapaxes(1, 2), out.swapaxes(1, 2)
+    tasks = shares(len(matrices), 1 + len(matrices) // (8 * LANES))
+    spread(_threshold, tasks, matrices, flipped, thresholds, excess, out, values)
+
+
+@inline
+def _tile(
+    left: NDArray, at: int, down: int, along: int, right: NDArray, start: int, stride: int, depth: int
+) -> Any:
+    """Eight rows and a vector of columns of a product. `left` has strides `down` and `along`."""
+    a = b = c = d = e = f = g = h = splat(0, right)
+    for k in range(depth):
+        line, i = load(right, start + k * stride), at + k * along
+        a, b = a + line * left[np.uintp(i)], b + line * left[np.uintp(i + down)]
+        c, d = c + line * left[np.uintp(i + 2 * down)], d + line * left[np.uintp(i + 3 * down)]
+        e, f = e + line * left[np.uintp(i + 4 * down)], f + line * left[np.uintp(i + 5 * down)]
+        g, h = g + line * left[np.uintp(i + 6 * down)], h + line * left[np.uintp(i + 7 * down)]
+    return a, b, c, d, e, f, g, h
 
 
 @kernel
-def _gram(begin: int, end: int, matrices: NDArray, flipped: bool, out: NDArray) -> None:
-    n = out.shape[1]
-    rows = matrices.shape[2] if flipped else matrices.shape[1]
-    size = -(-n // LANES) * LANES
-    chunk, sums = np.zeros((CHUNK, size)), np.empty((size, size))
-    for index in range(begin, end):
-        sums[:] = 0
-        for top in range(0, rows, CHUNK):
-            count = min(CHUNK, rows - top)
-            if flipped:
-                for j in range(n):
-                    for i in range(count):
-                        chunk[i, j] = matrices[index, j, np.uintp(top + i)]
-            else:
+def _gram(matrix: NDArray, flipped: bool, chunk: NDArray, gram: NDArray) -> None:
+    """The lower triangle of the padded `gram`, from products in the precision of `chunk`."""
+    n, rows = matrix.shape if flipped else matrix.shape[::-1]
+    size = len(gram)
+    gram[:] = 0
+    for top in range(0, rows, CHUNK):
+        count = min(CHUNK, rows - top)
+        if flipped:
+            for j in range(n):
                 for i in range(count):
-                    for j in range(n):
-                        chunk[i, j] = matrices[index, top + i, j]
-            for j in range(0, n, 4):
-                for k in range(0, j + 1, LANES):
-                    at = j * size + k
-                    a, b = load(sums, at), load(sums, at + size)
-                    c, d = load(sums, at + 2 * size), load(sums, at + 3 * size)
-                    for i in range(count):
-                        line = load(chunk, i * size + k)
-                        a += line * chunk[i, np.uintp(j)]
-                        b += line * chunk[i, np.uintp(j + 1)]
-                        c += line * chunk[i, np.uintp(j + 2)]
-                        d += line * chunk[i, np.uintp(j + 3)]
-                    store(sums, at, a)
-                    store(sums, at + size, b)
-                    store(sums, at + 2 * size, c)
-                    store(sums, at + 3 * size, d)
-        for j in range(n):
-            for k in range(j + 1):
-                out[index, j, k] = out[index, k, j] = sums[j, k]
-
-
-@inline
-def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
-    """Reduce the lower triangle of `a`. Row i is left holding u, of the reflection I - u uᵀ that cleared it."""
-    n = len(a)
-    for i in range(n - 1, 0, -1):
-        row, last = i * n * LANES, (i - 1) * LANES
-        square = splat(0, a)
-        for k in range(0, i * LANES, LANES):
-            square += load(a, row + k) * load(a, row + k)
-            store(work, k, 0)
-        pivot = load(a, row + last)
-        length = copysign(sqrt(square), pivot)
-        store(d, i * LANES, load(a, row + i * LANES))
-        store(e, last, -length)
-        store(a, row + last, pivot + length)
-        scale = where(square > 1e-200, 1 / sqrt(square + pivot * length), 0)
-        for k in range(0, i * LANES, LANES):
-            store(a, row + k, load(a, row + k) * scale)
-        for j in range(0, i * LANES, LANES):  # work = A u
-            u = load(a, row + j)
-            total = load(a, j * n + j) * u
-            for k in range(0, j, LANES):
-                entry = load(a, j * n + k)
-                total += entry * load(a, row + k)
-                store(work, k, load(work, k) + entry * u)
-            store(work, j, total)
-        half = splat(0, a)
-        for k in range(0, i * LANES, LANES):
-            half += load(work, k) * load(a, row + k) * 0.5
-        for j in range(0, i * LANES, LANES):
-            u = load(a, row + j)
-            w = load(work, j) - half * u
-            store(work, j, w)
+                    chunk[np.uintp(i * size + j)] = matrix[j, np.uintp(top + i)]
+        else:
+            for i in range(count):
+                for j in range(0, n - LANES + 1, LANES):
+                    store(chunk, i * size + j, load(matrix, (top + i) * n + j))
+                for j in range(n - n % LANES, n):
+                    chunk[i * size + j] = matrix[top + i, j]
+        for j in range(0, n, 8):
             for k in range(0, j + 1, LANES):
-                store(a, j * n + k, load(a, j * n + k) - u * load(work, k) - w * load(a, row + k))
-    store(d, 0, load(a, 0))
-    store(e, (n - 1) * LANES, 0)
+                tile = _tile(chunk, j, 1, size, chunk, k, size, count)
+                for i in range(8):
+                    store(gram, (j + i) * size + k, load(gram, (j + i) * size + k) + tile[i])
 
 
 @inline
-def _multiply_reflections(a: NDArray, z: NDArray) -> None:
-    """Make the rows of `z` the basis in which the matrix is tridiagonal."""
-    n = len(a)
-    z[:] = 0
-    store(z, 0, 1)
-    for i in range(1, n):
-        row = i * n * LANES
-        store(z, row + i * LANES, 1)
-        for j in range(0, row, n * LANES):
-            along = splat(0, z)
-            for k in range(0, i * LANES, LANES):
-                along += load(z, j + k) * splat(load(a, row + k), z)
-            for k in range(0, i * LANES, LANES):
-                store(z, j + k, load(z, j + k) - along * load(a, row + k))
-
-
-@inline
-def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
-    """Implicit QL with Wilkinson's shift. Each lane's sweep starts at its own first negligible `e`."""
-    n = len(d)
-    for low in range(n - 1):
-        for _ in range(60):
-            stop, end = splat(n - 1, d), splat(0, d)
-            for m in range(n - 1, low - 1, -1):
-                small = abs(load(e, m * LANES)) < 1e-16
-                stop, end = where(small, m, stop), where(small, load(d, m * LANES), end)
-            if not any_lane(stop > low):
-                break
-            start, coupling = load(d, low * LANES), load(e, low * LANES)
-            g = (load(d, (low + 1) * LANES) - start) / (2 * coupling)
-            g = end - start + coupling / (g + copysign(sqrt(g * g + 1), g))
-            s = c = splat(1, d)
-            p = splat(0, d)
-            for i in range(n - 2, low - 1, -1):
-                live, at = stop > i, i * LANES
-                if not any_lane(live):
-                    continue
-                f, b = s * load(e, at), c * load(e, at)
-                square = f * f + g * g
-                turn = live & (square > 1e-290)
-                r = sqrt(square)
-                store(e, at + LANES, where(stop > i + 1, r, load(e, at + LANES)))
-                sin, cos = where(turn, f * (1 / r), 0), where(turn, g * (1 / r), 1)
-                below = load(d, at + LANES) - p
-                r = (load(d, at) - below) * sin + 2 * cos * b
-                p = where(live, sin * r, 0)
-                store(d, at + LANES, below + p)
-                g, s, c = where(live, cos * r - b, g), where(live, sin, 1), cos
-                narrow_sin, narrow_cos = splat(sin, z), splat(cos, z)
-                for k in range(at * n, at * n + n * LANES, LANES):
-                    upper, lower = load(z, k), load(z, k + n * LANES)
-                    store(z, k, narrow_cos * upper - narrow_sin * lower)
-                    store(z, k + n * LANES, narrow_sin * upper + narrow_cos * lower)
-            store(d, low * LANES, start - p)
-            store(e, low * LANES, where(stop > low, g, 0))
+def _resolved(gram: NDArray, n: int, threshold: float) -> bool:
+    """Gershgorin's bounds on the eigenvalues decide. Overflow and underflow fail the test."""
+    least, most = np.inf, 0.0
+    for j in range(n):
+        total = 0.0
+        for k in range(n):
+            total += abs(gram[max(j, k), min(j, k)])
+        least, most = min(least, 2 * gram[j, j] - total), most if total <= most else total
+    return most > 1e-25 and max(least, threshold**2) >= RESOLVED * most
 
 
 @kernel
-def _eigh(begin: int, end: int, matrices: NDArray, values: NDArray, vectors: NDArray) -> None:
-    n = matrices.shape[1]
-    a, z = np.zeros((n, n, LANES)), np.empty((n, n, LANES), vectors.dtype)
-    d, e, work, sizes = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((n, LANES)), np.empty(LANES)
-    for head in range(begin * LANES, end * LANES, LANES):
-        count = min(LANES, len(matrices) - head)
-        for j in range(n):
-            for lane in range(LANES):
+def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
+    """`out = left @ right`, all contiguous. Tiles at the far ends overlap their neighbours."""
+    (rows, columns), depth, flat = out.shape, len(right), left.ravel()
+    if rows < 8 or columns < LANES:
+        for i in range(rows):
+            for j in range(columns):
+                total = 0.0
+                for k in range(depth):
+                    total += left[i, k] * right[k, j]
+                out[i, j] = total
+        return
+    down, across = -(-rows // 8), -(-columns // LANES)
+    for outer in range(max(down, across)):  # the long axis is passed once
+        for inner in range(min(down, across)):
+            i, j = (outer, inner) if down >= across else (inner, outer)
+            i, j = min(8 * i, rows - 8), min(LANES * j, columns - LANES)
+            tile = _tile(flat, i * depth, depth, 1, right, j, columns, depth)
+            for k in range(8):
+                store(out, (i + k) * columns + j, tile[k])
+
+
+@inline
+def _compose(vectors: NDArray, factors: NDArray, function: NDArray) -> None:
+    """The lower triangle of Σₖ factorₖ vₖ vₖᵀ, in each lane."""
+    n = len(vectors)
+    function[:] = 0
+    for k in range(n):
+        row, factor = k * n * LANES, splat(load(factors, k * LANES), vectors)
+        for i in range(0, n * LANES, LANES):
+            scaled = load(vectors, row + i) * factor
+            for j in range(0, i + 1, LANES):
+                store(function, i * n + j, load(function, i * n + j) + scaled * load(vectors, row + j))
+
+
+@kernel
+def _threshold(
+    begin: int,
+    end: int,
+    matrices: NDArray,
+    flipped: bool,
+    thresholds: NDArray,
+    excess: bool,
+    out: NDArray,
+    values: NDArray,
+) -> None:
+    n = matrices.shape[1] if flipped else matrices.shape[2]
+    size = -(-n // LANES) * LANES
+    gram, limits, square = np.empty((size, size)), np.zeros(LANES), np.empty((n, n), matrices.dtype)
+    quick, exact = aligned_zeros(CHUNK * size, matrices), aligned_zeros(CHUNK * size, gram)
+    grams = aligned_zeros(n * n * LANES, gram).reshape(n, n, LANES)
+    vectors = aligned_zeros(n * n * LANES, matrices).reshape(n, n, LANES)
+    function = aligned_zeros(n * n * LANES, matrices).reshape(n, n, LANES)
+    factors, hopeful = np.empty((n, LANES)), matrices.itemsize == 4 and matrices[0].size >= 2 * CHUNK * n
+    for head in range(begin, end, LANES):
+        count = min(LANES, end - head)
+        for lane in range(count):
+            limits[lane] = thresholds[head + lane]
+            if hopeful:
+                _gram(matrices[head + lane], flipped, quick, gram)
+                hopeful = _resolved(gram, n, limits[lane])  # its neighbours will be alike
+            if not hopeful:
+                _gram(matrices[head + lane], flipped, exact, gram)
+            for j in range(n):
                 for k in range(j + 1):
-                    a[j, k, lane] = matrices[head + min(lane, count - 1), j, k]
-        size = splat(1e-300, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
-        for j in range(n):
-            size = maximum(abs(load(a, (j * n + j) * LANES)), size)
-        store(sizes, 0, size)
-        for j in range(0, n * LANES, LANES):
-            for k in range(0, j + 1, LANES):
-                store(a, j * n + k, load(a, j * n + k) * (1 / size))
-        _tridiagonalise(a, d, e, work)
-        _multiply_reflections(a, z)
-        _diagonalise(d, e, z)
-        for j in range(n):
-            for lane in range(count):
-                values[head + lane, j] = d[j, lane] * sizes[lane]
-                for k in range(n):
-                    vectors[head + lane, j, k] = z[j, k, lane]
+                    grams[j, k, lane] = gram[j, k]
+        decompose(grams, count, factors, vectors)
+        for k in range(0, n * LANES, LANES):
+            store(factors, k, sqrt(maximum(0, load(factors, k))))
+        if len(values):
+            values[head : head + count] = factors.T[:count]
+            continue
+        for k in range(0, n * LANES, LANES):
+            share = load(limits, 0) / maximum(1e-300, maximum(load(limits, 0), load(factors, k)))
+            store(factors, k, 1 - share if excess else share)
+        _compose(vectors, factors, function)
+        for lane in range(count):
+            for j in range(n):
+                for k in range(j + 1):
+                    square[j, k] = square[k, j] = function[j, k, lane]
+            if flipped:
+                _multiply(square, matrices[head + lane], out[head + lane])
+            else:
+                _multiply(matrices[head + lane], square, out[head + lane])

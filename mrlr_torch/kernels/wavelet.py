@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, load, splat, store
+from mrlr_torch.kernels.simd import LANES, WINDOW, load, lookup, splat, store
 
 
 def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:
@@ -17,6 +17,15 @@ def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inve
         filters = filters.reshape(2, -1, 2)[:, ::-1].reshape(-1, 2).T
     mix = np.ascontiguousarray(filters, images.dtype)
     spread(_transform, shares(len(images)), images, out, mix, levels, inverse)
+
+
+@inline
+def _copy(source: NDArray, start: int, target: NDArray, place: int, count: int) -> None:
+    whole = count - count % LANES
+    for k in range(0, whole, LANES):
+        store(target, place + k, load(source, start + k))
+    for k in range(whole, count):
+        target[place + k] = source[start + k]
 
 
 @inline
@@ -42,7 +51,7 @@ def _blend(
         store(target, b + at, other)
 
 
-@inline
+@kernel
 def _schedule(size: int, taps: int, inverse: bool) -> NDArray:
     """For each pair of outputs along an axis: the places of its inputs, then its own two places."""
     pairs, lag = size // 2, taps // 2 - 1
@@ -81,38 +90,50 @@ def _across(
             _blend(source, starts, mix, target, origin + places[i, taps], origin + places[i, taps + 1], width)
         if size % 2:
             old, new = (size // 2, size - 1) if inverse else (size - 1, size // 2)
-            for k in range(width):
-                target[origin + new * stride + k] = source[origin + old * stride + k]
+            _copy(source, origin + old * stride, target, origin + new * stride, width)
 
 
 @kernel
 def _along(
     source: NDArray, target: NDArray, origins: NDArray, size: int, mix: NDArray, inverse: bool
 ) -> None:
-    """One level along the last axis, for the lines at `origins`. It may work in place."""
+    """One level along the last axis, for the lines at `origins`. It may work in place.
+
+    Each line is first extended periodically: whole for analysis, and each half for synthesis.
+    """
     taps, pairs = mix.shape[1], size // 2
-    lag, high = taps // 2 - 1, size - pairs
-    length = pairs + lag if pairs else 0
-    phases, result = np.empty(2 * length, source.dtype), np.empty(2 * pairs, source.dtype)
-    tap, k = np.arange(taps), np.arange(length)
-    if inverse:
-        starts = tap // (lag + 1) * length + tap % (lag + 1)
-        reads = np.concatenate(((k - lag) % pairs, (k - lag) % pairs + high))
-        writes = np.concatenate((2 * k[:pairs] - lag, 2 * k[:pairs] + 1 - lag)) % (2 * pairs)
-    else:
-        starts = tap % 2 * length + tap // 2
-        reads = np.concatenate((2 * k - lag, 2 * k + 1 - lag)) % (2 * pairs)
-        writes = np.concatenate((k[:pairs], k[:pairs] + high))
+    lag, high, lane, tap = taps // 2 - 1, size - pairs, np.arange(LANES), np.arange(taps)
+    parts, period = (2, pairs) if inverse else (1, 2 * pairs)
+    length = period + 2 * lag
+    extended, result = (
+        np.zeros(parts * length + 2 * WINDOW, source.dtype),
+        np.empty(size + LANES, source.dtype),
+    )
+    rim = np.concatenate((np.arange(lag), np.arange(lag + period, length)))[: 2 * lag if pairs else 0]
+    wrapped = (rim - lag) % max(period, 1)
+    weights = np.empty((2, taps, LANES), source.dtype)
+    for t in range(taps):
+        for k in range(LANES):
+            weights[0, t, k], weights[1, t, k] = mix[(k + lag) % 2 if inverse else 0, t], mix[1, t]
+    starts = tap // (lag + 1) * length + tap % (lag + 1) + lag // 2 if inverse else tap
+    index = load(((lane + lag % 2) // 2 if inverse else 2 * lane).astype(np.int32), 0)
     old, new = (pairs, size - 1) if inverse else (size - 1, pairs)
     for origin in origins:
-        odd_one = source[origin + old]
-        for i in range(len(reads)):
-            phases[i] = source[np.uintp(origin + reads[i])]
-        _blend(phases, starts, mix, result, 0, pairs, pairs)
-        for i in range(len(writes)):
-            target[np.uintp(origin + writes[i])] = result[i]
+        for part in range(parts):
+            _copy(source, origin + part * high, extended, part * length + lag, period)
+            for i in range(len(rim)):
+                extended[part * length + rim[i]] = source[origin + part * high + wrapped[i]]
+        for half in range(2 // parts):
+            for k in range(0, parts * pairs, LANES):
+                total, at = splat(0, source), k // 2 if inverse else 2 * k
+                for t in range(taps):
+                    total += lookup(extended, at + starts[t], index, True) * load(
+                        weights, (half * taps + t) * LANES
+                    )
+                store(result, half * high + k, total)
         if size % 2:
-            target[origin + new] = odd_one
+            result[new] = source[origin + old]
+        _copy(result, 0, target, origin, size)
 
 
 @kernel
@@ -124,8 +145,7 @@ def _transform(
     for n in range(begin, end):
         source, work = images[n].ravel(), out[n].ravel()
         if inverse:
-            for i in range(len(work)):
-                work[i] = source[i]
+            _copy(source, 0, work, 0, len(work))
         for turn in range(levels):
             level = levels - 1 - turn if inverse else turn
             d, h, w = -(-depth >> level), -(-height >> level), -(-width >> level)

@@ -13,8 +13,8 @@ from mrlr_torch.operators.base import Operator
 class Shifts(Operator):
     """Circular shifts of each frame, divided by their number: `(..., T, *space)` to `(..., n, T, *space)`.
 
-    A norm of the result is the mean of the norms of the shifted sequences. Each offset is one number
-    for all spatial axes, or a number for each.
+    A norm of the result is the mean of the norms of the shifted sequences. Each offset has a number
+    for each spatial axis; further ones are ignored.
     """
 
     def __init__(self, offsets: Sequence[Sequence[int]], ndim: int = 2) -> None:
@@ -22,9 +22,9 @@ class Shifts(Operator):
         self.offsets, self.ndim = [list(offset) for offset in offsets], ndim
 
     def _roll(self, x: Tensor, offset: list[int], sign: int) -> Tensor:
-        if len(offset) not in (1, self.ndim):
+        if len(offset) < self.ndim:
             raise InputError(f"a shift along {len(offset)} axes does not fit {self.ndim}D images")
-        return x.roll([sign * n for n in offset] * (self.ndim // len(offset)), list(range(-self.ndim, 0)))
+        return x.roll([sign * n for n in offset[: self.ndim]], list(range(-self.ndim, 0)))
 
     def forward(self, x: Tensor) -> Tensor:
         x = x / len(self.offsets)

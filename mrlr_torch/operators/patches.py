@@ -10,6 +10,7 @@ from torch import Tensor
 from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.wavelet import Region
+from mrlr_torch.scratch import blank
 
 Size = int | Sequence[int]
 
@@ -69,8 +70,11 @@ class Patches(OpaqueOperator):
             require_trailing("the stack of patches", x, (self.count, pixels, frames))
             return self.paste(x, x.new_zeros(*x.shape[:-3], *self.shape))
         require_trailing("the image sequence", x, self.shape)
-        allocate = x.new_empty if self.tiled else x.new_zeros
-        patches = allocate(*x.shape[: -self.ndim - 1], self.count, frames, pixels).mT  # rows stay contiguous
+        patches = blank(
+            x, (*x.shape[: -self.ndim - 1], self.count, frames, pixels)
+        ).mT  # rows stay contiguous
+        if not self.tiled:
+            patches.zero_()
         for source, target in self._pieces(x, patches):
             target.copy_(source)
         return patches

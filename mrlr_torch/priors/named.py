@@ -17,11 +17,20 @@ from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
 from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
 
 
-def _spin(shifts: int, period: tuple[int, ...], cycle: int = 1) -> Operator | None:
-    """Grids spaced evenly along the diagonal of `period`. The k-th offset equals k modulo `cycle`."""
+def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | None:
+    """Grids spaced evenly along the diagonal of `period`, in whole blocks and then to a place within one.
+
+    Those places follow a Gray code from axis to axis, so that four grids have all parities of two axes.
+    """
     if require_count("shifts", shifts) == 1:
         return None
-    return Shifts([[k * n // shifts // cycle * cycle + k % cycle for n in period] for k in range(shifts)])
+    sides, offsets = period * 3 if len(period) == 1 else period, []
+    for k in range(shifts):
+        places = [k, k ^ k >> 1, k ^ k >> 2]
+        offsets.append(
+            [k * n // shifts // block * block + p % block for n, p in zip(sides, places, strict=False)]
+        )
+    return Shifts(offsets)
 
 
 class GLR(Penalty):
@@ -72,7 +81,7 @@ class MRLR(Penalty):
         transform = Wavelet(wavelet, levels)
         norm = SubbandNuclearNorm(levels, patch, span)
         period = tuple(2 * n for n in norm.patch[0][0])
-        spin = _spin(shifts, period, cycle=4)  # which moves the wavelets' own grid too
+        spin = _spin(shifts, tuple(2 * n for n in norm.patch[0][0]), 2**levels)
         super().__init__(norm, transform if spin is None else transform @ spin, weight)
 
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_count
-from mrlr_torch.numerics import square_norm
+from mrlr_torch.numerics import is_tracked, square_norm
 from mrlr_torch.operators.patches import Patches, Size, patch_size
 from mrlr_torch.operators.wavelet import subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
+from mrlr_torch.scratch import blank, over, spare
 
 
 class Norm(nn.Module):
@@ -39,39 +40,46 @@ class Norm(nn.Module):
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         """The proximal map of step · (weight · g)* at `dual + step * z`."""
-        return self.project(torch.addcmul(dual, z, step), weight)
+        return self.project(torch.addcmul(dual, z, step, out=spare(z, dual, step)), weight)
 
 
 def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
-    """Scale `z`, whose squared length is given, to a length of at most `limit`."""
+    """Scale `z` to a length of at most `limit`. Its squared length is given, and is used up."""
     floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny)
-    return z * (limit / torch.maximum(square, floor).sqrt_())
+    length = torch.maximum(square, floor, out=over(square, floor)).sqrt_()
+    factor = torch.div(limit, length, out=over(length, limit))
+    return torch.mul(z, factor, out=spare(z, factor))
 
 
-def _squares(z: Tensor) -> Tensor:
-    return z.real.square() + z.imag.square() if z.is_complex() else z * z
+def _squared_length(*components: Tensor) -> Tensor:
+    first, *rest = (part for z in components for part in ((z.real, z.imag) if z.is_complex() else (z,)))
+    total = torch.mul(first, first, out=spare(first))
+    for part in rest:
+        total = torch.addcmul(total, part, part, out=over(total))
+    return total
 
 
 class L1Norm(Norm):
     """The sum of magnitudes."""
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return weight * z.abs().sum()
+        return weight * torch.linalg.vector_norm(z, 1, -1).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        return _shorten(z, _squares(z), weight) if z.is_complex() else z.clamp(-weight, weight)
+        if z.is_complex():
+            return _shorten(z, _squared_length(z), weight)
+        return torch.clamp(z, -weight, weight, out=spare(z, weight))
 
 
 class GroupNorm(Norm):
     """The sum of the lengths of the vectors in `(..., components, T, *space)`."""
 
     def _square(self, z: Tensor) -> Tensor:
-        first, *rest = _squares(z).unbind(-self.ndim - 2)
-        return sum(rest, first).unsqueeze(-self.ndim - 2)
+        return _squared_length(*z.split(1, -self.ndim - 2))
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         floor = torch.finfo(z.dtype).tiny  # for a finite gradient at 0
-        return weight * self._square(z).clamp_min(floor).sqrt().sum()
+        return weight * self._square(z).clamp_min_(floor).sqrt_().sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
         return _shorten(z, self._square(z), weight)
@@ -104,10 +112,10 @@ class NuclearNorm(Norm):
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
         parts = [(patches, clip_singular_values(patches(z), w)) for patches, w in self._tile(z, weight)]
-        if any(part.requires_grad for _, part in parts) or torch._C._are_functorch_transforms_active():
+        if is_tracked(*(part for _, part in parts)):
             first, *rest = (patches.adjoint(part) for patches, part in parts)
             return sum(rest, first)
-        out = parts[0][1].new_empty(z.shape)
+        out = blank(parts[0][1], z.shape)
         for patches, part in parts:
             patches.paste(part, out)
         return out

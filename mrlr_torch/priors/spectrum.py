@@ -1,67 +1,70 @@
-"""Singular values and right singular vectors of many tall matrices, from their Gram matrices.
+"""Singular values of many tall matrices `(N, m, n)`, and functions of them, by way of Gram matrices.
 
-That is far faster than an SVD of tall matrices. The Gram matrix is formed and decomposed in float64:
-in float32 it would lose the singular values below 3e-4 of the largest, and `eigh` on CUDA can fail on
-float32 input of low rank.
+That is far faster than an SVD of tall matrices. Gram matrices are in float64: in float32 they would
+lose the singular values below 3e-4 of the largest, and `eigh` on CUDA can fail on float32 input of low
+rank.
 """
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.numerics import is_native
+from mrlr_torch.scratch import blank
 
-LOCKSTEP = (4, 96)
-"""The fewest matrices, and the most columns, for which the SIMD eigensolver beats LAPACK."""
+MOST_COLUMNS = 96
+"""Beyond this many, BLAS and LAPACK beat the CPU kernel."""
 
 
 def spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """σ `(N, k)` in float64 and V `(N, n, k)` in the matrices' dtype, with Aᴴ A = V σ² Vᴴ and V Vᴴ = I.
-
-    The values come in no order. k is n, or 2n where a complex problem was solved as a real one;
-    each value then stands twice, with vectors of length 1/√2.
-    """
-    count, _, n = matrices.shape
-    if not is_native(matrices):
-        gram = _gram(matrices)
-    elif matrices.is_complex():
-        interleaved = torch.view_as_real(matrices.mT.contiguous()).mT.flatten(1, 2).mT
-        pairs = _native_gram(interleaved).view(count, n, 2, n, 2)
-        gram = torch.complex(
-            pairs[:, :, 0, :, 0] + pairs[:, :, 1, :, 1], pairs[:, :, 0, :, 1] - pairs[:, :, 1, :, 0]
-        )
-    else:
-        gram = _native_gram(matrices) if n <= LOCKSTEP[1] else _gram(matrices)
-
-    if is_native(gram) and count >= LOCKSTEP[0] and n * (1 + gram.is_complex()) <= LOCKSTEP[1]:
-        values, vectors = _native_eigh(gram, matrices.dtype)
-    else:  # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A
-        values, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
+    """σ `(N, n)` in float64, and V `(N, n, n)` in the matrices' dtype, with Aᴴ A = V σ² Vᴴ."""
+    double = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
+    # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
+    values, vectors = torch.linalg.eigh((double.mH @ double).nan_to_num(0, 0, 0))
     return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
 
 
-def _gram(matrices: Tensor) -> Tensor:
-    wide = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
-    return wide.mH @ wide
+def clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
+    """min(t / σ, 1), and 0 for t = 0."""
+    return threshold / torch.maximum(values, threshold).clamp_min(1e-300)
 
 
-def _native_gram(matrices: Tensor) -> Tensor:
+def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
+    """The matrices with what their singular values have above `threshold` `(N, 1)`, or else below it."""
+    if not _suits_kernel(matrices):
+        values, vectors = spectrum(matrices)
+        share = clipped_share(values, threshold)
+        function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
+        if matrices.stride(1) < matrices.stride(2):  # keep the memory order
+            return torch.bmm(function.mT, matrices.mT, out=blank(matrices.mT)).mT
+        return torch.bmm(matrices, function, out=blank(matrices))
     from mrlr_torch.kernels import spectral
 
-    count, _, n = matrices.shape
-    gram = torch.empty(count, n, n, dtype=torch.float64, device="cpu")
-    spectral.gram(matrices.numpy(), gram.numpy())
-    return gram
+    real = _as_real(matrices)
+    out = blank(real) if real.is_contiguous() else blank(real.mT).mT
+    spectral.threshold(real.numpy(), threshold.detach().flatten().contiguous().numpy(), excess, out.numpy())
+    if not matrices.is_complex():
+        return out
+    return torch.view_as_complex(out.mT[:, : matrices.shape[2]].unflatten(2, (-1, 2))).mT
 
 
-def _native_eigh(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def total(matrices: Tensor) -> Tensor:
+    """The sum of each matrix's singular values, in float64."""
+    if not _suits_kernel(matrices):
+        return spectrum(matrices)[0].sum(1)
     from mrlr_torch.kernels import spectral
 
-    if gram.is_complex():
-        real, imag = gram.real, gram.imag
-        values, vectors = _native_eigh(
-            torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1), dtype
-        )
-        return values, torch.complex(*vectors.chunk(2, 1)) * 0.5**0.5
-    values, rows = gram.new_empty(gram.shape[:2]), torch.empty_like(gram, dtype=dtype.to_real())
-    spectral.eigh(gram.numpy(), values.numpy(), rows.numpy())
-    return values, rows.mT
+    real = _as_real(matrices)
+    values = real.new_empty(len(real), real.shape[2], dtype=torch.float64)
+    spectral.singular_values(real.numpy(), values.numpy())
+    return values.mean(1) * matrices.shape[2]
+
+
+def _suits_kernel(matrices: Tensor) -> bool:
+    return is_native(matrices) and matrices.shape[2] * (1 + matrices.is_complex()) <= MOST_COLUMNS
+
+
+def _as_real(matrices: Tensor) -> Tensor:
+    """Real matrices, contiguous or transposed. A complex A becomes (A, iA), which has each of its values twice."""
+    if matrices.is_complex():
+        return torch.view_as_real(torch.cat([matrices.mT, 1j * matrices.mT], 1).contiguous()).flatten(2).mT
+    return matrices if matrices.mT.is_contiguous() else matrices.contiguous()

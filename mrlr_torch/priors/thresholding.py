@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.numerics import at_least_single, eager, full_precision, is_native
-from mrlr_torch.priors.spectrum import spectrum
+from mrlr_torch.priors.spectrum import clipped_share, spectrum, split, total
 
 
 def svt(matrices: Tensor, threshold: float | Tensor) -> Tensor:
@@ -41,8 +41,8 @@ def nuclear_norm(matrices: Tensor) -> Tensor:
     if matrices.requires_grad or matrices.numel() == 0 or torch._C._are_functorch_transforms_active():
         return torch.linalg.svdvals(matrices).sum(-1)
     tall = matrices.mT if matrices.shape[-2] < matrices.shape[-1] else matrices
-    values, _ = spectrum(tall.reshape(-1, *tall.shape[-2:]).resolve_conj())
-    return (values.mean(-1) * tall.shape[-1]).to(matrices.dtype.to_real()).view(matrices.shape[:-2])
+    sums = total(tall.detach().reshape(-1, *tall.shape[-2:]).resolve_conj().resolve_neg())
+    return sums.to(matrices.dtype.to_real()).view(matrices.shape[:-2])
 
 
 @eager
@@ -84,25 +84,13 @@ def _fold(function: Any, info: Any, dims: tuple, *arguments: Any) -> tuple[Any, 
     return tuple(part.unflatten(0, (info.batch_size, -1)) for part in out), (0,) * len(out)
 
 
-def _clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
-    """min(t / σ, 1), and 0 for t = 0."""
-    return threshold / torch.maximum(values, threshold).clamp_min(1e-300)
-
-
 class _Threshold(torch.autograd.Function):
     @staticmethod
     def forward(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
         if is_native(threshold) and bool((threshold < 0).any()):  # on a GPU, looking would stall it
             raise InputError(f"the threshold must not be negative, but it is {float(threshold.min()):g}")
         with full_precision(matrices.device):
-            matrices = matrices.detach().resolve_conj()
-            values, vectors = spectrum(matrices)
-            share = _clipped_share(values, threshold)
-            factors = (1 - share if excess else share).to(vectors.dtype)
-            function = (vectors * factors.unsqueeze(1)) @ vectors.mH
-            if matrices.stride(1) < matrices.stride(2):  # keep the memory order
-                return (function.mT @ matrices.mT).mT.detach()
-            return matrices @ function
+            return split(matrices.detach().resolve_conj().resolve_neg(), threshold, excess).detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
@@ -139,7 +127,7 @@ class _ClipGradient(torch.autograd.Function):
         share = torch.where(mixed, crossing, active.unsqueeze(2))
         slopes = -t.unsqueeze(2) / (row * column * (row + column)) * share
 
-        direct = (vectors * _clipped_share(values, t).unsqueeze(1)) @ vectors.mH
+        direct = (vectors * clipped_share(values, t).unsqueeze(1)) @ vectors.mH
         through_gram = vectors @ (slopes * (overlap + overlap.mH)) @ vectors.mH
         to_threshold = (overlap.diagonal(0, 1, 2).real * active / raised).sum(1, keepdim=True)
         return (g @ direct + a @ through_gram).to(matrices.dtype), to_threshold

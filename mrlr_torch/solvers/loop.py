@@ -12,9 +12,10 @@ from mrlr_torch.errors import DivergenceError, require_choice, require_count, re
 from mrlr_torch.numerics import eager, square_norm
 from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
+from mrlr_torch.scratch import recycling, spare
 
 SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
-TOLERANCES = {"residual": 3e-3, "change": 5e-4}
+TOLERANCES = {"residual": 4e-3, "change": 5e-4}
 CHECK_EVERY = 5
 """Iterations between looks at the stopping rule. Only those wait for the device."""
 
@@ -44,6 +45,10 @@ class Result:
         return self.state.iteration
 
 
+def _minus(a: Tensor, b: Tensor) -> Tensor:
+    return torch.sub(a, b, out=spare(a))
+
+
 @torch.no_grad()
 def _measure(problem: Problem, old: State, new: State) -> Tensor:
     """The objective, the residual and the change; the last two for the worst of the batch.
@@ -52,8 +57,8 @@ def _measure(problem: Problem, old: State, new: State) -> Tensor:
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
     """
     keep, tiny = len(problem.batch), torch.finfo(new.steps.dtype).tiny
-    move, size = square_norm(new.x - old.x, keep), square_norm(new.x, keep)
-    dual_moves = dual_sizes(problem, tuple(a - b for a, b in zip(new.duals, old.duals, strict=True)), keep)
+    move, size = square_norm(_minus(new.x, old.x), keep), square_norm(new.x, keep)
+    dual_moves = dual_sizes(problem, tuple(map(_minus, new.duals, old.duals)), keep)
     ratios = (new.steps[0] / new.steps[1:]).view(-1, *[1] * keep)
     whole_move = move + (ratios * dual_moves).sum(0)
     whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
@@ -62,6 +67,7 @@ def _measure(problem: Problem, old: State, new: State) -> Tensor:
 
 
 @eager
+@recycling()
 def solve(
     problem: Problem,
     *,

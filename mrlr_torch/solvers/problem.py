@@ -16,6 +16,7 @@ from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
 from mrlr_torch.scan import require_finite, require_ray_weights
+from mrlr_torch.scratch import recycling, spare
 
 
 class State(NamedTuple):
@@ -84,6 +85,7 @@ class Problem:
     bounds: tuple[float, ...] = ()
 
     @staticmethod
+    @recycling()
     def pose(
         operator: Operator,
         data: Tensor,
@@ -178,7 +180,7 @@ class Problem:
         if not self.nonnegative:
             return x
         image, *others = self.parts(x)
-        return self.join(image.clamp_min(0), *others)
+        return self.join(torch.clamp_min(image, 0, out=spare(image)), *others)
 
     def objective(self, x: Tensor) -> Tensor:
         """The value of the functional, summed over the batch."""
@@ -214,4 +216,4 @@ def _whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
     def normal(y: Tensor) -> Tensor:
         return misfit.whiten(operator(operator.adjoint(misfit.whiten(y, 0.5))), 0.5)
 
-    return float((1.1 * largest_eigenvalue(normal, start, 0.015)) ** 0.5)
+    return float((1.15 * largest_eigenvalue(normal, start, 0.03)) ** 0.5)

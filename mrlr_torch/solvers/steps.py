@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.numerics import square_norm
+from mrlr_torch.priors.base import Term
 from mrlr_torch.solvers.problem import Problem, State
+from mrlr_torch.scratch import spare
 
 
 class Step(Protocol):
@@ -18,11 +20,16 @@ class Step(Protocol):
         """One iteration."""
 
 
-def _descend(x: Tensor, step: Tensor, terms: list, duals: tuple[Tensor, ...]) -> Tensor:
+def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ...]) -> Tensor:
     """x - step · Σ Kᵢᴴ yᵢ."""
     for term, dual in zip(terms, duals, strict=True):
-        x = torch.addcmul(x, term.operator.adjoint(dual), step, value=-1)
+        pull = term.operator.adjoint(dual)
+        x = torch.addcmul(x, pull, step, value=-1, out=spare(x, pull, step))
     return x
+
+
+def _towards(start: Tensor, end: Tensor, share: float | Tensor) -> Tensor:
+    return torch.lerp(start, end, share, out=spare(end, start, share))
 
 
 def pdhg_step(
@@ -43,14 +50,12 @@ def pdhg_step(
     moved, duals = state.x, []
     for term, dual, sigma in zip(problem.terms, state.duals, sigmas, strict=True):
         new = term.norm.ascend(dual, term.operator(state.x), sigma, term.weight)
-        duals.append(torch.lerp(dual, new, relaxation))
-        new = torch.lerp(dual, new, 2.0)
+        duals.append(_towards(dual, new, relaxation))
+        new = _towards(dual, new, 2.0)
         moved = _descend(moved, tau, [term], (new,))
-        del new
     estimate = problem.constrain(moved if refine is None else refine(moved))
-    return State(
-        torch.lerp(state.x, estimate, relaxation), tuple(duals), state.steps, estimate, state.iteration + 1
-    )
+    x = _towards(state.x, estimate, relaxation)
+    return State(x, tuple(duals), state.steps, estimate, state.iteration + 1)
 
 
 def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Tensor:
@@ -69,7 +74,7 @@ class PDHG:
 
     RELAXATION = 1.7
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
-    FIRST = 5.0
+    FIRST = 15.0
 
     def steps(self, problem: Problem) -> Tensor:
         ones = problem.like.real.new_ones(len(problem.terms))

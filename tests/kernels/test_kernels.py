@@ -11,22 +11,34 @@ import torch
 from mrlr_torch import Projector, svt
 from mrlr_torch.kernels import runtime, spectral
 from mrlr_torch.operators import Wavelet
+from mrlr_torch.priors.thresholding import clip_singular_values
 from tests.operators import exact
 from tests.operators.exact import GEOMETRIES, distance
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 130, 5), (18, 64, 33), (2, 7, 17)])
-def test_gram_matrices(shape):
-    a, out = torch.randn(shape), torch.empty(shape[0], shape[2], shape[2], dtype=torch.float64)
-    for stored in (a, a.mT.contiguous().mT):
-        spectral.gram(stored.numpy(), out.zero_().numpy())
-        torch.testing.assert_close(out, a.double().mT @ a.double(), rtol=1e-13, atol=1e-13)
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 130, 5), (18, 64, 33), (2, 17, 7), (3, 1030, 21)])
+@pytest.mark.parametrize("flipped", [False, True])
+def test_thresholding_in_either_memory_order(shape, flipped):
+    a = torch.randn(shape).mT.contiguous().mT if flipped else torch.randn(shape)
+    u, s, vh = torch.linalg.svd(a.double(), full_matrices=False)
+    limits = 0.9 * s.median(1).values
+    assert distance(svt(a, limits).double(), (u * (s - limits[:, None]).relu()[:, None]) @ vh) < 1e-5
+
+
+@pytest.mark.parametrize("limit", [1e-1, 1e-3, 1e-5])
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+def test_long_matrices_keep_their_small_singular_values(limit, scale):
+    """Products in float32 are quicker, but must be given up where they would lose these."""
+    u, v = (torch.linalg.qr(torch.randn(n, 16).double()).Q for n in (2000, 16))
+    values = torch.logspace(0, -6, 16).double()
+    clipped = clip_singular_values((scale * (u * values) @ v.T).float(), scale * limit).double() / scale
+    assert distance(clipped, (u * values.clamp_max(limit)) @ v.T) < 1e-4 + 2e-7 / limit
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 17, 96])
-def test_eigenvectors_of_unlike_matrices_in_one_batch(n):
+def test_singular_values_of_unlike_matrices_in_one_batch(n):
     a, graded = torch.randn(4, n, n).double(), torch.logspace(0, -12, n).double()
-    factors = [
+    kinds = [
         a,
         0 * a,
         a[:, :1].expand_as(a),
@@ -36,13 +48,10 @@ def test_eigenvectors_of_unlike_matrices_in_one_batch(n):
         1e30 * a,
         a.sign().tril(),
     ]
-    gram = torch.cat([f.mT @ f for f in factors] + [torch.eye(n).double()[None], graded.diag()[None]])
-    values, rows = gram.new_empty(len(gram), n), torch.empty_like(gram, dtype=torch.float32)
-    spectral.eigh(gram.numpy(), values.numpy(), rows.numpy())
-    expected, rows = torch.linalg.eigvalsh(gram), rows.double()
-    assert ((values.sort().values - expected).abs() <= 1e-13 * expected[:, -1:]).all()
-    assert (rows @ rows.mT - torch.eye(n)).abs().max() < 1e-5
-    assert (((rows.mT * values[:, None]) @ rows - gram).abs() <= 1e-5 * expected[:, -1:, None]).all()
+    matrices = torch.cat([*kinds, torch.eye(n).double()[None], graded.diag()[None]])
+    values, expected = matrices.new_empty(len(matrices), n), torch.linalg.svdvals(matrices) ** 2
+    spectral.singular_values(matrices.numpy(), values.numpy())
+    assert ((values.sort(descending=True).values ** 2 - expected).abs() <= 1e-13 * expected[:, :1]).all()
 
 
 @pytest.mark.parametrize("shape", [(37, 70), (5, 18, 35)])

@@ -1,0 +1,118 @@
+"""Our speed as a ratio to other programs', side by side; then its limits, its scaling and its start-up."""
+
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import arguments, error, heading, in_turn, need, paper_scan, row
+from limits import limits, scaling
+from peers import Bart, StraightPort, astra_pair, deepinv_pair
+
+import mrlr_torch as mrlr
+
+
+def compare(work: str, peer: str, ours: float, theirs: float) -> None:
+    row(work, peer, f"{ours:.4g} s", f"{theirs:.4g} s", f"{theirs / ours:.1f}×")
+
+
+def solve(args: Namespace) -> None:
+    scan = paper_scan(args)
+    port, sample = StraightPort(scan, mrlr.Projector(scan.geometry).norm()), 3
+
+    def ours() -> mrlr.Result:
+        return mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, mrlr.MRLR(1.0, "db3", 2, 64))
+
+    result = ours()
+    our_time, their_time = in_turn(ours, lambda: [port.step() for _ in range(sample)], rounds=5)
+    work = (
+        f"MRLR with set-up: {result.iterations} iterations, error {error(result.image, scan.reference):.4f}"
+    )
+    compare(work, "the straight port", our_time, their_time / sample * port.ITERATIONS)
+
+
+def projection(args: Namespace) -> None:
+    scan = {
+        "angles_rad": np.deg2rad(11 * np.arange(32)[:, None] + np.arange(19)),
+        "bins": 280,
+        "image_shape": (256, 256),
+    }
+    beams = {
+        "parallel": (mrlr.ParallelBeam(**scan), ["strip", "linear", "line"]),
+        "fan": (
+            mrlr.FanBeam(**scan, source_origin=750, origin_detector=750, detector_pixel=2),
+            ["strip_fanflat", "line_fanflat"],
+        ),
+    }
+    for beam, (geometry, kernels) in beams.items():
+        A, x = mrlr.Projector(geometry), torch.rand(geometry.sequence_shape, device=args.device)
+        peers = {f"ASTRA `{kernel}`": astra_pair(geometry, kernel) for kernel in kernels}
+        peers["deepinv `Tomography`"] = deepinv_pair(geometry, args.device)
+        ours, *theirs = in_turn(lambda A=A, x=x: [A.H(A(x)) for _ in range(10)], *peers.values(), rounds=5)
+        for peer, time in zip(peers, theirs, strict=True):
+            compare(f"Forward and back, {beam}", peer, ours / 10, time)
+
+
+def thresholding(args: Namespace) -> None:
+    def with_svd(matrices: torch.Tensor, threshold: float) -> torch.Tensor:
+        u, s, vh = torch.linalg.svd(matrices, full_matrices=False)
+        return (u * (s - threshold).relu().unsqueeze(-2)) @ vh
+
+    for shape in (16, 4096, 32), (1024, 64, 32):
+        matrices = torch.randn(shape, device=args.device)
+        threshold = float(torch.linalg.svdvals(matrices).median())
+        assert error(mrlr.svt(matrices, threshold), with_svd(matrices, threshold)) < 1e-4
+        works = (partial(f, matrices, threshold) for f in (mrlr.svt, with_svd))
+        ours, theirs = in_turn(
+            *(lambda work=work: [work().shape for _ in range(5)] for work in works), rounds=11
+        )
+        compare(f"Thresholding {' × '.join(map(str, shape))}", "`torch.linalg.svd`", ours / 5, theirs / 5)
+
+
+def mri(args: Namespace, goal: float = 0.145) -> None:
+    if not shutil.which("bart"):
+        return row("MRI", "`bart` is not installed", "", "", "")
+    scan = mrlr.load(need(args.data / "mri" / "dce_8coil.npz")).to(args.device)
+
+    def ours(iterations: int) -> torch.Tensor:
+        A = mrlr.CartesianMRI(scan.coil_maps, scan.mask)
+        return mrlr.reconstruct(A, scan.kspace, mrlr.LLR(0.002, 8, shifts=2), iterations=iterations).image
+
+    with tempfile.TemporaryDirectory() as folder:
+        runs, counts = (ours, Bart(scan, Path(folder)).pics), []
+        for run, choices in zip(runs, (range(20, 200, 2), range(60, 400, 10)), strict=True):
+            counts.append(next(n for n in choices if error(run(n), scan.reference) <= goal))
+        times = in_turn(*map(partial, runs, counts), rounds=3)
+    compare(
+        f"MRI to an error of {goal}: {counts[0]} iterations", f"`bart pics`, {counts[1]} iterations", *times
+    )
+
+
+def startup(args: Namespace) -> None:
+    commands = ["-m", "mrlr_torch", "--help"], ["-c", "import torch"]
+    works = (
+        partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True)
+        for words in commands
+    )
+    compare("`mrlr --help`", "`import torch`", *in_turn(*works, rounds=3))
+
+
+RATIOS = {part.__name__: part for part in (solve, projection, thresholding, mri, startup)}
+TABLES = {part.__name__: part for part in (limits, scaling)}
+
+if __name__ == "__main__":
+    args = arguments(__doc__, RATIOS | TABLES)
+    print(
+        f"{platform.machine()}, {torch.get_num_threads()} threads, {args.device}, torch {torch.__version__}"
+    )
+    if RATIOS.keys() & args.parts:
+        heading("work", "against", "ours", "theirs", "ratio")
+    for name, part in (RATIOS | TABLES).items():
+        if name in args.parts:
+            part(args)

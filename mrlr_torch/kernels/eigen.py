@@ -1,0 +1,127 @@
+"""Eigenvectors of small symmetric matrices, in float64.
+
+LAPACK spends its time on overhead at these sizes. Here each SIMD lane holds another matrix, and all
+go through Householder reduction and implicit QL in lockstep. Arrays have the lanes as their last axis.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.kernels.runtime import inline, kernel
+from mrlr_torch.kernels.simd import LANES, any_lane, copysign, load, maximum, ramp, splat, sqrt, store, where
+
+
+@inline
+def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
+    """Reduce the lower triangle of `a`. Row i is left holding u, of the reflection I - u uᵀ that cleared it."""
+    n = len(a)
+    for i in range(n - 1, 0, -1):
+        row, last = i * n * LANES, (i - 1) * LANES
+        square = splat(0, a)
+        for k in range(0, i * LANES, LANES):
+            square += load(a, row + k) * load(a, row + k)
+            store(work, k, 0)
+        pivot = load(a, row + last)
+        length = copysign(sqrt(square), pivot)
+        store(d, i * LANES, load(a, row + i * LANES))
+        store(e, last, -length)
+        store(a, row + last, pivot + length)
+        scale = where(square > 1e-200, 1 / sqrt(square + pivot * length), 0)
+        for k in range(0, i * LANES, LANES):
+            store(a, row + k, load(a, row + k) * scale)
+        for j in range(0, i * LANES, LANES):  # work = A u
+            u = load(a, row + j)
+            total = load(a, j * n + j) * u
+            for k in range(0, j, LANES):
+                entry = load(a, j * n + k)
+                total += entry * load(a, row + k)
+                store(work, k, load(work, k) + entry * u)
+            store(work, j, total)
+        half = splat(0, a)
+        for k in range(0, i * LANES, LANES):
+            half += load(work, k) * load(a, row + k) * 0.5
+        for j in range(0, i * LANES, LANES):
+            u = load(a, row + j)
+            w = load(work, j) - half * u
+            store(work, j, w)
+            for k in range(0, j + 1, LANES):
+                store(a, j * n + k, load(a, j * n + k) - u * load(work, k) - w * load(a, row + k))
+    store(d, 0, load(a, 0))
+    store(e, (n - 1) * LANES, 0)
+
+
+@inline
+def _multiply_reflections(a: NDArray, z: NDArray) -> None:
+    """Make the rows of `z` the basis in which the matrix is tridiagonal."""
+    n = len(a)
+    for at in range(0, z.size, LANES):
+        store(z, at, 0)
+    store(z, 0, 1)
+    for i in range(1, n):
+        row = i * n * LANES
+        store(z, row + i * LANES, 1)
+        for j in range(0, row, n * LANES):
+            along = splat(0, z)
+            for k in range(0, i * LANES, LANES):
+                along += load(z, j + k) * splat(load(a, row + k), z)
+            for k in range(0, i * LANES, LANES):
+                store(z, j + k, load(z, j + k) - along * load(a, row + k))
+
+
+@inline
+def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
+    """Implicit QL with Wilkinson's shift. Each lane's sweep starts at its own first negligible `e`."""
+    n = len(d)
+    for low in range(n - 1):
+        for _ in range(60):
+            stop, end = splat(n - 1, d), splat(0, d)
+            for m in range(n - 1, low - 1, -1):
+                small = abs(load(e, m * LANES)) < 1e-16
+                stop, end = where(small, m, stop), where(small, load(d, m * LANES), end)
+            if not any_lane(stop > low):
+                break
+            start, coupling = load(d, low * LANES), load(e, low * LANES)
+            g = (load(d, (low + 1) * LANES) - start) / (2 * coupling)
+            g = end - start + coupling / (g + copysign(sqrt(g * g + 1), g))
+            s = c = splat(1, d)
+            p = splat(0, d)
+            for i in range(n - 2, low - 1, -1):
+                live, at = stop > i, i * LANES
+                if not any_lane(live):
+                    continue
+                f, b = s * load(e, at), c * load(e, at)
+                square = f * f + g * g
+                turn = live & (square > 1e-290)
+                r = sqrt(square)
+                store(e, at + LANES, where(stop > i + 1, r, load(e, at + LANES)))
+                sin, cos = where(turn, f * (1 / r), 0), where(turn, g * (1 / r), 1)
+                below = load(d, at + LANES) - p
+                r = (load(d, at) - below) * sin + 2 * cos * b
+                p = where(live, sin * r, 0)
+                store(d, at + LANES, below + p)
+                g, s, c = where(live, cos * r - b, g), where(live, sin, 1), cos
+                narrow_sin, narrow_cos = splat(sin, z), splat(cos, z)
+                for k in range(at * n, at * n + n * LANES, LANES):
+                    upper, lower = load(z, k), load(z, k + n * LANES)
+                    store(z, k, narrow_cos * upper - narrow_sin * lower)
+                    store(z, k + n * LANES, narrow_sin * upper + narrow_cos * lower)
+            store(d, low * LANES, start - p)
+            store(e, low * LANES, where(stop > low, g, 0))
+
+
+@kernel
+def decompose(a: NDArray, count: int, values: NDArray, vectors: NDArray) -> None:
+    """Diagonalise the first `count` lanes of the lower triangle `a`, which is lost. Eigenvectors are rows."""
+    n, used = len(a), ramp(a) < count
+    size = splat(1e-300, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
+    for j in range(n):
+        size = maximum(abs(load(a, (j * n + j) * LANES)), size)
+    for j in range(0, n * LANES, LANES):
+        for k in range(0, j + 1, LANES):
+            store(a, j * n + k, where(used, load(a, j * n + k) * (1 / size), 0))
+    couplings, work = np.empty((n, LANES)), np.empty((n, LANES))
+    _tridiagonalise(a, values, couplings, work)
+    _multiply_reflections(a, vectors)
+    _diagonalise(values, couplings, vectors)
+    for j in range(0, n * LANES, LANES):
+        store(values, j, load(values, j) * size)
