@@ -65,7 +65,7 @@ def backproject(
     """Add to `volume` `(H, W, slices + LANES)` from `detector` `(views, bins, rows + 2 margins)`."""
     for transposed in (False, True):
         low, high = map(int, rays[transposed].frame_starts[frame : frame + 2])
-        tasks = [(low, high, *share) for share in shares(volume.shape[transposed], 16)]
+        tasks = [(low, high, *share) for share in shares(volume.shape[transposed])]
         spread(_sweep, tasks, False, volume, transposed, detector, *axial, *rays[transposed])
 
 

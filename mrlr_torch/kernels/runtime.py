@@ -52,10 +52,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_team)  # the team's threads stay behind in the parent
 
 
-def shares(count: int, pieces_a_thread: int = 4) -> list[tuple[int, int]]:
-    """Cut `range(count)` into a few even pieces for each thread."""
-    pieces = max(1, min(count, pieces_a_thread * torch.get_num_threads()))
-    return list(pairwise(count * i // pieces for i in range(pieces + 1)))
+def shares(count: int, grain: int = 1) -> list[tuple[int, int]]:
+    """Cut `range(count)` into shrinking pieces, so that the threads finish together.
+
+    Pieces are multiples of `grain`, unless a thread would then have none.
+    """
+    threads, cuts = torch.get_num_threads(), [0]
+    grain = min(grain, -(-count // threads))
+    while left := count - cuts[-1]:
+        cuts.append(cuts[-1] + min(left, grain * max(1, left // ((2 * threads - 1) * grain))))
+    return list(pairwise(cuts))
 
 
 def spread(function: Callable[..., None], tasks: Iterable[tuple[int, ...]], *arguments: Any) -> None:

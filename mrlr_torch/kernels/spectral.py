@@ -34,7 +34,7 @@ def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, 
     flipped = not matrices.flags.c_contiguous
     if flipped:
         matrices, out = matrices.swapaxes(1, 2), out.swapaxes(1, 2)
-    tasks = shares(len(matrices), 1 + len(matrices) // (8 * LANES))
+    tasks = shares(len(matrices), LANES)
     spread(_threshold, tasks, matrices, flipped, thresholds, excess, out, values)
 
 

@@ -11,6 +11,7 @@ would stall the loads.
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.rays import Rays
@@ -38,17 +39,20 @@ MARGIN = WINDOW + 2
 
 def project(images: NDArray, sinograms: NDArray, rays: tuple[Rays, Rays]) -> None:
     """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`; image n is frame n % T."""
-    pieces = -(-len(shares(1 << 20)) // max(1, len(images)))  # few images share out their views as well
-    tasks = [(*share, piece, pieces) for share in shares(len(images), 8) for piece in range(pieces)]
-    for transposed in (False, True):
-        spread(_project, tasks, images, transposed, sinograms, *rays[transposed])
+    pieces = -(-4 * torch.get_num_threads() // max(1, len(images)))  # few images share out their views too
+
+    def both_ways(*task: int) -> None:
+        for transposed in (False, True):
+            _project(*task, pieces, images, transposed, sinograms, *rays[transposed])
+
+    spread(both_ways, [(*share, piece) for share in shares(len(images)) for piece in range(pieces)])
 
 
 def backproject(sinograms: NDArray, images: NDArray, rays: tuple[Rays, Rays]) -> None:
     """The adjoint of `project`."""
     for transposed in (False, True):
         bands = len(images) * -(-images.shape[1 + transposed] // LANES)
-        spread(_backproject, shares(bands, 8), sinograms, images, transposed, *rays[transposed])
+        spread(_backproject, shares(bands, 4), sinograms, images, transposed, *rays[transposed])
 
 
 @inline
@@ -153,6 +157,9 @@ def _project(
                         to_index(clamp(rint(edges[0, at] + edges[1, at] * r) - 2, -MARGIN, width + 1)),
                     )
                 for chunk, at in enumerate(starts):
+                    above, below = bases[chunk * LANES], bases[chunk * LANES + rows - 1]
+                    if bundle.stride and (max(above, below) == -MARGIN or min(above, below) > width):
+                        continue  # these rays pass beside the band
                     some = (
                         load(edges, at),
                         load(edges, table + at),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, WINDOW, load, lookup, splat, store
+from mrlr_torch.kernels.simd import LANES, WINDOW, aligned_zeros, load, lookup, splat, store
 
 
 def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:
@@ -16,7 +16,7 @@ def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inve
     if inverse:  # rows: even and odd outputs; columns: low-pass inputs, then high-pass ones
         filters = filters.reshape(2, -1, 2)[:, ::-1].reshape(-1, 2).T
     mix = np.ascontiguousarray(filters, images.dtype)
-    spread(_transform, shares(len(images)), images, out, mix, levels, inverse)
+    spread(_transform, shares(len(images), 2), images, out, mix, levels, inverse)
 
 
 @inline
@@ -40,15 +40,21 @@ def _blend(
                 target[a + k] += mix[0, tap] * source[starts[tap] + k]
                 target[b + k] += mix[1, tap] * source[starts[tap] + k]
         return
-    for k in range(0, count, LANES):
-        at = min(k, count - LANES)
-        one = other = splat(0, source)
+    for k in range(0, count, 2 * LANES):  # the last vectors overlap their neighbours
+        i, j = min(k, count - LANES), min(k + LANES, count - LANES)
+        ai = aj = bi = bj = splat(0, source)
         for tap in range(len(starts)):
-            line = load(source, starts[tap] + at)
-            one += line * mix[0, tap]
-            other += line * mix[1, tap]
-        store(target, a + at, one)
-        store(target, b + at, other)
+            u, v = load(source, starts[tap] + i), load(source, starts[tap] + j)
+            ai, aj, bi, bj = (
+                ai + u * mix[0, tap],
+                aj + v * mix[0, tap],
+                bi + u * mix[1, tap],
+                bj + v * mix[1, tap],
+            )
+        store(target, a + i, ai)
+        store(target, a + j, aj)
+        store(target, b + i, bi)
+        store(target, b + j, bj)
 
 
 @kernel
@@ -103,12 +109,10 @@ def _along(
     """
     taps, pairs = mix.shape[1], size // 2
     lag, high, lane, tap = taps // 2 - 1, size - pairs, np.arange(LANES), np.arange(taps)
-    parts, period = (2, pairs) if inverse else (1, 2 * pairs)
+    parts, period, hop = (2, pairs, LANES // 2) if inverse else (1, 2 * pairs, 2 * LANES)
     length = period + 2 * lag
-    extended, result = (
-        np.zeros(parts * length + 2 * WINDOW, source.dtype),
-        np.empty(size + LANES, source.dtype),
-    )
+    extended = np.zeros(parts * length + 5 * WINDOW, source.dtype)
+    result = np.empty(size + 4 * LANES, source.dtype)
     rim = np.concatenate((np.arange(lag), np.arange(lag + period, length)))[: 2 * lag if pairs else 0]
     wrapped = (rim - lag) % max(period, 1)
     weights = np.empty((2, taps, LANES), source.dtype)
@@ -124,13 +128,16 @@ def _along(
             for i in range(len(rim)):
                 extended[part * length + rim[i]] = source[origin + part * high + wrapped[i]]
         for half in range(2 // parts):
-            for k in range(0, parts * pairs, LANES):
-                total, at = splat(0, source), k // 2 if inverse else 2 * k
+            for k in range(0, parts * pairs, 4 * LANES):
+                a = b = c = d = splat(0, source)
                 for t in range(taps):
-                    total += lookup(extended, at + starts[t], index, True) * load(
-                        weights, (half * taps + t) * LANES
-                    )
-                store(result, half * high + k, total)
+                    at, weight = k // LANES * hop + starts[t], load(weights, (half * taps + t) * LANES)
+                    a += lookup(extended, at, index, True) * weight
+                    b += lookup(extended, at + hop, index, True) * weight
+                    c += lookup(extended, at + 2 * hop, index, True) * weight
+                    d += lookup(extended, at + 3 * hop, index, True) * weight
+                for i, total in enumerate((a, b, c, d)):
+                    store(result, half * high + k + i * LANES, total)
         if size % 2:
             result[new] = source[origin + old]
         _copy(result, 0, target, origin, size)
@@ -141,7 +148,7 @@ def _transform(
     begin: int, end: int, images: NDArray, out: NDArray, mix: NDArray, levels: int, inverse: bool
 ) -> None:
     depth, height, width = images.shape[1:]
-    spare = np.empty(depth * height * width, images.dtype)
+    spare = aligned_zeros(depth * height * width, images)
     for n in range(begin, end):
         source, work = images[n].ravel(), out[n].ravel()
         if inverse:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import at_least_single, eager, full_precision
+from mrlr_torch.numerics import at_least_single, eager, full_precision, is_tracked
 from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
 
 
@@ -108,11 +108,15 @@ class OpaqueOperator(Operator):
 
     @eager
     def forward(self, x: Tensor) -> Tensor:
-        return _Linear.apply(at_least_single(x), self, False)
+        return _map(at_least_single(x), self, False)
 
     @eager
     def adjoint(self, y: Tensor) -> Tensor:
-        return _Linear.apply(at_least_single(y), self, True)
+        return _map(at_least_single(y), self, True)
+
+
+def _map(x: Tensor, operator: OpaqueOperator, adjoint: bool) -> Tensor:
+    return (_Linear.apply if is_tracked(x) else _Linear.forward)(x, operator, adjoint)
 
 
 class _Linear(torch.autograd.Function):

@@ -136,19 +136,19 @@ class SubbandNuclearNorm(NuclearNorm):
         self.patch = [[patch_size(size) for size in _per_subband(level)] for level in each]
 
     def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
-        levels = zip(
-            subbands(shape[1:], self.levels), self.patch, weight.expand(self.weights).unbind(), strict=True
-        )
-        for regions, sizes, level_weight in levels:
+        alike = defaultdict(list)  # subbands with one size of patch and one weight make one batch
+        for level, (regions, sizes) in enumerate(
+            zip(subbands(shape[1:], self.levels), self.patch, strict=True)
+        ):
             if len(sizes) not in (1, len(regions)):
                 raise InputError(
                     f"a level has {len(regions)} subbands, but patch lists {len(sizes)} sizes for it"
                 )
-            alike = defaultdict(list)
             for region, size in zip(regions, sizes * (len(regions) // len(sizes)), strict=True):
-                alike[size].append(region)
-            for size, group in alike.items():
-                yield Patches(shape, size, self.span, group), level_weight
+                cut_down = min(axis.stop - axis.start for axis in region) < max(size)
+                alike[size, level if weight.ndim or cut_down else -1].append(region)
+        for (size, level), regions in alike.items():
+            yield Patches(shape, size, self.span, regions), weight.select(0, level) if weight.ndim else weight
 
 
 def _per_subband(level: Any) -> Sequence[Size]:

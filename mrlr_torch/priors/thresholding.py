@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.numerics import at_least_single, eager, full_precision, is_native
+from mrlr_torch.numerics import at_least_single, eager, full_precision, is_native, is_tracked
 from mrlr_torch.priors.spectrum import clipped_share, spectrum, split, total
 
 
@@ -38,7 +38,7 @@ def clip_singular_values(matrices: Tensor, limit: float | Tensor) -> Tensor:
 @eager
 def nuclear_norm(matrices: Tensor) -> Tensor:
     """The sum of each matrix's singular values."""
-    if matrices.requires_grad or matrices.numel() == 0 or torch._C._are_functorch_transforms_active():
+    if is_tracked(matrices) or matrices.numel() == 0:
         return torch.linalg.svdvals(matrices).sum(-1)
     tall = matrices.mT if matrices.shape[-2] < matrices.shape[-1] else matrices
     sums = total(tall.detach().reshape(-1, *tall.shape[-2:]).resolve_conj().resolve_neg())
@@ -66,7 +66,8 @@ def _apply(matrices: Tensor, threshold: float | Tensor, excess: bool) -> Tensor:
     tall = at_least_single(matrices.mT if wide else matrices)
     flat = tall.reshape(-1, *tall.shape[-2:])
     thresholds = threshold.to(flat.device, torch.float64).reshape(-1, 1)
-    out = _Threshold.apply(flat, thresholds, excess).view(tall.shape)
+    function = _Threshold.apply if is_tracked(flat, thresholds) else _Threshold.forward
+    out = function(flat, thresholds, excess).view(tall.shape)
     return out.mT if wide else out
 
 

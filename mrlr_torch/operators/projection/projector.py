@@ -85,11 +85,11 @@ class Projector(OpaqueOperator):
         return at_least_single(self.gains.new_zeros(self.geometry.sequence_shape))
 
     def norm(self, like: Tensor | None = None) -> float:
-        """The largest of the frames' norms, to about 1e-4. It is computed once."""
+        """The largest of the frames' norms, to about 2e-4. It is computed once."""
         if self._norm is None:
             device = (self.gains if like is None else like).device
             start = self(torch.ones(self.geometry.sequence_shape, device=device))
-            self._norm = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, 3e-4, blocks=1) ** 0.5
+            self._norm = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, 1e-3, blocks=1) ** 0.5
         return self._norm
 
     def whitening(self) -> Tensor:
