@@ -5,21 +5,13 @@
 Each is measured in a process of its own, as the peak resident size above that after the imports.
 """
 
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-
 import numpy as np
 import torch
+from common import in_new_process, peak_bytes
 
 import mrlr_torch as mrlr
 
 FRAMES, VIEWS, SIZE, ITERATIONS = 32, 19, 256, 20
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def train_once(size: int, iterations: int, checkpoint: bool) -> None:
@@ -31,15 +23,15 @@ def train_once(size: int, iterations: int, checkpoint: bool) -> None:
 
 def measure(checkpoint: bool) -> float:
     train_once(8, 2, checkpoint=True)  # torch and the kernels finish their imports on first use
-    imports = peak_megabytes()
+    cpu = torch.device("cpu")
+    imports = peak_bytes(cpu)
     train_once(SIZE, ITERATIONS, checkpoint)
-    return peak_megabytes() - imports
+    return (peak_bytes(cpu) - imports) / 1e6
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        pool.submit(train_once, 8, 2, False).result()  # fill the cache of compiled kernels
-        plain, saving = pool.map(measure, [False, True])
+    in_new_process(train_once, 8, 2, False)  # fill the cache of compiled kernels
+    plain, saving = (in_new_process(measure, checkpoint) for checkpoint in (False, True))
     print(f"{ITERATIONS} iterations of MRLR on {FRAMES} × {SIZE} × {SIZE}, peak memory above the imports")
     print(f"plain        {plain:6.0f} MB")
     print(f"checkpoints  {saving:6.0f} MB   {saving / plain:.2f} of plain")

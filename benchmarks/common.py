@@ -2,10 +2,15 @@
 
 import argparse
 import logging
+import resource
 import statistics
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import torch
 
@@ -14,7 +19,9 @@ import mrlr_torch as mrlr
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def arguments(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
+def arguments(
+    description: str | None, parts: Iterable[str] = (), size: int | None = None
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if parts := list(parts):
         parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all")
@@ -22,6 +29,8 @@ def arguments(description: str | None, parts: Iterable[str] = ()) -> argparse.Na
         "--data", type=Path, default=ROOT.parent / "shared" / "data", help="the scans' folder"
     )
     parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    if size:
+        parser.add_argument("--size", type=int, default=size, help="of the image")
     logging.basicConfig(level=logging.ERROR)
     args = parser.parse_args()
     if parts:
@@ -61,6 +70,19 @@ def in_turn(*works: Callable[[], object], rounds: int = 7) -> list[float]:
         work()
     times = [[seconds(work) for work in works] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def in_new_process(function: Callable[..., Any], *args: object) -> Any:
+    """So that its peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_bytes(device: torch.device) -> int:
+    """The most that this process has held: on the GPU, or else resident."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def heading(*cells: str) -> None:

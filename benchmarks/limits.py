@@ -1,16 +1,12 @@
 """Parts of speed.py: how near an iteration is to the machine's limits, and how it grows with the job."""
 
 import math
-import resource
-import sys
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import numpy as np
 import torch
-from common import heading, in_turn, row
+from common import heading, in_new_process, in_turn, peak_bytes, row
 
 import mrlr_torch as mrlr
 from mrlr_torch.recipes import SPAN
@@ -55,18 +51,12 @@ def limits(args: Namespace) -> None:
         "Updates, and the rest": (20, 16),
     }
     print(
-        f"\nA copy of the image moves {bandwidth / 1e9:.0f} GB/s; a matrix product makes {arithmetic / 1e9:.0f} GFLOP/s."
+        f"\nCopying the image: {bandwidth / 1e9:.0f} GB/s. A matrix product: {arithmetic / 1e9:.0f} GFLOP/s."
     )
     heading("part of an iteration", "time", "bandwidth limit", "arithmetic limit", "over the higher limit")
     for (name, (passes, operations)), time in zip(work.items(), [*times, whole - sum(times)], strict=True):
         floors = passes * image.nbytes / bandwidth, operations * image.numel() / arithmetic
         row(name, *(f"{1e3 * t:.1f} ms" for t in (time, *floors)), f"{time / max(floors):.1f}×")
-
-
-def _peak_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def _measure(
@@ -75,10 +65,10 @@ def _measure(
     """In a process of its own: an iteration's seconds, thresholding's share, the copies held, the peak."""
     prior = mrlr.MRLR(span=span)
     mrlr.reconstruct(*_job(32, 32, device), prior, iterations=5)  # loads all the code
-    before = _peak_bytes(device)
+    before = peak_bytes(device)
     A, data = _job(frames, size, device)
     mrlr.reconstruct(A, data, prior, iterations=15)
-    peak = _peak_bytes(device)
+    peak = peak_bytes(device)
     *_, thresholding, whole = _parts(A, data, prior)
     return whole, thresholding / whole, (peak - before) / (4 * math.prod(A.geometry.sequence_shape)), peak
 
@@ -95,8 +85,7 @@ def scaling(args: Namespace) -> None:
     )
     first = None
     for frames, size, span in (32, 256, SPAN), (320, 256, SPAN), (320, 256, None), (32, 810, SPAN):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            time, share, copies, peak = pool.submit(_measure, frames, size, span, args.device).result()
+        time, share, copies, peak = in_new_process(_measure, frames, size, span, args.device)
         first = first or time
         job = f"{frames} × {size}²" + (f", span {span}" if frames > SPAN else "")
         cells = (

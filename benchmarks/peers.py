@@ -68,7 +68,7 @@ def deepinv_pair(g: Geometry, device: torch.device) -> Callable[[], object]:
 
 
 class StraightPort:
-    """The paper's MRLR as one would first write it: ASTRA `strip` frame by frame, PyWavelets, NumPy's SVD, PDFP."""
+    """The paper's MRLR, plainly: ASTRA `strip` frame by frame, PyWavelets, NumPy's SVD, PDFP."""
 
     ITERATIONS = 534
     """It takes this many to stop on the paper's scan."""

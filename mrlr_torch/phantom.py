@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from mrlr_torch.errors import require_choice, require_count, require_number
@@ -37,7 +39,7 @@ class Phantom:
     rotation: float = 1.0
     contrast: float = 0.0
 
-    def frames(self, times: "np.typing.ArrayLike", size: int, ndim: int = 2) -> Tensor:
+    def frames(self, times: ArrayLike, size: int, ndim: int = 2) -> Tensor:
         """The object at these times, sampled at the centres of `size` pixels along each axis."""
         axis = (torch.arange(require_count("size", size)) + 0.5) * 2 / size - 1
         points = torch.stack(torch.meshgrid([axis] * ndim, indexing="ij"), -1)
@@ -148,10 +150,10 @@ def simulate(
 
 
 def _geometry(beam: str, size: int, degrees: np.ndarray) -> Geometry:
-    angles, bins = np.deg2rad(degrees), 2 * math.ceil(0.546 * size)
+    scan: dict[str, Any] = {"angles_rad": np.deg2rad(degrees), "bins": 2 * math.ceil(0.546 * size)}
     if beam == "parallel":
-        return ParallelBeam(angles_rad=angles, bins=bins, image_shape=(size, size))
-    ends = {"source_origin": 3.0 * size, "origin_detector": 3.0 * size, "detector_pixel": 2.0}
+        return ParallelBeam(**scan, image_shape=(size, size))
+    scan |= {"source_origin": 3.0 * size, "origin_detector": 3.0 * size, "detector_pixel": 2.0}
     if beam == "fan":
-        return FanBeam(angles_rad=angles, bins=bins, image_shape=(size, size), **ends)  # type: ignore[arg-type]
-    return ConeBeam(angles_rad=angles, bins=bins, rows=size, image_shape=(size,) * 3, **ends)  # type: ignore[arg-type]
+        return FanBeam(**scan, image_shape=(size, size))
+    return ConeBeam(**scan, rows=size, image_shape=(size, size, size))

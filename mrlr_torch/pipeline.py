@@ -101,6 +101,7 @@ def run(
         assert isinstance(scan, Scan)
         return Outcome(fbp(scan.geometry, scan.sinogram), method)
     method, displacement, align = _in_own_units(with_defaults(method, scan), scan), None, None
+    steady = scan
     if method.name == "motion":
         assert isinstance(scan, Scan)
         motion = cache(partial(estimate_motion, scan, progress, journal.pause))
@@ -110,8 +111,6 @@ def run(
         align = Warp(displacement, scan.geometry.image_shape, balanced=True)
         margin = (displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
         displacement = torch.nn.functional.pad(displacement, [-margin] * 4)
-    else:
-        steady = scan
 
     build, usual = partial(build_prior, align=align), proportions(method, scan.sequence_shape)
     open_weights = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
@@ -142,7 +141,7 @@ def _in_own_units(method: Method, scan: Scan | MRIScan) -> Method:
         for key in WEIGHTS[method.name]
         if getattr(method, key) not in (None, "auto")
     }
-    scaled = {
+    scaled: dict[str, Any] = {
         key: (torch.tensor(value, dtype=torch.float64) / factor).tolist() for key, value in given.items()
     }
     return replace(method, weight_scale=None, **scaled)

@@ -30,7 +30,7 @@ _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Within it, `blank` and `spare` reuse the memory of tensors that are gone. Live ones are never touched."""
+    """Within it, `blank` and `spare` reuse the memory of tensors that are gone."""
     token = _pool.set(_Pool(list))
     try:
         yield
@@ -47,7 +47,7 @@ def blank(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     block = pool[size].pop() if pool[size] else np.empty(size + 64, np.uint8)
     lease = block[-block.ctypes.data % 64 :][:size]
     weakref.finalize(lease, _take_back, weakref.ref(pool), size, block)
-    return like.new_empty(0).set_(torch.from_numpy(lease).untyped_storage(), 0, tuple(shape))
+    return torch.from_numpy(lease).view(like.dtype).view(shape).detach()
 
 
 def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> None:
@@ -56,7 +56,7 @@ def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> Non
 
 
 def spare(like: Tensor, *others: Tensor | float) -> Tensor | None:
-    """The `out` for an elementwise function of these, shaped as the first. None, where autograd must see it."""
+    """The `out` for an elementwise function of these, shaped as the first. None under autograd."""
     return None if is_tracked(like, *others) else blank(like)
 
 

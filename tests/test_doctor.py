@@ -44,4 +44,4 @@ def test_everything_else_works_without_astra(monkeypatch):
         [sys.executable, "-c", WITHOUT_ASTRA], capture_output=True, text=True, check=True
     ).stdout
     assert "astra   not available" in out
-    assert "pip install 'mrlr-torch[astra]'" in out
+    assert "pip install astra-toolbox" in out

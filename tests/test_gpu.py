@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import mrlr_torch as mrlr
 from mrlr_torch.numerics import full_precision
@@ -41,6 +41,13 @@ class Driverless(TorchFunctionMode):
             with _disable_current_modes():
                 view = torch.empty_strided(x.shape, x.stride(), device="meta")[index]
             return x.as_strided(view.shape, view.stride(), x.storage_offset() + view.storage_offset())
+        if name.startswith("grid_sampler"):
+            with _disable_current_modes():
+                out = function(
+                    *(torch.empty(a.shape, device="meta") if isinstance(a, Tensor) else a for a in args)
+                )
+            assert all(a.is_cuda for a in args if isinstance(a, Tensor))
+            return tree_map_only(Tensor, lambda x: args[0].new_empty(x.shape), out)
         if name in ("contiguous", "copy_"):
             function = getattr(aten, name)
         return function(*args, **kwargs or {})

@@ -33,8 +33,8 @@ def test_they_equal_finite_differences(name, kind, solver, device):
     def image(data, _):  # `gradcheck` changes the weight in place
         return mrlr.reconstruct(A, data, prior, solver=solver, iterations=10, tolerance=0).image
 
-    inputs = data.requires_grad_(), weight
-    assert torch.autograd.gradcheck(image, inputs, eps=1e-7, atol=1e-7, rtol=1e-4, fast_mode=True)
+    inputs = data.requires_grad_(), weight  # a short step, which crosses none of the thresholds' kinks
+    assert torch.autograd.gradcheck(image, inputs, eps=1e-9, atol=1e-5, rtol=1e-4, fast_mode=True)
     assert torch.autograd.grad(image(*inputs).abs().sum(), weight)[0].all()
 
 

@@ -21,7 +21,8 @@ def info(source: Path, config: Path | None, flags: Mapping[str, Any]) -> None:
     with console.checking():
         settings = resolve(config, flags)
         scan = read_frames(source, settings)
-    memory = f"about {format_bytes(memory_needed(scan, settings.method))} for {with_defaults(settings.method, scan).name}"
+    method = with_defaults(settings.method, scan)
+    memory = f"about {format_bytes(memory_needed(scan, method))} for {method.name}"
     console.print_table([("file", source), *describe(scan), ("memory", memory)])
 
 

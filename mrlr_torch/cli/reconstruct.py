@@ -17,7 +17,7 @@ from mrlr_torch.cli.resumable import Resumable
 from mrlr_torch.cli.scores import score, warn_unless_converged
 from mrlr_torch.cli.settings import resolve
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.atomic import check_output
+from mrlr_torch.io.atomic import check_output, discard
 from mrlr_torch.pipeline import Outcome
 from mrlr_torch.scan import MRIScan, Scan
 
@@ -54,7 +54,7 @@ def reconstruct(
         destination.write(scan, outcome, overwrite)
     except (OSError, InputError) as error:
         raise OSError(f"{console.explain(error)}; {_rescue(destination, scan, outcome)}") from error
-    checkpoint.unlink(missing_ok=True)
+    discard(checkpoint)
 
     warn_unless_converged(outcome)
     scores = score(scan, outcome) | {"seconds": f"{seconds:.1f}"}

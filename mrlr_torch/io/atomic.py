@@ -1,7 +1,9 @@
 """Writing a file whole or not at all."""
 
+import glob
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -42,6 +44,18 @@ def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def discard(path: Path) -> None:
+    """Delete a file, and the drafts of it that killed processes have left."""
+    path.unlink(missing_ok=True)
+    target = path.resolve()
+    for draft in target.parent.glob(f"{glob.escape(_draft_prefix(target))}*"):
+        draft.unlink(missing_ok=True)
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".{path.stem[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
+
+
 def _require_free(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
@@ -55,7 +69,7 @@ def _require_free(path: Path, overwrite: bool) -> None:
 
 def _create_beside(path: Path) -> Path:
     """A new hidden file with the same suffix. Unlike `tempfile`'s, it has the usual permissions."""
-    draft = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(4)}.part{path.suffix}")
+    draft = path.with_name(f"{_draft_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
     draft.touch(exist_ok=False)
     return draft
 

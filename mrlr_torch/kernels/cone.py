@@ -71,7 +71,7 @@ def backproject(
 
 @inline
 def _footprints(bundle: Any, edges: NDArray, x: Any, r: Any, weights: NDArray) -> Any:
-    """Write the in-plane weights of a vector of columns, a row for each bin; return the first bin's number."""
+    """Write the in-plane weights of a vector of columns, a row for each bin. Return the first bin."""
     cuts, start, scale = bundle.cuts, bundle.start, row_gain(bundle, r)
     under = clamp(floor(edge_number(bundle, x, r, True)), -cuts - 1, bundle.bins + cuts)
     index, beyond = to_index(under) - cuts, splat(1, x)

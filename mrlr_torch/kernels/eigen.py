@@ -13,7 +13,7 @@ from mrlr_torch.kernels.simd import LANES, any_lane, copysign, load, maximum, ra
 
 @inline
 def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
-    """Reduce the lower triangle of `a`. Row i is left holding u, of the reflection I - u uᵀ that cleared it."""
+    """Reduce the lower triangle of `a`. Row i keeps the u of the reflection I - u uᵀ that cleared it."""
     n = len(a)
     for i in range(n - 1, 0, -1):
         row, last = i * n * LANES, (i - 1) * LANES

@@ -20,7 +20,7 @@ _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use. The code is cached beside the source or, failing that, in the user's cache."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable

@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from mrlr_torch.kernels.runtime import inline, kernel
 
-_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_TARGET = getattr(config, "CPU_FEATURES", None)
+_FEATURES = (get_host_cpu_features() if _TARGET is None else _TARGET).split(",")
 _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
 
 LANES = 16 if _AVX512 else 8
@@ -28,6 +29,7 @@ WINDOW = 2 * LANES
 """How many neighbouring entries a `near` lookup reaches."""
 
 _INT = ir.IntType(32)
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class Vector(types.Type):

@@ -90,6 +90,12 @@ def _occupied(density: Tensor) -> Tensor:
     return (max_pool2d(density[None], 3, 1, 1) >= 0.02 * density.max()).flatten().nonzero()[:, 0]
 
 
+def _typical_density(views: Tensor, pitch: float) -> float:
+    """That of the uniform disc whose views have the same sum and the same sum of squares."""
+    mass, energy = (float(v.sum(1).mean()) * pitch for v in (views.abs(), views**2))
+    return energy**2 / mass**3 if mass > 1e-9 else 0.0
+
+
 def _total_variation(density: Tensor) -> Tensor:
     squares = density.diff(dim=0)[:, :-1] ** 2 + density.diff(dim=1)[:-1] ** 2
     return (squares + 1e-4).sqrt().sum() * 2 / len(density)
@@ -123,11 +129,12 @@ def _fit(
                 (weights * data) @ data_blur / trust.clamp_min(1e-30),
                 trust / trust[usable].mean(),
             )
+            stroke = 0.05 * _typical_density(targets[usable], 0.75 * camera.spacing)
             for step in range(steps):
                 pace = min(1, 2.5 * (1 - step / steps) + 0.05) if count == max(LEVELS) else 1
                 waiting = count == min(LEVELS) and step < 40  # until there is an object to move
                 mover.param_groups[0]["lr"] = 0 if waiting else 0.015 * pace / count**0.5
-                painter.param_groups[0]["lr"] = 0.02 * pace
+                painter.param_groups[0]["lr"] = stroke * pace
                 if step % 25 == 0:
                     chosen = _occupied(density)
                     pause()

@@ -61,12 +61,13 @@ class Warp(OpaqueOperator):
         require_trailing("the image sequence", x, source)
         frames, grid = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype)
         damping = 1 if self.damping is None else self.damping.to(x.dtype)
+        sampler = f"grid_sampler_{self.ndim}d"  # 0, 0, False: linear, zeros outside, pixels as areas
         if adjoint:  # the sampler's derivative in its input is its transpose
-            transpose = getattr(torch.ops.aten, f"grid_sampler_{self.ndim}d_backward")
+            transpose = getattr(torch.ops.aten, f"{sampler}_backward")
             like = frames.new_empty(*frames.shape[:2], *target[1:])
             out, _ = transpose(frames * damping, like, grid, 0, 0, False, [True, False])
         else:
-            out = torch.nn.functional.grid_sample(frames, grid, align_corners=False).mul_(damping)
+            out = getattr(torch.ops.aten, sampler)(frames, grid, 0, 0, False).mul_(damping)
         return out.transpose(0, 1).reshape(*x.shape[: -len(source)], *target)
 
     def bound(self, like: Tensor) -> float:

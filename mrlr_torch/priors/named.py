@@ -80,7 +80,6 @@ class MRLR(Penalty):
     ) -> None:
         transform = Wavelet(wavelet, levels)
         norm = SubbandNuclearNorm(levels, patch, span)
-        period = tuple(2 * n for n in norm.patch[0][0])
         spin = _spin(shifts, tuple(2 * n for n in norm.patch[0][0]), 2**levels)
         super().__init__(norm, transform if spin is None else transform @ spin, weight)
 

@@ -64,7 +64,7 @@ def _suits_kernel(matrices: Tensor) -> bool:
 
 
 def _as_real(matrices: Tensor) -> Tensor:
-    """Real matrices, contiguous or transposed. A complex A becomes (A, iA), which has each of its values twice."""
+    """Real matrices, contiguous or transposed. A complex A becomes (A, iA), with each value twice."""
     if matrices.is_complex():
         return torch.view_as_real(torch.cat([matrices.mT, 1j * matrices.mT], 1).contiguous()).flatten(2).mT
     return matrices if matrices.mT.is_contiguous() else matrices.contiguous()

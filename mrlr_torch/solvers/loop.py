@@ -10,9 +10,9 @@ from tqdm.auto import tqdm
 
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
 from mrlr_torch.numerics import eager, square_norm
+from mrlr_torch.scratch import recycling, spare
 from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
-from mrlr_torch.scratch import recycling, spare
 
 SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
 TOLERANCES = {"residual": 4e-3, "change": 5e-4}
@@ -103,8 +103,7 @@ def solve(
         total=iterations, initial=state.iteration, desc=label, disable=not progress, leave=False
     ) as bar:
         while state.iteration < iterations and not converged:
-            old = state._replace(estimate=state.x)  # let go of the old estimate
-            state = old
+            old = state = state._replace(estimate=state.x)  # lets go of the last estimate
             state = step(problem, old)
             bar.update()
             if state.iteration % CHECK_EVERY and state.iteration < iterations:

@@ -211,7 +211,7 @@ class Problem:
 
 
 def _whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
-    """A few Lanczos steps get within some percent of the top of a flat spectrum; the margin covers the rest."""
+    """A few Lanczos steps get near the top of a flat spectrum, and the margin covers the rest."""
 
     def normal(y: Tensor) -> Tensor:
         return misfit.whiten(operator(operator.adjoint(misfit.whiten(y, 0.5))), 0.5)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.scratch import spare
+from mrlr_torch.solvers.problem import Problem, State
 
 
 class Step(Protocol):
@@ -68,8 +68,9 @@ class PDHG:
     """`pdhg_step` with step sizes that tune themselves. They keep τ Σ σᵢ |Kᵢ|² < 1, so it converges.
 
     The error bound |x|² / τ + Σ |yᵢ|² / σᵢ is least for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|,
-    which do not depend on the scale of the data. The steps move to those values a few times, at
-    iterations that lie ever further apart, and then stay.
+    which do not depend on the scale of the data. The steps are set to those values a few times, at
+    iterations that lie ever further apart, and then stay. A smaller τ lowers the objective sooner, but
+    with weak weights it creeps, and the stopping rule would take that for convergence.
     """
 
     RELAXATION = 1.7

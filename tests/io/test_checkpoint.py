@@ -31,7 +31,7 @@ def test_tensors_come_back_as_they_were(tmp_path):
         (replace(SCAN, ray_weights=torch.rand(4)), Method(), "other data"),
         (replace(SCAN, geometry=replace(GEOMETRY, axis_offset_bins=0.1)), Method(), "other geometry"),
         (replace(SCAN, view_index=torch.tensor([[0, 1], [1, 2]])), Method(), "other geometry"),
-        (SCAN, Method(name="llr"), "method mrlr instead of llr"),
+        (SCAN, Method(name="llr"), "method auto instead of llr"),
     ],
 )
 def test_the_fingerprint(scan, method, changed):

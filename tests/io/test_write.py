@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.atomic import atomic_write, check_output
+from mrlr_torch.io.atomic import atomic_write, check_output, discard
 from mrlr_torch.io.write import check_format, read_result, write_result
 
 IMAGE = np.random.default_rng(0).random((3, 4, 5), np.float32)
@@ -96,3 +96,12 @@ def test_the_file_has_the_usual_permissions(tmp_path):
     (tmp_path / "usual").write_text("")
     write_result(tmp_path / "x.npy", IMAGE)
     assert (tmp_path / "x.npy").stat().st_mode == (tmp_path / "usual").stat().st_mode
+
+
+def test_discard_removes_a_files_own_drafts_only(tmp_path):
+    ours, other = (tmp_path / f"{'[long]' * 9}{n}.bin" for n in (1, 2))
+    abandoned = [atomic_write(path) for path in (ours, other)]
+    _, others_draft = (writing.__enter__() for writing in abandoned)
+    ours.touch()
+    discard(ours)
+    assert list(tmp_path.iterdir()) == [others_draft]

@@ -133,7 +133,7 @@ def test_a_constant_phase_passes_through_every_prior(name, solver, shape, device
     A, x, phase = Identity(), torch.randn(2, *shape, device=device), np.exp(0.7j)
     A.ndim = len(shape) - 1
     real, turned = (
-        mrlr.reconstruct(A, data, PRIORS[name](0.3), solver=solver, iterations=10).image
+        mrlr.reconstruct(A, data, PRIORS[name](0.3), solver=solver, iterations=20).image
         for data in (x, phase * x)
     )
     assert distance(real, x) > 0.01

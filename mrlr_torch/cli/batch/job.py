@@ -14,7 +14,7 @@ from mrlr_torch.cli.prepare import place, read_frames
 from mrlr_torch.cli.resumable import Resumable
 from mrlr_torch.cli.scores import score, warn_unless_converged
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.atomic import atomic_write
+from mrlr_torch.io.atomic import atomic_write, discard
 from mrlr_torch.io.checkpoint import differences, fingerprint
 
 
@@ -73,7 +73,7 @@ def _run(job: Job, overwrite: bool) -> Verdict:
     warn_unless_converged(outcome)
     weight = {} if settings.method.name == "fbp" else {"weight": str(outcome.method.weight)}
     scores = score(scan, outcome) | weight | {"seconds": f"{seconds:.1f}"}
-    job.checkpoint.unlink(missing_ok=True)
+    discard(job.checkpoint)
     _write_receipt(job, made_for=made_for, contents=_contents(job), scores=scores)
     return Verdict("done", scores=scores)
 

@@ -24,7 +24,7 @@ try:
 except ImportError as missing:
     raise InputError(
         f"CUDA tensors and backend='astra' need ASTRA, which cannot be imported ({missing}); "
-        "run pip install 'mrlr-torch[astra]', or use the native back end on the CPU"
+        "run pip install astra-toolbox, or use the native back end on the CPU"
     ) from None
 
 _locks: dict[torch.device, threading.Lock] = {}

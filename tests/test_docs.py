@@ -1,0 +1,82 @@
+"""Run the examples of the README and the manual, on small files of the names they use."""
+
+import re
+import shlex
+import shutil
+from glob import glob
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+
+import mrlr_torch as mrlr
+from mrlr_torch.cli import main
+from mrlr_torch.cli.settings import resolve
+from mrlr_torch.motion import fit
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.M | re.S)
+    return [(page.name, code) for page in PAGES for code in pattern.findall(page.read_text(encoding="utf-8"))]
+
+
+def names(cases):
+    return [name for name, _ in cases]
+
+
+COMMANDS = [
+    (page, line)
+    for page, code in blocks("sh")
+    for line in code.replace("\\\n", " ").splitlines()
+    if line.startswith("mrlr ") and "$" not in line and not line.startswith("mrlr demo")  # see test_install
+]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fit, "LEVELS", {12: 60})
+    views = mrlr.phantom.simulate(size=16, views=41, step_deg=4.5, window=41).sinogram[0].numpy() / 4
+    angles = 4.5 * np.arange(41)
+    for folder in ("scans", "projections"):
+        Path(folder).mkdir()
+    for name in ("scan.npz", "scans/a.npz", "scans/b.npz"):
+        np.savez(name, sinogram=views, angles_deg=angles)
+    scipy.io.savemat("scan.mat", {"sinogram": views, "angles_deg": angles})
+    for number, view in enumerate(views):
+        tifffile.imwrite(f"projections/{number}.tif", np.tile(view, (464, 1)))
+    with h5py.File("large.h5", "w") as file:
+        file["projections"], file["angles_deg"] = np.tile(views[:, None], (1, 464, 1)), angles
+    shutil.copytree(ROOT / "configs", "configs")
+
+
+@pytest.mark.parametrize(("page", "code"), blocks("python"), ids=names(blocks("python")))
+def test_python(page, code, files):
+    made = {"mrlr": mrlr}
+    exec(compile(code, page, "exec"), made)
+    results = [getattr(value, "image", value) for value in made.values()]
+    assert all(value.isfinite().all() for value in results if hasattr(value, "grad_fn"))
+
+
+@pytest.mark.parametrize(("page", "line"), COMMANDS, ids=names(COMMANDS))
+def test_commands(page, line, files):
+    words = [name for word in shlex.split(line, comments=True)[1:] for name in glob(word) or [word]]  # noqa: PTH207
+    assert main(words) == 0
+
+
+@pytest.mark.parametrize(("page", "code"), blocks("toml"))
+def test_configs(page, code, tmp_path):
+    (tmp_path / "config.toml").write_text(code)
+    assert set(re.findall(r"^\w+", code, re.M)) <= set(resolve(tmp_path / "config.toml", {}).by_key())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
