@@ -48,7 +48,7 @@ def with_defaults(method: Method, scan: Scan | MRIScan) -> Method:
         name=name,
         levels=method.levels or (3 if name == "lps" else 1 if local else 2),
         patch=method.patch or ((4 if local else 16) if volume else (8 if local else 64)),
-        shifts=method.shifts or (3 if mri else 1),
+        shifts=method.shifts or (4 if mri else 1),
         span=method.span or SPAN,
     )
 

@@ -31,7 +31,8 @@ TOLERANCE, ITERATIONS = 5e-3, 200
 
 CAUTION = 1.5
 """Held-out views see little of what no view sees, so they favour weights on the low side. The error
-also climbs much faster below the best weight than above it."""
+also climbs much faster below the best weight than above it. The weight in time gets no such factor:
+frames that lack some of their views already lean too much on their neighbours."""
 
 
 def noise_level(scan: Scan | MRIScan, problem: Problem) -> float:
@@ -68,9 +69,12 @@ def choose_weights(
     emphasis = 1 if ray_weights is None else ray_weights.sqrt()
     trials, last = 0, None
 
-    def weights(powers: Tensor, factor: float = 1.0) -> dict[str, float]:
-        pairs = zip(proportions.items(), powers.tolist(), strict=True)
-        return {key: float(f"{factor * level * unit * STEP**power:.3g}") for (key, unit), power in pairs}
+    def weights(powers: Tensor, caution: float = 1.0) -> dict[str, float]:
+        chosen = {}
+        for (key, unit), power in zip(proportions.items(), powers.tolist(), strict=True):
+            factor = 1 if key == "time_weight" else caution
+            chosen[key] = float(f"{factor * level * unit * STEP**power:.3g}")  # as the log will show it
+        return chosen
 
     def attempt(stage: str, trial: dict[str, float]) -> Tensor:
         nonlocal last
@@ -86,8 +90,9 @@ def choose_weights(
         trials += 1
         return float(journal.once(f"trial {trials}", lambda: attempt(f"trial {trials}", weights(powers))))
 
-    count = len(proportions)
-    directions = [torch.ones(count), *torch.eye(count).flip(0)[:: max(1, count - 1)][: count - 1]]
+    # All together, then the last alone, then the first alone; with two weights, one of them is enough.
+    axes = torch.eye(len(proportions))
+    directions = [axes.sum(0), axes[-1], axes[0]][: len(axes)]
     return weights(minimise(score, directions, TRIALS), CAUTION)
 
 
