@@ -19,9 +19,7 @@ import mrlr_torch as mrlr
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def arguments(
-    description: str | None, parts: Iterable[str] = (), size: int | None = None
-) -> argparse.Namespace:
+def arguments(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if parts := list(parts):
         parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all")
@@ -29,8 +27,6 @@ def arguments(
         "--data", type=Path, default=ROOT.parent / "shared" / "data", help="the scans' folder"
     )
     parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
-    if size:
-        parser.add_argument("--size", type=int, default=size, help="of the image")
     logging.basicConfig(level=logging.ERROR)
     args = parser.parse_args()
     if parts:

@@ -1,38 +1,44 @@
-"""A moving phantom of 128³ × 16 frames, from 24 cone-beam views a frame: errors, times and peak memory."""
+"""A moving 3D phantom in 16 frames of 24 cone-beam views: errors at 48³, and memory at 128³."""
 
 from argparse import Namespace
 from dataclasses import replace
-from time import perf_counter
+from functools import partial
 
 from common import arguments, error, heading, in_new_process, peak_bytes, row
 
 import mrlr_torch as mrlr
 
-METHODS = {
-    "mrlr": mrlr.Method(name="mrlr"),
-    "tv": mrlr.Method(name="tv", time_weight=0),  # frame by frame
-    "fbp": mrlr.Method(name="fbp"),
-}
+simulate = partial(mrlr.phantom.simulate, beam="cone", views=384, views_a_state=24, window=24)
 
 
-def measure(args: Namespace, scan: mrlr.Scan, name: str) -> None:
-    start = perf_counter()
-    outcome = mrlr.run(replace(scan, reference=None).to(args.device), METHODS[name])
-    time, peak = perf_counter() - start, peak_bytes(args.device)
-    row(
-        name,
-        outcome.method.weight,
-        f"{error(outcome.image, scan.reference):.3f}",
-        f"{time:.0f} s",
-        f"{peak / 1e9:.2f} GB",
-    )
+def errors(args: Namespace) -> None:
+    methods = {
+        "mrlr": mrlr.Method(name="mrlr"),
+        "tv, frame by frame": mrlr.Method(name="tv", time_weight=0),
+        "mrlr-tv": mrlr.Method(name="mrlr-tv"),
+    }
+    heading("sampling", *methods)
+    for sampling, step_deg in ("one turn in all", 360 / 384), ("a turn a frame", 15.9):
+        scan = simulate(size=48, step_deg=step_deg).to(args.device)
+        images = (mrlr.run(replace(scan, reference=None), method).image for method in methods.values())
+        row(sampling, *(f"{error(image, scan.reference):.3f}" for image in images))
+
+
+def _measure(args: Namespace, scan: mrlr.Scan, method: mrlr.Method) -> None:
+    outcome = mrlr.run(scan.to(args.device), method)
+    peak, score = peak_bytes(args.device), error(outcome.image, scan.reference)
+    row(method.weight, outcome.history["iteration"][-1], f"{score:.3f}", f"{peak / 1e9:.2f} GB")
+
+
+def memory(args: Namespace) -> None:
+    scan = simulate(size=128, step_deg=15.9)
+    heading("weight", "iterations", "error", "peak memory")
+    for method in mrlr.Method(weight=0.02), mrlr.Method(iterations=5):  # the search is at its peak by then
+        in_new_process(_measure, args, scan, method)
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, METHODS, size=128)
-    scan = mrlr.phantom.simulate(
-        size=args.size, beam="cone", views=384, step_deg=15.9, views_a_state=24, window=24
-    )
-    heading("method", "weight", "error", "time", "peak memory")
-    for name in args.parts:
-        in_new_process(measure, args, scan, name)
+    args = arguments(__doc__, ["errors", "memory"])
+    for part in (errors, memory):
+        if part.__name__ in args.parts:
+            part(args)

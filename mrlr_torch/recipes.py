@@ -47,7 +47,7 @@ def with_defaults(method: Method, scan: Scan | MRIScan) -> Method:
         method,
         name=name,
         levels=method.levels or (3 if name == "lps" else 1 if local else 2),
-        patch=method.patch or ((4 if local else 16) if volume else (8 if local else 64)),
+        patch=method.patch or ((4 if local else 8) if volume else (8 if local else 64)),
         shifts=method.shifts or (4 if mri else 1),
         span=method.span or SPAN,
     )

@@ -43,9 +43,7 @@ class Driverless(TorchFunctionMode):
             return x.as_strided(view.shape, view.stride(), x.storage_offset() + view.storage_offset())
         if name.startswith("grid_sampler"):
             with _disable_current_modes():
-                out = function(
-                    *(torch.empty(a.shape, device="meta") if isinstance(a, Tensor) else a for a in args)
-                )
+                out = function(*(tree_map_only(Tensor, lambda x: torch.empty(x.shape, device="meta"), args)))
             assert all(a.is_cuda for a in args if isinstance(a, Tensor))
             return tree_map_only(Tensor, lambda x: args[0].new_empty(x.shape), out)
         if name in ("contiguous", "copy_"):

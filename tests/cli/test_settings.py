@@ -143,7 +143,11 @@ def stempo(tmp_path_factory):
 def test_the_configs_hold_the_papers_table(name, stempo):
     data, method = name.split("_")
     expected = {"name": method, "stop": "change", "tolerance": 5e-4, "iterations": 700} | PAPER[name]
-    expected |= {"solver": "pdfp"} if method in ("mrlr", "llr") else {"nonnegative": False if method == "ftvnnr" else None}
+    expected |= (
+        {"solver": "pdfp"}
+        if method in ("mrlr", "llr")
+        else {"nonnegative": False if method == "ftvnnr" else None}
+    )
     scan, chosen = load_with_config(stempo, CONFIGS / f"{name}.toml")
     assert asdict(chosen) == asdict(Method(**expected, weight_scale=100 if data == "stempo" else None))
     assert scan.sinogram.shape == (32, 19, 280)
