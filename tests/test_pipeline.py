@@ -85,3 +85,14 @@ def test_the_papers_scan(shared):
     assert A.norm() == pytest.approx(77.02, abs=0.01)
     assert result.converged
     assert distance(result.image, scan.reference) <= 0.388
+
+
+def test_a_measured_scan_predicts_its_unused_views(shared):
+    scan, full = (
+        mrlr.load(shared / "gel" / "six_views.npz"),
+        mrlr.load(shared / "gel" / "data_72.nxs", size=256),
+    )
+    used = torch.tensor(scan.geometry.angles_rad).rad2deg().div(5).round().long()
+    unused = torch.ones(17, 72, dtype=torch.bool).scatter(1, used, False)
+    predicted = mrlr.Projector(full.geometry)(mrlr.run(scan).image)
+    assert distance(predicted[unused], full.sinogram[unused]) <= 0.0135
