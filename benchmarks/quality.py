@@ -11,7 +11,7 @@ from common import arguments, error, heading, need, paper_scan, row
 
 import mrlr_torch as mrlr
 
-METHODS = ["mrlr", "mrlr-tv", "motion", "llr", "glr", "lps", "ftvnnr", "tv", "fbp"]
+METHODS = ["mrlr", "mrlr-tv", "motion", "llr", "lps", "ftvnnr", "fbp"]
 Judge = Callable[[torch.Tensor], float]
 
 
@@ -33,11 +33,11 @@ def scans(args: Namespace) -> dict[str, tuple[mrlr.Scan, Judge]]:
 def cell(scan: mrlr.Scan | mrlr.MRIScan, judge: Judge, method: mrlr.Method) -> str:
     start = perf_counter()
     image = mrlr.run(replace(scan, reference=None), method).image
-    score, time = judge(image), perf_counter() - start
-    ssim = (
-        "" if scan.reference is None else f", SSIM {mrlr.metrics.ssim(image, scan.reference, 1.0).mean():.2f}"
-    )
-    return f"{score:#.4g}{ssim}, {time:.0f} s"
+    time = perf_counter() - start
+    scores = [f"{judge(image):#.4g}"]
+    if scan.reference is not None:
+        scores.append(f"SSIM {mrlr.metrics.ssim(image, scan.reference, 1.0).mean():.2f}")
+    return ", ".join([*scores, f"{time:.0f} s"])
 
 
 def sweep(args: Namespace) -> None:

@@ -33,8 +33,7 @@ def _measure(args: Namespace, scan: mrlr.Scan, method: mrlr.Method) -> None:
 def memory(args: Namespace) -> None:
     scan = simulate(size=128, step_deg=15.9)
     heading("weight", "iterations", "error", "peak memory")
-    for method in mrlr.Method(weight=0.02), mrlr.Method(iterations=5):  # the search is at its peak by then
-        in_new_process(_measure, args, scan, method)
+    in_new_process(_measure, args, scan, mrlr.Method(weight=0.02))
 
 
 if __name__ == "__main__":

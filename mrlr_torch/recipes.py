@@ -8,11 +8,9 @@ from torch import Tensor
 from mrlr_torch.methods import WEIGHTS, Method
 from mrlr_torch.operators import CartesianMRI, Operator, Projector
 from mrlr_torch.priors import FTVNNR, GLR, LLR, MRLR, TV, LPlusS, Prior
+from mrlr_torch.priors.named import SPAN
 from mrlr_torch.scan import MRIScan, Scan
 from mrlr_torch.solvers import Problem
-
-SPAN = 64
-"""Longer sequences are cut into blocks of frames, which keeps the cost in proportion to their length."""
 
 PROPORTIONS = {
     "lps": {"weight": 0.5, "sparse_weight": 1.0},

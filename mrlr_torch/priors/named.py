@@ -16,6 +16,9 @@ from mrlr_torch.operators.wavelet import Wavelet
 from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
 from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
 
+SPAN = 64
+"""Longer sequences are cut into blocks of frames, which keeps the cost in proportion to their length."""
+
 
 def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | None:
     """Grids spaced evenly along the diagonal of `period`, in whole blocks and then to a place within one.
@@ -44,7 +47,7 @@ class LLR(Penalty):
     """Locally low rank: the nuclear norm of each patch's Casorati matrix. See `MRLR` for the options."""
 
     def __init__(
-        self, weight: Weight = 0.1, patch: Size = 8, *, shifts: int = 1, span: int | None = None
+        self, weight: Weight = 0.1, patch: Size = 8, *, shifts: int = 1, span: int | None = SPAN
     ) -> None:
         norm = NuclearNorm(patch, span)
         super().__init__(norm, _spin(shifts, norm.patch), weight)
@@ -60,7 +63,7 @@ class MRLR(Penalty):
         patch: A size, which is a number or a tuple; or a list with an entry for each level and one for
             the approximation. An entry is a size, or a list with a size for each subband.
         shifts: Average the penalty over this many shifted grids (cycle spinning).
-        span: The most frames in a patch. None is all of them.
+        span: The most frames in a patch. None is all of them, whose cost grows with their square.
 
     >>> import torch
     >>> prior = MRLR(weight=[1.0, 1.0, 0.5], patch=[(8, 4), 4, 4])
@@ -76,7 +79,7 @@ class MRLR(Penalty):
         patch: Size | list[Any] = 64,
         *,
         shifts: int = 1,
-        span: int | None = None,
+        span: int | None = SPAN,
     ) -> None:
         transform = Wavelet(wavelet, levels)
         norm = SubbandNuclearNorm(levels, patch, span)
