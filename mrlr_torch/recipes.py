@@ -76,13 +76,6 @@ def build_prior(m: Method, align: Operator | None = None) -> Prior:
             return GLR(m.weight, span=m.span)
         case "llr":
             return LLR(m.weight, m.patch, shifts=m.shifts, span=m.span)
-        case "mrlr-llr":
-            in_image = LLR(m.weight, m.patch, shifts=m.shifts, span=m.span)
-            return (
-                in_image
-                + MRLR(m.weight, m.wavelet, m.levels, m.patch, shifts=m.shifts, span=m.span)
-                + TV(0, time)
-            )
         case "lps":
             return LPlusS(m.weight, m.sparse_weight or 0.0, m.wavelet, m.levels, span=m.span)
         case "ftvnnr":
@@ -90,4 +83,6 @@ def build_prior(m: Method, align: Operator | None = None) -> Prior:
         case "tv":
             return TV(m.weight, time, isotropic=m.isotropic)
     temporal = MRLR(m.weight, m.wavelet, m.levels, m.patch, shifts=m.shifts, span=m.span) + TV(0, time)
+    if m.name == "mrlr-llr":
+        return LLR(m.weight, m.patch, shifts=m.shifts, span=m.span) + temporal
     return (temporal if align is None else temporal @ align) + TV(tv, isotropic=m.isotropic)

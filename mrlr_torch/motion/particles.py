@@ -45,15 +45,15 @@ class Camera:
         self.spacing, self.axis = 2 / count, centres(count, like)
         self.values, self.slopes = interpolation(self.axis)
         radius = max(geometry.image_shape) * geometry.pixel_size / 2
-        fan = isinstance(geometry, FanBeam)
-        self.closeness = radius / geometry.source_origin if isinstance(geometry, FanBeam) else 0.0
-        self.beside = geometry.source_offset / radius if isinstance(geometry, FanBeam) else 0.0
+        self.closeness = self.beside = 0.0
+        if isinstance(geometry, FanBeam):
+            self.closeness, self.beside = radius / geometry.source_origin, geometry.source_offset / radius
         pitch = geometry.detector_pixel / radius
         bins = (
             torch.arange(geometry.bins).to(like) - (geometry.bins - 1) / 2 - geometry.axis_offset_bins
         ) * pitch
-        self.bins = (bins - self.beside) / geometry.magnification if fan else bins
-        self.pitch, self.radius = pitch / geometry.magnification, radius
+        self.bins = (bins - self.beside) / geometry.magnification
+        self.pitch = pitch / geometry.magnification
         self.cells = torch.arange(-2.5, 2.5, self.spacing / 2).to(like)
 
     def blur(self, sources: Tensor, targets: Tensor, extra: float = 0.0) -> Tensor:
