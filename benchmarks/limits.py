@@ -9,8 +9,8 @@ import torch
 from common import heading, in_new_process, in_turn, peak_bytes, row
 
 import mrlr_torch as mrlr
+from mrlr_torch.numerics.scratch import recycling
 from mrlr_torch.priors.named import SPAN
-from mrlr_torch.scratch import recycling
 from mrlr_torch.solvers import PDHG, Problem, solve
 
 

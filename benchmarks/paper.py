@@ -3,7 +3,6 @@
 from common import ROOT, arguments, error, figures, heading, need, row
 
 import mrlr_torch as mrlr
-from mrlr_torch.cli.prepare import load_with_config
 
 FRAMES = [0, 11, 21, 31]
 PUBLISHED = {  # relative error, SSIM, HaarPSI
@@ -18,7 +17,7 @@ if __name__ == "__main__":
     heading("method", "error", "SSIM", "HaarPSI", "whole error", "iterations")
     for name in args.parts:
         config = ROOT / "configs" / f"simulated_{name}.toml"
-        scan, method = load_with_config(need(args.data / "paper" / "simulated.npz"), config)
+        scan, method = mrlr.load_with_config(need(args.data / "paper" / "simulated.npz"), config)
         outcome = mrlr.run(scan.to(args.device), method)
         pair = outcome.image, scan.reference
         scores = (

@@ -6,7 +6,11 @@ Names are imported on first use, so that the command line starts without torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from mrlr_torch import released
+
+__version__ = "0.2.0"
+
+released.install()
 
 if TYPE_CHECKING:
     from mrlr_torch import metrics as metrics
@@ -16,15 +20,18 @@ if TYPE_CHECKING:
     from mrlr_torch import priors as priors
     from mrlr_torch.errors import DivergenceError as DivergenceError
     from mrlr_torch.errors import InputError as InputError
-    from mrlr_torch.filtered import fbp as fbp
     from mrlr_torch.geometry import ConeBeam as ConeBeam
     from mrlr_torch.geometry import FanBeam as FanBeam
     from mrlr_torch.geometry import ParallelBeam as ParallelBeam
     from mrlr_torch.io.load import load as load
+    from mrlr_torch.io.save import save as save
+    from mrlr_torch.jobs.batch import batch as batch
+    from mrlr_torch.jobs.prepare import load_with_config as load_with_config
+    from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
+    from mrlr_torch.methods.fbp import fbp as fbp
     from mrlr_torch.operators import CartesianMRI as CartesianMRI
     from mrlr_torch.operators import Projector as Projector
-    from mrlr_torch.pipeline import run as run
     from mrlr_torch.priors import FTVNNR as FTVNNR
     from mrlr_torch.priors import GLR as GLR
     from mrlr_torch.priors import LLR as LLR
@@ -33,31 +40,35 @@ if TYPE_CHECKING:
     from mrlr_torch.priors import Denoiser as Denoiser
     from mrlr_torch.priors import LPlusS as LPlusS
     from mrlr_torch.priors import svt as svt
-    from mrlr_torch.reconstruction import reconstruct as reconstruct
+    from mrlr_torch.reports.page import report as report
     from mrlr_torch.scan import MRIScan as MRIScan
     from mrlr_torch.scan import Scan as Scan
     from mrlr_torch.solvers import Result as Result
+    from mrlr_torch.solvers import reconstruct as reconstruct
 
 _MODULES = ["metrics", "nn", "operators", "phantom", "priors"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
-    "filtered": ["fbp"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam"],
     "io.load": ["load"],
+    "io.save": ["save"],
+    "jobs.batch": ["batch"],
+    "jobs.prepare": ["load_with_config"],
+    "jobs.run": ["run"],
     "methods": ["Method"],
+    "methods.fbp": ["fbp"],
     "operators": ["CartesianMRI", "Projector"],
-    "pipeline": ["run"],
     "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TV", "Denoiser", "LPlusS", "svt"],
-    "reconstruction": ["reconstruct"],
+    "reports.page": ["report"],
     "scan": ["MRIScan", "Scan"],
-    "solvers": ["Result"],
+    "solvers": ["Result", "reconstruct"],
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = sorted([*_MODULES, *_HOMES])
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _MODULES or name in released.MOVED:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

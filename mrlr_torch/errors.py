@@ -1,6 +1,7 @@
 """The errors a user can mend. Their messages name the cause, the value and the mend, on one line."""
 
 import math
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -12,6 +13,34 @@ class InputError(ValueError):
 
 class DivergenceError(RuntimeError):
     """The iterates of a solver grow without bound."""
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal has ended the run."""
+
+    def __init__(self, signal: int, message: str) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+def explain(error: BaseException) -> str | None:
+    """The cause of a failure that a user can mend. None means a bug, which deserves its traceback."""
+    if isinstance(error, InputError | DivergenceError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, MemoryError) or re.search("out of memory|can't allocate memory", str(error)):
+        return "out of memory; try a smaller --size, more --binning or fewer frames"
+    return None
+
+
+def one_line(text: object) -> str:
+    """Text from a file cannot break the line or steer the terminal.
+
+    >>> print(one_line("two\\nlines \\x1b[2J"))
+    two lines \\x1b[2J
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(str(text).split()))
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

@@ -5,6 +5,7 @@ import shlex
 import shutil
 from glob import glob
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -14,8 +15,9 @@ import tifffile
 
 import mrlr_torch as mrlr
 from mrlr_torch.cli import main
-from mrlr_torch.cli.settings import resolve
-from mrlr_torch.motion import fit
+from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.methods import CATALOGUE
+from mrlr_torch.methods.motion import fit
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -58,8 +60,9 @@ def files(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("page", "code"), blocks("python"), ids=names(blocks("python")))
 def test_python(page, code, files):
-    made = {"mrlr": mrlr}
-    exec(compile(code, page, "exec"), made)
+    made = {"mrlr": mrlr, "__name__": "__main__"}
+    with mock.patch.dict(CATALOGUE):
+        exec(compile(code, page, "exec"), made)
     results = [getattr(value, "image", value) for value in made.values()]
     assert all(value.isfinite().all() for value in results if hasattr(value, "grad_fn"))
 

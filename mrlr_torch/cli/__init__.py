@@ -11,7 +11,7 @@ from io import TextIOWrapper
 
 from mrlr_torch.cli import console
 from mrlr_torch.cli.parser import parse
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, Stopped, explain
 
 __all__ = ["main"]
 
@@ -26,14 +26,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             return getattr(import_module(f"{__name__}.{command}"), command)(**arguments) or 0
     except SystemExit as finished:  # after --help or --version
         return int(finished.code or 0)
-    except console.Stopped as stop:
+    except Stopped as stop:
         console.say(str(stop))
         return 128 + stop.signal
     except KeyboardInterrupt:
         console.say("stopped")
         return 128 + signal.SIGINT
     except Exception as error:
-        if (cause := console.explain(error)) is None:
+        if (cause := explain(error)) is None:
             raise
         console.say(f"error: {cause}")
         return 2 if isinstance(error, InputError) else 1

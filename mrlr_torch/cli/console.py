@@ -1,23 +1,14 @@
 """What the command prints: log lines and errors on stderr, tables on stdout."""
 
 import logging
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from mrlr_torch.errors import DivergenceError, InputError
+from mrlr_torch.errors import one_line
 
 _collecting: ContextVar[list[logging.LogRecord]] = ContextVar("collecting")
-
-
-class Stopped(BaseException):
-    """A signal has ended the run."""
-
-    def __init__(self, signal: int, message: str) -> None:
-        super().__init__(message)
-        self.signal = signal
 
 
 class _Handler(logging.Handler):
@@ -29,15 +20,6 @@ class _Handler(logging.Handler):
             records.append(record)
         else:
             say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
-
-
-def one_line(text: object) -> str:
-    """Text from a file cannot break the line or steer the terminal.
-
-    >>> print(one_line("two\\nlines \\x1b[2J"))
-    two lines \\x1b[2J
-    """
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(str(text).split()))
 
 
 def say(message: str) -> None:
@@ -56,17 +38,6 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def explain(error: BaseException) -> str | None:
-    """The cause of a failure that a user can mend. None means a bug, which deserves its traceback."""
-    if isinstance(error, InputError | DivergenceError):
-        return str(error)
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    if isinstance(error, MemoryError) or re.search("out of memory|can't allocate memory", str(error)):
-        return "out of memory; try a smaller --size, more --binning or fewer frames"
-    return None
-
-
 @contextmanager
 def showing_log() -> Iterator[None]:
     """Show our log, and the warnings of other libraries."""
@@ -82,20 +53,13 @@ def showing_log() -> Iterator[None]:
 
 
 @contextmanager
-def collecting_log() -> Iterator[list[logging.LogRecord]]:
-    """Gather what this thread would show."""
+def checking() -> Iterator[None]:
+    """Hold the log back until the block has succeeded, so that a refusal is the only line."""
     records: list[logging.LogRecord] = []
     token = _collecting.set(records)
     try:
-        yield records
+        yield
     finally:
         _collecting.reset(token)
-
-
-@contextmanager
-def checking() -> Iterator[None]:
-    """Hold the log back until the block has succeeded, so that a refusal is the only line."""
-    with collecting_log() as records:
-        yield
     for record in {record.getMessage(): record for record in records}.values():
         _Handler().emit(record)

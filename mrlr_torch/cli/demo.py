@@ -10,11 +10,11 @@ import torch
 
 from mrlr_torch.cli import console
 from mrlr_torch.cli.compare import show_side_by_side
-from mrlr_torch.cli.options import Setup
-from mrlr_torch.cli.prepare import place
 from mrlr_torch.errors import require_count
 from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.atomic import check_output
+from mrlr_torch.jobs.options import Setup
+from mrlr_torch.jobs.prepare import place
 from mrlr_torch.methods import Method
 from mrlr_torch.phantom import simulate
 from mrlr_torch.scan import Scan
@@ -28,8 +28,8 @@ def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], devic
     with console.checking():
         size, device = require_count("the size", size, least=16), Setup(device=device).device
         chosen = [Method(name=name) for name in methods]
-        blank = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
-        place(Scan(torch.ones(blank.sinogram_shape), blank), chosen, device)  # refuse before simulating
+        sample = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
+        place(Scan(torch.ones(sample.sinogram_shape), sample), chosen, device)  # refuse before simulating
         output.mkdir(parents=True, exist_ok=True)
         figures = _free_names(output, overwrite)
         for path in figures:

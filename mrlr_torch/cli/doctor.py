@@ -13,7 +13,7 @@ from mrlr_torch import __version__
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.operators import Operator, Projector, Wavelet
 from mrlr_torch.priors import MRLR
-from mrlr_torch.reconstruction import reconstruct
+from mrlr_torch.solvers import reconstruct
 
 Check = tuple[str, Callable[[], float], float]
 """A name, what measures a relative error, and the largest that passes."""

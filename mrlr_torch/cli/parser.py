@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mrlr_torch import __version__
-from mrlr_torch.cli.options import OPTIONS, Option, Setup
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.methods import CHOICES, Method
+from mrlr_torch.jobs.options import BATCH_FORMATS, OPTIONS, Option, Setup
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.settings import SIDE_WEIGHTS, Method, choices
 
 _GROUPS = {Setup: "frames and device", Method: "method", ReadOptions: "reading the file"}
 
@@ -90,9 +91,7 @@ def _batch(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT... -o DIR [options]"
     parser.add_argument("sources", nargs="+", type=Path, metavar="INPUT", help="the scans")
     _add_output(parser, "DIR", "the folder for the results and summary.csv")
-    parser.add_argument(
-        "--format", dest="suffix", choices=("npy", "h5", "tif"), default="npy", help="of the results"
-    )
+    parser.add_argument("--format", choices=BATCH_FORMATS, default="npy", help="of the results")
     parser.add_argument(
         "--sweep",
         dest="sweeps",
@@ -141,7 +140,7 @@ def _add_methods(parser: _Parser, default: str) -> None:
         type=lambda text: list(dict.fromkeys(name.strip() for name in text.split(","))),
         default=default,
         metavar="A,B,...",
-        help=f"from {', '.join(CHOICES['name'])} (default: {default})",
+        help=f"from {', '.join(choices()['name'])} (default: {default})",
     )
 
 
@@ -156,8 +155,10 @@ def _add_settings(parser: _Parser, without: Container[str] = ()) -> None:
 def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
     about, default = option.field.metadata, option.field.default
     text = about["help"]
-    if option.field.name in CHOICES:
-        text += f": {', '.join(CHOICES[option.field.name])}"
+    if option.field.name in choices():
+        text += f": {', '.join(choices()[option.field.name])}"
+    if option.key in SIDE_WEIGHTS:
+        text += f", in {', '.join(name for name, entry in CATALOGUE.items() if option.key in entry.weights)}"
     if default is not None:
         text += f" (default: {default})"
     metavar = "N" if int in option.kinds else "NAME" if str in option.kinds else "X"

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.corrections.axis import find_axis
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.sinogram import Crop
-from mrlr_torch.preprocessing import find_axis
 
 log = logging.getLogger(__name__)
 

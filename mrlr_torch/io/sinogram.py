@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch import preprocessing
+from mrlr_torch.corrections import counts
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.memory import available_memory, require_memory
 from mrlr_torch.io.recording import Recording
@@ -75,32 +75,32 @@ def read_sinogram(
         )
         for block in frame.blocks(crop.rows):
             data = frame.read(block, crop.rows)
-            trust = np.ones_like(data) if given is None else given.read(block, crop.rows)
-            if not (np.isfinite(trust) & (trust >= 0)).all():
-                raise InputError(f"ray weights must be finite and not negative, but one is {trust.min():g}")
+            weight = np.ones_like(data) if given is None else given.read(block, crop.rows)
+            if not (np.isfinite(weight) & (weight >= 0)).all():
+                raise InputError(f"ray weights must be finite and not negative, but one is {weight.min():g}")
             if values == "line-integrals":
-                _require_finite(data, trust, done)
-                data, trust = preprocessing.bin_pixels(data, trust, crop.factors)
+                _require_finite(data, weight, done)
+                data, weight = counts.bin_pixels(data, weight, crop.factors)
             else:
-                data, alive = preprocessing.normalise(data, flat, dark)
-                data, trust = preprocessing.bin_pixels(data, trust * alive, crop.factors)
-                data, positive = preprocessing.minus_log(data)
-                trust *= positive
-            sinogram[done : done + len(data)], weights[done : done + len(data)] = data, trust
+                data, alive = counts.normalise(data, flat, dark)
+                data, weight = counts.bin_pixels(data, weight * alive, crop.factors)
+                data, positive = counts.minus_log(data)
+                weight *= positive
+            sinogram[done : done + len(data)], weights[done : done + len(data)] = data, weight
             done += len(data)
     if masked := weights.size - np.count_nonzero(weights):
         if masked == weights.size:
             raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
         log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, weights.size)
-        preprocessing.fill_masked(sinogram, weights > 0)
+        counts.fill_masked(sinogram, weights > 0)
     if values == "counts" and flat is None:
         log.warning("there are no flats, so the brightest columns are taken as the open beam")
-        sinogram -= preprocessing.air_level(sinogram)
+        sinogram -= counts.air_level(sinogram)
     return sinogram, weights
 
 
-def _require_finite(data: NDArray, trust: NDArray, first_view: int) -> None:
-    if len(bad := np.argwhere(~np.isfinite(data) & (trust > 0))):
+def _require_finite(data: NDArray, weight: NDArray, first_view: int) -> None:
+    if len(bad := np.argwhere(~np.isfinite(data) & (weight > 0))):
         view, _, column = bad[0]
         raise InputError(
             f"the sinogram has NaN or infinite values, the first in view {first_view + view} "

@@ -56,7 +56,7 @@ def project(volume: NDArray, detector: NDArray, frame: int, rays: tuple[Rays, Ra
         low, high = rays[transposed].frame_starts[frame : frame + 2]
         height = volume.shape[transposed]
         tasks = [(b, b + 1, 0, height) for b in range(low, high)]
-        spread(_sweep, tasks, True, volume, transposed, detector, *axial, *rays[transposed])
+        spread(_sweep, tasks, True, volume, transposed, detector, axial, rays[transposed])
 
 
 def backproject(
@@ -66,7 +66,7 @@ def backproject(
     for transposed in (False, True):
         low, high = map(int, rays[transposed].frame_starts[frame : frame + 2])
         tasks = [(low, high, *share) for share in shares(volume.shape[transposed])]
-        spread(_sweep, tasks, False, volume, transposed, detector, *axial, *rays[transposed])
+        spread(_sweep, tasks, False, volume, transposed, detector, axial, rays[transposed])
 
 
 @inline
@@ -112,17 +112,11 @@ def _sweep(
     volume: NDArray,
     transposed: bool,
     detector: NDArray,
-    slices: int,
-    rows: int,
-    plane_slice: float,
-    plane_row: float,
-    pitch: float,
-    bundles: NDArray,
-    frame_starts: NDArray,
-    edges: NDArray,
-    pad: int,
-    diverging: bool,
+    axial: Axial,
+    rays: Rays,
 ) -> None:
+    slices, rows, plane_slice, plane_row, pitch = axial
+    bundles, edges, pad = rays.bundles, rays.edges, rays.pad
     height, width = (volume.shape[1], volume.shape[0]) if transposed else volume.shape[:2]
     zeros = (volume.shape[2] - slices if forwards else detector.shape[2] - rows) // 2
     weights, shadow = np.empty((pad, LANES), volume.dtype), np.zeros(rows + 2 * zeros + LANES, volume.dtype)

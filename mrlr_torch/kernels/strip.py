@@ -43,7 +43,7 @@ def project(images: NDArray, sinograms: NDArray, rays: tuple[Rays, Rays]) -> Non
 
     def both_ways(*task: int) -> None:
         for transposed in (False, True):
-            _project(*task, pieces, images, transposed, sinograms, *rays[transposed])
+            _project(*task, pieces, images, transposed, sinograms, rays[transposed])
 
     spread(both_ways, [(*share, piece) for share in shares(len(images)) for piece in range(pieces)])
 
@@ -52,7 +52,7 @@ def backproject(sinograms: NDArray, images: NDArray, rays: tuple[Rays, Rays]) ->
     """The adjoint of `project`."""
     for transposed in (False, True):
         bands = len(images) * -(-images.shape[1 + transposed] // LANES)
-        spread(_backproject, shares(bands, 4), sinograms, images, transposed, *rays[transposed])
+        spread(_backproject, shares(bands, 4), sinograms, images, transposed, rays[transposed])
 
 
 @inline
@@ -125,12 +125,9 @@ def _project(
     images: NDArray,
     transposed: bool,
     sinograms: NDArray,
-    bundles: NDArray,
-    frame_starts: NDArray,
-    edges: NDArray,
-    pad: int,
-    diverging: bool,
+    rays: Rays,
 ) -> None:
+    bundles, frame_starts, edges = rays.bundles, rays.frame_starts, rays.edges
     height, width = (images.shape[2], images.shape[1]) if transposed else images.shape[1:]
     sums = np.zeros((LANES, width + 2 * MARGIN + LANES), images.dtype)
     band, bases = np.empty((2, LANES), images.dtype), np.empty(sinograms.shape[2] * 4 + LANES, np.int32)
@@ -251,12 +248,9 @@ def _backproject(
     sinograms: NDArray,
     images: NDArray,
     transposed: bool,
-    bundles: NDArray,
-    frame_starts: NDArray,
-    edges: NDArray,
-    pad: int,
-    diverging: bool,
+    rays: Rays,
 ) -> None:
+    bundles, frame_starts, edges, pad, diverging = rays
     height, width = (images.shape[2], images.shape[1]) if transposed else images.shape[1:]
     bands, squares = -(-height // LANES), -(-width // LANES)
     band = aligned_zeros(squares * LANES**2, images).reshape(squares, LANES, LANES)

@@ -148,7 +148,7 @@ def _transform(
     begin: int, end: int, images: NDArray, out: NDArray, mix: NDArray, levels: int, inverse: bool
 ) -> None:
     depth, height, width = images.shape[1:]
-    spare = aligned_zeros(depth * height * width, images)
+    buffer = aligned_zeros(depth * height * width, images)
     for n in range(begin, end):
         source, work = images[n].ravel(), out[n].ravel()
         if inverse:
@@ -160,9 +160,9 @@ def _transform(
             lines = (planes.reshape(d, 1) + rows).ravel()
             current = work if inverse or turn else source
             if d == 1:
-                _along(current, spare, lines, w, mix, inverse)
-                _across(spare, work, planes, h, width, w, mix, inverse)
+                _along(current, buffer, lines, w, mix, inverse)
+                _across(buffer, work, planes, h, width, w, mix, inverse)
             else:
                 _along(current, work, lines, w, mix, inverse)
-                _across(work, spare, planes, h, width, w, mix, inverse)
-                _across(spare, work, rows, d, height * width, w, mix, inverse)
+                _across(work, buffer, planes, h, width, w, mix, inverse)
+                _across(buffer, work, rows, d, height * width, w, mix, inverse)

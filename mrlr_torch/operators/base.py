@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, eager, full_precision, is_tracked
-from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
+from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 
 
 class Operator(nn.Module):

@@ -6,20 +6,20 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
-from mrlr_torch.scratch import blank
 
 
 def _differences(x: Tensor, axes: range, adjoint: bool, stack: int) -> Tensor:
     """The differences along each of `axes`, on a new axis `stack`. The last one along an axis is 0."""
     if adjoint:
-        out = blank(x.select(stack, 0)).zero_()
+        out = new_empty(x.select(stack, 0)).zero_()
         for part, axis in zip(x.unbind(stack), axes, strict=True):
             n = part.shape[axis] - 1
             out.narrow(axis, 1, n).add_(part.narrow(axis, 0, n))
             out.narrow(axis, 0, n).sub_(part.narrow(axis, 0, n))
         return out
-    out = blank(x, (*x.shape[: stack + 1], len(axes), *x.shape[stack + 1 :]))
+    out = new_empty(x, (*x.shape[: stack + 1], len(axes), *x.shape[stack + 1 :]))
     for part, axis in zip(out.unbind(stack), axes, strict=True):
         n = x.shape[axis] - 1
         torch.sub(x.narrow(axis, 1, n), x.narrow(axis, 0, n), out=part.narrow(axis, 0, n))

@@ -10,8 +10,8 @@ from torch.nn.functional import embedding_bag
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, full_precision
+from mrlr_torch.numerics.checks import require_finite
 from mrlr_torch.operators.base import OpaqueOperator, Operator, keep_constant, require_trailing
-from mrlr_torch.scan import require_finite
 
 
 class Matrix(Operator):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, full_precision
+from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.operators.base import Operator, require_trailing
-from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
 
 
 def _fourier(x: Tensor, axes: list[int], inverse: bool = False) -> Tensor:

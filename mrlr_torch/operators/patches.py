@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.wavelet import Region
-from mrlr_torch.scratch import blank
 
 Size = int | Sequence[int]
 
@@ -70,7 +70,7 @@ class Patches(OpaqueOperator):
             require_trailing("the stack of patches", x, (self.count, pixels, frames))
             return self.paste(x, x.new_zeros(*x.shape[:-3], *self.shape))
         require_trailing("the image sequence", x, self.shape)
-        patches = blank(
+        patches = new_empty(
             x, (*x.shape[: -self.ndim - 1], self.count, frames, pixels)
         ).mT  # rows stay contiguous
         if not self.tiled:

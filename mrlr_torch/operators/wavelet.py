@@ -13,8 +13,8 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice, require_count
 from mrlr_torch.numerics import is_native
+from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
-from mrlr_torch.scratch import blank
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ class Wavelet(OpaqueOperator):
         from mrlr_torch.kernels.wavelet import transform
 
         volumes = x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
-        out = blank(volumes)
+        out = new_empty(volumes)
         transform(volumes.numpy(), out.numpy(), self.filters[2:], self.levels, inverse)
         return out.view(x.shape)
 

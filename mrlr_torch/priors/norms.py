@@ -1,5 +1,6 @@
 """The functions g of a prior g(K x), each with the one proximal step that the solvers need."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,10 +10,10 @@ from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.numerics import is_tracked, square_norm
+from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.operators.patches import Patches, Size, patch_size
 from mrlr_torch.operators.wavelet import subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
-from mrlr_torch.scratch import blank, over, spare
 
 
 class Norm(nn.Module):
@@ -40,22 +41,26 @@ class Norm(nn.Module):
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         """The proximal map of step · (weight · g)* at `dual + step * z`."""
-        return self.project(torch.addcmul(dual, z, step, out=spare(z, dual, step)), weight)
+        return self.project(torch.addcmul(dual, z, step, out=out_like(z, dual, step)), weight)
+
+    def noise_gain(self, shape: tuple[int, ...]) -> float:
+        """The weight that would just remove noise of unit variance from a sequence of this shape."""
+        return 1.0
 
 
 def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
     """Scale `z` to a length of at most `limit`. Its squared length is given, and is used up."""
     floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny)
-    length = torch.maximum(square, floor, out=over(square, floor)).sqrt_()
-    factor = torch.div(limit, length, out=over(length, limit))
-    return torch.mul(z, factor, out=spare(z, factor))
+    length = torch.maximum(square, floor, out=out_in_place(square, floor)).sqrt_()
+    factor = torch.div(limit, length, out=out_in_place(length, limit))
+    return torch.mul(z, factor, out=out_like(z, factor))
 
 
 def _squared_length(*components: Tensor) -> Tensor:
     first, *rest = (part for z in components for part in ((z.real, z.imag) if z.is_complex() else (z,)))
-    total = torch.mul(first, first, out=spare(first))
+    total = torch.mul(first, first, out=out_like(first))
     for part in rest:
-        total = torch.addcmul(total, part, part, out=over(total))
+        total = torch.addcmul(total, part, part, out=out_in_place(total))
     return total
 
 
@@ -68,7 +73,7 @@ class L1Norm(Norm):
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
         if z.is_complex():
             return _shorten(z, _squared_length(z), weight)
-        return torch.clamp(z, -weight, weight, out=spare(z, weight))
+        return torch.clamp(z, -weight, weight, out=out_like(z, weight))
 
 
 class GroupNorm(Norm):
@@ -100,6 +105,16 @@ class NuclearNorm(Norm):
         """Sets of patches that together cover the sequence once, and the weight of each set."""
         yield Patches(shape, self.patch, self.span), weight
 
+    def noise_gain(self, shape: tuple[int, ...]) -> float:
+        """The largest singular value of a patch of noise."""
+        frames, *space = shape
+        sides = self._first_patch() or space
+        pixels = math.prod(map(min, list(sides) * (len(space) // len(sides)), space))
+        return pixels**0.5 + min(frames, self.span or frames) ** 0.5
+
+    def _first_patch(self) -> Sequence[int] | None:
+        return self.patch
+
     def _tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
         if z.ndim <= self.ndim:
             raise InputError(
@@ -115,7 +130,7 @@ class NuclearNorm(Norm):
         if is_tracked(*(part for _, part in parts)):
             first, *rest = (patches.adjoint(part) for patches, part in parts)
             return sum(rest, first)
-        out = blank(parts[0][1], z.shape)
+        out = new_empty(parts[0][1], z.shape)
         for patches, part in parts:
             patches.paste(part, out)
         return out
@@ -134,6 +149,9 @@ class SubbandNuclearNorm(NuclearNorm):
                 f"need {self.weights}; a rectangle for all levels is a tuple"
             )
         self.patch = [[patch_size(size) for size in _per_subband(level)] for level in each]
+
+    def _first_patch(self) -> Sequence[int]:
+        return self.patch[0][0]
 
     def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
         alike = defaultdict(list)  # subbands with one size of patch and one weight make one batch

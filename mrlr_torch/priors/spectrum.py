@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.numerics import is_native
-from mrlr_torch.scratch import blank
+from mrlr_torch.numerics.scratch import new_empty
 
 MOST_COLUMNS = 96
 """Beyond this many, BLAS and LAPACK beat the CPU kernel."""
@@ -35,12 +35,12 @@ def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
         share = clipped_share(values, threshold)
         function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
         if matrices.stride(1) < matrices.stride(2):  # keep the memory order
-            return torch.bmm(function.mT, matrices.mT, out=blank(matrices.mT)).mT
-        return torch.bmm(matrices, function, out=blank(matrices))
+            return torch.bmm(function.mT, matrices.mT, out=new_empty(matrices.mT)).mT
+        return torch.bmm(matrices, function, out=new_empty(matrices))
     from mrlr_torch.kernels import spectral
 
     real = _as_real(matrices)
-    out = blank(real) if real.is_contiguous() else blank(real.mT).mT
+    out = new_empty(real) if real.is_contiguous() else new_empty(real.mT).mT
     spectral.threshold(real.numpy(), threshold.detach().flatten().contiguous().numpy(), excess, out.numpy())
     if not matrices.is_complex():
         return out

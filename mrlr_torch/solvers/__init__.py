@@ -2,6 +2,7 @@
 
 from mrlr_torch.solvers.loop import Result, solve
 from mrlr_torch.solvers.problem import Problem, State
+from mrlr_torch.solvers.reconstruction import reconstruct
 from mrlr_torch.solvers.steps import PDFP, PDHG, pdhg_step
 
-__all__ = ["PDFP", "PDHG", "Problem", "Result", "State", "pdhg_step", "solve"]
+__all__ = ["PDFP", "PDHG", "Problem", "Result", "State", "pdhg_step", "reconstruct", "solve"]

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
 from mrlr_torch.numerics import eager, square_norm
-from mrlr_torch.scratch import recycling, spare
+from mrlr_torch.numerics.scratch import out_like, recycling
 from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
 
@@ -46,7 +46,7 @@ class Result:
 
 
 def _minus(a: Tensor, b: Tensor) -> Tensor:
-    return torch.sub(a, b, out=spare(a))
+    return torch.sub(a, b, out=out_like(a))
 
 
 @torch.no_grad()
@@ -89,7 +89,10 @@ def solve(
     iterations = require_count("the number of iterations", iterations)
     if isinstance(start, Result):
         start = start.state._replace(iteration=0)
-    state = problem.start(step.steps(problem), start)
+    steps = step.steps(problem)
+    state = problem.start(steps, start)
+    if not step.adaptive:
+        state = state._replace(steps=steps)
     del start
     history: History = {"iteration": [], "objective": [], "residual": [], "change": []}
     least, converged = math.inf, False

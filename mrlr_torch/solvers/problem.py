@@ -10,13 +10,13 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, real_like, square_norm
+from mrlr_torch.numerics.checks import require_finite, require_ray_weights
+from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
+from mrlr_torch.numerics.scratch import out_like, recycling
 from mrlr_torch.operators.base import Diagonal, Operator
 from mrlr_torch.operators.copies import Mix
-from mrlr_torch.operators.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
-from mrlr_torch.scan import require_finite, require_ray_weights
-from mrlr_torch.scratch import recycling, spare
 
 
 class State(NamedTuple):
@@ -180,7 +180,7 @@ class Problem:
         if not self.nonnegative:
             return x
         image, *others = self.parts(x)
-        return self.join(torch.clamp_min(image, 0, out=spare(image)), *others)
+        return self.join(torch.clamp_min(image, 0, out=out_like(image)), *others)
 
     def objective(self, x: Tensor) -> Tensor:
         """The value of the functional, summed over the batch."""

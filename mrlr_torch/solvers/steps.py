@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.numerics import square_norm
+from mrlr_torch.numerics.scratch import out_like
 from mrlr_torch.priors.base import Term
-from mrlr_torch.scratch import spare
 from mrlr_torch.solvers.problem import Problem, State
 
 
 class Step(Protocol):
+    adaptive: bool
+    """Whether it tunes its step sizes, so that those of an earlier run are worth keeping."""
+
     def steps(self, problem: Problem) -> Tensor:
         """The step sizes to begin with."""
 
@@ -24,12 +27,12 @@ def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ..
     """x - step · Σ Kᵢᴴ yᵢ."""
     for term, dual in zip(terms, duals, strict=True):
         pull = term.operator.adjoint(dual)
-        x = torch.addcmul(x, pull, step, value=-1, out=spare(x, pull, step))
+        x = torch.addcmul(x, pull, step, value=-1, out=out_like(x, pull, step))
     return x
 
 
 def _towards(start: Tensor, end: Tensor, share: float | Tensor) -> Tensor:
-    return torch.lerp(start, end, share, out=spare(end, start, share))
+    return torch.lerp(start, end, share, out=out_like(end, start, share))
 
 
 def pdhg_step(
@@ -73,6 +76,7 @@ class PDHG:
     with weak weights it creeps, and the stopping rule would take that for convergence.
     """
 
+    adaptive = True
     RELAXATION = 1.7
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
     FIRST = 15.0
@@ -111,13 +115,15 @@ class PDFP:
     For a single unitary K and no ray weights, τ = 1 and σ = 0.99.
     """
 
+    adaptive = False
+
     def steps(self, problem: Problem) -> Tensor:
         tau = problem.fit_scale**-2
         sigmas = [0.99 / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
         return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])
 
     def __call__(self, problem: Problem, state: State) -> State:
-        tau, _, *sigmas = self.steps(problem).unbind()
+        tau, _, *sigmas = state.steps.unbind()
         fit, *penalties = problem.terms
         residual = fit.operator(state.x) - problem.misfit.data
         z = _descend(state.x, tau, [fit], (residual,))

@@ -13,20 +13,21 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
+import mrlr_torch
 from mrlr_torch import fbp, load
-from mrlr_torch.cli.batch.job import Job, attempt
-from mrlr_torch.cli.batch.plan import plan
-from mrlr_torch.cli.settings import resolve
+from mrlr_torch.jobs.batch.plan import plan
+from mrlr_torch.jobs.batch.worker import BatchJob, attempt
+from mrlr_torch.jobs.settings import resolve
 from tests.cli.scans import QUICK, serial, wait_for, write_rows, write_scan
 
-cluster = pytest.importorskip("mrlr_torch.cli.batch.cluster")
+cluster = pytest.importorskip("mrlr_torch.jobs.batch.cluster")
 psutil = pytest.importorskip("psutil")
 
 SETTINGS = resolve(None, {"window": 12, "weight": 0.01, "iterations": 10, "device": "cpu"})
-JOB = Job(Path("scan.npz"), SETTINGS, Path("x.npy"), "")
+JOB = BatchJob(Path("scan.npz"), SETTINGS, Path("x.npy"), "")
 
 
-class Deadly(Job):
+class Deadly(BatchJob):
     """Ends its worker as the kernel does when memory runs out."""
 
     @property
@@ -111,14 +112,14 @@ def test_many_scans_and_a_rerun(batch):
 
 
 def test_only_a_jobs_own_result_is_skipped(mrlr, monkeypatch):
-    write = Job.write
+    write = BatchJob.write
 
     def fail_after_writing(*arguments):
         write(*arguments)
         raise ZeroDivisionError("a bug")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "write", fail_after_writing)
+        patch.setattr(BatchJob, "write", fail_after_writing)
         assert attempt(JOB, False).note == "ZeroDivisionError: a bug"
     assert [attempt(JOB, False).status for _ in range(2)] == ["done", "skipped"]
     other = replace(JOB, settings=replace(SETTINGS, method=replace(SETTINGS.method, iterations=5)))
@@ -142,7 +143,7 @@ def test_slices_share_the_axis_of_the_middle_row(batch):
     assert [row["output"] for row in summary()] == [f"rows_rows=000{row}.npy" for row in (1, 2, 3)]
     assert_allclose(np.load("out/rows_rows=0003.npy"), fbp(geometry, load(path, rows=3).sinogram), atol=1e-5)
 
-    jobs = plan([path], Path(), "npy", [], True, None, {"binning": 2, "axis": 13.2})
+    jobs = plan([path], Path(), "npy", {}, True, None, {"binning": 2, "axis": 13.2})
     assert [(job.settings.reading.rows, job.settings.reading.axis) for job in jobs] == [
         (n, 13.2) for n in range(5)
     ]
@@ -174,7 +175,7 @@ def test_a_worker_killed_in_mid_job_changes_no_result(batch, client):
 
 
 def test_a_job_that_kills_its_worker_fails_alone(mrlr, client, tmp_path):
-    kinds = [Deadly, Job, Job, Job]
+    kinds = [Deadly, BatchJob, BatchJob, BatchJob]
     jobs = [kind(tmp_path / "scan.npz", SETTINGS, tmp_path / f"{n}.npy", "") for n, kind in enumerate(kinds)]
     verdicts = dict(cluster.run_jobs(client, jobs, overwrite=False))
     assert [verdicts[n].status for n in range(4)] == ["failed", "done", "done", "done"]
@@ -205,3 +206,15 @@ def test_a_bad_plan_gets_one_line(arguments, message, mrlr):
 def test_without_dask(mrlr, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "dask[distributed]" in mrlr("batch scan.npz -o out").refusal()
+
+
+def test_a_batch_from_python(mrlr, client):
+    sweep, address = {"weight": [0.01, 0.02]}, client.scheduler.address
+    settings = {"window": 12, "iterations": 10, "device": "cpu"}
+    verdicts = mrlr_torch.batch(["scan.npz", "none.npz"], "out", settings, sweep=sweep, scheduler=address)
+    assert [verdict.status for verdict in verdicts.values()] == ["done", "done", "failed", "failed"]
+    assert_allclose(np.load(list(verdicts)[1]), serial(weight=0.02), atol=1e-5)
+    with pytest.raises(mrlr_torch.InputError, match="did you mean 'window'"):
+        mrlr_torch.batch("scan.npz", "out", {"windw": 12})
+    with pytest.raises(mrlr_torch.InputError, match="needs a list of values"):
+        mrlr_torch.batch("scan.npz", "out", sweep={"weight": 0.1})

@@ -13,9 +13,11 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from mrlr_torch import DivergenceError, Projector, load, pipeline
-from mrlr_torch.cli import capacity, prepare
+from mrlr_torch import DivergenceError, Method, Projector, load
 from mrlr_torch.io.write import read_result
+from mrlr_torch.jobs import capacity, prepare, resumable
+from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.preflight import memory_needed
 from tests.cli.scans import ANGLES, QUICK, SINOGRAM, serial, write_scan
 
 
@@ -59,8 +61,8 @@ def test_a_scan_without_a_window_is_one_frame(mrlr):
 
 def test_the_motion_field_is_kept(mrlr, monkeypatch):
     motion = torch.rand(3, 2, 24, 24)
-    outcome = lambda scan, method, **_: pipeline.Outcome(torch.ones(4, 24, 24), method, motion=motion)  # noqa: E731
-    monkeypatch.setattr(pipeline, "run", outcome)
+    outcome = lambda scan, method, *_: Outcome(torch.ones(4, 24, 24), method, motion=motion)  # noqa: E731
+    monkeypatch.setattr(resumable, "execute", outcome)
     for name in ("x.npy", "y.h5"):
         assert mrlr("reconstruct scan.npz --window 12 --method motion -o", name).code == 0
     assert_array_equal(np.load("x.motion.npy"), motion)
@@ -100,7 +102,7 @@ def test_the_motion_field_is_kept(mrlr, monkeypatch):
     ],
 )
 def test_bad_input_gets_one_line_before_any_solving(arguments, message, mrlr, mri, monkeypatch):
-    monkeypatch.setattr(pipeline, "run", None)
+    monkeypatch.setattr(resumable, "execute", None)
     Path("old.npy").write_text("old")
     Path("cut.npz").write_bytes(Path("scan.npz").read_bytes()[:5000])
     write_scan(Path("nan.npz"), np.nan)
@@ -133,14 +135,14 @@ def test_a_failing_run_gets_one_line(error, message, mrlr, monkeypatch):
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr(pipeline, "run", fail)
+    monkeypatch.setattr(resumable, "execute", fail)
     assert message in mrlr("reconstruct scan.npz -o x.npy", QUICK).refusal(code=1)
     assert not Path("x.npy").exists()
 
 
 def test_what_the_memory_check_suggests_does_fit(mrlr, monkeypatch):
-    method = pipeline.Method(weight=0.01, iterations=10)
-    needed = pipeline.memory_needed(load("scan.npz", size=400).windows(12), method)
+    method = Method(weight=0.01, iterations=10)
+    needed = memory_needed(load("scan.npz", size=400).windows(12), method)
     monkeypatch.setattr(capacity, "available_memory", lambda: 0.9 * needed)
     line = mrlr("reconstruct scan.npz -o x.npy --size 800", QUICK).refusal()
     size, pixel = re.search(r"--size (\d+),\1 \(with --pixel-size ([\d.]+)", line).groups()

@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mrlr_torch.cli import destination, resumable
+from mrlr_torch.io import save
 from mrlr_torch.io.write import read_result
+from mrlr_torch.jobs import resumable
 from tests.cli.scans import ANGLES, COMMAND, QUICK, serial, wait_for, write_scan
 
 resource = pytest.importorskip("resource")
@@ -135,13 +136,13 @@ def test_a_full_disk_leaves_the_older_checkpoint(mrlr, interrupted):
 
 
 def test_a_result_that_cannot_be_written_goes_to_the_temporary_folder(mrlr, monkeypatch, tmp_path):
-    write = destination.write_result
+    write = save.write_result
 
     def write_with_a_full_disk_here(path, *arguments, **options):
         with files_up_to(10**9 if path.is_absolute() else 100):
             write(path, *arguments, **options)
 
-    monkeypatch.setattr(destination, "write_result", write_with_a_full_disk_here)
+    monkeypatch.setattr(save, "write_result", write_with_a_full_disk_here)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     folder = re.search("the result is in (.*) instead", mrlr(RUN).refusal(code=1))[1]
     assert_array_equal(np.load(Path(folder, "x.npy")), serial())

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from mrlr_torch import InputError, Method
-from mrlr_torch.cli.options import OPTIONS
 from mrlr_torch.cli.parser import parse
-from mrlr_torch.cli.prepare import load_with_config
-from mrlr_torch.cli.settings import resolve, resolve_each
 from mrlr_torch.io.write import read_result
+from mrlr_torch.jobs.options import OPTIONS
+from mrlr_torch.jobs.prepare import load_with_config
+from mrlr_torch.jobs.settings import resolve, resolve_each
 from tests.io.files import write_stempo
 
 CONFIGS = Path(__file__).parents[2] / "configs"

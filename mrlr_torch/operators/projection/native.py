@@ -12,7 +12,7 @@ from mrlr_torch.geometry import ConeBeam, Geometry
 from mrlr_torch.kernels import cone, strip
 from mrlr_torch.kernels.rays import trace
 from mrlr_torch.kernels.simd import LANES
-from mrlr_torch.scratch import blank
+from mrlr_torch.numerics.scratch import new_empty
 
 
 def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone":
@@ -28,12 +28,12 @@ class _Planar:
         self.geometry, self.rays = geometry, trace(geometry, f"f{dtype.itemsize}")
 
     def project(self, images: Tensor) -> Tensor:
-        out = blank(images, (*images.shape[:-2], self.geometry.views, self.geometry.bins))
+        out = new_empty(images, (*images.shape[:-2], self.geometry.views, self.geometry.bins))
         strip.project(images.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
         return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        out = blank(sinograms, (*sinograms.shape[:-2], *self.geometry.image_shape[-2:]))
+        out = new_empty(sinograms, (*sinograms.shape[:-2], *self.geometry.image_shape[-2:]))
         strip.backproject(sinograms.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
         return out
 
@@ -85,7 +85,7 @@ class _Cone:
         return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        out = blank(sinograms, (len(sinograms), *self.geometry.sequence_shape))
+        out = new_empty(sinograms, (len(sinograms), *self.geometry.sequence_shape))
         _, _, slices, height, width = out.shape
         for n, t in np.ndindex(out.shape[:2]):
             detector = pad((sinograms[n, t] * self.secants).mT, (self.margin, self.margin)).contiguous()

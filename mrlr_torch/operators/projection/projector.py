@@ -10,8 +10,8 @@ from torch import Tensor
 from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics import at_least_single
+from mrlr_torch.numerics.lanczos import largest_eigenvalue
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
-from mrlr_torch.operators.lanczos import largest_eigenvalue
 
 BACKENDS = ("auto", "astra", "native")
 

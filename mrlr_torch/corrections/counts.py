@@ -1,0 +1,59 @@
+"""From detector counts to line integrals. Arrays are NumPy's."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_DEAD_GAIN = 0.02  # of the median gain
+
+
+def normalise(counts: NDArray, flat: NDArray | None, dark: NDArray | None) -> tuple[NDArray, NDArray]:
+    """The transmission `(counts - dark) / (flat - dark)`, and which of its values mean something.
+
+    A pixel is dead if it hardly responds to the open beam. Without a flat, the gain is 1.
+    """
+    floor = 0 if dark is None else dark
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain = np.ones(1, counts.dtype) if flat is None else np.nan_to_num(flat - floor, posinf=0)
+        transmission = (counts - floor) / gain
+    return transmission, (gain > max(0, _DEAD_GAIN * np.median(gain))) & np.isfinite(transmission)
+
+
+def minus_log(transmission: NDArray) -> tuple[NDArray, NDArray]:
+    """Line integrals, and where they exist; elsewhere they are 0."""
+    positive = transmission > 0
+    return -np.log(np.where(positive, transmission, 1)), positive
+
+
+def bin_pixels(values: NDArray, weights: NDArray, factors: tuple[int, int]) -> tuple[NDArray, NDArray]:
+    """Weighted means and mean weights over blocks of the last two axes. What is left over is dropped.
+
+    >>> bin_pixels(np.array([[1.0, 3, 5, np.nan, 9]]), np.array([[1.0, 1, 1, 0, 1]]), (1, 2))
+    (array([[2., 5.]]), array([[1. , 0.5]]))
+    """
+    values = np.where(weights > 0, values, 0)
+    if factors == (1, 1):
+        return values, weights
+    (tall, wide), (*leading, height, width) = factors, values.shape
+
+    def mean(array: NDArray) -> NDArray:
+        array = array[..., : height - height % tall, : width - width % wide]
+        return array.reshape(*leading, height // tall, tall, width // wide, wide).mean((-3, -1))
+
+    total, weight = mean(values * weights), mean(weights)
+    return total / np.where(weight > 0, weight, 1), weight
+
+
+def fill_masked(sinogram: NDArray, valid: NDArray) -> None:
+    """Interpolate the invalid values of `(views, rows, bins)` in place: along bins, else rows, else views."""
+    known = valid.copy()
+    for axis in (2, 1, 0):
+        lines, marks = np.moveaxis(sinogram, axis, -1), np.moveaxis(known, axis, -1)
+        for line in zip(*np.nonzero(marks.any(-1) & ~marks.all(-1)), strict=True):
+            good, bad = np.flatnonzero(marks[line]), np.flatnonzero(~marks[line])
+            lines[line][bad] = np.interp(bad, good, lines[line][good])
+            marks[line] = True
+
+
+def air_level(sinogram: NDArray) -> float:
+    """The line integral in the columns that the object shades least."""
+    return float(np.percentile(np.median(sinogram[:: 1 + len(sinogram) // 100], axis=0), 3))

@@ -1,0 +1,1 @@
+"""Runs that involve files: settings, checkpoints and batches. Importing this needs no torch."""

@@ -1,0 +1,73 @@
+"""The jobs of a batch, and their names."""
+
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.jobs.batch.slices import slice_readings
+from mrlr_torch.jobs.batch.worker import BatchJob
+from mrlr_torch.jobs.options import find_option, read_values
+from mrlr_torch.jobs.settings import Settings, resolve_each
+
+
+def plan(
+    sources: Sequence[Path],
+    folder: Path,
+    suffix: str,
+    swept: Mapping[str, Sequence[Any]],
+    slices: bool,
+    config: Path | None,
+    flags: Mapping[str, Any],
+) -> list[BatchJob]:
+    """A job for each scan, each combination of swept values and, with `slices`, each row."""
+    if not sources:
+        raise InputError("a batch needs at least one scan, but none is given")
+    if empty := [key for key, values in swept.items() if np.isscalar(values) or not len(values)]:
+        raise InputError(f"the sweep of {empty[0]} needs a list of values, not {swept[empty[0]]!r}")
+    swept = {find_option(key).key: values for key, values in swept.items()}
+    points = [dict(zip(swept, values, strict=True)) for values in product(*swept.values())]
+    each = resolve_each(config, [{**flags, **read_values(point)} for point in points])
+    if slices and len(sources) > 1:
+        raise InputError(f"--slices takes one scan, not {len(sources)}")
+
+    jobs, rows = [], {}
+    for source, stem in _stems(sources).items():
+        for point, settings in zip(points, each, strict=True):
+            if slices and (key := repr(settings.reading)) not in rows:
+                rows[key] = slice_readings(source, settings.reading)
+            for reading in rows[key] if slices else [settings.reading]:
+                varied = [f"{k}={value}" for k, value in point.items()]
+                varied += [f"rows={reading.rows:04}"] if slices else []
+                name = "_".join([stem, *(re.sub(r"[^\w=.+-]+", "-", part) for part in varied)])
+                chosen = Settings(settings.setup, settings.method, reading)
+                jobs.append(
+                    BatchJob(source, chosen, folder.absolute() / f"{name}.{suffix}", " ".join(varied))
+                )
+
+    inputs = {source.resolve() for source in sources}
+    [(name, uses)] = Counter(path.name.casefold() for job in jobs for path in job.files).most_common(1)
+    if uses > 1:
+        raise InputError(f"{uses} jobs would write {name}; is a swept value given twice?")
+    if clash := next((path for job in jobs for path in job.files if path.resolve() in inputs), None):
+        raise InputError(f"{clash} is both an input and an output; choose another folder")
+    return jobs
+
+
+def _stems(sources: Sequence[Path]) -> dict[Path, str]:
+    """A name for each scan: its stem, with its folder and a mark of its path if another has that stem."""
+    paths = list(dict.fromkeys(Path(os.path.normpath(source.absolute())) for source in sources))
+    uses = Counter(path.stem.casefold() for path in paths)
+    return {
+        path: path.stem
+        if uses[path.stem.casefold()] == 1
+        else f"{path.parent.name}_{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
+        for path in paths
+    }

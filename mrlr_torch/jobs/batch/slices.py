@@ -1,0 +1,47 @@
+"""One parallel-beam scan as a 2D scan for each detector row."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import Geometry, ParallelBeam
+from mrlr_torch.io.containers import open_tree
+from mrlr_torch.io.errors import reading
+from mrlr_torch.io.formats import describe
+from mrlr_torch.io.load import read
+from mrlr_torch.io.options import AXES, ReadOptions
+from mrlr_torch.io.sinogram import choose_crop
+from mrlr_torch.io.stack import Stack
+from mrlr_torch.scan import Scan
+
+
+def slice_readings(source: Path, options: ReadOptions) -> list[ReadOptions]:
+    """Options that read one row each, all with the rotation axis of the middle one."""
+    rows = _rows(source, options)
+    middle = replace(options, rows=rows[len(rows) // 2])
+    geometry = _geometry(source, middle)
+    if not isinstance(geometry, ParallelBeam):
+        raise InputError(f"{source.name}: its rays cross the slices, so --slices needs a parallel beam")
+    centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
+    column = round(centre + offset, 6)
+    if _geometry(source, replace(middle, axis=column)).axis_offset_bins * offset < 0:  # stored mirrored
+        column = round(centre - offset, 6)
+    return [replace(options, rows=row, axis=column) for row in rows]
+
+
+def _rows(source: Path, options: ReadOptions) -> range:
+    with reading(source), open_tree(source) as tree:
+        recording = describe(tree, options.dataset)
+        array = recording.pieces[0]
+        order = (
+            options.axes() or recording.order or (AXES[-len(array.shape) :] if len(array.shape) > 2 else ())
+        )
+        if "rows" not in order:
+            raise InputError("it has no detector rows for --slices")
+        rows = choose_crop(Stack(array, order).detector_shape, options.row_range(), 1, volume=True).rows
+    return range(rows.start, rows.stop)
+
+
+def _geometry(source: Path, options: ReadOptions) -> Geometry:
+    return cast(Scan, read(source, options)).geometry  # an MRI scan refuses `rows`

@@ -1,0 +1,54 @@
+"""The table of a batch, as CSV that is safe to open in a spreadsheet."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from mrlr_torch.errors import one_line
+from mrlr_torch.io.atomic import atomic_write, check_output
+from mrlr_torch.jobs.batch.worker import BatchJob, Verdict
+
+_FIRST = ("output", "status", "input", "varied")
+_SCORES = (
+    "method",
+    "weight",
+    "error",
+    "PSNR",
+    "SSIM",
+    "HaarPSI",
+    "residual",
+    "iterations",
+    "converged",
+    "seconds",
+)
+
+
+def check_summary(path: Path, overwrite: bool) -> None:
+    """An earlier batch's summary is ours to replace. Another file of that name is not."""
+    ours = path.is_file() and path.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(
+        ",".join(_FIRST).encode()
+    )
+    check_output(path, overwrite or ours)
+
+
+def write_summary(path: Path, jobs: Sequence[BatchJob], verdicts: Sequence[Verdict]) -> None:
+    with (
+        atomic_write(path, overwrite=True) as draft,
+        draft.open("w", encoding="utf-8-sig", newline="") as file,
+    ):
+        table = csv.writer(file)
+        table.writerow([*_FIRST, *_SCORES, "note"])
+        for job, verdict in zip(jobs, verdicts, strict=True):
+            first = map(_text, (job.output.name, verdict.status, job.source, job.varied))
+            table.writerow([*first, *(verdict.scores.get(key, "") for key in _SCORES), _text(verdict.note)])
+
+
+def _text(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from taking text for a formula, also if it splits at semicolons.
+
+    >>> _text("=1+1.npy"), _text("a;@b; c")
+    ("'=1+1.npy", "a;'@b; c")
+    """
+    return re.sub(r'(^|;)(?="*[-=+@])', r"\1'", one_line(value))

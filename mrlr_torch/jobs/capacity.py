@@ -1,0 +1,43 @@
+"""Whether a reconstruction fits in memory, and what would."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+
+import torch
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.memory import available_memory, format_bytes
+from mrlr_torch.methods import Method
+from mrlr_torch.methods.defaults import with_defaults
+from mrlr_torch.methods.preflight import footprint
+from mrlr_torch.scan import BaseScan
+
+HEADROOM = 0.9
+"""A suggestion takes no more of the free memory than this, so that it still fits a moment later."""
+
+
+def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
+    """Refuse, from the shapes alone, a run that cannot fit on the device."""
+    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory()
+    bytes_for, (frames, *space) = footprint(scan, method), scan.sequence_shape
+    if (needed := bytes_for(scan.sequence_shape)) <= free:
+        return
+
+    def most(limit: int, shape: Callable[[int], tuple[int, ...]]) -> int:
+        return bisect_right(range(1, limit), HEADROOM * free, key=lambda n: bytes_for(shape(n)))
+
+    def shrunk(side: int) -> tuple[int, ...]:
+        return (frames, *(max(1, n * side // max(space)) for n in space))
+
+    mends = []
+    if scan.resizable and (side := most(max(space), shrunk)):
+        size, pixel = ",".join(map(str, shrunk(side)[1:])), scan.pixel_size * max(space) / side
+        mends.append(f"--size {size} (with --pixel-size {pixel:.4g} for the same field of view)")
+    if fewer := most(frames, lambda n: (n, *space)):
+        mends.append(f"{fewer} of the {frames} frames")
+    name, pixels = with_defaults(method, scan).name, " × ".join(map(str, scan.sequence_shape))
+    raise InputError(
+        f"{name} on {pixels} pixels takes about "
+        f"{format_bytes(needed)} of memory, but {format_bytes(free)} is free on {device}; "
+        + (f"{' or '.join(mends)} would fit" if mends else "read less of the scan, with --binning or --rows")
+    )

@@ -1,0 +1,39 @@
+"""Fingerprints of 0.1.0, in its checkpoints and receipts. They do not say what its defaults came to."""
+
+from typing import Any
+
+from mrlr_torch.jobs.fingerprint import Fingerprint
+from mrlr_torch.scan import BaseScan
+
+_LEFT_ALONE = {
+    "method": "auto",
+    "wavelet": "db3",
+    "levels": None,
+    "patch": "None",
+    "shifts": None,
+    "span": None,
+    "isotropic": True,
+    "solver": "pdhg",
+    "iterations": 1000,
+    "stop": "residual",
+    "tolerance": None,
+}
+
+
+def upgrade(old: Fingerprint, scan: BaseScan) -> Fingerprint:
+    """The fingerprint in today's form. The numbers are those of 0.1.0, and must never change."""
+    if "defaults" in old:
+        return old
+    mri, volume = "coil_maps" in old, len(scan.sequence_shape) == 4
+    name = old["method"] if old["method"] != "auto" else "mrlr-llr" if mri else "mrlr"
+    small = mri or name in ("llr", "mrlr-llr")
+    came_to: dict[str, Any] = _LEFT_ALONE | {
+        "method": name,
+        "levels": 3 if name == "lps" else 1 if small else 2,
+        "patch": (4 if small else 8) if volume else (8 if small else 64),
+        "shifts": 4 if mri else 1,
+        "span": 64,
+        "tolerance": 4e-3 if old["stop"] == "residual" else 5e-4,
+    }
+    defaults = {key: came_to[key] for key, value in _LEFT_ALONE.items() if old[key] == value}
+    return {key: value for key, value in old.items() if key != "version"} | {"defaults": defaults}

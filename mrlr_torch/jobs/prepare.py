@@ -1,0 +1,64 @@
+"""From a file and settings to a scan that is known to run."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.load import read
+from mrlr_torch.io.memory import require_memory
+from mrlr_torch.jobs.capacity import require_room
+from mrlr_torch.jobs.settings import Settings, resolve
+from mrlr_torch.methods import Method
+from mrlr_torch.methods.preflight import check
+from mrlr_torch.scan import BaseScan
+
+log = logging.getLogger(__name__)
+
+
+def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:
+    """The arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`, with the scan on the CPU."""
+    settings = resolve(Path(config), {})
+    return read_frames(Path(source), settings), settings.method
+
+
+def read_frames(source: Path, settings: Settings) -> BaseScan:
+    """Read a scan and cut it into its windows."""
+    scan, window, stride = read(source, settings.reading), settings.setup.window, settings.setup.stride
+    if window:
+        require_memory(4 * scan.data.nbytes * window / (stride or window), "give a longer --stride")
+        return scan.windows(window, stride)
+    if scan.sequence_shape[0] == 1 and scan.modality == "X-ray":
+        log.info(
+            "the %d views are taken as one frame; if the object moves, --window N cuts them into frames",
+            scan.data.shape[1],
+        )
+    return scan
+
+
+def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> BaseScan:
+    """The scan on its device, once nothing stands in the way of these methods."""
+    backend = methods[0].backend
+    chosen = torch.device(device) if device else _default_device(scan, backend)
+    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
+        seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
+        raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
+    for method in methods:
+        require_room(scan, method, chosen)
+    scan.require_support(backend, chosen)
+    scan = scan.to(chosen)
+    for method in methods:
+        check(scan, method)
+    return scan
+
+
+def _default_device(scan: BaseScan, backend: str) -> torch.device:
+    if torch.cuda.is_available():
+        try:
+            scan.require_support(backend, torch.device("cuda"))
+            return torch.device("cuda")
+        except InputError as error:
+            log.info("running on the CPU: %s", error)
+    return torch.device("cpu")

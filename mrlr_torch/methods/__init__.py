@@ -1,0 +1,12 @@
+"""The methods by name, and all that lies between their settings and an image.
+
+The command line imports this, so nothing that it imports needs torch.
+"""
+
+from mrlr_torch.methods.catalogue import CATALOGUE, method
+from mrlr_torch.methods.settings import Method
+
+__all__ = ["Method", "method"]
+
+WEIGHTS = {name: tuple(entry.weights) for name, entry in CATALOGUE.items()}
+"""Each built-in method, and the weights that it has."""

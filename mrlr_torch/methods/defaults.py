@@ -1,0 +1,47 @@
+"""The settings that depend on the scan, unless the user gives them."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS
+from mrlr_torch.methods.settings import Method
+from mrlr_torch.priors.named import SPAN
+from mrlr_torch.scan import BaseScan
+from mrlr_torch.solvers.loop import TOLERANCES
+
+SMALL_PATCH, LARGE_PATCH = {2: 8, 3: 4}, {2: 64, 3: 8}
+"""Sides, by the number of spatial axes. Streaks cross the whole image, so X-ray scans want large patches."""
+
+ALIASED_SHIFTS = 4
+"""Aliasing in MRI is like noise, and wants small patches. Shifts hide their borders."""
+
+
+def with_defaults(method: Method, scan: BaseScan) -> Method:
+    """Fill in all but the weights."""
+    name = DEFAULT_METHODS[scan.modality] if method.name == "auto" else method.name
+    entry, aliased = CATALOGUE[name], scan.modality == "MRI"
+    small = entry.small_patches or aliased
+    return replace(
+        method,
+        name=name,
+        levels=method.levels or entry.levels or (1 if small else 2),
+        patch=method.patch or (SMALL_PATCH if small else LARGE_PATCH)[len(scan.sequence_shape) - 1],
+        shifts=method.shifts or (ALIASED_SHIFTS if aliased else 1),
+        span=method.span or SPAN,
+        tolerance=TOLERANCES[method.stop] if method.tolerance is None else method.tolerance,
+    )
+
+
+def in_own_units(method: Method, scan: BaseScan) -> Method:
+    """Apply `weight_scale`. Weights scale as the image does."""
+    if method.weight_scale is None:
+        return method
+    factor = method.weight_scale * scan.pixel_size
+    scaled: dict[str, Any] = {
+        key: (torch.tensor(value, dtype=torch.float64) / factor).tolist()
+        for key in CATALOGUE[method.name].weights
+        if (value := getattr(method, key)) not in (None, "auto")
+    }
+    return replace(method, weight_scale=None, **scaled)

@@ -1,0 +1,32 @@
+"""The result of a whole reconstruction."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from mrlr_torch.methods.settings import Method
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What `run` returns.
+
+    Attributes:
+        image, converged, history: As in `Result`, of the last solve.
+        method: With every choice filled in. Running it gives the same image without the search.
+        motion: From the method "motion", `(T, 2, H, W)`: the point whose mean position is pixel p lies at
+            p + motion[t] in frame t, in pixels along rows and columns. `operators.Warp` takes it.
+    """
+
+    image: Tensor
+    method: Method
+    converged: bool = True
+    history: dict[str, list[float]] = field(default_factory=dict)
+    motion: Tensor | None = None
+
+    def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """The settings that gave this image, by config key, after any `others`."""
+        facts = {"device": str(self.image.device), "converged": self.converged}
+        return {**(others or {}), **self.method.by_key(), **facts}

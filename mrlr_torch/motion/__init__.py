@@ -1,5 +1,0 @@
-"""Motion, estimated from the projections themselves."""
-
-from mrlr_torch.motion.fit import estimate_motion
-
-__all__ = ["estimate_motion"]

@@ -1,0 +1,45 @@
+"""Keeping torch's low-precision modes out of the operators."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+_lock = threading.Lock()
+_callers = 0
+_saved: list[tuple[Any, str]] = []
+
+
+def _switch_off_rounding(device: torch.device) -> None:
+    """Set torch's switches from the general to the specific, so that those that inherit go on doing so."""
+    b: Any = torch.backends
+    switches = (b.cuda.matmul, b.cudnn.conv) if device.type == "cuda" else (b.mkldnn.matmul, b.mkldnn.conv)
+    if any(switch.fp32_precision in ("tf32", "bf16") for switch in switches):
+        for switch in (b, b.cudnn, *switches):
+            if switch.fp32_precision != "ieee":
+                _saved.append((switch, switch.fp32_precision))
+                switch.fp32_precision = "ieee"
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, TF32 and bfloat16 products, whose errors of 1e-3 would break orthogonality.
+
+    The last two are global settings of torch. They are put back when the last caller leaves.
+    """
+    global _callers
+    with _lock:
+        _switch_off_rounding(device)
+        _callers += 1
+    try:
+        kind = "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu"
+        with torch.autocast(kind, enabled=False):
+            yield
+    finally:
+        with _lock:
+            _callers -= 1
+            while _saved and not _callers:
+                switch, setting = _saved.pop()
+                switch.fp32_precision = setting

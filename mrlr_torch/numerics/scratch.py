@@ -1,0 +1,65 @@
+"""Reuse the memory of large CPU tensors within a solve, as torch's allocator does on CUDA.
+
+Without it each iteration hands its images back to the system and faults them in again, which takes
+longer than most of the arithmetic on them.
+"""
+
+import math
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.numerics import is_native, is_tracked
+
+SMALLEST = 1 << 18
+"""Bytes. Below this the system's allocator does as well."""
+
+
+class _Pool(defaultdict[int, list[np.ndarray]]):
+    """Idle blocks, by size."""
+
+
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Within it, `new_empty` and `out_like` reuse the memory of tensors that are gone."""
+    token = _pool.set(_Pool(list))
+    try:
+        yield
+    finally:
+        _pool.reset(token)
+
+
+def new_empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    """`like.new_empty(shape)`."""
+    shape, pool = like.shape if shape is None else shape, _pool.get()
+    size = math.prod(shape) * like.element_size()
+    if pool is None or size < SMALLEST or not is_native(like) or is_tracked():
+        return like.new_empty(shape)
+    block = pool[size].pop() if pool[size] else np.empty(size + 64, np.uint8)
+    lease = block[-block.ctypes.data % 64 :][:size]
+    weakref.finalize(lease, _take_back, weakref.ref(pool), size, block)
+    return torch.from_numpy(lease).view(like.dtype).view(shape).detach()
+
+
+def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> None:
+    if (pool := owner()) is not None:
+        pool[size].append(block)
+
+
+def out_like(like: Tensor, *others: Tensor | float) -> Tensor | None:
+    """The `out` for an elementwise function of these, shaped as the first. None under autograd."""
+    return None if is_tracked(like, *others) else new_empty(like)
+
+
+def out_in_place(own: Tensor, *others: Tensor | float) -> Tensor | None:
+    """Like `out_like`, but in place of `own`, which nothing else may refer to."""
+    return None if is_tracked(own, *others) else own

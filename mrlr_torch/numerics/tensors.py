@@ -1,0 +1,51 @@
+"""What every operator needs from torch: a choice of path, a precision, and eager execution."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def is_native(x: Tensor) -> bool:
+    """Whether the Numba kernels can read `x`: it is in host memory, and no fake or other subclass."""
+    return x.device.type == "cpu" and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
+
+
+def is_tracked(*values: object) -> bool:
+    """Whether autograd or `torch.func` follows what is done to these, which rules out `out=`."""
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+
+
+def at_least_single(x: Tensor) -> Tensor:
+    """`x` in float32, unless it already has that precision or more."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def real_like(value: Tensor, x: Tensor) -> Tensor:
+    """A real `value` on the device of `x` and in its precision."""
+    return value.to(x.device, x.dtype.to_real())
+
+
+def square_norm(x: Tensor, keep: int = 0) -> Tensor:
+    """The sum of squared magnitudes over all but the first `keep` axes."""
+    parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+    rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (1 + x.is_complex()))
+    return torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)  # two stages keep float32 accurate
+
+
+def eager(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep `torch.compile` out of `function`, without importing the compiler in other programs."""
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*args, **kwargs)
+
+    call.__code__ = call.__code__.replace(co_name=function.__name__)  # the compiler's limits count by code
+    return wraps(function)(call)

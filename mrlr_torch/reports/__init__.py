@@ -1,0 +1,1 @@
+"""Pictures of reconstructions: figures, animations and the HTML page."""

@@ -1,0 +1,67 @@
+"""Several reconstructions side by side, as a labelled figure or an animation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont
+
+from mrlr_torch.io.atomic import atomic_write
+from mrlr_torch.reports.pictures import Greys, busiest_row, fit
+
+_SIDE, _GAP, _LEFT, _TOP = 256, 6, 34, 58
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    title: str
+    caption: str
+    frames: NDArray
+
+
+def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrite: bool) -> None:
+    """A .png of three frames and a row over time, or a .gif of all frames. `guide` sets the grey scale."""
+    greys, size, count = Greys.of(guide), fit(guide.shape, _SIDE), len(guide)
+
+    def frame(t: int) -> tuple[str, list[Image.Image]]:
+        return f"frame {t + 1} of {count}", [greys.picture(column.frames[t], size) for column in columns]
+
+    with atomic_write(path, overwrite) as draft:
+        if path.suffix.lower() == ".gif":
+            first, *rest = (_sheet(columns, [frame(t)]) for t in range(count))
+            first.save(draft, "GIF", save_all=True, append_images=rest, duration=120, loop=0)
+        else:
+            rows = [frame(t) for t in sorted({0, count // 2, count - 1})]
+            if count > 1:
+                row, flat = busiest_row(guide), (size[0], _SIDE * 5 // 8)
+                rows += [(f"row {row} over time", [greys.picture(c.frames[:, row], flat) for c in columns])]
+            _sheet(columns, rows).save(draft, "PNG")
+
+
+def _sheet(columns: Sequence[Column], rows: Sequence[tuple[str, list[Image.Image]]]) -> Image.Image:
+    """A grid of pictures, with titles above and labels to the left."""
+    pitch = max(rows[0][1][0].width, _SIDE * 3 // 4) + _GAP
+    heights = [max(pictures[0].height, _SIDE // 2) for _, pictures in rows]
+    sheet = Image.new("L", (_LEFT + pitch * len(columns), _TOP + sum(heights) + _GAP * len(rows)), 255)
+
+    def paste(picture: Image.Image, x: int, y: int) -> None:
+        sheet.paste(picture, (x - picture.width // 2, y - picture.height // 2))
+
+    centres, top = [_LEFT + pitch * n + (pitch - _GAP) // 2 for n in range(len(columns))], _TOP
+    for x, column in zip(centres, columns, strict=True):
+        paste(_label(column.title, 20, shade=0), x, 19)
+        paste(_label(column.caption, 15), x, 43)
+    for (name, pictures), height in zip(rows, heights, strict=True):
+        paste(_label(name, 15).rotate(90, expand=True), _LEFT // 2, top + height // 2)
+        for x, picture in zip(centres, pictures, strict=True):
+            paste(picture, x, top + height // 2)
+        top += height + _GAP
+    return sheet
+
+
+def _label(text: str, size: int, shade: int = 70) -> Image.Image:
+    font = ImageFont.load_default(size)
+    label = Image.new("L", (round(font.getlength(text)) + 2, size * 5 // 4), 255)
+    ImageDraw.Draw(label).text((1, 0), text, fill=shade, font=font)
+    return label

@@ -1,0 +1,7 @@
+"""Measurements together with what is needed to explain them."""
+
+from mrlr_torch.scan.base import BaseScan
+from mrlr_torch.scan.mri import MRIScan
+from mrlr_torch.scan.xray import Scan
+
+__all__ = ["BaseScan", "MRIScan", "Scan"]

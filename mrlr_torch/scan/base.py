@@ -1,0 +1,105 @@
+"""What every kind of scan offers, so that nothing above it has to ask which kind it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from torch import Tensor
+
+from mrlr_torch.numerics import square_norm
+from mrlr_torch.operators import Operator
+
+MEDIAN_DEVIATION = 0.6745
+"""The median magnitude of normal noise, in standard deviations."""
+
+
+class BaseScan(ABC):
+    """Data, and the operator that predicts them from an image sequence.
+
+    Attributes:
+        modality: The name of the kind.
+        resizable: Whether the image's grid is the user's choice.
+    """
+
+    modality: ClassVar[str]
+    resizable: ClassVar[bool]
+
+    if TYPE_CHECKING:  # fields of the subclasses, which order them as they like
+        ray_weights: Tensor | None
+        reference: Tensor | None
+        unit: str
+        metadata: Mapping[str, str]
+
+    @property
+    @abstractmethod
+    def data(self) -> Tensor:
+        """The measurements, frames first."""
+
+    @property
+    @abstractmethod
+    def sequence_shape(self) -> tuple[int, ...]:
+        """The shape of a reconstruction."""
+
+    @property
+    def pixel_size(self) -> float:
+        """The edge of a reconstruction's pixel, in `unit`."""
+        return 1.0
+
+    @abstractmethod
+    def operator(self, backend: str = "auto") -> Operator:
+        """The map from an image sequence to `data`, on their device."""
+
+    @abstractmethod
+    def weigh(self, values: Tensor) -> Tensor:
+        """Values shaped like `data`, scaled so that their squares count as those of residuals do."""
+
+    @abstractmethod
+    def hold_out(self) -> tuple[Self, Self] | None:
+        """Two scans that share no measurement, the second with a seventh of them. None if too few."""
+
+    @abstractmethod
+    def windows(self, size: int, stride: int | None = None) -> Self:
+        """The scan cut into other frames."""
+
+    @abstractmethod
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The scan with its measurements moved or cast, as by `Tensor.to`."""
+
+    @abstractmethod
+    def contents(self) -> dict[str, tuple[object, ...]]:
+        """All that decides a reconstruction, in named groups."""
+
+    @abstractmethod
+    def _lines(self) -> list[Tensor]:
+        """The measured values, in each order in which neighbours along the last axis are alike."""
+
+    @abstractmethod
+    def _own_facts(self) -> dict[str, object]:
+        """The part of `facts` that depends on the kind."""
+
+    def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
+        """Raise `InputError` if the operator cannot run there."""
+
+    def residual(self, predicted: Tensor, by_frame: bool = False) -> Tensor:
+        """The weighted distance of a prediction from the data, relative to their size."""
+        misfit, size = (square_norm(self.weigh(z), int(by_frame)) for z in (predicted - self.data, self.data))
+        return (misfit / size).sqrt()
+
+    def noise(self) -> float:
+        """The standard deviation of the data's noise, from their second differences."""
+        medians = (float(line.diff(n=2).abs().median()) for line in self._lines() if line.shape[-1] > 2)
+        return min(medians, default=0.0) / MEDIAN_DEVIATION / 6**0.5
+
+    def fitting_reference(self) -> Tensor | None:
+        """The ground truth, if it has these frames."""
+        fits = self.reference is not None and self.reference.shape == self.sequence_shape
+        return self.reference if fits else None
+
+    def facts(self) -> list[tuple[str, object]]:
+        """Named facts, for people to read."""
+        frames, *space = self.sequence_shape
+        facts = {"frames": frames, "image": " × ".join(map(str, space)), **self._own_facts()}
+        if self.reference is not None:
+            fits = "" if self.fitting_reference() is not None else ", which does not fit these frames"
+            facts["reference"] = " × ".join(map(str, self.reference.shape)) + fits
+        return [*self.metadata.items(), *facts.items()]

@@ -1,0 +1,102 @@
+"""MRI scans."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.numerics.checks import require_finite
+from mrlr_torch.operators import CartesianMRI
+from mrlr_torch.scan import holdout
+from mrlr_torch.scan.base import BaseScan
+
+
+@dataclass(frozen=True, eq=False)
+class MRIScan(BaseScan):
+    """A dynamic multi-coil Cartesian MRI scan, in the convention of the centred orthonormal FFT.
+
+    Attributes:
+        kspace: `(T, coils, H, W)`, complex. Values outside the mask are ignored.
+        mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
+        coil_maps: `(coils, H, W)`, complex.
+        reference, unit, metadata: As in `Scan`.
+    """
+
+    modality: ClassVar[str] = "MRI"
+    resizable: ClassVar[bool] = False
+    ray_weights = None
+
+    kspace: Tensor
+    mask: Tensor
+    coil_maps: Tensor
+    reference: Tensor | None = None
+    unit: str = "pixel"
+    metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        shape, mask = tuple(self.kspace.shape), tuple(self.mask.shape)
+        if len(shape) != 4 or self.coil_maps.shape != shape[1:]:
+            raise InputError(
+                f"kspace has shape {shape} and coil_maps {tuple(self.coil_maps.shape)}, "
+                "but they must be (T, coils, H, W) and (coils, H, W)"
+            )
+        if (
+            len(mask) != 3
+            or mask[0] != shape[0]
+            or mask[1] not in (1, shape[2])
+            or mask[2] not in (1, shape[3])
+        ):
+            raise InputError(f"the mask has shape {mask}, which does not fit frames {self.sequence_shape}")
+        if not self.mask.any():
+            raise InputError("the mask is empty, so nothing is left to reconstruct from")
+        require_finite("kspace", self.kspace)
+        require_finite("coil_maps", self.coil_maps)
+
+    @property
+    def sequence_shape(self) -> tuple[int, ...]:
+        return (self.kspace.shape[0], *self.kspace.shape[2:])
+
+    def to(self, *args: Any, **kwargs: Any) -> "MRIScan":
+        kspace = self.kspace.to(*args, **kwargs)
+        return replace(
+            self, kspace=kspace, mask=self.mask.to(kspace.device), coil_maps=self.coil_maps.to(kspace)
+        )
+
+    @property
+    def data(self) -> Tensor:
+        return self.kspace
+
+    def operator(self, backend: str = "auto") -> CartesianMRI:
+        return CartesianMRI(self.coil_maps, self.mask)
+
+    def weigh(self, values: Tensor) -> Tensor:
+        return values * self.mask[:, None]
+
+    def hold_out(self) -> tuple["MRIScan", "MRIScan"] | None:
+        mask = self.mask.bool()
+        for axis in (1, 2):  # a readout is held out whole
+            if mask.narrow(axis, 0, 1).expand_as(mask).equal(mask):
+                mask = mask.narrow(axis, 0, 1)
+                break
+        varying = mask & ~mask.all(0)  # what every frame samples is the centre, which none can do without
+        candidates = varying if varying.any() else mask
+        if (count := int(candidates.sum())) < holdout.FEWEST:
+            return None
+        held = torch.zeros_like(mask).masked_scatter_(candidates, holdout.draw(count).to(mask.device))
+        return replace(self, mask=mask & ~held), replace(self, mask=held)
+
+    def windows(self, size: int, stride: int | None = None) -> "MRIScan":
+        raise InputError("this is an MRI scan, to which window does not apply")
+
+    def contents(self) -> dict[str, tuple[object, ...]]:
+        return {"data": (self.kspace, self.mask), "coil_maps": (self.coil_maps,)}
+
+    def _lines(self) -> list[Tensor]:
+        sampled = self.mask.bool()[:, None].expand_as(self.kspace)
+        return [self.kspace.mT[sampled.mT], self.kspace[sampled]]
+
+    def _own_facts(self) -> dict[str, object]:
+        return {"coils": len(self.coil_maps), "sampled": f"{self.mask.float().mean():.1%} of k-space"}

@@ -1,0 +1,68 @@
+"""The one-call front door."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from mrlr_torch.numerics import eager
+from mrlr_torch.operators import Operator
+from mrlr_torch.priors import Prior
+from mrlr_torch.solvers.loop import Result, solve
+from mrlr_torch.solvers.problem import Problem
+
+
+@eager
+def reconstruct(
+    operator: Operator,
+    data: Tensor,
+    prior: Prior | None = None,
+    *,
+    ray_weights: Tensor | None = None,
+    nonnegative: bool | None = None,
+    solver: str = "pdhg",
+    iterations: int = 1000,
+    stop: str = "residual",
+    tolerance: float | None = None,
+    start: Result | Tensor | None = None,
+    callback: Callable[[Result], bool | None] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise ½ |A x - data|² / |A|² + prior(x), on the device and in the precision of `data`.
+
+    Gradients flow to the data and to the prior's weights, through every iteration made.
+
+    Args:
+        operator: A, such as a `Projector`.
+        data: The measurements. Leading axes are a batch of independent problems.
+        prior: None is plain least squares.
+        ray_weights: Factors on the squared residuals, such as `Scan.ray_weights`. 0 masks a ray out.
+        nonnegative: Keep x ≥ 0. The default is True for a `Projector`, and otherwise False.
+        solver: "pdhg", or the paper's slower "pdfp".
+        iterations: The most to make.
+        stop: "residual" stops when x and the dual variables have all settled. "change" is the paper's
+            rule, which looks at x alone and can stop far from the minimiser.
+        tolerance: For that rule; by default 4e-3 and 5e-4. With 0, all `iterations` are made.
+        start: An image, or an earlier result with the same kinds of term.
+        callback: Gets the result so far at each check, every 5 iterations. True from it stops the run.
+        progress: Show a progress bar.
+
+    Raises:
+        InputError: An argument is wrong.
+        DivergenceError: The iterates grow without bound.
+
+    >>> import mrlr_torch as mrlr
+    >>> scan = mrlr.phantom.simulate(size=32, window=40)
+    >>> result = mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, mrlr.MRLR(0.1))
+    >>> result.image.shape, result.converged
+    (torch.Size([9, 32, 32]), True)
+    """
+    return solve(
+        Problem.pose(operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative),
+        solver=solver,
+        iterations=iterations,
+        stop=stop,
+        tolerance=tolerance,
+        start=start,
+        callback=callback,
+        progress=progress,
+    )

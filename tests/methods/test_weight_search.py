@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrlr_torch as mrlr
+from mrlr_torch.methods import journal
+from mrlr_torch.methods.weight_search import minimise
+from mrlr_torch.phantom import Phantom, simulate
+from tests.operators.exact import distance
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return simulate(Phantom(seed=21), size=32, views=120, step_deg=13, window=15, stride=10)
+
+
+@pytest.mark.parametrize("cut_beforehand", [False, True])
+def test_a_held_out_view_is_in_no_frame(scan, cut_beforehand):
+    kept, held = (replace(scan, view_index=None) if cut_beforehand else scan).hold_out()
+    kept, held = (set(scan.view_index[part.measured_views()].tolist()) for part in (kept, held))
+    assert not kept & held
+    assert kept | held == set(range(115))
+    assert len(held) == 115 // 7
+
+
+def test_mri_holds_out_whole_lines_but_not_the_centre():
+    lines = (torch.rand(6, 1, 20) < 0.4) | (torch.arange(20) == 10)
+    scan = mrlr.MRIScan(torch.ones(6, 2, 8, 20) + 0j, lines.expand(6, 8, 20), torch.ones(2, 8, 20) + 0j)
+    kept, held = (part.mask for part in scan.hold_out())
+    assert torch.equal(kept ^ held, lines) and held.any() and not held[..., 10].any()
+
+
+@given(st.floats(-3, 3), st.floats(-1.4, 1.4))
+def test_the_search_finds_the_bottom_of_a_bowl(a, b):
+    calls, bottom = [], torch.tensor([a, b])
+    found = minimise(lambda p: calls.append(p) or float((p - bottom).square().sum()), list(torch.eye(2)), 9)
+    torch.testing.assert_close(found, bottom, atol=1e-3, rtol=0)
+    assert len(calls) <= 9
+
+
+def test_the_chosen_weight_is_near_the_best_of_a_sweep(scan):
+    chosen = mrlr.run(replace(scan, reference=None))
+    sweep = [mrlr.run(scan, mrlr.Method(weight=chosen.method.weight * 2**k)).image for k in range(-2, 3)]
+    assert torch.equal(sweep[2], chosen.image)
+    assert distance(chosen.image, scan.reference) < 1.05 * min(distance(x, scan.reference) for x in sweep)
+
+
+def test_it_costs_at_most_ten_solves_and_keeps_given_weights(scan, monkeypatch, caplog):
+    calls, solve = [], journal.solve
+    monkeypatch.setattr(journal, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    with caplog.at_level("INFO"):
+        method = mrlr.run(scan, mrlr.Method(name="mrlr-tv", tv_weight=0.003, iterations=15)).method
+    assert 4 <= len(calls) <= 10
+    assert method.tv_weight == 0.003
+    assert f"--weight {method.weight:g} --time-weight {method.time_weight:g}" in caplog.text
+
+
+def test_the_weight_scales_with_the_data(scan):
+    plain, scaled = (
+        mrlr.run(replace(scan, sinogram=k * scan.sinogram), mrlr.Method(iterations=20)) for k in (1, 1e-4)
+    )
+    assert scaled.method.weight == pytest.approx(1e-4 * plain.method.weight, rel=0.02)
+
+
+def test_too_few_views_still_give_a_weight(scan, caplog):
+    assert mrlr.run(scan.regroup(torch.tensor([[0, 5, 9]]))).method.weight > 0
+    assert "too little data" in caplog.text
