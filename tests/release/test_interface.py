@@ -1,0 +1,69 @@
+"""Programs written for 0.1.0 keep working: `0.1.0/interface.json` lists what they may use."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from mrlr_torch import Method
+from tests.release import interface
+
+RELEASED = json.loads((Path(__file__).parent / "0.1.0" / "interface.json").read_text())
+
+
+def broken_calls(old, new):
+    """The parameters on which a call that fitted `old` could fail, or mean something else, with `new`."""
+    places = {name: place for place, (name, _, _) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if name not in places:
+            yield name
+            continue
+        _, new_kind, new_default = new[places[name]]
+        moved = kind != "KEYWORD_ONLY" and (place, kind) != (places[name], new_kind)
+        if moved or default not in (None, new_default):
+            yield name
+    known = {name for name, _, _ in old}
+    yield from (
+        name for name, kind, default in new if name not in known and not default and "VAR" not in kind
+    )
+
+
+@pytest.mark.parametrize(
+    ("changed", "broken"),
+    [
+        (lambda a, b=1, d=0, *, c=2: 0, []),
+        (lambda a, *, c=2: 0, ["b"]),
+        (lambda a, d=0, b=1, *, c=2: 0, ["b"]),
+        (lambda a, *, b=1, c=2: 0, ["b"]),
+        (lambda a, b=1, *, c=3: 0, ["c"]),
+        (lambda a, b=1, *, c=2, d: 0, ["d"]),
+    ],
+)
+def test_the_lock_notices_a_break(changed, broken):
+    old, new = map(interface.parameters, (lambda a, b=1, *, c=2: 0, changed))
+    assert list(broken_calls(old, new)) == broken
+
+
+@pytest.mark.parametrize("path", RELEASED["names"])
+def test_names_and_parameters(path):
+    today = interface.describe(interface.find(path))
+    for member, parameters in RELEASED["names"][path].items():
+        assert member in today
+        assert not list(broken_calls(parameters, today[member])), member
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_flags(command):
+    assert set(RELEASED["flags"][command]) <= set(interface.flags(command))
+
+
+def test_config_keys():
+    from mrlr_torch.jobs.options import OPTIONS
+
+    assert set(RELEASED["keys"]) <= set(OPTIONS)
+
+
+@pytest.mark.parametrize("key", RELEASED["choices"])
+def test_choices(key):
+    choices = RELEASED["choices"][key]
+    assert [getattr(Method(**{key: choice}), key) for choice in choices] == choices
