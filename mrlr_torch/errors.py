@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+from itertools import groupby
 from numbers import Integral, Real
 
 
@@ -41,6 +42,17 @@ def one_line(text: object) -> str:
     two lines \\x1b[2J
     """
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(str(text).split()))
+
+
+def listing(numbers: Iterable[int], most: int = 8) -> str:
+    """Rising numbers for a message, with runs as ranges.
+
+    >>> listing([3, 40, 41, 42, 50, 60], most=3)
+    '3, 40-42, 50, ...'
+    """
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    names = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+    return ", ".join(names[:most] + ["..."] * (len(names) > most))
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

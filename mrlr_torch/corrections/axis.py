@@ -1,7 +1,10 @@
 """Finding the rotation axis. Arrays are NumPy's."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import fftconvolve
 
@@ -10,6 +13,12 @@ from mrlr_torch.errors import InputError
 
 _WIDEST_GAP = np.deg2rad(25)  # that the views on either side are trusted to bridge
 _LEAST_OVERLAP = 0.05  # of the detector, between a view and the mirror image of its opposite
+_SECTORS = 6  # of directions, each of which gets a column of its own
+_ONE_SIDED = 0.8  # the mean resultant length of directions that span less than about 65°
+_NEAR = 0.1  # of the detector: how far from the common column that of a sector is looked for
+_LEVERAGE = 4  # how far a misfit of the sectors' columns to a sinusoid can move its mean
+_EDGES = [0, 1, 2, -3, -2, -1]  # columns
+_BLOCKS = 12  # of views, for the five numbers that describe a steadily moving centre of mass
 
 
 def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> float:
@@ -22,19 +31,114 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     Args:
         focus: For a fan beam, the distance from source to detector in bins. It needs a full turn.
     """
+    angles, views, directions = _prepare(sinogram, angles_rad, focus, (sinogram.shape[1] - 1) / 2)
+    if directions is None:
+        return _centre_of_mass_axis(views, angles, covered=2 * np.pi - _gaps(angles).max())
+    return _mirror_column(*_opposite_views(directions, views, angles))[0]
+
+
+class Estimate(NamedTuple):
+    """The axis faces `column`, give or take `uncertainty`.
+
+    Attributes:
+        doubt: The same, if it is not taken for granted that the sample kept still.
+        mismatch: What is left between opposite views, as a share of their variance.
+    """
+
+    column: float
+    uncertainty: float
+    doubt: float
+    mismatch: float
+
+
+def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> Estimate:
+    """`find_axis` for views in the order of their acquisition, and how far it can be trusted.
+
+    A misplaced axis shifts opposite views alike in every direction. Motion shifts them by its component
+    across the rays, and views that are too sparse by chance. So each sector of directions gets a column
+    of its own. Half a turn has only one pair, and there the centre of mass gives a second opinion.
+    """
+    column = find_axis(sinogram, angles_rad, focus)
+    angles, views, directions = _prepare(sinogram, angles_rad, focus, column)
+    if directions is None:
+        return Estimate(column, 0.0, _doubt_from_mass(sinogram, angles_rad, column), 0.0)
+    front, back = _opposite_views(directions, views, angles)
+    column, mismatch = _mirror_column(front, back)
+    if len(directions) < _SECTORS or np.abs(np.exp(2j * directions).mean()) > _ONE_SIDED:
+        ends = np.argsort(_gaps(angles))[-1] + np.array([0, 1 - len(angles)])
+        inner = _opposite_views(directions, np.delete(views, ends, 0), np.delete(angles, ends))
+        uncertainty = abs(_column_near(*inner, column) - column) / 2
+        return Estimate(
+            column, uncertainty, max(uncertainty, _doubt_from_mass(sinogram, angles_rad, column)), mismatch
+        )
+    sectors = np.array_split(np.arange(len(directions)), _SECTORS)
+    columns = np.array([_column_near(front[sector], back[sector], column) for sector in sectors])
+    scatter = float(np.sort(np.abs(columns - column))[-2])  # one direction may show nothing to match
+    if np.isfinite(columns).all():
+        middles = np.array([directions[sector].mean() for sector in sectors])
+        steady = np.stack([np.ones(_SECTORS), np.cos(middles), np.sin(middles)], 1)
+        factors = np.linalg.lstsq(steady, columns, rcond=None)[0]
+        if (left := _LEVERAGE * float(np.abs(steady @ factors - columns).max())) < scatter / 2:
+            return Estimate(float(factors[0]), left, scatter / 2, mismatch)  # the sample moved steadily
+    return Estimate(column, scatter, scatter, mismatch)
+
+
+def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float | None, axis: float) -> float:
+    """What is left between opposite rays, about the best column near `axis`, as a share of their variance."""
+    angles, views, directions = _prepare(sinogram, angles_rad, focus, axis)
+    if directions is None:
+        raise InputError("no views are opposite one another")
+    front, back = _opposite_views(directions, views, angles)
+    column, bins = _mirror_column(front, back, axis)[0], np.arange(front.shape[1])
+    both = np.abs(bins - column) <= min(column, bins[-1] - column)
+    mirrored = CubicSpline(bins, back, axis=1)(2 * column - bins[both])
+    return float(np.var(front[:, both] - mirrored) / (2 * np.var(front[:, both]))) + 1e-12
+
+
+def _prepare(
+    sinogram: NDArray, angles_rad: NDArray, focus: float | None, axis: float
+) -> tuple[NDArray, NDArray, NDArray | None]:
+    """Distinct angles, a parallel view at each, and the directions that are seen from both sides, if any."""
     angles, views = _around_the_circle(sinogram, angles_rad)
-    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
     if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
         raise InputError("there is too little in the scan to find the axis from")
     if focus is not None:
-        if gaps.max() > max(_WIDEST_GAP, 1.5 * np.median(gaps)):
+        if _gaps(angles).max() > max(_WIDEST_GAP, 1.5 * np.median(_gaps(angles))):
             raise InputError("the axis of a fan or cone beam can only be found from a full turn")
-        views = _rebin_fan(views, angles, focus)
+        views = _rebin_fan(views, angles, focus, axis)
     directions, reach = _opposed_directions(angles)
-    if 2 * reach > _WIDEST_GAP:
-        return _centre_of_mass_axis(views, angles, covered=2 * np.pi - gaps.max())
-    front, back = (_views_at(directions + turn, views, angles) for turn in (0, np.pi))
-    return _mirror_column(front, back)
+    return angles, views, None if 2 * reach > _WIDEST_GAP else directions
+
+
+def _gaps(angles: NDArray) -> NDArray:
+    return np.diff(angles, append=angles[0] + 2 * np.pi)
+
+
+def _opposite_views(directions: NDArray, views: NDArray, angles: NDArray) -> tuple[NDArray, NDArray]:
+    return _views_at(directions, views, angles), _views_at(directions + np.pi, views, angles)
+
+
+def _column_near(front: NDArray, back: NDArray, column: float) -> float:
+    """Infinite if nothing matches there."""
+    try:
+        return _mirror_column(front, back, column)[0]
+    except InputError:
+        return np.inf
+
+
+def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> float:
+    """How far from `column` the centre of mass could put the axis, if the sample moved steadily."""
+    if _is_truncated(sinogram) or len(angles) < 2 * _BLOCKS:
+        return np.inf
+    times = np.linspace(-1, 1, len(angles))
+    waves = np.stack([np.cos(angles), np.sin(angles)], 1)
+    table = np.column_stack([np.ones_like(times), waves, waves * times[:, None], _centres(sinogram)])
+    # Errors in neighbouring views are alike, so they count in blocks.
+    table = np.stack([table[block].mean(0) for block in np.array_split(np.argsort(angles), _BLOCKS)])
+    inverse = np.linalg.pinv(table[:, :-1])
+    factors = inverse @ table[:, -1]
+    scatter = np.linalg.norm(table[:, :-1] @ factors - table[:, -1]) / (_BLOCKS - len(factors)) ** 0.5
+    return float(abs(factors[0] - column) + 2 * scatter * np.linalg.norm(inverse[0]))
 
 
 def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray, NDArray]:
@@ -46,9 +150,9 @@ def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray,
     return distinct * (2 * np.pi / ticks), views / np.bincount(group)[:, None]
 
 
-def _rebin_fan(views: NDArray, angles: NDArray, focus: float) -> NDArray:
+def _rebin_fan(views: NDArray, angles: NDArray, focus: float, axis: float) -> NDArray:
     """Shift each column in angle, so that the rays of a view are parallel."""
-    slants = np.arctan((np.arange(views.shape[1]) - (views.shape[1] - 1) / 2) / focus)
+    slants = np.arctan((np.arange(views.shape[1]) - axis) / focus)
     columns = zip(slants, views.T, strict=True)
     return np.stack(
         [np.interp(angles + slant, angles, column, period=2 * np.pi) for slant, column in columns], 1
@@ -78,8 +182,8 @@ def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
     return gaussian_filter1d(np.array(fitted), max(1, views.shape[1] / 400), axis=1, mode="nearest")
 
 
-def _mirror_column(front: NDArray, back: NDArray) -> float:
-    """The column c for which `front[:, j]` best matches `back[:, 2c - j]`, relative to their variance."""
+def _mirror_column(front: NDArray, back: NDArray, near: float | None = None) -> tuple[float, float]:
+    """The column c at which `front[:, j]` best matches `back[:, 2c - j]`, and the relative mismatch."""
     bins = front.shape[1]
 
     def overlap_sum(values: NDArray) -> NDArray:  # for every 2c, over the columns j that have a partner
@@ -91,20 +195,30 @@ def _mirror_column(front: NDArray, back: NDArray) -> float:
     variance = squares - (overlap_sum(front + back) ** 2).sum(0) / (2 * count)
     doubt = 1e-3 * variance.max()  # air matches air, which proves nothing
     cost = np.where(count >= max(4, _LEAST_OVERLAP * bins), (mismatch + doubt) / (variance + doubt), np.inf)
+    if near is not None:
+        cost[np.abs(np.arange(len(cost)) / 2 - near) > _NEAR * bins] = np.inf
     best = int(cost.argmin())
     if cost[best] > 0.8:
         raise InputError("the axis was not found, as no column makes opposite views match")
     before, at, after = (mismatch / count)[best - 1 : best + 2]
-    return float(best + np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-30)), -1, 1)) / 2
+    between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-30)), -1, 1)
+    return float(best + between) / 2, float(cost[best])
 
 
 def _centre_of_mass_axis(views: NDArray, angles: NDArray, covered: float) -> float:
     """In parallel views of a whole object, the centre of mass follows a sinusoid about the axis."""
-    edges = views[:, [0, 1, 2, -3, -2, -1]]
-    mass = views - edges.mean()
-    truncated = edges.mean(0).max() - air_level(views) > 0.03 * mass.max()
-    if covered < np.pi / 2 or truncated:
+    if covered < np.pi / 2 or _is_truncated(views):
         raise InputError(f"the axis cannot be found from only {np.rad2deg(covered):.0f}° of this object")
-    centres = mass @ np.arange(views.shape[1]) / mass.sum(1)
     sinusoid = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
-    return float(np.linalg.lstsq(sinusoid, centres, rcond=None)[0][0])
+    return float(np.linalg.lstsq(sinusoid, _centres(views), rcond=None)[0][0])
+
+
+def _is_truncated(views: NDArray) -> bool:
+    edges = views[:, _EDGES]
+    return bool(edges.mean(0).max() - air_level(views) > 0.03 * (views.max() - edges.mean()))
+
+
+def _centres(views: NDArray) -> NDArray:
+    """Of mass."""
+    mass = views - views[:, _EDGES].mean()
+    return mass @ np.arange(views.shape[1]) / mass.sum(1)

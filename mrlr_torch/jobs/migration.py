@@ -18,6 +18,7 @@ _LEFT_ALONE = {
     "stop": "residual",
     "tolerance": None,
 }
+_UNCORRECTED = {"corrections": "none"}
 
 
 def upgrade(old: Fingerprint, scan: BaseScan) -> Fingerprint:
@@ -36,4 +37,5 @@ def upgrade(old: Fingerprint, scan: BaseScan) -> Fingerprint:
         "tolerance": 4e-3 if old["stop"] == "residual" else 5e-4,
     }
     defaults = {key: came_to[key] for key, value in _LEFT_ALONE.items() if old[key] == value}
-    return {key: value for key, value in old.items() if key != "version"} | {"defaults": defaults}
+    settings = {key: value for key, value in old.items() if key != "version"}
+    return settings | _UNCORRECTED | {"defaults": defaults | _UNCORRECTED}

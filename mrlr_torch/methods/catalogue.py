@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import mrlr_torch as mrlr
+from mrlr_torch.corrections.choice import allowed
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,8 +22,11 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-DEFAULT_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr"}
+DEFAULT_METHODS = {"X-ray": "mrlr-tv", "MRI": "mrlr-llr"}
 """What the method `auto` stands for, by the scan's modality."""
+
+WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr"}
+"""The same, if a weight is given. A number means something for one method only, so these never change."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def method(
     Args:
         weights: Those that it has, each with the value at which the search begins, in units of the
             noise that its norm has to remove. `weight` belongs to the prior's first term. A method
-            without weights is direct: its function maps a scan to the image.
+            without weights is direct: its function maps a scan and the settings to the image.
         small_patches: Default to small patches and one wavelet level.
         levels: The default number of wavelet levels, if it is not the usual one.
         modalities: The kinds of scan that it takes.
@@ -137,9 +141,9 @@ def motion(m: Method, align: Operator) -> Prior:
 
 
 @method(weights={}, modalities=["X-ray"])
-def fbp(scan: Scan) -> Tensor:
+def fbp(scan: Scan, m: Method) -> Tensor:
     """Filtered back-projection of each frame."""
-    return mrlr.fbp(scan.geometry, scan.sinogram)
+    return mrlr.fbp(scan.geometry, scan.sinogram, pad="truncation" in allowed(m.corrections))
 
 
 def _tv_in_time(m: Method) -> Prior:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS
+from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS, WEIGHTED_METHODS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.priors.named import SPAN
 from mrlr_torch.scan import BaseScan
@@ -20,7 +20,8 @@ ALIASED_SHIFTS = 4
 
 def with_defaults(method: Method, scan: BaseScan) -> Method:
     """Fill in all but the weights."""
-    name = DEFAULT_METHODS[scan.modality] if method.name == "auto" else method.name
+    usual = DEFAULT_METHODS if method.weight == "auto" else WEIGHTED_METHODS
+    name = usual[scan.modality] if method.name == "auto" else method.name
     entry, aliased = CATALOGUE[name], scan.modality == "MRI"
     small = entry.small_patches or aliased
     return replace(

@@ -1,10 +1,13 @@
 """A whole reconstruction in memory: from a scan and a method's settings to images."""
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import torch
 
+from mrlr_torch.corrections.choice import CORRECTIONS, allowed
+from mrlr_torch.corrections.correct import correct
 from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
 from mrlr_torch.methods.defaults import in_own_units, with_defaults
 from mrlr_torch.methods.journal import Journal
@@ -23,14 +26,25 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
     check(scan, method)
     method = in_own_units(with_defaults(method, scan), scan)
     entry, align, motion = CATALOGUE[method.name], None, None
+    corrected = correct(scan, allowed(method.corrections), method.backend, margin=entry.iterative)
+    made = [name for name in CORRECTIONS if name in dict(corrected.scan.notes)]
+    scan, method = corrected.scan, replace(method, corrections=",".join(made) or "none")
     if not entry.iterative:
-        return Outcome(entry.function(scan), method)
+        return Outcome(entry.function(scan, method), method, scan=scan if scan.notes else None)
+
     if entry.follows_motion:
         scan, align, motion = compensate(cast(Scan, scan), journal, progress)
-
     build = partial(build_prior, align=align)
-    method = with_weights(scan, method, build, journal, progress)
+    method = with_weights(scan, method, build, corrected.start, journal, progress)
     problem = pose(scan, method).with_prior(build(method))
     options = {"solver": method.solver, "stop": method.stop, "tolerance": method.tolerance}
-    result = journal.solve("final", problem, method.iterations, progress=progress and method.name, **options)
-    return Outcome(result.image, method, result.converged, result.history, motion)
+    label = progress and method.name
+    result = journal.solve("final", problem, method.iterations, corrected.start, progress=label, **options)
+    return Outcome(
+        corrected.crop(result.image),
+        method,
+        result.converged,
+        result.history,
+        None if motion is None else corrected.crop(motion),
+        corrected.explained_by_crop(result.image, method.backend) if scan.notes else None,
+    )

@@ -1,22 +1,40 @@
 """Filtered back-projection, the baseline."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from mrlr_torch.corrections.coarse import ray_distances
+from mrlr_torch.corrections.cylinder import LARGEST, sample_radius
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.operators.base import require_trailing
 
+TRUNCATED = 0.05
+"""A detector's edge is inside the sample if its mean is above this share of the largest column mean."""
 
-def fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
+OFF_CENTRE = 0.1
+"""Of the detector: with the axis further than this from the middle, one side sees what the other cannot."""
+
+WEDGE = 8
+"""A gap between views of this many usual ones is a missing wedge."""
+
+
+def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
     """Reconstruct each frame from its own views with the ramp filter; FDK for a cone beam.
 
-    Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced.
-    There are no Parker weights: a fan or cone is accurate over whole turns only.
+    Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced. Rays that
+    are measured twice share their weight smoothly: in the short scan of a fan or cone (Parker's case),
+    and in a full turn with the axis off the detector's centre.
+
+    Args:
+        pad: Where the sample is wider than the detector, continue the views as a cylinder's would go on.
+            Without this, the image is linear in the sinogram.
     """
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
     g, like = geometry, at_least_single(sinogram)
@@ -30,26 +48,84 @@ def fbp(geometry: Geometry, sinogram: Tensor) -> Tensor:
     height, plane = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
     pitch = g.detector_pixel / g.magnification
     foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
-    across = centred(g.bins, pitch, foot) * closeness
+    margin = _margin(g, pad)
+    across = centred(g.bins + 2 * margin, pitch, foot) * closeness
     up = centred(rows, pitch, plane)[:, None] * closeness
-    views = _ramp(views * (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()) / pitch
+    slant = (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()
+    distances = ray_distances(replace(g, bins=g.bins + 2 * margin))
+    tails = _tails(views, torch.from_numpy(distances).to(like), margin) * pad
 
     depth, tall, wide = (1, *g.image_shape)[-3:]
     x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]
     z = centred(depth, g.pixel_size)[:, None, None] - height
     frames = []
     for t, angles in enumerate(g.angles_rad):
+        ends = views[:, t, ..., :1] * tails[..., :margin], views[:, t, ..., -1:] * tails[..., -margin:]
+        shares, redundancy = _weights(g, angles, distances, margin)
+        padded = torch.cat([ends[0], views[:, t], ends[1]], -1)
+        filtered = _ramp(padded * slant * torch.from_numpy(redundancy).to(like)[:, None]) / pitch
         frame = like.new_zeros(len(views), depth * tall, wide)
-        for view, angle, share in zip(views[:, t].unbind(1), angles, _shares(angles), strict=True):
+        for view, angle, share in zip(filtered.unbind(1), angles, shares, strict=True):
             cos, sin = math.cos(angle), math.sin(angle)
             zoom = 1 / (1 + (y * cos - x * sin) * closeness)
             column = (x * cos + y * sin - beside) * zoom / pitch + foot
             row = z * zoom / pitch + plane
-            grid = torch.stack([column.expand_as(row) * 2 / g.bins, row * 2 / rows], -1).view(1, -1, wide, 2)
+            grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1).view(
+                1, -1, wide, 2
+            )
             smear = grid_sample(view[None], grid, align_corners=False)[0]
             frame = frame + smear * (share * zoom**2).repeat(depth, 1)
         frames.append(frame)
     return torch.stack(frames, 1).view(*batch, *g.sequence_shape)
+
+
+def _margin(g: Geometry, pad: bool) -> int:
+    """Bins to add on each side, for the filtered views to reach the image's corners, and for the tails."""
+    corner = g.pixel_size * math.hypot(*g.image_shape[-2:]) / 2
+    if isinstance(g, DivergentBeam):
+        corner *= g.magnification / math.sqrt(1 - min(corner / g.source_origin, 0.9) ** 2)
+    reach = max(corner / g.detector_pixel, pad * LARGEST * g.bins / 2)
+    return max(1, math.ceil(reach + 2 * abs(g.axis_offset_bins) - g.bins / 2))
+
+
+def _tails(views: Tensor, distances: Tensor, margin: int) -> Tensor:
+    """`(batch, 1, rows, padded bins)`: factors on the edge columns that continue them. 0 if they see air."""
+    profile, measured = views.mean((1, 2)), distances[margin:-margin]
+    radius = sample_radius(profile, measured)[..., None]
+    left = torch.arange(len(distances), device=views.device) < len(distances) // 2
+    edge = torch.where(left, measured[0], measured[-1])
+    inside = torch.where(left, profile[..., :1], profile[..., -1:]) > TRUNCATED * profile.amax((-2, -1), True)
+    tiny = torch.finfo(views.dtype).eps
+    squares = (radius**2 - distances**2) / (radius**2 - edge**2).clamp_min(tiny)
+    return (squares.clamp(tiny, 1).sqrt() * (inside & (squares > 0)))[:, None]
+
+
+def _weights(g: Geometry, angles: NDArray, distances: NDArray, margin: int) -> tuple[NDArray, NDArray]:
+    """The angle that each view stands for, and `(views or 1, padded bins)` factors for rays measured twice.
+
+    A ray's factor is its part of the confidence in both measurements, which fades where the scan ends.
+    """
+    turns = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
+    usual = (2 * np.pi - gaps.max()) / max(np.count_nonzero(gaps > 1e-6) - 1, 1)
+    first, arc = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2, 2 * np.pi - gaps.max() + usual
+    whole_turn = gaps.max() < min(WEDGE * usual, np.pi / 2)
+    if whole_turn and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
+        overlap = max(min(-distances[margin], distances[-margin - 1]), g.detector_pixel / g.magnification)
+        towards_wide_side = -np.sign(g.axis_offset_bins) * distances / overlap
+        return 2 * _shares(angles / 2), (1 + np.sin(np.pi / 2 * towards_wide_side.clip(-1, 1)))[None] / 2
+    if whole_turn or arc <= np.pi or not isinstance(g, DivergentBeam) or gaps.max() < 2 * usual:
+        return _shares(angles), np.ones((1, len(distances)))
+
+    def confidence(angle: NDArray) -> NDArray:
+        along = (angle - first) % (2 * np.pi)
+        return (
+            np.sin(np.pi / 2 * (np.minimum(along, arc - along) / ((arc - np.pi) / 2 + usual)).clip(0, 1)) ** 2
+        )
+
+    slants = np.arcsin((distances / g.source_origin).clip(-1, 1))
+    own, other = confidence(angles[:, None]), confidence(angles[:, None] + np.pi - 2 * slants)
+    return arc / np.pi * _shares(angles / 2), own / (own + other + 1e-12)
 
 
 def _ramp(lines: Tensor) -> Tensor:
@@ -61,13 +137,13 @@ def _ramp(lines: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(lines, size) * torch.fft.rfft(kernel), size)[..., : lines.shape[-1]]
 
 
-def _shares(angles: np.ndarray) -> np.ndarray:
+def _shares(angles: NDArray) -> NDArray:
     """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap."""
     directions, which, repeats = np.unique(
         np.round(angles / np.pi, 6) % 1, return_inverse=True, return_counts=True
     )
     gaps = np.diff(directions, append=directions[0] + 1)
     usual = (1 - gaps.max()) / max(len(gaps) - 1, 1) or 1
-    gaps = np.where(gaps > 8 * usual, usual, gaps)
+    gaps = np.where(gaps > WEDGE * usual, usual, gaps)
     shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
     return np.pi * shares / shares.sum()

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.scan import BaseScan
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Outcome:
         method: With every choice filled in. Running it gives the same image without the search.
         motion: From the method "motion", `(T, 2, H, W)`: the point whose mean position is pixel p lies at
             p + motion[t] in frame t, in pixels along rows and columns. `operators.Warp` takes it.
+        scan: What the image explains, if corrections made that differ from the scan that was given.
     """
 
     image: Tensor
@@ -25,6 +27,12 @@ class Outcome:
     converged: bool = True
     history: dict[str, list[float]] = field(default_factory=dict)
     motion: Tensor | None = None
+    scan: BaseScan | None = None
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """What each correction did, by its name, and under "warning" why the image is in doubt, if it is."""
+        return dict(self.scan.notes) if self.scan else {}
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings that gave this image, by config key, after any `others`."""

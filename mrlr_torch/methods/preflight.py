@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.corrections.truncation import growth
 from mrlr_torch.errors import InputError
 from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
 from mrlr_torch.methods.defaults import with_defaults
@@ -71,6 +73,8 @@ def footprint(scan: BaseScan, method: Method) -> Footprint:
     states = 3 if method.weight == "auto" else 2  # the old and the new one, and where a trial began
     displacement = 2 * ndim * CATALOGUE[method.name].follows_motion  # as a field and as a sampling grid
     copies = states * state + TEMPORARIES * max([unknowns, *duals]) + displacement + OUTPUTS
+    if terms and "truncation" in allowed(method.corrections):
+        copies *= growth(scan)
     return Footprint(copies * scan.data.element_size(), DATA_COPIES * scan.data[0].nbytes)
 
 

@@ -12,9 +12,9 @@ from mrlr_torch.scan import BaseScan
 log = logging.getLogger(__name__)
 
 
-def predict(scan: BaseScan, outcome: Outcome) -> Tensor:
-    """The data that a reconstruction explains."""
-    return scan.operator(outcome.method.backend)(outcome.image)
+def predict(scan: BaseScan, outcome: Outcome) -> tuple[BaseScan, Tensor]:
+    """The scan as it was corrected, and the data that the reconstruction predicts for it."""
+    return outcome.scan or scan, scan.operator(outcome.method.backend)(outcome.image)
 
 
 def score(scan: BaseScan, outcome: Outcome) -> dict[str, str]:
@@ -27,8 +27,9 @@ def score(scan: BaseScan, outcome: Outcome) -> dict[str, str]:
         if min(image.shape[-2:]) >= 11:  # SSIM's window
             scores["SSIM"] = f"{_mean_ssim(image, reference):.3f}"
             scores["HaarPSI"] = f"{metrics.haarpsi(image, reference).mean():.3f}"
+    corrected, predicted = predict(scan, outcome)
     return scores | {
-        "residual": f"{scan.residual(predict(scan, outcome)):.4f}",
+        "residual": f"{corrected.residual(predicted):.4f}",
         "iterations": f"{outcome.history.get('iteration', [0])[-1]:.0f}",
         "converged": "yes" if outcome.converged else "no",
     }

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.methods.catalogue import CATALOGUE
 
@@ -40,7 +41,9 @@ class Method:
     (8, 4)
     """
 
-    name: str = _setting("auto", "the method; auto is mrlr for X-ray scans and mrlr-llr for MRI")
+    name: str = _setting(
+        "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr for MRI"
+    )
     weight: Any = _setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
     tv_weight: float | None = _setting(None, "on spatial TV")
     time_weight: float | None = _setting(None, "on differences in time")
@@ -60,10 +63,12 @@ class Method:
     stop: str = _setting("residual", "the stopping rule")
     tolerance: float | None = _setting(None, "of the stopping rule")
     backend: str = _setting("auto", "the projector")
+    corrections: str = _setting("auto", choice.HELP)
 
     def __post_init__(self) -> None:
         for key, allowed in choices().items():
             require_choice("method" if key == "name" else key, getattr(self, key), allowed)
+        choice.allowed(self.corrections)
         if isinstance(self.weight, str):
             if self.weight != "auto":
                 raise InputError(f"the weight must be a number or 'auto', not {self.weight!r}")

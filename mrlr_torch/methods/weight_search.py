@@ -41,14 +41,19 @@ NOISE_FLOOR = 2e-3
 
 
 def with_weights(
-    scan: BaseScan, method: Method, build: Callable[[Method], Prior], journal: Journal, progress: bool
+    scan: BaseScan,
+    method: Method,
+    build: Callable[[Method], Prior],
+    start: Tensor | None,
+    journal: Journal,
+    progress: bool,
 ) -> Method:
     """Fill in the open weights: by a search, or in proportion to a main weight that is given."""
     usual = proportions(method, scan.sequence_shape)
     open_weights = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
     weights: dict[str, Any]
     if method.weight == "auto":
-        weights = choose_weights(scan, method, open_weights, build, journal, progress)
+        weights = choose_weights(scan, method, open_weights, build, start, journal, progress)
         log.info("chose %s", " ".join(f"--{key.replace('_', '-')} {w:g}" for key, w in weights.items()))
     else:
         level = float(torch.tensor(method.weight, dtype=torch.float64).mean()) / usual["weight"]
@@ -76,6 +81,7 @@ def choose_weights(
     method: Method,
     proportions: dict[str, float],
     build: Callable[[Method], Prior],
+    start: Tensor | None,
     journal: Journal,
     progress: bool,
 ) -> dict[str, float]:
@@ -87,7 +93,8 @@ def choose_weights(
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return {key: level * unit for key, unit in proportions.items()}
     held, operator = parts[1], parts[1].operator(method.backend)
-    trials, last = 0, None
+    trials = 0
+    last: Any = start
 
     def weights(powers: Tensor, caution: float = 1.0) -> dict[str, float]:
         chosen = {}

@@ -72,10 +72,19 @@ def write_page(
         convergence=_convergence(outcome.history),
         residual=_residual(scan, outcome),
         scan=_table(scan.facts()),
+        notes=_notes(outcome.notes),
         settings=_table(outcome.record(settings).items()),
     )
     with atomic_write(path, overwrite) as draft:
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _notes(notes: Mapping[str, str]) -> str:
+    items = (
+        f'<li class="{escape(name)}"><strong>{escape(name)}</strong>: {escape(note)}</li>'
+        for name, note in notes.items()
+    )
+    return f"<ul>{''.join(items)}</ul>" if notes else "<p>Nothing was corrected.</p>"
 
 
 def _frames(scan: BaseScan, image: torch.Tensor, greys: Greys) -> str:
@@ -101,7 +110,7 @@ def _convergence(history: Mapping[str, Sequence[float]]) -> str:
 
 
 def _residual(scan: BaseScan, outcome: Outcome) -> str:
-    predicted = predict(scan, outcome)
+    scan, predicted = predict(scan, outcome)
     misfit = scan.weigh(predicted - scan.data)
     curves = {"data": scan.residual(predicted, by_frame=True).tolist()}
     if (reference := scan.fitting_reference()) is not None:

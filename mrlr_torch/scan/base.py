@@ -23,6 +23,7 @@ class BaseScan(ABC):
 
     modality: ClassVar[str]
     resizable: ClassVar[bool]
+    notes: tuple[tuple[str, str], ...] = ()
 
     if TYPE_CHECKING:  # fields of the subclasses, which order them as they like
         ray_weights: Tensor | None

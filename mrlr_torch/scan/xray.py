@@ -34,6 +34,7 @@ class Scan(BaseScan):
         reference: A ground truth, for scoring only.
         unit: The unit of the geometry's lengths. Images are attenuation per that unit.
         metadata: Text from the file, for people to read.
+        notes: What has been corrected in it: the name of each correction, and what it did.
     """
 
     modality: ClassVar[str] = "X-ray"
@@ -46,6 +47,7 @@ class Scan(BaseScan):
     reference: Tensor | None = None
     unit: str = "pixel"
     metadata: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         shape = self.geometry.sinogram_shape
@@ -93,6 +95,14 @@ class Scan(BaseScan):
             return torch.ones(self.geometry.angles_rad.shape, dtype=torch.bool)
         return self.ray_weights.flatten(2).any(-1).cpu()
 
+    def distinct_views(self) -> Tensor:
+        """Where each measured view first stands among the flattened `(T, views)`, in order of acquisition."""
+        return self._first_places(self.measured_views())
+
+    def _first_places(self, chosen: Tensor) -> Tensor:
+        places = chosen.flatten().nonzero()[:, 0]
+        return places[np.unique(self.acquisition_order().flatten()[places].numpy(), return_index=True)[1]]
+
     def windows(self, size: int, stride: int | None = None) -> "Scan":
         """Cut the scan into frames: frame t holds views `t * stride` to `t * stride + size - 1`.
 
@@ -101,11 +111,10 @@ class Scan(BaseScan):
         size = require_count("the window", size)
         stride = size if stride is None else require_count("the stride", stride)
         exists = self.measured_views() | (self.geometry.frames == 1)  # padding is no view; a dead view is
-        places = exists.flatten().nonzero()[:, 0]
-        _, first = np.unique(self.acquisition_order().flatten()[places].numpy(), return_index=True)
+        first = self._first_places(exists)
         if size > len(first):
             raise InputError(f"a window of {size} views is longer than the scan, which has {len(first)}")
-        picks = places[first].unfold(0, size, stride)
+        picks = first.unfold(0, size, stride)
         if unused := len(first) - len(picks.unique()):
             log.warning(
                 "%d of the %d views are left over by windows of %d with stride %d, and are not used",

@@ -1,0 +1,110 @@
+"""Small, quick reconstructions, which the corrections use as a model of the whole sample."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.scan import Scan
+
+CLEARANCE = 0.98
+"""A grid's corners stay within this share of the source's distance."""
+
+
+def ray_distances(g: Geometry) -> np.ndarray:
+    """How far each column's ray passes from the axis, with the sign of its side."""
+    across = (np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins) * g.detector_pixel
+    if not isinstance(g, DivergentBeam):
+        return across
+    length, aim = g.source_origin + g.origin_detector, across - g.source_offset
+    return (g.source_offset * length + aim * g.source_origin) / np.hypot(length, aim)
+
+
+def ray_heights(g: Geometry, radius: float) -> np.ndarray:
+    """`(2, rows)`: the height of each row's rays where they enter and leave a cylinder about the axis."""
+    rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2) * g.detector_pixel
+    if not isinstance(g, ConeBeam):
+        return np.stack([rows, rows])
+    slopes = (rows - g.plane_offset_rows * g.detector_pixel) / (g.source_origin + g.origin_detector)
+    return g.source_height + slopes * (g.source_origin + np.array([[-radius], [radius]]))
+
+
+def widest(g: Geometry) -> float:
+    """Half the side of the largest square grid that the source stays outside of."""
+    return CLEARANCE * g.source_origin / 2**0.5 if isinstance(g, DivergentBeam) else math.inf
+
+
+def reach_in_height(g: Geometry, radius: float) -> float:
+    """How far above or below the volume's centre the rays get within this radius."""
+    return float(np.abs(ray_heights(g, radius)).max()) + g.detector_pixel / g.magnification / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Coarse:
+    """A scan with its detector binned by `factor`, on a grid of its own."""
+
+    scan: Scan
+    factor: int
+
+    @staticmethod
+    def of(scan: Scan, radius: float, side: int, fineness: float = 1.0) -> "Coarse":
+        """About `side` bins across a grid that holds this radius, each `fineness` pixels wide."""
+        g, radius = scan.geometry, min(radius, widest(scan.geometry))
+        pitch = g.detector_pixel / g.magnification
+        factor = max(1, round(2 * radius / side / pitch))
+        blocks = (factor if g.rows else 1, factor)
+        extra = [-n % block for n, block in zip((g.rows or 1, g.bins), blocks, strict=True)]
+
+        def binned(values: Tensor) -> Tensor:
+            planes = pad(values.reshape(-1, 1, g.rows or 1, g.bins), (0, extra[1], 0, extra[0]), "replicate")
+            return avg_pool2d(planes, blocks).view(
+                g.frames, g.views, *[-1] * (g.rows is not None), (g.bins + extra[1]) // factor
+            )
+
+        count = math.ceil(2 * radius / (factor * pitch) * fineness)
+        pixel = 2 * radius / count
+        changes: dict = {
+            "bins": (g.bins + extra[1]) // factor,
+            "detector_pixel": factor * g.detector_pixel,
+            "axis_offset_bins": (g.axis_offset_bins - extra[1] / 2) / factor,
+            "pixel_size": pixel,
+            "image_shape": (count, count),
+        }
+        if g.rows is not None:
+            rows = (g.rows + extra[0]) // factor
+            height = reach_in_height(g, radius) + extra[0] * pitch * (1 if isinstance(g, ConeBeam) else 0.5)
+            changes |= {"rows": rows, "image_shape": (math.ceil(2 * height / pixel - 1e-6), count, count)}
+        if isinstance(g, ConeBeam):
+            changes["plane_offset_rows"] = (g.plane_offset_rows - extra[0] / 2) / factor
+        weights = None if scan.ray_weights is None else binned(scan.ray_weights)
+        return Coarse(Scan(binned(scan.sinogram), replace(g, **changes), weights, scan.view_index), factor)
+
+    def unbinned(self, sinogram: Tensor, g: Geometry) -> Tensor:
+        """One of its sinograms, interpolated to the detector that it was binned from."""
+        planes = sinogram.reshape(-1, 1, self.scan.geometry.rows or 1, self.scan.geometry.bins)
+        planes = interpolate(planes, scale_factor=(self.factor if g.rows else 1, self.factor), mode="bicubic")
+        return planes[..., : g.rows or 1, : g.bins].reshape(g.sinogram_shape)
+
+
+def pooled(scan: Scan, most: int) -> Scan:
+    """One frame with up to `most` of the distinct measured views, spread over their angles."""
+    places = scan.distinct_views()
+    places = places[np.argsort(scan.geometry.angles_rad.ravel()[places.numpy()] % (2 * np.pi), kind="stable")]
+    return scan.regroup(places[_evenly(len(places), most)][None])
+
+
+def thinned(scan: Scan, most_views: int, most_frames: int | None = None) -> Scan:
+    """The scan with fewer views in each frame, and perhaps fewer frames."""
+    g = scan.geometry
+    order = torch.from_numpy(np.argsort(g.angles_rad % (2 * np.pi), kind="stable"))
+    places = order[:, _evenly(g.views, most_views)] + g.views * torch.arange(g.frames)[:, None]
+    measured = places[scan.measured_views().any(1)] if most_frames else places
+    return scan.regroup(measured[_evenly(len(measured), most_frames or g.frames)])
+
+
+def _evenly(count: int, most: int) -> Tensor:
+    return ((torch.arange(min(count, most)) + 0.5) * count / min(count, most)).long()

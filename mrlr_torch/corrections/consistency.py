@@ -1,0 +1,108 @@
+"""Whether any image at all could explain the data. If none can, the geometry is wrong, or worse.
+
+A coarse reconstruction with hardly any prior answers that before the long work begins, for every method.
+"""
+
+import logging
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+
+from mrlr_torch.corrections.axis import mismatch_of_opposites
+from mrlr_torch.corrections.coarse import Coarse, pooled, ray_distances, thinned
+from mrlr_torch.corrections.truncation import Extent
+from mrlr_torch.corrections.views import Views
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam
+from mrlr_torch.scan import Scan
+from mrlr_torch.solvers import reconstruct
+
+log = logging.getLogger(__name__)
+
+SIDE, VIEWS = {2: 28, 3: 16}, {2: 90, 3: 36}
+"""Bins across the field of view and views a frame, for images and for volumes."""
+
+FINENESS = 1.5
+"""Pixels a bin. Pixels as wide as bins would leave a misfit of their own."""
+
+FRAMES, ITERATIONS, FEWEST_BINS = 3, 40, 16
+
+SUSPECT = 0.06
+"""Of the data. Beam hardening, scatter and some motion within a frame leave less than this."""
+
+NOISE_MARGIN = 2.0
+
+BETTER = 0.7
+"""The other sense of rotation is taken to be the true one if it leaves under this share of the misfit."""
+
+
+def warn_of_misfit(scan: Scan, views: Views, extent: Extent | None, backend: str) -> str | None:
+    """Warn if the model cannot fit the scan, and return the warning."""
+    if scan.geometry.bins < FEWEST_BINS or not scan.sinogram.any():
+        return None
+    if warning := _wrong_sense(scan, views, extent, backend) or _no_fit(scan, extent, backend):
+        log.warning("%s", warning)
+    return warning
+
+
+def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
+    g = scan.geometry
+    misfit, noise = _misfit(thinned(scan, VIEWS[len(g.image_shape)], FRAMES), extent, backend)
+    log.debug("a coarse image leaves %.4f of the data, whose noise is %.4f", misfit, noise)
+    if not misfit > max(SUSPECT, NOISE_MARGIN * noise):
+        return None
+    causes = ["wrong angles", "a misplaced rotation axis (--axis)"]
+    causes += ["wrong distances"] * isinstance(g, DivergentBeam)
+    causes += ["a tilted axis or detector", "a helical scan"] * (g.rows is not None)
+    return (
+        f"no image fits the data: the residual is {misfit:.0%} where noise explains {noise:.1%}, so the "
+        f"result is likely wrong. Check for {', '.join(causes)}, or motion within a frame (see --window)"
+    )
+
+
+def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) -> str | None:
+    """Only the slant of a fan's rays tells the sense of rotation. In a parallel beam it mirrors the image."""
+    g = scan.geometry
+    if not isinstance(g, DivergentBeam):
+        return None
+    plane = (views.values.shape[1] - 1) / 2 + (g.plane_offset_rows if isinstance(g, ConeBeam) else 0)
+    rows = np.argsort(np.abs(np.arange(views.values.shape[1]) - plane))[:4]
+    lines, angles = views.values[:, rows][views.seen].mean(1), views.angles[views.seen]
+
+    def by_opposite_rays(sense: int) -> float:
+        return mismatch_of_opposites(lines, sense * angles, views.focus, views.axis) ** 0.5
+
+    def by_fit(sense: int) -> float:
+        shared: dict[str, Any] = {f.name: getattr(g, f.name) for f in fields(FanBeam)}
+        own: dict[str, Any] = {"angles_rad": sense * angles, "rows": None, "image_shape": g.image_shape[-2:]}
+        fan = Scan(torch.from_numpy(lines)[None].to(scan.sinogram), FanBeam(**shared | own))
+        return _misfit(pooled(fan, VIEWS[2]), extent, backend)[0]
+
+    try:
+        ours, other = map(by_opposite_rays, (1, -1))
+    except InputError:  # less than a turn
+        ours, other = map(by_fit, (1, -1))
+    log.debug("the misfit is %.4f, and %.4f the other way round", ours, other)
+    if not other < BETTER * ours:
+        return None
+    return (
+        f"the sample seems to turn the other way: with the angles negated, the views disagree "
+        f"{ours / other:.1f} times less. Reverse the sign of the angles, or mirror the detector"
+    )
+
+
+@torch.no_grad()
+def _misfit(scan: Scan, extent: Extent | None, backend: str) -> tuple[float, float]:
+    """What a coarse image leaves of the data, and what their noise alone would, as shares of them."""
+    reach = float(np.abs(ray_distances(scan.geometry)).max())
+    radius = max(reach, *extent.halves[-2:]) if extent else reach
+    side = round(SIDE[len(scan.geometry.image_shape)] * (radius / reach) ** 0.5)
+    coarse = Coarse.of(scan, radius, side, FINENESS).scan
+    operator, data = coarse.operator(backend), coarse.sinogram
+    image = reconstruct(
+        operator, data, ray_weights=coarse.ray_weights, iterations=ITERATIONS, tolerance=0
+    ).image
+    noise = scan.noise() * (data.numel() / scan.sinogram.numel()) ** 0.5
+    return float(coarse.residual(operator(image))), noise / float(data.square().mean().sqrt())

@@ -1,0 +1,169 @@
+"""Stripes in the sinogram, which become rings: a further unknown, one offset for each detector pixel.
+
+The offsets are found in the mean of all views, and no single view is filtered. Turning blurs all of a
+sample but what is concentric with the axis, so that mean is modelled as
+
+    a smooth curve + shadows of cylinders about the axis + offsets.
+
+The cylinders are what lets a real tube survive. They are picked by orthogonal matching pursuit.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import dct, idct
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from mrlr_torch.corrections.outliers import ECHO, opposite_maximum
+from mrlr_torch.corrections.views import Views, spread
+from mrlr_torch.errors import listing
+
+SECTORS = 8
+"""Of the angles. A stripe is the same in all of them, and how they differ tells the noise of the mean."""
+
+FEWEST_BINS = 24
+
+WIDEST_BAND = 16
+"""Bins that one strong stripe may span."""
+
+SIGNIFICANT = 4.5
+"""Standard deviations. Noise reaches this in hardly one row of a hundred."""
+
+CLEAR = 2.5
+"""Faint stripes are everywhere if the typical one is this many times the noise of its estimate."""
+
+HARMLESS = 0.02
+"""Rings of this relative size in the image are left. White offsets s give about s √bins / peak."""
+
+FAINTEST = 0.01
+"""Of the sample's shadow: a single stripe below this is left."""
+
+RADII_A_BIN, MOST_CYLINDERS = 4, 32
+"""An edge is sharp to a fraction of a bin, and one that is blurred takes a few cylinders."""
+
+PERIODS = (6, 9, 13, 19, 28, 40)
+"""Bins. The smooth curve takes what is slower than one of these, and the likeliest is used."""
+
+
+def remove_stripes(views: Views) -> str | None:
+    """Subtract each pixel's offset, and say how large they were; None if they are harmless."""
+    seen, turns = np.flatnonzero(views.seen), np.round(views.angles / (2 * np.pi), 5) % 1
+    if (
+        len(np.unique(turns[seen])) < SECTORS // 2
+        or len(seen) < SECTORS
+        or views.values.shape[2] < FEWEST_BINS
+    ):
+        return None
+    sectors = np.array_split(seen[np.argsort(turns[seen], kind="stable")], SECTORS)
+    means = np.stack([views.values[numbers].mean(0, dtype=np.float64) for numbers in sectors])
+    strong = _strong_offsets(means, views.axis, FAINTEST * views.peak)
+    faint = _faint_offsets(means - strong, views.axis, HARMLESS * views.peak)
+    found = []
+    if faint.any():
+        found.append(f"all over the detector, typically {spread(faint):.2g}")
+    if strong.any():
+        found.append(
+            f"up to {np.abs(strong).max():.2g} in column(s) {listing(np.flatnonzero(strong.any(0)))}"
+        )
+    if not found:
+        return None
+    views.values[...] -= strong + faint
+    return f"removed stripes, which become rings: offsets {' and '.join(found)}"
+
+
+def _strong_offsets(means: NDArray, axis: float, least: float) -> NDArray:
+    """Bands that jump off the curve and back in every sector, on one side of the axis only."""
+    slopes = np.diff(means)
+    each = slopes - median_filter(slopes, (1, 1, 7), mode="mirror")
+    jumps = np.median(each, 0)
+    noise = np.maximum(spread(each - jumps, 0) / SECTORS**0.5, spread(jumps))
+    heights = np.abs(jumps)
+    steady = np.sort(each * np.sign(jumps), 0)[1] > ECHO * heights  # in all sectors but one
+    clear = steady & (heights > np.maximum(SIGNIFICANT * noise, least))
+    opposite = opposite_maximum(heights, axis - 0.5)
+
+    offsets = np.zeros(means.shape[1:])
+    for row in np.flatnonzero(clear.any(1)):
+        for first, last in _bands(np.flatnonzero(clear[row]), jumps[row]):
+            if min(opposite[row, end] / heights[row, end] for end in (first, last)) < ECHO:
+                steps = jumps[row, first : last + 1]
+                offsets[row, first + 1 : last + 1] = np.cumsum(steps - steps.mean())[:-1]
+    return offsets
+
+
+def _bands(places: NDArray, jumps: NDArray) -> Iterator[tuple[int, int]]:
+    """The first and last of each short run of these jumps that ends where it began."""
+    done = -1
+    for first in places:
+        for last in places[(places > first) & (places <= first + WIDEST_BAND) & (first > done)]:
+            heights = np.cumsum(jumps[places[(places >= first) & (places <= last)]])
+            if abs(heights[-1]) < np.abs(heights).max() / 2:
+                yield first, (done := last)
+                break
+
+
+def _faint_offsets(means: NDArray, axis: float, harmless: float) -> NDArray:
+    """What the smooth curve and the cylinders leave of the mean, as far as the sectors agree on it."""
+    _, rows, bins = means.shape
+    sharp = np.diff(means, 4) / 70**0.5  # white offsets keep their size, and little of a sample is left
+    detail, noise = sharp.mean(0), np.sqrt(_variance_of_mean(sharp))
+    size = spread(detail)
+    if spread(detail / (noise + 1e-30)) < CLEAR or size * bins**0.5 < harmless:
+        return np.zeros((rows, bins))
+
+    spectra, measured = dct(_cylinders(bins, axis), norm="ortho"), dct(means.mean(0), norm="ortho")
+
+    def cost(period: float) -> float:
+        """Minus twice the log-likelihood of a few rows, with a price for each cylinder."""
+        gains = _high_pass(bins, period)
+        rest, picks = _pursue(measured[rows // 8 :: 1 + rows // 4], spectra, gains)
+        each = (bins - 1) * np.log((rest**2 * gains).sum(1)) - np.log(gains[1:]).sum()
+        return each.sum() + SIGNIFICANT**2 * picks
+
+    gains = _high_pass(bins, min(PERIODS, key=cost))
+    offsets = idct(_pursue(measured, spectra, gains)[0] * gains, norm="ortho")
+    size = spread(offsets)
+    variance = _variance_of_mean(idct(dct(means, norm="ortho") * gains, norm="ortho"))
+    return offsets.clip(-SIGNIFICANT * size, SIGNIFICANT * size) * size**2 / (size**2 + variance)
+
+
+def _variance_of_mean(sectors: NDArray) -> NDArray:
+    return uniform_filter1d(sectors.var(0, ddof=1) / SECTORS, 3, mode="mirror").clip(min=0)
+
+
+def _high_pass(bins: int, period: float) -> NDArray:
+    """Gains on the cosine transform: the share of each frequency that a cubic smoothing spline leaves."""
+    power = (np.arange(bins) / (2 * bins) * period) ** 4
+    return power / (1 + power)
+
+
+def _cylinders(bins: int, axis: float) -> NDArray:
+    """`(shapes, bins)`: a slope and a bend, which cosines alone cannot end with, and then the shadows."""
+    borders = np.arange(bins + 1) - 0.5 - axis
+    radii = np.arange(1, np.abs(borders).max(), 1 / RADII_A_BIN)[:, None]
+    sines = np.clip(borders / radii, -1, 1)
+    shadows = np.diff(radii**2 * (np.arcsin(sines) + sines * np.sqrt(1 - sines**2)))
+    return np.concatenate([np.linspace(-1, 1, bins) ** np.arange(1, 3)[:, None], shadows])
+
+
+def _pursue(measured: NDArray, spectra: NDArray, gains: NDArray) -> tuple[NDArray, int]:
+    """What the few `spectra` that stand out in each row leave of it, and how many those were in all."""
+    weighted = spectra * np.sqrt(gains)
+    lengths = np.linalg.norm(weighted, axis=1) + 1e-30
+    picks, rest, active = [[0, 1] for _ in measured], measured.copy(), list(range(len(measured)))
+    for _ in range(MOST_CYLINDERS):
+        for row in active:
+            factors = np.linalg.lstsq(weighted[picks[row]].T, measured[row] * np.sqrt(gains), rcond=None)[0]
+            rest[row] = measured[row] - factors @ spectra[picks[row]]
+        white = rest[active] * np.sqrt(gains)
+        scores, limits = (
+            np.abs(white @ weighted.T) / lengths,
+            SIGNIFICANT * spread(idct(white, norm="ortho"), 1),
+        )
+        go_on = scores.max(1) > limits
+        if not (active := [row for row, more in zip(active, go_on, strict=True) if more]):
+            break
+        for row, best in zip(active, scores[go_on].argmax(1), strict=True):
+            picks[row].append(best)
+    return rest, sum(map(len, picks))

@@ -1,0 +1,201 @@
+"""Matter outside the image: the sample is wider than the detector or the grid, or taller than the volume.
+
+Left out of the model, it piles up in a bright rim. So the grid gets a margin, which is cut off afterwards.
+What lies beyond that is reconstructed on a coarse grid first, and its shadow is taken out of the data.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from mrlr_torch.corrections.coarse import (
+    Coarse,
+    pooled,
+    ray_distances,
+    ray_heights,
+    reach_in_height,
+    thinned,
+    widest,
+)
+from mrlr_torch.corrections.cylinder import sample_radius
+from mrlr_torch.corrections.views import Views, sample, spread, views_of
+from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.operators import Diagonal, Gradient
+from mrlr_torch.priors import TV, GroupNorm, Penalty
+from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.solvers import reconstruct
+
+FEWEST_BINS, ENOUGH_VIEWS = 8, 64
+
+SHADED = 0.05
+"""Of the sample's shadow: a ray that is darker than this, and than its noise, has met matter."""
+
+SOME = 0.005
+"""The share of the rays beside the grid that must have met matter."""
+
+GRAZING = 0.85
+"""An edge column counts as beside the grid once it is this far out on the grid's shadow. Further in, the
+sample may well lie in the grid's corners."""
+
+ALLOWANCE = 1.15
+"""On the sample's radius, which is that of a cylinder that it only resembles."""
+
+GROWTH = 1.6
+"""The margin makes the grid at most this much larger, so that the run takes less than twice as long."""
+
+COARSE_SIDE = (32, 128)
+"""The coarse grid is half as many pixels across as the image, within these bounds."""
+
+STILL_ITERATIONS, MOVING_ITERATIONS = 200, 50
+"""The level inside the field of view settles slowly, and is the same for all frames."""
+
+STILL_TV, MOVING_TV, TIME_TV = 3e-3, 3e-3, 6e-3
+"""Weights of the coarse fit, in units of the sample's mean attenuation."""
+
+UNSEEN_TV = 0.2
+"""A factor on them outside the field of view. Flatness inside it is what settles the level."""
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Half the sizes of a box about the axis that holds all the matter that rays meet, as `image_shape` runs.
+
+    Attributes:
+        radius: Of the sample, as a cylinder.
+        pixel: The image's, for describing it.
+    """
+
+    halves: tuple[float, ...]
+    radius: float
+    pixel: float
+
+    def __str__(self) -> str:
+        return f"within about {' × '.join(f'{2 * half / self.pixel:.0f}' for half in self.halves)} pixels"
+
+
+def find_extent(views: Views, g: Geometry) -> Extent | None:
+    """None unless rays that pass beside or over the grid have met matter."""
+    if g.bins < FEWEST_BINS:
+        return None
+    step = max(1, len(views.values) // len(sample(views.values)))
+    values, angles = views.values[::step], views.angles[::step]
+    noise = spread(np.diff(values, 2)) / 6**0.5
+    shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
+    halves = np.array(g.image_shape) * g.pixel_size / 2
+    distances = ray_distances(g)
+    profile = torch.from_numpy(values.mean(0)[values.mean((0, 2)).argmax()]).double()
+    radius = float(np.abs(distances[shaded.any((0, 1))]).max(initial=0))
+
+    if wide := _is_shaded(shaded, _beside(g, angles)[:, None]):
+        if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
+            radius = float(sample_radius(profile, torch.from_numpy(distances)))
+        halves[-2:] = np.maximum(halves[-2:], min(ALLOWANCE * radius, widest(g)))
+    tall = isinstance(g, ConeBeam) and _is_shaded(shaded, _over(g, radius)[:, None])
+    if tall or (wide and isinstance(g, ConeBeam)):
+        halves[0] = max(halves[0], reach_in_height(g, min(radius, widest(g))))
+    return Extent(tuple(halves.tolist()), radius, g.pixel_size) if wide or tall else None
+
+
+def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
+    chosen = shaded[np.broadcast_to(rays, shaded.shape)]
+    return bool(chosen.sum() > max(2, SOME * chosen.size))
+
+
+def _beside(g: Geometry, angles: np.ndarray) -> np.ndarray:
+    """`(views, bins)`: the rays that miss the grid, and the edge columns where they nearly do."""
+    distances = ray_distances(g)
+    slants = np.arcsin((distances / g.source_origin).clip(-1, 1)) if isinstance(g, DivergentBeam) else 0
+    normals, (height, width) = angles[:, None] - slants, g.image_shape[-2:]
+    shadow = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
+    out = np.abs(distances) / (shadow + g.pixel_size + g.detector_pixel / g.magnification)
+    edges = np.isin(np.arange(g.bins), (0, g.bins - 1))
+    return (out >= 1) | (edges & (out >= GRAZING * min(1, out.max())))
+
+
+def _over(g: Geometry, radius: float) -> np.ndarray:
+    """The rows whose rays miss the volume, and the edge rows if theirs leave it through the top or bottom."""
+    heights, half = np.abs(ray_heights(g, radius)), g.image_shape[0] * g.pixel_size / 2
+    edges = np.isin(np.arange(heights.shape[1]), (0, heights.shape[1] - 1))
+    return (heights.min(0) > half + g.pixel_size) | (edges & (heights.max(0) > half))
+
+
+def with_margin(g: Geometry, extent: Extent) -> Geometry:
+    """The grid with as much of the extent as `GROWTH` allows. Both share their centre and their pixels."""
+    shape = np.array(g.image_shape)
+    wanted = np.ceil(np.array(extent.halves) / g.pixel_size - shape / 2 - 1e-6).clip(min=0)
+    shares = np.linspace(0, (GROWTH - 1) / 2, 100)[::-1, None]
+    margins = np.minimum(wanted, np.ceil(shares * shape))
+    margins[:, -2:] = np.minimum(
+        margins[:, -2:], np.floor(widest(g) / g.pixel_size - shape[-2:] / 2).clip(min=0)
+    )
+    sizes = (shape + 2 * margins).astype(int)
+    fitting = sizes[np.prod(sizes / shape, 1) <= GROWTH]
+    return replace(g, image_shape=tuple(fitting[0].tolist()))
+
+
+def growth(scan: BaseScan) -> float:
+    """How many times larger `enlarge` will make the grid, going by some of the views."""
+    if not isinstance(scan, Scan):
+        return 1.0
+    extent = find_extent(views_of(pooled(scan, ENOUGH_VIEWS))[0], g := scan.geometry)
+    return math.prod(with_margin(g, extent).image_shape) / math.prod(g.image_shape) if extent else 1.0
+
+
+def enlarge(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | None]:
+    """The scan on the grid with its margin, less the shadow of all beyond it; and an image to start from."""
+    g = with_margin(scan.geometry, extent)
+    scan, halves = replace(scan, geometry=g), [n * g.pixel_size / 2 for n in g.image_shape]
+    beyond = [needed > half + 1e-6 * half for needed, half in zip(extent.halves, halves, strict=True)]
+    if not any(beyond) and extent.radius <= np.abs(ray_distances(g)).max():
+        return scan, None
+    side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
+    coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
+    image, pixel = _fit(coarse.scan, extent.radius, backend), coarse.scan.pixel_size
+
+    # The two grids fade into one another, so that neither has to model a sharp cut.
+    def inside(places: list[Tensor]) -> Tensor:
+        fades = [
+            ((half - p.abs()) / pixel).clamp(0, 1)
+            for p, half, cut in zip(places, halves, beyond, strict=True)
+            if cut
+        ]
+        return math.prod(fades, start=torch.ones_like(places[0]))
+
+    outside = image * (1 - inside(_places(coarse.scan.geometry, image)))
+    shadow = coarse.unbinned(coarse.scan.operator(backend)(outside), g)
+    places = _places(g, image)
+    grid = torch.stack([2 * p / (n * pixel) for p, n in zip(places, image.shape[1:], strict=True)][::-1], -1)
+    start = grid_sample(image[None], grid[None], padding_mode="border", align_corners=False)[0]
+    return replace(scan, sinogram=scan.sinogram - shadow), start * inside(places)
+
+
+def _places(g: Geometry, like: Tensor) -> list[Tensor]:
+    """The pixels' centres along each axis."""
+    axes = [(torch.arange(n).to(like) - (n - 1) / 2) * g.pixel_size for n in g.image_shape]
+    return list(torch.meshgrid(axes, indexing="ij"))
+
+
+def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
+    """From a uniform cylinder to one image for all views, and from that to one for each frame."""
+    g, still = scan.geometry, pooled(scan, 2 * scan.geometry.bins)
+    distance = torch.hypot(*_places(g, scan.sinogram)[-2:])
+    cylinder = (distance < radius).to(distance)[None]
+    density = float(still.sinogram.mean().abs() / still.operator(backend)(cylinder).mean().clamp_min(1e-30))
+    emphasis = torch.where(distance < float(np.abs(ray_distances(g)).max()), 1, UNSEEN_TV).to(distance)
+
+    def solve(part: Scan, start: Tensor, space: float, time: float, iterations: int) -> Tensor:
+        prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density) + TV(0, time * density)
+        options = {"ray_weights": part.ray_weights, "start": start, "iterations": iterations, "tolerance": 0}
+        return reconstruct(part.operator(backend), part.sinogram, prior, **options).image  # type: ignore[arg-type]
+
+    image = solve(still, density * cylinder, STILL_TV, 0, STILL_ITERATIONS)
+    if g.frames == 1:
+        return image
+    return solve(
+        thinned(scan, 2 * g.bins), image.expand(g.sequence_shape), MOVING_TV, TIME_TV, MOVING_ITERATIONS
+    )
