@@ -6,14 +6,23 @@ along +x; a growing angle turns source and detector anticlockwise. A volume is a
 images, with z growing along both its slices and the detector's rows. All lengths share one unit.
 """
 
+import logging
 import math
 from dataclasses import dataclass, fields
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_count, require_number
+
+log = logging.getLogger(__name__)
+
+_TURN = 6.4  # one turn in radians, and a little more
+_GOLDEN = math.pi * (3 - math.sqrt(5))  # in radians, all but the round number 2.4
+
+_doubted: WeakSet["Geometry"] = WeakSet()  # those whose angles look like degrees
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,6 +67,16 @@ class Geometry:
             axis_offset_bins=require_number("axis_offset_bins", self.axis_offset_bins),
             rows=None if self.rows is None else require_count("rows", self.rows),
         )
+        self._doubt_degrees()
+
+    def _doubt_degrees(self) -> None:
+        """Warn once: a copy, or some of the views, of a geometry that has warned stays silent."""
+        angles = self.angles_rad
+        if look_like_degrees(angles):
+            if not any(np.isin(angles, other.angles_rad).all() for other in list(_doubted)):
+                ends = angles.min(), angles.max()
+                log.warning("the angles, %g to %g, are taken as radians but look like degrees", *ends)
+            _doubted.add(self)
 
     def _store(self, **values: Any) -> None:
         for name, value in values.items():
@@ -187,3 +206,31 @@ class ConeBeam(DivergentBeam):
             source_height=require_number("source_height", self.source_height),
             plane_offset_rows=require_number("plane_offset_rows", self.plane_offset_rows),
         )
+
+
+def look_like_degrees(angles: NDArray) -> bool:
+    """Beyond one turn in radians, and either round numbers or spread over 180 or 360."""
+    span, steps = np.ptp(angles), np.diff(np.unique(angles))
+    if span < _TURN or _are_round(np.rad2deg(angles)):
+        return False
+    goldens = (angles - angles.min()) / _GOLDEN
+    if np.allclose(goldens, goldens.round(), rtol=3e-6, atol=1e-5):  # 2.4 is off by five times as much
+        return False
+    misses = np.subtract.outer([span, span + steps.mean(), span + np.median(steps)], [180, 360])
+    # The ends are as uncertain as the steps, but views left out of even steps do not count.
+    multiples = steps / steps.min()
+    even = np.abs(multiples - multiples.round()).max() < 1e-6
+    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + (0 if even else min(10 * steps.std(), 5)))
+
+
+def look_like_radians(angles: NDArray, stated: bool) -> bool:
+    """Within one turn in radians, or round numbers only once converted. Degrees may be `stated`."""
+    if _are_round(angles):
+        return not stated and bool(np.ptp(angles) < _TURN)
+    return len(np.unique(angles)) > 2 and (bool(np.ptp(angles) < _TURN) or _are_round(np.rad2deg(angles)))
+
+
+def _are_round(angles: NDArray) -> bool:
+    """Whether three or more angles all lie on a grid of twentieths, as degrees set by people do."""
+    twentieths = 20 * (np.unique(angles) - angles.min())
+    return len(twentieths) > 2 and bool(np.abs(twentieths - twentieths.round()).max() < 0.01)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -55,3 +57,19 @@ def test_a_geometry_keeps_its_own_angles():
 def test_wrong_values_are_named(kind, change, message):
     with pytest.raises(InputError, match=message):
         kind(**FAN | change)
+
+
+@pytest.mark.parametrize("degrees", [np.arange(180.0), np.linspace(0, 360, 133, endpoint=False)])
+def test_degrees_are_pointed_out_once(caplog, degrees):
+    geometry = ParallelBeam(**COMMON | {"angles_rad": degrees})
+    replace(replace(geometry, bins=5), angles_rad=degrees[:20])
+    assert caplog.text.count("look like degrees") == 1
+
+
+@pytest.mark.parametrize("step_deg", [1, 8, 360 / 133, 111.24611797, 137.50776405])
+def test_radians_of_many_turns_pass_in_silence(caplog, step_deg):
+    for views in range(2, 400):
+        angles = np.deg2rad(step_deg) * np.arange(views)
+        for kept in (angles, angles % (2 * np.pi), np.delete(angles, np.s_[2::7])):
+            ParallelBeam(**COMMON | {"angles_rad": kept})
+    assert not caplog.text

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import look_like_degrees, look_like_radians
 from mrlr_torch.io.containers import find_opener, locate, open_array
 from mrlr_torch.io.errors import reading
 from mrlr_torch.io.text import parse_angles, read_text
@@ -54,6 +55,11 @@ def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int)
     angles = angles.astype(np.float64).squeeze()
     if not np.isfinite(angles).all():
         raise InputError(f"{np.count_nonzero(~np.isfinite(angles))} of the angles are NaN or infinite")
+    if are_placeholders(angles):
+        raise InputError(
+            f"all {angles.size} angles are {angles.flat[0]:g}, so the rotation was not recorded; "
+            "give --angles FILE or --angles START:STOP"
+        )
     table = (len(views), views[0])
     if angles.size == sum(views) and (angles.ndim < 2 or len(views) == 1 or angles.shape == table):
         return angles.ravel()
@@ -72,39 +78,23 @@ def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int)
     raise InputError(f"{have} but the sinogram has {want} of {bins} bins; {mend}")
 
 
+def are_placeholders(angles: NDArray) -> bool:
+    """Whether several angles are all the same, as in an array that was made but never filled."""
+    return angles.size > 1 and bool((angles == angles.flat[0]).all())
+
+
 def to_radians(angles: NDArray, stated: str | None, given: str | None) -> NDArray[np.float64]:
     """Convert from the unit that the user has `given`, else the one the file has `stated`, else degrees."""
     unit = given or stated or "deg"
     doubt = None
-    if unit == "rad" and _look_like_degrees(angles):
+    if unit == "rad" and look_like_degrees(angles):
         doubt = "are taken as radians but look like degrees"
-    if unit == "deg" and _look_like_radians(angles, stated=bool(given or stated)):
+    if unit == "deg" and look_like_radians(angles, stated=bool(given or stated)):
         doubt = "are taken as degrees but look like radians"
     if doubt is not None:
         doubt = f"the angles, {angles.min():g} to {angles.max():g}, {doubt}"
         if given is None:
             raise InputError(f"{doubt}; say which they are with --angle-unit deg or rad")
-        log.warning(doubt)
+        if unit == "deg":  # the geometry itself warns of the other case
+            log.warning(doubt)
     return angles if unit == "rad" else np.deg2rad(angles)
-
-
-def _are_round(angles: NDArray) -> bool:
-    """Whether three or more angles all lie on a grid of twentieths, as degrees set by people do."""
-    twentieths = 20 * (np.unique(angles) - angles.min())
-    return len(twentieths) > 2 and bool(np.abs(twentieths - twentieths.round()).max() < 0.01)
-
-
-def _look_like_degrees(angles: NDArray) -> bool:
-    """Beyond one turn in radians, and either round numbers or spread over 180 or 360."""
-    span, steps = np.ptp(angles), np.diff(np.unique(angles))
-    if span < 6.4 or _are_round(np.rad2deg(angles)):
-        return False
-    misses = np.subtract.outer([span, span + steps.mean()], [180, 360])
-    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + min(10 * steps.std(), 5))
-
-
-def _look_like_radians(angles: NDArray, stated: bool) -> bool:
-    """Within one turn in radians, or round numbers only once converted."""
-    if _are_round(angles):
-        return not stated and bool(np.ptp(angles) < 6.4)
-    return len(np.unique(angles)) > 2 and (bool(np.ptp(angles) < 6.4) or _are_round(np.rad2deg(angles)))
