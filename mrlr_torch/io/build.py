@@ -21,7 +21,7 @@ from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.sinogram import choose_crop, read_sinogram
 from mrlr_torch.io.stack import Stack
-from mrlr_torch.io.tree import whole
+from mrlr_torch.io.tree import Pages, whole
 from mrlr_torch.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -34,13 +34,15 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
     views = _views_per_frame(recording, frames)
     bins = frames[0].length("bins")
     radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
-    crop = choose_crop(frames[0].detector_shape, options.row_range(), options.binning, recording.volume)
+    crop = choose_crop(
+        frames[0].detector_shape, options.row_range(), options.binning, recording.volume, recording.plane_row
+    )
     geometry = make_geometry(recording, radians, frames[0].detector_shape, crop)
 
     raw = recording.flats is not None or recording.darks is not None
-    values = options.values or ("counts" if raw else "line-integrals")
+    values = recording.values or ("counts" if raw else "line-integrals")
     sinogram, weights = read_sinogram(recording, frames, crop, values)
-    if options.values is None and not raw:
+    if recording.values is None and not raw:
         plausibility.require_line_integrals(sinogram)
     if options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins]):
         plausibility.require_views_first(sinogram)
@@ -72,20 +74,26 @@ def _override(stated: Recording, options: ReadOptions, files: ExitStack) -> Reco
         "pixel_size": stated.pixel_size and stated.pixel_size * options.binning,
     }
     given: dict[str, Any] = {"size": options.image_shape(), "views_per_frame": options.frame_sizes()}
-    for name in ("pixel_size", "detector_pixel", "source_origin", "origin_detector"):
+    for name in ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "values"):
         given[name] = getattr(options, name)
     for name in ("flats", "darks", "ray_weights"):
         if (source := getattr(options, name)) is not None:
             given[name] = open_array(source, name, files)
     if options.axis is not None:
         given |= {"axis": "auto" if options.axis == "auto" else options.axis_column(), "source_offset": 0.0}
+    if options.flats is not None:
+        stated = replace(stated, flat_places=None)
     return replace(stated, **binned | {name: value for name, value in given.items() if value is not None})
 
 
 def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep, str | None]:
     shape = recording.pieces[0].shape
     if options.angles is not None:
-        return read_angles(options.angles, {*shape, math.prod(shape[:2])})
+        projected = np.ones(0, bool) if recording.projected is None else recording.projected
+        angles, unit = read_angles(options.angles, {*shape, math.prod(shape[:2]), projected.size})
+        if not isinstance(angles, Sweep) and angles.size == projected.size:
+            angles = angles.ravel()[projected]
+        return angles, unit
     if recording.angles is None:
         raise InputError(
             f"it holds an array of shape {shape} but no angles, so it is not a scan by itself; "
@@ -95,15 +103,16 @@ def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep
 
 
 def _frames(recording: Recording, order: tuple[str, ...] | None, angles: NDArray | Sweep) -> list[Stack]:
-    order = order or recording.order or _guess_order(recording.pieces[0].shape, angles)
+    order = order or recording.order or _guess_order(recording.pieces[0], angles)
     frames = [frame for piece in recording.pieces for frame in Stack(piece, order).frames()]
     if len(shapes := {frame.detector_shape for frame in frames}) > 1:
         raise InputError(f"its frames differ in (rows, bins): {sorted(shapes)}")
     return frames
 
 
-def _guess_order(shape: tuple[int, ...], angles: NDArray | Sweep) -> tuple[str, ...]:
+def _guess_order(array: Any, angles: NDArray | Sweep) -> tuple[str, ...]:
     """Name the axes of a bare array. With three, only the number of angles tells frames from rows."""
+    shape = array.shape
     if len(shape) in (2, 4):
         return ("views", "bins") if len(shape) == 2 else AXES
     if len(shape) != 3:
@@ -114,6 +123,8 @@ def _guess_order(shape: tuple[int, ...], angles: NDArray | Sweep) -> tuple[str, 
     if count == shape[0] * shape[1] or count == shape[1] != shape[0]:
         log.info("taking the axes of %s as frames,views,bins; --order names others", shape)
         return ("frames", "views", "bins")
+    if isinstance(array, Pages):
+        return ("views", "rows", "bins")
     raise InputError(
         f"the angles do not tell which axis of {shape} is which; "
         "name them with --order, such as frames,views,bins or views,rows,bins"

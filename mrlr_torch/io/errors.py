@@ -2,9 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
+
+
+def missing_codec(codec: str, package: str) -> InputError:
+    """The refusal of a sound file whose compression `package` would have to decode."""
+    mend = (
+        f"which {package} cannot decode; save it uncompressed"
+        if find_spec(package)
+        else f"which needs {package}; install it with: pip install {package}"
+    )
+    return InputError(f"it is compressed with {codec}, {mend}")
 
 
 @contextmanager

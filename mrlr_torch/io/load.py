@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from mrlr_torch.io.build import build_scan
-from mrlr_torch.io.containers import open_tree
+from mrlr_torch.io.containers import open_tree, scan_file
 from mrlr_torch.io.errors import reading
 from mrlr_torch.io.formats import describe
 from mrlr_torch.io.mri import build_mri_scan
@@ -37,9 +37,10 @@ def load(
 ) -> Scan | MRIScan:
     """Read a scan, recognising the format by its content.
 
-    The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, TIFF stacks and folders,
-    bare arrays and BART. The keywords are the fields of `ReadOptions`: they fill in what the file
-    leaves out and override what it says. A continuous scan is one frame until `Scan.windows` cuts it.
+    The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, Nikon, SkyScan, Zeiss,
+    TIFF stacks and folders, bare arrays and BART. The keywords are the fields of `ReadOptions`: they
+    fill in what the file leaves out and override what it says. A continuous scan is one frame until
+    `Scan.windows` cuts it.
 
     Raises:
         InputError: The file is damaged, foreign, ambiguous or too large, or an option is wrong.
@@ -51,7 +52,8 @@ def load(
 def read(path: str | Path, options: ReadOptions) -> Scan | MRIScan:
     """`load`, with the options in one object."""
     with reading(Path(path)), ExitStack() as files:
-        tree = files.enter_context(open_tree(Path(path)))
+        own_geometry = options.angles is not None and options.source_origin is not None
+        tree = files.enter_context(open_tree(scan_file(Path(path), bare=own_geometry)))
         if "kspace" in tree or (options.dataset is not None and options.coil_maps is not None):
             return build_mri_scan(tree, options, files)
         return build_scan(describe(tree, options.dataset), options, files)

@@ -17,8 +17,11 @@ class Recording:
         pieces: The stored arrays. Several are one frame each.
         order: The names of their axes.
         angles: One for each view, or for each view of a frame.
+        projected: Which of the file's images are projections, where flats and darks lie among them.
+        flat_places: For each flat, the number of projections that were taken before it.
+        shifts: `(views, 2)`. The rows and columns by which to move each flat-corrected view.
         volume: Whether to read every row by default, and not only the middle one.
-        axis: A column, or "auto" for scanners that do not centre it.
+        axis: The column that the file states, or "auto" for scanners that do not centre it.
         source_offset: As in `DivergentBeam`.
         plane_row: The row that the source's plane meets.
         mirrored: Whether the bins count the other way than a geometry's.
@@ -30,9 +33,13 @@ class Recording:
     angles: NDArray | None
     angle_unit: str | None
     views_per_frame: Sequence[int] | None = None
+    projected: NDArray | None = None
+    values: str | None = None
     flats: Any = None
+    flat_places: NDArray | None = None
     darks: Any = None
     ray_weights: Any = None
+    shifts: NDArray | None = None
     volume: bool = False
     detector_pixel: float | None = None
     source_origin: float | None = None

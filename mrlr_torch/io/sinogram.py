@@ -10,6 +10,7 @@ from mrlr_torch.corrections import counts
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.memory import available_memory, require_memory
 from mrlr_torch.io.recording import Recording
+from mrlr_torch.io.shifts import rows_to_read, shift_views
 from mrlr_torch.io.stack import Stack
 
 log = logging.getLogger(__name__)
@@ -36,13 +37,24 @@ class Crop:
         return (self.rows.stop - self.rows.start) // self.factors[0], self.columns // self.binning
 
 
-def choose_crop(detector: tuple[int, int], rows: int | slice | None, binning: int, volume: bool) -> Crop:
-    """The crop for the options `rows` and `binning`. `volume` says whether to default to all rows."""
+def choose_crop(
+    detector: tuple[int, int],
+    rows: int | slice | None,
+    binning: int,
+    volume: bool,
+    plane: float | None = None,
+) -> Crop:
+    """The crop for the options `rows` and `binning`.
+
+    The default is all the rows of a `volume`, else the one in the source's `plane`, else the middle one.
+    """
     height, width = detector
     if rows is None:
-        rows = slice(0, height) if volume and height > 1 else height // 2
+        row = height // 2 if plane is None else min(max(int(plane + 0.5), 0), height - 1)
+        rows = slice(0, height) if volume and height > 1 else row
         if height > 1 and not volume:
-            log.info("reading row %d, the middle one of %d; --rows A:B reads a volume", rows, height)
+            which = "the middle one" if row == height // 2 else "the nearest to the source's plane"
+            log.info("reading row %d, %s of %d; --rows A:B reads a volume", row, which, height)
     start, stop = (rows, rows + 1) if isinstance(rows, int) else (rows.start, rows.stop or height)
     if not start < stop <= height:
         raise InputError(
@@ -61,10 +73,9 @@ def read_sinogram(
     """Line integrals and weights of all the views, each `(views, rows, bins)`."""
     views = sum(frame.length("views") for frame in frames)
     _require_room(views, crop)
+    rows = rows_to_read(crop.rows, recording.shifts, frames[0].length("rows"))
     flat, dark = (
-        None
-        if images is None or values != "counts"
-        else frames[0].same_detector(name, images).mean(crop.rows)
+        None if images is None or values != "counts" else frames[0].same_detector(name, images).mean(rows)
         for name, images in (("flats", recording.flats), ("darks", recording.darks))
     )
     sinogram, weights = (np.empty((views, *crop.shape), np.float32) for _ in range(2))
@@ -73,17 +84,21 @@ def read_sinogram(
         given = (
             None if recording.ray_weights is None else frame.same_shape("ray weights", recording.ray_weights)
         )
-        for block in frame.blocks(crop.rows):
-            data = frame.read(block, crop.rows)
-            weight = np.ones_like(data) if given is None else given.read(block, crop.rows)
+        for block in frame.blocks(rows):
+            data = frame.read(block, rows)
+            weight = np.ones_like(data) if given is None else given.read(block, rows)
             if not (np.isfinite(weight) & (weight >= 0)).all():
                 raise InputError(f"ray weights must be finite and not negative, but one is {weight.min():g}")
             if values == "line-integrals":
                 _require_finite(data, weight, done)
-                data, weight = counts.bin_pixels(data, weight, crop.factors)
             else:
                 data, alive = counts.normalise(data, flat, dark)
-                data, weight = counts.bin_pixels(data, weight * alive, crop.factors)
+                weight = weight * alive
+            if recording.shifts is not None:
+                moved = shift_views(data, weight, recording.shifts[done : done + len(data)])
+                data, weight = moved[:, :, crop.rows.start - rows.start : crop.rows.stop - rows.start]
+            data, weight = counts.bin_pixels(data, weight, crop.factors)
+            if values != "line-integrals":
                 data, positive = counts.minus_log(data)
                 weight *= positive
             sinogram[done : done + len(data)], weights[done : done + len(data)] = data, weight

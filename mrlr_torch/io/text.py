@@ -78,7 +78,7 @@ def parse_angles(text: str, counts: Container[int]) -> tuple[list[list[float]], 
     delimiter = _delimiter(header, [line for _, line in body], counts)
     table = [(number, _cells(line, delimiter)) for number, line in body]
     titles = _cells(header, delimiter)
-    if len(table) > 1 and (column := _angle_column(titles, table)) is not None:
+    if len(table) > 1 and (column := _angle_column(titles, table, delimiter)) is not None:
         table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
         header = titles[column] if len(titles) > column and angle_unit(titles[column]) else header
     rows = [[_number(cell, number) for cell in cells] for number, cells in table]
@@ -110,7 +110,8 @@ def _delimiter(header: str, lines: list[str], counts: Container[int]) -> str:
         if mark in body and (mark != "\t" or mark in header):
             return mark
     if "," not in body:
-        return " "
+        found = re.search(r"[,;|\t](?=.*(angle|theta))", header, re.IGNORECASE)
+        return found[0] if found and _counts_up(lines) else " "  # running numbers, with no angles beside them
     words = [word.strip('"°') for word in body.split()]
     if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", word) for word in words):
         return ","
@@ -142,14 +143,15 @@ def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
 
 
-def _angle_column(titles: list[str], table: list[_Line]) -> int | None:
+def _angle_column(titles: list[str], table: list[_Line], delimiter: str) -> int | None:
     """The one column of a table that holds the angles. None means that all do."""
     width = max(len(cells) for _, cells in table)
+    named = [n for n, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
+    # Titles beyond the table's width head empty columns, unless they are only the words of one title.
+    if len(named) == 1 and (len(titles) == width > 1 or (len(titles) > width and delimiter != " ")):
+        return named[0]
     if width == 1:
         return None
-    named = [n for n, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
-    if len(titles) == width and len(named) == 1:
-        return named[0]
     filled = [n for n in range(width) if any(any(cells[n : n + 1]) for _, cells in table)]
     if len(filled) == 1 or (len(filled) == 2 and _counts_up([cells[filled[0]] for _, cells in table])):
         return filled[-1]
@@ -159,5 +161,6 @@ def _angle_column(titles: list[str], table: list[_Line]) -> int | None:
 def _number(cell: str, line: int) -> float:
     digits = cell.removesuffix("°").strip()
     if not _NUMBER.fullmatch(digits):
-        raise InputError(f"line {line} has {cell[:40]!r} where an angle should be")
+        mend = "" if cell else "; fill in the column of angles"
+        raise InputError(f"line {line} has {cell[:40]!r} where an angle should be{mend}")
     return float(digits.replace(",", "."))

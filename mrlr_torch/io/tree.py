@@ -27,6 +27,13 @@ class Lazy:
         return self.fetch(index + (slice(None),) * (len(self.shape) - len(index)))
 
 
+@dataclass(frozen=True)
+class Pages(Lazy):
+    """A folder's images, `(n, rows, bins)`. `late` marks those taken after the scan, if their names tell."""
+
+    late: NDArray[np.bool_] | None = None
+
+
 def whole(array: Any) -> NDArray:
     """All of a leaf, in memory."""
     if isinstance(array, np.generic) or not hasattr(array, "shape"):

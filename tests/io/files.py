@@ -1,8 +1,11 @@
 """Scans of discs and balls in closed form, and writers of the files that scanners make of them."""
 
+import struct
+
 import h5py
 import numpy as np
 import scipy.io
+import tifffile
 
 DISCS = [(0.0, 0.05, 0.7, 1.0), (0.35, 0.2, 0.15, 2.0), (-0.2, -0.35, 0.2, -0.6)]  # x, y, radius, density
 
@@ -79,8 +82,8 @@ def _records(value):
     if not isinstance(value, list):
         return value
     records = np.empty(len(value), [(name, object) for name in value[0]])
-    for n, struct in enumerate(value):
-        records[n] = tuple(struct.values())
+    for n, fields in enumerate(value):
+        records[n] = tuple(fields.values())
     return records
 
 
@@ -119,4 +122,54 @@ def write_npz(path, **arrays):
 
 def write_npy(path, array):
     np.save(path, array)
+    return path
+
+
+def write_tiffs(folder, pattern, images, first=0):
+    """One file an image. `pattern` has a place for its number, and may name a subfolder."""
+    for number, image in enumerate(images, first):
+        path = folder / pattern.format(number)
+        path.parent.mkdir(exist_ok=True)
+        tifffile.imwrite(path, image)
+    return folder
+
+
+def write_ole(path, streams):
+    """A compound file of arrays by path, in sectors of 4096 bytes. Siblings are chained, not balanced."""
+    sector, small, end, free = 4096, 64, -2, -1
+    body, table, mini, mini_table = bytearray(), [], bytearray(), []
+
+    def append(content, store, links, size):
+        start, count = len(links), -(-len(content) // size)
+        store += content.ljust(count * size, b"\0")
+        links += [*range(start + 1, start + count), end]
+        return start
+
+    nodes = {"": {"name": "Root Entry", "kind": 5}}
+    for name, values in streams.items():
+        parts = name.split("/")
+        for depth, part in enumerate(parts, 1):
+            if (here := "/".join(parts[:depth])) not in nodes:
+                parent = nodes["/".join(parts[: depth - 1])]
+                nodes[here] = {"name": part, "kind": 1, "next": parent.get("child", free)}
+                parent["child"] = len(nodes) - 1
+        content = values.tobytes()
+        place = (body, table, sector) if len(content) >= sector else (mini, mini_table, small)
+        nodes[name] |= {"kind": 2, "start": append(content, *place), "size": len(content)}
+    nodes[""] |= {"start": append(bytes(mini), body, table, sector), "size": len(mini)}
+    mini_start = append(np.array(mini_table, "<i4").tobytes(), body, table, sector)
+    entries = b"".join(
+        struct.pack(
+            "<64sHBB3i36xiQ",
+            *(node["name"].encode("utf-16-le"), 2 * len(node["name"]) + 2, node["kind"], 1, free),
+            *(node.get("next", free), node.get("child", free), node.get("start", 0), node.get("size", 0)),
+        )
+        for node in nodes.values()
+    )
+    directory = append(entries, body, table, sector)
+    sizes = (len(table) - directory, 1, directory, 0, sector, mini_start, directory - mini_start, end, 0)
+    header = struct.pack("<8s16x5H6x9i", bytes.fromhex("d0cf11e0a1b11ae1"), 62, 4, 0xFFFE, 12, 6, *sizes)
+    header += np.array([len(table)] + [free] * 108, "<i4").tobytes()
+    links = np.array([*table, -3], "<i4").tobytes()
+    path.write_bytes(header.ljust(sector, b"\0") + body + links.ljust(sector, b"\xff"))
     return path

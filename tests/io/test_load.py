@@ -276,3 +276,34 @@ def test_foreign_files_and_pickles(tmp_path):
     for name, message in (("notes.npz", "not NumPy"), ("pickle.npy", "pickled"), ("absent", "No such file")):
         with pytest.raises(InputError, match=f"^{name}: .*{message}"):
             load(tmp_path / name)
+
+
+def test_named_projections_and_a_3d_size_are_volumes(tmp_path):
+    named = write_npz(tmp_path / "a.npz", projections=VOLUME, angles_deg=ANGLES)
+    sized = write_npz(tmp_path / "b.npz", views=VOLUME, image_size=[4, 9, 9], reference=np.ones((4, 9, 9)))
+    for scan, shape in ((load(named), (1, 6, 48, 48)), (load(sized, angles=ANGLES), (1, 4, 9, 9))):
+        assert scan.sequence_shape == shape
+        assert_allclose(scan.sinogram[0], VOLUME, atol=1e-6)
+    assert scan.reference.shape == shape
+
+
+def test_equal_angles_are_placeholders_but_one_view_a_frame_is_not(save):
+    assert load(save(SINOGRAM[:, None], angles_deg=ANGLES[:, None])).geometry.frames == 30
+    for sinogram in (SINOGRAM, SINOGRAM[:, None]):
+        with pytest.raises(InputError, match=r"all 30 angles are 0.*--angles"):
+            load(save(sinogram, angles_deg=0 * ANGLES))
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("index,angle_deg", "{0},"),
+        ("index;angle", "{0}"),
+        ("n\tangle", "{0}\t"),
+        ("n,time,angle", "{0},{0}.5,"),
+    ],
+)
+def test_an_empty_column_of_angles(save, tmp_path, header, row):
+    (tmp_path / "a.csv").write_text("\n".join([header, *map(row.format, range(30))]))
+    with pytest.raises(InputError, match="fill in the column of angles"):
+        load(save(), angles=tmp_path / "a.csv")

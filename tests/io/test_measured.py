@@ -65,3 +65,9 @@ def test_the_npz_scans(shared, name, shape):
 def test_images_are_no_scans(shared, name):
     with pytest.raises(InputError, match="not a scan"):
         load(shared / name)
+
+
+@pytest.mark.parametrize(("name", "shape"), [("lung", (10, 48, 64, 64)), ("twist", (16, 48, 48, 48))])
+def test_the_moving_volumes_have_their_references(shared, name, shape):
+    scan = load(shared / f"moving/{name}.npz")
+    assert (scan.reference.shape, scan.geometry.image_shape) == (shape, shape[1:])

@@ -9,15 +9,17 @@ import h5py
 import numpy as np
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.containers import bart, hdf5, matlab, npy, tiff
+from mrlr_torch.io.containers import bart, folder, hdf5, matlab, npy, settings, tiff, xradia
 from mrlr_torch.io.errors import reading
 from mrlr_torch.io.tree import Tree, arrays, pick
+
+_WHOLE_SCANS = (".nx", ".nxs", ".txrm")  # other HDF5 files may as well be results or raw images
 
 
 def find_opener(path: Path) -> Callable[[Path], AbstractContextManager[Tree]] | None:
     """What opens this kind of file, going by its first bytes; None if it is of no kind we know."""
     if path.is_dir():
-        return tiff.open_folder
+        return folder.open_folder
     if bart.is_pair(path):
         return bart.open_pair
     with path.open("rb") as file:
@@ -32,15 +34,36 @@ def find_opener(path: Path) -> Callable[[Path], AbstractContextManager[Tree]] | 
         return matlab.open_v73 if head.startswith(b"MATLAB") else hdf5.open_file
     if head.startswith(b"MATLAB") or head[124:] in (b"\0\1IM", b"\1\0MI"):
         return matlab.open_v5
+    if head.startswith(xradia.MAGIC):
+        return xradia.open_file
+    if settings.is_scanners(path):
+        return settings.open_file
     return None
 
 
 def open_tree(path: Path) -> AbstractContextManager[Tree]:
     """A context in which the file's arrays can be read."""
     if (opener := find_opener(path)) is None:
-        what = "empty" if path.stat().st_size == 0 else "not NumPy, MATLAB, HDF5, NeXus, TIFF or BART data"
-        raise InputError(f"the file is {what}")
+        foreign = "not NumPy, MATLAB, HDF5, NeXus, TIFF, BART, Nikon, SkyScan or Zeiss data"
+        raise InputError(f"the file is {foreign if path.stat().st_size else 'empty'}")
     return opener(path)
+
+
+def scan_file(path: Path, bare: bool) -> Path:
+    """The file that describes a folder's scan, if there is one; else `path` itself.
+
+    A scanner's settings come before the TIFF files beside them, unless those are wanted `bare`.
+    """
+    if not path.is_dir():
+        return path
+    files = folder.entries(path)
+    found = [] if bare else settings.of_scans(files)
+    if not found and not any(map(folder.is_tiff, files)):
+        found = [file for file in files if file.suffix.lower() in _WHOLE_SCANS]
+    if len(found) > 1:
+        names = ", ".join(file.name for file in found[:12])
+        raise InputError(f"the folder holds several scans, or parts of one: {names}; give one of these files")
+    return found[0] if found else path
 
 
 def locate(source: str | Path) -> tuple[Path, str | None]:
@@ -63,4 +86,4 @@ def open_array(source: Any, key: str, files: ExitStack) -> Any:
             raise InputError(
                 f"which of [{', '.join(found)}] holds the {key}? Name it, as in {path.name}:NAME"
             )
-        return pick(tree, name or (key if key in found else next(iter(found))))
+        return hdf5.readable(pick(tree, name or (key if key in found else next(iter(found)))))

@@ -1,12 +1,17 @@
 """HDF5, and the conventions that its scan formats share."""
 
+import os
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.errors import missing_codec
 from mrlr_torch.io.text import angle_unit, millimetres
 from mrlr_torch.io.tree import text, whole
 
@@ -24,26 +29,74 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
         if isinstance(link, h5py.ExternalLink):
             raise InputError(f"{name} links to {link.filename}, which is missing or lacks {link.path}")
         raise InputError(f"{group.name} has no {name}")
-    for source in found.virtual_sources() if found.is_virtual else ():  # HDF5 would read zeros instead
-        folder, file = Path(found.file.filename).parent, Path(source.file_name)
-        if not any(place.exists() for place in (folder / file, folder / file.name, file)):
-            raise InputError(f"{name} links to {source.file_name}, which is missing")
-    return found
+    return readable(found)
 
 
-def _units(node: h5py.Dataset) -> str:
-    return text(node.attrs.get("units", node.attrs.get("unit", "")))
+def readable(node: Any) -> Any:
+    """`node`, unless it is a dataset with a source that cannot be reached or a filter that is missing."""
+    if not isinstance(node, h5py.Dataset) or not node.size:
+        return node
+    for source in node.virtual_sources() if node.is_virtual else ():  # HDF5 would read zeros instead
+        _require_source(node, source)
+    plist = node.id.get_create_plist()
+    for number, _, _, label in map(plist.get_filter, range(plist.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            try:
+                node[(0,) * node.ndim]  # the writer may have lacked an optional filter too
+            except OSError as error:
+                name = f"the HDF5 filter {number} {text(label).split(';')[0]}"
+                raise missing_codec(name, "hdf5plugin") from error
+    return node
 
 
-def stated_angle_unit(node: h5py.Dataset) -> str | None:
-    return angle_unit(_units(node))
+def _require_source(node: h5py.Dataset, source: Any) -> None:
+    link, path = f"{node.name} links to {source.file_name}", source.dset_name
+    if (place := _find_source(Path(node.file.filename), source.file_name)) is None:
+        raise InputError(f"{link}, which is missing; restore it there")
+    with h5py.File(place, "r") as file:
+        if not isinstance(found := file.get(path), h5py.Dataset):
+            raise InputError(f"{link}, whose {path} is missing or links to a missing file; restore it")
+        with suppress(RuntimeError):  # a mapping without an end has no count
+            if found.size < (mapped := source.vspace.get_select_npoints()):
+                raise InputError(
+                    f"{link}, whose {path} has {found.size} of {mapped} values; is it unfinished?"
+                )
+        if found != node:
+            readable(found)
+
+
+def _find_source(owner: Path, name: str) -> Path | None:
+    """Where HDF5 itself looks. Only an absolute path falls back on its last part."""
+    if name == ".":
+        return owner
+    stated = Path(name)
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(owner.parent)).split(os.pathsep)
+    folders = [*map(Path, filter(None, prefixes)), owner.parent, Path(), owner.resolve().parent]
+    places = [folder / (stated.name if stated.is_absolute() else stated) for folder in folders]
+    return next((place for place in [stated] * stated.is_absolute() + places if place.is_file()), None)
+
+
+def units(node: Any) -> str:
+    """What a leaf's attributes call its unit; nothing if it has none."""
+    attrs = getattr(node, "attrs", {})
+    return text(attrs.get("units", attrs.get("unit", "")))
+
+
+def stated_angle_unit(node: Any) -> str | None:
+    return angle_unit(units(node))
+
+
+def degrees(node: Any) -> NDArray:
+    """A leaf of angles, which are degrees unless it says otherwise."""
+    values = whole(node).astype(float).ravel()
+    return np.rad2deg(values) if stated_angle_unit(node) == "rad" else values
 
 
 def length_mm(group: h5py.Group, name: str) -> float | None:
     """A positive length in mm; None if it is absent or its unit is not known."""
     if not isinstance(node := group.get(name), h5py.Dataset) or not node.size:
         return None
-    length = float(whole(node).flat[0]) * (millimetres(_units(node)) or 0)
+    length = float(whole(node).flat[0]) * (millimetres(units(node)) or 0)
     return length if length > 0 else None
 
 

@@ -1,10 +1,8 @@
-"""TIFF stacks, and folders of TIFF files in natural order. One page is in memory at a time."""
+"""TIFF stacks, in one file or in many. One page is in memory at a time."""
 
 import logging
-import re
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +11,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.errors import reading
+from mrlr_torch.io.errors import missing_codec, reading
 from mrlr_torch.io.tree import Index, Lazy, Tree
-
-_ROLES = {"flats": r"\b(flat|white)(s|fields?)?\b", "darks": r"\bdark(s|fields?)?\b"}
 
 
 @contextmanager
@@ -34,46 +30,43 @@ def open_file(path: Path) -> Iterator[Tree]:
             yield {"projections": _stack(leading, lambda n: (f"page {n}", _pixels(file, n)))}
 
 
-@contextmanager
-def open_folder(folder: Path) -> Iterator[Tree]:
-    """Files whose names differ only in their numbers form one stack."""
-    paths = [p for p in folder.iterdir() if p.suffix.lower() in (".tif", ".tiff") and p.name[0] != "."]
-    if not paths:
-        raise InputError("the folder has no .tif or .tiff files")
-    groups = defaultdict(list)
-    for path in sorted(paths, key=_natural):
-        words = re.sub(r"[\W\d_]+", " ", path.stem).strip().lower()
-        role = next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), None)
-        groups[role or words.replace(" ", "_")].append(path)
-    if len(others := groups.keys() - _ROLES) == 1:
-        groups["projections"] = groups.pop(others.pop())
-    yield {name: _stack_of_files(members) for name, members in groups.items()}
-
-
-def _pixels(file: tifffile.TiffFile, page: int) -> NDArray:
-    if file.pages.first.compression in tifffile.TIFF.DECOMPRESSORS:
-        return file.pages[page].asarray()
-    with Image.open(file.filehandle.path) as image:  # tifffile alone cannot decode LZW
-        image.seek(page)
-        return np.array(image)
-
-
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]
-
-
-def _stack_of_files(paths: list[Path]) -> Lazy:
+def stack_of_files(paths: list[Path]) -> Lazy:
+    """The images of files that hold equally many, as one array."""
     with reading(paths[0]), _open(paths[0]) as first:
-        pages = len(first.pages)
+        pages = _count(first)
 
     def read_page(n: int) -> tuple[str, NDArray]:
         path = paths[n // pages]
         with reading(path), _open(path) as file:
-            if len(file.pages) != pages:
-                raise InputError(f"it has {len(file.pages)} pages, but {paths[0].name} has {pages}")
+            if _count(file) != pages:
+                raise InputError(f"it has {_count(file)} pages, but {paths[0].name} has {pages}")
             return path.name, _pixels(file, n % pages)
 
     return _stack((pages * len(paths),), read_page)
+
+
+def _count(file: tifffile.TiffFile) -> int:
+    """The number of images. Above 4 GB, ImageJ puts them all behind one page."""
+    series = file.series[0]
+    return series.size // file.pages.first.size if series.is_truncated else len(file.pages)
+
+
+def _pixels(file: tifffile.TiffFile, page: int) -> NDArray:
+    first = file.pages.first
+    if file.series[0].is_truncated:
+        return tifffile.memmap(file.filehandle.path, mode="r").reshape(-1, *first.shape)[page]
+    try:
+        return file.pages[page].asarray()
+    except Exception as error:  # a missing codec shows in several ways, at times only once it is called
+        known = first.compression in tifffile.TIFF.DECOMPRESSORS
+        if known and not isinstance(error, ImportError) and "imagecodecs" not in str(error):
+            raise
+        if file.byteorder == "<" or first.bitspersample <= 16:  # Pillow swaps the bytes of the others
+            with suppress(OSError, ValueError), Image.open(file.filehandle.path) as image:
+                image.seek(page)
+                return np.array(image)
+        codec = str(getattr(first.compression, "name", f"TIFF method {first.compression}"))
+        raise missing_codec(codec + " and a predictor" * (first.predictor > 1), "imagecodecs") from error
 
 
 def _stack(leading: tuple[int, ...], read_page: Callable[[int], tuple[str, NDArray]]) -> Lazy:
@@ -112,6 +105,13 @@ def _open(path: Path) -> Iterator[tifffile.TiffFile]:
         with tifffile.TiffFile(path) as file:
             if not (len(file.pages) and file.series) or faults:
                 raise InputError(f"the file is truncated or damaged ({faults[0] if faults else 'no pages'})")
+            promised = (file.imagej_metadata or {}).get("images", 1)
+            # A page that was split off a stack may keep the stack's description, but has no data beyond it.
+            if (
+                _count(file) < promised
+                and file.filehandle.size > (_count(file) + 1) * file.pages.first.nbytes
+            ):
+                raise InputError(f"the file is truncated: it holds fewer than its {promised} images")
             yield file
     finally:
         tifffile.logger().removeFilter(intercept)

@@ -4,7 +4,6 @@ They give the set-up at angle 0 as vectors. CIL's y grows with the image's rows,
 the vectors are mirrored in y, and then its angles turn the way ours do.
 """
 
-import logging
 import math
 from typing import Any
 
@@ -16,9 +15,8 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.containers import hdf5
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.text import angle_unit
+from mrlr_torch.io.trajectory import require_square, require_upright
 from mrlr_torch.io.tree import Lazy, text, whole
-
-log = logging.getLogger(__name__)
 
 DATA = "data/data"
 
@@ -63,8 +61,8 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
     step *= -pixel if "right" in corner else pixel
     rise = mirror * _vector(config, "detector/direction_y", "detector/direction_col", default=(0, 0, 1))
     rise *= -pixel if "top" in corner else pixel
-    if rows > 1 and not math.isclose(attrs["pixel_size_v"], pixel, rel_tol=1e-3):
-        raise InputError(f"its detector pixels are not square: {pixel:g} by {attrs['pixel_size_v']:g}")
+    if rows > 1:
+        require_square(pixel, attrs["pixel_size_v"])
 
     if "source/position" in config:
         source = mirror * (_vector(config, "source/position") - origin)
@@ -72,7 +70,7 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
         along *= np.sign(along @ (centre - source))
     else:
         source, along = None, mirror * _vector(config, "ray/direction")
-    _require_upright(upward, rise, np.cross(along, step))
+    require_upright("axis, beam or detector", max(map(_lean_deg, (upward, rise, np.cross(along, step)))))
     along /= np.linalg.norm(along)
     across = np.array([along[1], -along[0], 0])
     spacing = step @ across
@@ -96,11 +94,6 @@ def _vector(config: h5py.Group, *names: str, default: tuple[int, ...] | None = N
     return np.array([*values, 0][:3], dtype=float)
 
 
-def _require_upright(*vectors: NDArray) -> None:
-    tilt = max(math.degrees(math.atan2(math.hypot(x, y), abs(z))) for x, y, z in vectors)
-    if tilt > 1:
-        raise InputError(
-            f"its axis, beam or detector is tilted by {tilt:.1f}°; only upright set-ups are read"
-        )
-    if tilt > 0.01:
-        log.warning("ignoring a tilt of %.2f° between axis, beam and detector", tilt)
+def _lean_deg(vector: NDArray) -> float:
+    x, y, z = vector
+    return math.degrees(math.atan2(math.hypot(x, y), abs(z)))

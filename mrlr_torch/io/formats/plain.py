@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.io.containers.hdf5 import readable
 from mrlr_torch.io.recording import Recording
-from mrlr_torch.io.tree import Tree, arrays, number, pick, whole
+from mrlr_torch.io.trajectory import require_circle
+from mrlr_torch.io.tree import Pages, Tree, arrays, number, pick, whole
 
 log = logging.getLogger(__name__)
 
@@ -20,23 +22,29 @@ _ARRAYS = ("flats", "darks", "ray_weights", "reference")
 _KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame")
 
 
-def describe(tree: Tree, dataset: str | None) -> Recording:
+def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) -> Recording:
+    """`projected` marks the projections, if the array holds other images too."""
     name = dataset or _find_measurements(tree)
-    data = pick(tree, name)
+    data = readable(pick(tree, name))
     for key in tree.keys() - {*_KEYS, name}:
         if (nearest := get_close_matches(key.lower(), _KEYS, 1, 0.8)) and nearest[0] not in tree:
             log.warning("ignoring the unknown key %r; did you mean %r?", key, nearest[0])
     angles, unit = _angles(tree)
     size = _counts(tree, "image_size")
     stated: dict[str, Any] = {key: number(tree, key) for key in _NUMBERS}
-    stated |= {key: tree.get(key) for key in _ARRAYS}
+    stated |= {key: readable(tree.get(key)) for key in _ARRAYS}
+    require_circle(tree, np.ones(data.shape[0], bool) if projected is None else projected, None)
+    if isinstance(flats := stated["flats"], Pages) and flats.late is not None:
+        stated["flat_places"] = flats.late * data.shape[0]
+    # Projections without their angles are bare images, as in a TIFF stack, and may be very many.
+    complete = name == "sinogram" or (name == "projections" and angles is not None)
     return Recording(
         pieces=[data],
         order=_ORDERS_IN_3D.get(name) if len(data.shape) == 3 else None,
         angles=angles,
         angle_unit=unit,
         views_per_frame=_counts(tree, "views_per_frame"),
-        volume=name == "sinogram",
+        volume=complete or len(size or ()) == 3,
         size=size * 2 if size and len(size) == 1 else size,
         metadata={"format": "plain arrays", "dataset": name},
         **stated,
