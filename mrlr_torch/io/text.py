@@ -12,6 +12,7 @@ from mrlr_torch.errors import InputError
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": r"°|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
 _ANGLE_TITLE = re.compile("|".join(["angle|theta|θ|rotation", *_UNITS.values()]), re.IGNORECASE)
+_COUNTER_TITLE = re.compile("index|idx|number|no|n", re.IGNORECASE)
 _MILLIMETRES = {"": 1e3, "c": 10.0, "centi": 10.0, "m": 1.0, "milli": 1.0}
 _MILLIMETRES |= {"u": 1e-3, "μ": 1e-3, "micro": 1e-3, "n": 1e-6, "nano": 1e-6}
 
@@ -151,6 +152,14 @@ def _angle_column(titles: list[str], table: list[_Line], delimiter: str) -> int 
     if len(named) == 1 and (len(titles) == width > 1 or (len(titles) > width and delimiter != " ")):
         return named[0]
     if width == 1:
+        if (
+            len(titles) == 1
+            and _COUNTER_TITLE.fullmatch(titles[0])
+            and _counts_up([c[0] for _, c in table if c])
+        ):
+            raise InputError(
+                f"its only column, {titles[0]!r}, counts the views; fill in the column of angles"
+            )
         return None
     filled = [n for n in range(width) if any(any(cells[n : n + 1]) for _, cells in table)]
     if len(filled) == 1 or (len(filled) == 2 and _counts_up([cells[filled[0]] for _, cells in table])):

@@ -299,6 +299,7 @@ def test_equal_angles_are_placeholders_but_one_view_a_frame_is_not(save):
     [
         ("index,angle_deg", "{0},"),
         ("index;angle", "{0}"),
+        ("Index", "{0}"),
         ("n\tangle", "{0}\t"),
         ("n,time,angle", "{0},{0}.5,"),
     ],
