@@ -10,7 +10,6 @@ from mrlr_torch.cli import console
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.atomic import discard
 from mrlr_torch.jobs.job import Job
-from mrlr_torch.jobs.prepare import read_frames
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods.scores import score, warn_unless_converged
 from mrlr_torch.reports.page import check_page, write_page
@@ -37,7 +36,7 @@ def reconstruct(
             raise InputError(f"{job.checkpoint} holds an unfinished run; go on with --resume, or delete it")
         if resume and not job.checkpoint.exists():
             log.info("there is no %s, so the run starts from the beginning", job.checkpoint)
-        run = job.prepare(read_frames(source, job.settings))
+        run = job.prepare(job.read())
 
     start = perf_counter()
     scan, outcome = run.scan, run.run(console.shows_bars())

@@ -57,7 +57,7 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     causes += ["wrong distances"] * isinstance(g, DivergentBeam)
     causes += ["a tilted axis or detector", "a helical scan"] * (g.rows is not None)
     return (
-        f"no image fits the data: the residual is {misfit:.0%} where noise explains {noise:.1%}, so the "
+        f"no image fits the data: {misfit:.0%} of them is left where noise explains {noise:.1%}, so the "
         f"result is likely wrong. Check for {', '.join(causes)}, or motion within a frame (see --window)"
     )
 

@@ -7,18 +7,31 @@ OUTER = 0.3
 """The share of the detector's reach, from its edge inwards, that the fit looks at."""
 
 LARGEST = 2.5
-"""In reaches of the detector. Beyond it the shadow is too flat to tell a radius."""
+"""In reaches of the detector. Details of the sample easily make the outer part of its shadow flatter."""
+
+VAST = 16.0
+"""Likewise, if all of the shadow is flat."""
+
+FLAT = 0.02
+"""Of its mean. The shadow of a cylinder of `LARGEST` varies by more."""
 
 
 def sample_radius(profile: Tensor, distances: Tensor) -> Tensor:
-    """The radius of the uniform cylinder whose shadow falls as `(..., bins)` does towards the edge.
+    """The radius of the uniform cylinder whose shadow falls as `(..., bins)` does towards the edge."""
+    return distances.abs().max() * _reaches(profile, distances, OUTER, LARGEST)
 
-    The square of that shadow is a straight line in the square of a ray's distance from the axis.
-    """
-    reach = distances.abs().max()
-    outer = (distances.abs() >= (1 - OUTER) * reach).to(profile)
-    x, y = (distances / reach) ** 2, profile**2
+
+def far_shadow(profile: Tensor, distances: Tensor) -> Tensor:
+    """What every ray gets from matter beyond `LARGEST`. It is 0 unless all of the shadow is flat."""
+    flat = profile.std(-1, correction=0) < FLAT * profile.mean(-1)
+    return flat * profile.mean(-1) * (1 - LARGEST / _reaches(profile, distances, 1.0, VAST)).clamp_min(0)
+
+
+def _reaches(profile: Tensor, distances: Tensor, part: float, most: float) -> Tensor:
+    """The square of a cylinder's shadow is a straight line in the square of a ray's distance from the axis."""
+    x, y = (distances / distances.abs().max()) ** 2, profile**2
+    outer = (x >= (1 - part) ** 2).to(profile)
     mean_x, mean_y = (outer * x).sum() / outer.sum(), (outer * y).sum(-1) / outer.sum()
     tiny = torch.finfo(profile.dtype).tiny ** 0.5
     fall = -(outer * (x - mean_x) * y).sum(-1) / ((outer * (x - mean_x) ** 2).sum() + tiny)
-    return reach * (mean_x + mean_y / fall.maximum(mean_y / LARGEST**2 + tiny)).sqrt().clamp(1, LARGEST)
+    return (mean_x + mean_y / fall.maximum(mean_y / most**2 + tiny)).sqrt().clamp(1, most)

@@ -43,7 +43,7 @@ SLOW_DEGREE = 5
 """Of the polynomial in time that stands for a fade."""
 
 
-def remove_drift(views: Views) -> str | None:
+def remove_drift(views: Views, warn: bool = True) -> str | None:
     """Subtract each view's offset, and say how large it was; None if there is none."""
     seen = views.seen
     if min(seen.sum(), views.values.shape[2] // 2) < FEWEST_VIEWS:
@@ -51,7 +51,7 @@ def remove_drift(views: Views) -> str | None:
     values, times = views.values[seen], np.linspace(-1, 1, len(seen))[seen]
     air = _air(values, views.peak)
     if air is None:
-        offsets = _without_air(values, times, views.angles[seen], HARMLESS * views.peak)
+        offsets = _without_air(values, times, views.angles[seen], HARMLESS * views.peak if warn else np.inf)
         source = "what all rays have in common"
     else:
         offsets, source = _from_air(values[:, air], times), f"{air.sum()} pixels of air"
@@ -98,7 +98,10 @@ def _from_air(air: NDArray, times: NDArray) -> NDArray:
 
 
 def _without_air(values: NDArray, times: NDArray, angles: NDArray, least: float) -> NDArray:
-    """What is left of each strip's mean, after all that repeats with the angle, if the strips agree on it."""
+    """What is left of each strip's mean, after all that repeats with the angle, if the strips agree on it.
+
+    A fade above `least` that could as well be the sample's is warned of.
+    """
     if len(times) < FEWEST_WITHOUT_AIR:
         return np.zeros_like(times)
     strips = np.stack([part.mean((1, 2)) for part in np.array_split(values, STRIPS, 2)], 1)

@@ -5,7 +5,7 @@ Each function masks them out, fills in their values, and says what it found, or 
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import grey_closing, grey_opening, median_filter
+from scipy.ndimage import grey_closing, grey_opening, maximum_filter, median_filter
 
 from mrlr_torch.corrections.counts import fill_masked
 from mrlr_torch.corrections.views import Views, sample, spread
@@ -54,6 +54,9 @@ def mask_lost_views(views: Views) -> str | None:
     dark = (rise > DARKENING * views.peak) & unusual
     contrast = np.array([np.ptp(_smoothed(views.values[n])) for n in numbers])
     empty = contrast < EMPTY * median_filter(contrast, 2 * FEWEST + 1, mode="mirror")
+    empty &= (
+        np.abs(high - np.median(high)) > views.peak / 2
+    )  # a wide sample can be as flat, at its usual level
     constant = (
         (high == low) & (roughness == 0) & (np.median(spread(np.diff(sample(views.values), 2), -1)) > 0)
     )
@@ -111,8 +114,18 @@ def _lone_spikes(views: Views, sign: int) -> NDArray:
 
     def echoes(view: int, row: int, column: int, others: NDArray, turns: NDArray) -> bool:
         reach = WIDEST_SPIKE + round(min(turns[view], 2) * bins / 2)  # as far as a point can travel
-        window = heights[others[view], max(0, row - 1) : row + 2, max(0, column - reach) : column + reach + 1]
-        return window.max() > ECHO * heights[view, row, column]
+        window = (
+            others[view],
+            slice(max(0, row - 1), row + 2),
+            slice(max(0, column - reach), column + reach + 1),
+        )
+        height = heights[view, row, column]
+        if (
+            reach <= 2 * WIDEST_SPIKE
+            and (sign * (values[window] - beneath[view, row, column])).max() > height / 2
+        ):
+            return True
+        return heights[window].max() > ECHO * height
 
     def is_lone(view: int, row: int, column: int) -> bool:
         brighter_than_air = values[view, row, column] < floor[view] - limit[view, row, column]
@@ -142,6 +155,8 @@ def mask_erratic_pixels(views: Views) -> str | None:
     around = median_filter(size, (1, 4 * WIDEST_SPIKE + 1), mode="mirror")
     usual = np.maximum(around, np.percentile(size, 75))
     erratic = (size > ERRATIC * usual) & (size > FAINTEST * views.peak / 2) & views.valid.any(0)
+    beside = maximum_filter(size, footprint=[[1, 1, 0, 0, 0, 1, 1]], mode="mirror")
+    erratic &= beside < ECHO * size  # a thin detail that lingers at its turning point also passes those
     erratic &= opposite_maximum(size, views.axis) < ECHO * size  # the wall of a tube shows on both sides
     if not erratic.any():
         return None

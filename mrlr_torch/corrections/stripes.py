@@ -5,7 +5,7 @@ sample but what is concentric with the axis, so that mean is modelled as
 
     a smooth curve + shadows of cylinders about the axis + offsets.
 
-The cylinders are what lets a real tube survive. They are picked by orthogonal matching pursuit.
+The cylinders are what lets a real tube survive. They are picked by orthogonal least squares.
 """
 
 from collections.abc import Iterator
@@ -39,8 +39,13 @@ HARMLESS = 0.02
 FAINTEST = 0.01
 """Of the sample's shadow: a single stripe below this is left."""
 
-RADII_A_BIN, MOST_CYLINDERS = 4, 32
+RADII_A_BIN, MOST_CYLINDERS = 8, 24
 """An edge is sharp to a fraction of a bin, and one that is blurred takes a few cylinders."""
+
+READJUSTMENT = 3
+"""Bins. A radius that was picked while other edges were still unexplained is off by less."""
+
+_TRENDS = 2
 
 PERIODS = (6, 9, 13, 19, 28, 40)
 """Bins. The smooth curve takes what is slower than one of these, and the likeliest is used."""
@@ -144,26 +149,39 @@ def _cylinders(bins: int, axis: float) -> NDArray:
     radii = np.arange(1, np.abs(borders).max(), 1 / RADII_A_BIN)[:, None]
     sines = np.clip(borders / radii, -1, 1)
     shadows = np.diff(radii**2 * (np.arcsin(sines) + sines * np.sqrt(1 - sines**2)))
-    return np.concatenate([np.linspace(-1, 1, bins) ** np.arange(1, 3)[:, None], shadows])
+    return np.concatenate([np.linspace(-1, 1, bins) ** np.arange(1, _TRENDS + 1)[:, None], shadows])
 
 
 def _pursue(measured: NDArray, spectra: NDArray, gains: NDArray) -> tuple[NDArray, int]:
     """What the few `spectra` that stand out in each row leave of it, and how many those were in all."""
-    weighted = spectra * np.sqrt(gains)
-    lengths = np.linalg.norm(weighted, axis=1) + 1e-30
-    picks, rest, active = [[0, 1] for _ in measured], measured.copy(), list(range(len(measured)))
-    for _ in range(MOST_CYLINDERS):
-        for row in active:
-            factors = np.linalg.lstsq(weighted[picks[row]].T, measured[row] * np.sqrt(gains), rcond=None)[0]
-            rest[row] = measured[row] - factors @ spectra[picks[row]]
-        white = rest[active] * np.sqrt(gains)
-        scores, limits = (
-            np.abs(white @ weighted.T) / lengths,
-            SIGNIFICANT * spread(idct(white, norm="ortho"), 1),
+    shapes, rest, count = spectra * np.sqrt(gains), np.empty_like(measured), 0
+    squares = (shapes**2).sum(1)
+    for row, spectrum in enumerate(measured):
+        target = spectrum * np.sqrt(gains)
+        picks = _pick(shapes, squares, target)
+        rest[row] = spectrum - np.linalg.lstsq(shapes[picks].T, target, rcond=None)[0] @ spectra[picks]
+        count += len(picks)
+    return rest, count
+
+
+def _pick(shapes: NDArray, squares: NDArray, target: NDArray) -> list[int]:
+    """Add the shape that explains most, while that is significant. After each, readjust the nearby radii."""
+
+    def best(picks: list[int], among: slice) -> tuple[int, bool]:
+        basis = np.linalg.qr(shapes[picks].T)[0]
+        rest = target - basis @ (target @ basis)
+        overlaps = shapes[among] @ np.column_stack([rest, basis])
+        new = np.maximum(squares[among] - (overlaps[:, 1:] ** 2).sum(1), 1e-6 * squares[among] + 1e-30)
+        scores = np.abs(overlaps[:, 0]) / np.sqrt(new)
+        return among.start + int(scores.argmax()), scores.max() > SIGNIFICANT * spread(
+            idct(rest, norm="ortho")
         )
-        go_on = scores.max(1) > limits
-        if not (active := [row for row, more in zip(active, go_on, strict=True) if more]):
-            break
-        for row, best in zip(active, scores[go_on].argmax(1), strict=True):
-            picks[row].append(best)
-    return rest, sum(map(len, picks))
+
+    picks, reach = list(range(_TRENDS)), READJUSTMENT * RADII_A_BIN
+    while len(picks) < _TRENDS + MOST_CYLINDERS and (found := best(picks, slice(_TRENDS, None)))[1]:
+        picks.append(found[0])
+        near = [n for n in range(_TRENDS, len(picks)) if abs(picks[n] - found[0]) < PERIODS[-1] * RADII_A_BIN]
+        for n in 2 * near:
+            among = slice(max(_TRENDS, picks[n] - reach), picks[n] + reach + 1)
+            picks[n] = best(picks[:n] + picks[n + 1 :], among)[0]
+    return picks

@@ -22,7 +22,7 @@ from mrlr_torch.corrections.coarse import (
     thinned,
     widest,
 )
-from mrlr_torch.corrections.cylinder import sample_radius
+from mrlr_torch.corrections.cylinder import far_shadow, sample_radius
 from mrlr_torch.corrections.views import Views, sample, spread, views_of
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.operators import Diagonal, Gradient
@@ -153,6 +153,9 @@ def enlarge(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | No
     beyond = [needed > half + 1e-6 * half for needed, half in zip(extent.halves, halves, strict=True)]
     if not any(beyond) and extent.radius <= np.abs(ray_distances(g)).max():
         return scan, None
+    profile = scan.sinogram.mean((0, 1))
+    far = far_shadow(profile, torch.from_numpy(ray_distances(g)).to(profile))
+    scan = replace(scan, sinogram=scan.sinogram - far[..., None])
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
     image, pixel = _fit(coarse.scan, extent.radius, backend), coarse.scan.pixel_size

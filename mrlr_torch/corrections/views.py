@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry import DivergentBeam
+from mrlr_torch.geometry import DivergentBeam, Geometry
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.base import MEDIAN_DEVIATION
 
@@ -69,6 +69,11 @@ def spread(values: NDArray, axis: int | None = None) -> NDArray:
     return np.median(np.abs(values), axis) / MEDIAN_DEVIATION
 
 
+def focus_of(g: Geometry) -> float | None:
+    """As in `Views`."""
+    return (g.source_origin + g.origin_detector) / g.detector_pixel if isinstance(g, DivergentBeam) else None
+
+
 def views_of(scan: Scan) -> tuple[Views, NDArray]:
     """A copy of the scan's views, and for each of its `(T, views)` places the number of the view there."""
     g = scan.geometry
@@ -81,8 +86,7 @@ def views_of(scan: Scan) -> tuple[Views, NDArray]:
             for number, measured in zip(numbers, (weights > 0).numpy(force=True), strict=True):
                 valid[number] |= measured
     axis = (g.bins - 1) / 2 + g.axis_offset_bins
-    focus = (g.source_origin + g.origin_detector) / g.detector_pixel if isinstance(g, DivergentBeam) else None
-    return Views(values, valid, g.angles_rad.ravel()[first], axis, focus), places
+    return Views(values, valid, g.angles_rad.ravel()[first], axis, focus_of(g)), places
 
 
 def with_views(scan: Scan, views: Views, places: NDArray) -> Scan:

@@ -1,15 +1,13 @@
 """The geometry of the part of a recording that is read."""
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.axis import find_axis
 from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.sinogram import Crop
 
@@ -62,25 +60,6 @@ def make_geometry(
             "the row is %.0f rows off the source's plane, so a fan beam only approximates it", abs(offset)
         )
     return FanBeam(**common)
-
-
-def place_axis(geometry: Geometry, sinogram: NDArray, crop: Crop, mirrored: bool, required: bool) -> Geometry:
-    """Find the axis in a `(views, rows, bins)` sinogram. If that fails and is not `required`, only warn."""
-    _, rows, bins = sinogram.shape
-    focus = None
-    if isinstance(geometry, DivergentBeam):
-        focus = (geometry.source_origin + geometry.origin_detector) / geometry.detector_pixel
-    middle = sinogram[:, max(0, rows // 2 - 4) : rows // 2 + 4].mean(1)
-    try:
-        found = find_axis(middle, geometry.angles_rad.ravel(), focus)
-    except InputError as error:
-        if required:
-            raise InputError(f"{error}; give its column with --axis") from error
-        log.warning("%s, so it is taken to face the detector's centre; --axis gives its column", error)
-        return geometry
-    column = ((bins - 1 - found if mirrored else found) + 0.5) * crop.binning - 0.5
-    log.info("found the rotation axis at column %.2f; --axis gives another", column)
-    return replace(geometry, axis_offset_bins=found - (bins - 1) / 2)
 
 
 def _length(name: str, value: float | None, default: float) -> float:

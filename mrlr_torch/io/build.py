@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.io import plausibility
 from mrlr_torch.io.angles import Sweep, angle_of_each_view, read_angles, to_radians
-from mrlr_torch.io.beam import make_geometry, place_axis
+from mrlr_torch.io.axis import middle_rows, place_axis, widen_field
+from mrlr_torch.io.beam import make_geometry
 from mrlr_torch.io.containers import open_array
 from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.recording import Recording
@@ -41,17 +43,26 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
 
     raw = recording.flats is not None or recording.darks is not None
     values = recording.values or ("counts" if raw else "line-integrals")
-    sinogram, weights = read_sinogram(recording, frames, crop, values)
+    sinogram, weights, notes = read_sinogram(recording, frames, crop, values, options)
     if recording.values is None and not raw:
         plausibility.require_line_integrals(sinogram)
     if options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins]):
         plausibility.require_views_first(sinogram)
     flips = tuple(axis for axis, flip in ((1, recording.upside_down), (2, recording.mirrored)) if flip)
     sinogram, weights = np.flip(sinogram, flips), np.flip(weights, flips)
-    if recording.axis == "auto" or (
+    for note in notes.values():
+        log.info("%s", note)
+
+    middle, corrections = middle_rows(sinogram, weights, geometry), allowed(options.corrections)
+    expected = recording.axis == "auto" or (
         recording.axis is None and values == "counts" and not recording.source_origin
-    ):
-        geometry = place_axis(geometry, sinogram, crop, recording.mirrored, required=options.axis == "auto")
+    )
+    how = {"expected": expected, "required": options.axis == "auto", "careful": "axis" in corrections}
+    found: dict[str, str | None] = {}
+    if expected or (recording.axis is None and "axis" in corrections):
+        geometry, found["axis"] = place_axis(geometry, middle, crop, recording.mirrored, **how)
+    if recording.size is None and "field" in corrections:
+        geometry, found["field"] = widen_field(geometry, middle)
 
     scan = Scan(
         sinogram=_tensor(sinogram).view(geometry.sinogram_shape),
@@ -60,6 +71,7 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
         reference=_reference(stated, recording, geometry),
         unit="pixel" if recording.detector_pixel is None else "mm",
         metadata=recording.metadata,
+        notes=tuple((name, note) for name, note in (notes | found).items() if note),
     )
     del sinogram, weights  # the scan has its own copies, and cutting it makes more
     return _cut_into_frames(scan, views)

@@ -34,6 +34,11 @@ def load(
     darks: str | Path | Array | None = None,
     ray_weights: str | Path | Array | None = None,
     coil_maps: str | Path | Array | None = None,
+    hardening: str | float | Sequence[float] | None = None,
+    paganin: float | None = None,
+    energy: float | None = None,
+    propagation: float | None = None,
+    corrections: str = "auto",
 ) -> Scan | MRIScan:
     """Read a scan, recognising the format by its content.
 

@@ -18,7 +18,7 @@ from mrlr_torch.scan import MRIScan
 def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRIScan:
     for option in fields(options):
         value = getattr(options, option.name)
-        if option.name not in ("coil_maps", "dataset") and value is not option.default:
+        if option.name not in ("coil_maps", "dataset", "corrections") and value is not option.default:
             raise InputError(f"this is an MRI scan, to which {option.name} does not apply")
     kspace = _tensor(pick(tree, options.dataset or "kspace"), np.complex64)
     if kspace.ndim != 4:

@@ -5,10 +5,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Protocol
 
+from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 
 AXES = ("frames", "views", "rows", "bins")
@@ -73,9 +74,20 @@ class ReadOptions:
         Path, "FILE", "a weight for each stored value, or an array that broadcasts to them; 0 masks a ray"
     )
     coil_maps: str | Path | Array | None = _option(Path, "FILE", "coil sensitivities of an MRI scan")
+    hardening: str | float | Sequence[float] | None = _option(
+        str, "C2[,C3...]", "undo beam hardening: each line integral p becomes p + C2 p² + C3 p³ + ..."
+    )
+    paganin: float | None = _option(
+        float, "DELTA/BETA", "remove phase fringes by Paganin's filter; needs --energy and --propagation"
+    )
+    energy: float | None = _option(float, "KEV", "of the beam, for --paganin")
+    propagation: float | None = _option(
+        float, "MM", "distance from the sample to the detector, for --paganin"
+    )
+    corrections: str = _option(str, "LIST", choice.HELP, default="auto")
 
     def __post_init__(self) -> None:
-        for name in ("pixel_size", "detector_pixel", "source_origin"):
+        for name in ("pixel_size", "detector_pixel", "source_origin", "paganin", "energy", "propagation"):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), above=0)
         if self.origin_detector is not None:
@@ -87,8 +99,26 @@ class ReadOptions:
             require_choice("values", self.values, ("counts", "transmission", "line-integrals"))
         if self.values not in (None, "counts") and (self.flats is not None or self.darks is not None):
             raise InputError(f"flats and darks correct counts, but values is {self.values!r}")
+        if self.paganin is None and (self.energy or self.propagation):
+            raise InputError("energy and propagation serve Paganin's filter; give its δ/β with --paganin")
+        choice.allowed(self.corrections)
         for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
             parse()
+        self.polynomial()
+
+    def polynomial(self) -> tuple[float, ...]:
+        """`hardening` as the factors on p², p³ and so on.
+
+        >>> ReadOptions(hardening="0.1, -0.02").polynomial()
+        (0.1, -0.02)
+        """
+        given: Any = () if self.hardening is None else self.hardening
+        if isinstance(given, str):
+            try:
+                given = [float(part) for part in re.split("[,;]", given)]
+            except ValueError:
+                raise InputError(f"hardening must be numbers such as 0.1,0.02, not {given!r}") from None
+        return tuple(require_number("hardening", n) for n in ([given] if isinstance(given, Real) else given))
 
     def image_shape(self) -> tuple[int, ...] | None:
         """`size` as `(H, W)` or `(D, H, W)`."""

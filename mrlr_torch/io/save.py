@@ -38,6 +38,7 @@ def save(
         settings=outcome.record(settings),
         history=outcome.history,
         extras=extras,
+        notes=outcome.notes,
         overwrite=overwrite,
     )
     for file in beside:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def rows_to_read(rows: slice, shifts: NDArray | None, height: int) -> slice:
-    """`rows`, and those that the shifts bring into them."""
-    reach = 0 if shifts is None else math.ceil(np.abs(shifts[:, 0]).max())
+def rows_to_read(rows: slice, shifts: NDArray | None, blur: float, height: int) -> slice:
+    """`rows`, and those that the shifts, or a filter that reaches `blur` rows, bring into them."""
+    reach = math.ceil(blur + (0 if shifts is None else np.abs(shifts[:, 0]).max()))
     return slice(max(rows.start - reach, 0), min(rows.stop + reach, height))
 
 

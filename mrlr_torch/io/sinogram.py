@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections import counts
+from mrlr_torch.corrections import counts, physics
+from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.flats import read_flats
 from mrlr_torch.io.memory import available_memory, require_memory
+from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.shifts import rows_to_read, shift_views
 from mrlr_torch.io.stack import Stack
@@ -68,16 +71,25 @@ def choose_crop(
 
 
 def read_sinogram(
-    recording: Recording, frames: list[Stack], crop: Crop, values: str
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Line integrals and weights of all the views, each `(views, rows, bins)`."""
+    recording: Recording, frames: list[Stack], crop: Crop, values: str, options: ReadOptions
+) -> tuple[NDArray[np.float32], NDArray[np.float32], dict[str, str]]:
+    """Line integrals and weights of all the views, each `(views, rows, bins)`, and notes of what was done."""
     views = sum(frame.length("views") for frame in frames)
     _require_room(views, crop)
-    rows = rows_to_read(crop.rows, recording.shifts, frames[0].length("rows"))
-    flat, dark = (
-        None if images is None or values != "counts" else frames[0].same_detector(name, images).mean(rows)
-        for name, images in (("flats", recording.flats), ("darks", recording.darks))
-    )
+    blur = _paganin_blur(recording, options, values)
+    notes: dict[str, str] = {}
+    rows = rows_to_read(crop.rows, recording.shifts, physics.REACH * blur, frames[0].length("rows"))
+    wanted = slice(crop.rows.start - rows.start, crop.rows.stop - rows.start)
+    dark = flats = None
+    if values == "counts" and recording.darks is not None:
+        dark = frames[0].same_detector("darks", recording.darks).mean(rows)
+    if values == "counts" and recording.flats is not None:
+        stack, correct = (
+            frames[0].same_detector("flats", recording.flats),
+            "flats" in allowed(options.corrections),
+        )
+        flats = read_flats(stack, recording.flat_places, dark, rows, frames, correct)
+        notes |= {"flats": flats.note} if flats.note else {}
     sinogram, weights = (np.empty((views, *crop.shape), np.float32) for _ in range(2))
     done = 0
     for frame in frames:
@@ -92,12 +104,15 @@ def read_sinogram(
             if values == "line-integrals":
                 _require_finite(data, weight, done)
             else:
-                data, alive = counts.normalise(data, flat, dark)
+                data, alive = counts.normalise(data, flats.at(done, len(data)) if flats else None, dark)
                 weight = weight * alive
             if recording.shifts is not None:
-                moved = shift_views(data, weight, recording.shifts[done : done + len(data)])
-                data, weight = moved[:, :, crop.rows.start - rows.start : crop.rows.stop - rows.start]
-            data, weight = counts.bin_pixels(data, weight, crop.factors)
+                data, weight = shift_views(data, weight, recording.shifts[done : done + len(data)])
+            if blur:
+                data = np.where(weight > 0, data, 0)
+                counts.fill_masked(data, weight > 0)
+                data = physics.paganin(data, blur)
+            data, weight = counts.bin_pixels(data[:, wanted], weight[:, wanted], crop.factors)
             if values != "line-integrals":
                 data, positive = counts.minus_log(data)
                 weight *= positive
@@ -108,10 +123,34 @@ def read_sinogram(
             raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
         log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, weights.size)
         counts.fill_masked(sinogram, weights > 0)
-    if values == "counts" and flat is None:
+    if values == "counts" and flats is None:
         log.warning("there are no flats, so the brightest columns are taken as the open beam")
         sinogram -= counts.air_level(sinogram)
-    return sinogram, weights
+    if blur:
+        notes["paganin"] = f"removed phase fringes with Paganin's filter, which blurs by {blur:.3g} pixels"
+    if factors := options.polynomial():
+        sinogram = physics.linearise(sinogram, factors)
+        notes["hardening"] = f"undid beam hardening with the factors {', '.join(f'{c:g}' for c in factors)}"
+    return sinogram, weights, notes
+
+
+def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> float:
+    """The filter's length in stored pixels; 0 if it is not asked for."""
+    if options.paganin is None:
+        return 0.0
+    if values == "line-integrals":
+        raise InputError("Paganin's filter acts on counts or transmission, but these are line integrals")
+    distance = options.propagation or recording.origin_detector
+    if not (options.energy and distance and recording.detector_pixel):
+        needs = {
+            "--energy": options.energy,
+            "--propagation": distance,
+            "--detector-pixel": recording.detector_pixel,
+        }
+        raise InputError(f"Paganin's filter needs {' and '.join(flag for flag in needs if not needs[flag])}")
+    magnification = 1 + distance / (recording.source_origin or np.inf)  # Fresnel's scaling theorem
+    length = physics.paganin_length(options.paganin, options.energy, distance / magnification)
+    return length * magnification / recording.detector_pixel
 
 
 def _require_finite(data: NDArray, weight: NDArray, first_view: int) -> None:

@@ -5,7 +5,7 @@ import logging
 import platform
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from io import BytesIO
 from pathlib import Path
@@ -37,6 +37,7 @@ class SavedResult:
     history: Mapping[str, Sequence[float]]
     extras: Mapping[str, NDArray]
     versions: Mapping[str, str]
+    notes: Mapping[str, str] = field(default_factory=dict)
 
 
 def check_format(path: str | Path) -> None:
@@ -54,6 +55,7 @@ def write_result(
     settings: Mapping[str, Any] | None = None,
     history: Mapping[str, Sequence[float]] | None = None,
     extras: Mapping[str, NDArray] | None = None,
+    notes: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
@@ -69,6 +71,7 @@ def write_result(
         history=history or {},
         extras=extras or {},
         versions=_versions(),
+        notes=notes or {},
     )
     content = BytesIO()  # the libraries never meet a full disk, on which HDF5 can crash the process
     _ENCODERS[Path(path).suffix.lower()](content, result)
@@ -95,6 +98,7 @@ def read_result(path: str | Path) -> SavedResult:
             history={name: values[()].tolist() for name, values in file["history"].items()},
             extras={name: file[name][()] for name in sorted(others)},
             versions=json.loads(file.attrs["versions"]),
+            notes=json.loads(file.attrs.get("notes", "{}")),
         )
 
 
@@ -120,6 +124,7 @@ def _encode_hdf5(content: BytesIO, result: SavedResult) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["settings"] = json.dumps(dict(result.settings), default=_plain)
         file.attrs["versions"] = json.dumps(result.versions)
+        file.attrs["notes"] = json.dumps(dict(result.notes))
         image = file.create_dataset("reconstruction", data=result.image)
         image.attrs.update(pixel_size=result.pixel_size, unit=result.unit)
         file.create_group("history").update({name: np.asarray(row) for name, row in result.history.items()})

@@ -27,6 +27,12 @@ def write_checkpoint(path: Path, snapshot: Mapping[str, Tensor], made_for: Finge
         np.savez(file, header=json.dumps(header), **arrays)
 
 
+def read_fingerprint(path: Path) -> Fingerprint:
+    """That of a checkpoint, as it was stored."""
+    with _open(path) as (header, _):
+        return header["fingerprint"]
+
+
 def read_checkpoint(path: Path) -> tuple[Fingerprint, dict[str, Tensor]]:
     """The fingerprint as it was stored, and the snapshot on the CPU. A damaged file is refused."""
     with _open(path) as (header, archive):

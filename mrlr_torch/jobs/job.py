@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from mrlr_torch.io.atomic import check_output
 from mrlr_torch.io.memory import format_bytes
 from mrlr_torch.io.save import files_of, save
 from mrlr_torch.io.write import check_format
-from mrlr_torch.jobs.prepare import place
+from mrlr_torch.jobs.checkpoint import read_fingerprint
+from mrlr_torch.jobs.fingerprint import Fingerprint
+from mrlr_torch.jobs.migration import is_released
+from mrlr_torch.jobs.prepare import place, read_frames
 from mrlr_torch.jobs.resumable import Resumable
 from mrlr_torch.jobs.settings import Settings
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -51,6 +55,15 @@ class Job:
             if path.resolve() == self.source.resolve():
                 raise InputError(f"{path}: this is the input; choose another name for the output")
             check_output(path, overwrite)
+
+    def read(self, earlier: Fingerprint | None = None) -> BaseScan:
+        """The scan, read as for the run that left the checkpoint, or else the fingerprint `earlier`."""
+        with suppress(InputError):  # resuming says what is wrong with it
+            earlier = read_fingerprint(self.checkpoint) if self.checkpoint.exists() else earlier
+        settings = self.settings
+        if earlier and is_released(earlier) and settings.reading.corrections == "auto":
+            settings = replace(settings, reading=replace(settings.reading, corrections="none"))
+        return read_frames(self.source, settings)
 
     def prepare(self, scan: BaseScan) -> Resumable:
         """The run on its device, once the memory, the disk and any checkpoint are known to serve."""

@@ -21,9 +21,14 @@ _LEFT_ALONE = {
 _UNCORRECTED = {"corrections": "none"}
 
 
+def is_released(stored: Fingerprint) -> bool:
+    """Whether it is from 0.1.0, which read files without any correction."""
+    return "defaults" not in stored
+
+
 def upgrade(old: Fingerprint, scan: BaseScan) -> Fingerprint:
     """The fingerprint in today's form. The numbers are those of 0.1.0, and must never change."""
-    if "defaults" in old:
+    if not is_released(old):
         return old
     mri, volume = "coil_maps" in old, len(scan.sequence_shape) == 4
     name = old["method"] if old["method"] != "auto" else "mrlr-llr" if mri else "mrlr"

@@ -107,7 +107,7 @@ class Option:
 
 OPTIONS = {
     option.key: option
-    for owner in (Setup, Method, ReadOptions)
+    for owner in (Setup, ReadOptions, Method)  # `corrections` belongs to both of the last two
     for option in (Option(owner, each) for each in fields(owner))
 }
 

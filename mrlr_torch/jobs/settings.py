@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,8 @@ def resolve(config: Path | None, flags: Mapping[str, Any]) -> Settings:
     values |= flags
 
     def build(owner: type) -> Any:
-        return owner(**{OPTIONS[k].field.name: v for k, v in values.items() if OPTIONS[k].owner is owner})
+        named = {OPTIONS[key].field.name: value for key, value in values.items()}
+        return owner(**{field.name: named[field.name] for field in fields(owner) if field.name in named})
 
     return Settings(build(Setup), build(Method), build(ReadOptions))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from mrlr_torch.corrections.coarse import ray_distances
-from mrlr_torch.corrections.cylinder import LARGEST, sample_radius
+from mrlr_torch.corrections.cylinder import LARGEST, far_shadow, sample_radius
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.operators.base import require_trailing
@@ -53,7 +53,10 @@ def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
     up = centred(rows, pitch, plane)[:, None] * closeness
     slant = (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()
     distances = ray_distances(replace(g, bins=g.bins + 2 * margin))
-    tails = _tails(views, torch.from_numpy(distances).to(like), margin) * pad
+    places = torch.from_numpy(distances).to(like)
+    if pad:
+        views = views - far_shadow(views.mean((1, 2)), places[margin:-margin])[:, None, None, :, None]
+    tails = _tails(views, places, margin) * pad
 
     depth, tall, wide = (1, *g.image_shape)[-3:]
     x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]

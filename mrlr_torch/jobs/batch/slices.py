@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import cast
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import Geometry, ParallelBeam
+from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.containers import open_tree
 from mrlr_torch.io.errors import reading
 from mrlr_torch.io.formats import describe
@@ -20,14 +20,16 @@ def slice_readings(source: Path, options: ReadOptions) -> list[ReadOptions]:
     """Options that read one row each, all with the rotation axis of the middle one."""
     rows = _rows(source, options)
     middle = replace(options, rows=rows[len(rows) // 2])
-    geometry = _geometry(source, middle)
+    scan = _read(source, middle)
+    geometry = scan.geometry
     if not isinstance(geometry, ParallelBeam):
         raise InputError(f"{source.name}: its rays cross the slices, so --slices needs a parallel beam")
     centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
     column = round(centre + offset, 6)
-    if _geometry(source, replace(middle, axis=column)).axis_offset_bins * offset < 0:  # stored mirrored
+    if _read(source, replace(middle, axis=column)).geometry.axis_offset_bins * offset < 0:  # stored mirrored
         column = round(centre - offset, 6)
-    return [replace(options, rows=row, axis=column) for row in rows]
+    size = geometry.image_shape if "field" in dict(scan.notes) else options.size  # widened for all alike
+    return [replace(options, rows=row, axis=column, size=size) for row in rows]
 
 
 def _rows(source: Path, options: ReadOptions) -> range:
@@ -43,5 +45,5 @@ def _rows(source: Path, options: ReadOptions) -> range:
     return range(rows.start, rows.stop)
 
 
-def _geometry(source: Path, options: ReadOptions) -> Geometry:
-    return cast(Scan, read(source, options)).geometry  # an MRI scan refuses `rows`
+def _read(source: Path, options: ReadOptions) -> Scan:
+    return cast(Scan, read(source, options))  # an MRI scan refuses `rows`

@@ -15,8 +15,7 @@ from mrlr_torch.errors import InputError, explain
 from mrlr_torch.io.atomic import atomic_write, discard
 from mrlr_torch.jobs.fingerprint import differences, fingerprint
 from mrlr_torch.jobs.job import Job
-from mrlr_torch.jobs.migration import upgrade
-from mrlr_torch.jobs.prepare import read_frames
+from mrlr_torch.jobs.migration import is_released, upgrade
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.scores import score, warn_unless_converged
 
@@ -72,7 +71,7 @@ def _collecting_warnings() -> Iterator[list[str]]:
 
 def _run(job: BatchJob, overwrite: bool) -> Verdict:
     settings, receipt = job.settings, _read_receipt(job)
-    scan = read_frames(job.source, settings)
+    scan = job.read(receipt and receipt["made_for"])
     made_for, present = fingerprint(scan, settings.method), _contents(job)
     changed = receipt and differences(upgrade(receipt["made_for"], scan), made_for)
     if receipt and not changed:
@@ -84,6 +83,8 @@ def _run(job: BatchJob, overwrite: bool) -> Verdict:
         origin = f"was made with {changed}" if changed else "is not as this batch left it"
         raise InputError(f"{next(iter(present))} exists, but {origin}; --overwrite replaces it")
     job.check_names(overwrite)
+    if receipt and is_released(receipt["made_for"]):
+        scan = job.read()  # what is made anew gets today's corrections
     run = job.prepare(scan)
     scan, made_for = run.scan, run.fingerprint
 
