@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from mrlr_torch.jobs.prepare import load_with_config as load_with_config
     from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
-    from mrlr_torch.methods.fbp import fbp as fbp
     from mrlr_torch.operators import CartesianMRI as CartesianMRI
     from mrlr_torch.operators import Projector as Projector
     from mrlr_torch.priors import FTVNNR as FTVNNR
@@ -45,6 +44,7 @@ if TYPE_CHECKING:
     from mrlr_torch.scan import Scan as Scan
     from mrlr_torch.solvers import Result as Result
     from mrlr_torch.solvers import reconstruct as reconstruct
+    from mrlr_torch.solvers.fbp import fbp as fbp
 
 _MODULES = ["metrics", "nn", "operators", "phantom", "priors"]
 _NAMES = {
@@ -56,7 +56,7 @@ _NAMES = {
     "jobs.prepare": ["load_with_config"],
     "jobs.run": ["run"],
     "methods": ["Method"],
-    "methods.fbp": ["fbp"],
+    "solvers.fbp": ["fbp"],
     "operators": ["CartesianMRI", "Projector"],
     "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TV", "Denoiser", "LPlusS", "svt"],
     "reports.page": ["report"],

@@ -106,6 +106,10 @@ class Geometry:
         """How much larger an object on the axis appears on the detector."""
         return 1.0
 
+    def ray_distances(self) -> NDArray[np.float64]:
+        """How far each column's ray passes from the axis, with the sign of its side."""
+        return (np.arange(self.bins) - (self.bins - 1) / 2 - self.axis_offset_bins) * self.detector_pixel
+
     def vectors(self) -> NDArray[np.float64]:
         """The in-plane vectors of ASTRA's `*_vec` geometries, `(frames, views, 6)`.
 
@@ -171,6 +175,10 @@ class DivergentBeam(Geometry):
     @property
     def magnification(self) -> float:
         return 1 + self.origin_detector / self.source_origin
+
+    def ray_distances(self) -> NDArray[np.float64]:
+        length, aim = self.source_origin + self.origin_detector, super().ray_distances() - self.source_offset
+        return (self.source_offset * length + aim * self.source_origin) / np.hypot(length, aim)
 
     def _ends(self, across: NDArray, along: NDArray) -> tuple[NDArray, NDArray]:
         return self.source_offset * across - self.source_origin * along, self.origin_detector * along

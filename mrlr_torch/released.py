@@ -8,7 +8,7 @@ from types import ModuleType
 
 MOVED = {
     "cli.prepare": {"load_with_config": "jobs.prepare"},
-    "filtered": {"fbp": "methods.fbp"},
+    "filtered": {"fbp": "solvers.fbp"},
     "journal": {"Journal": "methods.journal"},
     "motion": {"estimate_motion": "methods.motion"},
     "motion.fit": {"Motion": "methods.motion.fit", "estimate_motion": "methods.motion"},

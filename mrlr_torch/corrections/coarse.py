@@ -15,15 +15,6 @@ CLEARANCE = 0.98
 """A grid's corners stay within this share of the source's distance."""
 
 
-def ray_distances(g: Geometry) -> np.ndarray:
-    """How far each column's ray passes from the axis, with the sign of its side."""
-    across = (np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins) * g.detector_pixel
-    if not isinstance(g, DivergentBeam):
-        return across
-    length, aim = g.source_origin + g.origin_detector, across - g.source_offset
-    return (g.source_offset * length + aim * g.source_origin) / np.hypot(length, aim)
-
-
 def ray_heights(g: Geometry, radius: float) -> np.ndarray:
     """`(2, rows)`: the height of each row's rays where they enter and leave a cylinder about the axis."""
     rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2) * g.detector_pixel

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from mrlr_torch.corrections.axis import mismatch_of_opposites
-from mrlr_torch.corrections.coarse import Coarse, pooled, ray_distances, thinned
+from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.corrections.views import Views
 from mrlr_torch.errors import InputError
@@ -96,7 +96,7 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
 @torch.no_grad()
 def _misfit(scan: Scan, extent: Extent | None, backend: str) -> tuple[float, float]:
     """What a coarse image leaves of the data, and what their noise alone would, as shares of them."""
-    reach = float(np.abs(ray_distances(scan.geometry)).max())
+    reach = float(np.abs(scan.geometry.ray_distances()).max())
     radius = max(reach, *extent.halves[-2:]) if extent else reach
     side = round(SIDE[len(scan.geometry.image_shape)] * (radius / reach) ** 0.5)
     coarse = Coarse.of(scan, radius, side, FINENESS).scan

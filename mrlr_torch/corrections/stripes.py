@@ -16,6 +16,7 @@ from scipy.fft import dct, idct
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from mrlr_torch.corrections.outliers import ECHO, opposite_maximum
+from mrlr_torch.corrections.rings import broad_offsets, finest_period
 from mrlr_torch.corrections.views import Views, spread
 from mrlr_torch.errors import listing
 
@@ -74,6 +75,8 @@ def remove_stripes(views: Views) -> str | None:
     if not found:
         return None
     views.values[...] -= strong + faint
+    if faint.any():
+        views.values[...] -= broad_offsets(views)
     return f"removed stripes, which become rings: offsets {' and '.join(found)}"
 
 
@@ -126,7 +129,7 @@ def _faint_offsets(means: NDArray, axis: float, harmless: float) -> NDArray:
         each = (bins - 1) * np.log((rest**2 * gains).sum(1)) - np.log(gains[1:]).sum()
         return each.sum() + SIGNIFICANT**2 * picks
 
-    gains = _high_pass(bins, min(PERIODS, key=cost))
+    gains = _high_pass(bins, min({max(period, finest_period(bins)) for period in PERIODS}, key=cost))
     offsets = idct(_pursue(measured, spectra, gains)[0] * gains, norm="ortho")
     size = spread(offsets)
     variance = _variance_of_mean(idct(dct(means, norm="ortho") * gains, norm="ortho"))

@@ -16,19 +16,18 @@ from torch.nn.functional import grid_sample
 from mrlr_torch.corrections.coarse import (
     Coarse,
     pooled,
-    ray_distances,
     ray_heights,
     reach_in_height,
     thinned,
     widest,
 )
-from mrlr_torch.corrections.cylinder import far_shadow, sample_radius
 from mrlr_torch.corrections.views import Views, sample, spread, views_of
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.operators import Diagonal, Gradient
 from mrlr_torch.priors import TV, GroupNorm, Penalty
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import reconstruct
+from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
 
 FEWEST_BINS, ENOUGH_VIEWS = 8, 64
 
@@ -87,7 +86,7 @@ def find_extent(views: Views, g: Geometry) -> Extent | None:
     noise = spread(np.diff(values, 2)) / 6**0.5
     shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
     halves = np.array(g.image_shape) * g.pixel_size / 2
-    distances = ray_distances(g)
+    distances = g.ray_distances()
     profile = torch.from_numpy(values.mean(0)[values.mean((0, 2)).argmax()]).double()
     radius = float(np.abs(distances[shaded.any((0, 1))]).max(initial=0))
 
@@ -108,7 +107,7 @@ def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
 
 def _beside(g: Geometry, angles: np.ndarray) -> np.ndarray:
     """`(views, bins)`: the rays that miss the grid, and the edge columns where they nearly do."""
-    distances = ray_distances(g)
+    distances = g.ray_distances()
     slants = np.arcsin((distances / g.source_origin).clip(-1, 1)) if isinstance(g, DivergentBeam) else 0
     normals, (height, width) = angles[:, None] - slants, g.image_shape[-2:]
     shadow = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
@@ -151,10 +150,10 @@ def enlarge(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | No
     g = with_margin(scan.geometry, extent)
     scan, halves = replace(scan, geometry=g), [n * g.pixel_size / 2 for n in g.image_shape]
     beyond = [needed > half + 1e-6 * half for needed, half in zip(extent.halves, halves, strict=True)]
-    if not any(beyond) and extent.radius <= np.abs(ray_distances(g)).max():
+    if not any(beyond) and extent.radius <= np.abs(g.ray_distances()).max():
         return scan, None
     profile = scan.sinogram.mean((0, 1))
-    far = far_shadow(profile, torch.from_numpy(ray_distances(g)).to(profile))
+    far = far_shadow(profile, torch.from_numpy(g.ray_distances()).to(profile))
     scan = replace(scan, sinogram=scan.sinogram - far[..., None])
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
@@ -189,7 +188,7 @@ def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     distance = torch.hypot(*_places(g, scan.sinogram)[-2:])
     cylinder = (distance < radius).to(distance)[None]
     density = float(still.sinogram.mean().abs() / still.operator(backend)(cylinder).mean().clamp_min(1e-30))
-    emphasis = torch.where(distance < float(np.abs(ray_distances(g)).max()), 1, UNSEEN_TV).to(distance)
+    emphasis = torch.where(distance < float(np.abs(g.ray_distances()).max()), 1, UNSEEN_TV).to(distance)
 
     def solve(part: Scan, start: Tensor, space: float, time: float, iterations: int) -> Tensor:
         prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density) + TV(0, time * density)

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from mrlr_torch.corrections.coarse import ray_distances
-from mrlr_torch.corrections.cylinder import LARGEST, far_shadow, sample_radius
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.operators.base import require_trailing
+from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius
 
 TRUNCATED = 0.05
 """A detector's edge is inside the sample if its mean is above this share of the largest column mean."""
@@ -52,7 +51,7 @@ def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
     across = centred(g.bins + 2 * margin, pitch, foot) * closeness
     up = centred(rows, pitch, plane)[:, None] * closeness
     slant = (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()
-    distances = ray_distances(replace(g, bins=g.bins + 2 * margin))
+    distances = replace(g, bins=g.bins + 2 * margin).ray_distances()
     places = torch.from_numpy(distances).to(like)
     if pad:
         views = views - far_shadow(views.mean((1, 2)), places[margin:-margin])[:, None, None, :, None]

@@ -28,7 +28,7 @@ def far_shadow(profile: Tensor, distances: Tensor) -> Tensor:
 
 
 def _reaches(profile: Tensor, distances: Tensor, part: float, most: float) -> Tensor:
-    """The square of a cylinder's shadow is a straight line in the square of a ray's distance from the axis."""
+    """A cylinder's squared shadow is a straight line in the square of a ray's distance from the axis."""
     x, y = (distances / distances.abs().max()) ** 2, profile**2
     outer = (x >= (1 - part) ** 2).to(profile)
     mean_x, mean_y = (outer * x).sum() / outer.sum(), (outer * y).sum(-1) / outer.sum()

@@ -1,0 +1,125 @@
+"""Broad stripes. In the mean view they look like the sample, but in an image they are rings across it.
+
+The offsets are those whose rings best explain the gentle gradients of a coarse image of all views. Edges
+do not count, so a real tube stays. Two halves of the image are fitted apart, and only what they agree
+on is kept.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.fft import idct
+from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
+
+from mrlr_torch.corrections.counts import bin_pixels
+from mrlr_torch.corrections.views import Views
+from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
+from mrlr_torch.solvers.fbp import fbp
+
+SIDE, VIEWS = 192, 200
+"""The most bins and views of the coarse image."""
+
+SLOWEST = 5
+"""Half periods across the detector. Slower offsets cannot be told from cupping or a real radial gradient."""
+
+FASTEST = 0.8
+"""Of the coarse detector's Nyquist frequency."""
+
+BLUR = 0.7
+"""Pixels. It hides the ripples that sampling leaves beside sharp edges."""
+
+ARC = 2.0
+"""A circular edge is real once it is this many times as steep as the usual ring."""
+
+WEDGES = 24
+"""The two halves are alternate wedges of the image."""
+
+ROUNDS, NEIGHBOURS, RIDGE = 3, 21, 0.02
+"""Of reweighting; frequencies over which agreement is averaged; and damping, relative to the mean gain."""
+
+
+def finest_period(bins: int) -> float:
+    """In bins: `broad_offsets` leaves what is faster."""
+    return 2 * math.ceil(bins / SIDE) / FASTEST
+
+
+def broad_offsets(views: Views) -> NDArray:
+    """`(rows, bins)`."""
+    _, rows, bins = views.values.shape
+    factor = math.ceil(bins / SIDE)
+    seen = np.flatnonzero(views.seen)
+    groups = np.array_split(seen[np.argsort(views.angles[seen] % (2 * np.pi))], min(len(seen), VIEWS))
+    means = np.stack([views.values[group].mean(0) for group in groups])
+    lines, _ = bin_pixels(means, np.ones_like(means), (min(factor, rows), factor))
+    angles = np.array([np.angle(np.exp(1j * views.angles[group]).mean()) for group in groups])
+    g = _geometry(
+        angles, lines.shape[2], (views.axis + 0.5) / factor - 0.5, views.focus and views.focus / factor
+    )
+
+    orders = np.arange(SLOWEST, round(FASTEST * g.bins))
+    waves = torch.from_numpy(idct(np.eye(g.bins, dtype=lines.dtype), norm="ortho")[orders])
+    places = np.arange(g.image_shape[0]) - (g.image_shape[0] - 1) / 2
+    inside = np.hypot(places, places[:, None]) < np.abs(g.ray_distances()).max() - 1
+    half = (np.arctan2(places, places[:, None]) * WEDGES // (2 * np.pi) % 2 == 0)[inside]
+    rings = _gradients(fbp(g, waves[:, None, None].expand(-1, *g.sinogram_shape), pad=False))[..., inside]
+    factors = [
+        _fit(_gradients(fbp(g, torch.from_numpy(row)[None, None]))[0][..., inside], rings, inside, half)
+        for row in lines.transpose(1, 0, 2)
+    ]
+    fine = (np.arange(bins) + 0.5) / (factor * g.bins)
+    offsets = np.array(factors) @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
+    return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
+
+
+def _geometry(angles: NDArray, bins: int, axis: float, focus: float | None) -> Geometry:
+    """Each row on its own, with the detector on the axis."""
+    side = 2 * math.ceil(max(axis, bins - 1 - axis))
+    grid: dict = {"angles_rad": angles, "bins": bins, "axis_offset_bins": axis - (bins - 1) / 2}
+    if focus is None:
+        return ParallelBeam(**grid, image_shape=(side, side))
+    return FanBeam(**grid, image_shape=(min(side, int(focus)),) * 2, source_origin=focus, origin_detector=0)
+
+
+def _gradients(images: torch.Tensor) -> NDArray:
+    """From `(n, 1, H, W)` to `(n, 2, H, W)`."""
+    smooth = gaussian_filter(images.numpy()[:, 0], (0, BLUR, BLUR))
+    return np.stack([np.diff(smooth, axis=axis, append=0) for axis in (1, 2)], 1).astype(np.float32)
+
+
+def _fit(image: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> NDArray:
+    """The factors on `rings` `(waves, 2, pixels)` in the gradients `image`, by reweighted least squares."""
+    factors = np.zeros(len(rings), np.float32)
+    for _ in range(ROUNDS):
+        weights = _smoothness(image - np.tensordot(factors, rings, 1), inside)
+        halves = []
+        for part in (half, ~half):
+            basis = rings[..., part].reshape(len(rings), -1)
+            weighted = (rings[..., part] * weights[part]).reshape(len(rings), -1)
+            normal = (weighted @ basis.T).astype(np.float64)
+            normal += RIDGE * np.diag(normal.diagonal()) + 1e-30 * np.eye(len(rings))
+            halves.append(np.linalg.solve(normal, weighted @ image[:, part].ravel()))
+        mean, noise = (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2
+        power, noise_power = (uniform_filter1d(z**2, NEIGHBOURS, mode="mirror") for z in (mean, noise))
+        factors = (mean * (1 - noise_power / (power + 1e-30)).clip(min=0)).astype(np.float32)
+    before, after = (np.median(np.hypot(*z)) for z in (image, image - np.tensordot(factors, rings, 1)))
+    return factors * (after < before)
+
+
+def _smoothness(gradients: NDArray, inside: NDArray) -> NDArray:
+    """Near 0 beside an edge: one that stands out by itself, or only in the mean along its arc."""
+    lengths = np.zeros(inside.shape, np.float32)
+    lengths[inside] = np.hypot(*gradients)
+    edges = maximum_filter(lengths, 3)[inside]
+
+    places = np.argwhere(inside).T - (len(inside) - 1) / 2 + 0.25  # differences lie between pixels
+    radii = np.hypot(*places)
+    arcs = (2 * (places[0] > 0) + (places[1] > 0)) * len(inside) + radii.astype(int)
+    outwards = np.bincount(arcs, (gradients * places).sum(0) / radii**0.5) / np.bincount(arcs).clip(min=1)
+    circles = maximum_filter(np.abs(outwards), 3)[arcs]  # times √radius, as rings fade outwards
+
+    def falloff(sizes: NDArray, scale: float) -> NDArray:
+        return (1 + (sizes / (scale * np.median(sizes) + 1e-30)) ** 2) ** -2
+
+    return (falloff(edges, 1) * falloff(circles, ARC)).astype(np.float32)
