@@ -11,7 +11,7 @@ from common import arguments, error, heading, need, paper_scan, row
 
 import mrlr_torch as mrlr
 
-METHODS = ["mrlr", "mrlr-tv", "motion", "llr", "lps", "ftvnnr", "fbp"]
+METHODS = ["mrlr", "mrlr-tv", "tv", "motion", "llr", "lps", "ftvnnr", "fbp"]
 Judge = Callable[[torch.Tensor], float]
 
 
@@ -44,7 +44,7 @@ def sweep(args: Namespace) -> None:
     factors = [1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8]
     heading("scan", "chosen weight", *(f"× {k:g}" for k in factors), "2 shifts", "4 shifts")
     for name, (scan, judge) in scans(args).items():
-        chosen = mrlr.run(scan).method
+        chosen = mrlr.run(scan, mrlr.Method(name="mrlr")).method
         others = [replace(chosen, weight=k * chosen.weight) for k in factors]
         others += [replace(chosen, shifts=n) for n in (2, 4)]
         row(name, chosen.weight, *(f"{judge(mrlr.run(scan, method).image):#.4g}" for method in others))

@@ -11,6 +11,9 @@ from scipy.signal import fftconvolve
 from mrlr_torch.corrections.counts import air_level
 from mrlr_torch.errors import InputError
 
+MATCH = 0.3
+"""Opposite views resemble one another if they differ by less than this share of their variance."""
+
 _WIDEST_GAP = np.deg2rad(25)  # that the views on either side are trusted to bridge
 _LEAST_OVERLAP = 0.05  # of the detector, between a view and the mirror image of its opposite
 _SECTORS = 6  # of directions, each of which gets a column of its own
@@ -29,7 +32,7 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     wider than the detector. Shorter scans fall back on the path of the centre of mass.
 
     Args:
-        focus: For a fan beam, the distance from source to detector in bins. It needs a full turn.
+        focus: For a fan beam, the distance from source to detector in bins. It needs at least a short scan.
     """
     angles, views, directions = _prepare(sinogram, angles_rad, focus, (sinogram.shape[1] - 1) / 2)
     if directions is None:
@@ -60,14 +63,17 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
     """
     column = find_axis(sinogram, angles_rad, focus)
     angles, views, directions = _prepare(sinogram, angles_rad, focus, column)
+    if focus is not None:  # the centre of mass needs parallel views; in a short scan they go by angle
+        order = np.roll(np.arange(len(angles)), -1 - _gaps(angles).argmax())
+        sinogram, angles_rad = views[order], np.unwrap(angles[order])
     if directions is None:
         return Estimate(column, 0.0, _doubt_from_mass(sinogram, angles_rad, column), 0.0)
     front, back = _opposite_views(directions, views, angles)
     column, mismatch = _mirror_column(front, back)
-    if len(directions) < _SECTORS or np.abs(np.exp(2j * directions).mean()) > _ONE_SIDED:
+    if _are_one_sided(directions):
         ends = np.argsort(_gaps(angles))[-1] + np.array([0, 1 - len(angles)])
         inner = _opposite_views(directions, np.delete(views, ends, 0), np.delete(angles, ends))
-        uncertainty = abs(_column_near(*inner, column) - column) / 2
+        uncertainty = abs(_column_near(*inner, column) - column) / 2 if mismatch < MATCH else np.inf
         return Estimate(
             column, uncertainty, max(uncertainty, _doubt_from_mass(sinogram, angles_rad, column)), mismatch
         )
@@ -86,8 +92,8 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
 def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float | None, axis: float) -> float:
     """What is left between opposite rays, about the best column near `axis`, as a share of their variance."""
     angles, views, directions = _prepare(sinogram, angles_rad, focus, axis)
-    if directions is None:
-        raise InputError("no views are opposite one another")
+    if directions is None or _are_one_sided(directions):
+        raise InputError("too few views are opposite one another")
     front, back = _opposite_views(directions, views, angles)
     column, bins = _mirror_column(front, back, axis)[0], np.arange(front.shape[1])
     both = np.abs(bins - column) <= min(column, bins[-1] - column)
@@ -103,11 +109,25 @@ def _prepare(
     if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
         raise InputError("there is too little in the scan to find the axis from")
     if focus is not None:
-        if _gaps(angles).max() > max(_WIDEST_GAP, 1.5 * np.median(_gaps(angles))):
-            raise InputError("the axis of a fan or cone beam can only be found from a full turn")
-        views = _rebin_fan(views, angles, focus, axis)
+        gaps, views = _gaps(angles), _rebin_fan(views, angles, focus, axis)
+        if gaps.max() > max(
+            _WIDEST_GAP, 1.5 * np.median(gaps)
+        ):  # near the gap, parallel views are incomplete
+            slant = np.arctan(views.shape[1] / 2 / focus)
+            beyond = (
+                np.abs(_turn_between(angles[[gaps.argmax()]] + gaps.max() / 2, angles)[0]) - gaps.max() / 2
+            )
+            if 2 * np.pi - gaps.max() - 2 * slant < np.pi - _WIDEST_GAP / 4:
+                raise InputError(
+                    "the axis of a fan or cone beam needs a full turn, or half of one plus the fan"
+                )
+            angles, views = angles[beyond >= slant], views[beyond >= slant]
     directions, reach = _opposed_directions(angles)
     return angles, views, None if 2 * reach > _WIDEST_GAP else directions
+
+
+def _are_one_sided(directions: NDArray) -> bool:
+    return len(directions) < _SECTORS or bool(np.abs(np.exp(2j * directions).mean()) > _ONE_SIDED)
 
 
 def _gaps(angles: NDArray) -> NDArray:

@@ -89,26 +89,25 @@ def _strong_offsets(means: NDArray, axis: float, least: float) -> NDArray:
     heights = np.abs(jumps)
     steady = np.sort(each * np.sign(jumps), 0)[1] > ECHO * heights  # in all sectors but one
     clear = steady & (heights > np.maximum(SIGNIFICANT * noise, least))
-    opposite = opposite_maximum(heights, axis - 0.5)
+    clear &= opposite_maximum(heights, axis - 0.5) < heights / 2
 
     offsets = np.zeros(means.shape[1:])
     for row in np.flatnonzero(clear.any(1)):
         for first, last in _bands(np.flatnonzero(clear[row]), jumps[row]):
-            if min(opposite[row, end] / heights[row, end] for end in (first, last)) < ECHO:
-                steps = jumps[row, first : last + 1]
-                offsets[row, first + 1 : last + 1] = np.cumsum(steps - steps.mean())[:-1]
+            steps = jumps[row, first : last + 1]
+            offsets[row, first + 1 : last + 1] = np.cumsum(steps - steps.mean())[:-1]
     return offsets
 
 
 def _bands(places: NDArray, jumps: NDArray) -> Iterator[tuple[int, int]]:
-    """The first and last of each short run of these jumps that ends where it began."""
-    done = -1
-    for first in places:
-        for last in places[(places > first) & (places <= first + WIDEST_BAND) & (first > done)]:
-            heights = np.cumsum(jumps[places[(places >= first) & (places <= last)]])
-            if abs(heights[-1]) < np.abs(heights).max() / 2:
-                yield first, (done := last)
-                break
+    """The first and last of each run of these jumps that ends where it began, the narrowest first."""
+    taken = np.zeros(len(jumps), bool)
+    runs = [(a, b) for a in places for b in places[(places > a) & (places <= a + WIDEST_BAND)]]
+    for first, last in sorted(runs, key=lambda run: run[1] - run[0]):
+        heights = np.cumsum(jumps[places[(places >= first) & (places <= last)]])
+        if abs(heights[-1]) < np.abs(heights).max() / 2 and not taken[first : last + 1].any():
+            taken[first : last + 1] = True
+            yield first, last
 
 
 def _faint_offsets(means: NDArray, axis: float, harmless: float) -> NDArray:

@@ -23,7 +23,7 @@ from mrlr_torch.corrections.coarse import (
 )
 from mrlr_torch.corrections.views import Views, sample, spread, views_of
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
-from mrlr_torch.operators import Diagonal, Gradient
+from mrlr_torch.operators import Diagonal, Gradient, Projector
 from mrlr_torch.priors import TV, GroupNorm, Penalty
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import reconstruct
@@ -157,23 +157,31 @@ def enlarge(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | No
     scan = replace(scan, sinogram=scan.sinogram - far[..., None])
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
-    image, pixel = _fit(coarse.scan, extent.radius, backend), coarse.scan.pixel_size
+    shadow, start = _split(coarse, _fit(coarse.scan, extent.radius, backend), g, backend)
+    return replace(scan, sinogram=scan.sinogram - shadow), start
 
-    # The two grids fade into one another, so that neither has to model a sharp cut.
-    def inside(places: list[Tensor]) -> Tensor:
-        fades = [
-            ((half - p.abs()) / pixel).clamp(0, 1)
-            for p, half, cut in zip(places, halves, beyond, strict=True)
-            if cut
-        ]
-        return math.prod(fades, start=torch.ones_like(places[0]))
 
-    outside = image * (1 - inside(_places(coarse.scan.geometry, image)))
-    shadow = coarse.unbinned(coarse.scan.operator(backend)(outside), g)
-    places = _places(g, image)
-    grid = torch.stack([2 * p / (n * pixel) for p, n in zip(places, image.shape[1:], strict=True)][::-1], -1)
-    start = grid_sample(image[None], grid[None], padding_mode="border", align_corners=False)[0]
-    return replace(scan, sinogram=scan.sinogram - shadow), start * inside(places)
+def _split(coarse: Coarse, images: Tensor, g: Geometry, backend: str) -> tuple[Tensor, Tensor]:
+    """The shadow of what coarse images have outside the grid `g`, and what they have on it.
+
+    Coarse pixels would straddle its border, so those near it are resampled before they are cut.
+    """
+    pixel = coarse.scan.pixel_size
+    distances = zip(_places(coarse.scan.geometry, images), g.image_shape, strict=True)
+    near = torch.stack([place.abs() < n * g.pixel_size / 2 + pixel for place, n in distances]).all(0)
+    shadow = coarse.unbinned(coarse.scan.operator(backend)(images * ~near), g)
+
+    border = math.ceil(2 * pixel / g.pixel_size)
+    room = max(0, int(min(border, widest(g) / g.pixel_size - max(g.image_shape[-2:]) / 2)))
+    borders = [border] * (len(g.image_shape) - 2) + [room] * 2
+    around = replace(g, image_shape=tuple(n + 2 * b for n, b in zip(g.image_shape, borders, strict=True)))
+    places = zip(_places(around, images), images.shape[1:], strict=True)
+    grid = torch.stack([2 * place / (n * pixel) for place, n in places][::-1], -1)
+    fine = grid_sample((images * near)[None], grid[None], padding_mode="border", align_corners=False)[0]
+    own = fine[:, *(slice(b, b + n) for n, b in zip(g.image_shape, borders, strict=True))]
+    start = own.clone()
+    own.zero_()
+    return shadow + Projector(around, backend)(fine), start
 
 
 def _places(g: Geometry, like: Tensor) -> list[Tensor]:

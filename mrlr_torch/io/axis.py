@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.axis import Estimate, find_axis, measure_axis
+from mrlr_torch.corrections.axis import MATCH, Estimate, find_axis, measure_axis
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import remove_drift
 from mrlr_torch.corrections.outliers import mask_lost_views, mask_zingers
@@ -31,8 +31,8 @@ CLEAR = 2.0
 NOTABLE = 1.5
 """Bins. An offset that may be the axis or the sample's motion is worth a warning from here on."""
 
-MATCH, CLOSE_MATCH = 0.3, 0.05
-"""Shares of their variance within which opposite views resemble one another, and are nearly the same."""
+CLOSE_MATCH = 0.05
+"""Opposite views that differ by less than this share of their variance are nearly the same."""
 
 OFF_CENTRE = 0.1
 """Of the detector. An axis this far from the middle is there to widen the field of view."""
@@ -85,11 +85,12 @@ def place_axis(
         return geometry, None
     column, offset = found.column, abs(found.column - centre)
     if expected and found.uncertainty > PRECISE:
-        column = column if offset > found.uncertainty else centre
+        column = centre if offset < found.uncertainty < math.inf else column
         log.warning(
-            "the rotation axis is uncertain by %.1f columns, as the sample moves or the views are sparse; "
+            "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
             "column %s is used, and --axis gives another",
-            *(min(found.uncertainty, geometry.bins) * crop.binning, stored(column)),
+            f" by {found.uncertainty * crop.binning:.1f} columns" if math.isfinite(found.uncertainty) else "",
+            stored(column),
         )
     elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
         if offset > max(NOTABLE, found.uncertainty) and found.mismatch < CLOSE_MATCH:

@@ -1,6 +1,6 @@
 """Several reconstructions side by side, as a labelled figure or an animation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +37,14 @@ def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrit
                 row, flat = busiest_row(guide), (size[0], _SIDE * 5 // 8)
                 rows += [(f"row {row} over time", [greys.picture(c.frames[:, row], flat) for c in columns])]
             _sheet(columns, rows).save(draft, "PNG")
+
+
+def write_grid(path: Path, rows: Mapping[str, Sequence[Column]], frame: int, guide: NDArray) -> None:
+    """A .png with one frame of each sequence, in named rows. The first row gives the titles."""
+    greys, size = Greys.of(guide), fit(guide.shape, _SIDE)
+    pictures = [(name, [greys.picture(c.frames[frame], size) for c in row]) for name, row in rows.items()]
+    with atomic_write(path, overwrite=True) as draft:
+        _sheet(next(iter(rows.values())), pictures).save(draft, "PNG")
 
 
 def _sheet(columns: Sequence[Column], rows: Sequence[tuple[str, list[Image.Image]]]) -> Image.Image:

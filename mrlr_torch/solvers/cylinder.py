@@ -12,8 +12,8 @@ LARGEST = 2.5
 VAST = 16.0
 """Likewise, if all of the shadow is flat."""
 
-FLAT = 0.02
-"""Of its mean. The shadow of a cylinder of `LARGEST` varies by more."""
+FLAT = 0.01
+"""Of its mean. The shadow of a cylinder of `LARGEST` varies by 2.5%, and details may cancel some of that."""
 
 
 def sample_radius(profile: Tensor, distances: Tensor) -> Tensor:

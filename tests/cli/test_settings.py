@@ -111,7 +111,9 @@ def test_flags_override_the_config():
 
 def test_another_method_keeps_the_frames_and_solver_but_not_the_prior():
     chosen = settings("--method llr", CONFIGS / "simulated_mrlr.toml")
-    assert chosen.method == Method(name="llr", solver="pdfp", stop="change", tolerance=5e-4, iterations=700)
+    assert chosen.method == Method(
+        name="llr", solver="pdfp", stop="change", tolerance=5e-4, iterations=700, corrections="none"
+    )
     assert chosen.setup.window == 19
 
 
@@ -143,6 +145,7 @@ def stempo(tmp_path_factory):
 def test_the_configs_hold_the_papers_table(name, stempo):
     data, method = name.split("_")
     expected = {"name": method, "stop": "change", "tolerance": 5e-4, "iterations": 700} | PAPER[name]
+    expected["corrections"] = "none"
     expected |= (
         {"solver": "pdfp"}
         if method in ("mrlr", "llr")

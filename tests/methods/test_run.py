@@ -23,6 +23,11 @@ def test_every_method_beats_filtered_back_projection(scan, name, device):
     assert distance(ours.cpu(), scan.reference) < 0.8 * distance(baseline.cpu(), scan.reference)
 
 
+def test_the_default_is_mrlr_tv_unless_a_weight_is_given(scan):
+    methods = [mrlr.Method(iterations=5), mrlr.Method(iterations=5, weight=0.1)]
+    assert [mrlr.run(scan, method).method.name for method in methods] == ["mrlr-tv", "mrlr"]
+
+
 def test_volumes_need_nothing_but_their_geometry():
     scan = simulate(size=16, beam="cone", views=48, step_deg=37, views_a_state=8, window=8, noise=0.01)
     ours, baseline = (mrlr.run(scan, m).image for m in (mrlr.Method(weight=0.01), mrlr.Method(name="fbp")))
@@ -68,7 +73,7 @@ def test_a_run_resumes_exactly_from_any_snapshot(scan, monkeypatch):
     [
         ({"name": "mrlr_tv"}, "did you mean 'mrlr-tv'"),
         ({"weight": -1}, "negative"),
-        ({"tv_weight": 1.0}, "mrlr has no tv_weight"),
+        ({"weight": 1.0, "tv_weight": 1.0}, "mrlr has no tv_weight"),
         ({"wavelet": "bior2.2"}, "not orthogonal"),
         ({"patch": "4x4x4"}, "does not fit 2D"),
     ],
@@ -94,5 +99,5 @@ def test_a_measured_scan_predicts_its_unused_views(shared):
     )
     used = torch.tensor(scan.geometry.angles_rad).rad2deg().div(5).round().long()
     unused = torch.ones(17, 72, dtype=torch.bool).scatter(1, used, False)
-    predicted = mrlr.Projector(full.geometry)(mrlr.run(scan).image)
+    predicted = mrlr.Projector(full.geometry)(mrlr.run(scan, mrlr.Method(name="mrlr")).image)
     assert distance(predicted[unused], full.sinogram[unused]) <= 0.0135

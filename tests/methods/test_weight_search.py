@@ -42,7 +42,7 @@ def test_the_search_finds_the_bottom_of_a_bowl(a, b):
 
 
 def test_the_chosen_weight_is_near_the_best_of_a_sweep(scan):
-    chosen = mrlr.run(replace(scan, reference=None))
+    chosen = mrlr.run(replace(scan, reference=None), mrlr.Method(name="mrlr"))
     sweep = [mrlr.run(scan, mrlr.Method(weight=chosen.method.weight * 2**k)).image for k in range(-2, 3)]
     assert torch.equal(sweep[2], chosen.image)
     assert distance(chosen.image, scan.reference) < 1.05 * min(distance(x, scan.reference) for x in sweep)

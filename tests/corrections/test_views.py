@@ -1,0 +1,157 @@
+"""Flaws of the detector and the beam: each is taken out of the data, and clean data stay as they are."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mrlr_torch as mrlr
+from mrlr_torch.corrections.choice import CORRECTIONS, allowed
+from mrlr_torch.corrections.correct import ON_VIEWS
+from mrlr_torch.corrections.views import views_of, with_views
+from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
+
+BINS = 64
+ANGLES = {"turns": 6.03 * np.arange(180), "half": 1.5 * np.arange(120), "golden": GOLDEN * np.arange(96)}
+TUBE = [(0, 0, 0.5, 1.0, 0, 0), (0, 0, 0.42, -1.0, 0, 0)]
+SCENES = {
+    "moving": body(27, seed=1, speed=0.3),
+    "grains": body(27, seed=2, inclusions=60, grain=0.06, speed=0.1),
+    "tube": body(27, seed=3, more=TUBE),
+    "wide": body(48, seed=5, inclusions=16, speed=0.2),
+}
+TURNS = ANGLES["turns"]
+CLEAN = noisy(SCENES["moving"].sinogram(TURNS, BINS))
+
+
+def mend(sinogram, degrees=TURNS):
+    """The mended values, which of them count, and the notes."""
+    views, _ = views_of(scan_of(sinogram, degrees))
+    notes = {name: note for name, function in ON_VIEWS.items() if (note := function(views))}
+    return views.values[:, 0], views.valid[:, 0], notes
+
+
+def rings(offsets, scene, degrees=TURNS):
+    """What offsets add to an image, relative to the sample."""
+    scan = scan_of(np.tile(offsets, (len(degrees), 1)), degrees)
+    places = torch.arange(BINS) - (BINS - 1) / 2
+    image = mrlr.fbp(scan.geometry, scan.sinogram, pad=False)[0, places.hypot(places[:, None]) < 30]
+    return float(image.norm() / scene.frames(1, BINS).norm())
+
+
+@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("angles", ANGLES)
+def test_clean_scans_stay_as_they_are(scene, angles):
+    exact = SCENES[scene].sinogram(ANGLES[angles], BINS)
+    for sinogram in (exact, noisy(exact), noisy(exact, photons=500)):
+        values, valid, notes = mend(sinogram, ANGLES[angles])
+        assert notes == {} and valid.all() and np.array_equal(values, sinogram.astype("f4"))
+
+
+@given(st.integers(0, 10**6))
+def test_saturated_pixels_are_masked_and_little_else(seed):
+    hits = np.random.default_rng(seed).random(CLEAN.shape) < 1e-3
+    hits[seed % 180, seed % BINS] = True
+    values, valid, notes = mend(np.where(hits, -1.1, CLEAN))
+    assert list(notes) == ["zingers"] and not valid[hits].any()
+    assert (~valid).sum() <= 2 * hits.sum() and np.abs(values - CLEAN).max() < 0.15
+
+
+def test_a_wire_is_no_zinger():
+    wire = body(27, more=[(0.4, 0.3, 0.02, 10, 0, 0)])
+    assert "zingers" not in mend(noisy(wire.sinogram(TURNS, BINS)))[2]
+
+
+@pytest.mark.parametrize("kind", ["shutter", "zeros", "no sample"])
+def test_lost_views_are_masked_and_named(kind):
+    lost, sinogram = [7, 40, 41, 42], CLEAN.copy()
+    sinogram[lost] = {
+        "shutter": noisy(np.full((4, BINS), 7.0)),
+        "zeros": 0,
+        "no sample": noisy(0 * CLEAN[:4]),
+    }[kind]
+    values, valid, notes = mend(sinogram)
+    assert list(notes) == ["lost-views"] and "7, 40-42" in notes["lost-views"]
+    assert np.flatnonzero(~valid.all(1)).tolist() == lost
+    assert np.abs(values - CLEAN)[lost].mean() < 0.05
+
+
+@pytest.mark.parametrize("response", [lambda p: 0 * p + 0.5, lambda p: p * (1 + 0.8 * (p > 0.8))])
+def test_an_erratic_pixel_is_masked(response):
+    degrees = ANGLES["turns"]
+    clean = noisy(body(18, centre=(0.5, 0)).sinogram(degrees, BINS))
+    sinogram = clean.copy()
+    sinogram[:, 40] = response(clean[:, 40])
+    values, valid, notes = mend(sinogram, degrees)
+    assert "column(s) 40" in notes["bad-pixels"] and not valid[:, 40].any()
+    assert np.abs(values - clean)[:, 40].mean() < 0.04  # interpolated from its neighbours
+
+
+@pytest.mark.parametrize("flicker", [0, 0.03])
+def test_drift_goes_and_a_gain_of_contrast_stays(flicker):
+    gaining = CLEAN * np.linspace(1, 1.3, 180)[:, None]
+    beam = np.linspace(0, 0.2, 180) + flicker * np.random.default_rng(0).standard_normal(180)
+    assert mend(gaining)[2] == {}
+    values, _, notes = mend(gaining + beam[:, None])
+    assert list(notes) == ["drift"]
+    assert values.reshape(6, -1).sum(1) == pytest.approx(gaining.reshape(6, -1).sum(1), rel=0.005)
+
+
+def test_without_air_a_fade_is_told_from_a_gain_by_its_shape():
+    clean, ramp = noisy(body(48, seed=5).sinogram(TURNS, BINS)), np.linspace(0, 0.2, 180)[:, None]
+    assert np.abs((mend(clean + ramp)[0] - clean).mean(1)).max() < 0.01
+    assert "drift" not in mend(clean * (1 + ramp))[2]
+
+
+@pytest.mark.parametrize(
+    ("scene", "angles", "left"), [("moving", "turns", 0.4), ("wide", "half", 0.5), ("grains", "golden", 0.7)]
+)
+def test_stripes_all_over_the_detector(scene, angles, left):
+    scene, degrees = SCENES[scene], ANGLES[angles]
+    clean, offsets = (
+        noisy(scene.sinogram(degrees, BINS)),
+        0.02 * np.random.default_rng(1).standard_normal(BINS),
+    )
+    values, _, notes = mend(clean + offsets, degrees)
+    assert list(notes) == ["stripes"]
+    assert rings((values - clean).mean(0), scene, degrees) < left * rings(offsets, scene, degrees)
+
+
+def test_a_tube_on_the_axis_survives_the_removal_of_stripes():
+    clean = noisy(SCENES["tube"].sinogram(TURNS, BINS))
+    values, _, notes = mend(clean + 0.02 * np.random.default_rng(2).standard_normal(BINS))
+    places = torch.arange(BINS) - (BINS - 1) / 2
+    wall = (places.hypot(places[:, None]) / 27 - 0.46).abs() < 0.03
+    found, expected = (
+        mrlr.fbp((s := scan_of(y, TURNS)).geometry, s.sinogram)[0, wall].mean() for y in (values, clean)
+    )
+    assert "stripes" in notes and float(found) == pytest.approx(float(expected), rel=0.05)
+
+
+def test_single_stripes_and_bands_change_only_their_columns():
+    offsets = np.zeros(BINS)
+    offsets[15], offsets[22:25], offsets[44] = 0.1, 0.06, -0.08
+    values, _, notes = mend(CLEAN + offsets)
+    assert "15, 22-24, 44" in notes["stripes"]
+    assert np.abs(values - CLEAN)[:, offsets == 0].max() < 1e-6 < np.abs(values - CLEAN).max() < 0.015
+
+
+def test_a_view_that_frames_share_is_mended_in_all_of_them():
+    sinogram = CLEAN.copy()
+    sinogram[25, 30] = -1
+    scan = replace(scan_of(sinogram, TURNS), ray_weights=torch.tensor(0.5)).windows(20, 10)
+    views, places = views_of(scan)
+    ON_VIEWS["zingers"](views)
+    mended = with_views(scan, views, places)
+    assert (mended.ray_weights != 0.5).nonzero().tolist() == [[1, 15, 30], [2, 5, 30]]
+    assert mended.sinogram[1, 15, 30] == mended.sinogram[2, 5, 30] == pytest.approx(CLEAN[25, 30], abs=0.05)
+
+
+def test_the_choice_of_corrections():
+    assert allowed("no-drift, no_lost_views") == set(CORRECTIONS) - {"drift", "lost-views"}
+    for choice, message in [("strips", "did you mean 'stripes'"), ("drift,no-axis", "one or the other")]:
+        with pytest.raises(mrlr.InputError, match=message):
+            mrlr.Method(corrections=choice)
