@@ -32,6 +32,9 @@ FRAMES, ITERATIONS, FEWEST_BINS = 3, 40, 16
 SUSPECT = 0.06
 """Of the data. Beam hardening, scatter and some motion within a frame leave less than this."""
 
+TRUNCATED = 2.0
+"""A factor on that for a sample that does not fit the image, since part of it may lie beyond any grid."""
+
 NOISE_MARGIN = 2.0
 
 BETTER = 0.7
@@ -51,7 +54,7 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     g = scan.geometry
     misfit, noise = _misfit(thinned(scan, VIEWS[len(g.image_shape)], FRAMES), extent, backend)
     log.debug("a coarse image leaves %.4f of the data, whose noise is %.4f", misfit, noise)
-    if not misfit > max(SUSPECT, NOISE_MARGIN * noise):
+    if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), NOISE_MARGIN * noise):
         return None
     causes = ["wrong angles", "a misplaced rotation axis (--axis)"]
     causes += ["wrong distances"] * isinstance(g, DivergentBeam)
