@@ -78,7 +78,7 @@ class Extent:
 
 
 def find_extent(views: Views, g: Geometry) -> Extent | None:
-    """None unless rays that pass beside or over the grid have met matter."""
+    """None unless rays that pass beside or over the grid have met matter. One row tells only the former."""
     if g.bins < FEWEST_BINS:
         return None
     step = max(1, len(views.values) // len(sample(views.values)))
@@ -94,8 +94,9 @@ def find_extent(views: Views, g: Geometry) -> Extent | None:
         if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
             radius = float(sample_radius(profile, torch.from_numpy(distances)))
         halves[-2:] = np.maximum(halves[-2:], min(ALLOWANCE * radius, widest(g)))
-    tall = isinstance(g, ConeBeam) and _is_shaded(shaded, _over(g, radius)[:, None])
-    if tall or (wide and isinstance(g, ConeBeam)):
+    whole_cone = isinstance(g, ConeBeam) and values.shape[1] == g.rows
+    tall = whole_cone and _is_shaded(shaded, _over(g, radius)[:, None])
+    if tall or (wide and whole_cone):
         halves[0] = max(halves[0], reach_in_height(g, min(radius, widest(g))))
     return Extent(tuple(halves.tolist()), radius, g.pixel_size) if wide or tall else None
 
