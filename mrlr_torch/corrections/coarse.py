@@ -72,7 +72,8 @@ class Coarse:
         if isinstance(g, ConeBeam):
             changes["plane_offset_rows"] = (g.plane_offset_rows - extra[0] / 2) / factor
         weights = None if scan.ray_weights is None else binned(scan.ray_weights)
-        return Coarse(Scan(binned(scan.sinogram), replace(g, **changes), weights, scan.view_index), factor)
+        small = Scan(binned(scan.sinogram), replace(g, **changes), weights, scan.view_index)
+        return Coarse(replace(small, phase=scan.phase, periodic=scan.periodic), factor)
 
     def unbinned(self, sinogram: Tensor, g: Geometry) -> Tensor:
         """One of its sinograms, interpolated to the detector that it was binned from."""
@@ -83,9 +84,7 @@ class Coarse:
 
 def pooled(scan: Scan, most: int) -> Scan:
     """One frame with up to `most` of the distinct measured views, spread over their angles."""
-    places = scan.distinct_views()
-    places = places[np.argsort(scan.geometry.angles_rad.ravel()[places.numpy()] % (2 * np.pi), kind="stable")]
-    return scan.regroup(places[_evenly(len(places), most)][None])
+    return thinned(scan.joined(), most)
 
 
 def thinned(scan: Scan, most_views: int, most_frames: int | None = None) -> Scan:

@@ -24,7 +24,7 @@ from mrlr_torch.corrections.coarse import (
 from mrlr_torch.corrections.views import Views, sample, spread, views_of
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.operators import Diagonal, Gradient, Projector
-from mrlr_torch.priors import TV, GroupNorm, Penalty
+from mrlr_torch.priors import TV, GroupNorm, Penalty, Prior
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import reconstruct
 from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
@@ -199,7 +199,8 @@ def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     emphasis = torch.where(distance < float(np.abs(g.ray_distances()).max()), 1, UNSEEN_TV).to(distance)
 
     def solve(part: Scan, start: Tensor, space: float, time: float, iterations: int) -> Tensor:
-        prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density) + TV(0, time * density)
+        prior: Prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density)
+        prior = prior + TV(0, time * density, periodic=part.periodic)
         options = {"ray_weights": part.ray_weights, "start": start, "iterations": iterations, "tolerance": 0}
         return reconstruct(part.operator(backend), part.sinogram, prior, **options).image  # type: ignore[arg-type]
 

@@ -15,7 +15,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import look_like_degrees, look_like_radians
 from mrlr_torch.io.containers import find_opener, locate, open_array
 from mrlr_torch.io.errors import reading
-from mrlr_torch.io.text import parse_angles, read_text
+from mrlr_torch.io.text import ANGLE, Quantity, parse_angles, read_text
 from mrlr_torch.io.tree import require_real, whole
 
 log = logging.getLogger(__name__)
@@ -33,18 +33,23 @@ class Sweep:
 
 def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | None]:
     """The angles that the option gives, and their unit if it is stated. `counts` could be their number."""
+    if isinstance(source, str | Path) and (ends := re.fullmatch(f"{_END}:{_END}", str(source))):
+        if float(ends[1]) == float(ends[2]):
+            raise InputError(f"the angles {source} stop where they start")
+        return Sweep(float(ends[1]), float(ends[2])), None
+    return read_list(source, ANGLE, counts)
+
+
+def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArray, str | None]:
+    """The numbers in a text file, an array file or an array, and the unit of angle that a text names."""
     if isinstance(source, str | Path):
-        if ends := re.fullmatch(f"{_END}:{_END}", str(source)):
-            if float(ends[1]) == float(ends[2]):
-                raise InputError(f"the angles {source} stop where they start")
-            return Sweep(float(ends[1]), float(ends[2])), None
         path, _ = locate(source)
         with reading(path):
             if find_opener(path) is None:
-                rows, unit = parse_angles(read_text(path), counts)
+                rows, unit = parse_angles(read_text(path), counts, quantity)
                 return np.array(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows), unit
     with ExitStack() as files:
-        return np.array(whole(open_array(source, "angles", files))), None
+        return np.array(whole(open_array(source, quantity.key, files))), None
 
 
 def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:

@@ -20,6 +20,7 @@ from mrlr_torch.io.axis import middle_rows, place_axis, widen_field
 from mrlr_torch.io.beam import make_geometry
 from mrlr_torch.io.containers import open_array
 from mrlr_torch.io.options import AXES, ReadOptions
+from mrlr_torch.io.phase import read_phase
 from mrlr_torch.io.recording import Recording
 from mrlr_torch.io.sinogram import choose_crop, read_sinogram
 from mrlr_torch.io.stack import Stack
@@ -36,6 +37,7 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
     views = _views_per_frame(recording, frames)
     bins = frames[0].length("bins")
     radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
+    phase = read_phase(options.phase, recording, views)
     crop = choose_crop(
         frames[0].detector_shape, options.row_range(), options.binning, recording.volume, recording.plane_row
     )
@@ -72,6 +74,7 @@ def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Sca
         unit="pixel" if recording.detector_pixel is None else "mm",
         metadata=recording.metadata,
         notes=tuple((name, note) for name, note in (notes | found).items() if note),
+        phase=phase,
     )
     del sinogram, weights  # the scan has its own copies, and cutting it makes more
     return _cut_into_frames(scan, views)
@@ -173,5 +176,4 @@ def _cut_into_frames(scan: Scan, views: Sequence[int]) -> Scan:
     scan = scan.regroup(counts.cumsum(0) - counts + places % counts)
     if min(views) == max(views):
         return replace(scan, view_index=None)
-    measured = (places < counts).float().view(len(views), -1, *[1] * (scan.sinogram.ndim - 2))
-    return replace(scan, ray_weights=measured * (1 if scan.ray_weights is None else scan.ray_weights))
+    return scan.reweighted(places < counts)

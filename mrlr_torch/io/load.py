@@ -23,6 +23,7 @@ def load(
     origin_detector: float | None = None,
     angles: str | Path | Sequence[float] | Array | None = None,
     angle_unit: str | None = None,
+    phase: str | Path | Sequence[float] | Array | None = None,
     axis: str | float | None = None,
     rows: str | int | None = None,
     binning: int = 1,
@@ -45,7 +46,7 @@ def load(
     The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, Nikon, SkyScan, Zeiss,
     TIFF stacks and folders, bare arrays and BART. The keywords are the fields of `ReadOptions`: they
     fill in what the file leaves out and override what it says. A continuous scan is one frame until
-    `Scan.windows` cuts it.
+    `Scan.windows` or `Scan.phases` cuts it.
 
     Raises:
         InputError: The file is damaged, foreign, ambiguous or too large, or an option is wrong.

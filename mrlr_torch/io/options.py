@@ -49,6 +49,9 @@ class ReadOptions:
         str, "FILE|START:STOP", "a text, CSV or .npy file of angles, or even steps that end before STOP"
     )
     angle_unit: str | None = _option(str, "deg|rad", "unit of the angles (default: the file's, else deg)")
+    phase: str | Path | Sequence[float] | Array | None = _option(
+        Path, "FILE", "each view's phase in [0, 1), for --phases (default: the file's, else it is found)"
+    )
     axis: str | float | None = _option(
         str, "COLUMN|auto", "column of the unbinned detector, from 0, that the rotation axis faces"
     )

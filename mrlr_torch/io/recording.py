@@ -33,6 +33,7 @@ class Recording:
     angles: NDArray | None
     angle_unit: str | None
     views_per_frame: Sequence[int] | None = None
+    phase: Any = None
     projected: NDArray | None = None
     values: str | None = None
     flats: Any = None

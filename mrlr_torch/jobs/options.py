@@ -29,6 +29,9 @@ class Setup:
     stride: int | None = field(
         default=None, metadata={"help": "views from the start of a frame to the next (default: the window)"}
     )
+    phases: int | None = field(
+        default=None, metadata={"help": "sort the views of a periodic motion into this many frames, by phase"}
+    )
     device: str | None = field(
         default=None, metadata={"help": "cpu, cuda or cuda:N (default: cuda if it can run the scan)"}
     )
@@ -40,6 +43,13 @@ class Setup:
         for key in ("window", "stride"):
             if getattr(self, key) is not None:
                 require_count(f"the {key}", getattr(self, key))
+        if self.phases is not None:
+            require_count("the number of phases", self.phases, least=2)
+        if self.phases and self.window:
+            raise InputError(
+                f"a window of {self.window} and {self.phases} phases are two ways to make frames; "
+                "give either --window or --phases"
+            )
         if self.stride and not self.window:
             raise InputError(f"a stride of {self.stride} needs a window; give --window too")
         if self.device is not None and not re.fullmatch(r"cuda:\d+", self.device):

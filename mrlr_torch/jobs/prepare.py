@@ -17,6 +17,9 @@ from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
 
+PHASE_COPIES = 10
+"""Of the data: they and their weights joined up, then in two frames each, with padding and new weights."""
+
 
 def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:
     """The arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`, with the scan on the CPU."""
@@ -25,8 +28,13 @@ def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, 
 
 
 def read_frames(source: Path, settings: Settings) -> BaseScan:
-    """Read a scan and cut it into its windows."""
+    """Read a scan and cut it into its windows or phases."""
     scan, window, stride = read(source, settings.reading), settings.setup.window, settings.setup.stride
+    if settings.setup.phases:
+        require_memory(PHASE_COPIES * scan.data.nbytes, "read less of the scan, with --binning or --rows")
+        return scan.phases(settings.setup.phases)
+    if settings.reading.phase is not None:
+        log.warning("the phase is not used; --phases N sorts the views by it")
     if window:
         require_memory(4 * scan.data.nbytes * window / (stride or window), "give a longer --stride")
         return scan.windows(window, stride)

@@ -117,7 +117,7 @@ def ftvnnr(m: Method) -> Prior:
 @method(weights={"weight": 0.3, "time_weight": 1.0})
 def tv(m: Method) -> Prior:
     """Total variation in space and time."""
-    return mrlr.TV(m.weight, m.time_weight or 0, isotropic=m.isotropic)
+    return mrlr.TV(m.weight, m.time_weight or 0, isotropic=m.isotropic, periodic=bool(m.periodic))
 
 
 @method(weights={"weight": 0.07, "tv_weight": 0.3, "time_weight": 1.0})
@@ -143,11 +143,13 @@ def motion(m: Method, align: Operator) -> Prior:
 @method(weights={}, modalities=["X-ray"])
 def fbp(scan: Scan, m: Method) -> Tensor:
     """Filtered back-projection of each frame."""
-    return mrlr.fbp(scan.geometry, scan.sinogram, pad="truncation" in allowed(m.corrections))
+    weights = scan.ray_weights.flatten(2).amax(-1) if scan.periodic and scan.ray_weights is not None else None
+    pad = "truncation" in allowed(m.corrections)
+    return mrlr.fbp(scan.geometry, scan.sinogram, pad=pad, view_weights=weights)
 
 
 def _tv_in_time(m: Method) -> Prior:
-    return mrlr.TV(0, m.time_weight or 0)
+    return mrlr.TV(0, m.time_weight or 0, periodic=bool(m.periodic))
 
 
 def _tv_in_space(m: Method) -> Prior:

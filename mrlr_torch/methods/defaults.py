@@ -31,6 +31,7 @@ def with_defaults(method: Method, scan: BaseScan) -> Method:
         patch=method.patch or (SMALL_PATCH if small else LARGE_PATCH)[len(scan.sequence_shape) - 1],
         shifts=method.shifts or (ALIASED_SHIFTS if aliased else 1),
         span=method.span or SPAN,
+        periodic=scan.periodic if method.periodic is None else method.periodic,
         tolerance=TOLERANCES[method.stop] if method.tolerance is None else method.tolerance,
     )
 

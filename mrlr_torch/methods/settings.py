@@ -57,6 +57,7 @@ class Method:
     shifts: int | None = _setting(None, "average over this many shifted patch grids")
     span: int | None = _setting(None, "the most frames in a patch")
     isotropic: bool = _setting(True, "isotropic spatial TV")
+    periodic: bool | None = _setting(None, "the first frame follows the last; the default with --phases")
     nonnegative: bool | None = _setting(None, "keep the image at 0 or above; the default for X-ray scans")
     solver: str = _setting("pdhg", "the solver")
     iterations: int = _setting(1000, "the most iterations")

@@ -1,4 +1,4 @@
-"""Forward differences in space and time, with nothing beyond the borders."""
+"""Forward differences in space and time, with nothing beyond the borders unless time is periodic."""
 
 import math
 
@@ -48,7 +48,32 @@ class Gradient(OpaqueOperator):
 
 
 class TimeDifference(Gradient):
-    """Differences between frames: `(..., T, *space)` to `(..., 1, T, *space)`."""
+    """Differences between frames: `(..., T, *space)` to `(..., 1, T, *space)`.
+
+    If `periodic`, the first frame follows the last.
+    """
+
+    periodic = False  # for pickles that lack it
+
+    def __init__(self, ndim: int = 2, *, periodic: bool = False) -> None:
+        super().__init__(ndim)
+        self.periodic = periodic
 
     def axes(self) -> range:
         return range(-self.ndim - 1, -self.ndim)
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        out, time = super().compute(x, adjoint), -self.ndim - 1
+        if self.periodic and adjoint:
+            last = x.select(time, -1).squeeze(time)
+            out.select(time, 0).add_(last)
+            out.select(time, -1).sub_(last)
+        elif self.periodic:
+            out.select(time, -1).copy_((x.select(time, 0) - x.select(time, -1)).unsqueeze(time))
+        return out
+
+    def norm(self, like: Tensor | None = None) -> float:
+        if not self.periodic:
+            return super().norm(like)
+        frames = (self.example() if like is None else like).shape[-self.ndim - 1]
+        return 2 * math.sin(math.pi * (frames // 2) / frames)

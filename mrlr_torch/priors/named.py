@@ -91,12 +91,15 @@ class TV(Sum):
     """Total variation: weight · Σ|∇x| within each frame, plus time · Σ|xₜ₊₁ - xₜ|.
 
     |∇x| is the gradient's length if `isotropic`, and otherwise the sum of its components' magnitudes.
+    If `periodic`, the first frame follows the last.
     """
 
-    def __init__(self, weight: Weight = 0.005, time: Weight = 0.0, *, isotropic: bool = True) -> None:
+    def __init__(
+        self, weight: Weight = 0.005, time: Weight = 0.0, *, isotropic: bool = True, periodic: bool = False
+    ) -> None:
         parts = [
             (GroupNorm() if isotropic else L1Norm(), Gradient(), weight),
-            (L1Norm(), TimeDifference(), time),
+            (L1Norm(), TimeDifference(periodic=periodic), time),
         ]
         super().__init__(
             *(Penalty(*part) for part in parts if not (isinstance(part[2], int | float) and part[2] == 0))

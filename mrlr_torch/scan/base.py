@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.operators import Operator
 
@@ -19,11 +20,13 @@ class BaseScan(ABC):
     Attributes:
         modality: The name of the kind.
         resizable: Whether the image's grid is the user's choice.
+        periodic: Whether the frames are the phases of a cycle, so that the first follows the last.
     """
 
     modality: ClassVar[str]
     resizable: ClassVar[bool]
     notes: tuple[tuple[str, str], ...] = ()
+    periodic: bool = False
 
     if TYPE_CHECKING:  # fields of the subclasses, which order them as they like
         ray_weights: Tensor | None
@@ -77,6 +80,10 @@ class BaseScan(ABC):
     @abstractmethod
     def _own_facts(self) -> dict[str, object]:
         """The part of `facts` that depends on the kind."""
+
+    def phases(self, count: int) -> Self:
+        """The scan sorted into the phases of a periodic motion."""
+        raise InputError(f"this is an {self.modality} scan, to which phases does not apply")
 
     def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
         """Raise `InputError` if the operator cannot run there."""

@@ -16,13 +16,14 @@ from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
+from mrlr_torch.scan.phase import find_phase, require_phase, shares
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Scan(BaseScan):
-    """An X-ray scan, cut into frames. A continuous scan is one frame until `windows` cuts it.
+    """An X-ray scan, cut into frames. A continuous scan is one frame until `windows` or `phases` cuts it.
 
     Attributes:
         sinogram: Line integrals, `(T, views, bins)` or `(T, views, rows, bins)`.
@@ -35,6 +36,8 @@ class Scan(BaseScan):
         unit: The unit of the geometry's lengths. Images are attenuation per that unit.
         metadata: Text from the file, for people to read.
         notes: What has been corrected in it: the name of each correction, and what it did.
+        phase: `(T, views)`, each view's own place in the cycle of a periodic motion, in [0, 1).
+        periodic: Whether frame t stands for phase t / T. The copies of a view then share its weights.
     """
 
     modality: ClassVar[str] = "X-ray"
@@ -48,6 +51,8 @@ class Scan(BaseScan):
     unit: str = "pixel"
     metadata: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[tuple[str, str], ...] = ()
+    phase: Tensor | None = None
+    periodic: bool = False
 
     def __post_init__(self) -> None:
         shape = self.geometry.sinogram_shape
@@ -57,8 +62,11 @@ class Scan(BaseScan):
         if self.ray_weights is not None:
             require_ray_weights(self.ray_weights, shape)
             object.__setattr__(self, "ray_weights", self.ray_weights.expand(shape))
-        if self.view_index is not None and self.view_index.shape != shape[:2]:
-            raise InputError(f"view_index has shape {tuple(self.view_index.shape)}, not {shape[:2]}")
+        for name, values in (("view_index", self.view_index), ("phase", self.phase)):
+            if values is not None and values.shape != shape[:2]:
+                raise InputError(f"{name} has shape {tuple(values.shape)}, not {shape[:2]}")
+        if self.phase is not None:
+            require_phase(self.phase)
 
     @property
     def sequence_shape(self) -> tuple[int, ...]:
@@ -110,6 +118,8 @@ class Scan(BaseScan):
         """
         size = require_count("the window", size)
         stride = size if stride is None else require_count("the stride", stride)
+        if self.periodic:
+            return self.joined().windows(size, stride)
         exists = self.measured_views() | (self.geometry.frames == 1)  # padding is no view; a dead view is
         first = self._first_places(exists)
         if size > len(first):
@@ -122,6 +132,42 @@ class Scan(BaseScan):
             )
         return self.regroup(picks)
 
+    def phases(self, count: int) -> "Scan":
+        """Sort the views into frames by their `phase`: frame t stands for phase `t / count`.
+
+        A view between two frames is in both, with linear weights. Short frames repeat their own views,
+        with weight 0. If `phase` is None, it is found from the projections.
+
+        Raises:
+            InputError: The projections show no period, or a frame gets no view.
+        """
+        count, scan = require_count("the number of phases", count, least=2), self.joined()
+        if (phase := scan.phase) is None:
+            g, times = scan.geometry, scan.acquisition_order()[0].numpy()
+            views = scan.sinogram.detach().reshape(g.views, -1, g.bins)
+            phase = find_phase(views, g.angles_rad[0], times)[None].to(views.device)
+        weights = shares(phase[0].cpu(), count)
+        counts = (weights > 0).sum(1, keepdim=True)
+        places = torch.arange(int(counts.max()))
+        picks = (weights == 0).byte().argsort(dim=1, stable=True).gather(1, places % counts)
+        scan = replace(scan, phase=phase, periodic=True).regroup(picks)
+        return scan.reweighted(weights.gather(1, picks) * (places < counts))
+
+    def joined(self) -> "Scan":
+        """One frame with each measured view once and at its whole weight, in order of acquisition."""
+        scan = replace(self.regroup(self.distinct_views()[None]), periodic=False)
+        if not self.periodic or self.ray_weights is None:
+            return scan
+        measured, weights = self.measured_views(), self.ray_weights
+        places = torch.searchsorted(scan.acquisition_order()[0], self.acquisition_order()[measured])
+        total = weights.new_zeros(scan.sinogram.shape)
+        return replace(scan, ray_weights=total.index_add(1, places.to(total.device), weights[measured][None]))
+
+    def reweighted(self, factors: Tensor) -> "Scan":
+        """The scan with a factor on the weights of each of its `(T, views)` views."""
+        factors = factors.to(self.sinogram).view(*factors.shape, *[1] * (self.sinogram.ndim - 2))
+        return replace(self, ray_weights=factors * (1 if self.ray_weights is None else self.ray_weights))
+
     def regroup(self, picks: Tensor) -> "Scan":
         """Make new frames from `(frames, views)` indices into the flattened `(T, views)` axes."""
         weights = self.ray_weights
@@ -131,22 +177,22 @@ class Scan(BaseScan):
             geometry=replace(self.geometry, angles_rad=self.geometry.angles_rad.ravel()[picks.numpy()]),
             ray_weights=None if weights is None else weights.flatten(0, 1)[picks],
             view_index=self.acquisition_order().flatten()[picks],
+            phase=None if self.phase is None else self.phase.flatten()[picks],
         )
 
     def to(self, *args: Any, **kwargs: Any) -> "Scan":
         sinogram = self.sinogram.to(*args, **kwargs)
         weights = None if self.ray_weights is None else self.ray_weights.to(sinogram)
-        return replace(self, sinogram=sinogram, ray_weights=weights)
+        phase = None if self.phase is None else self.phase.to(sinogram.device)
+        return replace(self, sinogram=sinogram, ray_weights=weights, phase=phase)
 
     def hold_out(self) -> tuple["Scan", "Scan"] | None:
         numbers = self.view_numbers()
         candidates = numbers[self.measured_views()].unique()
         if len(candidates) < holdout.FEWEST:
             return None
-        held = torch.isin(numbers, candidates[holdout.draw(len(candidates))]).to(self.sinogram)
-        held = held.view(*held.shape, *[1] * (self.sinogram.ndim - 2))
-        weights = 1 if self.ray_weights is None else self.ray_weights
-        return replace(self, ray_weights=weights * (1 - held)), replace(self, ray_weights=weights * held)
+        held = torch.isin(numbers, candidates[holdout.draw(len(candidates))])
+        return self.reweighted(~held), self.reweighted(held)
 
     def view_numbers(self) -> Tensor:
         """`(T, views)` on the CPU: equal numbers for the copies of a view that overlapping frames share.
@@ -166,7 +212,7 @@ class Scan(BaseScan):
         angles = torch.from_numpy(beam.pop("angles_rad"))
         return {
             "data": (self.sinogram, self.ray_weights),
-            "geometry": (angles, self.acquisition_order(), beam),
+            "geometry": (angles, self.acquisition_order(), beam, *[self.phase] * self.periodic),
         }
 
     def _lines(self) -> list[Tensor]:
@@ -183,6 +229,12 @@ class Scan(BaseScan):
             "unit of length": self.unit,
             "line integrals": f"{self.sinogram.min():.4g} to {self.sinogram.max():.4g}",
         }
-        if self.ray_weights is not None:
-            facts["masked rays"] = f"{(self.ray_weights == 0).sum()} of {self.ray_weights.numel()}"
+        if self.periodic:
+            counts = self.measured_views().sum(1)
+            facts["views a frame"] = f"{counts.min()} to {counts.max()}, shared between neighbouring phases"
+        elif self.phase is not None:
+            facts["phase"] = "given for each view"
+        weights = (self.joined() if self.periodic else self).ray_weights
+        if weights is not None:
+            facts["masked rays"] = f"{(weights == 0).sum()} of {weights.numel()}"
         return facts

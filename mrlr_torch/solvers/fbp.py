@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
+from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
 from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius
 
@@ -24,7 +26,9 @@ WEDGE = 8
 """A gap between views of this many usual ones is a missing wedge."""
 
 
-def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
+def fbp(
+    geometry: Geometry, sinogram: Tensor, *, pad: bool = True, view_weights: Tensor | None = None
+) -> Tensor:
     """Reconstruct each frame from its own views with the ramp filter; FDK for a cone beam.
 
     Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced. Rays that
@@ -34,11 +38,20 @@ def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
     Args:
         pad: Where the sample is wider than the detector, continue the views as a cylinder's would go on.
             Without this, the image is linear in the sinogram.
+        view_weights: `(T, views)`. Neighbouring views divide their angles in these proportions, and a
+            view of weight 0 is left out.
     """
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
     g, like = geometry, at_least_single(sinogram)
     batch, rows = sinogram.shape[: -len(g.sinogram_shape)], g.rows or 1
     views = like.reshape(-1, g.frames, g.views, rows, g.bins)
+    if view_weights is not None:
+        require_ray_weights(view_weights, g.angles_rad.shape)
+        view_weights = view_weights.to(like).expand(g.angles_rad.shape)
+    used = np.ones(g.angles_rad.shape, bool) if view_weights is None else (view_weights > 0).numpy(force=True)
+
+    def mean_view() -> Tensor:
+        return views.mean((1, 2)) if used.all() else views[:, torch.from_numpy(used)].mean(1)
 
     def centred(n: int, step: float, shift: float = 0.0) -> Tensor:
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
@@ -54,17 +67,21 @@ def fbp(geometry: Geometry, sinogram: Tensor, *, pad: bool = True) -> Tensor:
     distances = replace(g, bins=g.bins + 2 * margin).ray_distances()
     places = torch.from_numpy(distances).to(like)
     if pad:
-        views = views - far_shadow(views.mean((1, 2)), places[margin:-margin])[:, None, None, :, None]
-    tails = _tails(views, places, margin) * pad
+        views = views - far_shadow(mean_view(), places[margin:-margin])[:, None, None, :, None]
+    tails = _tails(mean_view(), places, margin) * pad
 
     depth, tall, wide = (1, *g.image_shape)[-3:]
     x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]
     z = centred(depth, g.pixel_size)[:, None, None] - height
     frames = []
-    for t, angles in enumerate(g.angles_rad):
-        ends = views[:, t, ..., :1] * tails[..., :margin], views[:, t, ..., -1:] * tails[..., -margin:]
-        shares, redundancy = _weights(g, angles, distances, margin)
-        padded = torch.cat([ends[0], views[:, t], ends[1]], -1)
+    for t, kept in enumerate(used):
+        if not kept.any():
+            raise InputError(f"every view of frame {t} has weight 0, so fbp has nothing to back-project")
+        angles, own = g.angles_rad[t, kept], views[:, t, torch.from_numpy(kept)]
+        trust = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
+        ends = own[..., :1] * tails[..., :margin], own[..., -1:] * tails[..., -margin:]
+        shares, redundancy = _weights(g, angles, trust, distances, margin)
+        padded = torch.cat([ends[0], own, ends[1]], -1)
         filtered = _ramp(padded * slant * torch.from_numpy(redundancy).to(like)[:, None]) / pitch
         frame = like.new_zeros(len(views), depth * tall, wide)
         for view, angle, share in zip(filtered.unbind(1), angles, shares, strict=True):
@@ -90,19 +107,21 @@ def _margin(g: Geometry, pad: bool) -> int:
     return max(1, math.ceil(reach + 2 * abs(g.axis_offset_bins) - g.bins / 2))
 
 
-def _tails(views: Tensor, distances: Tensor, margin: int) -> Tensor:
+def _tails(profile: Tensor, distances: Tensor, margin: int) -> Tensor:
     """`(batch, 1, rows, padded bins)`: factors on the edge columns that continue them. 0 if they see air."""
-    profile, measured = views.mean((1, 2)), distances[margin:-margin]
+    measured = distances[margin:-margin]
     radius = sample_radius(profile, measured)[..., None]
-    left = torch.arange(len(distances), device=views.device) < len(distances) // 2
+    left = torch.arange(len(distances), device=profile.device) < len(distances) // 2
     edge = torch.where(left, measured[0], measured[-1])
     inside = torch.where(left, profile[..., :1], profile[..., -1:]) > TRUNCATED * profile.amax((-2, -1), True)
-    tiny = torch.finfo(views.dtype).eps
+    tiny = torch.finfo(profile.dtype).eps
     squares = (radius**2 - distances**2) / (radius**2 - edge**2).clamp_min(tiny)
     return (squares.clamp(tiny, 1).sqrt() * (inside & (squares > 0)))[:, None]
 
 
-def _weights(g: Geometry, angles: NDArray, distances: NDArray, margin: int) -> tuple[NDArray, NDArray]:
+def _weights(
+    g: Geometry, angles: NDArray, trust: NDArray | None, distances: NDArray, margin: int
+) -> tuple[NDArray, NDArray]:
     """The angle that each view stands for, and `(views or 1, padded bins)` factors for rays measured twice.
 
     A ray's factor is its part of the confidence in both measurements, which fades where the scan ends.
@@ -115,9 +134,11 @@ def _weights(g: Geometry, angles: NDArray, distances: NDArray, margin: int) -> t
     if whole_turn and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
         overlap = max(min(-distances[margin], distances[-margin - 1]), g.detector_pixel / g.magnification)
         towards_wide_side = -np.sign(g.axis_offset_bins) * distances / overlap
-        return 2 * _shares(angles / 2), (1 + np.sin(np.pi / 2 * towards_wide_side.clip(-1, 1)))[None] / 2
+        return 2 * _shares(angles / 2, trust), (1 + np.sin(np.pi / 2 * towards_wide_side.clip(-1, 1)))[
+            None
+        ] / 2
     if whole_turn or arc <= np.pi or not isinstance(g, DivergentBeam) or gaps.max() < 2 * usual:
-        return _shares(angles), np.ones((1, len(distances)))
+        return _shares(angles, trust), np.ones((1, len(distances)))
 
     def confidence(angle: NDArray) -> NDArray:
         along = (angle - first) % (2 * np.pi)
@@ -127,7 +148,7 @@ def _weights(g: Geometry, angles: NDArray, distances: NDArray, margin: int) -> t
 
     slants = np.arcsin((distances / g.source_origin).clip(-1, 1))
     own, other = confidence(angles[:, None]), confidence(angles[:, None] + np.pi - 2 * slants)
-    return arc / np.pi * _shares(angles / 2), own / (own + other + 1e-12)
+    return arc / np.pi * _shares(angles / 2, trust), own / (own + other + 1e-12)
 
 
 def _ramp(lines: Tensor) -> Tensor:
@@ -139,8 +160,11 @@ def _ramp(lines: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(lines, size) * torch.fft.rfft(kernel), size)[..., : lines.shape[-1]]
 
 
-def _shares(angles: NDArray) -> NDArray:
-    """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap."""
+def _shares(angles: NDArray, trust: NDArray | None) -> NDArray:
+    """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap.
+
+    With `trust`, each view hands its angle to those within about a mean gap, in proportion to theirs.
+    """
     directions, which, repeats = np.unique(
         np.round(angles / np.pi, 6) % 1, return_inverse=True, return_counts=True
     )
@@ -148,4 +172,8 @@ def _shares(angles: NDArray) -> NDArray:
     usual = (1 - gaps.max()) / max(len(gaps) - 1, 1) or 1
     gaps = np.where(gaps > WEDGE * usual, usual, gaps)
     shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
+    if trust is not None:
+        gaps_apart = ((angles - angles[:, None]) / np.pi + 0.5) % 1 * len(angles) - len(angles) / 2
+        claims = trust * np.exp(-(gaps_apart**2) / 2)
+        shares = shares / claims.sum(1) @ claims
     return np.pi * shares / shares.sum()

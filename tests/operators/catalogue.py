@@ -33,6 +33,7 @@ OPERATORS = {
     "gradient": (ops.Gradient, FRAMES),
     "3D gradient": (lambda: ops.Gradient(3), VOLUMES),
     "time difference": (ops.TimeDifference, FRAMES),
+    "periodic time difference": (lambda: ops.TimeDifference(periodic=True), FRAMES),
     "wavelet": (lambda: ops.Wavelet("db2", 2), FRAMES),
     "3D wavelet": (lambda: ops.Wavelet("sym4", 2, ndim=3), VOLUMES),
     "patches": (lambda: ops.Patches(FRAMES, (4, 3), span=2), FRAMES),

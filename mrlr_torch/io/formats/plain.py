@@ -19,7 +19,7 @@ _ORDERS_IN_3D = {"sinogram": ("frames", "views", "bins"), "projections": ("views
 _ANGLES = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
 _NUMBERS = ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "axis")
 _ARRAYS = ("flats", "darks", "ray_weights", "reference")
-_KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame")
+_KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame", "phase")
 
 
 def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) -> Recording:
@@ -43,6 +43,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
         order=_ORDERS_IN_3D.get(name) if len(data.shape) == 3 else None,
         angles=angles,
         angle_unit=unit,
+        phase=None if name == "phase" else arrays(tree).get("phase"),
         views_per_frame=_counts(tree, "views_per_frame"),
         volume=complete or len(size or ()) == 3,
         size=size * 2 if size and len(size) == 1 else size,
@@ -57,6 +58,8 @@ def _find_measurements(tree: Tree) -> str:
         if name in found:
             return name
     names = [name for name in found if name not in _KEYS and sum(n > 1 for n in found[name].shape) > 1]
+    if not names and "phase" in found and sum(n > 1 for n in found["phase"].shape) > 1:
+        return "phase"  # as phase-contrast images are often called
     if not names:
         raise InputError(f"it holds no sinogram, only [{', '.join(list(tree)[:12])}]")
     if len(names) > 1:

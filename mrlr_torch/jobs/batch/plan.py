@@ -42,7 +42,7 @@ def plan(
     for source, stem in _stems(sources).items():
         for point, settings in zip(points, each, strict=True):
             if slices and (key := repr(settings.reading)) not in rows:
-                rows[key] = slice_readings(source, settings.reading)
+                rows[key] = slice_readings(source, settings.reading, any(s.setup.phases for s in each))
             for reading in rows[key] if slices else [settings.reading]:
                 varied = [f"{k}={value}" for k, value in point.items()]
                 varied += [f"rows={reading.rows:04}"] if slices else []

@@ -16,14 +16,21 @@ from mrlr_torch.io.stack import Stack
 from mrlr_torch.scan import Scan
 
 
-def slice_readings(source: Path, options: ReadOptions) -> list[ReadOptions]:
-    """Options that read one row each, all with the rotation axis of the middle one."""
+def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> list[ReadOptions]:
+    """Options that read one row each, all with the rotation axis of the middle one.
+
+    With `phases` they need a given phase, since each row would find another.
+    """
     rows = _rows(source, options)
     middle = replace(options, rows=rows[len(rows) // 2])
     scan = _read(source, middle)
     geometry = scan.geometry
     if not isinstance(geometry, ParallelBeam):
         raise InputError(f"{source.name}: its rays cross the slices, so --slices needs a parallel beam")
+    if phases and scan.phase is None:
+        raise InputError(
+            f"{source.name}: each slice would find a phase of its own; give one with --phase FILE"
+        )
     centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
     column = round(centre + offset, 6)
     if _read(source, replace(middle, axis=column)).geometry.axis_offset_bins * offset < 0:  # stored mirrored

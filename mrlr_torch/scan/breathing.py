@@ -1,0 +1,208 @@
+"""A signal that rises and falls with a periodic motion, from the projections alone.
+
+Of a still object, the m-th moment of a view has no harmonic of the angle above the m-th (Helgason and
+Ludwig). What is left of the moments without those harmonics is motion and noise. Back-projected, it is
+much the same image from every angle, times the signal: a principal component. In a volume the moment
+of order 0, row by row, is the Amsterdam shroud.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import hilbert
+from scipy.sparse.linalg import svds
+from scipy.special import betainc
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from mrlr_torch.errors import InputError
+
+HARMONICS = (4, 6, 9)
+"""How many to remove, each tried in turn. More allow finer moments, but need more cycles in a turn."""
+
+SPARE = 3
+"""Harmonics beyond the highest moment: two for the taper at the detector's ends, one for a fan's slant."""
+
+GUARD, OWN = 2, 0.5
+"""A signal keeps this share of its power without that many more harmonics, unless it is the rotation's."""
+
+LEAK = 0.03
+"""Of all that varies in step with a signal. A still pattern, such as a gear, leaks less into the moments."""
+
+LASTING = 0.6
+"""The least ratio of a signal's median power to its mean. A jump leaves ripples that die away."""
+
+FEWEST_BINS = 2
+"""For each harmonic, so that the bins resolve the moments."""
+
+BANDS = 16
+"""Of rows. They are narrow enough to follow a diaphragm."""
+
+COMPONENTS = 3
+"""Noise from a flickering source may be stronger than the periodic motion."""
+
+FAINTEST = 1e-3
+"""Of the moments' size. Sampling a still object's edges leaves less."""
+
+FEWEST_CYCLES, FEWEST_VIEWS = 4, 4
+"""In the scan, and in a cycle. With fewer, a period cannot be told from a drift or from noise."""
+
+UNEVEN = 1.4
+"""Breaths are longer or shorter than the usual one by up to this factor."""
+
+CLEAR, CHANCE = 0.65, 1e-7
+"""The least share of a signal's power that lies at its period, and the odds that noise may have it."""
+
+SWEEPS, DAMPING = 10, 0.1
+"""Of the refinement. Views that show under this share of the usual motion are drawn towards 0."""
+
+EXACT, DRIFT = 1e-5, 2e-4
+"""Singular values under `EXACT` of the largest are dropped. Harmonics that grow in time are scaled by
+`DRIFT`, so that they count only where they differ clearly from steady ones, as over several turns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Breathing:
+    """A signal of either sign.
+
+    Attributes:
+        signal: One value for each instant from the first view to the last.
+        attenuation: Likewise, the part of a view's sum that the angle does not explain.
+        period: The usual one, in views.
+        clarity: The share of the signal's power, less its noise, that lies near that period.
+    """
+
+    signal: NDArray
+    attenuation: NDArray
+    period: float
+    clarity: float
+
+
+def find_breathing(views: Tensor, angles: NDArray, times: NDArray) -> Breathing:
+    """The periodic signal in `(views, rows, bins)`, which were taken at rising whole `times`."""
+    bands = adaptive_avg_pool2d(views, (min(BANDS, views.shape[1]), views.shape[2])).cpu().double().numpy()
+    for harmonics in HARMONICS:
+        possible = len(times) >= FEWEST_VIEWS * harmonics and bands.shape[-1] >= FEWEST_BINS * harmonics
+        if possible and (found := _beyond(harmonics, bands, angles, times)):
+            return found
+    raise InputError(
+        f"the {len(times)} views show no period apart from the rotation's, so their phase cannot be "
+        "found; give it with --phase FILE, or use --window if the motion does not repeat"
+    )
+
+
+def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> Breathing | None:
+    """The periodic signal that is left without this many harmonics of the angle, if there is one."""
+    still, nearly_still = (_turning(angles, times, n) for n in (harmonics, harmonics + GUARD))
+    polynomials, left = _polynomials(bands.shape[-1], harmonics - SPARE), _without(still, bands)
+    moments, instants = left @ polynomials, np.arange(times[0], times[-1] + 1)
+    floor = FAINTEST * float(np.linalg.norm(bands @ polynomials))
+    for component in _components(_back_project(moments, angles), floor):
+        course = _refined(component, moments, still, angles)
+        signal = np.interp(instants, times, course)
+        period, clarity = _period(signal)
+        if len(signal) < FEWEST_CYCLES * period and clarity:
+            return None  # a drift, which the rotation makes periodic in the weaker components
+        if period < FEWEST_VIEWS or clarity < CLEAR:
+            moments = _deflated(moments, course)
+            continue
+        in_step = np.tensordot(hilbert(signal)[times - times[0]], left, 1)
+        smooth = np.linalg.norm(in_step @ polynomials) ** 2 > LEAK * np.linalg.norm(in_step) ** 2
+        if smooth and _lasts(signal, period) and np.sum(_without(nearly_still, course) ** 2) > OWN:
+            steady = _turning(angles, times, harmonics, drift=0)  # it takes less of the signal with it
+            course = _refined(course, _without(steady, bands @ polynomials), steady, angles)
+            if _period(fuller := np.interp(instants, times, course))[1] > CLEAR:
+                signal = fuller
+            return Breathing(signal, np.interp(instants, times, left.sum((1, 2))), period, clarity)
+    return None
+
+
+def _polynomials(bins: int, order: int) -> NDArray:
+    """`(bins, order + 1)`, orthonormal. They fade out at the ends, where matter may leave the view."""
+    places = (2 * np.arange(bins) + 1) / bins - 1
+    return np.linalg.qr(np.polynomial.legendre.legvander(places, order) * (1 - places**2)[:, None])[0]
+
+
+def _waves(angles: NDArray, orders: range) -> NDArray:
+    """`(views, 2 × orders)`: cosines and sines."""
+    arguments = np.outer(angles, orders)
+    return np.hstack([np.cos(arguments), np.sin(arguments)])
+
+
+def _image_waves(angles: NDArray, order: int) -> NDArray:
+    """The harmonics that an image gives the moment of this order."""
+    return _waves(angles, range(order % 2, order + 1, 2))
+
+
+def _turning(angles: NDArray, times: NDArray, harmonics: int, drift: float = DRIFT) -> NDArray:
+    """Orthonormal columns that span the angle's harmonics, and their steady growth in time."""
+    waves, ramp = _waves(angles, range(harmonics + 1)), (times - times.mean()) / times.std()
+    columns, sizes, _ = np.linalg.svd(np.hstack([waves, drift * ramp[:, None] * waves]), full_matrices=False)
+    return columns[:, sizes > EXACT * sizes[0]]
+
+
+def _without(columns: NDArray, values: NDArray) -> NDArray:
+    return values - np.tensordot(columns, np.tensordot(columns.T, values, 1), 1)
+
+
+def _back_project(moments: NDArray, angles: NDArray) -> NDArray:
+    """`(views, coefficients)`: each view's moments times the harmonics that an image can give them."""
+    parts = []
+    for order in range(moments.shape[-1]):
+        waves = _image_waves(angles, order)
+        parts.append(moments[:, :, order, None] * waves[:, None] / np.linalg.norm(waves[0]))
+    return np.concatenate(parts, -1).reshape(len(angles), -1)
+
+
+def _components(images: NDArray, floor: float) -> Iterator[NDArray]:
+    """The courses in time, of length 1, of the principal components above `floor`, the strongest first."""
+    if np.linalg.norm(images) > floor:
+        courses, sizes, _ = svds(images, COMPONENTS, v0=np.ones(min(images.shape)))
+        yield from (courses[:, n] for n in np.argsort(-sizes) if sizes[n] > floor)
+
+
+def _refined(course: NDArray, moments: NDArray, still: NDArray, angles: NDArray) -> NDArray:
+    """Fit moments = course × an image's moments, each in turn.
+
+    A principal component fades at the angles that show little of the motion, and this course does not.
+    """
+    for _ in range(SWEEPS):
+        pattern = np.empty_like(moments)
+        for order in range(moments.shape[-1]):
+            waves = _image_waves(angles, order)
+            moving = _without(still, course[:, None] * waves)
+            pattern[..., order] = waves @ np.linalg.lstsq(moving, moments[..., order], rcond=EXACT)[0]
+        left = moments - _without(still, course[:, None, None] * pattern)
+        seen = np.sum(pattern**2, (1, 2))
+        course = (course * seen + np.sum(left * pattern, (1, 2))) / (seen + DAMPING * seen.mean())
+        course = (course - course.mean()) / np.linalg.norm(course - course.mean())
+    return course
+
+
+def _deflated(moments: NDArray, course: NDArray) -> NDArray:
+    """The moments without the one pattern that follows this course most, such as a flicker's."""
+    pattern = np.tensordot(course, moments, 1)
+    return moments - np.tensordot(moments, pattern)[:, None, None] * pattern / np.sum(pattern**2)
+
+
+def _lasts(signal: NDArray, period: float) -> bool:
+    """Whether the oscillation goes on through most of the scan."""
+    slow = gaussian_filter1d(signal, period / 2)
+    power = gaussian_filter1d(gaussian_filter1d(signal - slow, period / 8) ** 2, period / 2)
+    return bool(np.median(power) > LASTING * power.mean())
+
+
+def _period(signal: NDArray) -> tuple[float, float]:
+    """The period that has the most power near it, and its share of all that is not noise; 0 for noise."""
+    power = np.abs(np.fft.rfft(signal)[1:]) ** 2
+    cycles = np.arange(1, len(power) + 1)
+    near = np.abs(np.log(cycles / cycles[:, None])) <= np.log(UNEVEN)
+    excess = power - np.median(power) / np.log(2)  # white noise's power is exponentially distributed
+    band = near[np.argmax(near @ excess)]
+    period = float(len(signal) / np.average(cycles[band], weights=power[band]))
+    if betainc((~band).sum(), band.sum(), power[~band].sum() / power.sum()) > CHANCE:
+        return period, 0.0
+    return period, float(excess[band].sum() / (excess[band].sum() + max(excess[~band].sum(), 0)))
