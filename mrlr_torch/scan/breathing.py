@@ -33,7 +33,7 @@ LEAK = 0.03
 """Of all that varies in step with a signal. A still pattern, such as a gear, leaks less into the moments."""
 
 LASTING = 0.6
-"""The least ratio of a signal's median power to its mean. A jump leaves ripples that die away."""
+"""The least ratio of a signal's median power to its mean. A passing event leaves ripples that die away."""
 
 FEWEST_BINS = 2
 """For each harmonic, so that the bins resolve the moments."""
@@ -58,6 +58,12 @@ CLEAR, CHANCE = 0.65, 1e-7
 
 SWEEPS, DAMPING = 10, 0.1
 """Of the refinement. Views that show under this share of the usual motion are drawn towards 0."""
+
+BLIND = np.pi * (np.arange(6) + 0.5) / 6
+"""Angles at which a component may have changed its sign, where the motion ran along the rays."""
+
+BETTER = 0.9
+"""Of the misfit. Fits to noise differ by less."""
 
 EXACT, DRIFT = 1e-5, 2e-4
 """Singular values under `EXACT` of the largest are dropped. Harmonics that grow in time are scaled by
@@ -101,7 +107,7 @@ def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> 
     moments, instants = left @ polynomials, np.arange(times[0], times[-1] + 1)
     floor = FAINTEST * float(np.linalg.norm(bands @ polynomials))
     for component in _components(_back_project(moments, angles), floor):
-        course = _refined(component, moments, still, angles)
+        course = _course(component, moments, still, angles)
         signal = np.interp(instants, times, course)
         period, clarity = _period(signal)
         if len(signal) < FEWEST_CYCLES * period and clarity:
@@ -111,9 +117,10 @@ def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> 
             continue
         in_step = np.tensordot(hilbert(signal)[times - times[0]], left, 1)
         smooth = np.linalg.norm(in_step @ polynomials) ** 2 > LEAK * np.linalg.norm(in_step) ** 2
-        if smooth and _lasts(signal, period) and np.sum(_without(nearly_still, course) ** 2) > OWN:
+        own = np.sum(_without(nearly_still, course) ** 2) > OWN
+        if smooth and own and _lasts(signal, period) and not _jumps(course, still):
             steady = _turning(angles, times, harmonics, drift=0)  # it takes less of the signal with it
-            course = _refined(course, _without(steady, bands @ polynomials), steady, angles)
+            course, _ = _refined(course, _without(steady, bands @ polynomials), steady, angles)
             if _period(fuller := np.interp(instants, times, course))[1] > CLEAR:
                 signal = fuller
             return Breathing(signal, np.interp(instants, times, left.sum((1, 2))), period, clarity)
@@ -164,8 +171,16 @@ def _components(images: NDArray, floor: float) -> Iterator[NDArray]:
         yield from (courses[:, n] for n in np.argsort(-sizes) if sizes[n] > floor)
 
 
-def _refined(course: NDArray, moments: NDArray, still: NDArray, angles: NDArray) -> NDArray:
-    """Fit moments = course × an image's moments, each in turn.
+def _course(component: NDArray, moments: NDArray, still: NDArray, angles: NDArray) -> NDArray:
+    """The component refined, with its sign changed at one angle if that fits clearly better."""
+    course, misfit = _refined(component, moments, still, angles)
+    others = (_refined(component * np.sign(np.sin(angles - at)), moments, still, angles) for at in BLIND)
+    other, least = min(others, key=lambda fit: fit[1])
+    return other if least < BETTER * misfit else course
+
+
+def _refined(course: NDArray, moments: NDArray, still: NDArray, angles: NDArray) -> tuple[NDArray, float]:
+    """Fit moments = course × an image's moments, each in turn. Gives the course and the misfit.
 
     A principal component fades at the angles that show little of the motion, and this course does not.
     """
@@ -179,7 +194,7 @@ def _refined(course: NDArray, moments: NDArray, still: NDArray, angles: NDArray)
         seen = np.sum(pattern**2, (1, 2))
         course = (course * seen + np.sum(left * pattern, (1, 2))) / (seen + DAMPING * seen.mean())
         course = (course - course.mean()) / np.linalg.norm(course - course.mean())
-    return course
+    return course, float(np.linalg.norm(left))
 
 
 def _deflated(moments: NDArray, course: NDArray) -> NDArray:
@@ -193,6 +208,13 @@ def _lasts(signal: NDArray, period: float) -> bool:
     slow = gaussian_filter1d(signal, period / 2)
     power = gaussian_filter1d(gaussian_filter1d(signal - slow, period / 8) ** 2, period / 2)
     return bool(np.median(power) > LASTING * power.mean())
+
+
+def _jumps(course: NDArray, still: NDArray) -> bool:
+    """Whether one step explains most of it. Without the still harmonics, a step looks like a wave."""
+    course = _without(still, course)
+    sizes = np.arange(1, len(course)) - np.sum(still.cumsum(0)[:-1] ** 2, 1)
+    return bool((course.cumsum()[:-1] ** 2 > OWN * sizes * (course @ course)).any())
 
 
 def _period(signal: NDArray) -> tuple[float, float]:

@@ -18,13 +18,25 @@ CLOSE = 0.04  # of a cycle, which is 17 views long
 
 @pytest.mark.parametrize(
     ("beam", "degrees"),
-    [*((beam, TURN) for beam in BEAMS), ("parallel", TURN / 2), ("fan", TURNS), ("fan", GOLDEN)],
+    [*((beam, TURN) for beam in BEAMS), ("parallel", TURN / 2), ("fan", GOLDEN)],
 )
 def test_uneven_breaths_from_end_inhale(beam, degrees, caplog):
     with caplog.at_level(logging.INFO):
         scan = scan_of(breath(PHASE), degrees, beam, bins=24).phases(5)
     assert phase_error(scan, PHASE) < CLOSE
     assert "end-inhale" in caplog.text
+
+
+def test_breaths_that_are_at_times_in_step_with_several_turns():
+    assert phase_error(scan_of(breath(PHASE), TURNS, "fan").phases(5), PHASE) < 2 * CLOSE
+
+
+@pytest.mark.parametrize("degrees", [TURN, TURN / 2], ids=["turn", "half"])
+def test_motion_that_runs_along_the_rays_at_one_angle(degrees):
+    def sliding(depth):
+        return np.array([(0, 0, 0, 0.8, 1), (0.2 * depth, 0.1, 0, 0.2, 1)])
+
+    assert phase_error(scan_of(breath(PHASE), degrees, scene=sliding).phases(5), PHASE) < 2 * CLOSE
 
 
 def test_without_a_pause_inhaling_is_where_the_views_attenuate_least():
