@@ -20,6 +20,7 @@ from mrlr_torch.errors import InputError, require_count, require_number
 log = logging.getLogger(__name__)
 
 _TURN = 6.4  # one turn in radians, and a little more
+_NARROWEST_DEG = 20  # no scan spans less, so a few whole radians are no cause for doubt
 _GOLDEN = math.pi * (3 - math.sqrt(5))  # in radians, all but the round number 2.4
 
 _doubted: WeakSet["Geometry"] = WeakSet()  # those whose angles look like degrees
@@ -72,7 +73,7 @@ class Geometry:
     def _doubt_degrees(self) -> None:
         """Warn once: a copy, or some of the views, of a geometry that has warned stays silent."""
         angles = self.angles_rad
-        if look_like_degrees(angles):
+        if np.ptp(angles) > _NARROWEST_DEG and look_like_degrees(angles):
             if not any(np.isin(angles, other.angles_rad).all() for other in list(_doubted)):
                 ends = angles.min(), angles.max()
                 log.warning("the angles, %g to %g, are taken as radians but look like degrees", *ends)

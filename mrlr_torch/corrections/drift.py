@@ -24,6 +24,9 @@ HARMLESS = 0.004
 NEAR_AIR = 0.02
 """Of the sample's shadow: how far above the brightest pixels the mean of a pixel in air may lie."""
 
+SCATTER = 4.0
+"""Standard deviations of the stripes, by which the means of pixels in air may differ."""
+
 OFF_BALANCE = 0.15
 """Of the sample's shadow: at some time the air is this close to the flats. A wide sample never is."""
 
@@ -49,12 +52,15 @@ def remove_drift(views: Views, warn: bool = True) -> str | None:
     if min(seen.sum(), views.values.shape[2] // 2) < FEWEST_VIEWS:
         return None
     values, times = views.values[seen], np.linspace(-1, 1, len(seen))[seen]
-    air = _air(values, views.peak)
+    stripes = float(spread(np.diff(values.mean(0), 2))) / 6**0.5
+    air = _air(values, views.peak, stripes)
     if air is None:
         offsets = _without_air(values, times, views.angles[seen], HARMLESS * views.peak if warn else np.inf)
         source = "what all rays have in common"
     else:
         offsets, source = _from_air(values[:, air], times), f"{air.sum()} pixels of air"
+        means = values[:, air].mean(0)  # where air is scarce, the sample grazes some of these pixels
+        offsets -= max(0, means.mean() - means.min() - SCATTER * stripes)
     if offsets.std() < HARMLESS * views.peak and np.abs(offsets.mean()) < NEAR_AIR * views.peak:
         return None
     views.values[...] -= np.interp(np.linspace(-1, 1, len(seen)), times, offsets)[:, None, None]
@@ -63,11 +69,10 @@ def remove_drift(views: Views, warn: bool = True) -> str | None:
     )
 
 
-def _air(values: NDArray, peak: float) -> NDArray[np.bool_] | None:
+def _air(values: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | None:
     """The pixels that the sample never shades: the brightest ones, if they all rise and fall as one."""
     mean = values.mean(0)
-    stripes = spread(np.diff(mean, 2)) / 6**0.5
-    air = mean < np.percentile(mean, 2) + NEAR_AIR * peak + 4 * stripes
+    air = mean <= np.percentile(mean, 2) + NEAR_AIR * peak + SCATTER * stripes
     own = values[:, air] - mean[air]
     own -= np.median(own, 1, keepdims=True)
     noise = np.median(np.diff(values, 2).std(0)[air[:, 1:-1]]) / 6**0.5 if air[:, 1:-1].any() else 0

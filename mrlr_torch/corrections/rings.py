@@ -10,7 +10,8 @@ import math
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.fft import idct
+from scipy.fft import dct, idct
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.counts import bin_pixels
@@ -33,6 +34,13 @@ BLUR = 0.7
 ARC = 2.0
 """A circular edge is real once it is this many times as steep as the usual ring."""
 
+LEEWAY = 1.5
+"""Offsets are as often lopsided as symmetric. Far more power than the lopsided part shows is the sample's."""
+
+ALL_ROUND = 0.1
+"""The mean resultant length of angles below which they cover a turn. Only then is the sample's mean view
+symmetric, so that its lopsided part is the detector's. Otherwise the fitted offsets have to tell."""
+
 WEDGES = 24
 """The two halves are alternate wedges of the image."""
 
@@ -45,8 +53,8 @@ def finest_period(bins: int) -> float:
     return 2 * math.ceil(bins / SIDE) / FASTEST
 
 
-def broad_offsets(views: Views) -> NDArray:
-    """`(rows, bins)`."""
+def broad_offsets(views: Views, white: float) -> NDArray:
+    """`(rows, bins)`, on a detector whose sharpest offsets have the standard deviation `white`."""
     _, rows, bins = views.values.shape
     factor = math.ceil(bins / SIDE)
     seen = np.flatnonzero(views.seen)
@@ -64,13 +72,31 @@ def broad_offsets(views: Views) -> NDArray:
     inside = np.hypot(places, places[:, None]) < np.abs(g.ray_distances()).max() - 1
     half = (np.arctan2(places, places[:, None]) * WEDGES // (2 * np.pi) % 2 == 0)[inside]
     rings = _gradients(fbp(g, waves[:, None, None].expand(-1, *g.sinogram_shape), pad=False))[..., inside]
-    factors = [
+    fits = [
         _fit(_gradients(fbp(g, torch.from_numpy(row)[None, None]))[0][..., inside], rings, inside, half)
         for row in lines.transpose(1, 0, 2)
     ]
+    factors = np.array(fits)
+    whole_turn = np.abs(np.exp(1j * angles).mean()) < ALL_ROUND
+    witnesses = lines.mean(0) if whole_turn else factors @ waves.numpy()
+    power = _lopsided_power(witnesses, (g.bins - 1) / 2 + g.axis_offset_bins)[:, orders]
+    likely = np.maximum(power, white**2 / (factor * min(factor, rows)))
+    factors *= np.minimum(1, LEEWAY * likely / (_smoothed(factors**2) + 1e-30))
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)
-    offsets = np.array(factors) @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
+    offsets = factors @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
     return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
+
+
+def _lopsided_power(profiles: NDArray, axis: float) -> NDArray:
+    """Twice the spectrum of what is not symmetric about the axis, which no concentric shading can be."""
+    bins = np.arange(profiles.shape[1])
+    both_sides = np.abs(bins - axis) <= min(axis, bins[-1] - axis)
+    odd = (profiles - CubicSpline(bins, profiles, axis=1)(2 * axis - bins)) / 2 * both_sides
+    return 2 * _smoothed(dct(odd, norm="ortho") ** 2) / max(both_sides.mean(), 1e-3)
+
+
+def _smoothed(power: NDArray) -> NDArray:
+    return uniform_filter1d(power, NEIGHBOURS, mode="mirror").clip(min=0)
 
 
 def _geometry(angles: NDArray, bins: int, axis: float, focus: float | None) -> Geometry:
@@ -101,7 +127,7 @@ def _fit(image: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> NDAr
             normal += RIDGE * np.diag(normal.diagonal()) + 1e-30 * np.eye(len(rings))
             halves.append(np.linalg.solve(normal, weighted @ image[:, part].ravel()))
         mean, noise = (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2
-        power, noise_power = (uniform_filter1d(z**2, NEIGHBOURS, mode="mirror") for z in (mean, noise))
+        power, noise_power = _smoothed(mean**2), _smoothed(noise**2)
         factors = (mean * (1 - noise_power / (power + 1e-30)).clip(min=0)).astype(np.float32)
     before, after = (np.median(np.hypot(*z)) for z in (image, image - np.tensordot(factors, rings, 1)))
     return factors * (after < before)

@@ -34,7 +34,7 @@ SIGNIFICANT = 4.5
 CLEAR = 2.5
 """Faint stripes are everywhere if the typical one is this many times the noise of its estimate."""
 
-HARMLESS = 0.02
+HARMLESS = 0.03
 """Rings of this relative size in the image are left. White offsets s give about s √bins / peak."""
 
 FAINTEST = 0.01
@@ -76,7 +76,7 @@ def remove_stripes(views: Views) -> str | None:
         return None
     views.values[...] -= strong + faint
     if faint.any():
-        views.values[...] -= broad_offsets(views)
+        views.values[...] -= broad_offsets(views, float(spread(faint)))
     return f"removed stripes, which become rings: offsets {' and '.join(found)}"
 
 

@@ -14,7 +14,7 @@ from mrlr_torch.io.memory import format_bytes
 from mrlr_torch.io.save import files_of, save
 from mrlr_torch.io.write import check_format
 from mrlr_torch.jobs.checkpoint import read_fingerprint
-from mrlr_torch.jobs.fingerprint import Fingerprint
+from mrlr_torch.jobs.fingerprint import Fingerprint, fingerprint
 from mrlr_torch.jobs.migration import is_released
 from mrlr_torch.jobs.prepare import place, read_frames
 from mrlr_torch.jobs.resumable import Resumable
@@ -60,10 +60,18 @@ class Job:
         """The scan, read as for the run that left the checkpoint, or else the fingerprint `earlier`."""
         with suppress(InputError):  # resuming says what is wrong with it
             earlier = read_fingerprint(self.checkpoint) if self.checkpoint.exists() else earlier
-        settings = self.settings
-        if earlier and is_released(earlier) and settings.reading.corrections == "auto":
-            settings = replace(settings, reading=replace(settings.reading, corrections="none"))
-        return read_frames(self.source, settings)
+        reading = self.settings.reading
+        if not (earlier and is_released(earlier) and reading.corrections == "auto"):
+            return read_frames(self.source, self.settings)
+        reading = replace(reading, corrections="none")
+        scan = read_frames(self.source, replace(self.settings, reading=reading))
+        volume = len(scan.sequence_shape) == 4 and reading.rows is None
+        if volume and fingerprint(scan, self.settings.method)["data"] != earlier["data"]:
+            middle = replace(
+                reading, rows=scan.data.shape[2] * reading.binning // 2
+            )  # its default for more files
+            return read_frames(self.source, replace(self.settings, reading=middle))
+        return scan
 
     def prepare(self, scan: BaseScan) -> Resumable:
         """The run on its device, once the memory, the disk and any checkpoint are known to serve."""

@@ -120,6 +120,13 @@ def test_stripes_all_over_the_detector(scene, angles, left):
     assert rings((values - clean).mean(0), scene, degrees) < left * rings(offsets, scene, degrees)
 
 
+@pytest.mark.parametrize("degrees", [GOLDEN * np.arange(192), np.arange(180.0)], ids=["turns", "half"])
+def test_the_radial_shading_of_a_moving_pack_is_not_taken_for_rings(degrees):
+    clean = noisy(body(42, seed=2, inclusions=100, grain=0.05, speed=0.15).sinogram(degrees, 96))
+    offsets = 0.02 * np.random.default_rng(0).standard_normal(96)
+    assert np.linalg.norm((mend(clean + offsets, degrees)[0] - clean).mean(0)) < 0.9 * np.linalg.norm(offsets)
+
+
 def test_a_tube_on_the_axis_survives_the_removal_of_stripes():
     clean = noisy(SCENES["tube"].sinogram(TURNS, BINS))
     values, _, notes = mend(clean + 0.02 * np.random.default_rng(2).standard_normal(BINS))

@@ -84,3 +84,13 @@ def test_a_still_object_stays_still(mode):
     )
     with mode():
         assert estimate_motion(scan).displacement.abs().mean() < 0.2
+
+
+def test_frames_by_phase_are_fitted_at_their_phases():
+    g = mrlr.ParallelBeam(angles_rad=np.arange(120)[:, None] * 0.7, bins=40, image_shape=(32, 32))
+    places, phase = (torch.arange(32) - 15.5) / 16, torch.arange(120) / 17.3 % 1
+    frames = torch.stack([blob(places, places, 0, 0.2 * torch.cos(2 * torch.pi * p)) for p in phase])
+    scan = mrlr.Scan(mrlr.Projector(g)(frames), g, phase=phase[:, None]).phases(4)
+    displacement = estimate_motion(scan).displacement
+    centre = displacement[:, 1, displacement.shape[2] // 2, displacement.shape[3] // 2]
+    assert centre.tolist() == pytest.approx([3.2, 0, -3.2, 0], abs=0.8)

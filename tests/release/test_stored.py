@@ -51,6 +51,17 @@ def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, monkeypatch):
         assert resumed.settings[key] == (pytest.approx(value, rel=0.01) if type(value) is float else value)
 
 
+def test_a_checkpoint_of_the_middle_row_goes_on_although_all_rows_are_now_read():
+    with np.load("scan.npz") as file:
+        rows = np.stack([0 * file["sinogram"], file["sinogram"], 2 * file["sinogram"]], 1)
+        np.savez("rows.npz", projections=rows, angles_deg=file["angles_deg"])
+    flags = record.RUNS["given"][0].replace("scan.npz", "rows.npz")
+    assert main(f"reconstruct {flags} --device cpu -o given.npy --resume".split()) == 0
+    assert (
+        distance(torch.tensor(np.load("given.npy")), torch.tensor(read_result("given.h5").image)) < ROUNDING
+    )
+
+
 def test_a_checkpoint_still_serves_its_own_run_only(capsys):
     command = "reconstruct scan.npz --window 12 --iterations 20 --levels 1 -o search.npy --resume"
     assert main(command.split()) == 2

@@ -45,9 +45,12 @@ class Motion(NamedTuple):
 def _times(scan: Scan) -> tuple[Tensor, Tensor]:
     """When each view was taken, and the middle of each frame, from 0 to 1.
 
-    Only a continuous scan tells the former. Frames that came ready-made count as instants.
+    Only a continuous scan tells the former. Frames that came ready-made count as instants. In frames by
+    phase, time is the phase.
     """
     frames, views = scan.geometry.angles_rad.shape
+    if scan.periodic and scan.phase is not None:
+        return scan.phase, torch.arange(frames) / frames
     if scan.view_index is None:
         order = torch.arange(frames)[:, None].expand(frames, views)
     else:
