@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 from mrlr_torch.corrections.counts import bin_pixels
 from mrlr_torch.corrections.views import Views
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
+from mrlr_torch.solvers.cylinder import shaded_edges
 from mrlr_torch.solvers.fbp import fbp
 
 SIDE, VIEWS = 192, 200
@@ -72,8 +73,14 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     inside = np.hypot(places, places[:, None]) < np.abs(g.ray_distances()).max() - 1
     half = (np.arctan2(places, places[:, None]) * WEDGES // (2 * np.pi) % 2 == 0)[inside]
     rings = _gradients(fbp(g, waves[:, None, None].expand(-1, *g.sinogram_shape), pad=False))[..., inside]
+    truncated = bool(shaded_edges(torch.from_numpy(lines.mean(0))).any())
     fits = [
-        _fit(_gradients(fbp(g, torch.from_numpy(row)[None, None]))[0][..., inside], rings, inside, half)
+        _fit(
+            _gradients(fbp(g, torch.from_numpy(row)[None, None], pad=truncated))[0][..., inside],
+            rings,
+            inside,
+            half,
+        )
         for row in lines.transpose(1, 0, 2)
     ]
     factors = np.array(fits)

@@ -16,6 +16,7 @@ from mrlr_torch.corrections.views import Views, focus_of
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, Geometry
 from mrlr_torch.io.sinogram import Crop
+from mrlr_torch.solvers.redundancy import OFF_CENTRE
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +34,6 @@ NOTABLE = 1.5
 
 CLOSE_MATCH = 0.05
 """Opposite views that differ by less than this share of their variance are nearly the same."""
-
-OFF_CENTRE = 0.1
-"""Of the detector. An axis this far from the middle is there to widen the field of view."""
 
 
 def middle_rows(sinogram: NDArray, weights: NDArray, geometry: Geometry) -> Views:

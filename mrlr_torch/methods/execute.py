@@ -1,12 +1,11 @@
 """A whole reconstruction in memory: from a scan and a method's settings to images."""
 
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import torch
 
-from mrlr_torch.corrections.choice import CORRECTIONS, allowed
+from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.correct import correct
 from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
 from mrlr_torch.methods.defaults import in_own_units, with_defaults
@@ -27,8 +26,7 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
     method = in_own_units(with_defaults(method, scan), scan)
     entry, align, motion = CATALOGUE[method.name], None, None
     corrected = correct(scan, allowed(method.corrections), method.backend, margin=entry.iterative)
-    made = [name for name in CORRECTIONS if name in dict(corrected.scan.notes)]
-    scan, method = corrected.scan, replace(method, corrections=",".join(made) or "none")
+    scan = corrected.scan
     if not entry.iterative:
         return Outcome(entry.function(scan, method), method, scan=scan if scan.notes else None)
 

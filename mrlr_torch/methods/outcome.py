@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from mrlr_torch.corrections.choice import CORRECTIONS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.scan import BaseScan
 
@@ -35,6 +36,7 @@ class Outcome:
         return dict(self.scan.notes) if self.scan else {}
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The settings that gave this image, by config key, after any `others`."""
-        facts = {"device": str(self.image.device), "converged": self.converged}
+        """The settings that gave this image, by config key and after any `others`, with what was corrected."""
+        made = ",".join(name for name in CORRECTIONS if name in self.notes) or "none"
+        facts = {"corrections": made, "device": str(self.image.device), "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}

@@ -67,7 +67,7 @@ def write_page(
         version=__version__,
         scores="".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in scores.items()),
         count=len(frames),
-        frames=_frames(scan, outcome.image, greys),
+        frames=_frames(scan, outcome.image, greys) + _motion(outcome.motion),
         space_time=_figure(f"Row {row}, with time running down", frames[None, :, row], greys, "strip"),
         convergence=_convergence(outcome.history),
         residual=_residual(scan, outcome),
@@ -98,6 +98,18 @@ def _frames(scan: BaseScan, image: torch.Tensor, greys: Greys) -> str:
     if image.is_complex():
         figures.insert(1, _figure("Phase", plane(image.angle()), Greys(-math.pi, math.pi)))
     return "".join(figures)
+
+
+def _motion(motion: torch.Tensor | None) -> str:
+    """A map for each axis, with grey for no displacement."""
+    if motion is None:
+        return ""
+    limit = float(motion.abs().max())
+    names = ["through the slices", "down", "to the right"][-motion.shape[1] :]
+    maps = zip(names, motion.unbind(1), strict=True)
+    return "".join(
+        _figure(f"Displacement {name}, in pixels", plane(part), Greys(-limit, limit)) for name, part in maps
+    )
 
 
 def _convergence(history: Mapping[str, Sequence[float]]) -> str:

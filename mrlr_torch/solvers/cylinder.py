@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+TRUNCATED = 0.05
+"""A detector's edge is inside the sample if its mean is above this share of the largest column mean."""
+
 OUTER = 0.3
 """The share of the detector's reach, from its edge inwards, that the fit looks at."""
 
@@ -14,6 +17,11 @@ VAST = 16.0
 
 FLAT = 0.01
 """Of its mean. The shadow of a cylinder of `LARGEST` varies by 2.5%, and details may cancel some of that."""
+
+
+def shaded_edges(profile: Tensor) -> Tensor:
+    """Whether the first and the last column of `(..., rows, bins)` lie in the sample's shadow."""
+    return profile[..., [0, -1]] > TRUNCATED * profile.amax((-2, -1), True)
 
 
 def sample_radius(profile: Tensor, distances: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
@@ -14,16 +13,8 @@ from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
-from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius
-
-TRUNCATED = 0.05
-"""A detector's edge is inside the sample if its mean is above this share of the largest column mean."""
-
-OFF_CENTRE = 0.1
-"""Of the detector: with the axis further than this from the middle, one side sees what the other cannot."""
-
-WEDGE = 8
-"""A gap between views of this many usual ones is a missing wedge."""
+from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
+from mrlr_torch.solvers.redundancy import redundancy_weights
 
 
 def fbp(
@@ -68,7 +59,8 @@ def fbp(
     places = torch.from_numpy(distances).to(like)
     if pad:
         views = views - far_shadow(mean_view(), places[margin:-margin])[:, None, None, :, None]
-    tails = _tails(mean_view(), places, margin) * pad
+    tails, ramp = _tails(mean_view(), places, margin) * pad, _ramp(places) / pitch
+    one_sided = not pad or bool(shaded_edges(mean_view()).any())
 
     depth, tall, wide = (1, *g.image_shape)[-3:]
     x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]
@@ -78,21 +70,19 @@ def fbp(
         if not kept.any():
             raise InputError(f"every view of frame {t} has weight 0, so fbp has nothing to back-project")
         angles, own = g.angles_rad[t, kept], views[:, t, torch.from_numpy(kept)]
-        trust = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
-        ends = own[..., :1] * tails[..., :margin], own[..., -1:] * tails[..., -margin:]
-        shares, redundancy = _weights(g, angles, trust, distances, margin)
-        padded = torch.cat([ends[0], own, ends[1]], -1)
-        filtered = _ramp(padded * slant * torch.from_numpy(redundancy).to(like)[:, None]) / pitch
+        weights = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
+        shares, factors = redundancy_weights(g, angles, weights, distances, one_sided)
+        redundancy = torch.from_numpy(factors).to(like).expand(len(angles), -1)
         frame = like.new_zeros(len(views), depth * tall, wide)
-        for view, angle, share in zip(filtered.unbind(1), angles, shares, strict=True):
+        for measured, factor, angle, share in zip(own.unbind(1), redundancy, angles, shares, strict=True):
+            ends = measured[..., :1] * tails[..., :margin], measured[..., -1:] * tails[..., -margin:]
+            view = _convolve(torch.cat([ends[0], measured, ends[1]], -1) * slant * factor, ramp)
             cos, sin = math.cos(angle), math.sin(angle)
             zoom = 1 / (1 + (y * cos - x * sin) * closeness)
             column = (x * cos + y * sin - beside) * zoom / pitch + foot
             row = z * zoom / pitch + plane
-            grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1).view(
-                1, -1, wide, 2
-            )
-            smear = grid_sample(view[None], grid, align_corners=False)[0]
+            grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1)
+            smear = grid_sample(view[None], grid.view(1, -1, wide, 2), align_corners=False)[0]
             frame = frame + smear * (share * zoom**2).repeat(depth, 1)
         frames.append(frame)
     return torch.stack(frames, 1).view(*batch, *g.sequence_shape)
@@ -108,72 +98,26 @@ def _margin(g: Geometry, pad: bool) -> int:
 
 
 def _tails(profile: Tensor, distances: Tensor, margin: int) -> Tensor:
-    """`(batch, 1, rows, padded bins)`: factors on the edge columns that continue them. 0 if they see air."""
+    """`(batch, rows, padded bins)`: factors on the edge columns that continue them. 0 if they see air."""
     measured = distances[margin:-margin]
     radius = sample_radius(profile, measured)[..., None]
     left = torch.arange(len(distances), device=profile.device) < len(distances) // 2
     edge = torch.where(left, measured[0], measured[-1])
-    inside = torch.where(left, profile[..., :1], profile[..., -1:]) > TRUNCATED * profile.amax((-2, -1), True)
+    shaded = shaded_edges(profile)
+    inside = torch.where(left, shaded[..., :1], shaded[..., 1:])
     tiny = torch.finfo(profile.dtype).eps
     squares = (radius**2 - distances**2) / (radius**2 - edge**2).clamp_min(tiny)
-    return (squares.clamp(tiny, 1).sqrt() * (inside & (squares > 0)))[:, None]
+    return squares.clamp(tiny, 1).sqrt() * (inside & (squares > 0))
 
 
-def _weights(
-    g: Geometry, angles: NDArray, trust: NDArray | None, distances: NDArray, margin: int
-) -> tuple[NDArray, NDArray]:
-    """The angle that each view stands for, and `(views or 1, padded bins)` factors for rays measured twice.
-
-    A ray's factor is its part of the confidence in both measurements, which fades where the scan ends.
-    """
-    turns = np.sort(angles % (2 * np.pi))
-    gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
-    usual = (2 * np.pi - gaps.max()) / max(np.count_nonzero(gaps > 1e-6) - 1, 1)
-    first, arc = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2, 2 * np.pi - gaps.max() + usual
-    whole_turn = gaps.max() < min(WEDGE * usual, np.pi / 2)
-    if whole_turn and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
-        overlap = max(min(-distances[margin], distances[-margin - 1]), g.detector_pixel / g.magnification)
-        towards_wide_side = -np.sign(g.axis_offset_bins) * distances / overlap
-        return 2 * _shares(angles / 2, trust), (1 + np.sin(np.pi / 2 * towards_wide_side.clip(-1, 1)))[
-            None
-        ] / 2
-    if whole_turn or arc <= np.pi or not isinstance(g, DivergentBeam) or gaps.max() < 2 * usual:
-        return _shares(angles, trust), np.ones((1, len(distances)))
-
-    def confidence(angle: NDArray) -> NDArray:
-        along = (angle - first) % (2 * np.pi)
-        return (
-            np.sin(np.pi / 2 * (np.minimum(along, arc - along) / ((arc - np.pi) / 2 + usual)).clip(0, 1)) ** 2
-        )
-
-    slants = np.arcsin((distances / g.source_origin).clip(-1, 1))
-    own, other = confidence(angles[:, None]), confidence(angles[:, None] + np.pi - 2 * slants)
-    return arc / np.pi * _shares(angles / 2, trust), own / (own + other + 1e-12)
-
-
-def _ramp(lines: Tensor) -> Tensor:
-    """Convolve with the band-limited ramp, sampled in space so that it has no offset."""
-    size = 2 ** math.ceil(math.log2(2 * lines.shape[-1]))
-    n = torch.arange(size).to(lines)
+def _ramp(like: Tensor) -> Tensor:
+    """The spectrum of the band-limited ramp for such lines, sampled in space so that it has no offset."""
+    size = 2 ** math.ceil(math.log2(2 * like.shape[-1]))
+    n = torch.arange(size).to(like)
     n = torch.minimum(n, size - n)
-    kernel = torch.where(n == 0, 0.25, -(n % 2) / (math.pi * n.clamp_min(1)) ** 2)
-    return torch.fft.irfft(torch.fft.rfft(lines, size) * torch.fft.rfft(kernel), size)[..., : lines.shape[-1]]
+    return torch.fft.rfft(torch.where(n == 0, 0.25, -(n % 2) / (math.pi * n.clamp_min(1)) ** 2))
 
 
-def _shares(angles: NDArray, trust: NDArray | None) -> NDArray:
-    """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap.
-
-    With `trust`, each view hands its angle to those within about a mean gap, in proportion to theirs.
-    """
-    directions, which, repeats = np.unique(
-        np.round(angles / np.pi, 6) % 1, return_inverse=True, return_counts=True
-    )
-    gaps = np.diff(directions, append=directions[0] + 1)
-    usual = (1 - gaps.max()) / max(len(gaps) - 1, 1) or 1
-    gaps = np.where(gaps > WEDGE * usual, usual, gaps)
-    shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
-    if trust is not None:
-        gaps_apart = ((angles - angles[:, None]) / np.pi + 0.5) % 1 * len(angles) - len(angles) / 2
-        claims = trust * np.exp(-(gaps_apart**2) / 2)
-        shares = shares / claims.sum(1) @ claims
-    return np.pi * shares / shares.sum()
+def _convolve(lines: Tensor, spectrum: Tensor) -> Tensor:
+    size = 2 * (len(spectrum) - 1)
+    return torch.fft.irfft(torch.fft.rfft(lines, size) * spectrum, size)[..., : lines.shape[-1]]

@@ -9,9 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from PIL import Image
 
+import mrlr_torch
+from mrlr_torch.methods.outcome import Outcome
 from tests.cli.scans import ANGLES, QUICK, SINOGRAM, write_rows
 from tests.io import files
 
@@ -87,3 +90,13 @@ def test_volumes_and_complex_images(arguments, captions, mrlr, mri):
     page = Path("page.html").read_text(encoding="utf-8")
     assert re.findall("<figcaption>([^<]*)", page)[:3] == captions
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+
+
+def test_the_displacement_is_mapped(mrlr):
+    scan, motion = mrlr_torch.load("scan.npz").windows(12), torch.zeros(4, 2, 24, 24)
+    motion[1, 0], motion[1, 1] = -2, 1
+    mrlr_torch.report("x.html", scan, Outcome(torch.ones(4, 24, 24), mrlr_torch.Method(), motion=motion))
+    page = Path("x.html").read_text(encoding="utf-8")
+    for direction, grey in (("down", 0), ("to the right", 191)):
+        maps = re.findall(f'alt="Displacement {direction}, in pixels" src="([^"]*)', page)
+        assert [pixels(source)[5, 5] for source in maps] == [128, grey, 128, 128]

@@ -47,3 +47,12 @@ def test_batches_gradients_and_a_single_view(device):
     assert torch.autograd.gradcheck(lambda y: fbp(g, y), sinograms, fast_mode=True, nondet_tol=1e-10)
     with pytest.raises(InputError, match="transposed"):
         fbp(g, sinograms.mT)
+
+
+def test_an_off_centre_turn_keeps_both_sides_where_the_sample_fits():
+    g = ParallelBeam(
+        angles_rad=2 * np.pi * np.arange(15) / 15, bins=80, image_shape=(24, 24), axis_offset_bins=12
+    )
+    _, sinogram = exact.ball(g, np.array([3.0, 1.5, 0]), 6.0, samples=3)
+    centred = replace(g, bins=56, axis_offset_bins=0)
+    assert distance(fbp(g, sinogram), fbp(centred, sinogram[..., 24:])) < 1e-4

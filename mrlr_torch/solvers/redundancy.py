@@ -1,0 +1,69 @@
+"""What each view and each ray counts for in a back-projection, so that every line counts once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.geometry import DivergentBeam, Geometry
+
+OFF_CENTRE = 0.1
+"""Of the detector: with the axis further than this from the middle, one side sees what the other cannot."""
+
+WEDGE = 8
+"""A gap between views of this many usual ones is a missing wedge."""
+
+
+def redundancy_weights(
+    g: Geometry, angles: NDArray, view_weights: NDArray | None, distances: NDArray, one_sided: bool
+) -> tuple[NDArray, NDArray]:
+    """The angle that each view stands for, and `(views or 1, rays)` factors for rays measured twice.
+
+    Args:
+        distances: Of the rays from the axis. They may go on beyond the detector.
+        one_sided: The sample may reach beyond the nearer edge of the detector.
+    """
+    turns = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
+    usual = (2 * np.pi - gaps.max()) / max(np.count_nonzero(gaps > 1e-6) - 1, 1)
+    whole_turn = gaps.max() < min(WEDGE * usual, np.pi / 2)
+    if whole_turn and one_sided and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
+        return 2 * _shares(angles / 2, view_weights), _towards_wide_side(g, distances)[None]
+    first, arc = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2, 2 * np.pi - gaps.max() + usual
+    if whole_turn or arc <= np.pi or not isinstance(g, DivergentBeam) or gaps.max() < 2 * usual:
+        return _shares(angles, view_weights), np.ones((1, len(distances)))
+
+    def window(angle: NDArray) -> NDArray:
+        """1 within the short scan, and fading where it ends. A ray and its opposite divide by these."""
+        along = (angle - first) % (2 * np.pi)
+        inwards = np.minimum(along, arc - along) / ((arc - np.pi) / 2 + usual)
+        return np.sin(np.pi / 2 * inwards.clip(0, 1)) ** 2
+
+    slants = np.arcsin((distances / g.source_origin).clip(-1, 1))
+    own, opposite = window(angles[:, None]), window(angles[:, None] + np.pi - 2 * slants)
+    return arc / np.pi * _shares(angles / 2, view_weights), own / (own + opposite + 1e-12)
+
+
+def _towards_wide_side(g: Geometry, distances: NDArray) -> NDArray:
+    """From 0 at the detector's nearer edge to 1 at that edge's mirror image."""
+    measured = g.ray_distances()
+    overlap = max(min(-measured[0], measured[-1]), g.detector_pixel / g.magnification)
+    places = -np.sign(g.axis_offset_bins) * distances / overlap
+    return (1 + np.sin(np.pi / 2 * places.clip(-1, 1))) / 2
+
+
+def _shares(angles: NDArray, view_weights: NDArray | None) -> NDArray:
+    """Half the gaps on either side of each direction, π in all. A missing wedge counts as a usual gap.
+
+    With `view_weights`, each view hands its angle to those within about a mean gap, in proportion to theirs.
+    """
+    directions, which, repeats = np.unique(
+        np.round(angles / np.pi, 6) % 1, return_inverse=True, return_counts=True
+    )
+    gaps = np.diff(directions, append=directions[0] + 1)
+    usual = (1 - gaps.max()) / max(len(gaps) - 1, 1) or 1
+    gaps = np.where(gaps > WEDGE * usual, usual, gaps)
+    shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
+    if view_weights is not None:
+        gaps_apart = ((angles - angles[:, None]) / np.pi + 0.5) % 1 * len(angles) - len(angles) / 2
+        claims = view_weights * np.exp(-(gaps_apart**2) / 2)
+        shares = shares / claims.sum(1) @ claims
+    return np.pi * shares / shares.sum()
