@@ -36,7 +36,7 @@ class Outcome:
         return dict(self.scan.notes) if self.scan else {}
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The settings that gave this image, by config key and after any `others`, with what was corrected."""
+        """The settings that gave this image, by key and after any `others`, with what was corrected."""
         made = ",".join(name for name in CORRECTIONS if name in self.notes) or "none"
         facts = {"corrections": made, "device": str(self.image.device), "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}
