@@ -17,12 +17,13 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# --no-compile: Python compiles the few modules that are used far sooner than pip compiles them all.
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q $(TORCH)
-	$(BIN)/pip install -q $(TORCH) -e .
+	$(BIN)/pip install -q --no-compile $(TORCH)
+	$(BIN)/pip install -q --no-compile $(TORCH) -e .
 	touch $@
 
 .venv/.dev: .venv/.base
-	$(BIN)/pip install -q $(TORCH) -e '.[dev]'
+	$(BIN)/pip install -q --no-compile $(TORCH) -e '.[dev]'
 	touch $@

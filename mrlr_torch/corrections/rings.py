@@ -35,8 +35,9 @@ BLUR = 0.7
 ARC = 2.0
 """A circular edge is real once it is this many times as steep as the usual ring."""
 
-LEEWAY = 1.5
-"""Offsets are as often lopsided as symmetric. Far more power than the lopsided part shows is the sample's."""
+LEEWAY = 2.5
+"""Offsets are as often lopsided as symmetric. Far more power than the lopsided part shows is the sample's.
+The factor allows for chance, and for `white` having been measured without the slow offsets."""
 
 ALL_ROUND = 0.1
 """The mean resultant length of angles below which they cover a turn. Only then is the sample's mean view
