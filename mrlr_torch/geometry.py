@@ -23,7 +23,7 @@ _TURN = 6.4  # one turn in radians, and a little more
 _NARROWEST_DEG = 20  # no scan spans less, so a few whole radians are no cause for doubt
 _GOLDEN = math.pi * (3 - math.sqrt(5))  # in radians, all but the round number 2.4
 
-_doubted: WeakSet["Geometry"] = WeakSet()  # those whose angles look like degrees
+_judged: WeakSet["Geometry"] = WeakSet()  # those whose angles are wide enough to be degrees
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -71,13 +71,14 @@ class Geometry:
         self._doubt_degrees()
 
     def _doubt_degrees(self) -> None:
-        """Warn once: a copy, or some of the views, of a geometry that has warned stays silent."""
+        """Warn once: a copy, or some of the views, of a geometry that has been judged stays silent."""
         angles = self.angles_rad
-        if np.ptp(angles) > _NARROWEST_DEG and look_like_degrees(angles):
-            if not any(np.isin(angles, other.angles_rad).all() for other in list(_doubted)):
+        if np.ptp(angles) > _NARROWEST_DEG:
+            known = (np.isin(angles, other.angles_rad).all() for other in list(_judged))
+            if look_like_degrees(angles) and not any(known):
                 ends = angles.min(), angles.max()
                 log.warning("the angles, %g to %g, are taken as radians but look like degrees", *ends)
-            _doubted.add(self)
+            _judged.add(self)
 
     def _store(self, **values: Any) -> None:
         for name, value in values.items():

@@ -11,7 +11,7 @@ MOVED = {
     "filtered": {"fbp": "solvers.fbp"},
     "journal": {"Journal": "methods.journal"},
     "motion": {"estimate_motion": "methods.motion"},
-    "motion.fit": {"Motion": "methods.motion.fit", "estimate_motion": "methods.motion"},
+    "motion.fit": {"Motion": "methods.motion.compensation", "estimate_motion": "methods.motion"},
     "pipeline": {"Outcome": "methods.outcome", "run": "jobs.run"},
     "recipes": {"build_prior": "methods.catalogue"},
     "reconstruction": {"reconstruct": "solvers"},

@@ -47,39 +47,44 @@ class Coarse:
         g, radius = scan.geometry, min(radius, widest(scan.geometry))
         pitch = g.detector_pixel / g.magnification
         factor = max(1, round(2 * radius / side / pitch))
-        blocks = (factor if g.rows else 1, factor)
-        extra = [-n % block for n, block in zip((g.rows or 1, g.bins), blocks, strict=True)]
-
-        def binned(values: Tensor) -> Tensor:
-            planes = pad(values.reshape(-1, 1, g.rows or 1, g.bins), (0, extra[1], 0, extra[0]), "replicate")
-            return avg_pool2d(planes, blocks).view(
-                g.frames, g.views, *[-1] * (g.rows is not None), (g.bins + extra[1]) // factor
-            )
-
+        coarse = binned(scan, factor)
         count = math.ceil(2 * radius / (factor * pitch) * fineness)
-        pixel = 2 * radius / count
-        changes: dict = {
-            "bins": (g.bins + extra[1]) // factor,
-            "detector_pixel": factor * g.detector_pixel,
-            "axis_offset_bins": (g.axis_offset_bins - extra[1] / 2) / factor,
-            "pixel_size": pixel,
-            "image_shape": (count, count),
-        }
+        pixel, shape = 2 * radius / count, [count, count]
         if g.rows is not None:
-            rows = (g.rows + extra[0]) // factor
-            height = reach_in_height(g, radius) + extra[0] * pitch * (1 if isinstance(g, ConeBeam) else 0.5)
-            changes |= {"rows": rows, "image_shape": (math.ceil(2 * height / pixel - 1e-6), count, count)}
-        if isinstance(g, ConeBeam):
-            changes["plane_offset_rows"] = (g.plane_offset_rows - extra[0] / 2) / factor
-        weights = None if scan.ray_weights is None else binned(scan.ray_weights)
-        small = Scan(binned(scan.sinogram), replace(g, **changes), weights, scan.view_index)
-        return Coarse(replace(small, phase=scan.phase, periodic=scan.periodic), factor)
+            height = reach_in_height(coarse.geometry, radius)
+            shape.insert(0, math.ceil(2 * height / pixel - 1e-6))
+        geometry = replace(coarse.geometry, pixel_size=pixel, image_shape=tuple(shape))
+        return Coarse(replace(coarse, geometry=geometry), factor)
+
 
     def unbinned(self, sinogram: Tensor, g: Geometry) -> Tensor:
         """One of its sinograms, interpolated to the detector that it was binned from."""
         planes = sinogram.reshape(-1, 1, self.scan.geometry.rows or 1, self.scan.geometry.bins)
         planes = interpolate(planes, scale_factor=(self.factor if g.rows else 1, self.factor), mode="bicubic")
         return planes[..., : g.rows or 1, : g.bins].reshape(g.sinogram_shape)
+
+
+def binned(scan: Scan, factor: int) -> Scan:
+    """The scan with means over blocks of detector pixels. The last row and column fill up the last blocks."""
+    g = scan.geometry
+    blocks = (factor if g.rows else 1, factor)
+    extra = [-n % block for n, block in zip((g.rows or 1, g.bins), blocks, strict=True)]
+    changes: dict = {
+        "bins": (g.bins + extra[1]) // factor,
+        "rows": g.rows and (g.rows + extra[0]) // factor,
+        "detector_pixel": factor * g.detector_pixel,
+        "axis_offset_bins": (g.axis_offset_bins - extra[1] / 2) / factor,
+    }
+    if isinstance(g, ConeBeam):
+        changes["plane_offset_rows"] = (g.plane_offset_rows - extra[0] / 2) / factor
+    coarse = replace(g, **changes)
+
+    def means(values: Tensor) -> Tensor:
+        planes = pad(values.reshape(-1, 1, g.rows or 1, g.bins), (0, extra[1], 0, extra[0]), "replicate")
+        return avg_pool2d(planes, blocks).view(coarse.sinogram_shape)
+
+    weights = None if scan.ray_weights is None else means(scan.ray_weights)
+    return Scan(means(scan.sinogram), coarse, weights, scan.view_index, phase=scan.phase, periodic=scan.periodic)
 
 
 def pooled(scan: Scan, most: int) -> Scan:

@@ -39,6 +39,8 @@ class Entry:
     levels: int | None
     modalities: Collection[str]
     follows_motion: bool
+    tied: Mapping[str, float]
+    fallback: str | None
 
     @property
     def iterative(self) -> bool:
@@ -55,6 +57,8 @@ def method(
     levels: int | None = None,
     modalities: Collection[str] = tuple(DEFAULT_METHODS),
     follows_motion: bool = False,
+    tied: Mapping[str, float] | None = None,
+    fallback: str | None = None,
 ) -> Callable[[Function], Function]:
     """Offer a function from settings to a prior as a method, under its name with `-` for `_`.
 
@@ -66,10 +70,13 @@ def method(
         levels: The default number of wavelet levels, if it is not the usual one.
         modalities: The kinds of scan that it takes.
         follows_motion: The motion is fitted first. The function also gets the operator that aligns frames.
+        tied: Weights whose balance held-out data cannot judge, each with the factor on its usual
+            proportion at which the search keeps it.
+        fallback: The method to use instead, unless this one predicts held-out data better.
     """
 
     def register(function: Function) -> Function:
-        entry = Entry(function, weights, small_patches, levels, modalities, follows_motion)
+        entry = Entry(function, weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback)
         CATALOGUE[function.__name__.strip("_").replace("_", "-")] = entry
         return function
 
@@ -102,9 +109,12 @@ def glr(m: Method) -> Prior:
     return mrlr.GLR(m.weight, span=m.span)
 
 
-@method(weights={"weight": 0.5, "sparse_weight": 1.0}, levels=3)
+@method(weights={"weight": 0.5, "sparse_weight": 1.0}, levels=3, tied={"sparse_weight": 3.5})
 def lps(m: Method) -> Prior:
-    """A low-rank part plus one that is sparse in wavelets."""
+    """A low-rank part plus one that is sparse in wavelets.
+
+    The sparse part alone predicts a frame's own directions best, but only the other fills in the rest.
+    """
     return mrlr.LPlusS(m.weight, m.sparse_weight or 0, m.wavelet, m.levels or 1, span=m.span)
 
 
@@ -133,7 +143,7 @@ def mrlr_llr(m: Method) -> Prior:
 
 
 @method(
-    weights={"weight": 0.03, "tv_weight": 0.3, "time_weight": 2.5}, modalities=["X-ray"], follows_motion=True
+    weights={"weight": 0.03, "tv_weight": 0.3, "time_weight": 2.5}, modalities=["X-ray"], follows_motion=True, fallback="mrlr-tv"
 )
 def motion(m: Method, align: Operator) -> Prior:
     """`mrlr-tv`, with all that spans frames acting along the paths of the motion."""

@@ -28,11 +28,19 @@ class Journal:
         self._unfinished = {key: value for key, value in saved.items() if key not in self._done}
         self._offer = offer or (lambda snapshot: None)
 
+    def __contains__(self, stage: str) -> bool:
+        """Whether this stage has been begun."""
+        return f"done/{stage}" in self._done or f"{stage}/x" in self._unfinished
+
+    def __getitem__(self, stage: str) -> Tensor:
+        """What a finished stage gave."""
+        return self._done[f"done/{stage}"]
+
     def once(self, stage: str, compute: Callable[[], Tensor]) -> Tensor:
         """What `compute` gives, unless an earlier run has got past this stage."""
         if f"done/{stage}" not in self._done:
             self._done[f"done/{stage}"] = compute()
-        return self._done[f"done/{stage}"]
+        return self[stage]
 
     def pause(self) -> None:
         """Offer a snapshot from within a stage that begins anew on resuming and needs no solver state."""

@@ -10,7 +10,6 @@ from mrlr_torch.corrections.truncation import growth
 from mrlr_torch.errors import InputError
 from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
 from mrlr_torch.methods.defaults import with_defaults
-from mrlr_torch.methods.motion import require_movable
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.base import Term
@@ -44,8 +43,8 @@ def check(scan: BaseScan, method: Method) -> None:
         raise InputError(f"the method {method.name} is for {kinds} scans, and this one is {scan.modality}")
     if method.nonnegative and scan.data.is_complex():
         raise InputError(f"an {scan.modality} image is complex, so it cannot be non-negative")
-    if entry.follows_motion:
-        require_movable(method.name, shape)
+    if entry.follows_motion and shape[0] == 1:
+        raise InputError(f"the method {method.name} needs several frames, and the scan is one; cut it into windows")
     for norm, _, weight, _ in sample_terms(method, len(shape) - 1):
         if isinstance(norm, NuclearNorm):
             list(norm.tilings(shape, weight))

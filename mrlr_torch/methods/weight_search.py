@@ -2,23 +2,20 @@
 
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.model import pose
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.numerics import square_norm
-from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.priors import Prior
+from mrlr_torch.methods.trials import Trials
+from mrlr_torch.methods.model import Setting
 from mrlr_torch.scan import BaseScan
-from mrlr_torch.solvers import Problem
 
 log = logging.getLogger(__name__)
 
@@ -28,37 +25,65 @@ TRIALS = 9
 STEP = 2.5
 """The ratio between neighbouring trials."""
 
-TOLERANCE, ITERATIONS = 5e-3, 200
-"""Trials only have to be ranked, and each starts from the last."""
 
-CAUTION = 1.5
-"""Held-out views see little of what no view sees, so they favour weights on the low side. The error
-also climbs much faster below the best weight than above it. The weight in time gets no such factor:
-frames that lack some of their views already lean too much on their neighbours."""
+@dataclass(frozen=True)
+class Rule:
+    """How a search goes.
 
-NOISE_FLOOR = 2e-3
-"""Of the data's size. No model is exact, even of noiseless data."""
+    Attributes:
+        judge: The error of a prediction of held-out data.
+        caution: A factor on the best trial's weights. Held-out views see little of what no view sees,
+            such as the finest noise, so they favour weights on the low side. The weight in time gets no
+            such factor: frames that lack some of their views already lean too much on their neighbours.
+        indifference: A trial is no better for an error that is lower by less than this share.
+    """
+
+    judge: Callable[[BaseScan, Tensor], Tensor]
+    caution: float
+    indifference: float
+
+
+RULE = Rule(lambda held, predicted: held.image_residual(predicted), 1.75, 2e-3)
+
+RELEASED_RULE, RELEASED_LABEL = Rule(lambda held, predicted: held.residual(predicted), 1.5, 0.0), "trial"
+"""Those of 0.1.0, for the searches in its checkpoints."""
+
+
+class Choice(NamedTuple):
+    """A method with all its weights, and the least error of any trial. That is NaN if none was made."""
+
+    method: Method
+    error: float = math.nan
 
 
 def with_weights(
-    scan: BaseScan,
+    setting: Setting,
     method: Method,
-    build: Callable[[Method], Prior],
-    start: Tensor | None,
     journal: Journal,
     progress: bool,
-) -> Method:
-    """Fill in the open weights: by a search, or in proportion to a main weight that is given."""
-    usual = proportions(method, scan.sequence_shape)
-    open_weights = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
-    weights: dict[str, Any]
-    if method.weight == "auto":
-        weights = choose_weights(scan, method, open_weights, build, start, journal, progress)
-        log.info("chose %s", " ".join(f"--{key.replace('_', '-')} {w:g}" for key, w in weights.items()))
-    else:
+    first: Mapping[str, float] | None = None,
+    budget: int = TRIALS,
+) -> Choice:
+    """Fill in the open weights: by a search, or in proportion to a main weight that is given.
+
+    `first` has factors on the weights of the first trial. With a `budget` of 0 those are the choice.
+    """
+    usual = proportions(method, setting.scan.sequence_shape)
+    units = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
+    if method.weight != "auto":
         level = float(torch.tensor(method.weight, dtype=torch.float64).mean()) / usual["weight"]
-        weights = {key: level * unit for key, unit in open_weights.items()}
-    return replace(method, **weights)
+        return Choice(_scaled(method, units, level))
+
+    released = f"{RELEASED_LABEL} 1" in journal
+    trials = Trials(setting, method, RELEASED_LABEL if released else f"{method.name} trial", journal, progress)
+    if trials.held is None or trials.noise_level == 0:
+        log.warning("there is too little data to hold any out, so the weights follow its noise alone")
+        return Choice(_scaled(method, units, trials.noise_level))
+    if released:
+        return search(trials, units, {}, RELEASED_RULE, TRIALS)
+    tied = CATALOGUE[method.name].tied
+    factors = {key: (first or {}).get(key, 1 if key == "time_weight" else 1 / RULE.caution) for key in units}
+    return search(trials, {key: unit * factors[key] * tied.get(key, 1) for key, unit in units.items()}, tied, RULE, budget)
 
 
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
@@ -68,62 +93,34 @@ def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
     return {key: unit for key, unit in usual.items() if key != "time_weight" or shape[0] > 1}
 
 
-def noise_level(scan: BaseScan, problem: Problem) -> float:
-    """How much of the data's noise reaches a pixel in a gradient step: the scale of a useful weight."""
-    data = problem.misfit.data
-    floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
-    noise = seeded_noise(data) * (scan.noise() * problem.factor).maximum(floor)
-    return float((square_norm(problem.fit.operator.adjoint(noise)) / problem.like.numel()).sqrt())
+def _scaled(method: Method, units: dict[str, float], level: float) -> Method:
+    weights: dict[str, Any] = {key: level * unit for key, unit in units.items()}
+    return replace(method, **weights)
 
 
-def choose_weights(
-    scan: BaseScan,
-    method: Method,
-    proportions: dict[str, float],
-    build: Callable[[Method], Prior],
-    start: Tensor | None,
-    journal: Journal,
-    progress: bool,
-) -> dict[str, float]:
-    """The weights named in `proportions`: first their common scale, then the balance between them."""
-    parts = scan.hold_out()
-    problem = pose(scan if parts is None else parts[0], method)
-    level = noise_level(scan, problem)
-    if parts is None or level == 0:
-        log.warning("there is too little data to hold any out, so the weights follow its noise alone")
-        return {key: level * unit for key, unit in proportions.items()}
-    held, operator = parts[1], parts[1].operator(method.backend)
-    trials = 0
-    last: Any = start
+def search(trials: Trials, units: dict[str, float], tied: Mapping[str, float], rule: Rule, budget: int) -> Choice:
+    """From these weights for unit noise, find first their common scale and then their balance."""
+    errors = []
 
-    def weights(powers: Tensor, caution: float = 1.0) -> dict[str, float]:
+    def weights(powers: Tensor, caution: float = 1.0) -> dict[str, Any]:
         chosen = {}
-        for (key, unit), power in zip(proportions.items(), powers.tolist(), strict=True):
+        for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
             factor = 1 if key == "time_weight" else caution
-            chosen[key] = float(f"{factor * level * unit * STEP**power:.3g}")  # as the log will show it
+            chosen[key] = float(f"{factor * trials.noise_level * unit * STEP**power:.3g}")  # as the log will show it
         return chosen
 
-    def attempt(stage: str, trial: dict[str, float]) -> Tensor:
-        nonlocal last
-        posed = problem.with_prior(build(replace(method, **trial)))  # type: ignore[arg-type]
-        limit = min(method.iterations, ITERATIONS)
-        last = journal.solve(stage, posed, limit, last, tolerance=TOLERANCE, progress=progress and stage)
-        error = held.residual(operator(last.image))
-        log.debug("%s: %s predicts the held-out data within %.5f", stage, trial, error)
-        return error
-
     def score(powers: Tensor) -> float:
-        nonlocal trials
-        trials += 1
-        return float(journal.once(f"trial {trials}", lambda: attempt(f"trial {trials}", weights(powers))))
+        errors.append(trials(weights(powers), rule.judge))
+        return errors[-1]
 
     # All together, then the last alone, then the first alone; with two weights, one of them is enough.
-    axes = torch.eye(len(proportions))
-    directions = [axes.sum(0), axes[-1], axes[0]][: len(axes)]
-    return weights(minimise(score, directions, TRIALS), CAUTION)
+    axes = torch.eye(len(units))
+    directions = [axes.sum(0), axes[-1], axes[0]][: len(units.keys() - tied.keys())]
+    best = minimise(score, directions, budget, rule.indifference) if budget else torch.zeros(len(units))
+    return Choice(replace(trials.method, **weights(best, rule.caution)), min(errors, default=math.nan))
 
 
-def minimise(score: Callable[[Tensor], float], directions: list[Tensor], budget: int) -> Tensor:
+def minimise(score: Callable[[Tensor], float], directions: list[Tensor], budget: int, indifference: float = 0.0) -> Tensor:
     """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
 
     Where a walk has bracketed the minimum, a parabola places it between the steps.
@@ -134,10 +131,11 @@ def minimise(score: Callable[[Tensor], float], directions: list[Tensor], budget:
         line, at = {0: best}, 0
         while budget and (unseen := [n for n in (at - 1, at + 1) if n not in line]):
             line[unseen[0]], budget = score(point + unseen[0] * direction), budget - 1
-            if line[unseen[0]] < line[at]:
+            if line[unseen[0]] < (1 - indifference) * line[at]:
                 at = unseen[0]
         point, best = point + at * direction, line[at]
         below, above = line.get(at - 1, math.nan), line.get(at + 1, math.nan)
         if below + above > 2 * best:
-            refinement = refinement + direction * (below - above) / (2 * (below + above - 2 * best))
+            vertex = (below - above) / (2 * (below + above - 2 * best))
+            refinement = refinement + direction * min(max(vertex, -0.5), 0.5)
     return point + refinement

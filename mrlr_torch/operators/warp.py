@@ -8,6 +8,7 @@ from torch import Tensor
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.sampling import deposit, sample
 
 
 class Warp(OpaqueOperator):
@@ -44,7 +45,7 @@ class Warp(OpaqueOperator):
         places = [
             2 * (pixel + move) / n for pixel, move, n in zip(pixels, moves, self.shape[1:], strict=True)
         ]
-        self.register_buffer("grid", torch.stack(places[::-1], -1))
+        self.register_buffer("grid", torch.stack(places[::-1], 1).movedim(1, -1))
         self.register_buffer("damping", None)
         if balanced:
             self.damping = self(self._crowding()).amax(0).clamp_min(1).reciprocal()
@@ -59,15 +60,9 @@ class Warp(OpaqueOperator):
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         source, target = (self.aligned, self.shape) if adjoint else (self.shape, self.aligned)
         require_trailing("the image sequence", x, source)
-        frames, grid = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype)
+        frames, places = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype).movedim(-1, 1)
         damping = 1 if self.damping is None else self.damping.to(x.dtype)
-        sampler = f"grid_sampler_{self.ndim}d"  # 0, 0, False: linear, zeros outside, pixels as areas
-        if adjoint:  # the sampler's derivative in its input is its transpose
-            transpose = getattr(torch.ops.aten, f"{sampler}_backward")
-            like = frames.new_empty(*frames.shape[:2], *target[1:])
-            out, _ = transpose(frames * damping, like, grid, 0, 0, False, [True, False])
-        else:
-            out = getattr(torch.ops.aten, sampler)(frames, grid, 0, 0, False).mul_(damping)
+        out = deposit(frames * damping, places, target[1:]) if adjoint else sample(frames, places).mul_(damping)
         return out.transpose(0, 1).reshape(*x.shape[: -len(source)], *target)
 
     def bound(self, like: Tensor) -> float:

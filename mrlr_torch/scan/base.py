@@ -93,6 +93,10 @@ class BaseScan(ABC):
         misfit, size = (square_norm(self.weigh(z), int(by_frame)) for z in (predicted - self.data, self.data))
         return (misfit / size).sqrt()
 
+    def image_residual(self, predicted: Tensor) -> Tensor:
+        """Like `residual`, but with each frequency counting as it does in the image's error."""
+        return self.residual(predicted)
+
     def noise(self) -> float:
         """The standard deviation of the data's noise, from their second differences."""
         medians = (float(line.diff(n=2).abs().median()) for line in self._lines() if line.shape[-1] > 2)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import holdout
@@ -90,6 +91,18 @@ class Scan(BaseScan):
 
     def weigh(self, values: Tensor) -> Tensor:
         return values if self.ray_weights is None else self.ray_weights.sqrt() * values
+
+    def image_residual(self, predicted: Tensor) -> Tensor:
+        """By the Fourier slice theorem that takes a ramp. The blur of pixels and bins is undone too."""
+        g, views = self.geometry, self.measured_views()
+        cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
+        in_image = cycles * (g.pixel_size * g.magnification / g.detector_pixel)
+        gains = ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
+        misfit, size = (
+            square_norm(gains * torch.fft.rfft(self.weigh(z)[views], 2 * g.bins))
+            for z in (predicted - self.sinogram, self.sinogram)
+        )
+        return (misfit / size).sqrt()
 
     def acquisition_order(self) -> Tensor:
         """`view_index`, or its default: `(T, views)` on the CPU."""

@@ -1,6 +1,5 @@
 """Motion, estimated from the projections themselves."""
 
-from mrlr_torch.methods.motion.compensation import compensate, require_movable
-from mrlr_torch.methods.motion.fit import estimate_motion
+from mrlr_torch.methods.motion.stages import estimate_motion, follow
 
-__all__ = ["compensate", "estimate_motion", "require_movable"]
+__all__ = ["estimate_motion", "follow"]

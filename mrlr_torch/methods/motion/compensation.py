@@ -1,31 +1,52 @@
-"""What a solve along the fitted motion needs."""
+"""From a fitted model to what a solve along its paths needs."""
 
 from dataclasses import replace
-from functools import cache, partial
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mrlr_torch.errors import InputError
-from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.motion.fit import estimate_motion
-from mrlr_torch.operators import Warp
+from mrlr_torch.methods.motion.levels import view_times
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.model import Setting
+from mrlr_torch.numerics.scratch import out_like
+from mrlr_torch.operators import Operator, Projector, Warp
 from mrlr_torch.scan import Scan
 
 
-def require_movable(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse a sequence whose motion the method `name` cannot fit."""
-    if len(shape) == 4:
-        raise InputError(f"the method {name} is for 2D scans; choose one row, or the method mrlr-tv")
-    if shape[0] == 1:
-        raise InputError(f"the method {name} needs several frames, and the scan is one; cut it into windows")
+class Motion(NamedTuple):
+    """What the fit found.
+
+    Attributes:
+        displacement: The point whose mean position is pixel p lies at p + displacement[t] in frame t, in
+            pixels along each axis. `(T, ndim, *space)`, with a margin for the points that move into the image.
+        drift: Shaped like the sinogram: what the motion adds to each view, compared with the time of its
+            frame. Less this, the views of a frame all show one instant.
+    """
+
+    displacement: Tensor
+    drift: Tensor
 
 
-def compensate(scan: Scan, journal: Journal, progress: bool) -> tuple[Scan, Warp, Tensor]:
-    """The scan with each frame's views at one instant, the operator that aligns frames, and the motion."""
-    motion = cache(partial(estimate_motion, scan, progress, journal.pause))
-    displacement = journal.once("displacement", lambda: motion().displacement).to(scan.sinogram)
-    drift = journal.once("drift", lambda: motion().drift).to(scan.sinogram)
-    align = Warp(displacement, scan.geometry.image_shape, balanced=True)
-    margin = (displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
-    return replace(scan, sinogram=scan.sinogram - drift), align, pad(displacement, [-margin] * 4)
+def along(motion: Motion, scan: Scan) -> Setting:
+    """The scan with each frame's views at one instant, and the operator that aligns its frames."""
+    align = Warp(motion.displacement.to(scan.sinogram), scan.geometry.image_shape, balanced=True)
+    return Setting(replace(scan, sinogram=scan.sinogram - motion.drift.to(scan.sinogram)), align=align)
+
+
+def about(model: Model, backend: str) -> Setting:
+    """`along` the model's motion, with the prior on what departs from the model's own frames.
+
+    Interpolation blurs each frame by another amount, so even the true frames would differ once aligned.
+    """
+    frames = model.frames()
+    return replace(along(motion_of(model, backend), model.scan), start=frames, centre=frames)
+
+
+@torch.no_grad()
+def motion_of(model: Model, backend: str) -> Motion:
+    measured = model.scan.measured_views()
+    drift = model.views(backend, measured) - model.scan.operator(backend)(model.frames())
+    drift[~measured] = 0
+    return Motion(model.displacement(margin=True), drift)

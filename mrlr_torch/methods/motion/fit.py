@@ -1,164 +1,104 @@
-"""Fit one object and its deformation to all the views of a scan, coarse to fine.
+"""Fit one object and the paths of its points to the views of a scan, coarse to fine.
 
 Optical flow between reconstructed frames would mostly follow their streaks. Here nothing is
 reconstructed frame by frame, and each view counts at its own time.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d
 from tqdm.auto import tqdm
 
-from mrlr_torch.methods.motion.deformation import BOLD, CAUTIOUS, Deformation, interpolation
-from mrlr_torch.methods.motion.particles import Camera, centres
+from mrlr_torch.methods.motion import plausibility
+from mrlr_torch.methods.motion.descent import Descent
+from mrlr_torch.methods.motion.levels import sides
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.weight_search import RULE, STEP, minimise
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
+from mrlr_torch.methods.motion.verdict import Verdict, judge
 
-LEVELS = {24: 300, 36: 300, 56: 300, 80: 400}
-"""Particles along each axis, and the steps of Adam taken with them."""
+log = logging.getLogger(__name__)
 
-BATCH = 32
-"""Views in a step."""
+STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
+"""Of Adam. The paths wait until there is an object to move, and the levels between have steps between."""
 
-EDGES = 5e-4
-"""The weight on the object's total variation."""
+TRIALS = 4
+"""Of the object's smoothing, with the paths held."""
 
+CAUTION = 1.3
+"""A factor on the best trial's smoothing, for the reason given in `weight_search.Rule`."""
 
-class Motion(NamedTuple):
-    """What the fit found.
+LATE_RATE = 0.5
+"""A factor on the rates once the model is fitted."""
 
-    Attributes:
-        displacement: The point whose mean position is pixel p lies at p + displacement[t] in frame t, in
-            pixels along rows and columns. `(T, 2, H + 2 m, W + 2 m)`: its margin holds the points that
-            move into the image.
-        drift: Shaped like the sinogram: what the motion adds to each view, compared with the middle of its
-            frame. Less this, the views of a frame all show one instant.
-    """
+FINENESS, MOST_PIXELS = 2, 1_000_000
+"""Sharp edges alias on the scan's grid, and cannot be moved by parts of a pixel. So an object on a grid this
+much finer is tried too, unless that has more pixels than can be fitted in a few minutes."""
 
-    displacement: Tensor
-    drift: Tensor
+Take = Callable[[Iterator[None]], None]
 
 
-def _times(scan: Scan) -> tuple[Tensor, Tensor]:
-    """When each view was taken, and the middle of each frame, from 0 to 1.
-
-    Only a continuous scan tells the former. Frames that came ready-made count as instants. In frames by
-    phase, time is the phase.
-    """
-    frames, views = scan.geometry.angles_rad.shape
-    if scan.periodic and scan.phase is not None:
-        return scan.phase, torch.arange(frames) / frames
-    if scan.view_index is None:
-        order = torch.arange(frames)[:, None].expand(frames, views)
-    else:
-        order = scan.acquisition_order() - scan.acquisition_order().min()
-    times = (order + 0.5) / (order.max() + 1)
-    return times, times.mean(1)
-
-
-def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None] = lambda: None) -> Motion:
-    """The motion in a 2D scan, on its device. `pause` is called every few steps."""
-    like = scan.sinogram.new_zeros((), dtype=torch.float32)
-    g, (times, middles) = scan.geometry, (t.to(like) for t in _times(scan))
-    angles = torch.tensor(g.angles_rad).to(like)
-    unit = 4 * scan.sinogram.abs().mean().clamp_min(1e-30)  # makes the penalties' weights fit any scale
-    with full_precision(like.device):
-        with torch.inference_mode(False), torch.enable_grad():
-            deformation, density = _fit(scan, unit, times.flatten(), angles.flatten(), progress, pause)
-        with torch.no_grad():
-            nodes, camera = deformation.nodes(), Camera(g, len(density), like)
-            chosen, blur = _occupied(density), camera.blur(camera.cells, camera.bins)
-
-            def views(t: int, when: Tensor) -> Tensor:
-                return camera.cast(density, chosen, nodes, deformation.basis(when), angles[t]) @ blur
-
-            drift = [views(t, times[t]) - views(t, middles[t].expand(g.views)) for t in range(g.frames)]
-            side = max(g.image_shape)
-            moves = torch.tensordot(deformation.basis(middles), nodes, 1) * side / 2
-            margin = min(
-                side // 8, int(torch.cat([moves[:, 0, [0, -1]], moves[:, 1, :, [0, -1]].mT]).abs().max()) + 1
-            )
-            sizes = [n + 2 * margin for n in g.image_shape]
-            rows, columns = (interpolation(centres(n, like) * n / side)[0] for n in sizes)
-            displacement = rows @ moves @ columns.T
-    return Motion(displacement.to(scan.sinogram), unit * torch.stack(drift))
+def fit_model(scan: Scan, backend: str, progress: bool, pause: Callable[[], None]) -> Model:
+    """The model of a scan, from all but its held-out views. `pause` is called after each step."""
+    (kept, held), levels = scan.hold_out() or (scan, None), sides(scan.geometry.image_shape)
+    counts = torch.linspace(STEPS["coarsest"], STEPS["finest"], len(levels)).long().tolist()
+    total = STEPS["still"] + sum(counts) + TRIALS * STEPS["trial"] + STEPS["finer"]
+    with _fitting(scan, total, progress, pause) as take:
+        model = None
+        for side, count in zip(levels, counts, strict=True):
+            descent = Descent(kept, model, side, backend)
+            take(descent.steps(0 if model else STEPS["still"], path_rate=0))
+            take(descent.steps(count))
+            model = descent.model()
+        assert model is not None
+        return replace(model if held is None else _best_object(model, held, backend, take), scan=scan)
 
 
-def _occupied(density: Tensor) -> Tensor:
-    """The particles in or beside matter. The others are left out, for speed."""
-    density = density.detach()
-    return (max_pool2d(density[None], 3, 1, 1) >= 0.02 * density.max()).flatten().nonzero()[:, 0]
+def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
+    """Try other smoothings and a finer grid, and keep what predicts the held-out views best."""
+    side, tried = max(model.image.shape), list[tuple[Verdict, Model]]()
+
+    def attempt(start: Model, side: int, steps: int, image_rate: float, path_rate: float) -> float:
+        descent = Descent(model.scan, start, side, backend)
+        take(descent.steps(steps, image_rate, path_rate))
+        verdict = judge(candidate := descent.model(), held, backend)
+        log.debug("an object %d across, smoothed by %.2f: %s", side, start.smoothing, verdict)
+        tried.append((verdict, candidate))
+        tried.sort(key=lambda pair: pair[0].error)
+        return verdict.error
+
+    def smoothed(power: Tensor) -> float:
+        return attempt(replace(model, smoothing=STEP ** float(power)), side, STEPS["trial"], LATE_RATE, 0)
+
+    smoothing = CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, RULE.indifference))
+    verdict, best = tried[0]
+    if not verdict.is_at_noise and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
+        attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], 1, LATE_RATE)
+    return replace(tried[0][1], smoothing=smoothing)
 
 
-def _typical_density(views: Tensor, pitch: float) -> float:
-    """That of the uniform disc whose views have the same sum and the same sum of squares."""
-    mass, energy = (float(v.sum(1).mean()) * pitch for v in (views.abs(), views**2))
-    return energy**2 / mass**3 if mass > 1e-9 else 0.0
+def polish(model: Model, backend: str, progress: bool, pause: Callable[[], None]) -> Model:
+    """The model, fitted further to all the views of its scan."""
+    with _fitting(model.scan, STEPS["polish"], progress, pause) as take:
+        descent = Descent(model.scan, model, max(model.image.shape), backend)
+        take(descent.steps(STEPS["polish"], LATE_RATE, LATE_RATE))
+        return descent.model()
 
 
-def _total_variation(density: Tensor) -> Tensor:
-    squares = density.diff(dim=0)[:, :-1] ** 2 + density.diff(dim=1)[:-1] ** 2
-    return (squares + 1e-4).sqrt().sum() * 2 / len(density)
+@contextmanager
+def _fitting(scan: Scan, total: int, progress: bool, pause: Callable[[], None]) -> Iterator[Take]:
+    """Autograd whatever the caller's mode is, and a function that runs steps under a progress bar."""
 
+    def take(steps: Iterator[None]) -> None:
+        for _ in steps:
+            bar.update()
+            pause()
 
-def _fit(
-    scan: Scan, unit: Tensor, times: Tensor, angles: Tensor, progress: bool, pause: Callable[[], None]
-) -> tuple[Deformation, Tensor]:
-    data = (scan.sinogram / unit).flatten(0, 1).to(times)
-    weights = torch.ones_like(data) if scan.ray_weights is None else scan.ray_weights.flatten(0, 1).to(times)
-    usable = times.argsort(stable=True)
-    usable = usable[weights[usable].any(1)]
-    generator = torch.Generator().manual_seed(0)
-    deformation, density = Deformation().to(times.device), times.new_full((2, 2), 0.05)
-    path_optimiser = torch.optim.Adam(deformation.parameters(), betas=(0.9, 0.99), foreach=True)
-    basis = deformation.basis(times)
-
-    with tqdm(total=sum(LEVELS.values()), desc="motion", disable=not progress, leave=False) as bar:
-        for count, steps in LEVELS.items():
-            density = interpolate(density.detach()[None, None], count, mode="bilinear")[0, 0].requires_grad_()
-            density_optimiser = torch.optim.Adam([density], betas=(0.9, 0.99))
-            camera, path_weights = (
-                Camera(scan.geometry, count, times),
-                CAUTIOUS if count == min(LEVELS) else BOLD,
-            )
-            low, high = max(float(camera.bins[0]), -2), min(float(camera.bins[-1]), 2)
-            samples = torch.arange(low + camera.spacing / 2, high, 0.75 * camera.spacing).to(times)
-            blur, data_blur = (
-                camera.blur(camera.cells, samples),
-                camera.blur(camera.bins, samples, camera.spacing**2 / 24),
-            )
-            sample_weights = weights @ data_blur
-            targets, sample_weights = (
-                (weights * data) @ data_blur / sample_weights.clamp_min(1e-30),
-                sample_weights / sample_weights[usable].mean(),
-            )
-            density_learning_rate = 0.05 * _typical_density(targets[usable], 0.75 * camera.spacing)
-            for step in range(steps):
-                pace = min(1, 2.5 * (1 - step / steps) + 0.05) if count == max(LEVELS) else 1
-                waiting = count == min(LEVELS) and step < 40  # until there is an object to move
-                path_optimiser.param_groups[0]["lr"] = 0 if waiting else 0.015 * pace / count**0.5
-                density_optimiser.param_groups[0]["lr"] = density_learning_rate * pace
-                if step % 25 == 0:
-                    chosen = _occupied(density)
-                    pause()
-                strata = (
-                    torch.arange(BATCH) + torch.rand(BATCH, generator=generator, dtype=torch.float64)
-                ) / BATCH
-                views, nodes = usable[(strata * len(usable)).long()], deformation.nodes()
-                residual = (
-                    camera.cast(density, chosen, nodes, basis[views], angles[views]) @ blur - targets[views]
-                )
-                misfit = 100 * (sample_weights[views] * residual**2).mean()
-                prior = EDGES * _total_variation(density) + deformation.penalty(
-                    nodes, density.detach(), path_weights
-                )
-                (misfit + prior).backward()
-                for optimiser in (path_optimiser, density_optimiser):
-                    optimiser.step()
-                    optimiser.zero_grad()
-                density.detach().relu_()
-                bar.update()
-    return deformation, density.detach()
+    bar = tqdm(total=total, desc="motion", disable=not progress, leave=False)
+    with bar, full_precision(scan.sinogram.device), torch.inference_mode(False), torch.enable_grad():
+        yield take

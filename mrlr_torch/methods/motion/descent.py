@@ -1,0 +1,126 @@
+"""Adam on an object and the paths of its points together.
+
+Lengths are in half-widths of the image, and the data in units of four times their mean, so that the
+weights below fit any scan.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from mrlr_torch.methods.motion.levels import blur, level
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.motion.paths import Lattice, Modes, along_each_axis, at_nodes, splines
+from mrlr_torch.methods.motion.plausibility import FIRST_WEIGHTS, LATER_WEIGHTS, Plausibility, stiffness
+from mrlr_torch.methods.motion.render import Renderer
+from mrlr_torch.operators import Gradient
+from mrlr_torch.scan import Scan
+
+GRIDS = {2: 1.0, 4: 1.0, 7: 1.0, 13: 0.7, 19: 0.4, 37: 0.3}
+"""Control grids that add up, each with a factor on its rate. The coarse ones move large parts as one."""
+
+NODES, NODE_PIXELS = {2: (19, 37), 3: (13, 13)}, 2.5
+"""The fewest and the most nodes across an image or a volume, and the least pixels between them."""
+
+PATH_RATE, IMAGE_RATE, MOMENTA = 0.015, 0.08, (0.9, 0.99)
+"""The first is for a grid of one pixel and shrinks with its root; the second is of the typical density."""
+
+WARM_UP, FADE = 8, 1.5
+"""The rates rise over this many steps. At full resolution they fall to 0 over the last 1 / FADE of the steps."""
+
+MISFIT, PLENTY = 100.0, {2: 300, 3: 75}
+"""The weight on the mean squared residual. With fewer views than `PLENTY` it falls with their root, or the
+paths would bend to fit each one."""
+
+EDGES, MOST_EDGES, SMALL_EDGE = 0.15, 1e-3, 0.003
+"""Against the misfit, total variation has this weight times the residual's size over the root of the number
+of rays in a slice, up to a limit. It is quadratic below the last."""
+
+MEMORY = 0.9
+"""Of the running mean of the misfit."""
+
+WEIGH_EVERY = 10
+"""Steps between looks at where the matter is."""
+
+
+class Descent:
+    """The fit of a scan on a grid with `side` pixels across, from a model on any grid or from nothing."""
+
+    def __init__(self, scan: Scan, start: Model | None, side: int, backend: str) -> None:
+        g, self.scan, device = scan.geometry, scan, scan.data.device
+        self.ndim, self.half_width = len(g.image_shape), max(g.image_shape) * g.pixel_size / 2
+        self.pixel, self.full_size = 2 / side, side >= max(g.image_shape)
+        self.unit = 4 * float(scan.data.abs().mean().clamp_min(1e-30))
+        scan = replace(scan, sinogram=scan.data / self.unit).to(torch.float32)
+        self.batches, modes = level(scan, side, start.speed() if start else 0, backend), Modes(scan.periodic, device)
+        self.bases, coarse = [modes(batch.times) for batch in self.batches], self.batches[0].projector.geometry
+        self.rays = sum(int(batch.weights.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
+        self.weight = MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
+        self.density, self.smoothing = _typical_density(scan, self.half_width), start.smoothing if start else 1.0
+
+        fewest, most = NODES[self.ndim]
+        counts = [n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most)]
+        lattice, zeros = Lattice.over(g.image_shape, counts[-1], device), modes.mean.new_zeros
+        self.render = Renderer(lattice, coarse.image_shape, self.pixel, sharp=self.full_size)
+        self.plausibility = Plausibility(lattice, modes.roughness, LATER_WEIGHTS if start else FIRST_WEIGHTS)
+        self.to_lattice = {n: [splines((axis + 1) / 2, n) for axis in lattice.axes] for n in counts[:-1]}
+        self.to_lattice[counts[-1]] = Lattice((counts[-1],) * self.ndim, device).to_pixels(lattice.counts, lattice.spacing)
+        self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
+        self.grids = {n: zeros(len(self.softness), self.ndim, *[n] * self.ndim, requires_grad=True) for n in counts}
+
+        self.image, self.base, self.misfit = zeros(coarse.image_shape), zeros(()), zeros(())
+        if start is not None:
+            mode = "bilinear" if self.ndim == 2 else "trilinear"
+            self.image += interpolate(start.image[None, None], coarse.image_shape, mode=mode)[0, 0] * (self.half_width / self.unit)
+            self.base = along_each_axis(start.lattice.to_pixels(lattice.counts, lattice.spacing), start.nodes)
+        groups = [{"params": [self.image.requires_grad_()]}, {"params": list(self.grids.values())}]
+        self.optimiser, self.generator = torch.optim.Adam(groups, betas=MOMENTA, fused=True), torch.Generator().manual_seed(0)
+
+    def model(self) -> Model:
+        return Model(self.scan, self.image.detach() * (self.unit / self.half_width), self._nodes().detach(), self.smoothing)
+
+    def steps(self, count: int, image_rate: float = 1.0, path_rate: float = 1.0) -> Iterator[None]:
+        """Take steps, with factors on the rates, and yield after each."""
+        for number in range(count):
+            if number % len(self.batches) == 0:
+                order = torch.randperm(len(self.batches), generator=self.generator).tolist()
+            if number % WEIGH_EVERY == 0:
+                self.plausibility.weigh(at_nodes(self.image.detach(), self.render.to_pixels))
+            fade = min(1, FADE * (1 - number / count), (number + 1) / WARM_UP) if self.full_size else min(1, (number + 1) / WARM_UP)
+            of_image, of_paths = self.optimiser.param_groups
+            of_image["lr"] = fade * image_rate * IMAGE_RATE * self.density
+            of_paths["lr"] = fade * path_rate * PATH_RATE * math.sqrt(self.pixel / 2)
+            with torch.set_grad_enabled(path_rate > 0):
+                nodes = self._nodes()
+            loss = self._loss(nodes, order[number % len(order)])
+            (loss + self.plausibility(nodes) if path_rate else loss).backward()
+            self.optimiser.step()
+            self.optimiser.zero_grad()
+            self.image.detach().relu_()
+            yield
+
+    def _nodes(self) -> Tensor:
+        parts = (GRIDS[n] * along_each_axis(matrices, self.grids[n]) for n, matrices in self.to_lattice.items())
+        return self.base + self.softness * sum(parts)
+
+    def _loss(self, nodes: Tensor, number: int) -> Tensor:
+        batch, frames = self.batches[number], self.render(self.image, torch.tensordot(self.bases[number], nodes, 1))
+        residual = (batch.projector(frames) / self.half_width - batch.data) * batch.weights.sqrt()
+        misfit = (residual if self.full_size else blur(residual, self.ndim - 1)).square().mean()
+        self.misfit = MEMORY * self.misfit + (1 - MEMORY) * misfit.detach()
+        lengths = (Gradient(self.ndim)(self.image[None]).square().sum(0) + SMALL_EDGE**2).sqrt()
+        edges = lengths.mean() * 4 / self.pixel  # the image's area is 4
+        edge_weight = self.smoothing * (EDGES * (self.misfit / self.rays).sqrt()).clamp_max(MOST_EDGES)
+        return self.weight * (misfit + edge_weight * edges)
+
+
+def _typical_density(scan: Scan, half_width: float) -> float:
+    """That of the uniform disc whose views have the same sum and the same sum of squares."""
+    g, views = scan.geometry, scan.sinogram[scan.measured_views()]
+    pitch = g.detector_pixel / g.magnification / half_width
+    mass, energy = (float(v.sum(-1).mean(0).max()) * pitch for v in (views.abs(), views**2))
+    return energy**2 / mass**3 if mass > 1e-9 else 0.0

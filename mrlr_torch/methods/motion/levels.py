@@ -1,0 +1,118 @@
+"""The data that the motion is fitted to, from coarse to fine."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mrlr_torch.corrections.coarse import binned
+from mrlr_torch.operators import Projector
+from mrlr_torch.scan import Scan
+
+COARSEST = {2: 24, 3: 16}
+"""Pixels across. On this grid a body that crosses the whole image is still found."""
+
+RATIO = 1.6
+"""At most, between the sides of successive levels."""
+
+INSTANTS = (24, 128)
+"""Views are grouped into times: as many, within these bounds, as keep the motion in each under `SMEAR`."""
+
+SLOW_TURN = math.radians(10)
+"""With smaller steps than this between views, an instant's later views have both turned and moved further.
+That passes for a displacement along the rays, so such scans get the most instants."""
+
+SMEAR = 0.8
+"""In pixels. The blur from it is a third of that from linear interpolation."""
+
+BATCH, PIXELS = 4, 300_000
+"""A step takes as many instants as have this many pixels, and at least `BATCH`."""
+
+
+def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
+    """When each of `(T, views)` was taken, and the time of each frame, from 0 to 1.
+
+    Only a continuous scan tells the former. Frames that came ready-made count as instants.
+    """
+    frames, views = scan.geometry.angles_rad.shape
+    if scan.periodic and scan.phase is not None:
+        return scan.phase.cpu().float(), torch.arange(frames) / frames
+    if scan.view_index is None:
+        order = torch.arange(frames)[:, None].expand(frames, views)
+    else:
+        order = scan.acquisition_order() - scan.acquisition_order().min()
+    times = (order + 0.5) / (order.max() + 1)
+    return times, times.mean(1)
+
+
+def by_instant(scan: Scan, most: int) -> tuple[Scan, Tensor]:
+    """The measured views, each once, in frames of nearly the same time; and those times."""
+    when, order = view_times(scan)[0].flatten()[scan.distinct_views()].sort(stable=True)
+    counts, angles = when.unique_consecutive(return_counts=True)[1], scan.joined().geometry.angles_rad[0]
+    if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SLOW_TURN:
+        most = INSTANTS[1]
+    if len(counts) > most:
+        groups = math.ceil(len(when) / math.ceil(len(when) / most))
+        counts = torch.linspace(0, len(when), groups + 1).round().long().diff()
+    steps = torch.arange(int(counts.max()))
+    picks = (counts.cumsum(0) - counts)[:, None] + steps % counts[:, None]
+    grouped, real = scan.joined().regroup(order[picks]), steps < counts[:, None]
+    weights = real.to(grouped.sinogram).view(*real.shape, *[1] * (grouped.sinogram.ndim - 2))
+    if grouped.ray_weights is not None:
+        weights = weights * grouped.ray_weights
+    return replace(grouped, ray_weights=weights), (when[picks] * real).sum(1) / counts
+
+
+def sides(shape: tuple[int, ...]) -> list[int]:
+    """The longest side of the image at each level. The last is its own."""
+    first, last = min(COARSEST[len(shape)], max(shape)), max(shape)
+    count = max(1, math.ceil(math.log(last / first) / math.log(RATIO)))
+    return [round(first * (last / first) ** (n / count)) for n in range(count + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Instants that are spread over the scan."""
+
+    projector: Projector
+    data: Tensor
+    weights: Tensor
+    times: Tensor
+
+
+def level(scan: Scan, side: int, speed: float, backend: str) -> list[Batch]:
+    """The views for a grid with this longest side, on a detector that is binned to match.
+
+    `speed` is that of the fastest matter, in half-widths a scan.
+    """
+    g = scan.geometry
+    zoom = max(g.image_shape) / side
+    shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
+    factor = max(1, int(zoom * g.pixel_size * g.magnification / g.detector_pixel + 1e-3))
+    instants = min(max(math.ceil(speed * side / 2 / SMEAR), INSTANTS[0]), INSTANTS[1])
+    coarse, times = by_instant(binned(scan, factor), instants)
+    g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
+    assert coarse.ray_weights is not None
+    weights = coarse.ray_weights / coarse.ray_weights.mean()
+    count = math.ceil(g.frames / max(PIXELS // math.prod(shape), BATCH))
+    return [
+        Batch(
+            Projector(replace(g, angles_rad=g.angles_rad[first::count]), backend),
+            coarse.sinogram[first::count],
+            weights[first::count],
+            times[first::count].to(weights),
+        )
+        for first in range(count)
+    ]
+
+
+def blur(sinogram: Tensor, axes: int) -> Tensor:
+    """Spread each value over its neighbours on the detector, which hides the pixels of a coarse level."""
+    for axis in range(-axes, 0):
+        padded = pad(sinogram, [0, 0] * (-1 - axis) + [1, 1])
+        size = sinogram.shape[axis]
+        sinogram = (2 * sinogram + padded.narrow(axis, 0, size) + padded.narrow(axis, 2, size)) / 4
+    return sinogram

@@ -1,0 +1,101 @@
+"""One object and its paths, which together give a frame at any time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.methods.motion.paths import Lattice, Modes, along_each_axis, at_nodes
+from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
+from mrlr_torch.methods.motion.levels import view_times
+from mrlr_torch.operators import Projector
+from mrlr_torch.scan import Scan
+
+TIMES = torch.linspace(0, 1, 25)
+"""Two to each spline."""
+
+WIDEST_MARGIN = 1 / 8
+"""Of the image's longest side."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The object in its mean position, and each mode's displacement at the nodes of a lattice.
+
+    Attributes:
+        scan: Which it models.
+        image: On the scan's grid, or on one that is a whole number of times finer.
+        smoothing: The factor on the usual total variation that the object was fitted with.
+    """
+
+    scan: Scan
+    image: Tensor
+    nodes: Tensor
+    smoothing: float = 1.0
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return Lattice(tuple(self.nodes.shape[2:]), self.nodes.device)
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.scan.periodic, self.nodes.device)
+
+    @property
+    def pixel(self) -> float:
+        """That of the scan's grid, in half-widths."""
+        return 2 / max(self.scan.geometry.image_shape)
+
+    @property
+    def fineness(self) -> int:
+        return self.image.shape[0] // self.scan.geometry.image_shape[0]
+
+    @cached_property
+    def render(self) -> Renderer:
+        return Renderer(self.lattice, tuple(self.image.shape), 2 / max(self.image.shape), sharp=True)
+
+    def moves(self, times: Tensor) -> Tensor:
+        return torch.tensordot(self.modes(times), self.nodes, 1)
+
+    def speed(self) -> float:
+        """That of the fastest matter, in half-widths a scan."""
+        return self._most(self.moves(TIMES).diff(dim=0).norm(dim=1).sum(0))
+
+    def reach(self) -> float:
+        """How far any matter gets from its mean position, in pixels."""
+        return self._most(self.moves(TIMES).norm(dim=1).amax(0)) / self.pixel
+
+    def _most(self, values: Tensor) -> float:
+        """The largest of these values at the nodes. Faint matter counts for less."""
+        density = at_nodes(self.image, self.render.to_pixels)
+        return float((values * (density / (SOLID * density.max()).clamp_min(1e-30)).clamp_max(1)).max())
+
+    def _fine_frames(self, times: Tensor) -> Iterator[Tensor]:
+        return (self.render(self.image, moves) for moves in self.moves(times).split(1))
+
+    def frames(self) -> Tensor:
+        """The scan's frames."""
+        fine = self._fine_frames(view_times(self.scan)[1])
+        return torch.cat([pool("avg", frame[None], self.fineness)[0] for frame in fine]).relu_().to(self.scan.data)
+
+    def views(self, backend: str, chosen: Tensor) -> Tensor:
+        """The scan's sinogram, with the `chosen` of its `(T, views)` each at its own time, and 0 elsewhere."""
+        g, times, sinogram = self.scan.geometry, view_times(self.scan)[0], torch.zeros_like(self.scan.data)
+        fine = replace(g, image_shape=tuple(self.image.shape), pixel_size=g.pixel_size / self.fineness)
+        instants = times[chosen].unique()
+        for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
+            now = chosen & (times == instant)
+            angles, copies = np.unique(g.angles_rad[now.numpy()], return_inverse=True)
+            sinogram[now] = Projector(replace(fine, angles_rad=angles), backend)(frame)[0, copies].to(sinogram)
+        return sinogram
+
+    def displacement(self, margin: bool) -> Tensor:
+        """`(T, ndim, *space)` in pixels, perhaps with a margin for the points that move into the image."""
+        shape, moves, extra = self.scan.geometry.image_shape, self.moves(view_times(self.scan)[1]) / self.pixel, 0
+        if margin:
+            outermost = (moves[:, axis].movedim(1 + axis, 0)[[0, -1]].abs().max() for axis in range(len(shape)))
+            extra = min(int(WIDEST_MARGIN * max(shape)), int(max(outermost)) + 1)
+        return along_each_axis(self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel), moves).to(self.scan.data)

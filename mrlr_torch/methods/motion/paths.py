@@ -1,0 +1,92 @@
+"""The paths of an object's points, as splines in time and space.
+
+Places and displacements are in half-widths of the image's longest side, and times run from 0 to 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+KNOTS = {False: 12, True: 8}
+"""Splines in time over a scan, where they follow about three swings, and over one cycle of a periodic one."""
+
+
+def splines(places: Tensor, count: int, periodic: bool = False) -> Tensor:
+    """`(places, count)`: uniform cubic B-splines over 0 to 1, or the two linear ones."""
+    if count == 2:
+        return torch.stack([1 - places, places], 1)
+    if periodic:
+        distance = (places[:, None] * count - torch.arange(count).to(places) + count / 2) % count - count / 2
+    else:
+        distance = places[:, None] * (count - 3) - torch.arange(-1, count - 1).to(places)
+    return ((2 - distance.abs()).relu() ** 3 - 4 * (1 - distance.abs()).relu() ** 3) / 6
+
+
+def along_each_axis(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
+    """Apply one matrix to each of the last axes."""
+    *first, last = matrices
+    for axis, matrix in enumerate(first, -len(matrices)):
+        values = (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
+    return values @ last.T
+
+
+def at_nodes(image: Tensor, to_pixels: Sequence[Tensor]) -> Tensor:
+    """The image's mean around each node of a lattice."""
+    return along_each_axis([m.T / m.sum(0).clamp_min(1e-6)[:, None] for m in to_pixels], image)
+
+
+class Modes:
+    """Orthonormal splines in time with mean 0, in order of `roughness`: their mean squared acceleration."""
+
+    def __init__(self, periodic: bool, device: torch.device) -> None:
+        self.periodic, samples = periodic, 10 * KNOTS[periodic]
+        curves = splines((torch.arange(samples, dtype=torch.float64) + 0.5) / samples, KNOTS[periodic], periodic)
+        centred = curves - curves.mean(0)
+        _, sizes, directions = torch.linalg.svd(centred / samples**0.5, full_matrices=False)
+        orthonormal = (directions.T / sizes)[:, :-1]
+        curvature = (centred @ orthonormal).diff(n=2, dim=0) * samples**2
+        roughness, turn = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
+        self.mean, self.mix, self.roughness = (
+            part.to(device, torch.float32) for part in (curves.mean(0), orthonormal @ turn, roughness - roughness[0])
+        )
+
+    def __call__(self, times: Tensor) -> Tensor:
+        """`(times, modes)`."""
+        return (splines(times.to(self.mean), KNOTS[self.periodic], self.periodic) - self.mean) @ self.mix
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Nodes at even steps about the image's centre, from -1 to 1 along its longest side. A field is linear between them."""
+
+    counts: tuple[int, ...]
+    device: torch.device
+
+    @staticmethod
+    def over(shape: Sequence[int], count: int, device: torch.device) -> "Lattice":
+        """The lattice that covers an image, with `count` nodes along its longest side."""
+        counts = (max(3, 1 + math.ceil((count - 1) * n / max(shape))) for n in shape)
+        return Lattice(tuple(counts), device)
+
+    @property
+    def spacing(self) -> float:
+        return 2 / (max(self.counts) - 1)
+
+    @cached_property
+    def axes(self) -> list[Tensor]:
+        return [centres(n, self.spacing, self.device) for n in self.counts]
+
+    def to_pixels(self, shape: Sequence[int], pixel: float) -> list[Tensor]:
+        """For each axis, the matrix from the nodes to the centres of pixels. Beyond the nodes values stay."""
+        return [
+            (1 - (centres(n, pixel, self.device).clamp(axis[0], axis[-1])[:, None] - axis).abs() / self.spacing).relu()
+            for n, axis in zip(shape, self.axes, strict=True)
+        ]
+
+
+def centres(count: int, spacing: float, device: torch.device) -> Tensor:
+    return (torch.arange(count, device=device) - (count - 1) / 2) * spacing

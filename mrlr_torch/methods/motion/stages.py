@@ -1,0 +1,110 @@
+"""The stages of a method that follows the motion: fit, choose the weights, check the gain, fit again."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple, cast
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.model import Setting
+from mrlr_torch.methods.motion.compensation import Motion, about, along, motion_of
+from mrlr_torch.methods.motion.fit import fit_model, polish
+from mrlr_torch.methods.motion.levels import view_times
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.weight_search import Choice, with_weights
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.scan import Scan
+from mrlr_torch.methods.motion.verdict import judge
+
+log = logging.getLogger(__name__)
+
+TRIALS = 4
+"""The model has done most of the work, so its frames need fewer."""
+
+FIRST = 4.0
+"""A factor on the weights of the first trial, which keeps the frames close to the model's."""
+
+USUAL_FRAMES = 16
+"""More frames pool more noise, so each wants less of the weights within a frame: less by their root."""
+
+STILL = 0.3
+"""In pixels. Matter that strays no further from its place has no motion worth following."""
+
+UNEXPLAINED = 0.1
+"""If the motion leaves less of the change in the views, no method without motion can match it."""
+
+MARGIN = 1.01
+"""Otherwise the fallback must miss the held-out views by this many times more. Less may be chance."""
+
+
+class Followed(NamedTuple):
+    """What to solve, and what gives the displacement afterwards. `note` says why motion was given up."""
+
+    setting: Setting
+    method: Method
+    displacement: Callable[[], Tensor]
+    note: str | None = None
+
+
+def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None] = lambda: None) -> Motion:
+    """The motion in a scan, on its device. `pause` is called every few steps."""
+    model = polish(fit_model(scan, "auto", progress, pause), "auto", progress, pause)
+    return motion_of(model, "auto")
+
+
+def follow(plain: Setting, method: Method, journal: Journal, progress: bool) -> Followed:
+    """Do all that comes before the last solve, unless the journal has it."""
+    scan, backend = cast(Scan, plain.scan), method.backend
+    if "drift" in journal:
+        return _as_released(scan, method, journal, progress)
+    model = _once(journal, "model", scan, lambda: fit_model(scan, backend, progress, journal.pause))
+    chosen = _choose(model, plain, method, journal, progress)
+    if chosen.name != method.name:
+        note = f"held-out views show no gain from following the motion, so this is {chosen.name}"
+        log.warning("%s, and the displacement is 0", note)
+        shape = (scan.geometry.frames, len(scan.geometry.image_shape), *scan.geometry.image_shape)
+        return Followed(plain, chosen, lambda: scan.sinogram.new_zeros(shape), note)
+    final = _once(journal, "polished", scan, lambda: polish(model, backend, progress, journal.pause))
+    return Followed(about(final, backend), chosen, lambda: final.displacement(margin=False))
+
+
+def _choose(model: Model, plain: Setting, method: Method, journal: Journal, progress: bool) -> Method:
+    """The method with its weights, or else its fallback with its own."""
+    if method.weight != "auto" or (parts := model.scan.hold_out()) is None:
+        return with_weights(plain, method, journal, progress).method
+    fallback = CATALOGUE[method.name].fallback
+    rival = partial(with_weights, plain, replace(method, name=fallback or method.name), journal, progress)
+    if fallback and model.reach() < STILL:
+        return rival().method
+    verdict, pooling = judge(model, parts[1], method.backend), min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
+    first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
+    contested = fallback and verdict.unexplained > UNEXPLAINED
+    budget = TRIALS if contested or not verdict.is_at_noise else 0
+    setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
+    chosen = with_weights(setting, method, journal, progress, first, budget)
+    del setting
+    if contested and (other := rival()).error < MARGIN * chosen.error:
+        return other.method
+    return chosen.method
+
+
+def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
+    model = cache(fit)
+    image, nodes = journal.once(f"{stage} image", lambda: model().image), journal.once(f"{stage} nodes", lambda: model().nodes)
+    smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
+    return Model(scan, image, nodes, float(smoothing))
+
+
+def _as_released(scan: Scan, method: Method, journal: Journal, progress: bool) -> Followed:
+    """Go on from a checkpoint of 0.1.0, which holds the motion and no object."""
+    motion = Motion(journal["displacement"], journal["drift"])
+    setting, margin = along(motion, scan), (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
+    method = with_weights(setting, method, journal, progress).method
+    return Followed(setting, method, lambda: pad(motion.displacement, [-margin] * 4).to(scan.sinogram))

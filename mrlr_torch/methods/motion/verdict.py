@@ -1,0 +1,41 @@
+"""How well a model predicts the views that it has not seen."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.scan import Scan
+
+NEAR_NOISE = 1.05
+"""An error within this factor of the noise's leaves nothing that held-out views could rank."""
+
+
+class Verdict(NamedTuple):
+    """The errors are by `Scan.image_residual`.
+
+    Attributes:
+        deviation: That of the noise, from the residual, where the object's own texture does not inflate it.
+        noise: The error that this noise would give alone.
+        unexplained: The share of the views' change in time, beyond the noise, that the motion leaves.
+    """
+
+    error: float
+    deviation: float
+    noise: float
+    unexplained: float
+
+    @property
+    def is_at_noise(self) -> bool:
+        return self.error <= NEAR_NOISE * self.noise
+
+
+def judge(model: Model, held: Scan, backend: str) -> Verdict:
+    predicted, frames = model.views(backend, held.measured_views()), model.frames()
+    deviation = replace(held, sinogram=held.data - predicted).noise()
+    noisy = held.data + deviation * seeded_noise(held.data)
+    still = held.operator(backend)(frames.mean(0).expand_as(frames))
+    left, change = (float(held.residual(views) ** 2 - held.residual(noisy) ** 2) for views in (predicted, still))
+    error, noise = (float(held.image_residual(views)) for views in (predicted, noisy))
+    return Verdict(error, deviation, noise, left / change if change > 0 else math.inf)

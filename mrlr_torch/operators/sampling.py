@@ -1,0 +1,72 @@
+"""Linear interpolation of frames at given places, with zeros outside, and its transpose.
+
+Frames are `(T, channels, *space)`. Places are `(T, ndim, *points)` in the convention of `grid_sample`:
+the last spatial axis comes first, and the frame's sides lie at -1 and 1.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mrlr_torch.numerics import is_native
+
+_LINEAR = (0, 0, False)
+"""Torch's codes for linear interpolation, zeros outside, and pixels as areas."""
+
+
+def sample(frames: Tensor, places: Tensor) -> Tensor:
+    """`(T, channels, *points)`, outside autograd."""
+    if not is_native(frames):
+        return _sampler(places)(frames, places.movedim(1, -1), *_LINEAR)
+    values = frames.new_empty(*frames.shape[:2], *places.shape[2:])
+    _sweep("SAMPLE", _bordered(frames, 1), places, values)
+    return values
+
+
+def deposit(values: Tensor, places: Tensor, size: Sequence[int]) -> Tensor:
+    """The transpose of `sample`, onto frames of this size. It is differentiable in both tensors."""
+    return _Deposit.apply(values, places, tuple(size))
+
+
+class _Deposit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, places: Tensor, size: tuple[int, ...]) -> Tensor:
+        ctx.save_for_backward(values, places)
+        if not is_native(values):  # the sampler's derivative in its input is its transpose
+            like, grid = values.new_empty(*values.shape[:2], *size), places.movedim(1, -1)
+            return _sampler(places, "_backward")(values, like, grid, *_LINEAR, [True, False])[0]
+        frames = values.new_zeros(*values.shape[:2], *(n + 2 for n in size))
+        _sweep("DEPOSIT", frames, places, values.detach().contiguous())
+        return _bordered(frames, -1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        values, places = ctx.saved_tensors
+        if not ctx.needs_input_grad[1]:
+            return sample(grad, places), None, None
+        if not is_native(values):
+            grid = places.movedim(1, -1)
+            slopes = _sampler(places, "_backward")(values, grad, grid, *_LINEAR, [False, True])[1]
+            return sample(grad, places), slopes.movedim(-1, 1), None
+        samples, slopes = values.clone(memory_format=torch.contiguous_format), places.new_zeros(places.shape)
+        _sweep("SLOPES", _bordered(grad, 1), places, samples, slopes)
+        return samples, slopes, None
+
+
+def _sampler(places: Tensor, direction: str = "") -> Any:
+    return getattr(torch.ops.aten, f"grid_sampler_{places.shape[1]}d{direction}")
+
+
+def _bordered(frames: Tensor, width: int) -> Tensor:
+    return pad(frames, [width] * 2 * (frames.ndim - 2)).contiguous()
+
+
+def _sweep(task: str, bordered: Tensor, places: Tensor, values: Tensor, slopes: Tensor | None = None) -> None:
+    from mrlr_torch.kernels import sampling
+
+    solid, places = bordered if bordered.ndim == 5 else bordered.unsqueeze(2), places.contiguous()
+    lists = (part.detach().flatten(2).numpy() for part in (places, values, places if slopes is None else slopes))
+    sampling.sweep(getattr(sampling, task), solid.detach().numpy(), *lists)
