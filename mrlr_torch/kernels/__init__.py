@@ -1,1 +1,1 @@
-"""Numba kernels for the CPU. They see NumPy arrays, and are imported only when a CPU tensor needs them."""
+"""Compiled code: `cpu` is in Numba and `gpu` in Triton. Neither is imported before a tensor needs it."""

@@ -74,7 +74,7 @@ class Wavelet(OpaqueOperator):
         return self._with_ptwt(x, adjoint)
 
     def _with_kernel(self, x: Tensor, inverse: bool) -> Tensor:
-        from mrlr_torch.kernels.wavelet import transform
+        from mrlr_torch.kernels.cpu.wavelet import transform
 
         volumes = x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
         out = new_empty(volumes)

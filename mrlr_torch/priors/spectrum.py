@@ -37,7 +37,7 @@ def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
         if matrices.stride(1) < matrices.stride(2):  # keep the memory order
             return torch.bmm(function.mT, matrices.mT, out=new_empty(matrices.mT)).mT
         return torch.bmm(matrices, function, out=new_empty(matrices))
-    from mrlr_torch.kernels import spectral
+    from mrlr_torch.kernels.cpu import spectral
 
     real = _as_real(matrices)
     out = new_empty(real) if real.is_contiguous() else new_empty(real.mT).mT
@@ -51,7 +51,7 @@ def total(matrices: Tensor) -> Tensor:
     """The sum of each matrix's singular values, in float64."""
     if not _suits_kernel(matrices):
         return spectrum(matrices)[0].sum(1)
-    from mrlr_torch.kernels import spectral
+    from mrlr_torch.kernels.cpu import spectral
 
     real = _as_real(matrices)
     values = real.new_empty(len(real), real.shape[2], dtype=torch.float64)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from mrlr_torch import Projector, svt
-from mrlr_torch.kernels import runtime, spectral
+from mrlr_torch.kernels.cpu import runtime, spectral
 from mrlr_torch.operators import Wavelet
 from mrlr_torch.priors.thresholding import clip_singular_values
 from tests.operators import exact

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry
-from mrlr_torch.kernels.runtime import spread
+from mrlr_torch.kernels.cpu.runtime import spread
 
 try:
     import astra

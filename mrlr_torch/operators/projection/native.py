@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, Geometry
-from mrlr_torch.kernels import cone, strip
-from mrlr_torch.kernels.rays import trace
-from mrlr_torch.kernels.simd import LANES
+from mrlr_torch.kernels.cpu import cone, strip
+from mrlr_torch.kernels.cpu.rays import trace
+from mrlr_torch.kernels.cpu.simd import LANES
 from mrlr_torch.numerics.scratch import new_empty
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mrlr_torch.geometry import DivergentBeam, Geometry
-from mrlr_torch.kernels.simd import LANES, WINDOW
+from mrlr_torch.kernels.cpu.simd import LANES, WINDOW
 
 BUNDLE = np.dtype(
     [

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.eigen import decompose
-from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, aligned_zeros, load, maximum, splat, sqrt, store
+from mrlr_torch.kernels.cpu.eigen import decompose
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.simd import LANES, aligned_zeros, load, maximum, splat, sqrt, store
 
 CHUNK = 128
 """Rows whose products are summed before they are added to the Gram matrix, which is in float64."""

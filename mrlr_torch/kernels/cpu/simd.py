@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
-from mrlr_torch.kernels.runtime import inline, kernel
+from mrlr_torch.kernels.cpu.runtime import inline, kernel
 
 _TARGET = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (get_host_cpu_features() if _TARGET is None else _TARGET).split(",")

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.rays import Rays
-from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import (
+from mrlr_torch.kernels.cpu.rays import Rays
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.simd import (
     LANES,
     WINDOW,
     clamp,
@@ -28,7 +28,7 @@ from mrlr_torch.kernels.simd import (
     store,
     to_index,
 )
-from mrlr_torch.kernels.strip import edge_cut, edge_number, row_gain
+from mrlr_torch.kernels.cpu.strip import edge_cut, edge_number, row_gain
 
 
 class Axial(NamedTuple):

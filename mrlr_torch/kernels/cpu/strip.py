@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.rays import Rays
-from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import (
+from mrlr_torch.kernels.cpu.rays import Rays
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.simd import (
     LANES,
     WINDOW,
     aligned_zeros,

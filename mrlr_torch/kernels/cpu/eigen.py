@@ -7,8 +7,19 @@ go through Householder reduction and implicit QL in lockstep. Arrays have the la
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.runtime import inline, kernel
-from mrlr_torch.kernels.simd import LANES, any_lane, copysign, load, maximum, ramp, splat, sqrt, store, where
+from mrlr_torch.kernels.cpu.runtime import inline, kernel
+from mrlr_torch.kernels.cpu.simd import (
+    LANES,
+    any_lane,
+    copysign,
+    load,
+    maximum,
+    ramp,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 
 
 @inline

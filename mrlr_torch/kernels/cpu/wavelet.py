@@ -7,8 +7,8 @@ has taps.
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.simd import LANES, WINDOW, aligned_zeros, load, lookup, splat, store
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.simd import LANES, WINDOW, aligned_zeros, load, lookup, splat, store
 
 
 def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:

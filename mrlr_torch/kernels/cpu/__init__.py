@@ -1,0 +1,1 @@
+"""Numba kernels for the CPU. They see NumPy arrays."""
