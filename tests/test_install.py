@@ -15,9 +15,7 @@ def test_the_wheel_runs_the_demo_elsewhere_and_compiles_once(tmp_path):
     site, home = tmp_path / "site", tmp_path / "home"
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     assert (site / "mrlr_torch/py.typed").exists() and (site / "mrlr_torch/reports/page.html").exists()
-    (
-        site / "mrlr_torch/kernels/cpu/__pycache__"
-    ).touch()  # blocks the folder even for root, unlike permissions
+    (site / "mrlr_torch/kernels/cpu/__pycache__").touch()  # unlike permissions, this stops root too
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
     env |= {"PYTHONPATH": str(site), "HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_DEBUG_CACHE": "1"}
 

@@ -1,5 +1,6 @@
 """Whether a reconstruction fits in memory, and what would."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable
 
@@ -7,9 +8,12 @@ import torch
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.memory import available_memory, format_bytes
+from mrlr_torch.kernels.gpu.strips import FIELDS
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
-from mrlr_torch.methods.preflight import footprint
+from mrlr_torch.methods.preflight import footprint, sample_terms
+from mrlr_torch.priors import NuclearNorm
+from mrlr_torch.priors.spectrum import workspace
 from mrlr_torch.scan import BaseScan
 
 HEADROOM = 0.9
@@ -19,7 +23,11 @@ HEADROOM = 0.9
 def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
     """Refuse, from the shapes alone, a run that cannot fit on the device."""
     free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory()
-    bytes_for, (frames, *space) = footprint(scan, method), scan.sequence_shape
+    held, (frames, *space) = footprint(scan, method), scan.sequence_shape
+
+    def bytes_for(shape: tuple[int, ...]) -> int:
+        return held(shape) + (gpu_workspace(scan, method, shape) if device.type == "cuda" else 0)
+
     if (needed := bytes_for(scan.sequence_shape)) <= free:
         return
 
@@ -41,3 +49,16 @@ def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
         f"{format_bytes(needed)} of memory, but {format_bytes(free)} is free on {device}; "
         + (f"{' or '.join(mends)} would fit" if mends else "read less of the scan, with --binning or --rows")
     )
+
+
+def gpu_workspace(scan: BaseScan, method: Method, shape: tuple[int, ...]) -> int:
+    """The bytes that only a GPU needs: the projector's table, and the largest workspace of thresholding."""
+    image, most = torch.empty(shape, device="meta"), 0
+    for norm, operator, weight, _ in sample_terms(with_defaults(method, scan), len(shape) - 1, image.device):
+        if isinstance(norm, NuclearNorm):
+            copies = operator(image).numel() // image.numel()
+            for patches, _ in norm.tilings(shape, weight):
+                columns, rows = sorted([patches.size[0], math.prod(patches.size[1:])])
+                most = max(most, workspace(copies * patches.count, rows, columns, scan.data.dtype))
+    rays = shape[0] * scan.data.shape[1] * scan.data.shape[-1] if scan.modality == "X-ray" else 0
+    return most + FIELDS * rays * scan.data.element_size()

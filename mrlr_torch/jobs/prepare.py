@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, one_line
 from mrlr_torch.io.load import read
 from mrlr_torch.io.memory import require_memory
 from mrlr_torch.jobs.capacity import require_room
 from mrlr_torch.jobs.settings import Settings, resolve
+from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.preflight import check
+from mrlr_torch.numerics import full_precision
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
@@ -65,8 +69,29 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
 def _default_device(scan: BaseScan, backend: str) -> torch.device:
     if torch.cuda.is_available():
         try:
-            scan.require_support(backend, torch.device("cuda"))
+            scan.require_support(backend, _working_gpu())
             return torch.device("cuda")
-        except InputError as error:
-            log.info("running on the CPU: %s", error)
+        except (InputError, RuntimeError) as error:
+            log.info("running on the CPU: %s", one_line(error))
     return torch.device("cpu")
+
+
+def _working_gpu() -> torch.device:
+    """The current one, once it has run what every method needs: torch's own kernels, cuFFT and cuBLAS.
+
+    torch also lists cards that its build has no code for, and cards that are full or held by another program.
+    """
+    GPU_CHECK.require(device := torch.device("cuda", torch.cuda.current_device()), torch.complex64, 8)
+    return device
+
+
+def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
+    def compute(x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            return torch.fft.fft2(x @ x + x)
+
+    x = seeded_noise(torch.empty(size, size, dtype=dtype))
+    return [(compute(x.to(device)), compute(x))]
+
+
+GPU_CHECK = SelfCheck("torch", _trial, 1e-4)

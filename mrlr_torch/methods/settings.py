@@ -18,7 +18,7 @@ def choices() -> dict[str, tuple[str, ...]]:
         "name": ("auto", *CATALOGUE),
         "solver": ("pdhg", "pdfp"),
         "stop": ("residual", "change"),
-        "backend": ("auto", "astra", "native"),
+        "backend": ("auto", "astra", "native", "triton"),
     }
 
 

@@ -4,6 +4,7 @@ from mrlr_torch.numerics.precision import full_precision as full_precision
 from mrlr_torch.numerics.tensors import at_least_single as at_least_single
 from mrlr_torch.numerics.tensors import eager as eager
 from mrlr_torch.numerics.tensors import is_native as is_native
+from mrlr_torch.numerics.tensors import is_on_gpu as is_on_gpu
 from mrlr_torch.numerics.tensors import is_tracked as is_tracked
 from mrlr_torch.numerics.tensors import real_like as real_like
 from mrlr_torch.numerics.tensors import square_norm as square_norm

@@ -16,6 +16,11 @@ def is_native(x: Tensor) -> bool:
     return x.device.type == "cpu" and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
 
 
+def is_on_gpu(x: Tensor) -> bool:
+    """The same for the Triton kernels."""
+    return x.is_cuda and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
+
+
 def is_tracked(*values: object) -> bool:
     """Whether autograd or `torch.func` follows what is done to these, which rules out `out=`."""
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:

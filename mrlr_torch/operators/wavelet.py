@@ -12,7 +12,9 @@ from ptwt.constants import WaveletTensorTuple
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice, require_count
-from mrlr_torch.numerics import is_native
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.numerics import is_native, is_on_gpu
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
 
@@ -69,17 +71,29 @@ class Wavelet(OpaqueOperator):
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.ndim < self.ndim:
             raise InputError(f"a {self.ndim}D wavelet transform cannot take shape {tuple(x.shape)}")
-        if is_native(x) and self.ndim in (2, 3):
-            return self._with_kernel(x, adjoint)
+        if self.ndim in (2, 3):
+            if is_on_gpu(x) and CHECK.passes(x.device, x.dtype, self.ndim, instead="ptwt"):
+                return self._with_triton(x, adjoint)
+            if is_native(x):
+                return self._with_kernel(x, adjoint)
         return self._with_ptwt(x, adjoint)
+
+    def _as_volumes(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
 
     def _with_kernel(self, x: Tensor, inverse: bool) -> Tensor:
         from mrlr_torch.kernels.cpu.wavelet import transform
 
-        volumes = x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
+        volumes = self._as_volumes(x)
         out = new_empty(volumes)
         transform(volumes.numpy(), out.numpy(), self.filters[2:], self.levels, inverse)
         return out.view(x.shape)
+
+    def _with_triton(self, x: Tensor, inverse: bool) -> Tensor:
+        from mrlr_torch.kernels.gpu.wavelet import transform
+
+        filters = self.bits.view(torch.float64).narrow(0, 2, 2).to(x)
+        return transform(self._as_volumes(x), filters, self.ndim, self.levels, inverse).view(x.shape)
 
     def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
         bank, out = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind()), x.clone()
@@ -93,6 +107,17 @@ class Wavelet(OpaqueOperator):
                     step = _synthesise if inverse else _analyse
                     lines.copy_(step(lines.reshape(-1, lines.shape[-1]), bank).view(lines.shape))
         return out
+
+
+def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    W, x = Wavelet(ndim=ndim), seeded_noise(torch.empty(3, 18, 37, dtype=dtype))
+    return [
+        (W._with_triton(x.to(device), inverse), W._with_ptwt(x.double(), inverse))
+        for inverse in (False, True)
+    ]
+
+
+CHECK = SelfCheck("the Triton wavelet transform", _trial, 1e-5)
 
 
 def _wrap(lines: Tensor, before: int, after: int) -> Tensor:

@@ -2,25 +2,42 @@
 
 That is far faster than an SVD of tall matrices. Gram matrices are in float64: in float32 they would
 lose the singular values below 3e-4 of the largest, and `eigh` on CUDA can fail on float32 input of low
-rank.
+rank. On a GPU a Jacobi kernel takes the place of `eigh`, which waits for the device.
 """
 
 import torch
 from torch import Tensor
 
-from mrlr_torch.numerics import is_native
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.numerics import is_native, is_on_gpu
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 
 MOST_COLUMNS = 96
 """Beyond this many, BLAS and LAPACK beat the CPU kernel."""
 
+JACOBI_SIZES = (32, 64)
+"""The GPU kernel is compiled for matrices up to each of these. Larger ones would not fit its registers."""
+
+CHUNK_ENTRIES = 1 << 24
+"""Matrices go in chunks of this many entries, which bounds their copies in float64 and still fills a GPU."""
+
+EIGH_MATRICES, EIGH_BYTES = 1024, 280_000
+"""The most in one call of `eigh`, and its workspace for each on CUDA, where it has failed at 32,000."""
+
 
 def spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """σ `(N, n)` in float64, and V `(N, n, n)` in the matrices' dtype, with Aᴴ A = V σ² Vᴴ."""
-    double = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
-    # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
-    values, vectors = torch.linalg.eigh((double.mH @ double).nan_to_num(0, 0, 0))
-    return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
+    """σ `(N, n)` in float64 and in no order, and V `(N, n, n)` in the matrices' dtype: Aᴴ A = V σ² Vᴴ."""
+    values, vectors = zip(*map(_decompose, matrices.split(_chunk(matrices))), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
+def workspace(count: int, rows: int, columns: int, dtype: torch.dtype) -> int:
+    """The most bytes that `split` or `total` holds on a GPU, besides the matrices and the result."""
+    count = min(count, max(1, CHUNK_ENTRIES // (rows * columns)))
+    squares = 4  # the Gram matrix, its eigenvectors, and two steps to the function of it
+    entries = count * columns * (rows + squares * columns)
+    return entries * _double(dtype).itemsize + min(count, EIGH_MATRICES) * EIGH_BYTES
 
 
 def clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
@@ -31,12 +48,7 @@ def clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
 def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
     """The matrices with what their singular values have above `threshold` `(N, 1)`, or else below it."""
     if not _suits_kernel(matrices):
-        values, vectors = spectrum(matrices)
-        share = clipped_share(values, threshold)
-        function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
-        if matrices.stride(1) < matrices.stride(2):  # keep the memory order
-            return torch.bmm(function.mT, matrices.mT, out=new_empty(matrices.mT)).mT
-        return torch.bmm(matrices, function, out=new_empty(matrices))
+        return _split_by_products(matrices, threshold, excess)
     from mrlr_torch.kernels.cpu import spectral
 
     real = _as_real(matrices)
@@ -50,13 +62,77 @@ def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
 def total(matrices: Tensor) -> Tensor:
     """The sum of each matrix's singular values, in float64."""
     if not _suits_kernel(matrices):
-        return spectrum(matrices)[0].sum(1)
+        return torch.cat([_decompose(part)[0].sum(1) for part in matrices.split(_chunk(matrices))])
     from mrlr_torch.kernels.cpu import spectral
 
     real = _as_real(matrices)
     values = real.new_empty(len(real), real.shape[2], dtype=torch.float64)
     spectral.singular_values(real.numpy(), values.numpy())
     return values.mean(1) * matrices.shape[2]
+
+
+def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
+    flipped, count = matrices.stride(1) < matrices.stride(2), _chunk(matrices)
+    out = new_empty(matrices.mT).mT if flipped else new_empty(matrices)  # keep the memory order
+    for part, limit, target in zip(
+        matrices.split(count), threshold.split(count), out.split(count), strict=True
+    ):
+        values, vectors = _decompose(part)
+        share = clipped_share(values, limit)
+        function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
+        if flipped:
+            torch.bmm(function.mT, part.mT, out=target.mT)
+        else:
+            torch.bmm(part, function, out=target)
+    return out
+
+
+def _decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`spectrum` of one chunk."""
+    double = matrices.to(_double(matrices.dtype))
+    # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
+    grams, size = (double.mH @ double).nan_to_num_(0, 0, 0), _jacobi_size(matrices)
+    values, vectors = _jacobi(grams, size) if size else torch.linalg.eigh(grams)
+    return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
+
+
+def _chunk(matrices: Tensor) -> int:
+    count = max(1, CHUNK_ENTRIES // (matrices.shape[1] * matrices.shape[2]))
+    return count if _jacobi_size(matrices) else min(count, EIGH_MATRICES)
+
+
+def _double(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float64)
+
+
+def _jacobi_size(matrices: Tensor) -> int | None:
+    """That of the GPU kernel for these, if there is one and it works."""
+    size = min((size for size in JACOBI_SIZES if size >= matrices.shape[2]), default=None)
+    if (
+        size
+        and is_on_gpu(matrices)
+        and CHECK.passes(matrices.device, _double(matrices.dtype), size, instead="eigh")
+    ):
+        return size
+    return None
+
+
+def _jacobi(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    from mrlr_torch.kernels.gpu.eigen import decompose
+
+    return decompose(grams, size)
+
+
+def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
+    """Singular Gram matrices, which leave a seat of the kernel empty."""
+    a = seeded_noise(torch.empty(3, size - 2, size - 1, dtype=dtype))
+    grams = a.mH @ a
+    values, vectors = (part.cpu() for part in _jacobi(grams.to(device), size))
+    identity = torch.eye(size - 1, dtype=dtype).expand_as(grams)
+    return [((vectors * values.unsqueeze(1)) @ vectors.mH, grams), (vectors.mH @ vectors, identity)]
+
+
+CHECK = SelfCheck("the Triton eigensolver", _trial, 1e-12)
 
 
 def _suits_kernel(matrices: Tensor) -> bool:

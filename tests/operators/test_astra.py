@@ -190,24 +190,28 @@ def test_what_it_cannot_do_is_named(monkeypatch):
 
 
 class Unmatched(Projector):
-    """Like ASTRA's CUDA pair: Joseph's method forwards, and interpolation at each pixel backwards."""
+    """Like ASTRA's CUDA pair: Joseph's method forwards, and interpolation at each pixel backwards.
 
-    def __init__(self, g):
+    Its options average over evenly spaced samples within each bin and each pixel.
+    """
+
+    def __init__(self, g, DetectorSuperSampling=1, VoxelSuperSampling=1):
         super().__init__(g)
         grid, forwards = astra.create_vol_geom(*g.image_shape), []
+        pitch, rays, samples = g.detector_pixel / g.pixel_size, DetectorSuperSampling, VoxelSuperSampling
         for angles in g.angles_rad:
-            number = astra.create_projector(
-                "linear", astra.create_proj_geom("parallel", 1.0, g.bins, angles), grid
-            )
+            beam = astra.create_proj_geom("parallel", pitch / rays, g.bins * rays, angles)
+            number = astra.create_projector("linear", beam, grid)
             matrix = astra.projector.matrix(number)
-            forwards.append(astra.matrix.get(matrix).toarray())
+            forwards.append(astra.matrix.get(matrix).toarray().reshape(g.views * g.bins, rays, -1).mean(1))
             astra.matrix.delete(matrix)
             astra.projector.delete(number)
-        x, y, _ = exact.centres(g).reshape(-1, 3).T
+        x, y, _ = exact.centres(g, samples).reshape(-1, 3).T / g.detector_pixel
         places = x * np.cos(g.angles_rad[..., None, None]) + y * np.sin(g.angles_rad[..., None, None])
-        backwards = np.maximum(1 - np.abs(places - exact.centred(g.bins)[:, None]), 0)
-        self.forwards = torch.tensor(np.array(forwards)).float()
-        self.backwards = torch.tensor(backwards).float().flatten(1, 2)
+        backwards = torch.tensor(np.maximum(1 - np.abs(places - exact.centred(g.bins)[:, None]), 0) / pitch)
+        backwards = backwards.view(g.frames, -1, g.image_shape[0], samples, g.image_shape[1], samples)
+        self.forwards = g.pixel_size * torch.tensor(np.array(forwards)).float()
+        self.backwards = g.pixel_size * backwards.mean((3, 5)).flatten(2).float()
 
     def compute(self, x, adjoint):
         out = x.flatten(-2).unsqueeze(-2) @ (self.backwards if adjoint else self.forwards.mT)

@@ -6,11 +6,12 @@ once and then added to a few whole columns of the detector.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.kernels.beams import Axial
 from mrlr_torch.kernels.cpu.rays import Rays
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
 from mrlr_torch.kernels.cpu.simd import (
@@ -29,17 +30,6 @@ from mrlr_torch.kernels.cpu.simd import (
     to_index,
 )
 from mrlr_torch.kernels.cpu.strip import edge_cut, edge_number, row_gain
-
-
-class Axial(NamedTuple):
-    """At magnification m, height z of the volume falls on row `plane_row + m * pitch * (z - plane_slice)`."""
-
-    slices: int
-    rows: int
-    plane_slice: float
-    plane_row: float
-    pitch: float
-
 
 MARGIN = WINDOW + LANES
 """Zeros that each column of the input has before and after it, at the least."""

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors
 from mrlr_torch.kernels.cpu.simd import LANES, WINDOW
 
 BUNDLE = np.dtype(
@@ -51,26 +52,13 @@ class Rays(NamedTuple):
 
 def trace(geometry: Geometry, dtype: DTypeLike) -> tuple[Rays, Rays]:
     """The bundles for the image, and those for its transpose."""
-    vectors = geometry.vectors().reshape(-1, 3, 2) * [1, -1] / geometry.pixel_size  # as (column, row)
+    vectors = pixel_vectors(geometry)
     height, width = geometry.image_shape[-2:]
-    upright = np.abs(_directions(geometry, vectors, 0.5)[:, :-1]) @ [-1, 1] >= 0
+    upright = are_upright(geometry, vectors)
     return (
         _bundle(geometry, vectors, upright, height, width, dtype),
         _bundle(geometry, vectors[..., ::-1], ~upright, width, height, dtype),
     )
-
-
-def _directions(geometry: Geometry, vectors: NDArray, shift: float) -> NDArray:
-    """`(views, bins + 1, 2)`: the directions of the edges, moved by `shift` bins."""
-    source, centre, step = vectors[:, None].transpose(2, 0, 1, 3)
-    places = np.arange(geometry.bins + 1)[:, None] - geometry.bins / 2 + shift
-    if isinstance(geometry, DivergentBeam):
-        return centre + places * step - source
-    return np.broadcast_to(-source, (len(vectors), len(places), 2))
-
-
-def _cross(a: NDArray, b: NDArray) -> NDArray:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
 def _bundle(
@@ -82,7 +70,7 @@ def _bundle(
     diverging = isinstance(geometry, DivergentBeam)
     middle = centre + ((low + high - geometry.bins) / 2)[:, None] * step
     heading = middle - source if diverging else -source
-    forwards = _cross(step, heading) * heading[:, 1] > 0
+    forwards = cross(step, heading) * heading[:, 1] > 0
 
     bundles = np.zeros(len(view), BUNDLE)
     bundles["angle"], bundles["bins"] = view % geometry.views, high - low
@@ -92,15 +80,15 @@ def _bundle(
 
     def affine(normal: NDArray, origin: NDArray, divisor: NDArray) -> NDArray:
         """The coefficients on (1, x, r) of `cross(point - origin, normal) / divisor`."""
-        constant = _cross(np.array([-width / 2, 0]) - origin, normal)
+        constant = cross(np.array([-width / 2, 0]) - origin, normal)
         return np.stack([constant, normal[:, 1], -normal[:, 0]], -1) / divisor[:, None]
 
     if diverging:
-        bundles["edge"] = affine(corner - source, source, _cross(step, corner - source))
-        bundles["depth"] = affine(step, source, _cross(corner - source, step))
+        bundles["edge"] = affine(corner - source, source, cross(step, corner - source))
+        bundles["depth"] = affine(step, source, cross(corner - source, step))
         bundles["spread"] = np.sign(heading[:, 1:]) * np.stack([-source[:, 1], np.ones(len(view))], -1)
     else:
-        bundles["edge"] = affine(heading, corner, _cross(step, heading))
+        bundles["edge"] = affine(heading, corner, cross(step, heading))
         bundles["depth"][:, 0] = bundles["spread"][:, 0] = 1
     _measure_footprints(bundles, height, width)
 

@@ -4,6 +4,7 @@ ASTRA reads and writes torch's memory through DLPack, one frame at a time and in
 lengths in pixels. On CUDA its back-projection is close to the adjoint, but is not exactly that.
 """
 
+import math
 import threading
 import weakref
 from collections.abc import Iterator
@@ -21,11 +22,15 @@ from mrlr_torch.kernels.cpu.runtime import spread
 
 try:
     import astra
+    import astra.experimental
 except ImportError as missing:
     raise InputError(
-        f"CUDA tensors and backend='astra' need ASTRA, which cannot be imported ({missing}); "
+        f"backend='astra', and a GPU without Triton, need ASTRA, which cannot be imported ({missing}); "
         "run pip install astra-toolbox, or use the native back end on the CPU"
     ) from None
+
+SLACK = 0.25
+"""A pixel may be this many bins wider than it has samples, so that a ratio of 1.01 does not double them."""
 
 _locks: dict[torch.device, threading.Lock] = {}
 
@@ -40,44 +45,65 @@ class Backend:
         self.library = astra.projector3d if self.volumes else astra.projector
         self.projectors: list[int] = []
         weakref.finalize(self, self.library.delete, self.projectors)
-        grid = astra.create_vol_geom(*geometry.image_shape[-2:], *geometry.image_shape[:-2])
-        kernel, beams = _describe(geometry, device)
-        self.projectors.extend(astra.create_projector(kernel, beam, grid) for beam in beams)
+        self.grid = astra.create_vol_geom(*geometry.image_shape[-2:], *geometry.image_shape[:-2])
+        kernel, self.beams = _describe(geometry, device)
+        options = _supersampling(geometry) if device.type == "cuda" else None
+        self.projectors.extend(
+            astra.create_projector(kernel, beam, self.grid, options) for beam in self.beams
+        )
 
     def project(self, images: Tensor) -> Tensor:
         _, views, *rows, bins = self.geometry.sinogram_shape
-        sinograms = self._each_frame(self.library.direct_FP, images, (*rows, views, bins))
-        return self._exchange(sinograms).contiguous()
+        return self._exchange(self._each_frame(images, (*rows, views, bins), False)).contiguous()
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        return self._each_frame(self.library.direct_BP, self._exchange(sinograms), self.geometry.image_shape)
+        return self._each_frame(self._exchange(sinograms), self.geometry.image_shape, True)
 
     def _exchange(self, sinograms: Tensor) -> Tensor:
         """Between ASTRA's sinograms and ours: lengths are not in pixels, and views come before rows."""
         return self.geometry.pixel_size * (sinograms.transpose(2, 3) if self.volumes else sinograms)
 
-    def _each_frame(self, direct: Any, inputs: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def _each_frame(self, inputs: Tensor, shape: tuple[int, ...], adjoint: bool) -> Tensor:
         sources = inputs.float().contiguous().flatten(0, 1)  # ASTRA overlooks some strides
         targets = sources.new_full((len(sources), *shape), torch.nan)  # what it leaves unwritten will show
-        frames = list(zip(self.projectors * len(inputs), sources.unbind(), targets.unbind(), strict=True))
+        pairs = list(zip(sources.unbind(), targets.unbind(), strict=True))
 
         def run(number: int) -> None:
-            projector, source, target = frames[number]
-            direct(projector, source, out=target)
+            self._one_frame(number % len(self.projectors), *pairs[number], adjoint)
 
         if self.device.type == "cpu":
-            spread(run, np.ndindex(len(frames)))
+            spread(run, np.ndindex(len(pairs)))
         else:
             with _turn_on(self.device):
                 _last_error()  # any that is there now belongs to someone else
-                for number in range(len(frames)):
-                    run(number)
-                    if error := _last_error():
+                for number in range(len(pairs)):
+                    try:
+                        run(number)
+                        error = _last_error()
+                    except astra.log.AstraError as failure:
+                        error = f": {failure}"
+                    if error:
                         raise RuntimeError(
                             f"ASTRA failed on {self.device}{error} (it allocates outside torch; "
                             "if memory is short, torch.cuda.empty_cache() may help)"
                         )
         return targets.view(*inputs.shape[:2], *shape).to(self.dtype)
+
+    def _one_frame(self, frame: int, source: Tensor, target: Tensor, adjoint: bool) -> None:
+        """In 3D the direct calls hide a failure: they leave zeros and empty the log. Linked data raise."""
+        if not self.volumes:
+            direct = astra.projector.direct_BP if adjoint else astra.projector.direct_FP
+            direct(self.projectors[frame], source, out=target)
+            return
+        volume, views = (target, source) if adjoint else (source, target)
+        composite = astra.experimental.do_composite_BP if adjoint else astra.experimental.do_composite_FP
+        links: list[int] = []
+        try:
+            links.append(astra.data3d.link("-vol", self.grid, volume))
+            links.append(astra.data3d.link("-sino", self.beams[frame], views))
+            composite(self.projectors[frame], links[:1], links[1:])
+        finally:
+            astra.data3d.delete(links)
 
 
 @contextmanager
@@ -96,7 +122,7 @@ def _turn_on(device: torch.device) -> Iterator[None]:
 
 
 def _last_error() -> str:
-    """Take the last error out of ASTRA's log. Its direct CUDA calls report a failure nowhere else."""
+    """Take the last error out of ASTRA's log. Its 2D CUDA calls report a failure nowhere else."""
     return str(astra.log.AstraError(append_log=True))
 
 
@@ -132,6 +158,15 @@ def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, An
     kind, kernel = ("fanflat_vec", "line_fanflat") if diverging else ("parallel_vec", "strip")
     beams = [astra.create_proj_geom(kind, g.bins, frame) for frame in _vectors_2d(g)]
     return "cuda" if cuda else kernel, beams
+
+
+def _supersampling(g: Geometry) -> dict[str, int]:
+    """With one sample each, the CUDA kernels would skip bins under a wide pixel, and pixels in a wide bin."""
+    bins_a_pixel = g.pixel_size * g.magnification / g.detector_pixel
+    return {
+        "VoxelSuperSampling": max(1, math.ceil(bins_a_pixel - SLACK)),
+        "DetectorSuperSampling": max(1, math.ceil(1 / bins_a_pixel - SLACK)),
+    }
 
 
 def _suits_strips(g: FanBeam) -> bool:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.kernels.beams import Axial, secants
 from mrlr_torch.kernels.cpu import cone, strip
 from mrlr_torch.kernels.cpu.rays import trace
 from mrlr_torch.kernels.cpu.simd import LANES
@@ -17,7 +18,7 @@ from mrlr_torch.numerics.scratch import new_empty
 
 def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone":
     if device.type != "cpu":
-        raise InputError(f"the native back end runs on the CPU, but the tensor is on {device}; use 'astra'")
+        raise InputError(f"the native back end runs on the CPU, but the tensor is on {device}; use 'auto'")
     if isinstance(geometry, ConeBeam):
         return _Cone(geometry, dtype)
     return _Planar(geometry, dtype) if geometry.rows is None else _Slices(geometry, dtype)
@@ -61,18 +62,13 @@ class _Cone:
     def __init__(self, geometry: ConeBeam, dtype: torch.dtype) -> None:
         g = self.geometry = geometry
         self.rays = trace(g, f"f{dtype.itemsize}")
-        slices, rows = g.image_shape[0], g.sinogram_shape[2]
-        plane_slice, plane_row = slices / 2 + g.source_height / g.pixel_size, rows / 2 + g.plane_offset_rows
-        self.axial = cone.Axial(slices, rows, plane_slice, plane_row, g.pixel_size / g.detector_pixel)
+        self.axial = Axial.of(g)
         distance = g.source_origin + g.origin_detector
         corner = g.pixel_size * math.hypot(*g.image_shape[1:]) / 2
         self.margin = cone.margin(
             self.axial, distance / (g.source_origin + corner), distance / (g.source_origin - corner)
         )
-        columns = np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins
-        across = columns * g.detector_pixel - g.source_offset
-        up = (np.arange(rows)[:, None] + 0.5 - plane_row) * g.detector_pixel
-        self.secants = torch.tensor(np.hypot(1, up / np.hypot(distance, across)), dtype=dtype)  # longer paths
+        self.secants = torch.tensor(secants(g), dtype=dtype)
 
     def project(self, images: Tensor) -> Tensor:
         out = images.new_empty(len(images), *self.geometry.sinogram_shape)

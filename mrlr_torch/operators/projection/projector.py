@@ -1,7 +1,6 @@
 """The projection operator."""
 
-from importlib import import_module
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,19 +11,7 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.lanczos import largest_eigenvalue
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
-
-BACKENDS = ("auto", "astra", "native")
-
-
-class Backend(Protocol):
-    """What a back end's module offers as `Backend(geometry, device, dtype)`.
-
-    It gets contiguous tensors of that device and dtype, with exactly one batch axis.
-    """
-
-    def project(self, images: Tensor) -> Tensor: ...
-
-    def backproject(self, sinograms: Tensor) -> Tensor: ...
+from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
 
 
 class Projector(OpaqueOperator):
@@ -35,8 +22,9 @@ class Projector(OpaqueOperator):
 
     Args:
         geometry: A `ParallelBeam`, `FanBeam` or `ConeBeam`.
-        backend: "native" runs Numba kernels on the CPU, and "astra" runs ASTRA on the CPU or on CUDA.
-            "auto" is native for CPU tensors and ASTRA for CUDA tensors.
+        backend: "native" runs Numba kernels on the CPU, "triton" runs the same weights on a GPU, and "astra"
+            runs ASTRA on either. "auto" is native for CPU tensors. On a GPU it is Triton if that passes a
+            check at first use, and otherwise ASTRA.
 
     >>> from mrlr_torch import ParallelBeam
     >>> A = Projector(ParallelBeam(angles_rad=[[0.0], [1.0]], bins=4, image_shape=(3, 4)))
@@ -68,9 +56,7 @@ class Projector(OpaqueOperator):
     def engine(self, device: torch.device, dtype: torch.dtype) -> Backend:
         """The back end for such tensors, made on first use."""
         if (device, dtype) not in self._engines:
-            name = self.backend if self.backend != "auto" else "native" if device.type == "cpu" else "astra"
-            module = import_module(f"mrlr_torch.operators.projection.{name}")
-            self._engines[device, dtype] = module.Backend(self.geometry, device, dtype)
+            self._engines[device, dtype] = open_backend(self.backend, self.geometry, device, dtype)
         return self._engines[device, dtype]
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:

@@ -1,0 +1,139 @@
+"""Eigenvectors of small positive semi-definite matrices, in float64, by one-sided Jacobi rotations.
+
+Pairs of columns of G + δI are rotated until all are orthogonal. The columns are then the eigenvectors, each
+as long as its eigenvalue, so one matrix is all that has to be held, and it stays in registers. The device
+itself decides when to stop.
+
+The columns stand in two halves, and each is paired with its opposite. Between rounds all but the first
+move on by one seat, as in a round-robin tournament, so that a sweep pairs each with every other.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mrlr_torch.kernels.gpu.runtime import WARP, Block, inline, kernel, launch
+
+ROWS_A_WARP = 16
+"""Of real matrices, and half as many of complex ones. A thread then holds 32 numbers."""
+
+REGISTERS = 255
+"""All that a thread can have. Unless it is told so, NVIDIA's assembler spills a few to fit more warps in."""
+
+SHIFT = tl.constexpr(2**-6)
+"""δ, as a share of the trace. It keeps null columns from vanishing. A larger one would cost digits, and a
+smaller one sweeps."""
+
+ORTHOGONAL = tl.constexpr(2e-15)
+"""The cosine that counts as 0: about ten times its own rounding error."""
+
+MOST_SWEEPS = tl.constexpr(60)
+"""Three times what the hardest spectra take. A matrix that needs more gets NaN."""
+
+
+def decompose(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Like `torch.linalg.eigh` for `(N, n, n)`, but in no order. `size` is 32 or 64, and at least n."""
+    count, n, _ = grams.shape
+    grams, parts = grams.contiguous(), 1 + grams.is_complex()
+    group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
+    values, vectors = grams.new_empty(count, n, dtype=torch.float64), grams.new_empty(grams.shape)
+    numbers = vectors.view(torch.float64)
+    arguments = grams.view(torch.float64), values, numbers, count, n, numbers.stride(1), size, group, parts
+    launch(_jacobi, triton.cdiv(count, group), *arguments, warps=warps, registers=REGISTERS)
+    return values, vectors
+
+
+@inline
+def _total(x: Block) -> Block:
+    return tl.sum(x, 0)[None, :, :]
+
+
+@inline
+def _move_on(left: Block, right: Block, seat: Block, pairs: Block) -> Block:
+    """The left half moves up a seat and the right half down, and at each end a column crosses over."""
+    before = tl.broadcast_to(tl.maximum(seat - 1, 0), left.shape)
+    after = tl.broadcast_to(tl.minimum(seat + 1, pairs - 1), left.shape)
+    raised, lowered = tl.gather(tl.where(seat == 0, right, left), before, 2), tl.gather(right, after, 2)
+    return tl.where(seat == 0, left, raised), tl.where(seat == pairs - 1, left, lowered)
+
+
+@kernel
+def _jacobi(
+    grams: Block,
+    values: Block,
+    vectors: Block,
+    count: Block,
+    n: Block,
+    stride: Block,
+    size: tl.constexpr,
+    group: tl.constexpr,
+    parts: tl.constexpr,
+) -> None:
+    """Blocks are `(row, matrix, seat)`. The halves are `u + i ui` and `v + i vi`; real ones have 1 part.
+
+    `stride`, between the rows of `vectors`, is also that of `grams`. If the compiler knew it, it would keep
+    all the offsets in registers from the first load to the last store.
+    """
+    row, seat = tl.arange(0, size)[:, None, None], tl.arange(0, size // 2)[None, None, :]
+    matrix = tl.program_id(0).to(tl.int64) * group + tl.arange(0, group)[None, :, None]
+    pairs = tl.maximum((n + 1) // 2, 2)
+    taken = (matrix < count) & (seat < pairs)
+    has_u, has_v = taken & (seat < n), taken & (pairs + seat < n)
+    in_u, in_v = has_u & (row < n), has_v & (row < n)
+    diagonal_u, diagonal_v = in_u & (row == seat), in_v & (row == pairs + seat)
+
+    at = grams + (matrix * n * n + seat) * parts + row * n * parts
+    u, v = tl.load(at, in_u, 0), tl.load(at + pairs * parts, in_v, 0)
+    trace = tl.sum(_total(tl.where(diagonal_u, u, 0) + tl.where(diagonal_v, v, 0)), 2)[:, :, None]
+    scale = 1 / (trace + 1e-300)
+    u, v = u * scale + tl.where(diagonal_u, SHIFT, 0), v * scale + tl.where(diagonal_v, SHIFT, 0)
+    if parts == 2:
+        ui, vi = tl.load(at + 1, in_u, 0) * scale, tl.load(at + pairs * parts + 1, in_v, 0) * scale
+
+    sweeps, turned = 0, taken.to(tl.int32)
+    while (tl.max(turned) > 0) & (sweeps < MOST_SWEEPS):
+        sweeps, turned = sweeps + 1, turned * 0
+        for _ in range(2 * pairs - 1):
+            if parts == 2:
+                uu, vv = _total(u * u + ui * ui), _total(v * v + vi * vi)
+                uv, uvi = _total(u * v + ui * vi), _total(u * vi - ui * v)
+                overlap = uv * uv + uvi * uvi
+            else:
+                uu, vv, uv = _total(u * u), _total(v * v), _total(u * v)
+                overlap = uv * uv
+            turn, gap = taken & (overlap > ORTHOGONAL * ORTHOGONAL * uu * vv), 0.5 * (vv - uu)
+            root = tl.sqrt(gap * gap + overlap)
+            tangent = turn.to(tl.float64) / tl.where(
+                turn, gap + tl.where(gap < 0, -root, root), 1
+            )  # over uᴴv
+            cos = 1 / tl.sqrt(1 + tangent * tangent * overlap)
+            sin = cos * tangent * uv
+            if parts == 2:
+                sini = cos * tangent * uvi
+                u, ui, v, vi = (
+                    cos * u - sin * v - sini * vi,
+                    cos * ui - sin * vi + sini * v,
+                    cos * v + sin * u - sini * ui,
+                    cos * vi + sin * ui + sini * u,
+                )
+                ui, vi = _move_on(ui, vi, seat, pairs)
+            else:
+                u, v = cos * u - sin * v, cos * v + sin * u
+            u, v = _move_on(u, v, seat, pairs)
+            turned |= turn.to(tl.int32)
+
+    if parts == 2:
+        uu, vv = _total(u * u + ui * ui), _total(v * v + vi * vi)
+    else:
+        uu, vv = _total(u * u), _total(v * v)
+    length_u, length_v = tl.sqrt(tl.where(has_u, uu, 1)), tl.sqrt(tl.where(has_v, vv, 1))
+    trace = tl.where(tl.max(turned, 2)[:, :, None] > 0, float("nan"), trace)
+    tl.store(values + matrix * n + seat, (length_u - SHIFT) * trace, has_u)
+    tl.store(values + matrix * n + pairs + seat, (length_v - SHIFT) * trace, has_v)
+    at = vectors + (matrix * n * stride + seat * parts) + row * stride
+    tl.store(at, u * (1 / length_u), in_u)
+    tl.store(at + pairs * parts, v * (1 / length_v), in_v)
+    if parts == 2:
+        tl.store(at + 1, ui * (1 / length_u), in_u)
+        tl.store(at + pairs * parts + 1, vi * (1 / length_v), in_v)

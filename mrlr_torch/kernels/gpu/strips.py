@@ -1,0 +1,58 @@
+"""Lay out the strips of a scan for the projection kernels.
+
+A bin sees a strip of the image. Where it is steeper than 45°, the image's rows are its *lines*, and otherwise
+the columns are. Lengths are in pixels from the image's middle: `r` counts the lines, and `x` runs along them.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors, rays_through
+
+FIELDS = 6
+"""Numbers for each strip, and as many for each view."""
+
+
+def strips(geometry: Geometry) -> NDArray:
+    """`(frames, FIELDS, views, bins)`, with these fields.
+
+    offset, slope: The middle of the strip crosses line r at x = offset + slope · r.
+    width, widening: There it is width + widening · r wide.
+    path: The length of its rays within one line, in the geometry's unit.
+    upright: 1 if its lines are rows, else 0.
+    """
+    vectors = pixel_vectors(geometry)
+    upright = are_upright(geometry, vectors)
+    points, directions = rays_through(geometry, vectors, np.arange(geometry.bins + 1))
+
+    def as_x_and_r(pairs: NDArray) -> NDArray:
+        return np.moveaxis(np.where(upright[..., None], pairs, pairs[..., ::-1]), -1, 0)
+
+    def edges(side: slice) -> NDArray:
+        (x, r), (dx, dr) = as_x_and_r(points[:, side]), as_x_and_r(directions[:, side])
+        return np.stack([x - dx / dr * r, dx / dr])
+
+    first, second = edges(slice(None, -1)), edges(slice(1, None))
+    step_x, step_r = as_x_and_r(vectors[:, 2:])
+    offset, slope = (first + second) / 2
+    width, widening = (second - first) * np.sign(step_x - slope * step_r)  # positive at the detector
+    fields = np.stack([offset, slope, width, widening, geometry.pixel_size * np.hypot(1, slope), upright])
+    return fields.reshape(FIELDS, geometry.frames, geometry.views, -1).swapaxes(0, 1)
+
+
+def views(geometry: Geometry) -> NDArray:
+    """`(frames, views, FIELDS)`: the coefficients on (1, column, row) of `place` and of `depth`.
+
+    A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle.
+    """
+    source, centre, step = pixel_vectors(geometry).transpose(1, 0, 2)
+    diverging = isinstance(geometry, DivergentBeam)
+    heading = centre - source if diverging else -source
+
+    def coordinate(axis: NDArray, other: NDArray) -> NDArray:
+        """That along `axis`, in the skew frame at the detector's middle."""
+        return np.stack([cross(other, centre), other[:, 1], -other[:, 0]], -1) / cross(axis, other)[:, None]
+
+    depth = np.array([1, 0, 0]) + diverging * coordinate(heading, step)
+    return np.hstack([coordinate(step, heading), depth]).reshape(geometry.frames, geometry.views, FIELDS)

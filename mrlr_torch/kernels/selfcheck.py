@@ -1,0 +1,62 @@
+"""Try a GPU kernel on a tiny problem before trusting it with a real one."""
+
+import logging
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, one_line
+
+log = logging.getLogger(__name__)
+
+Variant = tuple[torch.device, torch.dtype, int]
+"""What decides which compiled code runs: the device, the type, and a size such as the number of axes."""
+
+
+class SelfCheck:
+    """A trial that is made once for each variant of a kernel.
+
+    Args:
+        name: Of what is tried, for messages.
+        trial: For a variant, pairs of what the device computes and what the CPU does.
+        limit: The largest relative error that passes.
+    """
+
+    def __init__(self, name: str, trial: Callable[..., list[tuple[Tensor, Tensor]]], limit: float) -> None:
+        self.name, self.trial, self.limit = name, trial, limit
+        self.verdicts: dict[Variant, bool] = {}
+
+    def error(self, device: torch.device, dtype: torch.dtype, size: int) -> float:
+        """The largest relative error in the trial."""
+        with torch.device("cpu"):  # whatever the user's default is
+            pairs = self.trial(device, dtype, size)
+        return float(
+            torch.stack([(found.cpu() - right).norm() / right.norm() for found, right in pairs]).max()
+        )
+
+    def require(self, device: torch.device, dtype: torch.dtype, size: int) -> None:
+        """Raise `InputError` unless it passes."""
+        if self.verdicts.get((device, dtype, size)):
+            return
+        try:
+            error = self.error(device, dtype, size)
+        except (InputError, torch.OutOfMemoryError):  # the first says why, and the second is no verdict
+            raise
+        except Exception as failure:  # a compiler or a driver can raise anything
+            raise InputError(f"{self.name} does not run on {device}: {one_line(failure)}") from failure
+        if not error <= self.limit:
+            raise InputError(f"{self.name} is wrong on {device}: it differs from the CPU by {error:.1e}")
+        self.verdicts[device, dtype, size] = True
+
+    def passes(self, device: torch.device, dtype: torch.dtype, size: int, instead: str) -> bool:
+        """Whether it passes. If not, the log says why, once, and that `instead` is used."""
+        if (device, dtype, size) not in self.verdicts:
+            try:
+                self.require(device, dtype, size)
+            except InputError as fault:
+                self.verdicts[device, dtype, size] = False
+                level = logging.WARNING if find_spec("triton") else logging.INFO
+                log.log(level, "using %s, since %s", instead, fault)
+        return self.verdicts[device, dtype, size]

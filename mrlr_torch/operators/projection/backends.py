@@ -1,0 +1,68 @@
+"""Which back end projects on a device, and whether it can be trusted there."""
+
+from functools import partial
+from importlib import import_module
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.numerics.lanczos import seeded_noise
+
+BACKENDS = ("auto", "astra", "native", "triton")
+
+
+class Backend(Protocol):
+    """What a back end's module offers as `Backend(geometry, device, dtype)`.
+
+    It gets contiguous tensors of that device and dtype, with exactly one batch axis.
+    """
+
+    def project(self, images: Tensor) -> Tensor: ...
+
+    def backproject(self, sinograms: Tensor) -> Tensor: ...
+
+
+def open_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
+    """One of `BACKENDS`. On a GPU it has passed its check."""
+    variant, gpu = (device, dtype, len(geometry.image_shape)), device.type == "cuda"
+    if name == "auto" and device.type == "cpu":
+        name = "native"
+    elif name == "auto":
+        name = "triton" if gpu and CHECKS["triton"].passes(*variant, instead="ASTRA") else "astra"
+    backend = _make(name, geometry, device, dtype)
+    if gpu:
+        CHECKS[name].require(*variant)
+    return backend
+
+
+def _make(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
+    return import_module(f"{__package__}.{name}").Backend(geometry, device, dtype)
+
+
+def _trial(name: str, device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    """Both directions, for rays along rows, along columns and between. Parallel beams run the same code."""
+    scan: dict = {"angles_rad": [[0.1, 0.8], [1.7, 4.0]], "bins": 17, "axis_offset_bins": 0.3}
+    scan |= {"source_origin": 40.0, "origin_detector": 10.0, "detector_pixel": 1.2}
+    g = (
+        FanBeam(**scan, image_shape=(11, 13))
+        if ndim == 2
+        else ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
+    )
+    tried, native = _make(name, g, device, dtype), _make("native", g, torch.device("cpu"), dtype)
+    x, y = (
+        3 + seeded_noise(torch.empty(1, *shape, dtype=dtype))
+        for shape in (g.sequence_shape, g.sinogram_shape)
+    )
+    return [
+        (tried.project(x.to(device)), native.project(x)),
+        (tried.backproject(y.to(device)), native.backproject(y)),
+    ]
+
+
+CHECKS = {
+    "triton": SelfCheck("the Triton projector", partial(_trial, "triton"), 1e-4),
+    "astra": SelfCheck("ASTRA", partial(_trial, "astra"), 0.25),  # it interpolates, so only gross faults show
+}
