@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from limits import limits, scaling
 from peers import Bart, StraightPort, astra_pair, deepinv_pair
 
 import mrlr_torch as mrlr
+from mrlr_torch.geometry import Geometry
 
 
 def compare(work: str, peer: str, ours: float, theirs: float) -> None:
@@ -57,6 +59,38 @@ def projection(args: Namespace) -> None:
         ours, *theirs = in_turn(lambda A=A, x=x: [A.H(A(x)) for _ in range(10)], *peers.values(), rounds=5)
         for peer, time in zip(peers, theirs, strict=True):
             compare(f"Forward and back, {beam}", peer, ours / 10, time)
+
+
+def backends(args: Namespace) -> None:
+    """Triton against ASTRA, on a GPU."""
+    if args.device.type != "cuda":
+        return row("Triton against ASTRA", "needs `--device cuda`", "", "", "")
+    scan = paper_scan(args)
+    ends = {"source_origin": 750, "origin_detector": 750, "detector_pixel": 2}
+    flat = {"angles_rad": scan.geometry.angles_rad, "bins": 280, "image_shape": (256, 256)}
+    solid = flat | {"bins": 140, "rows": 128, "image_shape": (128, 128, 128)}
+    beams = {
+        "parallel": mrlr.ParallelBeam(**flat),
+        "fan": mrlr.FanBeam(**flat, **ends),
+        "parallel 3D": mrlr.ParallelBeam(**solid),
+        "cone": mrlr.ConeBeam(**solid, **ends),
+    }
+
+    def both(geometry: Geometry, work: Callable[[mrlr.Projector], torch.Tensor], name: str) -> None:
+        ours, theirs = (
+            partial(work, mrlr.Projector(geometry, b).to(args.device)) for b in ("triton", "astra")
+        )
+        compare(name, f"ASTRA's CUDA kernels, {error(theirs(), ours()):.1%} apart", *in_turn(ours, theirs))
+
+    for beam, geometry in beams.items():
+        x = torch.rand(geometry.sequence_shape, device=args.device)
+        both(geometry, lambda A, x=x: A.H(A(x)), f"Forward and back, {beam}")
+    prior = mrlr.MRLR(1.0, "db3", 2, 64)
+    both(
+        scan.geometry,
+        lambda A: mrlr.reconstruct(A, scan.sinogram, prior, iterations=50, tolerance=0).image,
+        "MRLR, 50 iterations",
+    )
 
 
 def thresholding(args: Namespace) -> None:
@@ -103,7 +137,7 @@ def startup(args: Namespace) -> None:
     compare("`mrlr --help`", "`import torch`", *in_turn(*works, rounds=3))
 
 
-RATIOS = {part.__name__: part for part in (solve, projection, thresholding, mri, startup)}
+RATIOS = {part.__name__: part for part in (solve, projection, backends, thresholding, mri, startup)}
 TABLES = {part.__name__: part for part in (limits, scaling)}
 
 if __name__ == "__main__":

@@ -4,9 +4,13 @@ So `.item()`, `.numpy()` and `if tensor` raise on them, as does mixing them with
 """
 
 import copy
+import math
+from collections import Counter
 from contextlib import contextmanager
+from functools import cache
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch import Tensor, nn
@@ -16,9 +20,11 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import mrlr_torch as mrlr
+from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.operators import Wavelet
-from mrlr_torch.solvers import Problem, loop
+from mrlr_torch.priors.spectrum import CHUNK_ENTRIES
+from mrlr_torch.solvers import PDHG, Problem, loop
 from tests.operators.catalogue import FRAMES, OPERATORS, PARALLEL, mri
 from tests.operators.exact import distance
 from tests.priors.test_priors import PRIORS
@@ -36,6 +42,8 @@ class Driverless(TorchFunctionMode):
         name = getattr(function, "__name__", "")
         if name == "__deepcopy__":
             return torch.empty(args[0].shape, dtype=args[0].dtype, device="cuda")
+        if name == "tensor" and isinstance(args[0], np.ndarray):
+            return torch.empty(args[0].shape, dtype=getattr(torch, args[0].dtype.name), **kwargs)
         if name == "__getitem__":
             x, index = args
             with _disable_current_modes():
@@ -69,15 +77,15 @@ def on_fake_cuda(*objects):
 
 @pytest.fixture
 def no_kernels(monkeypatch):
-    """Run the ASTRA back end up to its calls into the library, which `test_astra.py` looks at."""
+    """Take the paths without Triton, with ASTRA's up to its calls into the library."""
     astra = pytest.importorskip("astra")
     from tests.operators.test_astra import pretend_torch_has_cuda
 
     pretend_torch_has_cuda(monkeypatch, [], SimpleNamespace())
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
-    for library in (astra.projector, astra.projector3d):
-        for name in ("direct_FP", "direct_BP"):
-            monkeypatch.setattr(library, name, lambda *_, out: out)
+    monkeypatch.setattr(SelfCheck, "passes", lambda *_, instead: False)
+    monkeypatch.setattr(SelfCheck, "require", lambda *_: None)
+    monkeypatch.setattr("mrlr_torch.operators.projection.astra.Backend._one_frame", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +109,7 @@ def test_iterations_stay_on_the_device(name, kind, solver, no_kernels):
     A = mrlr.Projector(PARALLEL) if kind == "CT" else mri()
     posed, step = Problem.pose(A, A(torch.rand(FRAMES)), PRIORS[name](0.1)), loop.SOLVERS[solver]
     with on_fake_cuda(posed) as (problem,):
-        old = problem.start(step.steps(problem))._replace(iteration=mrlr.solvers.PDHG.TUNINGS[0])
+        old = problem.start(step.steps(problem))._replace(iteration=PDHG.TUNINGS[0])
         new = step(problem, old)
         assert loop._measure(problem, old, new).is_cuda
 
@@ -117,6 +125,72 @@ def test_the_network_and_the_backward_of_svt_stay_on_the_device(no_kernels):
     with on_fake_cuda(network, A(torch.rand(FRAMES))) as (network, data):
         images = network(data)
         assert _ClipGradient.apply(images, data.new_ones(3, 1).double(), images)[0].shape == FRAMES
+
+
+class Launches(TorchDispatchMode):
+    """Count the operations that compute or copy. Triton's launches are added by name."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        if not (function.is_view or "empty" in name or name in ("device", "promote_types", "_unsafe_view")):
+            self.counts[name] += 1
+        return function(*args, **kwargs or {})
+
+
+QUEUED = """_project _backproject _filter _jacobi add addcmul bmm cat clamp clamp_min clone copy_ div
+_fft_c2r _fft_r2c full lerp linalg_vector_norm max maximum mul nan_to_num new_full pow rsub sqrt stack sub sum
+_to_copy"""
+"""Operations that return without waiting for the device, as `eigh` or `nonzero` would not."""
+
+
+@pytest.fixture
+def counter(monkeypatch):
+    """Take the paths with Triton, up to its launches."""
+    pytest.importorskip("triton")
+    counter = Launches()
+    monkeypatch.setattr(SelfCheck, "passes", lambda *_, instead: True)
+    monkeypatch.setattr(SelfCheck, "require", lambda *_: None)
+    for name in ("operators.wavelet", "priors.spectrum"):
+        monkeypatch.setattr(f"mrlr_torch.{name}.is_on_gpu", lambda x: x.is_cuda)
+    for name in ("eigen", "projection", "wavelet"):
+        launch = f"mrlr_torch.kernels.gpu.{name}.launch"
+        monkeypatch.setattr(launch, lambda kernel, *_, **__: counter.counts.update([kernel.__name__]))
+    return counter
+
+
+def test_300_000_complex_patches_of_64_frames_never_wait(counter):
+    with on_fake_cuda(), counter:
+        mrlr.svt(torch.empty(300_000, 64, 64, dtype=torch.complex64, device="cuda"), 1.0)
+    assert counter.counts["_jacobi"] == math.ceil(300_000 * 64 * 64 / CHUNK_ENTRIES)
+    assert set(counter.counts) <= set(QUEUED.split())
+
+
+@pytest.mark.parametrize(
+    ("solver", "iteration", "launches"), [("pdhg", 1, 64), ("pdhg", PDHG.TUNINGS[0], 102), ("pdfp", 1, 58)]
+)
+def test_an_iteration_of_the_papers_problem_makes_few_launches_and_never_waits(
+    solver, iteration, launches, counter
+):
+    step = loop.SOLVERS[solver]
+    with on_fake_cuda(papers_problem()) as (problem,):
+        old = step(problem, problem.start(step.steps(problem)))._replace(iteration=iteration)
+        counter.counts.clear()
+        with counter:
+            step(problem, old)
+    assert counter.counts["_project"] == counter.counts["_backproject"] == 1
+    assert set(counter.counts) <= set(QUEUED.split())
+    assert counter.counts.total() == launches <= 150
+
+
+@cache
+def papers_problem():
+    angles = np.deg2rad(11 * np.arange(32)[:, None] + np.arange(19))
+    A = mrlr.Projector(mrlr.ParallelBeam(angles_rad=angles, bins=280, image_shape=(256, 256)))
+    return Problem.pose(A, torch.ones(A.geometry.sinogram_shape), mrlr.MRLR(1.0, "db3", 2, 64))
 
 
 class Reads(TorchFunctionMode):

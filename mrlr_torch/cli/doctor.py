@@ -2,8 +2,9 @@
 
 import platform
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from importlib import metadata
+from importlib import import_module, metadata
 
 import numpy as np
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from mrlr_torch import __version__
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Operator, Projector, Wavelet
-from mrlr_torch.priors import MRLR
+from mrlr_torch.priors import MRLR, svt
 from mrlr_torch.solvers import reconstruct
 
 Check = tuple[str, Callable[[], float], float]
@@ -22,11 +24,14 @@ CPU = torch.device("cpu")
 EXACT, UNMATCHED = 1e-4, 0.1
 """Rounding in float32, and the allowance for ASTRA's CUDA projectors, which interpolate."""
 
+BINS_A_PIXEL, ALIASED = 4, 0.25
+"""Coarse pixels, and the allowance for noise smeared onto them. One sample a pixel errs by more than 1."""
+
 
 def doctor() -> int:
     """Print the devices, the back ends and a line for each check. Return 1 if any failed, else 0."""
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    astra, astra_state = _astra()
+    (astra_devices, astra_state), (triton_devices, triton_state) = _astra(gpus), _triton(gpus)
     print(f"mrlr-torch {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
     print(f"\ndevices\n  cpu     {platform.machine()}, threads: {torch.get_num_threads()}")
     for gpu in gpus:
@@ -36,22 +41,34 @@ def doctor() -> int:
         print(
             f"  cuda    none: {'torch finds no GPU' if torch.version.cuda else 'not in this build of torch'}"
         )
-    print(f"\nback ends\n  native  Numba {metadata.version('numba')}, for the CPU\n  astra   {astra_state}")
+    print(f"\nback ends\n  native  Numba {metadata.version('numba')}, for the CPU")
+    print(f"  triton  {triton_state}\n  astra   {astra_state}")
     print("\nchecks, as relative errors (the first run compiles the kernels)")
-    failures = sum(not _report(*check) for check in _checks(gpus, astra))
+    checks = [*_projection_checks({"triton": triton_devices, "astra": astra_devices}), *_other_checks(gpus)]
+    failures = sum(not _report(*check) for check in checks)
     print(f"\n{failures} of the checks failed" if failures else "\nall checks passed")
     return int(failures > 0)
 
 
-def _astra() -> tuple[bool, str]:
+def _triton(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
+    """The devices that it serves, and a line about it. Without a GPU it is not worth importing."""
+    try:
+        return (
+            gpus,
+            f"Triton {import_module('triton').__version__ if gpus else metadata.version('triton')}, for GPUs",
+        )
+    except ImportError as error:
+        return [], f"not available ({error}); only a GPU needs it"
+
+
+def _astra(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
     try:
         import astra
     except ImportError as error:
-        return False, f"not available ({error}); only CUDA needs it"
-    return (
-        True,
-        f"ASTRA {astra.__version__}, for {'the CPU and CUDA' if astra.use_cuda() else 'the CPU only'}",
-    )
+        return [], f"not available ({error}); only a GPU without Triton needs it"
+    if astra.use_cuda():
+        return [CPU, *gpus], f"ASTRA {astra.__version__}, for the CPU and CUDA"
+    return [CPU], f"ASTRA {astra.__version__}, for the CPU only"
 
 
 def _report(name: str, measure: Callable[[], float], limit: float) -> bool:
@@ -61,36 +78,64 @@ def _report(name: str, measure: Callable[[], float], limit: float) -> bool:
         print(f"  FAILED  {name}: {failure}")
         return False
     passed = error <= limit
-    print(f"  {'ok' if passed else 'FAILED':6}  {name:46} {error:8.1e}  (limit {limit:g})", flush=True)
+    print(f"  {'ok' if passed else 'FAILED':6}  {name:50} {error:8.1e}  (limit {limit:g})", flush=True)
     return passed
 
 
-def _checks(gpus: list[torch.device], astra: bool) -> Iterator[Check]:
-    geometries = _geometries()
-    for beam, geometry in geometries.items():
+def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check]:
+    others = [(backend, device) for backend in devices for device in devices[backend]]
+    for beam, geometry in _geometries().items():
         native, images = Projector(geometry, "native"), _blob(geometry)
-        yield f"cpu native {beam}: adjoint", partial(_mismatch, native, images), EXACT
-        for device in [CPU] * (astra and geometry.rows is None) + gpus:
-            other, name = Projector(geometry, "astra"), f"{device} astra {beam}"
-            limit = EXACT if device == CPU else UNMATCHED
-            yield f"{name}: adjoint", partial(_mismatch, other, images.to(device)), limit
-            yield f"{name}: agrees with native", partial(_gap, native, other, images, device), 0.03
+        coarse = replace(
+            geometry,
+            pixel_size=BINS_A_PIXEL * geometry.detector_pixel / geometry.magnification,
+            image_shape=tuple(n // BINS_A_PIXEL for n in geometry.image_shape),
+        )
+        noise = seeded_noise(torch.empty(geometry.sinogram_shape))
+        yield f"cpu native {beam}: adjoint", partial(_mismatch, native, images, CPU), EXACT
+        for backend, device in others:
+            if device == CPU and geometry.rows is not None:
+                continue
+            other, name, ours = (
+                Projector(geometry, backend),
+                f"{device} {backend} {beam}",
+                backend == "triton",
+            )
+            limit = EXACT if ours or device == CPU else UNMATCHED
+            yield f"{name}: adjoint", partial(_mismatch, other, images, device), limit
+            yield (
+                f"{name}: agrees with native",
+                partial(_gap, native, other, images, device),
+                EXACT if ours else 0.03,
+            )
+            smears = Projector(coarse, "native").H, Projector(coarse, backend).H
+            yield f"{name}: coarse pixels", partial(_gap, *smears, noise, device), EXACT if ours else ALIASED
 
-    A, prior = Projector(geometries["parallel"]), MRLR(0.01, patch=4)
+
+def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
+    A, prior = Projector(_geometries()["parallel"]), MRLR(0.01, patch=4)
     images, wavelet = _blob(A.geometry), Wavelet()
 
     def solve(truth: Tensor) -> Tensor:
         return reconstruct(A, A(truth), prior, iterations=50, tolerance=0).image
 
     for device in [CPU, *gpus]:
-        yield f"{device} wavelet: adjoint", partial(_mismatch, wavelet, images.to(device)), EXACT
+        yield f"{device} wavelet: adjoint", partial(_mismatch, wavelet, images, device), EXACT
+        for kind, dtype in ("real", torch.float32), ("complex", torch.complex64):
+            matrices = seeded_noise(torch.empty(40, 64, 24, dtype=dtype))
+            agreement = partial(
+                _gap, partial(_by_svd, threshold=8.0), partial(svt, threshold=8.0), matrices, device
+            )
+            yield f"{device} {kind} thresholding: agrees with the SVD", agreement, EXACT
         yield f"{device} MRLR: recovers an object", partial(_gap, torch.clone, solve, images, device), 0.1
     for gpu in gpus:
-        yield (
-            f"{gpu} MRLR: proximal map agrees with cpu",
-            partial(_gap, prior.prox, prior.prox, images, gpu),
-            EXACT,
-        )
+        for kind, x in ("real", images), ("complex", torch.complex(images, images.flip(-1))):
+            yield f"{gpu} {kind} MRLR: agrees with cpu", partial(_gap, prior.prox, prior.prox, x, gpu), EXACT
+
+
+def _by_svd(matrices: Tensor, threshold: float) -> Tensor:
+    u, values, vh = torch.linalg.svd(matrices, full_matrices=False)
+    return (u * (values - threshold).relu().unsqueeze(-2)) @ vh
 
 
 def _geometries() -> dict[str, Geometry]:
@@ -112,9 +157,9 @@ def _blob(geometry: Geometry) -> Tensor:
     return torch.exp(-8 * torch.stack(axes).square().sum(0)).expand(geometry.sequence_shape)
 
 
-def _mismatch(operator: Operator, x: Tensor) -> float:
+def _mismatch(operator: Operator, x: Tensor, device: torch.device) -> float:
     """How far <A x, y> is from <x, Aᴴ y>."""
-    ax = operator(x)
+    ax = operator(x := x.to(device))
     y = ax * torch.linspace(0.5, 1.5, ax.shape[-1], device=ax.device)
     return abs(float((x * operator.adjoint(y)).sum() / (ax * y).sum()) - 1)
 

@@ -91,7 +91,7 @@ def _decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`spectrum` of one chunk."""
     double = matrices.to(_double(matrices.dtype))
     # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
-    grams, size = (double.mH @ double).nan_to_num_(0, 0, 0), _jacobi_size(matrices)
+    grams, size = (double.mH @ double).nan_to_num(0, 0, 0), _jacobi_size(matrices)
     values, vectors = _jacobi(grams, size) if size else torch.linalg.eigh(grams)
     return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
 

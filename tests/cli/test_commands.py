@@ -120,8 +120,22 @@ def test_a_missing_astra_is_named(mrlr, monkeypatch):
 
 def test_a_gpu_that_cannot_run_the_scan_is_passed_over(mrlr, mri, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(prepare.GPU_CHECK, "verdicts", {})
+    monkeypatch.setattr(prepare.GPU_CHECK, "trial", lambda _, *kind: prepare._trial("cpu", *kind))
     assert prepare._default_device(load("scan.npz"), "native").type == "cpu"
     assert prepare._default_device(load(mri), "auto").type == "cuda"
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the kernel fails only where there is no GPU")
+def test_a_listed_gpu_that_runs_no_kernel_is_passed_over(mrlr, mri, monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    for source in ("scan.npz", mri):
+        caplog.clear()
+        with caplog.at_level("INFO", "mrlr_torch"):
+            assert prepare._default_device(load(source), "auto").type == "cpu"
+        assert "running on the CPU: torch does not run on cuda:0" in caplog.text
 
 
 @pytest.mark.parametrize(

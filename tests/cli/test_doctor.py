@@ -1,9 +1,13 @@
 import subprocess
 import sys
+from dataclasses import replace
+from importlib.util import find_spec
 
+import pytest
 import torch
 
-from mrlr_torch.cli.doctor import doctor
+from mrlr_torch import Projector
+from mrlr_torch.cli.doctor import _projection_checks, _report, doctor
 from mrlr_torch.operators.projection import native
 
 
@@ -11,7 +15,24 @@ def test_a_sound_installation_passes(capsys):
     assert doctor() == 0
     out = capsys.readouterr().out
     assert "ok      cpu native cone: adjoint" in out
-    assert ("cuda:0 astra cone: agrees with native" in out) == torch.cuda.is_available()
+    assert "ok      cpu complex thresholding" in out
+    assert ("cone: coarse pixels" in out) == torch.cuda.is_available()
+
+
+def test_coarse_pixels_show_a_back_projection_without_supersampling(monkeypatch):
+    pytest.importorskip("astra")
+    from tests.operators.test_astra import Unmatched, backend
+
+    def passes(options):
+        def projector(g, name):
+            g = replace(g, axis_offset_bins=0)  # which the stand-in lacks
+            return Unmatched(g, **options(g)) if name == "astra" else Projector(g, name)
+
+        monkeypatch.setattr("mrlr_torch.cli.doctor.Projector", projector)
+        checks = _projection_checks({"astra": [torch.device("cpu")]})
+        return _report(*next(check for check in checks if check[0].endswith("coarse pixels")))
+
+    assert passes(backend._supersampling) and not passes(lambda g: {})
 
 
 def test_a_wrong_adjoint_and_a_crash_fail_while_the_rest_goes_on(monkeypatch, capsys):
@@ -31,17 +52,23 @@ sys.modules["astra"] = None
 import mrlr_torch as mrlr
 from mrlr_torch.cli.doctor import doctor
 assert doctor() == 0
-try:
-    mrlr.Projector(mrlr.ParallelBeam(angles_rad=[0.0], bins=4, image_shape=(4, 4)), "astra").norm()
-except mrlr.InputError as error:
-    print(error)
+assert "triton" not in sys.modules
+geometry = mrlr.ParallelBeam(angles_rad=[0.0], bins=2, image_shape=(3, 2))
+for backend in ("astra", "triton"):
+    try:
+        A = mrlr.Projector(geometry, backend)
+        print(backend, "gives", A(A.example() + 1).tolist())
+    except mrlr.InputError as error:
+        print(error)
 """
 
 
-def test_everything_else_works_without_astra(monkeypatch):
+def test_the_cpu_needs_neither_astra_nor_triton_which_it_can_interpret(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
     out = subprocess.run(
         [sys.executable, "-c", WITHOUT_ASTRA], capture_output=True, text=True, check=True
     ).stdout
     assert "astra   not available" in out
     assert "pip install astra-toolbox" in out
+    assert ("triton gives [[[3.0, 3.0]]]" if find_spec("triton") else "pip install triton") in out

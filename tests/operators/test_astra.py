@@ -59,13 +59,15 @@ class Device:
         self.beams, self.matrices, self.events, self.current = [], {}, [], threading.local()
         monkeypatch.setattr(astra, "use_cuda", lambda: True)
         monkeypatch.setattr(astra, "create_projector", self.create)
+        monkeypatch.setattr(astra.projector, "direct_FP", self.project)
+        monkeypatch.setattr(astra.projector, "direct_BP", self.backproject)
+        monkeypatch.setattr(astra.experimental, "do_composite_FP", self.project_links)
+        monkeypatch.setattr(astra.experimental, "do_composite_BP", self.backproject_links)
         for library in (astra.projector, astra.projector3d):
-            monkeypatch.setattr(library, "direct_FP", self.project)
-            monkeypatch.setattr(library, "direct_BP", self.backproject)
             monkeypatch.setattr(library, "delete", lambda numbers: [self.matrices.pop(n) for n in numbers])
         pretend_torch_has_cuda(monkeypatch, self.events, self.current)
 
-    def create(self, kernel, beam, grid):
+    def create(self, kernel, beam, grid, options):
         solid = "GridSliceCount" in grid
         assert kernel == ("cuda3d" if solid else "cuda")
         counts = grid.get("GridSliceCount", 1), grid["GridRowCount"], grid["GridColCount"]
@@ -81,6 +83,12 @@ class Device:
     def backproject(self, number, sinogram, *, out):
         self.write(torch.tensordot(sinogram, self.matrices[number], sinogram.ndim), sinogram, out)
 
+    def project_links(self, number, volumes, sinograms):
+        self.project(number, linked(*volumes), out=linked(*sinograms))
+
+    def backproject_links(self, number, volumes, sinograms):
+        self.backproject(number, linked(*sinograms), out=linked(*volumes))
+
     def write(self, result, source, out):
         assert self.current.device == GPU
         assert backend._locks[GPU].locked()
@@ -88,6 +96,10 @@ class Device:
         assert all(x.dtype == torch.float32 and x.is_contiguous() for x in (source, out))
         self.events.append("kernel")
         out.copy_(result)
+
+
+def linked(number):
+    return torch.from_numpy(astra.data3d.get_shared(number))
 
 
 def pretend_torch_has_cuda(monkeypatch, events, current):
@@ -149,6 +161,23 @@ def test_a_silent_failure_of_the_real_library_is_raised(monkeypatch):
     assert not backend._locks[GPU].locked()
 
 
+def test_a_failure_in_3d_is_raised_and_leaves_no_links(gpu, monkeypatch):
+    g, links = GEOMETRIES["cone"], []
+
+    def fail(number, volumes, sinograms):
+        links.extend(volumes + sinograms)
+        raise astra.log.AstraError("Failed to perform FP")
+
+    engine = backend.Backend(g, GPU, torch.float32)
+    monkeypatch.setattr(astra.experimental, "do_composite_FP", fail)
+    with pytest.raises(RuntimeError, match="ASTRA failed on cuda:1: Failed to perform FP"):
+        engine.project(torch.ones(1, *g.sequence_shape))
+    assert len(links) == 2
+    for number in links:
+        with pytest.raises(astra.log.AstraError, match="not found"):
+            linked(number)
+
+
 def test_an_old_error_is_ignored_and_an_unlogged_one_gives_nan(gpu, monkeypatch):
     g = GEOMETRIES["parallel"]
     engine = backend.Backend(g, GPU, torch.float32)
@@ -159,12 +188,13 @@ def test_an_old_error_is_ignored_and_an_unlogged_one_gives_nan(gpu, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["fan", "3D parallel", "cone"])
-def test_the_real_library_takes_the_geometries_and_frees_them(name, monkeypatch):
+def test_the_real_library_takes_the_geometries_and_frees_them(name, monkeypatch, capfd):
     monkeypatch.setattr(astra, "use_cuda", lambda: True)
     engine = backend.Backend(GEOMETRIES[name], GPU, torch.float32)
     library, numbers = engine.library, list(engine.projectors)
     assert [library.is_cuda(number) for number in numbers] == [True, True]
     assert astra.geom_size(library.volume_geometry(numbers[0])) == GEOMETRIES[name].image_shape
+    assert "unused" not in "".join(capfd.readouterr()).lower()  # which it says of an option that it lacks
     del engine
     gc.collect()
     for number in numbers:
@@ -231,3 +261,19 @@ def test_the_solvers_bear_an_unmatched_adjoint(solver):
     )
     assert found.history["residual"][-1] < 1e-3
     assert distance(found.image, scan.reference) < 1.1 * distance(matched.image, scan.reference)
+
+
+@pytest.mark.parametrize("bins_a_pixel", [0.25, 2, 4])
+def test_supersampling_mends_the_direction_that_would_skip_cells(bins_a_pixel, monkeypatch):
+    angles, bins = np.deg2rad(23 * np.arange(12)), round(24 * bins_a_pixel)
+    g = mrlr.ParallelBeam(angles_rad=angles, bins=bins, image_shape=(16, 16), pixel_size=bins_a_pixel)
+    given = []
+    with monkeypatch.context() as patch:
+        patch.setattr(astra, "use_cuda", lambda: True)
+        patch.setattr(astra, "create_projector", lambda *arguments: given.append(arguments[3]) or 0)
+        backend.Backend(g, GPU, torch.float32).projectors.clear()
+    pairs = Projector(g), Unmatched(g), Unmatched(g, **given[0])
+    noise = torch.randn(g.sinogram_shape if bins_a_pixel > 1 else g.sequence_shape)
+    native, plain, mended = (A.H(noise) if bins_a_pixel > 1 else A(noise) for A in pairs)
+    assert distance(plain, native) > 0.3
+    assert distance(mended, native) < 0.1

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from torch.func import grad, vmap
 
 from mrlr_torch import InputError, svt
+from mrlr_torch.priors import spectrum as spectra
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
 
 SPECTRA = {
@@ -118,3 +119,23 @@ def test_a_second_derivative_is_refused_not_wrong():
 def test_wrong_input_is_named(shape, threshold, words):
     with pytest.raises(InputError, match=words):
         svt(torch.ones(shape), threshold)
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "calls"), [("EIGH_MATRICES", 3, [3, 3, 1]), ("CHUNK_ENTRIES", 5, [1] * 7)]
+)
+@pytest.mark.parametrize("flipped", [False, True])
+def test_eigh_goes_in_chunks(limit, value, calls, flipped, monkeypatch):
+    a, t = torch.randn(7, 6, 4, dtype=torch.complex128), torch.rand(7, dtype=torch.float64) + 1
+    a, eigh, sizes = (a.mT.contiguous().mT if flipped else a), torch.linalg.eigh, []
+    monkeypatch.setattr(spectra, limit, value)
+    monkeypatch.setattr(spectra, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda grams: sizes.append(len(grams)) or eigh(grams))
+    torch.testing.assert_close(svt(a, t), by_svd(a, t[:, None]))
+    torch.testing.assert_close(nuclear_norm(a), torch.linalg.svdvals(a).sum(1))
+    found, expected = (
+        grad(lambda a, f=f: f(a).abs().sum())(a)
+        for f in (lambda a: svt(a, t), lambda a: by_svd(a, t[:, None]))
+    )
+    torch.testing.assert_close(found, expected)
+    assert sizes == calls * 4

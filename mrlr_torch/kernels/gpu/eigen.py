@@ -37,7 +37,10 @@ def decompose(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
     count, n, _ = grams.shape
     grams, parts = grams.contiguous(), 1 + grams.is_complex()
     group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
-    values, vectors = grams.new_empty(count, n, dtype=torch.float64), grams.new_empty(grams.shape)
+    values, vectors = (
+        torch.empty((count, n), dtype=torch.float64, device=grams.device),
+        torch.empty_like(grams),
+    )
     numbers = vectors.view(torch.float64)
     arguments = grams.view(torch.float64), values, numbers, count, n, numbers.stride(1), size, group, parts
     launch(_jacobi, triton.cdiv(count, group), *arguments, warps=warps, registers=REGISTERS)
