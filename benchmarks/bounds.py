@@ -15,7 +15,7 @@ FRAMES, VIEWS, BINS, SIDE = 32, 19, 280, 256
 """The paper's problem. In 3D it has `SIDE` slices and rows."""
 
 TAPS = 3
-"""Pixels that a strip meets in a line, bins under a pixel, and cells along the axis, where all are as wide."""
+"""Pixels that a strip meets in a line, bins under a pixel, and cells along the axis, at equal widths."""
 
 FORWARD, BACK, OVERLAP, START = 30, 60, 10, 6
 """Operations in the source, with a multiply-add as two: for a weight whose strip stays, for one whose strip

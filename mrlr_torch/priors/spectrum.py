@@ -124,8 +124,8 @@ def _jacobi(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
-    """Singular Gram matrices, which leave a seat of the kernel empty."""
-    a = seeded_noise(torch.empty(3, size - 2, size - 1, dtype=dtype))
+    """Gram matrices of half rank. Repeated eigenvalues would show threads that disagree on a rotation."""
+    a = seeded_noise(torch.empty(3, size // 2, size - 1, dtype=dtype))
     grams = a.mH @ a
     values, vectors = (part.cpu() for part in _jacobi(grams.to(device), size))
     identity = torch.eye(size - 1, dtype=dtype).expand_as(grams)

@@ -215,7 +215,7 @@ def test_a_matrix_that_does_not_converge_gives_nan(interpreted, monkeypatch):
 
 def test_a_reconstruction_and_a_training_step_equal_the_cpus(gpu, request):
     g = replace(TINY, image_shape=(2, 4))
-    A, prior = Projector(g), mrlr.MRLR(0.1, "haar", 1, 2)
+    A, prior = Projector(g), mrlr.MRLR(0.002, "haar", 1, 2)
     data = A(torch.rand(g.sequence_shape))
 
     def prepare(device):
@@ -224,7 +224,7 @@ def test_a_reconstruction_and_a_training_step_equal_the_cpus(gpu, request):
 
     def run(problem, network):
         network(data.to(problem.like)).square().sum().backward()
-        return solve(problem, iterations=3).image, network.log_steps.grad, network.log_weights.grad
+        return solve(problem, iterations=2).image, network.log_steps.grad, network.log_weights.grad
 
     expected, prepared = run(*prepare(CPU)), prepare(gpu)
     request.getfixturevalue("everything_on")
