@@ -53,10 +53,10 @@ def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
 
 def gpu_workspace(scan: BaseScan, method: Method, shape: tuple[int, ...]) -> int:
     """The bytes that only a GPU needs: the projector's table, and the largest workspace of thresholding."""
-    image, most = torch.empty(shape, device="meta"), 0
-    for norm, operator, weight, _ in sample_terms(with_defaults(method, scan), len(shape) - 1, image.device):
+    pixel, most = torch.zeros((1,) * len(shape)), 0
+    for norm, operator, weight, _ in sample_terms(with_defaults(method, scan), len(shape) - 1):
         if isinstance(norm, NuclearNorm):
-            copies = operator(image).numel() // image.numel()
+            copies = operator(pixel).numel()
             for patches, _ in norm.tilings(shape, weight):
                 columns, rows = sorted([patches.size[0], math.prod(patches.size[1:])])
                 most = max(most, workspace(copies * patches.count, rows, columns, scan.data.dtype))

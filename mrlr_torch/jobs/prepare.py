@@ -57,6 +57,8 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
     if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
         seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
         raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
+    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
+        chosen = torch.device("cuda", torch.cuda.current_device())
     for method in methods:
         require_room(scan, method, chosen)
     scan.require_support(backend, chosen)
@@ -69,23 +71,21 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
 def _default_device(scan: BaseScan, backend: str) -> torch.device:
     if torch.cuda.is_available():
         try:
-            scan.require_support(backend, _working_gpu())
-            return torch.device("cuda")
+            gpu = torch.device("cuda", torch.cuda.current_device())
+            GPU_CHECK.require(gpu, torch.complex64, 8)
+            scan.require_support(backend, gpu)
+            return gpu
         except (InputError, RuntimeError) as error:
             log.info("running on the CPU: %s", one_line(error))
     return torch.device("cpu")
 
 
-def _working_gpu() -> torch.device:
-    """The current one, once it has run what every method needs: torch's own kernels, cuFFT and cuBLAS.
-
-    torch also lists cards that its build has no code for, and cards that are full or held by another program.
-    """
-    GPU_CHECK.require(device := torch.device("cuda", torch.cuda.current_device()), torch.complex64, 8)
-    return device
-
-
 def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
+    """What every method needs: torch's own kernels, cuBLAS and cuFFT.
+
+    torch also lists cards that its build has no code for, and cards that another program holds.
+    """
+
     def compute(x: Tensor) -> Tensor:
         with full_precision(x.device):
             return torch.fft.fft2(x @ x + x)

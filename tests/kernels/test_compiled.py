@@ -1,5 +1,6 @@
 """The compiler sees the type errors that the interpreter does not, and knows the registers."""
 
+import re
 from functools import partial
 
 import pytest
@@ -25,3 +26,5 @@ def test_each_kernel_compiles_once_for_all_sizes_and_spills_nothing(name, target
     assert used["STACK"] == used["LOCAL"] == 0
     assert used["REG"] * runtime.WARP * kernel.metadata.num_warps <= 2**16  # or it could not be launched
     assert "atom." not in kernel.asm["ptx"]  # so results repeat
+    if "eigenvectors" not in name:  # a warp lies along the last axis, so its loads coalesce
+        assert set(re.findall(r"threadsPerWarp = \[(\d+, \d+)\]", kernel.asm["ttgir"])) == {"1, 32"}

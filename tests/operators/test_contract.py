@@ -27,7 +27,8 @@ class Case:
         self.x = torch.randn(shape, dtype=torch.float64, device=device)
         self.ax = self.A(self.x)
         self.x, self.y = self.x.to(self.ax.dtype), torch.randn_like(self.ax)
-        self.unmatched = device.type == "cuda" and any(isinstance(m, ops.Projector) for m in self.A.modules())
+        astra = device.type == "cuda" and (name == "ASTRA" or not find_spec("triton"))
+        self.unmatched = astra and any(isinstance(m, ops.Projector) for m in self.A.modules())
         self.rounding = 1e-5 if name == "ASTRA" or self.unmatched else 1e-11
 
     def energy(self, x):
