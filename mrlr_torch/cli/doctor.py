@@ -21,11 +21,14 @@ Check = tuple[str, Callable[[], float], float]
 """A name, what measures a relative error, and the largest that passes."""
 
 CPU = torch.device("cpu")
-EXACT, UNMATCHED = 1e-4, 0.1
-"""Rounding in float32, and the allowance for ASTRA's CUDA projectors, which interpolate."""
+EXACT, INTERPOLATED, UNMATCHED = 1e-4, 0.03, 0.1
+"""Rounding in float32, and the allowances for ASTRA's weights and for its back-projection on CUDA."""
 
 BINS_A_PIXEL, ALIASED = 4, 0.25
 """Coarse pixels, and the allowance for noise smeared onto them. One sample a pixel errs by more than 1."""
+
+THRESHOLD = 8.0
+"""In the middle of the singular values of noise with 64 rows."""
 
 
 def doctor() -> int:
@@ -53,12 +56,10 @@ def doctor() -> int:
 def _triton(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
     """The devices that it serves, and a line about it. Without a GPU it is not worth importing."""
     try:
-        return (
-            gpus,
-            f"Triton {import_module('triton').__version__ if gpus else metadata.version('triton')}, for GPUs",
-        )
+        version = import_module("triton").__version__ if gpus else metadata.version("triton")
     except ImportError as error:
         return [], f"not available ({error}); only a GPU needs it"
+    return gpus, f"Triton {version}, for GPUs"
 
 
 def _astra(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
@@ -96,20 +97,13 @@ def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check
         for backend, device in others:
             if device == CPU and geometry.rows is not None:
                 continue
-            other, name, ours = (
-                Projector(geometry, backend),
-                f"{device} {backend} {beam}",
-                backend == "triton",
-            )
-            limit = EXACT if ours or device == CPU else UNMATCHED
-            yield f"{name}: adjoint", partial(_mismatch, other, images, device), limit
-            yield (
-                f"{name}: agrees with native",
-                partial(_gap, native, other, images, device),
-                EXACT if ours else 0.03,
-            )
+            other, name = Projector(geometry, backend), f"{device} {backend} {beam}"
+            fine, aliased = (EXACT, EXACT) if backend == "triton" else (INTERPOLATED, ALIASED)
+            adjoint = UNMATCHED if backend == "astra" and device != CPU else EXACT
             smears = Projector(coarse, "native").H, Projector(coarse, backend).H
-            yield f"{name}: coarse pixels", partial(_gap, *smears, noise, device), EXACT if ours else ALIASED
+            yield f"{name}: adjoint", partial(_mismatch, other, images, device), adjoint
+            yield f"{name}: agrees with native", partial(_gap, native, other, images, device), fine
+            yield f"{name}: coarse pixels", partial(_gap, *smears, noise, device), aliased
 
 
 def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
@@ -123,9 +117,7 @@ def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
         yield f"{device} wavelet: adjoint", partial(_mismatch, wavelet, images, device), EXACT
         for kind, dtype in ("real", torch.float32), ("complex", torch.complex64):
             matrices = seeded_noise(torch.empty(40, 64, 24, dtype=dtype))
-            agreement = partial(
-                _gap, partial(_by_svd, threshold=8.0), partial(svt, threshold=8.0), matrices, device
-            )
+            agreement = partial(_gap, _by_svd, partial(svt, threshold=THRESHOLD), matrices, device)
             yield f"{device} {kind} thresholding: agrees with the SVD", agreement, EXACT
         yield f"{device} MRLR: recovers an object", partial(_gap, torch.clone, solve, images, device), 0.1
     for gpu in gpus:
@@ -133,9 +125,9 @@ def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
             yield f"{gpu} {kind} MRLR: agrees with cpu", partial(_gap, prior.prox, prior.prox, x, gpu), EXACT
 
 
-def _by_svd(matrices: Tensor, threshold: float) -> Tensor:
+def _by_svd(matrices: Tensor) -> Tensor:
     u, values, vh = torch.linalg.svd(matrices, full_matrices=False)
-    return (u * (values - threshold).relu().unsqueeze(-2)) @ vh
+    return (u * (values - THRESHOLD).relu().unsqueeze(-2)) @ vh
 
 
 def _geometries() -> dict[str, Geometry]:

@@ -74,9 +74,8 @@ def total(matrices: Tensor) -> Tensor:
 def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
     flipped, count = matrices.stride(1) < matrices.stride(2), _chunk(matrices)
     out = new_empty(matrices.mT).mT if flipped else new_empty(matrices)  # keep the memory order
-    for part, limit, target in zip(
-        matrices.split(count), threshold.split(count), out.split(count), strict=True
-    ):
+    chunks = (x.split(count) for x in (matrices, threshold, out))
+    for part, limit, target in zip(*chunks, strict=True):
         values, vectors = _decompose(part)
         share = clipped_share(values, limit)
         function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
@@ -108,13 +107,9 @@ def _double(dtype: torch.dtype) -> torch.dtype:
 def _jacobi_size(matrices: Tensor) -> int | None:
     """That of the GPU kernel for these, if there is one and it works."""
     size = min((size for size in JACOBI_SIZES if size >= matrices.shape[2]), default=None)
-    if (
-        size
-        and is_on_gpu(matrices)
-        and CHECK.passes(matrices.device, _double(matrices.dtype), size, instead="eigh")
-    ):
-        return size
-    return None
+    if size is None or not is_on_gpu(matrices):
+        return None
+    return size if CHECK.passes(matrices.device, _double(matrices.dtype), size, instead="eigh") else None
 
 
 def _jacobi(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,9 @@ CPU = torch.device("cpu")
 @pytest.fixture
 def interpreted(monkeypatch):
     """What `TRITON_INTERPRET=1` does at import, for one test, so that others in this process can compile."""
-    twin = cache(interpreter.InterpretedFunction)
+    twin, builder = cache(interpreter.InterpretedFunction), interpreter.interpreter_builder
+    # Outside debug mode the interpreter computes its overflow checks only to drop them.
+    monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
 
     def run(kernel, *arguments, **options):
         scope = interpreter._patch_lang(triton.language.sum.fn)  # for Triton's own helpers

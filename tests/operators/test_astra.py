@@ -273,7 +273,6 @@ def test_supersampling_mends_the_direction_that_would_skip_cells(bins_a_pixel, m
         patch.setattr(astra, "create_projector", lambda *arguments: given.append(arguments[3]) or 0)
         backend.Backend(g, GPU, torch.float32).projectors.clear()
     pairs = Projector(g), Unmatched(g), Unmatched(g, **given[0])
-    noise = torch.randn(g.sinogram_shape if bins_a_pixel > 1 else g.sequence_shape)
-    native, plain, mended = (A.H(noise) if bins_a_pixel > 1 else A(noise) for A in pairs)
-    assert distance(plain, native) > 0.3
-    assert distance(mended, native) < 0.1
+    x, y = torch.rand(g.sequence_shape), torch.randn(g.sinogram_shape)  # an image, and a residual
+    native, plain, mended = (A.H(y) if bins_a_pixel > 1 else A(x) for A in pairs)
+    assert distance(mended, native) < min(0.05, distance(plain, native) / 8)

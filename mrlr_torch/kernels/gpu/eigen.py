@@ -37,10 +37,8 @@ def decompose(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
     count, n, _ = grams.shape
     grams, parts = grams.contiguous(), 1 + grams.is_complex()
     group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
-    values, vectors = (
-        torch.empty((count, n), dtype=torch.float64, device=grams.device),
-        torch.empty_like(grams),
-    )
+    values = torch.empty((count, n), dtype=torch.float64, device=grams.device)
+    vectors = torch.empty_like(grams)
     numbers = vectors.view(torch.float64)
     arguments = grams.view(torch.float64), values, numbers, count, n, numbers.stride(1), size, group, parts
     launch(_jacobi, triton.cdiv(count, group), *arguments, warps=warps, registers=REGISTERS)
@@ -107,9 +105,8 @@ def _jacobi(
                 overlap = uv * uv
             turn, gap = taken & (overlap > ORTHOGONAL * ORTHOGONAL * uu * vv), 0.5 * (vv - uu)
             root = tl.sqrt(gap * gap + overlap)
-            tangent = turn.to(tl.float64) / tl.where(
-                turn, gap + tl.where(gap < 0, -root, root), 1
-            )  # over uᴴv
+            divisor = tl.where(turn, gap + tl.where(gap < 0, -root, root), 1)
+            tangent = turn.to(tl.float64) / divisor  # of the smaller angle that parts them, over uᴴv
             cos = 1 / tl.sqrt(1 + tangent * tangent * overlap)
             sin = cos * tangent * uv
             if parts == 2:

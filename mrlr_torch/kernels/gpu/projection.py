@@ -43,11 +43,9 @@ def project(images: Tensor, transposes: Tensor, sinograms: Tensor, tables: Table
 
     Strips whose lines are columns read `transposes`, which has the last two axes exchanged in memory.
     """
-    *_, views, rows, bins = sizes = _sizes(images, sinograms)
+    frames, *_, views, rows, bins = sizes = _sizes(images, sinograms)
     layers = LAYERS if images.ndim == 5 else 1
-    programs = (
-        len(images) * images.shape[1] * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
-    )
+    programs = len(images) * frames * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
     launch(_project, programs, images, transposes, sinograms, *tables, *sizes, layers, warps=WARPS)
 
 

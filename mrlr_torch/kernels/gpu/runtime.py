@@ -24,9 +24,8 @@ inline = triton.jit
 def kernel(function: Callable[..., None]) -> Any:
     """Left alone, Triton would compile again whenever a size became 1 or a multiple of 16."""
     parameters = inspect.signature(function).parameters.values()
-    return triton.jit(
-        function, do_not_specialize=[p.name for p in parameters if p.annotation is not tl.constexpr]
-    )
+    variables = [p.name for p in parameters if p.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=variables)
 
 
 def launch(

@@ -46,11 +46,9 @@ def _trial(name: str, device: torch.device, dtype: torch.dtype, ndim: int) -> li
     """Both directions, for rays along rows, along columns and between. Parallel beams run the same code."""
     scan: dict = {"angles_rad": [[0.1, 0.8], [1.7, 4.0]], "bins": 17, "axis_offset_bins": 0.3}
     scan |= {"source_origin": 40.0, "origin_detector": 10.0, "detector_pixel": 1.2}
-    g = (
-        FanBeam(**scan, image_shape=(11, 13))
-        if ndim == 2
-        else ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
-    )
+    g: Geometry = FanBeam(**scan, image_shape=(11, 13))
+    if ndim == 3:
+        g = ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
     tried, native = _make(name, g, device, dtype), _make("native", g, torch.device("cpu"), dtype)
     x, y = (
         3 + seeded_noise(torch.empty(1, *shape, dtype=dtype))
