@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, one_line
 from mrlr_torch.io.load import read
 from mrlr_torch.io.memory import require_memory
 from mrlr_torch.jobs.capacity import require_room
 from mrlr_torch.jobs.settings import Settings, resolve
+from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.preflight import check
+from mrlr_torch.numerics import full_precision
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
@@ -53,6 +57,8 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
     if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
         seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
         raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
+    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
+        chosen = torch.device("cuda", torch.cuda.current_device())
     for method in methods:
         require_room(scan, method, chosen)
     scan.require_support(backend, chosen)
@@ -65,8 +71,27 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
 def _default_device(scan: BaseScan, backend: str) -> torch.device:
     if torch.cuda.is_available():
         try:
-            scan.require_support(backend, torch.device("cuda"))
-            return torch.device("cuda")
-        except InputError as error:
-            log.info("running on the CPU: %s", error)
+            gpu = torch.device("cuda", torch.cuda.current_device())
+            GPU_CHECK.require(gpu, torch.complex64, 8)
+            scan.require_support(backend, gpu)
+            return gpu
+        except (InputError, RuntimeError) as error:
+            log.info("running on the CPU: %s", one_line(error))
     return torch.device("cpu")
+
+
+def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
+    """What every method needs: torch's own kernels, cuBLAS and cuFFT.
+
+    torch also lists cards that its build has no code for, and cards that another program holds.
+    """
+
+    def compute(x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            return torch.fft.fft2(x @ x + x)
+
+    x = seeded_noise(torch.empty(size, size, dtype=dtype))
+    return [(compute(x.to(device)), compute(x))]
+
+
+GPU_CHECK = SelfCheck("torch", _trial, 1e-4)
