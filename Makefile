@@ -4,6 +4,10 @@ BIN := .venv/bin
 # Named in every install, so that no other package replaces it with another build.
 TORCH ?= torch==2.13.0
 
+# Python compiles the few modules that are used far sooner than pip compiles them all, if it may keep them.
+INSTALL := $(BIN)/pip install -q --no-compile $(TORCH)
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: .venv/.base
@@ -17,13 +21,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# --no-compile: Python compiles the few modules that are used far sooner than pip compiles them all.
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --no-compile $(TORCH)
-	$(BIN)/pip install -q --no-compile $(TORCH) -e .
+	$(INSTALL)
+	$(INSTALL) -e .
 	touch $@
 
 .venv/.dev: .venv/.base
-	$(BIN)/pip install -q --no-compile $(TORCH) -e '.[dev]'
+	$(INSTALL) -e '.[dev]'
 	touch $@

@@ -20,7 +20,9 @@ Balls = Callable[[float], tuple[NDArray, NDArray, NDArray]]
 """From a time in [-1/2, 1/2] to centres `(n, ndim)` as (x, y, z), radii and densities, in half-widths."""
 
 
-def scan_of(balls: Balls, size: int, frames: int, window: int, noise: float, step: float = GOLDEN) -> mrlr.Scan:
+def scan_of(
+    balls: Balls, size: int, frames: int, window: int, noise: float, step: float = GOLDEN
+) -> mrlr.Scan:
     """Parallel views in closed form, each at its own time, and the balls in the middle of each window."""
     views, ndim = frames * window, balls(0)[0].shape[1]
     fine = (np.arange(2 * size) + 0.5) / size - 1
@@ -29,7 +31,9 @@ def scan_of(balls: Balls, size: int, frames: int, window: int, noise: float, ste
 
     def squares(centre: NDArray, radius: float) -> tuple[tuple[slice, ...], NDArray]:
         box = tuple(slice(*np.searchsorted(fine, [c - radius, c + radius])) for c in centre)
-        return box, radius**2 - sum(np.ix_(*[(fine[part] - c) ** 2 for part, c in zip(box, centre, strict=True)]))
+        return box, radius**2 - sum(
+            np.ix_(*[(fine[part] - c) ** 2 for part, c in zip(box, centre, strict=True)])
+        )
 
     for view, angle, time in zip(sinogram, angles, (np.arange(views) + 0.5) / views - 0.5, strict=True):
         for (x, y, *z), radius, density in zip(*balls(time), strict=True):
@@ -55,8 +59,13 @@ def scan_of(balls: Balls, size: int, frames: int, window: int, noise: float, ste
 def pack(ndim: int, radius: float, move: Callable[[NDArray, float], NDArray], seed: int = 0) -> Balls:
     """Rigid grains that do not touch at first. `move` carries their centres."""
     rng, centres, radii = np.random.default_rng(seed), np.zeros((0, ndim)), np.zeros(0)
-    for centre, size in zip(rng.uniform(-0.7, 0.7, (1500, ndim)), radius * rng.uniform(0.6, 1.4, 1500), strict=True):
-        if np.hypot(*centre[:2]) < 0.72 and (np.linalg.norm(centres - centre, axis=1) > 1.2 * (radii + size)).all():
+    for centre, size in zip(
+        rng.uniform(-0.7, 0.7, (1500, ndim)), radius * rng.uniform(0.6, 1.4, 1500), strict=True
+    ):
+        if (
+            np.hypot(*centre[:2]) < 0.72
+            and (np.linalg.norm(centres - centre, axis=1) > 1.2 * (radii + size)).all()
+        ):
             centres, radii = np.vstack([centres, centre]), np.append(radii, size)
     densities = rng.uniform(0.5, 1, len(radii))
     return lambda time: (move(centres, time), radii, densities)
@@ -125,7 +134,9 @@ def textured() -> mrlr.Scan:
     """A shell with veins and fine grain, which is bent and squeezed ever faster."""
 
     def frame(at: Tensor, time: float) -> Tensor:
-        y, x = at + (time**2 / 2 + time / 2 - 0.4) * torch.stack([0.12 * (3 * at[1]).cos(), 0.1 * at[1] * (1 + at[0])])
+        y, x = at + (time**2 / 2 + time / 2 - 0.4) * torch.stack(
+            [0.12 * (3 * at[1]).cos(), 0.1 * at[1] * (1 + at[0])]
+        )
         at, radius = torch.stack([y, x]), (x**2 + 1.2 * y**2).sqrt()
         flesh = (marbled(at, 12).abs() > 0.25) * (0.55 + 0.12 * marbled(at, 50))
         return torch.where(radius < 0.68, flesh, (radius < 0.77) * (0.8 + 0.15 * marbled(at, 40)))
@@ -168,7 +179,23 @@ SCENES: dict[str, Callable[[], mrlr.Scan]] = {
     "discs": lambda: scan_of(pack(2, 0.16, lambda c, t: c + 0.2 * t * np.sin(40 * c), 4), 96, 16, 10, 0.02),
     "appearing": lambda: scan_of(appearing, 64, 12, 8, 0.02),
     "still": lambda: scan_of(STILL, 64, 8, 6, 0.02),
-    "twist, 3D": lambda: scan_of(pack(3, 0.13, lambda c, t: turned(c, 0.6 * t * c[:, 2]), 2), 32, 10, 4, 0.02),
+    "twist, 3D": lambda: scan_of(
+        pack(3, 0.13, lambda c, t: turned(c, 0.6 * t * c[:, 2]), 2), 32, 10, 4, 0.02
+    ),
     "breathing, 3D": breathing,
+    "contrast": lambda: simulate(
+        Phantom(seed=33, translation=0, deformation=0, rotation=0, contrast=1),
+        size=64,
+        beam="fan",
+        views=96,
+        step_deg=47,
+        window=8,
+        noise=0.01,
+    ),
+    "dense": lambda: scan_of(pack(2, 0.05, lambda c, t: c, 6), 96, 1, 90, 0.05),
+    "still frames, 3D": lambda: scan_of(pack(3, 0.09, lambda c, t: c, 5), 40, 6, 6, 0.03),
     "still, 3D": lambda: scan_of(pack(3, 0.13, lambda c, t: c, 3), 32, 1, 16, 0.02),
 }
+
+MOVING = [name for name in SCENES if name not in ("dense", "still, 3D", "still frames, 3D")]
+"""Those for the method `motion`. In "still", "appearing" and "contrast" it has nothing to follow."""

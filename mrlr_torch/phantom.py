@@ -1,8 +1,10 @@
 """Random moving objects, and scans of them that avoid the inverse crime."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from types import EllipsisType
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,6 +48,13 @@ class Phantom:
         return torch.stack([self._render(points, float(time)) for time in np.atleast_1d(times)])
 
     def _render(self, points: Tensor, time: float) -> Tensor:
+        image = torch.zeros(points.shape[:-1])
+        for part in self._parts(points, time):
+            image[part.near] = torch.where(part.inside, part.values, image[part.near])
+        return image
+
+    def _parts(self, points: Tensor, time: float) -> Iterator["_Part"]:
+        """The host and then the bodies, each of which covers what came before."""
         rng, ndim = np.random.default_rng(self.seed), points.shape[-1]
 
         def draw(low: float, high: float, *shape: int) -> Tensor:
@@ -63,7 +72,8 @@ class Phantom:
         host = (points @ facing - torch.tensor([0, -0.2, 0][-ndim:])) / torch.tensor(
             [0.6, 0.48, 0.68][-ndim:]
         )
-        image = (host.square().square().sum(-1) < 1) * (draw(0.1, 0.25) + 0.05 * host[..., -1])
+        values = draw(0.1, 0.25) + 0.05 * host[..., -1]
+        yield _Part(points, facing, ..., host.square().square().sum(-1) < 1, values)
         places = [
             (0.55, 0.0, 0.15),
             (-0.25, 0.0, 0.23),
@@ -92,8 +102,17 @@ class Phantom:
                     0.15, 0.3
                 )
                 value = value * ~hole
-            image[near] = torch.where(inside, value, image[near])
-        return image
+            yield _Part(offsets, _turn(angle, ndim), near, inside, value)
+
+
+class _Part(NamedTuple):
+    """`offsets @ turn` is where each point lies in the part. The last two are for the `near` points alone."""
+
+    offsets: Tensor
+    turn: Tensor
+    near: Tensor | EllipsisType
+    inside: Tensor
+    values: Tensor
 
 
 def _turn(angle: float, ndim: int) -> Tensor:

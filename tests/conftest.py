@@ -31,3 +31,11 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("../shared/data is not here")
     return SHARED
+
+
+@pytest.fixture
+def hasty_motion(monkeypatch):
+    """A motion fit of a few steps, for tests of what surrounds it."""
+    from mrlr_torch.methods.motion import fit
+
+    monkeypatch.setattr(fit, "STEPS", dict.fromkeys(fit.STEPS, 2) | {"still": 8, "coarsest": 14})

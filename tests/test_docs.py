@@ -17,7 +17,6 @@ import mrlr_torch as mrlr
 from mrlr_torch.cli import main
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import CATALOGUE
-from mrlr_torch.methods.motion import fit
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,9 +40,8 @@ COMMANDS = [
 
 
 @pytest.fixture
-def files(tmp_path, monkeypatch):
+def files(tmp_path, monkeypatch, hasty_motion):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(fit, "LEVELS", {12: 60})
     views = mrlr.phantom.simulate(size=16, views=41, step_deg=4.5, window=41).sinogram[0].numpy() / 4
     angles = 4.5 * np.arange(41)
     for folder in ("scans", "projections"):

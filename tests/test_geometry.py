@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, FanBeam, ParallelBeam
+from mrlr_torch.geometry import ConeBeam, FanBeam, ParallelBeam, look_like_degrees
 
 COMMON = {"angles_rad": np.linspace(-1, 7, 9), "bins": 12, "image_shape": (8, 6), "detector_pixel": 0.7}
 FAN = COMMON | {"source_origin": 30, "origin_detector": 15}
@@ -73,3 +73,9 @@ def test_radians_of_many_turns_pass_in_silence(caplog, step_deg):
         for kept in (angles, angles % (2 * np.pi), np.delete(angles, np.s_[2::7])):
             ParallelBeam(**COMMON | {"angles_rad": kept})
     assert not caplog.text
+
+
+def test_some_views_of_a_good_geometry_are_not_taken_for_degrees(caplog):
+    whole = ParallelBeam(angles_rad=np.deg2rad(111.246 * np.arange(200)), bins=4, image_shape=(4, 4))
+    part = ParallelBeam(angles_rad=whole.angles_rad[:, :94:3], bins=4, image_shape=(4, 4))
+    assert look_like_degrees(part.angles_rad) and not caplog.text

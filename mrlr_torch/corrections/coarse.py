@@ -56,7 +56,6 @@ class Coarse:
         geometry = replace(coarse.geometry, pixel_size=pixel, image_shape=tuple(shape))
         return Coarse(replace(coarse, geometry=geometry), factor)
 
-
     def unbinned(self, sinogram: Tensor, g: Geometry) -> Tensor:
         """One of its sinograms, interpolated to the detector that it was binned from."""
         planes = sinogram.reshape(-1, 1, self.scan.geometry.rows or 1, self.scan.geometry.bins)
@@ -84,7 +83,9 @@ def binned(scan: Scan, factor: int) -> Scan:
         return avg_pool2d(planes, blocks).view(coarse.sinogram_shape)
 
     weights = None if scan.ray_weights is None else means(scan.ray_weights)
-    return Scan(means(scan.sinogram), coarse, weights, scan.view_index, phase=scan.phase, periodic=scan.periodic)
+    return Scan(
+        means(scan.sinogram), coarse, weights, scan.view_index, phase=scan.phase, periodic=scan.periodic
+    )
 
 
 def pooled(scan: Scan, most: int) -> Scan:

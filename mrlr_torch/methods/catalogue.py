@@ -76,7 +76,9 @@ def method(
     """
 
     def register(function: Function) -> Function:
-        entry = Entry(function, weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback)
+        entry = Entry(
+            function, weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback
+        )
         CATALOGUE[function.__name__.strip("_").replace("_", "-")] = entry
         return function
 
@@ -143,7 +145,10 @@ def mrlr_llr(m: Method) -> Prior:
 
 
 @method(
-    weights={"weight": 0.03, "tv_weight": 0.3, "time_weight": 2.5}, modalities=["X-ray"], follows_motion=True, fallback="mrlr-tv"
+    weights={"weight": 0.03, "tv_weight": 0.3, "time_weight": 2.5},
+    modalities=["X-ray"],
+    follows_motion=True,
+    fallback="mrlr-tv",
 )
 def motion(m: Method, align: Operator) -> Prior:
     """`mrlr-tv`, with all that spans frames acting along the paths of the motion."""

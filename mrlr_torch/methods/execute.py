@@ -8,12 +8,11 @@ import torch
 
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.correct import correct
-from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
+from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.defaults import in_own_units, with_defaults
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.model import Setting, pose
 from mrlr_torch.methods.motion import follow
-
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.preflight import check
 from mrlr_torch.methods.settings import Method
@@ -61,4 +60,7 @@ def _flags(given: Method, chosen: Method) -> str:
     """Those that turn the one into the other."""
     before, after = given.by_key(), chosen.by_key()
     changed = {key: value for key, value in after.items() if value != before.get(key)}
-    return " ".join(f"--{key.replace('_', '-')} {value if key == 'method' else format(value, 'g')}" for key, value in changed.items())
+    return " ".join(
+        f"--{key.replace('_', '-')} {value if key == 'method' else format(value, 'g')}"
+        for key, value in changed.items()
+    )

@@ -18,8 +18,8 @@ class Outcome:
     Attributes:
         image, converged, history: As in `Result`, of the last solve.
         method: With every choice filled in. Running it gives the same image without the search.
-        motion: From the method "motion", `(T, 2, H, W)`: the point whose mean position is pixel p lies at
-            p + motion[t] in frame t, in pixels along rows and columns. `operators.Warp` takes it.
+        motion: From the method "motion", `(T, ndim, *space)`: the point whose mean position is pixel p lies
+            at p + motion[t] in frame t, in pixels along each axis. `operators.Warp` takes it.
         scan: What the image explains, if corrections made that differ from the scan that was given.
     """
 
@@ -32,7 +32,10 @@ class Outcome:
 
     @property
     def notes(self) -> dict[str, str]:
-        """What each correction did, by its name, and under "warning" why the image is in doubt, if it is."""
+        """What each correction did, by its name, and under "warning" why the image is in doubt, if it is.
+
+        Under "motion" it says why that method was given up, if it was.
+        """
         return dict(self.scan.notes) if self.scan else {}
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:

@@ -25,13 +25,13 @@ OUTPUTS = 2
 """Copies of the image outside the solver: the result, and what scores or writes it."""
 
 
-def sample_terms(method: Method, ndim: int, device: torch.device | None = None) -> list[Term]:
+def sample_terms(method: Method, ndim: int) -> list[Term]:
     """The terms of a method's prior, with 1 for each weight that is still to be chosen."""
     weights = CATALOGUE[method.name].weights
     if not weights:
         return []
     open_weights = {key: 1.0 for key in weights if getattr(method, key) in (None, "auto")}
-    return build_prior(replace(method, **open_weights)).over(ndim, device).terms()  # type: ignore[arg-type]
+    return build_prior(replace(method, **open_weights)).over(ndim).terms()  # type: ignore[arg-type]
 
 
 def check(scan: BaseScan, method: Method) -> None:
@@ -44,7 +44,9 @@ def check(scan: BaseScan, method: Method) -> None:
     if method.nonnegative and scan.data.is_complex():
         raise InputError(f"an {scan.modality} image is complex, so it cannot be non-negative")
     if entry.follows_motion and shape[0] == 1:
-        raise InputError(f"the method {method.name} needs several frames, and the scan is one; cut it into windows")
+        raise InputError(
+            f"the method {method.name} needs several frames, and the scan is one; cut it into windows"
+        )
     for norm, _, weight, _ in sample_terms(method, len(shape) - 1):
         if isinstance(norm, NuclearNorm):
             list(norm.tilings(shape, weight))
@@ -64,8 +66,8 @@ class Footprint:
 def footprint(scan: BaseScan, method: Method) -> Footprint:
     """About the most that a run holds at once. Each term's dual is as large as its operator's output."""
     method, ndim = with_defaults(method, scan), len(scan.sequence_shape) - 1
-    image = torch.empty(scan.sequence_shape, device="meta")
-    terms = sample_terms(method, ndim, image.device)
+    image = torch.zeros((1,) * (ndim + 1))
+    terms = sample_terms(method, ndim)
     duals = [term.operator(image).numel() / image.numel() for term in terms]
     unknowns = max((len(term.mix) for term in terms), default=1)
     state = 2 * unknowns + sum(duals)  # the iterate, the estimate and the duals

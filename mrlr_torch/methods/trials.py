@@ -2,18 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from mrlr_torch.methods.catalogue import build_prior
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.model import Setting, pose
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.operators import Operator
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
@@ -34,14 +32,20 @@ class Trials:
             of a useful weight.
     """
 
-    def __init__(self, setting: Setting, method: Method, label: str, journal: Journal, progress: bool) -> None:
+    held: BaseScan | None
+
+    def __init__(
+        self, setting: Setting, method: Method, label: str, journal: Journal, progress: bool
+    ) -> None:
         self.method, self.label, self.journal, self.progress = method, label, journal, progress
         kept, self.held = setting.scan.hold_out() or (setting.scan, None)
         self.problem, self.setting, self.count = pose(kept, method), setting, 0
         self.last: Any = setting.start
         data, deviation = self.problem.misfit.data, setting.noise or setting.scan.noise()
         floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
-        pull = self.problem.fit.operator.adjoint(seeded_noise(data) * (deviation * self.problem.factor).maximum(floor))
+        pull = self.problem.fit.operator.adjoint(
+            seeded_noise(data) * (deviation * self.problem.factor).maximum(floor)
+        )
         self.noise_level = float((square_norm(pull) / pull.numel()).sqrt())
 
     def __call__(self, weights: dict[str, Any], judge: Callable[[BaseScan, Tensor], Tensor]) -> float:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.trials import Trials
-from mrlr_torch.methods.model import Setting
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,9 @@ def with_weights(
         return Choice(_scaled(method, units, level))
 
     released = f"{RELEASED_LABEL} 1" in journal
-    trials = Trials(setting, method, RELEASED_LABEL if released else f"{method.name} trial", journal, progress)
+    trials = Trials(
+        setting, method, RELEASED_LABEL if released else f"{method.name} trial", journal, progress
+    )
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
@@ -83,7 +85,13 @@ def with_weights(
         return search(trials, units, {}, RELEASED_RULE, TRIALS)
     tied = CATALOGUE[method.name].tied
     factors = {key: (first or {}).get(key, 1 if key == "time_weight" else 1 / RULE.caution) for key in units}
-    return search(trials, {key: unit * factors[key] * tied.get(key, 1) for key, unit in units.items()}, tied, RULE, budget)
+    return search(
+        trials,
+        {key: unit * factors[key] * tied.get(key, 1) for key, unit in units.items()},
+        tied,
+        RULE,
+        budget,
+    )
 
 
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
@@ -98,7 +106,9 @@ def _scaled(method: Method, units: dict[str, float], level: float) -> Method:
     return replace(method, **weights)
 
 
-def search(trials: Trials, units: dict[str, float], tied: Mapping[str, float], rule: Rule, budget: int) -> Choice:
+def search(
+    trials: Trials, units: dict[str, float], tied: Mapping[str, float], rule: Rule, budget: int
+) -> Choice:
     """From these weights for unit noise, find first their common scale and then their balance."""
     errors = []
 
@@ -106,7 +116,9 @@ def search(trials: Trials, units: dict[str, float], tied: Mapping[str, float], r
         chosen = {}
         for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
             factor = 1 if key == "time_weight" else caution
-            chosen[key] = float(f"{factor * trials.noise_level * unit * STEP**power:.3g}")  # as the log will show it
+            chosen[key] = float(
+                f"{factor * trials.noise_level * unit * STEP**power:.3g}"
+            )  # as the log will show it
         return chosen
 
     def score(powers: Tensor) -> float:
@@ -120,7 +132,9 @@ def search(trials: Trials, units: dict[str, float], tied: Mapping[str, float], r
     return Choice(replace(trials.method, **weights(best, rule.caution)), min(errors, default=math.nan))
 
 
-def minimise(score: Callable[[Tensor], float], directions: list[Tensor], budget: int, indifference: float = 0.0) -> Tensor:
+def minimise(
+    score: Callable[[Tensor], float], directions: list[Tensor], budget: int, indifference: float = 0.0
+) -> Tensor:
     """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
 
     Where a walk has bracketed the minimum, a parabola places it between the steps.

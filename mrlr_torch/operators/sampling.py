@@ -65,8 +65,10 @@ def _bordered(frames: Tensor, width: int) -> Tensor:
 
 
 def _sweep(task: str, bordered: Tensor, places: Tensor, values: Tensor, slopes: Tensor | None = None) -> None:
-    from mrlr_torch.kernels import sampling
+    from mrlr_torch.kernels.cpu import sampling
 
     solid, places = bordered if bordered.ndim == 5 else bordered.unsqueeze(2), places.contiguous()
-    lists = (part.detach().flatten(2).numpy() for part in (places, values, places if slopes is None else slopes))
+    lists = (
+        part.detach().flatten(2).numpy() for part in (places, values, places if slopes is None else slopes)
+    )
     sampling.sweep(getattr(sampling, task), solid.detach().numpy(), *lists)

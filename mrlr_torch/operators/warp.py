@@ -62,7 +62,9 @@ class Warp(OpaqueOperator):
         require_trailing("the image sequence", x, source)
         frames, places = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype).movedim(-1, 1)
         damping = 1 if self.damping is None else self.damping.to(x.dtype)
-        out = deposit(frames * damping, places, target[1:]) if adjoint else sample(frames, places).mul_(damping)
+        out = (
+            deposit(frames * damping, places, target[1:]) if adjoint else sample(frames, places).mul_(damping)
+        )
         return out.transpose(0, 1).reshape(*x.shape[: -len(source)], *target)
 
     def bound(self, like: Tensor) -> float:

@@ -97,7 +97,9 @@ class Scan(BaseScan):
         g, views = self.geometry, self.measured_views()
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
         in_image = cycles * (g.pixel_size * g.magnification / g.detector_pixel)
-        gains = ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
+        gains = (
+            ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
+        )
         misfit, size = (
             square_norm(gains * torch.fft.rfft(self.weigh(z)[views], 2 * g.bins))
             for z in (predicted - self.sinogram, self.sinogram)

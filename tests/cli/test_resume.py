@@ -15,7 +15,6 @@ from numpy.testing import assert_array_equal
 from mrlr_torch.io import save
 from mrlr_torch.io.write import read_result
 from mrlr_torch.jobs import resumable
-from mrlr_torch.methods.motion import fit
 from tests.cli.scans import ANGLES, COMMAND, QUICK, serial, wait_for, write_scan
 
 resource = pytest.importorskip("resource")
@@ -84,8 +83,7 @@ def test_a_process_killed_three_ways_ends_as_an_unbroken_one(mrlr):
         "mri.npz --weight 0.01 --method mrlr-tv",
     ],
 )
-def test_each_kind_of_run_resumes_exactly(flags, mrlr, interrupted, mri, monkeypatch):
-    monkeypatch.setattr(fit, "LEVELS", {12: 50, 16: 25})
+def test_each_kind_of_run_resumes_exactly(flags, mrlr, interrupted, mri, hasty_motion):
     command = f"reconstruct {flags} --iterations 30 --tolerance 0 --device cpu"
     mrlr(command, "-o whole.h5")
     interrupted(f"{command} -o broken.h5", nth=2)

@@ -3,94 +3,151 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import map_coordinates
 
 import mrlr_torch as mrlr
 from mrlr_torch.methods.motion import estimate_motion, fit
-from mrlr_torch.methods.motion.deformation import NODES
-from mrlr_torch.methods.motion.particles import Camera, centres
+from mrlr_torch.methods.motion.paths import Lattice, centres
+from mrlr_torch.methods.motion.plausibility import _stencils
+from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.operators import Warp
 from mrlr_torch.phantom import Phantom, simulate
 from tests.operators.exact import distance
 
-FAN = {"source_origin": 90.0, "origin_detector": 45.0, "detector_pixel": 1.5, "source_offset": 2.0}
+CPU = torch.device("cpu")
 
 
 @pytest.fixture(autouse=True)
-def coarse(monkeypatch):
-    monkeypatch.setattr(fit, "LEVELS", {20: 200, 30: 150})
+def fewer_steps(monkeypatch):
+    steps = {"still": 20, "coarsest": 100, "finest": 40, "trial": 10, "finer": 25, "polish": 25}
+    monkeypatch.setattr(fit, "STEPS", steps)
 
 
-def blob(rows, columns, y, x):
-    return torch.exp(-((rows[:, None] - y) ** 2 + (columns - x) ** 2) / 0.05)
+def points(shape):
+    """`(ndim, *shape)`, in half-widths."""
+    return torch.stack(torch.meshgrid([centres(n, 2 / max(shape), CPU) for n in shape], indexing="ij"))
 
 
-def test_warp_is_linear_interpolation(device):
-    x, displacement = torch.rand(1, 9, 11), 2 * torch.randn(1, 2, 9, 11)
-    expected = map_coordinates(
-        x[0], np.indices((9, 11)) + displacement[0].numpy(), order=1, mode="grid-constant"
+def blob(at, centre):
+    return torch.exp(-(at.movedim(0, -1) - torch.as_tensor(centre)).square().sum(-1) / 0.06)
+
+
+def at_centre(displacement):
+    return displacement[(..., *(n // 2 for n in displacement.shape[2:]))]
+
+
+@pytest.mark.parametrize("shape", [(30, 40), (18, 24, 21)])
+def test_an_object_is_carried_along_an_affine_map(shape):
+    ndim, lattice = len(shape), Lattice.over(shape, 7, CPU)
+    matrix, shift = torch.eye(ndim) + 0.1 * torch.randn(ndim, ndim), 0.1 * torch.randn(ndim)
+    nodes = torch.stack(torch.meshgrid(lattice.axes, indexing="ij"), -1)
+    moves = (nodes @ matrix.T + shift - nodes).movedim(-1, 0)[None]
+    origins = ((points(shape).movedim(0, -1) - shift) @ matrix.inverse().T).movedim(-1, 0)
+    sharp, blurred = (
+        distance(
+            Renderer(lattice, shape, 2 / max(shape), sharp)(blob(points(shape), 0.1), moves)[0],
+            blob(origins, 0.1),
+        )
+        for sharp in (True, False)
     )
-    assert distance(Warp(displacement.to(device))(x.to(device))[0].cpu(), torch.tensor(expected)) < 1e-5
+    assert sharp < blurred < 0.05
 
 
-@pytest.mark.parametrize("beam", [mrlr.ParallelBeam, lambda **scan: mrlr.FanBeam(**scan, **FAN)])
-def test_particles_project_as_the_deformed_image_does(beam):
-    g = beam(angles_rad=[0.3, 2.0, 4.4], bins=80, image_shape=(64, 64), axis_offset_bins=3)
-    axis, like = centres(64, torch.zeros(())), torch.zeros(())
-    nodes = torch.zeros(1, 2, NODES, NODES)
-    nodes[0, 0], nodes[0, 1] = 0.2, 0.25 * torch.linspace(-1, 1, NODES)  # down by 0.2, and a quarter wider
-    camera = Camera(g, 64, like)
-    cast = camera.cast(
-        blob(axis, axis, -0.1, 0.2),
-        torch.arange(64**2),
-        nodes,
-        torch.ones(3, 1),
-        torch.tensor(g.angles_rad[0]).float(),
+def test_a_stretch_keeps_the_density_and_leaves_no_gaps():
+    lattice = Lattice.over((32, 32), 5, CPU)
+    moves = 2 * torch.stack(torch.meshgrid(lattice.axes, indexing="ij"))[None]
+    frame = Renderer(lattice, (32, 32), 1 / 16, sharp=True)(torch.full((32, 32), 0.7), moves)
+    torch.testing.assert_close(frame, torch.full_like(frame, 0.7), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_penalty_sees_the_hessian_and_the_symmetric_gradient(ndim):
+    at = torch.stack(torch.meshgrid([torch.arange(-1.0, 2)] * ndim, indexing="ij"))
+    gradient, hessians = torch.randn(ndim, ndim), torch.randn(ndim, ndim, ndim)
+    hessians, (bends, strains) = hessians + hessians.mT, _stencils(ndim)
+    linear, quadratic = (
+        torch.tensordot(gradient, at, 1),
+        torch.einsum("cab,a...,b...->c...", hessians, at, at) / 2,
     )
-    expected = mrlr.Projector(g)(blob(axis - 0.2, axis / 1.25, -0.1, 0.2)[None])[0] / 32
-    assert distance(cast @ camera.blur(camera.cells, camera.bins), expected) < 0.03
+    assert (bends * (linear + quadratic)).flatten(1).sum(1).norm() == pytest.approx(hessians.norm(), rel=1e-4)
+    assert (strains * linear).flatten(1).sum(1).norm() == pytest.approx(
+        (gradient + gradient.T).norm() / 2, rel=1e-4
+    )
 
 
 def test_a_translation_is_found_in_a_rectangular_image():
-    g = mrlr.ParallelBeam(angles_rad=np.arange(96)[:, None] * 0.7, bins=56, image_shape=(36, 48))
-    rows, columns, shifts = (
-        (torch.arange(36) - 17.5) / 24,
-        (torch.arange(48) - 23.5) / 24,
-        torch.linspace(-6, 6, 96),
-    )
-    frames = torch.stack([blob(rows, columns, -s / 48, s / 24) for s in shifts])
+    g = mrlr.ParallelBeam(angles_rad=np.arange(96)[:, None] * 0.7, bins=44, image_shape=(27, 36))
+    shifts, heading = torch.linspace(-5, 5, 96), torch.tensor([-0.5, 1])
+    frames = torch.stack([blob(points((27, 36)), s * heading / 18) for s in shifts])
     scan = mrlr.Scan(mrlr.Projector(g)(frames), g).windows(12)
     displacement, drift = estimate_motion(scan)
-    centre = displacement[:, :, displacement.shape[2] // 2, displacement.shape[3] // 2]
-    expected = shifts.view(8, 12).mean(1, keepdim=True) * torch.tensor([-0.5, 1])
-    assert (centre - expected).abs().max() < 0.5
+    assert (at_centre(displacement) - shifts.view(8, 12).mean(1, keepdim=True) * heading).abs().max() < 0.5
     instants = mrlr.Projector(scan.geometry)((frames[5::12] + frames[6::12]) / 2)
     assert distance(scan.sinogram - drift, instants) < 0.3 * distance(scan.sinogram, instants)
 
 
+def test_breathing_is_found_in_a_cone_beam_volume(monkeypatch):
+    monkeypatch.setattr(fit, "MOST_PIXELS", 0)
+    monkeypatch.setitem(fit.STEPS, "coarsest", 60)
+    beam = {"source_origin": 50.0, "origin_detector": 25.0, "detector_pixel": 1.5, "bins": 18, "rows": 14}
+    g = mrlr.ConeBeam(angles_rad=np.arange(60)[:, None] * 0.7, image_shape=(12, 16, 16), **beam)
+    phase, heading = torch.arange(60) / 8.7 % 1, torch.tensor([1, 0, -0.5])
+    frames = torch.stack(
+        [blob(points((12, 16, 16)), heading * torch.cos(2 * torch.pi * p) / 8) for p in phase]
+    )
+    scan = mrlr.Scan(mrlr.Projector(g)(frames), g, phase=phase[:, None]).phases(4)
+    outcome = mrlr.run(scan, mrlr.Method(name="motion", weight=0.01, iterations=10, corrections="none"))
+    expected = torch.tensor([[1.0], [0], [-1], [0]]) * heading
+    assert outcome.motion.shape == (4, 3, 12, 16, 16)
+    assert (at_centre(outcome.motion) - expected).abs().max() < 0.3
+    assert distance(outcome.image, torch.stack([blob(points((12, 16, 16)), e / 8) for e in expected])) < 0.15
+
+
 def test_it_beats_the_same_priors_without_motion_and_needs_no_reference():
-    scan = simulate(Phantom(seed=22), size=48, views=180, step_deg=4, window=12, noise=0.01)
+    scan = simulate(Phantom(seed=22), size=32, views=120, step_deg=29, window=10, noise=0.01)
     blind = replace(scan, reference=None)
     moving, plain = (mrlr.run(blind, mrlr.Method(name=name, iterations=60)) for name in ("motion", "mrlr-tv"))
+    assert (moving.method.name, moving.motion.shape) == ("motion", (12, 2, 32, 32))
     assert distance(moving.image, scan.reference) < 0.8 * distance(plain.image, scan.reference)
-    assert moving.motion.shape == (15, 2, 48, 48)
-    assert Warp(moving.motion)(scan.reference).std(0).mean() < 0.6 * scan.reference.std(0).mean()
+    assert Warp(moving.motion)(scan.reference).std(0).mean() < 0.7 * scan.reference.std(0).mean()
 
 
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_a_still_object_stays_still(mode):
-    scan = simulate(
-        Phantom(translation=0, deformation=0, rotation=0), size=32, views=60, step_deg=37, window=10
+@pytest.mark.parametrize("appears", [False, True])
+def test_without_motion_it_falls_back_and_says_so(appears, caplog):
+    g, at = (
+        mrlr.ParallelBeam(angles_rad=np.arange(64).reshape(8, 8) * 1.94, bins=28, image_shape=(24, 24)),
+        points((24, 24)),
     )
-    with mode():
-        assert estimate_motion(scan).displacement.abs().mean() < 0.2
+    later = (torch.arange(8) >= 4 * appears).view(8, 1, 1)
+    frames = (blob(at, 0.3) > 0.3) + later * (blob(at, -0.3) > 0.3) * 0.8
+    scan = mrlr.Scan(mrlr.Projector(g)(frames) + 0.05 * torch.randn(g.sinogram_shape), g)
+    with torch.inference_mode():
+        outcome, plain = (
+            mrlr.run(scan, mrlr.Method(name=name, iterations=40)) for name in ("motion", "mrlr-tv")
+        )
+    assert outcome.method == plain.method and torch.equal(outcome.image, plain.image)
+    assert outcome.motion.shape == (8, 2, 24, 24) and not outcome.motion.any()
+    assert "no gain" in outcome.notes["motion"] and "no gain" in caplog.text
 
 
-def test_frames_by_phase_are_fitted_at_their_phases():
-    g = mrlr.ParallelBeam(angles_rad=np.arange(120)[:, None] * 0.7, bins=40, image_shape=(32, 32))
-    places, phase = (torch.arange(32) - 15.5) / 16, torch.arange(120) / 17.3 % 1
-    frames = torch.stack([blob(places, places, 0, 0.2 * torch.cos(2 * torch.pi * p)) for p in phase])
-    scan = mrlr.Scan(mrlr.Projector(g)(frames), g, phase=phase[:, None]).phases(4)
-    displacement = estimate_motion(scan).displacement
-    centre = displacement[:, 1, displacement.shape[2] // 2, displacement.shape[3] // 2]
-    assert centre.tolist() == pytest.approx([3.2, 0, -3.2, 0], abs=0.8)
+def test_its_chosen_weights_repeat_it(hasty_motion, monkeypatch):
+    monkeypatch.setattr("mrlr_torch.methods.motion.stages.STILL", 0)
+    monkeypatch.setattr("mrlr_torch.methods.motion.stages.MARGIN", 0)
+    scan = simulate(size=16, views=36, step_deg=29, window=12).to(torch.float64)
+    first = mrlr.run(scan, mrlr.Method(name="motion", iterations=10))
+    assert (first.method.name, first.image.dtype, first.motion.dtype) == (
+        "motion",
+        torch.float64,
+        torch.float64,
+    )
+    assert torch.equal(mrlr.run(scan, first.method).image, first.image)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (1, 8, 8), (3, 20)])
+@pytest.mark.parametrize("value", [0.0, 1.0])
+def test_tiny_and_empty_scans(shape, value, hasty_motion):
+    rows = shape[0] if len(shape) == 3 else None
+    g = mrlr.ParallelBeam(angles_rad=[[0.0], [1.0], [2.0]], bins=24, rows=rows, image_shape=shape)
+    scan = mrlr.Scan(mrlr.Projector(g)(torch.full(g.sequence_shape, value)), g)
+    outcome = mrlr.run(scan, mrlr.Method(name="motion", iterations=30, corrections="none"))
+    assert outcome.motion.isfinite().all()
+    assert float(outcome.image.mean()) == pytest.approx(value, abs=0.15)

@@ -5,7 +5,6 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.motion import fit
 from mrlr_torch.phantom import Phantom, simulate
 from tests.operators.exact import distance
 
@@ -58,8 +57,7 @@ def test_weight_scale_equals_scaling_the_data_and_measuring_in_pixels(scan):
     )
 
 
-def test_a_run_resumes_exactly_from_any_snapshot(scan, monkeypatch):
-    monkeypatch.setattr(fit, "LEVELS", {12: 50, 16: 10})
+def test_a_run_resumes_exactly_from_any_snapshot(scan, hasty_motion):
     snapshots, method = [], mrlr.Method(name="motion", iterations=12)
     whole = mrlr.run(scan, method, journal=Journal(offer=snapshots.append))
     for snapshot in snapshots[1], snapshots[len(snapshots) // 2], snapshots[-1]:

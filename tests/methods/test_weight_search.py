@@ -68,3 +68,29 @@ def test_the_weight_scales_with_the_data(scan):
 def test_too_few_views_still_give_a_weight(scan, caplog):
     assert mrlr.run(scan.regroup(torch.tensor([[0, 5, 9]]))).method.weight > 0
     assert "too little data" in caplog.text
+
+
+def test_held_out_views_count_each_frequency_as_the_image_does():
+    g = mrlr.ParallelBeam(angles_rad=torch.arange(90) * torch.pi / 90, bins=64, image_shape=(48, 48))
+    x = torch.arange(48) - 23.5
+    smooth = torch.exp(-(x**2 + x[:, None] ** 2) / 100)[None]
+    scan = mrlr.Scan(mrlr.Projector(g)(smooth), g)
+    for frequency in 0.5, 1.0, 2.0:
+        image = smooth * (1 + 0.1 * torch.cos(frequency * x))
+        predicted = mrlr.Projector(g)(image)
+        assert scan.image_residual(predicted) == pytest.approx(distance(image, smooth), rel=0.15)
+        assert scan.residual(predicted) < 0.5 * distance(image, smooth)
+
+
+def test_a_plateau_ends_the_walk():
+    calls = []
+    found = minimise(
+        lambda p: calls.append(p) or 1 + 1e-4 * float(p) + float(p > 0), [torch.ones(1)], 9, 2e-3
+    )
+    assert len(calls) == 3 and -0.5 <= found <= 0
+
+
+def test_lps_keeps_its_low_rank_part_in_one_slow_turn():
+    scan = simulate(Phantom(seed=23), size=32, views=120, step_deg=3, window=8)
+    both, low_rank = (mrlr.run(scan, mrlr.Method(name=name, iterations=100)).image for name in ("lps", "glr"))
+    assert distance(both, scan.reference) < 1.05 * distance(low_rank, scan.reference)

@@ -3,15 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.motion.levels import view_times
-from mrlr_torch.methods.motion.model import Model
 from mrlr_torch.methods.model import Setting
-from mrlr_torch.numerics.scratch import out_like
-from mrlr_torch.operators import Operator, Projector, Warp
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.operators import Warp
 from mrlr_torch.scan import Scan
 
 
@@ -20,7 +17,7 @@ class Motion(NamedTuple):
 
     Attributes:
         displacement: The point whose mean position is pixel p lies at p + displacement[t] in frame t, in
-            pixels along each axis. `(T, ndim, *space)`, with a margin for the points that move into the image.
+            pixels along each axis. `(T, ndim, *space)`, with a margin for points that move into the image.
         drift: Shaped like the sinogram: what the motion adds to each view, compared with the time of its
             frame. Less this, the views of a frame all show one instant.
     """

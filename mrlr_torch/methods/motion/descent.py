@@ -30,7 +30,7 @@ PATH_RATE, IMAGE_RATE, MOMENTA = 0.015, 0.08, (0.9, 0.99)
 """The first is for a grid of one pixel and shrinks with its root; the second is of the typical density."""
 
 WARM_UP, FADE = 8, 1.5
-"""The rates rise over this many steps. At full resolution they fall to 0 over the last 1 / FADE of the steps."""
+"""The rates rise over this many steps. At full size they fall to 0 over the last 1 / FADE of the steps."""
 
 MISFIT, PLENTY = 100.0, {2: 300, 3: 75}
 """The weight on the mean squared residual. With fewer views than `PLENTY` it falls with their root, or the
@@ -56,11 +56,20 @@ class Descent:
         self.pixel, self.full_size = 2 / side, side >= max(g.image_shape)
         self.unit = 4 * float(scan.data.abs().mean().clamp_min(1e-30))
         scan = replace(scan, sinogram=scan.data / self.unit).to(torch.float32)
-        self.batches, modes = level(scan, side, start.speed() if start else 0, backend), Modes(scan.periodic, device)
-        self.bases, coarse = [modes(batch.times) for batch in self.batches], self.batches[0].projector.geometry
+        self.batches, modes = (
+            level(scan, side, start.speed() if start else 0, backend),
+            Modes(scan.periodic, device),
+        )
+        self.bases, coarse = (
+            [modes(batch.times) for batch in self.batches],
+            self.batches[0].projector.geometry,
+        )
         self.rays = sum(int(batch.weights.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
         self.weight = MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
-        self.density, self.smoothing = _typical_density(scan, self.half_width), start.smoothing if start else 1.0
+        self.density, self.smoothing = (
+            _typical_density(scan, self.half_width),
+            start.smoothing if start else 1.0,
+        )
 
         fewest, most = NODES[self.ndim]
         counts = [n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most)]
@@ -68,20 +77,34 @@ class Descent:
         self.render = Renderer(lattice, coarse.image_shape, self.pixel, sharp=self.full_size)
         self.plausibility = Plausibility(lattice, modes.roughness, LATER_WEIGHTS if start else FIRST_WEIGHTS)
         self.to_lattice = {n: [splines((axis + 1) / 2, n) for axis in lattice.axes] for n in counts[:-1]}
-        self.to_lattice[counts[-1]] = Lattice((counts[-1],) * self.ndim, device).to_pixels(lattice.counts, lattice.spacing)
+        self.to_lattice[counts[-1]] = Lattice((counts[-1],) * self.ndim, device).to_pixels(
+            lattice.counts, lattice.spacing
+        )
         self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
-        self.grids = {n: zeros(len(self.softness), self.ndim, *[n] * self.ndim, requires_grad=True) for n in counts}
+        self.grids = {
+            n: zeros(len(self.softness), self.ndim, *[n] * self.ndim, requires_grad=True) for n in counts
+        }
 
         self.image, self.base, self.misfit = zeros(coarse.image_shape), zeros(()), zeros(())
         if start is not None:
             mode = "bilinear" if self.ndim == 2 else "trilinear"
-            self.image += interpolate(start.image[None, None], coarse.image_shape, mode=mode)[0, 0] * (self.half_width / self.unit)
+            self.image += interpolate(start.image[None, None], coarse.image_shape, mode=mode)[0, 0] * (
+                self.half_width / self.unit
+            )
             self.base = along_each_axis(start.lattice.to_pixels(lattice.counts, lattice.spacing), start.nodes)
         groups = [{"params": [self.image.requires_grad_()]}, {"params": list(self.grids.values())}]
-        self.optimiser, self.generator = torch.optim.Adam(groups, betas=MOMENTA, fused=True), torch.Generator().manual_seed(0)
+        self.optimiser, self.generator = (
+            torch.optim.Adam(groups, betas=MOMENTA, fused=True),
+            torch.Generator().manual_seed(0),
+        )
 
     def model(self) -> Model:
-        return Model(self.scan, self.image.detach() * (self.unit / self.half_width), self._nodes().detach(), self.smoothing)
+        return Model(
+            self.scan,
+            self.image.detach() * (self.unit / self.half_width),
+            self._nodes().detach(),
+            self.smoothing,
+        )
 
     def steps(self, count: int, image_rate: float = 1.0, path_rate: float = 1.0) -> Iterator[None]:
         """Take steps, with factors on the rates, and yield after each."""
@@ -90,7 +113,7 @@ class Descent:
                 order = torch.randperm(len(self.batches), generator=self.generator).tolist()
             if number % WEIGH_EVERY == 0:
                 self.plausibility.weigh(at_nodes(self.image.detach(), self.render.to_pixels))
-            fade = min(1, FADE * (1 - number / count), (number + 1) / WARM_UP) if self.full_size else min(1, (number + 1) / WARM_UP)
+            fade = min(1, (number + 1) / WARM_UP, FADE * (1 - number / count) if self.full_size else 1)
             of_image, of_paths = self.optimiser.param_groups
             of_image["lr"] = fade * image_rate * IMAGE_RATE * self.density
             of_paths["lr"] = fade * path_rate * PATH_RATE * math.sqrt(self.pixel / 2)
@@ -104,11 +127,16 @@ class Descent:
             yield
 
     def _nodes(self) -> Tensor:
-        parts = (GRIDS[n] * along_each_axis(matrices, self.grids[n]) for n, matrices in self.to_lattice.items())
+        parts = (
+            GRIDS[n] * along_each_axis(matrices, self.grids[n]) for n, matrices in self.to_lattice.items()
+        )
         return self.base + self.softness * sum(parts)
 
     def _loss(self, nodes: Tensor, number: int) -> Tensor:
-        batch, frames = self.batches[number], self.render(self.image, torch.tensordot(self.bases[number], nodes, 1))
+        batch, frames = (
+            self.batches[number],
+            self.render(self.image, torch.tensordot(self.bases[number], nodes, 1)),
+        )
         residual = (batch.projector(frames) / self.half_width - batch.data) * batch.weights.sqrt()
         misfit = (residual if self.full_size else blur(residual, self.ndim - 1)).square().mean()
         self.misfit = MEMORY * self.misfit + (1 - MEMORY) * misfit.detach()

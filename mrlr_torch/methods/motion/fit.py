@@ -13,14 +13,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mrlr_torch.methods.motion import plausibility
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.levels import sides
 from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.motion.verdict import Verdict, judge
 from mrlr_torch.methods.weight_search import RULE, STEP, minimise
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
-from mrlr_torch.methods.motion.verdict import Verdict, judge
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +38,9 @@ LATE_RATE = 0.5
 FINENESS, MOST_PIXELS = 2, 1_000_000
 """Sharp edges alias on the scan's grid, and cannot be moved by parts of a pixel. So an object on a grid this
 much finer is tried too, unless that has more pixels than can be fitted in a few minutes."""
+
+NOISY = 0.5
+"""Noise that makes this much of `Scan.image_residual` hides whatever a finer grid could show."""
 
 Take = Callable[[Iterator[None]], None]
 
@@ -77,7 +79,7 @@ def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
 
     smoothing = CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, RULE.indifference))
     verdict, best = tried[0]
-    if not verdict.is_at_noise and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
+    if verdict.noise < NOISY and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
         attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], 1, LATE_RATE)
     return replace(tried[0][1], smoothing=smoothing)
 

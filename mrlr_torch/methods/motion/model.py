@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.paths import Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
-from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
@@ -79,23 +79,37 @@ class Model:
     def frames(self) -> Tensor:
         """The scan's frames."""
         fine = self._fine_frames(view_times(self.scan)[1])
-        return torch.cat([pool("avg", frame[None], self.fineness)[0] for frame in fine]).relu_().to(self.scan.data)
+        return (
+            torch.cat([pool("avg", frame[None], self.fineness)[0] for frame in fine])
+            .relu_()
+            .to(self.scan.data)
+        )
 
     def views(self, backend: str, chosen: Tensor) -> Tensor:
-        """The scan's sinogram, with the `chosen` of its `(T, views)` each at its own time, and 0 elsewhere."""
+        """The scan's sinogram, with the `chosen` of its `(T, views)` at their own times, and 0 elsewhere."""
         g, times, sinogram = self.scan.geometry, view_times(self.scan)[0], torch.zeros_like(self.scan.data)
         fine = replace(g, image_shape=tuple(self.image.shape), pixel_size=g.pixel_size / self.fineness)
         instants = times[chosen].unique()
         for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
             now = chosen & (times == instant)
             angles, copies = np.unique(g.angles_rad[now.numpy()], return_inverse=True)
-            sinogram[now] = Projector(replace(fine, angles_rad=angles), backend)(frame)[0, copies].to(sinogram)
+            sinogram[now] = Projector(replace(fine, angles_rad=angles), backend)(frame)[0, copies].to(
+                sinogram
+            )
         return sinogram
 
     def displacement(self, margin: bool) -> Tensor:
-        """`(T, ndim, *space)` in pixels, perhaps with a margin for the points that move into the image."""
-        shape, moves, extra = self.scan.geometry.image_shape, self.moves(view_times(self.scan)[1]) / self.pixel, 0
+        """`(T, ndim, *space)` in pixels, perhaps with a margin for points that move into the image."""
+        shape, moves, extra = (
+            self.scan.geometry.image_shape,
+            self.moves(view_times(self.scan)[1]) / self.pixel,
+            0,
+        )
         if margin:
-            outermost = (moves[:, axis].movedim(1 + axis, 0)[[0, -1]].abs().max() for axis in range(len(shape)))
+            outermost = (
+                moves[:, axis].movedim(1 + axis, 0)[[0, -1]].abs().max() for axis in range(len(shape))
+            )
             extra = min(int(WIDEST_MARGIN * max(shape)), int(max(outermost)) + 1)
-        return along_each_axis(self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel), moves).to(self.scan.data)
+        return along_each_axis(self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel), moves).to(
+            self.scan.data
+        )

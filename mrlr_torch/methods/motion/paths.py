@@ -44,14 +44,17 @@ class Modes:
 
     def __init__(self, periodic: bool, device: torch.device) -> None:
         self.periodic, samples = periodic, 10 * KNOTS[periodic]
-        curves = splines((torch.arange(samples, dtype=torch.float64) + 0.5) / samples, KNOTS[periodic], periodic)
+        curves = splines(
+            (torch.arange(samples, dtype=torch.float64) + 0.5) / samples, KNOTS[periodic], periodic
+        )
         centred = curves - curves.mean(0)
         _, sizes, directions = torch.linalg.svd(centred / samples**0.5, full_matrices=False)
         orthonormal = (directions.T / sizes)[:, :-1]
         curvature = (centred @ orthonormal).diff(n=2, dim=0) * samples**2
         roughness, turn = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
         self.mean, self.mix, self.roughness = (
-            part.to(device, torch.float32) for part in (curves.mean(0), orthonormal @ turn, roughness - roughness[0])
+            part.to(device, torch.float32)
+            for part in (curves.mean(0), orthonormal @ turn, roughness - roughness[0])
         )
 
     def __call__(self, times: Tensor) -> Tensor:
@@ -61,7 +64,10 @@ class Modes:
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Nodes at even steps about the image's centre, from -1 to 1 along its longest side. A field is linear between them."""
+    """Nodes at even steps about the image's centre, from -1 to 1 along its longest side.
+
+    A field is linear between them.
+    """
 
     counts: tuple[int, ...]
     device: torch.device
@@ -83,7 +89,11 @@ class Lattice:
     def to_pixels(self, shape: Sequence[int], pixel: float) -> list[Tensor]:
         """For each axis, the matrix from the nodes to the centres of pixels. Beyond the nodes values stay."""
         return [
-            (1 - (centres(n, pixel, self.device).clamp(axis[0], axis[-1])[:, None] - axis).abs() / self.spacing).relu()
+            (
+                1
+                - (centres(n, pixel, self.device).clamp(axis[0], axis[-1])[:, None] - axis).abs()
+                / self.spacing
+            ).relu()
             for n, axis in zip(shape, self.axes, strict=True)
         ]
 

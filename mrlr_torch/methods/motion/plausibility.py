@@ -72,17 +72,25 @@ class Plausibility:
         self.factors, self.shares = torch.stack(factors) / len(inner), (mass / mass.sum()).sqrt()
 
     def __call__(self, nodes: Tensor) -> Tensor:
-        squares = (conv2d if self.ndim == 2 else conv3d)(nodes, self.stencils).flatten(0, 1).flatten(1).square()
+        squares = (
+            (conv2d if self.ndim == 2 else conv3d)(nodes, self.stencils).flatten(0, 1).flatten(1).square()
+        )
         in_space = (self.factors * torch.addmm(self.floors, self.groups, squares).sqrt()).sum()
         patterns = (nodes * self.shares).flatten(1)
         gram, (acceleration, rank, knee) = patterns @ patterns.T, self.weights
         sizes = (torch.linalg.eigvalsh(gram.double()).relu() + SMALL_PATTERN**2).sqrt().float()
-        return in_space + acceleration * gram.diagonal() @ self.roughness + rank * knee * (sizes / knee).log1p().sum()
+        return (
+            in_space
+            + acceleration * gram.diagonal() @ self.roughness
+            + rank * knee * (sizes / knee).log1p().sum()
+        )
 
 
 def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
     """Convolutions whose squares add up to those of a field's second derivatives, and of its strain."""
-    one_sided, central = (torch.tensor([[0.0, 1, 0], first, [1, -2, 1]]) for first in ([0, -1, 1], [-0.5, 0, 0.5]))
+    one_sided, central = (
+        torch.tensor([[0.0, 1, 0], first, [1, -2, 1]]) for first in ([0, -1, 1], [-0.5, 0, 0.5])
+    )
 
     def derivative(component: int, *axes: int) -> Tensor:
         stencil, orders = torch.eye(ndim)[component], central if len(axes) == 2 else one_sided

@@ -38,11 +38,15 @@ class Renderer:
         values = image.expand(len(moves), *self.shape)
         for axis, size in enumerate(self.shape if self.sharp else ()):
             part = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
-            bend = image.diff(n=2, dim=axis, prepend=image.narrow(axis, 0, 1), append=image.narrow(axis, -1, 1))
+            bend = image.diff(
+                n=2, dim=axis, prepend=image.narrow(axis, 0, 1), append=image.narrow(axis, -1, 1)
+            )
             values = torch.addcmul(values, part.mul_(part - 1), bend, value=0.5)  # half the blur's variance
         near = pool("max", image.detach()[None, None], 3, 1, 1)[0, 0]
         weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
-        return _mean(deposit(torch.stack([weights * values, weights.expand_as(values)], 1), places, self.shape))[:, 0]
+        return _mean(
+            deposit(torch.stack([weights * values, weights.expand_as(values)], 1), places, self.shape)
+        )[:, 0]
 
 
 def _mean(sums: Tensor) -> Tensor:
@@ -51,7 +55,9 @@ def _mean(sums: Tensor) -> Tensor:
     if max(space := sums.shape[2:]) > 1:
         around = _mean(pool("avg", sums.detach(), [min(BLOCK, n) for n in space], ceil_mode=True))
         for axis in reversed(range(2, sums.ndim)):
-            blocks = around.unsqueeze(axis + 1).expand(*around.shape[: axis + 1], BLOCK, *around.shape[axis + 1 :])
+            blocks = around.unsqueeze(axis + 1).expand(
+                *around.shape[: axis + 1], BLOCK, *around.shape[axis + 1 :]
+            )
             around = blocks.flatten(axis, axis + 1).narrow(axis, 0, sums.shape[axis])
         total = total.add(around, alpha=GAP)
     return total / (weight + GAP)

@@ -15,13 +15,11 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.motion.compensation import Motion, about, along, motion_of
 from mrlr_torch.methods.motion.fit import fit_model, polish
-from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.weight_search import Choice, with_weights
-from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.scan import Scan
 from mrlr_torch.methods.motion.verdict import judge
+from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.weight_search import with_weights
+from mrlr_torch.scan import Scan
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +81,10 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
     rival = partial(with_weights, plain, replace(method, name=fallback or method.name), journal, progress)
     if fallback and model.reach() < STILL:
         return rival().method
-    verdict, pooling = judge(model, parts[1], method.backend), min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
+    verdict, pooling = (
+        judge(model, parts[1], method.backend),
+        min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames)),
+    )
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
     contested = fallback and verdict.unexplained > UNEXPLAINED
     budget = TRIALS if contested or not verdict.is_at_noise else 0
@@ -97,7 +98,10 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
 
 def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
     model = cache(fit)
-    image, nodes = journal.once(f"{stage} image", lambda: model().image), journal.once(f"{stage} nodes", lambda: model().nodes)
+    image, nodes = (
+        journal.once(f"{stage} image", lambda: model().image),
+        journal.once(f"{stage} nodes", lambda: model().nodes),
+    )
     smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
     return Model(scan, image, nodes, float(smoothing))
 
@@ -105,6 +109,9 @@ def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) ->
 def _as_released(scan: Scan, method: Method, journal: Journal, progress: bool) -> Followed:
     """Go on from a checkpoint of 0.1.0, which holds the motion and no object."""
     motion = Motion(journal["displacement"], journal["drift"])
-    setting, margin = along(motion, scan), (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
+    setting, margin = (
+        along(motion, scan),
+        (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2,
+    )
     method = with_weights(setting, method, journal, progress).method
     return Followed(setting, method, lambda: pad(motion.displacement, [-margin] * 4).to(scan.sinogram))

@@ -36,6 +36,8 @@ def judge(model: Model, held: Scan, backend: str) -> Verdict:
     deviation = replace(held, sinogram=held.data - predicted).noise()
     noisy = held.data + deviation * seeded_noise(held.data)
     still = held.operator(backend)(frames.mean(0).expand_as(frames))
-    left, change = (float(held.residual(views) ** 2 - held.residual(noisy) ** 2) for views in (predicted, still))
+    left, change = (
+        float(held.residual(views) ** 2 - held.residual(noisy) ** 2) for views in (predicted, still)
+    )
     error, noise = (float(held.image_residual(views)) for views in (predicted, noisy))
     return Verdict(error, deviation, noise, left / change if change > 0 else math.inf)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.runtime import inline, kernel, spread
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, spread
 
 SAMPLE, DEPOSIT, SLOPES = range(3)
 

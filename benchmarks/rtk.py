@@ -1,0 +1,64 @@
+"""RTK's 4D ROOSTER on one of our scans. It needs `pip install itk-rtk`, which is no dependency of ours."""
+
+from typing import Any
+
+import itk
+import numpy as np
+import torch
+from itk import RTK
+
+import mrlr_torch as mrlr
+from mrlr_torch.scan.phase import shares
+
+SPACE_GAMMA, TIME_GAMMA, LOOPS = 7e-4, 4e-4, 5
+"""Tuned for the lung scan, against its truth."""
+
+GRADIENT_STEPS, TV_STEPS = 4, 10
+"""In each loop. They are RTK's own defaults."""
+
+
+def centred(array: np.ndarray, *spacings: float) -> Any:
+    """An ITK image whose first axes, fastest first, have these spacings and their middle at 0."""
+    image, extra = itk.image_from_array(np.ascontiguousarray(array, "f4")), array.ndim - len(spacings)
+    image.SetSpacing([*spacings, *[1.0] * extra])
+    image.SetOrigin(
+        [(1 - n) / 2 * step for n, step in zip(array.shape[::-1], spacings, strict=False)] + [0] * extra
+    )
+    return image
+
+
+def rooster(scan: mrlr.Scan, phases: int) -> torch.Tensor:
+    """From an FDK image of all the views. RTK turns about its y, and its z runs down our rows."""
+    g, phase, orbit = scan.geometry, scan.phase[0].double(), RTK.ThreeDCircularProjectionGeometry.New()
+    order = phase.argsort().numpy()
+    for angle in np.rad2deg(g.angles_rad[0, order]):
+        orbit.AddProjection(g.source_origin, g.source_origin + g.origin_detector, angle)
+    views, voxel = centred(scan.sinogram[0, order].numpy(), *[g.detector_pixel] * 2), [g.pixel_size] * 3
+    empty = np.zeros(g.image_shape).transpose(1, 0, 2)
+
+    fdk = RTK.FDKConeBeamReconstructionFilter[type(views)].New(Geometry=orbit)
+    fdk.SetInput(0, centred(empty, *voxel))
+    fdk.SetInput(1, views)
+    fdk.Update()
+    start = centred(np.stack([itk.array_from_image(fdk.GetOutput())] * phases), *voxel)
+
+    weights = itk.Array2D[itk.F](phases, g.views)
+    for (frame, view), share in np.ndenumerate(shares(phase[order], phases).numpy()):
+        weights.SetElement(frame, view, float(share))
+    solver = RTK.FourDROOSTERConeBeamReconstructionFilter[type(start), type(views)].New(
+        InputVolumeSeries=start,
+        InputProjectionStack=views,
+        Geometry=orbit,
+        MainLoop_iterations=LOOPS,
+        CG_iterations=GRADIENT_STEPS,
+        TV_iterations=TV_STEPS,
+        GammaTVSpace=SPACE_GAMMA,
+        GammaTVTime=TIME_GAMMA,
+        PerformPositivity=True,
+        PerformTVSpatialDenoising=True,
+        PerformTVTemporalDenoising=True,
+    )
+    solver.SetWeights(weights)
+    solver.SetSignal(phase[order].tolist())
+    solver.Update()
+    return torch.from_numpy(itk.array_from_image(solver.GetOutput())).transpose(1, 2)
