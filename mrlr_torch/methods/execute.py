@@ -40,7 +40,7 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
         method = with_weights(setting, method, journal, progress).method
     if searched.weight == "auto":
         log.info("chose %s", _flags(searched, method))
-    problem = pose(setting.scan, method).with_prior(setting.prior(method))
+    problem = setting.with_prior(pose(setting.scan, method), method)
     options = {"solver": method.solver, "stop": method.stop, "tolerance": method.tolerance}
     label = progress and method.name
     result = journal.solve("final", problem, method.iterations, setting.start, progress=label, **options)

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import build_prior
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.numerics.scratch import out_like
 from mrlr_torch.operators import Operator
-from mrlr_torch.priors import Prior
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.solvers import Problem
 
@@ -31,26 +28,8 @@ class Setting:
     centre: Tensor | None = None
     noise: float | None = None
 
-    def prior(self, method: Method) -> Prior:
-        prior = build_prior(method, self.align)
-        return prior if self.centre is None else prior @ _Departure(self.centre)
-
-
-class _Departure(Operator):
-    """x - centre. It is affine, which a solver bears: it needs the values, and the linear part's adjoint."""
-
-    def __init__(self, centre: Tensor) -> None:
-        super().__init__()
-        self.centre = centre
-
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.sub(x, self.centre, out=out_like(x, self.centre))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return y
-
-    def bound(self, like: Tensor) -> float:
-        return 1.0
+    def with_prior(self, problem: Problem, method: Method) -> Problem:
+        return problem.with_prior(build_prior(method, self.align), self.centre)
 
 
 def pose(scan: BaseScan, method: Method) -> Problem:

@@ -72,7 +72,7 @@ def footprint(scan: BaseScan, method: Method) -> Footprint:
     unknowns = max((len(term.mix) for term in terms), default=1)
     state = 2 * unknowns + sum(duals)  # the iterate, the estimate and the duals
     states = 3 if method.weight == "auto" else 2  # the old and the new one, and where a trial began
-    displacement = 2 * ndim * CATALOGUE[method.name].follows_motion  # as a field and as a sampling grid
+    displacement = (2 * ndim + 1) * CATALOGUE[method.name].follows_motion  # field, grid and model's frames
     copies = states * state + TEMPORARIES * max([unknowns, *duals]) + displacement + OUTPUTS
     if terms and "truncation" in allowed(method.corrections):
         copies *= growth(scan)

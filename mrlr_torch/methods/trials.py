@@ -54,7 +54,7 @@ class Trials:
 
         def attempt() -> Tensor:
             assert self.held is not None
-            posed = self.problem.with_prior(self.setting.prior(replace(self.method, **weights)))
+            posed = self.setting.with_prior(self.problem, replace(self.method, **weights))
             limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
             self.last = self.journal.solve(stage, posed, limit, self.last, tolerance=TOLERANCE, progress=bar)
             error = judge(self.held, self.held.operator(self.method.backend)(self.last.image))

@@ -57,7 +57,7 @@ def _measure(problem: Problem, old: State, new: State) -> Tensor:
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
     """
     keep, tiny = len(problem.batch), torch.finfo(new.steps.dtype).tiny
-    move, size = square_norm(_minus(new.x, old.x), keep), square_norm(new.x, keep)
+    move, size = square_norm(_minus(new.x, old.x), keep), problem.square_size(new.x, keep)
     dual_moves = dual_sizes(problem, tuple(map(_minus, new.duals, old.duals)), keep)
     ratios = (new.steps[0] / new.steps[1:]).view(-1, *[1] * keep)
     whole_move = move + (ratios * dual_moves).sum(0)

@@ -18,6 +18,9 @@ from mrlr_torch.operators.copies import Mix
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
 
+LEAST_DEPARTURE = 0.1
+"""Of the image's size. Scaled to less, the steps would be too short for the image ever to leave its centre."""
+
 
 class State(NamedTuple):
     """All that a solver needs to go on.
@@ -60,6 +63,23 @@ class Misfit(Norm):
         return dual + self.filter(weight * (z - self.data) - dual, step / (weight + step))
 
 
+class _Departure(Operator):
+    """x - centre. It is affine, which a solver bears: it needs the values, and the linear part's adjoint."""
+
+    def __init__(self, centre: Tensor) -> None:
+        super().__init__()
+        self.centre = centre
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.sub(x, self.centre, out=out_like(x, self.centre))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def bound(self, like: Tensor) -> float:
+        return 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """½ |A x - m|² / |A|² + prior(x), each square perhaps with a weight. Make one with `Problem.pose`.
@@ -72,6 +92,7 @@ class Problem:
         bounds: Upper bounds of the norms of their operators.
         like: One image sequence, without batch axes and without storage of its own.
         batch: The shape of the batch axes.
+        centre: The image from which the prior measures, if that is not 0.
     """
 
     fit: Term
@@ -83,6 +104,7 @@ class Problem:
     nonnegative: bool
     penalties: tuple[Term, ...] = ()
     bounds: tuple[float, ...] = ()
+    centre: Tensor | None = None
 
     @staticmethod
     @recycling()
@@ -129,17 +151,19 @@ class Problem:
         nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
         return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
 
-    def with_prior(self, prior: Prior | None) -> "Problem":
-        """The same data term with another prior. No norm of A is computed again."""
+    def with_prior(self, prior: Prior | None, centre: Tensor | None = None) -> "Problem":
+        """The same data term with another prior, perhaps of x - centre. No norm of A is computed again."""
         if prior is not None and not isinstance(prior, Prior):
             raise InputError(f"the prior must be a Prior, such as MRLR(), not {type(prior).__name__}")
         terms = [] if prior is None else prior.over(self.ndim, self.like.device).terms()
+        if centre is not None:
+            terms = [term._replace(operator=term.operator @ _Departure(centre)) for term in terms]
         with torch.no_grad():
             bounds = tuple(
                 max(term.operator.bound(self.like) * math.hypot(*term.mix), 1e-6) for term in terms
             )
         penalties = tuple(term._replace(weight=real_like(term.weight, self.like)) for term in terms)
-        return replace(self, penalties=penalties, bounds=bounds)
+        return replace(self, penalties=penalties, bounds=bounds, centre=centre)
 
     @property
     def ndim(self) -> int:
@@ -181,6 +205,12 @@ class Problem:
             return x
         image, *others = self.parts(x)
         return self.join(torch.clamp_min(image, 0, out=out_like(image)), *others)
+
+    def square_size(self, x: Tensor, keep: int = 0) -> Tensor:
+        """What steps and the stopping rule are scaled to: |x|², or that of its departure from the centre."""
+        if self.centre is None:
+            return square_norm(x, keep)
+        return square_norm(_Departure(self.centre)(x), keep) + LEAST_DEPARTURE**2 * square_norm(x, keep)
 
     def objective(self, x: Tensor) -> Tensor:
         """The value of the functional, summed over the batch."""

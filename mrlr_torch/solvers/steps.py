@@ -99,7 +99,7 @@ class PDHG:
 
     def _tune(self, problem: Problem, state: State) -> Tensor:
         tiny = torch.finfo(state.steps.dtype).tiny
-        size = (square_norm(state.estimate) + tiny).sqrt()
+        size = (problem.square_size(state.estimate) + tiny).sqrt()
         pulls = self._bounds(problem) * (dual_sizes(problem, state.duals) + tiny).sqrt()
         tau = (size / pulls.sum()).clamp(1e-2, 1e3)
         return self._share(problem, tau, pulls / pulls.sum() + 0.02)

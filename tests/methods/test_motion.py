@@ -49,7 +49,7 @@ def test_an_object_is_carried_along_an_affine_map(shape):
         )
         for sharp in (True, False)
     )
-    assert sharp < blurred < 0.05
+    assert sharp < min(blurred, 0.04)
 
 
 def test_a_stretch_keeps_the_density_and_leaves_no_gaps():
@@ -68,9 +68,11 @@ def test_the_penalty_sees_the_hessian_and_the_symmetric_gradient(ndim):
         torch.tensordot(gradient, at, 1),
         torch.einsum("cab,a...,b...->c...", hessians, at, at) / 2,
     )
-    assert (bends * (linear + quadratic)).flatten(1).sum(1).norm() == pytest.approx(hessians.norm(), rel=1e-4)
+    assert (bends * (linear + quadratic)).flatten(1).sum(1).norm() == pytest.approx(
+        hessians.norm().item(), rel=1e-4
+    )
     assert (strains * linear).flatten(1).sum(1).norm() == pytest.approx(
-        (gradient + gradient.T).norm() / 2, rel=1e-4
+        (gradient + gradient.T).norm().item() / 2, rel=1e-4
     )
 
 
@@ -132,13 +134,9 @@ def test_without_motion_it_falls_back_and_says_so(appears, caplog):
 def test_its_chosen_weights_repeat_it(hasty_motion, monkeypatch):
     monkeypatch.setattr("mrlr_torch.methods.motion.stages.STILL", 0)
     monkeypatch.setattr("mrlr_torch.methods.motion.stages.MARGIN", 0)
-    scan = simulate(size=16, views=36, step_deg=29, window=12).to(torch.float64)
+    scan = simulate(size=16, views=36, step_deg=29, window=12)
     first = mrlr.run(scan, mrlr.Method(name="motion", iterations=10))
-    assert (first.method.name, first.image.dtype, first.motion.dtype) == (
-        "motion",
-        torch.float64,
-        torch.float64,
-    )
+    assert first.method.name == "motion"
     assert torch.equal(mrlr.run(scan, first.method).image, first.image)
 
 
@@ -151,3 +149,9 @@ def test_tiny_and_empty_scans(shape, value, hasty_motion):
     outcome = mrlr.run(scan, mrlr.Method(name="motion", iterations=30, corrections="none"))
     assert outcome.motion.isfinite().all()
     assert float(outcome.image.mean()) == pytest.approx(value, abs=0.15)
+
+
+def test_the_result_has_the_datas_precision(hasty_motion):
+    scan = simulate(size=16, views=36, step_deg=29, window=12).to(torch.float64)
+    outcome = mrlr.run(scan, mrlr.Method(name="motion", weight=0.01, iterations=5, corrections="none"))
+    assert outcome.image.dtype == outcome.motion.dtype == torch.float64

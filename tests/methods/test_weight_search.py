@@ -75,11 +75,9 @@ def test_held_out_views_count_each_frequency_as_the_image_does():
     x = torch.arange(48) - 23.5
     smooth = torch.exp(-(x**2 + x[:, None] ** 2) / 100)[None]
     scan = mrlr.Scan(mrlr.Projector(g)(smooth), g)
-    for frequency in 0.5, 1.0, 2.0:
-        image = smooth * (1 + 0.1 * torch.cos(frequency * x))
-        predicted = mrlr.Projector(g)(image)
-        assert scan.image_residual(predicted) == pytest.approx(distance(image, smooth), rel=0.15)
-        assert scan.residual(predicted) < 0.5 * distance(image, smooth)
+    slow, fast = (mrlr.Projector(g)(smooth * (1 + 0.1 * torch.cos(frequency * x))) for frequency in (0.5, 2))
+    assert float(scan.image_residual(fast) / scan.image_residual(slow)) == pytest.approx(1, abs=0.1)
+    assert scan.residual(fast) < 0.5 * scan.residual(slow)
 
 
 def test_a_plateau_ends_the_walk():

@@ -118,3 +118,13 @@ def test_divergence_is_reported(solver):
 def test_bad_arguments(A, scan, change, message):
     with pytest.raises(mrlr.InputError, match=message):
         mrlr.reconstruct(A, **{"data": scan.sinogram, **change(scan.sinogram)})
+
+
+def test_a_prior_about_a_centre_shrinks_towards_it():
+    centre, departure = 10 * torch.rand(3, 8, 8), torch.randn(3, 8, 8)
+    prior = mrlr.priors.Penalty(mrlr.priors.L1Norm(), None, 0.5)
+    problem = mrlr.solvers.Problem.pose(mrlr.operators.Identity(), centre + departure).with_prior(
+        prior, centre
+    )
+    image = mrlr.solvers.solve(problem, start=centre).image
+    assert distance(image - centre, torch.nn.functional.softshrink(departure, 0.5)) < 0.02

@@ -36,6 +36,10 @@ MISFIT, PLENTY = 100.0, {2: 300, 3: 75}
 """The weight on the mean squared residual. With fewer views than `PLENTY` it falls with their root, or the
 paths would bend to fit each one."""
 
+FIRST_SHARE = 0.2
+"""On the coarsest level that weight grows from this share of it. The paths are then stiff at first, and a body
+that moves far is not torn in two."""
+
 EDGES, MOST_EDGES, SMALL_EDGE = 0.15, 1e-3, 0.003
 """Against the misfit, total variation has this weight times the residual's size over the root of the number
 of rays in a slice, up to a limit. It is quadratic below the last."""
@@ -80,6 +84,7 @@ class Descent:
         self.to_lattice[counts[-1]] = Lattice((counts[-1],) * self.ndim, device).to_pixels(
             lattice.counts, lattice.spacing
         )
+        self.first_share = 1.0 if start else FIRST_SHARE
         self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
         self.grids = {
             n: zeros(len(self.softness), self.ndim, *[n] * self.ndim, requires_grad=True) for n in counts
@@ -119,7 +124,7 @@ class Descent:
             of_paths["lr"] = fade * path_rate * PATH_RATE * math.sqrt(self.pixel / 2)
             with torch.set_grad_enabled(path_rate > 0):
                 nodes = self._nodes()
-            loss = self._loss(nodes, order[number % len(order)])
+            loss = self._loss(nodes, order[number % len(order)]) * self.first_share ** (1 - number / count)
             (loss + self.plausibility(nodes) if path_rate else loss).backward()
             self.optimiser.step()
             self.optimiser.zero_grad()

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 TRIALS = 4
 """The model has done most of the work, so its frames need fewer."""
 
-FIRST = 4.0
+FIRST = 2.5
 """A factor on the weights of the first trial, which keeps the frames close to the model's."""
 
 USUAL_FRAMES = 16
@@ -35,11 +35,8 @@ USUAL_FRAMES = 16
 STILL = 0.3
 """In pixels. Matter that strays no further from its place has no motion worth following."""
 
-UNEXPLAINED = 0.1
-"""If the motion leaves less of the change in the views, no method without motion can match it."""
-
 MARGIN = 1.01
-"""Otherwise the fallback must miss the held-out views by this many times more. Less may be chance."""
+"""The fallback must miss the held-out views by this many times more. Less may be chance."""
 
 
 class Followed(NamedTuple):
@@ -86,12 +83,11 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
         min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames)),
     )
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
-    contested = fallback and verdict.unexplained > UNEXPLAINED
-    budget = TRIALS if contested or not verdict.is_at_noise else 0
+    budget = 0 if verdict.is_beyond_doubt else TRIALS
     setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
     chosen = with_weights(setting, method, journal, progress, first, budget)
     del setting
-    if contested and (other := rival()).error < MARGIN * chosen.error:
+    if budget and fallback and (other := rival()).error < MARGIN * chosen.error:
         return other.method
     return chosen.method
 

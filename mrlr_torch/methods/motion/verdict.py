@@ -11,6 +11,9 @@ from mrlr_torch.scan import Scan
 NEAR_NOISE = 1.05
 """An error within this factor of the noise's leaves nothing that held-out views could rank."""
 
+UNEXPLAINED = 0.1
+"""Motion that leaves less of the change in the views accounts for that change."""
+
 
 class Verdict(NamedTuple):
     """The errors are by `Scan.image_residual`.
@@ -27,8 +30,9 @@ class Verdict(NamedTuple):
     unexplained: float
 
     @property
-    def is_at_noise(self) -> bool:
-        return self.error <= NEAR_NOISE * self.noise
+    def is_beyond_doubt(self) -> bool:
+        """Whether trials could neither improve on the model nor show another method to be better."""
+        return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
 
 
 def judge(model: Model, held: Scan, backend: str) -> Verdict:
