@@ -75,23 +75,17 @@ def with_weights(
         return Choice(_scaled(method, units, level))
 
     released = f"{RELEASED_LABEL} 1" in journal
-    trials = Trials(
-        setting, method, RELEASED_LABEL if released else f"{method.name} trial", journal, progress
-    )
+    label = RELEASED_LABEL if released else f"{method.name} trial"
+    trials = Trials(setting, method, label, journal, progress)
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
     if released:
         return search(trials, units, {}, RELEASED_RULE, TRIALS)
     tied = CATALOGUE[method.name].tied
-    factors = {key: (first or {}).get(key, 1 if key == "time_weight" else 1 / RULE.caution) for key in units}
-    return search(
-        trials,
-        {key: unit * factors[key] * tied.get(key, 1) for key, unit in units.items()},
-        tied,
-        RULE,
-        budget,
-    )
+    first = first or {key: 1 / RULE.caution for key in units if key != "time_weight"}
+    units = {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in units.items()}
+    return search(trials, units, tied, RULE, budget)
 
 
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
@@ -116,9 +110,8 @@ def search(
         chosen = {}
         for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
             factor = 1 if key == "time_weight" else caution
-            chosen[key] = float(
-                f"{factor * trials.noise_level * unit * STEP**power:.3g}"
-            )  # as the log will show it
+            weight = factor * trials.noise_level * unit * STEP**power
+            chosen[key] = float(f"{weight:.3g}")  # as the log will show it
         return chosen
 
     def score(powers: Tensor) -> float:

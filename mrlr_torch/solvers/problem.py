@@ -19,7 +19,7 @@ from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
 
 LEAST_DEPARTURE = 0.1
-"""Of the image's size. Scaled to less, the steps would be too short for the image ever to leave its centre."""
+"""Of the image's size. Scaled to less, the steps would be too short for the image to leave its centre."""
 
 
 class State(NamedTuple):

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import mrlr_torch as mrlr
+from mrlr_torch.methods import CATALOGUE
 from mrlr_torch.methods.motion import estimate_motion, fit
 from mrlr_torch.methods.motion.paths import Lattice, centres
 from mrlr_torch.methods.motion.plausibility import _stencils
@@ -132,8 +133,7 @@ def test_without_motion_it_falls_back_and_says_so(appears, caplog):
 
 
 def test_its_chosen_weights_repeat_it(hasty_motion, monkeypatch):
-    monkeypatch.setattr("mrlr_torch.methods.motion.stages.STILL", 0)
-    monkeypatch.setattr("mrlr_torch.methods.motion.stages.MARGIN", 0)
+    monkeypatch.setitem(CATALOGUE, "motion", replace(CATALOGUE["motion"], fallback=None))
     scan = simulate(size=16, views=36, step_deg=29, window=12)
     first = mrlr.run(scan, mrlr.Method(name="motion", iterations=10))
     assert first.method.name == "motion"

@@ -37,8 +37,8 @@ MISFIT, PLENTY = 100.0, {2: 300, 3: 75}
 paths would bend to fit each one."""
 
 FIRST_SHARE = 0.2
-"""On the coarsest level that weight grows from this share of it. The paths are then stiff at first, and a body
-that moves far is not torn in two."""
+"""On the coarsest level that weight grows from this share of it. The paths are then stiff at first, and a
+body that moves far is not torn in two."""
 
 EDGES, MOST_EDGES, SMALL_EDGE = 0.15, 1e-3, 0.003
 """Against the misfit, total variation has this weight times the residual's size over the root of the number
@@ -55,61 +55,52 @@ class Descent:
     """The fit of a scan on a grid with `side` pixels across, from a model on any grid or from nothing."""
 
     def __init__(self, scan: Scan, start: Model | None, side: int, backend: str) -> None:
-        g, self.scan, device = scan.geometry, scan, scan.data.device
+        g, self.scan = scan.geometry, scan
         self.ndim, self.half_width = len(g.image_shape), max(g.image_shape) * g.pixel_size / 2
         self.pixel, self.full_size = 2 / side, side >= max(g.image_shape)
-        self.unit = 4 * float(scan.data.abs().mean().clamp_min(1e-30))
-        scan = replace(scan, sinogram=scan.data / self.unit).to(torch.float32)
-        self.batches, modes = (
-            level(scan, side, start.speed() if start else 0, backend),
-            Modes(scan.periodic, device),
-        )
-        self.bases, coarse = (
-            [modes(batch.times) for batch in self.batches],
-            self.batches[0].projector.geometry,
-        )
+        unit = 4 * float(scan.data.abs().mean().clamp_min(1e-30))
+        self.density_unit = unit / self.half_width
+        scan = replace(scan, sinogram=scan.data / unit).to(torch.float32)
+
+        self.batches = level(scan, side, start.speed() if start else 0, backend)
+        coarse = self.batches[0].projector.geometry
         self.rays = sum(int(batch.weights.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
         self.weight = MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
-        self.density, self.smoothing = (
-            _typical_density(scan, self.half_width),
-            start.smoothing if start else 1.0,
-        )
+        self.first_share, self.smoothing = (1.0, start.smoothing) if start else (FIRST_SHARE, 1.0)
+        self.density, self.misfit = _typical_density(scan, self.half_width), scan.data.new_zeros(())
 
-        fewest, most = NODES[self.ndim]
-        counts = [n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most)]
-        lattice, zeros = Lattice.over(g.image_shape, counts[-1], device), modes.mean.new_zeros
-        self.render = Renderer(lattice, coarse.image_shape, self.pixel, sharp=self.full_size)
-        self.plausibility = Plausibility(lattice, modes.roughness, LATER_WEIGHTS if start else FIRST_WEIGHTS)
-        self.to_lattice = {n: [splines((axis + 1) / 2, n) for axis in lattice.axes] for n in counts[:-1]}
-        self.to_lattice[counts[-1]] = Lattice((counts[-1],) * self.ndim, device).to_pixels(
-            lattice.counts, lattice.spacing
-        )
-        self.first_share = 1.0 if start else FIRST_SHARE
-        self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
-        self.grids = {
-            n: zeros(len(self.softness), self.ndim, *[n] * self.ndim, requires_grad=True) for n in counts
-        }
-
-        self.image, self.base, self.misfit = zeros(coarse.image_shape), zeros(()), zeros(())
+        self.image = scan.data.new_zeros(coarse.image_shape)
         if start is not None:
             mode = "bilinear" if self.ndim == 2 else "trilinear"
-            self.image += interpolate(start.image[None, None], coarse.image_shape, mode=mode)[0, 0] * (
-                self.half_width / self.unit
-            )
-            self.base = along_each_axis(start.lattice.to_pixels(lattice.counts, lattice.spacing), start.nodes)
+            self.image += interpolate(start.image[None, None], coarse.image_shape, mode=mode)[0, 0]
+            self.image /= self.density_unit
+        lattice = self._lay_out_paths(start, side)
+        self.render = Renderer(lattice, coarse.image_shape, self.pixel, sharp=self.full_size)
         groups = [{"params": [self.image.requires_grad_()]}, {"params": list(self.grids.values())}]
-        self.optimiser, self.generator = (
-            torch.optim.Adam(groups, betas=MOMENTA, fused=True),
-            torch.Generator().manual_seed(0),
-        )
+        self.optimiser = torch.optim.Adam(groups, betas=MOMENTA, fused=True)
+        self.generator = torch.Generator().manual_seed(0)
+
+    def _lay_out_paths(self, start: Model | None, side: int) -> Lattice:
+        """The paths are those of the start, plus the control grids that this level can resolve."""
+        (fewest, most), device = NODES[self.ndim], self.image.device
+        *coarser, finest = (n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most))
+        lattice = Lattice.over(self.scan.geometry.image_shape, finest, device)
+        modes, nodes = Modes(self.scan.periodic, device), (lattice.counts, lattice.spacing)
+        self.to_lattice = {n: [splines((axis + 1) / 2, n) for axis in lattice.axes] for n in coarser}
+        self.to_lattice[finest] = Lattice((finest,) * self.ndim, device).to_pixels(*nodes)
+        self.base = along_each_axis(start.lattice.to_pixels(*nodes), start.nodes) if start else 0
+        self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
+        fields = len(modes.roughness), self.ndim
+        self.grids = {
+            n: self.image.new_zeros(*fields, *[n] * self.ndim, requires_grad=True) for n in self.to_lattice
+        }
+        self.bases = [modes(batch.times) for batch in self.batches]
+        self.plausibility = Plausibility(lattice, modes.roughness, LATER_WEIGHTS if start else FIRST_WEIGHTS)
+        return lattice
 
     def model(self) -> Model:
-        return Model(
-            self.scan,
-            self.image.detach() * (self.unit / self.half_width),
-            self._nodes().detach(),
-            self.smoothing,
-        )
+        image = self.image.detach() * self.density_unit
+        return Model(self.scan, image, self._nodes().detach(), self.smoothing)
 
     def steps(self, count: int, image_rate: float = 1.0, path_rate: float = 1.0) -> Iterator[None]:
         """Take steps, with factors on the rates, and yield after each."""
@@ -138,10 +129,8 @@ class Descent:
         return self.base + self.softness * sum(parts)
 
     def _loss(self, nodes: Tensor, number: int) -> Tensor:
-        batch, frames = (
-            self.batches[number],
-            self.render(self.image, torch.tensordot(self.bases[number], nodes, 1)),
-        )
+        batch = self.batches[number]
+        frames = self.render(self.image, torch.tensordot(self.bases[number], nodes, 1))
         residual = (batch.projector(frames) / self.half_width - batch.data) * batch.weights.sqrt()
         misfit = (residual if self.full_size else blur(residual, self.ndim - 1)).square().mean()
         self.misfit = MEMORY * self.misfit + (1 - MEMORY) * misfit.detach()

@@ -79,11 +79,8 @@ class Model:
     def frames(self) -> Tensor:
         """The scan's frames."""
         fine = self._fine_frames(view_times(self.scan)[1])
-        return (
-            torch.cat([pool("avg", frame[None], self.fineness)[0] for frame in fine])
-            .relu_()
-            .to(self.scan.data)
-        )
+        frames = torch.cat([pool("avg", frame[None], self.fineness)[0] for frame in fine])
+        return frames.relu_().to(self.scan.data)
 
     def views(self, backend: str, chosen: Tensor) -> Tensor:
         """The scan's sinogram, with the `chosen` of its `(T, views)` at their own times, and 0 elsewhere."""
@@ -93,23 +90,16 @@ class Model:
         for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
             now = chosen & (times == instant)
             angles, copies = np.unique(g.angles_rad[now.numpy()], return_inverse=True)
-            sinogram[now] = Projector(replace(fine, angles_rad=angles), backend)(frame)[0, copies].to(
-                sinogram
-            )
+            projector = Projector(replace(fine, angles_rad=angles), backend)
+            sinogram[now] = projector(frame)[0, copies].to(sinogram)
         return sinogram
 
     def displacement(self, margin: bool) -> Tensor:
         """`(T, ndim, *space)` in pixels, perhaps with a margin for points that move into the image."""
-        shape, moves, extra = (
-            self.scan.geometry.image_shape,
-            self.moves(view_times(self.scan)[1]) / self.pixel,
-            0,
-        )
+        shape, extra = self.scan.geometry.image_shape, 0
+        moves = self.moves(view_times(self.scan)[1]) / self.pixel
         if margin:
-            outermost = (
-                moves[:, axis].movedim(1 + axis, 0)[[0, -1]].abs().max() for axis in range(len(shape))
-            )
-            extra = min(int(WIDEST_MARGIN * max(shape)), int(max(outermost)) + 1)
-        return along_each_axis(self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel), moves).to(
-            self.scan.data
-        )
+            faces = (moves[:, axis].movedim(1 + axis, 0)[[0, -1]] for axis in range(len(shape)))
+            extra = min(int(WIDEST_MARGIN * max(shape)), max(int(face.abs().max()) for face in faces) + 1)
+        to_pixels = self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel)
+        return along_each_axis(to_pixels, moves).to(self.scan.data)

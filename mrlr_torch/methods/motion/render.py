@@ -44,9 +44,8 @@ class Renderer:
             values = torch.addcmul(values, part.mul_(part - 1), bend, value=0.5)  # half the blur's variance
         near = pool("max", image.detach()[None, None], 3, 1, 1)[0, 0]
         weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
-        return _mean(
-            deposit(torch.stack([weights * values, weights.expand_as(values)], 1), places, self.shape)
-        )[:, 0]
+        both = torch.stack([weights * values, weights.expand_as(values)], 1)
+        return _mean(deposit(both, places, self.shape))[:, 0]
 
 
 def _mean(sums: Tensor) -> Tensor:

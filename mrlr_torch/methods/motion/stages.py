@@ -35,8 +35,8 @@ USUAL_FRAMES = 16
 STILL = 0.3
 """In pixels. Matter that strays no further from its place has no motion worth following."""
 
-MARGIN = 1.01
-"""The fallback must miss the held-out views by this many times more. Less may be chance."""
+MARGIN = 0.05
+"""The fallback must miss the held-out views by more than motion does, by this share of what is not noise."""
 
 
 class Followed(NamedTuple):
@@ -78,26 +78,23 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
     rival = partial(with_weights, plain, replace(method, name=fallback or method.name), journal, progress)
     if fallback and model.reach() < STILL:
         return rival().method
-    verdict, pooling = (
-        judge(model, parts[1], method.backend),
-        min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames)),
-    )
+    verdict = judge(model, parts[1], method.backend)
+    pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
     budget = 0 if verdict.is_beyond_doubt else TRIALS
     setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
     chosen = with_weights(setting, method, journal, progress, first, budget)
     del setting
-    if budget and fallback and (other := rival()).error < MARGIN * chosen.error:
+    to_beat = chosen.error + MARGIN * max(chosen.error - verdict.noise, 0)
+    if budget and fallback and (other := rival()).error <= to_beat:
         return other.method
     return chosen.method
 
 
 def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
     model = cache(fit)
-    image, nodes = (
-        journal.once(f"{stage} image", lambda: model().image),
-        journal.once(f"{stage} nodes", lambda: model().nodes),
-    )
+    image = journal.once(f"{stage} image", lambda: model().image)
+    nodes = journal.once(f"{stage} nodes", lambda: model().nodes)
     smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
     return Model(scan, image, nodes, float(smoothing))
 
@@ -105,9 +102,7 @@ def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) ->
 def _as_released(scan: Scan, method: Method, journal: Journal, progress: bool) -> Followed:
     """Go on from a checkpoint of 0.1.0, which holds the motion and no object."""
     motion = Motion(journal["displacement"], journal["drift"])
-    setting, margin = (
-        along(motion, scan),
-        (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2,
-    )
+    margin = (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
+    setting = along(motion, scan)
     method = with_weights(setting, method, journal, progress).method
     return Followed(setting, method, lambda: pad(motion.displacement, [-margin] * 4).to(scan.sinogram))
