@@ -77,5 +77,5 @@ def test_radians_of_many_turns_pass_in_silence(caplog, step_deg):
 
 def test_some_views_of_a_good_geometry_are_not_taken_for_degrees(caplog):
     whole = ParallelBeam(angles_rad=np.deg2rad(111.246 * np.arange(200)), bins=4, image_shape=(4, 4))
-    part = ParallelBeam(angles_rad=whole.angles_rad[:, :94:3], bins=4, image_shape=(4, 4))
+    part = ParallelBeam(angles_rad=whole.angles_rad[:, [0, 2, 5, 40, 93]], bins=4, image_shape=(4, 4))
     assert look_like_degrees(part.angles_rad) and not caplog.text

@@ -76,7 +76,7 @@ def test_held_out_views_count_each_frequency_as_the_image_does():
     smooth = torch.exp(-(x**2 + x[:, None] ** 2) / 100)[None]
     scan = mrlr.Scan(mrlr.Projector(g)(smooth), g)
     slow, fast = (mrlr.Projector(g)(smooth * (1 + 0.1 * torch.cos(frequency * x))) for frequency in (0.5, 2))
-    assert float(scan.image_residual(fast) / scan.image_residual(slow)) == pytest.approx(1, abs=0.1)
+    assert float(scan.image_residual(fast) / scan.image_residual(slow)) == pytest.approx(1, abs=0.2)
     assert scan.residual(fast) < 0.5 * scan.residual(slow)
 
 

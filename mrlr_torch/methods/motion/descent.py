@@ -36,9 +36,12 @@ MISFIT, PLENTY = 100.0, {2: 300, 3: 75}
 """The weight on the mean squared residual. With fewer views than `PLENTY` it falls with their root, or the
 paths would bend to fit each one."""
 
+PERIODIC_GAIN = 40.0
+"""A factor on that weight. Each phase is seen from all sides, so no motion hides along the rays."""
+
 FIRST_SHARE = 0.2
-"""On the coarsest level that weight grows from this share of it. The paths are then stiff at first, and a
-body that moves far is not torn in two."""
+"""On the coarsest level the weight grows from this share of `MISFIT`. The paths are then stiff at first,
+and a body that moves far is not torn in two."""
 
 EDGES, MOST_EDGES, SMALL_EDGE = 0.15, 1e-3, 0.003
 """Against the misfit, total variation has this weight times the residual's size over the root of the number
@@ -65,8 +68,9 @@ class Descent:
         self.batches = level(scan, side, start.speed() if start else 0, backend)
         coarse = self.batches[0].projector.geometry
         self.rays = sum(int(batch.weights.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
-        self.weight = MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
-        self.first_share, self.smoothing = (1.0, start.smoothing) if start else (FIRST_SHARE, 1.0)
+        gain = PERIODIC_GAIN if scan.periodic else 1
+        self.weight = gain * MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
+        self.first_share, self.smoothing = (1.0, start.smoothing) if start else (FIRST_SHARE / gain, 1.0)
         self.density, self.misfit = _typical_density(scan, self.half_width), scan.data.new_zeros(())
 
         self.image = scan.data.new_zeros(coarse.image_shape)

@@ -35,7 +35,7 @@ CAUTION = 1.3
 LATE_RATE = 0.5
 """A factor on the rates once the model is fitted."""
 
-FINENESS, MOST_PIXELS = 2, 1_000_000
+FINENESS, MOST_PIXELS = 2, 128**3
 """Sharp edges alias on the scan's grid, and cannot be moved by parts of a pixel. So an object on a grid this
 much finer is tried too, unless that has more pixels than can be fitted in a few minutes."""
 
