@@ -89,7 +89,7 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     witnesses = lines.mean(0) if whole_turn else factors @ waves.numpy()
     power = _lopsided_power(witnesses, (g.bins - 1) / 2 + g.axis_offset_bins)[:, orders]
     likely = np.maximum(power, white**2 / (factor * min(factor, rows)))
-    factors *= np.minimum(1, LEEWAY * likely / (_smoothed(factors**2) + 1e-30))
+    factors *= np.minimum(1, LEEWAY * likely / (factors**2 + 1e-30))
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)
     offsets = factors @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
     return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
