@@ -40,6 +40,7 @@ class Trials:
         self.method, self.label, self.journal, self.progress = method, label, journal, progress
         kept, self.held = setting.scan.hold_out() or (setting.scan, None)
         self.problem, self.setting, self.count = pose(kept, method), setting, 0
+        self.predict = (self.held or kept).operator(method.backend)
         self.last: Any = setting.start
         data, deviation = self.problem.misfit.data, setting.noise or setting.scan.noise()
         floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
@@ -57,7 +58,7 @@ class Trials:
             posed = self.setting.with_prior(self.problem, replace(self.method, **weights))
             limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
             self.last = self.journal.solve(stage, posed, limit, self.last, tolerance=TOLERANCE, progress=bar)
-            error = judge(self.held, self.held.operator(self.method.backend)(self.last.image))
+            error = judge(self.held, self.predict(self.last.image))
             log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
             return error
 

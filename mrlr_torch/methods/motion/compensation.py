@@ -38,12 +38,13 @@ def about(model: Model, backend: str) -> Setting:
     Interpolation blurs each frame by another amount, so even the true frames would differ once aligned.
     """
     frames = model.frames()
-    return replace(along(motion_of(model, backend), model.scan), start=frames, centre=frames)
+    return replace(along(motion_of(model, frames, backend), model.scan), start=frames, centre=frames)
 
 
 @torch.no_grad()
-def motion_of(model: Model, backend: str) -> Motion:
+def motion_of(model: Model, frames: Tensor, backend: str) -> Motion:
+    """`frames` are the model's own."""
     measured = model.scan.measured_views()
-    drift = model.views(backend, measured) - model.scan.operator(backend)(model.frames())
+    drift = model.views(backend, measured) - model.scan.operator(backend)(frames)
     drift[~measured] = 0
     return Motion(model.displacement(margin=True), drift)

@@ -51,7 +51,7 @@ class Followed(NamedTuple):
 def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None] = lambda: None) -> Motion:
     """The motion in a scan, on its device. `pause` is called every few steps."""
     model = polish(fit_model(scan, "auto", progress, pause), "auto", progress, pause)
-    return motion_of(model, "auto")
+    return motion_of(model, model.frames(), "auto")
 
 
 def follow(plain: Setting, method: Method, journal: Journal, progress: bool) -> Followed:
