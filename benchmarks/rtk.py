@@ -16,6 +16,9 @@ SPACE_GAMMA, TIME_GAMMA, LOOPS = 7e-4, 4e-4, 5
 GRADIENT_STEPS, TV_STEPS = 4, 10
 """In each loop. They are RTK's own defaults."""
 
+UNUSED = ["MotionMask", "WaveletsSpatialDenoising", "Warping", "L0TemporalDenoising", "TNVDenoising"]
+"""Further steps of the filter, which are not all off by default."""
+
 
 def centred(array: np.ndarray, *spacings: float) -> Any:
     """An ITK image whose first axes, fastest first, have these spacings and their middle at 0."""
@@ -57,6 +60,7 @@ def rooster(scan: mrlr.Scan, phases: int) -> torch.Tensor:
         PerformPositivity=True,
         PerformTVSpatialDenoising=True,
         PerformTVTemporalDenoising=True,
+        **{f"Perform{step}": False for step in UNUSED},
     )
     solver.SetWeights(weights)
     solver.SetSignal(phase[order].tolist())

@@ -108,6 +108,11 @@ class Geometry:
         """How much larger an object on the axis appears on the detector."""
         return 1.0
 
+    @property
+    def axial_offsets(self) -> tuple[float, float]:
+        """The height above the volume's centre of a level ray, and its row's place after the middle one."""
+        return 0.0, 0.0
+
     def ray_distances(self) -> NDArray[np.float64]:
         """How far each column's ray passes from the axis, with the sign of its side."""
         return (np.arange(self.bins) - (self.bins - 1) / 2 - self.axis_offset_bins) * self.detector_pixel
@@ -144,6 +149,17 @@ class ParallelBeam(Geometry):
 
     def _ends(self, across: NDArray, along: NDArray) -> tuple[NDArray, NDArray]:
         return -along, np.zeros_like(along)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ParallelSlab(ParallelBeam):
+    """Some slices and rows of a parallel beam. The middle of the rows lies `height` above that of the slices."""
+
+    height: float
+
+    @property
+    def axial_offsets(self) -> tuple[float, float]:
+        return self.height, 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -216,6 +232,10 @@ class ConeBeam(DivergentBeam):
             source_height=require_number("source_height", self.source_height),
             plane_offset_rows=require_number("plane_offset_rows", self.plane_offset_rows),
         )
+
+    @property
+    def axial_offsets(self) -> tuple[float, float]:
+        return self.source_height, self.plane_offset_rows
 
 
 def look_like_degrees(angles: NDArray) -> bool:

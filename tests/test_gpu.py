@@ -110,8 +110,8 @@ def test_iterations_stay_on_the_device(name, kind, solver, no_kernels):
     posed, step = Problem.pose(A, A(torch.rand(FRAMES)), PRIORS[name](0.1)), loop.SOLVERS[solver]
     with on_fake_cuda(posed) as (problem,):
         old = problem.start(step.steps(problem))._replace(iteration=PDHG.TUNINGS[0])
-        new = step(problem, old)
-        assert loop._measure(problem, old, new).is_cuda
+        new = step(problem, old, in_place=True, moves=(moves := []))
+        assert loop._measure(problem, old.x, new, moves).is_cuda
 
 
 def test_the_network_and_the_backward_of_svt_stay_on_the_device(no_kernels):

@@ -17,11 +17,13 @@ CLEARANCE = 0.98
 
 def ray_heights(g: Geometry, radius: float) -> np.ndarray:
     """`(2, rows)`: the height of each row's rays where they enter and leave a cylinder about the axis."""
-    rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2) * g.detector_pixel
+    height, plane = g.axial_offsets
+    rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2 - plane) * g.detector_pixel
     if not isinstance(g, ConeBeam):
-        return np.stack([rows, rows])
-    slopes = (rows - g.plane_offset_rows * g.detector_pixel) / (g.source_origin + g.origin_detector)
-    return g.source_height + slopes * (g.source_origin + np.array([[-radius], [radius]]))
+        return height + np.stack([rows, rows])
+    return height + rows * (g.source_origin + np.array([[-radius], [radius]])) / (
+        g.source_origin + g.origin_detector
+    )
 
 
 def widest(g: Geometry) -> float:

@@ -30,7 +30,7 @@ class Resumable:
     def __init__(self, scan: BaseScan, method: Method, path: Path, seconds: float) -> None:
         self.scan, self.method, self.path, self.seconds = scan, method, path, seconds
         self.fingerprint = fingerprint(scan, method)
-        self._journal = Journal(self._resume() if path.exists() else {}, self._offer)
+        self._journal = Journal(self._resume() if path.exists() else {}, self._offer, in_place=True)
         self._signal, self._signalled, self._written = 0, 0.0, monotonic()
 
     def run(self, progress: bool = False) -> Outcome:

@@ -43,7 +43,7 @@ class Axial(NamedTuple):
     @staticmethod
     def of(g: Geometry) -> "Axial":
         slices, rows = g.image_shape[0], g.sinogram_shape[2]
-        height, offset = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
+        height, offset = g.axial_offsets
         pitch = g.pixel_size / g.detector_pixel
         return Axial(slices, rows, slices / 2 + height / g.pixel_size, rows / 2 + offset, pitch)
 

@@ -16,14 +16,16 @@ class Journal:
     Args:
         saved: A snapshot of an earlier run with the same scan and method.
         offer: Gets a snapshot every few iterations, to store or to ignore. It may raise to stop the run.
+        in_place: The run may overwrite the tensors of both, so `offer` has to write or copy what it keeps.
     """
 
     def __init__(
         self,
         saved: Mapping[str, Tensor] | None = None,
         offer: Callable[[dict[str, Tensor]], None] | None = None,
+        in_place: bool = False,
     ) -> None:
-        saved = saved or {}
+        saved, self._in_place = saved or {}, in_place or not (saved or offer)
         self._done = {key: value for key, value in saved.items() if key.startswith("done/")}
         self._unfinished = {key: value for key, value in saved.items() if key not in self._done}
         self._offer = offer or (lambda snapshot: None)
@@ -49,7 +51,7 @@ class Journal:
     def solve(
         self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any
     ) -> Result:
-        """`solve`, picked up where an earlier run left this stage."""
+        """`solve`, picked up where an earlier run left this stage. A `start` result may be used up."""
         saved = {
             key.removeprefix(f"{stage}/"): v
             for key, v in self._unfinished.items()
@@ -70,7 +72,8 @@ class Journal:
             if not result.converged and result.iterations < iterations:
                 self._offer(self._done | {f"{stage}/{key}": v for key, v in _pack(whole(result)).items()})
 
-        return whole(solve(problem, iterations=iterations, start=start, callback=offer, **options))
+        options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}
+        return whole(solve(problem, start=start, **options))
 
 
 def _pack(result: Result) -> dict[str, Tensor]:

@@ -235,6 +235,13 @@ class _Product(Operator):
         return (self.inner if isinstance(self.outer, Diagonal) else self.outer).whitening()
 
 
+def factors(operator: Operator) -> list[Operator]:
+    """Those whose product it is, the outermost first."""
+    return (
+        [*factors(operator.outer), *factors(operator.inner)] if isinstance(operator, _Product) else [operator]
+    )
+
+
 class _Sum(Operator):
     def __init__(self, first: Operator, second: Operator) -> None:
         super().__init__()

@@ -41,7 +41,8 @@ class Norm(nn.Module):
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         """The proximal map of step · (weight · g)* at `dual + step * z`."""
-        return self.project(torch.addcmul(dual, z, step, out=out_like(z, dual, step)), weight)
+        z = torch.addcmul(dual, z, step, out=out_like(z, dual, step))  # lets go of the argument
+        return self.project(z, weight)
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
         """The weight that would just remove noise of unit variance from a sequence of this shape."""

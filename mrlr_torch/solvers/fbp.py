@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.geometry import DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
@@ -48,7 +48,7 @@ def fbp(
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
 
     beside, closeness = (g.source_offset, 1 / g.source_origin) if isinstance(g, DivergentBeam) else (0.0, 0.0)
-    height, plane = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
+    height, plane = g.axial_offsets
     pitch = g.detector_pixel / g.magnification
     foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
     margin = _margin(g, pad)

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
 from mrlr_torch.numerics import eager, square_norm
 from mrlr_torch.numerics.scratch import out_like, recycling
+from mrlr_torch.solvers.fused import FusedVariation
 from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
 
@@ -45,25 +46,29 @@ class Result:
         return self.state.iteration
 
 
-def _minus(a: Tensor, b: Tensor) -> Tensor:
-    return torch.sub(a, b, out=out_like(a))
+def _objective(problem: Problem, state: State) -> Tensor:
+    """`Problem.objective` of the estimate, without a copy of the gradient where the kernel serves."""
+    x, values = state.estimate, []
+    for term, dual in zip(problem.terms, state.duals, strict=True):
+        fused = FusedVariation.of(term, x, dual)
+        values.append(fused.value(x) if fused else term.norm(term.operator(x), term.weight))
+    return torch.stack(values).sum()
 
 
 @torch.no_grad()
-def _measure(problem: Problem, old: State, new: State) -> Tensor:
+def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> Tensor:
     """The objective, the residual and the change; the last two for the worst of the batch.
 
     The residual is the iteration's move in x and all the duals, each in the metric of its step,
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
     """
     keep, tiny = len(problem.batch), torch.finfo(new.steps.dtype).tiny
-    move, size = square_norm(_minus(new.x, old.x), keep), problem.square_size(new.x, keep)
-    dual_moves = dual_sizes(problem, tuple(map(_minus, new.duals, old.duals)), keep)
+    move, size = square_norm(torch.sub(new.x, old, out=out_like(old)), keep), problem.square_size(new.x, keep)
     ratios = (new.steps[0] / new.steps[1:]).view(-1, *[1] * keep)
-    whole_move = move + (ratios * dual_moves).sum(0)
+    whole_move = move + (ratios * torch.stack(dual_moves)).sum(0)
     whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
     residual, change = (whole_move / (whole_size + tiny)).sqrt().max(), (move / (size + tiny)).sqrt().max()
-    return torch.stack([problem.objective(new.estimate), residual, change])
+    return torch.stack([_objective(problem, new), residual, change])
 
 
 @eager
@@ -78,10 +83,12 @@ def solve(
     start: Result | State | Tensor | None = None,
     callback: Callable[[Result], bool | None] | None = None,
     progress: bool | str = False,
+    in_place: bool = False,
 ) -> Result:
     """Minimise a posed problem. The arguments are those of `reconstruct`, with one more kind of start.
 
     A `State` resumes its run, count and all, and ends exactly where an unbroken run would.
+    With `in_place`, the duals of the start and of what the callback gets are overwritten, to save memory.
     """
     step = SOLVERS[require_choice("solver", solver, SOLVERS)]
     default = TOLERANCES[require_choice("stopping rule", stop, TOLERANCES)]
@@ -95,7 +102,7 @@ def solve(
         state = state._replace(steps=steps)
     del start
     history: History = {"iteration": [], "objective": [], "residual": [], "change": []}
-    least, converged = math.inf, False
+    least, converged, owned = math.inf, False, in_place
 
     def result() -> Result:
         image, *components = problem.parts(state.estimate)
@@ -106,12 +113,14 @@ def solve(
         total=iterations, initial=state.iteration, desc=label, disable=not progress, leave=False
     ) as bar:
         while state.iteration < iterations and not converged:
-            old = state = state._replace(estimate=state.x)  # lets go of the last estimate
-            state = step(problem, old)
+            checked = (state.iteration + 1) % CHECK_EVERY == 0 or state.iteration + 1 == iterations
+            old, moves = state.x, list[Tensor]()
+            state = state._replace(estimate=old)  # lets go of the last estimate
+            state, owned = step(problem, state, in_place=owned, moves=moves if checked else None), True
             bar.update()
-            if state.iteration % CHECK_EVERY and state.iteration < iterations:
+            if not checked:
                 continue
-            measures = _measure(problem, old, state).tolist()
+            measures, owned = _measure(problem, old, state, moves).tolist(), in_place or callback is None
             for values, value in zip(history.values(), [state.iteration, *measures], strict=True):
                 values.append(value)
             least = min(least, measures[0])

@@ -1,15 +1,17 @@
 """The two primal-dual steps. Neither waits for the device, and both are differentiable."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.numerics import square_norm
-from mrlr_torch.numerics.scratch import out_like
+from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.problem import Problem, State
+from mrlr_torch.solvers.fused import FusedVariation
+from mrlr_torch.solvers.problem import Misfit, Problem, State
 
 
 class Step(Protocol):
@@ -19,8 +21,15 @@ class Step(Protocol):
     def steps(self, problem: Problem) -> Tensor:
         """The step sizes to begin with."""
 
-    def __call__(self, problem: Problem, state: State) -> State:
-        """One iteration."""
+    def __call__(
+        self, problem: Problem, state: State, *, in_place: bool = False, moves: list[Tensor] | None = None
+    ) -> State:
+        """One iteration.
+
+        Args:
+            in_place: It may overwrite the state's duals, which are most of a solver's memory.
+            moves: Gets the squared length of each dual's move, as `dual_size` measures it.
+        """
 
 
 def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ...]) -> Tensor:
@@ -31,8 +40,16 @@ def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ..
     return x
 
 
-def _towards(start: Tensor, end: Tensor, share: float | Tensor) -> Tensor:
-    return torch.lerp(start, end, share, out=out_like(end, start, share))
+def _towards(start: Tensor, end: Tensor, share: float | Tensor, in_place: bool = False) -> Tensor:
+    out = (
+        out_in_place(start, end, share) if in_place and start.is_contiguous() else out_like(end, start, share)
+    )
+    return torch.lerp(start, end, share, out=out)
+
+
+@torch.no_grad()
+def _move(problem: Problem, term: Term, old: Tensor, new: Tensor) -> Tensor:
+    return dual_size(term, torch.sub(new, old, out=out_like(new)), len(problem.batch))
 
 
 def pdhg_step(
@@ -40,6 +57,9 @@ def pdhg_step(
     state: State,
     relaxation: float | Tensor,
     refine: Callable[[Tensor], Tensor] | None = None,
+    *,
+    in_place: bool = False,
+    moves: list[Tensor] | None = None,
 ) -> State:
     """One relaxed iteration of Chambolle and Pock's method, with every term dualised.
 
@@ -47,24 +67,40 @@ def pdhg_step(
         x'  = constrain(x - τ Σ Kᵢᴴ (2 yᵢ' - yᵢ))
         (x, y) += relaxation · ((x', y') - (x, y))
 
-    `refine` may change x' before the constraint; a network puts its learned block there.
+    `refine` may change x' before the constraint; a network puts its learned block there. For the last two
+    arguments see `Step`.
     """
     tau, *sigmas = state.steps.unbind()
     moved, duals = state.x, []
     for term, dual, sigma in zip(problem.terms, state.duals, sigmas, strict=True):
+        if not problem.batch and (fused := FusedVariation.of(term, state.x, dual, moved, sigma, relaxation)):
+            duals.append(dual if in_place and dual.is_contiguous() else new_empty(dual).copy_(dual))
+            move = fused.step(state.x, duals[-1], moved, float(sigma), float(tau), float(relaxation))
+            if moves is not None:
+                moves.append(tau.new_tensor(move))
+            continue
         new = term.norm.ascend(dual, term.operator(state.x), sigma, term.weight)
-        duals.append(_towards(dual, new, relaxation))
-        new = _towards(dual, new, 2.0)
-        moved = _descend(moved, tau, [term], (new,))
+        if moves is not None:
+            moves.append(relaxation**2 * _move(problem, term, dual, new))
+        ahead = _towards(dual, new, 2.0)
+        duals.append(_towards(dual, new, relaxation, in_place))
+        del new
+        moved = _descend(moved, tau, [term], (ahead,))
+        del ahead
     estimate = problem.constrain(moved if refine is None else refine(moved))
+    del moved
     x = _towards(state.x, estimate, relaxation)
     return State(x, tuple(duals), state.steps, estimate, state.iteration + 1)
 
 
+def dual_size(term: Term, dual: Tensor, keep: int) -> Tensor:
+    """Its squared length in the metric of its step, for each of the first `keep` axes."""
+    return square_norm(term.norm.whiten(dual, -0.5) if isinstance(term.norm, Misfit) else dual, keep)
+
+
 def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Tensor:
-    """The squared length of each dual, in the metric of its step: `(terms, *batch[:keep])`."""
-    whitened = problem.misfit.whiten(duals[0], -0.5)
-    return torch.stack([square_norm(dual, keep) for dual in (whitened, *duals[1:])])
+    """`dual_size` of each: `(terms, *batch[:keep])`."""
+    return torch.stack([dual_size(*pair, keep) for pair in zip(problem.terms, duals, strict=True)])
 
 
 class PDHG:
@@ -85,10 +121,12 @@ class PDHG:
         ones = problem.like.real.new_ones(len(problem.terms))
         return self._share(problem, ones[0] * self.FIRST, ones)
 
-    def __call__(self, problem: Problem, state: State) -> State:
+    def __call__(
+        self, problem: Problem, state: State, *, in_place: bool = False, moves: list[Tensor] | None = None
+    ) -> State:
         if state.iteration in self.TUNINGS:
             state = state._replace(steps=self._tune(problem, state))
-        return pdhg_step(problem, state, self.RELAXATION)
+        return pdhg_step(problem, state, self.RELAXATION, in_place=in_place, moves=moves)
 
     def _bounds(self, problem: Problem) -> Tensor:
         return torch.stack([problem.like.real.new_full((), b) for b in (problem.fit_bound, *problem.bounds)])
@@ -122,7 +160,9 @@ class PDFP:
         sigmas = [0.99 / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
         return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])
 
-    def __call__(self, problem: Problem, state: State) -> State:
+    def __call__(
+        self, problem: Problem, state: State, *, in_place: bool = False, moves: list[Tensor] | None = None
+    ) -> State:
         tau, _, *sigmas = state.steps.unbind()
         fit, *penalties = problem.terms
         residual = fit.operator(state.x) - problem.misfit.data
@@ -133,4 +173,6 @@ class PDFP:
             term.norm.ascend(dual, term.operator(half), sigma, term.weight) for term, dual, sigma in triples
         )
         x = problem.constrain(_descend(z, tau, penalties, duals))
+        if moves is not None:
+            moves += map(partial(_move, problem), problem.terms, state.duals, (residual, *duals))
         return State(x, (residual, *duals), state.steps, x, state.iteration + 1)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry
+from mrlr_torch.geometry import DivergentBeam, FanBeam, Geometry
 from mrlr_torch.kernels.cpu.runtime import spread
 
 try:
@@ -184,7 +184,7 @@ def _vectors_2d(g: Geometry) -> NDArray:
 
 def _vectors_3d(g: Geometry) -> NDArray:
     """`(frames, views, 12)`: the source or direction, the detector's centre, its column and row steps."""
-    height, plane = (g.source_height, g.plane_offset_rows) if isinstance(g, ConeBeam) else (0.0, 0.0)
+    height, plane = g.axial_offsets
     vectors = np.zeros((g.frames, g.views, 4, 3))
     vectors[..., :3, :2] = _vectors_2d(g).reshape(g.frames, g.views, 3, 2)
     vectors[..., 1] *= -1  # in ASTRA's volumes, unlike its images, y grows with the row

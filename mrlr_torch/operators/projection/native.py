@@ -44,9 +44,9 @@ class _Slices(_Planar):
 
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         super().__init__(geometry, dtype)
-        rows, slices = geometry.sinogram_shape[2], geometry.image_shape[0]
-        borders = (np.arange(slices + 1) - slices / 2) * geometry.pixel_size / geometry.detector_pixel
-        below = np.clip(borders + rows / 2 - np.arange(rows)[:, None], 0, 1)
+        slices, rows, plane_slice, plane_row, pitch = Axial.of(geometry)
+        borders = plane_row + pitch * (np.arange(slices + 1) - plane_slice)
+        below = np.clip(borders - np.arange(rows)[:, None], 0, 1)
         self.overlaps = torch.tensor(np.diff(below), dtype=dtype)
 
     def project(self, images: Tensor) -> Tensor:

@@ -1,0 +1,140 @@
+"""Total variation's share of a primal-dual iteration, in one pass over the images.
+
+As separate operations it takes some twenty passes, and holds three copies of the gradient.
+Images are `(A, B, C, W)`, and the differences run along some of the last three axes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+
+
+class Variation(NamedTuple):
+    """The sum of the magnitudes of forward differences along so many `axes`, from axis `first` on.
+
+    If `isotropic`, those at a pixel form one vector. If `periodic`, axis 1 wraps round.
+    """
+
+    first: int
+    axes: int
+    isotropic: bool
+    periodic: bool
+
+
+def total(kind: Variation, images: NDArray) -> float:
+    """The value of the variation."""
+    return _spread(kind, images, images[:0], images[:0], (0, 0, 0, 0))
+
+
+def ascend(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, *numbers: float) -> float:
+    """Update `dual` and `target` in place, and return |y' - y|². The numbers are σ, w, ρ and s:
+
+    y'      = the nearest point to y + σ D x whose lengths are at most w
+    target += s · Dᵀ (2 y' - y)
+    y      += ρ (y' - y)
+    """
+    return _spread(kind, images, dual, target, numbers)
+
+
+def _spread(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, numbers: tuple) -> float:
+    """Threads share out an axis along which no differences run."""
+    stacks, _, rows, _ = images.shape
+    in_time = kind.first + kind.axes <= 2
+    tasks = (
+        [(0, stacks, *part) for part in shares(rows)] if in_time else [(*p, 0, rows) for p in shares(stacks)]
+    )
+    sums = np.zeros(rows if in_time else stacks)
+    flat = (array.reshape(-1) for array in (images, dual, target))
+    spread(_sweep, tasks, kind, images.shape, *flat, np.array(numbers, images.dtype), sums, in_time)
+    return float(sums.sum())
+
+
+@inline
+def _neighbour(kind: Variation, axis: int, shape: tuple, b: int, c: int) -> tuple[int, int]:
+    """How far the next pixel along an axis lies from each of a row's, and how many of them have one."""
+    _, planes, rows, width = shape
+    if axis == 3:
+        return 1, width - 1
+    if axis == 2:
+        return width, width * (c < rows - 1)
+    if b < planes - 1:
+        return rows * width, width
+    return -b * rows * width, width * kind.periodic
+
+
+@kernel
+def _sweep(
+    first_stack: int,
+    last_stack: int,
+    first_row: int,
+    last_row: int,
+    kind: Variation,
+    shape: tuple,
+    x: NDArray,
+    dual: NDArray,
+    target: NDArray,
+    numbers: NDArray,
+    sums: NDArray,
+    by_row: bool,
+) -> None:
+    _, planes, rows, width = shape
+    sigma, weight, relaxation, scale = numbers[0], numbers[1], numbers[2], numbers[3]
+    zero, index = sigma - sigma, np.uintp
+    floor = max(weight * weight, np.finfo(x.dtype).tiny)
+    z, squares, gathered = np.zeros(3 * width, x.dtype), np.zeros(width, x.dtype), np.zeros(width, x.dtype)
+    for a in range(first_stack, last_stack):
+        for b in range(planes):
+            for c in range(first_row, last_row):
+                at = ((a * planes + b) * rows + c) * width
+                for k in range(kind.axes):
+                    step, count = _neighbour(kind, kind.first + k, shape, b, c)
+                    here, there, own, mine = (
+                        index(at),
+                        index(at + step),
+                        index(k * len(x) + at),
+                        index(k * width),
+                    )
+                    for i in range(index(count)):
+                        z[mine + i] = x[there + i] - x[here + i]
+                    for i in range(index(count), index(width)):
+                        z[mine + i] = zero
+                    if len(dual):
+                        for i in range(index(width)):
+                            z[mine + i] = dual[own + i] + sigma * z[mine + i]
+                    if kind.isotropic:
+                        for i in range(index(width)):
+                            squares[i] = (squares[i] if k else zero) + z[mine + i] * z[mine + i]
+                    elif not len(dual):
+                        for i in range(index(width)):
+                            gathered[i] += abs(z[mine + i])
+                if kind.isotropic and len(dual):
+                    for i in range(index(width)):
+                        squares[i] = weight / np.sqrt(floor if squares[i] < floor else squares[i])
+                elif kind.isotropic:
+                    for i in range(index(width)):
+                        gathered[i] += np.sqrt(squares[i])
+                for k in range(kind.axes if len(dual) else 0):
+                    step, count = _neighbour(kind, kind.first + k, shape, b, c)
+                    here, there, own, mine = (
+                        index(at),
+                        index(at + step),
+                        index(k * len(x) + at),
+                        index(k * width),
+                    )
+                    for i in range(index(width)):
+                        new, old = z[mine + i], dual[own + i]
+                        clipped = weight if new > weight else -weight if new < -weight else new
+                        new = new * squares[i] if kind.isotropic else clipped
+                        move = new - old
+                        gathered[i] += move * move
+                        dual[own + i], z[mine + i] = old + relaxation * move, scale * (new + move)
+                    for i in range(index(count)):
+                        target[here + i] -= z[mine + i]
+                    for i in range(index(count)):
+                        target[there + i] += z[mine + i]
+            for i in range(width):
+                sums[first_row if by_row else a] += gathered[i]
+                gathered[i] = zero

@@ -1,0 +1,48 @@
+"""The kernel for total variation and the updates in place, against the plain step that autograd takes."""
+
+import pytest
+import torch
+
+import mrlr_torch as mrlr
+from mrlr_torch.operators import Diagonal, Identity
+from mrlr_torch.solvers import Problem, solve
+from mrlr_torch.solvers.fused import FusedVariation
+
+
+def noisy(*shape):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(0))
+
+
+def denoising(ndim):
+    operator = Identity()
+    operator.ndim = ndim
+    return operator
+
+
+@pytest.mark.parametrize("shape", [(5, 9, 21), (1, 1, 7), (2, 6, 1), (4, 3, 5, 19), (3, 1, 4, 4)])
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("inner", [False, True])
+def test_the_kernel_takes_the_plain_steps(shape, isotropic, periodic, inner, monkeypatch):
+    data, prior = noisy(*shape), mrlr.TV(0.1, 0.05, isotropic=isotropic, periodic=periodic)
+    prior = prior @ Diagonal(0.5 + data) if inner else prior
+    problem = Problem.pose(denoising(len(shape) - 1), data, prior)
+    fused = solve(problem, iterations=12, tolerance=0)
+    assert FusedVariation.of(problem.penalties[0], data, fused.state.duals[1])
+    monkeypatch.setattr(FusedVariation, "of", lambda *_: None)
+    plain = solve(problem, iterations=12, tolerance=0)
+    torch.testing.assert_close(fused.state, plain.state)
+    torch.testing.assert_close(fused.history, plain.history, rtol=1e-3, atol=1e-6)
+
+
+def test_what_a_caller_holds_is_never_overwritten():
+    data, prior, kept = noisy(4, 8, 8), mrlr.TV(0.1, 0.05) + mrlr.LLR(0.1, 4), []
+
+    def keep(result):
+        kept.append((result, [dual.clone() for dual in result.state.duals]))
+
+    mrlr.reconstruct(Identity(), data, prior, iterations=15, tolerance=0, callback=keep)
+    mrlr.reconstruct(Identity(), data, prior, iterations=3, start=kept[-1][0])
+    assert len(kept) == 3
+    for result, duals in kept:
+        assert all(map(torch.equal, result.state.duals, duals))
