@@ -153,7 +153,7 @@ class ParallelBeam(Geometry):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParallelSlab(ParallelBeam):
-    """Some slices and rows of a parallel beam. The middle of the rows lies `height` above that of the slices."""
+    """Part of a parallel beam. The middle of its rows lies `height` above that of its slices."""
 
     height: float
 

@@ -4,10 +4,9 @@ LAPACK spends its time on overhead at these sizes. Here each SIMD lane holds ano
 go through Householder reduction and implicit QL in lockstep. Arrays have the lanes as their last axis.
 """
 
-import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.runtime import inline, kernel
+from mrlr_torch.kernels.cpu.runtime import inline
 from mrlr_torch.kernels.cpu.simd import (
     LANES,
     any_lane,
@@ -120,8 +119,10 @@ def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
             store(e, low * LANES, where(stop > low, g, 0))
 
 
-@kernel
-def decompose(a: NDArray, count: int, values: NDArray, vectors: NDArray) -> None:
+@inline
+def decompose(
+    a: NDArray, count: int, values: NDArray, vectors: NDArray, couplings: NDArray, work: NDArray
+) -> None:
     """Diagonalise the first `count` lanes of the lower triangle `a`, which is lost. Eigenvectors are rows."""
     n, used = len(a), ramp(a) < count
     size = splat(1e-300, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
@@ -130,7 +131,6 @@ def decompose(a: NDArray, count: int, values: NDArray, vectors: NDArray) -> None
     for j in range(0, n * LANES, LANES):
         for k in range(0, j + 1, LANES):
             store(a, j * n + k, where(used, load(a, j * n + k) * (1 / size), 0))
-    couplings, work = np.empty((n, LANES)), np.empty((n, LANES))
     _tridiagonalise(a, values, couplings, work)
     _multiply_reflections(a, vectors)
     _diagonalise(values, couplings, vectors)

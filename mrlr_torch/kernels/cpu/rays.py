@@ -14,28 +14,40 @@ from numpy.typing import DTypeLike, NDArray
 
 from mrlr_torch.geometry import DivergentBeam, Geometry
 from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors
-from mrlr_torch.kernels.cpu.simd import LANES, WINDOW
+from mrlr_torch.kernels.cpu.simd import LANES, NEAR, WINDOW
+
+BLOCK = LANES // 4, 4
+"""The rows and columns of pixels in one vector. They see fewer bins than a line of pixels would."""
 
 BUNDLE = np.dtype(
     [
+        ("frame", "i8"),
         ("angle", "i8"),  # the number of its view within its frame
+        ("transposed", "?"),
         ("bins", "i8"),  # how many
         ("first_bin", "i8"),
         ("bin_step", "i8"),  # 1 or -1
         ("start", "i8"),  # of its edges in the table
         ("cuts", "i8"),  # the most edges that cut a pixel on one side of its centre
         ("spread", "f8", 2),  # its strips' width in row r, up to a factor in `gain`: spread · (1, r)
+        ("widest", "f8"),  # that factor for its widest strip
         ("edge", "f8", 3),  # a point lies on edge number (edge · (1, x, r)) / (depth · (1, x, r))
         ("depth", "f8", 3),  # 1 / magnification
-        ("stride", "i8"),  # how many bins stay within a window of pixels; 0 if too few to be of use
-        ("narrow_pixels", "?"),  # a vector of pixels stays within a window of bins
+        ("radius", "f8"),  # no pixel of a block lies more edges than this from the block's centre
+        ("reach", "i8"),  # of the lookups for a block
     ],
     align=True,
 )
 
+LEEWAY = 1.05
+"""On `radius`, which comes from samples."""
+
+ROUNDING = 0.01
+"""More than float32 errs by in a place on the image or the detector."""
+
 
 class Rays(NamedTuple):
-    """The bundles of one orientation, and a table of their edges.
+    """The bundles of a scan, and a table of their edges.
 
     The table's rows are:
         offset, slope: The edge crosses the middle of row r at x = offset + slope · r.
@@ -50,37 +62,31 @@ class Rays(NamedTuple):
     diverging: bool
 
 
-def trace(geometry: Geometry, dtype: DTypeLike) -> tuple[Rays, Rays]:
-    """The bundles for the image, and those for its transpose."""
+def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
+    """Lay out all the rays."""
     vectors = pixel_vectors(geometry)
-    height, width = geometry.image_shape[-2:]
     upright = are_upright(geometry, vectors)
-    return (
-        _bundle(geometry, vectors, upright, height, width, dtype),
-        _bundle(geometry, vectors[..., ::-1], ~upright, width, height, dtype),
-    )
-
-
-def _bundle(
-    geometry: Geometry, vectors: NDArray, chosen: NDArray, height: int, width: int, dtype: DTypeLike
-) -> Rays:
+    chosen = np.stack([upright, ~upright], 1).reshape(-1, geometry.bins)
     change = np.diff(np.pad(chosen, [(0, 0), (1, 1)]).astype(np.int8))
-    (view, low), (_, high) = np.nonzero(change > 0), np.nonzero(change < 0)
-    source, centre, step = vectors[view].transpose(1, 0, 2)
+    (run, low), (_, high) = np.nonzero(change > 0), np.nonzero(change < 0)
+    view, transposed = np.divmod(run, 2)
+    source, centre, step = np.stack([vectors, vectors[..., ::-1]])[transposed, view].transpose(1, 0, 2)
+    height, width = (np.take(geometry.image_shape[-2:], axis) for axis in (transposed, 1 - transposed))
     diverging = isinstance(geometry, DivergentBeam)
     middle = centre + ((low + high - geometry.bins) / 2)[:, None] * step
     heading = middle - source if diverging else -source
     forwards = cross(step, heading) * heading[:, 1] > 0
 
     bundles = np.zeros(len(view), BUNDLE)
-    bundles["angle"], bundles["bins"] = view % geometry.views, high - low
+    bundles["frame"], bundles["angle"] = np.divmod(view, geometry.views)
+    bundles["transposed"], bundles["bins"] = transposed, high - low
     bundles["first_bin"], bundles["bin_step"] = np.where(forwards, low, high - 1), np.where(forwards, 1, -1)
     corner = centre + (np.where(forwards, low, high) - geometry.bins / 2)[:, None] * step  # of edge 0
     step = step * bundles["bin_step"][:, None]
 
     def affine(normal: NDArray, origin: NDArray, divisor: NDArray) -> NDArray:
         """The coefficients on (1, x, r) of `cross(point - origin, normal) / divisor`."""
-        constant = cross(np.array([-width / 2, 0]) - origin, normal)
+        constant = cross(np.outer(width, [-0.5, 0]) - origin, normal)
         return np.stack([constant, normal[:, 1], -normal[:, 0]], -1) / divisor[:, None]
 
     if diverging:
@@ -101,30 +107,31 @@ def _bundle(
     point = corner[owner] + number[:, None] * step[owner]
     direction = point - source[owner] if diverging else heading[owner]
     slope = direction[:, 0] / np.where(direction[:, 1] == 0, 1e-30, direction[:, 1])
-    offset = point[:, 0] - slope * point[:, 1] + width / 2
+    offset = point[:, 0] - slope * point[:, 1] + width[owner] / 2
     inner = number < bundles["bins"][owner]
     gap = np.where(inner, np.abs(np.diff(slope if diverging else offset, append=0)), np.inf)
     gain = geometry.pixel_size * np.hypot(1, (slope + np.roll(slope, -1)) / 2) / gap
 
-    widest = np.zeros(len(view))
-    np.maximum.at(widest, owner[inner], gap[inner])
-    widest *= bundles["spread"] @ [1, 0] + np.abs(bundles["spread"][:, 1]) * height / 2
-    stride = np.minimum((WINDOW - 5) // widest, LANES - 1)
-    bundles["stride"] = np.where(stride >= LANES // 4, stride, 0)
+    np.maximum.at(bundles["widest"], owner[inner], gap[inner])
 
     edges = np.zeros((5, len(owner) + pad * (len(view) + 1)), dtype)
     lean = np.clip(np.abs(slope), 1e-12, 1)
     edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
-    frame_starts = np.searchsorted(view // geometry.views, np.arange(geometry.frames + 1))
+    frame_starts = np.searchsorted(bundles["frame"], np.arange(geometry.frames + 1))
     return Rays(bundles, frame_starts, edges, pad, diverging)
 
 
-def _measure_footprints(bundles: NDArray, height: int, width: int) -> None:
+def _measure_footprints(bundles: NDArray, height: NDArray, width: NDArray) -> None:
     """Fill in how fast the edge number changes across the image, from samples of its gradient."""
-    x, r = np.meshgrid(np.linspace(0, width, 5), np.linspace(-height / 2, height / 2, 5))
-    points = np.stack([np.ones(x.size), x.ravel(), r.ravel()])
+    x, r = (part.ravel() for part in np.meshgrid(np.linspace(0, 1, 5), np.linspace(-0.5, 0.5, 5)))
+    points, sizes = np.stack([np.ones(x.size), x, r]), np.stack([np.ones(len(width)), width, height], 1)
     edge, depth = bundles["edge"], bundles["depth"]
-    number = (edge @ points) / (depth @ points)
-    along, down = (np.abs(edge[:, [i]] - number * depth[:, [i]]) / (depth @ points) for i in (1, 2))
-    bundles["cuts"] = np.ceil((along + down).max(1, initial=0) / 2 - 1e-9)
-    bundles["narrow_pixels"] = along.max(1, initial=0) * LANES + 2 * bundles["cuts"] + 4 <= WINDOW
+    depths = (depth * sizes) @ points
+    number = (edge * sizes) @ points / depths
+    along, down = (np.abs(edge[:, [i]] - number * depth[:, [i]]) / depths for i in (1, 2))
+    bundles["cuts"] = np.ceil((along + down).max(1) / 2 - 1e-9).clip(min=1)
+    across, through = (
+        np.take(BLOCK, axis)[:, None] - 1 for axis in (1 - bundles["transposed"], 1 * bundles["transposed"])
+    )
+    bundles["radius"] = LEEWAY * (along * across + down * through).max(1) / 2 + ROUNDING
+    bundles["reach"] = np.where(2 * bundles["radius"] < WINDOW - 1, NEAR, 0)

@@ -6,6 +6,7 @@ team that torch already keeps.
 """
 
 import ctypes
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,23 +14,45 @@ from itertools import pairwise
 from typing import Any
 
 import numba
+import numpy as np
 import torch
+from numpy.typing import DTypeLike, NDArray
+
+_LINE = 64
+"""Bytes in a cache line."""
 
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+"""Without Numba's run-time system a kernel cannot allocate, so its caller hands it `scratch`. In return no
+reference is counted in its loops, and it compiles in half the time."""
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use. The code is cached beside the source or, failing that, in the user's cache."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper of a hot loop into its callers."""
-    return numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})(function)
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
+
+
+def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
+    """Zeros that start on a cache line. A store that straddles two costs double."""
+    room = np.zeros(math.prod(shape) + _LINE, dtype)
+    skip = -room.ctypes.data % _LINE // room.itemsize
+    return room[skip : skip + len(room) - _LINE].reshape(shape)
 
 
 def _find_team() -> Any:

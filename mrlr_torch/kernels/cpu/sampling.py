@@ -19,7 +19,9 @@ def sweep(task: int, bordered: NDArray, places: NDArray, values: NDArray, slopes
     `SAMPLE` fills `values` `(T, channels, points)`, and `DEPOSIT` adds them to the frames. `SLOPES` fills
     `values` too, and `slopes`, shaped like `places`, with the gradient of Σ former values · samples.
     """
-    spread(_sweep, [(t,) for t in range(len(places))], task, bordered, places, values, slopes)
+    frames, one = bordered.reshape(*bordered.shape[:2], -1), bordered.dtype.type(1)
+    tasks = [(t,) for t in range(len(places))]
+    spread(_sweep, tasks, task, frames, bordered.shape[2:], one, places, values, slopes)
 
 
 @inline
@@ -52,8 +54,17 @@ def _share(frame: NDArray, at: Any, width: Any, down: Any, right: Any, value: An
 
 
 @inline
-def _visit(task: int, solid: bool, image: NDArray, places: NDArray, values: NDArray, slopes: NDArray) -> None:
-    (depth, height, width), frame, one = image.shape, image.ravel(), np.ones(1, image.dtype)[0]
+def _visit(
+    task: int,
+    solid: bool,
+    frame: NDArray,
+    shape: tuple,
+    one: Any,
+    places: NDArray,
+    values: NDArray,
+    slopes: NDArray,
+) -> None:
+    depth, height, width = shape
     row, layer, zero = np.uint64(width), np.uint64(height * width), one - one
     for n in range(len(values)):
         j, right, across = _cell(places[0, n], width, one)
@@ -82,10 +93,19 @@ def _visit(task: int, solid: bool, image: NDArray, places: NDArray, values: NDAr
 
 
 @kernel
-def _sweep(t: int, task: int, bordered: NDArray, places: NDArray, values: NDArray, slopes: NDArray) -> None:
+def _sweep(
+    t: int,
+    task: int,
+    frames: NDArray,
+    shape: tuple,
+    one: Any,
+    places: NDArray,
+    values: NDArray,
+    slopes: NDArray,
+) -> None:
     for channel in range(values.shape[1]):
-        image, own = bordered[t, channel], values[t, channel]
+        frame, own = frames[t, channel], values[t, channel]
         if places.shape[1] == 3:  # constants, for the compiler to fold
-            _visit(task, True, image, places[t], own, slopes[t])
+            _visit(task, True, frame, shape, one, places[t], own, slopes[t])
         else:
-            _visit(task, False, image, places[t], own, slopes[t])
+            _visit(task, False, frame, shape, one, places[t], own, slopes[t])

@@ -2,33 +2,35 @@
 
 A vector has `LANES` numbers. Operators take vectors and scalars alike, and a scalar is cast to the
 vector's type, so a literal never promotes float32. Offsets count elements from the start of a
-C-contiguous array and are not checked. All is portable LLVM but the fast half of `lookup`.
+C-contiguous array and are not checked. All is portable LLVM but the permutations in `lookup`.
 
 Numba's cache does not see this file change: delete `__pycache__` after editing it.
 """
 
 import operator
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import models, overload, register_model
-
-from mrlr_torch.kernels.cpu.runtime import inline, kernel
+from numba.extending import models, register_model
 
 _TARGET = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (get_host_cpu_features() if _TARGET is None else _TARGET).split(",")
 _AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
 
 LANES = 16 if _AVX512 else 8
-WINDOW = 2 * LANES
-"""How many neighbouring entries a `near` lookup reaches."""
+NEAR = 2 if _AVX512 else 1
+"""How many vectors a `lookup` reaches with one instruction."""
+
+WINDOW = NEAR * LANES
+"""How many entries that is."""
 
 _INT = ir.IntType(32)
+_INTS = ir.VectorType(_INT, LANES)
 intrinsic: Callable[..., Any] = extending.intrinsic
 
 
@@ -45,7 +47,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _lanes(indices: Any) -> Any:
-    return ir.Constant(ir.VectorType(_INT, LANES), list(indices))
+    return ir.Constant(_INTS, list(indices))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
@@ -74,26 +76,35 @@ def _math(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _unary(emit: Callable[..., Any], result: Callable[[Vector], Any] = lambda vector: vector) -> Any:
-    @intrinsic
-    def function(_: Any, a: Any) -> Any:
-        return result(a)(a), lambda context, builder, signature, values: emit(builder, *values)
+def _define(function: Any, emit: Callable[..., Any], arity: int, result: Any = None) -> Any:
+    """Let `function` take vectors in compiled code. Its result has their type, unless another is given."""
 
+    def common(kinds: Any) -> Any:
+        return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+    def infer(*kinds: Any) -> Any:
+        vector = common(kinds)
+        return vector and (result(vector) if result else vector)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs, vector = zip(values, signature.args, strict=True), common(signature.args)
+        return emit(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
+
+    typers: dict[int, Any] = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b)}
+    declare: Any = extending.type_callable(function)
+    declare(lambda _: typers[arity])
+    for kinds in [[Vector]] if arity == 1 else product([Vector, types.Number, types.Boolean], repeat=2):
+        if Vector in kinds:
+            extending.lower_builtin(function, *kinds)(generate)
     return function
 
 
-def _binary(emit: Callable[..., Any], result: Vector | None = None) -> Any:
-    @intrinsic
-    def function(_: Any, a: Any, b: Any) -> Any:
-        common = a if isinstance(a, Vector) else b
+def _new(name: str, emit: Callable[..., Any], arity: int = 1, result: Any = None) -> Any:
+    def function(*_: Any) -> Any:
+        raise TypeError(f"{name} exists in compiled code only")
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(values, signature.args, strict=True)
-            return emit(builder, *(_as_vector(context, builder, *pair, common) for pair in pairs))
-
-        return (result or common)(a, b), generate
-
-    return function
+    function.__name__ = function.__qualname__ = name
+    return _define(function, emit, arity, result)
 
 
 def _arithmetic(name: str) -> Any:
@@ -102,66 +113,70 @@ def _arithmetic(name: str) -> Any:
             return getattr(builder, name)(a, b)
         return getattr(builder, "f" + name)(a, b, flags=["contract"])
 
-    return _binary(emit)
+    return emit
 
 
 def _comparison(sign: str) -> Any:
-    return _binary(lambda builder, a, b: builder.fcmp_ordered(sign, a, b), Vector(types.boolean))
+    return lambda builder, a, b: builder.fcmp_ordered(sign, a, b)
 
 
 def _extreme(sign: str) -> Any:
     """Where `a` is NaN the result is `b`, so a clamped index is always valid."""
-    return _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b))
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
 
 
-def _extend(builtins: list[Any], function: Any, arity: int = 2) -> None:
-    def one(a):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (Numba compares the signatures)
-        return (lambda a: function(a)) if isinstance(a, Vector) else None
-
-    def two(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        return (lambda a, b: function(a, b)) if Vector in (type(a), type(b)) else None
-
-    for builtin in builtins:
-        overload(builtin, jit_options={"forceinline": True})(one if arity == 1 else two)
+def _low_bits(builder: Any, a: Any) -> Any:
+    if a.type.element == ir.FloatType():
+        return builder.bitcast(a, _INTS)
+    return builder.trunc(builder.bitcast(a, ir.VectorType(ir.IntType(64), LANES)), _INTS)
 
 
-_extend([operator.add, operator.iadd], _arithmetic("add"))
-_extend([operator.sub, operator.isub], _arithmetic("sub"))
-_extend([operator.mul, operator.imul], _arithmetic("mul"))
-_extend([operator.truediv], _arithmetic("div"))
-_extend([operator.lt], _comparison("<"))
-_extend([operator.gt], _comparison(">"))
-_extend([operator.and_], _binary(lambda builder, a, b: builder.and_(a, b)))
-_extend([operator.neg], _unary(lambda builder, a: builder.fneg(a)), arity=1)
-_extend([abs], _unary(_math("fabs")), arity=1)
+def _any(builder: Any, mask: Any) -> Any:
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(LANES)(0))
 
-minimum, maximum = _extreme("<"), _extreme(">")
-floor, rint, sqrt = _unary(_math("floor")), _unary(_math("rint")), _unary(_math("sqrt"))
-copysign = _binary(_math("copysign"))
-first = _unary(lambda builder, a: builder.extract_element(a, _INT(0)), lambda a: a.dtype)
-next_lane = _unary(lambda builder, a: builder.shuffle_vector(a, a, _lanes([*range(1, LANES), LANES - 1])))
-to_index = _unary(
-    lambda builder, a: builder.fptosi(a, _lanes([0] * LANES).type), lambda _: Vector(types.int32)
+
+for _name in ("add", "sub", "mul"):
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), _arithmetic(_name), 2)
+_define(operator.truediv, _arithmetic("div"), 2)
+_define(operator.lt, _comparison("<"), 2, lambda _: Vector(types.boolean))
+_define(operator.gt, _comparison(">"), 2, lambda _: Vector(types.boolean))
+_define(operator.and_, lambda builder, a, b: builder.and_(a, b), 2)
+_define(operator.neg, lambda builder, a: builder.fneg(a), 1)
+_define(abs, _math("fabs"), 1)
+
+minimum, maximum = _new("minimum", _extreme("<"), 2), _new("maximum", _extreme(">"), 2)
+floor, rint, sqrt = (_new(name, _math(name)) for name in ("floor", "rint", "sqrt"))
+copysign = _new("copysign", _math("copysign"), 2)
+first = _new("first", lambda builder, a: builder.extract_element(a, _INT(0)), 1, lambda a: a.dtype)
+any_lane = _new("any_lane", _any, 1, lambda _: types.boolean)
+to_index = _new("to_index", lambda builder, a: builder.fptosi(a, _INTS), 1, lambda _: Vector(types.int32))
+
+lagged = _new(
+    "lagged", lambda builder, a, b: builder.shuffle_vector(a, b, _lanes(range(LANES - 1, 2 * LANES - 1))), 2
 )
-any_lane = _unary(
-    lambda builder, a: builder.icmp_unsigned(
-        "!=", builder.bitcast(a, ir.IntType(LANES)), ir.IntType(LANES)(0)
-    ),
-    lambda _: types.boolean,
-)
+"""The last lane of one vector, and then all but the last of the next."""
+
+low_bits = _new("low_bits", _low_bits, 1, lambda _: Vector(types.int32))
+"""Those of `x + rounder(x)` are x, rounded. As an index with a reach, that is much sooner ready."""
 
 
-@inline
-def clamp(value: Any, low: Any, high: Any) -> Any:
-    return minimum(maximum(value, low), high)
+@intrinsic
+def rounder(_: Any, like: Any) -> Any:
+    """The number whose neighbours, in the dtype of `like`, are the whole numbers."""
+    value = 1.5 * 2 ** (23 if like.dtype == types.float32 else 52)
+    return like.dtype(like), lambda context, *_: context.get_constant(like.dtype, value)
 
 
-@kernel
-def aligned_zeros(size: int, like: Any) -> Any:
-    """A 1D array that starts on a cache line. A store that straddles two costs double."""
-    room = np.zeros(size + 64, like.dtype)
-    skip = (64 - np.intp(room.ctypes.data % 64)) // room.itemsize
-    return room[skip : skip + size]
+@intrinsic
+def clamp(_: Any, value: Any, low: Any, high: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, least, most = (
+            _as_vector(context, builder, *pair, value) for pair in zip(values, signature.args, strict=True)
+        )
+        return _extreme("<")(builder, _extreme(">")(builder, x, least), most)
+
+    return value(value, low, high), generate
 
 
 @intrinsic
@@ -210,6 +225,14 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def item(_: Any, array: Any, offset: Any) -> Any:
+    """One number, as `load` counts them."""
+    return array.dtype(array, types.intp), lambda context, builder, *call: builder.load(
+        _address(context, builder, *call)
+    )
+
+
+@intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _as_vector(context, builder, values[2], value, Vector(array.dtype))
@@ -220,11 +243,11 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lookup(_: Any, array: Any, offset: Any, index: Any, near: Any) -> Any:
+def lookup(_: Any, array: Any, offset: Any, index: Any, reach: Any) -> Any:
     """`array[offset + index]` in each lane.
 
-    With `near` the indices are taken modulo `WINDOW`, which turns a gather into two loads and a
-    permutation of registers, several times faster.
+    With a `reach` of 1 or 2, the indices are taken modulo so many vectors. That turns a gather into a
+    permutation of registers, which is several times faster. With 0 they may be anything.
     """
     result = Vector(array.dtype)
 
@@ -233,27 +256,40 @@ def lookup(_: Any, array: Any, offset: Any, index: Any, near: Any) -> Any:
         out = cgutils.alloca_once(builder, vector)
 
         def gather(index: Any) -> Any:
-            found = vector(ir.Undefined)
-            for lane in map(_INT, range(LANES)):
-                entry = builder.load(builder.gep(address, [builder.extract_element(index, lane)]))
-                found = builder.insert_element(found, entry, lane)
-            return found
+            size, wide = array.dtype.bitwidth // 8, ir.VectorType(ir.IntType(64), LANES)
+            start = _as_vector(
+                context, builder, builder.ptrtoint(address, wide.element), types.int64, Vector(types.int64)
+            )
+            places = builder.add(start, builder.mul(builder.sext(index, wide), wide([size] * LANES)))
+            pointers = builder.inttoptr(places, ir.VectorType(address.type, LANES))
+            everywhere = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
+            name = f"llvm.masked.gather.v{LANES}{vector.element.intrinsic_name}.v{LANES}p0"
+            return _call(builder, name, vector, pointers, _INT(size), everywhere, vector(ir.Undefined))
 
-        def permute(index: Any) -> Any:
-            if array.dtype != types.float32 or not _AVX2:
-                return gather(builder.and_(index, _lanes([WINDOW - 1] * LANES)))
+        def permute(index: Any, reach: int) -> Any:
             low, high = (_load(builder, builder.gep(address, [_INT(at)]), vector) for at in (0, LANES))
-            if _AVX512:
+            if _AVX512 and reach == 2:
                 return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", vector, low, index, high)
-            low, high = (_call(builder, "llvm.x86.avx2.permps", vector, half, index) for half in (low, high))
-            upper = builder.and_(index, _lanes([LANES] * LANES))
-            return builder.select(builder.icmp_signed("!=", upper, _lanes([0] * LANES)), high, low)
+            name = "llvm.x86.avx512.permvar.sf.512" if _AVX512 else "llvm.x86.avx2.permps"
+            if reach == 1:
+                return _call(builder, name, vector, low, index)
+            low, high = (_call(builder, name, vector, half, index) for half in (low, high))
+            upper = builder.shl(index, _lanes([32 - LANES.bit_length()] * LANES))  # into the sign bit
+            return builder.select(builder.icmp_signed("<", upper, _lanes([0] * LANES)), high, low)
 
-        with builder.if_else(values[3], likely=True) as (close, far):
-            with close:
-                builder.store(permute(values[2]), out)
+        index, reach = values[2:]
+        if array.dtype != types.float32 or not _AVX2:
+            mask = builder.sub(builder.mul(reach, reach.type(LANES)), reach.type(1))
+            return gather(
+                builder.and_(index, _as_vector(context, builder, mask, types.intp, signature.args[2]))
+            )
+        with builder.if_else(builder.icmp_signed("==", reach, reach.type(0)), likely=False) as (far, close):
             with far:
-                builder.store(gather(values[2]), out)
+                builder.store(gather(index), out)
+            with close, builder.if_else(builder.icmp_signed("==", reach, reach.type(1))) as branches:
+                for vectors, branch in enumerate(branches, 1):
+                    with branch:
+                        builder.store(permute(index, vectors), out)
         return builder.load(out)
 
-    return result(array, types.intp, index, types.boolean), generate
+    return result(array, types.intp, index, types.intp), generate

@@ -3,14 +3,14 @@
 A group of matrices goes through all three stages while it is in the cache.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.eigen import decompose
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.cpu.simd import LANES, aligned_zeros, load, maximum, splat, sqrt, store
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
+from mrlr_torch.kernels.cpu.simd import LANES, item, load, maximum, splat, sqrt, store
 
 CHUNK = 128
 """Rows whose products are summed before they are added to the Gram matrix, which is in float64."""
@@ -30,12 +30,43 @@ def singular_values(matrices: NDArray, values: NDArray) -> None:
     _spread(matrices, np.zeros(len(matrices)), False, np.empty((0, 0, 0), matrices.dtype), values)
 
 
+class Workspace(NamedTuple):
+    """The arrays of one thread. Those with a last axis of `LANES` hold a matrix in each lane."""
+
+    quick: NDArray
+    exact: NDArray
+    gram: NDArray
+    grams: NDArray
+    vectors: NDArray
+    function: NDArray
+    square: NDArray
+    factors: NDArray
+    couplings: NDArray
+    work: NDArray
+    limits: NDArray
+
+    @staticmethod
+    def of(n: int, dtype: np.dtype) -> "Workspace":
+        size, double = -(-n // LANES) * LANES, np.dtype(float)
+        chunks = (scratch((CHUNK * size,), kind) for kind in (dtype, double))
+        stacks = (scratch((n, n, LANES), kind) for kind in (double, dtype, dtype))
+        lists = (scratch((n, LANES), double) for _ in range(4))
+        return Workspace._make(
+            [*chunks, scratch((size, size), double), *stacks, scratch((n, n), dtype), *lists]
+        )
+
+
 def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, values: NDArray) -> None:
-    flipped = not matrices.flags.c_contiguous
+    flipped, n = not matrices.flags.c_contiguous, matrices.shape[2]
     if flipped:
         matrices, out = matrices.swapaxes(1, 2), out.swapaxes(1, 2)
-    tasks = shares(len(matrices), LANES)
-    spread(_threshold, tasks, matrices, flipped, thresholds, excess, out, values)
+
+    def work(begin: int, end: int) -> None:
+        _threshold(
+            begin, end, matrices, flipped, thresholds, excess, out, values, Workspace.of(n, matrices.dtype)
+        )
+
+    spread(work, shares(len(matrices), LANES))
 
 
 @inline
@@ -46,25 +77,31 @@ def _tile(
     a = b = c = d = e = f = g = h = splat(0, right)
     for k in range(depth):
         line, i = load(right, start + k * stride), at + k * along
-        a, b = a + line * left[np.uintp(i)], b + line * left[np.uintp(i + down)]
-        c, d = c + line * left[np.uintp(i + 2 * down)], d + line * left[np.uintp(i + 3 * down)]
-        e, f = e + line * left[np.uintp(i + 4 * down)], f + line * left[np.uintp(i + 5 * down)]
-        g, h = g + line * left[np.uintp(i + 6 * down)], h + line * left[np.uintp(i + 7 * down)]
+        a, b = a + line * item(left, i), b + line * item(left, i + down)
+        c, d = c + line * item(left, i + 2 * down), d + line * item(left, i + 3 * down)
+        e, f = e + line * item(left, i + 4 * down), f + line * item(left, i + 5 * down)
+        g, h = g + line * item(left, i + 6 * down), h + line * item(left, i + 7 * down)
     return a, b, c, d, e, f, g, h
 
 
-@kernel
+@inline
+def _clear(array: NDArray) -> None:
+    for at in range(0, array.size, LANES):
+        store(array, at, 0)
+
+
+@inline
 def _gram(matrix: NDArray, flipped: bool, chunk: NDArray, gram: NDArray) -> None:
     """The lower triangle of the padded `gram`, from products in the precision of `chunk`."""
-    n, rows = matrix.shape if flipped else matrix.shape[::-1]
+    n, rows = (matrix.shape[0], matrix.shape[1]) if flipped else (matrix.shape[1], matrix.shape[0])
     size = len(gram)
-    gram[:] = 0
+    _clear(gram)
     for top in range(0, rows, CHUNK):
         count = min(CHUNK, rows - top)
         if flipped:
             for j in range(n):
                 for i in range(count):
-                    chunk[np.uintp(i * size + j)] = matrix[j, np.uintp(top + i)]
+                    chunk[np.uintp(i * size + j)] = item(matrix, j * rows + top + i)
         else:
             for i in range(count):
                 for j in range(0, n - LANES + 1, LANES):
@@ -90,10 +127,10 @@ def _resolved(gram: NDArray, n: int, threshold: float) -> bool:
     return most > 1e-25 and max(least, threshold**2) >= RESOLVED * most
 
 
-@kernel
+@inline
 def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
     """`out = left @ right`, all contiguous. Tiles at the far ends overlap their neighbours."""
-    (rows, columns), depth, flat = out.shape, len(right), left.ravel()
+    (rows, columns), depth = out.shape, len(right)
     if rows < 8 or columns < LANES:
         for i in range(rows):
             for j in range(columns):
@@ -107,7 +144,7 @@ def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
         for inner in range(min(down, across)):
             i, j = (outer, inner) if down >= across else (inner, outer)
             i, j = min(8 * i, rows - 8), min(LANES * j, columns - LANES)
-            tile = _tile(flat, i * depth, depth, 1, right, j, columns, depth)
+            tile = _tile(left, i * depth, depth, 1, right, j, columns, depth)
             for k in range(8):
                 store(out, (i + k) * columns + j, tile[k])
 
@@ -116,7 +153,7 @@ def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
 def _compose(vectors: NDArray, factors: NDArray, function: NDArray) -> None:
     """The lower triangle of Σₖ factorₖ vₖ vₖᵀ, in each lane."""
     n = len(vectors)
-    function[:] = 0
+    _clear(function)
     for k in range(n):
         row, factor = k * n * LANES, splat(load(factors, k * LANES), vectors)
         for i in range(0, n * LANES, LANES):
@@ -135,32 +172,30 @@ def _threshold(
     excess: bool,
     out: NDArray,
     values: NDArray,
+    room: Workspace,
 ) -> None:
     n = matrices.shape[1] if flipped else matrices.shape[2]
-    size = -(-n // LANES) * LANES
-    gram, limits, square = np.empty((size, size)), np.zeros(LANES), np.empty((n, n), matrices.dtype)
-    quick, exact = aligned_zeros(CHUNK * size, matrices), aligned_zeros(CHUNK * size, gram)
-    grams = aligned_zeros(n * n * LANES, gram).reshape(n, n, LANES)
-    vectors = aligned_zeros(n * n * LANES, matrices).reshape(n, n, LANES)
-    function = aligned_zeros(n * n * LANES, matrices).reshape(n, n, LANES)
-    factors, hopeful = np.empty((n, LANES)), matrices.itemsize == 4 and matrices[0].size >= 2 * CHUNK * n
+    quick, exact, gram, grams, vectors, function, square, factors, couplings, work, limits = room
+    hopeful = matrices.itemsize == 4 and matrices.shape[1] * matrices.shape[2] >= 2 * CHUNK * n
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)
         for lane in range(count):
-            limits[lane] = thresholds[head + lane]
+            limits[0, lane] = thresholds[head + lane]
             if hopeful:
                 _gram(matrices[head + lane], flipped, quick, gram)
-                hopeful = _resolved(gram, n, limits[lane])  # its neighbours will be alike
+                hopeful = _resolved(gram, n, limits[0, lane])  # its neighbours will be alike
             if not hopeful:
                 _gram(matrices[head + lane], flipped, exact, gram)
             for j in range(n):
                 for k in range(j + 1):
                     grams[j, k, lane] = gram[j, k]
-        decompose(grams, count, factors, vectors)
+        decompose(grams, count, factors, vectors, couplings, work)
         for k in range(0, n * LANES, LANES):
             store(factors, k, sqrt(maximum(0, load(factors, k))))
         if len(values):
-            values[head : head + count] = factors.T[:count]
+            for lane in range(count):
+                for k in range(n):
+                    values[head + lane, k] = factors[k, lane]
             continue
         for k in range(0, n * LANES, LANES):
             share = load(limits, 0) / maximum(1e-300, maximum(load(limits, 0), load(factors, k)))
@@ -170,7 +205,5 @@ def _threshold(
             for j in range(n):
                 for k in range(j + 1):
                     square[j, k] = square[k, j] = function[j, k, lane]
-            if flipped:
-                _multiply(square, matrices[head + lane], out[head + lane])
-            else:
-                _multiply(matrices[head + lane], square, out[head + lane])
+            left, right = (square, matrices[head + lane]) if flipped else (matrices[head + lane], square)
+            _multiply(left, right, out[head + lane])

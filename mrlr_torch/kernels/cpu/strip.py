@@ -4,30 +4,43 @@ Forwards, a bin takes from each row the difference of the row's running sum at i
 Backwards, a pixel takes the bin under its centre, and for each edge that cuts it the jump to the next
 bin times the area cut off. These are the same weights, summed by parts.
 
-The offsets of a band's lookups are worked out beforehand, all at once: in the innermost loops they
-would stall the loads.
+A vector holds only as many edges or pixels as see one `WINDOW` of the other side, so that a lookup is one
+instruction. The windows are placed beforehand: in the innermost loops that would stall the loads.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.rays import Rays
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.blocks import (
+    TALL,
+    WIDE,
+    cut_off,
+    edge_cut,
+    far_index,
+    inverse_width,
+    least_edge,
+    linear,
+    oriented,
+    pixels,
+    row_gain,
+)
+from mrlr_torch.kernels.cpu.rays import ROUNDING, Rays
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import (
     LANES,
+    NEAR,
     WINDOW,
-    aligned_zeros,
     clamp,
-    floor,
     load,
     lookup,
+    low_bits,
     maximum,
-    next_lane,
     ramp,
     rint,
+    rounder,
     splat,
     store,
     to_index,
@@ -36,209 +49,255 @@ from mrlr_torch.kernels.cpu.simd import (
 
 MARGIN = WINDOW + 2
 
+BAND = 16
+"""Rows that are back-projected at a time, and stay in the fastest cache."""
 
-def project(images: NDArray, sinograms: NDArray, rays: tuple[Rays, Rays]) -> None:
+
+class Windows(NamedTuple):
+    """Where each window starts, and the bias that leaves a place's index within it in the `low_bits`."""
+
+    starts: NDArray
+    biases: NDArray
+
+    @staticmethod
+    def empty(count: int, dtype: np.dtype) -> "Windows":
+        return Windows(np.empty(count, np.int32), np.empty(count, dtype))
+
+
+def project(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
     """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`; image n is frame n % T."""
-    pieces = -(-4 * torch.get_num_threads() // max(1, len(images)))  # few images share out their views too
+    pieces = -(-torch.get_num_threads() // max(1, len(images)))  # few images share out their views too
+    (_, height, width), views = images.shape, sinograms.shape[1]
+    size = max(height, width) + 2 * MARGIN + LANES
 
-    def both_ways(*task: int) -> None:
-        for transposed in (False, True):
-            _project(*task, pieces, images, transposed, sinograms, rays[transposed])
-
-    spread(both_ways, [(*share, piece) for share in shares(len(images)) for piece in range(pieces)])
-
-
-def backproject(sinograms: NDArray, images: NDArray, rays: tuple[Rays, Rays]) -> None:
-    """The adjoint of `project`."""
-    for transposed in (False, True):
-        bands = len(images) * -(-images.shape[1 + transposed] // LANES)
-        spread(_backproject, shares(bands, 4), sinograms, images, transposed, rays[transposed])
-
-
-@inline
-def cut_off(depth: Any, lean: Any, bend: Any) -> Any:
-    """The area that an edge cuts off a pixel, if it reaches `depth` into it and moves `lean` across a row."""
-    corner = clamp(depth, 0, lean)
-    return corner * bend * (2 * depth - corner)
-
-
-@inline
-def row_gain(bundle: Any, r: Any) -> Any:
-    """The part of the weights that depends on the row. It is 0 behind the source."""
-    width = bundle.spread[1] * r + bundle.spread[0]
-    return where(width > 0.5, 1 / width, 0)
-
-
-@inline
-def _running_sums(image: NDArray, top: int, rows: int, sums: NDArray) -> None:
-    """`sums[i, MARGIN + j]` is the sum of the first j pixels of row `top + i`."""
-    width = image.shape[1]
-    for i in range(0, rows, 4):  # four rows at a time, to hide the latency of the additions
-        a, b, c, d = (
-            image[top + i],
-            image[top + min(i + 1, rows - 1)],
-            image[top + min(i + 2, rows - 1)],
-            image[top + min(i + 3, rows - 1)],
+    def work(begin: int, end: int, piece: int) -> None:
+        sums, upto = (
+            scratch((2, LANES, size), images.dtype),
+            scratch((sinograms.shape[2] + 3 * LANES,), images.dtype),
         )
-        p = q = r = s = sums[0, 0]
-        for j in range(width):
-            p, q, r, s = p + a[j], q + b[j], r + c[j], s + d[j]
-            at = MARGIN + 1 + j
-            sums[i, at], sums[i + 1, at], sums[i + 2, at], sums[i + 3, at] = p, q, r, s
-    for i in range(rows):
-        for at in range(
-            i * sums.shape[1] + MARGIN + width + 1, i * sums.shape[1] + 2 * MARGIN + width, LANES
-        ):
-            store(sums, at, sums[i, MARGIN + width])
+        gains, windows = scratch((2, LANES), images.dtype), Windows.empty(len(upto) * LANES, images.dtype)
+        own = piece * views // pieces, (piece + 1) * views // pieces
+        areas = scratch((3 * (own[1] - own[0]), len(upto)), images.dtype)
+        _project(begin, end, *own, images, sinograms, rays, sums, gains, windows, upto, areas)
+
+    spread(work, [(*share, piece) for share in shares(len(images)) for piece in range(pieces)])
+
+
+def backproject(sinograms: NDArray, images: NDArray, rays: Rays) -> None:
+    """The adjoint of `project`."""
+    (count, height, width), most = images.shape, np.diff(rays.frame_starts).max()
+
+    def work(begin: int, end: int) -> None:
+        band = scratch((BAND // TALL, -(-width // WIDE), LANES), images.dtype)
+        values = scratch((most, 2, sinograms.shape[2] + 2 * rays.pad + 1), images.dtype)
+        _backproject(
+            begin, end, sinograms, images, rays, values, band, Windows.empty(width + LANES, images.dtype)
+        )
+
+    spread(work, shares(count * -(-height // BAND), 4))
 
 
 @inline
-def _strip_areas(
-    sums: NDArray, width: int, rows: int, band: NDArray, bases: NDArray, edges: Any, near: bool
+def _note(windows: Windows, at: int, starts: Any) -> None:
+    store(windows.starts, at, to_index(starts))
+    store(windows.biases, at, rounder(starts) - starts)
+
+
+@inline
+def _running_sums(images: NDArray, n: int, transposed: bool, top: int, rows: int, sums: NDArray) -> None:
+    """`sums[0, i, MARGIN + j]` is the sum of row `top + i` before pixel j, which is in `sums[1]`."""
+    width = images.shape[1] if transposed else images.shape[2]
+    for i in range(rows):
+        if transposed:
+            for j in range(width):
+                sums[1, i, np.uintp(MARGIN + j)] = images[n, np.uintp(j), np.uintp(top + i)]
+        else:
+            for j in range(width):
+                sums[1, i, np.uintp(MARGIN + j)] = images[n, np.uintp(top + i), np.uintp(j)]
+        for j in range(MARGIN + width, 2 * MARGIN + width):
+            sums[1, i, j] = 0
+    for i in range(0, rows, 4):  # four rows at a time, to hide the latency of the additions
+        p = q = r = s = sums[0, 0, 0]
+        for column in range(MARGIN, 2 * MARGIN + width):
+            k = np.uintp(column)
+            sums[0, i, k], sums[0, i + 1, k], sums[0, i + 2, k], sums[0, i + 3, k] = p, q, r, s
+            p, q, r, s = (
+                p + sums[1, i, k],
+                q + sums[1, i + 1, k],
+                r + sums[1, i + 2, k],
+                s + sums[1, i + 3, k],
+            )
+
+
+@inline
+def _areas_upto(
+    sums: NDArray, rows: int, gains: NDArray, windows: Windows, chunk: int, edges: NDArray, at: int
 ) -> Any:
-    """What a band of rows has between each of a vector of edges and the next."""
-    offset, slope, lean, bend = edges
+    """What a band of rows has to the left of each of a vector of edges."""
+    table, pixels = edges.shape[1], LANES * sums.shape[2]
+    offset, slope = load(edges, at), load(edges, table + at)
+    half, bend = load(edges, 2 * table + at) * 0.5, load(edges, 3 * table + at)
     area = splat(0, sums)
     for i in range(rows):
-        x = offset + slope * band[0, i]
-        border = rint(x)
-        index = to_index(border) - bases[i] if near else to_index(clamp(border, -1, width + 1))
-        start = i * sums.shape[1] + MARGIN + (bases[i] if near else 0)
-        middle = lookup(sums, start, index, near)
-        left, right = (
-            middle - lookup(sums, start, index - 1, near),
-            lookup(sums, start, index + 1, near) - middle,
+        place = np.uintp(chunk * LANES + i)
+        x, start, bias = (
+            offset + slope * gains[0, i],
+            i * sums.shape[2] + MARGIN + windows.starts[place],
+            windows.biases[place],
         )
-        past = x - border
-        overhang = maximum(lean * 0.5 - abs(past), 0)
-        upto = middle + past * left + (right - left) * (maximum(past, 0) + overhang * overhang * bend)
-        area += (next_lane(upto) - upto) * band[1, i]
+        index, past = low_bits(x + bias), x - (x + bias - bias)
+        left, right = lookup(sums, pixels + start - 1, index, NEAR), lookup(sums, pixels + start, index, NEAR)
+        overhang = maximum(half - abs(past), 0)
+        beyond = maximum(past, 0) + overhang * overhang * bend
+        area += (lookup(sums, start, index, NEAR) + past * left + (right - left) * beyond) * gains[1, i]
     return area
+
+
+@inline
+def _add_band(
+    bundle: Any,
+    edges: NDArray,
+    sums: NDArray,
+    rows: int,
+    width: int,
+    gains: NDArray,
+    windows: Windows,
+    upto: NDArray,
+    areas: NDArray,
+    place: int,
+) -> None:
+    """Add a band's areas within the bundle's strips to those at `place`."""
+    r, spread = load(gains, 0), bundle.spread
+    store(gains, LANES, row_gain(bundle, r))
+    gap = bundle.widest * max(
+        abs(spread[0] + spread[1] * gains[0, 0]), abs(spread[0] + spread[1] * gains[0, rows - 1])
+    )
+    stride = int(min((WINDOW - 1 - 2 * ROUNDING) / gap + 1, LANES))
+    first = last = 0
+    for last in range(bundle.bins // stride + 1):
+        at = bundle.start + last * stride
+        _note(
+            windows, last * LANES, clamp(rint(edges[1, at] * r + edges[0, at] - ROUNDING), -WINDOW, width + 1)
+        )
+        above, below = windows.starts[last * LANES], windows.starts[last * LANES + rows - 1]
+        if max(above, below) < -1:  # the rays before these pass beside the band
+            first = last
+        if min(above, below) > width:
+            break
+    for chunk in range(first, last + 1):
+        store(
+            upto,
+            chunk * stride,
+            _areas_upto(sums, rows, gains, windows, chunk, edges, bundle.start + chunk * stride),
+        )
+    end = min((last + 1) * stride - 1, bundle.bins)
+    for k in range(first * stride, end, LANES):
+        area = where(ramp(r) < end - k, load(upto, k + 1) - load(upto, k), 0)
+        store(areas, place + k, load(areas, place + k) + area)
 
 
 @kernel
 def _project(
     begin: int,
     end: int,
-    piece: int,
-    pieces: int,
+    first_view: int,
+    last_view: int,
     images: NDArray,
-    transposed: bool,
     sinograms: NDArray,
     rays: Rays,
+    sums: NDArray,
+    gains: NDArray,
+    windows: Windows,
+    upto: NDArray,
+    areas: NDArray,
 ) -> None:
     bundles, frame_starts, edges = rays.bundles, rays.frame_starts, rays.edges
-    height, width = (images.shape[2], images.shape[1]) if transposed else images.shape[1:]
-    sums = np.zeros((LANES, width + 2 * MARGIN + LANES), images.dtype)
-    band, bases = np.empty((2, LANES), images.dtype), np.empty(sinograms.shape[2] * 4 + LANES, np.int32)
-    table = edges.shape[1]
     for n in range(begin, end):
         frame = n % (len(frame_starts) - 1)
-        own = bundles[frame_starts[frame] + piece : frame_starts[frame + 1] : pieces]
-        areas = np.zeros((len(own), sinograms.shape[2] + LANES), images.dtype)
-        for top in range(0, height if len(own) else 0, LANES):
-            rows, r = min(LANES, height - top), ramp(band) + (top + 0.5 - height / 2)
-            if transposed:
-                _running_sums(images[n].T, top, rows, sums)
-            else:
-                _running_sums(images[n], top, rows, sums)
-            store(band, 0, r)
-            for b, bundle in enumerate(own):
-                store(band, LANES, row_gain(bundle, r))
-                stride = bundle.stride or LANES - 1
-                starts = range(bundle.start, bundle.start + bundle.bins, stride)
-                for chunk, at in enumerate(starts):
-                    store(
-                        bases,
-                        chunk * LANES,
-                        to_index(clamp(rint(edges[0, at] + edges[1, at] * r) - 2, -MARGIN, width + 1)),
-                    )
-                for chunk, at in enumerate(starts):
-                    above, below = bases[chunk * LANES], bases[chunk * LANES + rows - 1]
-                    if bundle.stride and (max(above, below) == -MARGIN or min(above, below) > width):
-                        continue  # these rays pass beside the band
-                    some = (
-                        load(edges, at),
-                        load(edges, table + at),
-                        load(edges, 2 * table + at),
-                        load(edges, 3 * table + at),
-                    )
-                    if bundle.stride:
-                        area = _strip_areas(sums, width, rows, band, bases[chunk * LANES :], some, True)
-                    else:
-                        area = _strip_areas(sums, width, rows, band, bases, some, False)
-                    place = b * areas.shape[1] + at - bundle.start
-                    store(areas, place, load(areas, place) + where(ramp(area) < stride, area, 0))
-        for b, bundle in enumerate(own):
+        low, high = frame_starts[frame], frame_starts[frame + 1]
+        while low < high and bundles[low].angle < first_view:
+            low += 1
+        while low < high and bundles[high - 1].angle >= last_view:
+            high -= 1
+        for way in range(2):
+            height, width = images.shape[1 + way], images.shape[2 - way]
+            for top in range(0, height, LANES):
+                rows, summed = min(LANES, height - top), False
+                store(gains, 0, ramp(gains) + (top + 0.5 - height / 2))
+                for b in range(low, high):
+                    if bundles[b].transposed == way:
+                        if not summed:
+                            _running_sums(images, n, way == 1, top, rows, sums)
+                        summed = True
+                        _add_band(
+                            bundles[b],
+                            edges,
+                            sums,
+                            rows,
+                            width,
+                            gains,
+                            windows,
+                            upto,
+                            areas,
+                            (b - low) * len(upto),
+                        )
+        for b in range(low, high):
+            bundle = bundles[b]
             for k in range(bundle.bins):
-                value = areas[b, k] * edges[4, bundle.start + k]
+                value, areas[b - low, k] = areas[b - low, k] * edges[4, bundle.start + k], 0
                 sinograms[n, bundle.angle, bundle.first_bin + k * bundle.bin_step] = value
-
-
-@inline
-def edge_number(bundle: Any, x: Any, r: Any, diverging: bool) -> Any:
-    """Where the ray through (x, r) lies among the bundle's edges."""
-    number = bundle.edge[2] * r + (bundle.edge[1] * x + bundle.edge[0])
-    return number / (bundle.depth[2] * r + (bundle.depth[1] * x + bundle.depth[0])) if diverging else number
-
-
-@inline
-def edge_cut(edges: NDArray, start: int, index: Any, x: Any, r: Any, side: int, near: bool) -> Any:
-    """The area that an edge on this side (-1 or 1) of a pixel's centre cuts off the pixel."""
-    table = edges.shape[1]
-    place = lookup(edges, start, index, near) + lookup(edges, start + table, index, near) * r
-    lean, bend = lookup(edges, start + 2 * table, index, near), lookup(edges, start + 3 * table, index, near)
-    return cut_off(lean * 0.5 + 0.5 + side * (x - place), lean, bend)
 
 
 @inline
 def _smear(
     bundle: Any,
     values: NDArray,
+    middle: int,
     edges: NDArray,
     band: NDArray,
-    bases: NDArray,
-    rows: NDArray,
-    pad: int,
+    line: int,
+    windows: Windows,
+    x: Any,
+    r: Any,
     cuts: int,
-    near: bool,
+    reach: int,
     diverging: bool,
 ) -> None:
-    """Add one bundle to a band of rows, which is stored as squares of `LANES` by `LANES` pixels."""
-    start, bins = bundle.start, bundle.bins
-    lean, bend = splat(edges[2, start], band), splat(edges[3, start], band)
-    pitch = splat(1 / bundle.edge[1], band)
-    for square in range(len(band)):
-        number = edge_number(bundle, splat(square * LANES + 0.5, band), load(rows, 0), diverging)
-        store(bases, square * LANES, to_index(clamp(floor(number) - (cuts + 1), -pad, bins)))
-    edge, depth = bundle.edge, bundle.depth
-    edge_down, depth_down = splat(edge[2], band), splat(depth[2], band)
-    for square in range(len(band)):
-        x = ramp(band) + (square * LANES + 0.5)
-        edge_across, depth_across = edge[1] * x + edge[0], depth[1] * x + depth[0]
-        for i in range(LANES):
-            r, base = rows[0, i], bases[square * LANES + i] if near else 0
-            number = edge_down * r + edge_across
+    """Add one bundle to a line of blocks, of which the first has the pixels `x` and `r`."""
+    start, jumps, blocks = bundle.start, middle + values.shape[2], band.shape[1]
+    down, along = (WIDE, 0) if bundle.transposed else (0, WIDE)
+    edge, edge_step = linear(bundle.edge, x, r), splat(bundle.edge[1] * along + bundle.edge[2] * down, x)
+    depth, depth_step = linear(bundle.depth, x, r), splat(bundle.depth[1] * along + bundle.depth[2] * down, x)
+    width, width_step = bundle.spread[1] * r + bundle.spread[0], splat(bundle.spread[1] * down, x)
+    edge, edge_step = edge - depth * 0.5, edge_step - depth_step * 0.5  # so that bins lie at whole numbers
+    lean, pitch = splat(edges[2, start], x), splat(1 / bundle.edge[1], x)
+    count, side = splat(0, x), x - 0.5
+    for block in range(blocks):
+        number, base = edge + edge_step * count, windows.starts[np.uintp(block)] if reach else 0
+        if diverging:
+            number = number / (depth + depth_step * count)
+        bias = windows.biases[np.uintp(block)]
+        if reach:
+            index, past = low_bits(number + bias), number - (number + bias - bias)
+        else:
+            index, past = far_index(bundle, rint(number)), number
+        total = lookup(values, middle + base, index, reach)
+        for cut in range(cuts):
             if diverging:
-                number = number / (depth_down * r + depth_across)
-            under = floor(number)
-            index = to_index(under) - base if near else to_index(clamp(under, -cuts - 1, bins + cuts))
-            total = before = after = lookup(values, pad + base, index, near)
-            for cut in range(cuts):
-                if diverging:
-                    left = edge_cut(edges, start + base, index - cut, x, r, -1, near)
-                    right = edge_cut(edges, start + base, index + (cut + 1), x, r, 1, near)
-                else:
-                    left = cut_off(lean * 0.5 + 0.5 - cut * pitch - (number - under) * pitch, lean, bend)
-                    right = cut_off(
-                        lean * 0.5 + 0.5 - (cut + 1) * pitch + (number - under) * pitch, lean, bend
-                    )
-                earlier = lookup(values, pad + base, index - (cut + 1), near)
-                later = lookup(values, pad + base, index + (cut + 1), near)
-                total = total + (earlier - before) * left + (later - after) * right
-                before, after = earlier, later
-            at = (square * LANES + i) * LANES
-            store(band, at, load(band, at) + total * rows[1, i])
+                left = edge_cut(edges, start + base - cut, index, side, r, True, reach)
+                right = edge_cut(edges, start + base + cut + 1, index, side + 1, r, False, reach)
+            else:
+                left = cut_off(lean * 0.5 + 0.5 - (cut + 0.5) * pitch - past * pitch, lean)
+                right = cut_off(lean * 0.5 + 0.5 - (cut + 0.5) * pitch + past * pitch, lean)
+            total += lookup(values, jumps + base - cut, index, reach) * left
+            total -= lookup(values, jumps + base + cut + 1, index, reach) * right
+        at = (line * blocks + block) * LANES
+        store(
+            band,
+            at,
+            load(band, at) + (total * inverse_width(width + width_step * count) if diverging else total),
+        )
+        count, side, r = count + 1, side + along, r + down
 
 
 @kernel
@@ -247,61 +306,80 @@ def _backproject(
     end: int,
     sinograms: NDArray,
     images: NDArray,
-    transposed: bool,
     rays: Rays,
+    values: NDArray,
+    band: NDArray,
+    windows: Windows,
 ) -> None:
     bundles, frame_starts, edges, pad, diverging = rays
-    height, width = (images.shape[2], images.shape[1]) if transposed else images.shape[1:]
-    bands, squares = -(-height // LANES), -(-width // LANES)
-    band = aligned_zeros(squares * LANES**2, images).reshape(squares, LANES, LANES)
-    rows, bases = np.empty((2, LANES), images.dtype), np.empty(squares * LANES, np.int32)
+    _, height, width = images.shape
+    bands, (down, across) = -(-height // BAND), pixels(band)
     for n in range(begin // bands, -(-end // bands)):
         frame = n % (len(frame_starts) - 1)
-        own = bundles[frame_starts[frame] : frame_starts[frame + 1]]
-        if transposed and len(own) == 0:
-            continue
-        values = np.zeros((len(own), sinograms.shape[2] + 2 * pad + 1), images.dtype)
-        for b, bundle in enumerate(own):
-            for k in range(bundle.bins):
-                value = sinograms[n, bundle.angle, bundle.first_bin + k * bundle.bin_step]
-                values[b, pad + k] = value * edges[4, bundle.start + k]
-        for top in range(max(begin - n * bands, 0) * LANES, min(end - n * bands, bands) * LANES, LANES):
-            r = ramp(rows) + (top + 0.5 - height / 2)
-            store(rows, 0, r)
-            for b, bundle in enumerate(own):
-                store(rows, LANES, row_gain(bundle, r))
-                cuts, near = bundle.cuts, bundle.narrow_pixels
-                if cuts > 1 or not near:
-                    _smear(bundle, values[b], edges, band, bases, rows, pad, cuts, near, diverging)
-                elif diverging:  # the usual cases, with constants for the compiler to fold
-                    _smear(bundle, values[b], edges, band, bases, rows, pad, 1, True, True)
-                else:
-                    _smear(bundle, values[b], edges, band, bases, rows, pad, 1, True, False)
-            _empty_band(band, images, n, top, transposed)
+        low, high = frame_starts[frame], frame_starts[frame + 1]
+        for b in range(low, high):
+            _tabulate(bundles[b], sinograms, n, edges, pad, values, b - low)
+        for top in range(max(begin - n * bands, 0) * BAND, min(end - n * bands, bands) * BAND, BAND):
+            rows = min(BAND, height - top)
+            for b in range(low, high):
+                bundle, middle = bundles[b], (b - low) * 2 * values.shape[2] + pad
+                for line in range(-(-rows // TALL)):
+                    for block in range(0, band.shape[1], LANES):
+                        _note(
+                            windows,
+                            block,
+                            least_edge(bundle, top + line * TALL, (ramp(band) + block) * WIDE, height, width),
+                        )
+                    x, r = oriented(bundle, down + (top + line * TALL), across, height, width)
+                    if bundle.cuts > 1 or not bundle.reach:
+                        _smear(
+                            bundle,
+                            values,
+                            middle,
+                            edges,
+                            band,
+                            line,
+                            windows,
+                            x,
+                            r,
+                            bundle.cuts,
+                            bundle.reach,
+                            True,
+                        )
+                    elif diverging:  # the usual cases, with constants for the compiler to fold
+                        _smear(bundle, values, middle, edges, band, line, windows, x, r, 1, NEAR, True)
+                    else:
+                        _smear(bundle, values, middle, edges, band, line, windows, x, r, 1, NEAR, False)
+            _empty_band(band, images, n, top, rows)
 
 
 @inline
-def _empty_band(band: NDArray, images: NDArray, n: int, top: int, transposed: bool) -> None:
-    """Write the band into the image, or add it to its transpose, and leave zeros."""
-    _, height, width = images.shape
-    lanes = to_index(ramp(band))
-    for square in range(len(band)):
-        row, column = (square * LANES, top) if transposed else (top, square * LANES)
-        for i in range(min(LANES, height - row)):
-            at = (n * height + row + i) * width + column
-            if column + LANES > width:
-                for j in range(width - column):
-                    value = (
-                        images[n, row + i, column + j] + band[square, j, i]
-                        if transposed
-                        else band[square, i, j]
-                    )
-                    images[n, row + i, column + j] = value
-            elif transposed:
-                store(
-                    images, at, load(images, at) + lookup(band, square * LANES**2 + i, lanes * LANES, False)
-                )
-            else:
-                store(images, at, load(band, (square * LANES + i) * LANES))
+def _tabulate(
+    bundle: Any, sinograms: NDArray, n: int, edges: NDArray, pad: int, values: NDArray, b: int
+) -> None:
+    """The weighted value of each bin, and the jump at each edge times its `bend`."""
+    before = values[b, 0, 0]
+    for k in range(values.shape[2] - pad):
+        value = values[b, 0, 0]
+        if k < bundle.bins:
+            value = (
+                sinograms[n, bundle.angle, bundle.first_bin + k * bundle.bin_step]
+                * edges[4, bundle.start + k]
+            )
+        values[b, 0, pad + k] = value
+        values[b, 1, pad + k], before = (before - value) * edges[3, bundle.start + min(k, bundle.bins)], value
+
+
+@inline
+def _empty_band(band: NDArray, images: NDArray, n: int, top: int, rows: int) -> None:
+    """Write the band into the image, and leave zeros."""
+    width = images.shape[2]
+    for i in range(rows):
+        line, lane, row = np.uintp(i // TALL), i % TALL * WIDE, np.uintp(top + i)
+        for block in range(width // WIDE):
+            for j in range(WIDE):
+                images[n, row, np.uintp(block * WIDE + j)] = band[line, np.uintp(block), np.uintp(lane + j)]
+        for j in range(width - width % WIDE, width):
+            images[n, row, j] = band[line, j // WIDE, lane + j % WIDE]
     for at in range(0, band.size, LANES):
         store(band, at, 0)

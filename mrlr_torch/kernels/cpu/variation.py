@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
 
 
 class Variation(NamedTuple):
@@ -47,8 +47,14 @@ def _spread(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, nu
         [(0, stacks, *part) for part in shares(rows)] if in_time else [(*p, 0, rows) for p in shares(stacks)]
     )
     sums = np.zeros(rows if in_time else stacks)
-    flat = (array.reshape(-1) for array in (images, dual, target))
-    spread(_sweep, tasks, kind, images.shape, *flat, np.array(numbers, images.dtype), sums, in_time)
+    flat = [array.reshape(-1) for array in (images, dual, target)]
+    constants = np.array([*numbers, max(numbers[1] ** 2, np.finfo(images.dtype).tiny)], images.dtype)
+
+    def work(*task: int) -> None:
+        lines = (scratch((n * images.shape[3],), images.dtype) for n in (3, 1, 1))
+        _sweep(*task, kind, images.shape, *flat, constants, *lines, sums, in_time)
+
+    spread(work, tasks)
     return float(sums.sum())
 
 
@@ -77,14 +83,15 @@ def _sweep(
     dual: NDArray,
     target: NDArray,
     numbers: NDArray,
+    z: NDArray,
+    squares: NDArray,
+    gathered: NDArray,
     sums: NDArray,
     by_row: bool,
 ) -> None:
     _, planes, rows, width = shape
-    sigma, weight, relaxation, scale = numbers[0], numbers[1], numbers[2], numbers[3]
+    sigma, weight, relaxation, scale, floor = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
     zero, index = sigma - sigma, np.uintp
-    floor = max(weight * weight, np.finfo(x.dtype).tiny)
-    z, squares, gathered = np.zeros(3 * width, x.dtype), np.zeros(width, x.dtype), np.zeros(width, x.dtype)
     for a in range(first_stack, last_stack):
         for b in range(planes):
             for c in range(first_row, last_row):

@@ -1,168 +1,210 @@
 """The periodized wavelet transform of `operators.wavelet`, one image at a time within the cache.
 
 Analysis and synthesis are the same polyphase step: two lines out, from as many lines as the filter
-has taps.
+has taps. Along the last axis those lines are the even and the odd samples, or the two halves, shifted.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, shares, spread
-from mrlr_torch.kernels.cpu.simd import LANES, WINDOW, aligned_zeros, load, lookup, splat, store
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
+from mrlr_torch.kernels.cpu.simd import LANES, load, splat, store
 
 
 def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:
     """Fill `out` from `images` `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`."""
     if inverse:  # rows: even and odd outputs; columns: low-pass inputs, then high-pass ones
         filters = filters.reshape(2, -1, 2)[:, ::-1].reshape(-1, 2).T
-    mix = np.ascontiguousarray(filters, images.dtype)
-    spread(_transform, shares(len(images), 2), images, out, mix, levels, inverse)
+    mix, (count, *shape) = np.ascontiguousarray(filters, images.dtype), images.shape
+    taps = mix.shape[1]
+    sizes, schedules = _plan(tuple(shape), levels, taps, inverse)
+    flat = images.reshape(count, -1), out.reshape(count, -1)
+
+    def work(begin: int, end: int) -> None:
+        buffer, line = (scratch((n,), images.dtype) for n in (images[0].size, 4 * (shape[2] + taps + LANES)))
+        _transform(begin, end, *flat, tuple(shape), sizes, schedules, mix, inverse, buffer, line)
+
+    spread(work, shares(count, 2))
+
+
+@lru_cache
+def _plan(shape: tuple[int, ...], levels: int, taps: int, inverse: bool) -> tuple[NDArray, NDArray]:
+    """For each level in turn and each axis: its size, and the offsets of each pair's inputs and outputs."""
+    sizes = np.array([[-(-n >> level) for n in shape] for level in sorted(range(levels), reverse=inverse)])
+    schedules = np.zeros((levels, 3, max(shape) // 2 + 1, taps + 2), np.int64)
+    tap, lag, two = np.arange(taps), taps // 2 - 1, np.arange(2)
+    for (turn, axis), size in np.ndenumerate(sizes[:, :2]):
+        pairs, high = size // 2, size - size // 2
+        i = np.arange(pairs)[:, None]
+        if inverse:
+            places = (
+                (i + tap % (lag + 1) - lag) % pairs + tap // (lag + 1) * high,
+                (2 * i + two - lag) % (2 * pairs),
+            )
+        else:
+            places = (2 * i + tap - lag) % (2 * pairs), i + two * high
+        schedules[turn, axis, :pairs] = np.hstack(places) * np.prod(shape[axis + 1 :])
+    half = shape[2] + taps + LANES
+    schedules[:, 2, 0, :taps] = (
+        tap // (lag + 1) * half + tap % (lag + 1) if inverse else tap % 2 * half + tap // 2
+    )
+    schedules[:, 2, 0, taps:] = 2 * half, 3 * half
+    return sizes, schedules
 
 
 @inline
 def _copy(source: NDArray, start: int, target: NDArray, place: int, count: int) -> None:
-    whole = count - count % LANES
-    for k in range(0, whole, LANES):
-        store(target, place + k, load(source, start + k))
-    for k in range(whole, count):
-        target[place + k] = source[start + k]
+    if count < LANES:
+        for k in range(count):
+            target[place + k] = source[start + k]
+        return
+    for k in range(0, count, LANES):  # the last vector overlaps its neighbour
+        store(target, place + min(k, count - LANES), load(source, start + min(k, count - LANES)))
 
 
 @inline
-def _blend(
-    source: NDArray, starts: NDArray, mix: NDArray, target: NDArray, a: int, b: int, count: int
-) -> None:
-    """Write `count` values of each row of `mix @ lines` at `a` and `b`. The lines begin at `starts`."""
+def _blend(source: NDArray, target: NDArray, origin: int, places: NDArray, mix: NDArray, count: int) -> None:
+    """Write `count` values of each row of `mix @ lines`. The lines and then the outputs are at `places`."""
+    taps = mix.shape[1]
+    a, b = origin + places[taps], origin + places[taps + 1]
     if count < LANES:
         for k in range(count):
             target[a + k] = target[b + k] = 0
-            for tap in range(len(starts)):
-                target[a + k] += mix[0, tap] * source[starts[tap] + k]
-                target[b + k] += mix[1, tap] * source[starts[tap] + k]
+            for tap in range(taps):
+                target[a + k] += mix[0, tap] * source[origin + places[tap] + k]
+                target[b + k] += mix[1, tap] * source[origin + places[tap] + k]
         return
-    for k in range(0, count, 2 * LANES):  # the last vectors overlap their neighbours
-        i, j = min(k, count - LANES), min(k + LANES, count - LANES)
-        ai = aj = bi = bj = splat(0, source)
-        for tap in range(len(starts)):
-            u, v = load(source, starts[tap] + i), load(source, starts[tap] + j)
-            ai, aj, bi, bj = (
-                ai + u * mix[0, tap],
-                aj + v * mix[0, tap],
-                bi + u * mix[1, tap],
-                bj + v * mix[1, tap],
+    for k in range(0, count, 4 * LANES):  # the last vectors overlap their neighbours
+        last = count - LANES
+        i, j, m, n = min(k, last), min(k + LANES, last), min(k + 2 * LANES, last), min(k + 3 * LANES, last)
+        ai = aj = am = an = bi = bj = bm = bn = splat(0, source)
+        for tap in range(taps):
+            at, p, q = origin + places[tap], mix[0, tap], mix[1, tap]
+            t, u, v, w = (
+                load(source, at + i),
+                load(source, at + j),
+                load(source, at + m),
+                load(source, at + n),
             )
+            ai, aj, am, an = ai + t * p, aj + u * p, am + v * p, an + w * p
+            bi, bj, bm, bn = bi + t * q, bj + u * q, bm + v * q, bn + w * q
         store(target, a + i, ai)
         store(target, a + j, aj)
+        store(target, a + m, am)
+        store(target, a + n, an)
         store(target, b + i, bi)
         store(target, b + j, bj)
+        store(target, b + m, bm)
+        store(target, b + n, bn)
 
 
-@kernel
-def _schedule(size: int, taps: int, inverse: bool) -> NDArray:
-    """For each pair of outputs along an axis: the places of its inputs, then its own two places."""
-    pairs, lag = size // 2, taps // 2 - 1
-    high = size - pairs
-    places = np.empty((pairs, taps + 2), np.int64)
-    for i in range(pairs):
-        for tap in range(taps):
-            if inverse:
-                places[i, tap] = (i + tap % (lag + 1) - lag) % pairs + tap // (lag + 1) * high
-            else:
-                places[i, tap] = (2 * i + tap - lag) % (2 * pairs)
-        for e in range(2):
-            places[i, taps + e] = (2 * i + e - lag) % (2 * pairs) if inverse else i + e * high
-    return places
-
-
-@kernel
+@inline
 def _across(
     source: NDArray,
     target: NDArray,
-    origins: NDArray,
+    origin: int,
     size: int,
     stride: int,
     width: int,
+    schedule: NDArray,
     mix: NDArray,
     inverse: bool,
 ) -> None:
-    """One level along an axis that is not the last, for the lines of `width` values at `origins`."""
-    taps = mix.shape[1]
-    places = _schedule(size, taps, inverse) * stride
-    starts = np.empty(taps, np.int64)
-    for origin in origins:
-        for i in range(len(places)):
-            for tap in range(taps):
-                starts[tap] = origin + places[i, tap]
-            _blend(source, starts, mix, target, origin + places[i, taps], origin + places[i, taps + 1], width)
-        if size % 2:
-            old, new = (size // 2, size - 1) if inverse else (size - 1, size // 2)
-            _copy(source, origin + old * stride, target, origin + new * stride, width)
+    """One level along an axis that is not the last, for the lines of `width` values at `origin`."""
+    for pair in range(size // 2):
+        _blend(source, target, origin, schedule[pair], mix, width)
+    if size % 2:
+        old, new = (size // 2, size - 1) if inverse else (size - 1, size // 2)
+        _copy(source, origin + old * stride, target, origin + new * stride, width)
 
 
-@kernel
+@inline
+def _wrapped(index: int, period: int) -> int:
+    """The remainder without a division, for an index near the period's range."""
+    while index < 0:
+        index += period
+    while index >= period:
+        index -= period
+    return index
+
+
+@inline
 def _along(
-    source: NDArray, target: NDArray, origins: NDArray, size: int, mix: NDArray, inverse: bool
+    source: NDArray,
+    target: NDArray,
+    origin: int,
+    size: int,
+    places: NDArray,
+    mix: NDArray,
+    inverse: bool,
+    line: NDArray,
 ) -> None:
-    """One level along the last axis, for the lines at `origins`. It may work in place.
+    """One level along the last axis, for the line at `origin`. It may work in place.
 
-    Each line is first extended periodically: whole for analysis, and each half for synthesis.
+    `line` holds the two phases of the input, extended periodically, and then the two of the output.
     """
-    taps, pairs = mix.shape[1], size // 2
-    lag, high, lane, tap = taps // 2 - 1, size - pairs, np.arange(LANES), np.arange(taps)
-    parts, period, hop = (2, pairs, LANES // 2) if inverse else (1, 2 * pairs, 2 * LANES)
-    length = period + 2 * lag
-    extended = np.zeros(parts * length + 5 * WINDOW, source.dtype)
-    result = np.empty(size + 4 * LANES, source.dtype)
-    rim = np.concatenate((np.arange(lag), np.arange(lag + period, length)))[: 2 * lag if pairs else 0]
-    wrapped = (rim - lag) % max(period, 1)
-    weights = np.empty((2, taps, LANES), source.dtype)
-    for t in range(taps):
-        for k in range(LANES):
-            weights[0, t, k], weights[1, t, k] = mix[(k + lag) % 2 if inverse else 0, t], mix[1, t]
-    starts = tap // (lag + 1) * length + tap % (lag + 1) + lag // 2 if inverse else tap
-    index = load(((lane + lag % 2) // 2 if inverse else 2 * lane).astype(np.int32), 0)
-    old, new = (pairs, size - 1) if inverse else (size - 1, pairs)
-    for origin in origins:
-        for part in range(parts):
-            _copy(source, origin + part * high, extended, part * length + lag, period)
-            for i in range(len(rim)):
-                extended[part * length + rim[i]] = source[origin + part * high + wrapped[i]]
-        for half in range(2 // parts):
-            for k in range(0, parts * pairs, 4 * LANES):
-                a = b = c = d = splat(0, source)
-                for t in range(taps):
-                    at, weight = k // LANES * hop + starts[t], load(weights, (half * taps + t) * LANES)
-                    a += lookup(extended, at, index, True) * weight
-                    b += lookup(extended, at + hop, index, True) * weight
-                    c += lookup(extended, at + 2 * hop, index, True) * weight
-                    d += lookup(extended, at + 3 * hop, index, True) * weight
-                for i, total in enumerate((a, b, c, d)):
-                    store(result, half * high + k + i * LANES, total)
-        if size % 2:
-            result[new] = source[origin + old]
-        _copy(result, 0, target, origin, size)
+    pairs, lag, half, index = size // 2, mix.shape[1] // 2 - 1, len(line) // 4, np.uintp
+    odd_one = source[origin + (pairs if inverse else size - 1)]
+    before = lag if inverse else (lag + 1) // 2
+    if inverse:
+        _copy(source, origin, line, before, pairs)
+        _copy(source, origin + size - pairs, line, half + before, pairs)
+    else:
+        even, odd = (half + lag // 2, before) if lag % 2 else (before, half + before)
+        for k in range(index(pairs)):
+            at = index(origin) + k + k
+            line[index(even) + k], line[index(odd) + k] = source[at], source[at + index(1)]
+    for phase in range(2 if pairs else 0):
+        start = lag // 2 if phase and not inverse else before
+        for k in range(lag):
+            out = k - start if k < start else k - start + pairs
+            line[phase * half + start + out] = line[phase * half + start + _wrapped(out, pairs)]
+    _blend(line, line, 0, places, mix, max(pairs, LANES))
+    if inverse:
+        for k in range(min(lag, 2 * pairs)):  # these wrap round
+            target[origin + _wrapped(k - lag, 2 * pairs)] = line[(2 + k % 2) * half + k // 2]
+        if lag % 2 and lag < 2 * pairs:
+            target[origin] = line[3 * half + lag // 2]
+        for k in range(index(min((lag + 1) // 2, pairs)), index(pairs)):
+            at = index(origin - lag) + k + k
+            target[at], target[at + index(1)] = line[index(2 * half) + k], line[index(3 * half) + k]
+    else:
+        _copy(line, 2 * half, target, origin, pairs)
+        _copy(line, 3 * half, target, origin + size - pairs, pairs)
+    if size % 2:
+        target[origin + (size - 1 if inverse else pairs)] = odd_one
 
 
 @kernel
 def _transform(
-    begin: int, end: int, images: NDArray, out: NDArray, mix: NDArray, levels: int, inverse: bool
+    begin: int,
+    end: int,
+    images: NDArray,
+    out: NDArray,
+    shape: tuple,
+    sizes: NDArray,
+    schedules: NDArray,
+    mix: NDArray,
+    inverse: bool,
+    buffer: NDArray,
+    line: NDArray,
 ) -> None:
-    depth, height, width = images.shape[1:]
-    buffer = aligned_zeros(depth * height * width, images)
+    width, plane = shape[2], shape[1] * shape[2]
     for n in range(begin, end):
-        source, work = images[n].ravel(), out[n].ravel()
+        source, work = images[n], out[n]
         if inverse:
             _copy(source, 0, work, 0, len(work))
-        for turn in range(levels):
-            level = levels - 1 - turn if inverse else turn
-            d, h, w = -(-depth >> level), -(-height >> level), -(-width >> level)
-            planes, rows = np.arange(d) * height * width, np.arange(h) * width
-            lines = (planes.reshape(d, 1) + rows).ravel()
-            current = work if inverse or turn else source
-            if d == 1:
-                _along(current, buffer, lines, w, mix, inverse)
-                _across(buffer, work, planes, h, width, w, mix, inverse)
-            else:
-                _along(current, work, lines, w, mix, inverse)
-                _across(work, buffer, planes, h, width, w, mix, inverse)
-                _across(buffer, work, rows, d, height * width, w, mix, inverse)
+        for turn in range(len(sizes)):
+            d, h, w = sizes[turn, 0], sizes[turn, 1], sizes[turn, 2]
+            current, (near, far) = (
+                work if inverse or turn else source,
+                (work, buffer) if d > 1 else (buffer, work),
+            )
+            for z in range(d):
+                for y in range(h):
+                    _along(current, near, z * plane + y * width, w, schedules[turn, 2, 0], mix, inverse, line)
+                _across(near, far, z * plane, h, width, w, schedules[turn, 1], mix, inverse)
+            for y in range(h if d > 1 else 0):
+                _across(buffer, work, y * width, d, plane, w, schedules[turn, 0], mix, inverse)

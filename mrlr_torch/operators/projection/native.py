@@ -1,18 +1,14 @@
 """The CPU back end: exact strip areas, with a matched adjoint."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, Geometry
 from mrlr_torch.kernels.beams import Axial, secants
 from mrlr_torch.kernels.cpu import cone, strip
 from mrlr_torch.kernels.cpu.rays import trace
-from mrlr_torch.kernels.cpu.simd import LANES
 from mrlr_torch.numerics.scratch import new_empty
 
 
@@ -60,32 +56,15 @@ class _Slices(_Planar):
 
 class _Cone:
     def __init__(self, geometry: ConeBeam, dtype: torch.dtype) -> None:
-        g = self.geometry = geometry
-        self.rays = trace(g, f"f{dtype.itemsize}")
-        self.axial = Axial.of(g)
-        distance = g.source_origin + g.origin_detector
-        corner = g.pixel_size * math.hypot(*g.image_shape[1:]) / 2
-        self.margin = cone.margin(
-            self.axial, distance / (g.source_origin + corner), distance / (g.source_origin - corner)
-        )
-        self.secants = torch.tensor(secants(g), dtype=dtype)
+        self.geometry, kind = geometry, f"f{dtype.itemsize}"
+        self.tables = secants(geometry).astype(kind), trace(geometry, kind), Axial.of(geometry)
 
     def project(self, images: Tensor) -> Tensor:
-        out = images.new_empty(len(images), *self.geometry.sinogram_shape)
-        _, _, views, rows, bins = out.shape
-        for n, t in np.ndindex(out.shape[:2]):
-            volume = pad(images[n, t].permute(1, 2, 0), (self.margin, self.margin)).contiguous()
-            detector = images.new_zeros(views, bins, rows + LANES)
-            cone.project(volume.numpy(), detector.numpy(), t, self.rays, self.axial)
-            torch.mul(detector[..., :rows].mT, self.secants, out=out[n, t])
+        out = new_empty(images, (len(images), *self.geometry.sinogram_shape))
+        cone.sweep(True, images.flatten(0, 1).numpy(), out.flatten(0, 1).numpy(), *self.tables)
         return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         out = new_empty(sinograms, (len(sinograms), *self.geometry.sequence_shape))
-        _, _, slices, height, width = out.shape
-        for n, t in np.ndindex(out.shape[:2]):
-            detector = pad((sinograms[n, t] * self.secants).mT, (self.margin, self.margin)).contiguous()
-            volume = sinograms.new_zeros(height, width, slices + LANES)
-            cone.backproject(detector.numpy(), volume.numpy(), t, self.rays, self.axial)
-            out[n, t] = volume[..., :slices].permute(2, 0, 1)
+        cone.sweep(False, out.flatten(0, 1).numpy(), sinograms.flatten(0, 1).numpy(), *self.tables)
         return out
