@@ -11,7 +11,7 @@ from mrlr_torch.corrections.correct import correct
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.defaults import in_own_units, with_defaults
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.model import Setting, pose
+from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.motion import follow
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.preflight import check
@@ -40,7 +40,7 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
         method = with_weights(setting, method, journal, progress).method
     if searched.weight == "auto":
         log.info("chose %s", _flags(searched, method))
-    problem = setting.with_prior(pose(setting.scan, method), method)
+    problem = setting.with_prior(setting.pose(method), method)
     options = {"solver": method.solver, "stop": method.stop, "tolerance": method.tolerance}
     label = progress and method.name
     result = journal.solve("final", problem, method.iterations, setting.start, progress=label, **options)

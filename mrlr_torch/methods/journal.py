@@ -44,6 +44,19 @@ class Journal:
             self._done[f"done/{stage}"] = compute()
         return self[stage]
 
+    def hold(self, name: str, state: State | None) -> None:
+        """Keep a solver's state in the snapshots, in place of the last of that name."""
+        prefix = f"done/{name}/"
+        self._done = {key: value for key, value in self._done.items() if not key.startswith(prefix)}
+        if state is not None:
+            self._done |= {
+                prefix + key: value for key, value in _pack(state._replace(estimate=state.x)).items()
+            }
+
+    def held(self, name: str) -> State:
+        """What `hold` has kept."""
+        return _unpack(_below(f"done/{name}/", self._done))
+
     def pause(self) -> None:
         """Offer a snapshot from within a stage that begins anew on resuming and needs no solver state."""
         self._offer(dict(self._done))
@@ -52,14 +65,8 @@ class Journal:
         self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any
     ) -> Result:
         """`solve`, picked up where an earlier run left this stage. A `start` result may be used up."""
-        saved = {
-            key.removeprefix(f"{stage}/"): v
-            for key, v in self._unfinished.items()
-            if key.startswith(f"{stage}/")
-        }
-        past = {
-            key.removeprefix("history/"): v.tolist() for key, v in saved.items() if key.startswith("history/")
-        }
+        saved = _below(f"{stage}/", self._unfinished)
+        past = {key: values.tolist() for key, values in _below("history/", saved).items()}
         if saved:
             start, self._unfinished = _unpack(saved), {}
 
@@ -70,24 +77,27 @@ class Journal:
 
         def offer(result: Result) -> None:
             if not result.converged and result.iterations < iterations:
-                self._offer(self._done | {f"{stage}/{key}": v for key, v in _pack(whole(result)).items()})
+                rows = whole(result).history.items()
+                own = _pack(result.state) | {
+                    f"history/{k}": torch.tensor(v, dtype=torch.float64) for k, v in rows
+                }
+                self._offer(self._done | {f"{stage}/{key}": v for key, v in own.items()})
 
         options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}
         return whole(solve(problem, start=start, **options))
 
 
-def _pack(result: Result) -> dict[str, Tensor]:
-    state = result.state
+def _below(prefix: str, entries: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): value for key, value in entries.items() if key.startswith(prefix)}
+
+
+def _pack(state: State) -> dict[str, Tensor]:
     return {
         "x": state.x,
         "estimate": state.estimate,
         "steps": state.steps,
         "iteration": torch.tensor(state.iteration),
         **{f"dual/{i}": dual for i, dual in enumerate(state.duals)},
-        **{
-            f"history/{key}": torch.tensor(values, dtype=torch.float64)
-            for key, values in result.history.items()
-        },
     }
 
 

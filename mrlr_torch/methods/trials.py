@@ -1,23 +1,27 @@
 """Solves on most of a scan, each judged by how well it predicts the rest."""
 
 import logging
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.model import Setting, pose
+from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.solvers import Problem, Result, State
 
 log = logging.getLogger(__name__)
 
-TOLERANCE, ITERATIONS = 5e-3, 200
-"""Trials only have to be ranked, and each starts from the last."""
+TOLERANCE, FIRST_ITERATIONS, LATER_ITERATIONS = 5e-3, 30, 10
+"""Trials only have to be ranked, and each goes on from the best so far."""
+
+RELEASED_ITERATIONS = 200
 
 NOISE_FLOOR = 2e-3
 """Of the data's size. No model is exact, even of noiseless data."""
@@ -39,9 +43,9 @@ class Trials:
     ) -> None:
         self.method, self.label, self.journal, self.progress = method, label, journal, progress
         kept, self.held = setting.scan.hold_out() or (setting.scan, None)
-        self.problem, self.setting, self.count = pose(kept, method), setting, 0
-        self.predict = (self.held or kept).operator(method.backend)
-        self.last: Any = setting.start
+        self.problem, self.setting, self.count = setting.pose(method, kept), setting, 0
+        self.predict = setting.operator(self.held or kept, method.backend)
+        self.least, self.best_weights = math.inf, torch.ones(())
         data, deviation = self.problem.misfit.data, setting.noise or setting.scan.noise()
         floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
         pull = self.problem.fit.operator.adjoint(
@@ -49,17 +53,57 @@ class Trials:
         )
         self.noise_level = float((square_norm(pull) / pull.numel()).sqrt())
 
-    def __call__(self, weights: dict[str, Any], judge: Callable[[BaseScan, Tensor], Tensor]) -> float:
+    def __call__(self, weights: dict[str, Any]) -> float:
         self.count += 1
-        stage = f"{self.label} {self.count}"
+        stage, posed = (
+            f"{self.label} {self.count}",
+            self.setting.with_prior(self.problem, replace(self.method, **weights)),
+        )
+        own = torch.stack([term.weight.mean() for term in posed.penalties])
+        error = float(self.journal.once(stage, lambda: self._attempt(stage, posed, own)))
+        log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
+        if error < self.least:
+            self.least, self.best_weights = error, own
+        return error
 
-        def attempt() -> Tensor:
-            assert self.held is not None
-            posed = self.setting.with_prior(self.problem, replace(self.method, **weights))
-            limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
-            self.last = self.journal.solve(stage, posed, limit, self.last, tolerance=TOLERANCE, progress=bar)
-            error = judge(self.held, self.predict(self.last.image))
-            log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
-            return error
+    def close(self) -> None:
+        """Let go of the best trial's state."""
+        self.journal.hold(self.label, None)
 
-        return float(self.journal.once(stage, attempt))
+    def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
+        assert self.held is not None
+        if self.count == 1:
+            result = self._solve(stage, posed, FIRST_ITERATIONS, self.setting.start)
+        else:
+            factors = (weights / self.best_weights).nan_to_num(1)
+            result = self._solve(
+                stage, posed, LATER_ITERATIONS, _rescaled(self.journal.held(self.label), factors)
+            )
+        error = self.held.image_residual(self.predict(result.image))
+        if self.count == 1 or error < self.least:
+            self.journal.hold(self.label, result.state)
+        return error
+
+    def _solve(self, stage: str, posed: Problem, most: int, start: Any) -> Result:
+        limit, bar = min(self.method.iterations, most), self.progress and stage
+        return self.journal.solve(stage, posed, limit, start, tolerance=TOLERANCE, progress=bar)
+
+
+def _rescaled(state: State, factors: Tensor) -> State:
+    """A start for weights with these factors. A penalty's dual is in proportion to its weight."""
+    data, *others = state.duals
+    duals = data.clone(), *(dual * factor for dual, factor in zip(others, factors, strict=True))
+    balance = factors.log().mean().exp().sqrt()
+    steps = torch.cat([state.steps[:1] / balance, state.steps[1:] * balance])
+    return state._replace(duals=duals, steps=steps, iteration=0)
+
+
+class ReleasedTrials(Trials):
+    """Those of 0.1.0, for the searches in its checkpoints: whole solves, judged by the plain residual."""
+
+    last: Result | None = None
+
+    def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
+        assert self.held is not None
+        self.last = self._solve(stage, posed, RELEASED_ITERATIONS, self.last or self.setting.start)
+        return self.held.residual(self.predict(self.last.image))

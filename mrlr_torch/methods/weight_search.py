@@ -14,13 +14,12 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.trials import Trials
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.methods.trials import ReleasedTrials, Trials
 
 log = logging.getLogger(__name__)
 
 TRIALS = 9
-"""With the final solve, that makes ten."""
+"""Together they make about as many iterations as the final solve and a half."""
 
 STEP = 2.5
 """The ratio between neighbouring trials."""
@@ -31,29 +30,27 @@ class Rule:
     """How a search goes.
 
     Attributes:
-        judge: The error of a prediction of held-out data.
         caution: A factor on the best trial's weights. Held-out views see little of what no view sees,
             such as the finest noise, so they favour weights on the low side. The weight in time gets no
             such factor: frames that lack some of their views already lean too much on their neighbours.
         indifference: A trial is no better for an error that is lower by less than this share.
     """
 
-    judge: Callable[[BaseScan, Tensor], Tensor]
     caution: float
     indifference: float
 
 
-RULE = Rule(lambda held, predicted: held.image_residual(predicted), 1.75, 2e-3)
+RULE = Rule(1.75, 2e-3)
 
-RELEASED_RULE, RELEASED_LABEL = Rule(lambda held, predicted: held.residual(predicted), 1.5, 0.0), "trial"
+RELEASED_RULE, RELEASED_LABEL = Rule(1.5, 0.0), "trial"
 """Those of 0.1.0, for the searches in its checkpoints."""
 
 
 class Choice(NamedTuple):
-    """A method with all its weights, and the least error of any trial. That is NaN if none was made."""
+    """A method with all its weights, and the least error of any trial. That is infinite if none was made."""
 
     method: Method
-    error: float = math.nan
+    error: float = math.inf
 
 
 def with_weights(
@@ -76,7 +73,7 @@ def with_weights(
 
     released = f"{RELEASED_LABEL} 1" in journal
     label = RELEASED_LABEL if released else f"{method.name} trial"
-    trials = Trials(setting, method, label, journal, progress)
+    trials = (ReleasedTrials if released else Trials)(setting, method, label, journal, progress)
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
@@ -104,7 +101,6 @@ def search(
     trials: Trials, units: dict[str, float], tied: Mapping[str, float], rule: Rule, budget: int
 ) -> Choice:
     """From these weights for unit noise, find first their common scale and then their balance."""
-    errors = []
 
     def weights(powers: Tensor, caution: float = 1.0) -> dict[str, Any]:
         chosen = {}
@@ -114,15 +110,14 @@ def search(
             chosen[key] = float(f"{weight:.3g}")  # as the log will show it
         return chosen
 
-    def score(powers: Tensor) -> float:
-        errors.append(trials(weights(powers), rule.judge))
-        return errors[-1]
-
     # All together, then the last alone, then the first alone; with two weights, one of them is enough.
     axes = torch.eye(len(units))
     directions = [axes.sum(0), axes[-1], axes[0]][: len(units.keys() - tied.keys())]
-    best = minimise(score, directions, budget, rule.indifference) if budget else torch.zeros(len(units))
-    return Choice(replace(trials.method, **weights(best, rule.caution)), min(errors, default=math.nan))
+    best = torch.zeros(len(units))
+    if budget:
+        best = minimise(lambda powers: trials(weights(powers)), directions, budget, rule.indifference)
+    trials.close()
+    return Choice(replace(trials.method, **weights(best, rule.caution)), trials.least)
 
 
 def minimise(

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,7 +13,7 @@ from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.numerics import is_tracked, square_norm
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.operators.patches import Patches, Size, patch_size
-from mrlr_torch.operators.wavelet import subbands
+from mrlr_torch.operators.wavelet import Region, subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
 
 
@@ -92,7 +93,13 @@ class GroupNorm(Norm):
 
 
 class NuclearNorm(Norm):
-    """The sum of the nuclear norms of the patches' Casorati matrices. See `Patches` for the arguments."""
+    """The sum of the nuclear norms of the patches' Casorati matrices. See `Patches` for the arguments.
+
+    Attributes:
+        first_slice: Where the input begins in a larger volume, whose grid of patches is kept.
+    """
+
+    first_slice = 0
 
     def __init__(self, patch: Size | None = None, span: int | None = None) -> None:
         super().__init__()
@@ -104,7 +111,9 @@ class NuclearNorm(Norm):
 
     def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
         """Sets of patches that together cover the sequence once, and the weight of each set."""
-        yield Patches(shape, self.patch, self.span), weight
+        whole = tuple(slice(0, n) for n in shape[1:])
+        for region in _cut_at_grid(whole, self.patch, self.first_slice):
+            yield Patches(shape, self.patch, self.span, [region]), weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
         """The largest singular value of a patch of noise."""
@@ -164,10 +173,25 @@ class SubbandNuclearNorm(NuclearNorm):
                     f"a level has {len(regions)} subbands, but patch lists {len(sizes)} sizes for it"
                 )
             for region, size in zip(regions, sizes * (len(regions) // len(sizes)), strict=True):
-                cut_down = min(axis.stop - axis.start for axis in region) < max(size)
-                alike[size, level if weight.ndim or cut_down else -1].append(region)
-        for (size, level), regions in alike.items():
+                for part in _cut_at_grid(region, size, self.first_slice >> min(level + 1, self.levels)):
+                    cut_down = min(axis.stop - axis.start for axis in part) < max(size)
+                    depth = min(part[0].stop - part[0].start, size[0]) if len(part) == 3 else 0
+                    alike[size, level if weight.ndim or cut_down else -1, depth].append(part)
+        for (size, level, _), regions in alike.items():
             yield Patches(shape, size, self.span, regions), weight.select(0, level) if weight.ndim else weight
+
+
+def _cut_at_grid(region: Region, patch: Sequence[int] | None, offset: int) -> list[Region]:
+    """A volume's whole layers of patches, and the thinner ones at its ends, which so need no padding.
+
+    The grid begins `offset` slices before the region.
+    """
+    if patch is None or len(region) < 3:
+        return [region]
+    (start, stop), side = (region[0].start, region[0].stop), patch[0]
+    first = min(start + -offset % side, stop)
+    cuts = sorted({start, first, stop - (stop - first) % side, stop})
+    return [(slice(*ends), *region[1:]) for ends in pairwise(cuts)] or [region]
 
 
 def _per_subband(level: Any) -> Sequence[Size]:
