@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mrlr_torch.io.load import load as load
     from mrlr_torch.io.save import save as save
     from mrlr_torch.jobs.batch import batch as batch
+    from mrlr_torch.jobs.command import run_file as run_file
     from mrlr_torch.jobs.prepare import load_with_config as load_with_config
     from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
@@ -53,6 +54,7 @@ _NAMES = {
     "io.load": ["load"],
     "io.save": ["save"],
     "jobs.batch": ["batch"],
+    "jobs.command": ["run_file"],
     "jobs.prepare": ["load_with_config"],
     "jobs.run": ["run"],
     "methods": ["Method"],

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A file, a setting or an argument is wrong."""
 
 
+class TooLarge(InputError):
+    """The work does not fit in memory at once."""
+
+
 class DivergenceError(RuntimeError):
     """The iterates of a solver grow without bound."""
 

@@ -71,11 +71,11 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None, *, n
     return _by_frame(local, image, ndim)
 
 
-def haarpsi(image: Tensor, reference: Tensor, *, ndim: int = 2) -> Tensor:
-    """Haar perceptual similarity (Reisenhofer et al. 2018), with the largest value of both as 255."""
+def haarpsi(image: Tensor, reference: Tensor, *, ndim: int = 2, peak: float | None = None) -> Tensor:
+    """Haar perceptual similarity (Reisenhofer et al. 2018). `peak`, or else the largest value, is 255."""
     image, reference = _pair(image, reference, magnitudes=True)
     both = torch.stack([image, reference])
-    both = (255 * both / both.max().clamp_min(1e-300)).reshape(-1, 1, *image.shape[-2:])
+    both = (255 * both / (peak or both.max().clamp_min(1e-300))).reshape(-1, 1, *image.shape[-2:])
 
     def same(z: Tensor, kernels: Tensor) -> Tensor:
         half = kernels.shape[-1] // 2

@@ -9,6 +9,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.jobs.batch import Batch
 from mrlr_torch.jobs.batch.plan import plan
 from mrlr_torch.jobs.options import find_option
+from mrlr_torch.jobs.workers import Workers
 
 
 def batch(
@@ -25,7 +26,7 @@ def batch(
 ) -> int:
     with console.checking():
         jobs = plan(sources, output, format, _sweeps(sweeps), slices, config, flags)
-        ready = Batch(jobs, output, workers, scheduler, overwrite)
+        ready = Batch(jobs, output, Workers(workers, scheduler), overwrite)
     return int(any(verdict.status == "failed" for verdict in ready.run().values()))
 
 

@@ -59,21 +59,23 @@ def _demo(parser: _Parser) -> None:
 def _info(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT [options]"
     _add_input(parser)
-    _add_settings(parser, without={"device", "checkpoint_every"})
+    _add_settings(parser, without={"checkpoint_every"})
 
 
 def _reconstruct(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT -o FILE [options]"
     _add_input(parser)
-    _add_output(parser, "FILE", "the result: .npy, .h5 or .tif")
+    _add_output(parser, "FILE", "the result: .npy, .h5, .tif or .zarr")
     parser.add_argument(
         "--report",
         nargs="?",
         const=True,
+        default=False,
         metavar="FILE.html",
         help="write a page to look at the result (default: beside it)",
     )
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
+    _add_workers(parser, "solve the pieces of a large scan in this many processes (default: in turn)")
     _add_settings(parser)
 
 
@@ -84,7 +86,7 @@ def _compare(parser: _Parser) -> None:
         parser, "FILE", "a .png figure or a .gif animation (default: comparison.png)", "comparison.png"
     )
     _add_methods(parser, "llr,mrlr,mrlr-tv")
-    _add_settings(parser, without={"method", "checkpoint_every"})
+    _add_settings(parser, without={"method", "memory", "checkpoint_every"})
 
 
 def _batch(parser: _Parser) -> None:
@@ -103,17 +105,13 @@ def _batch(parser: _Parser) -> None:
     parser.add_argument(
         "--slices", action="store_true", help="a job for each detector row of a parallel beam, within --rows"
     )
-    cluster = parser.add_mutually_exclusive_group()
-    cluster.add_argument(
-        "--workers", type=int, metavar="N", help="local workers (default: one a GPU or core)"
-    )
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+    _add_workers(parser, "local workers (default: one a GPU or core)")
     _add_settings(parser)
 
 
 _COMMANDS = {
     "demo": ("compare the methods on a moving phantom", _demo),
-    "info": ("show what a file holds", _info),
+    "info": ("show what a file holds, and the plan for it", _info),
     "reconstruct": ("reconstruct one scan", _reconstruct),
     "compare": ("run several methods on a scan, for one table and one figure", _compare),
     "batch": ("reconstruct many scans, settings or slices at once", _batch),
@@ -132,6 +130,12 @@ def _add_output(parser: _Parser, metavar: str, text: str, default: str | None = 
         "-o", "--output", type=Path, required=default is None, default=default, metavar=metavar, help=text
     )
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def _add_workers(parser: _Parser, text: str) -> None:
+    cluster = parser.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help=text)
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
 
 
 def _add_methods(parser: _Parser, default: str) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan import Scan
 
 CLEARANCE = 0.98
@@ -66,28 +67,47 @@ class Coarse:
 
 
 def binned(scan: Scan, factor: int) -> Scan:
-    """The scan with means over blocks of detector pixels. The last row and column fill up the last blocks."""
-    g = scan.geometry
-    blocks = (factor if g.rows else 1, factor)
-    extra = [-n % block for n, block in zip((g.rows or 1, g.bins), blocks, strict=True)]
-    changes: dict = {
-        "bins": (g.bins + extra[1]) // factor,
-        "rows": g.rows and (g.rows + extra[0]) // factor,
-        "detector_pixel": factor * g.detector_pixel,
-        "axis_offset_bins": (g.axis_offset_bins - extra[1] / 2) / factor,
-    }
-    if isinstance(g, ConeBeam):
-        changes["plane_offset_rows"] = (g.plane_offset_rows - extra[0] / 2) / factor
-    coarse = replace(g, **changes)
+    """The scan with means over blocks of detector pixels."""
+    g, coarse = scan.geometry, binned_detector(scan.geometry, factor)
 
     def means(values: Tensor) -> Tensor:
-        planes = pad(values.reshape(-1, 1, g.rows or 1, g.bins), (0, extra[1], 0, extra[0]), "replicate")
-        return avg_pool2d(planes, blocks).view(coarse.sinogram_shape)
+        return block_means(values.reshape(-1, g.rows or 1, g.bins), factor).view(coarse.sinogram_shape)
 
     weights = None if scan.ray_weights is None else means(scan.ray_weights)
     return Scan(
         means(scan.sinogram), coarse, weights, scan.view_index, phase=scan.phase, periodic=scan.periodic
     )
+
+
+def block_means(views: Tensor, factor: int) -> Tensor:
+    """Of `(views, rows, bins)`. The last row and column fill up the last blocks."""
+    _, rows, bins = views.shape
+    tall = factor if rows > 1 else 1
+    return avg_pool2d(pad(views[:, None], (0, -bins % factor, 0, -rows % tall), "replicate"), (tall, factor))[
+        :, 0
+    ]
+
+
+def binned_detector(g: Geometry, factor: int) -> Geometry:
+    """The geometry of `block_means`."""
+    more_rows, more_bins = -(g.rows or 0) % factor, -g.bins % factor
+    changes: dict = {
+        "bins": (g.bins + more_bins) // factor,
+        "rows": g.rows and (g.rows + more_rows) // factor,
+        "detector_pixel": factor * g.detector_pixel,
+        "axis_offset_bins": (g.axis_offset_bins - more_bins / 2) / factor,
+    }
+    if isinstance(g, ConeBeam):
+        changes["plane_offset_rows"] = (g.plane_offset_rows - more_rows / 2) / factor
+    return replace(g, **changes)
+
+
+def coarsened(g: Geometry, factor: int) -> Geometry:
+    """The binned detector, with pixels about as much larger on a grid that is as wide."""
+    side = max(g.image_shape[-2:])
+    zoom = side / math.ceil(side / factor)
+    shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
+    return replace(binned_detector(g, factor), image_shape=shape, pixel_size=zoom * g.pixel_size)
 
 
 def pooled(scan: Scan, most: int) -> Scan:
@@ -99,10 +119,6 @@ def thinned(scan: Scan, most_views: int, most_frames: int | None = None) -> Scan
     """The scan with fewer views in each frame, and perhaps fewer frames."""
     g = scan.geometry
     order = torch.from_numpy(np.argsort(g.angles_rad % (2 * np.pi), kind="stable"))
-    places = order[:, _evenly(g.views, most_views)] + g.views * torch.arange(g.frames)[:, None]
+    places = order[:, evenly(g.views, most_views)] + g.views * torch.arange(g.frames)[:, None]
     measured = places[scan.measured_views().any(1)] if most_frames else places
-    return scan.regroup(measured[_evenly(len(measured), most_frames or g.frames)])
-
-
-def _evenly(count: int, most: int) -> Tensor:
-    return ((torch.arange(min(count, most)) + 0.5) * count / min(count, most)).long()
+    return scan.regroup(measured[evenly(len(measured), most_frames or g.frames)])

@@ -13,7 +13,7 @@ from mrlr_torch.corrections.drift import remove_drift
 from mrlr_torch.corrections.outliers import mask_erratic_pixels, mask_lost_views, mask_zingers
 from mrlr_torch.corrections.stripes import remove_stripes
 from mrlr_torch.corrections.tilt import remove_tilt
-from mrlr_torch.corrections.truncation import enlarge, find_extent
+from mrlr_torch.corrections.truncation import Extent, find_extent, with_margin, without_outside
 from mrlr_torch.corrections.views import Views, views_of, with_views
 from mrlr_torch.scan import BaseScan, Scan
 
@@ -75,15 +75,33 @@ def correct(scan: BaseScan, allowed: set[str], backend: str, margin: bool) -> Co
     notes = [(name, note) for name, mend in ON_VIEWS.items() if name in allowed and (note := mend(views))]
     if notes:
         scan = with_views(scan, views, places)
-    extent = find_extent(views, scan.geometry)
-    if truncated := extent is not None and "truncation" in allowed:
-        notes.append(("truncation", f"allowed for matter outside the image, {extent}"))
-    for name, note in notes:
-        log.info("%s (--corrections no-%s turns this off)", note, name)
-    if warning := warn_of_misfit(scan, views, extent, backend):
-        notes.append(("warning", warning))
-    scan = replace(scan, notes=(*scan.notes, *notes)) if notes else scan
-    if not (extent and truncated and margin):
+    scan, extent = conclude(scan, views, notes, allowed, backend, scan.pixel_size)
+    if not (extent and margin):
         return Corrected(scan, shape)
-    larger, start = enlarge(scan, extent, backend)
+    larger, start = without_outside(
+        replace(scan, geometry=with_margin(scan.geometry, extent)), extent, backend
+    )
     return Corrected(larger, shape, start)
+
+
+def conclude(
+    scan: Scan, views: Views, notes: list[tuple[str, str]], allowed: set[str], backend: str, pixel: float
+) -> tuple[Scan, Extent | None]:
+    """The scan with the notes on its mended views and any warning, and the extent to allow for, if any.
+
+    The note on that counts in pixels of this size.
+    """
+    extent = find_extent(views, scan.geometry)
+    if extent and "truncation" in allowed:
+        notes = [*notes, ("truncation", f"allowed for matter outside the image, {extent.describe(pixel)}")]
+    for name, note in notes:
+        log_correction(name, note)
+    if warning := warn_of_misfit(scan, views, extent, backend):
+        notes = [*notes, ("warning", warning)]
+    return replace(
+        scan, notes=(*scan.notes, *notes)
+    ) if notes else scan, extent if "truncation" in allowed else None
+
+
+def log_correction(name: str, note: str) -> None:
+    log.info("%s (--corrections no-%s turns this off)", note, name)

@@ -63,12 +63,17 @@ def mask_lost_views(views: Views) -> str | None:
     lost = numbers[dark | empty | constant]
     if not 0 < len(lost) < len(numbers) / 2:
         return None
+    replace_views(views, lost)
+    return f"masked {len(lost)} lost view(s), dark or blank: {listing(lost)}"
+
+
+def replace_views(views: Views, lost: NDArray) -> None:
+    """Mask these views out, and fill them in from those beside them in angle."""
     views.valid[lost] = False
     before, after = views.nearest_in_angle()
     near, far = views.turn(before)[lost] + 1e-9, views.turn(after)[lost] + 1e-9
     share = (near / (near + far))[:, None, None]
     views.values[lost] = (1 - share) * views.values[before[lost]] + share * views.values[after[lost]]
-    return f"masked {len(lost)} lost view(s), dark or blank: {listing(lost)}"
 
 
 def _smoothed(view: NDArray) -> NDArray:

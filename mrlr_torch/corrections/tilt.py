@@ -1,6 +1,7 @@
 """A detector that is rolled about the beam, so that the axis faces another column in each row."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import affine_transform
 
 from mrlr_torch.corrections.axis import measure_axis
@@ -23,23 +24,31 @@ CLEAR = 4.0
 def remove_tilt(views: Views) -> str | None:
     """Turn the views until the axis is upright, and say by how much; None if it is."""
     rows = views.values.shape[1]
-    if rows < 2 * BANDS or (slope := _slope(views)) is None:
+    if (slope := find_slope(views)) is None:
         return None
+    straighten(views.values, views.valid, slope, ((rows - 1) / 2, views.axis))
+    return describe_slope(slope, rows)
+
+
+def straighten(values: NDArray, weights: NDArray, slope: float, centre: tuple[float, float]) -> None:
+    """Turn `(views, rows, bins)` in place about a row and column. What comes from outside gets weight 0."""
     roll = np.arctan(slope)
     turn = np.array([[np.cos(roll), -np.sin(roll)], [np.sin(roll), np.cos(roll)]])
-    centre = np.array([(rows - 1) / 2, views.axis])
-    for number, (view, valid) in enumerate(zip(views.values, views.valid, strict=True)):
-        views.values[number] = affine_transform(view, turn, centre - turn @ centre, mode="nearest")
-        views.valid[number] = affine_transform(
-            valid, turn, centre - turn @ centre, order=0, mode="grid-constant"
-        )
-    return (
-        f"turned the views by {np.rad2deg(roll):.2f}°, as the axis leans by {abs(slope) * rows:.1f} columns"
-    )
+    shift = np.array(centre) - turn @ centre
+    for number, (view, weight) in enumerate(zip(values, weights, strict=True)):
+        values[number] = affine_transform(view, turn, shift, mode="nearest")
+        weights[number] = affine_transform(weight, turn, shift, order=0, mode="grid-constant")
 
 
-def _slope(views: Views) -> float | None:
+def describe_slope(slope: float, rows: int) -> str:
+    degrees = np.rad2deg(np.arctan(slope))
+    return f"turned the views by {degrees:.2f}°, as the axis leans by {abs(slope) * rows:.1f} columns"
+
+
+def find_slope(views: Views) -> float | None:
     """Columns a row, if the bands agree on one."""
+    if views.values.shape[1] < 2 * BANDS:
+        return None
     values, angles = views.values[views.seen], views.angles[views.seen]
     strengths, found = values.var(2).mean(0), []
     for band in np.array_split(np.arange(len(strengths)), BANDS):

@@ -66,15 +66,13 @@ class Extent:
 
     Attributes:
         radius: Of the sample, as a cylinder.
-        pixel: The image's, for describing it.
     """
 
     halves: tuple[float, ...]
     radius: float
-    pixel: float
 
-    def __str__(self) -> str:
-        return f"within about {' × '.join(f'{2 * half / self.pixel:.0f}' for half in self.halves)} pixels"
+    def describe(self, pixel: float) -> str:
+        return f"within about {' × '.join(f'{2 * half / pixel:.0f}' for half in self.halves)} pixels"
 
 
 def find_extent(views: Views, g: Geometry) -> Extent | None:
@@ -98,7 +96,7 @@ def find_extent(views: Views, g: Geometry) -> Extent | None:
     tall = whole_cone and _is_shaded(shaded, _over(g, radius)[:, None])
     if tall or (wide and whole_cone):
         halves[0] = max(halves[0], reach_in_height(g, min(radius, widest(g))))
-    return Extent(tuple(halves.tolist()), radius, g.pixel_size) if wide or tall else None
+    return Extent(tuple(halves.tolist()), radius) if wide or tall else None
 
 
 def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
@@ -139,17 +137,17 @@ def with_margin(g: Geometry, extent: Extent) -> Geometry:
 
 
 def growth(scan: BaseScan) -> float:
-    """How many times larger `enlarge` will make the grid, going by some of the views."""
+    """How many times larger `with_margin` will make the grid, going by some of the views."""
     if not isinstance(scan, Scan):
         return 1.0
     extent = find_extent(views_of(pooled(scan, ENOUGH_VIEWS))[0], g := scan.geometry)
     return math.prod(with_margin(g, extent).image_shape) / math.prod(g.image_shape) if extent else 1.0
 
 
-def enlarge(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | None]:
-    """The scan on the grid with its margin, less the shadow of all beyond it; and an image to start from."""
-    g = with_margin(scan.geometry, extent)
-    scan, halves = replace(scan, geometry=g), [n * g.pixel_size / 2 for n in g.image_shape]
+def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | None]:
+    """The scan less the shadow of all that lies beyond its grid, and an image to start from."""
+    g = scan.geometry
+    halves = [n * g.pixel_size / 2 for n in g.image_shape]
     beyond = [needed > half + 1e-6 * half for needed, half in zip(extent.halves, halves, strict=True)]
     if not any(beyond) and extent.radius <= np.abs(g.ray_distances()).max():
         return scan, None

@@ -25,6 +25,7 @@ class Views:
         angles: In radians.
         axis: The column that the rotation axis faces.
         focus: The distance from a point source to the detector, in bins; None for a parallel beam.
+        whole_peak: The `peak` of all rows, if these are only some.
     """
 
     values: NDArray
@@ -32,10 +33,13 @@ class Views:
     angles: NDArray
     axis: float
     focus: float | None = None
+    whole_peak: float | None = None
 
     @cached_property
     def peak(self) -> float:
         """How far the sample's shadow typically rises within a view, or above 0: the scale of the data."""
+        if self.whole_peak is not None:
+            return self.whole_peak
         views = sample(self.values)
         low, high = np.percentile(views.reshape(len(views), -1), [2, 98], axis=1)
         return float(np.median(np.maximum(high, high - low)))

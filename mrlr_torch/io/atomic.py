@@ -1,14 +1,18 @@
-"""Writing a file whole or not at all."""
+"""Writing a file or a folder whole or not at all."""
 
 import glob
 import os
 import secrets
+import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
+
+STORE = ".zarr"
+"""The suffix of the one kind of output that is a folder."""
 
 
 def check_output(path: str | Path, overwrite: bool = False) -> None:
@@ -44,12 +48,40 @@ def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def discard(path: Path) -> None:
-    """Delete a file, and the drafts of it that killed processes have left."""
-    path.unlink(missing_ok=True)
+@contextmanager
+def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """The same for a folder. One that it replaces stays until the new one is whole."""
+    _require_free(path, overwrite)
     target = path.resolve()
-    for draft in target.parent.glob(f"{glob.escape(_draft_prefix(target))}*"):
-        draft.unlink(missing_ok=True)
+    (draft := _draft_name(target)).mkdir()
+    try:
+        yield draft
+        for file in filter(Path.is_file, draft.rglob("*")):
+            _sync(file, os.O_RDWR)
+        _require_free(path, overwrite)
+        if target.exists():
+            target.rename(_draft_name(target))
+        draft.rename(target)
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    _discard_drafts(target)
+
+
+def discard(path: Path) -> None:
+    """Delete a file or a folder in one step, and the drafts of it that killed processes have left."""
+    if path.is_dir() and not path.is_symlink():
+        path.rename(_draft_name(path))
+    path.unlink(missing_ok=True)
+    _discard_drafts(path.resolve())
+
+
+def _discard_drafts(path: Path) -> None:
+    for draft in path.parent.glob(f"{glob.escape(_draft_prefix(path))}*"):
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            draft.unlink(missing_ok=True)
 
 
 def _draft_prefix(path: Path) -> str:
@@ -59,9 +91,14 @@ def _draft_prefix(path: Path) -> str:
 def _require_free(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
-    if path.is_dir():
+    store = path.suffix.lower() == STORE
+    if path.is_dir() and not store:
         raise InputError(f"{path}: this is a folder; give the name of a file")
-    if path.exists() and not path.is_file():
+    if path.is_dir() and not any((path / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
+        raise InputError(
+            f"{path}: this folder is no Zarr store, so it is never replaced; choose another name"
+        )
+    if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path}: this is not a regular file; choose another name")
     if path.exists() and not overwrite:
         raise InputError(f"{path}: the file exists; choose another name, or replace it with --overwrite")
@@ -69,9 +106,12 @@ def _require_free(path: Path, overwrite: bool) -> None:
 
 def _create_beside(path: Path) -> Path:
     """A new hidden file with the same suffix. Unlike `tempfile`'s, it has the usual permissions."""
-    draft = path.with_name(f"{_draft_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
-    draft.touch(exist_ok=False)
+    (draft := _draft_name(path)).touch(exist_ok=False)
     return draft
+
+
+def _draft_name(path: Path) -> Path:
+    return path.with_name(f"{_draft_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
 
 
 def _link(draft: Path, target: Path) -> bool:

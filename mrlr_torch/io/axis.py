@@ -14,7 +14,7 @@ from mrlr_torch.corrections.outliers import mask_lost_views, mask_zingers
 from mrlr_torch.corrections.truncation import find_extent
 from mrlr_torch.corrections.views import Views, focus_of
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.io.sinogram import Crop
 from mrlr_torch.solvers.redundancy import OFF_CENTRE
 
@@ -36,13 +36,16 @@ CLOSE_MATCH = 0.05
 """Opposite views that differ by less than this share of their variance are nearly the same."""
 
 
-def middle_rows(sinogram: NDArray, weights: NDArray, geometry: Geometry) -> Views:
-    """The mean of a few rows of `(views, rows, bins)`, as views of their own."""
-    rows = sinogram.shape[1]
-    plane = round(geometry.plane_offset_rows) if isinstance(geometry, ConeBeam) else 0
-    centre = min(max(rows // 2 + plane, 0), rows - 1)
-    band = slice(max(0, centre - ROWS // 2), centre + ROWS // 2)
-    values, valid = sinogram[:, band].mean(1, keepdims=True), weights[:, band].max(1, keepdims=True) > 0
+def middle_band(geometry: Geometry) -> slice:
+    """A few rows about the source's plane."""
+    rows = geometry.rows or 1
+    centre = min(max(rows // 2 + round(geometry.axial_offsets[1]), 0), rows - 1)
+    return slice(max(0, centre - ROWS // 2), centre + ROWS // 2)
+
+
+def mean_views(sinogram: NDArray, weights: NDArray, geometry: Geometry) -> Views:
+    """The mean of the rows of `(views, rows, bins)`, as views of their own."""
+    values, valid = sinogram.mean(1, keepdims=True), weights.max(1, keepdims=True) > 0
     axis = (geometry.bins - 1) / 2 + geometry.axis_offset_bins
     return Views(values, valid, geometry.angles_rad.ravel(), axis, focus_of(geometry))
 

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,18 @@ import torch
 from numpy.typing import NDArray
 
 from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.corrections.views import Views
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.io import plausibility
 from mrlr_torch.io.angles import Sweep, angle_of_each_view, read_angles, to_radians
-from mrlr_torch.io.axis import middle_rows, place_axis, widen_field
+from mrlr_torch.io.axis import mean_views, middle_band, place_axis, widen_field
 from mrlr_torch.io.beam import make_geometry
 from mrlr_torch.io.containers import open_array
 from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.phase import read_phase
 from mrlr_torch.io.recording import Recording
-from mrlr_torch.io.sinogram import choose_crop, read_sinogram
+from mrlr_torch.io.sinogram import Crop, Reader, choose_crop, require_room_to_read
 from mrlr_torch.io.stack import Stack
 from mrlr_torch.io.tree import Pages, whole
 from mrlr_torch.scan import Scan
@@ -30,54 +31,125 @@ from mrlr_torch.scan import Scan
 log = logging.getLogger(__name__)
 
 
-def build_scan(stated: Recording, options: ReadOptions, files: ExitStack) -> Scan:
-    recording = _override(stated, options, files)
-    angles, unit = _angles(recording, options)
-    frames = _frames(recording, options.axes(), angles)
-    views = _views_per_frame(recording, frames)
-    bins = frames[0].length("bins")
-    radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
-    phase = read_phase(options.phase, recording, views)
-    crop = choose_crop(
-        frames[0].detector_shape, options.row_range(), options.binning, recording.volume, recording.plane_row
-    )
-    geometry = make_geometry(recording, radians, frames[0].detector_shape, crop)
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that is known of a scan before its measurements are read.
 
-    raw = recording.flats is not None or recording.darks is not None
-    values = recording.values or ("counts" if raw else "line-integrals")
-    sinogram, weights, notes = read_sinogram(recording, frames, crop, values, options)
-    if recording.values is None and not raw:
-        plausibility.require_line_integrals(sinogram)
-    if options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins]):
-        plausibility.require_views_first(sinogram)
-    flips = tuple(axis for axis, flip in ((1, recording.upside_down), (2, recording.mirrored)) if flip)
-    sinogram, weights = np.flip(sinogram, flips), np.flip(weights, flips)
-    for note in notes.values():
-        log.info("%s", note)
+    Attributes:
+        recording: With the options in place of what the file says.
+        views: How many each of its frames has.
+        geometry: One frame with all the views. An axis that is still to be found faces the middle column.
+        reference: The ground truth, still in its file, if it is on that geometry's grid.
+    """
 
-    middle, corrections = middle_rows(sinogram, weights, geometry), allowed(options.corrections)
-    expected = recording.axis == "auto" or (
-        recording.axis is None and values == "counts" and not recording.source_origin
-    )
-    how = {"expected": expected, "required": options.axis == "auto", "careful": "axis" in corrections}
-    found: dict[str, str | None] = {}
-    if expected or (recording.axis is None and "axis" in corrections):
-        geometry, found["axis"] = place_axis(geometry, middle, crop, recording.mirrored, **how)
-    if recording.size is None and "field" in corrections:
-        geometry, found["field"] = widen_field(geometry, middle)
+    recording: Recording
+    options: ReadOptions
+    frames: list[Stack]
+    views: list[int]
+    crop: Crop
+    geometry: Geometry
+    phase: torch.Tensor | None
+    reference: Any
+    may_be_transposed: bool
 
-    scan = Scan(
-        sinogram=_tensor(sinogram).view(geometry.sinogram_shape),
-        geometry=geometry,
-        ray_weights=None if (weights == 1).all() else _tensor(weights).view(geometry.sinogram_shape),
-        reference=_reference(stated, recording, geometry),
-        unit="pixel" if recording.detector_pixel is None else "mm",
-        metadata=recording.metadata,
-        notes=tuple((name, note) for name, note in (notes | found).items() if note),
-        phase=phase,
+    @staticmethod
+    def of(stated: Recording, options: ReadOptions, files: ExitStack) -> "Layout":
+        recording = _override(stated, options, files)
+        angles, unit = _angles(recording, options)
+        frames = _frames(recording, options.axes(), angles)
+        views = _views_per_frame(recording, frames)
+        bins, detector = frames[0].length("bins"), frames[0].detector_shape
+        radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
+        phase = read_phase(options.phase, recording, views)
+        crop = choose_crop(
+            detector, options.row_range(), options.binning, recording.volume, recording.plane_row
+        )
+        geometry = make_geometry(recording, radians, detector, crop)
+        reference = stated.reference if recording.pixel_size == stated.pixel_size else None
+        doubtful = options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins])
+        return Layout(recording, options, frames, views, crop, geometry, phase, reference, doubtful)
+
+    @property
+    def values(self) -> str:
+        """What the stored numbers are."""
+        raw = self.recording.flats is not None or self.recording.darks is not None
+        return self.recording.values or ("counts" if raw else "line-integrals")
+
+    def reader(self) -> Reader:
+        return Reader(self.recording, self.frames, self.crop, self.values, self.options)
+
+    def require_plausible(self, sinogram: NDArray) -> None:
+        """Refuse views, or some rows of them, that are not what they are taken for."""
+        if self.recording.values is None and self.values == "line-integrals":
+            plausibility.require_line_integrals(sinogram)
+        if self.may_be_transposed:
+            plausibility.require_views_first(sinogram)
+
+    def oriented(self, views: NDArray) -> NDArray:
+        """With their rows and bins counting as a geometry's do."""
+        flips = (1, self.recording.upside_down), (2, self.recording.mirrored)
+        return np.flip(views, tuple(axis for axis, flip in flips if flip))
+
+    def settle(self, middle: Views, notes: dict[str, str]) -> tuple[Geometry, tuple[tuple[str, str], ...]]:
+        """The geometry with the axis and the field that the middle rows show, and all the notes so far."""
+        recording, geometry, corrections = self.recording, self.geometry, allowed(self.options.corrections)
+        for note in notes.values():
+            log.info("%s", note)
+        expected = recording.axis == "auto" or (
+            recording.axis is None and self.values == "counts" and not recording.source_origin
+        )
+        how = {
+            "expected": expected,
+            "required": self.options.axis == "auto",
+            "careful": "axis" in corrections,
+        }
+        found: dict[str, str | None] = {}
+        if expected or (recording.axis is None and "axis" in corrections):
+            geometry, found["axis"] = place_axis(geometry, middle, self.crop, recording.mirrored, **how)
+        if recording.size is None and "field" in corrections:
+            geometry, found["field"] = widen_field(geometry, middle)
+        return geometry, tuple((name, note) for name, note in (notes | found).items() if note)
+
+    def reference_on(self, geometry: Geometry) -> Any:
+        """None unless it has this geometry's image shape."""
+        shape = geometry.image_shape
+        return (
+            self.reference
+            if self.reference is not None and self.reference.shape[-len(shape) :] == shape
+            else None
+        )
+
+    def scan(
+        self, sinogram: NDArray, weights: NDArray, geometry: Geometry, notes: tuple[tuple[str, str], ...]
+    ) -> Scan:
+        """One frame with all the views."""
+        return Scan(
+            sinogram=_tensor(sinogram).view(geometry.sinogram_shape),
+            geometry=geometry,
+            ray_weights=None if (weights == 1).all() else _tensor(weights).view(geometry.sinogram_shape),
+            unit="pixel" if self.recording.detector_pixel is None else "mm",
+            metadata=self.recording.metadata,
+            notes=notes,
+            phase=self.phase,
+        )
+
+
+def build_scan(layout: Layout) -> Scan:
+    """Read it whole."""
+    require_room_to_read(sum(layout.views), layout.crop)
+    reader = layout.reader()
+    sinogram, weights = reader.whole()
+    layout.require_plausible(sinogram)
+    sinogram, weights = layout.oriented(sinogram), layout.oriented(weights)
+    band = middle_band(layout.geometry)
+    geometry, notes = layout.settle(
+        mean_views(sinogram[:, band], weights[:, band], layout.geometry), reader.notes
     )
+    scan = layout.scan(sinogram, weights, geometry, notes)
     del sinogram, weights  # the scan has its own copies, and cutting it makes more
-    return _cut_into_frames(scan, views)
+    if (reference := layout.reference_on(geometry)) is not None:
+        scan = replace(scan, reference=_tensor(whole(reference)).view(-1, *geometry.image_shape))
+    return cut_into_frames(scan, layout.views)
 
 
 def _override(stated: Recording, options: ReadOptions, files: ExitStack) -> Recording:
@@ -154,21 +226,11 @@ def _views_per_frame(recording: Recording, frames: list[Stack]) -> list[int]:
     return views
 
 
-def _reference(stated: Recording, recording: Recording, geometry: Geometry) -> torch.Tensor | None:
-    """The ground truth, unless the options have moved the image to another grid."""
-    if stated.reference is None or recording.pixel_size != stated.pixel_size:
-        return None
-    shape = geometry.image_shape
-    if stated.reference.shape[-len(shape) :] != shape:
-        return None
-    return _tensor(whole(stated.reference)).view(-1, *shape)
-
-
 def _tensor(array: NDArray) -> torch.Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
 
 
-def _cut_into_frames(scan: Scan, views: Sequence[int]) -> Scan:
+def cut_into_frames(scan: Scan, views: Sequence[int]) -> Scan:
     """Cut one long frame up. Short frames repeat their own views, with weight 0."""
     if len(views) == 1:
         return scan

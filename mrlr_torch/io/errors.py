@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, TooLarge
 
 
 def missing_codec(codec: str, package: str) -> InputError:
@@ -33,4 +33,5 @@ def reading(path: Path) -> Iterator[None]:
             cause = f"cannot read {error.filename}: {error.strerror}"
         else:
             cause = f"cannot be read; is it truncated or damaged? ({type(error).__name__}: {error!s:.200})"
-        raise InputError(f"{name}: " + " ".join(cause.split())) from error
+        kind = TooLarge if isinstance(error, TooLarge) else InputError
+        raise kind(f"{name}: " + " ".join(cause.split())) from error

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from mrlr_torch.io.build import build_scan
+from mrlr_torch.io.build import Layout, build_scan
 from mrlr_torch.io.containers import open_tree, scan_file
 from mrlr_torch.io.errors import reading
 from mrlr_torch.io.formats import describe
@@ -58,8 +58,14 @@ def load(
 def read(path: str | Path, options: ReadOptions) -> Scan | MRIScan:
     """`load`, with the options in one object."""
     with reading(Path(path)), ExitStack() as files:
-        own_geometry = options.angles is not None and options.source_origin is not None
-        tree = files.enter_context(open_tree(scan_file(Path(path), bare=own_geometry)))
-        if "kspace" in tree or (options.dataset is not None and options.coil_maps is not None):
-            return build_mri_scan(tree, options, files)
-        return build_scan(describe(tree, options.dataset), options, files)
+        found = open_scan(Path(path), options, files)
+        return build_scan(found) if isinstance(found, Layout) else found
+
+
+def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MRIScan:
+    """An X-ray scan that can be read until `files` is closed, or an MRI scan."""
+    own_geometry = options.angles is not None and options.source_origin is not None
+    tree = files.enter_context(open_tree(scan_file(path, bare=own_geometry)))
+    if "kspace" in tree or (options.dataset is not None and options.coil_maps is not None):
+        return build_mri_scan(tree, options, files)
+    return Layout.of(describe(tree, options.dataset), options, files)

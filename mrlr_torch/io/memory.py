@@ -5,17 +5,54 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, TooLarge
 
 # For cgroups v2 and v1: the controller's folder, and the names of the limit and of what is in use.
 _CGROUPS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
+PROGRAM = 650e6
+"""Bytes that Python, torch and Numba take before any work, with the compiler at its peak."""
+
+LEAST_SHARE = 0.25
+"""Of a limit that leaves less for the work, this much is used nonetheless."""
+
+_allowed: ContextVar[float] = ContextVar("allowed", default=math.inf)
+
 
 def available_memory() -> float:
-    """Bytes left under the tightest of the machine, its containers and `ulimit`; infinite if unknown."""
-    return max(0, min([_machine(), *_cgroups(), *_rlimits()]))
+    """Bytes left under the tightest of the machine, its containers, `ulimit` and `limited`."""
+    return max(0, min([_machine(), *_cgroups(), *_rlimits(), allowance()]))
+
+
+def allowance() -> float:
+    """Bytes that `limited` leaves for the work."""
+    return _allowed.get()
+
+
+@contextmanager
+def limited(limit: float | None) -> Iterator[None]:
+    """Within it, no more is available than keeps a process that does nothing else under `limit` bytes."""
+    token = _allowed.set(math.inf if limit is None else max(limit - PROGRAM, LEAST_SHARE * limit))
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def parse_bytes(text: object) -> float:
+    """The inverse of `format_bytes`. The unit cannot be left out.
+
+    >>> parse_bytes("1,5 GB"), parse_bytes("2KiB"), parse_bytes("500m")
+    (1500000000.0, 2048.0, 500000000.0)
+    """
+    found = re.fullmatch(r"(\d+(?:\.\d*|,\d\d?)?|\.\d+)\s*([kmgt])(i?)b?", str(text).strip().lower())
+    if not found or not (number := float(found[1].replace(",", "."))):
+        raise InputError(f"memory must be a size above 0 with its unit, such as 4GB or 500MB, not {text!r}")
+    return number * (1024 if found[3] else 1000) ** (1 + "kmgt".index(found[2]))
 
 
 def format_bytes(count: float) -> str:
@@ -32,7 +69,7 @@ def require_memory(needed: float, mend: str) -> None:
     """Refuse to read what cannot fit."""
     if needed > (free := available_memory()):
         sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(free)} is free"
-        raise InputError(f"reading it takes {sizes}; {mend}")
+        raise TooLarge(f"reading it takes {sizes}; {mend}")
 
 
 def _read(path: str | Path) -> str:

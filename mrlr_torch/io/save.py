@@ -21,7 +21,7 @@ def save(
     """Write what `run` made of a scan, as `mrlr reconstruct` does. A file appears whole or not at all.
 
     Args:
-        path: Ends in .npy, .tif or .h5. The last also holds the settings, the history and any motion
+        path: Ends in .npy, .tif, .zarr or .h5. The last also holds the settings, the history and any motion
             field; beside the others, that field goes to `NAME.motion.npy`.
         settings: More to record than the method's own, such as the input's name.
     """
@@ -29,10 +29,10 @@ def save(
     check_format(output)
     for file in (output, *beside):
         check_output(file, overwrite)
-    extras = {} if outcome.motion is None else {"motion": outcome.motion.numpy(force=True)}
+    extras = {} if outcome.motion is None else {"motion": outcome.motion}
     write_result(
         output,
-        outcome.image.numpy(force=True),
+        outcome.image,
         pixel_size=scan.pixel_size,
         unit=scan.unit,
         settings=outcome.record(settings),

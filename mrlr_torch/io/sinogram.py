@@ -1,6 +1,7 @@
 """Reading the chosen rows, block by block, as binned line integrals with their weights."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,68 +71,100 @@ def choose_crop(
     return Crop(slice(start, stop), width - width % binning, binning, isinstance(rows, slice))
 
 
-def read_sinogram(
-    recording: Recording, frames: list[Stack], crop: Crop, values: str, options: ReadOptions
-) -> tuple[NDArray[np.float32], NDArray[np.float32], dict[str, str]]:
-    """Line integrals and weights of all the views, each `(views, rows, bins)`, and notes of what was done."""
-    views = sum(frame.length("views") for frame in frames)
-    _require_room(views, crop)
-    blur = _paganin_blur(recording, options, values)
-    notes: dict[str, str] = {}
-    rows = rows_to_read(crop.rows, recording.shifts, physics.REACH * blur, frames[0].length("rows"))
-    wanted = slice(crop.rows.start - rows.start, crop.rows.stop - rows.start)
-    dark = flats = None
-    if values == "counts" and recording.darks is not None:
-        dark = frames[0].same_detector("darks", recording.darks).mean(rows)
-    if values == "counts" and recording.flats is not None:
-        stack, correct = (
-            frames[0].same_detector("flats", recording.flats),
-            "flats" in allowed(options.corrections),
+class Reader:
+    """Turns the stored values into line integrals and weights, each `(views, rows, bins)`.
+
+    Attributes:
+        notes: What it does to them, by name.
+        needs_air: There are no flats, so `finish` has to be told the line integral in air.
+    """
+
+    def __init__(
+        self, recording: Recording, frames: list[Stack], crop: Crop, values: str, options: ReadOptions
+    ) -> None:
+        self.recording, self.frames, self.crop, self.values = recording, frames, crop, values
+        self.blur, self.factors = _paganin_blur(recording, options, values), options.polynomial()
+        self.rows = rows_to_read(
+            crop.rows, recording.shifts, physics.REACH * self.blur, frames[0].length("rows")
         )
-        flats = read_flats(stack, recording.flat_places, dark, rows, frames, correct)
-        notes |= {"flats": flats.note} if flats.note else {}
-    sinogram, weights = (np.empty((views, *crop.shape), np.float32) for _ in range(2))
-    done = 0
-    for frame in frames:
-        given = (
-            None if recording.ray_weights is None else frame.same_shape("ray weights", recording.ray_weights)
-        )
-        for block in frame.blocks(rows):
-            data = frame.read(block, rows)
-            weight = np.ones_like(data) if given is None else given.read(block, rows)
-            if not (np.isfinite(weight) & (weight >= 0)).all():
-                raise InputError(f"ray weights must be finite and not negative, but one is {weight.min():g}")
-            if values == "line-integrals":
-                _require_finite(data, weight, done)
-            else:
-                data, alive = counts.normalise(data, flats.at(done, len(data)) if flats else None, dark)
-                weight = weight * alive
-            if recording.shifts is not None:
-                data, weight = shift_views(data, weight, recording.shifts[done : done + len(data)])
-            if blur:
-                data = np.where(weight > 0, data, 0)
-                counts.fill_masked(data, weight > 0)
-                data = physics.paganin(data, blur)
-            data, weight = counts.bin_pixels(data[:, wanted], weight[:, wanted], crop.factors)
-            if values != "line-integrals":
-                data, positive = counts.minus_log(data)
-                weight *= positive
-            sinogram[done : done + len(data)], weights[done : done + len(data)] = data, weight
-            done += len(data)
-    if masked := weights.size - np.count_nonzero(weights):
-        if masked == weights.size:
-            raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
-        log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, weights.size)
+        self.notes: dict[str, str] = {}
+        self.dark = self.flats = None
+        if values == "counts" and recording.darks is not None:
+            self.dark = frames[0].same_detector("darks", recording.darks).mean(self.rows)
+        if values == "counts" and recording.flats is not None:
+            stack, correct = (
+                frames[0].same_detector("flats", recording.flats),
+                "flats" in allowed(options.corrections),
+            )
+            self.flats = read_flats(stack, recording.flat_places, self.dark, self.rows, frames, correct)
+            self.notes |= {"flats": self.flats.note} if self.flats.note else {}
+        self.needs_air = values == "counts" and self.flats is None
+        if self.blur:
+            self.notes["paganin"] = (
+                f"removed phase fringes with Paganin's filter, which blurs by {self.blur:.3g} pixels"
+            )
+        if self.factors:
+            factors = ", ".join(f"{c:g}" for c in self.factors)
+            self.notes["hardening"] = f"undid beam hardening with the factors {factors}"
+
+    def whole(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Those of all the views."""
+        views = sum(frame.length("views") for frame in self.frames)
+        sinogram, weights = (np.empty((views, *self.crop.shape), np.float32) for _ in range(2))
+        for numbers, data, weight in self.blocks():
+            sinogram[numbers], weights[numbers] = data, weight
+        self.comment(int(np.count_nonzero(weights)), weights.size)
         counts.fill_masked(sinogram, weights > 0)
-    if values == "counts" and flats is None:
-        log.warning("there are no flats, so the brightest columns are taken as the open beam")
-        sinogram -= counts.air_level(sinogram)
-    if blur:
-        notes["paganin"] = f"removed phase fringes with Paganin's filter, which blurs by {blur:.3g} pixels"
-    if factors := options.polynomial():
-        sinogram = physics.linearise(sinogram, factors)
-        notes["hardening"] = f"undid beam hardening with the factors {', '.join(f'{c:g}' for c in factors)}"
-    return sinogram, weights, notes
+        return self.finish(sinogram, counts.air_level(sinogram) if self.needs_air else 0), weights
+
+    def blocks(self) -> Iterator[tuple[slice, NDArray, NDArray]]:
+        """Each run of views with its values and weights. Masked values are still to be filled in."""
+        done, weights = 0, self.recording.ray_weights
+        for frame in self.frames:
+            given = None if weights is None else frame.same_shape("ray weights", weights)
+            for block in frame.blocks(self.rows):
+                data = frame.read(block, self.rows)
+                weight = np.ones_like(data) if given is None else given.read(block, self.rows)
+                numbers, done = slice(done, done + len(data)), done + len(data)
+                yield numbers, *self._convert(data, weight, numbers)
+
+    def comment(self, measured: int, rays: int) -> None:
+        """Warn of what reading all the views has shown."""
+        if not measured:
+            raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
+        if measured < rays:
+            log.warning(
+                "%d of %d rays are masked out: dead pixels, no counts or weight 0", rays - measured, rays
+            )
+        if self.needs_air:
+            log.warning("there are no flats, so the brightest columns are taken as the open beam")
+
+    def finish(self, sinogram: NDArray, air: float) -> NDArray:
+        """The last steps, on values that are filled in. It may change them in place."""
+        sinogram -= air
+        return physics.linearise(sinogram, self.factors) if self.factors else sinogram
+
+    def _convert(self, data: NDArray, weight: NDArray, numbers: slice) -> tuple[NDArray, NDArray]:
+        if not (np.isfinite(weight) & (weight >= 0)).all():
+            raise InputError(f"ray weights must be finite and not negative, but one is {weight.min():g}")
+        if self.values == "line-integrals":
+            _require_finite(data, weight, numbers.start)
+        else:
+            flat = self.flats.at(numbers.start, len(data)) if self.flats else None
+            data, alive = counts.normalise(data, flat, self.dark)
+            weight = weight * alive
+        if self.recording.shifts is not None:
+            data, weight = shift_views(data, weight, self.recording.shifts[numbers])
+        if self.blur:
+            data = np.where(weight > 0, data, 0)
+            counts.fill_masked(data, weight > 0)
+            data = physics.paganin(data, self.blur)
+        wanted = slice(self.crop.rows.start - self.rows.start, self.crop.rows.stop - self.rows.start)
+        data, weight = counts.bin_pixels(data[:, wanted], weight[:, wanted], self.crop.factors)
+        if self.values != "line-integrals":
+            data, positive = counts.minus_log(data)
+            weight *= positive
+        return data.astype(np.float32, copy=False), weight.astype(np.float32, copy=False)
 
 
 def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> float:
@@ -162,7 +195,8 @@ def _require_finite(data: NDArray, weight: NDArray, first_view: int) -> None:
         )
 
 
-def _require_room(views: int, crop: Crop) -> None:
+def require_room_to_read(views: int, crop: Crop) -> None:
+    """Refuse to read whole what cannot fit."""
     rows, bins = crop.shape
     needed = _BYTES_A_RAY * views * rows * bins
     share = 0.9 * max(available_memory(), 1) / needed

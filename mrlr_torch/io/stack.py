@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import AXES
 from mrlr_torch.io.tree import require_real, whole
-
-_BLOCK = 1 << 22  # values read at a time
+from mrlr_torch.numerics.blocks import BLOCK
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Stack:
 
     def blocks(self, rows: slice) -> list[slice]:
         """Runs of views whose `rows` are few enough to read at once."""
-        step = max(1, _BLOCK // ((rows.stop - rows.start) * self.length("bins")))
+        step = max(1, BLOCK // ((rows.stop - rows.start) * self.length("bins")))
         return [slice(start, start + step) for start in range(0, self.length("views"), step)]
 
     def read(self, views: slice, rows: slice) -> NDArray[np.float32]:

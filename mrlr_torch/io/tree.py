@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.io.memory import require_memory
+from mrlr_torch.numerics.blocks import Index
 
 Tree = Mapping[str, Any]
-Index = tuple[slice, ...]
 
 
 @dataclass(frozen=True)

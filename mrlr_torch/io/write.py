@@ -1,70 +1,79 @@
-"""Reconstructions as .npy, HDF5 or ImageJ TIFF."""
+"""Reconstructions as .npy, HDF5, ImageJ TIFF or OME-Zarr, written a block at a time."""
 
 import json
 import logging
+import math
 import platform
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
-from io import BytesIO
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
 from mrlr_torch import __version__
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.atomic import atomic_write
+from mrlr_torch.io.atomic import STORE, atomic_folder, atomic_write
+from mrlr_torch.io.disk import DiskArray, write_header
 from mrlr_torch.io.errors import reading
+from mrlr_torch.io.sparse import SparseFile
+from mrlr_torch.io.tree import Lazy
+from mrlr_torch.numerics.blocks import Sliceable, blocks, fetch
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+
+LARGEST_TIFF = 2**32 - 2**25
+"""Bytes. Beyond this, ImageJ has all the images behind one page."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SavedResult:
     """What an HDF5 result holds. The fields are the arguments of `write_result`."""
 
-    image: NDArray
+    image: Any
     pixel_size: float
     unit: str
     settings: Mapping[str, Any]
     history: Mapping[str, Sequence[float]]
-    extras: Mapping[str, NDArray]
+    extras: Mapping[str, Any]
     versions: Mapping[str, str]
     notes: Mapping[str, str] = field(default_factory=dict)
 
 
 def check_format(path: str | Path) -> None:
     """Refuse a name whose suffix is not that of a format we write."""
-    if Path(path).suffix.lower() not in _ENCODERS:
-        raise InputError(f"{path}: the name of the output must end in one of {', '.join(_ENCODERS)}")
+    if (suffix := Path(path).suffix.lower()) not in (suffixes := (*_ENCODERS, STORE)):
+        raise InputError(f"{path}: the name of the output must end in one of {', '.join(suffixes)}")
+    if suffix == STORE and find_spec("zarr") is None:
+        raise InputError(f"{path}: OME-Zarr needs the extra `zarr`; run pip install zarr")
 
 
 def write_result(
     path: str | Path,
-    image: NDArray,
+    image: Sliceable,
     *,
     pixel_size: float = 1.0,
     unit: str = "pixel",
     settings: Mapping[str, Any] | None = None,
     history: Mapping[str, Sequence[float]] | None = None,
-    extras: Mapping[str, NDArray] | None = None,
+    extras: Mapping[str, Sliceable] | None = None,
     notes: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
 
-    .npy holds the bare array, TIFF adds the pixel size, and HDF5 holds everything.
+    .npy holds the bare array, TIFF adds the pixel size, OME-Zarr all but the extras, and HDF5 everything.
     """
     check_format(path)
     result = SavedResult(
-        image=np.asarray(image),
+        image=image,
         pixel_size=pixel_size,
         unit=unit,
         settings=settings or {},
@@ -73,10 +82,16 @@ def write_result(
         versions=_versions(),
         notes=notes or {},
     )
-    content = BytesIO()  # the libraries never meet a full disk, on which HDF5 can crash the process
-    _ENCODERS[Path(path).suffix.lower()](content, result)
+    if (suffix := Path(path).suffix.lower()) == STORE:
+        from mrlr_torch.io.ome_zarr import write_store
+
+        with atomic_folder(Path(path), overwrite) as draft:
+            write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, Path(path).stem, _record(result))
+        return
     with atomic_write(path, overwrite) as draft:
-        draft.write_bytes(content.getbuffer())
+        if not (suffix == ".npy" and isinstance(image, DiskArray) and _share(image.path, draft)):
+            with draft.open("wb") as file:
+                _ENCODERS[suffix](file, result)
 
 
 def read_result(path: str | Path) -> SavedResult:
@@ -115,34 +130,76 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _encode_npy(content: BytesIO, result: SavedResult) -> None:
-    np.save(content, result.image, allow_pickle=False)
+def _record(result: SavedResult) -> dict[str, Any]:
+    parts = {name: dict(getattr(result, name)) for name in ("settings", "history", "versions", "notes")}
+    return json.loads(json.dumps({"format_version": FORMAT_VERSION, **parts}, default=_plain))
 
 
-def _encode_hdf5(content: BytesIO, result: SavedResult) -> None:
-    with h5py.File(content, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["settings"] = json.dumps(dict(result.settings), default=_plain)
-        file.attrs["versions"] = json.dumps(result.versions)
-        file.attrs["notes"] = json.dumps(dict(result.notes))
-        image = file.create_dataset("reconstruction", data=result.image)
-        image.attrs.update(pixel_size=result.pixel_size, unit=result.unit)
-        file.create_group("history").update({name: np.asarray(row) for name, row in result.history.items()})
-        file.update(result.extras)
+def _share(source: Path, draft: Path) -> bool:
+    """Make the draft another name of a file, which takes no room. Not every file system can."""
+    draft.unlink()
+    with suppress(OSError):
+        draft.hardlink_to(source)
+    return draft.exists()
 
 
-def _encode_tiff(content: BytesIO, result: SavedResult) -> None:
-    image = result.image
-    if np.iscomplexobj(image):
-        log.info("TIFF holds the magnitude of the complex image; .npy and .h5 keep the phase")
-        image = np.abs(image)
+def _dtype(array: Sliceable) -> np.dtype:
+    return fetch(array, *[slice(0, 1)] * (len(array.shape) - 2)).dtype
+
+
+def _real(image: Sliceable, kind: str) -> Lazy:
+    """In float32, as viewers want it."""
+    if is_complex := _dtype(image).kind == "c":
+        log.info("%s holds the magnitude of the complex image; .npy and .h5 keep the phase", kind)
+    part, single = np.abs if is_complex else np.asarray, np.dtype(np.float32)
+    return Lazy(
+        tuple(image.shape), single, lambda index: part(fetch(image, *index)).astype(single, copy=False)
+    )
+
+
+def _write_values(file: IO[bytes], array: Sliceable) -> None:
+    file.writelines(np.ascontiguousarray(fetch(array, *index)).data for index in blocks(array.shape))
+
+
+def _encode_npy(file: IO[bytes], result: SavedResult) -> None:
+    write_header(file, result.image.shape, _dtype(result.image))
+    _write_values(file, result.image)
+
+
+def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
+    """HDF5 can crash the process on a full disk. So it only lays the file out, and in memory."""
+    outline, record, places = SparseFile(), _record(result), []
+    with h5py.File(outline, "w") as content:
+        content.attrs["format_version"] = FORMAT_VERSION
+        content.attrs.update({name: json.dumps(record[name]) for name in ("settings", "versions", "notes")})
+        content.create_group("history").update(
+            {name: np.asarray(row) for name, row in result.history.items()}
+        )
+        for name, array in {"reconstruction": result.image, **result.extras}.items():
+            reserved = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            reserved.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            reserved.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            dataset = content.create_dataset(name, tuple(array.shape), _dtype(array), dcpl=reserved)
+            places.append((dataset.id.get_offset(), array))
+        content["reconstruction"].attrs.update(pixel_size=result.pixel_size, unit=result.unit)
+    outline.copy_to(file)
+    for offset, array in places:
+        file.seek(offset)
+        _write_values(file, array)
+
+
+def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
+    image = _real(result.image, "TIFF")
     tifffile.imwrite(
-        content,
-        image.astype(np.float32, copy=False),
+        file,
+        (page for index in blocks(image.shape) for page in image[index].reshape(-1, *image.shape[-2:])),
+        shape=image.shape,
+        dtype=image.dtype,
         imagej=True,
+        truncate=math.prod(image.shape) * image.dtype.itemsize > LARGEST_TIFF,
         resolution=(1 / result.pixel_size, 1 / result.pixel_size),
         metadata={
-            "axes": "TZYX" if image.ndim == 4 else "TYX",
+            "axes": "TZYX" if len(image.shape) == 4 else "TYX",
             "unit": result.unit,
             "spacing": result.pixel_size,
         },

@@ -1,13 +1,15 @@
-"""Whether a reconstruction fits in memory, and what would."""
+"""Whether a reconstruction fits in memory and on the disk, and what would."""
 
 import math
+import shutil
 from bisect import bisect_right
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 
-from mrlr_torch.errors import InputError
-from mrlr_torch.io.memory import available_memory, format_bytes
+from mrlr_torch.errors import InputError, TooLarge
+from mrlr_torch.io.memory import allowance, available_memory, format_bytes
 from mrlr_torch.kernels.gpu.strips import FIELDS
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
@@ -20,10 +22,17 @@ HEADROOM = 0.9
 """A suggestion takes no more of the free memory than this, so that it still fits a moment later."""
 
 
+def free_bytes(device: torch.device) -> float:
+    """What a run may take there."""
+    return (
+        min(torch.cuda.mem_get_info(device)[0], allowance()) if device.type == "cuda" else available_memory()
+    )
+
+
 def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
     """Refuse, from the shapes alone, a run that cannot fit on the device."""
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available_memory()
-    held, (frames, *space) = footprint(scan, method), scan.sequence_shape
+    free = free_bytes(device)
+    held, (frames, *space) = footprint(scan, method, device), scan.sequence_shape
 
     def bytes_for(shape: tuple[int, ...]) -> int:
         return held(shape) + (gpu_workspace(scan, method, shape) if device.type == "cuda" else 0)
@@ -44,7 +53,7 @@ def require_room(scan: BaseScan, method: Method, device: torch.device) -> None:
     if fewer := most(frames, lambda n: (n, *space)):
         mends.append(f"{fewer} of the {frames} frames")
     name, pixels = with_defaults(method, scan).name, " × ".join(map(str, scan.sequence_shape))
-    raise InputError(
+    raise TooLarge(
         f"{name} on {pixels} pixels takes about "
         f"{format_bytes(needed)} of memory, but {format_bytes(free)} is free on {device}; "
         + (f"{' or '.join(mends)} would fit" if mends else "read less of the scan, with --binning or --rows")
@@ -62,3 +71,11 @@ def gpu_workspace(scan: BaseScan, method: Method, shape: tuple[int, ...]) -> int
                 most = max(most, workspace(copies * patches.count, rows, columns, scan.data.dtype))
     rays = shape[0] * scan.data.shape[1] * scan.data.shape[-1] if scan.modality == "X-ray" else 0
     return most + FIELDS * rays * scan.data.element_size()
+
+
+def require_disk(output: Path, needed: float) -> None:
+    """Refuse a result that would not fit where it goes."""
+    if needed > (free := shutil.disk_usage(output.resolve().parent).free):
+        raise InputError(
+            f"{output}: the result takes {format_bytes(needed)}, but its disk has {format_bytes(free)} free"
+        )

@@ -1,27 +1,37 @@
 """One reconstruction from a file to a file, in the steps that the command and a batch both take."""
 
+import logging
 import math
 import shutil
 import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mrlr_torch.errors import InputError, explain
 from mrlr_torch.io.atomic import check_output
-from mrlr_torch.io.memory import format_bytes
+from mrlr_torch.io.memory import available_memory, format_bytes, limited
 from mrlr_torch.io.save import files_of, save
 from mrlr_torch.io.write import check_format
+from mrlr_torch.jobs.capacity import require_disk
 from mrlr_torch.jobs.checkpoint import read_fingerprint
 from mrlr_torch.jobs.fingerprint import Fingerprint, fingerprint
+from mrlr_torch.jobs.large.outline import Outline, scratch_bytes
+from mrlr_torch.jobs.large.run import InPieces
+from mrlr_torch.jobs.large.workspace import Workspace
 from mrlr_torch.jobs.migration import is_released
+from mrlr_torch.jobs.opening import read_or_outline
 from mrlr_torch.jobs.prepare import place, read_frames
 from mrlr_torch.jobs.resumable import Resumable
 from mrlr_torch.jobs.settings import Settings
+from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.preflight import check
 from mrlr_torch.scan import BaseScan
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,12 +66,25 @@ class Job:
                 raise InputError(f"{path}: this is the input; choose another name for the output")
             check_output(path, overwrite)
 
-    def read(self, earlier: Fingerprint | None = None) -> BaseScan:
-        """The scan, read as for the run that left the checkpoint, or else the fingerprint `earlier`."""
-        with suppress(InputError):  # resuming says what is wrong with it
-            earlier = read_fingerprint(self.checkpoint) if self.checkpoint.exists() else earlier
+    def read(self, files: ExitStack, earlier: Fingerprint | None = None, sharers: int = 1) -> BaseScan:
+        """The scan, read as for the run that left the checkpoint, or else the fingerprint `earlier`.
+
+        Until `files` is closed, the limit on the memory holds, and an `Outline` can read its file.
+        """
+        files.enter_context(limited(self.settings.setup.memory_limit()))
+        budget = None
+        if self.checkpoint.is_dir():
+            budget = self._planned_budget()
+        elif self.checkpoint.exists():
+            with suppress(InputError):  # resuming says what is wrong with it
+                earlier = read_fingerprint(self.checkpoint)
+        if budget or not earlier or "pieces" in earlier:
+            cut = bool(earlier and "pieces" in earlier)
+            return read_or_outline(
+                self.source, self.settings, files, budget=budget, cut=cut, sharers=sharers, output=self.output
+            )
         reading = self.settings.reading
-        if not (earlier and is_released(earlier) and reading.corrections == "auto"):
+        if not (is_released(earlier) and reading.corrections == "auto"):
             return read_frames(self.source, self.settings)
         reading = replace(reading, corrections="none")
         scan = read_frames(self.source, replace(self.settings, reading=reading))
@@ -73,16 +96,42 @@ class Job:
             return read_frames(self.source, replace(self.settings, reading=middle))
         return scan
 
-    def prepare(self, scan: BaseScan) -> Resumable:
+    def _planned_budget(self) -> float:
+        try:
+            _, budget, rounds = Workspace(self.checkpoint).plan()
+        except InputError as error:
+            raise InputError(f"cannot resume from {error}; delete it to start afresh") from error
+        if (needed := max(each.memory for each in rounds)) > (free := available_memory()):
+            sizes = f"{format_bytes(needed)} each, but {format_bytes(free)} is free"
+            raise InputError(f"{self.checkpoint}: its pieces take {sizes}; allow more memory, or delete it")
+        return budget
+
+    def prepare(self, scan: BaseScan, workers: Workers | None = None) -> Resumable | InPieces:
         """The run on its device, once the memory, the disk and any checkpoint are known to serve."""
         setup, method = self.settings.setup, self.settings.method
+        if isinstance(scan, Outline):
+            check(scan, method)
+            run = InPieces(scan, self.settings, Workspace(self.checkpoint.absolute()), workers or Workers())
+            scan.require_support(method.backend, run.device)
+            if not self.checkpoint.exists():
+                require_disk(self.output, self.disk_needed(scan))
+            return run
         scan = place(scan, [method], setup.device)
-        fields = len(scan.sequence_shape) if self._gives_motion else 1
-        needed = fields * math.prod(scan.sequence_shape) * scan.data.element_size()
-        if needed > (free := shutil.disk_usage(self.output.resolve().parent).free):
-            sizes = f"{format_bytes(needed)}, but its disk has {format_bytes(free)} free"
-            raise InputError(f"{self.output}: the result takes {sizes}")
+        require_disk(self.output, self.disk_needed(scan))
+        if workers:
+            log.info("the scan fits in memory, so it is solved whole, without workers; see --memory")
         return Resumable(scan, method, self.checkpoint, setup.checkpoint_every)
+
+    def disk_needed(self, scan: BaseScan) -> int:
+        """For the result, and for a workspace. An .npy result can be the workspace's own array."""
+        image = math.prod(scan.sequence_shape) * scan.data.element_size()
+        needed = image * (len(scan.sequence_shape) if self._gives_motion else 1)
+        if not isinstance(scan, Outline):
+            return needed
+        shared = self.output.suffix.lower() == ".npy" and scan.grid.sequence_shape == scan.sequence_shape
+        return (
+            needed - image * shared + scratch_bytes(scan.grid, scan.found.layout.geometry.views, scan.rounds)
+        )
 
     def write(self, scan: BaseScan, outcome: Outcome, overwrite: bool) -> None:
         save(self.output, scan, outcome, settings=self.record(), overwrite=overwrite)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
+from mrlr_torch.io.memory import parse_bytes
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.methods import Method
 
@@ -35,6 +36,13 @@ class Setup:
     device: str | None = field(
         default=None, metadata={"help": "cpu, cuda or cuda:N (default: cuda if it can run the scan)"}
     )
+    memory: str | None = field(
+        default=None,
+        metadata={
+            "help": "the most that a process may take, such as 4GB (default: what is free)",
+            "metavar": "SIZE",
+        },
+    )
     checkpoint_every: float = field(
         default=CHECKPOINT_EVERY, metadata={"help": "seconds between checkpoints"}
     )
@@ -55,6 +63,11 @@ class Setup:
         if self.device is not None and not re.fullmatch(r"cuda:\d+", self.device):
             require_choice("device", self.device, ("cpu", "cuda"))
         require_number("checkpoint_every", self.checkpoint_every, least=0)
+        self.memory_limit()
+
+    def memory_limit(self) -> float | None:
+        """`memory` in bytes."""
+        return None if self.memory is None else parse_bytes(self.memory)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
 
+AnyScan = TypeVar("AnyScan", bound=BaseScan)
+
 PHASE_COPIES = 10
 """Of the data: they and their weights joined up, then in two frames each, with padding and new weights."""
 
@@ -33,7 +36,12 @@ def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, 
 
 def read_frames(source: Path, settings: Settings) -> BaseScan:
     """Read a scan and cut it into its windows or phases."""
-    scan, window, stride = read(source, settings.reading), settings.setup.window, settings.setup.stride
+    return make_frames(read(source, settings.reading), settings)
+
+
+def make_frames(scan: AnyScan, settings: Settings) -> AnyScan:
+    """Cut a scan into its windows or phases."""
+    window, stride = settings.setup.window, settings.setup.stride
     if settings.setup.phases:
         require_memory(PHASE_COPIES * scan.data.nbytes, "read less of the scan, with --binning or --rows")
         return scan.phases(settings.setup.phases)
@@ -53,12 +61,7 @@ def read_frames(source: Path, settings: Settings) -> BaseScan:
 def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> BaseScan:
     """The scan on its device, once nothing stands in the way of these methods."""
     backend = methods[0].backend
-    chosen = torch.device(device) if device else _default_device(scan, backend)
-    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
-        seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
-        raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
-    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
-        chosen = torch.device("cuda", torch.cuda.current_device())
+    chosen = choose_device(scan, backend, device)
     for method in methods:
         require_room(scan, method, chosen)
     scan.require_support(backend, chosen)
@@ -66,6 +69,17 @@ def place(scan: BaseScan, methods: Sequence[Method], device: str | None) -> Base
     for method in methods:
         check(scan, method)
     return scan
+
+
+def choose_device(scan: BaseScan, backend: str, name: str | None) -> torch.device:
+    """The one that is named, or else a GPU if it can run the scan."""
+    chosen = torch.device(name) if name else _default_device(scan, backend)
+    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
+        seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
+        raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
+    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
+        chosen = torch.device("cuda", torch.cuda.current_device())
+    return chosen
 
 
 def _default_device(scan: BaseScan, backend: str) -> torch.device:

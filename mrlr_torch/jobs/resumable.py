@@ -3,9 +3,6 @@
 import logging
 import os
 import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
 
@@ -15,6 +12,7 @@ from mrlr_torch.errors import InputError, Stopped
 from mrlr_torch.jobs.checkpoint import read_checkpoint, write_checkpoint
 from mrlr_torch.jobs.fingerprint import as_it_was, differences, fingerprint
 from mrlr_torch.jobs.migration import upgrade
+from mrlr_torch.jobs.workers import handling_signals
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.execute import execute
 from mrlr_torch.methods.journal import Journal
@@ -34,7 +32,7 @@ class Resumable:
         self._signal, self._signalled, self._written = 0, 0.0, monotonic()
 
     def run(self, progress: bool = False) -> Outcome:
-        with self._deferring_signals():
+        with handling_signals(self._on_signal):
             return execute(self.scan, self.method, self._journal, progress)
 
     def _resume(self) -> dict[str, Tensor]:
@@ -71,15 +69,3 @@ class Resumable:
             os.write(2, b"\nmrlr: saving a checkpoint; Ctrl-C again stops without it\n")  # print may be busy
         elif number == signal.SIGINT and monotonic() - self._signalled > 0.2:  # wrappers send it twice
             raise self._stopped()
-
-    @contextmanager
-    def _deferring_signals(self) -> Iterator[None]:
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
-        former = {number: signal.signal(number, self._on_signal) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in former.items():
-                signal.signal(number, handler)

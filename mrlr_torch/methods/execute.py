@@ -39,9 +39,9 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
     else:
         method = with_weights(setting, method, journal, progress).method
     if searched.weight == "auto":
-        log.info("chose %s", _flags(searched, method))
+        log.info("chose %s", flags_between(searched, method))
     problem = setting.with_prior(setting.pose(method), method)
-    options = {"solver": method.solver, "stop": method.stop, "tolerance": method.tolerance}
+    options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
     label = progress and method.name
     result = journal.solve("final", problem, method.iterations, setting.start, progress=label, **options)
     if note:
@@ -56,8 +56,8 @@ def execute(scan: BaseScan, method: Method, journal: Journal, progress: bool) ->
     )
 
 
-def _flags(given: Method, chosen: Method) -> str:
-    """Those that turn the one into the other."""
+def flags_between(given: Method, chosen: Method) -> str:
+    """The flags that turn the one into the other."""
     before, after = given.by_key(), chosen.by_key()
     changed = {key: value for key, value in after.items() if value != before.get(key)}
     return " ".join(

@@ -1,13 +1,26 @@
 """The progress of a run, as named tensors from which it can resume."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.solvers import Problem, Result, State, solve
+
+
+class Watch(NamedTuple):
+    """Ends a solve after at least `least` iterations, once an error falls by less than the share `gain`."""
+
+    error: Callable[[Tensor], float]
+    least: int
+    gain: float
+
+    def is_over(self, history: Mapping[str, list[float]]) -> bool:
+        *_, before, now = math.inf, *history["error"]
+        return history["iteration"][-1] >= self.least and now > (1 - self.gain) * before
 
 
 class Journal:
@@ -62,7 +75,13 @@ class Journal:
         self._offer(dict(self._done))
 
     def solve(
-        self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any
+        self,
+        stage: str,
+        problem: Problem,
+        iterations: int,
+        start: Any = None,
+        watch: Watch | None = None,
+        **options: Any,
     ) -> Result:
         """`solve`, picked up where an earlier run left this stage. A `start` result may be used up."""
         saved = _below(f"{stage}/", self._unfinished)
@@ -75,13 +94,18 @@ class Journal:
                 result, history={key: past.get(key, []) + new for key, new in result.history.items()}
             )
 
-        def offer(result: Result) -> None:
+        def offer(result: Result) -> bool:
+            if watch:
+                result.history.setdefault("error", []).append(watch.error(result.image))
+                if watch.is_over(whole(result).history):
+                    return True
             if not result.converged and result.iterations < iterations:
                 rows = whole(result).history.items()
                 own = _pack(result.state) | {
                     f"history/{k}": torch.tensor(v, dtype=torch.float64) for k, v in rows
                 }
                 self._offer(self._done | {f"{stage}/{key}": v for key, v in own.items()})
+            return False
 
         options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}
         return whole(solve(problem, start=start, **options))

@@ -2,13 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.choice import CORRECTIONS
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.numerics import square_norm
 from mrlr_torch.scan import BaseScan
+
+
+class Residual(NamedTuple):
+    """How the data that an image predicts differ from the corrected data, with the rays' weights.
+
+    Attributes:
+        misfit, size: The sum of the squares of each frame's differences, and of its data.
+        picture: `(T, H, W)`: the differences in the middle row, or their length over an MRI scan's coils.
+    """
+
+    misfit: Tensor
+    size: Tensor
+    picture: Tensor
+
+    @staticmethod
+    def of(scan: BaseScan, predicted: Tensor) -> "Residual":
+        differences = scan.weigh(predicted - scan.data)
+        picture = torch.linalg.vector_norm(differences, dim=1) if differences.is_complex() else differences
+        if picture.ndim == 4:
+            picture = picture[:, :, picture.shape[2] // 2].clone()
+        return Residual(square_norm(differences, 1), square_norm(scan.weigh(scan.data), 1), picture)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +61,17 @@ class Outcome:
         """
         return dict(self.scan.notes) if self.scan else {}
 
+    @property
+    def device(self) -> str:
+        """Where it was made."""
+        return str(self.image.device)
+
+    def residual(self, scan: BaseScan) -> Residual:
+        """Against the scan that it was made from."""
+        return Residual.of(self.scan or scan, scan.operator(self.method.backend)(self.image))
+
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings that gave this image, by key and after any `others`, with what was corrected."""
         made = ",".join(name for name in CORRECTIONS if name in self.notes) or "none"
-        facts = {"corrections": made, "device": str(self.image.device), "converged": self.converged}
+        facts = {"corrections": made, "device": self.device, "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}

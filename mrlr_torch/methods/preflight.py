@@ -11,6 +11,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.operators import Gradient
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.base import Term
 from mrlr_torch.scan import BaseScan
@@ -18,11 +19,14 @@ from mrlr_torch.scan import BaseScan
 DATA_COPIES = 16
 """The data, their weights and dual, and the spectra of the preconditioner's filter."""
 
-TEMPORARIES = 4
-"""Copies of its dual variable that a proximal step holds at once."""
+TEMPORARIES = 3
+"""Copies of its dual variable that a proximal step holds at once, unless a kernel makes it in one pass."""
 
-OUTPUTS = 2
-"""Copies of the image outside the solver: the result, and what scores or writes it."""
+WORKING_COPIES = 3
+"""Of the unknowns, besides the state's: the start, the move under way, and the next iterate."""
+
+FIT_FRAMES = 100
+"""Frames that a step of the motion fit holds: four instants with their places, weights and gradients."""
 
 
 def sample_terms(method: Method, ndim: int) -> list[Term]:
@@ -63,20 +67,36 @@ class Footprint:
         return round(self.pixel * math.prod(shape) + self.frame * shape[0])
 
 
-def footprint(scan: BaseScan, method: Method) -> Footprint:
-    """About the most that a run holds at once. Each term's dual is as large as its operator's output."""
-    method, ndim = with_defaults(method, scan), len(scan.sequence_shape) - 1
-    image = torch.zeros((1,) * (ndim + 1))
-    terms = sample_terms(method, ndim)
-    duals = [term.operator(image).numel() / image.numel() for term in terms]
-    unknowns = max((len(term.mix) for term in terms), default=1)
-    state = 2 * unknowns + sum(duals)  # the iterate, the estimate and the duals
-    states = 3 if method.weight == "auto" else 2  # the old and the new one, and where a trial began
-    displacement = (2 * ndim + 1) * CATALOGUE[method.name].follows_motion  # field, grid and model's frames
-    copies = states * state + TEMPORARIES * max([unknowns, *duals]) + displacement + OUTPUTS
-    if terms and "truncation" in allowed(method.corrections):
+def footprint(scan: BaseScan, method: Method, device: torch.device | None = None) -> Footprint:
+    """About the most that a run holds at once, with the margin that its sample needs."""
+    method = with_defaults(method, scan)
+    copies = image_copies(method, len(scan.sequence_shape) - 1, device or scan.data.device)
+    if CATALOGUE[method.name].follows_motion:
+        copies = max(copies, FIT_FRAMES / scan.sequence_shape[0])
+    if CATALOGUE[method.name].iterative and "truncation" in allowed(method.corrections):
         copies *= growth(scan)
     return Footprint(copies * scan.data.element_size(), DATA_COPIES * scan.data[0].nbytes)
+
+
+def image_copies(method: Method, ndim: int, device: torch.device) -> float:
+    """How many times a solve holds the sequence. Each term's dual is as large as its operator's output."""
+    image, terms = torch.zeros((1,) * (ndim + 1)), sample_terms(method, ndim)
+    duals = [term.operator(image).numel() for term in terms]
+    unknowns = max((len(term.mix) for term in terms), default=1)
+    in_place, fused = method.solver == "pdhg", method.solver == "pdhg" and device.type == "cpu"
+    passing = [
+        dual
+        for term, dual in zip(terms, duals, strict=True)
+        if not (fused and isinstance(term.operator, Gradient))
+    ]
+    states = (
+        1 + (not in_place) + (method.weight == "auto" and bool(terms))
+    )  # the old one, and the best trial's
+    step = max(WORKING_COPIES * unknowns, 2 * unknowns + TEMPORARIES * max(passing, default=0))
+    alignment = (ndim + 4) * CATALOGUE[
+        method.name
+    ].follows_motion  # the grid, and frames on their way through it
+    return states * (unknowns + sum(duals)) + step + alignment
 
 
 def memory_needed(scan: BaseScan, method: Method) -> int:

@@ -1,35 +1,70 @@
 """How good a reconstruction is."""
 
 import logging
+import math
+from itertools import product
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mrlr_torch import metrics
 from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.numerics import square_norm
+from mrlr_torch.numerics.blocks import Sliceable, blocks, evenly, fetch
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
 
 
-def predict(scan: BaseScan, outcome: Outcome) -> tuple[BaseScan, Tensor]:
-    """The scan as it was corrected, and the data that the reconstruction predicts for it."""
-    return outcome.scan or scan, scan.operator(outcome.method.backend)(outcome.image)
+SSIM_WINDOW = 11
+
+MOST_COMPARED = 1 << 23
+"""Pixels. Of a volume sequence with more, SSIM and HaarPSI look at evenly spaced slices of each frame."""
+
+
+class Errors(NamedTuple):
+    """An image against its reference.
+
+    Attributes:
+        misfit, size: The sum of the squares of each frame's differences, and of its reference.
+        span, peak: The range of the reference's magnitudes, and the largest of both.
+    """
+
+    misfit: Tensor
+    size: Tensor
+    span: float
+    peak: float
+
+    @staticmethod
+    def of(image: Sliceable, reference: Sliceable) -> "Errors":
+        sums, ends = torch.zeros(2, image.shape[0], dtype=torch.float64), []
+        for index in blocks(image.shape):
+            ours, theirs = (_part(array, *index) for array in (image, reference))
+            sums[:, index[0]] += torch.stack([square_norm(ours - theirs, 1), square_norm(theirs, 1)])
+            ours, theirs = (z.abs() if z.is_complex() else z for z in (ours, theirs))
+            ends.append([float(end) for end in (theirs.min(), theirs.max(), ours.max())])
+        lows, highs, our_highs = zip(*ends, strict=True)
+        return Errors(sums[0], sums[1], max(highs) - min(lows), max(*highs, *our_highs))
 
 
 def score(scan: BaseScan, outcome: Outcome) -> dict[str, str]:
     """The cells of a table's row: errors against the reference, if one fits, and against the data."""
     scores, image = {"method": outcome.method.name}, outcome.image
     if (reference := scan.fitting_reference()) is not None:
-        reference = reference.to(image.device)
-        scores["error"] = f"{metrics.relative_error(image, reference, ndim=image.ndim):.4f}"
-        scores["PSNR"] = f"{metrics.psnr(image, reference, ndim=image.ndim - 1).mean():.2f}"
-        if min(image.shape[-2:]) >= 11:  # SSIM's window
-            scores["SSIM"] = f"{_mean_ssim(image, reference):.3f}"
-            scores["HaarPSI"] = f"{metrics.haarpsi(image, reference).mean():.3f}"
-    corrected, predicted = predict(scan, outcome)
+        errors = Errors.of(image, reference)
+        scores["error"] = f"{(errors.misfit.sum() / errors.size.sum()).sqrt():.4f}"
+        scores["PSNR"] = (
+            f"{10 * (errors.span**2 * math.prod(image.shape[1:]) / errors.misfit).log10().mean():.2f}"
+        )
+        if min(image.shape[-2:]) >= SSIM_WINDOW:
+            scores["SSIM"], scores["HaarPSI"] = (
+                f"{mean:.3f}" for mean in _similarities(image, reference, errors)
+            )
+    residual = outcome.residual(scan)
     return scores | {
-        "residual": f"{corrected.residual(predicted):.4f}",
+        "residual": f"{(residual.misfit.sum() / residual.size.sum()).sqrt():.4f}",
         "iterations": f"{outcome.history.get('iteration', [0])[-1]:.0f}",
         "converged": "yes" if outcome.converged else "no",
     }
@@ -45,10 +80,22 @@ def warn_unless_converged(outcome: Outcome) -> None:
         )
 
 
-def _mean_ssim(image: Tensor, reference: Tensor) -> Tensor:
-    """A frame at a time, since SSIM holds a dozen float64 copies of what it gets."""
-    values = reference.abs() if reference.is_complex() else reference
-    span = float(values.max() - values.min())
-    return torch.stack(
-        [metrics.ssim(*pair, span).mean() for pair in zip(image, reference, strict=True)]
-    ).mean()
+def _similarities(image: Sliceable, reference: Sliceable, errors: Errors) -> Tensor:
+    """The mean SSIM and HaarPSI. They go an image at a time, as each holds a dozen copies of what it gets."""
+    frames, *depth, height, width = image.shape
+    layers = [evenly(n, max(1, MOST_COMPARED // (frames * height * width))) for n in depth]
+    values = []
+    for place in product(range(frames), *layers):
+        ours, theirs = (_part(array, *(slice(n, n + 1) for n in place)) for array in (image, reference))
+        values.append(
+            [
+                metrics.ssim(ours, theirs, errors.span).item(),
+                metrics.haarpsi(ours, theirs, peak=errors.peak).item(),
+            ]
+        )
+    return torch.tensor(values).mean(0)
+
+
+def _part(array: Sliceable, *index: slice) -> Tensor:
+    values = fetch(array, *index)
+    return torch.from_numpy(values.astype(np.result_type(values, np.float64)))

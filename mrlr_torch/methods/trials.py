@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.journal import Journal, Watch
 from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics import square_norm
@@ -18,10 +18,11 @@ from mrlr_torch.solvers import Problem, Result, State
 
 log = logging.getLogger(__name__)
 
-TOLERANCE, FIRST_ITERATIONS, LATER_ITERATIONS = 5e-3, 30, 10
+TOLERANCE, ITERATIONS = 5e-3, 200
 """Trials only have to be ranked, and each goes on from the best so far."""
 
-RELEASED_ITERATIONS = 200
+FIRST_ITERATIONS, LATER_ITERATIONS, GAIN = 30, 10, 3e-3
+"""A trial makes more iterations than these only while each check lowers its error by that share."""
 
 NOISE_FLOOR = 2e-3
 """Of the data's size. No model is exact, even of noiseless data."""
@@ -72,21 +73,21 @@ class Trials:
 
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
-        if self.count == 1:
-            result = self._solve(stage, posed, FIRST_ITERATIONS, self.setting.start)
-        else:
-            factors = (weights / self.best_weights).nan_to_num(1)
-            result = self._solve(
-                stage, posed, LATER_ITERATIONS, _rescaled(self.journal.held(self.label), factors)
-            )
-        error = self.held.image_residual(self.predict(result.image))
+        held, least = self.held, FIRST_ITERATIONS
+        start: State | Tensor | None = self.setting.start
+        if self.count > 1:
+            start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
+            least = LATER_ITERATIONS
+        watch = Watch(lambda image: float(held.image_residual(self.predict(image))), least, GAIN)
+        result = self._solve(stage, posed, start, watch)
+        error = torch.tensor(result.history["error"][-1], dtype=torch.float64)
         if self.count == 1 or error < self.least:
             self.journal.hold(self.label, result.state)
         return error
 
-    def _solve(self, stage: str, posed: Problem, most: int, start: Any) -> Result:
-        limit, bar = min(self.method.iterations, most), self.progress and stage
-        return self.journal.solve(stage, posed, limit, start, tolerance=TOLERANCE, progress=bar)
+    def _solve(self, stage: str, posed: Problem, start: Any, watch: Watch | None = None) -> Result:
+        limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
+        return self.journal.solve(stage, posed, limit, start, watch, tolerance=TOLERANCE, progress=bar)
 
 
 def _rescaled(state: State, factors: Tensor) -> State:
@@ -105,5 +106,5 @@ class ReleasedTrials(Trials):
 
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
-        self.last = self._solve(stage, posed, RELEASED_ITERATIONS, self.last or self.setting.start)
+        self.last = self._solve(stage, posed, self.last or self.setting.start)
         return self.held.residual(self.predict(self.last.image))

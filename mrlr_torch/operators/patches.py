@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.numerics import eager
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.wavelet import Region
@@ -85,7 +87,28 @@ class Patches(OpaqueOperator):
             target.copy_(source)
         return images
 
-    def _pieces(self, images: Tensor, patches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    @eager
+    def _pieces(self, images: Tensor, patches: Tensor) -> list[tuple[Tensor, ...]]:
+        """`_views`, by their strides. Working those out takes longer than copying small patches does."""
+        both = images, patches
+        if (layout := tuple((tuple(x.shape), x.stride()) for x in both)) not in self._layouts:
+            pairs = self._views(*(torch.empty_strided(*each, device="meta") for each in layout))
+            self._layouts[layout] = [
+                [(v.shape, v.stride(), v.storage_offset()) for v in pair] for pair in pairs
+            ]
+        return [
+            tuple(
+                x.as_strided(size, strides, x.storage_offset() + offset)
+                for x, (size, strides, offset) in zip(both, pair, strict=True)
+            )
+            for pair in self._layouts[layout]
+        ]
+
+    @cached_property
+    def _layouts(self) -> dict[object, list[list[tuple]]]:
+        return {}
+
+    def _views(self, images: Tensor, patches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Matching views of both: the whole patches of each region, and the cut ones along its borders."""
         rank, done = self.ndim + 1, 0
         for box, grid in zip(self.boxes, self.grids, strict=True):
@@ -103,3 +126,22 @@ class Patches(OpaqueOperator):
                     image = image.narrow(i - rank, box[i].start + first * self.size[i], count * side)
                     image = image.unflatten(i - rank, (count, side))
                 yield image.movedim(tuple(range(1 - 2 * rank, 0, 2)), tuple(range(-rank, 0))), block
+
+
+def shared_patches(
+    shape: Sequence[int], patch: tuple[int, ...] | None, span: int | None, regions: Sequence[Region]
+) -> Patches:
+    """`Patches` that an earlier call may have made, so that each iteration need not lay them out again."""
+    return _shared(
+        tuple(shape),
+        patch,
+        span,
+        tuple(tuple((axis.start, axis.stop) for axis in region) for region in regions),
+    )
+
+
+@lru_cache(maxsize=256)
+def _shared(
+    shape: tuple[int, ...], patch: tuple[int, ...] | None, span: int | None, regions: tuple
+) -> Patches:
+    return Patches(shape, patch, span, [tuple(slice(*ends) for ends in region) for region in regions])

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_count
-from mrlr_torch.numerics import is_tracked, square_norm
+from mrlr_torch.numerics import at_least_single, is_tracked, square_norm
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
-from mrlr_torch.operators.patches import Patches, Size, patch_size
+from mrlr_torch.operators.patches import Patches, Size, patch_size, shared_patches
 from mrlr_torch.operators.wavelet import Region, subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
+
+LARGE = 1 << 23
+"""Pixels. A longer sequence goes a subband at a time, which is still work enough and saves two copies."""
 
 
 class Norm(nn.Module):
@@ -113,7 +116,7 @@ class NuclearNorm(Norm):
         """Sets of patches that together cover the sequence once, and the weight of each set."""
         whole = tuple(slice(0, n) for n in shape[1:])
         for region in _cut_at_grid(whole, self.patch, self.first_slice):
-            yield Patches(shape, self.patch, self.span, [region]), weight
+            yield shared_patches(shape, self.patch, self.span, [region]), weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
         """The largest singular value of a patch of noise."""
@@ -136,13 +139,13 @@ class NuclearNorm(Norm):
         return torch.stack([w * nuclear_norm(patches(z)).sum() for patches, w in self._tile(z, weight)]).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        parts = [(patches, clip_singular_values(patches(z), w)) for patches, w in self._tile(z, weight)]
-        if is_tracked(*(part for _, part in parts)):
-            first, *rest = (patches.adjoint(part) for patches, part in parts)
+        z, tilings = at_least_single(z), self._tile(z, weight)
+        if is_tracked(z, weight):
+            first, *rest = (patches.adjoint(clip_singular_values(patches(z), w)) for patches, w in tilings)
             return sum(rest, first)
-        out = new_empty(parts[0][1], z.shape)
-        for patches, part in parts:
-            patches.paste(part, out)
+        out = new_empty(z)
+        for patches, w in tilings:
+            patches.paste(clip_singular_values(patches(z), w), out)
         return out
 
 
@@ -178,7 +181,11 @@ class SubbandNuclearNorm(NuclearNorm):
                     depth = min(part[0].stop - part[0].start, size[0]) if len(part) == 3 else 0
                     alike[size, level if weight.ndim or cut_down else -1, depth].append(part)
         for (size, level, _), regions in alike.items():
-            yield Patches(shape, size, self.span, regions), weight.select(0, level) if weight.ndim else weight
+            for batch in [regions] if math.prod(shape) <= LARGE else [[region] for region in regions]:
+                yield (
+                    shared_patches(shape, size, self.span, batch),
+                    weight.select(0, level) if weight.ndim else weight,
+                )
 
 
 def _cut_at_grid(region: Region, patch: Sequence[int] | None, offset: int) -> list[Region]:

@@ -1,10 +1,41 @@
 """Line charts in SVG."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 345, 10, 170
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 345, 10, 160
 _COLOURS = ("#2a7ab9", "#d9711c")
+
+TICKS = 5
+"""Steps along an axis, at most."""
+
+
+def round_numbers(low: float, high: float, least: float = 0.0, cover: bool = False) -> list[float]:
+    """Multiples of 1, 2 or 5 times a power of ten, within a range or else just covering it.
+
+    >>> round_numbers(5, 135), round_numbers(0, 0.037, cover=True)
+    ([50, 100], [0.0, 0.01, 0.02, 0.03, 0.04])
+    """
+    if not high > low:
+        return [low]
+    rough = max((high - low) / TICKS, least)
+    power = 10 ** math.floor(math.log10(rough))
+    step = next(n * power for n in (1, 2, 5, 10) if n * power >= rough)
+    first, last = (math.floor, math.ceil) if cover else (math.ceil, math.floor)
+    return [n * step for n in range(first(low / step), last(high / step) + 1)]
+
+
+def _log_ticks(low: float, high: float) -> list[float]:
+    """The logarithms of round numbers that cover a range of logarithms."""
+    if high - low < math.log10(3):
+        return [math.log10(n) for n in round_numbers(10**low, 10**high, cover=True)]
+    if high - low > math.log10(30):
+        return round_numbers(low, high, least=1, cover=True)
+    steps = [
+        power + math.log10(n) for power in range(math.floor(low), math.ceil(high) + 1) for n in (1, 2, 5)
+    ]
+    return steps[bisect_right(steps, low) - 1 : bisect_left(steps, high) + 1]
 
 
 def chart(
@@ -20,7 +51,8 @@ def chart(
         for name, ys in curves.items()
     }
     heights = [y for curve in points.values() for _, y in curve] or [0.0]
-    low, high = min(heights) if log else 0.0, max(heights)
+    ticks = _log_ticks(min(heights), max(heights)) if log else round_numbers(0, max(heights), cover=True)
+    low, high = ticks[0], ticks[-1]
 
     def left(x: float) -> float:
         return round(_LEFT + (_RIGHT - _LEFT) * (x - xs[0]) / (xs[-1] - xs[0] or 1), 1)
@@ -31,11 +63,11 @@ def chart(
     def text(x: float, y: float, anchor: str, content: str) -> str:
         return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{content}</text>'
 
-    parts = [text((_LEFT + _RIGHT) / 2, _BOTTOM + 18, "middle", across)]
-    parts += [text(left(x), _BOTTOM + 18, "middle", f"{x:g}") for x in {xs[0], xs[-1]}]
-    for y in {low + (high - low) * n / 4 for n in range(5)}:
+    parts = [text((_LEFT + _RIGHT) / 2, _BOTTOM + 31, "middle", across)]
+    parts += [text(left(x), _BOTTOM + 16, "middle", f"{x:g}") for x in round_numbers(xs[0], xs[-1], least=1)]
+    for y in ticks:
         parts += [f'<path class="grid" d="M{_LEFT} {top(y)}H{_RIGHT}"/>']
-        parts += [text(_LEFT - 6, top(y) + 4, "end", f"{10**y if log else y:.3g}")]
+        parts += [text(_LEFT - 6, top(y) + 4, "end", f"{10**y if log else y:.4g}")]
     legend = ""
     for (name, curve), colour in zip(points.items(), _COLOURS, strict=False):
         line = " ".join(f"{left(x)},{top(y)}" for x, y in curve * (2 if len(curve) == 1 else 1))

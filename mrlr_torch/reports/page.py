@@ -1,8 +1,10 @@
 """One HTML page that shows a reconstruction and needs no other file."""
 
+import json
 import math
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple
 from html import escape
 from importlib.resources import files
 from io import BytesIO
@@ -11,20 +13,28 @@ from string import Template
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from mrlr_torch import __version__, metrics
+from mrlr_torch import __version__
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.atomic import atomic_write, check_output
+from mrlr_torch.io.tree import Lazy
 from mrlr_torch.methods.outcome import Outcome
-from mrlr_torch.methods.scores import predict, score
+from mrlr_torch.methods.scores import Errors, score
+from mrlr_torch.numerics.blocks import Sliceable, evenly, fetch
 from mrlr_torch.reports.chart import chart
-from mrlr_torch.reports.pictures import Greys, busiest_row, fit, plane
+from mrlr_torch.reports.pictures import Greys, busiest_row, fit
+from mrlr_torch.reports.sections import Sections, Selection, magnitude, middle_slice
 from mrlr_torch.scan import BaseScan
 
-_LONGEST = 512
-"""Larger frames are scaled down to this edge."""
+SMALL_PIXELS, SMALL_SIDE = 1_000_000, 360
+"""The most in all frames of one of the small figures, and along a side of it."""
+
+TIME_ROWS = 512
+"""The most frames in the picture of space and time."""
+
+TOP_PERCENTILE = 99.995
+"""The 256 greys of the large view end here, so that a few bright pixels do not use them up."""
 
 
 def report(
@@ -60,17 +70,20 @@ def write_page(
     overwrite: bool,
 ) -> None:
     """`report`, with scores that are already at hand."""
-    frames = plane(outcome.image)
-    greys, row = Greys.of(frames), busiest_row(frames)
-    page = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8")).substitute(
+    shown = Selection.of(outcome.image.shape)
+    sections = shown.sections(outcome.image)
+    greys = Greys.of(sections[0].middle)
+    page = Template(_resource("page.html")).substitute(
         title=escape(Path(settings.get("input", path.stem)).name),
         version=__version__,
         scores="".join(f"<div><dt>{escape(k)}</dt><dd>{escape(v)}</dd></div>" for k, v in scores.items()),
-        count=len(frames),
-        frames=_frames(scan, outcome.image, greys) + _motion(outcome.motion),
-        space_time=_figure(f"Row {row}, with time running down", frames[None, :, row], greys, "strip"),
+        count=len(shown.frames),
+        view=_view(scan, shown, sections, greys),
+        script=_resource("page.js"),
+        frames=_frames(scan, outcome.image, shown, sections, greys) + _motion(outcome.motion, shown),
+        space_time=_space_time(outcome.image, sections[0], greys),
         convergence=_convergence(outcome.history),
-        residual=_residual(scan, outcome),
+        residual=_residual(scan, outcome, shown),
         scan=_table(scan.facts()),
         notes=_notes(outcome.notes),
         settings=_table(outcome.record(settings).items()),
@@ -87,29 +100,68 @@ def _notes(notes: Mapping[str, str]) -> str:
     return f"<ul>{''.join(items)}</ul>" if notes else "<p>Nothing was corrected.</p>"
 
 
-def _frames(scan: BaseScan, image: torch.Tensor, greys: Greys) -> str:
-    if image.ndim == 4:
-        views = {f"Middle slice across {name}": plane(image, axis) for axis, name in enumerate("zyx", 1)}
-    else:
-        views = {"Magnitude" if image.is_complex() else "Reconstruction": plane(image)}
+def _resource(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _view(scan: BaseScan, shown: Selection, sections: list[Sections], greys: Greys) -> str:
+    """What the large view's script needs, as JSON."""
+    values = sections[0].pictures
+    stored = Greys(
+        min(0.0, float(values.min())), max(greys.white, float(np.percentile(values, TOP_PERCENTILE)))
+    )
+    planes = [
+        {
+            "name": each.name,
+            "slices": each.slices,
+            "size": each.size,
+            "pictures": [
+                [_png(stored, image, max(image.shape)) for image in frame] for frame in each.pictures
+            ],
+        }
+        for each in sections
+    ]
+    time = {"frames": shown.frames, "frameCount": scan.sequence_shape[0]}
+    unit = "mm" if scan.unit == "mm" else "pixels"
+    scales = {"stored": astuple(stored), "window": astuple(greys), "pixel": scan.pixel_size, "unit": unit}
+    return json.dumps({**time, **scales, "planes": planes})
+
+
+def _frames(
+    scan: BaseScan, image: Sliceable, shown: Selection, sections: list[Sections], greys: Greys
+) -> str:
+    is_complex = scan.data.is_complex()
+    kind = "Magnitude" if is_complex else "Reconstruction"
+    figures = [
+        _figure(f"Middle slice across {s.name}" if s.name else kind, s.middle, greys) for s in sections
+    ]
+    if is_complex:
+        phase = Lazy(image.shape, np.dtype(float), lambda index: np.angle(fetch(image, *index)))
+        figures.insert(1, _figure("Phase", shown.middle(phase), Greys(-math.pi, math.pi)))
     if (reference := scan.fitting_reference()) is not None:
-        views["Reference"] = plane(reference)
-    figures = [_figure(caption, frames, greys) for caption, frames in views.items()]
-    if image.is_complex():
-        figures.insert(1, _figure("Phase", plane(image.angle()), Greys(-math.pi, math.pi)))
+        figures.append(_figure("Reference", shown.middle(reference), greys))
     return "".join(figures)
 
 
-def _motion(motion: torch.Tensor | None) -> str:
+def _motion(motion: Sliceable | None, shown: Selection) -> str:
     """A map for each axis, with grey for no displacement."""
     if motion is None:
         return ""
-    limit = float(motion.abs().max())
     names = ["through the slices", "down", "to the right"][-motion.shape[1] :]
-    maps = zip(names, motion.unbind(1), strict=True)
+    maps = {name: shown.middle(motion, slice(axis, axis + 1)) for axis, name in enumerate(names)}
+    limit = max(float(np.abs(frames).max()) for frames in maps.values())
     return "".join(
-        _figure(f"Displacement {name}, in pixels", plane(part), Greys(-limit, limit)) for name, part in maps
+        _figure(f"Displacement {name}, in pixels", frames, Greys(-limit, limit))
+        for name, frames in maps.items()
     )
+
+
+def _space_time(image: Sliceable, flat: Sections, greys: Greys) -> str:
+    row = busiest_row(flat.middle) * flat.size[0] // flat.middle.shape[1]
+    lines = np.stack(
+        [magnitude(middle_slice(image, t)[row]).copy() for t in evenly(image.shape[0], TIME_ROWS)]
+    )
+    return _figure(f"Row {row}, with time running down", lines[None], greys, "strip")
 
 
 def _convergence(history: Mapping[str, Sequence[float]]) -> str:
@@ -121,35 +173,37 @@ def _convergence(history: Mapping[str, Sequence[float]]) -> str:
     )
 
 
-def _residual(scan: BaseScan, outcome: Outcome) -> str:
-    scan, predicted = predict(scan, outcome)
-    misfit = scan.weigh(predicted - scan.data)
-    curves = {"data": scan.residual(predicted, by_frame=True).tolist()}
+def _residual(scan: BaseScan, outcome: Outcome, shown: Selection) -> str:
+    residual = outcome.residual(scan)
+    curves, values = (
+        {"data": (residual.misfit / residual.size).sqrt().tolist()},
+        shown.middle(residual.picture),
+    )
     if (reference := scan.fitting_reference()) is not None:
-        curves["reference"] = metrics.relative_error(
-            outcome.image, reference, ndim=reference.ndim - 1
-        ).tolist()
-    if misfit.is_complex():
-        values = plane(torch.linalg.vector_norm(misfit, dim=1))
+        errors = Errors.of(outcome.image, reference)
+        curves["reference"] = (errors.misfit / errors.size).sqrt().tolist()
+    if scan.data.is_complex():
         figure = _figure("Misfit in k-space, over all coils", values, Greys.of(values), "strip")
     else:
-        values = plane(misfit, axis=2)
         limit = Greys.of(np.abs(values)).white
         figure = _figure("Predicted minus measured, views by bins", values, Greys(-limit, limit), "strip")
-    return figure + chart("Relative error against", "frame", range(1, len(misfit) + 1), curves)
+    return figure + chart("Relative error against", "frame", range(1, len(residual.size) + 1), curves)
 
 
 def _figure(caption: str, frames: NDArray, greys: Greys, style: str = "") -> str:
     """A picture for each frame, of which the slider shows one."""
-    size = fit(frames.shape, min(_LONGEST, max(frames.shape[1:])))
-    pictures = []
-    for t, frame in enumerate(frames):
-        png = BytesIO()
-        greys.picture(frame, size).save(png, "PNG")
-        source = "data:image/png;base64," + b64encode(png.getvalue()).decode()
-        pictures.append(f'<img alt="{caption}" src="{source}"{" hidden" if t else ""}>')
+    longest = min(SMALL_SIDE, int(max(frames.shape[1:]) * min(1, math.sqrt(SMALL_PIXELS / frames.size))))
+    pictures = (
+        f'<img alt="{caption}" src="{_png(greys, frame, longest)}"{" hidden" if t else ""}>'
+        for t, frame in enumerate(frames)
+    )
     scale = f"<small>black {greys.black:.3g}, white {greys.white:.3g}</small>"
     return f'<figure class="{style}">{"".join(pictures)}<figcaption>{caption}{scale}</figcaption></figure>'
+
+
+def _png(greys: Greys, values: NDArray, longest: int) -> str:
+    greys.picture(values, fit(values.shape, longest)).save(png := BytesIO(), "PNG")
+    return "data:image/png;base64," + b64encode(png.getvalue()).decode()
 
 
 def _table(rows: Iterable[tuple[str, object]]) -> str:

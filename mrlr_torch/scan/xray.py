@@ -234,13 +234,8 @@ class Scan(BaseScan):
         return [self.sinogram[self.measured_views()]]
 
     def _own_facts(self) -> dict[str, object]:
-        geometry, degrees = self.geometry, np.rad2deg(self.geometry.angles_rad)
-        numbers = {key: value for key, value in asdict(geometry).items() if isinstance(value, int | float)}
         facts: dict[str, object] = {
-            "beam": type(geometry).__name__.removesuffix("Beam").lower(),
-            "views a frame": geometry.views,
-            "angles": f"{degrees.min():.6g}° to {degrees.max():.6g}°",
-            **{key.replace("_", " "): f"{value:.6g}" for key, value in numbers.items() if value},
+            **geometry_facts(self.geometry),
             "unit of length": self.unit,
             "line integrals": f"{self.sinogram.min():.4g} to {self.sinogram.max():.4g}",
         }
@@ -253,3 +248,15 @@ class Scan(BaseScan):
         if weights is not None:
             facts["masked rays"] = f"{(weights == 0).sum()} of {weights.numel()}"
         return facts
+
+
+def geometry_facts(geometry: Geometry) -> dict[str, object]:
+    """Those of `Scan.facts` that its geometry alone decides."""
+    degrees = np.rad2deg(geometry.angles_rad)
+    numbers = {key: value for key, value in asdict(geometry).items() if isinstance(value, int | float)}
+    return {
+        "beam": type(geometry).__name__.removesuffix("Beam").lower(),
+        "views a frame": geometry.views,
+        "angles": f"{degrees.min():.6g}° to {degrees.max():.6g}°",
+        **{key.replace("_", " "): f"{value:.6g}" for key, value in numbers.items() if value},
+    }

@@ -45,11 +45,11 @@ def test_a_method_is_added_in_one_place(mrlr, scan):
 
 @pytest.mark.parametrize(
     ("settings", "more_duals", "larger_dual"),
-    [({"shifts": 3}, 2, 2), ({"name": "ftvnnr"}, 2, 1), ({"name": "mrlr-llr", "shifts": 2}, 4, 1)],
+    [({"shifts": 3}, 2, 2), ({"name": "ftvnnr"}, 2, 0), ({"name": "mrlr-llr", "shifts": 2}, 4, 1)],
 )
 def test_the_memory_estimate_follows_the_priors_terms(settings, more_duals, larger_dual, scan):
     plain, other = (footprint(scan, Method(weight=1, **changes)).pixel for changes in ({}, settings))
-    assert other - plain == 4 * (2 * more_duals + TEMPORARIES * larger_dual)
+    assert other - plain == 4 * (more_duals + TEMPORARIES * larger_dual)
 
 
 def test_save_and_report_write_what_the_command_writes(mrlr, scan):

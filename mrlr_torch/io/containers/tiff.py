@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.disk import mapped
 from mrlr_torch.io.errors import missing_codec, reading
-from mrlr_torch.io.tree import Index, Lazy, Tree
+from mrlr_torch.io.tree import Lazy, Tree
+from mrlr_torch.numerics.blocks import Index
 
 
 @contextmanager
@@ -22,7 +24,7 @@ def open_file(path: Path) -> Iterator[Tree]:
         if "S" in series.axes and file.pages.first.planarconfig == tifffile.PLANARCONFIG.CONTIG:
             raise InputError("this is a colour image; projections have one value a pixel")
         if len(file.series) == 1 and series.dataoffset is not None:
-            yield {"projections": tifffile.memmap(path, mode="r")}
+            yield {"projections": mapped(lambda: tifffile.memmap(path, mode="r"))}
         elif len(file.pages) == 1:
             yield {"projections": _pixels(file, 0)}
         else:

@@ -3,16 +3,17 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from mrlr_torch.errors import InputError, require_choice, require_count
+from mrlr_torch.errors import require_choice
 from mrlr_torch.jobs.batch.plan import plan
 from mrlr_torch.jobs.batch.summary import check_summary, write_summary
-from mrlr_torch.jobs.batch.worker import BatchJob, Verdict
+from mrlr_torch.jobs.batch.worker import Attempt, BatchJob, Verdict
 from mrlr_torch.jobs.options import BATCH_FORMATS, read_values
+from mrlr_torch.jobs.workers import Workers, require_dask, stopping_on_signals
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ def batch(
     paths = [Path(sources)] if isinstance(sources, str | Path) else list(map(Path, sources))
     config, flags = None if config is None else Path(config), read_values(settings or {})
     jobs = plan(paths, Path(folder), format, sweep or {}, slices, config, flags)
-    return Batch(jobs, Path(folder), workers, scheduler, overwrite).run()
+    return Batch(jobs, Path(folder), Workers(workers, scheduler), overwrite).run()
 
 
 @dataclass(frozen=True)
@@ -58,15 +59,11 @@ class Batch:
 
     jobs: Sequence[BatchJob]
     folder: Path
-    workers: int | None
-    scheduler: str | None
+    workers: Workers
     overwrite: bool
 
     def __post_init__(self) -> None:
-        if find_spec("distributed") is None:
-            raise InputError('batches need Dask, the extra `batch`; run pip install "dask[distributed]"')
-        if self.workers is not None:
-            require_count("the number of workers", self.workers)
+        require_dask()
         self.folder.mkdir(parents=True, exist_ok=True)
         check_summary(self.summary, self.overwrite)
 
@@ -75,20 +72,29 @@ class Batch:
         return self.folder / "summary.csv"
 
     def run(self) -> dict[Path, Verdict]:
-        from mrlr_torch.jobs.batch import cluster
+        from mrlr_torch.jobs.cluster import run_tasks
 
         jobs, verdicts = self.jobs, [Verdict("not run")] * len(self.jobs)
-        connection = (
-            cluster.connect(self.scheduler) if self.scheduler else cluster.start_local(jobs, self.workers)
+        devices, attempts = (
+            {job.settings.setup.device for job in jobs},
+            [Attempt(job, self.overwrite) for job in jobs],
         )
-        with connection as client:
+        with (
+            stopping_on_signals(f"; see {self.summary}, and repeat the command to go on"),
+            ExitStack() as stack,
+        ):
             try:
-                for done, (number, verdict) in enumerate(cluster.run_jobs(client, jobs, self.overwrite), 1):
-                    verdicts[number] = verdict
-                    line = f"[{done}/{len(jobs)}] {jobs[number].output.name} {verdict.status}"
-                    log.info("%s", f"{line}: {verdict.note}" if verdict.note else line)
-            finally:
+                client = stack.enter_context(self.workers.client(len(jobs), devices))
+            except KeyboardInterrupt:
                 write_summary(self.summary, jobs, verdicts)
+                raise
+            stack.callback(write_summary, self.summary, jobs, verdicts)
+            for done, (number, result) in enumerate(run_tasks(client, attempts), 1):
+                verdict = verdicts[number] = (
+                    result if isinstance(result, Verdict) else Verdict("failed", str(result))
+                )
+                line = f"[{done}/{len(jobs)}] {jobs[number].output.name} {verdict.status}"
+                log.info("%s", f"{line}: {verdict.note}" if verdict.note else line)
         counts = sorted(Counter(verdict.status for verdict in verdicts).items())
         log.info("%s; see %s", ", ".join(f"{n} {status}" for status, n in counts), self.summary)
         return {job.output: verdict for job, verdict in zip(jobs, verdicts, strict=True)}

@@ -5,7 +5,7 @@ import json
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from time import perf_counter
@@ -41,14 +41,25 @@ class Verdict:
     scores: dict[str, str] = field(default_factory=dict)
 
 
-def attempt(job: BatchJob, overwrite: bool) -> Verdict:
-    """Run a job unless it is finished. Its failure, or else its warnings, become the note."""
-    with _collecting_warnings() as warnings:
-        try:
-            verdict = _run(job, overwrite)
-        except Exception as error:
-            return Verdict("failed", explain(error) or f"{type(error).__name__}: {error}")
-    return replace(verdict, note="; ".join(warnings))
+@dataclass(frozen=True)
+class Attempt:
+    """Runs a job unless it is finished. Its failure, or else its warnings, become the verdict's note."""
+
+    job: BatchJob
+    overwrite: bool
+
+    @property
+    def name(self) -> str:
+        return self.job.output.name
+
+    def __call__(self) -> Verdict:
+        with _collecting_warnings() as warnings:
+            try:
+                with ExitStack() as files:
+                    verdict = _run(self.job, self.overwrite, files)
+            except Exception as error:
+                return Verdict("failed", explain(error) or f"{type(error).__name__}: {error}")
+        return replace(verdict, note="; ".join(warnings))
 
 
 @contextmanager
@@ -69,9 +80,9 @@ def _collecting_warnings() -> Iterator[list[str]]:
         logging.root.removeHandler(handler)
 
 
-def _run(job: BatchJob, overwrite: bool) -> Verdict:
+def _run(job: BatchJob, overwrite: bool, files: ExitStack) -> Verdict:
     settings, receipt = job.settings, _read_receipt(job)
-    scan = job.read(receipt and receipt["made_for"])
+    scan = job.read(files, receipt and receipt["made_for"])
     made_for, present = fingerprint(scan, settings.method), _contents(job)
     changed = receipt and differences(upgrade(receipt["made_for"], scan), made_for)
     if receipt and not changed:
@@ -83,8 +94,8 @@ def _run(job: BatchJob, overwrite: bool) -> Verdict:
         origin = f"was made with {changed}" if changed else "is not as this batch left it"
         raise InputError(f"{next(iter(present))} exists, but {origin}; --overwrite replaces it")
     job.check_names(overwrite)
-    if receipt and is_released(receipt["made_for"]):
-        scan = job.read()  # what is made anew gets today's corrections
+    if receipt and (changed or is_released(receipt["made_for"])):
+        scan = job.read(files)  # what is made anew gets today's corrections, and pieces if it needs them
     run = job.prepare(scan)
     scan, made_for = run.scan, run.fingerprint
 

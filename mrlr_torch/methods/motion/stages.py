@@ -35,9 +35,6 @@ USUAL_FRAMES = 16
 STILL = 0.3
 """In pixels. Matter that strays no further from its place has no motion worth following."""
 
-MARGIN = 0.05
-"""The fallback must miss the held-out views by more than motion does, by this share of what is not noise."""
-
 
 class Followed(NamedTuple):
     """What to solve, and what gives the displacement afterwards. `note` says why motion was given up."""
@@ -85,8 +82,7 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
     setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
     chosen = with_weights(setting, method, journal, progress, first, budget)
     del setting
-    to_beat = chosen.error + MARGIN * max(chosen.error - verdict.noise, 0)
-    if budget and fallback and (other := rival()).error <= to_beat:
+    if budget and fallback and (other := rival()).error <= verdict.handicap * chosen.error:
         return other.method
     return chosen.method
 

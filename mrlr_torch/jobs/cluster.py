@@ -1,17 +1,18 @@
-"""Running jobs on Dask."""
+"""Running tasks on Dask: the jobs of a batch, or the pieces of one scan."""
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed
 
-from mrlr_torch.errors import InputError
-from mrlr_torch.jobs.batch.worker import BatchJob, Verdict, attempt
+from mrlr_torch.errors import InputError, explain
+from mrlr_torch.jobs.workers import AnyTask, Named
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +32,16 @@ def connect(address: str) -> Iterator[Client]:
 
 
 @contextmanager
-def start_local(jobs: Sequence[BatchJob], workers: int | None) -> Iterator[Client]:
+def start_local(tasks: int, devices: Collection[str | None], workers: int | None) -> Iterator[Client]:
     """Worker processes that take one job at a time, and are started again if they die."""
-    environments = worker_environments(jobs, workers)
-    log.info("%d job(s) on %d local worker(s)", len(jobs), len(environments))
+    environments = worker_environments(tasks, devices, workers)
+    log.info("%d job(s) on %d local worker(s)", tasks, len(environments))
     scheduler = {
         "host": _LOOPBACK,
         "port": 0,
         "dashboard": False,
         "dashboard_address": f"{_LOOPBACK}:0",
-        "allowed_failures": 0,  # `run_jobs` tries again
+        "allowed_failures": 0,  # `run_tasks` tries again
     }
     worker = {
         "host": _LOOPBACK,
@@ -61,47 +62,61 @@ def start_local(jobs: Sequence[BatchJob], workers: int | None) -> Iterator[Clien
         yield client
 
 
-def worker_environments(jobs: Sequence[BatchJob], workers: int | None) -> list[dict[str, str]]:
+def worker_environments(
+    tasks: int, devices: Collection[str | None], workers: int | None
+) -> list[dict[str, str]]:
     """The variables that give each worker its share of the cores and, if there are any, its GPU."""
-    cores, devices = min(CPU_COUNT, torch.get_num_threads()), {job.settings.setup.device for job in jobs}
-    count = 0 if devices == {"cpu"} else torch.cuda.device_count()
+    cores = min(CPU_COUNT, torch.get_num_threads())
+    count = 0 if set(devices) == {"cpu"} else torch.cuda.device_count()
     gpus = (os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))).split(",")[:count]
     if any(":" in (device or "") for device in devices):  # cuda:N must keep its number
         gpus, workers = [], workers or 1
-    workers = min(workers or len(gpus) or cores, len(jobs))
+    workers = min(workers or len(gpus) or cores, tasks)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(max(1, cores // workers)))
     return [threads | ({"CUDA_VISIBLE_DEVICES": gpus[n % len(gpus)]} if gpus else {}) for n in range(workers)]
 
 
-def run_jobs(client: Client, jobs: Sequence[BatchJob], overwrite: bool) -> Iterator[tuple[int, Verdict]]:
-    """The number and the verdict of each job, as it ends.
+def run_tasks(client: Client, tasks: Sequence[Named]) -> Iterator[tuple[int, Any]]:
+    """The number of each task as it ends, and what it has returned or raised.
 
-    Dask blames a worker's death on all the jobs that it held. Those run again at the end, one at a time.
+    Dask blames a worker's death on all the tasks that it held. Those run again at the end, one at a time.
     """
 
     def submit(number: int) -> Future:
-        return client.submit(attempt, jobs[number], overwrite, pure=False)
+        return client.submit(_call, tasks[number], pure=False)
 
-    numbers, suspects = {submit(number): number for number in range(len(jobs))}, []
+    numbers, suspects = {submit(number): number for number in range(len(tasks))}, []
     for future in as_completed(list(numbers), loop=client.loop):
-        if verdict := _verdict(future):
-            yield numbers[future], verdict
-        else:
+        if isinstance(result := _result(future), KilledWorker):
             suspects.append(numbers[future])
+        else:
+            yield numbers[future], result
     for number in suspects:
-        log.info("a worker died while it held %s, which now runs alone", jobs[number].output.name)
-        yield number, _verdict(submit(number)) or Verdict("failed", "its worker died; is it short of memory?")
+        log.info("a worker died while it held %s, which now runs alone", tasks[number].name)
+        died = isinstance(result := _result(submit(number)), KilledWorker)
+        yield number, ChildProcessError("its worker died; is it short of memory?") if died else result
 
 
-def _verdict(future: Future) -> Verdict | None:
-    """None if the worker died."""
+def run_all(client: Client, tasks: Sequence[AnyTask]) -> Iterator[AnyTask]:
+    """Each task as it ends. The first failure is raised."""
+    for number, result in run_tasks(client, tasks):
+        if isinstance(result, Exception):
+            raise ChildProcessError(f"{tasks[number].name}: {explain(result)}") from result
+        yield tasks[number]
+
+
+def _call(task: Named) -> Any:
+    return task()
+
+
+def _result(future: Future) -> Any:
     try:
         return future.result()
-    except KilledWorker:
-        return None
     except CancelledError as error:
         raise ConnectionError("the scheduler is gone; the same command goes on from here") from error
     except Exception as error:
-        return Verdict("failed", f"the worker cannot run it; has it the same mrlr-torch? ({error!r})")
+        if isinstance(error, KilledWorker) or explain(error):
+            return error
+        return ChildProcessError(f"the worker cannot run it; has it the same mrlr-torch? ({error!r})")
     finally:
         future.release()

@@ -1,0 +1,71 @@
+"""OME-Zarr 0.4 on Zarr 2, the version that most viewers open, with a pyramid of halved images."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numcodecs import Blosc
+from numpy.typing import NDArray
+
+from mrlr_torch.numerics.blocks import BLOCK, Sliceable
+
+SMALLEST = 128
+"""Pixels. The pyramid ends with the first halved image whose longest side is no longer."""
+
+CHUNK_SIDE, CHUNK_DEPTH = 256, 16
+"""A viewer fetches whole chunks to show one slice, so they are flat."""
+
+
+def write_store(
+    folder: Path, image: Sliceable, pixel_size: float, unit: str, name: str, record: Mapping[str, Any]
+) -> None:
+    """Write a float32 sequence into an empty folder. The `record` goes among its attributes."""
+    group, (frames, *space) = zarr.open_group(folder, mode="w", zarr_format=2), image.shape
+    levels = 1 + max(1, math.ceil(math.log2(max(space) / SMALLEST)))
+    read: Callable[[int, slice], NDArray] = partial(_part, image)
+    datasets = []
+    for level in range(levels):
+        shape = [-(-n >> level) for n in space]
+        depth = min(CHUNK_DEPTH, max(1, BLOCK // math.prod(shape[1:]))) if len(shape) == 3 else CHUNK_SIDE
+        array = group.create_array(
+            str(level),
+            shape=(frames, *shape),
+            chunks=(1, min(depth, shape[0]), *(min(n, CHUNK_SIDE) for n in shape[1:])),
+            dtype="float32",
+            fill_value=0,
+            compressors=Blosc("lz4", shuffle=Blosc.SHUFFLE),
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+        )
+        for t, first in np.ndindex(frames, math.ceil(shape[0] / depth)):
+            layer = slice(first * depth, (first + 1) * depth)
+            array[t, layer] = read(t, layer)
+        read, scale = partial(_halved, array), pixel_size * 2**level
+        placement = [
+            {"type": "scale", "scale": [1.0, *[scale] * len(space)]},
+            {"type": "translation", "translation": [0.0, *[(scale - pixel_size) / 2] * len(space)]},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": placement})
+    units = {"unit": "millimeter"} if unit == "mm" else {}
+    axes = [
+        {"name": "t", "type": "time"},
+        *({"name": axis, "type": "space", **units} for axis in "zyx"[-len(space) :]),
+    ]
+    pyramid: Any = {"version": "0.4", "name": name, "axes": axes, "datasets": datasets, "type": "mean"}
+    group.update_attributes({"multiscales": [pyramid], "mrlr": dict(record)})
+
+
+def _part(image: Sliceable, t: int, layer: slice) -> NDArray:
+    return image[slice(t, t + 1), layer][0]
+
+
+def _halved(image: Any, t: int, layer: slice) -> NDArray:
+    """Means of two along each axis. An odd one out stays as it is."""
+    values = image[t, 2 * layer.start : 2 * layer.stop]
+    for axis, size in enumerate(values.shape):
+        pairs = np.arange(0, size, 2)
+        values = (values.take(pairs, axis) + values.take(pairs + 1, axis, mode="clip")) / 2
+    return values
