@@ -8,13 +8,16 @@ TORCH ?= torch==2.13.0
 INSTALL := $(BIN)/pip install -q --no-compile $(TORCH)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/.base
 	$(BIN)/mrlr demo
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --quiet
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

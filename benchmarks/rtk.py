@@ -1,5 +1,6 @@
-"""RTK's 4D ROOSTER on one of our scans. It needs `pip install itk-rtk`, which is no dependency of ours."""
+"""RTK's projectors and 4D ROOSTER on our scans. They need `pip install itk-rtk`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import itk
@@ -30,12 +31,41 @@ def centred(array: np.ndarray, *spacings: float) -> Any:
     return image
 
 
+def orbit_of(g: mrlr.ConeBeam, angles: np.ndarray) -> Any:
+    orbit = RTK.ThreeDCircularProjectionGeometry.New()
+    for angle in np.rad2deg(angles):
+        orbit.AddProjection(g.source_origin, g.source_origin + g.origin_detector, angle)
+    return orbit
+
+
+def rtk_pair(g: mrlr.ConeBeam) -> Callable[[], None]:
+    """Joseph's projection and the voxel-driven back-projection of a frame, on torch's number of threads."""
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
+    volume = centred(np.random.default_rng(0).random(g.image_shape), *[g.pixel_size] * 3)
+    views, orbit = (
+        centred(np.ones(g.sinogram_shape[1:]), *[g.detector_pixel] * 2),
+        orbit_of(g, g.angles_rad[0]),
+    )
+    both = type(volume), type(volume)
+
+    def pair() -> None:
+        for kind, target, source in (
+            (RTK.JosephForwardProjectionImageFilter, views, volume),
+            (RTK.BackProjectionImageFilter, volume, views),
+        ):
+            step = kind[both].New(Geometry=orbit, InPlace=False)
+            step.SetInput(0, target)
+            step.SetInput(1, source)
+            step.Update()
+
+    return pair
+
+
 def rooster(scan: mrlr.Scan, phases: int) -> torch.Tensor:
     """From an FDK image of all the views. RTK turns about its y, and its z runs down our rows."""
-    g, phase, orbit = scan.geometry, scan.phase[0].double(), RTK.ThreeDCircularProjectionGeometry.New()
+    g, phase = scan.geometry, scan.phase[0].double()
     order = phase.argsort().numpy()
-    for angle in np.rad2deg(g.angles_rad[0, order]):
-        orbit.AddProjection(g.source_origin, g.source_origin + g.origin_detector, angle)
+    orbit = orbit_of(g, g.angles_rad[0, order])
     views, voxel = centred(scan.sinogram[0, order].numpy(), *[g.detector_pixel] * 2), [g.pixel_size] * 3
     empty = np.zeros(g.image_shape).transpose(1, 0, 2)
 

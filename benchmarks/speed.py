@@ -8,6 +8,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from common import arguments, error, heading, in_turn, need, paper_scan, row
 from limits import limits, scaling
 from peers import Bart, StraightPort, astra_pair, deepinv_pair
+from whole_runs import commands, search
 
 import mrlr_torch as mrlr
 from mrlr_torch.geometry import Geometry
@@ -56,9 +58,34 @@ def projection(args: Namespace) -> None:
         A, x = mrlr.Projector(geometry), torch.rand(geometry.sequence_shape, device=args.device)
         peers = {f"ASTRA `{kernel}`": astra_pair(geometry, kernel) for kernel in kernels}
         peers["deepinv `Tomography`"] = deepinv_pair(geometry, args.device)
-        ours, *theirs = in_turn(lambda A=A, x=x: [A.H(A(x)) for _ in range(10)], *peers.values(), rounds=5)
+        ours, *theirs = in_turn(
+            lambda A=A, x=x: [A.H(A(x)).shape for _ in range(10)], *peers.values(), rounds=3
+        )
         for peer, time in zip(peers, theirs, strict=True):
             compare(f"Forward and back, {beam}", peer, ours / 10, time)
+
+
+def cone(args: Namespace) -> None:
+    if find_spec("itk") is None:
+        return row("Cone beam", "`itk-rtk` is not installed", "", "", "")
+    from rtk import rtk_pair
+
+    ends = {"source_origin": 384, "origin_detector": 384, "detector_pixel": 2}
+    g = mrlr.ConeBeam(
+        angles_rad=0.1 + np.arange(24) * np.pi / 12, bins=140, rows=128, image_shape=(128,) * 3, **ends
+    )
+    A, x, threads = (
+        mrlr.Projector(g),
+        torch.rand(g.sequence_shape, device=args.device),
+        torch.get_num_threads(),
+    )
+    torch.set_num_threads(1)
+    compare(
+        "Forward and back, cone, one thread",
+        "RTK's Joseph and voxel pair",
+        *in_turn(lambda: A.H(A(x)), rtk_pair(g), rounds=5),
+    )
+    torch.set_num_threads(threads)
 
 
 def backends(args: Namespace) -> None:
@@ -137,8 +164,8 @@ def startup(args: Namespace) -> None:
     compare("`mrlr --help`", "`import torch`", *in_turn(*works, rounds=3))
 
 
-RATIOS = {part.__name__: part for part in (solve, projection, backends, thresholding, mri, startup)}
-TABLES = {part.__name__: part for part in (limits, scaling)}
+RATIOS = {part.__name__: part for part in (solve, projection, cone, backends, thresholding, mri, startup)}
+TABLES = {part.__name__: part for part in (limits, scaling, search, commands)}
 
 if __name__ == "__main__":
     args = arguments(__doc__, RATIOS | TABLES)

@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -39,3 +40,15 @@ def hasty_motion(monkeypatch):
     from mrlr_torch.methods.motion import fit
 
     monkeypatch.setattr(fit, "STEPS", dict.fromkeys(fit.STEPS, 2) | {"still": 8, "coarsest": 14})
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Of two local workers."""
+    from mrlr_torch.jobs import cluster
+
+    with mock.patch.dict(os.environ):  # Dask sets thread counts in it
+        started = cluster.start_local(2, {"cpu"}, workers=2)
+        client = started.__enter__()
+    yield client
+    started.__exit__(None, None, None)

@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from PIL import Image
 
 import mrlr_torch as mrlr
+from docs.pictures import follow_tutorial
 from mrlr_torch.cli import main
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import CATALOGUE
@@ -24,7 +26,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(language):
     pattern = re.compile(rf"^```{language}\n(.*?)^```", re.M | re.S)
-    return [(page.name, code) for page in PAGES for code in pattern.findall(page.read_text(encoding="utf-8"))]
+    pages = [page for page in PAGES if page.name != "tutorial.md"]
+    return [(page.name, code) for page in pages for code in pattern.findall(page.read_text(encoding="utf-8"))]
 
 
 def names(cases):
@@ -69,6 +72,16 @@ def test_python(page, code, files):
 def test_commands(page, line, files):
     words = [name for word in shlex.split(line, comments=True)[1:] for name in glob(word) or [word]]  # noqa: PTH207
     assert main(words) == 0
+
+
+def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, hasty_motion, capsys):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    errors = follow_tutorial()["errors"]
+    assert max(window for window, error in errors.items() if error < 1.05 * min(errors.values())) == 8
+    found = re.search(r"rotation axis at column ([\d.]+)", capsys.readouterr().err)
+    assert float(found[1]) == pytest.approx(40.5, abs=0.3)
+    assert Image.open("movie.gif").n_frames == 36
 
 
 @pytest.mark.parametrize(("page", "code"), blocks("toml"))

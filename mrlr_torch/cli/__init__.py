@@ -3,6 +3,7 @@
 They are imported after the arguments are parsed, so that `--help` needs neither torch nor NumPy.
 """
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -15,11 +16,16 @@ from mrlr_torch.errors import InputError, Stopped, explain
 
 __all__ = ["main"]
 
+SHORT_WAITS = {"GOMP_SPINCOUNT": "1000", "KMP_BLOCKTIME": "0"}
+"""By default an idle OpenMP thread spins for milliseconds, and so keeps a core from any job beside ours."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code: 1 for a failure, 2 for bad input, 128 + n after signal n."""
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:  # they are read when it loads
+        os.environ.update(SHORT_WAITS | dict(os.environ))
     try:
         command, arguments = parse(argv)
         with console.showing_log():

@@ -86,17 +86,17 @@ class Journal:
         """`solve`, picked up where an earlier run left this stage. A `start` result may be used up."""
         saved = _below(f"{stage}/", self._unfinished)
         past = {key: values.tolist() for key, values in _below("history/", saved).items()}
+        errors: list[float] = []
         if saved:
             start, self._unfinished = _unpack(saved), {}
 
         def whole(result: Result) -> Result:
-            return replace(
-                result, history={key: past.get(key, []) + new for key, new in result.history.items()}
-            )
+            rows = result.history | ({"error": errors} if watch else {})
+            return replace(result, history={key: past.get(key, []) + new for key, new in rows.items()})
 
         def offer(result: Result) -> bool:
             if watch:
-                result.history.setdefault("error", []).append(watch.error(result.image))
+                errors.append(watch.error(result.image))
                 if watch.is_over(whole(result).history):
                     return True
             if not result.converged and result.iterations < iterations:

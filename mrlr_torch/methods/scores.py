@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 
 SSIM_WINDOW = 11
 
-MOST_COMPARED = 1 << 23
-"""Pixels. Of a volume sequence with more, SSIM and HaarPSI look at evenly spaced slices of each frame."""
+MOST_COMPARED, COMPARED_AT_ONCE = 1 << 23, 1 << 16
+"""Pixels. Of a volume sequence with more than the first, SSIM and HaarPSI look at evenly spaced slices."""
 
 
 class Errors(NamedTuple):
@@ -81,19 +81,19 @@ def warn_unless_converged(outcome: Outcome) -> None:
 
 
 def _similarities(image: Sliceable, reference: Sliceable, errors: Errors) -> Tensor:
-    """The mean SSIM and HaarPSI. They go an image at a time, as each holds a dozen copies of what it gets."""
+    """The mean SSIM and HaarPSI. They get a few images at a time, as each holds a dozen copies of them."""
     frames, *depth, height, width = image.shape
     layers = [evenly(n, max(1, MOST_COMPARED // (frames * height * width))) for n in depth]
-    values = []
-    for place in product(range(frames), *layers):
-        ours, theirs = (_part(array, *(slice(n, n + 1) for n in place)) for array in (image, reference))
+    places = [[slice(n, n + 1) for n in place] for place in product(range(frames), *layers)]
+    values, step = [], max(1, COMPARED_AT_ONCE // (height * width))
+    for some in (places[first : first + step] for first in range(0, len(places), step)):
+        ours, theirs = (torch.cat([_part(array, *place) for place in some]) for array in (image, reference))
         values.append(
-            [
-                metrics.ssim(ours, theirs, errors.span).item(),
-                metrics.haarpsi(ours, theirs, peak=errors.peak).item(),
-            ]
+            torch.stack(
+                [metrics.ssim(ours, theirs, errors.span), metrics.haarpsi(ours, theirs, peak=errors.peak)]
+            )
         )
-    return torch.tensor(values).mean(0)
+    return torch.cat(values, 1).flatten(1).mean(1)
 
 
 def _part(array: Sliceable, *index: slice) -> Tensor:

@@ -24,6 +24,9 @@ Total variation reaches less far than low rank or motion does."""
 GRAIN = 4
 """Slabs begin at multiples of this many slices, so that two wavelet levels are those of the whole."""
 
+BLOCK_GROWTH = 1.2
+"""The ratio between the numbers of blocks that are tried."""
+
 PILOT_SLICES = 32
 """The weights are chosen on a slab that has at most this many besides its halo."""
 
@@ -128,17 +131,21 @@ class Cutter:
         entry, whole = CATALOGUE[self.method.name], depth(g)
         local = not entry.follows_motion and ("tv_weight" in entry.weights or self.method.name == "tv")
         cuts = np.linspace(0, math.ceil(whole / GRAIN), count + 1).round().astype(int) * GRAIN
-        return _spans(
+        slabs = _spans(
             cuts.clip(max=whole).tolist(), entry.iterative * (HALO if local else WIDE_HALO), wraps=False
         )
+        return [_widened(slab, g) for slab in slabs] if entry.iterative and isinstance(g, ConeBeam) else slabs
 
     def _blocks(self, frames: int) -> Iterator[list[Span]]:
-        """Ways to cut time, with ever shorter blocks. None of them is mostly halo."""
+        """Ways to cut time, with ever shorter blocks. The shortest have half the halo."""
         halo, count = TIME_HALO * CATALOGUE[self.method.name].iterative, 1
         yield [Span(range(frames), range(frames))]
-        while (count := math.ceil(1.2 * count)) <= frames // max(halo, 1):
+        while count < (most := frames // max(halo // 2, 1)):
+            count = min(math.ceil(BLOCK_GROWTH * count), most)
             cuts = np.linspace(0, frames, count + 1).round().astype(int).tolist()
-            yield _spans(cuts, halo, wraps=bool(self.method.periodic))
+            yield _spans(
+                cuts, halo if frames >= count * halo else halo // 2, wraps=bool(self.method.periodic)
+            )
 
     def _most_bytes(self, g: Geometry, pieces: list[Piece]) -> float:
         """What the largest of these takes."""
@@ -158,3 +165,15 @@ class Cutter:
 def _spans(cuts: list[int], halo: int, wraps: bool) -> list[Span]:
     first, last = (-halo, cuts[-1] + halo) if wraps else (0, cuts[-1])
     return [Span(range(max(a - halo, first), min(b + halo, last)), range(a, b)) for a, b in pairwise(cuts)]
+
+
+def _widened(slab: Span, g: ConeBeam) -> Span:
+    """With more halo on the side away from the source's plane, where steep rays carry errors further."""
+    plane, steep = (
+        depth(g) / 2 + g.source_height / g.pixel_size,
+        HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:]),
+    )
+    below, above = HALO * (plane - slab.kept.start > steep), HALO * (slab.kept.stop - plane > steep)
+    return slab._replace(
+        solved=range(max(slab.solved.start - below, 0), min(slab.solved.stop + above, depth(g)))
+    )

@@ -138,17 +138,19 @@ class Whole:
         projector = _PartOfProjector(scan.geometry, self.method.backend, norm).to(device)
         start = self.estimate.on(g, frames, slices).to(device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
-        scan = replace(scan, sinogram=self._own_data(scan, inside, frames, slices, rows))
+        scan = self._without_others(scan, inside, frames, slices, rows)
         align = None
         if field := self.displacement:
             align = _alignment(field.on(g, frames, slices).to(device).mul_(field.pixel / g.pixel_size))
         return Setting(scan, start, align, first_slice=slices.start, projectors={scan.geometry: projector})
 
-    def _own_data(self, scan: Scan, inside: Tensor, frames: list[int], slices: range, rows: range) -> Tensor:
-        """The estimate's shadow from within the slab, and the slab's share of what the estimate leaves.
+    def _without_others(
+        self, scan: Scan, inside: Tensor, frames: list[int], slices: range, rows: range
+    ) -> Scan:
+        """The scan less the estimate's shadow from outside the slab. `inside` is its shadow from within.
 
-        That share is the part of the ray's matter that lies in the slab. It is where the whole solve puts
-        a ray's residual too.
+        What the estimate leaves of a ray may lie anywhere along it. So the ray counts for less, the less
+        of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
         """
         g, total = self.geometry, inside.clone()
         seen, shares = (
@@ -156,15 +158,16 @@ class Whole:
             torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None],
         )
         if (shares == 1).all():
-            return scan.data
+            return scan
         for others in (
             (range(seen.start, slices.start), range(slices.stop, seen.stop)) if self.estimate else ()
         ):
             assert self.estimate is not None
             total += self.estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
         faint = (FAINT * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
-        share = ((inside + faint * shares) / (total.relu() + faint)).clamp(0, 1)
-        return inside + share * (scan.data - total)
+        weights = ((inside + faint * shares) / (total.relu() + faint) / shares.max()).clamp_max(1).square()
+        weights = weights if scan.ray_weights is None else weights * scan.ray_weights
+        return replace(scan, sinogram=inside + shares.max() * (scan.data - total), ray_weights=weights)
 
 
 def _alignment(displacement: Tensor) -> Warp:

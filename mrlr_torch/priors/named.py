@@ -37,14 +37,14 @@ def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | No
 
 
 class GLR(Penalty):
-    """Globally low rank: the nuclear norm of the Casorati matrix, which has a column for each frame."""
+    r"""Globally low rank: $w \lVert C x \rVert_\ast$. The matrix $C x$ has a column for each frame."""
 
     def __init__(self, weight: Weight = 1.0, *, span: int | None = None) -> None:
         super().__init__(NuclearNorm(span=span), None, weight)
 
 
 class LLR(Penalty):
-    """Locally low rank: the nuclear norm of each patch's Casorati matrix. See `MRLR` for the options."""
+    r"""Locally low rank: $w \sum_k \lVert C P_k x \rVert_\ast$. See `MRLR` for the options."""
 
     def __init__(
         self, weight: Weight = 0.1, patch: Size = 8, *, shifts: int = 1, span: int | None = SPAN
@@ -54,7 +54,9 @@ class LLR(Penalty):
 
 
 class MRLR(Penalty):
-    """Multiresolution low rank: the nuclear norm of each patch of each wavelet subband.
+    r"""Multiresolution low rank: the nuclear norm of each patch of each wavelet subband.
+
+    $$w \sum_k \lVert C P_k W x \rVert_\ast$$
 
     Args:
         weight: One, or one for each level from the finest and a last one for the approximation.
@@ -88,10 +90,12 @@ class MRLR(Penalty):
 
 
 class TV(Sum):
-    """Total variation: weight · Σ|∇x| within each frame, plus time · Σ|xₜ₊₁ - xₜ|.
+    r"""Total variation within each frame, and from frame to frame.
 
-    |∇x| is the gradient's length if `isotropic`, and otherwise the sum of its components' magnitudes.
-    If `periodic`, the first frame follows the last.
+    $$\text{weight} \sum |\nabla x| + \text{time} \sum |x_{t+1} - x_t|$$
+
+    $|\nabla x|$ is the gradient's length if `isotropic`, and otherwise the sum of its components'
+    magnitudes. If `periodic`, the first frame follows the last.
     """
 
     def __init__(
@@ -116,7 +120,10 @@ class FTVNNR(Sum):
 
 
 class LPlusS(Split):
-    """Low rank plus sparse: x = L + S, with weight · |L|_* + sparse · |W S|₁ for a wavelet transform W."""
+    r"""A low-rank part plus one that is sparse in wavelets.
+
+    $$\min_{L + S = x} \text{weight} \lVert C L \rVert_\ast + \text{sparse} \lVert W S \rVert_1$$
+    """
 
     def __init__(
         self,

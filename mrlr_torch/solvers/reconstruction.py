@@ -27,7 +27,9 @@ def reconstruct(
     callback: Callable[[Result], bool | None] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise ½ |A x - data|² / |A|² + prior(x), on the device and in the precision of `data`.
+    r"""Find the sequence that fits the data and the prior, on the device and in the precision of `data`.
+
+    $$\min_x \frac{\lVert A x - \text{data} \rVert^2}{2 \lVert A \rVert^2} + \text{prior}(x)$$
 
     Gradients flow to the data and to the prior's weights, through every iteration made.
 

@@ -2,11 +2,11 @@
 
 import csv
 import os
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrlr_torch
 from mrlr_torch import fbp, load
 from mrlr_torch.jobs.batch.plan import plan
-from mrlr_torch.jobs.batch.worker import BatchJob, attempt
+from mrlr_torch.jobs.batch.worker import Attempt, BatchJob, attempt
 from mrlr_torch.jobs.settings import resolve
 from tests.cli.scans import QUICK, serial, wait_for, write_rows, write_scan
 
@@ -33,18 +33,6 @@ class Deadly(BatchJob):
     @property
     def receipt(self):
         os._exit(1)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def own_environment():
-    with mock.patch.dict(os.environ):  # Dask sets thread counts in it
-        yield
-
-
-@pytest.fixture(scope="module")
-def client():
-    with cluster.start_local([JOB, JOB], workers=2) as client:
-        yield client
 
 
 @pytest.fixture
@@ -75,7 +63,7 @@ def test_workers_share_the_cores_and_get_a_gpu_each(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
 
     def shares(jobs, workers=None):
-        found = cluster.worker_environments(jobs, workers)
+        found = cluster.worker_environments(len(jobs), {job.settings.setup.device for job in jobs}, workers)
         return [(env["OMP_NUM_THREADS"], env.get("CUDA_VISIBLE_DEVICES")) for env in found]
 
     assert shares([replace(JOB, settings=resolve(None, {}))] * 9) == [("4", "3"), ("4", "5")]
@@ -177,9 +165,19 @@ def test_a_worker_killed_in_mid_job_changes_no_result(batch, client):
 def test_a_job_that_kills_its_worker_fails_alone(mrlr, client, tmp_path):
     kinds = [Deadly, BatchJob, BatchJob, BatchJob]
     jobs = [kind(tmp_path / "scan.npz", SETTINGS, tmp_path / f"{n}.npy", "") for n, kind in enumerate(kinds)]
-    verdicts = dict(cluster.run_jobs(client, jobs, overwrite=False))
-    assert [verdicts[n].status for n in range(4)] == ["failed", "done", "done", "done"]
-    assert "its worker died" in verdicts[0].note
+    verdicts = dict(cluster.run_tasks(client, [Attempt(job, overwrite=False) for job in jobs]))
+    assert [verdicts[n].status for n in range(1, 4)] == ["done"] * 3
+    assert "its worker died" in str(verdicts[0])
+
+
+def test_sigterm_writes_the_summary(batch, monkeypatch):
+    def stopped_after_one(client, tasks, run=cluster.run_tasks):
+        yield from run(client, tasks[:1])
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(cluster, "run_tasks", stopped_after_one)
+    assert batch("scan.npz --sweep weight=0.01,0.02", QUICK).code == 143
+    assert statuses() == ["done", "not run"]
 
 
 @pytest.mark.parametrize(

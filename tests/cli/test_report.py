@@ -1,5 +1,6 @@
 """The HTML report, as a file and in a browser."""
 
+import math
 import os
 import re
 import shutil
@@ -15,7 +16,8 @@ from PIL import Image
 
 import mrlr_torch
 from mrlr_torch.methods.outcome import Outcome
-from tests.cli.scans import ANGLES, QUICK, SINOGRAM, write_rows
+from mrlr_torch.reports import sections
+from tests.cli.scans import ANGLES, QUICK, SINOGRAM, wait_for, write_rows
 from tests.io import files
 
 MARKUP = "<img src=x onerror=document.title=1>$count & <b>"
@@ -75,6 +77,47 @@ def test_the_page_in_a_browser(mrlr, browser):
     expected = 255 * (image[2] / np.percentile(image, 99.9)).clip(0, 1)
     assert_allclose(pixels(find("#frames img")[2].get_attribute("src")), expected, atol=0.51)
     assert browser.get_log("browser") == []
+
+
+def test_the_large_view_in_a_browser(browser, tmp_path):
+    g = mrlr_torch.ParallelBeam(
+        angles_rad=np.zeros((3, 1)), bins=40, rows=9, image_shape=(9, 30, 40), pixel_size=0.5
+    )
+    scan, image = mrlr_torch.Scan(torch.ones(g.sinogram_shape), g, unit="mm"), torch.rand(g.sequence_shape)
+    image[:, :, :, -1] = 1
+    mrlr_torch.report(tmp_path / "x.html", scan, Outcome(image, mrlr_torch.Method()))
+    browser.set_window_size(1400, 1100)
+    browser.get((tmp_path / "x.html").as_uri())
+    view, slider = (browser.find_element("id", name) for name in ("view", "slice"))
+
+    def grey(row, column, state, longest=40):
+        wait_for(lambda: (view.get_attribute("data-drawn") or "").startswith(state), 20)
+        x, y = 58 + (column + 0.5) * 820 / longest, 10 + (row + 0.5) * 820 / longest
+        return browser.execute_script(f"return view.getContext('2d').getImageData({x}, {y}, 1, 1).data[0]")
+
+    assert grey(2, 7, "1,0,4") == pytest.approx(255 * image[0, 4, 2, 7], abs=1)
+    assert view.size["width"] > 800 and view.get_attribute("data-scale-bar") == "2 mm"
+    browser.find_element("id", "time").send_keys("\ue014")
+    slider.send_keys("\ue014\ue014")
+    assert grey(2, 7, "2,0,6") == pytest.approx(255 * image[1, 6, 2, 7], abs=1)
+    browser.execute_script("white.value = 127.5; white.dispatchEvent(new Event('input'))")
+    assert grey(2, 7, "2,0,6,0,127.5") == pytest.approx(min(510 * image[1, 6, 2, 7], 255), abs=2)
+    assert browser.find_element("id", "white-shown").text == "0.5"
+    browser.find_element("id", "plane").send_keys("y")
+    assert grey(3, 7, "2,1") == pytest.approx(min(510 * image[1, 3, 15, 7], 255), abs=2)
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+
+@pytest.mark.parametrize(
+    "shape", [(100, 2048, 2048, 2048), (5000, 300, 300), (1, 4000, 4000), (16, 2560, 64, 64)]
+)
+def test_a_page_holds_a_bounded_number_of_pixels(shape):
+    shown = sections.Selection.of(shape)
+    slices, area = (
+        min(shown.slices, math.prod(shape[1:-2])),
+        math.prod(min(n, shown.longest) for n in shape[-2:]),
+    )
+    assert sections.PIXELS / 20 < len(shown.frames) * slices * area <= sections.PIXELS
 
 
 @pytest.mark.parametrize(

@@ -123,9 +123,9 @@ def _sum_rows(views: NDArray, secants: NDArray, detector: NDArray, side: int) ->
 def _exchange(forwards: bool, fresh: bool, volume: NDArray, top: int, left: int, tile: NDArray) -> None:
     """Fill the tile with running sums from the volume, or else add it to the volume and leave zeros."""
     slices, height, width = volume.shape
-    for row in range(min(TILE, height - top)):
-        i, count = np.uintp(top + row), min(TILE, width - left)
-        for z in range(slices):
+    for z in range(slices):
+        for row in range(min(TILE, height - top)):
+            i, count = np.uintp(top + row), min(TILE, width - left)
             if forwards:
                 for j in range(count):
                     tile[row, j, z + 1] = tile[row, j, z] + volume[z, i, np.uintp(left + j)]

@@ -6,6 +6,7 @@ team that torch already keeps.
 """
 
 import ctypes
+import logging
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -16,7 +17,10 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from numpy.typing import DTypeLike, NDArray
+
+log = logging.getLogger(__name__)
 
 _LINE = 64
 """Bytes in a cache line."""
@@ -46,6 +50,23 @@ def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper of a hot loop into its callers."""
     options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+class _Notice(event.Listener):
+    """Says once why the first result of a new installation is late."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.given and compiling.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            log.info("compiling the CPU kernels for this processor; they are kept, so this wait comes once")
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:

@@ -70,17 +70,15 @@ def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, 
 
 
 @inline
-def _tile(
-    left: NDArray, at: int, down: int, along: int, right: NDArray, start: int, stride: int, depth: int
-) -> Any:
-    """Eight rows and a vector of columns of a product. `left` has strides `down` and `along`."""
-    a = b = c = d = e = f = g = h = splat(0, right)
-    for k in range(depth):
-        line, i = load(right, start + k * stride), at + k * along
-        a, b = a + line * item(left, i), b + line * item(left, i + down)
-        c, d = c + line * item(left, i + 2 * down), d + line * item(left, i + 3 * down)
-        e, f = e + line * item(left, i + 4 * down), f + line * item(left, i + 5 * down)
-        g, h = g + line * item(left, i + 6 * down), h + line * item(left, i + 7 * down)
+def _tile(chunk: NDArray, size: int, count: int, row: int, column: int) -> Any:
+    """Eight rows and a vector of columns of the Gram matrix of `count` lines of `size` values."""
+    a = b = c = d = e = f = g = h = splat(0, chunk)
+    for k in range(count):
+        line, i = load(chunk, k * size + column), k * size + row
+        a, b = a + line * item(chunk, i), b + line * item(chunk, i + 1)
+        c, d = c + line * item(chunk, i + 2), d + line * item(chunk, i + 3)
+        e, f = e + line * item(chunk, i + 4), f + line * item(chunk, i + 5)
+        g, h = g + line * item(chunk, i + 6), h + line * item(chunk, i + 7)
     return a, b, c, d, e, f, g, h
 
 
@@ -110,7 +108,7 @@ def _gram(matrix: NDArray, flipped: bool, chunk: NDArray, gram: NDArray) -> None
                     chunk[i * size + j] = matrix[top + i, j]
         for j in range(0, n, 8):
             for k in range(0, j + 1, LANES):
-                tile = _tile(chunk, j, 1, size, chunk, k, size, count)
+                tile = _tile(chunk, size, count, j, k)
                 for i in range(8):
                     store(gram, (j + i) * size + k, load(gram, (j + i) * size + k) + tile[i])
 
@@ -131,7 +129,7 @@ def _resolved(gram: NDArray, n: int, threshold: float) -> bool:
 def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
     """`out = left @ right`, all contiguous. Tiles at the far ends overlap their neighbours."""
     (rows, columns), depth = out.shape, len(right)
-    if rows < 8 or columns < LANES:
+    if rows < 4 or columns < LANES:
         for i in range(rows):
             for j in range(columns):
                 total = 0.0
@@ -139,14 +137,29 @@ def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
                     total += left[i, k] * right[k, j]
                 out[i, j] = total
         return
-    down, across = -(-rows // 8), -(-columns // LANES)
+    down, across = -(-rows // 4), -(-columns // (2 * LANES))
     for outer in range(max(down, across)):  # the long axis is passed once
         for inner in range(min(down, across)):
             i, j = (outer, inner) if down >= across else (inner, outer)
-            i, j = min(8 * i, rows - 8), min(LANES * j, columns - LANES)
-            tile = _tile(left, i * depth, depth, 1, right, j, columns, depth)
-            for k in range(8):
-                store(out, (i + k) * columns + j, tile[k])
+            i, near, far = (
+                min(4 * i, rows - 4),
+                min(2 * j * LANES, columns - LANES),
+                min((2 * j + 1) * LANES, columns - LANES),
+            )
+            a = b = c = d = e = f = g = h = splat(0, right)
+            for k in range(depth):  # four rows by two vectors take the fewest loads
+                u, v, at = load(right, k * columns + near), load(right, k * columns + far), i * depth + k
+                p, q, r, s = (
+                    item(left, at),
+                    item(left, at + depth),
+                    item(left, at + 2 * depth),
+                    item(left, at + 3 * depth),
+                )
+                a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
+                e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
+            for k in range(4):
+                store(out, (i + k) * columns + near, (a, b, c, d)[k])
+                store(out, (i + k) * columns + far, (e, f, g, h)[k])
 
 
 @inline

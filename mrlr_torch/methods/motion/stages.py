@@ -82,7 +82,11 @@ def _choose(model: Model, plain: Setting, method: Method, journal: Journal, prog
     setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
     chosen = with_weights(setting, method, journal, progress, first, budget)
     del setting
-    if budget and fallback and (other := rival()).error <= verdict.handicap * chosen.error:
+    if (
+        budget
+        and fallback
+        and (other := rival()).error <= verdict.handicap(model.scan.periodic) * chosen.error
+    ):
         return other.method
     return chosen.method
 

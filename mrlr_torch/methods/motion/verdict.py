@@ -12,12 +12,12 @@ NEAR_NOISE = 1.05
 """An error within this factor of the noise's leaves nothing that held-out views could rank."""
 
 UNEXPLAINED = 0.05
-"""Motion that leaves less of the change in the views accounts for that change. Real motion leaves under 2%
-in our scenes, and paths that only mimic a gain of contrast leave 10% or more."""
+"""Motion that leaves less of the change in the views accounts for that change. Bodies that move leave under
+2% in our scenes, and paths that only mimic a gain of contrast leave 10% or more."""
 
 MOST_DOUBT = 0.1
 """Such paths still predict views well, on a finer grid than a rival has. So the rival may be worse by the
-share that is unexplained, up to this."""
+share that is unexplained, up to this. A cycle is exempt, since it is motion by its nature."""
 
 
 class Verdict(NamedTuple):
@@ -39,10 +39,9 @@ class Verdict(NamedTuple):
         """Whether trials could neither improve on the model nor show another method to be better."""
         return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
 
-    @property
-    def handicap(self) -> float:
+    def handicap(self, periodic: bool) -> float:
         """The factor on the error of a method that follows this motion, against one that does not."""
-        return 1 if self.unexplained <= UNEXPLAINED else 1 + min(self.unexplained, MOST_DOUBT)
+        return 1 if periodic or self.unexplained <= UNEXPLAINED else 1 + min(self.unexplained, MOST_DOUBT)
 
 
 def judge(model: Model, held: Scan, backend: str) -> Verdict:

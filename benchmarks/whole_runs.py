@@ -1,0 +1,50 @@
+"""Parts of speed.py that time whole runs: the weight search, two commands at once, and compiling."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from common import heading, need, paper_scan, row, seconds
+
+import mrlr_torch as mrlr
+
+
+def search(args: Namespace) -> None:
+    turns = mrlr.load(need(args.data / "paper" / "multi_turn.npz")).windows(23, 22).to(args.device)
+    mrlr.run(turns, mrlr.Method(name="mrlr-tv", iterations=1))  # loads the kernels
+    heading("scan", "method", "automatic weights", "given", "ratio")
+    for label, scan in ("simulated", paper_scan(args)), ("multi_turn", turns):
+        for name in "mrlr", "mrlr-tv":
+            found, run = [], partial(mrlr.run, replace(scan, reference=None))
+            searching = seconds(lambda: found.append(run(mrlr.Method(name=name))))  # noqa: B023
+            given = seconds(partial(run, found[0].method))
+            row(label, name, f"{searching:.1f} s", f"{given:.1f} s", f"{searching / given:.1f}×")
+
+
+def _commands(args: Namespace, folder: str, count: int, **variables: str) -> float:
+    """The seconds until so many commands, started together, have all ended."""
+    scan = need(args.data / "paper" / "multi_turn.npz")
+    flags = (
+        f"--window 23 --stride 22 --method mrlr-tv --weight 0.01 --overwrite --device {args.device}".split()
+    )
+    command = [sys.executable, "-m", "mrlr_torch", "reconstruct", scan, *flags, "-o"]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "env": os.environ | variables}
+
+    def run() -> None:
+        started = [subprocess.Popen([*command, Path(folder, f"{n}.npy")], **quiet) for n in range(count)]
+        if any([process.wait() for process in started]):  # noqa: C419 (all are waited for)
+            raise RuntimeError(f"{command} has failed")
+
+    return seconds(run)
+
+
+def commands(args: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        first, alone, together = (_commands(args, folder, n, NUMBA_CACHE_DIR=folder) for n in (1, 1, 2))
+    heading("one command", "two at once", "ratio", "compiling on a new install")
+    row(f"{alone:.1f} s", f"{together:.1f} s", f"{together / alone:.1f}×", f"{first - alone:.0f} s")
