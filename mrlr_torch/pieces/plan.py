@@ -21,6 +21,9 @@ HALO, WIDE_HALO, TIME_HALO = 4, 8, 4
 """Slices on each side of a slab, and frames on each side of a block, that are solved and then dropped.
 Total variation reaches less far than low rank or motion does."""
 
+TIME_SHARE = 0.25
+"""Of a long block, on each side. A high weight in time ties frames together that are far apart."""
+
 GRAIN = 4
 """Slabs begin at multiples of this many slices, so that two wavelet levels are those of the whole."""
 
@@ -138,14 +141,13 @@ class Cutter:
 
     def _blocks(self, frames: int) -> Iterator[list[Span]]:
         """Ways to cut time, with ever shorter blocks. The shortest have half the halo."""
-        halo, count = TIME_HALO * CATALOGUE[self.method.name].iterative, 1
+        least, count = TIME_HALO * CATALOGUE[self.method.name].iterative, 1
         yield [Span(range(frames), range(frames))]
-        while count < (most := frames // max(halo // 2, 1)):
+        while count < (most := frames // max(least // 2, 1)):
             count = min(math.ceil(BLOCK_GROWTH * count), most)
-            cuts = np.linspace(0, frames, count + 1).round().astype(int).tolist()
-            yield _spans(
-                cuts, halo if frames >= count * halo else halo // 2, wraps=bool(self.method.periodic)
-            )
+            cuts, length = np.linspace(0, frames, count + 1).round().astype(int).tolist(), frames // count
+            halo = least and (max(least, round(TIME_SHARE * length)) if length >= least else least // 2)
+            yield _spans(cuts, halo, wraps=bool(self.method.periodic))
 
     def _most_bytes(self, g: Geometry, pieces: list[Piece]) -> float:
         """What the largest of these takes."""

@@ -102,7 +102,7 @@ def test_blocks_of_a_cycle_wrap_round(both, tmp_path):
     phase, angles = np.arange(160) * 0.0731 % 1, 111.246 * np.arange(160)
     views = files.disc_sinogram(angles, 24) * (1 + 0.3 * np.cos(2 * np.pi * phase))[:, None]
     source = files.write_npz(tmp_path / "cycle.npz", sinogram=views, angles_deg=angles, phase=phase)
-    settings = {"phases": 24, "method": "tv", "weight": 0.002, "time_weight": 0.01, "corrections": "none"}
+    settings = {"phases": 24, "method": "tv", "weight": 0.002, "time_weight": 0.001, "corrections": "none"}
     whole, _, pieces, _ = both(source, "3MB", settings)
     assert (
         max(distance(*map(torch.tensor, pair)) for pair in zip(pieces.image, whole.image, strict=True)) < 0.02

@@ -88,6 +88,11 @@ class InPieces:
             "it is too large to solve at once; %s",
             "; ".join(f"{key}: {fact}" for key, fact in self.scan.plan_facts()),
         )
+        if (
+            CATALOGUE[self.scan.method.name].iterative
+            and len(self.rounds[-1].pieces[0].frames.kept) < self.scan.geometry.frames
+        ):
+            log.warning("time is cut into blocks; with a high weight in time, look for jumps between them")
         with (
             stopping_on_signals(mend),
             self.workers.started(count, {device}) as run,

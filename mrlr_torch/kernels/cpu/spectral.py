@@ -3,6 +3,8 @@
 A group of matrices goes through all three stages while it is in the cache.
 """
 
+from functools import lru_cache
+from threading import get_ident
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +48,9 @@ class Workspace(NamedTuple):
     limits: NDArray
 
     @staticmethod
-    def of(n: int, dtype: np.dtype) -> "Workspace":
+    @lru_cache(maxsize=64)
+    def of(n: int, dtype: np.dtype, thread: int) -> "Workspace":
+        """It is kept, as making it takes longer than thresholding a few small patches."""
         size, double = -(-n // LANES) * LANES, np.dtype(float)
         chunks = (scratch((CHUNK * size,), kind) for kind in (dtype, double))
         stacks = (scratch((n, n, LANES), kind) for kind in (double, dtype, dtype))
@@ -63,7 +67,15 @@ def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, 
 
     def work(begin: int, end: int) -> None:
         _threshold(
-            begin, end, matrices, flipped, thresholds, excess, out, values, Workspace.of(n, matrices.dtype)
+            begin,
+            end,
+            matrices,
+            flipped,
+            thresholds,
+            excess,
+            out,
+            values,
+            Workspace.of(n, matrices.dtype, get_ident()),
         )
 
     spread(work, shares(len(matrices), LANES))
