@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from contextlib import nullcontext
 from glob import glob
 from pathlib import Path
 from unittest import mock
@@ -43,7 +44,15 @@ COMMANDS = [
 
 
 @pytest.fixture
-def files(tmp_path, monkeypatch, hasty_motion):
+def files(tmp_path, monkeypatch, hasty_motion, request):
+    from mrlr_torch.jobs import cluster
+
+    def shared_workers(*_):
+        with mock.patch.object(cluster, "start_local", start_local):
+            return nullcontext(request.getfixturevalue("client"))
+
+    start_local = cluster.start_local
+    monkeypatch.setattr(cluster, "start_local", shared_workers)
     monkeypatch.chdir(tmp_path)
     views = mrlr.phantom.simulate(size=16, views=41, step_deg=4.5, window=41).sinogram[0].numpy() / 4
     angles = 4.5 * np.arange(41)
@@ -55,7 +64,7 @@ def files(tmp_path, monkeypatch, hasty_motion):
     for number, view in enumerate(views):
         tifffile.imwrite(f"projections/{number}.tif", np.tile(view, (464, 1)))
     with h5py.File("large.h5", "w") as file:
-        file["projections"], file["angles_deg"] = np.tile(views[:, None], (1, 464, 1)), angles
+        file["projections"], file["angles_deg"] = np.tile(views[:, None], (1, 404, 1)), angles
     shutil.copytree(ROOT / "configs", "configs")
 
 

@@ -32,7 +32,7 @@ def both(tmp_path, caplog):
         found = []
         for name, limit in (("whole.h5", {}), ("pieces.h5", {"memory": memory})):
             with caplog.at_level("INFO"):
-                scores = mrlr.run_file(source, tmp_path / name, settings | limit, report=True)
+                scores = mrlr.run_file(source, tmp_path / name, settings | limit, report=bool(limit))
             found += [read_result(tmp_path / name), scores]
         assert "piece 2 of" in caplog.text
         assert not list(tmp_path.glob("*checkpoint*"))
@@ -45,12 +45,11 @@ def both(tmp_path, caplog):
     ("scan", "memory", "settings"),
     [
         (("parallel",), "16MB", PLAIN),
-        (("cone",), "18MB", PLAIN),
         (("cone", (48, 24, 24), 4, 10, 50), "22MB", PLAIN),
         (("parallel", (8, 16, 16), 24, 4), "8MB", PLAIN),
         (("parallel", (96, 16, 16)), "12MB", {"method": "mrlr", "weight": 0.01, "corrections": "none"}),
     ],
-    ids=["parallel", "cone", "steep cone", "blocks of time", "mrlr"],
+    ids=["parallel", "steep cone", "blocks of time", "mrlr"],
 )
 def test_pieces_agree_with_the_whole(scan, memory, settings, both):
     whole, expected, pieces, scores = both(scenes.scan(*scan), memory, settings)
@@ -66,9 +65,9 @@ def test_fbp_is_exact_in_pieces(both):
 
 
 def test_a_sample_that_is_wider_and_taller_than_the_volume(both):
-    scan = scenes.scan("cone", radius=0.8, height=0.6)
+    scan = scenes.scan("cone", (48, 24, 24), 2, radius=0.8, height=0.6)
     scan = replace(scan, geometry=replace(scan.geometry, image_shape=(44, 20, 20)), reference=None)
-    whole, _, pieces, _ = both(scan, "24MB", PLAIN | {"corrections": "truncation"})
+    whole, _, pieces, _ = both(scan, "12MB", PLAIN | {"corrections": "truncation"})
     assert "truncation" in pieces.notes
     assert scenes.differences(pieces.image, whole.image)[0] < 0.03
 

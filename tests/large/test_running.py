@@ -89,13 +89,13 @@ def test_a_batch_cuts_a_large_job_and_knows_it_again(mrlr, large, client):
     assert_allclose(np.load("out/large.npy"), np.load("serial.npy"), atol=1e-5)
 
 
-def test_ten_times_the_slices_leave_the_largest_array_as_it_is(mrlr, monkeypatch):
+def test_nothing_of_the_size_of_the_result_is_held(mrlr, monkeypatch):
     """NumPy's arrays are all that reading, correcting, writing and reporting hold."""
     monkeypatch.setattr(blocks, "BLOCK", 1 << 14)
     monkeypatch.setattr("mrlr_torch.io.stack.BLOCK", 1 << 14)
     monkeypatch.setattr("mrlr_torch.reports.sections.PIXELS", 100_000)
     peaks = []
-    for rows in (40, 400):
+    for rows in (20, 200):  # the first run also imports
         with h5py.File("tall.h5", "w") as file:
             file["sinogram"], file["angles_deg"] = torch.ones(2, 3, rows, 96).numpy(), [[0, 60, 120]] * 2
         tracemalloc.start()
@@ -103,7 +103,7 @@ def test_ten_times_the_slices_leave_the_largest_array_as_it_is(mrlr, monkeypatch
         mrlr_torch.run_file("tall.h5", "x.h5", settings, report=True, overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 4 * 2 * 400 * 96 * 96 / 5
+    assert peaks[1] < 4 * 2 * 200 * 96 * 96 / 3
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,8 @@ from mrlr_torch.corrections.truncation import without_outside
 from mrlr_torch.corrections.views import Views, focus_of
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.io.disk import DiskArray
-from mrlr_torch.io.tree import Lazy
-from mrlr_torch.jobs.fingerprint import differences, fingerprint
+from mrlr_torch.jobs.fingerprint import as_it_was, differences, fingerprint
+from mrlr_torch.jobs.large.outcome import StoredOutcome, cropped, displacement_on
 from mrlr_torch.jobs.large.outline import CORRECTION_COPIES, Outline
 from mrlr_torch.jobs.large.survey import finished_blocks
 from mrlr_torch.jobs.large.tasks import IN_BANDS, Band, Predict, Solve, Task, Weights
@@ -33,13 +32,11 @@ from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.motion import follow
 from mrlr_torch.methods.outcome import Outcome, Residual
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.numerics.blocks import Index
 from mrlr_torch.pieces.fields import Field
 from mrlr_torch.pieces.plan import BYTES, Piece, Round
-from mrlr_torch.pieces.slabs import depth, rows_seeing, runs
+from mrlr_torch.pieces.slabs import rows_seeing, runs
 from mrlr_torch.pieces.solve import Whole
 from mrlr_torch.pieces.stored import StoredScan
-from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
 
@@ -49,19 +46,8 @@ SEARCH_COST, LIGHT_COST = 1.5, 0.02
 BAND_ROWS = 64
 """The most that are corrected at a time, so that workers can share them out."""
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StoredOutcome(Outcome):
-    """Its image and motion are read from the workspace when they are sliced."""
-
-    known_residual: Residual
-
-    def residual(self, scan: BaseScan) -> Residual:
-        return self.known_residual
-
-    @property
-    def device(self) -> str:
-        return str(self.known_residual.picture.device)
+Do = Callable[[Sequence[Task]], list[Any]]
+"""Runs those of the tasks that are not finished, and returns the receipts of all."""
 
 
 class InPieces:
@@ -79,20 +65,16 @@ class InPieces:
                     "delete it to start afresh"
                 )
             log.info("resuming from %s", workspace.folder)
+            self.scan, self.fingerprint = (
+                replace(scan, method=as_it_was(scan.method, stored), rounds=self.rounds),
+                stored,
+            )
 
     @torch.no_grad()
     def run(self, progress: bool = False) -> Outcome:
         mend = f"; the same command with --resume goes on from {self.workspace.folder}"
         count, device = len(self.rounds[-1].pieces), self.settings.setup.device
-        log.info(
-            "it is too large to solve at once; %s",
-            "; ".join(f"{key}: {fact}" for key, fact in self.scan.plan_facts()),
-        )
-        if (
-            CATALOGUE[self.scan.method.name].iterative
-            and len(self.rounds[-1].pieces[0].frames.kept) < self.scan.geometry.frames
-        ):
-            log.warning("time is cut into blocks; with a high weight in time, look for jumps between them")
+        self._announce()
         with (
             stopping_on_signals(mend),
             self.workers.started(count, {device}) as run,
@@ -115,6 +97,13 @@ class InPieces:
         return self._outcome(
             whole, receipts, residual, [*notes, *([("motion", motion_note)] if motion_note else [])]
         )
+
+    def _announce(self) -> None:
+        facts = "; ".join(f"{key}: {fact}" for key, fact in self.scan.plan_facts())
+        log.info("it is too large to solve at once; %s", facts)
+        in_blocks = len(self.rounds[-1].pieces[0].frames.kept) < self.scan.geometry.frames
+        if in_blocks and CATALOGUE[self.scan.method.name].iterative:
+            log.warning("time is cut into blocks; with a high weight in time, look for jumps between them")
 
     def _cost(self, each: Round, pieces: Sequence[Piece]) -> float:
         return sum(piece.images for piece in pieces) / each.factor**2
@@ -149,7 +138,7 @@ class InPieces:
         most = np.clip(self.scan.budget // (CORRECTION_COPIES * BYTES * g.views * g.bins), 1, BAND_ROWS)
         return math.ceil((g.rows or 1) / math.ceil((g.rows or 1) / most))
 
-    def _correct_bands(self, do: Any) -> list[tuple[str, str]]:
+    def _correct_bands(self, do: Do) -> list[tuple[str, str]]:
         found, g = self.scan.found, self.scan.found.geometry
         bands = runs(range(g.rows or 1), self.workspace.receipt("reading")["rows"])
         angles, axis = found.layout.geometry.angles_rad[0], (g.bins - 1) / 2 + g.axis_offset_bins
@@ -216,7 +205,7 @@ class InPieces:
             self.workspace.store(name, values.numpy(force=True))
         return {"arrays": list(arrays), "method": method.name, "note": note}
 
-    def _solve_round(self, each: Round, before: Whole, do: Any) -> tuple[Whole, list[Any]]:
+    def _solve_round(self, each: Round, before: Whole, do: Do) -> tuple[Whole, list[Any]]:
         """The problem with this round's weights, and its images as the estimate; and the receipts."""
         g, device, binned = (
             coarsened(self.scan.grid, each.factor),
@@ -265,7 +254,7 @@ class InPieces:
             * len(piece.slices.kept)
         )
 
-    def _residual(self, whole: Whole, do: Any) -> Residual:
+    def _residual(self, whole: Whole, do: Do) -> Residual:
         g, pieces = whole.geometry, self.rounds[-1].pieces
         blocks, thickest = (
             sorted({piece.frames.kept for piece in pieces}, key=min),
@@ -304,9 +293,9 @@ class InPieces:
     ) -> Outcome:
         """The history is that of the piece that took longest."""
         g, motion = self.scan.found.geometry, None
-        image = _cropped(self.workspace.array(_images(self.rounds[-1])), g.sequence_shape)
+        image = cropped(self.workspace.array(_images(self.rounds[-1])), g.sequence_shape)
         if CATALOGUE[self.scan.method.name].follows_motion:
-            motion = _displacement(whole.displacement, g)
+            motion = displacement_on(whole.displacement, g)
         history = max(
             (receipt["history"] for receipt in receipts), key=lambda rows: rows.get("iteration", [0])[-1]
         )
@@ -330,29 +319,3 @@ def _with_weights(method: Method, weights: dict[str, Any], factor: int) -> Metho
         for key, weight in weights.items()
     }
     return replace(method, **scaled)
-
-
-def _cropped(images: DiskArray, shape: tuple[int, ...]) -> Any:
-    """Without the margin."""
-
-    def read(index: Index) -> np.ndarray:
-        sides = zip(index, images.shape, shape, strict=True)
-        ranges = [range((have - want) // 2, (have + want) // 2)[part] for part, have, want in sides]
-        first, second, *others = (slice(each.start, each.stop) for each in ranges)
-        return images[first, second][:, :, *others]
-
-    return images if images.shape == shape else Lazy(shape, images.dtype, read)
-
-
-def _displacement(field: Field | None, g: Geometry) -> Any:
-    """In the image's pixels. It is 0 if the motion was not followed."""
-    shape = (g.frames, len(g.image_shape), *g.image_shape)
-
-    def read(index: Index) -> np.ndarray:
-        frames, slices = range(g.frames)[index[0]], range(depth(g))[index[2]] if g.rows else range(1)
-        if field is None:
-            return np.zeros([len(range(n)[part]) for n, part in zip(shape, index, strict=True)], np.float32)
-        values = field.on(g, frames, slices) * (field.pixel / g.pixel_size)
-        return values[:, index[1], slice(None) if g.rows else index[2], *index[3:]].numpy()
-
-    return Lazy(shape, np.dtype(np.float32), read)

@@ -51,7 +51,8 @@ def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
 def by_instant(scan: Scan, most: int) -> tuple[Scan, Tensor]:
     """The measured views, each once, in frames of nearly the same time; and those times."""
     when, order = view_times(scan)[0].flatten()[scan.distinct_views()].sort(stable=True)
-    counts, angles = when.unique_consecutive(return_counts=True)[1], scan.joined().geometry.angles_rad[0]
+    joined = scan.joined()
+    counts, angles = when.unique_consecutive(return_counts=True)[1], joined.geometry.angles_rad[0]
     if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SLOW_TURN:
         most = INSTANTS[1]
     if len(counts) > most:
@@ -59,7 +60,7 @@ def by_instant(scan: Scan, most: int) -> tuple[Scan, Tensor]:
         counts = torch.linspace(0, len(when), groups + 1).round().long().diff()
     steps = torch.arange(int(counts.max()))
     picks = (counts.cumsum(0) - counts)[:, None] + steps % counts[:, None]
-    grouped, real = scan.joined().regroup(order[picks]), steps < counts[:, None]
+    grouped, real = joined.regroup(order[picks]), steps < counts[:, None]
     weights = real.to(grouped.sinogram).view(*real.shape, *[1] * (grouped.sinogram.ndim - 2))
     if grouped.ray_weights is not None:
         weights = weights * grouped.ray_weights
