@@ -82,6 +82,8 @@ def _run(source: Path, settings: dict, device: torch.device) -> tuple[float, int
 def _measure(args: Namespace, folder: Path, shapes: list[tuple[int, ...]], more: dict) -> None:
     heading("16 frames of", "iterations", "peak memory", "time", "a voxel, over the first")
     settings, first = {"method": "mrlr-tv", "device": str(args.device), **WEIGHTS["mrlr-tv"], **more}, None
+    small = write_scan(folder / "scan.h5", "cone", (16, 16, 16), 4)
+    in_new_process(_run, small, settings, args.device)  # compiles the kernels
     for shape in shapes:
         seconds, peak, iterations = in_new_process(
             _run, write_scan(folder / "scan.h5", "cone", shape, 16), settings, args.device
