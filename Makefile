@@ -17,7 +17,7 @@ test: .venv/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 docs: .venv/.dev
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -30,7 +30,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         print(follow_tutorial()["errors"])
         switches = (
-            "--headless --no-sandbox --hide-scrollbars --virtual-time-budget=3000 --window-size=1180,1850"
+            "--headless --no-sandbox --hide-scrollbars --virtual-time-budget=3000 --window-size=1180,2020"
         )
         subprocess.run(["chromium", *switches.split(), "--screenshot=report.png", "result.html"], check=True)
         for name in ("windows.png", "report.png", "halves.png", "movie.gif"):

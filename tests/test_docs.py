@@ -87,7 +87,7 @@ def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, hasty_motion, ca
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
     errors = follow_tutorial()["errors"]
-    assert max(window for window, error in errors.items() if error < 1.05 * min(errors.values())) == 8
+    assert max(window for window, error in errors.items() if error < 1.015 * min(errors.values())) == 8
     found = re.search(r"rotation axis at column ([\d.]+)", capsys.readouterr().err)
     assert float(found[1]) == pytest.approx(40.5, abs=0.3)
     assert Image.open("movie.gif").n_frames == 36

@@ -59,16 +59,21 @@ def _spread(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, nu
 
 
 @inline
-def _neighbour(kind: Variation, axis: int, shape: tuple, b: int, c: int) -> tuple[int, int]:
-    """How far the next pixel along an axis lies from each of a row's, and how many of them have one."""
-    _, planes, rows, width = shape
+def _places(kind: Variation, k: int, shape: tuple, b: int, c: int, at: int, size: int) -> tuple:
+    """For component k of the row at `at`: where it, its neighbours, its dual and its line of `z` begin.
+
+    Last comes how many of its pixels have a neighbour. All are unsigned, which lets the loops vectorise.
+    """
+    (_, planes, rows, width), axis = shape, kind.first + k
     if axis == 3:
-        return 1, width - 1
-    if axis == 2:
-        return width, width * (c < rows - 1)
-    if b < planes - 1:
-        return rows * width, width
-    return -b * rows * width, width * kind.periodic
+        step, count = 1, width - 1
+    elif axis == 2:
+        step, count = width, width * (c < rows - 1)
+    elif b < planes - 1:
+        step, count = rows * width, width
+    else:
+        step, count = -b * rows * width, width * kind.periodic
+    return np.uintp(at), np.uintp(at + step), np.uintp(k * size + at), np.uintp(k * width), np.uintp(count)
 
 
 @kernel
@@ -97,16 +102,10 @@ def _sweep(
             for c in range(first_row, last_row):
                 at = ((a * planes + b) * rows + c) * width
                 for k in range(kind.axes):
-                    step, count = _neighbour(kind, kind.first + k, shape, b, c)
-                    here, there, own, mine = (
-                        index(at),
-                        index(at + step),
-                        index(k * len(x) + at),
-                        index(k * width),
-                    )
-                    for i in range(index(count)):
+                    here, there, own, mine, count = _places(kind, k, shape, b, c, at, len(x))
+                    for i in range(count):
                         z[mine + i] = x[there + i] - x[here + i]
-                    for i in range(index(count), index(width)):
+                    for i in range(count, index(width)):
                         z[mine + i] = zero
                     if len(dual):
                         for i in range(index(width)):
@@ -124,13 +123,7 @@ def _sweep(
                     for i in range(index(width)):
                         gathered[i] += np.sqrt(squares[i])
                 for k in range(kind.axes if len(dual) else 0):
-                    step, count = _neighbour(kind, kind.first + k, shape, b, c)
-                    here, there, own, mine = (
-                        index(at),
-                        index(at + step),
-                        index(k * len(x) + at),
-                        index(k * width),
-                    )
+                    here, there, own, mine, count = _places(kind, k, shape, b, c, at, len(x))
                     for i in range(index(width)):
                         new, old = z[mine + i], dual[own + i]
                         clipped = weight if new > weight else -weight if new < -weight else new
@@ -138,9 +131,9 @@ def _sweep(
                         move = new - old
                         gathered[i] += move * move
                         dual[own + i], z[mine + i] = old + relaxation * move, scale * (new + move)
-                    for i in range(index(count)):
+                    for i in range(count):
                         target[here + i] -= z[mine + i]
-                    for i in range(index(count)):
+                    for i in range(count):
                         target[there + i] += z[mine + i]
             for i in range(width):
                 sums[first_row if by_row else a] += gathered[i]
