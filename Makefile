@@ -5,7 +5,9 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 
 # Python compiles the few modules that are used far sooner than pip compiles them all, if it may keep them.
-INSTALL := $(BIN)/pip install -q --no-compile $(TORCH)
+PIP := $(BIN)/pip install -q --no-compile $(TORCH)
+# uv installs several times as fast, but ignores pip's settings. So torch, and any failure, are left to pip.
+INSTALL = $(BIN)/uv pip install -q --python $(BIN)/python $(TORCH) -e $(1) || $(PIP) -e $(1)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs
@@ -26,10 +28,10 @@ lint: .venv/.dev
 
 .venv/.base: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(INSTALL)
-	$(INSTALL) -e .
+	$(PIP) uv
+	$(call INSTALL,.)
 	touch $@
 
 .venv/.dev: .venv/.base
-	$(INSTALL) -e '.[dev]'
+	$(call INSTALL,'.[dev]')
 	touch $@

@@ -170,12 +170,17 @@ def _spans(cuts: list[int], halo: int, wraps: bool) -> list[Span]:
 
 
 def _widened(slab: Span, g: ConeBeam) -> Span:
-    """With more halo on the side away from the source's plane, where steep rays carry errors further."""
+    """With more halo on the side away from the source's plane, where steep rays carry errors further.
+
+    A slab at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
+    """
     plane, steep = (
         depth(g) / 2 + g.source_height / g.pixel_size,
         HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:]),
     )
     below, above = HALO * (plane - slab.kept.start > steep), HALO * (slab.kept.stop - plane > steep)
+    if slab.kept.start == 0 or slab.kept.stop == depth(g):
+        below = above = max(below, above)
     return slab._replace(
         solved=range(max(slab.solved.start - below, 0), min(slab.solved.stop + above, depth(g)))
     )
