@@ -16,7 +16,7 @@ demo: .venv/.base
 	$(BIN)/mrlr demo
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site

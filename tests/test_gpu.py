@@ -203,7 +203,8 @@ class Reads(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-def test_the_loop_reads_from_the_device_once_a_check(device):
+def test_the_loop_reads_from_the_device_once_a_check(device, monkeypatch):
+    monkeypatch.setattr(loop.FusedVariation, "of", lambda *_: None)  # as on a GPU
     A = mrlr.Projector(PARALLEL)
     problem = Problem.pose(A, A(torch.rand(FRAMES, device=device)), mrlr.TV(0.01))
     with Reads() as reads:

@@ -190,9 +190,9 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
 
 def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
     image = _real(result.image, "TIFF")
-    tifffile.imwrite(
+    place: Any = tifffile.imwrite(
         file,
-        (page for index in blocks(image.shape) for page in image[index].reshape(-1, *image.shape[-2:])),
+        returnoffset=True,
         shape=image.shape,
         dtype=image.dtype,
         imagej=True,
@@ -204,6 +204,8 @@ def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
             "spacing": result.pixel_size,
         },
     )
+    file.seek(place[0])
+    _write_values(file, image)
 
 
 _ENCODERS = {

@@ -12,7 +12,7 @@ from mrlr_torch.solvers import Problem, Result, State, solve
 
 
 class Watch(NamedTuple):
-    """Ends a solve after at least `least` iterations, once an error falls by less than the share `gain`."""
+    """Ends a solve after at least `least` iterations, once an error moves by less than the share `gain`."""
 
     error: Callable[[Tensor], float]
     least: int
@@ -20,7 +20,7 @@ class Watch(NamedTuple):
 
     def is_over(self, history: Mapping[str, list[float]]) -> bool:
         *_, before, now = math.inf, *history["error"]
-        return history["iteration"][-1] >= self.least and now > (1 - self.gain) * before
+        return history["iteration"][-1] >= self.least and abs(now - before) < self.gain * now
 
 
 class Journal:
@@ -75,15 +75,15 @@ class Journal:
         self._offer(dict(self._done))
 
     def solve(
-        self,
-        stage: str,
-        problem: Problem,
-        iterations: int,
-        start: Any = None,
-        watch: Watch | None = None,
-        **options: Any,
+        self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any
     ) -> Result:
         """`solve`, picked up where an earlier run left this stage. A `start` result may be used up."""
+        return self.solve_watched(None, stage, problem, iterations, start, **options)
+
+    def solve_watched(
+        self, watch: Watch | None, stage: str, problem: Problem, iterations: int, start: Any, **options: Any
+    ) -> Result:
+        """The same, with the watched error in the history."""
         saved = _below(f"{stage}/", self._unfinished)
         past = {key: values.tolist() for key, values in _below("history/", saved).items()}
         errors: list[float] = []

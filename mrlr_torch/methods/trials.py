@@ -22,7 +22,7 @@ TOLERANCE, ITERATIONS = 5e-3, 200
 """Trials only have to be ranked, and each goes on from the best so far."""
 
 FIRST_ITERATIONS, LATER_ITERATIONS, GAIN = 30, 10, 3e-3
-"""A trial makes more iterations than these only while each check lowers its error by that share."""
+"""A trial makes more iterations than these only while each check moves its error by that share."""
 
 NOISE_FLOOR = 2e-3
 """Of the data's size. No model is exact, even of noiseless data."""
@@ -87,7 +87,9 @@ class Trials:
 
     def _solve(self, stage: str, posed: Problem, start: Any, watch: Watch | None = None) -> Result:
         limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
-        return self.journal.solve(stage, posed, limit, start, watch, tolerance=TOLERANCE, progress=bar)
+        return self.journal.solve_watched(
+            watch, stage, posed, limit, start, tolerance=TOLERANCE, progress=bar
+        )
 
 
 def _rescaled(state: State, factors: Tensor) -> State:

@@ -92,9 +92,12 @@ class Patches(OpaqueOperator):
         """`_views`, by their strides. Working those out takes longer than copying small patches does."""
         both = images, patches
         if (layout := tuple((tuple(x.shape), x.stride()) for x in both)) not in self._layouts:
-            pairs = self._views(*(torch.empty_strided(*each, device="meta") for each in layout))
             self._layouts[layout] = [
-                [(v.shape, v.stride(), v.storage_offset()) for v in pair] for pair in pairs
+                [
+                    (v.shape, v.stride(), v.storage_offset() - x.storage_offset())
+                    for v, x in zip(pair, both, strict=True)
+                ]
+                for pair in self._views(*both)
             ]
         return [
             tuple(

@@ -16,11 +16,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mrlr_torch
 from mrlr_torch import fbp, load
 from mrlr_torch.jobs.batch.plan import plan
-from mrlr_torch.jobs.batch.worker import Attempt, BatchJob, attempt
+from mrlr_torch.jobs.batch.worker import Attempt, BatchJob
 from mrlr_torch.jobs.settings import resolve
 from tests.cli.scans import QUICK, serial, wait_for, write_rows, write_scan
 
-cluster = pytest.importorskip("mrlr_torch.jobs.batch.cluster")
+cluster = pytest.importorskip("mrlr_torch.jobs.cluster")
 psutil = pytest.importorskip("psutil")
 
 SETTINGS = resolve(None, {"window": 12, "weight": 0.01, "iterations": 10, "device": "cpu"})
@@ -108,12 +108,12 @@ def test_only_a_jobs_own_result_is_skipped(mrlr, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(BatchJob, "write", fail_after_writing)
-        assert attempt(JOB, False).note == "ZeroDivisionError: a bug"
-    assert [attempt(JOB, False).status for _ in range(2)] == ["done", "skipped"]
+        assert Attempt(JOB, False)().note == "ZeroDivisionError: a bug"
+    assert [Attempt(JOB, False)().status for _ in range(2)] == ["done", "skipped"]
     other = replace(JOB, settings=replace(SETTINGS, method=replace(SETTINGS.method, iterations=5)))
-    assert "iterations 10 instead of 5" in attempt(other, False).note
+    assert "iterations 10 instead of 5" in Attempt(other, False)().note
     JOB.output.write_text("another file")
-    assert "is not as this batch left it" in attempt(JOB, False).note
+    assert "is not as this batch left it" in Attempt(JOB, False)().note
 
 
 def test_a_sweep_on_a_cluster_of_its_own(mrlr):

@@ -129,7 +129,7 @@ def test_short_frames_are_padded_with_their_own_views(save):
 
 
 def test_raw_counts_in_small_blocks(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(stack, "_BLOCK", 500)
+    monkeypatch.setattr(stack, "BLOCK", 500)
     counts, flats, darks = raw_counts(VOLUME)
     counts[7, 2, 20], flats[:, 3, 25] = 0, darks[0, 3, 25] + 1
     path = write_hdf5(tmp_path / "raw.h5", {"projections": counts, "open": flats})
