@@ -70,12 +70,16 @@ class Footprint:
 def footprint(scan: BaseScan, method: Method, device: torch.device | None = None) -> Footprint:
     """About the most that a run holds at once, with the margin that its sample needs."""
     method = with_defaults(method, scan)
-    copies = image_copies(method, len(scan.sequence_shape) - 1, device or scan.data.device)
-    if CATALOGUE[method.name].follows_motion:
-        copies = max(copies, FIT_FRAMES / scan.sequence_shape[0])
+    copies = peak_copies(method, scan.sequence_shape, device or scan.data.device)
     if CATALOGUE[method.name].iterative and "truncation" in allowed(method.corrections):
         copies *= growth(scan)
     return Footprint(copies * scan.data.element_size(), DATA_COPIES * scan.data[0].nbytes)
+
+
+def peak_copies(method: Method, shape: tuple[int, ...], device: torch.device) -> float:
+    """`image_copies`, or those of the motion fit if it holds more."""
+    fit = FIT_FRAMES / shape[0] if CATALOGUE[method.name].follows_motion else 0
+    return max(image_copies(method, len(shape) - 1, device), fit)
 
 
 def image_copies(method: Method, ndim: int, device: torch.device) -> float:

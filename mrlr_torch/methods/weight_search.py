@@ -19,7 +19,7 @@ from mrlr_torch.methods.trials import ReleasedTrials, Trials
 log = logging.getLogger(__name__)
 
 TRIALS = 9
-"""Together they make about as many iterations as the final solve and a half."""
+"""Together they make two to three times the iterations of the final solve."""
 
 STEP = 2.5
 """The ratio between neighbouring trials."""

@@ -25,7 +25,7 @@ FAINT = 0.05
 """Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
 
 NORM_SLICES = 8
-"""A slab this thick in the source's plane has the norm of the whole to within 1%."""
+"""A slab this thick in the source's plane stands for the whole, since each of its rays stays within it."""
 
 
 class Solved(NamedTuple):

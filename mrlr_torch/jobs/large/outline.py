@@ -17,7 +17,7 @@ from mrlr_torch.jobs.large.survey import Survey, survey
 from mrlr_torch.jobs.settings import Settings
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.defaults import in_own_units, with_defaults
-from mrlr_torch.methods.preflight import DATA_COPIES, FIT_FRAMES, image_copies
+from mrlr_torch.methods.preflight import DATA_COPIES, peak_copies
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.pieces.plan import BYTES, Cutter, Round
@@ -132,9 +132,7 @@ def scratch_bytes(g: Geometry, views: int, rounds: list[Round]) -> int:
 
 def _overview_factor(g: Geometry, cutter: Cutter) -> int:
     """The least binning at which the whole scan can be corrected and solved in memory, with a margin."""
-    copies = image_copies(cutter.method, len(g.image_shape), cutter.device)
-    if CATALOGUE[cutter.method.name].follows_motion:
-        copies = max(copies, FIT_FRAMES / g.frames)
+    copies = peak_copies(cutter.method, g.sequence_shape, cutter.device)
     for factor in range(1, max(2, g.bins // OVERVIEW_BINS + 1)):
         small = coarsened(g, factor)
         rays, pixels = math.prod(small.sinogram_shape), math.prod(small.sequence_shape)

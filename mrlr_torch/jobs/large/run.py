@@ -55,25 +55,23 @@ class InPieces:
 
     def __init__(self, scan: Outline, settings: Settings, workspace: Workspace, workers: Workers) -> None:
         self.scan, self.settings, self.workspace, self.workers = scan, settings, workspace, workers
-        self.fingerprint, self.rounds = fingerprint(scan, settings.method), scan.rounds
+        self.fingerprint = fingerprint(scan, settings.method)
         self.device = choose_device(scan, scan.method.backend, settings.setup.device)
         if workspace.folder.exists():
-            stored, _, self.rounds = workspace.plan()
+            stored, _, rounds = workspace.plan()
             if changed := differences(stored, self.fingerprint):
                 raise InputError(
                     f"cannot resume from {workspace.folder.name}: it was made with {changed}; "
                     "delete it to start afresh"
                 )
             log.info("resuming from %s", workspace.folder)
-            self.scan, self.fingerprint = (
-                replace(scan, method=as_it_was(scan.method, stored), rounds=self.rounds),
-                stored,
-            )
+            self.scan = replace(scan, method=as_it_was(scan.method, stored), rounds=rounds)
+            self.fingerprint = stored
 
     @torch.no_grad()
     def run(self, progress: bool = False) -> Outcome:
         mend = f"; the same command with --resume goes on from {self.workspace.folder}"
-        count, device = len(self.rounds[-1].pieces), self.settings.setup.device
+        count, device = len(self.scan.rounds[-1].pieces), self.settings.setup.device
         self._announce()
         with (
             stopping_on_signals(mend),
@@ -91,7 +89,7 @@ class InPieces:
             self._stage_views()
             notes = self._correct_bands(do)
             whole, motion_note = self._model()
-            for each in self.rounds:
+            for each in self.scan.rounds:
                 whole, receipts = self._solve_round(each, whole, do)
             residual = self._residual(whole, do)
         return self._outcome(
@@ -101,7 +99,7 @@ class InPieces:
     def _announce(self) -> None:
         facts = "; ".join(f"{key}: {fact}" for key, fact in self.scan.plan_facts())
         log.info("it is too large to solve at once; %s", facts)
-        in_blocks = len(self.rounds[-1].pieces[0].frames.kept) < self.scan.geometry.frames
+        in_blocks = len(self.scan.rounds[-1].pieces[0].frames.kept) < self.scan.geometry.frames
         if in_blocks and CATALOGUE[self.scan.method.name].iterative:
             log.warning("time is cut into blocks; with a high weight in time, look for jumps between them")
 
@@ -109,11 +107,11 @@ class InPieces:
         return sum(piece.images for piece in pieces) / each.factor**2
 
     def _total(self) -> float:
-        searches = SEARCH_COST * sum(self._cost(each, each.pilots[:1]) for each in self.rounds)
-        return searches + sum(self._cost(each, each.pieces) for each in self.rounds) + 2 * self._light()
+        searches = SEARCH_COST * sum(self._cost(each, each.pilots[:1]) for each in self.scan.rounds)
+        return searches + sum(self._cost(each, each.pieces) for each in self.scan.rounds) + 2 * self._light()
 
     def _light(self) -> float:
-        return LIGHT_COST * self._cost(self.rounds[-1], self.rounds[-1].pieces)
+        return LIGHT_COST * self._cost(self.scan.rounds[-1], self.scan.rounds[-1].pieces)
 
     def _stage_views(self) -> None:
         """Copy the views from their file, less what is the same in all their pixels."""
@@ -121,10 +119,11 @@ class InPieces:
         if not workspace.folder.exists():
             lines = (found.layout.geometry.views, found.geometry.rows or 1, 2, found.geometry.bins)
             images = {
-                _images(each): coarsened(self.scan.grid, each.factor).sequence_shape for each in self.rounds
+                _images(each): coarsened(self.scan.grid, each.factor).sequence_shape
+                for each in self.scan.rounds
             }
             workspace.create(
-                self.fingerprint, self.scan.budget, self.rounds, {"raw": lines, "views": lines} | images
+                self.fingerprint, self.scan.budget, self.scan.rounds, {"raw": lines, "views": lines} | images
             )
         if workspace.receipt("reading") is None:
             raw, blocks = workspace.array("raw"), finished_blocks(found.layout, found.reader, found.air)
@@ -255,7 +254,7 @@ class InPieces:
         )
 
     def _residual(self, whole: Whole, do: Do) -> Residual:
-        g, pieces = whole.geometry, self.rounds[-1].pieces
+        g, pieces = whole.geometry, self.scan.rounds[-1].pieces
         blocks, thickest = (
             sorted({piece.frames.kept for piece in pieces}, key=min),
             len(pieces[0].slices.solved),
@@ -293,7 +292,7 @@ class InPieces:
     ) -> Outcome:
         """The history is that of the piece that took longest."""
         g, motion = self.scan.found.geometry, None
-        image = cropped(self.workspace.array(_images(self.rounds[-1])), g.sequence_shape)
+        image = cropped(self.workspace.array(_images(self.scan.rounds[-1])), g.sequence_shape)
         if CATALOGUE[self.scan.method.name].follows_motion:
             motion = displacement_on(whole.displacement, g)
         history = max(
