@@ -1,4 +1,4 @@
-"""How a bundle's edges cut a block of pixels. Back-projection in 2D and the cone beam share it."""
+"""How a bundle's edges cut a block of pixels. The fan's back-projection and the cone beam share it."""
 
 from typing import Any
 

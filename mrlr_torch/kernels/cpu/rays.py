@@ -1,4 +1,4 @@
-"""Lay out the strips of a scan for the projection kernels.
+"""Lay out the strips of a fan or cone beam for the projection kernels.
 
 A bin sees the strip between two lines, its *edges*. A *bundle* is a run of bins of one view whose
 rays all cross the image's rows at 45° or steeper; the other rays make bundles for the transposed
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.geometry import DivergentBeam
 from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors
 from mrlr_torch.kernels.cpu.simd import LANES, NEAR, WINDOW
 
@@ -59,10 +59,9 @@ class Rays(NamedTuple):
     frame_starts: NDArray  # frame t has bundles[frame_starts[t] : frame_starts[t + 1]]
     edges: NDArray
     pad: int  # zeros before and after each bundle's edges
-    diverging: bool
 
 
-def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
+def trace(geometry: DivergentBeam, dtype: DTypeLike) -> Rays:
     """Lay out all the rays."""
     vectors = pixel_vectors(geometry)
     upright = are_upright(geometry, vectors)
@@ -72,9 +71,8 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
     view, transposed = np.divmod(run, 2)
     source, centre, step = np.stack([vectors, vectors[..., ::-1]])[transposed, view].transpose(1, 0, 2)
     height, width = (np.take(geometry.image_shape[-2:], axis) for axis in (transposed, 1 - transposed))
-    diverging = isinstance(geometry, DivergentBeam)
     middle = centre + ((low + high - geometry.bins) / 2)[:, None] * step
-    heading = middle - source if diverging else -source
+    heading = middle - source
     forwards = cross(step, heading) * heading[:, 1] > 0
 
     bundles = np.zeros(len(view), BUNDLE)
@@ -89,13 +87,9 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
         constant = cross(np.outer(width, [-0.5, 0]) - origin, normal)
         return np.stack([constant, normal[:, 1], -normal[:, 0]], -1) / divisor[:, None]
 
-    if diverging:
-        bundles["edge"] = affine(corner - source, source, cross(step, corner - source))
-        bundles["depth"] = affine(step, source, cross(corner - source, step))
-        bundles["spread"] = np.sign(heading[:, 1:]) * np.stack([-source[:, 1], np.ones(len(view))], -1)
-    else:
-        bundles["edge"] = affine(heading, corner, cross(step, heading))
-        bundles["depth"][:, 0] = bundles["spread"][:, 0] = 1
+    bundles["edge"] = affine(corner - source, source, cross(step, corner - source))
+    bundles["depth"] = affine(step, source, cross(corner - source, step))
+    bundles["spread"] = np.sign(heading[:, 1:]) * np.stack([-source[:, 1], np.ones(len(view))], -1)
     _measure_footprints(bundles, height, width)
 
     # One entry for each edge of each bundle.
@@ -105,11 +99,11 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
     owner = np.repeat(np.arange(len(view)), counts)
     number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
     point = corner[owner] + number[:, None] * step[owner]
-    direction = point - source[owner] if diverging else heading[owner]
+    direction = point - source[owner]
     slope = direction[:, 0] / np.where(direction[:, 1] == 0, 1e-30, direction[:, 1])
     offset = point[:, 0] - slope * point[:, 1] + width[owner] / 2
     inner = number < bundles["bins"][owner]
-    gap = np.where(inner, np.abs(np.diff(slope if diverging else offset, append=0)), np.inf)
+    gap = np.where(inner, np.abs(np.diff(slope, append=0)), np.inf)
     gain = geometry.pixel_size * np.hypot(1, (slope + np.roll(slope, -1)) / 2) / gap
 
     np.maximum.at(bundles["widest"], owner[inner], gap[inner])
@@ -118,7 +112,7 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
     lean = np.clip(np.abs(slope), 1e-12, 1)
     edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
     frame_starts = np.searchsorted(bundles["frame"], np.arange(geometry.frames + 1))
-    return Rays(bundles, frame_starts, edges, pad, diverging)
+    return Rays(bundles, frame_starts, edges, pad)
 
 
 def _measure_footprints(bundles: NDArray, height: NDArray, width: NDArray) -> None:

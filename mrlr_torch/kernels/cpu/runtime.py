@@ -20,10 +20,9 @@ import torch
 from numba.core import event
 from numpy.typing import DTypeLike, NDArray
 
-log = logging.getLogger(__name__)
+from mrlr_torch.kernels.cpu.simd import LINE
 
-_LINE = 64
-"""Bytes in a cache line."""
+log = logging.getLogger(__name__)
 
 _Worker = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -71,9 +70,9 @@ event.register("numba:compile", _Notice())
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
     """Zeros that start on a cache line. A store that straddles two costs double."""
-    room = np.zeros(math.prod(shape) + _LINE, dtype)
-    skip = -room.ctypes.data % _LINE // room.itemsize
-    return room[skip : skip + len(room) - _LINE].reshape(shape)
+    room = np.zeros(math.prod(shape) + LINE, dtype)
+    skip = -room.ctypes.data % LINE // room.itemsize
+    return room[skip : skip + len(room) - LINE].reshape(shape)
 
 
 def _find_team() -> Any:

@@ -29,6 +29,9 @@ NEAR = 2 if _AVX512 else 1
 WINDOW = NEAR * LANES
 """How many entries that is."""
 
+LINE = 64
+"""Bytes in a cache line."""
+
 _INT = ir.IntType(32)
 _INTS = ir.VectorType(_INT, LANES)
 intrinsic: Callable[..., Any] = extending.intrinsic
@@ -222,6 +225,56 @@ def load(_: Any, array: Any, offset: Any) -> Any:
         return _load(builder, _address(context, builder, signature, values), context.get_value_type(result))
 
     return result(array, types.intp), generate
+
+
+@intrinsic
+def transposed(_: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """The columns of the square of `LANES` rows that begins at `offset`, as a tuple of vectors."""
+    result = types.UniTuple(Vector(array.dtype), LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, vector = _address(context, builder, signature, values), context.get_value_type(result.dtype)
+        starts = (builder.gep(address, [builder.mul(values[2], values[2].type(i))]) for i in range(LANES))
+        rows = [_load(builder, start, vector) for start in starts]
+        for side in (1 << power for power in range(LANES.bit_length() - 1)):  # swap the blocks of each size
+            picks = [j + LANES - side if j & side else j for j in range(LANES)]
+            rows = [
+                builder.shuffle_vector(rows[i & ~side], rows[i | side], _lanes(j + (i & side) for j in picks))
+                for i in range(LANES)
+            ]
+        return context.make_tuple(builder, result, rows)
+
+    return result(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def onwards(_: Any, array: Any, offset: Any) -> Any:
+    """The array from `offset` on, for `load` and `store`.
+
+    The compiler is kept from seeing through it. It would address all arrays of a loop by one index, which
+    takes Intel's processors twice the operations of a pointer and a constant.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        moved, address = (
+            context.make_array(array)(context, builder, values[0]),
+            _address(context, builder, signature, values),
+        )
+        moved.data = builder.asm(ir.FunctionType(address.type, [address.type]), "", "=r,0", [address], False)
+        return moved._getvalue()
+
+    return array(array, types.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line that will soon be read. Any offset is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""2D projection with exact strip areas. Both directions gather, so both vectorise.
+"""Fan-beam projection with exact strip areas. Both directions gather, so both vectorise.
 
 Forwards, a bin takes from each row the difference of the row's running sum at its two edges.
 Backwards, a pixel takes the bin under its centre, and for each edge that cuts it the jump to the next
@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from mrlr_torch.kernels.cpu.blocks import (
     TALL,
     WIDE,
-    cut_off,
     edge_cut,
     far_index,
     inverse_width,
@@ -27,6 +26,7 @@ from mrlr_torch.kernels.cpu.blocks import (
     pixels,
     row_gain,
 )
+from mrlr_torch.kernels.cpu.lines import clear, copy_lines
 from mrlr_torch.kernels.cpu.rays import ROUNDING, Rays
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import (
@@ -34,10 +34,12 @@ from mrlr_torch.kernels.cpu.simd import (
     NEAR,
     WINDOW,
     clamp,
+    item,
     load,
     lookup,
     low_bits,
     maximum,
+    onwards,
     ramp,
     rint,
     rounder,
@@ -64,8 +66,12 @@ class Windows(NamedTuple):
         return Windows(np.empty(count, np.int32), np.empty(count, dtype))
 
 
-def project(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
-    """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`; image n is frame n % T."""
+def sweep(forwards: bool, images: NDArray, sinograms: NDArray, rays: Rays) -> None:
+    """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`, or else the other way."""
+    (_forwards if forwards else _backwards)(images, sinograms, rays)
+
+
+def _forwards(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
     pieces = -(-torch.get_num_threads() // max(1, len(images)))  # few images share out their views too
     (_, height, width), views = images.shape, sinograms.shape[1]
     size = max(height, width) + 2 * MARGIN + LANES
@@ -83,8 +89,7 @@ def project(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
     spread(work, [(*share, piece) for share in shares(len(images)) for piece in range(pieces)])
 
 
-def backproject(sinograms: NDArray, images: NDArray, rays: Rays) -> None:
-    """The adjoint of `project`."""
+def _backwards(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
     (count, height, width), most = images.shape, np.diff(rays.frame_starts).max()
 
     def work(begin: int, end: int) -> None:
@@ -107,13 +112,8 @@ def _note(windows: Windows, at: int, starts: Any) -> None:
 def _running_sums(images: NDArray, n: int, transposed: bool, top: int, rows: int, sums: NDArray) -> None:
     """`sums[0, i, MARGIN + j]` is the sum of row `top + i` before pixel j, which is in `sums[1]`."""
     width = images.shape[1] if transposed else images.shape[2]
+    copy_lines(True, images[n], transposed, top, rows, sums[1], MARGIN)
     for i in range(rows):
-        if transposed:
-            for j in range(width):
-                sums[1, i, np.uintp(MARGIN + j)] = images[n, np.uintp(j), np.uintp(top + i)]
-        else:
-            for j in range(width):
-                sums[1, i, np.uintp(MARGIN + j)] = images[n, np.uintp(top + i), np.uintp(j)]
         for j in range(MARGIN + width, 2 * MARGIN + width):
             sums[1, i, j] = 0
     for i in range(0, rows, 4):  # four rows at a time, to hide the latency of the additions
@@ -137,19 +137,16 @@ def _areas_upto(
     table, pixels = edges.shape[1], LANES * sums.shape[2]
     offset, slope = load(edges, at), load(edges, table + at)
     half, bend = load(edges, 2 * table + at) * 0.5, load(edges, 3 * table + at)
-    area = splat(0, sums)
+    area, starts, biases = splat(0, sums), onwards(windows.starts, chunk * LANES), onwards(windows.biases, chunk * LANES)
+    upto, values = onwards(sums, MARGIN), onwards(sums, pixels + MARGIN)
     for i in range(rows):
-        place = np.uintp(chunk * LANES + i)
-        x, start, bias = (
-            offset + slope * gains[0, i],
-            i * sums.shape[2] + MARGIN + windows.starts[place],
-            windows.biases[place],
-        )
+        x, start, bias = offset + slope * item(gains, i), item(starts, i), item(biases, i)
         index, past = low_bits(x + bias), x - (x + bias - bias)
-        left, right = lookup(sums, pixels + start - 1, index, NEAR), lookup(sums, pixels + start, index, NEAR)
+        left, right = lookup(values, start - 1, index, NEAR), lookup(values, start, index, NEAR)
         overhang = maximum(half - abs(past), 0)
         beyond = maximum(past, 0) + overhang * overhang * bend
-        area += (lookup(sums, start, index, NEAR) + past * left + (right - left) * beyond) * gains[1, i]
+        area += (lookup(upto, start, index, NEAR) + past * left + (right - left) * beyond) * item(gains, LANES + i)
+        upto, values = onwards(upto, sums.shape[2]), onwards(values, sums.shape[2])
     return area
 
 
@@ -250,54 +247,28 @@ def _project(
 
 @inline
 def _smear(
-    bundle: Any,
-    values: NDArray,
-    middle: int,
-    edges: NDArray,
-    band: NDArray,
-    line: int,
-    windows: Windows,
-    x: Any,
-    r: Any,
-    cuts: int,
-    reach: int,
-    diverging: bool,
+    bundle: Any, values: NDArray, edges: NDArray, band: NDArray, windows: Windows, x: Any, r: Any, cuts: int, reach: int
 ) -> None:
     """Add one bundle to a line of blocks, of which the first has the pixels `x` and `r`."""
-    start, jumps, blocks = bundle.start, middle + values.shape[2], band.shape[1]
-    down, along = (WIDE, 0) if bundle.transposed else (0, WIDE)
-    edge, edge_step = linear(bundle.edge, x, r), splat(bundle.edge[1] * along + bundle.edge[2] * down, x)
-    depth, depth_step = linear(bundle.depth, x, r), splat(bundle.depth[1] * along + bundle.depth[2] * down, x)
-    width, width_step = bundle.spread[1] * r + bundle.spread[0], splat(bundle.spread[1] * down, x)
+    edges, jumps = onwards(edges, bundle.start), onwards(values, values.shape[2])
+    down, along = (splat(WIDE, x), splat(0, x)) if bundle.transposed else (splat(0, x), splat(WIDE, x))
+    edge, depth = linear(bundle.edge, x, r), linear(bundle.depth, x, r)
+    edge_step = bundle.edge[1] * along + bundle.edge[2] * down
+    depth_step = bundle.depth[1] * along + bundle.depth[2] * down
     edge, edge_step = edge - depth * 0.5, edge_step - depth_step * 0.5  # so that bins lie at whole numbers
-    lean, pitch = splat(edges[2, start], x), splat(1 / bundle.edge[1], x)
-    count, side = splat(0, x), x - 0.5
-    for block in range(blocks):
-        number, base = edge + edge_step * count, windows.starts[np.uintp(block)] if reach else 0
-        if diverging:
-            number = number / (depth + depth_step * count)
-        bias = windows.biases[np.uintp(block)]
-        if reach:
-            index, past = low_bits(number + bias), number - (number + bias - bias)
-        else:
-            index, past = far_index(bundle, rint(number)), number
-        total = lookup(values, middle + base, index, reach)
+    level, tilt, count, side = splat(bundle.spread[0], x), splat(bundle.spread[1], x), splat(0, x), x - 0.5
+    for block in range(band.shape[1]):
+        number = (edge + edge_step * count) / (depth + depth_step * count)
+        base = windows.starts[np.uintp(block)] if reach else 0
+        index = low_bits(number + windows.biases[np.uintp(block)]) if reach else far_index(bundle, rint(number))
+        total = lookup(values, base, index, reach)
         for cut in range(cuts):
-            if diverging:
-                left = edge_cut(edges, start + base - cut, index, side, r, True, reach)
-                right = edge_cut(edges, start + base + cut + 1, index, side + 1, r, False, reach)
-            else:
-                left = cut_off(lean * 0.5 + 0.5 - (cut + 0.5) * pitch - past * pitch, lean)
-                right = cut_off(lean * 0.5 + 0.5 - (cut + 0.5) * pitch + past * pitch, lean)
-            total += lookup(values, jumps + base - cut, index, reach) * left
-            total -= lookup(values, jumps + base + cut + 1, index, reach) * right
-        at = (line * blocks + block) * LANES
-        store(
-            band,
-            at,
-            load(band, at) + (total * inverse_width(width + width_step * count) if diverging else total),
-        )
-        count, side, r = count + 1, side + along, r + down
+            total += lookup(jumps, base - cut, index, reach) * edge_cut(edges, base - cut, index, side, r, True, reach)
+            total -= lookup(jumps, base + cut + 1, index, reach) * edge_cut(
+                edges, base + cut + 1, index, side + 1, r, False, reach
+            )
+        store(band, 0, load(band, 0) + total * inverse_width(tilt * r + level))
+        band, count, side, r = onwards(band, LANES), count + 1, side + along, r + down
 
 
 @kernel
@@ -311,7 +282,7 @@ def _backproject(
     band: NDArray,
     windows: Windows,
 ) -> None:
-    bundles, frame_starts, edges, pad, diverging = rays
+    bundles, frame_starts, edges, pad = rays
     _, height, width = images.shape
     bands, (down, across) = -(-height // BAND), pixels(band)
     for n in range(begin // bands, -(-end // bands)):
@@ -322,7 +293,7 @@ def _backproject(
         for top in range(max(begin - n * bands, 0) * BAND, min(end - n * bands, bands) * BAND, BAND):
             rows = min(BAND, height - top)
             for b in range(low, high):
-                bundle, middle = bundles[b], (b - low) * 2 * values.shape[2] + pad
+                bundle, own = bundles[b], onwards(values, (b - low) * 2 * values.shape[2] + pad)
                 for line in range(-(-rows // TALL)):
                     for block in range(0, band.shape[1], LANES):
                         _note(
@@ -331,25 +302,11 @@ def _backproject(
                             least_edge(bundle, top + line * TALL, (ramp(band) + block) * WIDE, height, width),
                         )
                     x, r = oriented(bundle, down + (top + line * TALL), across, height, width)
-                    if bundle.cuts > 1 or not bundle.reach:
-                        _smear(
-                            bundle,
-                            values,
-                            middle,
-                            edges,
-                            band,
-                            line,
-                            windows,
-                            x,
-                            r,
-                            bundle.cuts,
-                            bundle.reach,
-                            True,
-                        )
-                    elif diverging:  # the usual cases, with constants for the compiler to fold
-                        _smear(bundle, values, middle, edges, band, line, windows, x, r, 1, NEAR, True)
+                    blocks = onwards(band, line * band.shape[1] * LANES)
+                    if bundle.cuts == 1 and bundle.reach:  # the usual case, with constants to fold
+                        _smear(bundle, own, edges, blocks, windows, x, r, 1, NEAR)
                     else:
-                        _smear(bundle, values, middle, edges, band, line, windows, x, r, 1, NEAR, False)
+                        _smear(bundle, own, edges, blocks, windows, x, r, bundle.cuts, bundle.reach)
             _empty_band(band, images, n, top, rows)
 
 
@@ -381,5 +338,4 @@ def _empty_band(band: NDArray, images: NDArray, n: int, top: int, rows: int) -> 
                 images[n, row, np.uintp(block * WIDE + j)] = band[line, np.uintp(block), np.uintp(lane + j)]
         for j in range(width - width % WIDE, width):
             images[n, row, j] = band[line, j // WIDE, lane + j % WIDE]
-    for at in range(0, band.size, LANES):
-        store(band, at, 0)
+    clear(band)

@@ -1,13 +1,17 @@
 """The CPU back end: exact strip areas, with a matched adjoint."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry
 from mrlr_torch.kernels.beams import Axial, secants
-from mrlr_torch.kernels.cpu import cone, strip
+from mrlr_torch.kernels.cpu import cone, knots, shear, strip
 from mrlr_torch.kernels.cpu.rays import trace
 from mrlr_torch.numerics.scratch import new_empty
 
@@ -22,16 +26,21 @@ def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_P
 
 class _Planar:
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
-        self.geometry, self.rays = geometry, trace(geometry, f"f{dtype.itemsize}")
+        self.geometry = geometry
+        self.sweep: Callable[[bool, NDArray, NDArray], None] = (
+            partial(strip.sweep, rays=trace(geometry, f"f{dtype.itemsize}"))
+            if isinstance(geometry, FanBeam)
+            else partial(shear.sweep, knots=knots.trace(geometry, f"f{dtype.itemsize}"))
+        )
 
     def project(self, images: Tensor) -> Tensor:
         out = new_empty(images, (*images.shape[:-2], self.geometry.views, self.geometry.bins))
-        strip.project(images.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
+        self.sweep(True, images.flatten(0, -3).numpy(), out.flatten(0, -3).numpy())
         return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         out = new_empty(sinograms, (*sinograms.shape[:-2], *self.geometry.image_shape[-2:]))
-        strip.backproject(sinograms.flatten(0, -3).numpy(), out.flatten(0, -3).numpy(), self.rays)
+        self.sweep(False, out.flatten(0, -3).numpy(), sinograms.flatten(0, -3).numpy())
         return out
 
 

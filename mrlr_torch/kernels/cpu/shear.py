@@ -1,0 +1,197 @@
+"""Parallel-beam projection with exact strip areas, and without a lookup. `knots` explains the terms.
+
+The weights of a column's pixels are a quadratic in their row's phase, which changes only at the column's few
+knots. So the rows are taken in the order of their phases. Backwards, each row evaluates the quadratics, and
+the knots between two rows change them. Forwards is the transpose: each row adds to three moments of the
+columns, and the knots read them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from mrlr_torch.kernels.cpu.knots import Knots
+from mrlr_torch.kernels.cpu.lines import clear, copy_lines, padded
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
+from mrlr_torch.kernels.cpu.simd import LANES, LINE, load, onwards, prefetch, splat, store
+
+BAND_PIXELS, LEAST_ROWS = 1 << 17, 128
+"""A band of the image stays in the second cache, but has rows enough to be worth a pass over the knots."""
+
+STRIDE = 4 * LANES
+"""Pixels in a turn of the innermost loop."""
+
+
+class Workspace(NamedTuple):
+    """The arrays of one thread. Forwards, each holds the transpose of what is said here."""
+
+    band: NDArray  # rows of the image, each after a vector of padding
+    columns: NDArray  # the three coefficients of each
+    steps: NDArray  # for each column, the jumps of the edges that end in it
+    jumps: NDArray  # at each edge, from the bin before to the bin after
+    bends: NDArray  # at each knot, the change of the second coefficient
+
+
+def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots) -> None:
+    """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`, or else the other way."""
+    (count, views, bins), pieces = sinograms.shape, -(-torch.get_num_threads() // max(1, len(images)))
+
+    def work(begin: int, end: int, piece: int, transposed: bool) -> None:
+        height, width = images.shape[:0:-1] if transposed else images.shape[1:]
+        bands = -(-height // max(LEAST_ROWS, BAND_PIXELS // width))
+        room = Workspace(
+            scratch((-(-height // bands) + 1, padded(width)), images.dtype),
+            scratch((3, knots.span), images.dtype),
+            np.zeros(knots.span),
+            np.zeros(bins + 1),
+            np.zeros(2 * bins + 2, images.dtype),
+        )
+        # Few images are shared out by what is written: by views forwards, and by rows backwards.
+        own_views, own_rows = (
+            (piece * n // pieces, (piece + 1) * n // pieces) if shared else (0, n)
+            for n, shared in ((views, forwards), (height, not forwards))
+        )
+        _sweep(forwards, begin, end, own_views, own_rows, transposed, images, sinograms, knots, room)
+
+    torch.from_numpy(sinograms if forwards else images).zero_()
+    for transposed in np.unique(knots.views["transposed"]).tolist():
+        spread(work, [(*share, piece) for share in shares(count) for piece in range(pieces)], transposed)
+
+
+@inline
+def _bend(columns: NDArray, column: Any, phase: Any, bend: Any) -> None:
+    """Move `bend · (the row's phase - phase)²` from a column to the one before."""
+    slope = -bend * phase
+    for power, value in enumerate((-slope * phase, slope + slope, bend)):
+        columns[power, column - np.uint32(1)] += value
+        columns[power, column] -= value
+
+
+@inline
+def _bent(columns: NDArray, column: Any, phase: Any) -> Any:
+    """The transpose of `_bend`."""
+    before = column - np.uint32(1)
+    total, mean = columns[0, before] - columns[0, column], columns[1, before] - columns[1, column]
+    return (total * phase - mean - mean) * phase + (columns[2, before] - columns[2, column])
+
+
+@inline
+def _meet_pixels(forwards: bool, row: NDArray, a: NDArray, b: NDArray, c: NDArray, at: int, phase: Any) -> None:
+    if forwards:
+        pixels = load(row, at)
+        store(a, at, load(a, at) + pixels)
+        store(b, at, load(b, at) + pixels * phase)
+        store(c, at, load(c, at) + pixels * (phase * phase))
+    else:
+        store(row, at, (load(c, at) * phase + load(b, at)) * phase + load(a, at) + load(row, at))
+
+
+@inline
+def _meet_row(forwards: bool, room: Workspace, row: int, following: int, shift: int, phase: Any) -> None:
+    band, columns = room.band, room.columns
+    (_, length), span, skip = band.shape, columns.shape[1], np.int64(np.uint32(shift) % np.uint32(LANES))
+    line, next_line = onwards(band, row * length + LANES - skip), onwards(band, following * length)
+    a = onwards(columns, LANES + shift - skip)
+    b, c, phases = onwards(a, span), onwards(a, 2 * span), splat(phase, band)
+    for _ in range(length // STRIDE):
+        for at in range(0, STRIDE, LINE // 4):
+            prefetch(next_line, at)
+        for at in range(0, STRIDE, LANES):
+            _meet_pixels(forwards, line, a, b, c, at, phases)
+        line, next_line = onwards(line, STRIDE), onwards(next_line, STRIDE)
+        a, b, c = onwards(a, STRIDE), onwards(b, STRIDE), onwards(c, STRIDE)
+    for at in range(0, STRIDE - LANES, LANES):
+        if at < length % STRIDE:
+            _meet_pixels(forwards, line, a, b, c, at, phases)
+
+
+@inline
+def _project(knots: Knots, view: int, top: int, count: int, room: Workspace) -> None:
+    """Leave in `jumps` what the band has beyond each edge."""
+    _, columns, steps, jumps, bends = room
+    places, phases, order, rows = knots.columns[view], knots.phases[view], knots.order[view], knots.rows[view]
+    left, lean = len(order), knots.views[view].lean
+    for turn in range(rows.shape[1] - 1, -2, -1):
+        here, after = np.uintp(max(turn, 0)), np.uintp(max(turn - 1, 0))
+        if turn < 0 or top <= rows[0, here] < top + count:
+            done = 0 if turn < 0 else rows[2, here]
+            for k in range(np.uintp(done), np.uintp(left)):
+                bends[order[k]] = _bent(columns, places[order[k]], phases[order[k]])
+            left = done
+            if turn >= 0:
+                row, following = rows[0, here] - top, rows[0, after] - top
+                _meet_row(True, room, row, following, rows[1, here], knots.row_phases[view, here])
+    total, bend = 0.0, 0.5 / lean
+    for column in range(len(steps)):
+        steps[column] = total = total + columns[0, column]
+    for edge in range(len(jumps)):
+        column, phase = places[2 * edge + 1], phases[2 * edge + 1]
+        straddling = _bent(columns, column, phases.dtype.type(phase - lean)) * (places[2 * edge] < column)
+        ramp = total - steps[column] + (1 + lean / 2 - phase) * columns[0, column] + columns[1, column]
+        jumps[edge] = ramp + bend * (bends[2 * edge] - bends[2 * edge + 1] + straddling)
+
+
+@inline
+def _backproject(knots: Knots, view: int, top: int, count: int, room: Workspace) -> None:
+    """Add to the band what the `jumps` add up to."""
+    _, columns, steps, jumps, bends = room
+    places, phases, order, rows = knots.columns[view], knots.phases[view], knots.order[view], knots.rows[view]
+    done, lean, total = 0, knots.views[view].lean, 0.0
+    for edge in range(len(jumps)):  # what holds before the first knot
+        column, phase, jump = places[2 * edge + 1], phases[2 * edge + 1], jumps[edge]
+        bend = phases.dtype.type(jump * (0.5 / lean))
+        bends[2 * edge], bends[2 * edge + 1] = bend, -bend
+        steps[column] += jump
+        columns[0, column] += (1 + lean / 2 - phase) * jump
+        columns[1, column] += jump
+        _bend(columns, column, phases.dtype.type(phase - lean), bend * (places[2 * edge] < column))
+    for column in range(len(steps)):
+        columns[0, column], total, steps[column] = columns[0, column] + total, total + steps[column], 0
+    for turn in range(rows.shape[1]):
+        if top <= rows[0, turn] < top + count:
+            for k in range(np.uintp(done), np.uintp(rows[2, turn])):
+                _bend(columns, places[order[k]], phases[order[k]], bends[order[k]])
+            done, following = rows[2, turn], rows[0, min(turn + 1, rows.shape[1] - 1)] - top
+            _meet_row(False, room, rows[0, turn] - top, following, rows[1, turn], knots.row_phases[view, turn])
+
+
+@kernel
+def _sweep(
+    forwards: bool,
+    begin: int,
+    end: int,
+    views: tuple[int, int],
+    rows: tuple[int, int],
+    transposed: bool,
+    images: NDArray,
+    sinograms: NDArray,
+    knots: Knots,
+    room: Workspace,
+) -> None:
+    (_, each, bins), band, jumps = sinograms.shape, room.band, room.jumps
+    for n in range(begin, end):
+        for top in range(rows[0], rows[1], len(band) - 1):
+            count, used = min(len(band) - 1, rows[1] - top), False
+            for angle in range(views[0], views[1]):
+                view, line = (n * each + angle) % len(knots.views), sinograms[n, angle]
+                if knots.views[view].transposed != transposed:
+                    continue
+                if forwards and not used:
+                    copy_lines(True, images[n], transposed, top, count, band, LANES)
+                gain, used, before = knots.views[view].gain, True, 0.0
+                first, step = (bins - 1, -1) if knots.views[view].reversed else (0, 1)
+                clear(room.columns)
+                if forwards:
+                    _project(knots, view, top, count, room)
+                    for k in range(bins):
+                        line[np.uintp(first + k * step)] += gain * (jumps[k] - jumps[k + 1])
+                else:
+                    for k in range(bins + 1):
+                        value = gain * line[np.uintp(first + k * step)] if k < bins else 0.0
+                        jumps[k], before = value - before, value
+                    _backproject(knots, view, top, count, room)
+            if used and not forwards:
+                copy_lines(False, images[n], transposed, top, count, band, LANES)
+                clear(band)
