@@ -20,6 +20,9 @@ from mrlr_torch.numerics import is_native, is_tracked
 SMALLEST = 1 << 18
 """Bytes. Below this the system's allocator does as well."""
 
+HUGE = 1 << 22
+"""Bytes. From this size on NumPy asks Linux for huge pages, which fault in far sooner than torch's."""
+
 
 class _Pool(defaultdict[int, list[np.ndarray]]):
     """Idle blocks, by size."""
@@ -42,11 +45,13 @@ def new_empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     """`like.new_empty(shape)`."""
     shape, pool = like.shape if shape is None else shape, _pool.get()
     size = math.prod(shape) * like.element_size()
-    if pool is None or size < SMALLEST or not is_native(like) or is_tracked():
+    small = size < (HUGE if pool is None else SMALLEST)
+    if small or not is_native(like) or is_tracked() or torch.compiler.is_compiling():
         return like.new_empty(shape)
-    block = pool[size].pop() if pool[size] else np.empty(size + 64, np.uint8)
+    block = pool[size].pop() if pool is not None and pool[size] else np.empty(size + 64, np.uint8)
     lease = block[-block.ctypes.data % 64 :][:size]
-    weakref.finalize(lease, _take_back, weakref.ref(pool), size, block)
+    if pool is not None:
+        weakref.finalize(lease, _take_back, weakref.ref(pool), size, block)
     return torch.from_numpy(lease).view(like.dtype).view(shape).detach()
 
 

@@ -62,10 +62,12 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Knots:
     knot, row = np.arange(2 * geometry.bins + 2), np.arange(max(tall, wide))
     knots = Knots(
         views,
-        *(np.empty((len(views), len(knot)), kind) for kind in (np.uint32, dtype, np.uint32)),
-        np.empty((len(views), 3, len(row)), np.int32),
-        np.empty((len(views), len(row)), dtype),
-        ((tall + wide) // LANES + 4 | 1) * LANES,  # an odd number of vectors spreads over the cache
+        columns=np.empty((len(views), len(knot)), np.uint32),
+        phases=np.empty((len(views), len(knot)), dtype),
+        order=np.empty((len(views), len(knot)), np.uint32),
+        rows=np.empty((len(views), 3, len(row)), np.int32),
+        row_phases=np.empty((len(views), len(row)), dtype),
+        span=((tall + wide) // LANES + 4 | 1) * LANES,  # an odd number of vectors spreads over the cache
     )
     for first in range(0, len(views), AT_ONCE):
         own = slice(first, first + AT_ONCE), None

@@ -28,7 +28,10 @@ def copy_lines(
     whole_lines, whole = count // LANES * LANES if columns else count, length // LANES * LANES
     for i in range(0, whole_lines, LANES if columns else 1):
         for j in range(0, whole, LANES):
-            here, there = i * stride + margin + j, j * width + first + i if columns else (first + i) * width + j
+            here, there = (
+                i * stride + margin + j,
+                j * width + first + i if columns else (first + i) * width + j,
+            )
             if not columns:
                 if fetching:
                     store(room, here, load(matrix, there))
@@ -42,7 +45,9 @@ def copy_lines(
                     store(matrix, there + k * width, load(matrix, there + k * width) + line)
     for i in range(count):
         for j in range(whole if i < whole_lines else 0, length):
-            row, column = (np.uintp(j), np.uintp(first + i)) if columns else (np.uintp(first + i), np.uintp(j))
+            row, column = (
+                (np.uintp(j), np.uintp(first + i)) if columns else (np.uintp(first + i), np.uintp(j))
+            )
             if fetching:
                 room[i, np.uintp(margin + j)] = matrix[row, column]
             else:

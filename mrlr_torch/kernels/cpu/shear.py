@@ -6,6 +6,8 @@ the knots between two rows change them. Forwards is the transpose: each row adds
 columns, and the knots read them.
 """
 
+from functools import cache
+from threading import get_ident
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,16 +40,20 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots) -> 
     """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`, or else the other way."""
     (count, views, bins), pieces = sinograms.shape, -(-torch.get_num_threads() // max(1, len(images)))
 
-    def work(begin: int, end: int, piece: int, transposed: bool) -> None:
+    @cache
+    def workspace(transposed: bool, thread: int) -> Workspace:
         height, width = images.shape[:0:-1] if transposed else images.shape[1:]
         bands = -(-height // max(LEAST_ROWS, BAND_PIXELS // width))
-        room = Workspace(
+        return Workspace(
             scratch((-(-height // bands) + 1, padded(width)), images.dtype),
             scratch((3, knots.span), images.dtype),
             np.zeros(knots.span),
             np.zeros(bins + 1),
             np.zeros(2 * bins + 2, images.dtype),
         )
+
+    def work(begin: int, end: int, piece: int, transposed: bool) -> None:
+        room, height = workspace(transposed, get_ident()), images.shape[1 + transposed]
         # Few images are shared out by what is written: by views forwards, and by rows backwards.
         own_views, own_rows = (
             (piece * n // pieces, (piece + 1) * n // pieces) if shared else (0, n)
@@ -78,7 +84,9 @@ def _bent(columns: NDArray, column: Any, phase: Any) -> Any:
 
 
 @inline
-def _meet_pixels(forwards: bool, row: NDArray, a: NDArray, b: NDArray, c: NDArray, at: int, phase: Any) -> None:
+def _meet_pixels(
+    forwards: bool, row: NDArray, a: NDArray, b: NDArray, c: NDArray, at: int, phase: Any
+) -> None:
     if forwards:
         pixels = load(row, at)
         store(a, at, load(a, at) + pixels)
@@ -96,7 +104,7 @@ def _meet_row(forwards: bool, room: Workspace, row: int, following: int, shift: 
     a = onwards(columns, LANES + shift - skip)
     b, c, phases = onwards(a, span), onwards(a, 2 * span), splat(phase, band)
     for _ in range(length // STRIDE):
-        for at in range(0, STRIDE, LINE // 4):
+        for at in range(0, STRIDE, LINE // 4):  # each line of float32. The processor cannot guess the order.
             prefetch(next_line, at)
         for at in range(0, STRIDE, LANES):
             _meet_pixels(forwards, line, a, b, c, at, phases)
@@ -154,7 +162,9 @@ def _backproject(knots: Knots, view: int, top: int, count: int, room: Workspace)
             for k in range(np.uintp(done), np.uintp(rows[2, turn])):
                 _bend(columns, places[order[k]], phases[order[k]], bends[order[k]])
             done, following = rows[2, turn], rows[0, min(turn + 1, rows.shape[1] - 1)] - top
-            _meet_row(False, room, rows[0, turn] - top, following, rows[1, turn], knots.row_phases[view, turn])
+            _meet_row(
+                False, room, rows[0, turn] - top, following, rows[1, turn], knots.row_phases[view, turn]
+            )
 
 
 @kernel

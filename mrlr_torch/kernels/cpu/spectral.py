@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.eigen import decompose
+from mrlr_torch.kernels.cpu.lines import clear
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import LANES, item, load, maximum, splat, sqrt, store
 
@@ -95,17 +96,11 @@ def _tile(chunk: NDArray, size: int, count: int, row: int, column: int) -> Any:
 
 
 @inline
-def _clear(array: NDArray) -> None:
-    for at in range(0, array.size, LANES):
-        store(array, at, 0)
-
-
-@inline
 def _gram(matrix: NDArray, flipped: bool, chunk: NDArray, gram: NDArray) -> None:
     """The lower triangle of the padded `gram`, from products in the precision of `chunk`."""
     n, rows = (matrix.shape[0], matrix.shape[1]) if flipped else (matrix.shape[1], matrix.shape[0])
     size = len(gram)
-    _clear(gram)
+    clear(gram)
     for top in range(0, rows, CHUNK):
         count = min(CHUNK, rows - top)
         if flipped:
@@ -178,7 +173,7 @@ def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
 def _compose(vectors: NDArray, factors: NDArray, function: NDArray) -> None:
     """The lower triangle of Σₖ factorₖ vₖ vₖᵀ, in each lane."""
     n = len(vectors)
-    _clear(function)
+    clear(function)
     for k in range(n):
         row, factor = k * n * LANES, splat(load(factors, k * LANES), vectors)
         for i in range(0, n * LANES, LANES):

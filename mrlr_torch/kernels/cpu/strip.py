@@ -137,7 +137,11 @@ def _areas_upto(
     table, pixels = edges.shape[1], LANES * sums.shape[2]
     offset, slope = load(edges, at), load(edges, table + at)
     half, bend = load(edges, 2 * table + at) * 0.5, load(edges, 3 * table + at)
-    area, starts, biases = splat(0, sums), onwards(windows.starts, chunk * LANES), onwards(windows.biases, chunk * LANES)
+    area, starts, biases = (
+        splat(0, sums),
+        onwards(windows.starts, chunk * LANES),
+        onwards(windows.biases, chunk * LANES),
+    )
     upto, values = onwards(sums, MARGIN), onwards(sums, pixels + MARGIN)
     for i in range(rows):
         x, start, bias = offset + slope * item(gains, i), item(starts, i), item(biases, i)
@@ -145,7 +149,9 @@ def _areas_upto(
         left, right = lookup(values, start - 1, index, NEAR), lookup(values, start, index, NEAR)
         overhang = maximum(half - abs(past), 0)
         beyond = maximum(past, 0) + overhang * overhang * bend
-        area += (lookup(upto, start, index, NEAR) + past * left + (right - left) * beyond) * item(gains, LANES + i)
+        area += (lookup(upto, start, index, NEAR) + past * left + (right - left) * beyond) * item(
+            gains, LANES + i
+        )
         upto, values = onwards(upto, sums.shape[2]), onwards(values, sums.shape[2])
     return area
 
@@ -247,7 +253,15 @@ def _project(
 
 @inline
 def _smear(
-    bundle: Any, values: NDArray, edges: NDArray, band: NDArray, windows: Windows, x: Any, r: Any, cuts: int, reach: int
+    bundle: Any,
+    values: NDArray,
+    edges: NDArray,
+    band: NDArray,
+    windows: Windows,
+    x: Any,
+    r: Any,
+    cuts: int,
+    reach: int,
 ) -> None:
     """Add one bundle to a line of blocks, of which the first has the pixels `x` and `r`."""
     edges, jumps = onwards(edges, bundle.start), onwards(values, values.shape[2])
@@ -260,10 +274,14 @@ def _smear(
     for block in range(band.shape[1]):
         number = (edge + edge_step * count) / (depth + depth_step * count)
         base = windows.starts[np.uintp(block)] if reach else 0
-        index = low_bits(number + windows.biases[np.uintp(block)]) if reach else far_index(bundle, rint(number))
+        index = (
+            low_bits(number + windows.biases[np.uintp(block)]) if reach else far_index(bundle, rint(number))
+        )
         total = lookup(values, base, index, reach)
         for cut in range(cuts):
-            total += lookup(jumps, base - cut, index, reach) * edge_cut(edges, base - cut, index, side, r, True, reach)
+            total += lookup(jumps, base - cut, index, reach) * edge_cut(
+                edges, base - cut, index, side, r, True, reach
+            )
             total -= lookup(jumps, base + cut + 1, index, reach) * edge_cut(
                 edges, base + cut + 1, index, side + 1, r, False, reach
             )
