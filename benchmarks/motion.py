@@ -37,10 +37,8 @@ def scans(args: Namespace) -> None:
     heading("scan", *METHODS)
     for name, window in {"walnut": None, "pinball": None, "grains": 12, "twist": 4}.items():
         scan = mrlr.load(need(args.data / "moving" / f"{name}.npz"))
-        scan, known = (
-            scan.windows(window) if window else scan,
-            np.s_[..., :128, :128] if name == "walnut" else ...,
-        )
+        scan = scan.windows(window) if window else scan
+        known = np.s_[..., :128, :128] if name == "walnut" else ...
         images = (image_of(scan, method, args) for method in METHODS)
         row(name, *(f"{error(image[known], scan.reference[known]):.3f} ({note})" for image, note in images))
 
@@ -78,10 +76,8 @@ def stray(phantom: Phantom, times: torch.Tensor, motion: torch.Tensor) -> float:
     parts = [list(phantom._parts(points, time)) for points, time in zip(paths, times.tolist(), strict=True)]
     squares = torch.full(motion.shape[2:], torch.nan)
     for in_time in zip(*parts, strict=True):
-        middle, places = (
-            in_time[len(in_time) // 2],
-            torch.stack([part.offsets @ part.turn for part in in_time]),
-        )
+        middle = in_time[len(in_time) // 2]
+        places = torch.stack([part.offsets @ part.turn for part in in_time])
         own = places.var(0, correction=0).sum(-1)[middle.near]
         squares[middle.near] = own.where(middle.inside, squares[middle.near])
     return float(squares.nanmean().sqrt()) * size / 2
@@ -96,10 +92,8 @@ def displacement(args: Namespace) -> None:
     }.items():
         scan = simulate(phantom := Phantom(seed=50), **sampling)
         outcome = mrlr.run(replace(scan, reference=None).to(args.device), mrlr.Method(name="motion"))
-        times, motion = (
-            (scan.view_index.double().mean(1) + 0.5) / sampling.get("views", 360),
-            outcome.motion.cpu(),
-        )
+        times = (scan.view_index.double().mean(1) + 0.5) / sampling.get("views", 360)
+        motion = outcome.motion.cpu()
         sizes = (f"{stray(phantom, times, field):.2f}" for field in (0 * motion, motion))
         row(name, *sizes, f"{error(outcome.image.cpu(), scan.reference):.3f}")
 

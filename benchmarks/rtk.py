@@ -42,10 +42,8 @@ def rtk_pair(g: mrlr.ConeBeam) -> Callable[[], None]:
     """Joseph's projection and the voxel-driven back-projection of a frame, on torch's number of threads."""
     itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
     volume = centred(np.random.default_rng(0).random(g.image_shape), *[g.pixel_size] * 3)
-    views, orbit = (
-        centred(np.ones(g.sinogram_shape[1:]), *[g.detector_pixel] * 2),
-        orbit_of(g, g.angles_rad[0]),
-    )
+    views = centred(np.ones(g.sinogram_shape[1:]), *[g.detector_pixel] * 2)
+    orbit = orbit_of(g, g.angles_rad[0])
     both = type(volume), type(volume)
 
     def pair() -> None:

@@ -74,11 +74,9 @@ def cone(args: Namespace) -> None:
     g = mrlr.ConeBeam(
         angles_rad=0.1 + np.arange(24) * np.pi / 12, bins=140, rows=128, image_shape=(128,) * 3, **ends
     )
-    A, x, threads = (
-        mrlr.Projector(g),
-        torch.rand(g.sequence_shape, device=args.device),
-        torch.get_num_threads(),
-    )
+    A = mrlr.Projector(g)
+    x = torch.rand(g.sequence_shape, device=args.device)
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     compare(
         "Forward and back, cone, one thread",

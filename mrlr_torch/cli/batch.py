@@ -39,10 +39,8 @@ def _sweeps(sweeps: Sequence[str]) -> dict[str, list[str]]:
     swept = {}
     for sweep in sweeps:
         name, _, values = sweep.partition("=")
-        key, texts = (
-            find_option(name).key,
-            [text.strip() for text in values.split(";" if ";" in values else ",")],
-        )
+        key = find_option(name).key
+        texts = [text.strip() for text in values.split(";" if ";" in values else ",")]
         if not all(texts) or key in swept:
             raise InputError(f"--sweep {sweep}: give each key once, with its values, as in weight=0.1,0.3,1")
         swept[key] = texts

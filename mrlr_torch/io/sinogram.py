@@ -92,10 +92,8 @@ class Reader:
         if values == "counts" and recording.darks is not None:
             self.dark = frames[0].same_detector("darks", recording.darks).mean(self.rows)
         if values == "counts" and recording.flats is not None:
-            stack, correct = (
-                frames[0].same_detector("flats", recording.flats),
-                "flats" in allowed(options.corrections),
-            )
+            stack = frames[0].same_detector("flats", recording.flats)
+            correct = "flats" in allowed(options.corrections)
             self.flats = read_flats(stack, recording.flat_places, self.dark, self.rows, frames, correct)
             self.notes |= {"flats": self.flats.note} if self.flats.note else {}
         self.needs_air = values == "counts" and self.flats is None

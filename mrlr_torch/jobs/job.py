@@ -23,7 +23,7 @@ from mrlr_torch.jobs.large.workspace import Workspace
 from mrlr_torch.jobs.migration import is_released
 from mrlr_torch.jobs.opening import read_or_outline
 from mrlr_torch.jobs.prepare import place, read_frames
-from mrlr_torch.jobs.resumable import Resumable
+from mrlr_torch.jobs.resumable import Resumable, refusing_to_resume
 from mrlr_torch.jobs.settings import Settings
 from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -97,10 +97,8 @@ class Job:
         return scan
 
     def _planned_budget(self) -> float:
-        try:
+        with refusing_to_resume():
             _, budget, rounds = Workspace(self.checkpoint).plan()
-        except InputError as error:
-            raise InputError(f"cannot resume from {error}; delete it to start afresh") from error
         if (needed := max(each.memory for each in rounds)) > (free := available_memory()):
             sizes = f"{format_bytes(needed)} each, but {format_bytes(free)} is free"
             raise InputError(f"{self.checkpoint}: its pieces take {sizes}; allow more memory, or delete it")

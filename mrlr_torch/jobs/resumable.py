@@ -3,6 +3,8 @@
 import logging
 import os
 import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
 
@@ -10,7 +12,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, Stopped
 from mrlr_torch.jobs.checkpoint import read_checkpoint, write_checkpoint
-from mrlr_torch.jobs.fingerprint import as_it_was, differences, fingerprint
+from mrlr_torch.jobs.fingerprint import Fingerprint, as_it_was, differences, fingerprint
 from mrlr_torch.jobs.migration import upgrade
 from mrlr_torch.jobs.workers import handling_signals
 from mrlr_torch.methods import Method
@@ -20,6 +22,23 @@ from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.scan import BaseScan
 
 log = logging.getLogger(__name__)
+
+
+@contextmanager
+def refusing_to_resume() -> Iterator[None]:
+    """Add the remedy to an error that names a checkpoint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"cannot resume from {error}; delete it to start afresh") from error
+
+
+def accept_resuming(path: Path, stored: Fingerprint, ours: Fingerprint) -> None:
+    """Refuse the checkpoint of another run, and announce that of this one."""
+    with refusing_to_resume():
+        if changed := differences(stored, ours):
+            raise InputError(f"{path.name}: it was made with {changed}")
+    log.info("resuming from %s", path)
 
 
 class Resumable:
@@ -37,14 +56,10 @@ class Resumable:
 
     def _resume(self) -> dict[str, Tensor]:
         """The saved snapshot. The run takes on the defaults that it began with."""
-        try:
+        with refusing_to_resume():
             stored, snapshot = read_checkpoint(self.path)
             stored = upgrade(stored, self.scan)
-            if changed := differences(stored, self.fingerprint):
-                raise InputError(f"{self.path.name}: it was made with {changed}")
-        except InputError as error:
-            raise InputError(f"cannot resume from {error}; delete it to start afresh") from error
-        log.info("resuming from %s", self.path)
+        accept_resuming(self.path, stored, self.fingerprint)
         self.method, self.fingerprint = as_it_was(self.method, stored), stored
         return {key: value.to(self.scan.data.device) for key, value in snapshot.items()}
 

@@ -93,13 +93,11 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
         for term, dual in zip(terms, duals, strict=True)
         if not (fused and isinstance(term.operator, Gradient))
     ]
-    states = (
-        1 + (not in_place) + (method.weight == "auto" and bool(terms))
-    )  # the old one, and the best trial's
+    best_trial = method.weight == "auto" and bool(terms)
+    states = 1 + (not in_place) + best_trial
     step = max(WORKING_COPIES * unknowns, 2 * unknowns + TEMPORARIES * max(passing, default=0))
-    alignment = (ndim + 4) * CATALOGUE[
-        method.name
-    ].follows_motion  # the grid, and frames on their way through it
+    # The grid, and frames on their way through it.
+    alignment = (ndim + 4) * CATALOGUE[method.name].follows_motion
     return states * (unknowns + sum(duals)) + step + alignment
 
 

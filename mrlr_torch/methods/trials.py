@@ -56,10 +56,8 @@ class Trials:
 
     def __call__(self, weights: dict[str, Any]) -> float:
         self.count += 1
-        stage, posed = (
-            f"{self.label} {self.count}",
-            self.setting.with_prior(self.problem, replace(self.method, **weights)),
-        )
+        stage = f"{self.label} {self.count}"
+        posed = self.setting.with_prior(self.problem, replace(self.method, **weights))
         own = torch.stack([term.weight.mean() for term in posed.penalties])
         error = float(self.journal.once(stage, lambda: self._attempt(stage, posed, own)))
         log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)

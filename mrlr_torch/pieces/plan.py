@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ import torch
 from mrlr_torch.corrections.coarse import coarsened
 from mrlr_torch.geometry import ConeBeam, Geometry
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.preflight import DATA_COPIES, image_copies
+from mrlr_torch.methods.preflight import DATA_COPIES, image_copies, sample_terms
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.operators import Gradient
 from mrlr_torch.pieces.slabs import crossed, depth
 
 HALO, WIDE_HALO, TIME_HALO = 4, 8, 4
@@ -87,6 +89,11 @@ class Cutter:
     device: torch.device
     budget: float
 
+    @cached_property
+    def _halo(self) -> int:
+        local = any(type(term.operator) is Gradient for term in sample_terms(self.method, ndim=3))
+        return HALO if local and not CATALOGUE[self.method.name].follows_motion else WIDE_HALO
+
     def rounds(self, g: Geometry) -> list[Round] | None:
         """The coarsest first, or None if no piece is small enough.
 
@@ -102,10 +109,8 @@ class Cutter:
         return rounds or None
 
     def _round(self, fine: Geometry, factor: int) -> Round | None:
-        g, searching = (
-            coarsened(fine, factor),
-            self.method.weight == "auto" and CATALOGUE[self.method.name].iterative,
-        )
+        g = coarsened(fine, factor)
+        searching = self.method.weight == "auto" and CATALOGUE[self.method.name].iterative
         given = replace(self, method=replace(self.method, weight=1.0))
         pieces, pilots = given._cut(g, depth(g)), self._cut(g, PILOT_SLICES) if searching else []
         if not pieces or (searching and not pilots):
@@ -132,11 +137,8 @@ class Cutter:
 
     def _slabs(self, g: Geometry, count: int) -> list[Span]:
         entry, whole = CATALOGUE[self.method.name], depth(g)
-        local = not entry.follows_motion and ("tv_weight" in entry.weights or self.method.name == "tv")
         cuts = np.linspace(0, math.ceil(whole / GRAIN), count + 1).round().astype(int) * GRAIN
-        slabs = _spans(
-            cuts.clip(max=whole).tolist(), entry.iterative * (HALO if local else WIDE_HALO), wraps=False
-        )
+        slabs = _spans(cuts.clip(max=whole).tolist(), entry.iterative * self._halo, wraps=False)
         return [_widened(slab, g) for slab in slabs] if entry.iterative and isinstance(g, ConeBeam) else slabs
 
     def _blocks(self, frames: int) -> Iterator[list[Span]]:
@@ -174,10 +176,8 @@ def _widened(slab: Span, g: ConeBeam) -> Span:
 
     A slab at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
     """
-    plane, steep = (
-        depth(g) / 2 + g.source_height / g.pixel_size,
-        HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:]),
-    )
+    plane = depth(g) / 2 + g.source_height / g.pixel_size
+    steep = HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:])
     below, above = HALO * (plane - slab.kept.start > steep), HALO * (slab.kept.stop - plane > steep)
     if slab.kept.start == 0 or slab.kept.stop == depth(g):
         below = above = max(below, above)

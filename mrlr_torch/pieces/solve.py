@@ -153,10 +153,8 @@ class Whole:
         of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
         """
         g, total = self.geometry, inside.clone()
-        seen, shares = (
-            slices_seen(g, rows),
-            torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None],
-        )
+        seen = slices_seen(g, rows)
+        shares = torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None]
         if (shares == 1).all():
             return scan
         for others in (

@@ -175,10 +175,8 @@ def _convergence(history: Mapping[str, Sequence[float]]) -> str:
 
 def _residual(scan: BaseScan, outcome: Outcome, shown: Selection) -> str:
     residual = outcome.residual(scan)
-    curves, values = (
-        {"data": (residual.misfit / residual.size).sqrt().tolist()},
-        shown.middle(residual.picture),
-    )
+    curves = {"data": (residual.misfit / residual.size).sqrt().tolist()}
+    values = shown.middle(residual.picture)
     if (reference := scan.fitting_reference()) is not None:
         errors = Errors.of(outcome.image, reference)
         curves["reference"] = (errors.misfit / errors.size).sqrt().tolist()

@@ -88,9 +88,9 @@ class BaseScan(ABC):
     def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
         """Raise `InputError` if the operator cannot run there."""
 
-    def residual(self, predicted: Tensor, by_frame: bool = False) -> Tensor:
+    def residual(self, predicted: Tensor) -> Tensor:
         """The weighted distance of a prediction from the data, relative to their size."""
-        misfit, size = (square_norm(self.weigh(z), int(by_frame)) for z in (predicted - self.data, self.data))
+        misfit, size = (square_norm(self.weigh(z)) for z in (predicted - self.data, self.data))
         return (misfit / size).sqrt()
 
     def image_residual(self, predicted: Tensor) -> Tensor:

@@ -223,12 +223,13 @@ class Scan(BaseScan):
         return flat.view(self.geometry.frames, -1)
 
     def contents(self) -> dict[str, tuple[object, ...]]:
-        beam = asdict(self.geometry)
+        return {"data": (self.sinogram, self.ray_weights), "geometry": self._describe(self.geometry)}
+
+    def _describe(self, geometry: Geometry) -> tuple[object, ...]:
+        """The `contents` of a geometry that has this scan's views."""
+        beam = asdict(geometry)
         angles = torch.from_numpy(beam.pop("angles_rad"))
-        return {
-            "data": (self.sinogram, self.ray_weights),
-            "geometry": (angles, self.acquisition_order(), beam, *[self.phase] * self.periodic),
-        }
+        return angles, self.acquisition_order(), beam, *[self.phase] * self.periodic
 
     def _lines(self) -> list[Tensor]:
         return [self.sinogram[self.measured_views()]]

@@ -11,7 +11,6 @@ from tqdm.auto import tqdm
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
 from mrlr_torch.numerics import eager, square_norm
 from mrlr_torch.numerics.scratch import out_like, recycling
-from mrlr_torch.solvers.fused import FusedVariation
 from mrlr_torch.solvers.problem import Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
 
@@ -46,15 +45,6 @@ class Result:
         return self.state.iteration
 
 
-def _objective(problem: Problem, state: State) -> Tensor:
-    """`Problem.objective` of the estimate, without a copy of the gradient where the kernel serves."""
-    x, values = state.estimate, []
-    for term, dual in zip(problem.terms, state.duals, strict=True):
-        fused = FusedVariation.of(term, x, dual)
-        values.append(fused.value(x) if fused else term.norm(term.operator(x), term.weight))
-    return torch.stack(values).sum()
-
-
 @torch.no_grad()
 def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> Tensor:
     """The objective, the residual and the change; the last two for the worst of the batch.
@@ -68,7 +58,7 @@ def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]
     whole_move = move + (ratios * torch.stack(dual_moves)).sum(0)
     whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
     residual, change = (whole_move / (whole_size + tiny)).sqrt().max(), (move / (size + tiny)).sqrt().max()
-    return torch.stack([_objective(problem, new), residual, change])
+    return torch.stack([problem.objective(new.estimate, new.duals), residual, change])
 
 
 @eager

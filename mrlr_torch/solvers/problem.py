@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from mrlr_torch.operators.base import Diagonal, Operator
 from mrlr_torch.operators.copies import Mix
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
+from mrlr_torch.solvers.fused import FusedVariation
 
 LEAST_DEPARTURE = 0.1
 """Of the image's size. Scaled to less, the steps would be too short for the image to leave its centre."""
@@ -212,9 +214,16 @@ class Problem:
             return square_norm(x, keep)
         return square_norm(_Departure(self.centre)(x), keep) + LEAST_DEPARTURE**2 * square_norm(x, keep)
 
-    def objective(self, x: Tensor) -> Tensor:
-        """The value of the functional, summed over the batch."""
-        return torch.stack([term.norm(term.operator(x), term.weight) for term in self.terms]).sum()
+    def objective(self, x: Tensor, duals: tuple[Tensor, ...] = ()) -> Tensor:
+        """The value of the functional, summed over the batch.
+
+        The `duals` of a state show which terms a kernel can serve, without a copy of the gradient.
+        """
+        values = []
+        for term, dual in zip_longest(self.terms, duals):
+            fused = dual is not None and FusedVariation.of(term, x, dual)
+            values.append(fused.value(x) if fused else term.norm(term.operator(x), term.weight))
+        return torch.stack(values).sum()
 
     def start(self, steps: Tensor, warm: State | Tensor | None = None) -> State:
         """A first state: zero, a given image, or a state of a problem with the same terms."""

@@ -26,10 +26,8 @@ MARKUP = "<img src=x onerror=document.title=1>$count & <b>"
 @pytest.fixture
 def browser(tmp_path, monkeypatch):
     webdriver = pytest.importorskip("selenium.webdriver")
-    chromium, driver = (
-        shutil.which("chromium") or shutil.which("chromium-browser"),
-        shutil.which("chromedriver"),
-    )
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    driver = shutil.which("chromedriver")
     if not (chromium and driver):
         pytest.skip("Chromium is not installed")
     monkeypatch.setenv("no_proxy", "localhost,127.0.0.1")
@@ -113,10 +111,8 @@ def test_the_large_view_in_a_browser(browser, tmp_path):
 )
 def test_a_page_holds_a_bounded_number_of_pixels(shape):
     shown = sections.Selection.of(shape)
-    slices, area = (
-        min(shown.slices, math.prod(shape[1:-2])),
-        math.prod(min(n, shown.longest) for n in shape[-2:]),
-    )
+    slices = min(shown.slices, math.prod(shape[1:-2]))
+    area = math.prod(min(n, shown.longest) for n in shape[-2:])
     assert sections.PIXELS / 20 < len(shown.frames) * slices * area <= sections.PIXELS
 
 

@@ -60,10 +60,8 @@ class Scene:
 def body(radius, seed=0, inclusions=8, grain=0.1, speed=0.0, centre=(0, 0), more=()):
     """A disc that attenuates by 1 along its diameter, with inclusions that move within it."""
     rng = np.random.default_rng(seed)
-    reach, angle = (
-        (0.95 - 1.4 * grain - speed / 2) * np.sqrt(rng.random(inclusions)),
-        7 * rng.random(inclusions),
-    )
+    reach = (0.95 - 1.4 * grain - speed / 2) * np.sqrt(rng.random(inclusions))
+    angle = 7 * rng.random(inclusions)
     heading = 7 * rng.random(inclusions)
     parts = [
         centre[0] + reach * np.cos(angle),

@@ -111,10 +111,8 @@ def test_without_air_a_fade_is_told_from_a_gain_by_its_shape():
 )
 def test_stripes_all_over_the_detector(scene, angles, left):
     scene, degrees = SCENES[scene], ANGLES[angles]
-    clean, offsets = (
-        noisy(scene.sinogram(degrees, BINS)),
-        0.02 * np.random.default_rng(1).standard_normal(BINS),
-    )
+    clean = noisy(scene.sinogram(degrees, BINS))
+    offsets = 0.02 * np.random.default_rng(1).standard_normal(BINS)
     values, _, notes = mend(clean + offsets, degrees)
     assert list(notes) == ["stripes"]
     assert rings((values - clean).mean(0), scene, degrees) < left * rings(offsets, scene, degrees)

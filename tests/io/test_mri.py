@@ -11,10 +11,8 @@ from tests.io.files import write_mat, write_npz
 
 RNG = np.random.default_rng(0)
 MASK = RNG.random((3, 1, 5)) < 0.6
-KSPACE, MAPS = (
-    RNG.normal(size=(3, 2, 6, 10)).view(complex) * MASK[:, None],
-    RNG.normal(size=(2, 6, 10)).view(complex),
-)
+KSPACE = RNG.normal(size=(3, 2, 6, 10)).view(complex) * MASK[:, None]
+MAPS = RNG.normal(size=(2, 6, 10)).view(complex)
 
 
 def test_named_arrays(tmp_path):

@@ -65,10 +65,8 @@ def test_the_penalty_sees_the_hessian_and_the_symmetric_gradient(ndim):
     at = torch.stack(torch.meshgrid([torch.arange(-1.0, 2)] * ndim, indexing="ij"))
     gradient, hessians = torch.randn(ndim, ndim), torch.randn(ndim, ndim, ndim)
     hessians, (bends, strains) = hessians + hessians.mT, _stencils(ndim)
-    linear, quadratic = (
-        torch.tensordot(gradient, at, 1),
-        torch.einsum("cab,a...,b...->c...", hessians, at, at) / 2,
-    )
+    linear = torch.tensordot(gradient, at, 1)
+    quadratic = torch.einsum("cab,a...,b...->c...", hessians, at, at) / 2
     assert (bends * (linear + quadratic)).flatten(1).sum(1).norm() == pytest.approx(
         hessians.norm().item(), rel=1e-4
     )
@@ -117,10 +115,8 @@ def test_it_beats_the_same_priors_without_motion_and_needs_no_reference():
 
 @pytest.mark.parametrize("appears", [False, True])
 def test_without_motion_it_falls_back_and_says_so(appears, caplog):
-    g, at = (
-        mrlr.ParallelBeam(angles_rad=np.arange(64).reshape(8, 8) * 1.94, bins=28, image_shape=(24, 24)),
-        points((24, 24)),
-    )
+    g = mrlr.ParallelBeam(angles_rad=np.arange(64).reshape(8, 8) * 1.94, bins=28, image_shape=(24, 24))
+    at = points((24, 24))
     later = (torch.arange(8) >= 4 * appears).view(8, 1, 1)
     frames = (blob(at, 0.3) > 0.3) + later * (blob(at, -0.3) > 0.3) * 0.8
     scan = mrlr.Scan(mrlr.Projector(g)(frames) + 0.05 * torch.randn(g.sinogram_shape), g)

@@ -91,10 +91,8 @@ def test_the_papers_scan(shared):
 
 
 def test_a_measured_scan_predicts_its_unused_views(shared):
-    scan, full = (
-        mrlr.load(shared / "gel" / "six_views.npz"),
-        mrlr.load(shared / "gel" / "data_72.nxs", size=256),
-    )
+    scan = mrlr.load(shared / "gel" / "six_views.npz")
+    full = mrlr.load(shared / "gel" / "data_72.nxs", size=256)
     used = torch.tensor(scan.geometry.angles_rad).rad2deg().div(5).round().long()
     unused = torch.ones(17, 72, dtype=torch.bool).scatter(1, used, False)
     predicted = mrlr.Projector(full.geometry)(mrlr.run(scan, mrlr.Method(name="mrlr")).image)

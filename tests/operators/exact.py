@@ -57,10 +57,8 @@ def through_cubes(points, directions, middles, edge):
     for axis in range(3):
         step = unit[..., axis, None]
         middle = torch.tensor(middles[..., axis].ravel() - points[..., axis, None]) / step
-        entry, leave = (
-            entry.maximum(middle - edge / 2 / step.abs()),
-            leave.minimum(middle + edge / 2 / step.abs()),
-        )
+        entry = entry.maximum(middle - edge / 2 / step.abs())
+        leave = leave.minimum(middle + edge / 2 / step.abs())
     return (leave - entry).clamp_min(0)
 
 

@@ -97,10 +97,8 @@ def test_batches_and_torch_func(case):
 
 def test_any_memory_order_will_do_and_the_input_is_left_alone(case):
     for apply, given in [(case.A, case.x), (case.A.H, case.y)]:
-        before, strided = (
-            given.clone(),
-            torch.stack([given.transpose(0, -1)] * 2, -1)[..., 0].transpose(0, -1),
-        )
+        before = given.clone()
+        strided = torch.stack([given.transpose(0, -1)] * 2, -1)[..., 0].transpose(0, -1)
         assert distance(apply(strided), apply(given)) < case.rounding
         assert torch.equal(given, before)
 

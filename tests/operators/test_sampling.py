@@ -23,10 +23,8 @@ def test_warp_is_linear_interpolation(shape, device):
 @given(st.lists(st.integers(1, 6), min_size=2, max_size=3))
 def test_deposit_and_its_gradients_are_those_of_grid_sample(native, size):
     points = [3, 4, 5][: len(size)]
-    values, frames = (
-        torch.randn(2, 2, *points, requires_grad=True),
-        torch.randn(2, 2, *size, requires_grad=True),
-    )
+    values = torch.randn(2, 2, *points, requires_grad=True)
+    frames = torch.randn(2, 2, *size, requires_grad=True)
     places = torch.randn(2, len(size), *points, requires_grad=True)  # a third of them lie outside
     product = (values * grid_sample(frames, places.movedim(1, -1), align_corners=False)).sum()
     expected = torch.autograd.grad(product, (frames, values, places))

@@ -75,10 +75,8 @@ class Batch:
         from mrlr_torch.jobs.cluster import run_tasks
 
         jobs, verdicts = self.jobs, [Verdict("not run")] * len(self.jobs)
-        devices, attempts = (
-            {job.settings.setup.device for job in jobs},
-            [Attempt(job, self.overwrite) for job in jobs],
-        )
+        devices = {job.settings.setup.device for job in jobs}
+        attempts = [Attempt(job, self.overwrite) for job in jobs]
         with (
             stopping_on_signals(f"; see {self.summary}, and repeat the command to go on"),
             ExitStack() as stack,

@@ -1,7 +1,7 @@
 """A scan that stays in its file, and how it will be cut."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,13 +92,8 @@ class Outline(Scan):
         )
 
     def contents(self) -> dict[str, tuple[object, ...]]:
-        found, beam = self.found, asdict(self.found.geometry)
-        angles, phase = torch.from_numpy(beam.pop("angles_rad")), [found.overview.phase] * self.periodic
-        return {
-            "data": (found.digest,),
-            "geometry": (angles, found.overview.acquisition_order(), beam, *phase),
-            "pieces": (),
-        }
+        found = self.found
+        return {"data": (found.digest,), "geometry": found.overview._describe(found.geometry), "pieces": ()}
 
     def _own_facts(self) -> dict[str, object]:
         binned = self.found.overview._own_facts()

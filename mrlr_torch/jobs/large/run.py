@@ -14,15 +14,15 @@ from mrlr_torch.corrections.coarse import coarsened
 from mrlr_torch.corrections.correct import log_correction
 from mrlr_torch.corrections.truncation import without_outside
 from mrlr_torch.corrections.views import Views, focus_of
-from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.jobs.fingerprint import as_it_was, differences, fingerprint
+from mrlr_torch.jobs.fingerprint import as_it_was, fingerprint
 from mrlr_torch.jobs.large.outcome import StoredOutcome, cropped, displacement_on
 from mrlr_torch.jobs.large.outline import CORRECTION_COPIES, Outline
 from mrlr_torch.jobs.large.survey import finished_blocks
 from mrlr_torch.jobs.large.tasks import IN_BANDS, Band, Predict, Solve, Task, Weights
 from mrlr_torch.jobs.large.workspace import Workspace
 from mrlr_torch.jobs.prepare import choose_device
+from mrlr_torch.jobs.resumable import accept_resuming
 from mrlr_torch.jobs.settings import Settings
 from mrlr_torch.jobs.workers import Progress, Workers, stopping_on_signals
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -59,12 +59,7 @@ class InPieces:
         self.device = choose_device(scan, scan.method.backend, settings.setup.device)
         if workspace.folder.exists():
             stored, _, rounds = workspace.plan()
-            if changed := differences(stored, self.fingerprint):
-                raise InputError(
-                    f"cannot resume from {workspace.folder.name}: it was made with {changed}; "
-                    "delete it to start afresh"
-                )
-            log.info("resuming from %s", workspace.folder)
+            accept_resuming(workspace.folder, stored, self.fingerprint)
             self.scan = replace(scan, method=as_it_was(scan.method, stored), rounds=rounds)
             self.fingerprint = stored
 
@@ -159,10 +154,8 @@ class InPieces:
                 for rows, receipt in zip(bands, receipts, strict=True)
                 if name in receipt
             ]:
-                (rows, note), more = (
-                    made[0],
-                    f", and likewise in {len(made) - 1} more band(s) of rows" * (len(made) > 1),
-                )
+                (rows, note) = made[0]
+                more = f", and likewise in {len(made) - 1} more band(s) of rows" * (len(made) > 1)
                 notes.append(
                     (name, note if len(bands) == 1 else f"{note} (rows {rows.start}-{rows[-1]}{more})")
                 )
@@ -206,16 +199,12 @@ class InPieces:
 
     def _solve_round(self, each: Round, before: Whole, do: Do) -> tuple[Whole, list[Any]]:
         """The problem with this round's weights, and its images as the estimate; and the receipts."""
-        g, device, binned = (
-            coarsened(self.scan.grid, each.factor),
-            self.settings.setup.device,
-            f"binned {each.factor}, " * (each.factor > 1),
-        )
+        g = coarsened(self.scan.grid, each.factor)
+        device = self.settings.setup.device
+        binned = f"binned {each.factor}, " * (each.factor > 1)
         given = replace(self.scan.method, name=before.method.name)
-        whole, pilot = (
-            replace(before, geometry=g, method=given),
-            max(each.pilots, key=lambda p: self._contrast(g, p), default=None),
-        )
+        whole = replace(before, geometry=g, method=given)
+        pilot = max(each.pilots, key=lambda p: self._contrast(g, p), default=None)
         cost = SEARCH_COST * self._cost(each, each.pilots[:1])
         (shared,) = do([Weights(f"{binned}weights", self.workspace, cost, whole, device, pilot)])
         whole = replace(whole, method=_with_weights(given, shared["weights"], 1 if pilot else each.factor))
@@ -239,10 +228,8 @@ class InPieces:
 
     def _contrast(self, g: Geometry, piece: Piece) -> float:
         """How much the overview's rows that see a piece vary from bin to bin, in all."""
-        overview, scale = (
-            self.scan.found.overview,
-            g.detector_pixel / self.scan.found.overview.geometry.detector_pixel,
-        )
+        overview = self.scan.found.overview
+        scale = g.detector_pixel / self.scan.found.overview.geometry.detector_pixel
         rows = (np.array(rows_seeing(g, piece.slices.kept)) * scale).astype(int)
         views = overview.data[piece.frames.kept].reshape(
             -1, overview.geometry.rows or 1, overview.geometry.bins
@@ -255,10 +242,8 @@ class InPieces:
 
     def _residual(self, whole: Whole, do: Do) -> Residual:
         g, pieces = whole.geometry, self.scan.rounds[-1].pieces
-        blocks, thickest = (
-            sorted({piece.frames.kept for piece in pieces}, key=min),
-            len(pieces[0].slices.solved),
-        )
+        blocks = sorted({piece.frames.kept for piece in pieces}, key=min)
+        thickest = len(pieces[0].slices.solved)
         bands = runs(
             range(g.rows or 1), max(1, *(len(rows_seeing(g, piece.slices.solved)) for piece in pieces))
         )
@@ -275,10 +260,8 @@ class InPieces:
             )
             for number, part in enumerate(parts, 1)
         ]
-        sums, middle = (
-            torch.zeros(2, g.frames, dtype=torch.float64),
-            range(g.rows or 1)[(g.rows or 1) // 2 :][:1],
-        )
+        sums = torch.zeros(2, g.frames, dtype=torch.float64)
+        middle = range(g.rows or 1)[(g.rows or 1) // 2 :][:1]
         for (frames, _), receipt in zip(parts, do(tasks), strict=True):
             sums[:, frames] += torch.tensor([receipt["misfit"], receipt["size"]])
         return Residual(
@@ -298,10 +281,8 @@ class InPieces:
         history = max(
             (receipt["history"] for receipt in receipts), key=lambda rows: rows.get("iteration", [0])[-1]
         )
-        converged, scan = (
-            all(receipt["converged"] for receipt in receipts),
-            replace(self.scan, notes=(*self.scan.notes, *notes)),
-        )
+        converged = all(receipt["converged"] for receipt in receipts)
+        scan = replace(self.scan, notes=(*self.scan.notes, *notes))
         return StoredOutcome(image, whole.method, converged, history, motion, scan, known_residual=residual)
 
 

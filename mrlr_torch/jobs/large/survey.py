@@ -85,10 +85,8 @@ def survey(layout: Layout, settings: Settings, factor: int) -> Survey:
         for view in np.stack(both, 1):
             digest.update(view.data)
         binned[:, numbers] = [block_means(torch.from_numpy(values), factor).numpy() for values in both]
-        middle[:, numbers], measured = (
-            [values[:, band] for values in both],
-            measured + int(np.count_nonzero(both[1])),
-        )
+        middle[:, numbers] = [values[:, band] for values in both]
+        measured = measured + int(np.count_nonzero(both[1]))
         if tall:
             strips[numbers] = both[0][:, top : top + STRIPS * tall].reshape(-1, STRIPS, tall, g.bins).mean(2)
     reader.comment(measured, math.prod(g.sinogram_shape))
@@ -98,11 +96,9 @@ def survey(layout: Layout, settings: Settings, factor: int) -> Survey:
     uncut = layout.scan(binned[0], binned[1], coarsened(g, factor), notes)
     uncut = replace(uncut, view_index=torch.arange(g.views)[None])
     overview = make_frames(cut_into_frames(uncut, layout.views), settings)
-    picks, views, corrections = (
-        overview.acquisition_order(),
-        views_of(uncut)[0],
-        allowed(settings.method.corrections),
-    )
+    picks = overview.acquisition_order()
+    views = views_of(uncut)[0]
+    corrections = allowed(settings.method.corrections)
     shares = (_heaviest(overview) / _heaviest(uncut)[0, picks]).nan_to_num(0)
 
     found = {"lost-views": mask_lost_views(views) if "lost-views" in corrections else None}
