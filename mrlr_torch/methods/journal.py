@@ -14,12 +14,12 @@ from mrlr_torch.solvers import Problem, Result, State, solve
 class Watch(NamedTuple):
     """Ends a solve after at least `least` iterations, once an error moves by less than the share `gain`."""
 
-    error: Callable[[Tensor], float]
+    error: Callable[[Tensor], Tensor]
     least: int
     gain: float
 
     def is_over(self, history: Mapping[str, list[float]]) -> bool:
-        *_, before, now = math.inf, *history["error"]
+        *_, before, now = math.inf, *history["objective"]
         return history["iteration"][-1] >= self.least and abs(now - before) < self.gain * now
 
 
@@ -83,22 +83,19 @@ class Journal:
     def solve_watched(
         self, watch: Watch | None, stage: str, problem: Problem, iterations: int, start: Any, **options: Any
     ) -> Result:
-        """The same, with the watched error in the history."""
+        """The same, with the watched error as the history's objective."""
         saved = _below(f"{stage}/", self._unfinished)
         past = {key: values.tolist() for key, values in _below("history/", saved).items()}
-        errors: list[float] = []
         if saved:
             start, self._unfinished = _unpack(saved), {}
 
         def whole(result: Result) -> Result:
-            rows = result.history | ({"error": errors} if watch else {})
+            rows = result.history
             return replace(result, history={key: past.get(key, []) + new for key, new in rows.items()})
 
         def offer(result: Result) -> bool:
-            if watch:
-                errors.append(watch.error(result.image))
-                if watch.is_over(whole(result).history):
-                    return True
+            if watch and watch.is_over(whole(result).history):
+                return True
             if not result.converged and result.iterations < iterations:
                 rows = whole(result).history.items()
                 own = _pack(result.state) | {
@@ -108,7 +105,7 @@ class Journal:
             return False
 
         options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}
-        return whole(solve(problem, start=start, **options))
+        return whole(solve(problem, start=start, judge=watch.error if watch else None, **options))
 
 
 def _below(prefix: str, entries: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -76,9 +76,9 @@ class Trials:
         if self.count > 1:
             start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
             least = LATER_ITERATIONS
-        watch = Watch(lambda image: float(held.image_residual(self.predict(image))), least, GAIN)
+        watch = Watch(lambda image: held.image_residual(self.predict(image)).nan_to_num(), least, GAIN)
         result = self._solve(stage, posed, start, watch)
-        error = torch.tensor(result.history["error"][-1], dtype=torch.float64)
+        error = torch.tensor(result.history["objective"][-1], dtype=torch.float64)
         if self.count == 1 or error < self.least:
             self.journal.hold(self.label, result.state)
         return error

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -35,7 +35,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         _callers += 1
     try:
         kind = "cuda" if device.type == "cuda" and torch.cuda.is_available() else "cpu"
-        with torch.autocast(kind, enabled=False):
+        with torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext():
             yield
     finally:
         with _lock:

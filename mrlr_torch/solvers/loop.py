@@ -45,9 +45,8 @@ class Result:
         return self.state.iteration
 
 
-@torch.no_grad()
-def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> Tensor:
-    """The objective, the residual and the change; the last two for the worst of the batch.
+def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The residual and the change, for the worst of the batch.
 
     The residual is the iteration's move in x and all the duals, each in the metric of its step,
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
@@ -58,7 +57,7 @@ def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]
     whole_move = move + (ratios * torch.stack(dual_moves)).sum(0)
     whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
     residual, change = (whole_move / (whole_size + tiny)).sqrt().max(), (move / (size + tiny)).sqrt().max()
-    return torch.stack([problem.objective(new.estimate, new.duals), residual, change])
+    return residual, change
 
 
 @eager
@@ -74,11 +73,13 @@ def solve(
     callback: Callable[[Result], bool | None] | None = None,
     progress: bool | str = False,
     in_place: bool = False,
+    judge: Callable[[Tensor], Tensor] | None = None,
 ) -> Result:
     """Minimise a posed problem. The arguments are those of `reconstruct`, with one more kind of start.
 
     A `State` resumes its run, count and all, and ends exactly where an unbroken run would.
     With `in_place`, the duals of the start and of what the callback gets are overwritten, to save memory.
+    A `judge` scores the image at each check, and the history has that in place of the objective.
     """
     step = SOLVERS[require_choice("solver", solver, SOLVERS)]
     default = TOLERANCES[require_choice("stopping rule", stop, TOLERANCES)]
@@ -110,7 +111,10 @@ def solve(
             bar.update()
             if not checked:
                 continue
-            measures, owned = _measure(problem, old, state, moves).tolist(), in_place or callback is None
+            with torch.no_grad():
+                score = judge(result().image) if judge else problem.objective(state.estimate, state.duals)
+                measures = torch.stack([score, *_measure(problem, old, state, moves)]).tolist()
+            owned = in_place or callback is None
             for values, value in zip(history.values(), [state.iteration, *measures], strict=True):
                 values.append(value)
             least = min(least, measures[0])

@@ -91,3 +91,35 @@ def test_wrong_input_is_named():
         Projector(A)
     with pytest.raises(InputError, match="runs on the CPU"):
         Projector(A.geometry, "native").engine(torch.device("cuda", 0), torch.float32)
+
+
+def strip_areas(g):
+    """`(views, bins, pixels)` for one frame, by integrating each pixel's trapezoid in closed form."""
+    (height, width), angles = g.image_shape, g.angles_rad[0][:, None, None]
+    x, y = np.meshgrid(np.arange(width) - (width - 1) / 2, (height - 1) / 2 - np.arange(height))
+    edges = (np.arange(g.bins + 1)[:, None] - g.bins / 2 - g.axis_offset_bins) * g.detector_pixel
+    past = edges - (x.ravel() * np.cos(angles) + y.ravel() * np.sin(angles))
+    narrow, wide = np.sort([np.abs(np.cos(angles)), np.abs(np.sin(angles))], 0)
+
+    def ramp(s):
+        return s.clip(0) + (narrow / 2 - np.abs(s)).clip(0) ** 2 / (2 * narrow + 1e-300)
+
+    return np.diff((ramp(past + wide / 2) - ramp(past - wide / 2)) / wide, axis=1) / g.detector_pixel
+
+
+@pytest.mark.parametrize("detector_pixel", [0.3, 1, 2.5])
+@pytest.mark.parametrize("offset", [0, 0.37])
+@pytest.mark.parametrize("band", [512, 7], ids=["one band", "many bands"])
+def test_parallel_weights_are_exact_at_every_slope(detector_pixel, offset, band, monkeypatch):
+    """Near an axis the quadratics are steep, and with no offset the edges fall on the pixels' sides."""
+    monkeypatch.setattr("mrlr_torch.kernels.cpu.shear.BAND", band)
+    tilts = np.array([0, 1e-13, 1e-10, -1e-7, 1e-4, -0.02, 0.03, np.arctan(0.5), np.pi / 4])
+    angles = (tilts + np.pi / 2 * np.arange(4)[:, None]).ravel()
+    detector = {"bins": 40, "detector_pixel": detector_pixel, "axis_offset_bins": offset}
+    g = ParallelBeam(angles_rad=angles, image_shape=(38, 52), **detector)
+    A, matrix = Projector(g), torch.from_numpy(strip_areas(g))
+    x, y = torch.rand(g.sequence_shape).double(), torch.randn(g.sinogram_shape).double()
+    projected, smeared = matrix @ x.flatten(), torch.tensordot(y[0], matrix).view_as(x)
+    for dtype, tolerance in (torch.float64, 1e-9), (torch.float32, 1e-5):
+        assert (A(x.to(dtype))[0] - projected).abs().max() < tolerance * projected.max()
+        assert (A.H(y.to(dtype)) - smeared).abs().max() < tolerance * smeared.max()

@@ -6,6 +6,7 @@ team that torch already keeps.
 """
 
 import ctypes
+import gc
 import logging
 import math
 import os
@@ -17,6 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba import extending
 from numba.core import event
 from numpy.typing import DTypeLike, NDArray
 
@@ -46,26 +48,39 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper of a hot loop into its callers."""
-    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    """Compile a helper of a hot loop into its callers. `njit` would do so again for each constant."""
+    return extending.register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-class _Notice(event.Listener):
-    """Says once why the first result of a new installation is late."""
+class _Compiling(event.Listener):
+    """Says once why the first result of a new installation is late, and shortens the wait.
 
-    given = False
+    Compiling makes so many objects that the garbage collector would keep searching torch's, unless frozen.
+    """
+
+    announced = frozen = False
 
     def on_start(self, compiling: Any) -> None:
-        if not self.given and compiling.data["dispatcher"].py_func.__module__.startswith(__package__):
-            self.given = True
-            log.info("compiling the CPU kernels for this processor; they are kept, so this wait comes once")
+        if self._is_kernel(compiling):
+            if not self.announced:
+                log.info(
+                    "compiling the CPU kernels for this processor; they are kept, so this wait comes once"
+                )
+            self.announced, self.frozen = True, not gc.get_freeze_count()
+            if self.frozen:  # else the program has frozen its own, which must stay so
+                gc.freeze()
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        if self._is_kernel(compiling) and self.frozen:
+            gc.unfreeze()
+
+    @staticmethod
+    def _is_kernel(compiling: Any) -> bool:
+        dispatcher = compiling.data["dispatcher"]
+        return dispatcher.py_func.__module__.startswith(__package__) and "nogil" in dispatcher.targetoptions
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiling())
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:

@@ -19,8 +19,8 @@ from mrlr_torch.kernels.cpu.lines import clear, copy_lines, padded
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import LANES, LINE, load, onwards, prefetch, splat, store
 
-BAND_PIXELS, LEAST_ROWS = 1 << 17, 128
-"""A band of the image stays in the second cache, but has rows enough to be worth a pass over the knots."""
+BAND = 512
+"""Rows that go through all views at a time. They stay in the cache, and are worth a pass over the knots."""
 
 STRIDE = 4 * LANES
 """Pixels in a turn of the innermost loop."""
@@ -43,7 +43,7 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots) -> 
     @cache
     def workspace(transposed: bool, thread: int) -> Workspace:
         height, width = images.shape[:0:-1] if transposed else images.shape[1:]
-        bands = -(-height // max(LEAST_ROWS, BAND_PIXELS // width))
+        bands = -(-height // BAND)
         return Workspace(
             scratch((-(-height // bands) + 1, padded(width)), images.dtype),
             scratch((3, knots.span), images.dtype),
