@@ -60,9 +60,9 @@ def seconds(work: Callable[[], object]) -> float:
     return perf_counter() - start
 
 
-def in_turn(*works: Callable[[], object], rounds: int = 7) -> list[float]:
-    """The median time of each, after a first call. They take turns, so that all meet the same load."""
-    for work in works:
+def in_turn(*works: Callable[[], object], rounds: int = 7, warm: bool = False) -> list[float]:
+    """The median time of each, after a first call unless `warm`. They take turns, to meet the same load."""
+    for work in () if warm else works:
         work()
     times = [[seconds(work) for work in works] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]

@@ -44,8 +44,8 @@ def limits(args: Namespace) -> None:
     bandwidth, arithmetic = 40 * image.nbytes / copying, 2 * 2048**3 / multiplying
     *times, whole = _parts(A, data, mrlr.MRLR())
     work = {  # the least passes over the image, and operations a pixel; a multiply-add is two
-        "Projection": (1, 19 * 280 / 256 * 18),
-        "Back-projection": (1, 19 * 26),
+        "Projection": (1, 19 * 5),
+        "Back-projection": (1, 19 * 5),
         "Wavelets, both ways": (4, 2 * 1.25 * 24),
         "Thresholding": (2, 3 * 32),
         "Updates, and the rest": (20, 16),

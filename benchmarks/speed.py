@@ -1,4 +1,7 @@
-"""Our speed as a ratio to other programs', side by side; then its limits, its scaling and its start-up."""
+"""Our speed as a ratio to other programs', side by side; then its limits, its scaling and its start-up.
+
+benchmarks/avx2.sh runs it as on a processor without AVX-512.
+"""
 
 import platform
 import shutil
@@ -20,6 +23,7 @@ from whole_runs import commands, search
 
 import mrlr_torch as mrlr
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.kernels.cpu.simd import LANES
 
 
 def compare(work: str, peer: str, ours: float, theirs: float) -> None:
@@ -167,9 +171,8 @@ TABLES = {part.__name__: part for part in (limits, scaling, search, commands)}
 
 if __name__ == "__main__":
     args = arguments(__doc__, RATIOS | TABLES)
-    print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, {args.device}, torch {torch.__version__}"
-    )
+    vectors = f"torch {torch.__version__} with {torch.backends.cpu.get_cpu_capability()}, kernels of {LANES} lanes"
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {args.device}, {vectors}")
     if RATIOS.keys() & args.parts:
         heading("work", "against", "ours", "theirs", "ratio")
     for name, part in (RATIOS | TABLES).items():

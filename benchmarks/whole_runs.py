@@ -9,42 +9,39 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from common import heading, need, paper_scan, row, seconds
+from common import heading, in_turn, need, paper_scan, row, seconds
 
 import mrlr_torch as mrlr
 
 
 def search(args: Namespace) -> None:
     turns = mrlr.load(need(args.data / "paper" / "multi_turn.npz")).windows(23, 22).to(args.device)
-    mrlr.run(turns, mrlr.Method(name="mrlr-tv", iterations=1))  # loads the kernels
     heading("scan", "method", "automatic weights", "given", "ratio")
     for label, scan in ("simulated", paper_scan(args)), ("multi_turn", turns):
         for name in "mrlr", "mrlr-tv":
-            found, run = [], partial(mrlr.run, replace(scan, reference=None))
-            searching = seconds(lambda: found.append(run(mrlr.Method(name=name))))  # noqa: B023
-            given = seconds(partial(run, found[0].method))
+            run = partial(mrlr.run, replace(scan, reference=None))
+            methods = mrlr.Method(name=name), run(mrlr.Method(name=name)).method
+            searching, given = in_turn(*(partial(run, method) for method in methods), rounds=3, warm=True)
             row(label, name, f"{searching:.1f} s", f"{given:.1f} s", f"{searching / given:.1f}×")
 
 
-def _commands(args: Namespace, folder: str, count: int, **variables: str) -> float:
-    """The seconds until so many commands, started together, have all ended."""
+def _commands(args: Namespace, folder: str, count: int, **variables: str) -> None:
+    """Start so many commands together, and wait until all have ended."""
     scan = need(args.data / "paper" / "multi_turn.npz")
     flags = (
         f"--window 23 --stride 22 --method mrlr-tv --weight 0.01 --overwrite --device {args.device}".split()
     )
     command = [sys.executable, "-m", "mrlr_torch", "reconstruct", scan, *flags, "-o"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "env": os.environ | variables}
-
-    def run() -> None:
-        started = [subprocess.Popen([*command, Path(folder, f"{n}.npy")], **quiet) for n in range(count)]
-        if any([process.wait() for process in started]):  # noqa: C419 (all are waited for)
-            raise RuntimeError(f"{command} has failed")
-
-    return seconds(run)
+    started = [subprocess.Popen([*command, Path(folder, f"{n}.npy")], **quiet) for n in range(count)]
+    if any([process.wait() for process in started]):  # noqa: C419 (all are waited for)
+        raise RuntimeError(f"{command} has failed")
 
 
 def commands(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        first, alone, together = (_commands(args, folder, n, NUMBA_CACHE_DIR=folder) for n in (1, 1, 2))
+        run = partial(_commands, args, folder, NUMBA_CACHE_DIR=folder)
+        first = seconds(partial(run, 1))
+        alone, together = in_turn(partial(run, 1), partial(run, 2), rounds=3, warm=True)
     heading("one command", "two at once", "ratio", "compiling on a new install")
     row(f"{alone:.1f} s", f"{together:.1f} s", f"{together / alone:.1f}×", f"{first - alone:.0f} s")
