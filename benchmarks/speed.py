@@ -171,8 +171,8 @@ TABLES = {part.__name__: part for part in (limits, scaling, search, commands)}
 
 if __name__ == "__main__":
     args = arguments(__doc__, RATIOS | TABLES)
-    vectors = f"torch {torch.__version__} with {torch.backends.cpu.get_cpu_capability()}, kernels of {LANES} lanes"
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {args.device}, {vectors}")
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {args.device}, kernels of {LANES} lanes")
+    print(f"torch {torch.__version__} with {torch.backends.cpu.get_cpu_capability()}")
     if RATIOS.keys() & args.parts:
         heading("work", "against", "ours", "theirs", "ratio")
     for name, part in (RATIOS | TABLES).items():
