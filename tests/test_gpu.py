@@ -25,6 +25,7 @@ from mrlr_torch.numerics import full_precision
 from mrlr_torch.operators import Wavelet
 from mrlr_torch.priors.spectrum import CHUNK_ENTRIES
 from mrlr_torch.solvers import PDHG, Problem, loop
+from mrlr_torch.solvers.fused import FusedVariation
 from tests.operators.catalogue import FRAMES, OPERATORS, PARALLEL, mri
 from tests.operators.exact import distance
 from tests.priors.test_priors import PRIORS
@@ -111,7 +112,7 @@ def test_iterations_stay_on_the_device(name, kind, solver, no_kernels):
     with on_fake_cuda(posed) as (problem,):
         old = problem.start(step.steps(problem))._replace(iteration=PDHG.TUNINGS[0])
         new = step(problem, old, in_place=True, moves=(moves := []))
-        assert loop._measure(problem, old.x, new, moves).is_cuda
+        assert all(measure.is_cuda for measure in loop._measure(problem, old.x, new, moves))
 
 
 def test_the_network_and_the_backward_of_svt_stay_on_the_device(no_kernels):
@@ -204,7 +205,7 @@ class Reads(TorchFunctionMode):
 
 
 def test_the_loop_reads_from_the_device_once_a_check(device, monkeypatch):
-    monkeypatch.setattr(loop.FusedVariation, "of", lambda *_: None)  # as on a GPU
+    monkeypatch.setattr(FusedVariation, "of", lambda *_: None)  # as on a GPU
     A = mrlr.Projector(PARALLEL)
     problem = Problem.pose(A, A(torch.rand(FRAMES, device=device)), mrlr.TV(0.01))
     with Reads() as reads:
