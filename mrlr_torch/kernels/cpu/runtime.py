@@ -12,7 +12,9 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import pairwise
+from threading import get_ident
 from typing import Any
 
 import numba
@@ -88,6 +90,12 @@ def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
     room = np.zeros(math.prod(shape) + LINE, dtype)
     skip = -room.ctypes.data % LINE // room.itemsize
     return room[skip : skip + len(room) - LINE].reshape(shape)
+
+
+def per_thread(make: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a workspace once for each thread and set of arguments, and not for each task."""
+    made = cache(lambda thread, *arguments: make(*arguments))
+    return lambda *arguments: made(get_ident(), *arguments)
 
 
 def _find_team() -> Any:

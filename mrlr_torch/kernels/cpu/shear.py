@@ -6,8 +6,6 @@ the knots between two rows change them. Forwards is the transpose: each row adds
 columns, and the knots read them.
 """
 
-from functools import cache
-from threading import get_ident
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +14,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.knots import Knots
 from mrlr_torch.kernels.cpu.lines import clear, copy_lines, padded
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, per_thread, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import LANES, LINE, load, onwards, prefetch, splat, store
 
 BAND = 512
@@ -40,9 +38,8 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots) -> 
     """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`, or else the other way."""
     (count, views, bins), pieces = sinograms.shape, -(-torch.get_num_threads() // max(1, len(images)))
 
-    @cache
-    def workspace(transposed: bool, thread: int) -> Workspace:
-        height, width = images.shape[:0:-1] if transposed else images.shape[1:]
+    @per_thread
+    def workspace(height: int, width: int) -> Workspace:
         bands = -(-height // BAND)
         return Workspace(
             scratch((-(-height // bands) + 1, padded(width)), images.dtype),
@@ -52,18 +49,22 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots) -> 
             np.zeros(2 * bins + 2, images.dtype),
         )
 
-    def work(begin: int, end: int, piece: int, transposed: bool) -> None:
-        room, height = workspace(transposed, get_ident()), images.shape[1 + transposed]
-        # Few images are shared out by what is written: by views forwards, and by rows backwards.
-        own_views, own_rows = (
-            (piece * n // pieces, (piece + 1) * n // pieces) if shared else (0, n)
-            for n, shared in ((views, forwards), (height, not forwards))
-        )
-        _sweep(forwards, begin, end, own_views, own_rows, transposed, images, sinograms, knots, room)
+    def work(begin: int, end: int, piece: int, orientations: list[bool]) -> None:
+        for transposed in orientations:
+            height, width = images.shape[:0:-1] if transposed else images.shape[1:]
+            # Few images are shared out by what is written: by views forwards, and by rows backwards.
+            own_views, own_rows = (
+                (piece * n // pieces, (piece + 1) * n // pieces) if shared else (0, n)
+                for n, shared in ((views, forwards), (height, not forwards))
+            )
+            room = workspace(height, width)
+            _sweep(forwards, begin, end, own_views, own_rows, transposed, images, sinograms, knots, room)
 
     torch.from_numpy(sinograms if forwards else images).zero_()
-    for transposed in np.unique(knots.views["transposed"]).tolist():
-        spread(work, [(*share, piece) for share in shares(count) for piece in range(pieces)], transposed)
+    tasks = [(*share, piece) for share in shares(count) for piece in range(pieces)]
+    crossing = pieces > 1 and not forwards  # one thread's rows would cross another's columns
+    for orientations in ([False], [True]) if crossing else ([False, True],):
+        spread(work, tasks, orientations)
 
 
 @inline

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mrlr_torch.kernels.cpu.eigen import decompose
 from mrlr_torch.kernels.cpu.lines import clear
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
-from mrlr_torch.kernels.cpu.simd import LANES, item, load, maximum, splat, sqrt, store
+from mrlr_torch.kernels.cpu.simd import LANES, item, load, maximum, splat, sqrt, store, transposed
 
 CHUNK = 128
 """Rows whose products are summed before they are added to the Gram matrix, which is in float64."""
@@ -43,6 +43,7 @@ class Workspace(NamedTuple):
     vectors: NDArray
     function: NDArray
     square: NDArray
+    panel: NDArray
     factors: NDArray
     couplings: NDArray
     work: NDArray
@@ -56,9 +57,8 @@ class Workspace(NamedTuple):
         chunks = (scratch((CHUNK * size,), kind) for kind in (dtype, double))
         stacks = (scratch((n, n, LANES), kind) for kind in (double, dtype, dtype))
         lists = (scratch((n, LANES), double) for _ in range(4))
-        return Workspace._make(
-            [*chunks, scratch((size, size), double), *stacks, scratch((n, n), dtype), *lists]
-        )
+        factors = scratch((n, n), dtype), scratch((n, 2 * LANES), dtype)
+        return Workspace._make([*chunks, scratch((size, size), double), *stacks, *factors, *lists])
 
 
 def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, values: NDArray) -> None:
@@ -104,8 +104,13 @@ def _gram(matrix: NDArray, flipped: bool, chunk: NDArray, gram: NDArray) -> None
     for top in range(0, rows, CHUNK):
         count = min(CHUNK, rows - top)
         if flipped:
+            whole_columns, whole_rows = n - n % LANES, count - count % LANES
+            for j in range(0, whole_columns, LANES):
+                for i in range(0, whole_rows, LANES):
+                    for k, line in enumerate(transposed(matrix, j * rows + top + i, rows)):
+                        store(chunk, (i + k) * size + j, line)
             for j in range(n):
-                for i in range(count):
+                for i in range(whole_rows if j < whole_columns else 0, count):
                     chunk[np.uintp(i * size + j)] = item(matrix, j * rows + top + i)
         else:
             for i in range(count):
@@ -133,8 +138,11 @@ def _resolved(gram: NDArray, n: int, threshold: float) -> bool:
 
 
 @inline
-def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
-    """`out = left @ right`, all contiguous. Tiles at the far ends overlap their neighbours."""
+def _multiply(left: NDArray, right: NDArray, out: NDArray, panel: NDArray) -> None:
+    """`out = left @ right`, all contiguous. Tiles at the far ends overlap their neighbours.
+
+    A tile's columns of `right` go into the `panel`, as rows a power of two apart would evict each other.
+    """
     (rows, columns), depth = out.shape, len(right)
     if rows < 4 or columns < LANES:
         for i in range(rows):
@@ -144,29 +152,30 @@ def _multiply(left: NDArray, right: NDArray, out: NDArray) -> None:
                     total += left[i, k] * right[k, j]
                 out[i, j] = total
         return
-    down, across = -(-rows // 4), -(-columns // (2 * LANES))
-    for outer in range(max(down, across)):  # the long axis is passed once
-        for inner in range(min(down, across)):
-            i, j = (outer, inner) if down >= across else (inner, outer)
-            i, near, far = (
-                min(4 * i, rows - 4),
-                min(2 * j * LANES, columns - LANES),
-                min((2 * j + 1) * LANES, columns - LANES),
-            )
-            a = b = c = d = e = f = g = h = splat(0, right)
-            for k in range(depth):  # four rows by two vectors take the fewest loads
-                u, v, at = load(right, k * columns + near), load(right, k * columns + far), i * depth + k
-                p, q, r, s = (
-                    item(left, at),
-                    item(left, at + depth),
-                    item(left, at + 2 * depth),
-                    item(left, at + 3 * depth),
-                )
-                a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
-                e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
-            for k in range(4):
-                store(out, (i + k) * columns + near, (a, b, c, d)[k])
-                store(out, (i + k) * columns + far, (e, f, g, h)[k])
+    for top in range(0, rows, CHUNK):
+        for j in range(0, columns, 2 * LANES):
+            near, far = min(j, columns - LANES), min(j + LANES, columns - LANES)
+            for k in range(depth):
+                store(panel, 2 * k * LANES, load(right, k * columns + near))
+                store(panel, (2 * k + 1) * LANES, load(right, k * columns + far))
+            for row in range(top, min(top + CHUNK, rows), 4):
+                _multiply_tile(left, panel, out, min(row, rows - 4), near, far)
+
+
+@inline
+def _multiply_tile(left: NDArray, panel: NDArray, out: NDArray, i: int, near: int, far: int) -> None:
+    """Four rows by two vectors, which take the fewest loads."""
+    depth, columns = len(panel), out.shape[1]
+    a = b = c = d = e = f = g = h = splat(0, panel)
+    for k in range(depth):
+        u, v, at = load(panel, 2 * k * LANES), load(panel, (2 * k + 1) * LANES), i * depth + k
+        p, q = item(left, at), item(left, at + depth)
+        r, s = item(left, at + 2 * depth), item(left, at + 3 * depth)
+        a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
+        e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
+    for k in range(4):
+        store(out, (i + k) * columns + near, (a, b, c, d)[k])
+        store(out, (i + k) * columns + far, (e, f, g, h)[k])
 
 
 @inline
@@ -195,7 +204,7 @@ def _threshold(
     room: Workspace,
 ) -> None:
     n = matrices.shape[1] if flipped else matrices.shape[2]
-    quick, exact, gram, grams, vectors, function, square, factors, couplings, work, limits = room
+    quick, exact, gram, grams, vectors, function, square, panel, factors, couplings, work, limits = room
     hopeful = matrices.itemsize == 4 and matrices.shape[1] * matrices.shape[2] >= 2 * CHUNK * n
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)
@@ -226,4 +235,4 @@ def _threshold(
                 for k in range(j + 1):
                     square[j, k] = square[k, j] = function[j, k, lane]
             left, right = (square, matrices[head + lane]) if flipped else (matrices[head + lane], square)
-            _multiply(left, right, out[head + lane])
+            _multiply(left, right, out[head + lane], panel)

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, per_thread, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import LANES, load, splat, store
 
 
@@ -22,9 +22,12 @@ def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inve
     sizes, schedules = _plan(tuple(shape), levels, taps, inverse)
     flat = images.reshape(count, -1), out.reshape(count, -1)
 
+    @per_thread
+    def workspace() -> list[NDArray]:
+        return [scratch((n,), images.dtype) for n in (images[0].size, 4 * (shape[2] + taps + LANES))]
+
     def work(begin: int, end: int) -> None:
-        buffer, line = (scratch((n,), images.dtype) for n in (images[0].size, 4 * (shape[2] + taps + LANES)))
-        _transform(begin, end, *flat, tuple(shape), sizes, schedules, mix, inverse, buffer, line)
+        _transform(begin, end, *flat, tuple(shape), sizes, schedules, mix, inverse, *workspace())
 
     spread(work, shares(count, 2))
 
