@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import fftconvolve
 
 from mrlr_torch.corrections.counts import air_level
 from mrlr_torch.errors import InputError
@@ -97,8 +96,15 @@ def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float |
     front, back = _opposite_views(directions, views, angles)
     column, bins = _mirror_column(front, back, axis)[0], np.arange(front.shape[1])
     both = np.abs(bins - column) <= min(column, bins[-1] - column)
-    mirrored = CubicSpline(bins, back, axis=1)(2 * column - bins[both])
-    return float(np.var(front[:, both] - mirrored) / (2 * np.var(front[:, both]))) + 1e-12
+    return float(np.var((front - mirrored(back, column))[:, both]) / (2 * np.var(front[:, both]))) + 1e-12
+
+
+def mirrored(lines: NDArray, column: float) -> NDArray:
+    """The mirror images of `(lines, bins)` about a column. Those of places off the detector mean nothing."""
+    from scipy.interpolate import CubicSpline  # it takes a while to import
+
+    bins = np.arange(lines.shape[1])
+    return CubicSpline(bins, lines, axis=1)(2 * column - bins)
 
 
 def _prepare(
@@ -195,23 +201,27 @@ def _opposed_directions(angles: NDArray) -> tuple[NDArray, float]:
 def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
     """The views in these directions, from straight lines fitted to the nearest ones, with less noise."""
     count = np.clip(round(np.deg2rad(3) / np.median(np.diff(angles))), 2, 32)
-    fitted = []
-    for turns in _turn_between(directions, angles):
-        nearest = np.argsort(np.abs(turns))[:count]
-        fitted.append(np.linalg.pinv(np.vander(turns[nearest], 2))[1] @ views[nearest])
-    return gaussian_filter1d(np.array(fitted), max(1, views.shape[1] / 400), axis=1, mode="nearest")
+    turns = _turn_between(directions, angles)
+    nearest = np.argsort(np.abs(turns))[:, :count]
+    turns = np.take_along_axis(turns, nearest, 1)
+    middle = turns.mean(1, keepdims=True)
+    weights = (1 - middle * (turns - middle) / turns.var(1, keepdims=True)) / turns.shape[1]  # the line at 0
+    fitted = sum(weight[:, None] * views[index] for weight, index in zip(weights.T, nearest.T, strict=True))
+    return gaussian_filter1d(fitted, max(1, views.shape[1] / 400), axis=1, mode="nearest")
 
 
 def _mirror_column(front: NDArray, back: NDArray, near: float | None = None) -> tuple[float, float]:
     """The column c at which `front[:, j]` best matches `back[:, 2c - j]`, and the relative mismatch."""
     bins = front.shape[1]
 
-    def overlap_sum(values: NDArray) -> NDArray:  # for every 2c, over the columns j that have a partner
-        return fftconvolve(values, np.ones((1, bins)), axes=1)
+    def overlap_sum(values: NDArray, partners: NDArray | None = None) -> NDArray:
+        """For every 2c, over the columns j that have a partner, and perhaps of the products with it."""
+        size, partners = next_fast_len(2 * bins - 1), np.ones(bins) if partners is None else partners
+        return irfft(rfft(values, size) * rfft(partners, size), size)[..., : 2 * bins - 1]
 
-    count = overlap_sum(np.ones((1, bins)))[0]
-    squares = overlap_sum(front**2 + back**2).sum(0)
-    mismatch = squares - 2 * fftconvolve(front, back, axes=1).sum(0)
+    count = overlap_sum(np.ones(bins)).round()
+    squares = overlap_sum((front**2 + back**2).sum(0))
+    mismatch = squares - 2 * overlap_sum(front, back).sum(0)
     variance = squares - (overlap_sum(front + back) ** 2).sum(0) / (2 * count)
     doubt = 1e-3 * variance.max()  # air matches air, which proves nothing
     cost = np.where(count >= max(4, _LEAST_OVERLAP * bins), (mismatch + doubt) / (variance + doubt), np.inf)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
+from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.counts import bin_pixels
 from mrlr_torch.corrections.views import Views
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
@@ -99,7 +99,7 @@ def _lopsided_power(profiles: NDArray, axis: float) -> NDArray:
     """Twice the spectrum of what is not symmetric about the axis, which no concentric shading can be."""
     bins = np.arange(profiles.shape[1])
     both_sides = np.abs(bins - axis) <= min(axis, bins[-1] - axis)
-    odd = (profiles - CubicSpline(bins, profiles, axis=1)(2 * axis - bins)) / 2 * both_sides
+    odd = (profiles - mirrored(profiles, axis)) / 2 * both_sides
     return 2 * _smoothed(dct(odd, norm="ortho") ** 2) / max(both_sides.mean(), 1e-3)
 
 

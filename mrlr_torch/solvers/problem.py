@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -148,7 +149,7 @@ class Problem:
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
         scale = bound = float(factor.detach().max()) * norm
         if gains is not None:
-            shape = torch.broadcast_shapes(data.shape[len(batch) :], factor.shape)
+            shape = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)  # torch's imports SymPy
             bound = _whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(shape)))
         nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
         return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)

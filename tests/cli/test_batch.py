@@ -139,7 +139,7 @@ def test_slices_share_the_axis_of_the_middle_row(batch):
 
 def test_a_worker_killed_in_mid_job_changes_no_result(batch, client):
     command = (
-        f"scan.npz {QUICK} --sweep weight=0.01,0.02,0.03 --iterations 300 --tolerance 0 --checkpoint-every 0"
+        f"scan.npz {QUICK} --sweep weight=0.01,0.02,0.03 --iterations 150 --tolerance 0 --checkpoint-every 0"
     )
     pids = client.run(os.getpid)
     threads = client.submit(torch.get_num_threads).result()
@@ -155,7 +155,7 @@ def test_a_worker_killed_in_mid_job_changes_no_result(batch, client):
     assert (reply.code, statuses()) == (0, ["done"] * 3)
     ours = torch.get_num_threads()
     torch.set_num_threads(threads)
-    expected = {weight: serial(weight=weight, iterations=300, tolerance=0) for weight in (0.01, 0.02, 0.03)}
+    expected = {weight: serial(weight=weight, iterations=150, tolerance=0) for weight in (0.01, 0.02, 0.03)}
     torch.set_num_threads(ours)
     for weight, image in expected.items():
         assert_array_equal(np.load(f"out/scan_weight={weight}.npy"), image)

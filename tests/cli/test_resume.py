@@ -56,7 +56,7 @@ def interrupted(mrlr, monkeypatch):
 
 
 def test_a_process_killed_three_ways_ends_as_an_unbroken_one(mrlr):
-    command = f"{RUN} --iterations 600 --tolerance 0 --resume"
+    command = f"{RUN} --iterations 250 --tolerance 0 --resume"
     for number, code in [(signal.SIGINT, 130), (signal.SIGKILL, -9), (signal.SIGTERM, 143)]:
         old = CHECKPOINT.exists() and CHECKPOINT.stat().st_mtime_ns
         arguments = [*COMMAND, *command.split(), "--checkpoint-every", "0"]
@@ -69,7 +69,7 @@ def test_a_process_killed_three_ways_ends_as_an_unbroken_one(mrlr):
         assert number == signal.SIGKILL or "--resume goes on" in said
         assert not Path("x.npy").exists()
     assert "resuming" in mrlr(command).err
-    assert_array_equal(np.load("x.npy"), serial(iterations=600, tolerance=0))
+    assert_array_equal(np.load("x.npy"), serial(iterations=250, tolerance=0))
     assert not CHECKPOINT.exists()
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 
-from mrlr_torch import Projector, svt
+from mrlr_torch import ParallelBeam, Projector, svt
 from mrlr_torch.kernels.cpu import runtime, spectral
 from mrlr_torch.operators import Wavelet
 from mrlr_torch.priors.thresholding import clip_singular_values
@@ -71,7 +71,8 @@ def test_projections(name):
 
 @pytest.mark.parametrize("team", [True, False], ids=["OpenMP", "Python threads"])
 def test_threads_change_no_result_and_pass_on_failures(team, monkeypatch):
-    maps = [Projector(GEOMETRIES[name]) for name in ("fan", "cone")]
+    lone = ParallelBeam(angles_rad=[[0.2, 1.1, 2.0, 2.9]], bins=30, image_shape=(21, 26))  # threads share it
+    maps = [Projector(g) for g in (GEOMETRIES["fan"], GEOMETRIES["cone"], lone)]
     inputs = [torch.rand(A.geometry.sequence_shape) for A in maps]
 
     def results():
@@ -89,6 +90,7 @@ def test_threads_change_no_result_and_pass_on_failures(team, monkeypatch):
         torch.set_num_threads(threads)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(
     platform.machine() not in ("x86_64", "AMD64"), reason="the portable code is what runs here"
 )
