@@ -8,7 +8,7 @@ Numba's cache does not see this file change: delete `__pycache__` after editing 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -110,6 +110,11 @@ def _new(name: str, emit: Callable[..., Any], arity: int = 1, result: Any = None
     return _define(function, emit, arity, result)
 
 
+def _shuffle(name: str, picks: Sequence[int]) -> Any:
+    """A function that picks lanes from two vectors, whose lanes are counted through."""
+    return _new(name, lambda builder, a, b: builder.shuffle_vector(a, b, _lanes(picks)), 2)
+
+
 def _arithmetic(name: str) -> Any:
     def emit(builder: Any, a: Any, b: Any) -> Any:
         if a.type.element == _INT:
@@ -155,10 +160,15 @@ first = _new("first", lambda builder, a: builder.extract_element(a, _INT(0)), 1,
 any_lane = _new("any_lane", _any, 1, lambda _: types.boolean)
 to_index = _new("to_index", lambda builder, a: builder.fptosi(a, _INTS), 1, lambda _: Vector(types.int32))
 
-lagged = _new(
-    "lagged", lambda builder, a, b: builder.shuffle_vector(a, b, _lanes(range(LANES - 1, 2 * LANES - 1))), 2
-)
+lagged = _shuffle("lagged", range(LANES - 1, 2 * LANES - 1))
 """The last lane of one vector, and then all but the last of the next."""
+
+evens, odds = _shuffle("evens", range(0, 2 * LANES, 2)), _shuffle("odds", range(1, 2 * LANES, 2))
+"""Every other lane of one vector and the next."""
+
+_ZIPPED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+zip_low, zip_high = _shuffle("zip_low", _ZIPPED[:LANES]), _shuffle("zip_high", _ZIPPED[LANES:])
+"""The two vectors whose `evens` and `odds` are those given."""
 
 low_bits = _new("low_bits", _low_bits, 1, lambda _: Vector(types.int32))
 """Those of `x + rounder(x)` are x, rounded. As an index with a reach, that is much sooner ready."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, per_thread, scratch, shares, spread
-from mrlr_torch.kernels.cpu.simd import LANES, load, splat, store
+from mrlr_torch.kernels.cpu.simd import LANES, evens, load, odds, splat, store, zip_high, zip_low
 
 
 def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inverse: bool) -> None:
@@ -65,6 +65,32 @@ def _copy(source: NDArray, start: int, target: NDArray, place: int, count: int) 
         return
     for k in range(0, count, LANES):  # the last vector overlaps its neighbour
         store(target, place + min(k, count - LANES), load(source, start + min(k, count - LANES)))
+
+
+@inline
+def _unzip(source: NDArray, start: int, target: NDArray, even: int, odd: int, pairs: int) -> None:
+    if pairs < LANES:
+        for k in range(pairs):
+            target[even + k], target[odd + k] = source[start + 2 * k], source[start + 2 * k + 1]
+        return
+    for turn in range(0, pairs, LANES):
+        k = min(turn, pairs - LANES)
+        a, b = load(source, start + 2 * k), load(source, start + 2 * k + LANES)
+        store(target, even + k, evens(a, b))
+        store(target, odd + k, odds(a, b))
+
+
+@inline
+def _zip(source: NDArray, even: int, odd: int, target: NDArray, start: int, pairs: int) -> None:
+    if pairs < LANES:
+        for k in range(pairs):
+            target[start + 2 * k], target[start + 2 * k + 1] = source[even + k], source[odd + k]
+        return
+    for turn in range(0, pairs, LANES):
+        k = min(turn, pairs - LANES)
+        a, b = load(source, even + k), load(source, odd + k)
+        store(target, start + 2 * k, zip_low(a, b))
+        store(target, start + 2 * k + LANES, zip_high(a, b))
 
 
 @inline
@@ -148,7 +174,7 @@ def _along(
 
     `line` holds the two phases of the input, extended periodically, and then the two of the output.
     """
-    pairs, lag, half, index = size // 2, mix.shape[1] // 2 - 1, len(line) // 4, np.uintp
+    pairs, lag, half = size // 2, mix.shape[1] // 2 - 1, len(line) // 4
     odd_one = source[origin + (pairs if inverse else size - 1)]
     before = lag if inverse else (lag + 1) // 2
     if inverse:
@@ -156,9 +182,7 @@ def _along(
         _copy(source, origin + size - pairs, line, half + before, pairs)
     else:
         even, odd = (half + lag // 2, before) if lag % 2 else (before, half + before)
-        for k in range(index(pairs)):
-            at = index(origin) + k + k
-            line[index(even) + k], line[index(odd) + k] = source[at], source[at + index(1)]
+        _unzip(source, origin, line, even, odd, pairs)
     for phase in range(2 if pairs else 0):
         start = lag // 2 if phase and not inverse else before
         for k in range(lag):
@@ -170,9 +194,8 @@ def _along(
             target[origin + _wrapped(k - lag, 2 * pairs)] = line[(2 + k % 2) * half + k // 2]
         if lag % 2 and lag < 2 * pairs:
             target[origin] = line[3 * half + lag // 2]
-        for k in range(index(min((lag + 1) // 2, pairs)), index(pairs)):
-            at = index(origin - lag) + k + k
-            target[at], target[at + index(1)] = line[index(2 * half) + k], line[index(3 * half) + k]
+        skip = (lag + 1) // 2
+        _zip(line, 2 * half + skip, 3 * half + skip, target, origin + lag % 2, pairs - skip)
     else:
         _copy(line, 2 * half, target, origin, pairs)
         _copy(line, 3 * half, target, origin + size - pairs, pairs)
