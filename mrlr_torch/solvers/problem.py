@@ -149,8 +149,8 @@ class Problem:
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
         scale = bound = float(factor.detach().max()) * norm
         if gains is not None:
-            shape = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)  # torch's imports SymPy
-            bound = _whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(shape)))
+            rays = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)  # torch's imports SymPy
+            bound = _whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(rays)))
         nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
         return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
 
