@@ -1,7 +1,8 @@
 """What a run is for, so that a checkpoint or a batch's receipt serves that run and no other.
 
-A fingerprint is JSON: a digest of each group of the scan's contents, the method's settings as they were
-given, and under `defaults` what each setting that was left alone came to.
+A fingerprint is JSON: a digest of each group of the scan's contents, under `sketches` what recognises the
+group in spite of rounding, the method's settings as they were given, and under `defaults` what each
+setting that was left alone came to.
 """
 
 import hashlib
@@ -9,9 +10,11 @@ import json
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from mrlr_torch.jobs.options import OPTIONS
+from mrlr_torch.jobs.sketch import Entry, Sketch, agree
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.scan import BaseScan
@@ -20,13 +23,18 @@ Fingerprint = dict[str, Any]
 
 _DIGESTS = ("data", "geometry", "coil_maps")
 
+AXIS_PLAY = 0.01
+"""Bins. Processors break ties between equally near views differently, which moves a found axis this far."""
+
 
 def fingerprint(scan: BaseScan, method: Method) -> Fingerprint:
     """All that decides a result. The reference, the file's name and the package's version do not."""
-    digests = {group: _digest(*parts) for group, parts in scan.contents().items()}
+    contents = scan.contents().items()
+    digests = {group: hashed(*parts).hexdigest() for group, parts in contents}
+    sketches = {group: [entry for part in parts for entry in _entries(part)] for group, parts in contents}
     given, usual, filled = _settings(method), _settings(Method()), with_defaults(method, scan).by_key()
     defaults = {key: filled.get(key) for key in given if given[key] == usual[key]}
-    return digests | given | {"defaults": defaults}
+    return digests | given | {"defaults": defaults, "sketches": sketches}
 
 
 def differences(old: Fingerprint, new: Fingerprint) -> str:
@@ -37,10 +45,12 @@ def differences(old: Fingerprint, new: Fingerprint) -> str:
     'other data, weight 1 instead of 0.5'
     """
     left_alone = {key for key in new["defaults"] if key in old["defaults"] or key not in old}
+    sketches = new.get("sketches", {})
+    alike = {key for key, was in old.get("sketches", {}).items() if agree(was, sketches.get(key, [""]))}
     return ", ".join(
         f"other {key}" if key in _DIGESTS else f"{key} {was} instead of {new.get(key)}"
         for key in old | new
-        if key not in {*left_alone, "defaults"} and (was := old.get(key)) != new.get(key)
+        if key not in {*left_alone, *alike, "defaults", "sketches"} and (was := old.get(key)) != new.get(key)
     )
 
 
@@ -54,7 +64,22 @@ def _settings(method: Method) -> dict[str, Any]:
     return json.loads(json.dumps({"method": settings.pop("name"), **settings}))
 
 
-def _digest(*parts: object) -> str:
+def _entries(part: object) -> list[Entry]:
+    if isinstance(part, Sketch):
+        return part.entries()
+    if isinstance(part, dict) and "axis_offset_bins" in part:
+        others = hashed(part | {"axis_offset_bins": None}).hexdigest()
+        return [others, [float(part["axis_offset_bins"]), AXIS_PLAY]]
+    if isinstance(part, Tensor) and (part.is_floating_point() or part.is_complex()):
+        sketch = Sketch()
+        for frame in part:
+            sketch.update(np.atleast_1d(frame.numpy(force=True)))
+        return [f"{part.dtype}{tuple(part.shape)}", *sketch.entries()]
+    return [hashed(part).hexdigest()]
+
+
+def hashed(*parts: object) -> "hashlib._Hash":
+    """The SHA-256 of tensors, and of the `repr` of anything else."""
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):
@@ -63,4 +88,4 @@ def _digest(*parts: object) -> str:
                 digest.update(frame.numpy(force=True).tobytes())
         else:
             digest.update(repr(part).encode())
-    return digest.hexdigest()
+    return digest

@@ -93,7 +93,7 @@ class Outline(Scan):
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         found = self.found
-        return {"data": (found.digest,), "geometry": found.overview._describe(found.geometry), "pieces": ()}
+        return {"data": found.sketches, "geometry": found.overview._describe(found.geometry), "pieces": ()}
 
     def _own_facts(self) -> dict[str, object]:
         binned = self.found.overview._own_facts()

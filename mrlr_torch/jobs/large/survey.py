@@ -1,6 +1,5 @@
 """One pass over a large scan's file, for what is decided once: its axis, frames and most corrections."""
 
-import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +23,7 @@ from mrlr_torch.io.build import Layout, cut_into_frames
 from mrlr_torch.io.sinogram import Reader
 from mrlr_torch.jobs.prepare import make_frames
 from mrlr_torch.jobs.settings import Settings
+from mrlr_torch.jobs.sketch import Sketch
 from mrlr_torch.scan import Scan
 
 STRIPS = 2 * tilt.BANDS
@@ -42,7 +42,7 @@ class Survey:
         geometry: Of the frames.
         overview: The corrected frames, binned by `factor`, with all the notes so far.
         shares: `(T, views)`: the factors that the frames put on the weights of their views.
-        digest: Of all the values and weights.
+        sketches: Of all the values, and of their weights.
         air, offsets: What to subtract: before hardening is undone, and from each view after that.
         lost: The numbers of the views that show nothing.
         peak: As in `Views`.
@@ -56,7 +56,7 @@ class Survey:
     overview: Scan
     factor: int
     shares: Tensor
-    digest: str
+    sketches: tuple[Sketch, Sketch]
     air: float
     offsets: NDArray
     lost: NDArray
@@ -76,14 +76,14 @@ def survey(layout: Layout, settings: Settings, factor: int) -> Survey:
     """Read every view, and keep only a copy that is binned by `factor`, the middle rows and the strips."""
     reader, g, band = layout.reader(), layout.geometry, middle_band(layout.geometry)
     air, tall = _air(reader, g) if reader.needs_air else 0.0, (g.rows or 1) // STRIPS
-    small, digest, measured = coarsened(g, factor), hashlib.sha256(), 0
+    small, sketches, measured = coarsened(g, factor), (Sketch(), Sketch()), 0
     binned = np.empty((2, g.views, small.rows or 1, small.bins), np.float32)
     middle = np.empty((2, g.views, len(range(g.rows or 1)[band]), g.bins), np.float32)
     strips, top = np.empty((g.views, STRIPS * bool(tall), g.bins), np.float32), (g.rows or 1) % STRIPS // 2
     for numbers, *both in finished_blocks(layout, reader, air):
         both = [np.ascontiguousarray(values) for values in both]
-        for view in np.stack(both, 1):
-            digest.update(view.data)
+        for sketch, values in zip(sketches, both, strict=True):
+            sketch.update(values)
         binned[:, numbers] = [block_means(torch.from_numpy(values), factor).numpy() for values in both]
         middle[:, numbers] = [values[:, band] for values in both]
         measured = measured + int(np.count_nonzero(both[1]))
@@ -131,7 +131,7 @@ def survey(layout: Layout, settings: Settings, factor: int) -> Survey:
         overview,
         factor,
         shares,
-        digest.hexdigest(),
+        sketches,
         air,
         offsets,
         lost,
