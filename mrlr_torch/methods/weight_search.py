@@ -34,15 +34,17 @@ class Rule:
             such as the finest noise, so they favour weights on the low side. The weight in time gets no
             such factor: frames that lack some of their views already lean too much on their neighbours.
         indifference: A trial is no better for an error that is lower by less than this share.
+        cumulative: As in `minimise`.
     """
 
     caution: float
     indifference: float
+    cumulative: bool = False
 
 
 RULE = Rule(1.75, 2e-3)
 
-RELEASED_RULE, RELEASED_LABEL = Rule(1.5, 0.0), "trial"
+RELEASED_RULE, RELEASED_LABEL = Rule(1.5, 0.0, cumulative=True), "trial"
 """Those of 0.1.0, for the searches in its checkpoints."""
 
 
@@ -115,17 +117,24 @@ def search(
     directions = [axes.sum(0), axes[-1], axes[0]][: len(units.keys() - tied.keys())]
     best = torch.zeros(len(units))
     if budget:
-        best = minimise(lambda powers: trials(weights(powers)), directions, budget, rule.indifference)
+        best = minimise(
+            lambda powers: trials(weights(powers)), directions, budget, rule.indifference, rule.cumulative
+        )
     trials.close()
     return Choice(replace(trials.method, **weights(best, rule.caution)), trials.least)
 
 
 def minimise(
-    score: Callable[[Tensor], float], directions: list[Tensor], budget: int, indifference: float = 0.0
+    score: Callable[[Tensor], float],
+    directions: list[Tensor],
+    budget: int,
+    indifference: float = 0.0,
+    cumulative: bool = False,
 ) -> Tensor:
     """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
 
-    Where a walk has bracketed the minimum, a parabola places it between the steps.
+    Where a walk has bracketed the minimum, a parabola places it between the steps. For the
+    coordinates that the walk moves, this replaces what earlier parabolas gave, unless `cumulative`.
     """
     point = refinement = torch.zeros_like(directions[0])
     best, budget = score(point), budget - 1
@@ -139,5 +148,6 @@ def minimise(
         below, above = line.get(at - 1, math.nan), line.get(at + 1, math.nan)
         if below + above > 2 * best:
             vertex = (below - above) / (2 * (below + above - 2 * best))
-            refinement = refinement + direction * min(max(vertex, -0.5), 0.5)
+            earlier = refinement if cumulative else refinement * (direction == 0)
+            refinement = earlier + direction * min(max(vertex, -0.5), 0.5)
     return point + refinement

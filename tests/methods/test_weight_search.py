@@ -41,6 +41,12 @@ def test_the_search_finds_the_bottom_of_a_bowl(a, b):
     assert len(calls) <= 9
 
 
+def test_a_weight_that_is_walked_twice_is_refined_once():
+    bottom, directions = torch.tensor([0.4, 0.3]), [torch.ones(2), torch.eye(2)[1]]
+    found = minimise(lambda p: float((p - bottom).square().sum()), directions, 9)
+    torch.testing.assert_close(found, torch.tensor([0.35, 0.3]))
+
+
 def test_the_chosen_weight_is_near_the_best_of_a_sweep(scan):
     chosen = mrlr.run(replace(scan, reference=None), mrlr.Method(name="mrlr"))
     sweep = [mrlr.run(scan, mrlr.Method(weight=chosen.method.weight * 2**k)).image for k in range(-2, 3)]
