@@ -142,7 +142,8 @@ def simulate(
         beam: "parallel", "fan", or "cone" for a volume.
         views: In the whole scan, `step_deg` apart.
         views_a_state: The object holds still for this many views.
-        window, stride: As in `Scan.windows`. With 19 and 11 the scan is sampled like the paper's.
+        window: Views a frame. The paper has 19.
+        stride: Views from one frame to the next, by default `window`. The paper has 11.
         noise: The standard deviation of white noise, as a share of the largest line integral.
     """
     phantom = phantom or Phantom()

@@ -39,7 +39,9 @@ class Outcome:
     """What `run` returns.
 
     Attributes:
-        image, converged, history: As in `Result`, of the last solve.
+        image: The sequence, `(T, H, W)` or `(T, D, H, W)`.
+        converged: Whether the last solve met its stopping rule.
+        history: That of the last solve, as in `Result`.
         method: With every choice filled in. Running it gives the same image without the search.
         motion: From the method "motion", `(T, ndim, *space)`: the point whose mean position is pixel p lies
             at p + motion[t] in frame t, in pixels along each axis. `operators.Warp` takes it.

@@ -45,9 +45,9 @@ class Method:
         "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr for MRI"
     )
     weight: Any = _setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
-    tv_weight: float | None = _setting(None, "on spatial TV")
-    time_weight: float | None = _setting(None, "on differences in time")
-    sparse_weight: float | None = _setting(None, "on the sparse part")
+    tv_weight: float | None = _setting(None, "the weight of total variation in space")
+    time_weight: float | None = _setting(None, "the weight of differences in time")
+    sparse_weight: float | None = _setting(None, "the weight of the sparse part of lps")
     weight_scale: float | None = _setting(
         None, "the weights are meant for this many times attenuation per pixel"
     )
@@ -62,7 +62,7 @@ class Method:
     solver: str = _setting("pdhg", "the solver")
     iterations: int = _setting(1000, "the most iterations")
     stop: str = _setting("residual", "the stopping rule")
-    tolerance: float | None = _setting(None, "of the stopping rule")
+    tolerance: float | None = _setting(None, "the tolerance of the stopping rule")
     backend: str = _setting("auto", "the projector")
     corrections: str = _setting("auto", choice.HELP)
 

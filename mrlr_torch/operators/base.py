@@ -169,6 +169,8 @@ def keep_constant(module: nn.Module, name: str, value: Any) -> None:
 
 
 class Identity(Operator):
+    """The map that changes nothing."""
+
     unitary = True
 
     def forward(self, x: Tensor) -> Tensor:

@@ -111,7 +111,10 @@ class TV(Sum):
 
 
 class FTVNNR(Sum):
-    """Spatial total variation plus global low rank."""
+    r"""Global low rank plus spatial total variation. See `TV` and `MRLR` for the options.
+
+    $$\text{weight} \lVert C x \rVert_\ast + \text{tv} \sum |\nabla x|$$
+    """
 
     def __init__(
         self, weight: Weight = 5.0, tv: Weight = 0.001, *, isotropic: bool = True, span: int | None = None

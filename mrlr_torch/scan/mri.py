@@ -22,7 +22,8 @@ class MRIScan(BaseScan):
         kspace: `(T, coils, H, W)`, complex. Values outside the mask are ignored.
         mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
         coil_maps: `(coils, H, W)`, complex.
-        reference, unit, metadata: As in `Scan`.
+
+    `reference`, `unit` and `metadata` are as in `Scan`.
     """
 
     modality: ClassVar[str] = "MRI"

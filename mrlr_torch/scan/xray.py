@@ -93,7 +93,10 @@ class Scan(BaseScan):
         return values if self.ray_weights is None else self.ray_weights.sqrt() * values
 
     def image_residual(self, predicted: Tensor) -> Tensor:
-        """By the Fourier slice theorem that takes a ramp. The blur of pixels and bins is undone too."""
+        """The relative residual, with each frequency counting as it does in the image's error.
+
+        By the Fourier slice theorem that takes a ramp filter. The blur of pixels and bins is undone too.
+        """
         g, views = self.geometry, self.measured_views()
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
         in_image = cycles * (g.pixel_size * g.magnification / g.detector_pixel)
