@@ -19,12 +19,12 @@ SUPPORTING = [Geometry, DivergentBeam, Outcome, ReadOptions]
 
 
 def entry(module: str, name: str, value: object) -> str:
-    lines = [f".. autofunction:: {module}.{name}"]
-    if isinstance(value, type):
-        lines = [f".. autoclass:: {module}.{name}", "   :members:"]
-        if issubclass(value, tuple):  # its docstring explains the fields, which would be listed again
-            lines.pop()
-        elif value.__base__ is not object:
+    kind = "class" if isinstance(value, type) else "function"
+    lines = [f".. auto{kind}:: {module}.{name}"]
+    # A named tuple's docstring explains its fields, which would be listed again as members.
+    if isinstance(value, type) and not issubclass(value, tuple):
+        lines.append("   :members:")
+        if value.__base__ is not object:
             lines.append("   :show-inheritance:")
     return "\n".join(["\n```{eval-rst}", *lines, "```\n"])
 

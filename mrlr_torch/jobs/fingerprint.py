@@ -45,8 +45,8 @@ def differences(old: Fingerprint, new: Fingerprint) -> str:
     'other data, weight 1 instead of 0.5'
     """
     left_alone = {key for key in new["defaults"] if key in old["defaults"] or key not in old}
-    sketches = new.get("sketches", {})
-    alike = {key for key, was in old.get("sketches", {}).items() if agree(was, sketches.get(key, [""]))}
+    before, now = old.get("sketches", {}), new.get("sketches", {})
+    alike = {key for key in before.keys() & now.keys() if agree(before[key], now[key])}
     return ", ".join(
         f"other {key}" if key in _DIGESTS else f"{key} {was} instead of {new.get(key)}"
         for key in old | new
