@@ -4,25 +4,12 @@ import contextlib
 import dataclasses
 import inspect
 import io
+import json
 import re
 from importlib import import_module
+from pathlib import Path
 
 from torch import nn
-
-PACKAGES = ["", "cli", "metrics", "motion", "nn", "operators", "operators.projection", "phantom", "priors"]
-PACKAGES += ["solvers"]
-"""The modules that have an `__all__`."""
-
-DOCUMENTED = [
-    "cli.prepare.load_with_config",
-    "io.write.read_result",
-    "io.write.SavedResult",
-    "journal.Journal",
-    "methods.WEIGHTS",
-    "pipeline.Outcome",
-    "recipes.build_prior",
-]
-"""What the manual names, and the types that exported functions take and return."""
 
 COMMANDS = ["demo", "info", "reconstruct", "compare", "batch", "doctor"]
 
@@ -32,11 +19,15 @@ def find(path):
     return getattr(import_module(module), name)
 
 
-def released_paths():
-    """Each name where it is exported, and where it is defined: pickles name the latter."""
-    packages = [import_module(f"mrlr_torch.{name}".rstrip(".")) for name in PACKAGES]
+def released_paths(exporters, documented):
+    """Each name where it is exported, and where it is defined: pickles name the latter.
+
+    `exporters` are the modules that have an `__all__`. `documented` is what the manual names besides, and
+    the types that exported functions take and return.
+    """
+    packages = [import_module(f"mrlr_torch.{name}".rstrip(".")) for name in exporters]
     paths = [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
-    paths += [f"mrlr_torch.{path}" for path in DOCUMENTED]
+    paths += [f"mrlr_torch.{path}" for path in documented]
     defined = [thing for thing in map(find, paths) if callable(thing)]
     return sorted({*paths, *(f"{thing.__module__}.{thing.__name__}" for thing in defined)})
 
@@ -73,3 +64,14 @@ def help_text(command):
 def flags(command):
     lines = re.findall(r"^  (-.*?)(?:  |$)", help_text(command), re.MULTILINE)
     return sorted(flag for line in lines for flag in re.findall(r"(?<![\w-])--?[a-z][\w-]*", line))
+
+
+def write(paths, keys, choices):
+    names = {path: describe(find(path)) for path in paths}
+    commands = {command: flags(command) for command in COMMANDS}
+    parts = {"names": names, "flags": commands, "keys": dict.fromkeys(keys), "choices": choices}
+    lines = (
+        f'"{title}": {{\n' + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) + "\n}"
+        for title, part in parts.items()
+    )
+    Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

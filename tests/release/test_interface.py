@@ -1,4 +1,4 @@
-"""Programs written for 0.1.0 keep working: `0.1.0/interface.json` lists what they may use."""
+"""Programs written for a release keep working: its `interface.json` lists what they may use."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,19 @@ import pytest
 from mrlr_torch import Method
 from tests.release import interface
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0" / "interface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("*/interface.json"))
+}
+
+
+def each(part):
+    """Parameters for the name of each entry of this part of each release, and for its value."""
+    return [
+        pytest.param(name, value, id=f"{version} {name}")
+        for version, released in RELEASES.items()
+        for name, value in released[part].items()
+    ]
 
 
 def broken_calls(old, new):
@@ -44,26 +56,27 @@ def test_the_lock_notices_a_break(changed, broken):
     assert list(broken_calls(old, new)) == broken
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_names_and_parameters(path):
+@pytest.mark.parametrize(("path", "members"), each("names"))
+def test_names_and_parameters(path, members):
     today = interface.describe(interface.find(path))
-    for member, parameters in RELEASED["names"][path].items():
+    for member, parameters in members.items():
         assert member in today
         assert not list(broken_calls(parameters, today[member])), member
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command):
-    assert set(RELEASED["flags"][command]) <= set(interface.flags(command))
+@pytest.mark.parametrize(("command", "flags"), each("flags"))
+def test_flags(command, flags):
+    assert set(flags) <= set(interface.flags(command))
 
 
-def test_config_keys():
-    from mrlr_torch.jobs.options import OPTIONS
+@pytest.mark.parametrize("version", RELEASES)
+def test_config_keys(version):
+    from mrlr_torch.jobs.options import find_option
 
-    assert set(RELEASED["keys"]) <= set(OPTIONS)
+    keys = list(RELEASES[version]["keys"])
+    assert [find_option(key).key for key in keys] == keys
 
 
-@pytest.mark.parametrize("key", RELEASED["choices"])
-def test_choices(key):
-    choices = RELEASED["choices"][key]
+@pytest.mark.parametrize(("key", "choices"), each("choices"))
+def test_choices(key, choices):
     assert [getattr(Method(**{key: choice}), key) for choice in choices] == choices

@@ -1,4 +1,4 @@
-"""What users stored with 0.1.0 still opens. That release wrote the files, through `record.py`."""
+"""What users stored with 0.1.0 still opens. That release wrote the files, through `record_0_1.py`."""
 
 import pickle
 import shutil
@@ -16,7 +16,7 @@ from mrlr_torch.io.write import read_result
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import catalogue
 from tests.operators.exact import distance
-from tests.release import record
+from tests.release import record_0_1 as record
 
 STORED = Path(__file__).parent / "0.1.0"
 ROUNDING = 1e-3  # another processor rounds otherwise, and the search's weights have three digits

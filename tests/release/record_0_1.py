@@ -1,9 +1,8 @@
-"""Wrote the folder 0.1.0, with that release on the path: `python -m tests.release.record FOLDER`.
+"""Wrote the folder 0.1.0, with that release on the path: `python -m tests.release.record_0_1 FOLDER`.
 
 The scans are discs in closed form. Each unfinished run comes with the image that the release ends at.
 """
 
-import json
 import os
 import pickle
 import shutil
@@ -94,14 +93,10 @@ def write_interface():
 
     from mrlr_torch.methods import CHOICES
 
-    names = {path: interface.describe(interface.find(path)) for path in interface.released_paths()}
-    flags = {command: interface.flags(command) for command in interface.COMMANDS}
-    parts = {"names": names, "flags": flags, "keys": dict.fromkeys(OPTIONS), "choices": CHOICES}
-    lines = (
-        f'"{title}": {{\n' + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) + "\n}"
-        for title, part in parts.items()
-    )
-    Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    exporters = ["", "cli", "metrics", "motion", "nn", "operators", "operators.projection", "phantom"]
+    documented = ["cli.prepare.load_with_config", "io.write.read_result", "io.write.SavedResult"]
+    documented += ["journal.Journal", "methods.WEIGHTS", "pipeline.Outcome", "recipes.build_prior"]
+    interface.write(interface.released_paths([*exporters, "priors", "solvers"], documented), OPTIONS, CHOICES)
 
 
 if __name__ == "__main__":
