@@ -12,11 +12,11 @@ from common import arguments, heading, in_new_process, peak_bytes, row
 from scenes import GOLDEN
 
 import mrlr_torch as mrlr
-from mrlr_torch.corrections.coarse import coarsened
-from mrlr_torch.io.memory import format_bytes
-from mrlr_torch.jobs.large.outline import cutter_for
-from mrlr_torch.jobs.settings import resolve
-from mrlr_torch.pieces.slabs import part, rows_seeing, runs
+from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.geometry.slabs import part, rows_seeing
+from mrlr_torch.memory import format_bytes
+from mrlr_torch.numerics.blocks import runs
+from mrlr_torch.pipeline.cutter import Cutter
 
 VIEWS, NOISE = 8, 0.01
 WEIGHTS = {"mrlr-tv": {"weight": 3e-4, "tv_weight": 4e-4, "time_weight": 6e-4}, "mrlr": {"weight": 0.01}}
@@ -113,7 +113,9 @@ def cluster(args: Namespace, folder: Path) -> None:
     scan: dict = {"angles_rad": np.zeros((100, 20)), "bins": 2048, "rows": 2048, "image_shape": (2048,) * 3}
     heading("beam", "binning", "pieces", "frames × slices", "solved over kept", "read", "written")
     for g in mrlr.ParallelBeam(**scan), mrlr.ConeBeam(**scan, source_origin=6144, origin_detector=0):
-        cutter = cutter_for(g, resolve(None, {"method": "mrlr-tv", "weight": 1}), torch.device("cuda"), 72e9)
+        cutter = Cutter(
+            mrlr.Method(name="mrlr-tv", weight=1, levels=2, patch=8, span=64), torch.device("cuda"), 72e9
+        )
         for each in cutter.rounds(g):
             small, middle = coarsened(g, each.factor), each.pieces[len(each.pieces) // 3]
             work = sum(piece.images for piece in each.pieces) / (g.frames * small.image_shape[0])

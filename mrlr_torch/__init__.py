@@ -6,11 +6,10 @@ Names are imported on first use, so that the command line starts without torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mrlr_torch import released
+from mrlr_torch.compat.names import MOVED, install_old_modules
+from mrlr_torch.version import __version__ as __version__
 
-__version__ = "0.2.0"
-
-released.install()
+install_old_modules()
 
 if TYPE_CHECKING:
     from mrlr_torch import metrics as metrics
@@ -23,15 +22,16 @@ if TYPE_CHECKING:
     from mrlr_torch.geometry import ConeBeam as ConeBeam
     from mrlr_torch.geometry import FanBeam as FanBeam
     from mrlr_torch.geometry import ParallelBeam as ParallelBeam
-    from mrlr_torch.io.load import load as load
     from mrlr_torch.io.save import save as save
     from mrlr_torch.jobs.batch import batch as batch
-    from mrlr_torch.jobs.command import run_file as run_file
-    from mrlr_torch.jobs.prepare import load_with_config as load_with_config
+    from mrlr_torch.jobs.compare import compare as compare
+    from mrlr_torch.jobs.job import run_file as run_file
+    from mrlr_torch.jobs.run import load_with_config as load_with_config
     from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
     from mrlr_torch.operators import CartesianMRI as CartesianMRI
     from mrlr_torch.operators import Projector as Projector
+    from mrlr_torch.pipeline.load import load as load
     from mrlr_torch.priors import FTVNNR as FTVNNR
     from mrlr_torch.priors import GLR as GLR
     from mrlr_torch.priors import LLR as LLR
@@ -51,12 +51,12 @@ _MODULES = ["metrics", "nn", "operators", "phantom", "priors"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam"],
-    "io.load": ["load"],
+    "pipeline.load": ["load"],
     "io.save": ["save"],
     "jobs.batch": ["batch"],
-    "jobs.command": ["run_file"],
-    "jobs.prepare": ["load_with_config"],
-    "jobs.run": ["run"],
+    "jobs.job": ["run_file"],
+    "jobs.compare": ["compare"],
+    "jobs.run": ["load_with_config", "run"],
     "methods": ["Method"],
     "solvers.fbp": ["fbp"],
     "operators": ["CartesianMRI", "Projector"],
@@ -70,7 +70,7 @@ __all__ = sorted([*_MODULES, *_HOMES])
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES or name in released.MOVED:
+    if name in _MODULES or name in MOVED:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

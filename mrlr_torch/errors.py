@@ -1,11 +1,15 @@
 """The errors a user can mend. Their messages name the cause, the value and the mend, on one line."""
 
+import logging
 import math
 import re
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import groupby
 from numbers import Integral, Real
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -37,6 +41,47 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, MemoryError) or re.search("out of memory|can't allocate memory", str(error)):
         return "out of memory; try a smaller --size, more --binning or fewer frames"
     return None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn any failure in the block into one line that blames `path`, with the original as its cause."""
+    name = path.name or str(path)
+    try:
+        yield
+    except Exception as error:  # the libraries raise nearly every kind on damaged files
+        if isinstance(error, InputError):
+            cause = str(error).removeprefix(f"{name}: ")
+        elif isinstance(error, MemoryError):
+            cause = "there is not enough memory to read it"
+        elif isinstance(error, OSError) and error.filename:
+            cause = f"cannot read {error.filename}: {error.strerror}"
+        else:
+            cause = f"cannot be read; is it truncated or damaged? ({type(error).__name__}: {error!s:.200})"
+        kind = TooLarge if isinstance(error, TooLarge) else InputError
+        raise kind(f"{name}: " + " ".join(cause.split())) from error
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather the warnings that this thread logs, since a worker may run other jobs beside it."""
+    warnings: list[str] = []
+    thread = threading.get_ident()
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread and not record.name.startswith("distributed"):
+                warnings.append(record.getMessage())
+                if last_resort:
+                    last_resort.handle(record)
+
+    # Python prints a warning that no handler takes, and must not stop doing so because of this one.
+    last_resort = None if logging.getLogger(__package__).hasHandlers() else logging.lastResort
+    logging.root.addHandler(handler := Collector(logging.WARNING))
+    try:
+        yield warnings
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def one_line(text: object) -> str:

@@ -9,15 +9,12 @@ import numpy as np
 import torch
 
 from mrlr_torch.cli import console
-from mrlr_torch.cli.compare import show_side_by_side
 from mrlr_torch.errors import require_count
 from mrlr_torch.geometry import ParallelBeam
-from mrlr_torch.io.atomic import check_output
-from mrlr_torch.jobs.options import Setup
-from mrlr_torch.jobs.prepare import place
-from mrlr_torch.methods import Method
+from mrlr_torch.jobs.compare import Comparison
 from mrlr_torch.phantom import simulate
 from mrlr_torch.scan import Scan
+from mrlr_torch.store.atomic import check_output
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +23,11 @@ _FRAMES, _WINDOW, _STEP_DEG = 16, 23, 8.0
 
 def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], device: str | None = None) -> None:
     with console.checking():
-        size, device = require_count("the size", size, least=16), Setup(device=device).device
-        chosen = [Method(name=name) for name in methods]
+        size, flags = require_count("the size", size, least=16), {"device": device}
         sample = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
-        place(Scan(torch.ones(sample.sinogram_shape), sample), chosen, device)  # refuse before simulating
+        Comparison.of(
+            Scan(torch.ones(sample.sinogram_shape), sample), methods, None, flags, [], False
+        )  # refuse early
         output.mkdir(parents=True, exist_ok=True)
         figures = _free_names(output, overwrite)
         for path in figures:
@@ -38,7 +36,9 @@ def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], devic
         "scanning a moving phantom: %d frames of %d × %d, each from %d views", _FRAMES, size, size, _WINDOW
     )
     scan = simulate(size=size, views=_FRAMES * _WINDOW, step_deg=_STEP_DEG, window=_WINDOW)
-    show_side_by_side(place(scan, chosen, device), chosen, figures, overwrite)
+    console.print_scores(
+        Comparison.of(scan, methods, None, flags, figures, overwrite).run(console.shows_bars())
+    )
 
 
 def _free_names(folder: Path, overwrite: bool) -> list[Path]:

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch import __version__
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Operator, Projector, Wavelet
 from mrlr_torch.priors import MRLR, svt
 from mrlr_torch.solvers import reconstruct
+from mrlr_torch.version import __version__
 
 Check = tuple[str, Callable[[], float], float]
 """A name, what measures a relative error, and the largest that passes."""

@@ -2,24 +2,31 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Container, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mrlr_torch import __version__
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.jobs.options import BATCH_FORMATS, OPTIONS, Option, Setup
-from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.settings import SIDE_WEIGHTS, Method, choices
+from mrlr_torch.jobs.options import BATCH_FORMATS, Option, options
+from mrlr_torch.methods.catalogue import CATALOGUE, load_plugins
+from mrlr_torch.methods.settings import Method, choices, declared, lacking
+from mrlr_torch.pipeline.settings import Framing, Resources
+from mrlr_torch.version import __version__
 
-_GROUPS = {Setup: "frames and device", Method: "method", ReadOptions: "reading the file"}
+_GROUPS = {
+    Framing: "frames",
+    Resources: "device and memory",
+    Method: "method",
+    ReadOptions: "reading the file",
+}
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
+    def __init__(self, **how: Any) -> None:
+        super().__init__(allow_abbrev=False, **how)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -90:90 and -1e-3 are values
 
     def error(self, message: str) -> NoReturn:
@@ -31,8 +38,12 @@ def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
     parser = _Parser(prog="mrlr", description="Reconstruct moving objects from few measurements a frame.")
     parser.add_argument("--version", action="version", version=f"mrlr-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    words = sys.argv[1:] if argv is None else argv
     for name, (summary, add_arguments) in _COMMANDS.items():
-        add_arguments(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}."))
+        own = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        if name in words[:1]:
+            load_plugins()
+            add_arguments(own)
 
     namespace, unknown = parser.parse_known_args(argv)
     arguments = vars(namespace)
@@ -44,8 +55,8 @@ def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
         )
         chosen.error(f"unknown argument {unknown[0]}" + "".join(f" (did you mean {n}?)" for n in nearest))
     if "config" in arguments:
-        given = {key: arguments.pop(key) for key in OPTIONS if key in arguments}
-        arguments["flags"] = {key: OPTIONS[key].read(text) for key, text in given.items()}
+        given = {key: arguments.pop(key) for key in options() if key in arguments}
+        arguments["flags"] = {key: options()[key].read(text) for key, text in given.items()}
     return command, arguments
 
 
@@ -53,7 +64,7 @@ def _demo(parser: _Parser) -> None:
     _add_output(parser, "DIR", "the folder for the figure and the animation (default: demo)", "demo")
     parser.add_argument("--size", type=int, default=128, metavar="N", help="of the image (default: 128)")
     _add_methods(parser, "fbp,llr,mrlr,mrlr-tv,motion")
-    _add_option(parser, OPTIONS["device"])
+    _add_option(parser, options()["device"])
 
 
 def _info(parser: _Parser) -> None:
@@ -151,18 +162,18 @@ def _add_methods(parser: _Parser, default: str) -> None:
 def _add_settings(parser: _Parser, without: Container[str] = ()) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings, which flags override")
     groups = {owner: parser.add_argument_group(title) for owner, title in _GROUPS.items()}
-    for key, option in OPTIONS.items():
+    for key, option in options().items():
         if key not in without:
             _add_option(groups[option.owner], option)
 
 
 def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
-    about, default = option.field.metadata, option.field.default
+    about, default = option.about, option.default
     text = about["help"]
-    if option.field.name in choices():
-        text += f": {', '.join(choices()[option.field.name])}"
-    if option.key in SIDE_WEIGHTS:
-        text += f", in {', '.join(name for name, entry in CATALOGUE.items() if option.key in entry.weights)}"
+    if option.name in choices():
+        text += f": {', '.join(choices()[option.name])}"
+    if option.key in declared():
+        text += f", in {', '.join(name for name in CATALOGUE if option.key not in lacking(name))}"
     if default is not None:
         text += f" (default: {default})"
     metavar = "N" if int in option.kinds else "NAME" if str in option.kinds else "X"

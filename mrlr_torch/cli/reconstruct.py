@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from mrlr_torch.cli import console
-from mrlr_torch.jobs.command import Ready
 from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.jobs.workers import Workers
@@ -25,7 +24,10 @@ def reconstruct(
 ) -> None:
     with ExitStack() as files:
         with console.checking():
-            job = Job(source, resolve(config, flags), output)
-            ready = Ready.check(job, report, resume, overwrite, Workers(workers, scheduler), files)
-        scores = ready.finish(console.shows_bars())
-    console.print_table([list(scores), list(scores.values())])
+            job = Job(
+                source, resolve(config, flags), output, report=report, overwrite=overwrite, config=config
+            )
+            files.enter_context(job.held())
+            run = job.begin(files, resume, Workers(workers, scheduler), console.shows_bars())
+        scores = job.finish(run)
+    console.print_scores([scores])

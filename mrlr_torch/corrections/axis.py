@@ -190,10 +190,20 @@ def _turn_between(directions: NDArray, angles: NDArray) -> NDArray:
     return (angles - directions[:, None] + np.pi) % (2 * np.pi) - np.pi
 
 
+def _nearest(directions: NDArray, angles: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Return the numbers of the sorted angles that are nearest to each direction, and the turns to them."""
+    steps = np.arange(min(2 * count, len(angles))) - count
+    around = (np.searchsorted(angles, directions % (2 * np.pi))[:, None] + steps) % len(angles)
+    around.sort()
+    turns = _turn_between(directions, angles[around])
+    order = np.argsort(np.abs(turns), kind="stable")[:, :count]
+    return np.take_along_axis(around, order, 1), np.take_along_axis(turns, order, 1)
+
+
 def _opposed_directions(angles: NDArray) -> tuple[NDArray, float]:
     """The directions that are best seen from both sides, and how far from a view the best one is."""
     directions = np.linspace(0, np.pi, 720, endpoint=False)
-    front, back = (np.abs(_turn_between(directions + turn, angles)).min(1) for turn in (0, np.pi))
+    front, back = (np.abs(_nearest(directions + turn, angles, 1)[1][:, 0]) for turn in (0, np.pi))
     reach = np.maximum(front, back)
     return directions[reach <= max(reach.min(), np.median(np.diff(angles)) / 2) + 1e-6], reach.min()
 
@@ -201,9 +211,7 @@ def _opposed_directions(angles: NDArray) -> tuple[NDArray, float]:
 def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
     """The views in these directions, from straight lines fitted to the nearest ones, with less noise."""
     count = np.clip(round(np.deg2rad(3) / np.median(np.diff(angles))), 2, 32)
-    turns = _turn_between(directions, angles)
-    nearest = np.argsort(np.abs(turns))[:, :count]
-    turns = np.take_along_axis(turns, nearest, 1)
+    nearest, turns = _nearest(directions, angles, count)
     middle = turns.mean(1, keepdims=True)
     weights = (1 - middle * (turns - middle) / turns.var(1, keepdims=True)) / turns.shape[1]  # the line at 0
     fitted = sum(weight[:, None] * views[index] for weight, index in zip(weights.T, nearest.T, strict=True))

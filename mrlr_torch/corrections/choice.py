@@ -1,22 +1,26 @@
 """Which corrections may be made. The command line imports this, so it imports no NumPy."""
 
 import re
+from typing import Any
 
 from mrlr_torch.errors import InputError, require_choice
 
-CORRECTIONS = (
-    "flats",
-    "axis",
-    "field",
-    "lost-views",
-    "bad-pixels",
-    "zingers",
-    "drift",
-    "stripes",
-    "tilt",
-    "truncation",
-)
-"""In the order in which they are made. Reading a file makes the first three, and a run the others."""
+CORRECTIONS: dict[str, Any] = {
+    "flats": None,
+    "axis": None,
+    "field": None,
+    "lost-views": "outliers",
+    "bad-pixels": "outliers",
+    "zingers": "outliers",
+    "drift": "drift",
+    "stripes": "stripes",
+    "tilt": "tilt",
+    "truncation": None,
+}
+"""The corrections, in the order in which they are made. Reading a file makes the first three.
+
+Those that mend the values of the views have their class here or, until that is imported, its module's name.
+"""
 
 HELP = f"made where needed: auto (all), none, A,B (only those) or no-A (all but); {', '.join(CORRECTIONS)}"
 

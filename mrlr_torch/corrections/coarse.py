@@ -2,29 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import interpolate
 
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.geometry.binning import binned_detector, block_means
+from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan import Scan
+from mrlr_torch.scan.framed import FramedViews
+
+AnyScan = TypeVar("AnyScan", Scan, FramedViews)
 
 CLEARANCE = 0.98
 """A grid's corners stay within this share of the source's distance."""
-
-
-def ray_heights(g: Geometry, radius: float) -> np.ndarray:
-    """`(2, rows)`: the height of each row's rays where they enter and leave a cylinder about the axis."""
-    height, plane = g.axial_offsets
-    rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2 - plane) * g.detector_pixel
-    if not isinstance(g, ConeBeam):
-        return height + np.stack([rows, rows])
-    return height + rows * (g.source_origin + np.array([[-radius], [radius]])) / (
-        g.source_origin + g.origin_detector
-    )
 
 
 def widest(g: Geometry) -> float:
@@ -79,43 +74,12 @@ def binned(scan: Scan, factor: int) -> Scan:
     )
 
 
-def block_means(views: Tensor, factor: int) -> Tensor:
-    """Of `(views, rows, bins)`. The last row and column fill up the last blocks."""
-    _, rows, bins = views.shape
-    tall = factor if rows > 1 else 1
-    return avg_pool2d(pad(views[:, None], (0, -bins % factor, 0, -rows % tall), "replicate"), (tall, factor))[
-        :, 0
-    ]
-
-
-def binned_detector(g: Geometry, factor: int) -> Geometry:
-    """The geometry of `block_means`."""
-    more_rows, more_bins = -(g.rows or 0) % factor, -g.bins % factor
-    changes: dict = {
-        "bins": (g.bins + more_bins) // factor,
-        "rows": g.rows and (g.rows + more_rows) // factor,
-        "detector_pixel": factor * g.detector_pixel,
-        "axis_offset_bins": (g.axis_offset_bins - more_bins / 2) / factor,
-    }
-    if isinstance(g, ConeBeam):
-        changes["plane_offset_rows"] = (g.plane_offset_rows - more_rows / 2) / factor
-    return replace(g, **changes)
-
-
-def coarsened(g: Geometry, factor: int) -> Geometry:
-    """The binned detector, with pixels about as much larger on a grid that is as wide."""
-    side = max(g.image_shape[-2:])
-    zoom = side / math.ceil(side / factor)
-    shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
-    return replace(binned_detector(g, factor), image_shape=shape, pixel_size=zoom * g.pixel_size)
-
-
 def pooled(scan: Scan, most: int) -> Scan:
     """One frame with up to `most` of the distinct measured views, spread over their angles."""
     return thinned(scan.joined(), most)
 
 
-def thinned(scan: Scan, most_views: int, most_frames: int | None = None) -> Scan:
+def thinned(scan: AnyScan, most_views: int, most_frames: int | None = None) -> AnyScan:
     """The scan with fewer views in each frame, and perhaps fewer frames."""
     g = scan.geometry
     order = torch.from_numpy(np.argsort(g.angles_rad % (2 * np.pi), kind="stable"))

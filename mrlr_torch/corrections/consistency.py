@@ -4,19 +4,22 @@ A coarse reconstruction with hardly any prior answers that before the long work 
 """
 
 import logging
-from dataclasses import fields
-from typing import Any
+import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from mrlr_torch.corrections.axis import mismatch_of_opposites
+from mrlr_torch.corrections.centring import central_views
 from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
 from mrlr_torch.corrections.truncation import Extent
-from mrlr_torch.corrections.views import Views
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam
+from mrlr_torch.geometry import DivergentBeam
+from mrlr_torch.geometry.binning import binned_detector
 from mrlr_torch.scan import Scan
+from mrlr_torch.scan.framed import FramedViews
+from mrlr_torch.scan.views import MOST_GATHERED, SAMPLE, Views
 from mrlr_torch.solvers import reconstruct
 
 log = logging.getLogger(__name__)
@@ -37,22 +40,31 @@ TRUNCATED = 2.0
 
 NOISE_MARGIN = 2.0
 
+SENSE_ROWS = 4
+"""The sense of rotation is judged on the mean of this many rows about the source's plane."""
+
 BETTER = 0.7
 """The other sense of rotation is taken to be the true one if it leaves under this share of the misfit."""
 
 
-def warn_of_misfit(scan: Scan, views: Views, extent: Extent | None, backend: str) -> str | None:
-    """Warn if the model cannot fit the scan, and return the warning."""
-    if scan.geometry.bins < FEWEST_BINS or not scan.sinogram.any():
+def warn_of_misfit(
+    whole: FramedViews, extent: Extent | None, backend: str, device: torch.device
+) -> str | None:
+    """Warn if the model cannot fit the scan, and return the warning. A few views of a few frames tell."""
+    some = thinned(whole, VIEWS[len(whole.geometry.image_shape)], FRAMES)
+    factor = math.ceil((math.prod(some.data_shape) / MOST_GATHERED) ** (1 / (len(some.data_shape) - 2)))
+    if whole.views.bins < FEWEST_BINS or not some.measured_views().any():
         return None
-    if warning := _wrong_sense(scan, views, extent, backend) or _no_fit(scan, extent, backend):
+    if not (scan := some.read(binned_detector(some.geometry, factor)).to(device)).sinogram.any():
+        return None
+    if warning := _wrong_sense(scan, whole.views, extent, backend) or _no_fit(scan, extent, backend):
         log.warning("%s", warning)
     return warning
 
 
 def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     g = scan.geometry
-    misfit, noise = _misfit(thinned(scan, VIEWS[len(g.image_shape)], FRAMES), extent, backend)
+    misfit, noise = _misfit(scan, extent, backend)
     log.debug("a coarse image leaves %.4f of the data, whose noise is %.4f", misfit, noise)
     if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), NOISE_MARGIN * noise):
         return None
@@ -67,20 +79,18 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
 
 def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) -> str | None:
     """Only the slant of a fan's rays tells the sense of rotation. In a parallel beam it mirrors the image."""
-    g = scan.geometry
-    if not isinstance(g, DivergentBeam):
+    if views.focus is None:
         return None
-    plane = (views.values.shape[1] - 1) / 2 + (g.plane_offset_rows if isinstance(g, ConeBeam) else 0)
-    rows = np.argsort(np.abs(np.arange(views.values.shape[1]) - plane))[:4]
-    lines, angles = views.values[:, rows][views.seen].mean(1), views.angles[views.seen]
+    some = np.flatnonzero(views.seen)[:: 1 + len(views) * views.bins // SAMPLE]
+    middle = central_views(views.take(some), SENSE_ROWS)
+    lines, angles = middle.read().values[:, 0], middle.angles
 
     def by_opposite_rays(sense: int) -> float:
         return mismatch_of_opposites(lines, sense * angles, views.focus, views.axis) ** 0.5
 
     def by_fit(sense: int) -> float:
-        shared: dict[str, Any] = {f.name: getattr(g, f.name) for f in fields(FanBeam)}
-        own: dict[str, Any] = {"angles_rad": sense * angles, "rows": None, "image_shape": g.image_shape[-2:]}
-        fan = Scan(torch.from_numpy(lines)[None].to(scan.sinogram), FanBeam(**shared | own))
+        beam = replace(middle.geometry, angles_rad=sense * angles)
+        fan = Scan(torch.from_numpy(lines)[None].to(scan.sinogram), beam)
         return _misfit(pooled(fan, VIEWS[2]), extent, backend)[0]
 
     try:

@@ -44,9 +44,11 @@ def bin_pixels(values: NDArray, weights: NDArray, factors: tuple[int, int]) -> t
 
 
 def fill_masked(sinogram: NDArray, valid: NDArray) -> None:
-    """Interpolate the invalid values of `(views, rows, bins)` in place: along bins, else rows, else views."""
+    """Interpolate the invalid values of `(views, rows, bins)` in place, along bins or else along rows."""
+    if valid.all():
+        return
     known = valid.copy()
-    for axis in (2, 1, 0):
+    for axis in (2, 1):
         lines, marks = np.moveaxis(sinogram, axis, -1), np.moveaxis(known, axis, -1)
         for line in zip(*np.nonzero(marks.any(-1) & ~marks.all(-1)), strict=True):
             good, bad = np.flatnonzero(marks[line]), np.flatnonzero(~marks[line])

@@ -5,11 +5,14 @@ contrast. Without air, only what is alike in every part of the detector is taken
 """
 
 import logging
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.views import Views, spread
+from mrlr_torch.corrections.base import Correction, spread
+from mrlr_torch.scan.views import Block, Views
 
 log = logging.getLogger(__name__)
 
@@ -46,27 +49,33 @@ SLOW_DEGREE = 5
 """Of the polynomial in time that stands for a fade."""
 
 
-def remove_drift(views: Views, warn: bool = True) -> str | None:
-    """Subtract each view's offset, and say how large it was; None if there is none."""
-    seen = views.seen
-    if min(seen.sum(), views.values.shape[2] // 2) < FEWEST_VIEWS:
-        return None
-    values, times = views.values[seen], np.linspace(-1, 1, len(seen))[seen]
-    stripes = float(spread(np.diff(values.mean(0), 2))) / 6**0.5
-    air = _air(values, views.peak, stripes)
-    if air is None:
-        offsets = _without_air(values, times, views.angles[seen], HARMLESS * views.peak if warn else np.inf)
-        source = "what all rays have in common"
-    else:
-        offsets, source = _from_air(values[:, air], times), f"{air.sum()} pixels of air"
-        means = values[:, air].mean(0)  # where air is scarce, the sample grazes some of these pixels
-        offsets -= max(0, means.mean() - means.min() - SCATTER * stripes)
-    if offsets.std() < HARMLESS * views.peak and np.abs(offsets.mean()) < NEAR_AIR * views.peak:
-        return None
-    views.values[...] -= np.interp(np.linspace(-1, 1, len(seen)), times, offsets)[:, None, None]
-    return (
-        f"removed a drift of the beam: offsets from {offsets.min():.3g} to {offsets.max():.3g}, by {source}"
-    )
+@dataclass(frozen=True, eq=False)
+class Drift(Correction, name="drift"):
+    """The beam has added one of the `offsets` to each view."""
+
+    offsets: NDArray
+
+    @classmethod
+    def estimate(cls, views: Views, warn: bool = True) -> Self | None:
+        seen, peak, every = views.seen, views.peak, np.linspace(-1, 1, len(views))
+        if min(seen.sum(), views.bins // 2) < FEWEST_VIEWS:
+            return None
+        values, times = views.gather(np.flatnonzero(seen))[0], every[seen]
+        stripes = float(spread(np.diff(values.mean(0), 2))) / 6**0.5
+        if (air := _air(values, peak, stripes)) is None:
+            offsets = _without_air(values, times, views.angles[seen], HARMLESS * peak if warn else np.inf)
+            source = "what all rays have in common"
+        else:
+            offsets, source = _from_air(values[:, air], times), f"{air.sum()} pixels of air"
+            means = values[:, air].mean(0)  # where air is scarce, the sample grazes some of these pixels
+            offsets -= max(0, means.mean() - means.min() - SCATTER * stripes)
+        if offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < NEAR_AIR * peak:
+            return None
+        note = f"removed a drift of the beam: offsets from {offsets.min():.3g} to {offsets.max():.3g}"
+        return cls(f"{note}, by {source}", np.interp(every, times, offsets))
+
+    def apply(self, block: Block) -> None:
+        block.values[...] -= self.offsets[block.numbers, None, None]
 
 
 def _air(values: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | None:

@@ -15,8 +15,8 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.counts import bin_pixels
-from mrlr_torch.corrections.views import Views
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
+from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers.cylinder import shaded_edges
 from mrlr_torch.solvers.fbp import fbp
 
@@ -57,12 +57,12 @@ def finest_period(bins: int) -> float:
 
 def broad_offsets(views: Views, white: float) -> NDArray:
     """`(rows, bins)`, on a detector whose sharpest offsets have the standard deviation `white`."""
-    _, rows, bins = views.values.shape
+    rows, bins = len(views.rows), views.bins
     factor = math.ceil(bins / SIDE)
     seen = np.flatnonzero(views.seen)
     groups = np.array_split(seen[np.argsort(views.angles[seen] % (2 * np.pi))], min(len(seen), VIEWS))
-    means = np.stack([views.values[group].mean(0) for group in groups])
-    lines, _ = bin_pixels(means, np.ones_like(means), (min(factor, rows), factor))
+    means = (views.mean(group, views.rows).astype(np.float32) for group in groups)
+    lines = np.stack([bin_pixels(mean, np.ones_like(mean), (min(factor, rows), factor))[0] for mean in means])
     angles = np.array([np.angle(np.exp(1j * views.angles[group]).mean()) for group in groups])
     g = _geometry(
         angles, lines.shape[2], (views.axis + 0.5) / factor - 0.5, views.focus and views.focus / factor

@@ -5,20 +5,26 @@ sample but what is concentric with the axis, so that mean is modelled as
 
     a smooth curve + shadows of cylinders about the axis + offsets.
 
-The cylinders are what lets a real tube survive. They are picked by orthogonal least squares.
+The cylinders are what lets a real tube survive.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from mrlr_torch.corrections.base import Correction, spread
+from mrlr_torch.corrections.cylinders import Cylinders
 from mrlr_torch.corrections.outliers import ECHO, opposite_maximum
 from mrlr_torch.corrections.rings import broad_offsets, finest_period
-from mrlr_torch.corrections.views import Views, spread
 from mrlr_torch.errors import listing
+from mrlr_torch.numerics.blocks import runs
+from mrlr_torch.scan.views import Block, Views
 
 SECTORS = 8
 """Of the angles. A stripe is the same in all of them, and how they differ tells the noise of the mean."""
@@ -40,44 +46,48 @@ HARMLESS = 0.03
 FAINTEST = 0.01
 """Of the sample's shadow: a single stripe below this is left."""
 
-RADII_A_BIN, MOST_CYLINDERS = 8, 24
-"""An edge is sharp to a fraction of a bin, and one that is blurred takes a few cylinders."""
-
-READJUSTMENT = 3
-"""Bins. A radius that was picked while other edges were still unexplained is off by less."""
-
-_TRENDS = 2
+BAND_PIXELS = 1 << 18
+"""Rows are searched together in bands of up to this many pixels, whose sectors then take 17 MB."""
 
 PERIODS = (6, 9, 13, 19, 28, 40)
 """Bins. The smooth curve takes what is slower than one of these, and the likeliest is used."""
 
 
-def remove_stripes(views: Views) -> str | None:
-    """Subtract each pixel's offset, and say how large they were; None if they are harmless."""
-    seen, turns = np.flatnonzero(views.seen), np.round(views.angles / (2 * np.pi), 5) % 1
-    if (
-        len(np.unique(turns[seen])) < SECTORS // 2
-        or len(seen) < SECTORS
-        or views.values.shape[2] < FEWEST_BINS
-    ):
-        return None
-    sectors = np.array_split(seen[np.argsort(turns[seen], kind="stable")], SECTORS)
-    means = np.stack([views.values[numbers].mean(0, dtype=np.float64) for numbers in sectors])
-    strong = _strong_offsets(means, views.axis, FAINTEST * views.peak)
-    faint = _faint_offsets(means - strong, views.axis, HARMLESS * views.peak)
-    found = []
-    if faint.any():
-        found.append(f"all over the detector, typically {spread(faint):.2g}")
-    if strong.any():
-        found.append(
-            f"up to {np.abs(strong).max():.2g} in column(s) {listing(np.flatnonzero(strong.any(0)))}"
+@dataclass(frozen=True, eq=False)
+class Stripes(Correction, name="stripes"):
+    """Each pixel of the detector adds one of the `offsets` to all its values."""
+
+    offsets: NDArray
+
+    @classmethod
+    def estimate(cls, views: Views) -> Self | None:
+        seen, turns = np.flatnonzero(views.seen), np.round(views.angles / (2 * np.pi), 5) % 1
+        if len(np.unique(turns[seen])) < SECTORS // 2 or len(seen) < SECTORS or views.bins < FEWEST_BINS:
+            return None
+        sectors = np.array_split(seen[np.argsort(turns[seen], kind="stable")], SECTORS)
+        strong, faint = np.zeros((2, len(views.rows), views.bins), np.float32)
+        bands = math.ceil(strong.size / BAND_PIXELS)
+        for rows in runs(views.rows, math.ceil(len(views.rows) / bands)):
+            means = np.stack([views.mean(numbers, rows) for numbers in sectors])
+            strong[rows] = _strong_offsets(means, views.axis, FAINTEST * views.peak)
+            faint[rows] = _faint_offsets(means - strong[rows], views.axis, HARMLESS * views.peak)
+        offsets, found = strong + faint, []
+        if (striped := faint.any(1)).any():
+            size = float(spread(faint[striped]))
+            offsets[striped] += broad_offsets(cls("", offsets).applied_to(views), size)[striped]
+            found.append(f"all over the detector, typically {size:.2g}")
+        if strong.any():
+            found.append(
+                f"up to {np.abs(strong).max():.2g} in column(s) {listing(np.flatnonzero(strong.any(0)))}"
+            )
+        return (
+            cls(f"removed stripes, which become rings: offsets {' and '.join(found)}", offsets)
+            if found
+            else None
         )
-    if not found:
-        return None
-    views.values[...] -= strong + faint
-    if faint.any():
-        views.values[...] -= broad_offsets(views, float(spread(faint)))
-    return f"removed stripes, which become rings: offsets {' and '.join(found)}"
+
+    def apply(self, block: Block) -> None:
+        block.values[...] -= self.offsets[block.rows]
 
 
 def _strong_offsets(means: NDArray, axis: float, least: float) -> NDArray:
@@ -119,17 +129,17 @@ def _faint_offsets(means: NDArray, axis: float, harmless: float) -> NDArray:
     if spread(detail / (noise + 1e-30)) < CLEAR or size * bins**0.5 < harmless:
         return np.zeros((rows, bins))
 
-    spectra, measured = dct(_cylinders(bins, axis), norm="ortho"), dct(means.mean(0), norm="ortho")
+    cylinders, measured = Cylinders(bins, axis, SIGNIFICANT, PERIODS[-1]), dct(means.mean(0), norm="ortho")
 
     def cost(period: float) -> float:
         """Minus twice the log-likelihood of a few rows, with a price for each cylinder."""
         gains = _high_pass(bins, period)
-        rest, picks = _pursue(measured[rows // 8 :: 1 + rows // 4], spectra, gains)
+        rest, picks = cylinders.pursue(measured[rows // 8 :: 1 + rows // 4], gains)
         each = (bins - 1) * np.log((rest**2 * gains).sum(1)) - np.log(gains[1:]).sum()
         return each.sum() + SIGNIFICANT**2 * picks
 
     gains = _high_pass(bins, min({max(period, finest_period(bins)) for period in PERIODS}, key=cost))
-    offsets = idct(_pursue(measured, spectra, gains)[0] * gains, norm="ortho")
+    offsets = idct(cylinders.pursue(measured, gains)[0] * gains, norm="ortho")
     size = spread(offsets)
     variance = _variance_of_mean(idct(dct(means, norm="ortho") * gains, norm="ortho"))
     return offsets.clip(-SIGNIFICANT * size, SIGNIFICANT * size) * size**2 / (size**2 + variance)
@@ -143,47 +153,3 @@ def _high_pass(bins: int, period: float) -> NDArray:
     """Gains on the cosine transform: the share of each frequency that a cubic smoothing spline leaves."""
     power = (np.arange(bins) / (2 * bins) * period) ** 4
     return power / (1 + power)
-
-
-def _cylinders(bins: int, axis: float) -> NDArray:
-    """`(shapes, bins)`: a slope and a bend, which cosines alone cannot end with, and then the shadows."""
-    borders = np.arange(bins + 1) - 0.5 - axis
-    radii = np.arange(1, np.abs(borders).max(), 1 / RADII_A_BIN)[:, None]
-    sines = np.clip(borders / radii, -1, 1)
-    shadows = np.diff(radii**2 * (np.arcsin(sines) + sines * np.sqrt(1 - sines**2)))
-    return np.concatenate([np.linspace(-1, 1, bins) ** np.arange(1, _TRENDS + 1)[:, None], shadows])
-
-
-def _pursue(measured: NDArray, spectra: NDArray, gains: NDArray) -> tuple[NDArray, int]:
-    """What the few `spectra` that stand out in each row leave of it, and how many those were in all."""
-    shapes, rest, count = spectra * np.sqrt(gains), np.empty_like(measured), 0
-    squares = (shapes**2).sum(1)
-    for row, spectrum in enumerate(measured):
-        target = spectrum * np.sqrt(gains)
-        picks = _pick(shapes, squares, target)
-        rest[row] = spectrum - np.linalg.lstsq(shapes[picks].T, target, rcond=None)[0] @ spectra[picks]
-        count += len(picks)
-    return rest, count
-
-
-def _pick(shapes: NDArray, squares: NDArray, target: NDArray) -> list[int]:
-    """Add the shape that explains most, while that is significant. After each, readjust the nearby radii."""
-
-    def best(picks: list[int], among: slice) -> tuple[int, bool]:
-        basis = np.linalg.qr(shapes[picks].T)[0]
-        rest = target - basis @ (target @ basis)
-        overlaps = shapes[among] @ np.column_stack([rest, basis])
-        new = np.maximum(squares[among] - (overlaps[:, 1:] ** 2).sum(1), 1e-6 * squares[among] + 1e-30)
-        scores = np.abs(overlaps[:, 0]) / np.sqrt(new)
-        return among.start + int(scores.argmax()), scores.max() > SIGNIFICANT * spread(
-            idct(rest, norm="ortho")
-        )
-
-    picks, reach = list(range(_TRENDS)), READJUSTMENT * RADII_A_BIN
-    while len(picks) < _TRENDS + MOST_CYLINDERS and (found := best(picks, slice(_TRENDS, None)))[1]:
-        picks.append(found[0])
-        near = [n for n in range(_TRENDS, len(picks)) if abs(picks[n] - found[0]) < PERIODS[-1] * RADII_A_BIN]
-        for n in 2 * near:
-            among = slice(max(_TRENDS, picks[n] - reach), picks[n] + reach + 1)
-            picks[n] = best(picks[:n] + picks[n + 1 :], among)[0]
-    return picks

@@ -13,23 +13,25 @@ from scipy.ndimage import uniform_filter
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from mrlr_torch.corrections.base import spread
 from mrlr_torch.corrections.coarse import (
     Coarse,
     pooled,
-    ray_heights,
     reach_in_height,
     thinned,
     widest,
 )
-from mrlr_torch.corrections.views import Views, sample, spread, views_of
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector
 from mrlr_torch.priors import TV, GroupNorm, Penalty, Prior
-from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.scan import Scan
+from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers import reconstruct
 from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
 
-FEWEST_BINS, ENOUGH_VIEWS = 8, 64
+FEWEST_BINS = 8
+"""A narrower detector cannot show where a sample ends."""
 
 SHADED = 0.05
 """Of the sample's shadow: a ray that is darker than this, and than its noise, has met matter."""
@@ -75,12 +77,11 @@ class Extent:
         return f"within about {' × '.join(f'{2 * half / pixel:.0f}' for half in self.halves)} pixels"
 
 
-def find_extent(views: Views, g: Geometry) -> Extent | None:
-    """None unless rays that pass beside or over the grid have met matter. One row tells only the former."""
-    if g.bins < FEWEST_BINS:
+def find_extent(views: Views) -> Extent | None:
+    """Return None unless rays that pass beside or over the grid have met matter."""
+    if (g := views.geometry).bins < FEWEST_BINS:
         return None
-    step = max(1, len(views.values) // len(sample(views.values)))
-    values, angles = views.values[::step], views.angles[::step]
+    (values, rows), angles = views.gather(views.sample()), views.angles[views.sample()]
     noise = spread(np.diff(values, 2)) / 6**0.5
     shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
     halves = np.array(g.image_shape) * g.pixel_size / 2
@@ -92,9 +93,8 @@ def find_extent(views: Views, g: Geometry) -> Extent | None:
         if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
             radius = float(sample_radius(profile, torch.from_numpy(distances)))
         halves[-2:] = np.maximum(halves[-2:], min(ALLOWANCE * radius, widest(g)))
-    whole_cone = isinstance(g, ConeBeam) and values.shape[1] == g.rows
-    tall = whole_cone and _is_shaded(shaded, _over(g, radius)[:, None])
-    if tall or (wide and whole_cone):
+    tall = isinstance(g, ConeBeam) and _is_shaded(shaded, _over(g, radius)[rows, None])
+    if tall or (wide and isinstance(g, ConeBeam)):
         halves[0] = max(halves[0], reach_in_height(g, min(radius, widest(g))))
     return Extent(tuple(halves.tolist()), radius) if wide or tall else None
 
@@ -134,14 +134,6 @@ def with_margin(g: Geometry, extent: Extent) -> Geometry:
     sizes = (shape + 2 * margins).astype(int)
     fitting = sizes[np.prod(sizes / shape, 1) <= GROWTH]
     return replace(g, image_shape=tuple(fitting[0].tolist()))
-
-
-def growth(scan: BaseScan) -> float:
-    """How many times larger `with_margin` will make the grid, going by some of the views."""
-    if not isinstance(scan, Scan):
-        return 1.0
-    extent = find_extent(views_of(pooled(scan, ENOUGH_VIEWS))[0], g := scan.geometry)
-    return math.prod(with_margin(g, extent).image_shape) / math.prod(g.image_shape) if extent else 1.0
 
 
 def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | None]:

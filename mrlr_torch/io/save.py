@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mrlr_torch.io.atomic import check_output
 from mrlr_torch.io.write import check_format, write_result
 from mrlr_torch.methods.outcome import Outcome
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
+from mrlr_torch.store.atomic import check_output
 
 
 def save(
     path: str | Path,
-    scan: BaseScan,
+    scan: ScanInfo,
     outcome: Outcome,
     *,
     settings: Mapping[str, Any] | None = None,

@@ -1,1 +1,1 @@
-"""Runs that involve files: settings, checkpoints and batches. Importing this needs no torch."""
+"""Runs that involve files: settings, results, comparisons and batches. Importing this needs no torch."""

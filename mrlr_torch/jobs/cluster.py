@@ -5,6 +5,7 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
@@ -12,11 +13,14 @@ from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed
 
 from mrlr_torch.errors import InputError, explain
-from mrlr_torch.jobs.workers import AnyTask, Named
+from mrlr_torch.pipeline.tasks import Task
 
 log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
+
+AHEAD = 256
+"""At most this many tasks wait for a worker, since each piece carries the estimates of its whole scan."""
 
 
 @contextmanager
@@ -76,7 +80,7 @@ def worker_environments(
     return [threads | ({"CUDA_VISIBLE_DEVICES": gpus[n % len(gpus)]} if gpus else {}) for n in range(workers)]
 
 
-def run_tasks(client: Client, tasks: Sequence[Named]) -> Iterator[tuple[int, Any]]:
+def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
     """The number of each task as it ends, and what it has returned or raised.
 
     Dask blames a worker's death on all the tasks that it held. Those run again at the end, one at a time.
@@ -85,8 +89,12 @@ def run_tasks(client: Client, tasks: Sequence[Named]) -> Iterator[tuple[int, Any
     def submit(number: int) -> Future:
         return client.submit(_call, tasks[number], pure=False)
 
-    numbers, suspects = {submit(number): number for number in range(len(tasks))}, []
-    for future in as_completed(list(numbers), loop=client.loop):
+    waiting, suspects = iter(range(len(tasks))), []
+    numbers = {submit(number): number for number in islice(waiting, AHEAD + len(client.nthreads()))}
+    for future in (ending := as_completed(list(numbers), loop=client.loop)):
+        for number in islice(waiting, 1):
+            numbers[following := submit(number)] = number
+            ending.add(following)
         if isinstance(result := _result(future), KilledWorker):
             suspects.append(numbers[future])
         else:
@@ -97,15 +105,15 @@ def run_tasks(client: Client, tasks: Sequence[Named]) -> Iterator[tuple[int, Any
         yield number, ChildProcessError("its worker died; is it short of memory?") if died else result
 
 
-def run_all(client: Client, tasks: Sequence[AnyTask]) -> Iterator[AnyTask]:
-    """Each task as it ends. The first failure is raised."""
+def run_all(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
+    """With its client bound, this is a `Runner`."""
     for number, result in run_tasks(client, tasks):
         if isinstance(result, Exception):
             raise ChildProcessError(f"{tasks[number].name}: {explain(result)}") from result
-        yield tasks[number]
+        yield tasks[number], result
 
 
-def _call(task: Named) -> Any:
+def _call(task: Task) -> Any:
     return task()
 
 

@@ -6,9 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mrlr_torch.errors import InputError
-from mrlr_torch.io.errors import reading
-from mrlr_torch.io.text import read_text
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.io.read.text import read_text
 from mrlr_torch.jobs.options import find_option
 
 _BARE_VALUE = re.compile(r"""\s*([\w-]+)\s*=\s*([^\s"'\[{#][^#]*)""")

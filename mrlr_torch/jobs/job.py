@@ -1,155 +1,223 @@
 """One reconstruction from a file to a file, in the steps that the command and a batch both take."""
 
 import logging
-import math
 import shutil
 import tempfile
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from mrlr_torch.errors import InputError, explain
-from mrlr_torch.io.atomic import check_output
-from mrlr_torch.io.memory import available_memory, format_bytes, limited
+from mrlr_torch.io.read.containers.hdf5 import with_linked
+from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.io.save import files_of, save
 from mrlr_torch.io.write import check_format
-from mrlr_torch.jobs.capacity import require_disk
-from mrlr_torch.jobs.checkpoint import read_fingerprint
-from mrlr_torch.jobs.fingerprint import Fingerprint, fingerprint
-from mrlr_torch.jobs.large.outline import Outline, scratch_bytes
-from mrlr_torch.jobs.large.run import InPieces
-from mrlr_torch.jobs.large.workspace import Workspace
-from mrlr_torch.jobs.migration import is_released
-from mrlr_torch.jobs.opening import read_or_outline
-from mrlr_torch.jobs.prepare import place, read_frames
-from mrlr_torch.jobs.resumable import Resumable, refusing_to_resume
-from mrlr_torch.jobs.settings import Settings
+from mrlr_torch.jobs.options import read_values
+from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.jobs.workers import Workers
+from mrlr_torch.memory import PROGRAM, allowance, format_bytes
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.outcome import Outcome
-from mrlr_torch.methods.preflight import check
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.methods.scores import score, warn_unless_converged
+from mrlr_torch.pipeline.capacity import require_disk
+from mrlr_torch.pipeline.checkpoints import Checkpoints
+from mrlr_torch.pipeline.planning import disk_needed
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.settings import Settings
+from mrlr_torch.pipeline.stages import LOADING, OPENING, WORKING
+from mrlr_torch.pipeline.upgrade import open_store
+from mrlr_torch.reports.page import check_page, write_page
+from mrlr_torch.store.atomic import check_output, locked, require_apart
+from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
 
+def run_file(
+    source: str | Path,
+    output: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    config: str | Path | None = None,
+    report: str | Path | bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> dict[str, str]:
+    """Reconstruct from a file to a file as `mrlr reconstruct` does, in pieces if the scan is too large.
+
+    Local workers are new processes, so a script that asks for them needs `if __name__ == "__main__":`.
+
+    Args:
+        output: Ends in .npy, .h5, .tif or .zarr.
+        settings: By config key, such as `{"window": 19, "memory": "4GB"}`. They override the `config`.
+        report: The name of an HTML page, or True for one beside the output.
+        resume: Go on from `OUTPUT.checkpoint`, if there is one.
+        overwrite: Replace files that exist.
+        workers: Solve the pieces in so many local processes.
+        scheduler: The address of a Dask scheduler, whose workers solve them instead.
+        progress: Show progress bars.
+
+    Returns:
+        The row of scores that the command prints.
+    """
+    config = None if config is None else Path(config)
+    chosen = resolve(config, read_values(settings or {}))
+    job = Job(Path(source), chosen, Path(output), report=report, overwrite=overwrite, config=config)
+    with job.held() as files:
+        return job.finish(job.begin(files, resume, Workers(workers, scheduler), progress))
+
+
 @dataclass(frozen=True)
 class Job:
-    """The reconstruction of `source` with these settings."""
+    """The reconstruction of `source` with these settings. The keywords are those of `run_file`."""
 
     source: Path
     settings: Settings
     output: Path
+    _: KW_ONLY
+    report: str | Path | bool = False
+    overwrite: bool = False
+    config: Path | None = None
 
     @property
     def checkpoint(self) -> Path:
         return self.output.with_name(f"{self.output.name}.checkpoint")
 
     @property
-    def files(self) -> list[Path]:
-        return files_of(self.output, self._gives_motion)
-
-    @property
-    def _gives_motion(self) -> bool:
-        name = self.settings.method.name
-        return name in CATALOGUE and CATALOGUE[name].follows_motion
-
-    def record(self) -> dict[str, Any]:
-        """What a result keeps besides the method's settings."""
-        return {"input": str(self.source), **self.settings.besides_method()}
-
-    def check_names(self, overwrite: bool) -> None:
-        check_format(self.output)
-        for path in self.files:
-            if path.resolve() == self.source.resolve():
-                raise InputError(f"{path}: this is the input; choose another name for the output")
-            check_output(path, overwrite)
-
-    def read(self, files: ExitStack, earlier: Fingerprint | None = None, sharers: int = 1) -> BaseScan:
-        """The scan, read as for the run that left the checkpoint, or else the fingerprint `earlier`.
-
-        Until `files` is closed, the limit on the memory holds, and an `Outline` can read its file.
-        """
-        files.enter_context(limited(self.settings.setup.memory_limit()))
-        budget = None
-        if self.checkpoint.is_dir():
-            budget = self._planned_budget()
-        elif self.checkpoint.exists():
-            with suppress(InputError):  # resuming says what is wrong with it
-                earlier = read_fingerprint(self.checkpoint)
-        if budget or not earlier or "pieces" in earlier:
-            cut = bool(earlier and "pieces" in earlier)
-            return read_or_outline(
-                self.source, self.settings, files, budget=budget, cut=cut, sharers=sharers, output=self.output
-            )
-        reading = self.settings.reading
-        if not (is_released(earlier) and reading.corrections == "auto"):
-            return read_frames(self.source, self.settings)
-        reading = replace(reading, corrections="none")
-        scan = read_frames(self.source, replace(self.settings, reading=reading))
-        volume = len(scan.sequence_shape) == 4 and reading.rows is None
-        if volume and fingerprint(scan, self.settings.method)["data"] != earlier["data"]:
-            middle = replace(
-                reading, rows=scan.data.shape[2] * reading.binning // 2
-            )  # its default for more files
-            return read_frames(self.source, replace(self.settings, reading=middle))
-        return scan
-
-    def _planned_budget(self) -> float:
-        with refusing_to_resume():
-            _, budget, rounds = Workspace(self.checkpoint).plan()
-        if (needed := max(each.memory for each in rounds)) > (free := available_memory()):
-            sizes = f"{format_bytes(needed)} each, but {format_bytes(free)} is free"
-            raise InputError(f"{self.checkpoint}: its pieces take {sizes}; allow more memory, or delete it")
-        return budget
-
-    def prepare(self, scan: BaseScan, workers: Workers | None = None) -> Resumable | InPieces:
-        """The run on its device, once the memory, the disk and any checkpoint are known to serve."""
-        setup, method = self.settings.setup, self.settings.method
-        if isinstance(scan, Outline):
-            check(scan, method)
-            run = InPieces(scan, self.settings, Workspace(self.checkpoint.absolute()), workers or Workers())
-            scan.require_support(method.backend, run.device)
-            if not self.checkpoint.exists():
-                require_disk(self.output, self.disk_needed(scan))
-            return run
-        scan = place(scan, [method], setup.device)
-        require_disk(self.output, self.disk_needed(scan))
-        if workers:
-            log.info("the scan fits in memory, so it is solved whole, without workers; see --memory")
-        return Resumable(scan, method, self.checkpoint, setup.checkpoint_every)
-
-    def disk_needed(self, scan: BaseScan) -> int:
-        """For the result, and for a workspace. An .npy result can be the workspace's own array."""
-        image = math.prod(scan.sequence_shape) * scan.data.element_size()
-        needed = image * (len(scan.sequence_shape) if self._gives_motion else 1)
-        if not isinstance(scan, Outline):
-            return needed
-        shared = self.output.suffix.lower() == ".npy" and scan.grid.sequence_shape == scan.sequence_shape
+    def page(self) -> Path | None:
         return (
-            needed - image * shared + scratch_bytes(scan.grid, scan.found.layout.geometry.views, scan.rounds)
+            self.output.with_suffix(".html")
+            if self.report is True
+            else Path(self.report)
+            if self.report
+            else None
         )
 
-    def write(self, scan: BaseScan, outcome: Outcome, overwrite: bool) -> None:
-        save(self.output, scan, outcome, settings=self.record(), overwrite=overwrite)
+    @property
+    def files(self) -> list[Path]:
+        """The job writes these."""
+        name = self.settings.method.name
+        results = files_of(self.output, name != "auto" and CATALOGUE[name].follows_motion)
+        return [*results, self.page] if self.page else results
 
-    def write_or_rescue(self, scan: BaseScan, outcome: Outcome, overwrite: bool) -> None:
-        """If the result cannot be written, put it among the temporary files, and say so in the error."""
+    def held(self) -> ExitStack:
+        """Return a context in which no other run can use the job's output."""
+        self._require_apart([self.source, *filter(None, [self.config])])
+        check_format(self.output)
+        check_output(self.output, overwrite=True)
+        (files := ExitStack()).enter_context(locked(self.checkpoint))
+        return files
+
+    def has_written(self, path: Path) -> bool:
+        """Return whether the job wrote this file before it was stopped, as its checkpoint says."""
+        with suppress(InputError, KeyError, OSError):
+            return Store(self.checkpoint).decisions["outputs"][path.name] in (None, path.stat().st_size)
+        return False
+
+    def begin(self, files: ExitStack, resume: bool, workers: Workers, progress: bool = False) -> Run:
+        """Return a run that has passed every check that can be made before the long work."""
+        if self.checkpoint.exists() and not resume and not Store.is_empty(self.checkpoint):
+            raise InputError(f"{self.checkpoint} holds an unfinished run; go on with --resume, or delete it")
+        if self.page:
+            check_page(self.page, overwrite=True)
+        for path in self.files:
+            check_output(path, self.overwrite or self.has_written(path))
+        if resume and not self.checkpoint.exists():
+            log.info("there is no %s, so the run starts from the beginning", self.checkpoint)
+        store = open_store(self.checkpoint, self.source, self.settings)
+        checkpoints = Checkpoints(store, self.settings.resources.checkpoint_every)
+        files.enter_context(checkpoints.on_signals())
+        run = Run(
+            self.source,
+            self.settings,
+            store,
+            files,
+            checkpoints,
+            sharers=workers.count or 1,
+            progress=progress,
+        )
+        run.workers = workers.started
+        with noting_inputs() as inputs:
+            run.through(*OPENING)
+        self._require_apart(inputs)
+        if not store.is_saved:
+            require_disk(self.output, disk_needed(run, self.output.suffix))
+        files.push(partial(_discard_if_refused, store))
+        run.through(*LOADING)
+        if workers and run.plan.in_memory:
+            log.info("the scan fits in memory, so it is solved whole, without workers; see --memory")
+        if (limit := self.settings.resources.memory_limit()) and allowance() + PROGRAM > 1.001 * limit:
+            sizes = format_bytes(PROGRAM), format_bytes(limit), format_bytes(allowance())
+            log.warning(
+                "the program itself takes up to %s, so it may exceed %s; the work is held to %s", *sizes
+            )
+        return run
+
+    def finish(self, run: Run) -> dict[str, str]:
+        """Solve, write the result and any report, and return the scores."""
+        start = perf_counter()
+        scan, outcome = run.through(*WORKING).loaded, run.outcome
+        seconds, replacing = perf_counter() - start, self.overwrite or "outputs" in run.store.decisions
+        self._claim(run, written=[])
         try:
-            self.write(scan, outcome, overwrite)
+            self._write(run, replacing)
         except (OSError, InputError) as error:
-            raise OSError(f"{explain(error)}; {self._rescue(scan, outcome)}") from error
+            raise OSError(f"{explain(error)}; {self._rescue(run)}") from error
+        self._claim(run, written=[path for path in self.files if path != self.page and path.is_file()])
+        warn_unless_converged(outcome)
+        log.info("wrote %s, of shape %s", self.output, scan.sequence_shape)
+        scores = score(scan, outcome) | {"seconds": f"{seconds:.1f}"}
+        if self.page:
+            write_page(self.page, scan, outcome, self._record(), scores, replacing)
+            log.info("wrote %s", self.page)
+        scores = self.conclude(run, scores)
+        run.store.discard()
+        return scores
 
-    def _rescue(self, scan: BaseScan, outcome: Outcome) -> str:
+    def conclude(self, run: Run, scores: dict[str, str]) -> dict[str, str]:
+        """Do what has to be done before the checkpoint goes, and return the scores."""
+        return scores
+
+    def _require_apart(self, inputs: Any) -> None:
+        if taken := [path for path in (*self.files, self.checkpoint) if path.exists()]:
+            require_apart(taken, with_linked(inputs))
+
+    def _claim(self, run: Run, written: list[Path]) -> None:
+        """Let the checkpoint say which files are this run's, so that it can go on even after SIGKILL."""
+        assert run.checkpoints
+        sizes = {path.name: path.stat().st_size if path in written else None for path in self.files}
+        run.store.decide("outputs", sizes, save=False)
+        run.checkpoints.save(work=False)
+
+    def _record(self) -> dict[str, Any]:
+        """Return what a result keeps besides the method's settings."""
+        return {"input": str(self.source), **self.settings.besides_method()}
+
+    def _write(self, run: Run, overwrite: bool) -> None:
+        save(self.output, run.loaded, run.outcome, settings=self._record(), overwrite=overwrite)
+
+    def _rescue(self, run: Run) -> str:
+        """Put a result that cannot be written among the temporary files, and say where it is."""
         folder = None
         try:
             folder = Path(tempfile.mkdtemp(prefix="mrlr-"))
-            replace(self, output=folder / self.output.name).write(scan, outcome, overwrite=False)
+            replace(self, output=folder / self.output.name)._write(run, overwrite=False)
             return f"the result is in {folder} instead"
         except (OSError, InputError):
             if folder:
                 shutil.rmtree(folder)
-        if self.checkpoint.exists():
+        if run.store.is_saved:
             return f"make room, and --resume goes on from {self.checkpoint}"
         return "the temporary folder has no room either"
+
+
+def _discard_if_refused(store: Store, kind: Any, error: BaseException | None, traceback: Any) -> None:
+    """A new run that is refused before it has a plan leaves nothing that would stand in the next one's way."""
+    if isinstance(error, InputError) and not store.begun_as and "plan" not in store.decisions:
+        store.discard()

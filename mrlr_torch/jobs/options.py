@@ -1,20 +1,19 @@
-"""A flag and a config key for each field of `Setup`, `Method` and `ReadOptions`."""
+"""A flag and a config key for each field of the `Settings`, and for each parameter that a method declares."""
 
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.io.memory import parse_bytes
+from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.methods import Method
-
-CHECKPOINT_EVERY = 60
-"""Seconds. Writing one takes about as long as a few iterations."""
+from mrlr_torch.methods.catalogue import load_plugins
+from mrlr_torch.methods.settings import declared
+from mrlr_torch.pipeline.settings import Framing, Resources
 
 BATCH_FORMATS = ("npy", "h5", "tif")
 
@@ -22,74 +21,29 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 _KINDS = {bool: "true or false", float: "a number", int: "a whole number", str: "text"}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Setup:
-    """The settings that belong neither to the file nor to the method."""
-
-    window: int | None = field(default=None, metadata={"help": "cut the scan into frames of this many views"})
-    stride: int | None = field(
-        default=None, metadata={"help": "views from the start of a frame to the next (default: the window)"}
-    )
-    phases: int | None = field(
-        default=None, metadata={"help": "sort the views of a periodic motion into this many frames, by phase"}
-    )
-    device: str | None = field(
-        default=None, metadata={"help": "cpu, cuda or cuda:N (default: cuda if it can run the scan)"}
-    )
-    memory: str | None = field(
-        default=None,
-        metadata={
-            "help": "the most that a process may take, such as 4GB (default: what is free)",
-            "metavar": "SIZE",
-        },
-    )
-    checkpoint_every: float = field(
-        default=CHECKPOINT_EVERY, metadata={"help": "seconds between checkpoints"}
-    )
-
-    def __post_init__(self) -> None:
-        for key in ("window", "stride"):
-            if getattr(self, key) is not None:
-                require_count(f"the {key}", getattr(self, key))
-        if self.phases is not None:
-            require_count("the number of phases", self.phases, least=2)
-        if self.phases and self.window:
-            raise InputError(
-                f"a window of {self.window} and {self.phases} phases are two ways to make frames; "
-                "give either --window or --phases"
-            )
-        if self.stride and not self.window:
-            raise InputError(f"a stride of {self.stride} needs a window; give --window too")
-        if self.device is not None and not re.fullmatch(r"cuda:\d+", self.device):
-            require_choice("device", self.device, ("cpu", "cuda"))
-        require_number("checkpoint_every", self.checkpoint_every, least=0)
-        self.memory_limit()
-
-    def memory_limit(self) -> float | None:
-        """`memory` in bytes."""
-        return None if self.memory is None else parse_bytes(self.memory)
-
-
 @dataclass(frozen=True)
 class Option:
-    """One field of `owner`. Its annotation decides how text is read, and `owner` checks the value."""
+    """A keyword of `owner`, which checks the value. The `annotation` decides how text is read."""
 
     owner: type
-    field: Field
+    name: str
+    annotation: Any
+    default: Any
+    about: Mapping[str, str]
 
     @property
     def key(self) -> str:
-        return "method" if self.field.name == "name" else self.field.name
+        return "method" if self.name == "name" else self.name
 
     @property
     def kinds(self) -> set[Any]:
-        return {get_origin(kind) or kind for kind in get_args(self.field.type) or [self.field.type]}
+        return {get_origin(kind) or kind for kind in get_args(self.annotation) or [self.annotation]}
 
     def read(self, given: Any, folder: Path = Path()) -> Any:
         """The value of a flag's text or of a config's entry. Paths start from `folder`.
 
-        >>> OPTIONS["weight"].read("0,25"), OPTIONS["size"].read("96,128"), OPTIONS["patch"].read("[8, 4x2]")
-        (0.25, '96,128', [8, '4x2'])
+        >>> find_option("weight").read("0,25"), find_option("patch").read("[8, 4x2]")
+        (0.25, [8, '4x2'])
         """
         if isinstance(given, str) and Path in self.kinds:
             is_range = re.fullmatch(r"[-+\d.,\s]+:[-+\d.,\s]+", given)
@@ -128,16 +82,26 @@ class Option:
         return type(value) in kinds or Any in kinds
 
 
-OPTIONS = {
-    option.key: option
-    for owner in (Setup, ReadOptions, Method)  # `corrections` belongs to both of the last two
-    for option in (Option(owner, each) for each in fields(owner))
-}
+def options() -> dict[str, Option]:
+    """Return every option by its key. `corrections` belongs to both the reading and the method."""
+    fixed = [
+        Option(owner, each.name, each.type, each.default, each.metadata)
+        for owner in (Framing, Resources, ReadOptions, Method)
+        for each in fields(owner)
+        if each.metadata
+    ]
+    found = {option.key: option for option in fixed}
+    for key, (default, text) in declared().items():
+        found.setdefault(
+            key, Option(Method, key, float if default is None else type(default), default, {"help": text})
+        )
+    return found
 
 
 def find_option(key: str) -> Option:
-    """The option of a key, which may be spelled like its flag."""
-    return OPTIONS[require_choice("key", key.strip().lower().replace("-", "_"), OPTIONS)]
+    """Return the option of a key, which may be spelled like its flag."""
+    load_plugins()
+    return options()[require_choice("key", key.strip().lower().replace("-", "_"), options())]
 
 
 def read_values(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,16 +1,20 @@
-"""`run`: a whole reconstruction in one call."""
+"""`run`: a whole reconstruction of a scan in memory, in one call."""
 
 from pathlib import Path
 
-from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.io.atomic import check_output, discard
-from mrlr_torch.jobs.options import CHECKPOINT_EVERY
-from mrlr_torch.jobs.resumable import Resumable
+from mrlr_torch.errors import InputError
+from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.execute import execute
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.pipeline.checkpoints import Checkpoints
+from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.settings import CHECKPOINT_EVERY, Resources, Settings
+from mrlr_torch.pipeline.stages import STAGES
+from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.store.atomic import locked
 
 
 def run(
@@ -26,7 +30,7 @@ def run(
 
     Args:
         progress: Show progress bars.
-        checkpoint: A file that keeps the run's progress, also on Ctrl-C and SIGTERM. If it exists, the
+        checkpoint: A folder that keeps the run's progress, also on Ctrl-C and SIGTERM. If it exists, the
             run goes on from it. It is removed when the run has finished.
         checkpoint_every: Seconds between checkpoints.
         journal: Keeps the progress in memory instead.
@@ -36,13 +40,24 @@ def run(
     >>> outcome.image.shape, outcome.method.tv_weight > 0
     (torch.Size([9, 32, 32]), True)
     """
-    method = method or Method()
+    settings = Settings(method=method or Method(), resources=Resources(checkpoint_every=checkpoint_every))
     if checkpoint is None:
-        return execute(scan, method, journal or Journal(), progress)
+        return Run(scan, settings, journal=journal, progress=progress).through(*STAGES).outcome
     if journal is not None:
         raise InputError("a checkpoint has a journal of its own; give one or the other")
-    path, seconds = Path(checkpoint), require_number("checkpoint_every", checkpoint_every, least=0)
-    check_output(path, overwrite=True)
-    outcome = Resumable(scan, method, path, seconds).run(progress)
-    discard(path)
+    with locked(path := Path(checkpoint)):
+        checkpoints = Checkpoints(store := open_store(path, scan, settings), checkpoint_every)
+        with checkpoints.on_signals():
+            outcome = (
+                Run(scan, settings, store, checkpoints=checkpoints, progress=progress)
+                .through(*STAGES)
+                .outcome
+            )
+        store.discard()
     return outcome
+
+
+def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:
+    """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`, with the scan on the CPU."""
+    settings = resolve(Path(config), {})
+    return load_scan(Path(source), settings), settings.method

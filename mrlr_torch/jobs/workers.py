@@ -1,35 +1,17 @@
-"""Where tasks run, in turn or on Dask, and how their progress and their interruption show."""
+"""Where tasks run: in turn, or on Dask."""
 
-import logging
-import signal
-import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
-from time import monotonic
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING
 
-from tqdm.auto import tqdm
-
-from mrlr_torch.errors import InputError, Stopped, require_count
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.pipeline.tasks import Runner, in_turn
 
 if TYPE_CHECKING:
     from distributed import Client
-
-log = logging.getLogger(__name__)
-
-
-class Named(Protocol):
-    """Something to call on a worker."""
-
-    @property
-    def name(self) -> str: ...
-
-    def __call__(self) -> Any: ...
-
-
-AnyTask = TypeVar("AnyTask", bound=Named)
 
 
 @dataclass(frozen=True)
@@ -61,17 +43,15 @@ class Workers:
         )
 
     @contextmanager
-    def started(
-        self, tasks: int, devices: Collection[str | None]
-    ) -> Iterator[Callable[[Sequence[Any]], Iterator[Any]]]:
-        """A function that runs tasks, and yields each as it ends. One that fails raises."""
+    def started(self, tasks: int, device: str | None) -> Iterator[Runner]:
+        """Yield what runs the tasks of a scan in pieces."""
         if not self:
-            yield _in_turn
+            yield in_turn
             return
         from mrlr_torch.jobs import cluster
 
-        with self.client(tasks, devices) as client:
-            yield lambda tasks: cluster.run_all(client, tasks)
+        with self.client(tasks, {device}) as client:
+            yield partial(cluster.run_all, client)
 
 
 def require_dask() -> None:
@@ -79,67 +59,3 @@ def require_dask() -> None:
         raise InputError(
             'batches and workers need Dask, the extra `batch`; run pip install "dask[distributed]"'
         )
-
-
-def _in_turn(tasks: Sequence[AnyTask]) -> Iterator[AnyTask]:
-    for task in tasks:
-        task()
-        yield task
-
-
-class Progress(tqdm):
-    """One bar with the time left or, where there is no terminal, a line of the log for each task."""
-
-    def __init__(self, total: float, shown: bool) -> None:
-        super().__init__(
-            total=total,
-            disable=not shown,
-            leave=False,
-            smoothing=0,
-            bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-        )
-        self.began, self.done, self.left = monotonic(), 0.0, total
-
-    def skip(self, cost: float) -> None:
-        """Count work that an earlier run has done."""
-        self.left -= cost
-        self._show(cost)
-
-    def advance(self, name: str, cost: float) -> None:
-        self.done, self.left = self.done + cost, self.left - cost
-        left = (
-            tqdm.format_interval(max(self.left, 0) * (monotonic() - self.began) / self.done)
-            if self.done
-            else "?"
-        )
-        if self.disable:
-            log.info("%s done, about %s left", name, left)
-        else:
-            self.set_postfix_str(f"{name} done, about {left} left")
-        self._show(cost)
-
-    def _show(self, cost: float) -> None:
-        self.update(min(cost, self.total - self.n))
-
-
-@contextmanager
-def stopping_on_signals(mend: str = "") -> Iterator[None]:
-    """Let SIGTERM and Ctrl-C raise `Stopped`, so that what is to be done at the end is done."""
-
-    def stop(number: int, frame: object) -> None:
-        raise Stopped(number, f"stopped by {signal.Signals(number).name}{mend}")
-
-    with handling_signals(stop):
-        yield
-
-
-@contextmanager
-def handling_signals(handler: Callable[[int, object], None]) -> Iterator[None]:
-    """For SIGINT and SIGTERM, which reach only the main thread."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    former = {number: signal.signal(number, handler) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, before in former.items():
-            signal.signal(number, before)

@@ -3,6 +3,7 @@
 The command line imports this, so nothing that it imports needs torch.
 """
 
+from mrlr_torch.methods import builtin  # noqa: F401  (it fills the catalogue)
 from mrlr_torch.methods.catalogue import CATALOGUE, method
 from mrlr_torch.methods.settings import Method
 

@@ -8,7 +8,7 @@ import torch
 from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS, WEIGHTED_METHODS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.priors.named import SPAN
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.solvers.loop import TOLERANCES
 
 SMALL_PATCH, LARGE_PATCH = {2: 8, 3: 4}, {2: 64, 3: 8}
@@ -18,14 +18,16 @@ ALIASED_SHIFTS = 4
 """Aliasing in MRI is like noise, and wants small patches. Shifts hide their borders."""
 
 
-def with_defaults(method: Method, scan: BaseScan) -> Method:
+def with_defaults(method: Method, scan: ScanInfo) -> Method:
     """Fill in all but the weights."""
     usual = DEFAULT_METHODS if method.weight == "auto" else WEIGHTED_METHODS
     name = usual[scan.modality] if method.name == "auto" else method.name
     entry, aliased = CATALOGUE[name], scan.modality == "MRI"
     small = entry.small_patches or aliased
+    own = {key: default for key, (default, _) in entry.parameters.items() if getattr(method, key) is None}
     return replace(
         method,
+        **own,
         name=name,
         levels=method.levels or entry.levels or (1 if small else 2),
         patch=method.patch or (SMALL_PATCH if small else LARGE_PATCH)[len(scan.sequence_shape) - 1],
@@ -36,7 +38,7 @@ def with_defaults(method: Method, scan: BaseScan) -> Method:
     )
 
 
-def in_own_units(method: Method, scan: BaseScan) -> Method:
+def in_own_units(method: Method, scan: ScanInfo) -> Method:
     """Apply `weight_scale`. Weights scale as the image does."""
     if method.weight_scale is None:
         return method

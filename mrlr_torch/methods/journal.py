@@ -72,7 +72,11 @@ class Journal:
 
     def pause(self) -> None:
         """Offer a snapshot from within a stage that begins anew on resuming and needs no solver state."""
-        self._offer(dict(self._done))
+        self._offer(self.finished())
+
+    def finished(self) -> dict[str, Tensor]:
+        """Return a snapshot of the finished stages."""
+        return dict(self._done)
 
     def solve(
         self, stage: str, problem: Problem, iterations: int, start: Any = None, **options: Any

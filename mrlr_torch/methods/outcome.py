@@ -26,11 +26,11 @@ class Residual(NamedTuple):
     picture: Tensor
 
     @staticmethod
-    def of(scan: BaseScan, predicted: Tensor) -> "Residual":
+    def of(scan: BaseScan, predicted: Tensor, row: int | None = None) -> "Residual":
         differences = scan.weigh(predicted - scan.data)
         picture = torch.linalg.vector_norm(differences, dim=1) if differences.is_complex() else differences
         if picture.ndim == 4:
-            picture = picture[:, :, picture.shape[2] // 2].clone()
+            picture = picture[:, :, picture.shape[2] // 2 if row is None else row].clone()
         return Residual(square_norm(differences, 1), square_norm(scan.weigh(scan.data), 1), picture)
 
 
@@ -53,7 +53,7 @@ class Outcome:
     converged: bool = True
     history: dict[str, list[float]] = field(default_factory=dict)
     motion: Tensor | None = None
-    scan: BaseScan | None = None
+    scan: Any = None
 
     @property
     def notes(self) -> dict[str, str]:
@@ -68,9 +68,10 @@ class Outcome:
         """Where it was made."""
         return str(self.image.device)
 
-    def residual(self, scan: BaseScan) -> Residual:
+    def residual(self, scan: Any) -> Residual:
         """Against the scan that it was made from."""
-        return Residual.of(self.scan or scan, scan.operator(self.method.backend)(self.image))
+        scan = self.scan or scan
+        return Residual.of(scan, scan.operator(self.method.backend)(self.image))
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings that gave this image, by key and after any `others`, with what was corrected."""

@@ -1,23 +1,28 @@
 """What can be known of a run from shapes alone: whether it is possible, and the memory that it takes."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 
-from mrlr_torch.corrections.choice import allowed
-from mrlr_torch.corrections.truncation import growth
 from mrlr_torch.errors import InputError
-from mrlr_torch.methods.catalogue import CATALOGUE, build_prior
+from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.subject import build_prior
 from mrlr_torch.operators import Gradient
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.base import Term
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
 
 DATA_COPIES = 16
 """The data, their weights and dual, and the spectra of the preconditioner's filter."""
+
+DIRECT_COPIES = 10
+"""A direct method has no dual and no spectra. The most is held while its residual is computed."""
+
+TABLE_COPIES = 6
+"""A projector's table has about this many numbers for each bin of each view, and as many for each image row."""
 
 TEMPORARIES = 3
 """Copies of its dual variable that a proximal step holds at once, unless a kernel makes it in one pass."""
@@ -38,14 +43,14 @@ def sample_terms(method: Method, ndim: int) -> list[Term]:
     return build_prior(replace(method, **open_weights)).over(ndim).terms()  # type: ignore[arg-type]
 
 
-def check(scan: BaseScan, method: Method) -> None:
+def check(scan: ScanInfo, method: Method) -> None:
     """Raise now what a run would raise later, without allocating anything of the image's size."""
     method, shape = with_defaults(method, scan), scan.sequence_shape
     entry = CATALOGUE[method.name]
     if scan.modality not in entry.modalities:
         kinds = " and ".join(entry.modalities)
         raise InputError(f"the method {method.name} is for {kinds} scans, and this one is {scan.modality}")
-    if method.nonnegative and scan.data.is_complex():
+    if method.nonnegative and scan.dtype.is_complex:
         raise InputError(f"an {scan.modality} image is complex, so it cannot be non-negative")
     if entry.follows_motion and shape[0] == 1:
         raise InputError(
@@ -56,24 +61,10 @@ def check(scan: BaseScan, method: Method) -> None:
             list(norm.tilings(shape, weight))
 
 
-@dataclass(frozen=True)
-class Footprint:
-    """Bytes for each pixel of the sequence, and for the data of each frame."""
-
-    pixel: float
-    frame: float
-
-    def __call__(self, shape: tuple[int, ...]) -> int:
-        return round(self.pixel * math.prod(shape) + self.frame * shape[0])
-
-
-def footprint(scan: BaseScan, method: Method, device: torch.device | None = None) -> Footprint:
-    """About the most that a run holds at once, with the margin that its sample needs."""
-    method = with_defaults(method, scan)
-    copies = peak_copies(method, scan.sequence_shape, device or scan.data.device)
-    if CATALOGUE[method.name].iterative and "truncation" in allowed(method.corrections):
-        copies *= growth(scan)
-    return Footprint(copies * scan.data.element_size(), DATA_COPIES * scan.data[0].nbytes)
+def data_values(method: Method, views: int, rows: Any, bins: int, side: int) -> Any:
+    """Return how many numbers a solve holds for these X-ray views of an image with this side."""
+    copies = DATA_COPIES if CATALOGUE[method.name].iterative else DIRECT_COPIES
+    return views * (copies * rows * float(bins) + TABLE_COPIES * (bins + side))
 
 
 def peak_copies(method: Method, shape: tuple[int, ...], device: torch.device) -> float:
@@ -99,8 +90,3 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     # The grid, and frames on their way through it.
     alignment = (ndim + 4) * CATALOGUE[method.name].follows_motion
     return states * (unknowns + sum(duals)) + step + alignment
-
-
-def memory_needed(scan: BaseScan, method: Method) -> int:
-    """`footprint`, in bytes."""
-    return footprint(scan, method)(scan.sequence_shape)

@@ -13,7 +13,7 @@ from mrlr_torch import metrics
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.blocks import Sliceable, blocks, evenly, fetch
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Errors(NamedTuple):
         return Errors(sums[0], sums[1], max(highs) - min(lows), max(*highs, *our_highs))
 
 
-def score(scan: BaseScan, outcome: Outcome) -> dict[str, str]:
+def score(scan: ScanInfo, outcome: Outcome) -> dict[str, str]:
     """The cells of a table's row: errors against the reference, if one fits, and against the data."""
     scores, image = {"method": outcome.method.name}, outcome.image
     if (reference := scan.fitting_reference()) is not None:

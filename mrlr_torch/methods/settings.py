@@ -1,15 +1,15 @@
 """The settings of a whole reconstruction. The command line imports this, so it imports no torch."""
 
+import math
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import wraps
 from typing import Any
 
 from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.methods.catalogue import CATALOGUE
-
-SIDE_WEIGHTS = ("tv_weight", "time_weight", "sparse_weight")
-"""The weights that a method may have besides `weight`."""
+from mrlr_torch.limits import require_within
+from mrlr_torch.methods.catalogue import CATALOGUE, load_plugins
 
 
 def choices() -> dict[str, tuple[str, ...]]:
@@ -22,51 +22,72 @@ def choices() -> dict[str, tuple[str, ...]]:
     }
 
 
-def lacking_weights(name: str) -> set[str]:
-    """The side weights that a method does not have. `auto` is checked again once it is chosen."""
+def declared() -> dict[str, tuple[Any, str]]:
+    """Return the default and the help of each setting that only some methods have."""
+    found: dict[str, tuple[Any, str]] = {}
+    for entry in CATALOGUE.values():
+        found |= {key: (None, "a further weight") for key in entry.weights if key != "weight"}
+        found |= {k: about for k, about in entry.parameters.items() if k not in Method.__dataclass_fields__}
+    return found
+
+
+def lacking(name: str) -> set[str]:
+    """Return those of them that a method does not have. `auto` is checked again once it is chosen."""
+    if name not in ("auto", *CATALOGUE):
+        load_plugins()
     if require_choice("method", name, choices()["name"]) == "auto":
         return set()
-    return set(SIDE_WEIGHTS) - set(CATALOGUE[name].weights)
+    return declared().keys() - {*CATALOGUE[name].weights, *CATALOGUE[name].parameters}
 
 
-def _setting(default: Any, help: str) -> Any:
-    return field(default=default, metadata={"help": help})
+def setting(default: Any, help: str, metavar: str | None = None) -> Any:
+    """Return a field of which the command makes a flag and a config key."""
+    return field(default=default, metadata={"help": help} | ({"metavar": metavar} if metavar else {}))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """A method with its weights and its solver, for `run`. None leaves a setting to the method.
 
+    The parameters that a method declares for itself are further keywords and attributes.
+
     >>> Method(name="llr", weight=0.1, patch="8x4").patch
     (8, 4)
     """
 
-    name: str = _setting(
+    name: str = setting(
         "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr for MRI"
     )
-    weight: Any = _setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
-    tv_weight: float | None = _setting(None, "the weight of total variation in space")
-    time_weight: float | None = _setting(None, "the weight of differences in time")
-    sparse_weight: float | None = _setting(None, "the weight of the sparse part of lps")
-    weight_scale: float | None = _setting(
+    weight: Any = setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
+    tv_weight: float | None = setting(None, "the weight of total variation in space")
+    time_weight: float | None = setting(None, "the weight of differences in time")
+    sparse_weight: float | None = setting(None, "the weight of the sparse part of lps")
+    weight_scale: float | None = setting(
         None, "the weights are meant for this many times attenuation per pixel"
     )
-    wavelet: str = _setting("db3", "an orthogonal wavelet")
-    levels: int | None = _setting(None, "wavelet levels")
-    patch: Any = _setting(None, "N or HxW; MRLR also takes a list, one a level and the approximation last")
-    shifts: int | None = _setting(None, "average over this many shifted patch grids")
-    span: int | None = _setting(None, "the most frames in a patch")
-    isotropic: bool = _setting(True, "isotropic spatial TV")
-    periodic: bool | None = _setting(None, "the first frame follows the last; the default with --phases")
-    nonnegative: bool | None = _setting(None, "keep the image at 0 or above; the default for X-ray scans")
-    solver: str = _setting("pdhg", "the solver")
-    iterations: int = _setting(1000, "the most iterations")
-    stop: str = _setting("residual", "the stopping rule")
-    tolerance: float | None = _setting(None, "the tolerance of the stopping rule")
-    backend: str = _setting("auto", "the projector")
-    corrections: str = _setting("auto", choice.HELP)
+    wavelet: str = setting("db3", "an orthogonal wavelet")
+    levels: int | None = setting(None, "wavelet levels")
+    patch: Any = setting(None, "N or HxW; MRLR also takes a list, one a level and the approximation last")
+    shifts: int | None = setting(None, "average over this many shifted patch grids")
+    span: int | None = setting(None, "the most frames in a patch")
+    isotropic: bool = setting(True, "isotropic spatial TV")
+    periodic: bool | None = setting(None, "the first frame follows the last; the default with --phases")
+    nonnegative: bool | None = setting(None, "keep the image at 0 or above; the default for X-ray scans")
+    solver: str = setting("pdhg", "the solver")
+    iterations: int = setting(1000, "the most iterations")
+    stop: str = setting("residual", "the stopping rule")
+    tolerance: float | None = setting(None, "the tolerance of the stopping rule")
+    backend: str = setting("auto", "the projector")
+    corrections: str = setting("auto", choice.HELP)
+    own: tuple[tuple[str, Any], ...] = field(default=(), repr=False)
+
+    def __getattr__(self, key: str) -> Any:
+        if key.startswith("_") or key not in (own := dict.fromkeys(declared()) | dict(self.own)):
+            raise AttributeError(f"no method has the setting {key!r}")
+        return own[key]
 
     def __post_init__(self) -> None:
+        unfit = lacking(self.name)
         for key, allowed in choices().items():
             require_choice("method" if key == "name" else key, getattr(self, key), allowed)
         choice.allowed(self.corrections)
@@ -76,23 +97,60 @@ class Method:
         else:
             for weight in self.weight if isinstance(self.weight, list | tuple) else [self.weight]:
                 require_number("the weight", weight, least=0)
-        for key in (*SIDE_WEIGHTS, "tolerance"):
-            if getattr(self, key) is not None:
-                require_number(key, getattr(self, key), least=0)
-                if key in lacking_weights(self.name):
-                    raise InputError(f"the method {self.name} has no {key}")
+        if self.name != "auto" and (taken := CATALOGUE[self.name].parameters.keys() & vars(self)):
+            raise InputError(f"the method {self.name} declares {min(taken)!r}, which is already a setting")
+        for key, (default, _) in declared().items():
+            if (value := getattr(self, key)) is None:
+                continue
+            if key in unfit:
+                raise InputError(f"the method {self.name} has no {key}")
+            if default is None or type(default) is float:
+                require_number(key, value, least=0 if default is None else -math.inf)
+            elif type(value) is not type(default):
+                raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, least=0)
         if self.weight_scale is not None:
             require_number("weight_scale", self.weight_scale, above=0)
         for key in ("levels", "shifts", "span", "iterations"):
             if getattr(self, key) is not None:
                 require_count(key, getattr(self, key))
+        require_within("wavelet levels", self.levels or 0, "give fewer with --levels")
+        require_within("shifts", self.shifts or 0, "give fewer with --shifts")
         if self.patch is not None:
             object.__setattr__(self, "patch", _sizes(self.patch))
 
     def by_key(self) -> dict[str, Any]:
         """The settings that have a value, as a config would give them."""
-        values = {"method" if f.name == "name" else f.name: getattr(self, f.name) for f in fields(self)}
-        return {key: spell(value) for key, value in values.items() if value is not None}
+        return {key: spell(value) for key, value in self.every_key().items() if value is not None}
+
+    def renamed(self, name: str) -> "Method":
+        """Return the settings for another method, less those that it lacks."""
+        dropped: dict[str, Any] = dict.fromkeys(lacking(name))
+        return replace(self, name=name, **dropped)
+
+    def every_key(self) -> dict[str, Any]:
+        """Return all the settings as they are held, with None for those that are left to the method."""
+        values = {"method" if f.name == "name" else f.name: getattr(self, f.name) for f in fields(self)[:-1]}
+        return values | dict(self.own)
+
+
+def _with_own_keywords(init: Any) -> Any:
+    """Let the constructor, and so `dataclasses.replace`, take the settings that methods declare."""
+
+    @wraps(init)
+    def construct(self: Method, **settings: Any) -> None:
+        if new := settings.keys() - Method.__dataclass_fields__:
+            load_plugins()
+        if unknown := new - declared().keys():
+            raise TypeError(f"no method has the setting {min(unknown)!r}")
+        own = dict(settings.pop("own", ())) | {key: settings.pop(key) for key in new}
+        init(self, **settings, own=tuple(sorted(pair for pair in own.items() if pair[1] is not None)))
+
+    return construct
+
+
+Method.__init__ = _with_own_keywords(Method.__init__)  # type: ignore[method-assign]
 
 
 def spell(value: Any) -> Any:

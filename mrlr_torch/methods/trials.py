@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal, Watch
-from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.subject import Subject
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import BaseScan
@@ -40,14 +40,14 @@ class Trials:
     held: BaseScan | None
 
     def __init__(
-        self, setting: Setting, method: Method, label: str, journal: Journal, progress: bool
+        self, subject: Subject, method: Method, label: str, journal: Journal, progress: bool
     ) -> None:
         self.method, self.label, self.journal, self.progress = method, label, journal, progress
-        kept, self.held = setting.scan.hold_out() or (setting.scan, None)
-        self.problem, self.setting, self.count = setting.pose(method, kept), setting, 0
-        self.predict = setting.operator(self.held or kept, method.backend)
+        kept, self.held = subject.scan.hold_out() or (subject.scan, None)
+        self.problem, self.subject, self.count = subject.pose(method, kept), subject, 0
+        self.predict = subject.operator(self.held or kept, method.backend)
         self.least, self.best_weights = math.inf, torch.ones(())
-        data, deviation = self.problem.misfit.data, setting.noise or setting.scan.noise()
+        data, deviation = self.problem.misfit.data, subject.noise or subject.scan.noise()
         floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
         pull = self.problem.fit.operator.adjoint(
             seeded_noise(data) * (deviation * self.problem.factor).maximum(floor)
@@ -57,7 +57,7 @@ class Trials:
     def __call__(self, weights: dict[str, Any]) -> float:
         self.count += 1
         stage = f"{self.label} {self.count}"
-        posed = self.setting.with_prior(self.problem, replace(self.method, **weights))
+        posed = self.subject.with_prior(self.problem, replace(self.method, **weights))
         own = torch.stack([term.weight.mean() for term in posed.penalties])
         error = float(self.journal.once(stage, lambda: self._attempt(stage, posed, own)))
         log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
@@ -72,7 +72,7 @@ class Trials:
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
         held, least = self.held, FIRST_ITERATIONS
-        start: State | Tensor | None = self.setting.start
+        start: State | Tensor | None = self.subject.start
         if self.count > 1:
             start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
             least = LATER_ITERATIONS
@@ -97,14 +97,3 @@ def _rescaled(state: State, factors: Tensor) -> State:
     balance = factors.log().mean().exp().sqrt()
     steps = torch.cat([state.steps[:1] / balance, state.steps[1:] * balance])
     return state._replace(duals=duals, steps=steps, iteration=0)
-
-
-class ReleasedTrials(Trials):
-    """Those of 0.1.0, for the searches in its checkpoints: whole solves, judged by the plain residual."""
-
-    last: Result | None = None
-
-    def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
-        assert self.held is not None
-        self.last = self._solve(stage, posed, self.last or self.setting.start)
-        return self.held.residual(self.predict(self.last.image))

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.trials import ReleasedTrials, Trials
+from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.trials import Trials
 
 log = logging.getLogger(__name__)
 
@@ -25,27 +25,13 @@ STEP = 2.5
 """The ratio between neighbouring trials."""
 
 
-@dataclass(frozen=True)
-class Rule:
-    """How a search goes.
+CAUTION = 1.75
+"""The best trial's weights get this factor. Held-out views see little of what no view sees, such as the finest
+noise, so they favour weights on the low side. The weight in time gets no such factor: frames that lack some of
+their views already lean too much on their neighbours."""
 
-    Attributes:
-        caution: A factor on the best trial's weights. Held-out views see little of what no view sees,
-            such as the finest noise, so they favour weights on the low side. The weight in time gets no
-            such factor: frames that lack some of their views already lean too much on their neighbours.
-        indifference: A trial is no better for an error that is lower by less than this share.
-        cumulative: As in `minimise`.
-    """
-
-    caution: float
-    indifference: float
-    cumulative: bool = False
-
-
-RULE = Rule(1.75, 2e-3)
-
-RELEASED_RULE, RELEASED_LABEL = Rule(1.5, 0.0, cumulative=True), "trial"
-"""Those of 0.1.0, for the searches in its checkpoints."""
+INDIFFERENCE = 2e-3
+"""A trial is no better for an error that is lower by less than this share."""
 
 
 class Choice(NamedTuple):
@@ -56,7 +42,7 @@ class Choice(NamedTuple):
 
 
 def with_weights(
-    setting: Setting,
+    subject: Subject,
     method: Method,
     journal: Journal,
     progress: bool,
@@ -67,24 +53,39 @@ def with_weights(
 
     `first` has factors on the weights of the first trial. With a `budget` of 0 those are the choice.
     """
-    usual = proportions(method, setting.scan.sequence_shape)
-    units = {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
+    shape = subject.scan.sequence_shape
     if method.weight != "auto":
-        level = float(torch.tensor(method.weight, dtype=torch.float64).mean()) / usual["weight"]
-        return Choice(_scaled(method, units, level))
-
-    released = f"{RELEASED_LABEL} 1" in journal
-    label = RELEASED_LABEL if released else f"{method.name} trial"
-    trials = (ReleasedTrials if released else Trials)(setting, method, label, journal, progress)
+        return Choice(in_proportion(method, shape))
+    trials, units = (
+        Trials(subject, method, f"{method.name} trial", journal, progress),
+        open_weights(method, shape),
+    )
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
-    if released:
-        return search(trials, units, {}, RELEASED_RULE, TRIALS)
     tied = CATALOGUE[method.name].tied
-    first = first or {key: 1 / RULE.caution for key in units if key != "time_weight"}
+    first = first or {key: 1 / CAUTION for key in units if key != "time_weight"}
     units = {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in units.items()}
-    return search(trials, units, tied, RULE, budget)
+    best = torch.zeros(len(units))
+    if budget:
+        ways = directions(len(units))[: len(units.keys() - tied.keys())]
+        best = minimise(lambda powers: trials(weights_at(powers, units, trials)), ways, budget, INDIFFERENCE)
+    trials.close()
+    return Choice(replace(method, **weights_at(best, units, trials, CAUTION)), trials.least)
+
+
+def in_proportion(method: Method, shape: tuple[int, ...]) -> Method:
+    """Fill in the open weights in their usual proportion to the main one, which is given."""
+    level = (
+        float(torch.tensor(method.weight, dtype=torch.float64).mean()) / proportions(method, shape)["weight"]
+    )
+    return _scaled(method, open_weights(method, shape), level)
+
+
+def open_weights(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
+    """Return the `proportions` of the weights that are still to be chosen."""
+    usual = proportions(method, shape)
+    return {key: unit for key, unit in usual.items() if getattr(method, key) in (None, "auto")}
 
 
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
@@ -99,46 +100,45 @@ def _scaled(method: Method, units: dict[str, float], level: float) -> Method:
     return replace(method, **weights)
 
 
-def search(
-    trials: Trials, units: dict[str, float], tied: Mapping[str, float], rule: Rule, budget: int
-) -> Choice:
-    """From these weights for unit noise, find first their common scale and then their balance."""
-
-    def weights(powers: Tensor, caution: float = 1.0) -> dict[str, Any]:
-        chosen = {}
-        for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
-            factor = 1 if key == "time_weight" else caution
-            weight = factor * trials.noise_level * unit * STEP**power
-            chosen[key] = float(f"{weight:.3g}")  # as the log will show it
-        return chosen
-
-    # All together, then the last alone, then the first alone; with two weights, one of them is enough.
-    axes = torch.eye(len(units))
-    directions = [axes.sum(0), axes[-1], axes[0]][: len(units.keys() - tied.keys())]
-    best = torch.zeros(len(units))
-    if budget:
-        best = minimise(
-            lambda powers: trials(weights(powers)), directions, budget, rule.indifference, rule.cumulative
+def weights_at(
+    powers: Tensor, units: dict[str, float], trials: Trials, caution: float = 1.0
+) -> dict[str, Any]:
+    """Return the weights that lie so many steps from these for unit noise, rounded as the log shows them."""
+    return {
+        key: float(
+            f"{(1 if key == 'time_weight' else caution) * trials.noise_level * unit * STEP**power:.3g}"
         )
-    trials.close()
-    return Choice(replace(trials.method, **weights(best, rule.caution)), trials.least)
+        for (key, unit), power in zip(units.items(), powers.tolist(), strict=True)
+    }
+
+
+def directions(count: int) -> list[Tensor]:
+    """Return where to search: all weights together, the last alone, the first alone, and then the others."""
+    axes = torch.eye(count)
+    return [axes.sum(0), axes[-1], *axes[:-2]][:count]
 
 
 def minimise(
-    score: Callable[[Tensor], float],
-    directions: list[Tensor],
-    budget: int,
-    indifference: float = 0.0,
-    cumulative: bool = False,
+    score: Callable[[Tensor], float], ways: list[Tensor], budget: int, indifference: float = 0.0
 ) -> Tensor:
+    """Return where `walk` ends. Each coordinate is refined by the last walk that moved it."""
+    point, vertices = walk(score, ways, budget, indifference)
+    refinement = torch.zeros_like(point)
+    for direction, vertex in vertices:
+        refinement = refinement * (direction == 0) + direction * vertex
+    return point + refinement
+
+
+def walk(
+    score: Callable[[Tensor], float], ways: list[Tensor], budget: int, indifference: float
+) -> tuple[Tensor, list[tuple[Tensor, float]]]:
     """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
 
-    Where a walk has bracketed the minimum, a parabola places it between the steps. For the
-    coordinates that the walk moves, this replaces what earlier parabolas gave, unless `cumulative`.
+    Return the best point and, for each walk that has bracketed the minimum, where a parabola places that.
     """
-    point = refinement = torch.zeros_like(directions[0])
+    point, vertices = torch.zeros_like(ways[0]), []
     best, budget = score(point), budget - 1
-    for direction in directions:
+    for direction in ways:
         line, at = {0: best}, 0
         while budget and (unseen := [n for n in (at - 1, at + 1) if n not in line]):
             line[unseen[0]], budget = score(point + unseen[0] * direction), budget - 1
@@ -148,6 +148,5 @@ def minimise(
         below, above = line.get(at - 1, math.nan), line.get(at + 1, math.nan)
         if below + above > 2 * best:
             vertex = (below - above) / (2 * (below + above - 2 * best))
-            earlier = refinement if cumulative else refinement * (direction == 0)
-            refinement = earlier + direction * min(max(vertex, -0.5), 0.5)
-    return point + refinement
+            vertices.append((direction, min(max(vertex, -0.5), 0.5)))
+    return point, vertices

@@ -1,7 +1,8 @@
 """Arrays that may be too large to hold, a block at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import product
 from typing import Any, Protocol
 
@@ -23,10 +24,22 @@ class Sliceable(Protocol):
     def __getitem__(self, index: Any) -> Any: ...
 
 
+@dataclass(frozen=True)
+class Lazy:
+    """An array that is still in its file. `fetch` takes one slice for each axis."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Index], NDArray]
+
+    def __getitem__(self, index: Index) -> NDArray:
+        return self.fetch(index + (slice(None),) * (len(self.shape) - len(index)))
+
+
 def blocks(shape: tuple[int, ...]) -> Iterator[Index]:
     """Indices of runs of whole images, the last two axes, that cover an array in its order."""
     *outer, count = shape[:-2]
-    step = max(1, BLOCK // math.prod(shape[-2:]))
+    step = per_block(math.prod(shape[-2:]))
     for *place, first in product(*map(range, outer), range(0, count, step)):
         yield (*(slice(n, n + 1) for n in place), slice(first, min(first + step, count)))
 
@@ -45,3 +58,28 @@ def evenly(count: int, most: int) -> list[int]:
     """
     most = min(count, most)
     return [(2 * n + 1) * count // (2 * most) for n in range(most)]
+
+
+def runs(numbers: range, most: int) -> list[range]:
+    """Return the numbers in order, in runs of up to `most`."""
+    return [numbers[first : first + most] for first in range(0, len(numbers), most)]
+
+
+def per_block(size: int) -> int:
+    """Return how many things of this many values a block holds. It takes at least one."""
+    return max(1, BLOCK // size)
+
+
+def consecutive(numbers: NDArray) -> list[range]:
+    """Return the runs in which these numbers count up by one. Files read those far faster than lists.
+
+    >>> consecutive(np.array([4, 5, 6, 2, 9, 10]))
+    [range(4, 7), range(2, 3), range(9, 11)]
+    """
+    return [
+        range(run[0], run[-1] + 1) for run in np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    ]
+
+
+def as_slice(numbers: range) -> slice:
+    return slice(numbers.start, numbers.stop)

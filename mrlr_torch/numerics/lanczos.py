@@ -28,7 +28,9 @@ def largest_eigenvalue(
     def spread(numbers: Tensor) -> Tensor:
         return numbers.reshape(*numbers.shape, *[1] * (start.ndim - blocks))
 
-    matrix = np.zeros((*start.shape[:blocks], most + 1, most + 1))
+    matrix = np.zeros(
+        (*start.shape[:blocks], 1, 1)
+    )  # it grows with the iterations, as there may be very many blocks
     tiny = torch.finfo(start.dtype).tiny
     vector, length, previous, value = start, square_norm(start, blocks).sqrt(), torch.zeros_like(start), 0.0
     for k in range(most):
@@ -37,6 +39,7 @@ def largest_eigenvalue(
         diagonal = (current.conj() * vector).real.flatten(blocks).sum(-1)
         vector = vector - spread(diagonal) * current - spread(length) * previous
         length, previous = square_norm(vector, blocks).sqrt(), current
+        matrix = np.pad(matrix, [(0, 0)] * blocks + [(0, 1)] * 2)
         matrix[..., k, k], matrix[..., k + 1, k] = diagonal.cpu().numpy(), length.cpu().numpy()
         if not np.isfinite(matrix).all():
             return float("nan")

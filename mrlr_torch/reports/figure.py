@@ -7,8 +7,8 @@ from pathlib import Path
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from mrlr_torch.io.atomic import atomic_write
 from mrlr_torch.reports.pictures import Greys, busiest_row, fit
+from mrlr_torch.store.atomic import atomic_write
 
 _SIDE, _GAP, _LEFT, _TOP = 256, 6, 34, 58
 

@@ -15,17 +15,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch import __version__
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.atomic import atomic_write, check_output
-from mrlr_torch.io.tree import Lazy
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.scores import Errors, score
-from mrlr_torch.numerics.blocks import Sliceable, evenly, fetch
+from mrlr_torch.numerics.blocks import Lazy, Sliceable, evenly, fetch
 from mrlr_torch.reports.chart import chart
 from mrlr_torch.reports.pictures import Greys, busiest_row, fit
 from mrlr_torch.reports.sections import Sections, Selection, magnitude, middle_slice
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
+from mrlr_torch.store.atomic import atomic_write, check_output
+from mrlr_torch.version import __version__
 
 SMALL_PIXELS, SMALL_SIDE = 1_000_000, 360
 """The most in all frames of one of the small figures, and along a side of it."""
@@ -39,7 +38,7 @@ TOP_PERCENTILE = 99.995
 
 def report(
     path: str | Path,
-    scan: BaseScan,
+    scan: ScanInfo,
     outcome: Outcome,
     *,
     settings: Mapping[str, Any] | None = None,
@@ -63,7 +62,7 @@ def check_page(path: Path, overwrite: bool) -> None:
 
 def write_page(
     path: Path,
-    scan: BaseScan,
+    scan: ScanInfo,
     outcome: Outcome,
     settings: Mapping[str, Any],
     scores: Mapping[str, str],
@@ -104,7 +103,7 @@ def _resource(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _view(scan: BaseScan, shown: Selection, sections: list[Sections], greys: Greys) -> str:
+def _view(scan: ScanInfo, shown: Selection, sections: list[Sections], greys: Greys) -> str:
     """What the large view's script needs, as JSON."""
     values = sections[0].pictures
     stored = Greys(
@@ -128,9 +127,9 @@ def _view(scan: BaseScan, shown: Selection, sections: list[Sections], greys: Gre
 
 
 def _frames(
-    scan: BaseScan, image: Sliceable, shown: Selection, sections: list[Sections], greys: Greys
+    scan: ScanInfo, image: Sliceable, shown: Selection, sections: list[Sections], greys: Greys
 ) -> str:
-    is_complex = scan.data.is_complex()
+    is_complex = scan.dtype.is_complex
     kind = "Magnitude" if is_complex else "Reconstruction"
     figures = [
         _figure(f"Middle slice across {s.name}" if s.name else kind, s.middle, greys) for s in sections
@@ -173,14 +172,14 @@ def _convergence(history: Mapping[str, Sequence[float]]) -> str:
     )
 
 
-def _residual(scan: BaseScan, outcome: Outcome, shown: Selection) -> str:
+def _residual(scan: ScanInfo, outcome: Outcome, shown: Selection) -> str:
     residual = outcome.residual(scan)
     curves = {"data": (residual.misfit / residual.size).sqrt().tolist()}
     values = shown.middle(residual.picture)
     if (reference := scan.fitting_reference()) is not None:
         errors = Errors.of(outcome.image, reference)
         curves["reference"] = (errors.misfit / errors.size).sqrt().tolist()
-    if scan.data.is_complex():
+    if scan.dtype.is_complex:
         figure = _figure("Misfit in k-space, over all coils", values, Greys.of(values), "strip")
     else:
         limit = Greys.of(np.abs(values)).white

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
@@ -14,8 +15,8 @@ MEDIAN_DEVIATION = 0.6745
 """The median magnitude of normal noise, in standard deviations."""
 
 
-class BaseScan(ABC):
-    """Data, and the operator that predicts them from an image sequence.
+class ScanInfo(ABC):
+    """All that is known of a scan without its data, which is enough to plan a run and to describe its result.
 
     Attributes:
         modality: The name of the kind.
@@ -29,15 +30,9 @@ class BaseScan(ABC):
     periodic: bool = False
 
     if TYPE_CHECKING:  # fields of the subclasses, which order them as they like
-        ray_weights: Tensor | None
         reference: Tensor | None
         unit: str
         metadata: Mapping[str, str]
-
-    @property
-    @abstractmethod
-    def data(self) -> Tensor:
-        """The measurements, frames first."""
 
     @property
     @abstractmethod
@@ -48,6 +43,57 @@ class BaseScan(ABC):
     def pixel_size(self) -> float:
         """The edge of a reconstruction's pixel, in `unit`."""
         return 1.0
+
+    @property
+    @abstractmethod
+    def data_shape(self) -> tuple[int, ...]:
+        """The shape of the measurements."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> torch.dtype:
+        """The type of the measurements, and of a reconstruction."""
+
+    @abstractmethod
+    def _own_facts(self) -> dict[str, object]:
+        """The part of `facts` that depends on the kind."""
+
+    def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
+        """Raise `InputError` if the operator cannot run there."""
+
+    def fitting_reference(self) -> Tensor | None:
+        """The ground truth, if it has these frames."""
+        fits = self.reference is not None and self.reference.shape == self.sequence_shape
+        return self.reference if fits else None
+
+    def facts(self) -> list[tuple[str, object]]:
+        """Named facts, for people to read."""
+        frames, *space = self.sequence_shape
+        facts = {"frames": frames, "image": " × ".join(map(str, space)), **self._own_facts()}
+        if self.reference is not None:
+            fits = "" if self.fitting_reference() is not None else ", which does not fit these frames"
+            facts["reference"] = " × ".join(map(str, self.reference.shape)) + fits
+        return [*self.metadata.items(), *facts.items()]
+
+
+class BaseScan(ScanInfo):
+    """Data in memory, and the operator that predicts them from an image sequence."""
+
+    if TYPE_CHECKING:
+        ray_weights: Tensor | None
+
+    @property
+    @abstractmethod
+    def data(self) -> Tensor:
+        """The measurements, frames first."""
+
+    @property
+    def data_shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.data.dtype
 
     @abstractmethod
     def operator(self, backend: str = "auto") -> Operator:
@@ -77,16 +123,9 @@ class BaseScan(ABC):
     def _lines(self) -> list[Tensor]:
         """The measured values, in each order in which neighbours along the last axis are alike."""
 
-    @abstractmethod
-    def _own_facts(self) -> dict[str, object]:
-        """The part of `facts` that depends on the kind."""
-
     def phases(self, count: int) -> Self:
         """The scan sorted into the phases of a periodic motion."""
         raise InputError(f"this is an {self.modality} scan, to which phases does not apply")
-
-    def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
-        """Raise `InputError` if the operator cannot run there."""
 
     def residual(self, predicted: Tensor) -> Tensor:
         """The weighted distance of a prediction from the data, relative to their size."""
@@ -101,17 +140,3 @@ class BaseScan(ABC):
         """The standard deviation of the data's noise, from their second differences."""
         medians = (float(line.diff(n=2).abs().median()) for line in self._lines() if line.shape[-1] > 2)
         return min(medians, default=0.0) / MEDIAN_DEVIATION / 6**0.5
-
-    def fitting_reference(self) -> Tensor | None:
-        """The ground truth, if it has these frames."""
-        fits = self.reference is not None and self.reference.shape == self.sequence_shape
-        return self.reference if fits else None
-
-    def facts(self) -> list[tuple[str, object]]:
-        """Named facts, for people to read."""
-        frames, *space = self.sequence_shape
-        facts = {"frames": frames, "image": " × ".join(map(str, space)), **self._own_facts()}
-        if self.reference is not None:
-            fits = "" if self.fitting_reference() is not None else ", which does not fit these frames"
-            facts["reference"] = " × ".join(map(str, self.reference.shape)) + fits
-        return [*self.metadata.items(), *facts.items()]

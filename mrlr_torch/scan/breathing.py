@@ -10,15 +10,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import hilbert
 from scipy.sparse.linalg import svds
 from scipy.special import betainc
-from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.scan.views import MOST_GATHERED, Views
 
 HARMONICS = (4, 6, 9)
 """How many to remove, each tried in turn. More allow finer moments, but need more cycles in a turn."""
@@ -40,6 +41,9 @@ FEWEST_BINS = 2
 
 BANDS = 16
 """Of rows. They are narrow enough to follow a diaphragm."""
+
+ENOUGH_BINS = 32
+"""A long scan is binned to save memory, but keeps this many bins, which resolve every moment that is used."""
 
 COMPONENTS = 3
 """Noise from a flickering source may be stronger than the periodic motion."""
@@ -87,9 +91,13 @@ class Breathing:
     clarity: float
 
 
-def find_breathing(views: Tensor, angles: NDArray, times: NDArray) -> Breathing:
-    """The periodic signal in `(views, rows, bins)`, which were taken at rising whole `times`."""
-    bands = adaptive_avg_pool2d(views, (min(BANDS, views.shape[1]), views.shape[2])).cpu().double().numpy()
+def find_breathing(views: Views) -> Breathing:
+    """Return the periodic signal in views that were taken at rising whole times."""
+    angles, times, rows = views.angles, views.times, min(BANDS, len(views.rows))
+    size = rows, min(views.bins, max(ENOUGH_BINS, MOST_GATHERED // (len(views) * rows)))
+    bands = views.each(
+        lambda block: adaptive_avg_pool2d(torch.from_numpy(block.values), size).double().numpy()
+    )
     for harmonics in HARMONICS:
         possible = len(times) >= FEWEST_VIEWS * harmonics and bands.shape[-1] >= FEWEST_BINS * harmonics
         if possible and (found := _beyond(harmonics, bands, angles, times)):
@@ -221,9 +229,11 @@ def _period(signal: NDArray) -> tuple[float, float]:
     """The period that has the most power near it, and its share of all that is not noise; 0 for noise."""
     power = np.abs(np.fft.rfft(signal)[1:]) ** 2
     cycles = np.arange(1, len(power) + 1)
-    near = np.abs(np.log(cycles / cycles[:, None])) <= np.log(UNEVEN)
+    first, last = np.ceil(cycles / UNEVEN).astype(int), np.minimum(cycles * UNEVEN, cycles[-1]).astype(int)
     excess = power - np.median(power) / np.log(2)  # white noise's power is exponentially distributed
-    band = near[np.argmax(near @ excess)]
+    sums = np.r_[0, excess.cumsum()]
+    best = np.argmax(sums[last] - sums[first - 1])
+    band = (cycles >= first[best]) & (cycles <= last[best])
     period = float(len(signal) / np.average(cycles[band], weights=power[band]))
     if betainc((~band).sum(), band.sum(), power[~band].sum() / power.sum()) > CHANCE:
         return period, 0.0

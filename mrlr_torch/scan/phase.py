@@ -1,4 +1,4 @@
-"""Each view's phase in a periodic motion, and its share in the frames that stand for the phases."""
+"""Each view's phase in a periodic motion."""
 
 import logging
 from itertools import pairwise
@@ -8,12 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.errors import InputError, listing
+from mrlr_torch.errors import InputError
+from mrlr_torch.scan.views import Views
 
 log = logging.getLogger(__name__)
-
-ROUNDING = 1e-4
-"""A smaller share in a frame comes from rounding a phase that is the frame's own."""
 
 SMOOTHING = 0.08
 """Of a period: a Gaussian's width that quiets the noise and keeps a breath's shape."""
@@ -40,23 +38,11 @@ def require_phase(phase: Tensor) -> None:
         )
 
 
-def shares(phase: Tensor, count: int) -> Tensor:
-    """`(count, views)`: linear weights on the two frames that each view lies between. They add up to 1."""
-    distance = (phase.double() * count - torch.arange(count)[:, None] + count / 2) % count - count / 2
-    weights = 1 - distance.abs()
-    weights[weights < ROUNDING] = 0
-    if empty := (~weights.any(1)).nonzero()[:, 0].tolist():
-        raise InputError(
-            f"of {count} phases, no view lies near frame {listing(empty)}; give fewer with --phases"
-        )
-    return weights / weights.sum(0)
-
-
-def find_phase(views: Tensor, angles: NDArray, times: NDArray) -> Tensor:
-    """The phase of each of `(views, rows, bins)`. It runs evenly from one end-inhale to the next."""
+def find_phase(views: Views) -> NDArray:
+    """Return the phase of each view. It runs evenly from one end-inhale to the next."""
     from mrlr_torch.scan.breathing import find_breathing  # SciPy takes a while to import
 
-    found = find_breathing(views, angles, times)
+    found, times = find_breathing(views), views.times
     signal = found.signal - _blurred(found.signal, found.period)
     sign, origin = _inhaling(signal, found.attenuation, found.period)
     peaks = _peaks(sign * signal, found.period)
@@ -67,7 +53,7 @@ def find_phase(views: Tensor, angles: NDArray, times: NDArray) -> Tensor:
     )
     instants = times - times[0]
     cycle = (np.searchsorted(peaks, instants) - 1).clip(0, len(lengths) - 1)
-    return wrapped(torch.from_numpy((instants - peaks[cycle]) / lengths[cycle]))
+    return wrapped(torch.from_numpy((instants - peaks[cycle]) / lengths[cycle])).numpy()
 
 
 def wrapped(phase: Tensor) -> Tensor:

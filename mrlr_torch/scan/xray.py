@@ -1,9 +1,7 @@
 """X-ray scans."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from hashlib import sha256
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,9 +15,9 @@ from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
-from mrlr_torch.scan.phase import find_phase, require_phase, shares
-
-log = logging.getLogger(__name__)
+from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.phase import find_phase, require_phase
+from mrlr_torch.scan.views import Views
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +83,7 @@ class Scan(BaseScan):
         return Projector(self.geometry, backend).to(self.sinogram.device)
 
     def require_support(self, backend: str, device: torch.device) -> None:
-        """Build the back end for one view, so that it says what it lacks."""
-        one_view = replace(self.geometry, angles_rad=self.geometry.angles_rad[:1, :1])
-        Projector(one_view, backend).engine(device, self.sinogram.dtype)
+        require_projector(self.geometry, backend, device, self.dtype)
 
     def weigh(self, values: Tensor) -> Tensor:
         return values if self.ray_weights is None else self.ray_weights.sqrt() * values
@@ -139,16 +135,10 @@ class Scan(BaseScan):
         if self.periodic:
             return self.joined().windows(size, stride)
         exists = self.measured_views() | (self.geometry.frames == 1)  # padding is no view; a dead view is
-        first = self._first_places(exists)
-        if size > len(first):
-            raise InputError(f"a window of {size} views is longer than the scan, which has {len(first)}")
-        picks = first.unfold(0, size, stride)
-        if unused := len(first) - len(picks.unique()):
-            log.warning(
-                "%d of the %d views are left over by windows of %d with stride %d, and are not used",
-                *(unused, len(first), size, stride),
-            )
-        return self.regroup(picks)
+        first = self._first_places(exists).numpy()
+        frames = Frames.windows(first, size, stride)
+        frames.warn_of_unused(len(first), stride)
+        return self.regroup(torch.from_numpy(frames.padded()[0]))
 
     def phases(self, count: int) -> "Scan":
         """Sort the views into frames by their `phase`: frame t stands for phase `t / count`.
@@ -161,15 +151,19 @@ class Scan(BaseScan):
         """
         count, scan = require_count("the number of phases", count, least=2), self.joined()
         if (phase := scan.phase) is None:
-            g, times = scan.geometry, scan.acquisition_order()[0].numpy()
-            views = scan.sinogram.detach().reshape(g.views, -1, g.bins)
-            phase = find_phase(views, g.angles_rad[0], times)[None].to(views.device)
-        weights = shares(phase[0].cpu(), count)
-        counts = (weights > 0).sum(1, keepdim=True)
-        places = torch.arange(int(counts.max()))
-        picks = (weights == 0).byte().argsort(dim=1, stable=True).gather(1, places % counts)
-        scan = replace(scan, phase=phase, periodic=True).regroup(picks)
-        return scan.reweighted(weights.gather(1, picks) * (places < counts))
+            views = replace(scan._as_views(), times=scan.acquisition_order()[0].numpy())
+            phase = torch.from_numpy(find_phase(views))[None].to(scan.sinogram.device)
+        frames = Frames.phases(np.arange(phase.numel()), phase[0].numpy(force=True), count)
+        picks, shares = map(torch.from_numpy, frames.padded())
+        return replace(scan, phase=phase, periodic=True).regroup(picks).reweighted(shares)
+
+    def _as_views(self) -> Views:
+        """Return the values of all `(T, views)` places, without their weights."""
+        g = self.geometry
+        values = self.sinogram.numpy(force=True).reshape(-1, g.rows or 1, g.bins)
+        return Views.of(
+            values, np.broadcast_to(True, values.shape), replace(g, angles_rad=g.angles_rad.ravel())
+        )
 
     def joined(self) -> "Scan":
         """One frame with each measured view once and at its whole weight, in order of acquisition."""
@@ -219,48 +213,58 @@ class Scan(BaseScan):
         """
         if self.view_index is not None:
             return self.acquisition_order()
-        numbers: dict[tuple[float, bytes], int] = {}
-        views = zip(self.geometry.angles_rad.ravel(), self.sinogram.flatten(0, 1), strict=True)
-        names = ((angle, sha256(view.numpy(force=True).tobytes()).digest()) for angle, view in views)
-        flat = torch.tensor([numbers.setdefault(name, len(numbers)) for name in names])
-        return flat.view(self.geometry.frames, -1)
+        views, g = self._as_views(), self.geometry
+        frames = Frames.in_turn([g.views] * g.frames).without_copies(views.angles, views.are_equal)
+        return torch.from_numpy(np.unique(frames.numbers, return_inverse=True)[1]).view(g.frames, -1)
 
     def contents(self) -> dict[str, tuple[object, ...]]:
-        return {"data": (self.sinogram, self.ray_weights), "geometry": self._describe(self.geometry)}
-
-    def _describe(self, geometry: Geometry) -> tuple[object, ...]:
-        """The `contents` of a geometry that has this scan's views."""
-        beam = asdict(geometry)
-        angles = torch.from_numpy(beam.pop("angles_rad"))
-        return angles, self.acquisition_order(), beam, *[self.phase] * self.periodic
+        beam = asdict(self.geometry)
+        views = torch.from_numpy(beam.pop("angles_rad")), self.acquisition_order()
+        return {
+            "data": (self.sinogram, self.ray_weights),
+            "geometry": (*views, beam, *[self.phase] * self.periodic),
+        }
 
     def _lines(self) -> list[Tensor]:
         return [self.sinogram[self.measured_views()]]
 
     def _own_facts(self) -> dict[str, object]:
-        facts: dict[str, object] = {
-            **geometry_facts(self.geometry),
-            "unit of length": self.unit,
-            "line integrals": f"{self.sinogram.min():.4g} to {self.sinogram.max():.4g}",
-        }
-        if self.periodic:
-            counts = self.measured_views().sum(1)
-            facts["views a frame"] = f"{counts.min()} to {counts.max()}, shared between neighbouring phases"
-        elif self.phase is not None:
-            facts["phase"] = "given for each view"
+        ends = float(self.sinogram.min()), float(self.sinogram.max())
+        counts = self.measured_views().sum(1).numpy() if self.periodic else None
         weights = (self.joined() if self.periodic else self).ray_weights
-        if weights is not None:
-            facts["masked rays"] = f"{(weights == 0).sum()} of {weights.numel()}"
-        return facts
+        masked, rays = (0, 0) if weights is None else (int((weights == 0).sum()), weights.numel())
+        return ray_facts(self.geometry, self.unit, ends, counts, self.phase is not None, masked, rays)
 
 
-def geometry_facts(geometry: Geometry) -> dict[str, object]:
-    """Those of `Scan.facts` that its geometry alone decides."""
-    degrees = np.rad2deg(geometry.angles_rad)
-    numbers = {key: value for key, value in asdict(geometry).items() if isinstance(value, int | float)}
-    return {
-        "beam": type(geometry).__name__.removesuffix("Beam").lower(),
-        "views a frame": geometry.views,
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScanPart(Scan):
+    """Some frames and `rows` of a scan, with the `mean_view` of all its frames on all its rows."""
+
+    mean_view: Tensor
+    rows: slice
+
+
+def require_projector(g: Geometry, backend: str, device: torch.device, dtype: torch.dtype) -> None:
+    """Build the back end for one view, so that it says what it lacks."""
+    Projector(replace(g, angles_rad=g.angles_rad[:1, :1]), backend).engine(device, dtype)
+
+
+def ray_facts(
+    g: Geometry, unit: str, ends: tuple[float, float], counts: Any, phase: bool, masked: int, rays: int
+) -> dict[str, object]:
+    """Return the facts of an X-ray scan. A periodic one has `counts`, the views of each of its frames."""
+    degrees = np.rad2deg(g.angles_rad)
+    numbers = {key: value for key, value in vars(g).items() if isinstance(value, int | float)}
+    facts: dict[str, object] = {
+        "beam": type(g).__name__.removesuffix("Beam").lower(),
+        "views a frame": g.views,
         "angles": f"{degrees.min():.6g}° to {degrees.max():.6g}°",
         **{key.replace("_", " "): f"{value:.6g}" for key, value in numbers.items() if value},
+        "unit of length": unit,
+        "line integrals": f"{ends[0]:.4g} to {ends[1]:.4g}",
     }
+    if counts is not None:
+        facts["views a frame"] = f"{counts.min()} to {counts.max()}, shared between neighbouring phases"
+    elif phase:
+        facts["phase"] = "given for each view"
+    return facts | ({"masked rays": f"{masked:.0f} of {rays}"} if masked else {})

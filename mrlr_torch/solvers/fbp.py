@@ -11,6 +11,7 @@ from torch.nn.functional import grid_sample
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import DivergentBeam, Geometry
 from mrlr_torch.numerics import at_least_single
+from mrlr_torch.numerics.blocks import per_block
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
 from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
@@ -32,6 +33,18 @@ def fbp(
         view_weights: `(T, views)`. Neighbouring views divide their angles in these proportions, and a
             view of weight 0 is left out.
     """
+    return fbp_of_part(geometry, sinogram, pad, view_weights, None, slice(None))
+
+
+def fbp_of_part(
+    geometry: Geometry,
+    sinogram: Tensor,
+    pad: bool,
+    view_weights: Tensor | None,
+    whole: Tensor | None,
+    own: slice,
+) -> Tensor:
+    """This is `fbp` for the `own` rows of a larger scan, whose mean view `whole` decides the padding."""
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
     g, like = geometry, at_least_single(sinogram)
     batch, rows = sinogram.shape[: -len(g.sinogram_shape)], g.rows or 1
@@ -41,8 +54,9 @@ def fbp(
         view_weights = view_weights.to(like).expand(g.angles_rad.shape)
     used = np.ones(g.angles_rad.shape, bool) if view_weights is None else (view_weights > 0).numpy(force=True)
 
-    def mean_view() -> Tensor:
-        return views.mean((1, 2)) if used.all() else views[:, torch.from_numpy(used)].mean(1)
+    if whole is None:
+        whole = views.mean((1, 2)) if used.all() else views[:, torch.from_numpy(used)].mean(1)
+    profile = whole.to(like).view(len(views), -1, g.bins)
 
     def centred(n: int, step: float, shift: float = 0.0) -> Tensor:
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
@@ -58,33 +72,35 @@ def fbp(
     distances = replace(g, bins=g.bins + 2 * margin).ray_distances()
     places = torch.from_numpy(distances).to(like)
     if pad:
-        views = views - far_shadow(mean_view(), places[margin:-margin])[:, None, None, :, None]
-    tails, ramp = _tails(mean_view(), places, margin) * pad, _ramp(places) / pitch
-    one_sided = not pad or bool(shaded_edges(mean_view()).any())
+        far = far_shadow(profile, places[margin:-margin])[..., None]
+        views, profile = views - far[:, None, None, own], profile - far
+    tails, ramp = _tails(profile, places, margin)[:, own] * pad, _ramp(places) / pitch
+    one_sided = not pad or bool(shaded_edges(profile).any())
 
     depth, tall, wide = (1, *g.image_shape)[-3:]
     x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]
     z = centred(depth, g.pixel_size)[:, None, None] - height
-    frames = []
+    frames, bands = [], y.split(per_block(len(views) * depth * wide))  # all rows at once would take 12 frames
     for t, kept in enumerate(used):
         if not kept.any():
             raise InputError(f"every view of frame {t} has weight 0, so fbp has nothing to back-project")
-        angles, own = g.angles_rad[t, kept], views[:, t, torch.from_numpy(kept)]
+        angles, taken = g.angles_rad[t, kept], views[:, t, torch.from_numpy(kept)]
         weights = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
         shares, factors = redundancy_weights(g, angles, weights, distances, one_sided)
         redundancy = torch.from_numpy(factors).to(like).expand(len(angles), -1)
-        frame = like.new_zeros(len(views), depth * tall, wide)
-        for measured, factor, angle, share in zip(own.unbind(1), redundancy, angles, shares, strict=True):
+        frame = [like.new_zeros(()) for _ in bands]
+        for measured, factor, angle, share in zip(taken.unbind(1), redundancy, angles, shares, strict=True):
             ends = measured[..., :1] * tails[..., :margin], measured[..., -1:] * tails[..., -margin:]
             view = _convolve(torch.cat([ends[0], measured, ends[1]], -1) * slant * factor, ramp)
             cos, sin = math.cos(angle), math.sin(angle)
-            zoom = 1 / (1 + (y * cos - x * sin) * closeness)
-            column = (x * cos + y * sin - beside) * zoom / pitch + foot
-            row = z * zoom / pitch + plane
-            grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1)
-            smear = grid_sample(view[None], grid.view(1, -1, wide, 2), align_corners=False)[0]
-            frame = frame + smear * (share * zoom**2).repeat(depth, 1)
-        frames.append(frame)
+            for number, band in enumerate(bands):
+                zoom = 1 / (1 + (band * cos - x * sin) * closeness)
+                column = (x * cos + band * sin - beside) * zoom / pitch + foot
+                row = z * zoom / pitch + plane
+                grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1)
+                smear = grid_sample(view[None], grid.view(1, -1, wide, 2), align_corners=False)[0]
+                frame[number] = frame[number] + smear.view(len(views), *row.shape) * (share * zoom**2)
+        frames.append(torch.cat(frame, -2))
     return torch.stack(frames, 1).view(*batch, *g.sequence_shape)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.numerics.blocks import per_block, runs
 
 OFF_CENTRE = 0.1
 """Of the detector: with the axis further than this from the middle, one side sees what the other cannot."""
@@ -63,7 +64,13 @@ def _shares(angles: NDArray, view_weights: NDArray | None) -> NDArray:
     gaps = np.where(gaps > WEDGE * usual, usual, gaps)
     shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
     if view_weights is not None:
-        gaps_apart = ((angles - angles[:, None]) / np.pi + 0.5) % 1 * len(angles) - len(angles) / 2
-        claims = view_weights * np.exp(-(gaps_apart**2) / 2)
-        shares = shares / claims.sum(1) @ claims
+        everyone, step = range(len(angles)), per_block(len(angles))
+        shares = sum(_handed_on(angles, shares, view_weights, run) for run in runs(everyone, step))
     return np.pi * shares / shares.sum()
+
+
+def _handed_on(angles: NDArray, shares: NDArray, view_weights: NDArray, givers: range) -> NDArray:
+    """Return what each view gets of the shares of some. All at once would take the square of the views."""
+    gaps_apart = (((angles - angles[givers, None]) / np.pi + 0.5) % 1 - 0.5) * len(angles)
+    claims = view_weights * np.exp(-(gaps_apart**2) / 2)
+    return shares[givers] / claims.sum(1) @ claims

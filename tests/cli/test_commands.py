@@ -3,6 +3,7 @@
 import re
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,9 +16,9 @@ from PIL import Image
 
 from mrlr_torch import DivergenceError, Method, Projector, load
 from mrlr_torch.io.write import read_result
-from mrlr_torch.jobs import capacity, prepare, resumable
-from mrlr_torch.methods.outcome import Outcome
-from mrlr_torch.methods.preflight import memory_needed
+from mrlr_torch.methods.motion.stages import Followed
+from mrlr_torch.pipeline import capacity, devices, modelling
+from mrlr_torch.pipeline.pieces import Pieces
 from tests.cli.scans import ANGLES, QUICK, SINOGRAM, serial, write_scan
 
 
@@ -61,8 +62,8 @@ def test_a_scan_without_a_window_is_one_frame(mrlr):
 
 def test_the_motion_field_is_kept(mrlr, monkeypatch):
     motion = torch.rand(3, 2, 24, 24)
-    outcome = lambda scan, method, *_: Outcome(torch.ones(4, 24, 24), method, motion=motion)  # noqa: E731
-    monkeypatch.setattr(resumable, "execute", outcome)
+    followed = lambda subject, method, *_: Followed(subject, replace(method, iterations=5), lambda: motion)  # noqa: E731
+    monkeypatch.setattr(modelling, "follow", followed)
     for name in ("x.npy", "y.h5"):
         assert mrlr("reconstruct scan.npz --window 12 --method motion -o", name).code == 0
     assert_array_equal(np.load("x.motion.npy"), motion)
@@ -102,7 +103,7 @@ def test_the_motion_field_is_kept(mrlr, monkeypatch):
     ],
 )
 def test_bad_input_gets_one_line_before_any_solving(arguments, message, mrlr, mri, monkeypatch):
-    monkeypatch.setattr(resumable, "execute", None)
+    monkeypatch.setattr(Pieces, "solve", None)
     Path("old.npy").write_text("old")
     Path("cut.npz").write_bytes(Path("scan.npz").read_bytes()[:5000])
     write_scan(Path("nan.npz"), np.nan)
@@ -121,10 +122,10 @@ def test_a_missing_astra_is_named(mrlr, monkeypatch):
 def test_a_gpu_that_cannot_run_the_scan_is_passed_over(mrlr, mri, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
-    monkeypatch.setattr(prepare.GPU_CHECK, "verdicts", {})
-    monkeypatch.setattr(prepare.GPU_CHECK, "trial", lambda _, *kind: prepare._trial("cpu", *kind))
-    assert prepare._default_device(load("scan.npz"), "native").type == "cpu"
-    assert prepare._default_device(load(mri), "auto").type == "cuda"
+    monkeypatch.setattr(devices.GPU_CHECK, "verdicts", {})
+    monkeypatch.setattr(devices.GPU_CHECK, "trial", lambda _, *kind: devices._trial("cpu", *kind))
+    assert devices._default_device(load("scan.npz"), "native").type == "cpu"
+    assert devices._default_device(load(mri), "auto").type == "cuda"
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the kernel fails only where there is no GPU")
@@ -134,7 +135,7 @@ def test_a_listed_gpu_that_runs_no_kernel_is_passed_over(mrlr, mri, monkeypatch,
     for source in ("scan.npz", mri):
         caplog.clear()
         with caplog.at_level("INFO", "mrlr_torch"):
-            assert prepare._default_device(load(source), "auto").type == "cpu"
+            assert devices._default_device(load(source), "auto").type == "cpu"
         assert "running on the CPU: torch does not run on cuda:0" in caplog.text
 
 
@@ -149,14 +150,14 @@ def test_a_failing_run_gets_one_line(error, message, mrlr, monkeypatch):
     def fail(*arguments, **options):
         raise error
 
-    monkeypatch.setattr(resumable, "execute", fail)
+    monkeypatch.setattr(Pieces, "solve", fail)
     assert message in mrlr("reconstruct scan.npz -o x.npy", QUICK).refusal(code=1)
     assert not Path("x.npy").exists()
 
 
 def test_what_the_memory_check_suggests_does_fit(mrlr, monkeypatch):
     method = Method(weight=0.01, iterations=10)
-    needed = memory_needed(load("scan.npz", size=400).windows(12), method)
+    needed = capacity.memory_needed(load("scan.npz").windows(12), method, torch.device("cpu"), (4, 400, 400))
     monkeypatch.setattr(capacity, "available_memory", lambda: 0.9 * needed)
     line = mrlr("reconstruct scan.npz -o x.npy --size 800", QUICK).refusal()
     size, pixel = re.search(r"--size (\d+),\1 \(with --pixel-size ([\d.]+)", line).groups()

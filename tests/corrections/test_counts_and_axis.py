@@ -3,9 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mrlr_torch import ParallelBeam
 from mrlr_torch.corrections.axis import find_axis
 from mrlr_torch.corrections.counts import bin_pixels, fill_masked, minus_log, normalise
+from mrlr_torch.corrections.outliers import MissingViews
 from mrlr_torch.errors import InputError
+from mrlr_torch.scan.views import Views
 from tests.io.files import disc_sinogram
 
 HALF, FULL = np.arange(0, 180, 1.5), np.arange(0, 360, 3.0)
@@ -35,7 +38,10 @@ def test_holes_in_a_ramp_are_filled_exactly():
     valid[2], valid[0, 1], valid[:, :, 2:4] = False, False, False
     holed = np.where(valid, ramp, np.nan)
     fill_masked(holed, valid)
-    np.testing.assert_allclose(holed, ramp)
+    views = Views.of(
+        holed, 1.0 * valid, ParallelBeam(angles_rad=np.arange(5), bins=6, rows=4, image_shape=(1, 1, 1))
+    )
+    np.testing.assert_allclose(MissingViews.in_time(views).applied_to(views).read().values, ramp)
 
 
 @pytest.mark.parametrize(

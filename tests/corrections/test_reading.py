@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mrlr_torch as mrlr
 from mrlr_torch.cli import main
-from mrlr_torch.corrections.choice import allowed
-from mrlr_torch.corrections.correct import correct
 from mrlr_torch.io.write import read_result
 from tests.corrections.scenes import body, noisy
 from tests.io import files
@@ -127,5 +125,5 @@ def test_the_log_the_settings_and_the_report_say_what_was_corrected(capsys):
 def test_good_scans_get_neither_a_correction_nor_a_warning(name, window, shared, caplog):
     scan = mrlr.load(shared / name)
     scan = scan.windows(window) if window else scan
-    assert correct(scan, allowed("auto"), "auto", margin=True).scan is scan
+    assert mrlr.run(scan, mrlr.Method(name="tv", weight=0, iterations=1)).scan is None
     assert scan.notes == () and not [record for record in caplog.records if record.levelno >= logging.WARNING]

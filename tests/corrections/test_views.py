@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrlr_torch as mrlr
+from mrlr_torch.corrections.base import of_views
 from mrlr_torch.corrections.choice import CORRECTIONS, allowed
-from mrlr_torch.corrections.correct import ON_VIEWS
-from mrlr_torch.corrections.views import views_of, with_views
+from mrlr_torch.scan.framed import FramedViews
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 
 BINS = 64
@@ -29,9 +29,11 @@ CLEAN = noisy(SCENES["moving"].sinogram(TURNS, BINS))
 
 def mend(sinogram, degrees=TURNS):
     """The mended values, which of them count, and the notes."""
-    views, _ = views_of(scan_of(sinogram, degrees))
-    notes = {name: note for name, function in ON_VIEWS.items() if (note := function(views))}
-    return views.values[:, 0], views.valid[:, 0], notes
+    views, notes = FramedViews.of(scan_of(sinogram, degrees)).views, {}
+    for name, kind in of_views().items():
+        if flaw := kind.estimate(views):
+            views, notes[name] = flaw.applied_to(views), flaw.note
+    return (block := views.read()).values[:, 0], block.weights[:, 0] > 0, notes
 
 
 def rings(offsets, scene, degrees=TURNS):
@@ -148,9 +150,7 @@ def test_a_view_that_frames_share_is_mended_in_all_of_them():
     sinogram = CLEAN.copy()
     sinogram[25, 30] = -1
     scan = replace(scan_of(sinogram, TURNS), ray_weights=torch.tensor(0.5)).windows(20, 10)
-    views, places = views_of(scan)
-    ON_VIEWS["zingers"](views)
-    mended = with_views(scan, views, places)
+    mended = mrlr.run(scan, mrlr.Method(name="fbp", corrections="zingers")).scan
     assert (mended.ray_weights != 0.5).nonzero().tolist() == [[1, 15, 30], [2, 5, 30]]
     assert mended.sinogram[1, 15, 30] == mended.sinogram[2, 5, 30] == pytest.approx(CLEAN[25, 30], abs=0.05)
 

@@ -5,8 +5,8 @@ from dataclasses import fields
 
 import pytest
 
+from mrlr_torch import load
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.load import load
 from mrlr_torch.io.options import ReadOptions
 
 
@@ -17,7 +17,9 @@ def test_load_takes_every_option():
 
 
 def test_the_light_modules_need_no_numpy():
-    modules = ", ".join(f"mrlr_torch.io.{name}" for name in ("options", "text", "atomic", "memory"))
+    modules = ", ".join(
+        f"mrlr_torch.{name}" for name in ("io.options", "io.read.text", "store.atomic", "memory")
+    )
     subprocess.run(
         [sys.executable, "-c", f"import sys, {modules}; sys.exit('numpy' in sys.modules)"], check=True
     )

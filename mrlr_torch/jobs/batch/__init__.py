@@ -4,16 +4,18 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mrlr_torch.errors import require_choice
-from mrlr_torch.jobs.batch.plan import plan
+from mrlr_torch.jobs.batch.plan import plan, require_inputs_kept
 from mrlr_torch.jobs.batch.summary import check_summary, write_summary
-from mrlr_torch.jobs.batch.worker import Attempt, BatchJob, Verdict
+from mrlr_torch.jobs.batch.worker import BatchJob, Verdict
 from mrlr_torch.jobs.options import BATCH_FORMATS, read_values
-from mrlr_torch.jobs.workers import Workers, require_dask, stopping_on_signals
+from mrlr_torch.jobs.workers import Workers, require_dask
+from mrlr_torch.pipeline.checkpoints import stopping_on_signals
+from mrlr_torch.pipeline.tasks import Task
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +68,8 @@ class Batch:
         require_dask()
         self.folder.mkdir(parents=True, exist_ok=True)
         check_summary(self.summary, self.overwrite)
+        if self.overwrite:
+            require_inputs_kept(self.jobs, self.summary)
 
     @property
     def summary(self) -> Path:
@@ -75,8 +79,8 @@ class Batch:
         from mrlr_torch.jobs.cluster import run_tasks
 
         jobs, verdicts = self.jobs, [Verdict("not run")] * len(self.jobs)
-        devices = {job.settings.setup.device for job in jobs}
-        attempts = [Attempt(job, self.overwrite) for job in jobs]
+        devices = {job.settings.resources.device for job in jobs}
+        attempts = [Task(job.output.name, replace(job, overwrite=self.overwrite).attempt) for job in jobs]
         with (
             stopping_on_signals(f"; see {self.summary}, and repeat the command to go on"),
             ExitStack() as stack,

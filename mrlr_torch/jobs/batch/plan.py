@@ -5,6 +5,8 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,14 @@ from typing import Any
 import numpy as np
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.containers.hdf5 import with_linked
+from mrlr_torch.io.read.inputs import noting_inputs
+from mrlr_torch.io.read.layout import open_scan
 from mrlr_torch.jobs.batch.slices import slice_readings
 from mrlr_torch.jobs.batch.worker import BatchJob
 from mrlr_torch.jobs.options import find_option, read_values
-from mrlr_torch.jobs.settings import Settings, resolve_each
+from mrlr_torch.jobs.settings import resolve_each
+from mrlr_torch.store.atomic import require_apart
 
 
 def plan(
@@ -42,12 +48,12 @@ def plan(
     for source, stem in _stems(sources).items():
         for point, settings in zip(points, each, strict=True):
             if slices and (key := repr(settings.reading)) not in rows:
-                rows[key] = slice_readings(source, settings.reading, any(s.setup.phases for s in each))
+                rows[key] = slice_readings(source, settings.reading, any(s.framing.phases for s in each))
             for reading in rows[key] if slices else [settings.reading]:
                 varied = [f"{k}={value}" for k, value in point.items()]
                 varied += [f"rows={reading.rows:04}"] if slices else []
                 name = "_".join([stem, *(re.sub(r"[^\w=.+-]+", "-", part) for part in varied)])
-                chosen = Settings(settings.setup, settings.method, reading)
+                chosen = replace(settings, reading=reading)
                 jobs.append(
                     BatchJob(source, chosen, folder.absolute() / f"{name}.{suffix}", " ".join(varied))
                 )
@@ -59,6 +65,18 @@ def plan(
     if clash := next((path for job in jobs for path in job.files if path.resolve() in inputs), None):
         raise InputError(f"{clash} is both an input and an output; choose another folder")
     return jobs
+
+
+def require_inputs_kept(jobs: Sequence[BatchJob], summary: Path) -> None:
+    """Refuse jobs of which one would replace a file that another reads from."""
+    if taken := [path for job in jobs for path in (summary, *job.files) if path.exists()]:
+        with noting_inputs() as inputs:
+            for job in {
+                (job.source, repr(replace(job.settings.reading, rows=None))): job for job in jobs
+            }.values():
+                with suppress(InputError), ExitStack() as files:  # its own job says what is wrong with it
+                    open_scan(job.source, job.settings.reading, files)
+        require_apart(set(taken), with_linked(inputs))
 
 
 def _stems(sources: Sequence[Path]) -> dict[Path, str]:

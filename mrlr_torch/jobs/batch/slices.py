@@ -4,15 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import ParallelBeam
-from mrlr_torch.io.containers import open_tree
-from mrlr_torch.io.errors import reading
-from mrlr_torch.io.formats import describe
-from mrlr_torch.io.load import read
 from mrlr_torch.io.options import AXES, ReadOptions
-from mrlr_torch.io.sinogram import choose_crop
-from mrlr_torch.io.stack import Stack
+from mrlr_torch.io.read.containers import open_tree
+from mrlr_torch.io.read.crop import choose_crop
+from mrlr_torch.io.read.formats import describe
+from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.scan import Scan
 
 
@@ -53,4 +53,4 @@ def _rows(source: Path, options: ReadOptions) -> range:
 
 
 def _read(source: Path, options: ReadOptions) -> Scan:
-    return cast(Scan, read(source, options))  # an MRI scan refuses `rows`
+    return cast(Scan, load_scan(source, Settings(options), framed=False))  # an MRI scan refuses `rows`

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mrlr_torch.errors import one_line
-from mrlr_torch.io.atomic import atomic_write, check_output
 from mrlr_torch.jobs.batch.worker import BatchJob, Verdict
+from mrlr_torch.store.atomic import atomic_write, check_output
 
 _FIRST = ("output", "status", "input", "varied")
 _SCORES = (

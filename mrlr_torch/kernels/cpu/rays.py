@@ -45,6 +45,9 @@ LEEWAY = 1.05
 ROUNDING = 0.01
 """More than float32 errs by in a place on the image or the detector."""
 
+EDGES_AT_ONCE = 1 << 16
+"""This many edges are laid out at a time, since each takes 160 bytes on the way."""
+
 
 class Rays(NamedTuple):
     """The bundles of a scan, and a table of their edges.
@@ -96,21 +99,20 @@ def trace(geometry: DivergentBeam, dtype: DTypeLike) -> Rays:
     pad = WINDOW + 2 + 2 * int(bundles["cuts"].max(initial=0))
     counts = bundles["bins"] + 1
     bundles["start"] = np.cumsum(counts + pad) - counts
-    owner = np.repeat(np.arange(len(view)), counts)
-    number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    point = corner[owner] + number[:, None] * step[owner]
-    direction = point - source[owner]
-    slope = direction[:, 0] / np.where(direction[:, 1] == 0, 1e-30, direction[:, 1])
-    offset = point[:, 0] - slope * point[:, 1] + width[owner] / 2
-    inner = number < bundles["bins"][owner]
-    gap = np.where(inner, np.abs(np.diff(slope, append=0)), np.inf)
-    gain = geometry.pixel_size * np.hypot(1, (slope + np.roll(slope, -1)) / 2) / gap
-
-    np.maximum.at(bundles["widest"], owner[inner], gap[inner])
-
-    edges = np.zeros((5, len(owner) + pad * (len(view) + 1)), dtype)
-    lean = np.clip(np.abs(slope), 1e-12, 1)
-    edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
+    edges = np.zeros((5, counts.sum() + pad * (len(view) + 1)), dtype)
+    for some in np.array_split(np.arange(len(view)), 1 + counts.sum() // EDGES_AT_ONCE):
+        owner = np.repeat(some, counts[some])
+        number = np.arange(len(owner)) - np.repeat(np.cumsum(counts[some]) - counts[some], counts[some])
+        point = corner[owner] + number[:, None] * step[owner]
+        direction = point - source[owner]
+        slope = direction[:, 0] / np.where(direction[:, 1] == 0, 1e-30, direction[:, 1])
+        offset = point[:, 0] - slope * point[:, 1] + width[owner] / 2
+        inner = number < bundles["bins"][owner]
+        gap = np.where(inner, np.abs(np.diff(slope, append=0)), np.inf)
+        gain = geometry.pixel_size * np.hypot(1, (slope + np.roll(slope, -1)) / 2) / gap
+        np.maximum.at(bundles["widest"], owner[inner], gap[inner])
+        lean = np.clip(np.abs(slope), 1e-12, 1)
+        edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
     frame_starts = np.searchsorted(bundles["frame"], np.arange(geometry.frames + 1))
     return Rays(bundles, frame_starts, edges, pad)
 

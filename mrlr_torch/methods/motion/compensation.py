@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.model import Setting
 from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.subject import Subject
 from mrlr_torch.operators import Warp
 from mrlr_torch.scan import Scan
 
@@ -26,13 +26,13 @@ class Motion(NamedTuple):
     drift: Tensor
 
 
-def along(motion: Motion, scan: Scan) -> Setting:
+def along(motion: Motion, scan: Scan) -> Subject:
     """The scan with each frame's views at one instant, and the operator that aligns its frames."""
     align = Warp(motion.displacement.to(scan.sinogram), scan.geometry.image_shape, balanced=True)
-    return Setting(replace(scan, sinogram=scan.sinogram - motion.drift.to(scan.sinogram)), align=align)
+    return Subject(replace(scan, sinogram=scan.sinogram - motion.drift.to(scan.sinogram)), align=align)
 
 
-def about(model: Model, backend: str) -> Setting:
+def about(model: Model, backend: str) -> Subject:
     """`along` the model's motion, with the prior on what departs from the model's own frames.
 
     Interpolation blurs each frame by another amount, so even the true frames would differ once aligned.

@@ -14,10 +14,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mrlr_torch.methods.motion.descent import Descent
+from mrlr_torch.methods.motion.judgement import Judgement, judge
 from mrlr_torch.methods.motion.levels import sides
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.motion.verdict import Verdict, judge
-from mrlr_torch.methods.weight_search import RULE, STEP, minimise
+from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
 
@@ -30,7 +30,7 @@ TRIALS = 4
 """Of the object's smoothing, with the paths held."""
 
 CAUTION = 1.3
-"""A factor on the best trial's smoothing, for the reason given in `weight_search.Rule`."""
+"""A factor on the best trial's smoothing, for the reason given in `weight_search.CAUTION`."""
 
 LATE_RATE = 0.5
 """A factor on the rates once the model is fitted."""
@@ -63,23 +63,23 @@ def fit_model(scan: Scan, backend: str, progress: bool, pause: Callable[[], None
 
 def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
     """Try other smoothings and a finer grid, and keep what predicts the held-out views best."""
-    side, tried = max(model.image.shape), list[tuple[Verdict, Model]]()
+    side, tried = max(model.image.shape), list[tuple[Judgement, Model]]()
 
     def attempt(start: Model, side: int, steps: int, image_rate: float, path_rate: float) -> float:
         descent = Descent(model.scan, start, side, backend)
         take(descent.steps(steps, image_rate, path_rate))
-        verdict = judge(candidate := descent.model(), held, backend)
-        log.debug("an object %d across, smoothed by %.2f: %s", side, start.smoothing, verdict)
-        tried.append((verdict, candidate))
+        judgement = judge(candidate := descent.model(), held, backend)
+        log.debug("an object %d across, smoothed by %.2f: %s", side, start.smoothing, judgement)
+        tried.append((judgement, candidate))
         tried.sort(key=lambda pair: pair[0].error)
-        return verdict.error
+        return judgement.error
 
     def smoothed(power: Tensor) -> float:
         return attempt(replace(model, smoothing=STEP ** float(power)), side, STEPS["trial"], LATE_RATE, 0)
 
-    smoothing = CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, RULE.indifference))
-    verdict, best = tried[0]
-    if verdict.noise < NOISY and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
+    smoothing = CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, INDIFFERENCE))
+    judgement, best = tried[0]
+    if judgement.noise < NOISY and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
         attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], 1, LATE_RATE)
     return replace(tried[0][1], smoothing=smoothing)
 

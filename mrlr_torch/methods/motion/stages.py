@@ -8,16 +8,15 @@ from functools import cache, partial
 from typing import NamedTuple, cast
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.model import Setting
-from mrlr_torch.methods.motion.compensation import Motion, about, along, motion_of
+from mrlr_torch.methods.motion.compensation import Motion, about, motion_of
 from mrlr_torch.methods.motion.fit import fit_model, polish
+from mrlr_torch.methods.motion.judgement import judge
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.motion.verdict import judge
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.weight_search import with_weights
 from mrlr_torch.scan import Scan
 
@@ -39,10 +38,15 @@ STILL = 0.3
 class Followed(NamedTuple):
     """What to solve, and what gives the displacement afterwards. `note` says why motion was given up."""
 
-    setting: Setting
+    subject: Subject
     method: Method
-    displacement: Callable[[], Tensor]
+    displacement: Callable[[], Tensor] | None = None
     note: str | None = None
+
+    @property
+    def setting(self) -> Subject:
+        """This is the released name of `subject`."""
+        return self.subject
 
 
 def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None] = lambda: None) -> Motion:
@@ -51,11 +55,9 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
     return motion_of(model, model.frames(), "auto")
 
 
-def follow(plain: Setting, method: Method, journal: Journal, progress: bool) -> Followed:
+def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> Followed:
     """Do all that comes before the last solve, unless the journal has it."""
     scan, backend = cast(Scan, plain.scan), method.backend
-    if "drift" in journal:
-        return _as_released(scan, method, journal, progress)
     model = _once(journal, "model", scan, lambda: fit_model(scan, backend, progress, journal.pause))
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
@@ -67,25 +69,25 @@ def follow(plain: Setting, method: Method, journal: Journal, progress: bool) -> 
     return Followed(about(final, backend), chosen, lambda: final.displacement(margin=False))
 
 
-def _choose(model: Model, plain: Setting, method: Method, journal: Journal, progress: bool) -> Method:
+def _choose(model: Model, plain: Subject, method: Method, journal: Journal, progress: bool) -> Method:
     """The method with its weights, or else its fallback with its own."""
     if method.weight != "auto" or (parts := model.scan.hold_out()) is None:
         return with_weights(plain, method, journal, progress).method
     fallback = CATALOGUE[method.name].fallback
-    rival = partial(with_weights, plain, replace(method, name=fallback or method.name), journal, progress)
+    rival = partial(with_weights, plain, method.renamed(fallback or method.name), journal, progress)
     if fallback and model.reach() < STILL:
         return rival().method
-    verdict = judge(model, parts[1], method.backend)
+    judgement = judge(model, parts[1], method.backend)
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
-    budget = 0 if verdict.is_beyond_doubt else TRIALS
-    setting = replace(about(model, method.backend) if budget else plain, noise=verdict.deviation)
-    chosen = with_weights(setting, method, journal, progress, first, budget)
-    del setting
+    budget = 0 if judgement.is_beyond_doubt else TRIALS
+    subject = replace(about(model, method.backend) if budget else plain, noise=judgement.deviation)
+    chosen = with_weights(subject, method, journal, progress, first, budget)
+    del subject
     if (
         budget
         and fallback
-        and (other := rival()).error <= verdict.handicap(model.scan.periodic) * chosen.error
+        and (other := rival()).error <= judgement.handicap(model.scan.periodic) * chosen.error
     ):
         return other.method
     return chosen.method
@@ -97,12 +99,3 @@ def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) ->
     nodes = journal.once(f"{stage} nodes", lambda: model().nodes)
     smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
     return Model(scan, image, nodes, float(smoothing))
-
-
-def _as_released(scan: Scan, method: Method, journal: Journal, progress: bool) -> Followed:
-    """Go on from a checkpoint of 0.1.0, which holds the motion and no object."""
-    motion = Motion(journal["displacement"], journal["drift"])
-    margin = (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
-    setting = along(motion, scan)
-    method = with_weights(setting, method, journal, progress).method
-    return Followed(setting, method, lambda: pad(motion.displacement, [-margin] * 4).to(scan.sinogram))

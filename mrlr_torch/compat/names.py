@@ -1,0 +1,56 @@
+"""Released modules that have moved. Programs and pickles that name them still find what they offered."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+MOVED = {
+    "cli.prepare": {"load_with_config": "jobs.run"},
+    "filtered": {"fbp": "solvers.fbp"},
+    "io.load": {"load": "pipeline.load"},
+    "jobs.command": {"run_file": "jobs.job"},
+    "jobs.prepare": {"load_with_config": "jobs.run"},
+    "journal": {"Journal": "methods.journal"},
+    "methods.model": {"Setting": "methods.subject:Subject"},
+    "motion": {"estimate_motion": "methods.motion"},
+    "motion.fit": {"Motion": "methods.motion.compensation", "estimate_motion": "methods.motion"},
+    "pipeline": {"Outcome": "methods.outcome", "run": "jobs.run"},
+    "recipes": {"build_prior": "methods.subject"},
+    "reconstruction": {"reconstruct": "solvers"},
+}
+"""For each old module, its names and the modules that have them now, with any new name after a colon."""
+
+_REUSED = {"pipeline"}  # a package has that name today, and asks `moved_name` for what it lacks
+
+_PREFIX = "mrlr_torch."
+
+
+class _Importer:
+    """Makes an old module when it is imported."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED.keys() - _REUSED:
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name in MOVED[old := module.__name__.removeprefix(_PREFIX)]:
+            setattr(module, name, moved_name(old, name))
+
+
+def moved_name(module: str, name: str) -> object:
+    """Return what an old module had under this name."""
+    if name not in MOVED[module]:
+        raise AttributeError(f"module {_PREFIX + module!r} has no attribute {name!r}")
+    home, _, renamed = MOVED[module][name].partition(":")
+    return getattr(import_module(_PREFIX + home), renamed or name)
+
+
+def install_old_modules() -> None:
+    """Put the importer first, so that a stale `__pycache__` folder cannot pass for an old package."""
+    sys.meta_path.insert(0, _Importer())

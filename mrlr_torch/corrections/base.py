@@ -1,0 +1,62 @@
+"""What every correction is: an estimate of one flaw, which mends any block of the views."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.corrections.choice import CORRECTIONS
+from mrlr_torch.scan.base import MEDIAN_DEVIATION
+from mrlr_torch.scan.views import Block, Views
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A subclass is a dataclass of numbers and arrays, which a run stores. `note` says what it mends.
+
+    A subclass that gives a `name` is looked for in every run, after those that came before it.
+    """
+
+    note: str
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name:
+            CORRECTIONS[name] = cls
+
+    @classmethod
+    def estimate(cls, views: Views) -> Self | None:
+        """Return the flaw that these views have, or None. They may be far too large to read at once."""
+        raise NotImplementedError
+
+    def apply(self, block: Block) -> None:
+        """Mend the values and weights of a block in place."""
+
+    def reach(self, views: Views) -> int:
+        """Return how many rows `apply` needs above and below those that it has to get right."""
+        return 0
+
+    def applied_to(self, views: Views) -> Views:
+        """Return views that are mended whenever they are read."""
+        return replace(views, fetch=partial(self._fetch, views))
+
+    def _fetch(self, views: Views, numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
+        reach = self.reach(views)
+        block = views.read(numbers, views.rows[max(rows.start - reach, 0) : rows.stop + reach])
+        self.apply(block)
+        inner = slice(rows.start - block.rows.start, rows.stop - block.rows.start)
+        return block.values[:, inner], block.weights[:, inner]
+
+
+def of_views() -> dict[str, type[Correction]]:
+    """Return the corrections that a run makes to the values of its views, by name and in their order."""
+    for module in [home for home in CORRECTIONS.values() if isinstance(home, str)]:
+        import_module(f"{__package__}.{module}")
+    return {name: kind for name, kind in CORRECTIONS.items() if kind is not None}
+
+
+def spread(values: NDArray, axis: int | None = None) -> NDArray:
+    """Return the standard deviation of values about 0, from their median, so that outliers do not count."""
+    return np.median(np.abs(values), axis) / MEDIAN_DEVIATION

@@ -1,0 +1,129 @@
+"""Where a scan's rotation axis is put, and the image that it then takes."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mrlr_torch.corrections.axis import MATCH, Estimate, find_axis, measure_axis
+from mrlr_torch.corrections.base import Correction
+from mrlr_torch.corrections.coarse import widest
+from mrlr_torch.corrections.drift import Drift
+from mrlr_torch.corrections.outliers import LostViews, Zingers
+from mrlr_torch.corrections.truncation import find_extent
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry.slabs import central_plane
+from mrlr_torch.scan.views import Views
+from mrlr_torch.solvers.redundancy import OFF_CENTRE
+
+log = logging.getLogger(__name__)
+
+ROWS = 8
+"""The axis is looked for in the mean of this many rows about the source's plane."""
+
+PRECISE = 0.5
+"""Bins. A smaller error of the axis does not show in the image."""
+
+CLEAR = 2.0
+"""An axis that nobody asked to have found is moved only by this many times the doubt about it."""
+
+NOTABLE = 1.5
+"""Bins. An offset that may be the axis or the sample's motion is worth a warning from here on."""
+
+CLOSE_MATCH = 0.05
+"""Opposite views that differ by less than this share of their variance are nearly the same."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regridding(Correction):
+    """The values stay, and the geometry gets these `changes` to its fields."""
+
+    changes: dict
+
+    def applied_to(self, views: Views) -> Views:
+        return replace(views, geometry=replace(views.geometry, **self.changes))
+
+
+def central_views(views: Views, count: int = ROWS) -> Views:
+    """Return the mean of the rows nearest to the source's plane, as the views of a 2D scan in memory."""
+    plane = min(max(len(views.rows) // 2 + round(views.geometry.axial_offsets[1]), 0), views.rows[-1])
+    rows = views.rows[max(0, plane - count // 2) : plane + count // 2]
+    both = views.each(lambda block: np.stack([block.values.mean(1), block.weights.max(1)], 1), rows=rows)
+    return Views.of(both[:, :1], both[:, 1:], central_plane(views.geometry))
+
+
+def place_axis(
+    views: Views,
+    stored: Callable[[float], float],
+    binning: int,
+    *,
+    expected: bool,
+    required: bool,
+    careful: bool,
+) -> Regridding | None:
+    """Return where the views show the axis, unless it is to stay at the detector's centre.
+
+    Args:
+        stored: Gives a column as the user counts it, on a detector without the `binning`.
+        expected: The scanner does not centre the axis, so the best guess counts. Else it must be clear.
+        required: Failing to find it is an error.
+        careful: Keep outliers and motion from steering it. Without, the best match is taken as it is.
+    """
+    centre = (views.bins - 1) / 2
+    try:
+        found = _measure(central_views(views), careful)
+    except InputError as error:
+        if required:
+            raise InputError(f"{error}; give its column with --axis") from error
+        if expected:
+            log.warning("%s, so it is taken to face the detector's centre; --axis gives its column", error)
+        return None
+    column, offset = found.column, abs(found.column - centre)
+    if expected and found.uncertainty > PRECISE:
+        column = centre if offset < found.uncertainty < math.inf else column
+        log.warning(
+            "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
+            "column %.2f is used, and --axis gives another",
+            f" by {found.uncertainty * binning:.1f} columns" if math.isfinite(found.uncertainty) else "",
+            stored(column),
+        )
+    elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
+        if offset > max(NOTABLE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
+            log.warning(
+                "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "
+                "detector's centre; try --axis %.2f",
+                *[stored(column)] * 2,
+            )
+        return None
+    note = f"found the rotation axis at column {stored(column):.2f}; --axis gives another"
+    log.info(note)
+    return Regridding(note if careful else "", {"axis_offset_bins": column - centre})
+
+
+def _measure(views: Views, careful: bool) -> Estimate:
+    if not careful:
+        return Estimate(find_axis(views.read().values[:, 0], views.angles, views.focus), 0, 0, 0)
+    for estimate in LostViews.estimate, Zingers.estimate, partial(Drift.estimate, warn=False):
+        views = flaw.applied_to(views).held() if (flaw := estimate(views)) else views
+    return measure_axis(views.read().values[views.seen, 0], views.angles[views.seen], views.focus)
+
+
+def widen_field(views: Views) -> Regridding | None:
+    """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
+    g, turns = views.geometry, np.sort(views.angles % (2 * np.pi))
+    whole_turn, offset = (
+        np.diff(turns, append=turns[0] + 2 * np.pi).max() < np.pi / 2,
+        abs(g.axis_offset_bins),
+    )
+    if not whole_turn or offset < OFF_CENTRE * g.bins or find_extent(central_views(views)) is None:
+        return None
+    reach = (g.bins / 2 + offset) * g.detector_pixel / g.magnification
+    side = 2 * math.ceil(min(reach, widest(g)) / g.pixel_size)
+    if side <= max(g.image_shape[-2:]):
+        return None
+    note = f"widened the image to {side} pixels, which the turn about an off-centre axis covers"
+    log.info("%s; --size gives another", note)
+    return Regridding(note, {"image_shape": (*g.image_shape[:-2], side, side)})

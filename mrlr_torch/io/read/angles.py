@@ -1,0 +1,105 @@
+"""From the angles that a file or a user gives to one in radians for each view."""
+
+import logging
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.geometry import look_like_degrees, look_like_radians
+from mrlr_torch.io.read.containers import find_opener, locate, open_array
+from mrlr_torch.io.read.text import ANGLE, Quantity, parse_angles, read_text
+from mrlr_torch.io.read.tree import require_real, whole
+
+log = logging.getLogger(__name__)
+
+_END = r"\s*([-+]?\d*\.?\d+)\s*"
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Even steps from `start` that end before `stop`, however many views there are."""
+
+    start: float
+    stop: float
+
+
+def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | None]:
+    """The angles that the option gives, and their unit if it is stated. `counts` could be their number."""
+    if isinstance(source, str | Path) and (ends := re.fullmatch(f"{_END}:{_END}", str(source))):
+        if float(ends[1]) == float(ends[2]):
+            raise InputError(f"the angles {source} stop where they start")
+        return Sweep(float(ends[1]), float(ends[2])), None
+    return read_list(source, ANGLE, counts)
+
+
+def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArray, str | None]:
+    """The numbers in a text file, an array file or an array, and the unit of angle that a text names."""
+    if isinstance(source, str | Path):
+        path, _ = locate(source)
+        with reading(path):
+            if find_opener(path) is None:
+                rows, unit = parse_angles(read_text(path), counts, quantity)
+                return np.array(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows), unit
+    with ExitStack() as files:
+        return np.array(whole(open_array(source, quantity.key, files))), None
+
+
+def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:
+    """Spread the angles over frames with these numbers of views."""
+    if isinstance(angles, Sweep):
+        sweeps = {n: np.linspace(angles.start, angles.stop, n, endpoint=False) for n in set(views)}
+        return np.concatenate([sweeps[n] for n in views])
+    require_real("the angles", angles)
+    angles = angles.astype(np.float64).squeeze()
+    if not np.isfinite(angles).all():
+        raise InputError(f"{np.count_nonzero(~np.isfinite(angles))} of the angles are NaN or infinite")
+    if are_placeholders(angles):
+        raise InputError(
+            f"all {angles.size} angles are {angles.flat[0]:g}, so the rotation was not recorded; "
+            "give --angles FILE or --angles START:STOP"
+        )
+    table = (len(views), views[0])
+    if angles.size == sum(views) and (angles.ndim < 2 or len(views) == 1 or angles.shape == table):
+        return angles.ravel()
+    if angles.ndim < 2 and set(views) == {angles.size}:
+        return np.tile(angles, len(views))
+    have = f"{angles.size} angles" if angles.ndim < 2 else f"angles of shape {angles.shape}"
+    want = (
+        f"{sum(views)} views" if len(views) == 1 else f"{len(views)} frames with {sum(views)} views in all,"
+    )
+    if angles.shape == table[::-1]:
+        mend = "are the angles transposed? They must be (frames, views)"
+    elif angles.size in (bins, bins * len(views)):
+        mend = "is it transposed? If so, name its axes with --order, such as bins,views"
+    else:
+        mend = "give one angle for each view, or name the axes with --order"
+    raise InputError(f"{have} but the sinogram has {want} of {bins} bins; {mend}")
+
+
+def are_placeholders(angles: NDArray) -> bool:
+    """Whether several angles are all the same, as in an array that was made but never filled."""
+    return angles.size > 1 and bool((angles == angles.flat[0]).all())
+
+
+def to_radians(angles: NDArray, stated: str | None, given: str | None) -> NDArray[np.float64]:
+    """Convert from the unit that the user has `given`, else the one the file has `stated`, else degrees."""
+    unit = given or stated or "deg"
+    doubt = None
+    if unit == "rad" and look_like_degrees(angles):
+        doubt = "are taken as radians but look like degrees"
+    if unit == "deg" and look_like_radians(angles, stated=bool(given or stated)):
+        doubt = "are taken as degrees but look like radians"
+    if doubt is not None:
+        doubt = f"the angles, {angles.min():g} to {angles.max():g}, {doubt}"
+        if given is None:
+            raise InputError(f"{doubt}; say which they are with --angle-unit deg or rad")
+        if unit == "deg":  # the geometry itself warns of the other case
+            log.warning(doubt)
+    return angles if unit == "rad" else np.deg2rad(angles)

@@ -1,0 +1,50 @@
+"""BART's pairs of a .hdr with the dimensions and a .cfl with complex numbers in Fortran order."""
+
+import logging
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.text import read_text
+from mrlr_torch.io.read.tree import Tree
+
+log = logging.getLogger(__name__)
+
+_COIL, _MAP, _TIME = 3, 4, 10
+
+
+def is_pair(path: Path) -> bool:
+    """Whether the path names either file or, as BART's tools do, their common stem."""
+    return path.suffix in (".cfl", ".hdr") or (not path.exists() and _part(path, ".cfl").exists())
+
+
+@contextmanager
+def open_pair(path: Path) -> Iterator[Tree]:
+    """The array as `(T, coils, H, W)`. H and W are the two spatial dimensions in use, in BART's order."""
+    header, data = _part(path, ".hdr"), _part(path, ".cfl")
+    if not (line := re.search(r"^# Dimensions\s+(\d[\d ]*)", read_text(header), re.MULTILINE)):
+        raise InputError(f"{header.name} is not a BART header: it has no '# Dimensions'")
+    dims = [int(n) for n in line[1].split()]
+    dims += [1] * (16 - len(dims))
+    if (size := data.stat().st_size) != (expected := 8 * math.prod(dims)):
+        raise InputError(f"the data has {size} bytes, but the header promises {expected}; is it truncated?")
+    flat = max((n for n in range(3) if dims[n] == 1), default=None)
+    kept = [_MAP, _TIME, _COIL, *(n for n in range(3) if n != flat)]
+    if flat is None or math.prod(dims[n] for n in kept) != math.prod(dims):
+        raise InputError(
+            f"its dimensions are {line[1].strip()}, but only two of 0 to 2 (space), "
+            f"{_COIL} (coils) and {_TIME} (time) may exceed 1"
+        )
+    if dims[_MAP] > 1:
+        log.warning("%s has %d sets of maps; using the first", data.name, dims[_MAP])
+    array = np.memmap(data, np.dtype("<c8"), "r", shape=tuple(dims), order="F")
+    yield {"kspace": np.moveaxis(array, kept, range(5)).reshape([dims[n] for n in kept])[0]}
+
+
+def _part(path: Path, suffix: str) -> Path:
+    return path.with_name((path.stem if path.suffix in (".cfl", ".hdr") else path.name) + suffix)

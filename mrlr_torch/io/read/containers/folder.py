@@ -1,0 +1,176 @@
+"""Folders of TIFF files. Those whose names differ only in their numbers form a series, in natural order.
+
+The words of a series' name, and of its subfolder's, tell whether it holds flats or darks.
+"""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.containers.tiff import stack_of_files
+from mrlr_torch.io.read.tree import Pages, Tree
+
+log = logging.getLogger(__name__)
+
+_EARLY, _LATE = "before|pre|start|begin|initial", "after|post|end|final"
+_ROLES = {"flats": r"\b(flat|white)(s|fields?)?\b", "darks": r"\bdark(s|fields?)?\b"}
+# Instruments' own names, which may also be a sample's. They count only where no plain name does.
+_HINTS = {
+    "flats": rf"\b({_EARLY}|{_LATE})?(flat|white|bright|open ?beam|ob|io|ref(erence)?|^ff)",
+    "darks": rf"\b({_EARLY}|{_LATE})?(dark|dc|di|^df)",
+}
+_HINT_END = rf"(s|fields?|current|images?)?({_EARLY}|{_LATE})?\b"
+_BY_PRODUCT = r" (arc|spr|pp|rec)\b.*"  # SkyScan's previews and slices, named after the projections
+
+_Series = dict[str, list[Path]]  # files by the words of their names, after `subfolder/` if they are in one
+
+
+def entries(folder: Path) -> list[Path]:
+    """What a folder holds, in natural order and without hidden files."""
+    return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural)
+
+
+def is_tiff(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff")
+
+
+@contextmanager
+def open_folder(folder: Path) -> Iterator[Tree]:
+    series = _series(folder)
+    if not series:
+        raise InputError("the folder has no .tif or .tiff files")
+    scans = _scans(series)
+    tree = {_label(name): _pages(series[name]) for name in scans}
+    main = max((series[name] for name in scans), key=len, default=[])
+    others = {name: _without(scans, name) for name in series if name not in scans}
+    for role in _ROLES:
+        if names := [name for name, words in others.items() if "/" not in name and _role(words) == role]:
+            tree[role] = _pages(sorted((path for name in names for path in series[name]), key=_natural))
+            continue
+        names = [name for name, words in others.items() if _hint(words) == role and _may_serve(name, scans)]
+        tree |= {_label(name): _pages(series[name]) for name in names if "/" not in name}
+        paths = [path for name in names for path in series[name]]
+        if paths and _suit(paths, main):
+            log.info("taking %s as the %s", ", ".join(series[name][0].name + "…" for name in names), role)
+            tree[role] = _pages(paths)
+    if len(scans) == 1:
+        label = _label(scans[0])
+        alone = all(map(_role, others))  # else its own name is kept too, for `dataset` to choose it by
+        tree["projections"] = tree.pop(label) if alone else tree[label]
+    yield tree
+
+
+def _series(folder: Path) -> _Series:
+    """The folder's own series and its subfolders'. If the scan is here, only flats and darks from below."""
+    series = defaultdict(list)
+    for entry in entries(folder):
+        if is_tiff(entry):
+            series[_words(entry.stem)].append(entry)
+        elif entry.is_dir():
+            with suppress(PermissionError):
+                for path in filter(is_tiff, entries(entry)):
+                    series[f"{entry.name}/{_words(path.stem)}"].append(path)
+    own = {name: paths for name, paths in series.items() if "/" not in name}
+    if own and any(_several(own[name]) for name in _scans(own)):
+        return {name: paths for name, paths in series.items() if name in own or _hint(name.split("/")[0])}
+    return dict(series)
+
+
+def _scans(series: _Series) -> list[str]:
+    """The series that hold projections."""
+    names = [
+        name
+        for name in series
+        if not any(re.fullmatch(re.escape(other) + _BY_PRODUCT, name) for other in series)
+    ]
+    plain = [name for name in names if not _hint(name)]
+    if not any(_several(series[name]) for name in plain):  # a sample may be called white oak
+        longest = max(names, key=lambda name: len(series[name]))
+        if (not plain or _several(series[longest])) and _names_a_sample(longest, set(names) - {longest}):
+            return [longest]
+    return plain
+
+
+def _several(paths: list[Path]) -> bool:
+    return len(paths) > 1 or stack_of_files(paths).shape[0] > 1
+
+
+def _without(scans: list[str], name: str) -> str:
+    """A name less the sample's, where that would pass for a hint."""
+    parts = [_words(part) for part in name.split("/")]
+    for sample in filter(_hint, (_words(part) for scan in scans for part in scan.split("/"))):
+        parts = [re.sub(rf"\b{sample}\b", "", part, count=1) for part in parts]
+    return "/".join(parts)
+
+
+def _names_a_sample(name: str, others: set[str]) -> bool:
+    """Whether a name that hints at flats or darks says more than that, or the others say it again."""
+    own = set(re.sub(rf"\b({_EARLY}|{_LATE}|fields?)\b", "", _words(name)).split())
+    theirs = [set(_words(other).split()) for other in others]
+    shared = set.intersection(*theirs) if theirs else set()
+    return any(not _role(word) for word in own - shared) or any(
+        own < words and _hint(" ".join(words - own)) for words in theirs
+    )
+
+
+def _may_serve(name: str, scans: list[str]) -> bool:
+    """Whether flats or darks are not those of just one among several subfolders of projections."""
+    homes = {scan.rpartition("/")[0] for scan in scans}
+    return len(homes) == 1 or name.rpartition("/")[0] not in homes - {""}
+
+
+def _suit(paths: list[Path], projections: list[Path]) -> bool:
+    """Whether files can be flats or darks: alike but fewer, and not counts beside corrected projections."""
+    if not projections:
+        return True
+    images, views = stack_of_files(paths), stack_of_files(projections)
+    corrected = views.dtype.kind == "f" and images.dtype.kind != "f"
+    few = paths[0].parent != projections[0].parent or images.shape[0] < views.shape[0]
+    return few and not corrected and images.shape[1:] == views.shape[1:]
+
+
+def _role(words: str) -> str | None:
+    return next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), None)
+
+
+def _hint(name: str) -> str | None:
+    """The role that a name suggests. A file's words count before its folder's."""
+    for part in map(_words, reversed(name.split("/"))):
+        found = [(m.end(), role) for role, p in _HINTS.items() for m in re.finditer(p + _HINT_END, part)]
+        if found:
+            return _role(part) or max(found)[1]
+    return None
+
+
+def _pages(paths: list[Path]) -> Pages:
+    stack = stack_of_files(paths)
+    late = [_is_late(path) for path in paths]
+    known = None if None in late else np.repeat(np.array(late), stack.shape[0] // len(paths))
+    return Pages(stack.shape, stack.dtype, stack.fetch, known)
+
+
+def _is_late(path: Path) -> bool | None:
+    for name in (path.stem, path.parent.name):
+        words = re.sub("flat|white|bright|(?<!p)ref|fields?", " ", _words(name))
+        for late, pattern in ((False, _EARLY), (True, _LATE)):
+            if _hint(name) and re.search(rf"\bs?({pattern})\b", words):
+                return late
+    return None
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[\W\d_]+", " ", name).strip().lower()
+
+
+def _label(name: str) -> str:
+    return name.replace(" ", "_").rstrip("/")
+
+
+def _natural(path: Path) -> list[str | int]:
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]

@@ -1,0 +1,127 @@
+"""HDF5, and the conventions that its scan formats share."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.text import angle_unit, millimetres
+from mrlr_torch.io.read.tree import missing_codec, text, whole
+
+
+def open_file(path: Path) -> h5py.File:
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # registers the compression filters of fast detectors
+    return h5py.File(path, "r")
+
+
+def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
+    """A dataset that must be there, with every file that it links to."""
+    if (found := group.get(name)) is None:
+        link = group.get(name, getlink=True) if name in group else None
+        if isinstance(link, h5py.ExternalLink):
+            raise InputError(f"{name} links to {link.filename}, which is missing or lacks {link.path}")
+        raise InputError(f"{group.name} has no {name}")
+    return readable(found)
+
+
+def readable(node: Any) -> Any:
+    """`node`, unless it is a dataset with a source that cannot be reached or a filter that is missing."""
+    if not isinstance(node, h5py.Dataset) or not node.size:
+        return node
+    for source in node.virtual_sources() if node.is_virtual else ():  # HDF5 would read zeros instead
+        _require_source(node, source)
+    plist = node.id.get_create_plist()
+    for number, _, _, label in map(plist.get_filter, range(plist.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            try:
+                node[(0,) * node.ndim]  # the writer may have lacked an optional filter too
+            except OSError as error:
+                name = f"the HDF5 filter {number} {text(label).split(';')[0]}"
+                raise missing_codec(name, "hdf5plugin") from error
+    return node
+
+
+def _require_source(node: h5py.Dataset, source: Any) -> None:
+    link, path = f"{node.name} links to {source.file_name}", source.dset_name
+    if (place := _find_source(Path(node.file.filename), source.file_name)) is None:
+        raise InputError(f"{link}, which is missing; restore it there")
+    with h5py.File(place, "r") as file:
+        if not isinstance(found := file.get(path), h5py.Dataset):
+            raise InputError(f"{link}, whose {path} is missing or links to a missing file; restore it")
+        with suppress(RuntimeError):  # a mapping without an end has no count
+            if found.size < (mapped := source.vspace.get_select_npoints()):
+                raise InputError(
+                    f"{link}, whose {path} has {found.size} of {mapped} values; is it unfinished?"
+                )
+        if found != node:
+            readable(found)
+
+
+def _find_source(owner: Path, name: str) -> Path | None:
+    """Where HDF5 itself looks. Only an absolute path falls back on its last part."""
+    if name == ".":
+        return owner
+    stated = Path(name)
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(owner.parent)).split(os.pathsep)
+    folders = [*map(Path, filter(None, prefixes)), owner.parent, Path(), owner.resolve().parent]
+    places = [folder / (stated.name if stated.is_absolute() else stated) for folder in folders]
+    return next((place for place in [stated] * stated.is_absolute() + places if place.is_file()), None)
+
+
+def with_linked(paths: Iterable[Path]) -> set[Path]:
+    """Return these files, and all that the HDF5 ones among them take data from, however indirectly."""
+    found, waiting = set[Path](), list(paths)
+    while waiting:
+        if (path := waiting.pop()) not in found and path.is_file() and h5py.is_hdf5(path):
+            with suppress(OSError), h5py.File(path, "r") as file:
+                places = (_find_source(path, name) for name in _linked_names(file))
+                waiting += [place if place.is_symlink() else place.resolve() for place in places if place]
+        found.add(path)
+    return found
+
+
+def _linked_names(file: h5py.File) -> Iterator[str]:
+    file.id.links.visit((names := list[bytes]()).append)
+    for name in names:
+        if isinstance(link := file.get(name, getlink=True), h5py.ExternalLink):
+            yield link.filename
+        elif isinstance(link, h5py.HardLink) and isinstance(node := file[name], h5py.Dataset):
+            yield from (source.file_name for source in (node.virtual_sources() if node.is_virtual else ()))
+            yield from (stored[0] for stored in node.external or ())
+
+
+def units(node: Any) -> str:
+    """What a leaf's attributes call its unit; nothing if it has none."""
+    attrs = getattr(node, "attrs", {})
+    return text(attrs.get("units", attrs.get("unit", "")))
+
+
+def stated_angle_unit(node: Any) -> str | None:
+    return angle_unit(units(node))
+
+
+def degrees(node: Any) -> NDArray:
+    """A leaf of angles, which are degrees unless it says otherwise."""
+    values = whole(node).astype(float).ravel()
+    return np.rad2deg(values) if stated_angle_unit(node) == "rad" else values
+
+
+def length_mm(group: h5py.Group, name: str) -> float | None:
+    """A positive length in mm; None if it is absent or its unit is not known."""
+    if not isinstance(node := group.get(name), h5py.Dataset) or not node.size:
+        return None
+    length = float(whole(node).flat[0]) * (millimetres(units(node)) or 0)
+    return length if length > 0 else None
+
+
+def notes(group: h5py.Group, **names: str) -> dict[str, str]:
+    """The text of those datasets that exist, under new names."""
+    return {label: text(group[name]) for label, name in names.items() if group.get(name) is not None}

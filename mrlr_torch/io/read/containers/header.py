@@ -1,0 +1,116 @@
+"""Laboratory scanners' settings: text with `[sections]` of `key=value`, beside numbered TIFF files."""
+
+import math
+import re
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.containers.folder import entries, is_tiff
+from mrlr_torch.io.read.containers.tiff import stack_of_files
+from mrlr_torch.io.read.text import read_text
+from mrlr_torch.io.read.tree import Tree
+from mrlr_torch.numerics.blocks import Lazy
+
+_LARGEST = 1 << 20  # bytes; settings take a few thousand
+_SUFFIXES = (".xtekct", ".xtekhelixct", ".log")
+
+
+@dataclass(frozen=True)
+class Header:
+    """Versions of one scanner spell a key differently, so case, spaces and signs do not count.
+
+    Where several sections have a key, the first holds.
+    """
+
+    path: Path
+    sections: tuple[str, ...]
+    values: dict[str, str]
+
+    @property
+    def maker(self) -> str | None:
+        if any(section.startswith("xtek") for section in self.sections):
+            return "Nikon"
+        return "SkyScan" if "acquisition" in self.sections and self.text("Object to Source (mm)") else None
+
+    def text(self, key: str) -> str:
+        return self.values.get(_plain(key), "")
+
+    def number(self, key: str, default: float | None = None) -> float:
+        if not (value := self.text(key)) and default is not None:
+            return default
+        with suppress(ValueError):
+            if math.isfinite(number := float(value.replace(",", "."))):
+                return number
+        raise InputError(f"{key} must be a number, not {value[:40]!r}" if value else f"it has no {key}")
+
+    def images(self, folder: Path, prefixes: list[str], counts: Container[int], stated: int) -> list[Path]:
+        """The TIFF files with the first of the `prefixes` in use and a number. `counts` of them would do."""
+        tiffs = list(filter(is_tiff, entries(folder)))
+        for prefix in prefixes:
+            pattern = re.compile(re.escape(prefix) + r"(\d+)", re.IGNORECASE)
+            if found := {int(match[1]): path for path in tiffs if (match := pattern.fullmatch(path.stem))}:
+                break
+        else:
+            raise InputError(
+                f"its {stated} images, {prefixes[0]}<number>.tif, are missing; put them beside it"
+            )
+        if gaps := [n + 1 for n in sorted(found)[:-1] if n + 1 not in found]:
+            raise InputError(f"image {gaps[0]} of {prefix}<number>.tif is missing; restore it")
+        if len(found) not in counts:
+            raise InputError(f"it states {stated} images, but there are {len(found)}; is the copy whole?")
+        return [found[n] for n in sorted(found)]
+
+    def stack(self, paths: list[Path], rows: str, columns: str) -> Lazy:
+        """The files as one array, whose images must have the size that the keys `rows` and `columns` give."""
+        stack = stack_of_files(paths)
+        found = stack.shape[1:]
+        if (stated := (self.number(rows, found[0]), self.number(columns, found[1]))) != found:
+            raise InputError(
+                f"it states {stated[0]:g} rows of {stated[1]:g} pixels, but {paths[0].name} has "
+                f"{found[0]} of {found[1]}; give the images as the scanner saved them"
+            )
+        return stack
+
+    def flat(self, key: str, images: Lazy) -> NDArray | None:
+        """An even flat, at the level to which the scanner has already scaled the open beam."""
+        level = self.number(key, 0)
+        return np.broadcast_to(np.float32(level), (1, *images.shape[1:])) if level > 0 else None
+
+
+def is_scanners(path: Path) -> bool:
+    with suppress(InputError):  # it is not text
+        return path.stat().st_size < _LARGEST and _parse(path).maker is not None
+    return False
+
+
+def of_scans(paths: list[Path]) -> list[Path]:
+    """The settings among a folder's files, less the copies that a reconstruction leaves."""
+    found = [path for path in paths if path.suffix.lower() in _SUFFIXES and is_scanners(path)]
+    return [path for path in found if not re.search(r"_rec(?![a-z])", path.stem)] or found
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[Tree]:
+    yield {"header": _parse(path)}
+
+
+def _parse(path: Path) -> Header:
+    sections: list[str] = []
+    values: dict[str, str] = {}
+    for line in map(str.strip, read_text(path).split("\n")):
+        key, sign, value = line.partition("=")
+        if line.startswith("["):
+            sections.append(_plain(line.partition("]")[0]))
+        elif sign and not line.startswith((";", "#")):
+            values.setdefault(_plain(key), value.strip())
+    return Header(path, tuple(sections), values)
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[\W_]", "", re.sub("[µμ]", "u", key.lower()))

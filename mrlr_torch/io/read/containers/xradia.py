@@ -1,0 +1,58 @@
+"""The OLE files of Zeiss Xradia microscopes: one stream for each image and for each setting."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import olefile
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.tree import Tree
+from mrlr_torch.numerics.blocks import Index, Lazy
+
+MAGIC = olefile.MAGIC
+
+_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Xradia's codes
+_IMAGES_A_STORAGE = 100
+
+
+@dataclass(frozen=True)
+class Streams:
+    file: olefile.OleFileIO
+
+    def values(self, name: str, dtype: str = "<f4") -> NDArray:
+        """The numbers in a stream; none if there is no such stream."""
+        return np.frombuffer(self.file.openstream(name).read() if self.file.exists(name) else b"", dtype)
+
+    def integer(self, name: str, default: int = 0) -> int:
+        return int(next(iter(self.values(name, "<i4")), default))
+
+    def images(self, names: list[str], kind: str) -> Lazy:
+        """Streams as `(n, rows, bins)`. The stream `kind` gives their type."""
+        shape = self.integer("ImageInfo/ImageHeight"), self.integer("ImageInfo/ImageWidth")
+        if (code := self.integer(kind)) not in _TYPES:
+            raise InputError(f"{kind} is {code}, which is not a known type of pixel")
+
+        def read(name: str, window: Index) -> NDArray:
+            if (pixels := self.values(name, _TYPES[code])).size != shape[0] * shape[1]:
+                raise InputError(f"{name} has {pixels.size} pixels and not {shape}; is the file truncated?")
+            return pixels.reshape(shape)[window].copy()
+
+        def fetch(index: Index) -> NDArray:
+            return np.stack([read(name, index[1:]) for name in names[index[0]]])
+
+        return Lazy((len(names), *shape), np.dtype(_TYPES[code]), fetch)
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[Tree]:
+    with olefile.OleFileIO(str(path)) as file:
+        streams = Streams(file)
+        if not (planned := streams.integer("ImageInfo/NoOfImages")):
+            raise InputError("this is an OLE file, such as a spreadsheet, but holds no Zeiss images")
+        taken = min(planned, streams.integer("ImageInfo/ImagesTaken") or planned)  # a scan may end early
+        names = [f"ImageData{n // _IMAGES_A_STORAGE + 1}/Image{n + 1}" for n in range(taken)]
+        yield {"xradia": {"images": streams.images(names, "ImageInfo/DataType"), "streams": streams}}

@@ -1,0 +1,75 @@
+"""The part of the detector that is read."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.memory import available_memory, require_memory
+
+log = logging.getLogger(__name__)
+
+_BYTES_A_RAY = 32  # values and weights in float32, their copies in frames, and the checks on them
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The part of the detector that is read: whole bins of `binning` pixels. In 2D, one row."""
+
+    rows: slice
+    columns: int
+    binning: int
+    volume: bool
+
+    @property
+    def factors(self) -> tuple[int, int]:
+        return self.binning if self.volume else 1, self.binning
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and bins after binning."""
+        return (self.rows.stop - self.rows.start) // self.factors[0], self.columns // self.binning
+
+
+def choose_crop(
+    detector: tuple[int, int],
+    rows: int | slice | None,
+    binning: int,
+    volume: bool,
+    plane: float | None = None,
+) -> Crop:
+    """The crop for the options `rows` and `binning`.
+
+    The default is all the rows of a `volume`, else the one in the source's `plane`, else the middle one.
+    """
+    height, width = detector
+    if rows is None:
+        row = height // 2 if plane is None else min(max(int(plane + 0.5), 0), height - 1)
+        rows = slice(0, height) if volume and height > 1 else row
+        if height > 1 and not volume:
+            which = "the middle one" if row == height // 2 else "the nearest to the source's plane"
+            log.info("reading row %d, %s of %d; --rows A:B reads a volume", row, which, height)
+    start, stop = (rows, rows + 1) if isinstance(rows, int) else (rows.start, rows.stop or height)
+    if not start < stop <= height:
+        raise InputError(
+            f"row {max(start, stop - 1)} is not on the detector, whose rows are 0 to {height - 1}"
+        )
+    if isinstance(rows, slice):
+        stop -= (stop - start) % binning
+    if start == stop or binning > width:
+        raise InputError(f"binning {binning} is more than the chosen rows or the {width} bins allow")
+    return Crop(slice(start, stop), width - width % binning, binning, isinstance(rows, slice))
+
+
+def require_room_to_read(views: int, crop: Crop) -> None:
+    """Refuse to read whole what cannot fit."""
+    rows, bins = crop.shape
+    needed = _BYTES_A_RAY * views * rows * bins
+    share = 0.9 * max(available_memory(), 1) / needed
+    coarser = 1 / share ** (0.5 if crop.volume else 1)
+    mend = f"--binning {int(np.ceil(crop.binning * coarser))} would fit"
+    if fitting := int(rows * share) * crop.binning:
+        start = (crop.rows.start + crop.rows.stop - fitting) // 2
+        mend = f"--rows {start}:{start + fitting} or {mend}"
+    require_memory(needed, mend)

@@ -1,0 +1,38 @@
+"""The layouts of X-ray scans. Each only describes what is in a file, as a `Recording`.
+
+A scanner's format is a module with `recognises(node)`, `describe(node)`, and `DATA`, the path
+of the measurements within the node. Whatever none of them recognises is read as plain arrays,
+by their `image_key` if they have one.
+"""
+
+from typing import Any
+
+import h5py
+
+from mrlr_torch.errors import InputError, require_choice
+from mrlr_torch.io.read.formats import cil, exchange, heltomo, keyed, nikon, nxtomo, plain, skyscan, zeiss
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.tree import Tree, arrays, walk
+
+_FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, zeiss)
+
+
+def describe(tree: Tree, dataset: str | None) -> Recording:
+    """The scan in a file, or the one that `dataset` names."""
+    scans = {name: (kind, node) for name, node in walk(tree) for kind in _FORMATS if kind.recognises(node)}
+    if dataset is not None:
+        found = arrays(tree)
+        dataset = require_choice("dataset", dataset.strip("/"), [*scans, *found])
+        named = {name: scan for name, scan in scans.items() if dataset in (name, f"{name}/{scan[0].DATA}")}
+        scans = named or {name: scan for name, scan in scans.items() if _holds(*scan, found[dataset])}
+    if not scans:
+        return keyed.describe(tree, dataset) or plain.describe(tree, dataset)
+    if len(scans) > 1:
+        raise InputError(f"it holds several scans: {', '.join(scans)}; choose one with --dataset")
+    [(kind, node)] = scans.values()
+    return kind.describe(node)
+
+
+def _holds(kind: Any, node: Any, array: Any) -> bool:
+    """Whether `array` is the scan's measurements under another name. NeXus files link them widely."""
+    return isinstance(array, h5py.Dataset) and isinstance(node, h5py.Group) and node.get(kind.DATA) == array

@@ -1,0 +1,100 @@
+"""The NeXus files of the Core Imaging Library, whose channels are our frames.
+
+They give the set-up at angle 0 as vectors. CIL's y grows with the image's rows, against ours, so
+the vectors are mirrored in y, and then its angles turn the way ours do.
+"""
+
+import math
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.containers import hdf5
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.text import angle_unit
+from mrlr_torch.io.read.trajectory import require_square, require_upright
+from mrlr_torch.io.read.tree import text, whole
+from mrlr_torch.numerics.blocks import Lazy
+
+DATA = "data/data"
+
+_AXES = {"channel": "frames", "angle": "views", "vertical": "rows", "horizontal": "bins"}
+
+
+def recognises(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and "data_type" in getattr(node.get(DATA), "attrs", ())
+
+
+def describe(entry: h5py.Group) -> Recording:
+    data = entry[DATA]
+    attrs = data.attrs
+    if text(attrs["data_type"]) != "AcquisitionData":
+        raise InputError(f"this is a reconstructed image of shape {data.shape}, not a scan")
+    order = tuple(_AXES[text(attrs[f"dim{n}"])] for n in range(data.ndim))
+    sizes = dict(zip(order, data.shape, strict=True))
+    angles = hdf5.dataset(entry, "config/angles")
+    unit = angle_unit(text(angles.attrs.get("angle_unit", "degree")))
+    turn, beam = _beam(entry["config"], attrs, sizes["bins"], sizes.get("rows", 1))
+    start = angles.attrs.get("initial_angle", 0) + (math.degrees(turn) if unit == "deg" else turn)
+    scale, offset = attrs.get("scale", 1.0), attrs.get("offset", 0.0)  # of files compressed to integers
+    return Recording(
+        pieces=[Lazy(data.shape, np.dtype(float), lambda index: (data[index] - offset) / scale)],
+        order=order,
+        angles=whole(angles).astype(float) + start,
+        angle_unit=unit,
+        volume=True,
+        metadata={"format": "CIL NeXus"},
+        **beam,
+    )
+
+
+def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, dict[str, Any]]:
+    """Our angle at CIL's angle 0, and the fields of a `Recording` that place source and detector."""
+    upward = _vector(config, "rotation_axis/direction", default=(0, 0, 1))
+    mirror = np.array([1, -1, 1]) if upward[2] > 0 else np.array([-1, -1, -1])
+    origin, pixel = _vector(config, "rotation_axis/position"), float(attrs["pixel_size_h"])
+    centre = mirror * (_vector(config, "detector/position") - origin)
+    corner = text(attrs.get("panel_origin", "bottom-left"))
+    step = mirror * _vector(config, "detector/direction_x", "detector/direction_row")
+    step *= -pixel if "right" in corner else pixel
+    rise = mirror * _vector(config, "detector/direction_y", "detector/direction_col", default=(0, 0, 1))
+    rise *= -pixel if "top" in corner else pixel
+    if rows > 1:
+        require_square(pixel, attrs["pixel_size_v"])
+
+    if "source/position" in config:
+        source = mirror * (_vector(config, "source/position") - origin)
+        along = np.array([-step[1], step[0], 0])
+        along *= np.sign(along @ (centre - source))
+    else:
+        source, along = None, mirror * _vector(config, "ray/direction")
+    require_upright("axis, beam or detector", max(map(_lean_deg, (upward, rise, np.cross(along, step)))))
+    along /= np.linalg.norm(along)
+    across = np.array([along[1], -along[0], 0])
+    spacing = step @ across
+    beam = {
+        "detector_pixel": None if source is None and pixel == abs(spacing) == 1 else abs(spacing),
+        "axis": (bins - 1) / 2 - centre @ across / spacing,
+        "mirrored": spacing < 0,
+        "upside_down": rise[2] < 0,
+    }
+    if source is not None:
+        beam["source_origin"], beam["origin_detector"] = -source @ along, centre @ along
+        beam["source_offset"] = source @ across
+        beam["plane_row"] = (rows - 1) / 2 + (source[2] - centre[2]) / rise[2]
+    return math.atan2(-along[0], along[1]), beam
+
+
+def _vector(config: h5py.Group, *names: str, default: tuple[int, ...] | None = None) -> NDArray:
+    """(x, y, z) under the first of these names that exists; older files use the later ones."""
+    name = next((name for name in names if name in config), names[0])
+    values = default if default and name not in config else whole(hdf5.dataset(config, name))
+    return np.array([*values, 0][:3], dtype=float)
+
+
+def _lean_deg(vector: NDArray) -> float:
+    x, y, z = vector
+    return math.degrees(math.atan2(math.hypot(x, y), abs(z)))

@@ -1,0 +1,70 @@
+"""Data Exchange, the HDF5 layout of many synchrotron beamlines."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.io.read.angles import are_placeholders
+from mrlr_torch.io.read.containers import hdf5
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.trajectory import require_circle
+from mrlr_torch.io.read.tree import text, whole
+
+DATA = "data"
+
+_AXES = {"theta": "views", "y": "rows", "x": "bins"}
+_ROTATION = "process/acquisition/rotation"
+_ROUTES = "defaults/HDF5FrameLocation"  # the dataset to which each image went, in the order taken
+
+
+def recognises(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and node.name.split("/")[-1].startswith("exchange") and DATA in node
+
+
+def describe(group: h5py.Group) -> Recording:
+    data = hdf5.dataset(group, DATA)
+    axes = text(data.attrs.get("axes", "")).split(":")
+    if len(axes) != data.ndim or not set(axes) <= set(_AXES):
+        axes = ["theta", "x"] if data.ndim == 2 else ["theta", "y", "x"]
+    flats, darks = (
+        hdf5.dataset(group, name) if name in group else None for name in ("data_white", "data_dark")
+    )
+    views = data.shape[axes.index("theta")] if "theta" in axes else 1
+    angles, unit = _angles(group, views)
+    pixel = hdf5.length_mm(group.parent, "measurement/instrument/detector/actual_pixel_size_x")
+    require_circle(group.parent, np.ones(views, bool), pixel)
+    return Recording(
+        pieces=[data],
+        order=tuple(_AXES[axis] for axis in axes),
+        angles=angles,
+        angle_unit=unit,
+        flats=flats,
+        flat_places=None if flats is None else _flat_places(group, flats.size * views // max(data.size, 1)),
+        darks=darks,
+        axis="auto",
+        detector_pixel=pixel,
+        metadata={"format": "Data Exchange"} | hdf5.notes(group.parent, sample="measurement/sample/name"),
+    )
+
+
+def _angles(group: h5py.Group, views: int) -> tuple[NDArray | None, str | None]:
+    """The recorded angles, else the planned ones, unless views of the plan are missing."""
+    theta = hdf5.dataset(group, "theta") if "theta" in group else None
+    if theta is None or not theta.size or are_placeholders(whole(theta)):
+        plan = {
+            name.removeprefix("rotation_"): node for name, node in group.parent.get(_ROTATION, {}).items()
+        }
+        if "step" in plan and whole(plan.get("num_angles", views)).flat[0] == views:
+            start, step = (hdf5.degrees(plan.get(name, 0))[0] for name in ("start", "step"))
+            return start + step * np.arange(views), "deg"
+    return (None, None) if theta is None else (whole(theta), hdf5.stated_angle_unit(theta))
+
+
+def _flat_places(group: h5py.Group, flats: int) -> NDArray | None:
+    routes = np.array(
+        [route.rpartition("/")[2] for route in text(group.parent.get(_ROUTES, "")).split()], str
+    )
+    places = np.cumsum(routes == DATA)[routes == "data_white"]
+    return places if len(places) == flats else None

@@ -1,0 +1,127 @@
+"""One stack of images with an `image_key` that tells projections, flats and darks apart, anywhere in a file.
+
+NXtomo fixes their paths. Beamlines that write plain NeXus put them under their own devices' names.
+"""
+
+import re
+from dataclasses import replace
+from posixpath import commonpath
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.angles import are_placeholders
+from mrlr_torch.io.read.containers import hdf5
+from mrlr_torch.io.read.formats import plain
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.tree import Tree, arrays, whole
+from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, consecutive
+
+KEYS = ("image_key_control", "image_key")  # the first also marks alignment views, as other than projections
+
+_PROJECTION, _FLAT, _DARK = 0, 1, 2
+_ANGLE = re.compile(r"theta|angle|(?<![a-z])rot(ation)?(?![a-z])", re.IGNORECASE)
+_SAME_DEG = 1.0  # a motor's demand, readback and limits in a view differ by less
+
+
+def describe(tree: Tree, dataset: str | None) -> Recording | None:
+    """None if no key goes with the images."""
+    found = arrays(tree)
+    keys = {path: found[path] for name in KEYS for path in found if path.rpartition("/")[2] == name}
+    lengths = {max(key.shape) for key in keys.values()}
+    stacks = {
+        path: node
+        for path, node in found.items()
+        if node.shape[0] in lengths and len(node.shape) in (2, 3) and max(node.shape[1:]) > 1
+    }
+    if not stacks or (dataset is not None and dataset not in stacks):
+        return None
+    name = dataset or _find_images(stacks)
+    images = stacks[name]
+    links = [path for path, node in stacks.items() if _same(node, images)]
+    key = max(
+        (path for path, node in keys.items() if max(node.shape) == images.shape[0]),
+        key=lambda path: max(len(commonpath([path, link])) for link in links),
+    )
+    fields = split(images, key, whole(keys[key]))
+    projected = fields["projected"]
+    stated = plain.describe(tree, name, projected)
+    angles, unit = stated.angles, stated.angle_unit
+    if angles is None and (rotation := _find_rotation(found, projected)) is not None:
+        angles, unit = whole(rotation), hdf5.stated_angle_unit(rotation)
+    fields |= {"angles": None if angles is None else of_projections(angles, projected), "angle_unit": unit}
+    return replace(stated, **{name: value for name, value in fields.items() if value is not None})
+
+
+def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]:
+    """The fields of a `Recording` that the key `name` settles. Without one, all images are projections."""
+    keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
+    if len(keys) != images.shape[0]:
+        raise InputError(f"{name} has {len(keys)} entries, but there are {images.shape[0]} images")
+    projected, flat = keys == _PROJECTION, keys == _FLAT
+    if not projected.any():
+        raise InputError(f"{name} marks none of the {len(keys)} images as a projection")
+    return {
+        "pieces": [_select(images, projected)],
+        "order": ("views", "bins") if len(images.shape) == 2 else ("views", "rows", "bins"),
+        "projected": projected,
+        "flats": _select(images, flat),
+        "flat_places": np.cumsum(projected)[flat] if flat.any() else None,
+        "darks": _select(images, keys == _DARK),
+    }
+
+
+def of_projections(angles: NDArray, projected: NDArray[np.bool_]) -> NDArray:
+    """The projections' angles, from a list that may have one for every image."""
+    return angles.ravel()[projected] if angles.size == projected.size else angles.ravel()
+
+
+def _find_images(stacks: dict[str, Any]) -> str:
+    deepest = max(len(node.shape) for node in stacks.values())
+    names: list[str] = []
+    for name, node in stacks.items():
+        if len(node.shape) == deepest and not any(_same(node, stacks[other]) for other in names):
+            names.append(name)
+    for name in ("sinogram", "projections"):  # beside which ray weights may lie
+        if name in names:
+            return name
+    if len(names) > 1:
+        raise InputError(f"it holds several stacks of images: {', '.join(names)}; choose one with --dataset")
+    return names[0]
+
+
+def _find_rotation(found: dict[str, Any], projected: NDArray[np.bool_]) -> Any:
+    """The list of angles that changes during the scan, unless there are several that disagree."""
+    shapes = (projected.shape, (projected.sum(),))
+    turning = {}
+    for path, node in found.items():
+        if node.shape in shapes and node.dtype.kind in "iuf" and _ANGLE.search(path):
+            angles = of_projections(hdf5.degrees(node), projected)
+            if not are_placeholders(angles):
+                turning[path] = angles
+    if not turning:
+        return None
+    # Encoders of motors at rest jitter, and what a motor did comes before what it was asked.
+    widest = max(map(np.ptp, turning.values()))
+    paths = [path for path, angles in turning.items() if not np.ptp(angles) < min(widest, _SAME_DEG)]
+    best = min(paths, key=lambda path: path.endswith(("set", "min", "max")))
+    if any(np.abs(turning[path] - turning[best]).max() > _SAME_DEG for path in paths):
+        return None
+    return found[best]
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Whether these are links to one array."""
+    return one is other or (isinstance(one, h5py.Dataset) and one == other)
+
+
+def _select(images: Any, chosen: NDArray[np.bool_]) -> Lazy | None:
+    places = np.flatnonzero(chosen)
+
+    def fetch(index: Index) -> NDArray:
+        return np.concatenate([images[as_slice(run), *index[1:]] for run in consecutive(places[index[0]])])
+
+    return Lazy((len(places), *images.shape[1:]), images.dtype, fetch) if len(places) else None

@@ -1,0 +1,97 @@
+"""Nikon's .xtekct, with its TIFF files and its list of angles. The sample turns against our angles.
+
+The offsets of axis and detector count from the source's central ray, along the stored columns.
+"""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, require_number
+from mrlr_torch.io.read.containers.header import Header
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.text import millimetres, read_text
+from mrlr_torch.io.read.trajectory import not_a_circle, require_square, require_upright
+
+DATA = "images"
+
+_ROW = re.compile(
+    r"\s*\d+(?:\s*:\s*|\s+)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)(\s.*)?"
+)  # a number and its angle
+
+
+def recognises(node: Any) -> bool:
+    return isinstance(node, Header) and node.maker == "Nikon"
+
+
+def describe(header: Header) -> Recording:
+    if any("helix" in section for section in header.sections):
+        raise not_a_circle("it describes a helical scan")
+    require_upright("axis (ObjectTilt)", header.number("ObjectTilt", 0))
+    source, span, pixel = (
+        require_number(key, header.number(key), above=0)
+        for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
+    )
+    require_square(pixel, header.number("DetectorPixelSizeY", pixel))
+    # Older files give the axis as its shadow at both ends of the detector.
+    top, bottom = (header.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+    roll = math.degrees(math.atan2(top - bottom, pixel * header.number("DetectorPixelsY")))
+    require_upright("axis (ObjectRoll or CentreOfRotation)", header.number("ObjectRoll", roll))
+    beside = header.number("ObjectOffsetX", (top + bottom) / 2 * source / span)
+    across, up = (header.number(f"DetectorOffset{name}", 0) for name in "XY")
+
+    views = int(header.number("Projections"))
+    images = header.stack(_files(header, views), "DetectorPixelsY", "DetectorPixelsX")
+    _, rows, bins = images.shape
+    mm = millimetres(header.text("Units")) or 1
+    return Recording(
+        pieces=[images],
+        order=("views", "rows", "bins"),
+        angles=0 - header.number("InitialAngle", 0) - _turned(header, views),
+        angle_unit="deg",
+        values="counts",
+        flats=header.flat("WhiteLevel", images),
+        detector_pixel=mm * pixel,
+        source_origin=mm * source,
+        origin_detector=mm * (span - source),
+        axis=(bins - 1) / 2 + (beside - across) / pixel if beside or across else None,
+        source_offset=0 - mm * beside,
+        plane_row=(rows - 1) / 2 + up / pixel,
+        metadata={"format": "Nikon", "sample": header.text("Name")},
+    )
+
+
+def _files(header: Header, views: int) -> list[Path]:
+    """The projections, without the one that closes the turn."""
+    home = header.path.parent
+    folder = home / header.text("InputFolderName").replace("\\", "/")
+    names = filter(None, (header.text("InputName"), header.text("Name"), header.path.stem))
+    prefixes = [name + (header.text("InputSeparator") or mark) for name in names for mark in ("_", "")]
+    return header.images(folder if folder.is_dir() else home, prefixes, (views, views + 1), views)[:views]
+
+
+def _turned(header: Header, views: int) -> NDArray:
+    """Degrees from the first view: as listed beside the settings, else in even steps."""
+    stems = (header.path.stem, header.text("Name"), "")
+    lists = (header.path.with_name(stem + end) for end in ("_ctdata.txt", ".ang") for stem in stems)
+    if (path := next(filter(Path.is_file, lists), None)) is None:
+        return header.number("AngularStep") * np.arange(views)
+    listed: list[float] = []
+    for line in filter(str.strip, read_text(path).split("\n")):
+        if row := _ROW.fullmatch(line):
+            listed.append(float(row[1].replace(",", ".")))
+        else:
+            listed.clear()  # the numbers so far belong to the header
+    if len(listed) not in (views, views + 1):
+        raise InputError(
+            f"{path.name} lists {len(listed)} angles for {views} projections; "
+            "mend it, or move it away to use even steps"
+        )
+    turned = np.array(listed[:views]) - listed[0]
+    # Some lists count the same steps downwards. The sign of AngularStep is the sense of rotation.
+    step = np.median(np.diff(np.unwrap(turned, period=360))) if views > 1 else 0
+    return -turned if math.isclose(-step, header.number("AngularStep", 0), rel_tol=0.5) else turned

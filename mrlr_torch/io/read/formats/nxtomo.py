@@ -1,0 +1,102 @@
+"""NeXus NXtomo: one stack of images, and a key that tells projections, flats and darks apart."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.containers import hdf5
+from mrlr_torch.io.read.formats import keyed
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.trajectory import require_circle, require_upright
+from mrlr_torch.io.read.tree import text, whole
+
+log = logging.getLogger(__name__)
+
+DATA = "instrument/detector/data"
+
+_AXIS = "x_rotation_axis_pixel_position"
+_WELL_OVER_HALF_A_TURN = 270  # degrees; only such a scan can have its axis near the detector's edge
+
+
+def recognises(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and DATA in node and "sample/rotation_angle" in node
+
+
+def describe(entry: h5py.Group) -> Recording:
+    images, detector = hdf5.dataset(entry, DATA), entry["instrument/detector"]
+    rotation = hdf5.dataset(entry, "sample/rotation_angle")
+    name = next((name for name in keyed.KEYS if name in detector), None)
+    fields = keyed.split(images, name, None if name is None else whole(hdf5.dataset(detector, name)))
+    projected = fields["projected"]
+    pixel = hdf5.length_mm(entry, "sample/x_pixel_size") or hdf5.length_mm(detector, "x_pixel_size")
+    require_circle(entry, projected, pixel)
+    _require_upright_axis(rotation)
+    mirrored, upside_down = _flips(entry, detector)
+    return Recording(
+        angles=keyed.of_projections(whole(rotation), projected),
+        angle_unit=hdf5.stated_angle_unit(rotation),
+        axis=_axis(detector, images.shape[-1], keyed.of_projections(hdf5.degrees(rotation), projected)),
+        detector_pixel=pixel,
+        mirrored=mirrored,
+        upside_down=upside_down,
+        metadata={"format": "NXtomo"} | hdf5.notes(entry, title="title", sample="sample/name"),
+        **fields,
+    )
+
+
+def _axis(detector: h5py.Group, bins: int, degrees: NDArray) -> float | str:
+    """The stated column. ESRF's files hold an offset from the centre, so what may be one is not trusted."""
+    stated = whole(detector.get(_AXIS, ())).ravel()
+    if not stated.size or stated.dtype.kind not in "iuf" or not np.nan_to_num(stated[0]):
+        return "auto"
+    least = (bins - 1) / 2 if np.ptp(degrees) > _WELL_OVER_HALF_A_TURN else bins / 4
+    if least <= stated[0] <= bins - 1:
+        return float(stated[0])
+    log.info("%s is %g, which may be a column or an offset, so the axis is searched for", _AXIS, stated[0])
+    return "auto"
+
+
+def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool]:
+    """Whether the images are flipped left to right, and upside down."""
+    turn = Rotation.identity()
+    for node in detector.get("transformations", {}).values():
+        turn *= _rotation(node)
+    cosines = turn.as_matrix().diagonal()
+    require_upright("detector", np.rad2deg(np.arccos(min(np.abs(cosines).min(), 1))))
+    # NeXus has x across the beam and y up. Before its version 2, ESRF's writer had y across and z up.
+    version = whole(entry.attrs.get("version", 2))
+    old = version.dtype.kind in "iuf" and version < 2 and "NeXus_Coordinate_System" not in entry.attrs
+    across, up = cosines[1:] if old else cosines[:2]
+    flags = [text(detector.get(name, "")).lower() in ("true", "1") for name in ("x_flipped", "y_flipped")]
+    return bool(across < 0 or flags[0]), bool(up < 0 or flags[1])
+
+
+def _require_upright_axis(rotation: h5py.Dataset) -> None:
+    """Follow the axis through the stages that carry it. It must end along a direction of the laboratory."""
+    axis = np.array(rotation.attrs.get("vector", (0, 1, 0)), float)
+    for stage in _carriers(rotation):
+        axis = _rotation(stage).apply(axis)
+    require_upright("axis", np.rad2deg(np.arccos(min(np.abs(axis).max() / np.linalg.norm(axis), 1))))
+
+
+def _carriers(node: Any) -> Iterator[h5py.Dataset]:
+    seen = [node]
+    while isinstance(node := node.parent.get(text(node.attrs.get("depends_on", ".")) or "."), h5py.Dataset):
+        if node in seen:
+            raise InputError(f"{node.name} depends on itself; mend its depends_on")
+        seen.append(node)
+        yield node
+
+
+def _rotation(node: Any) -> Rotation:
+    """What one of the NXtransformations turns, at the first image."""
+    if not isinstance(node, h5py.Dataset) or text(node.attrs.get("transformation_type", "")) != "rotation":
+        return Rotation.identity()
+    vector = np.array(node.attrs["vector"], float)
+    return Rotation.from_rotvec(hdf5.degrees(node)[0] * vector / np.linalg.norm(vector), degrees=True)

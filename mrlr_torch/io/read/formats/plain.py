@@ -1,0 +1,84 @@
+"""Our own layout of named arrays, and a bare array, in a file of any kind."""
+
+import logging
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.io.read.containers.hdf5 import readable
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.trajectory import require_circle
+from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, whole
+
+log = logging.getLogger(__name__)
+
+_ORDERS_IN_3D = {"sinogram": ("frames", "views", "bins"), "projections": ("views", "rows", "bins")}
+_ANGLES = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
+_NUMBERS = ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "axis")
+_ARRAYS = ("flats", "darks", "ray_weights", "reference")
+_KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame", "phase")
+
+
+def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) -> Recording:
+    """`projected` marks the projections, if the array holds other images too."""
+    name = dataset or _find_measurements(tree)
+    data = readable(pick(tree, name))
+    for key in tree.keys() - {*_KEYS, name}:
+        if (nearest := get_close_matches(key.lower(), _KEYS, 1, 0.8)) and nearest[0] not in tree:
+            log.warning("ignoring the unknown key %r; did you mean %r?", key, nearest[0])
+    angles, unit = _angles(tree)
+    size = _counts(tree, "image_size")
+    stated: dict[str, Any] = {key: number(tree, key) for key in _NUMBERS}
+    stated |= {key: readable(tree.get(key)) for key in _ARRAYS}
+    require_circle(tree, np.ones(data.shape[0], bool) if projected is None else projected, None)
+    if isinstance(flats := stated["flats"], Pages) and flats.late is not None:
+        stated["flat_places"] = flats.late * data.shape[0]
+    # Projections without their angles are bare images, as in a TIFF stack, and may be very many.
+    complete = name == "sinogram" or (name == "projections" and angles is not None)
+    return Recording(
+        pieces=[data],
+        order=_ORDERS_IN_3D.get(name) if len(data.shape) == 3 else None,
+        angles=angles,
+        angle_unit=unit,
+        phase=None if name == "phase" else arrays(tree).get("phase"),
+        views_per_frame=_counts(tree, "views_per_frame"),
+        volume=complete or len(size or ()) == 3,
+        size=size * 2 if size and len(size) == 1 else size,
+        metadata={"format": "plain arrays", "dataset": name},
+        **stated,
+    )
+
+
+def _find_measurements(tree: Tree) -> str:
+    found = arrays(tree)
+    for name in _ORDERS_IN_3D:
+        if name in found:
+            return name
+    names = [name for name in found if name not in _KEYS and sum(n > 1 for n in found[name].shape) > 1]
+    if not names and "phase" in found and sum(n > 1 for n in found["phase"].shape) > 1:
+        return "phase"  # as phase-contrast images are often called
+    if not names:
+        raise InputError(f"it holds no sinogram, only [{', '.join(list(tree)[:12])}]")
+    if len(names) > 1:
+        shown = ", ".join(f"{name} {found[name].shape}" for name in names[:12])
+        raise InputError(f"it holds several arrays: {shown}; choose the scan with --dataset")
+    return names[0]
+
+
+def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
+    if "angles_deg" in tree and "angles_rad" in tree:
+        degrees, radians = whole(tree["angles_deg"]).ravel(), whole(tree["angles_rad"]).ravel()
+        if degrees.shape != radians.shape or not np.allclose(np.deg2rad(degrees), radians, atol=1e-4):
+            raise InputError("angles_deg and angles_rad disagree; keep one of them")
+    return next(((whole(tree[key]), unit) for key, unit in _ANGLES.items() if key in tree), (None, None))
+
+
+def _counts(tree: Tree, key: str) -> tuple[int, ...] | None:
+    """Whole numbers, which MATLAB stores as floats."""
+    if key not in tree:
+        return None
+    values = whole(tree[key]).astype(float).ravel().tolist()
+    return tuple(require_count(key, int(n) if n.is_integer() else n) for n in values)

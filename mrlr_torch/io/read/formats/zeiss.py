@@ -1,0 +1,85 @@
+"""Zeiss Xradia .txrm: a Versa's cone beam or an Ultra's parallel one. The sample turns against our angles."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, require_number
+from mrlr_torch.io.read.containers.xradia import Streams
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.trajectory import not_a_circle, require_still
+from mrlr_torch.io.read.tree import Tree
+from mrlr_torch.numerics.blocks import Lazy
+
+DATA = "images"
+
+_TOMOGRAPHY, _CONE = 0, 1  # codes of AcquisitionMode and XrayGeometry
+_MICRON = 1e-3
+_SLACK_PIXELS = 2  # of the stage's height, beyond the dither that the shifts undo
+_SLACK_SHARE = 1e-3  # of a distance; it changes the magnification by under a pixel
+
+
+def recognises(node: Any) -> bool:
+    return isinstance(node, dict) and isinstance(node.get("streams"), Streams)
+
+
+def describe(node: Tree) -> Recording:
+    streams, images = node["streams"], node[DATA]
+    views, _, bins = images.shape
+    if streams.integer("ImageInfo/MosiacRows", 1) * streams.integer("ImageInfo/MosiacColumns", 1) > 1:  # sic
+        raise not_a_circle("its images are mosaics")
+    if (mode := streams.integer("ImageInfo/AcquisitionMode")) != _TOMOGRAPHY:
+        raise InputError(f"its AcquisitionMode is {mode}, so it is not a scan; give the tomography's .txrm")
+    stated_pixel = float(_each_view(streams, "ImageInfo/PixelSize", 1)[0])
+    pixel = _MICRON * require_number("ImageInfo/PixelSize", stated_pixel, above=0)  # on the axis
+    shifts = np.stack([_each_view(streams, f"Alignment/{name}-Shifts", views) for name in "YX"], 1)
+    heights = _MICRON * _each_view(streams, "ImageInfo/YPosition", views)
+    require_still("the sample's height", heights, pixel * (np.ptp(shifts[:, 0]) + _SLACK_PIXELS))
+    centres = (_each_view(streams, f"{name}/CenterShift", 1)[0] for name in ("AutoRecon", "ReconSettings"))
+    return Recording(
+        pieces=[images],
+        order=("views", "rows", "bins"),
+        angles=0 - streams.values("ImageInfo/Angles")[:views].astype(float),
+        angle_unit="deg",
+        values="counts",
+        flats=_references(streams),
+        shifts=shifts if shifts.any() else None,
+        axis=next((float((bins - 1) / 2 - shift) for shift in centres if shift), None),
+        metadata={"format": "Zeiss Xradia"},
+        **_beam(streams, views, pixel),
+    )
+
+
+def _beam(streams: Streams, views: int, pixel: float) -> dict[str, Any]:
+    before, behind = (np.abs(_each_view(streams, f"ImageInfo/{end}toRADistance", views)) for end in "SD")
+    if streams.integer("ImageInfo/XrayGeometry", _CONE if before.any() else 0) != _CONE:
+        return {"detector_pixel": pixel}
+    source = require_number("ImageInfo/StoRADistance", float(before[0]), above=0)
+    detector = float(behind[0])
+    require_still("the source", before, _SLACK_SHARE * source)
+    require_still("the detector", behind, _SLACK_SHARE * (source + detector))
+    magnified = pixel * (1 + detector / source)
+    return {"source_origin": source, "origin_detector": detector, "detector_pixel": magnified}
+
+
+def _each_view(streams: Streams, name: str, views: int) -> NDArray:
+    """A stream of one number for each view, or for all; zeros if it is absent."""
+    values = streams.values(name)[:views].astype(float)
+    if 1 < len(values) < views or not np.isfinite(values).all():
+        raise InputError(f"{name} has {np.isfinite(values).sum()} numbers for {views} views; is it damaged?")
+    return np.broadcast_to(values if len(values) else 0.0, views)
+
+
+def _references(streams: Streams) -> Lazy | None:
+    """The flats: several that were taken during the scan, or one."""
+    if streams.integer("ImageInfo/OriginalDataRefCorrected"):
+        return None
+    several: list[str] = []
+    while streams.file.exists(name := f"MultiReferenceData/Image{len(several) + 1}"):
+        several.append(name)
+    for storage, names in (("ReferenceData", ["ReferenceData/Image"]), ("MultiReferenceData", several)):
+        if names and streams.file.exists(names[0]):
+            kinds = (f"{storage}/DataType", f"{storage}/ImageInfo/DataType")
+            return streams.images(names, next(filter(streams.file.exists, kinds), "ImageInfo/DataType"))
+    return None

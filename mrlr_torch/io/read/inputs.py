@@ -1,0 +1,24 @@
+"""Which files a scan is read from, so that no result is ever written over one of them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+_opened: ContextVar[set[Path] | None] = ContextVar("opened", default=None)
+
+
+@contextmanager
+def noting_inputs() -> Iterator[set[Path]]:
+    """Gather the files and folders that are opened for reading within the block."""
+    token = _opened.set(opened := set[Path]())
+    try:
+        yield opened
+    finally:
+        _opened.reset(token)
+
+
+def note_inputs(paths: Iterable[Path]) -> None:
+    """Every reader calls this with what it opens."""
+    if (opened := _opened.get()) is not None:
+        opened.update(paths)

@@ -1,0 +1,187 @@
+"""From a file and the user's options to all that is known of a scan before its measurements are read."""
+
+import logging
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.io.options import AXES, ReadOptions
+from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
+from mrlr_torch.io.read.beam import make_geometry
+from mrlr_torch.io.read.containers import open_array, open_tree, scan_file
+from mrlr_torch.io.read.crop import Crop, choose_crop
+from mrlr_torch.io.read.formats import describe
+from mrlr_torch.io.read.mri import build_mri_scan
+from mrlr_torch.io.read.phase import read_phase
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.tree import Pages, whole
+from mrlr_torch.limits import require_within
+from mrlr_torch.numerics.blocks import Lazy, fetch
+from mrlr_torch.scan import MRIScan
+
+log = logging.getLogger(__name__)
+
+_WRONG_SHAPE = "is the file damaged, or does --order have to name its axes?"
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that is known of a scan before its measurements are read.
+
+    Attributes:
+        recording: With the options in place of what the file says.
+        views: How many each of its frames has.
+        geometry: One frame with all the views. An axis that is still to be found faces the middle column.
+        reference: The ground truth, still in its file, if it is on that geometry's grid.
+    """
+
+    path: Path
+    recording: Recording
+    options: ReadOptions
+    stacks: list[Stack]
+    views: list[int]
+    crop: Crop
+    geometry: Geometry
+    phase: NDArray | None
+    reference: Any
+    may_be_transposed: bool
+
+    @staticmethod
+    def of(path: Path, stated: Recording, options: ReadOptions, files: ExitStack) -> "Layout":
+        recording = _override(stated, options, files)
+        angles, unit = _angles(recording, options)
+        stacks = _stacks(recording, options.axes(), angles)
+        views = _views_per_frame(recording, stacks)
+        bins, detector = stacks[0].length("bins"), stacks[0].detector_shape
+        radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
+        phase = read_phase(options.phase, recording, views)
+        crop = choose_crop(
+            detector, options.row_range(), options.binning, recording.volume, recording.plane_row
+        )
+        geometry = make_geometry(recording, radians, detector, crop)
+        reference = stated.reference if recording.pixel_size == stated.pixel_size else None
+        doubtful = options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins])
+        return Layout(path, recording, options, stacks, views, crop, geometry, phase, reference, doubtful)
+
+    @property
+    def values(self) -> str:
+        """What the stored numbers are."""
+        raw = self.recording.flats is not None or self.recording.darks is not None
+        return self.recording.values or ("counts" if raw else "line-integrals")
+
+    def oriented(self, views: NDArray) -> NDArray:
+        """With their rows and bins counting as a geometry's do."""
+        flips = (1, self.recording.upside_down), (2, self.recording.mirrored)
+        return np.flip(views, tuple(axis for axis, flip in flips if flip))
+
+    def stored_column(self, column: float) -> float:
+        """Return a column of the geometry as the file counts it."""
+        column = self.geometry.bins - 1 - column if self.recording.mirrored else column
+        return (column + 0.5) * self.crop.binning - 0.5
+
+    def reference_on(self, shape: tuple[int, ...]) -> Any:
+        """Return the ground truth as `(frames, *shape)`, still in its file, if its images have this shape."""
+        if (stored := self.reference) is None or stored.shape[-len(shape) :] != shape:
+            return None
+        if len(stored.shape) == len(shape) + 1:
+            return stored
+        frames = (math.prod(stored.shape[: -len(shape)]), *shape)
+        if len(stored.shape) == len(shape):
+            return Lazy(frames, stored.dtype, lambda index: fetch(stored, *index[1:])[None])
+        return whole(stored).reshape(frames)
+
+
+def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MRIScan:
+    """Return an X-ray scan that can be read until `files` is closed, or an MRI scan."""
+    own_geometry = options.angles is not None and options.source_origin is not None
+    with reading(path):
+        tree = files.enter_context(open_tree(scan_file(path, bare=own_geometry)))
+        if "kspace" in tree or (options.dataset is not None and options.coil_maps is not None):
+            return build_mri_scan(tree, options, files)
+        return Layout.of(path, describe(tree, options.dataset), options, files)
+
+
+def _override(stated: Recording, options: ReadOptions, files: ExitStack) -> Recording:
+    """The recording with the options in place of what the file says, and its image grid binned."""
+    if options.coil_maps is not None:
+        raise InputError("this is an X-ray scan, to which coil_maps does not apply")
+    binned: dict[str, Any] = {
+        "size": stated.size and tuple(math.ceil(n / options.binning) for n in stated.size),
+        "pixel_size": stated.pixel_size and stated.pixel_size * options.binning,
+    }
+    given: dict[str, Any] = {"size": options.image_shape(), "views_per_frame": options.frame_sizes()}
+    for name in ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "values"):
+        given[name] = getattr(options, name)
+    for name in ("flats", "darks", "ray_weights"):
+        if (source := getattr(options, name)) is not None:
+            given[name] = open_array(source, name, files)
+    if options.axis is not None:
+        given |= {"axis": "auto" if options.axis == "auto" else options.axis_column(), "source_offset": 0.0}
+    if options.flats is not None:
+        stated = replace(stated, flat_places=None)
+    return replace(stated, **binned | {name: value for name, value in given.items() if value is not None})
+
+
+def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep, str | None]:
+    shape = recording.pieces[0].shape
+    if options.angles is not None:
+        projected = np.ones(0, bool) if recording.projected is None else recording.projected
+        angles, unit = read_angles(options.angles, {*shape, math.prod(shape[:2]), projected.size})
+        if not isinstance(angles, Sweep) and angles.size == projected.size:
+            angles = angles.ravel()[projected]
+        return angles, unit
+    if recording.angles is None:
+        raise InputError(
+            f"it holds an array of shape {shape} but no angles, so it is not a scan by itself; "
+            "if the array is a sinogram and not an image, give --angles FILE or --angles START:STOP"
+        )
+    return recording.angles, recording.angle_unit
+
+
+def _stacks(recording: Recording, order: tuple[str, ...] | None, angles: NDArray | Sweep) -> list[Stack]:
+    order = order or recording.order or _guess_order(recording.pieces[0], angles)
+    stacks = [Stack(piece, order) for piece in recording.pieces]
+    if len(shapes := {stack.detector_shape for stack in stacks}) > 1:
+        raise InputError(f"its frames differ in (rows, bins): {sorted(shapes)}")
+    require_within("frames", sum(stack.length("frames") for stack in stacks), _WRONG_SHAPE)
+    require_within("views", sum(stack.count for stack in stacks), _WRONG_SHAPE)
+    return stacks
+
+
+def _guess_order(array: Any, angles: NDArray | Sweep) -> tuple[str, ...]:
+    """Name the axes of a bare array. With three, only the number of angles tells frames from rows."""
+    shape = array.shape
+    if len(shape) in (2, 4):
+        return ("views", "bins") if len(shape) == 2 else AXES
+    if len(shape) != 3:
+        raise InputError(f"a sinogram has 2 to 4 axes, but this array has shape {shape}")
+    count = None if isinstance(angles, Sweep) else angles.size
+    if count == shape[0] != shape[1]:
+        return ("views", "rows", "bins")
+    if count == shape[0] * shape[1] or count == shape[1] != shape[0]:
+        log.info("taking the axes of %s as frames,views,bins; --order names others", shape)
+        return ("frames", "views", "bins")
+    if isinstance(array, Pages):
+        return ("views", "rows", "bins")
+    raise InputError(
+        f"the angles do not tell which axis of {shape} is which; "
+        "name them with --order, such as frames,views,bins or views,rows,bins"
+    )
+
+
+def _views_per_frame(recording: Recording, stacks: list[Stack]) -> list[int]:
+    stored = np.repeat(
+        *np.array([(stack.length("views"), stack.length("frames")) for stack in stacks]).T
+    ).tolist()
+    views = list(recording.views_per_frame or stored)
+    if sum(views) != sum(stored):
+        raise InputError(f"views_per_frame adds up to {sum(views)}, but there are {sum(stored)} views")
+    return views

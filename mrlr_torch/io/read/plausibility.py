@@ -1,0 +1,38 @@
+"""Refusing sinograms that are not what they are taken for. An option overrides each refusal.
+
+Both checks take some detector rows, as `(lines, bins)`.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+
+
+def require_line_integrals(sample: NDArray) -> None:
+    """Line integrals have any scale, but fall to 0 beside the object, where intensities are highest."""
+    profile = np.median(sample, axis=0)
+    edge = max(1, len(profile) // 50)
+    outside = max(np.median(profile[:edge]), np.median(profile[-edge:]))
+    low, high = np.percentile(sample, [1, 99])
+    shadowed = low >= 0 and len(profile) >= 8 and outside > 1.02 * sample.mean() and outside > 0.7 * high
+    if (shadowed and outside > 50) or low > 1000:
+        guess, mend = "raw counts", "give --flats and --darks, or --values counts"
+    elif shadowed and abs(outside - 1) < 0.1:
+        guess, mend = "transmission", "give --values transmission"
+    else:
+        return
+    raise InputError(
+        f"the values, {sample.min():.4g} to {sample.max():.4g} with {outside:.4g} at the edge, "
+        f"look like {guess} and not line integrals; {mend} (or --values line-integrals if they are)"
+    )
+
+
+def require_views_first(rows: NDArray) -> None:
+    """Every view sees the same total attenuation, and the bins do not."""
+    of_views, of_bins = (np.std(rows.mean(axis)) for axis in (1, 0))
+    if min(rows.shape) >= 8 and of_views > 0.2 * abs(rows.mean()) and of_views > 5 * of_bins:
+        raise InputError(
+            "every bin has the same total and the views do not; is the sinogram transposed? "
+            "Name its axes with --order bins,views (or views,bins if it is not)"
+        )

@@ -1,0 +1,88 @@
+"""Every file opens as a tree: nested mappings whose leaves are arrays, read only when sliced."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, require_choice
+from mrlr_torch.memory import require_memory
+from mrlr_torch.numerics.blocks import Lazy
+
+Tree = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Pages(Lazy):
+    """A folder's images, `(n, rows, bins)`. `late` marks those taken after the scan, if their names tell."""
+
+    late: NDArray[np.bool_] | None = None
+
+
+def whole(array: Any) -> NDArray:
+    """All of a leaf, in memory."""
+    if isinstance(array, np.generic) or not hasattr(array, "shape"):
+        return np.asarray(array)
+    require_memory(math.prod(array.shape) * array.dtype.itemsize, "store it as HDF5 or .npy, and use --rows")
+    return np.asarray(array[()])
+
+
+def number(tree: Tree, name: str) -> float | None:
+    """A single number, in however many brackets; None if the tree has no such leaf."""
+    if name not in tree:
+        return None
+    value = whole(tree[name])
+    if value.size != 1 or value.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be one number, not {np.array2string(value, threshold=4)}")
+    return float(value.item())
+
+
+def text(value: Any) -> str:
+    """A leaf or an attribute as text."""
+    items = whole(value).ravel().tolist()
+    return " ".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items)
+
+
+def walk(tree: Tree, depth: int = 6) -> Iterator[tuple[str, Any]]:
+    """Every branch and leaf with its path. `depth` ends the cycles that HDF5 links can form."""
+    for name in tree:
+        yield name, (node := tree.get(name))
+        if isinstance(node, Mapping) and depth > 1:
+            yield from ((f"{name}/{rest}", below) for rest, below in walk(node, depth - 1))
+
+
+def arrays(tree: Tree) -> dict[str, Any]:
+    """The leaves that have a shape, by path."""
+    return {name: node for name, node in walk(tree) if getattr(node, "shape", None)}
+
+
+def pick(tree: Tree, name: str) -> Any:
+    """The array at a path that a user gave."""
+    known = arrays(tree)
+    return known[require_choice("dataset", name.strip("/"), known)]
+
+
+def refuse_pickle(name: str, dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(f"{name} holds pickled Python objects, which are never loaded; save plain numbers")
+
+
+def require_real(name: str, array: Any) -> None:
+    """Refuse text, complex numbers and the like."""
+    refuse_pickle(name, array.dtype)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def missing_codec(codec: str, package: str) -> InputError:
+    """The refusal of a sound file whose compression `package` would have to decode."""
+    mend = (
+        f"which {package} cannot decode; save it uncompressed"
+        if find_spec(package)
+        else f"which needs {package}; install it with: pip install {package}"
+    )
+    return InputError(f"it is compressed with {codec}, {mend}")

@@ -1,0 +1,226 @@
+"""Reconstructions as .npy, HDF5, ImageJ TIFF or OME-Zarr, written a block at a time."""
+
+import json
+import logging
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+import tifffile
+
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.io.write.sparse import SparseFile
+from mrlr_torch.numerics.blocks import Lazy, Sliceable, blocks, fetch
+from mrlr_torch.store.atomic import STORE, atomic_folder, atomic_write
+from mrlr_torch.store.disk import DiskArray, write_header
+from mrlr_torch.store.records import require_format
+from mrlr_torch.version import __version__
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+LARGEST_TIFF = 2**32 - 2**25
+"""Bytes. Beyond this, ImageJ has all the images behind one page."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SavedResult:
+    """What an HDF5 result holds. The fields are the arguments of `write_result`."""
+
+    image: Any
+    pixel_size: float
+    unit: str
+    settings: Mapping[str, Any]
+    history: Mapping[str, Sequence[float]]
+    extras: Mapping[str, Any]
+    versions: Mapping[str, str]
+    notes: Mapping[str, str] = field(default_factory=dict)
+
+
+def check_format(path: str | Path) -> None:
+    """Refuse a name whose suffix is not that of a format we write, or that another program's store has."""
+    if (suffix := Path(path).suffix.lower()) not in (suffixes := (*_ENCODERS, STORE)):
+        raise InputError(f"{path}: the name of the output must end in one of {', '.join(suffixes)}")
+    if suffix == STORE and find_spec("zarr") is None:
+        raise InputError(f"{path}: OME-Zarr needs the extra `zarr`; run pip install zarr")
+    if suffix == STORE and Path(path).is_dir() and (reason := _why_foreign(Path(path))):
+        raise InputError(f"{path}: {reason}, so it is never replaced; choose another name")
+
+
+def _why_foreign(folder: Path) -> str | None:
+    """Say what shows that a folder is not an OME-Zarr result as we leave one."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        about = json.loads((folder / ".zattrs").read_bytes())
+        levels = {level["path"] for level in about["multiscales"][0]["datasets"]}
+        added = {entry.name for entry in folder.iterdir()} - {*levels, ".zattrs", ".zgroup", ".DS_Store"}
+        if "mrlr" in about:
+            return f"{min(added)} has been added to this result" if added else None
+    return "this folder is no Zarr store that mrlr has written"
+
+
+def write_result(
+    path: str | Path,
+    image: Sliceable,
+    *,
+    pixel_size: float = 1.0,
+    unit: str = "pixel",
+    settings: Mapping[str, Any] | None = None,
+    history: Mapping[str, Sequence[float]] | None = None,
+    extras: Mapping[str, Sliceable] | None = None,
+    notes: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
+
+    .npy holds the bare array, TIFF adds the pixel size, OME-Zarr all but the extras, and HDF5 everything.
+    """
+    check_format(path)
+    result = SavedResult(
+        image=image,
+        pixel_size=pixel_size,
+        unit=unit,
+        settings=settings or {},
+        history=history or {},
+        extras=extras or {},
+        versions=_versions(),
+        notes=notes or {},
+    )
+    if (suffix := Path(path).suffix.lower()) == STORE:
+        from mrlr_torch.io.write.ome_zarr import write_store
+
+        with atomic_folder(Path(path), overwrite) as draft:
+            write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, Path(path).stem, _record(result))
+        return
+    with atomic_write(path, overwrite) as draft:
+        if not (suffix == ".npy" and isinstance(image, DiskArray) and _share(image.path, draft)):
+            with draft.open("wb") as file:
+                _ENCODERS[suffix](file, result)
+
+
+def read_result(path: str | Path) -> SavedResult:
+    """Read an HDF5 file made by `write_result`."""
+    with reading(Path(path)), Path(path).open("rb") as stream, h5py.File(stream) as file:
+        if "format_version" not in file.attrs or "reconstruction" not in file:
+            raise InputError("this is not a reconstruction written by mrlr")
+        require_format(file.attrs["format_version"], FORMAT_VERSION)
+        image = file["reconstruction"]
+        others = file.keys() - {"reconstruction", "history"}
+        return SavedResult(
+            image=image[()],
+            pixel_size=float(image.attrs["pixel_size"]),
+            unit=image.attrs["unit"],
+            settings=json.loads(file.attrs["settings"]),
+            history={name: values[()].tolist() for name, values in file["history"].items()},
+            extras={name: file[name][()] for name in sorted(others)},
+            versions=json.loads(file.attrs["versions"]),
+            notes=json.loads(file.attrs.get("notes", "{}")),
+        )
+
+
+def _versions() -> dict[str, str]:
+    versions = {"mrlr-torch": __version__, "python": platform.python_version()}
+    for package in ("torch", "numpy", "numba", "ptwt", "astra-toolbox"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def _plain(value: Any) -> Any:
+    """A setting as JSON can hold it."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _record(result: SavedResult) -> dict[str, Any]:
+    parts = {name: dict(getattr(result, name)) for name in ("settings", "history", "versions", "notes")}
+    return json.loads(json.dumps({"format_version": FORMAT_VERSION, **parts}, default=_plain))
+
+
+def _share(source: Path, draft: Path) -> bool:
+    """Make the draft another name of a file, which takes no room. Not every file system can."""
+    draft.unlink()
+    with suppress(OSError):
+        draft.hardlink_to(source)
+    return draft.exists()
+
+
+def _dtype(array: Sliceable) -> np.dtype:
+    return fetch(array, *[slice(0, 1)] * (len(array.shape) - 2)).dtype
+
+
+def _real(image: Sliceable, kind: str) -> Lazy:
+    """In float32, as viewers want it."""
+    if is_complex := _dtype(image).kind == "c":
+        log.info("%s holds the magnitude of the complex image; .npy and .h5 keep the phase", kind)
+    part, single = np.abs if is_complex else np.asarray, np.dtype(np.float32)
+    return Lazy(
+        tuple(image.shape), single, lambda index: part(fetch(image, *index)).astype(single, copy=False)
+    )
+
+
+def _write_values(file: IO[bytes], array: Sliceable) -> None:
+    file.writelines(np.ascontiguousarray(fetch(array, *index)).data for index in blocks(array.shape))
+
+
+def _encode_npy(file: IO[bytes], result: SavedResult) -> None:
+    write_header(file, result.image.shape, _dtype(result.image))
+    _write_values(file, result.image)
+
+
+def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
+    """HDF5 can crash the process on a full disk. So it only lays the file out, and in memory."""
+    outline, record, places = SparseFile(), _record(result), []
+    with h5py.File(outline, "w") as content:
+        content.attrs["format_version"] = FORMAT_VERSION
+        content.attrs.update({name: json.dumps(record[name]) for name in ("settings", "versions", "notes")})
+        content.create_group("history").update(
+            {name: np.asarray(row) for name, row in result.history.items()}
+        )
+        for name, array in {"reconstruction": result.image, **result.extras}.items():
+            reserved = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            reserved.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            reserved.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            dataset = content.create_dataset(name, tuple(array.shape), _dtype(array), dcpl=reserved)
+            places.append((dataset.id.get_offset(), array))
+        content["reconstruction"].attrs.update(pixel_size=result.pixel_size, unit=result.unit)
+    outline.copy_to(file)
+    for offset, array in places:
+        file.seek(offset)
+        _write_values(file, array)
+
+
+def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
+    image = _real(result.image, "TIFF")
+    place: Any = tifffile.imwrite(
+        file,
+        returnoffset=True,
+        shape=image.shape,
+        dtype=image.dtype,
+        imagej=True,
+        truncate=math.prod(image.shape) * image.dtype.itemsize > LARGEST_TIFF,
+        resolution=(1 / result.pixel_size, 1 / result.pixel_size),
+        metadata={
+            "axes": "TZYX" if len(image.shape) == 4 else "TYX",
+            "unit": result.unit,
+            "spacing": result.pixel_size,
+        },
+    )
+    file.seek(place[0])
+    _write_values(file, image)
+
+
+_ENCODERS = {
+    ".npy": _encode_npy,
+    ".h5": _encode_hdf5,
+    ".hdf5": _encode_hdf5,
+    ".tif": _encode_tiff,
+    ".tiff": _encode_tiff,
+}

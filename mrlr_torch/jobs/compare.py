@@ -1,0 +1,128 @@
+"""`compare`: several methods on one scan, for one table and one figure."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.read.inputs import noting_inputs
+from mrlr_torch.jobs.options import options, read_values
+from mrlr_torch.jobs.run import run
+from mrlr_torch.jobs.settings import resolve_each
+from mrlr_torch.methods import Method
+from mrlr_torch.methods.preflight import check
+from mrlr_torch.methods.scores import score, warn_unless_converged
+from mrlr_torch.pipeline.capacity import free_bytes, require_room
+from mrlr_torch.pipeline.devices import choose_device
+from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.settings import Framing
+from mrlr_torch.reports.figure import Column, write_figure
+from mrlr_torch.reports.pictures import plane
+from mrlr_torch.scan import BaseScan
+from mrlr_torch.store.atomic import check_output, require_apart
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    source: str | Path | BaseScan,
+    methods: Sequence[str],
+    settings: Mapping[str, Any] | None = None,
+    *,
+    config: str | Path | None = None,
+    figure: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> list[dict[str, str]]:
+    """Run several methods on one scan as `mrlr compare` does, and return each one's row of scores.
+
+    Args:
+        source: A file, or a scan that already has its frames.
+        methods: Their names.
+        settings: By config key. They override the `config`, and apply to every method that has them.
+        figure: A .png of three frames and a row over time, or a .gif of all frames.
+        overwrite: Replace a figure that exists.
+        progress: Show progress bars.
+
+    >>> import mrlr_torch as mrlr
+    >>> rows = mrlr.compare(mrlr.phantom.simulate(size=32, window=40), ["fbp", "tv"])
+    >>> float(rows[1]["error"]) < float(rows[0]["error"])
+    True
+    """
+    config, figures = None if config is None else Path(config), [] if figure is None else [Path(figure)]
+    source = source if isinstance(source, BaseScan) else Path(source)
+    return Comparison.of(source, methods, config, read_values(settings or {}), figures, overwrite).run(
+        progress
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A scan on its device, with methods and figures that nothing stands in the way of."""
+
+    scan: BaseScan
+    methods: list[Method]
+    figures: Sequence[Path]
+    overwrite: bool
+
+    @staticmethod
+    def of(
+        source: Path | BaseScan,
+        names: Sequence[str],
+        config: Path | None,
+        flags: Mapping[str, Any],
+        figures: Sequence[Path],
+        overwrite: bool,
+    ) -> "Comparison":
+        if isinstance(names, str) or not names:
+            raise InputError(f"the methods must be a list of names, such as ['fbp', 'mrlr'], not {names!r}")
+        first, *_ = each = resolve_each(config, [{**flags, "method": name} for name in names])
+        for path in figures:
+            if path.suffix.lower() not in (".png", ".gif"):
+                raise InputError(f"{path}: the name of the figure must end in .png or .gif")
+            check_output(path, overwrite)
+        if isinstance(source, Path):
+            with noting_inputs() as inputs:
+                source = load_scan(source, first)
+            require_apart(figures, inputs)
+        elif unfit := [key for key in flags if options()[key].owner in (ReadOptions, Framing)]:
+            raise InputError(f"{unfit[0]} says how to read a file, but this scan is already loaded")
+        device = choose_device(source, first.method.backend, first.resources.device)
+        for settings in each:
+            require_room(source, settings.method, device, free_bytes(device))
+            check(source, settings.method)
+        source.require_support(first.method.backend, device)
+        if source.reference is not None and source.fitting_reference() is None:
+            shapes = tuple(source.reference.shape), source.sequence_shape
+            log.info("the reference has shape %s and the frames %s, so only the data are scored", *shapes)
+        return Comparison(source.to(device), [settings.method for settings in each], figures, overwrite)
+
+    def run(self, progress: bool) -> list[dict[str, str]]:
+        """Run each method, draw the figures, and return the table."""
+        table, columns = zip(*(self._try(method, progress) for method in self.methods), strict=True)
+        guide = next(
+            (c for c, scores in zip(columns, table, strict=True) if scores["iterations"] != "0"), columns[0]
+        )
+        if (reference := self.scan.fitting_reference()) is not None:
+            guide = Column("reference", "", plane(reference))
+            columns = (*columns, guide)
+        for path in self.figures:
+            write_figure(path, columns, guide.frames, self.overwrite)
+            log.info("wrote %s", path)
+        return list(table)
+
+    def _try(self, method: Method, progress: bool) -> tuple[dict[str, str], Column]:
+        log.info("running %s", method.name)
+        start = perf_counter()
+        outcome = run(self.scan, method, progress=progress)
+        seconds = perf_counter() - start
+        warn_unless_converged(outcome)
+        scores = score(self.scan, outcome) | {"seconds": f"{seconds:.1f}"}
+        shown = [key for key in scores if key in ("error", "SSIM")] or ["residual"]
+        return scores, Column(
+            method.name, ",  ".join(f"{k} {scores[k]}" for k in shown), plane(outcome.image)
+        )

@@ -1,0 +1,56 @@
+"""How well a model predicts the views that it has not seen."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.scan import Scan
+
+NEAR_NOISE = 1.05
+"""An error within this factor of the noise's leaves nothing that held-out views could rank."""
+
+UNEXPLAINED = 0.05
+"""Motion that leaves less of the change in the views accounts for that change. Bodies that move leave under
+2% in our scenes, and paths that only mimic a gain of contrast leave 10% or more."""
+
+MOST_DOUBT = 0.1
+"""Such paths still predict views well, on a finer grid than a rival has. So the rival may be worse by the
+share that is unexplained, up to this. A cycle is exempt, since it is motion by its nature."""
+
+
+class Judgement(NamedTuple):
+    """The errors are by `Scan.image_residual`.
+
+    Attributes:
+        deviation: That of the noise, from the residual, where the object's own texture does not inflate it.
+        noise: The error that this noise would give alone.
+        unexplained: The share of the views' change in time, beyond the noise, that the motion leaves.
+    """
+
+    error: float
+    deviation: float
+    noise: float
+    unexplained: float
+
+    @property
+    def is_beyond_doubt(self) -> bool:
+        """Whether trials could neither improve on the model nor show another method to be better."""
+        return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
+
+    def handicap(self, periodic: bool) -> float:
+        """The factor on the error of a method that follows this motion, against one that does not."""
+        return 1 if periodic or self.unexplained <= UNEXPLAINED else 1 + min(self.unexplained, MOST_DOUBT)
+
+
+def judge(model: Model, held: Scan, backend: str) -> Judgement:
+    predicted, frames = model.views(backend, held.measured_views()), model.frames()
+    deviation = replace(held, sinogram=held.data - predicted).noise()
+    noisy = held.data + deviation * seeded_noise(held.data)
+    still = held.operator(backend)(frames.mean(0).expand_as(frames))
+    left, change = (
+        float(held.residual(views) ** 2 - held.residual(noisy) ** 2) for views in (predicted, still)
+    )
+    error, noise = (float(held.image_residual(views)) for views in (predicted, noisy))
+    return Judgement(error, deviation, noise, left / change if change > 0 else math.inf)

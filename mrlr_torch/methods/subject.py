@@ -1,0 +1,61 @@
+"""From a scan and a method to the problem that they state."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.settings import Method
+from mrlr_torch.operators import Identity, Operator
+from mrlr_torch.priors import NuclearNorm, Prior
+from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.solvers import Problem
+
+
+def build_prior(m: Method, align: Operator | None = None) -> Prior:
+    """Return the prior of a method whose settings are filled in."""
+    entry = CATALOGUE[m.name]
+    return entry.function(m, align or Identity()) if entry.follows_motion else entry.function(m)
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What a method is solved on.
+
+    Attributes:
+        start: An image to start from.
+        align: For a method that follows the motion, what aligns the frames.
+        centre: Frames from which the prior measures, in place of 0.
+        noise: The data's standard deviation, if more is known of it than the scan can tell.
+        first_slice: Where the scan is a slab of a larger one, whose grid of patches it keeps.
+        projectors: By geometry. All subjects of a run share them, so that a norm is computed once.
+    """
+
+    scan: BaseScan
+    start: Tensor | None = None
+    align: Operator | None = None
+    centre: Tensor | None = None
+    noise: float | None = None
+    first_slice: int = 0
+    projectors: dict[object, Operator] = field(default_factory=dict)
+
+    def operator(self, scan: BaseScan, backend: str) -> Operator:
+        """That of the scan, or of a part that is held out or kept."""
+        if not isinstance(scan, Scan):
+            return scan.operator(backend)
+        if scan.geometry not in self.projectors:
+            self.projectors[scan.geometry] = scan.operator(backend)
+        return self.projectors[scan.geometry]
+
+    def pose(self, method: Method, part: BaseScan | None = None) -> Problem:
+        """The problem without its prior, on the scan or on a part of it."""
+        scan = part or self.scan
+        operator = self.operator(scan, method.backend)
+        return Problem.pose(operator, scan.data, ray_weights=scan.ray_weights, nonnegative=method.nonnegative)
+
+    def with_prior(self, problem: Problem, method: Method) -> Problem:
+        problem = problem.with_prior(build_prior(method, self.align), self.centre)
+        for norm, *_ in problem.penalties:
+            if isinstance(norm, NuclearNorm):
+                norm.first_slice = self.first_slice
+        return problem

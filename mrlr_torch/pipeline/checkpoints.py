@@ -1,0 +1,117 @@
+"""When a run's store is saved: every so often, and when a signal ends the run."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, Stopped
+from mrlr_torch.methods.journal import Journal
+from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import Store
+
+log = logging.getLogger(__name__)
+
+PROGRESS = "progress"
+"""This record has the journal of a scan that is solved in memory."""
+
+WORK_PER_SAVE = 9
+"""A run works at least this many times as long as a checkpoint takes, which so costs a tenth of its time."""
+
+SLOW_DISK = 2e8
+"""The first checkpoint is expected to be written at this many bytes a second. Later ones are timed."""
+
+SAME_SIGNAL = 0.2
+"""Wrappers send Ctrl-C twice within this many seconds, which counts as once."""
+
+
+class Checkpoints:
+    """Saves a store that has a folder, `seconds` after the last time at the soonest."""
+
+    def __init__(self, store: Store, seconds: float) -> None:
+        self.store, self.seconds = store, seconds
+        self._saved, self._cost = monotonic(), 0.0
+        self._signal, self._signalled, self._solving = 0, 0.0, False
+
+    @contextmanager
+    def on_signals(self) -> Iterator[None]:
+        """Let SIGTERM and Ctrl-C save the store and raise `Stopped`. A solve first reaches its next check."""
+        with handling_signals(self._on_signal):
+            try:
+                yield
+            except Stopped as stop:
+                if not self._solving and "identity" in self.store.decisions:
+                    self.save()
+                mend = f"; the same command with --resume goes on from {self.store.folder}"
+                raise Stopped(stop.signal, f"{stop}{mend * self.store.is_saved}") from None
+
+    def journal(self, device: torch.device) -> Journal:
+        """Return a journal that goes on from the stored progress, and saves its own until it is `closed`."""
+        self._solving = True
+        saved = self.store.get(PROGRESS, lambda values: torch.from_numpy(values).to(device))
+        return Journal(saved, self._offer, in_place=True)
+
+    def close(self, journal: Journal) -> None:
+        self.store.put(PROGRESS, journal.finished())
+        self._solving = False
+        if self._signal:
+            raise stopped_by(self._signal)
+
+    def save(self, work: bool = True, **passing: Record) -> None:
+        """A failure is only a warning, since the run can go on without its checkpoint."""
+        began = monotonic()
+        try:
+            self.store.save(work, **passing)
+        except (OSError, InputError) as error:
+            older = "the older one stays" if self.store.has(PROGRESS) else "there is none to resume from"
+            log.warning("the checkpoint could not be written, and %s: %s", older, error)
+        self._saved, self._cost = monotonic(), monotonic() - began
+
+    def _offer(self, snapshot: dict[str, Tensor]) -> None:
+        cost = self._cost or sum(values.nbytes for values in snapshot.values()) / SLOW_DISK
+        if self._signal or monotonic() - self._saved >= max(self.seconds, WORK_PER_SAVE * cost):
+            self.save(True, **{PROGRESS: snapshot})
+        if self._signal:
+            raise stopped_by(self._signal)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        if not self._signal:
+            self._signal, self._signalled = number, monotonic()
+            if not self._solving:
+                raise stopped_by(number)
+            os.write(2, b"\nmrlr: saving a checkpoint; Ctrl-C again stops without it\n")  # print may be busy
+        elif number == signal.SIGINT and monotonic() - self._signalled > SAME_SIGNAL:
+            raise stopped_by(self._signal)
+
+
+def stopped_by(number: int, mend: str = "") -> Stopped:
+    return Stopped(number, f"stopped by {signal.Signals(number).name}{mend}")
+
+
+@contextmanager
+def stopping_on_signals(mend: str = "") -> Iterator[None]:
+    """Let SIGTERM and Ctrl-C raise `Stopped`, so that what is to be done at the end is done."""
+
+    def stop(number: int, frame: object) -> None:
+        raise stopped_by(number, mend)
+
+    with handling_signals(stop):
+        yield
+
+
+@contextmanager
+def handling_signals(handler: Callable[[int, object], None]) -> Iterator[None]:
+    """For SIGINT and SIGTERM, which reach only the main thread."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    former = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, before in former.items():
+            signal.signal(number, before)

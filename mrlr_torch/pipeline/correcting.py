@@ -1,0 +1,75 @@
+"""The stages that mend the views, and find out what the model has to allow for."""
+
+import logging
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mrlr_torch.corrections.base import of_views
+from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.corrections.consistency import warn_of_misfit
+from mrlr_torch.corrections.truncation import Extent, find_extent
+from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.scan import Scan
+from mrlr_torch.scan.framed import FramedViews
+
+log = logging.getLogger(__name__)
+
+
+def correct(run: Run) -> None:
+    """Estimate each flaw from the views that the frames use, as the corrections before it have left them."""
+    run.corrected = scan = run.loaded
+    if isinstance(scan, Scan | FramedViews):
+        scan = FramedViews.of(scan) if isinstance(scan, Scan) else scan.used()
+        for name, kind in of_views().items():
+            if name in allowed(run.method.corrections) and (
+                flaw := run.estimated(name, kind, partial(kind.estimate, scan.views))
+            ):
+                views = flaw.applied_to(scan.views)
+                views = views.held() if not run.reader or (run.lines and run.lines.in_memory) else views
+                scan = replace(scan, views=views, notes=(*scan.notes, (name, flaw.note)))
+        run.corrected = scan
+
+
+def measure_extent(run: Run) -> None:
+    """Look for matter outside the image."""
+    scan = getattr(run, "corrected", run.loaded)
+    if isinstance(scan, FramedViews):
+        found = run.store.once("truncation", lambda: {"extent": (e := find_extent(scan.views)) and asdict(e)})
+        run.extent = found["extent"] and Extent(tuple(found["extent"]["halves"]), found["extent"]["radius"])
+
+
+def tell_flaws(run: Run) -> None:
+    """Log the corrections, and warn if no image could fit what they have left."""
+    if not isinstance(scan := run.corrected, FramedViews):
+        return
+    if run.extent and "truncation" in allowed(run.method.corrections):
+        run.note(
+            "truncation", f"allowed for matter outside the image, {run.extent.describe(scan.pixel_size)}"
+        )
+    for name, note in run.corrected.notes[len(run.loaded.notes) :]:
+        log.info("%s (--corrections no-%s turns this off)", note, name)
+    check = partial(warn_of_misfit, scan, run.extent, run.method.backend, run.device)
+    run.note("warning", run.store.once("consistency", lambda: {"warning": check()})["warning"])
+
+
+def overview(run: Run) -> Any:
+    """Return the whole corrected scan on its device, with any margin, and binned as the plan says."""
+    scan, given = run.corrected, run.loaded
+    if not isinstance(scan, FramedViews):
+        return scan.to(run.device) if isinstance(run.source, Path) else scan
+    g = coarsened(replace(given.geometry, image_shape=run.plan.shape), run.plan.overview)
+    if run.reader:
+        return scan.read(g).to(run.device)
+    if all(name not in of_views() for name, _ in scan.notes[len(given.notes) :]):
+        return replace(given, geometry=g, notes=scan.notes)
+    unweighted = replace(scan.frames, shares=np.ones_like(scan.frames.shares), periodic=False)
+    mended = replace(scan, frames=unweighted).read(g).to(given.sinogram)
+    factors = [weights for weights in (given.ray_weights, mended.ray_weights) if weights is not None]
+    weights = torch.stack(factors).prod(0) if factors else None
+    return replace(given, sinogram=mended.sinogram, geometry=g, ray_weights=weights, notes=scan.notes)

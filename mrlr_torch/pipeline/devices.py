@@ -1,0 +1,54 @@
+"""The device that a scan runs on."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, one_line
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.numerics import full_precision
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.scan.base import ScanInfo
+
+log = logging.getLogger(__name__)
+
+
+def choose_device(scan: ScanInfo, backend: str, name: str | None) -> torch.device:
+    """The one that is named, or else a GPU if it can run the scan."""
+    chosen = torch.device(name) if name else _default_device(scan, backend)
+    if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
+        seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
+        raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
+    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
+        chosen = torch.device("cuda", torch.cuda.current_device())
+    return chosen
+
+
+def _default_device(scan: ScanInfo, backend: str) -> torch.device:
+    if torch.cuda.is_available():
+        try:
+            gpu = torch.device("cuda", torch.cuda.current_device())
+            GPU_CHECK.require(gpu, torch.complex64, 8)
+            scan.require_support(backend, gpu)
+            return gpu
+        except (InputError, RuntimeError) as error:
+            log.info("running on the CPU: %s", one_line(error))
+    return torch.device("cpu")
+
+
+def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
+    """What every method needs: torch's own kernels, cuBLAS and cuFFT.
+
+    torch also lists cards that its build has no code for, and cards that another program holds.
+    """
+
+    def compute(x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            return torch.fft.fft2(x @ x + x)
+
+    x = seeded_noise(torch.empty(size, size, dtype=dtype))
+    return [(compute(x.to(device)), compute(x))]
+
+
+GPU_CHECK = SelfCheck("torch", _trial, 1e-4)

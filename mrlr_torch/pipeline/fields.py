@@ -1,0 +1,80 @@
+"""Sequences on a coarse grid, from which a piece takes what it needs on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.slabs import depth, part
+from mrlr_torch.numerics.blocks import Sliceable, fetch, runs
+from mrlr_torch.operators import Projector
+
+
+@dataclass(frozen=True)
+class Field:
+    """`(T, ..., *space)`, centred as images are, with pixels of this size."""
+
+    values: Sliceable
+    pixel: float
+
+    def on(self, g: Geometry, frames: Sequence[int], slices: range) -> Tensor:
+        """These frames and slices on a geometry's grid."""
+        axes = [np.arange(n) - (n - 1) / 2 for n in g.image_shape]
+        axes[0] = axes[0] if g.rows is None else axes[0][slices]
+        sizes = self.values.shape[-len(axes) :]
+        return resampled(
+            self.values,
+            frames,
+            [a * g.pixel_size / self.pixel + (n - 1) / 2 for a, n in zip(axes, sizes, strict=True)],
+        )
+
+    def shadow(
+        self,
+        g: Geometry,
+        frames: Sequence[int],
+        slices: range,
+        rows: range,
+        thickest: int,
+        like: Tensor,
+        backend: str,
+    ) -> Tensor:
+        """What these slices cast on these rows, taken in slabs of up to `thickest`."""
+        total = like.new_zeros(part(g, frames, range(depth(g)), rows).sinogram_shape)
+        for slab in runs(slices, thickest):
+            projector = Projector(part(g, frames, slab, rows), backend)
+            total += projector(self.on(g, frames, slab).to(like))
+        return total
+
+
+def resampled(array: Sliceable, frames: Sequence[int], places: Sequence[NDArray]) -> Tensor:
+    """Frames of an array at fractional indices along its last axes, by linear interpolation.
+
+    Only the part of the first of those axes that is needed is read.
+    """
+    between = len(array.shape) - 1 - len(places)
+    size = array.shape[-len(places)]
+    first, last = int(np.clip(places[0].min(), 0, size - 1)), int(np.clip(places[0].max() + 2, 1, size))
+    out = torch.empty(len(frames), *array.shape[1 : 1 + between], *map(len, places))
+    for target, t in zip(out, frames, strict=True):
+        values = torch.from_numpy(
+            fetch(array, slice(t, t + 1), *[slice(None)] * between, slice(first, last))[0]
+        )
+        for axis, at in enumerate([places[0] - first, *places[1:]], between):
+            values = _interpolated(
+                values, axis, torch.from_numpy(at.round(6)).clamp(0, values.shape[axis] - 1)
+            )
+        target.copy_(values)
+    return out
+
+
+def _interpolated(values: Tensor, axis: int, places: Tensor) -> Tensor:
+    lower, share = values.index_select(axis, places.long()), places.frac().to(values)
+    if not share.any():
+        return lower
+    return lower.lerp_(
+        values.index_select(axis, places.ceil().long()), share.view(-1, *[1] * (values.ndim - axis - 1))
+    )

@@ -1,0 +1,194 @@
+"""The stages that make a scan of a file: its views, their axis and their frames."""
+
+import logging
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrlr_torch.corrections.centring import Regridding, place_axis, widen_field
+from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.io.read.layout import Layout, open_scan
+from mrlr_torch.memory import limited
+from mrlr_torch.pipeline.reading import Lines, Reader, with_gaps_filled
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.settings import Framing
+from mrlr_torch.scan.framed import FramedViews
+from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.phase import find_phase
+from mrlr_torch.store.identity import Identity, differences, digest
+from mrlr_torch.store.stages import refusing_to_resume, vouch_for
+
+log = logging.getLogger(__name__)
+
+VIEWS = "views"
+"""This is the name of the array of a large scan's views in its store, and of the record that vouches for it."""
+
+
+def open_source(run: Run) -> None:
+    """Learn all that needs no measurements. A run that goes on takes the defaults that it began with."""
+    run.identity = run.settings.identity()
+    if not isinstance(run.source, Path):
+        del run.identity["reading"]
+    if stored := _require_same_run(run):
+        run.settings = run.settings.with_defaults(stored["defaults"])
+    run.loaded = run.source
+    if isinstance(run.source, Path):
+        run.files.enter_context(limited(run.settings.resources.memory_limit()))
+        run.loaded = found = open_scan(run.source, run.settings.reading, run.files)
+        if isinstance(found, Layout):
+            with reading(run.source):
+                run.reader = Reader(found, bool(run.settings.framing.phases))
+            unit = "pixel" if found.recording.detector_pixel is None else "mm"
+            frames = _expected(run.settings.framing, found.views)
+            run.loaded = FramedViews(run.reader.views(), frames, unit=unit, metadata=found.recording.metadata)
+        elif (framing := run.settings.framing) != Framing():
+            run.loaded = (
+                found.phases(framing.phases) if framing.phases else found.windows(framing.window or 0)
+            )
+
+
+def _expected(framing: Framing, counts: list[int]) -> Frames:
+    """Return frames of about the right lengths, before any view has been seen."""
+    if framing.phases:
+        frames = Frames.in_turn([math.ceil(2 * sum(counts) / framing.phases)] * framing.phases)
+        return replace(frames, numbers=frames.numbers % sum(counts), periodic=True)
+    if framing.window:
+        return Frames.windows(np.arange(sum(counts)), framing.window, framing.stride or framing.window)
+    return Frames.in_turn(counts)
+
+
+def read(run: Run) -> None:
+    """Pass over the file once. The views go into memory if the scan fits, and otherwise into the store."""
+    if not (reader := run.reader):
+        return
+    views, store = run.loaded.views, run.store
+    shape = len(views), len(views.rows), 2, views.bins
+
+    def noting(found: dict) -> dict:
+        run.identity["file"] = found.pop("file")
+        _require_same_run(run)
+        return found
+
+    def stage() -> dict:
+        found = noting(reader.scan(run.lines))
+        store.decide("identity", store.begun_as | run.identity)
+        return found | {"parts": vouch_for(array)}
+
+    if VIEWS in store.decisions or (store.folder and not run.plan.in_memory):
+        if store.begun_as:  # nothing may be written until the file is known to be the same
+            noting(reader.scan(calibrate=False))
+        run.lines = Lines(array := store.array(VIEWS, shape))
+        found = store.once(VIEWS, stage)
+    else:
+        run.lines = Lines(np.empty(shape, np.float32)) if run.plan.in_memory else None
+        found = noting(reader.scan(run.lines))
+    run.survey = found
+    for note in found["notes"].values():
+        log.info("%s", note)
+    views = with_gaps_filled(reader.views(lines=run.lines), found["tallies"])
+    run.loaded = replace(
+        run.loaded, views=views, notes=tuple(found["notes"].items()), tallies=found["tallies"]
+    )
+
+
+def centre(run: Run) -> None:
+    """Put the rotation axis where the views show it, and widen the image if that calls for it."""
+    if not run.reader:
+        return
+    layout, scan = run.reader.layout, run.loaded
+    recording, corrections = layout.recording, allowed(layout.options.corrections)
+    raw_parallel = layout.values == "counts" and not recording.source_origin
+    expected = recording.axis == "auto" or (recording.axis is None and raw_parallel)
+    how: dict[str, Any] = {
+        "expected": expected,
+        "required": layout.options.axis == "auto",
+        "careful": "axis" in corrections,
+    }
+    estimates: dict[str, Any] = {}
+    if expected or (recording.axis is None and "axis" in corrections):
+        estimates["axis"] = partial(
+            place_axis, stored=layout.stored_column, binning=layout.crop.binning, **how
+        )
+    if recording.size is None and "field" in corrections:
+        estimates["field"] = widen_field
+    for name, estimate in estimates.items():
+        with reading(layout.path):
+            change = run.estimated(name, Regridding, partial(estimate, scan.views))
+        if change:
+            notes = (*scan.notes, (name, change.note)) if change.note else scan.notes
+            scan = replace(scan, views=change.applied_to(scan.views), notes=notes)
+    with reading(layout.path):
+        run.loaded = replace(scan, reference=layout.reference_on(scan.sequence_shape[1:]))
+
+
+def frame(run: Run) -> None:
+    """Sort the views into frames."""
+    if not run.reader:
+        return
+    framing, scan, stored = run.settings.framing, run.loaded, run.reader.layout.views
+    views, frames, seen = scan.views, scan.frames, np.flatnonzero(scan.views.seen)
+    if framing.phases:
+        if views.phase is None:
+            phase = np.zeros(len(views), np.float32)
+            phase[seen] = run.store.once("phase", lambda: {"of each": find_phase(scan.views.take(seen))})[
+                "of each"
+            ]
+            views = replace(views, phase=phase)
+        frames = Frames.phases(seen, views.phase[seen], framing.phases)
+    elif run.settings.reading.phase is not None:
+        log.warning("the phase is not used; --phases N sorts the views by it")
+    if framing.window:
+        usable = np.arange(len(views)) if len(stored) == 1 else seen  # a file's frames may be padded
+        frames = Frames.windows(usable, framing.window, framing.stride or framing.window)
+        frames.warn_of_unused(len(usable), framing.stride or framing.window)
+    elif len(frames.counts) == 1:
+        log.info(
+            "the %d views are taken as one frame; if the object moves, --window N cuts them into frames",
+            len(views),
+        )
+    run.loaded = replace(scan, views=views, frames=frames)
+
+
+def identify(run: Run) -> None:
+    """Complete the run's identity, and refuse the store of another. A scan that fits may go on in a script."""
+    if not run.store.folder:
+        return
+    if run.plan.in_memory:
+        run.identity["scan"] = _digests(run.loaded.read(run.loaded.geometry) if run.reader else run.loaded)
+    stored = _require_same_run(run)
+    if stored and not stored.keys() & run.identity.keys() & {"file", "scan"}:
+        with refusing_to_resume():
+            raise InputError(f"{run.store.name}: it was made from a file in pieces; go on with the command")
+    if stored:
+        log.info("resuming from %s", run.store.folder)
+    run.store.decide("identity", stored | run.identity)
+
+
+def identity_of_file(run: Run, defaults: dict[str, Any]) -> Identity:
+    """Return that of a run which reads its file as one with these defaults did. Nothing is calibrated."""
+    identity = run.settings.identity()
+    run.settings = replace(run.settings, reading=run.settings.with_defaults(defaults).reading)
+    reader = run.through(open_source).reader
+    return identity | (
+        {"file": reader.scan(calibrate=False)["file"]} if reader else {"scan": _digests(run.loaded)}
+    )
+
+
+def _digests(scan: Any) -> dict[str, str]:
+    if scan.ray_weights is not None and (scan.ray_weights == 1).all():
+        scan = replace(scan, ray_weights=None)
+    return {group: digest(*parts).hexdigest() for group, parts in scan.contents().items()}
+
+
+def _require_same_run(run: Run) -> dict:
+    """Return the stored identity, if there is one."""
+    stored = run.store.begun_as
+    if stored and (changed := differences(stored, run.identity)):
+        with refusing_to_resume():
+            raise InputError(f"{run.store.name}: it was made with {changed}")
+    return stored

@@ -1,0 +1,141 @@
+"""The stage that fits what all pieces share: the matter outside the image, and the motion."""
+
+import logging
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from mrlr_torch.compat.searches import as_released
+from mrlr_torch.corrections.truncation import without_outside
+from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.motion.stages import Followed, follow
+from mrlr_torch.methods.subject import Subject
+from mrlr_torch.pipeline.correcting import correct, overview
+from mrlr_torch.pipeline.fields import Field
+from mrlr_torch.pipeline.loading import VIEWS
+from mrlr_torch.pipeline.outcome import displacement_on
+from mrlr_torch.pipeline.pieces import OnePiece, Slabs
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.scan import Scan
+from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import vouch_for
+
+log = logging.getLogger(__name__)
+
+
+def model(run: Run) -> None:
+    """Fit them to the overview. A scan that is one piece is its own overview, and keeps all of the fit."""
+    run.pieces = _one_piece(run) if run.plan.in_memory else _slabs(run)
+
+
+def _one_piece(run: Run) -> OnePiece:
+    if run.checkpoints and CATALOGUE[run.method.name].iterative:
+        run.journal = run.checkpoints.journal(run.device)
+    run.journal = run.journal or Journal()
+    plain = _without_outside(run, overview(run))
+    run.corrected = plain.scan
+    fitted = _with_motion(run, plain, run.journal)
+    run.note("motion", fitted.note)
+    run.displacement, shape = fitted.displacement, plain.scan.sequence_shape
+    return OnePiece(
+        method=fitted.method, shape=shape, journal=run.journal, progress=run.progress, held=fitted.subject
+    )
+
+
+def _slabs(run: Run) -> Slabs:
+    _announce(run)
+    _move_views_to_disk(run)
+    small = cache(partial(overview, run))
+    store, grid = run.store, replace(run.corrected.geometry, image_shape=run.plan.shape)
+
+    def fit() -> Record:
+        fitted = _with_motion(
+            run, _without_outside(run, small()), Journal()
+        )  # its scan has the motion's drift too
+        arrays = {"start": fitted.subject.start, "shadow": small().data - fitted.subject.scan.data}
+        arrays["displacement"] = None if fitted.note else fitted.displacement and fitted.displacement()
+        parts: Record = {}
+        for name, values in arrays.items():
+            if values is not None and (name != "shadow" or values.any()):
+                (array := store.array(name, tuple(values.shape)))[()] = values.numpy(force=True)
+                parts |= vouch_for(array)
+        return {"parts": parts, "method": fitted.method.name, "note": fitted.note}
+
+    def average() -> Record:
+        (numbers, shares), views = run.corrected.frames.padded(), run.corrected.views
+        return {
+            "values": views.mean(np.sort(numbers[(shares > 0) | (not run.corrected.periodic)]), views.rows)
+        }
+
+    iterative = CATALOGUE[run.method.name].iterative
+    found = store.once(
+        "model", fit if iterative else lambda: {"parts": {}, "method": run.method.name, "note": None}
+    )
+    if run.plan.rounds[0].pilots:
+        store.once("contrast", lambda: {"of rows": _contrast(small())})
+    run.note("motion", found["note"])
+    pixel, arrays = (
+        coarsened(grid, run.plan.overview).pixel_size,
+        {name: store.array(name) for name in found["parts"]},
+    )
+    start, field = (
+        Field(arrays[name], pixel) if name in arrays else None for name in ("start", "displacement")
+    )
+    if CATALOGUE[run.method.name].follows_motion:
+        run.displacement = partial(displacement_on, field, run.loaded.geometry)
+    return Slabs(
+        method=run.method.renamed(found["method"]),
+        shape=grid.sequence_shape,
+        scan=replace(run.corrected, reference=None),
+        geometry=grid,
+        device_name=run.settings.resources.device,
+        token=store.token,
+        shadow=(arrays["shadow"], run.plan.overview) if "shadow" in arrays else None,
+        estimate=start,
+        displacement=field,
+        mean_view=None if iterative else store.once("mean view", average)["values"],
+    )
+
+
+def _without_outside(run: Run, scan: Any) -> Subject:
+    if run.extent and run.needs_margin:
+        return Subject(*without_outside(scan, run.extent, run.method.backend))
+    return Subject(scan)
+
+
+def _with_motion(run: Run, plain: Subject, journal: Journal) -> Followed:
+    arguments = plain, run.method, journal, run.progress
+    moving = CATALOGUE[run.method.name].follows_motion
+    return as_released(*arguments) or (follow(*arguments) if moving else Followed(plain, run.method))
+
+
+def _contrast(scan: Scan) -> np.ndarray:
+    """Return how much each row of each frame varies from bin to bin."""
+    g = scan.geometry
+    return (
+        scan.data.view(g.frames, g.views, -1, g.bins).diff().abs().mean((1, 3)).nan_to_num().numpy(force=True)
+    )
+
+
+def _announce(run: Run) -> None:
+    facts = "; ".join(f"{key}: {fact}" for key, fact in run.plan.facts(run.method.name))
+    log.info("it is too large to solve at once; %s", facts)
+    in_blocks = len(run.plan.rounds[-1].pieces[0].frames.kept) < run.loaded.sequence_shape[0]
+    if in_blocks and CATALOGUE[run.method.name].iterative:
+        log.warning("time is cut into blocks; with a high weight in time, look for jumps between them")
+
+
+def _move_views_to_disk(run: Run) -> None:
+    """A scan may turn out too large only once its margin or its field is known. It is not read again."""
+    assert run.lines
+    if run.lines.in_memory:
+        held, run.lines.array = run.lines.array, (array := run.store.array(VIEWS, run.lines.array.shape))
+        array[()] = held  # type: ignore[assignment]
+        run.store.decide(VIEWS, run.survey | {"parts": vouch_for(array)})
+        notes = run.corrected.notes
+        correct(run)
+        run.corrected = replace(run.corrected, notes=notes)

@@ -1,0 +1,276 @@
+"""Choosing the weights on a piece and solving it, whether it is the whole scan or is cut from a larger one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.geometry.slabs import depth, part, rows_seeing, shares_within, slices_seen
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.outcome import Residual
+from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.weight_search import in_proportion, proportions, with_weights
+from mrlr_torch.numerics.blocks import Sliceable, as_slice
+from mrlr_torch.operators import Projector, Warp
+from mrlr_torch.pipeline.devices import choose_device
+from mrlr_torch.pipeline.fields import Field, resampled
+from mrlr_torch.pipeline.plan import Piece
+from mrlr_torch.scan import Scan
+from mrlr_torch.scan.framed import FramedViews
+from mrlr_torch.scan.xray import ScanPart
+from mrlr_torch.store.disk import DiskArray
+from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import vouch_for
+
+FAINT = 0.05
+"""Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
+
+NORM_SLICES = 8
+"""A slab this thick in the source's plane stands for the whole, since each of its rays stays within it."""
+
+
+class _PartOfProjector(Projector):
+    """It gives the whole's norm as its own, so that a weight means the same in every piece."""
+
+    def __init__(self, geometry: Geometry, backend: str, whole_norm: float) -> None:
+        super().__init__(geometry, backend)
+        self.whole_norm = whole_norm
+
+    def norm(self, like: Tensor | None = None) -> float:
+        return self.whole_norm
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pieces(ABC):
+    """The pieces of one round. Its methods are tasks, which any worker can do, and do again if it is killed.
+
+    Attributes:
+        method: With its defaults filled in.
+        shape: That of the whole sequence.
+        norm: That of the whole projector, where a piece has only a part of it.
+        journal: It keeps the progress within a piece. Without one, only finished pieces are kept.
+    """
+
+    method: Method
+    shape: tuple[int, ...]
+    norm: float = 1.0
+    journal: Journal | None = None
+    progress: bool = False
+
+    @abstractmethod
+    def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
+        """Return what a piece is solved on, or None if no ray meets it."""
+
+    @abstractmethod
+    def keep(self, piece: Piece, image: Tensor) -> Record:
+        """Put away the part of a piece's image that is kept, and return the entries that lead to it."""
+
+    def choose_weights(self, pilot: Piece | None) -> Record:
+        """Fill in the open weights for the whole, by a search on one piece unless the main one is given."""
+        if self.method.weight != "auto":
+            chosen = in_proportion(self.method, self.shape)
+        else:
+            subject = pilot and self.subject(pilot, searching=True)
+            assert pilot and subject
+            chosen = with_weights(subject, self._for(pilot), self.journal or Journal(), self.progress).method
+            chosen = _reweighted(chosen, subject.scan.sequence_shape, self.shape)
+        return {
+            "weights": {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights},
+            "norm": self.norm,
+        }
+
+    def with_weights(self, chosen: Record, factor: int) -> Self:
+        """Take on what `choose_weights` has returned, for pixels that are `factor` times as large.
+
+        An edge then takes fewer of them, and a frame's change as many.
+        """
+        weights = {
+            key: weight
+            if weight is None or key == "time_weight" or factor == 1
+            else (np.array(weight) / factor).tolist()
+            for key, weight in chosen["weights"].items()
+        }
+        return replace(self, method=replace(self.method, **weights), norm=chosen["norm"])
+
+    def solve(self, piece: Piece) -> Record:
+        """The method has to have all its weights."""
+        method, entry, subject = self._for(piece), CATALOGUE[self.method.name], self.subject(piece)
+        record: Record = {"converged": True, "history": {}}
+        if subject is None:
+            image = torch.zeros(len(piece.frames.solved), len(piece.slices.solved), *self.shape[-2:])
+        elif not entry.iterative:
+            image = entry.function(subject.scan, method)
+        else:
+            method = _reweighted(method, self.shape, subject.scan.sequence_shape)
+            problem, bar = subject.with_prior(subject.pose(method), method), self.progress and method.name
+            options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
+            journal = self.journal or Journal()
+            result = journal.solve(
+                "final", problem, method.iterations, subject.start, progress=bar, **options
+            )
+            image, record = result.image, {"converged": result.converged, "history": result.history}
+        return record | self.keep(piece, image)
+
+    def _for(self, piece: Piece) -> Method:
+        """A block of a cycle has two ends."""
+        return (
+            self.method
+            if piece.frames.solved == range(self.shape[0])
+            else replace(self.method, periodic=False)
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnePiece(Pieces):
+    """A scan that is `held` in memory whole."""
+
+    held: Subject
+
+    def subject(self, piece: Piece, searching: bool = False) -> Subject:
+        return self.held
+
+    def keep(self, piece: Piece, image: Tensor) -> Record:
+        return {"image": image}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Slabs(Pieces):
+    """A scan on the disk. Each piece is a problem of its own, whose solution is nearly that part of the whole's.
+
+    Attributes:
+        geometry: That of the scan with any margin, perhaps coarsened.
+        device_name: As in the settings. Each worker chooses its own device.
+        images, token: Where the pieces go, and the store's file that allows it.
+        shadow: What to take out of the data, and the factor by which its detector is binned.
+        estimate: A coarse solution, to start from and to stand for the matter outside a slab.
+        displacement: For a method that follows the motion, in the field's own pixels.
+        mean_view: For a direct method, that of the whole scan.
+    """
+
+    scan: FramedViews
+    geometry: Geometry
+    device_name: str | None
+    token: Path
+    images: DiskArray | None = None
+    shadow: tuple[Sliceable, int] | None = None
+    estimate: Field | None = None
+    displacement: Field | None = None
+    mean_view: Any = None
+
+    @property
+    def device(self) -> torch.device:
+        return choose_device(self.scan, self.method.backend, self.device_name)
+
+    def choose_weights(self, pilot: Piece | None) -> Record:
+        """The projector's norm is settled with them, since they are relative to it."""
+        g = self.geometry
+        if g.rows is not None:
+            slices = min(NORM_SLICES, depth(g))
+            rows = max(1, min(g.rows, round(slices * g.pixel_size * g.magnification / g.detector_pixel)))
+            level: dict[str, Any] = (
+                {"source_height": 0, "plane_offset_rows": 0} if isinstance(g, ConeBeam) else {}
+            )
+            g = replace(g, rows=rows, image_shape=(slices, *g.image_shape[1:]), **level)
+        norm = Projector(g, self.method.backend).to(self.device).norm()
+        return Pieces.choose_weights(replace(self, norm=norm), pilot)
+
+    def keep(self, piece: Piece, image: Tensor) -> Record:
+        assert self.images
+        if not self.token.exists():
+            raise InputError(f"{self.token.parent}: another run has taken it over")
+        spans = piece[: len(self.shape) - 2]
+        place = tuple(as_slice(span.kept) for span in spans)
+        self.images[place] = image[tuple(span.inner for span in spans)].numpy(force=True)
+        return {"parts": vouch_for(self.images, place)}
+
+    def residual(self, frames: range, rows: range, thickest: int) -> Record:
+        """Return the sums of the estimate's `Residual` on these rows, and its picture if they have the middle one."""
+        assert self.estimate is not None
+        g, scan = self.geometry, self._read(frames, range(depth(self.geometry)), rows)
+        shadow = self.estimate.shadow(
+            g, frames, slices_seen(g, rows), rows, thickest, scan.data, self.method.backend
+        )
+        middle = (g.rows or 1) // 2
+        found = Residual.of(scan, shadow, rows.index(middle) if middle in rows else 0)
+        record = {"sums": torch.stack([found.misfit, found.size]).numpy(force=True)}
+        return record | ({"picture": found.picture.numpy(force=True)} if middle in rows else {})
+
+    def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
+        """The estimate has seen the views that a search holds out, so it is no start for one."""
+        g, slices = self.geometry, piece.slices.solved
+        frames, rows = [t % g.frames for t in piece.frames.solved], rows_seeing(g, slices)
+        if not rows:
+            return None
+        if not CATALOGUE[self.method.name].iterative:  # it may interpolate between rows
+            rows = rows_seeing(g, range(slices.start - 1, slices.stop + 1))
+            whole: dict = {"mean_view": torch.from_numpy(self.mean_view), "rows": as_slice(rows)}
+            return Subject(ScanPart(**vars(self._read(frames, slices, rows)), **whole))
+        scan = self._read(frames, slices, rows)
+        device, align = scan.data.device, None
+        projector = _PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
+        start = self.estimate.on(g, frames, slices).to(device).relu_() if self.estimate else None
+        inside = torch.zeros_like(scan.data) if start is None else projector(start)
+        scan = self._without_others(scan, inside, frames, slices, rows)
+        if field := self.displacement:
+            align = _alignment(field.on(g, frames, slices).to(device).mul_(field.pixel / g.pixel_size))
+        start = None if searching else start
+        return Subject(scan, start, align, first_slice=slices.start, projectors={scan.geometry: projector})
+
+    def _read(self, frames: Sequence[int], slices: range, rows: range) -> Scan:
+        g = self.geometry
+        scan = self.scan.read(part(g, frames, slices, rows), frames, rows)
+        if self.shadow:
+            shadow, factor = self.shadow
+            zoom = g.detector_pixel / self.scan.views.geometry.detector_pixel / factor
+            axes = [np.array(rows), np.arange(g.bins)][g.rows is None :]
+            scan.sinogram.sub_(resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes]))
+        return scan.to(self.device)
+
+    def _without_others(
+        self, scan: Scan, inside: Tensor, frames: list[int], slices: range, rows: range
+    ) -> Scan:
+        """The scan less the estimate's shadow from outside the slab. `inside` is its shadow from within.
+
+        What the estimate leaves of a ray may lie anywhere along it. So the ray counts for less, the less
+        of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
+        """
+        g, total = self.geometry, inside.clone()
+        seen = slices_seen(g, rows)
+        shares = torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None]
+        if (shares == 1).all():
+            return scan
+        for others in (
+            (range(seen.start, slices.start), range(slices.stop, seen.stop)) if self.estimate else ()
+        ):
+            assert self.estimate is not None
+            total += self.estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
+        faint = (FAINT * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
+        weights = ((inside + faint * shares) / (total.relu() + faint) / shares.max()).clamp_max(1).square()
+        weights = weights if scan.ray_weights is None else weights * scan.ray_weights
+        return replace(scan, sinogram=inside + shares.max() * (scan.data - total), ray_weights=weights)
+
+
+def _alignment(displacement: Tensor) -> Warp:
+    """Paths that leave a slab in any frame are sent outside it in all, where they cost nothing."""
+    if displacement.shape[1] == 3:
+        through, slices = displacement[:, 0], displacement.shape[2]
+        heights = through + torch.arange(slices).to(through)[:, None, None]
+        through.masked_fill_(((heights < -0.5) | (heights > slices - 0.5)).any(0), 2 * slices)
+    return Warp(displacement, balanced=True)
+
+
+def _reweighted(method: Method, old: tuple[int, ...], new: tuple[int, ...]) -> Method:
+    """The main weight for a sequence of another shape. Smaller matrices have smaller singular values."""
+    if old == new:
+        return method
+    factor = proportions(method, new)["weight"] / proportions(method, old)["weight"]
+    return replace(method, weight=(factor * torch.tensor(method.weight, dtype=torch.float64)).tolist())

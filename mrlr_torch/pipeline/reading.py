@@ -1,0 +1,212 @@
+"""A file's views as line integrals: read once, and kept in memory, on the disk or nowhere."""
+
+import hashlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.corrections import counts, physics
+from mrlr_torch.corrections.calibration import Calibration
+from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.corrections.flats import estimate_flats, mean_image
+from mrlr_torch.corrections.outliers import MissingViews
+from mrlr_torch.corrections.shifts import rows_to_read
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.read import plausibility
+from mrlr_torch.io.read.layout import Layout
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.stack import joined
+from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, per_block, runs
+from mrlr_torch.scan.views import Views
+from mrlr_torch.store.disk import DiskArray
+from mrlr_torch.store.identity import digest
+
+log = logging.getLogger(__name__)
+
+SAMPLED_VIEWS = 100
+"""About this many views show the level of the air, and whether the values are what they are taken for."""
+
+SAMPLED_ROWS = 8
+"""The second is judged on at most this many rows of each."""
+
+
+@dataclass(eq=False)
+class Lines:
+    """This `Fetch` reads `(views, rows, 2, bins)`, the values and weights, from memory or from the disk."""
+
+    array: NDArray | DiskArray
+
+    def __call__(self, numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
+        both = self.array[numbers, as_slice(rows)]  # type: ignore[index]
+        return both[:, :, 0], both[:, :, 1]
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.array, np.ndarray)
+
+
+class Reader:
+    """The stored arrays of a scan, and their calibration, which is estimated when it is first needed."""
+
+    def __init__(self, layout: Layout, phases: bool) -> None:
+        self.phase = layout.phase if phases else None  # otherwise it is not used
+        self.layout, recording, stacks = layout, layout.recording, layout.stacks
+        self.blur = _paganin_blur(recording, layout.options, layout.values)
+        height = stacks[0].length("rows")
+        self.rows = rows_to_read(layout.crop.rows, recording.shifts, physics.REACH * self.blur, height)
+        self.data, self.weights = joined(stacks, self.rows), None
+        if recording.ray_weights is not None:
+            self.weights = joined(
+                [each.same_shape("ray weights", recording.ray_weights) for each in stacks], self.rows
+            )
+        self.darks, self.flats = self._images("darks"), self._images("flats")
+        self.lacks_flats = layout.values == "counts" and self.flats is None
+
+    def _images(self, name: str) -> Lazy | None:
+        if (images := getattr(self.layout.recording, name)) is None or self.layout.values != "counts":
+            return None
+        return joined([self.layout.stacks[0].same_detector(name, images)], self.rows)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        layout, crop = self.layout, self.layout.crop
+        dark, flats = mean_image(self.darks) if self.darks else None, None
+        if self.flats:
+            careful = "flats" in allowed(layout.options.corrections)
+            flats = estimate_flats(self.flats, layout.recording.flat_places, dark, self.data, careful)
+        calibration = Calibration(
+            intensities=layout.values != "line-integrals",
+            dark=dark,
+            flats=flats,
+            shifts=layout.recording.shifts,
+            blur=self.blur,
+            kept=slice(crop.rows.start - self.rows.start, crop.rows.stop - self.rows.start),
+            binning=crop.factors,
+        )
+        if self.lacks_flats:
+            some = np.arange(0, self.data.shape[0], 1 + self.data.shape[0] // SAMPLED_VIEWS)
+            values = self.views(calibration).gather(some)[0]
+            calibration = replace(
+                calibration, air=counts.air_level(values[values.any((1, 2)) | ~values.any()])
+            )
+        return replace(calibration, hardening=layout.options.polynomial())
+
+    def _stored(self, numbers: NDArray) -> Iterator[tuple[range, NDArray, NDArray]]:
+        step = per_block(self.data.shape[1] * self.data.shape[2])
+        for run in (run for together in consecutive(numbers) for run in runs(together, step)):
+            data = self.data[as_slice(run),]
+            yield run, data, np.ones_like(data) if self.weights is None else self.weights[as_slice(run),]
+
+    def _lines(self, calibration: Calibration, run: range, data: NDArray, weights: NDArray) -> NDArray:
+        """Return the values and weights as `(views, rows, 2, bins)`, which is how they are kept."""
+        return np.stack([self.layout.oriented(each) for each in calibration(data, weights, run.start)], 2)
+
+    def views(self, calibration: Calibration | None = None, lines: Lines | None = None) -> Views:
+        """Return the views that `scan` has put into `lines`. Without those, each read goes to the file."""
+
+        def from_file(numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
+            with reading(self.layout.path):
+                each = (self._lines(calibration or self.calibration, *run) for run in self._stored(numbers))
+                both = np.concatenate([part[:, as_slice(rows)].copy() for part in each])
+            return both[:, :, 0], both[:, :, 1]
+
+        count, fetch = self.data.shape[0], lines or from_file
+        return Views(fetch, self.layout.geometry, np.arange(count), np.ones(count, bool), self.layout.phase)
+
+    def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
+        """Pass over the file once, and put its views into any `lines`. Return what the pass has shown.
+
+        That is the `file` part of a run's identity and, unless `calibrate` is off, the notes and the `tallies`.
+        """
+        digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((self.data.shape[0], 3))
+        with reading(self.layout.path):
+            for images in filter(None, (self.darks, self.flats)):
+                for index in blocks(images.shape):
+                    digests[0].update(images[index].data)
+            for run, data, weights in self._stored(np.arange(len(tallies))):
+                digests[1].update(data.data)
+                digests[2].update(b"" if self.weights is None else weights.data)
+                if calibrate:
+                    both = self._lines(self.calibration, run, data, weights)
+                    values, masked = both[:, :, 0], (both[:, :, 1] == 0).sum((1, 2))
+                    tallies[run] = np.stack([values.min((1, 2)), values.max((1, 2)), masked], 1)
+                    if lines is not None:
+                        lines.array[as_slice(run),] = both
+            stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
+            found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
+            return found | self._comments(self.views(lines=lines), tallies) if calibrate else found
+
+    def _geometry_digest(self) -> str:
+        """Return that of all that is stated of the views. Single precision hides how a processor rounds it."""
+        layout, recording = self.layout, self.layout.recording
+        beam = {
+            key: np.asarray(value, "f4") for key, value in vars(layout.geometry).items() if value is not None
+        }
+        if layout.options.axis is not None:  # it is among the settings
+            del beam["axis_offset_bins"]
+        stated = (
+            layout.views,
+            layout.crop,
+            layout.values,
+            bool(recording.mirrored),
+            bool(recording.upside_down),
+        )
+        arrays = recording.shifts, recording.flat_places, self.phase
+        return digest(*beam.values(), recording.axis == "auto", *stated, *arrays).hexdigest()
+
+    def _comments(self, views: Views, tallies: NDArray) -> dict[str, Any]:
+        """Refuse views that are not what they are taken for, and say what has been done to the others."""
+        layout, flats, factors = self.layout, self.calibration.flats, self.calibration.hardening
+        masked, rays = tallies[:, 2].sum(), len(views) * len(views.rows) * views.bins
+        if masked == rays:
+            raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
+        if masked:
+            log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, rays)
+        if self.lacks_flats:
+            log.warning("there are no flats, so the brightest columns are taken as the open beam")
+        seen, middle = np.flatnonzero(tallies[:, 2] < rays / len(views)), views.rows[len(views.rows) // 2 :]
+        if layout.recording.values is None and layout.values == "line-integrals":
+            rows = middle[:: 1 + len(views.rows) // SAMPLED_ROWS]
+            some = views.each(lambda block: block.values[:, rows], seen[:: 1 + len(seen) // SAMPLED_VIEWS])
+            plausibility.require_line_integrals(some.reshape(-1, views.bins))
+        if layout.may_be_transposed:
+            plausibility.require_views_first(views.read(seen, middle[:1]).values[:, 0])
+        notes = {
+            "flats": flats and flats.note,
+            "paganin": self.blur
+            and f"removed phase fringes with Paganin's filter, which blurs by {self.blur:.3g} pixels",
+            "hardening": factors
+            and f"undid beam hardening with the factors {', '.join(f'{c:g}' for c in factors)}",
+        }
+        return {"tallies": tallies, "notes": {name: note for name, note in notes.items() if note}}
+
+
+def with_gaps_filled(views: Views, tallies: NDArray) -> Views:
+    """Return the views with values for those that have no ray left."""
+    views = replace(views, seen=tallies[:, 2] < len(views.rows) * views.bins)
+    return views if views.seen.all() else MissingViews.in_time(views).applied_to(views)
+
+
+def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> float:
+    """The filter's length in stored pixels; 0 if it is not asked for."""
+    if options.paganin is None:
+        return 0.0
+    if values == "line-integrals":
+        raise InputError("Paganin's filter acts on counts or transmission, but these are line integrals")
+    distance = options.propagation or recording.origin_detector
+    if not (options.energy and distance and recording.detector_pixel):
+        needs = {
+            "--energy": options.energy,
+            "--propagation": distance,
+            "--detector-pixel": recording.detector_pixel,
+        }
+        raise InputError(f"Paganin's filter needs {' and '.join(flag for flag in needs if not needs[flag])}")
+    magnification = 1 + distance / (recording.source_origin or np.inf)  # Fresnel's scaling theorem
+    length = physics.paganin_length(options.paganin, options.energy, distance / magnification)
+    return length * magnification / recording.detector_pixel

@@ -1,0 +1,170 @@
+"""The last stage: choose each round's weights, solve its pieces, and sum them up as an outcome."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.geometry.slabs import rows_seeing
+from mrlr_torch.methods import Method
+from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.outcome import Outcome, Residual
+from mrlr_torch.numerics.blocks import runs
+from mrlr_torch.pipeline.fields import Field
+from mrlr_torch.pipeline.outcome import StoredOutcome, cropped, explained_by_crop
+from mrlr_torch.pipeline.pieces import Pieces, Slabs
+from mrlr_torch.pipeline.plan import Piece, Round
+from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.tasks import Progress, Task, in_turn
+from mrlr_torch.store.records import Record
+
+log = logging.getLogger(__name__)
+
+SEARCH_COST = 1.5
+"""The progress bar counts a search for the weights as this many solves of its piece."""
+
+RESIDUAL_COST = 0.02
+"""It counts the residual as this share of the last round."""
+
+Do = Callable[..., list[Record]]
+"""It runs those of the tasks that are not finished, and returns the records of all."""
+
+
+def solve(run: Run) -> None:
+    """The history of a scan in pieces is that of the piece that took longest."""
+    pieces, shape = run.pieces, run.loaded.sequence_shape[1:]
+    with _working(run) as do:
+        for each in run.plan.rounds:
+            pieces, records = _solve_round(run, each, pieces, do)
+        history = max(
+            (record["history"] for record in records), key=lambda rows: rows.get("iteration", [0])[-1]
+        )
+        facts = pieces.method, all(record["converged"] for record in records), history
+        if isinstance(pieces, Slabs):
+            images, motion = cropped(pieces.images, shape), run.displacement and run.displacement()
+            residual = _residual(run, pieces, do)
+            run.outcome = StoredOutcome(images, *facts, motion, run.corrected, known_residual=residual)
+            return
+    if run.checkpoints and run.journal:
+        run.checkpoints.close(run.journal)
+    del run.pieces, pieces  # their projector's tables would stay beside those that score the result
+    images, scan = torch.as_tensor(records[0]["image"]).to(run.device), run.corrected
+    explained = explained_by_crop(scan, images, shape, run.method.backend)
+    motion = run.displacement and cropped(run.displacement(), shape)
+    known = not (scan.notes or isinstance(run.source, Path))  # the caller has that very scan
+    run.outcome = Outcome(cropped(images, shape), *facts, motion, None if known else explained)
+
+
+def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces, list[Record]]:
+    """Return the pieces with this round's weights and with its images as their estimate, and their records."""
+    binned, given = f"binned {each.factor}, " * (each.factor > 1), run.pieces.method
+    if isinstance(pieces, Slabs) and isinstance(run.pieces, Slabs):
+        g = coarsened(run.pieces.geometry, each.factor)
+        images = run.store.array("images" + f" binned {each.factor}" * (each.factor > 1), g.sequence_shape)
+        pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, images=images)
+    if CATALOGUE[given.name].iterative:
+        pilot = _pilot(run, each, pieces) if given.weight == "auto" else None
+        search = Task(
+            f"{binned}weights",
+            partial(pieces.choose_weights, pilot),
+            SEARCH_COST * _cost(each, each.pilots[:1]),
+        )
+        pieces = pieces.with_weights(do([search], decisive=True)[0], 1 if pilot else each.factor)
+        if run.method.weight == "auto" and each.factor == 1:
+            log.info("chose %s", _flags_between(run.method, pieces.method))
+    records = do(
+        [
+            Task(
+                f"{binned}piece {number} of {len(each.pieces)}",
+                partial(pieces.solve, piece),
+                _cost(each, [piece]),
+            )
+            for number, piece in enumerate(each.pieces, 1)
+        ]
+    )
+    if isinstance(pieces, Slabs):
+        pieces = replace(pieces, estimate=Field(images, g.pixel_size))
+    return pieces, records
+
+
+def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
+    """Return the piece with the most detail."""
+    if not isinstance(pieces, Slabs):
+        return each.pilots[0]
+    contrast = run.store.decisions["contrast"]["of rows"]
+
+    def detail(piece: Piece) -> float:
+        rows = (
+            np.array(rows_seeing(pieces.geometry, piece.slices.kept), int) * each.factor // run.plan.overview
+        )
+        return contrast[piece.frames.kept][:, rows].sum() / max(len(rows), 1) * len(piece.slices.kept)
+
+    return max(each.pilots, key=detail)
+
+
+def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
+    g, last = pieces.geometry, run.plan.rounds[-1]
+    blocks, thickest = (
+        sorted({piece.frames.kept for piece in last.pieces}, key=min),
+        len(last.pieces[0].slices.solved),
+    )
+    rows = range(g.rows or 1)
+    bands = runs(rows, max(1, *(len(rows_seeing(g, piece.slices.solved)) for piece in last.pieces)))
+    parts = list(product(blocks, bands))
+    cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
+    tasks = [
+        Task(f"residual {number} of {len(parts)}", partial(pieces.residual, *part, thickest), cost)
+        for number, part in enumerate(parts, 1)
+    ]
+    sums, pictures = torch.zeros(2, g.frames, dtype=torch.float64), []
+    for (frames, _), record in zip(parts, do(tasks), strict=True):
+        sums[:, frames] += torch.from_numpy(record["sums"])
+        pictures += [torch.from_numpy(record["picture"])] if "picture" in record else []
+    return Residual(sums[0], sums[1], torch.cat(pictures).to(run.device))
+
+
+@contextmanager
+def _working(run: Run) -> Iterator[Do]:
+    """One piece is solved in this process, and shows the progress of its own iterations."""
+    rounds, store, alone = run.plan.rounds, run.store, run.plan.in_memory
+    total = sum(_cost(each, each.pieces) + SEARCH_COST * _cost(each, each.pilots[:1]) for each in rounds)
+    total += RESIDUAL_COST * _cost(rounds[-1], rounds[-1].pieces)
+    workers = (
+        nullcontext(in_turn) if alone else run.workers(len(rounds[-1].pieces), run.settings.resources.device)
+    )
+    with workers as runner, Progress(total, run.progress and not alone) as bar:
+
+        def do(tasks: Sequence[Task], decisive: bool = False) -> list[Record]:
+            find, keep = (store.decisions.get, store.decide) if decisive else (store.get, store.put)
+            records: dict[str, Any] = {task.name: find(task.name) for task in tasks}
+            bar.skip(sum(task.cost for task in tasks if records[task.name]))
+            for task, record in runner([task for task in tasks if not records[task.name]]):
+                keep(task.name, record)
+                records[task.name] = record
+                if not alone:
+                    bar.advance(task.name, task.cost)
+            return list(records.values())
+
+        yield do
+
+
+def _cost(each: Round, pieces: Sequence[Piece]) -> float:
+    return sum(piece.images for piece in pieces) / each.factor**2
+
+
+def _flags_between(given: Method, chosen: Method) -> str:
+    """Return the flags that turn the one into the other."""
+    before = given.by_key()
+    changed = {key: value for key, value in chosen.by_key().items() if value != before.get(key)}
+    return " ".join(
+        f"--{key.replace('_', '-')} {value if key == 'method' else format(value, 'g')}"
+        for key, value in changed.items()
+    )

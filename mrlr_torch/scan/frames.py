@@ -1,0 +1,102 @@
+"""Frames, as a table into the views of a scan."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, listing
+from mrlr_torch.limits import require_within
+
+log = logging.getLogger(__name__)
+
+ROUNDING = 1e-4
+"""A smaller share in a frame comes from rounding a phase that is the frame's own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames may differ in length, and a view may be in several.
+
+    Attributes:
+        numbers: The views of the first frame, then those of the second, and so on.
+        shares: For each of those, a factor on its weights.
+        counts: How many views each frame has.
+        periodic: Whether the frames are the phases of a cycle.
+        instants: Whether each frame was taken at one instant, for all that is known.
+    """
+
+    numbers: NDArray
+    shares: NDArray
+    counts: NDArray
+    periodic: bool = False
+    instants: bool = False
+
+    @staticmethod
+    def in_turn(counts: Sequence[int]) -> "Frames":
+        """Return frames of these lengths that follow one another."""
+        total, instants = sum(counts), len(counts) > 1 and min(counts) == max(counts)
+        return Frames(np.arange(total), np.ones(total), np.array(counts), instants=instants)
+
+    @staticmethod
+    def windows(numbers: NDArray, size: int, stride: int) -> "Frames":
+        """Return windows that slide over these views."""
+        if size > len(numbers):
+            raise InputError(f"a window of {size} views is longer than the scan, which has {len(numbers)}")
+        table = np.lib.stride_tricks.sliding_window_view(numbers, size)[:: min(stride, len(numbers))]
+        require_within(
+            "views", table.size, "frames that share a view each count it, so give a longer --stride"
+        )
+        require_within("frames", len(table), "give a longer --stride")
+        return Frames(table.flatten(), np.ones(table.size), np.full(len(table), size))
+
+    @staticmethod
+    def phases(numbers: NDArray, phase: NDArray, count: int) -> "Frames":
+        """Return frames for the phases t / count. A view has linear shares in the two that it lies between."""
+        require_within("phases", count, "give fewer with --phases")
+        before, beyond = np.divmod(phase.astype(float) * count, 1)
+        frames, shares = (before.astype(int)[:, None] + [0, 1]) % count, np.stack([1 - beyond, beyond], 1)
+        shares[shares < ROUNDING] = 0
+        shares /= shares.sum(1, keepdims=True)
+        views, frames, shares = np.nonzero(shares)[0], frames[shares > 0], shares[shares > 0]
+        counts, order = np.bincount(frames, minlength=count), np.argsort(frames, kind="stable")
+        if not counts.all():
+            empty = listing(np.flatnonzero(counts == 0))
+            raise InputError(f"of {count} phases, no view lies near frame {empty}; give fewer with --phases")
+        return Frames(numbers[views[order]], shares[order], counts, periodic=True)
+
+    def padded(self, frames: Sequence[int] | None = None) -> tuple[NDArray, NDArray]:
+        """Return the numbers and the shares as `(T, views)`, which is how a projector takes them.
+
+        A short frame repeats its own views, with share 0.
+        """
+        chosen = slice(None) if frames is None else list(frames)
+        starts, counts = (self.counts.cumsum() - self.counts)[chosen, None], self.counts[chosen, None]
+        steps = np.arange(self.counts.max())
+        places = starts + steps % counts
+        return self.numbers[places], self.shares[places] * (steps < counts)
+
+    def warn_of_unused(self, views: int, stride: int) -> None:
+        """Warn if windows with this stride leave some of so many views over."""
+        if unused := views - len(np.unique(self.numbers)):
+            log.warning(
+                "%d of the %d views are left over by windows of %d with stride %d, and are not used",
+                *(unused, views, self.counts[0], stride),
+            )
+
+    def without_copies(self, angles: NDArray, compare: Callable[[NDArray, NDArray], NDArray]) -> "Frames":
+        """Return the table with one number for a view that two neighbouring frames both store.
+
+        Windows that were cut before a file was written come without their table. A copy has the angle and
+        the values of its original. `compare` tells which pairs of views have the same values.
+        """
+        numbers = self.numbers.copy()
+        for earlier, later in pairwise(np.split(numbers, self.counts.cumsum()[:-1])):
+            _, old, new = np.intersect1d(angles[earlier], angles[later], return_indices=True)
+            if len(new):
+                same = compare(earlier[old], later[new])
+                later[new[same]] = earlier[old[same]]
+        return replace(self, numbers=numbers)

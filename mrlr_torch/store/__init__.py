@@ -1,0 +1,1 @@
+"""Where a run keeps what it has finished, and files that appear whole or not at all."""

@@ -1,0 +1,193 @@
+"""Writing a file or a folder whole or not at all, by one run at a time, and never over an input."""
+
+import glob
+import logging
+import os
+import secrets
+import shutil
+import sys
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mrlr_torch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+STORE = ".zarr"
+"""The suffix of the one kind of output that is a folder."""
+
+
+def check_output(path: str | Path, overwrite: bool = False) -> None:
+    """Refuse a path that `atomic_write` would fail on, before the work that fills it."""
+    path = Path(path)
+    try:
+        _require_free(path, overwrite)
+        _create_beside(path.resolve()).unlink()
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+
+
+@contextmanager
+def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
+    """Yield an empty file beside `path`, which takes its place once the block has succeeded."""
+    path = Path(path)
+    _require_free(path, overwrite)
+    target = path.resolve()  # write through a symbolic link
+    draft = _create_beside(target)
+    try:
+        yield draft
+        _sync(draft, os.O_RDWR)
+        if overwrite or not _link(draft, target):
+            _require_free(path, overwrite)
+            draft.replace(target)
+        with suppress(OSError):  # not every system can sync a folder
+            _sync(target.parent, os.O_RDONLY)
+    except OSError as error:
+        if error.errno is not None and error.filename in (None, str(draft)):
+            error.filename = str(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """The same for a folder. One that it replaces stays until the new one is whole."""
+    _require_free(path, overwrite)
+    target = path.resolve()
+    (draft := _draft_name(target)).mkdir()
+    try:
+        yield draft
+        for file in filter(Path.is_file, draft.rglob("*")):
+            _sync(file, os.O_RDWR)
+        _require_free(path, overwrite)
+        if target.exists():
+            target.rename(_draft_name(target))
+        draft.rename(target)
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    _discard_drafts(target)
+
+
+def discard(path: Path) -> None:
+    """Delete a file or a folder in one step, and the drafts of it that killed processes have left."""
+    if path.is_dir() and not path.is_symlink():
+        path.rename(_draft_name(path))
+    path.unlink(missing_ok=True)
+    _discard_drafts(path.resolve())
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Refuse if another run holds this name, and otherwise hold it. The lock ends with its process."""
+    target = path.resolve()
+    lock = target.with_name(f"{_draft_prefix(target)[:-1]}-lock")
+    try:
+        descriptor = _acquire(lock)
+    except (BlockingIOError, FileExistsError):
+        raise InputError(
+            f"{path}: another run is using it; wait for that one, or choose another name"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows removes it by itself
+            lock.unlink()
+        os.close(descriptor)
+
+
+def _acquire(lock: Path) -> int:
+    """Libraries leave their lock files behind. To remove ours, a holder checks that it has locked the one there."""
+    if sys.platform == "win32":
+        return os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+    import fcntl
+
+    while True:
+        descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise
+        except OSError as error:
+            log.warning(
+                "%s has no locks (%s), so give no other run the same output", lock.parent, error.strerror
+            )
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                return descriptor
+        os.close(descriptor)
+
+
+def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to replace an input under any of its names, or a folder that holds one."""
+    taken = {_inode(output): output for output in outputs if output.exists()}
+    for source in filter(Path.exists, inputs if taken else ()):
+        if output := taken.get(_inode(source)):
+            raise InputError(
+                f"{output}: this is the input, or a part of it; choose another name for the output"
+            )
+        for folder in {*source.absolute().parents, *source.resolve().parents}:
+            if output := taken.get(_inode(folder)):
+                raise InputError(
+                    f"{output}: the input {source.name} lies in it; choose another name for the output"
+                )
+
+
+def _inode(path: Path) -> tuple[int, int]:
+    return (found := path.stat()).st_dev, found.st_ino
+
+
+def _discard_drafts(path: Path) -> None:
+    for draft in path.parent.glob(f"{glob.escape(_draft_prefix(path))}*"):
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".{path.stem[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
+
+
+def _require_free(path: Path, overwrite: bool) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+    if path.is_dir() and path.suffix.lower() != STORE:
+        raise InputError(f"{path}: this is a folder; give the name of a file")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path}: this is not a regular file; choose another name")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: the file exists; choose another name, or replace it with --overwrite")
+
+
+def _create_beside(path: Path) -> Path:
+    """A new hidden file with the same suffix. Unlike `tempfile`'s, it has the usual permissions."""
+    (draft := _draft_name(path)).touch(exist_ok=False)
+    return draft
+
+
+def _draft_name(path: Path) -> Path:
+    return path.with_name(f"{_draft_prefix(path)}{secrets.token_hex(4)}.part{path.suffix}")
+
+
+def _link(draft: Path, target: Path) -> bool:
+    """Give the draft its name. Unlike a rename, this fails if the name has been taken meanwhile."""
+    try:
+        os.link(draft, target)
+    except OSError:  # taken, or a file system without hard links
+        return False
+    return True
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

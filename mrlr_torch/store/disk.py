@@ -1,0 +1,110 @@
+"""Arrays in files, of which only the part in use is ever in memory.
+
+A memory map that stays open would count all that it has touched as the process's own, and on a full disk
+a write through one ends the process.
+"""
+
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+from numpy.typing import NDArray
+
+from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, per_block, runs
+
+
+def mapped(open_map: Callable[[], NDArray]) -> Lazy:
+    """An array whose file is mapped anew for each read."""
+    first = open_map()
+    return Lazy(first.shape, first.dtype, lambda index: np.array(open_map()[index]))
+
+
+def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """That of an .npy file."""
+    header = {
+        "descr": npy_format.dtype_to_descr(dtype),
+        "fortran_order": False,
+        "shape": tuple(map(int, shape)),
+    }
+    npy_format.write_array_header_1_0(file, header)
+
+
+@dataclass(frozen=True)
+class DiskArray:
+    """An .npy file of float32. Processes may write to parts that do not overlap at the same time.
+
+    The first axis also takes an array of numbers.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    offset: int
+    dtype = np.dtype(np.float32)
+
+    @staticmethod
+    def create(path: Path, shape: tuple[int, ...]) -> "DiskArray":
+        """Of zeros."""
+        with path.open("wb") as file:
+            write_header(file, shape, DiskArray.dtype)
+            file.truncate(file.tell() + math.prod(shape) * DiskArray.dtype.itemsize)
+        return DiskArray.open(path)
+
+    @staticmethod
+    def open(path: Path) -> "DiskArray":
+        with path.open("rb") as file:
+            npy_format.read_magic(file)
+            return DiskArray(path, npy_format.read_array_header_1_0(file)[0], file.tell())
+
+    def __getitem__(self, index: Index) -> NDArray:
+        values = np.empty(self._shape_of(index), self.dtype)
+        with self.path.open("rb") as file:
+            for run in self._runs(file, index, values):
+                if file.readinto(run) != len(run):
+                    raise OSError(f"{self.path} is truncated")
+        return values
+
+    def __setitem__(self, index: Index, values: NDArray) -> None:
+        with self.path.open("r+b") as file:
+            file.writelines(
+                self._runs(
+                    file, index, np.ascontiguousarray(values, self.dtype).reshape(self._shape_of(index))
+                )
+            )
+
+    def checksum(self, index: Index = ()) -> int:
+        """Wait until all that was written would survive a power cut, and return the CRC of a part."""
+        with self.path.open("r+b") as file:
+            os.fsync(file.fileno())
+        (first, second, *_), total = self._chosen(index), 0
+        step = per_block(math.prod(self.shape[2:]))
+        for outer, inner in product(runs(first, max(1, step // len(second))), runs(second, step)):
+            total = zlib.crc32(self[as_slice(outer), as_slice(inner)].data, total)
+        return total
+
+    def _chosen(self, index: Index) -> list[Any]:
+        """Return the numbers along each axis."""
+        parts = (*index, *[slice(None)] * (len(self.shape) - len(index)))
+        return [
+            range(n)[part] if isinstance(part, slice) else part
+            for part, n in zip(parts, self.shape, strict=True)
+        ]
+
+    def _shape_of(self, index: Index) -> tuple[int, ...]:
+        return tuple(map(len, self._chosen(index)))
+
+    def _runs(self, file: IO[bytes], index: Index, values: NDArray) -> Iterator[memoryview]:
+        """The bytes of each contiguous part of `values`, with the file at their place."""
+        *outer, last = self._chosen(index)[: max(len(index), 1)]
+        for place, run in zip(product(*outer), values.reshape(math.prod(map(len, outer)), -1), strict=True):
+            first = np.ravel_multi_index(
+                (*place, last.start, *[0] * (len(self.shape) - len(place) - 1)), self.shape
+            )
+            file.seek(self.offset + int(first) * self.dtype.itemsize)
+            yield run.data.cast("B")

@@ -1,0 +1,58 @@
+"""A record: JSON with arrays in it, as an .npz file whose checksums reveal damage."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import numpy as np
+from numpy.lib import format as npy_format
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.store.atomic import atomic_write
+
+FORMAT_VERSION = 3
+"""Versions 1 and 2 were single files, which `compat` converts."""
+
+Record = dict[str, Any]
+
+_TEXT = "record.json"
+
+
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
+    """Replace the file atomically. One array at a time is brought into the host's memory."""
+    with atomic_write(path, overwrite=True) as draft, ZipFile(draft, "w") as archive:
+
+        def put_aside(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            with archive.open(name := f"{len(archive.filelist)}.npy", "w", force_zip64=True) as file:
+                values = value if isinstance(value, np.ndarray) else value.numpy(force=True)
+                npy_format.write_array(file, values, allow_pickle=False)
+            return {".npy": name}
+
+        text = json.dumps({"format_version": FORMAT_VERSION, "record": record}, default=put_aside)
+        archive.writestr(_TEXT, text)
+
+
+def read_record(path: Path, place: Callable[[NDArray], Any] = np.asarray) -> Record:
+    """Return a record, with each array as `place` makes it. A damaged file is refused."""
+    with reading(path), ZipFile(path) as archive:
+        text = archive.read(_TEXT)
+        require_format(json.loads(text)["format_version"], FORMAT_VERSION)
+
+        def put_back(entry: dict[str, Any]) -> Any:
+            if ".npy" not in entry:
+                return entry
+            with archive.open(entry[".npy"]) as file:
+                return place(npy_format.read_array(file, allow_pickle=False))
+
+        return json.loads(text, object_hook=put_back)["record"]
+
+
+def require_format(version: int, newest: int) -> None:
+    """Refuse what a later release has written."""
+    if version > newest:
+        raise InputError(f"its format version {version} is newer than {newest}; upgrade mrlr-torch")
