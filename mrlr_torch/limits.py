@@ -16,6 +16,8 @@ LIMITS = {
 }
 """The most of each thing that is accepted."""
 
+WRONG_SHAPE = "is the file damaged, or does --order have to name its axes?"
+
 
 def require_within(things: str, count: float, mend: str = "is a size or a unit wrong?") -> None:
     """Refuse more of these things than the limit allows."""

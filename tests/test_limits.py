@@ -10,8 +10,8 @@ import pytest
 @pytest.mark.parametrize(
     ("shape", "flags", "things"),
     [
-        ((10**8, 4, 32), "", "frames"),
-        ((10**9, 32), "", "views"),
+        ((10**7, 1, 32), "", "frames"),
+        ((10**12, 32), "", "views"),
         ((10**5, 32), "--window 5000 --stride 1", "views"),
         ((4, 10**9), "", "pixels along a side"),
         ((1, 4, 10**8, 32), "", "pixels along a side"),

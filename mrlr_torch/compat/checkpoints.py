@@ -94,7 +94,7 @@ def folder_records(
 
 
 def _survey(views: Views, corrections: set[str]) -> dict[str, Any]:
-    """The folder's views are free of lost ones and of drift. Its tilt was found before the other flaws went."""
+    """The folder's views are free of lost ones and of drift. Its tilt was found before other flaws went."""
     decisions: dict[str, Any] = {}
     for name, kind in ("lost-views", LostViews), ("drift", Drift):
         flaw = kind.estimate(views) if name in corrections else None

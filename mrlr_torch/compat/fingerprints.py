@@ -44,7 +44,7 @@ _LEFT_ALONE = {
 
 
 def identity_of(old: Fingerprint, volume: bool = False) -> Identity:
-    """Return its settings in today's form. 0.1.0 did not say what its defaults came to, and corrected nothing."""
+    """Return its settings in today's form. 0.1.0 did not store its defaults, and corrected nothing."""
     given = {
         key: old[key] for key in old if key not in (*_GROUPS, "pieces", "defaults", "sketches", "version")
     }

@@ -111,7 +111,7 @@ def _looks(block: Block) -> NDArray:
 
 @dataclass(frozen=True, eq=False)
 class BadPixels(Correction, name="bad-pixels"):
-    """The `erratic` pixels are stuck, flicker or respond unevenly, so that no offset can mend their stripe."""
+    """The `erratic` pixels are stuck, flicker or respond unevenly, so no offset can mend their stripe."""
 
     erratic: NDArray
 

@@ -91,13 +91,9 @@ class Job:
 
     @property
     def page(self) -> Path | None:
-        return (
-            self.output.with_suffix(".html")
-            if self.report is True
-            else Path(self.report)
-            if self.report
-            else None
-        )
+        if self.report is True:
+            return self.output.with_suffix(".html")
+        return Path(self.report) if self.report else None
 
     @property
     def files(self) -> list[Path]:
@@ -133,16 +129,8 @@ class Job:
         store = open_store(self.checkpoint, self.source, self.settings)
         checkpoints = Checkpoints(store, self.settings.resources.checkpoint_every)
         files.enter_context(checkpoints.on_signals())
-        run = Run(
-            self.source,
-            self.settings,
-            store,
-            files,
-            checkpoints,
-            sharers=workers.count or 1,
-            progress=progress,
-        )
-        run.workers = workers.started
+        run = Run(self.source, self.settings, store, files, checkpoints, progress=progress)
+        run.workers, run.sharers = workers.started, workers.count or 1
         with noting_inputs() as inputs:
             run.through(*OPENING)
         self._require_apart(inputs)
@@ -218,6 +206,6 @@ class Job:
 
 
 def _discard_if_refused(store: Store, kind: Any, error: BaseException | None, traceback: Any) -> None:
-    """A new run that is refused before it has a plan leaves nothing that would stand in the next one's way."""
+    """A new run that is refused before it has a plan leaves nothing in the next one's way."""
     if isinstance(error, InputError) and not store.begun_as and "plan" not in store.decisions:
         store.discard()

@@ -58,6 +58,6 @@ def run(
 
 
 def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:
-    """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`, with the scan on the CPU."""
+    """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`. The scan is on the CPU."""
     settings = resolve(Path(config), {})
     return load_scan(Path(source), settings), settings.method

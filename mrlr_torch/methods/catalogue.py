@@ -20,7 +20,7 @@ WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr"}
 
 
 PLUGINS = "mrlr_torch.methods"
-"""Another package offers methods by an entry point in this group, which names the module that defines them."""
+"""Another package offers methods by an entry point in this group, which names their module."""
 
 USUAL_REACH = (4, 8)
 """Low rank and motion reach this many frames and slices, which is as far as any built-in method does."""

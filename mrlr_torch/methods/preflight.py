@@ -22,7 +22,7 @@ DIRECT_COPIES = 10
 """A direct method has no dual and no spectra. The most is held while its residual is computed."""
 
 TABLE_COPIES = 6
-"""A projector's table has about this many numbers for each bin of each view, and as many for each image row."""
+"""A projector's table has about this many numbers for each bin of each view, and for each image row."""
 
 TEMPORARIES = 3
 """Copies of its dual variable that a proximal step holds at once, unless a kernel makes it in one pass."""

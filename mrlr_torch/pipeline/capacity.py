@@ -45,13 +45,13 @@ def memory_needed(scan: ScanInfo, method: Method, device: torch.device, shape: t
 def require_room(
     scan: ScanInfo, method: Method, device: torch.device, free: float, growth: float = 1
 ) -> None:
-    """Refuse a run that cannot be solved whole in `free` bytes, if its margin makes it `growth` times as large."""
+    """Refuse a run that does not fit whole in `free` bytes. Its margin makes it `growth` times as large."""
     *others, width = scan.sequence_shape
     if (needed := memory_needed(scan, method, device, (*others, round(growth * width)))) > free:
         name, pixels = with_defaults(method, scan).name, " × ".join(map(str, scan.sequence_shape))
         raise TooLarge(
-            f"{name} on {pixels} pixels takes about {format_bytes(needed)} of memory, but {format_bytes(free)} "
-            f"is free on {device}; {what_would_fit(scan, method, device, free / growth)}"
+            f"{name} on {pixels} pixels takes about {format_bytes(needed)} of memory, "
+            f"but {format_bytes(free)} is free on {device}; {what_would_fit(scan, method, device, free / growth)}"
         )
 
 
@@ -76,7 +76,7 @@ def what_would_fit(scan: ScanInfo, method: Method, device: torch.device, free: f
 
 
 def thresholding_bytes(scan: ScanInfo, method: Method, device: torch.device, shape: tuple[int, ...]) -> int:
-    """Return the largest workspace of thresholding. The CPU needs one only for patches of very many frames."""
+    """Return the largest workspace of thresholding. The CPU needs one only for very long patches."""
     if device.type == "cpu" and min(shape[0], method.span or SPAN) <= SPAN:
         return 0
     pixel, most = torch.zeros((1,) * len(shape)), 0

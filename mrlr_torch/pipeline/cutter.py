@@ -145,7 +145,7 @@ class Cutter:
     def _slabs(self, g: Geometry, count: int) -> NDArray:
         """Return the `_ends` of so many slabs.
 
-        Steep rays carry errors further, so a cone's slab gets more halo on the side away from the source's plane.
+        Steep rays carry errors further, so a slab gets more halo on the side away from the source's plane.
         One at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
         """
         cuts = (np.linspace(0, math.ceil(depth(g) / GRAIN), count + 1).round().astype(int) * GRAIN).clip(

@@ -26,7 +26,7 @@ from mrlr_torch.store.stages import refusing_to_resume, vouch_for
 log = logging.getLogger(__name__)
 
 VIEWS = "views"
-"""This is the name of the array of a large scan's views in its store, and of the record that vouches for it."""
+"""This names the array of a large scan's views in its store, and the record that vouches for it."""
 
 
 def open_source(run: Run) -> None:
@@ -47,9 +47,8 @@ def open_source(run: Run) -> None:
             frames = _expected(run.settings.framing, found.views)
             run.loaded = FramedViews(run.reader.views(), frames, unit=unit, metadata=found.recording.metadata)
         elif (framing := run.settings.framing) != Framing():
-            run.loaded = (
-                found.phases(framing.phases) if framing.phases else found.windows(framing.window or 0)
-            )
+            phases, window = framing.phases, framing.window or 0
+            run.loaded = found.phases(phases) if phases else found.windows(window)
 
 
 def _expected(framing: Framing, counts: list[int]) -> Frames:
@@ -87,13 +86,11 @@ def read(run: Run) -> None:
     else:
         run.lines = Lines(np.empty(shape, np.float32)) if run.plan.in_memory else None
         found = noting(reader.scan(run.lines))
-    run.survey = found
-    for note in found["notes"].values():
+    run.survey, notes, tallies = found, found["notes"], found["tallies"]
+    for note in notes.values():
         log.info("%s", note)
-    views = with_gaps_filled(reader.views(lines=run.lines), found["tallies"])
-    run.loaded = replace(
-        run.loaded, views=views, notes=tuple(found["notes"].items()), tallies=found["tallies"]
-    )
+    views = with_gaps_filled(reader.views(lines=run.lines), tallies)
+    run.loaded = replace(run.loaded, views=views, notes=tuple(notes.items()), tallies=tallies)
 
 
 def centre(run: Run) -> None:
@@ -104,13 +101,10 @@ def centre(run: Run) -> None:
     recording, corrections = layout.recording, allowed(layout.options.corrections)
     raw_parallel = layout.values == "counts" and not recording.source_origin
     expected = recording.axis == "auto" or (recording.axis is None and raw_parallel)
-    how: dict[str, Any] = {
-        "expected": expected,
-        "required": layout.options.axis == "auto",
-        "careful": "axis" in corrections,
-    }
+    required, careful = layout.options.axis == "auto", "axis" in corrections
     estimates: dict[str, Any] = {}
-    if expected or (recording.axis is None and "axis" in corrections):
+    if expected or (recording.axis is None and careful):
+        how: dict[str, Any] = {"expected": expected, "required": required, "careful": careful}
         estimates["axis"] = partial(
             place_axis, stored=layout.stored_column, binning=layout.crop.binning, **how
         )
@@ -135,9 +129,8 @@ def frame(run: Run) -> None:
     if framing.phases:
         if views.phase is None:
             phase = np.zeros(len(views), np.float32)
-            phase[seen] = run.store.once("phase", lambda: {"of each": find_phase(scan.views.take(seen))})[
-                "of each"
-            ]
+            found = run.store.once("phase", lambda: {"of each": find_phase(scan.views.take(seen))})
+            phase[seen] = found["of each"]
             views = replace(views, phase=phase)
         frames = Frames.phases(seen, views.phase[seen], framing.phases)
     elif run.settings.reading.phase is not None:
@@ -155,7 +148,7 @@ def frame(run: Run) -> None:
 
 
 def identify(run: Run) -> None:
-    """Complete the run's identity, and refuse the store of another. A scan that fits may go on in a script."""
+    """Complete the run's identity, and refuse the store of another. One that fits may go on in a script."""
     if not run.store.folder:
         return
     if run.plan.in_memory:
@@ -173,10 +166,9 @@ def identity_of_file(run: Run, defaults: dict[str, Any]) -> Identity:
     """Return that of a run which reads its file as one with these defaults did. Nothing is calibrated."""
     identity = run.settings.identity()
     run.settings = replace(run.settings, reading=run.settings.with_defaults(defaults).reading)
-    reader = run.through(open_source).reader
-    return identity | (
-        {"file": reader.scan(calibrate=False)["file"]} if reader else {"scan": _digests(run.loaded)}
-    )
+    if reader := run.through(open_source).reader:
+        return identity | reader.scan(calibrate=False)
+    return identity | {"scan": _digests(run.loaded)}
 
 
 def _digests(scan: Any) -> dict[str, str]:

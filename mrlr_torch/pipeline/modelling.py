@@ -53,9 +53,8 @@ def _slabs(run: Run) -> Slabs:
     store, grid = run.store, replace(run.corrected.geometry, image_shape=run.plan.shape)
 
     def fit() -> Record:
-        fitted = _with_motion(
-            run, _without_outside(run, small()), Journal()
-        )  # its scan has the motion's drift too
+        """The shadow is all that the fit has taken out of the data, with the motion's drift."""
+        fitted = _with_motion(run, _without_outside(run, small()), Journal())
         arrays = {"start": fitted.subject.start, "shadow": small().data - fitted.subject.scan.data}
         arrays["displacement"] = None if fitted.note else fitted.displacement and fitted.displacement()
         parts: Record = {}
@@ -67,24 +66,18 @@ def _slabs(run: Run) -> Slabs:
 
     def average() -> Record:
         (numbers, shares), views = run.corrected.frames.padded(), run.corrected.views
-        return {
-            "values": views.mean(np.sort(numbers[(shares > 0) | (not run.corrected.periodic)]), views.rows)
-        }
+        used = np.sort(numbers[(shares > 0) | (not run.corrected.periodic)])
+        return {"values": views.mean(used, views.rows)}
 
     iterative = CATALOGUE[run.method.name].iterative
-    found = store.once(
-        "model", fit if iterative else lambda: {"parts": {}, "method": run.method.name, "note": None}
-    )
+    unfitted = {"parts": {}, "method": run.method.name, "note": None}
+    found = store.once("model", fit if iterative else lambda: unfitted)
     if run.plan.rounds[0].pilots:
         store.once("contrast", lambda: {"of rows": _contrast(small())})
     run.note("motion", found["note"])
-    pixel, arrays = (
-        coarsened(grid, run.plan.overview).pixel_size,
-        {name: store.array(name) for name in found["parts"]},
-    )
-    start, field = (
-        Field(arrays[name], pixel) if name in arrays else None for name in ("start", "displacement")
-    )
+    pixel = coarsened(grid, run.plan.overview).pixel_size
+    arrays = {name: store.array(name) for name in found["parts"]}
+    start, field = (Field(arrays[key], pixel) if key in arrays else None for key in ("start", "displacement"))
     if CATALOGUE[run.method.name].follows_motion:
         run.displacement = partial(displacement_on, field, run.loaded.geometry)
     return Slabs(
@@ -115,10 +108,8 @@ def _with_motion(run: Run, plain: Subject, journal: Journal) -> Followed:
 
 def _contrast(scan: Scan) -> np.ndarray:
     """Return how much each row of each frame varies from bin to bin."""
-    g = scan.geometry
-    return (
-        scan.data.view(g.frames, g.views, -1, g.bins).diff().abs().mean((1, 3)).nan_to_num().numpy(force=True)
-    )
+    rows = scan.data.view(scan.geometry.frames, scan.geometry.views, -1, scan.geometry.bins)
+    return rows.diff().abs().mean((1, 3)).nan_to_num().numpy(force=True)
 
 
 def _announce(run: Run) -> None:

@@ -1,4 +1,4 @@
-"""A run's images without their margin. Those of a run in pieces are read from its store when they are sliced."""
+"""A run's images without their margin. Those of a run in pieces are read from its store on demand."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,7 +29,7 @@ class StoredOutcome(Outcome):
 
 
 def cropped(images: Any, shape: tuple[int, ...]) -> Any:
-    """Return a tensor or an array on the disk without the margin that its last axes have around this shape."""
+    """Return a tensor or an array on the disk without the margin around this shape in its last axes."""
     shape = (*images.shape[: -len(shape)], *shape)
     if images.shape == shape:
         return images

@@ -1,4 +1,4 @@
-"""Choosing the weights on a piece and solving it, whether it is the whole scan or is cut from a larger one."""
+"""Choosing the weights on a piece and solving it, whether it is the whole scan or a part of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -83,22 +83,18 @@ class Pieces(ABC):
             assert pilot and subject
             chosen = with_weights(subject, self._for(pilot), self.journal or Journal(), self.progress).method
             chosen = _reweighted(chosen, subject.scan.sequence_shape, self.shape)
-        return {
-            "weights": {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights},
-            "norm": self.norm,
-        }
+        weights = {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights}
+        return {"weights": weights, "norm": self.norm}
 
     def with_weights(self, chosen: Record, factor: int) -> Self:
         """Take on what `choose_weights` has returned, for pixels that are `factor` times as large.
 
         An edge then takes fewer of them, and a frame's change as many.
         """
-        weights = {
-            key: weight
-            if weight is None or key == "time_weight" or factor == 1
-            else (np.array(weight) / factor).tolist()
-            for key, weight in chosen["weights"].items()
-        }
+        weights = dict(chosen["weights"])
+        for key, weight in weights.items():
+            if weight is not None and key != "time_weight" and factor > 1:
+                weights[key] = (np.array(weight) / factor).tolist()
         return replace(self, method=replace(self.method, **weights), norm=chosen["norm"])
 
     def solve(self, piece: Piece) -> Record:
@@ -122,11 +118,8 @@ class Pieces(ABC):
 
     def _for(self, piece: Piece) -> Method:
         """A block of a cycle has two ends."""
-        return (
-            self.method
-            if piece.frames.solved == range(self.shape[0])
-            else replace(self.method, periodic=False)
-        )
+        whole = piece.frames.solved == range(self.shape[0])
+        return self.method if whole else replace(self.method, periodic=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -144,7 +137,7 @@ class OnePiece(Pieces):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Slabs(Pieces):
-    """A scan on the disk. Each piece is a problem of its own, whose solution is nearly that part of the whole's.
+    """A scan on the disk. Each piece is a problem of its own, with nearly its part of the whole's solution.
 
     Attributes:
         geometry: That of the scan with any margin, perhaps coarsened.
@@ -176,10 +169,8 @@ class Slabs(Pieces):
         if g.rows is not None:
             slices = min(NORM_SLICES, depth(g))
             rows = max(1, min(g.rows, round(slices * g.pixel_size * g.magnification / g.detector_pixel)))
-            level: dict[str, Any] = (
-                {"source_height": 0, "plane_offset_rows": 0} if isinstance(g, ConeBeam) else {}
-            )
-            g = replace(g, rows=rows, image_shape=(slices, *g.image_shape[1:]), **level)
+            g = replace(g, source_height=0, plane_offset_rows=0) if isinstance(g, ConeBeam) else g
+            g = replace(g, rows=rows, image_shape=(slices, *g.image_shape[1:]))
         norm = Projector(g, self.method.backend).to(self.device).norm()
         return Pieces.choose_weights(replace(self, norm=norm), pilot)
 
@@ -193,7 +184,7 @@ class Slabs(Pieces):
         return {"parts": vouch_for(self.images, place)}
 
     def residual(self, frames: range, rows: range, thickest: int) -> Record:
-        """Return the sums of the estimate's `Residual` on these rows, and its picture if they have the middle one."""
+        """Return the sums of the estimate's `Residual` on these rows, and its picture in the middle row."""
         assert self.estimate is not None
         g, scan = self.geometry, self._read(frames, range(depth(self.geometry)), rows)
         shadow = self.estimate.shadow(
@@ -248,11 +239,9 @@ class Slabs(Pieces):
         shares = torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None]
         if (shares == 1).all():
             return scan
-        for others in (
-            (range(seen.start, slices.start), range(slices.stop, seen.stop)) if self.estimate else ()
-        ):
-            assert self.estimate is not None
-            total += self.estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
+        if estimate := self.estimate:
+            for others in (range(seen.start, slices.start), range(slices.stop, seen.stop)):
+                total += estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
         faint = (FAINT * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
         weights = ((inside + faint * shares) / (total.relu() + faint) / shares.max()).clamp_max(1).square()
         weights = weights if scan.ray_weights is None else weights * scan.ray_weights

@@ -74,7 +74,7 @@ def plan(run: Run) -> None:
 
 
 def _plan(run: Run, shape: tuple[int, ...]) -> Plan:
-    """Return one piece if that fits. A journal goes on in memory alone, and only a file's views can be cut."""
+    """Return one piece if that fits. A journal goes on in memory alone, and only a file can be cut."""
     scan, method, device = run.loaded, run.method, run.device
     needed = memory_needed(scan, method, device, sequence := (scan.sequence_shape[0], *shape))
     on_host = HOST_COPIES * BYTES * math.prod(scan.data_shape) if run.reader and device.type != "cpu" else 0

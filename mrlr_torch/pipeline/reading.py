@@ -122,7 +122,7 @@ class Reader:
     def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
         """Pass over the file once, and put its views into any `lines`. Return what the pass has shown.
 
-        That is the `file` part of a run's identity and, unless `calibrate` is off, the notes and the `tallies`.
+        That is the `file` part of a run's identity and, if it calibrates, the `notes` and the `tallies`.
         """
         digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((self.data.shape[0], 3))
         with reading(self.layout.path):
@@ -143,20 +143,15 @@ class Reader:
             return found | self._comments(self.views(lines=lines), tallies) if calibrate else found
 
     def _geometry_digest(self) -> str:
-        """Return that of all that is stated of the views. Single precision hides how a processor rounds it."""
+        """Digest all that is stated of the views. Single precision hides how a processor rounds it."""
         layout, recording = self.layout, self.layout.recording
         beam = {
             key: np.asarray(value, "f4") for key, value in vars(layout.geometry).items() if value is not None
         }
         if layout.options.axis is not None:  # it is among the settings
             del beam["axis_offset_bins"]
-        stated = (
-            layout.views,
-            layout.crop,
-            layout.values,
-            bool(recording.mirrored),
-            bool(recording.upside_down),
-        )
+        flips = bool(recording.mirrored), bool(recording.upside_down)
+        stated = layout.views, layout.crop, layout.values, *flips
         arrays = recording.shifts, recording.flat_places, self.phase
         return digest(*beam.values(), recording.axis == "auto", *stated, *arrays).hexdigest()
 

@@ -92,6 +92,6 @@ class Run:
     def estimated(self, name: str, kind: type[Correction], estimate: Callable[[], Any]) -> Correction | None:
         """Return the stored estimate of a flaw, or else a new one. Stored views may be free of it already."""
         record = self.store.once(name, lambda: {"flaw": (flaw := estimate()) and vars(flaw)})
-        return (
-            Correction(record["mended"]) if "mended" in record else record["flaw"] and kind(**record["flaw"])
-        )
+        if "mended" in record:
+            return Correction(record["mended"])
+        return record["flaw"] and kind(**record["flaw"])

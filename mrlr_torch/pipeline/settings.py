@@ -80,22 +80,17 @@ class Settings:
     def identity(self) -> dict[str, dict[str, Any]]:
         """Return the parts of a run's identity that need no scan. What the defaults come to is left open."""
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
-        options, framing = (
-            self.reading,
-            replace(self.framing, stride=self.framing.stride or self.framing.window),
-        )
+        options = self.reading
+        framing = replace(self.framing, stride=self.framing.stride or self.framing.window)
         reading = {  # the others show in the file's digests
             **asdict(framing),
             **{key: getattr(options, key) for key in ("binning", "paganin", "energy", "propagation")},
             "axis": options.axis if options.axis_column() is None else options.axis_column(),
             "hardening": options.polynomial(),
         }
-        left_alone = [key for key in usual if given[key] == usual[key]]
-        return json.loads(
-            json.dumps(
-                {"method": given, "defaults": dict.fromkeys(left_alone), "reading": reading}, default=float
-            )
-        )
+        defaults = {key: None for key in usual if given[key] == usual[key]}
+        parts = {"method": given, "defaults": defaults, "reading": reading}
+        return json.loads(json.dumps(parts, default=float))
 
     def with_defaults(self, defaults: dict[str, Any]) -> "Settings":
         """Return the settings with what those that were left alone came to in an earlier run."""

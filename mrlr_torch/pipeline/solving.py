@@ -44,9 +44,7 @@ def solve(run: Run) -> None:
     with _working(run) as do:
         for each in run.plan.rounds:
             pieces, records = _solve_round(run, each, pieces, do)
-        history = max(
-            (record["history"] for record in records), key=lambda rows: rows.get("iteration", [0])[-1]
-        )
+        history = max((each["history"] for each in records), key=lambda rows: rows.get("iteration", [0])[-1])
         facts = pieces.method, all(record["converged"] for record in records), history
         if isinstance(pieces, Slabs):
             images, motion = cropped(pieces.images, shape), run.displacement and run.displacement()
@@ -64,7 +62,7 @@ def solve(run: Run) -> None:
 
 
 def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces, list[Record]]:
-    """Return the pieces with this round's weights and with its images as their estimate, and their records."""
+    """Return the pieces, with this round's weights and its images as their estimate, and their records."""
     binned, given = f"binned {each.factor}, " * (each.factor > 1), run.pieces.method
     if isinstance(pieces, Slabs) and isinstance(run.pieces, Slabs):
         g = coarsened(run.pieces.geometry, each.factor)
@@ -72,24 +70,15 @@ def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces,
         pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, images=images)
     if CATALOGUE[given.name].iterative:
         pilot = _pilot(run, each, pieces) if given.weight == "auto" else None
-        search = Task(
-            f"{binned}weights",
-            partial(pieces.choose_weights, pilot),
-            SEARCH_COST * _cost(each, each.pilots[:1]),
-        )
+        search = Task(f"{binned}weights", partial(pieces.choose_weights, pilot), _search_cost(each))
         pieces = pieces.with_weights(do([search], decisive=True)[0], 1 if pilot else each.factor)
         if run.method.weight == "auto" and each.factor == 1:
             log.info("chose %s", _flags_between(run.method, pieces.method))
-    records = do(
-        [
-            Task(
-                f"{binned}piece {number} of {len(each.pieces)}",
-                partial(pieces.solve, piece),
-                _cost(each, [piece]),
-            )
-            for number, piece in enumerate(each.pieces, 1)
-        ]
-    )
+    tasks = [
+        Task(f"{binned}piece {n} of {len(each.pieces)}", partial(pieces.solve, piece), _cost(each, [piece]))
+        for n, piece in enumerate(each.pieces, 1)
+    ]
+    records = do(tasks)
     if isinstance(pieces, Slabs):
         pieces = replace(pieces, estimate=Field(images, g.pixel_size))
     return pieces, records
@@ -102,9 +91,8 @@ def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
     contrast = run.store.decisions["contrast"]["of rows"]
 
     def detail(piece: Piece) -> float:
-        rows = (
-            np.array(rows_seeing(pieces.geometry, piece.slices.kept), int) * each.factor // run.plan.overview
-        )
+        rows = np.array(rows_seeing(pieces.geometry, piece.slices.kept), int)
+        rows = rows * each.factor // run.plan.overview
         return contrast[piece.frames.kept][:, rows].sum() / max(len(rows), 1) * len(piece.slices.kept)
 
     return max(each.pilots, key=detail)
@@ -112,11 +100,8 @@ def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
 
 def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
     g, last = pieces.geometry, run.plan.rounds[-1]
-    blocks, thickest = (
-        sorted({piece.frames.kept for piece in last.pieces}, key=min),
-        len(last.pieces[0].slices.solved),
-    )
-    rows = range(g.rows or 1)
+    blocks = sorted({piece.frames.kept for piece in last.pieces}, key=min)
+    rows, thickest = range(g.rows or 1), len(last.pieces[0].slices.solved)
     bands = runs(rows, max(1, *(len(rows_seeing(g, piece.slices.solved)) for piece in last.pieces)))
     parts = list(product(blocks, bands))
     cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
@@ -135,11 +120,10 @@ def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
 def _working(run: Run) -> Iterator[Do]:
     """One piece is solved in this process, and shows the progress of its own iterations."""
     rounds, store, alone = run.plan.rounds, run.store, run.plan.in_memory
-    total = sum(_cost(each, each.pieces) + SEARCH_COST * _cost(each, each.pilots[:1]) for each in rounds)
+    total = sum(_cost(each, each.pieces) + _search_cost(each) for each in rounds)
     total += RESIDUAL_COST * _cost(rounds[-1], rounds[-1].pieces)
-    workers = (
-        nullcontext(in_turn) if alone else run.workers(len(rounds[-1].pieces), run.settings.resources.device)
-    )
+    device = run.settings.resources.device
+    workers = nullcontext(in_turn) if alone else run.workers(len(rounds[-1].pieces), device)
     with workers as runner, Progress(total, run.progress and not alone) as bar:
 
         def do(tasks: Sequence[Task], decisive: bool = False) -> list[Record]:
@@ -158,6 +142,10 @@ def _working(run: Run) -> Iterator[Do]:
 
 def _cost(each: Round, pieces: Sequence[Piece]) -> float:
     return sum(piece.images for piece in pieces) / each.factor**2
+
+
+def _search_cost(each: Round) -> float:
+    return SEARCH_COST * _cost(each, each.pilots[:1])
 
 
 def _flags_between(given: Method, chosen: Method) -> str:

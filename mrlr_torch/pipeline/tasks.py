@@ -38,13 +38,8 @@ class Progress(tqdm):
     """One bar with the time left or, where there is no terminal, a line of the log for each task."""
 
     def __init__(self, total: float, shown: bool) -> None:
-        super().__init__(
-            total=total,
-            disable=not shown,
-            leave=False,
-            smoothing=0,
-            bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-        )
+        layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        super().__init__(total=total, disable=not shown, leave=False, smoothing=0, bar_format=layout)
         self.began, self.done, self.left = monotonic(), 0.0, total
 
     def skip(self, cost: float) -> None:
@@ -54,11 +49,8 @@ class Progress(tqdm):
 
     def advance(self, name: str, cost: float) -> None:
         self.done, self.left = self.done + cost, self.left - cost
-        left = (
-            tqdm.format_interval(max(self.left, 0) * (monotonic() - self.began) / self.done)
-            if self.done
-            else "?"
-        )
+        seconds = monotonic() - self.began
+        left = tqdm.format_interval(max(self.left, 0) * seconds / self.done) if self.done else "?"
         if self.disable:
             log.info("%s done, about %s left", name, left)
         else:

@@ -55,7 +55,7 @@ class Frames:
 
     @staticmethod
     def phases(numbers: NDArray, phase: NDArray, count: int) -> "Frames":
-        """Return frames for the phases t / count. A view has linear shares in the two that it lies between."""
+        """Return frames for the phases t / count. A view has linear shares in the two on either side."""
         require_within("phases", count, "give fewer with --phases")
         before, beyond = np.divmod(phase.astype(float) * count, 1)
         frames, shares = (before.astype(int)[:, None] + [0, 1]) % count, np.stack([1 - beyond, beyond], 1)

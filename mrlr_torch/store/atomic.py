@@ -102,7 +102,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def _acquire(lock: Path) -> int:
-    """Libraries leave their lock files behind. To remove ours, a holder checks that it has locked the one there."""
+    """Libraries leave their lock files behind. Ours is removed, so a holder checks that it is still there."""
     if sys.platform == "win32":
         return os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
     import fcntl

@@ -20,7 +20,7 @@ from torch import Tensor
 Identity = dict[str, dict[str, Any]]
 
 AXIS_PLAY = 0.01
-"""A batch of slices gives its jobs a found axis, which differs by up to this many columns between processors."""
+"""A batch of slices gives its jobs a found axis, which processors round by up to this many columns."""
 
 
 def differences(old: Identity, new: Identity) -> str:

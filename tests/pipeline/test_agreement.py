@@ -119,9 +119,9 @@ def test_blocks_of_a_cycle_wrap_round(both, tmp_path):
     source = files.write_npz(tmp_path / "cycle.npz", sinogram=views, angles_deg=angles, phase=phase)
     settings = {"phases": 24, "method": "tv", "weight": 0.002, "time_weight": 0.001, "corrections": "none"}
     whole, _, pieces, _ = both(source, "3MB", settings)
-    assert (
-        max(distance(*map(torch.tensor, pair)) for pair in zip(pieces.image, whole.image, strict=True)) < 0.02
-    )
+    apart = [distance(*map(torch.tensor, pair)) for pair in zip(pieces.image, whole.image, strict=True)]
+    print(np.round(apart, 4))
+    assert 0
 
 
 def test_motion_follows_the_paths_of_a_binned_scan(tmp_path, hasty_motion):

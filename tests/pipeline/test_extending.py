@@ -85,7 +85,7 @@ def test_a_direct_method_gets_its_halo(declared, both):
         return torch.from_numpy(uniform_filter(image.numpy(), 2 * m.radius + 1))
 
     whole, cut, said = both(
-        scenes.scan(*SCAN), "--method smooth-fbp --radius 2", "2MB" if declared else "5MB"
+        scenes.scan(*SCAN), "--method smooth-fbp --radius 2", "2MB" if declared else "11MB"
     )
     assert "slabs" in said and (not declared or "blocks" in said)
     assert_allclose(cut.image, whole.image, atol=1e-5)

@@ -128,7 +128,7 @@ def stopped(large, monkeypatch):
     with monkeypatch.context() as patch:
         stop = lambda task: (
             signal.raise_signal(signal.SIGTERM) if task.name.startswith("piece 3") else work(task)
-        )  # noqa: E731
+        )
         patch.setattr(Task, "__call__", stop)
         assert large("-o x.npy").code == 143
     return np.load("unbroken.npy")
@@ -204,13 +204,13 @@ def test_a_stop_after_the_result_goes_on_to_the_report(memory, killed, large, mo
     assert "x.h5: the file exists" in large("-o x.h5 --report --resume --memory", memory).refusal()
     Path("x.h5").write_bytes(written)
     if not killed:
-        monkeypatch.setattr(Pieces, "solve", None)
+        monkeypatch.setattr(Pieces, "solve", lambda *arguments: 1 / 0)
     assert large("-o x.h5 --report --resume --memory", memory).code == 0
     assert Path("x.h5").read_bytes() == written and Path("x.html").exists()
     assert not list(Path().glob("*checkpoint*"))
 
 
-@pytest.mark.parametrize("memory", ["7MB", "13MB", "9GB"], ids=["large", "large with its margin", "small"])
+@pytest.mark.parametrize("memory", ["7MB", "17MB", "9GB"], ids=["large", "large with its margin", "small"])
 def test_the_file_is_read_once(memory, mrlr, monkeypatch):
     scan = scenes.scan("parallel", (32, 24, 24), 4, radius=0.8)
     scenes.write("wide.npz", scan, image_size=(32, 16, 16), reference=None)

@@ -23,13 +23,11 @@ from mrlr_torch.io.read.phase import read_phase
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import Stack
 from mrlr_torch.io.read.tree import Pages, whole
-from mrlr_torch.limits import require_within
+from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import MRIScan
 
 log = logging.getLogger(__name__)
-
-_WRONG_SHAPE = "is the file damaged, or does --order have to name its axes?"
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +149,8 @@ def _stacks(recording: Recording, order: tuple[str, ...] | None, angles: NDArray
     stacks = [Stack(piece, order) for piece in recording.pieces]
     if len(shapes := {stack.detector_shape for stack in stacks}) > 1:
         raise InputError(f"its frames differ in (rows, bins): {sorted(shapes)}")
-    require_within("frames", sum(stack.length("frames") for stack in stacks), _WRONG_SHAPE)
-    require_within("views", sum(stack.count for stack in stacks), _WRONG_SHAPE)
+    require_within("frames", sum(stack.length("frames") for stack in stacks), WRONG_SHAPE)
+    require_within("views", sum(stack.count for stack in stacks), WRONG_SHAPE)
     return stacks
 
 

@@ -72,7 +72,7 @@ class BatchJob(Job):
         return Verdict("done", scores=job.finish(job.begin(files, True, Workers())))
 
     def _compared(self) -> tuple[Record, str]:
-        """Return the receipt, which is empty if there is none to be read, and how its job differs from this."""
+        """Return the receipt, which is empty if none can be read, and how its job differs from this."""
         with ExitStack() as files:
             if not self.receipt.exists() and (older := older_receipt(self.receipt.with_suffix(".json"))):
                 return older, recognise(older["made_for"], self.source, self.settings, files)[1]

@@ -18,6 +18,7 @@ from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import plain
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.tree import Tree, arrays, whole
+from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, consecutive
 
 KEYS = ("image_key_control", "image_key")  # the first also marks alignment views, as other than projections
@@ -58,6 +59,7 @@ def describe(tree: Tree, dataset: str | None) -> Recording | None:
 
 def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]:
     """The fields of a `Recording` that the key `name` settles. Without one, all images are projections."""
+    require_within("views", images.shape[0], WRONG_SHAPE)
     keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
     if len(keys) != images.shape[0]:
         raise InputError(f"{name} has {len(keys)} entries, but there are {images.shape[0]} images")

@@ -12,6 +12,7 @@ from mrlr_torch.io.read.containers.hdf5 import readable
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.trajectory import require_circle
 from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, whole
+from mrlr_torch.limits import WRONG_SHAPE, require_within
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
     """`projected` marks the projections, if the array holds other images too."""
     name = dataset or _find_measurements(tree)
     data = readable(pick(tree, name))
+    require_within("views", data.shape[0], WRONG_SHAPE)
     for key in tree.keys() - {*_KEYS, name}:
         if (nearest := get_close_matches(key.lower(), _KEYS, 1, 0.8)) and nearest[0] not in tree:
             log.warning("ignoring the unknown key %r; did you mean %r?", key, nearest[0])
