@@ -98,9 +98,8 @@ def _survey(views: Views, corrections: set[str]) -> dict[str, Any]:
     decisions: dict[str, Any] = {}
     for name, kind in ("lost-views", LostViews), ("drift", Drift):
         flaw = kind.estimate(views) if name in corrections else None
-        decisions[name], views = (
-            ({"mended": flaw.note}, flaw.applied_to(views)) if flaw else ({"flaw": None}, views)
-        )
+        decisions[name] = {"mended": flaw.note} if flaw else {"flaw": None}
+        views = flaw.applied_to(views) if flaw else views
     tall, top, tilt = len(views.rows) // (2 * BANDS), len(views.rows) % (2 * BANDS) // 2, None
     if tall and "tilt" in corrections:
         rows = range(top, top + 2 * BANDS * tall)

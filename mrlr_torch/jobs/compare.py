@@ -55,9 +55,8 @@ def compare(
     """
     config, figures = None if config is None else Path(config), [] if figure is None else [Path(figure)]
     source = source if isinstance(source, BaseScan) else Path(source)
-    return Comparison.of(source, methods, config, read_values(settings or {}), figures, overwrite).run(
-        progress
-    )
+    flags = read_values(settings or {})
+    return Comparison.of(source, methods, config, flags, figures, overwrite).run(progress)
 
 
 @dataclass(frozen=True)
@@ -104,9 +103,8 @@ class Comparison:
     def run(self, progress: bool) -> list[dict[str, str]]:
         """Run each method, draw the figures, and return the table."""
         table, columns = zip(*(self._try(method, progress) for method in self.methods), strict=True)
-        guide = next(
-            (c for c, scores in zip(columns, table, strict=True) if scores["iterations"] != "0"), columns[0]
-        )
+        solved = (c for c, scores in zip(columns, table, strict=True) if scores["iterations"] != "0")
+        guide = next(solved, columns[0])
         if (reference := self.scan.fitting_reference()) is not None:
             guide = Column("reference", "", plane(reference))
             columns = (*columns, guide)
@@ -123,6 +121,5 @@ class Comparison:
         warn_unless_converged(outcome)
         scores = score(self.scan, outcome) | {"seconds": f"{seconds:.1f}"}
         shown = [key for key in scores if key in ("error", "SSIM")] or ["residual"]
-        return scores, Column(
-            method.name, ",  ".join(f"{k} {scores[k]}" for k in shown), plane(outcome.image)
-        )
+        caption = ",  ".join(f"{key} {scores[key]}" for key in shown)
+        return scores, Column(method.name, caption, plane(outcome.image))

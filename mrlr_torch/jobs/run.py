@@ -48,13 +48,9 @@ def run(
     with locked(path := Path(checkpoint)):
         checkpoints = Checkpoints(store := open_store(path, scan, settings), checkpoint_every)
         with checkpoints.on_signals():
-            outcome = (
-                Run(scan, settings, store, checkpoints=checkpoints, progress=progress)
-                .through(*STAGES)
-                .outcome
-            )
+            finished = Run(scan, settings, store, checkpoints=checkpoints, progress=progress).through(*STAGES)
         store.discard()
-    return outcome
+    return finished.outcome
 
 
 def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:

@@ -106,18 +106,8 @@ def method(
         raise InputError(f"a method's main weight is called 'weight', but it has only {', '.join(weights)}")
 
     def register(function: Function) -> Function:
-        entry = Entry(
-            function,
-            weights,
-            small_patches,
-            levels,
-            modalities,
-            follows_motion,
-            tied or {},
-            fallback,
-            parameters or {},
-            reach,
-        )
+        traits = weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback
+        entry = Entry(function, *traits, parameters or {}, reach)
         CATALOGUE[function.__name__.strip("_").replace("_", "-")] = entry
         return function
 

@@ -26,9 +26,9 @@ STEP = 2.5
 
 
 CAUTION = 1.75
-"""The best trial's weights get this factor. Held-out views see little of what no view sees, such as the finest
-noise, so they favour weights on the low side. The weight in time gets no such factor: frames that lack some of
-their views already lean too much on their neighbours."""
+"""The best trial's weights get this factor. Held-out views see little of what no view sees, such as the
+finest noise, so they favour weights on the low side. The weight in time gets no such factor: frames that
+lack some of their views already lean too much on their neighbours."""
 
 INDIFFERENCE = 2e-3
 """A trial is no better for an error that is lower by less than this share."""

@@ -49,9 +49,10 @@ def require_room(
     *others, width = scan.sequence_shape
     if (needed := memory_needed(scan, method, device, (*others, round(growth * width)))) > free:
         name, pixels = with_defaults(method, scan).name, " × ".join(map(str, scan.sequence_shape))
+        mend = what_would_fit(scan, method, device, free / growth)
         raise TooLarge(
             f"{name} on {pixels} pixels takes about {format_bytes(needed)} of memory, "
-            f"but {format_bytes(free)} is free on {device}; {what_would_fit(scan, method, device, free / growth)}"
+            f"but {format_bytes(free)} is free on {device}; {mend}"
         )
 
 

@@ -104,11 +104,8 @@ class Cutter:
         given = replace(self, method=replace(self.method, weight=1.0))
         pieces, memory = given._cut(g, depth(g))
         pilots, search_memory = self._cut(g, PILOT_SLICES) if searching and pieces else ([], 0.0)
-        return (
-            Round(factor, pieces, pilots, max(memory, search_memory))
-            if pieces and (pilots or not searching)
-            else None
-        )
+        fits = pieces and (pilots or not searching)
+        return Round(factor, pieces, pilots, max(memory, search_memory)) if fits else None
 
     def _cut(self, g: Geometry, deepest: int) -> tuple[list[Piece], float]:
         """Return slabs of all frames, unless they would be mostly halo, and the bytes of the largest piece.
@@ -137,9 +134,7 @@ class Cutter:
             return [], 0.0
         _, blocks, slabs, memory = min(ways, key=lambda way: way[0])
         require_within("pieces", blocks.shape[1] * slabs.shape[1], "allow more --memory, or is a size wrong?")
-        spans = (
-            [Span(range(a, b), range(c, d)) for a, b, c, d in ends.T.tolist()] for ends in (blocks, slabs)
-        )
+        spans = ([Span(range(a, b), range(c, d)) for a, b, c, d in e.T.tolist()] for e in (blocks, slabs))
         return [Piece(*pair) for pair in product(*spans)], float(memory)
 
     def _slabs(self, g: Geometry, count: int) -> NDArray:
@@ -148,15 +143,13 @@ class Cutter:
         Steep rays carry errors further, so a slab gets more halo on the side away from the source's plane.
         One at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
         """
-        cuts = (np.linspace(0, math.ceil(depth(g) / GRAIN), count + 1).round().astype(int) * GRAIN).clip(
-            max=depth(g)
-        )
+        grains = np.linspace(0, math.ceil(depth(g) / GRAIN), count + 1).round().astype(int)
+        cuts = (GRAIN * grains).clip(max=depth(g))
         halos = np.full((2, count), self._reach[1])
         if CATALOGUE[self.method.name].iterative and isinstance(g, ConeBeam):
             heights = cuts - depth(g) / 2 - g.source_height / g.pixel_size
-            steep = np.stack(
-                [-heights[:-1], heights[1:]]
-            ) > STEEP_HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:])
+            steep_height = STEEP_HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:])
+            steep = np.stack([-heights[:-1], heights[1:]]) > steep_height
             steep[:, [0, -1]] = steep[:, [0, -1]].any(0)
             halos += STEEP_HALO * steep
         return _ends(cuts, halos[0], halos[1], wraps=False)

@@ -70,7 +70,7 @@ def _slabs(run: Run) -> Slabs:
         return {"values": views.mean(used, views.rows)}
 
     iterative = CATALOGUE[run.method.name].iterative
-    unfitted = {"parts": {}, "method": run.method.name, "note": None}
+    unfitted: Record = {"parts": {}, "method": run.method.name, "note": None}
     found = store.once("model", fit if iterative else lambda: unfitted)
     if run.plan.rounds[0].pilots:
         store.once("contrast", lambda: {"of rows": _contrast(small())})

@@ -52,21 +52,13 @@ def recognise(
         return Run(source, settings), changed
     run = _load(Run(source, settings, files=files), earlier, "pieces" in old, budget)
     others = other_contents(old, run.loaded)
-    if (
-        others
-        and "defaults" not in old
-        and run.reader
-        and run.loaded.geometry.rows
-        and settings.reading.rows is None
-    ):
-        earlier["defaults"]["rows"] = (
-            run.reader.layout.stacks[0].length("rows") // 2
-        )  # 0.1.0's default for more files
+    all_rows = run.reader and run.loaded.geometry.rows and settings.reading.rows is None
+    if others and "defaults" not in old and run.reader and all_rows:  # 0.1.0 may have read the middle row
+        earlier["defaults"]["rows"] = run.reader.layout.stacks[0].length("rows") // 2
         run = _load(Run(source, settings, files=files), earlier, False, None)
         others = other_contents(old, run.loaded)
-    run.identity["defaults"] = (
-        earlier["defaults"] | identity_of(old, len(run.loaded.sequence_shape) == 4)["defaults"]
-    )
+    volume = len(run.loaded.sequence_shape) == 4
+    run.identity["defaults"] = earlier["defaults"] | identity_of(old, volume)["defaults"]
     return run, ", ".join(f"other {group}" for group in others)
 
 
@@ -78,9 +70,8 @@ def _load(run: Run, earlier: Identity, in_pieces: bool, budget: float | None) ->
         factor = Cutter(run.method, run.device, budget or piece_budget(run)).overview(run.loaded.geometry)
     run.plan = run.through(read, centre).plan._replace(overview=factor)
     if factor > 1 and run.settings.framing.phases and (views := run.loaded.views).phase is None:
-        run.store.decide(
-            "phase", {"of each": find_phase(binned_views(views.take(np.flatnonzero(views.seen)), factor))}
-        )
+        binned = binned_views(views.take(np.flatnonzero(views.seen)), factor)
+        run.store.decide("phase", {"of each": find_phase(binned)})
     return run.through(frame)
 
 

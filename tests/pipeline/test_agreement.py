@@ -120,8 +120,7 @@ def test_blocks_of_a_cycle_wrap_round(both, tmp_path):
     settings = {"phases": 24, "method": "tv", "weight": 0.002, "time_weight": 0.001, "corrections": "none"}
     whole, _, pieces, _ = both(source, "3MB", settings)
     apart = [distance(*map(torch.tensor, pair)) for pair in zip(pieces.image, whole.image, strict=True)]
-    print(np.round(apart, 4))
-    assert 0
+    assert max(apart[0], apart[-1]) < np.mean(apart) < 0.02  # the cycle's ends are no worse than its middle
 
 
 def test_motion_follows_the_paths_of_a_binned_scan(tmp_path, hasty_motion):

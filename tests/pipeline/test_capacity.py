@@ -51,7 +51,8 @@ mrlr.run_file("small.npz", "x.npy", {key: settings[key] for key in settings.keys
 Path("/proc/self/clear_refs").write_text("5")
 before = held("VmRSS")
 mrlr.run_file("scan.npz", "y.npy", settings)
-print(held("VmHWM") - before, parse_bytes(dict(describe(Path("scan.npz"), resolve(None, settings)))["memory"][6:].split(" for")[0]))
+peak, facts = held("VmHWM") - before, dict(describe(Path("scan.npz"), resolve(None, settings)))
+print(peak, parse_bytes(facts["memory"].removeprefix("about ").split(" for")[0]))
 """
 QUICK = {"method": "tv", "weight": 1e-4, "iterations": 2}
 

@@ -125,10 +125,11 @@ def stopped(large, monkeypatch):
     """The image of an unbroken run, beside the checkpoint of one that was stopped after its second piece."""
     large("-o unbroken.npy")
     work = Task.__call__
+
+    def stop(task):
+        return signal.raise_signal(signal.SIGTERM) if task.name.startswith("piece 3") else work(task)
+
     with monkeypatch.context() as patch:
-        stop = lambda task: (
-            signal.raise_signal(signal.SIGTERM) if task.name.startswith("piece 3") else work(task)
-        )
         patch.setattr(Task, "__call__", stop)
         assert large("-o x.npy").code == 143
     return np.load("unbroken.npy")
@@ -210,7 +211,7 @@ def test_a_stop_after_the_result_goes_on_to_the_report(memory, killed, large, mo
     assert not list(Path().glob("*checkpoint*"))
 
 
-@pytest.mark.parametrize("memory", ["7MB", "17MB", "9GB"], ids=["large", "large with its margin", "small"])
+@pytest.mark.parametrize("memory", ["7MB", "15MB", "9GB"], ids=["large", "large with its margin", "small"])
 def test_the_file_is_read_once(memory, mrlr, monkeypatch):
     scan = scenes.scan("parallel", (32, 24, 24), 4, radius=0.8)
     scenes.write("wide.npz", scan, image_size=(32, 16, 16), reference=None)

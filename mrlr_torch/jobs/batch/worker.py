@@ -58,11 +58,8 @@ class BatchJob(Job):
         present, ours = self._contents(), False
         if present and not self.has_written(self.output):
             receipt, changed = self._compared()
-            ours = (
-                bool(receipt)
-                and not changed
-                and (not receipt["contents"] or present.items() <= receipt["contents"].items())
-            )
+            if receipt and not changed:
+                ours = not receipt["contents"] or present.items() <= receipt["contents"].items()
             if ours and present == receipt["contents"]:
                 return Verdict("skipped", scores=receipt["scores"])
             if not (ours or self.overwrite):
@@ -80,10 +77,8 @@ class BatchJob(Job):
                 receipt = read_record(self.receipt)
             except InputError:
                 return {}, ""
-            ours = identity_of_file(
-                Run(self.source, self.settings, files=files), receipt["identity"]["defaults"]
-            )
-            return receipt, differences(receipt["identity"], ours)
+            run, stored = Run(self.source, self.settings, files=files), receipt["identity"]
+            return receipt, differences(stored, identity_of_file(run, stored["defaults"]))
 
     def _contents(self) -> dict[str, str]:
         """Return a digest of each of the job's files that exists."""
