@@ -4,9 +4,9 @@ from pathlib import Path
 
 from mrlr_torch.memory import format_bytes
 from mrlr_torch.pipeline.planning import disk_needed
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.stages import PLANNING
+from mrlr_torch.pipeline.state import Run
 
 
 def describe(source: Path, settings: Settings) -> list[tuple[str, object]]:

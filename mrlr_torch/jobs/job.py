@@ -25,9 +25,9 @@ from mrlr_torch.methods.scores import score, warn_unless_converged
 from mrlr_torch.pipeline.capacity import require_disk
 from mrlr_torch.pipeline.checkpoints import Checkpoints
 from mrlr_torch.pipeline.planning import disk_needed
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.stages import LOADING, OPENING, WORKING
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.reports.page import check_page, write_page
 from mrlr_torch.store.atomic import check_output, locked, require_apart

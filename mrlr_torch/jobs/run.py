@@ -9,9 +9,9 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.checkpoints import Checkpoints
 from mrlr_torch.pipeline.load import load_scan
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import CHECKPOINT_EVERY, Resources, Settings
 from mrlr_torch.pipeline.stages import STAGES
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.store.atomic import locked

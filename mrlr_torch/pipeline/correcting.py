@@ -14,7 +14,7 @@ from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.consistency import warn_of_misfit
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
 

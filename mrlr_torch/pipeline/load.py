@@ -13,8 +13,8 @@ from mrlr_torch.io.read.crop import require_room_to_read
 from mrlr_torch.io.read.tree import whole
 from mrlr_torch.pipeline.loading import centre, frame, open_source, read
 from mrlr_torch.pipeline.plan import Plan
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Settings
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan import MRIScan, Scan
 
 

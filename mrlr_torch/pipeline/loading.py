@@ -15,8 +15,8 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.memory import limited
 from mrlr_torch.pipeline.reading import Lines, Reader, with_gaps_filled
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Framing
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.phase import find_phase

@@ -27,7 +27,7 @@ from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import BYTES, Cutter
 from mrlr_torch.pipeline.devices import choose_device
 from mrlr_torch.pipeline.plan import Plan
-from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan.views import MOST_GATHERED
 
 HOST_COPIES = 8

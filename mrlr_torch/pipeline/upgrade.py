@@ -14,8 +14,8 @@ from mrlr_torch.pipeline.cutter import Cutter
 from mrlr_torch.pipeline.loading import VIEWS, centre, frame, identify, open_source, read
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.planning import admit, piece_budget
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Settings
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.scan.phase import find_phase
 from mrlr_torch.store.atomic import atomic_folder

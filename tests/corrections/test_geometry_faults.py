@@ -6,9 +6,9 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.pipeline.planning import plan
-from mrlr_torch.pipeline.run import Run
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.stages import OPENING, WORKING
+from mrlr_torch.pipeline.state import Run
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 from tests.io import files
 from tests.operators.exact import distance

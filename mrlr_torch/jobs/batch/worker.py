@@ -11,7 +11,7 @@ from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.pipeline.loading import identity_of_file
-from mrlr_torch.pipeline.run import Run
+from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import recognise
 from mrlr_torch.store.identity import differences
 from mrlr_torch.store.records import Record, read_record, write_record
