@@ -124,7 +124,7 @@ def _delimiter(header: str, lines: list[str], counts: Container[int], quantity: 
     """What stands between cells. A space also serves for a single column."""
     body = "\n".join(lines)
     for mark in ";|\t":
-        if mark in body and (mark != "\t" or mark in header):
+        if mark in body and (mark in header or not (mark == "\t" or _is_in_notes(mark, header, lines))):
             return mark
     if "," not in body:
         found = re.search(rf"[,;|\t](?=.*({quantity.name}|theta))", header, re.IGNORECASE)
@@ -145,6 +145,14 @@ def _delimiter(header: str, lines: list[str], counts: Container[int], quantity: 
             )
         return " "
     return "," if 2 * len(lines) in counts and len(lines) not in counts else " "
+
+
+def _is_in_notes(mark: str, header: str, lines: list[str]) -> bool:
+    """Return whether a mark that the header lacks stands only within remarks, and not between cells."""
+    others = "[,;|\t]".replace(mark, "")
+    cells = [cell for line in lines for cell in re.split(others, line) if mark in cell]
+    worded = all(re.search(r"[^\W\deE]", cell) for cell in cells)
+    return worded and (bool(re.search(others, header)) or not all(mark in line for line in lines))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -98,6 +98,16 @@ def test_nikons_lists_of_angles(tmp_path, name, header, row, sense):
         load(path)
 
 
+@pytest.mark.parametrize(("row", "seconds"), [("{}\t\t{}\n", 0.5), ("{}\t\t{}\n", 30), ("{}  {}\n", 0.5)])
+def test_nikons_times_are_not_taken_for_angles(tmp_path, row, seconds):
+    path, header = write_nikon(tmp_path, transmission(ANGLES + 7)), "Projection\tAngle(deg)\tTime(s)\n"
+    (tmp_path / "_ctdata.txt").write_text(header + "".join(row.format(n + 1, seconds * n) for n in range(12)))
+    with pytest.raises(InputError, match="a time but no angle"):
+        load(path)
+    (tmp_path / "_ctdata.txt").write_text(header + "".join(f"{n + 1}\t{30 * n}\n" for n in range(12)))
+    assert_explained(load(path, rows=":"))
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

@@ -43,6 +43,10 @@ def test_binary_and_missing_files(tmp_path):
         ("1 -10\n2 22.5\n3 45", None),
         ("0,-10\n1,22.5\n2,45", None),
         ("file,angle_deg,time\na.tif,-10,0.1\nb.tif,22.5,0.2\nc.tif,45,0.3", "deg"),
+        ("view,angle,note\n0,-10,ok\n1,22.5,beam dip; repeated | 2\n2,45,ok", None),
+        ('view,angle,note\n0,-10,"a; b"\n1,22.5,"c; d"\n2,45,"e; f"', None),
+        ("view\tangle\tnote\n0\t-10\tok\n1\t22,5\tdip; again, later\n2\t45\tok", None),
+        ("view;angle;note\n0;-10;ok\n1;22,5;dip, again | later\n2;45;ok", None),
         ("Nr;Winkel (°);Zeit\n1;-10;0,1\n2;22,5;0,2\n3;45;0,3\n;;", "deg"),
     ],
 )

@@ -19,9 +19,8 @@ from mrlr_torch.io.read.trajectory import not_a_circle, require_square, require_
 
 DATA = "images"
 
-_ROW = re.compile(
-    r"\s*\d+(?:\s*:\s*|\s+)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)(\s.*)?"
-)  # a number and its angle
+_ROW = re.compile(r"\s*\d+(\s*:\s*|\s+)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)(\s.*)?")
+"""This matches a running number, the gap after it, an angle, and any further cells."""
 
 
 def recognises(node: Any) -> bool:
@@ -80,12 +79,13 @@ def _turned(header: Header, views: int) -> NDArray:
     lists = (header.path.with_name(stem + end) for end in ("_ctdata.txt", ".ang") for stem in stems)
     if (path := next(filter(Path.is_file, lists), None)) is None:
         return header.number("AngularStep") * np.arange(views)
-    listed: list[float] = []
+    rows, titles = list[re.Match[str]](), ""
     for line in filter(str.strip, read_text(path).split("\n")):
         if row := _ROW.fullmatch(line):
-            listed.append(float(row[1].replace(",", ".")))
+            rows.append(row)
         else:
-            listed.clear()  # the numbers so far belong to the header
+            rows, titles = [], line  # the numbers so far belong to the header
+    listed = [float(row[2].replace(",", ".")) for row in rows]
     if len(listed) not in (views, views + 1):
         raise InputError(
             f"{path.name} lists {len(listed)} angles for {views} projections; "
@@ -94,4 +94,11 @@ def _turned(header: Header, views: int) -> NDArray:
     turned = np.array(listed[:views]) - listed[0]
     # Some lists count the same steps downwards. The sign of AngularStep is the sense of rotation.
     step = np.median(np.diff(np.unwrap(turned, period=360))) if views > 1 else 0
-    return -turned if math.isclose(-step, header.number("AngularStep", 0), rel_tol=0.5) else turned
+    as_stated = math.isclose(abs(step), abs(stated := header.number("AngularStep", 0)), rel_tol=0.5)
+    for row in rows if "time" in titles.lower() else ():
+        if not (row[3] or "").strip() and (row[1].count("\t") > 1 or not as_stated):
+            raise InputError(
+                f"{path.name}: the line {' '.join(row[0].split())!r} seems to have a time but no angle; "
+                "fill in the angles, or move the list away to use even steps"
+            )
+    return -turned if as_stated and step * stated < 0 else turned
