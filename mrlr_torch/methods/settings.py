@@ -73,6 +73,7 @@ class Method:
     isotropic: bool = setting(True, "isotropic spatial TV")
     periodic: bool | None = setting(None, "the first frame follows the last; the default with --phases")
     nonnegative: bool | None = setting(None, "keep the image at 0 or above; the default for X-ray scans")
+    huber: float | None = setting(None, "a residual beyond this size counts linearly, so outliers pull less")
     solver: str = setting("pdhg", "the solver")
     iterations: int = setting(1000, "the most iterations")
     stop: str = setting("residual", "the stopping rule")
@@ -110,8 +111,11 @@ class Method:
                 raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
         if self.tolerance is not None:
             require_number("tolerance", self.tolerance, least=0)
-        if self.weight_scale is not None:
-            require_number("weight_scale", self.weight_scale, above=0)
+        for key in ("weight_scale", "huber"):
+            if getattr(self, key) is not None:
+                require_number(key, getattr(self, key), above=0)
+        if self.huber and self.solver == "pdfp":
+            raise InputError("the solver pdfp takes only least squares as its data term; leave out --huber")
         for key in ("levels", "shifts", "span", "iterations"):
             if getattr(self, key) is not None:
                 require_count(key, getattr(self, key))

@@ -7,7 +7,7 @@ from torch import Tensor
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.operators import Identity, Operator
-from mrlr_torch.priors import NuclearNorm, Prior
+from mrlr_torch.priors import Huber, NuclearNorm, Prior
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import Problem
 
@@ -51,7 +51,8 @@ class Subject:
         """The problem without its prior, on the scan or on a part of it."""
         scan = part or self.scan
         operator = self.operator(scan, method.backend)
-        return Problem.pose(operator, scan.data, ray_weights=scan.ray_weights, nonnegative=method.nonnegative)
+        options: dict = {"nonnegative": method.nonnegative, "data_term": method.huber and Huber(method.huber)}
+        return Problem.pose(operator, scan.data, ray_weights=scan.ray_weights, **options)
 
     def with_prior(self, problem: Problem, method: Method) -> Problem:
         problem = problem.with_prior(build_prior(method, self.align), self.centre)

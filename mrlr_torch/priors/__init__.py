@@ -2,7 +2,7 @@
 
 from mrlr_torch.priors.base import Penalty, Prior
 from mrlr_torch.priors.named import FTVNNR, GLR, LLR, MRLR, TV, Denoiser, LPlusS
-from mrlr_torch.priors.norms import GroupNorm, L1Norm, Norm, NuclearNorm, SubbandNuclearNorm
+from mrlr_torch.priors.norms import GroupNorm, Huber, L1Norm, Norm, NuclearNorm, SubbandNuclearNorm
 from mrlr_torch.priors.thresholding import svt
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "TV",
     "Denoiser",
     "GroupNorm",
+    "Huber",
     "L1Norm",
     "LPlusS",
     "Norm",

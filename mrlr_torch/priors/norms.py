@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.errors import InputError, require_count, require_number
 from mrlr_torch.numerics import at_least_single, is_tracked, square_norm
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.operators.patches import Patches, Size, patch_size, shared_patches
@@ -79,6 +79,28 @@ class L1Norm(Norm):
         if z.is_complex():
             return _shorten(z, _squared_length(z), weight)
         return torch.clamp(z, -weight, weight, out=out_like(z, weight))
+
+
+class Huber(Norm):
+    """The sum of |z|² / 2 up to `threshold`, beyond which each term grows only linearly (Huber, 1964).
+
+    As the `data_term` of `reconstruct`, it lets a few wrong measurements pull no harder than the threshold.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        super().__init__()
+        self.threshold = require_number("Huber's threshold", threshold, above=0)
+
+    def extra_repr(self) -> str:
+        return f"threshold={self.threshold:g}"
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        inner = z.abs().clamp_max(self.threshold)
+        return weight * (inner * (z.abs() - inner / 2)).sum()
+
+    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        free = (dual + step * z) * weight / (weight + step)
+        return _shorten(free, _squared_length(free), weight * self.threshold)
 
 
 class GroupNorm(Norm):

@@ -66,6 +66,20 @@ class Misfit(Norm):
         return dual + self.filter(weight * (z - self.data) - dual, step / (weight + step))
 
 
+class NormMisfit(Misfit):
+    """weight · unit² · g((z - data) / unit), so that the `norm` g sees the residual in the data's units."""
+
+    def __init__(self, data: Tensor, norm: Norm, unit: float) -> None:
+        super().__init__(data, None)
+        self.norm, self.unit = norm, unit
+
+    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        return self.unit**2 * self.norm((z - self.data) / self.unit, weight)
+
+    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        return self.unit * self.norm.ascend(dual / self.unit, (z - self.data) / self.unit, step, weight)
+
+
 class _Departure(Operator):
     """x - centre. It is affine, which a solver bears: it needs the values, and the linear part's adjoint."""
 
@@ -118,18 +132,21 @@ class Problem:
         *,
         ray_weights: Tensor | None = None,
         nonnegative: bool | None = None,
+        data_term: Norm | None = None,
     ) -> "Problem":
         """Check the arguments of `reconstruct`, and estimate the norms. This waits for the device."""
         if not isinstance(operator, Operator):
             raise InputError(
                 f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"
             )
+        if data_term is not None and not isinstance(data_term, Norm):
+            raise InputError(f"the data term must be a Norm, such as Huber, not {type(data_term).__name__}")
         data = at_least_single(torch.as_tensor(data))
         require_finite("the data", data)
         if ray_weights is not None:
             ray_weights = real_like(torch.as_tensor(ray_weights), data)
             require_ray_weights(ray_weights, tuple(data.shape))
-        cheap, data = operator.compact(data) if ray_weights is None else (operator, data)
+        cheap, data = operator.compact(data) if ray_weights is data_term is None else (operator, data)
         with torch.no_grad():
             images = cheap.adjoint(data)
         if images.ndim <= operator.ndim:
@@ -144,8 +161,9 @@ class Problem:
         if not 0 < norm < math.inf:
             raise InputError(f"the operator's norm is {norm:g}; do any rays meet the image?")
         factor = like.real.new_full((), 1 / norm) if ray_weights is None else ray_weights.sqrt() / norm
-        gains = None if data.is_complex() else cheap.whitening()
+        gains = None if data.is_complex() or data_term is not None else cheap.whitening()
         misfit = Misfit(factor * data, None if gains is None else real_like(gains, data))
+        misfit = misfit if data_term is None else NormMisfit(misfit.data, data_term, 1 / norm)
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
         scale = bound = float(factor.detach().max()) * norm
         if gains is not None:

@@ -7,6 +7,7 @@ from torch import Tensor
 from mrlr_torch.numerics import eager
 from mrlr_torch.operators import Operator
 from mrlr_torch.priors import Prior
+from mrlr_torch.priors.norms import Norm
 from mrlr_torch.solvers.loop import Result, solve
 from mrlr_torch.solvers.problem import Problem
 
@@ -19,6 +20,7 @@ def reconstruct(
     *,
     ray_weights: Tensor | None = None,
     nonnegative: bool | None = None,
+    data_term: Norm | None = None,
     solver: str = "pdhg",
     iterations: int = 1000,
     stop: str = "residual",
@@ -39,6 +41,7 @@ def reconstruct(
         prior: None is plain least squares.
         ray_weights: Factors on the squared residuals, such as `Scan.ray_weights`. 0 masks a ray out.
         nonnegative: Keep x ≥ 0. The default is True for a `Projector`, and otherwise False.
+        data_term: A `Norm` of the weighted residual, such as `priors.Huber`, in place of half its square.
         solver: "pdhg", or the paper's slower "pdfp".
         iterations: The most to make.
         stop: "residual" stops when x and the dual variables have all settled. "change" is the paper's
@@ -59,7 +62,9 @@ def reconstruct(
     (torch.Size([9, 32, 32]), True)
     """
     return solve(
-        Problem.pose(operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative),
+        Problem.pose(
+            operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative, data_term=data_term
+        ),
         solver=solver,
         iterations=iterations,
         stop=stop,

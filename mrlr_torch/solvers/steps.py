@@ -7,11 +7,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
 from mrlr_torch.solvers.fused import FusedVariation
-from mrlr_torch.solvers.problem import Misfit, Problem, State
+from mrlr_torch.solvers.problem import Misfit, NormMisfit, Problem, State
 
 
 class Step(Protocol):
@@ -156,6 +157,8 @@ class PDFP:
     adaptive = False
 
     def steps(self, problem: Problem) -> Tensor:
+        if isinstance(problem.misfit, NormMisfit):
+            raise InputError("the solver pdfp takes only least squares as its data term; use pdhg")
         tau = problem.fit_scale**-2
         sigmas = [0.99 / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
         return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])

@@ -77,6 +77,27 @@ METHODS = {
 }
 
 
+DATA_TERMS = {
+    "huber": (mrlr.priors.Huber(0.2), lambda r: cp.sum(cp.huber(r, 0.2)) / 2),
+    "l1": (mrlr.priors.L1Norm(), cp.norm1),
+}
+
+
+@pytest.mark.parametrize("name", DATA_TERMS)
+def test_another_data_term_reaches_its_optimum(name, device):
+    (term, formula), A = DATA_TERMS[name], mrlr.Projector(GEOMETRY)
+    data, weights = A(torch.rand(T, N, N)) + 5 * (torch.rand(T, 3, 5) > 0.9), torch.rand(T, 3, 5)
+    matrices = A(torch.eye(N * N).view(-1, 1, N, N).expand(-1, T, N, N)).flatten(2).permute(1, 2, 0).numpy()
+    x, roots, lines = cp.Variable((T, N * N), nonneg=True), weights.sqrt().flatten(1).numpy(), data.flatten(1)
+    misfit = sum(formula(cp.multiply(roots[t], matrices[t] @ x[t] - lines[t].numpy())) for t in range(T))
+    best = cp.Problem(cp.Minimize(misfit / A.norm() ** 2 + 0.02 * tv(x))).solve(cp.CLARABEL)
+    options = {"ray_weights": weights, "data_term": term, "tolerance": 2e-5, "iterations": 5000}
+    result = mrlr.reconstruct(A.to(device), data.to(device), mrlr.TV(0.02), **options)
+    assert result.converged and result.history["objective"][-1] == pytest.approx(best, rel=1e-3)
+    with pytest.raises(mrlr.InputError, match="only least squares"):
+        mrlr.reconstruct(A, data.to(device), data_term=term, solver="pdfp")
+
+
 @pytest.mark.parametrize(("solver", "nonnegative"), [("pdhg", True), ("pdhg", False), ("pdfp", True)])
 @pytest.mark.parametrize("name", METHODS)
 def test_the_objective_is_the_optimum(name, solver, nonnegative, device):
