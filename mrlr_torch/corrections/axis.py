@@ -8,12 +8,14 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.counts import air_level
+from mrlr_torch.corrections.evidence import significant
 from mrlr_torch.errors import InputError
 
 MATCH = 0.3
 """Opposite views resemble one another if they differ by less than this share of their variance."""
 
 _WIDEST_GAP = np.deg2rad(25)  # that the views on either side are trusted to bridge
+_ENCODER = np.deg2rad(0.05)  # by which the angles of several turns differ where they are meant to repeat
 _LEAST_OVERLAP = 0.05  # of the detector, between a view and the mirror image of its opposite
 _SECTORS = 6  # of directions, each of which gets a column of its own
 _ONE_SIDED = 0.8  # the mean resultant length of directions that span less than about 65°
@@ -36,7 +38,7 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     angles, views, directions = _prepare(sinogram, angles_rad, focus, (sinogram.shape[1] - 1) / 2)
     if directions is None:
         return _centre_of_mass_axis(views, angles, covered=2 * np.pi - _gaps(angles).max())
-    return _mirror_column(*_opposite_views(directions, views, angles))[0]
+    return _mirror_column(*_opposite_views(directions, views, angles), few=_are_one_sided(directions))[0]
 
 
 class Estimate(NamedTuple):
@@ -66,16 +68,17 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
         order = np.roll(np.arange(len(angles)), -1 - _gaps(angles).argmax())
         sinogram, angles_rad = views[order], np.unwrap(angles[order])
     if directions is None:
-        return Estimate(column, 0.0, _doubt_from_mass(sinogram, angles_rad, column), 0.0)
+        return Estimate(column, 0.0, sum(_doubt_from_mass(sinogram, angles_rad, column)), 0.0)
     front, back = _opposite_views(directions, views, angles)
-    column, mismatch = _mirror_column(front, back)
+    column, mismatch = _mirror_column(front, back, few=_are_one_sided(directions))
     if _are_one_sided(directions):
         ends = np.argsort(_gaps(angles))[-1] + np.array([0, 1 - len(angles)])
         inner = _opposite_views(directions, np.delete(views, ends, 0), np.delete(angles, ends))
-        uncertainty = abs(_column_near(*inner, column) - column) / 2 if mismatch < MATCH else np.inf
-        return Estimate(
-            column, uncertainty, max(uncertainty, _doubt_from_mass(sinogram, angles_rad, column)), mismatch
-        )
+        by_mass = _doubt_from_mass(sinogram, angles_rad, column)
+        uncertainty = max(abs(_column_near(*inner, column) - column) / 2, _play(front, back, column))
+        if np.isfinite(by_mass[0]):  # it is a second opinion, as far as it is sure itself
+            uncertainty = max(uncertainty, by_mass[0] - by_mass[1])
+        return Estimate(column, uncertainty, max(uncertainty, sum(by_mass)), mismatch)
     sectors = np.array_split(np.arange(len(directions)), _SECTORS)
     columns = np.array([_column_near(front[sector], back[sector], column) for sector in sectors])
     scatter = float(np.sort(np.abs(columns - column))[-2])  # one direction may show nothing to match
@@ -152,10 +155,30 @@ def _column_near(front: NDArray, back: NDArray, column: float) -> float:
         return np.inf
 
 
-def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> float:
-    """How far from `column` the centre of mass could put the axis, if the sample moved steadily."""
-    if _is_truncated(sinogram) or len(angles) < 2 * _BLOCKS:
+def _play(front: NDArray, back: NDArray, column: float) -> float:
+    """Return how far the misfit of one pair of opposite views lets their column be off.
+
+    That is infinite if noise alone might match as well somewhere.
+    """
+    bins = np.arange(front.shape[1])
+    both = np.abs(bins - column) <= min(column, bins[-1] - column)
+    one, other = front.mean(0)[both], mirrored(back.mean(0)[None], column)[0, both]
+    misfit, count = np.var(one - other) + 1e-30, both.sum() / (2 * np.pi**0.5 * _blur(len(bins)))
+    if count * np.log(np.var(one + other) / misfit + 1e-30) < significant(len(bins)) ** 2:
         return np.inf
+    slope = np.mean(np.diff(one) * np.diff(other))  # the square, without that of the noise
+    return float((misfit / (count * slope)) ** 0.5) if slope > 0 else np.inf
+
+
+def _blur(bins: int) -> float:
+    """Return the width of the Gaussian that views are smoothed by before they are matched."""
+    return max(1, bins / 400)
+
+
+def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> tuple[float, float]:
+    """Return how far from `column` a steadily moving centre of mass puts the axis, and give or take what."""
+    if _is_truncated(sinogram) or len(angles) < 2 * _BLOCKS:
+        return np.inf, 0.0
     times = np.linspace(-1, 1, len(angles))
     waves = np.stack([np.cos(angles), np.sin(angles)], 1)
     table = np.column_stack([np.ones_like(times), waves, waves * times[:, None], _centres(sinogram)])
@@ -164,16 +187,23 @@ def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> float
     inverse = np.linalg.pinv(table[:, :-1])
     factors = inverse @ table[:, -1]
     scatter = np.linalg.norm(table[:, :-1] @ factors - table[:, -1]) / (_BLOCKS - len(factors)) ** 0.5
-    return float(abs(factors[0] - column) + 2 * scatter * np.linalg.norm(inverse[0]))
+    return float(abs(factors[0] - column)), float(2 * scatter * np.linalg.norm(inverse[0]))
 
 
 def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray, NDArray]:
     """The distinct angles in [0, 2π), sorted, and the mean view at each."""
     ticks = 36_000
     distinct, group = np.unique(np.round(angles_rad / (2 * np.pi) * ticks) % ticks, return_inverse=True)
-    views = np.zeros((len(distinct), sinogram.shape[1]))
+    angles = distinct * (2 * np.pi / ticks)
+    gaps = np.roll(_gaps(angles), 1)
+    if (again := gaps < min(_ENCODER, np.average(gaps, weights=gaps**0.5) / 20)).any():
+        turn = (np.cumsum(~again) - 1) % np.sum(~again)
+        middles = np.bincount(turn, np.cos(angles)) + 1j * np.bincount(turn, np.sin(angles))
+        angles, rank = np.unique(np.angle(middles) % (2 * np.pi), return_inverse=True)
+        group = rank[turn[group]]
+    views = np.zeros((len(angles), sinogram.shape[1]))
     np.add.at(views, group, sinogram)
-    return distinct * (2 * np.pi / ticks), views / np.bincount(group)[:, None]
+    return angles, views / np.bincount(group)[:, None]
 
 
 def _rebin_fan(views: NDArray, angles: NDArray, focus: float, axis: float) -> NDArray:
@@ -215,11 +245,16 @@ def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
     middle = turns.mean(1, keepdims=True)
     weights = (1 - middle * (turns - middle) / turns.var(1, keepdims=True)) / turns.shape[1]  # the line at 0
     fitted = sum(weight[:, None] * views[index] for weight, index in zip(weights.T, nearest.T, strict=True))
-    return gaussian_filter1d(fitted, max(1, views.shape[1] / 400), axis=1, mode="nearest")
+    return gaussian_filter1d(fitted, _blur(views.shape[1]), axis=1, mode="nearest")
 
 
-def _mirror_column(front: NDArray, back: NDArray, near: float | None = None) -> tuple[float, float]:
-    """The column c at which `front[:, j]` best matches `back[:, 2c - j]`, and the relative mismatch."""
+def _mirror_column(
+    front: NDArray, back: NDArray, near: float | None = None, few: bool = False
+) -> tuple[float, float]:
+    """Return the column c at which `front[:, j]` best matches `back[:, 2c - j]`, and the relative mismatch.
+
+    Only many pairs of views can vouch for the narrow overlap of an offset scan, as a `few` match by chance.
+    """
     bins = front.shape[1]
 
     def overlap_sum(values: NDArray, partners: NDArray | None = None) -> NDArray:
@@ -231,7 +266,7 @@ def _mirror_column(front: NDArray, back: NDArray, near: float | None = None) -> 
     squares = overlap_sum((front**2 + back**2).sum(0))
     mismatch = squares - 2 * overlap_sum(front, back).sum(0)
     variance = squares - (overlap_sum(front + back) ** 2).sum(0) / (2 * count)
-    doubt = 1e-3 * variance.max()  # air matches air, which proves nothing
+    doubt = (1e-3 if few else 1e-5) * variance.max()  # air matches air, which proves nothing
     cost = np.where(count >= max(4, _LEAST_OVERLAP * bins), (mismatch + doubt) / (variance + doubt), np.inf)
     if near is not None:
         cost[np.abs(np.arange(len(cost)) / 2 - near) > _NEAR * bins] = np.inf

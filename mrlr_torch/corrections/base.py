@@ -1,15 +1,12 @@
 """What every correction is: an estimate of one flaw, which mends any block of the views."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
-from typing import Self
 
-import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.corrections.choice import CORRECTIONS
-from mrlr_torch.scan.base import MEDIAN_DEVIATION
 from mrlr_torch.scan.views import Block, Views
 
 
@@ -17,18 +14,23 @@ from mrlr_torch.scan.views import Block, Views
 class Correction:
     """A subclass is a dataclass of numbers and arrays, which a run stores. `note` says what it mends.
 
+    `doubt` says what it leaves alone, since an object could have made that too.
     A subclass that gives a `name` is looked for in every run, after those that came before it.
     """
 
     note: str
+    doubt: str = field(default="", kw_only=True)
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
             CORRECTIONS[name] = cls
 
     @classmethod
-    def estimate(cls, views: Views) -> Self | None:
-        """Return the flaw that these views have, or None. They may be far too large to read at once."""
+    def estimate(cls, views: Views, force: bool = False) -> "Correction | None":
+        """Return the flaw that these views prove, or None. They may be far too large to read at once.
+
+        With `force`, the user vouches for the flaw, so that what only looks like it is removed too.
+        """
         raise NotImplementedError
 
     def apply(self, block: Block) -> None:
@@ -50,13 +52,13 @@ class Correction:
         return block.values[:, inner], block.weights[:, inner]
 
 
+def doubtful(doubt: str) -> Correction | None:
+    """Return a correction that changes nothing and has this doubt, unless that is empty."""
+    return Correction("", doubt=doubt) if doubt else None
+
+
 def of_views() -> dict[str, type[Correction]]:
     """Return the corrections that a run makes to the values of its views, by name and in their order."""
     for module in [home for home in CORRECTIONS.values() if isinstance(home, str)]:
         import_module(f"{__package__}.{module}")
     return {name: kind for name, kind in CORRECTIONS.items() if kind is not None}
-
-
-def spread(values: NDArray, axis: int | None = None) -> NDArray:
-    """Return the standard deviation of values about 0, from their median, so that outliers do not count."""
-    return np.median(np.abs(values), axis) / MEDIAN_DEVIATION

@@ -3,17 +3,21 @@
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.axis import MATCH, Estimate, find_axis, measure_axis
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
-from mrlr_torch.corrections.outliers import LostViews, Zingers
+from mrlr_torch.corrections.evidence import significant
+from mrlr_torch.corrections.outliers import LostViews
 from mrlr_torch.corrections.truncation import find_extent
+from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry.slabs import central_plane
 from mrlr_torch.scan.views import Views
@@ -30,8 +34,8 @@ PRECISE = 0.5
 CLEAR = 2.0
 """An axis that nobody asked to have found is moved only by this many times the doubt about it."""
 
-NOTABLE = 1.5
-"""Bins. An offset that may be the axis or the sample's motion is worth a warning from here on."""
+BLUR = 0.03
+"""Views that do not match are averaged over this share of a turn, which spans a breath."""
 
 CLOSE_MATCH = 0.05
 """Opposite views that differ by less than this share of their variance are nearly the same."""
@@ -82,16 +86,19 @@ def place_axis(
             log.warning("%s, so it is taken to face the detector's centre; --axis gives its column", error)
         return None
     column, offset = found.column, abs(found.column - centre)
-    if expected and found.uncertainty > PRECISE:
-        column = centre if offset < found.uncertainty < math.inf else column
+    if expected and found.uncertainty > PRECISE / CLEAR:
+        unproved = offset < significant() * found.uncertainty and (found.mismatch > CLOSE_MATCH or offset < 1)
+        column = centre if unproved else column
         log.warning(
             "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
             "column %.2f is used, and --axis gives another",
             f" by {found.uncertainty * binning:.1f} columns" if math.isfinite(found.uncertainty) else "",
             stored(column),
         )
+        if unproved:
+            return None
     elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
-        if offset > max(NOTABLE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
+        if offset > max(PRECISE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
             log.warning(
                 "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "
                 "detector's centre; try --axis %.2f",
@@ -106,19 +113,32 @@ def place_axis(
 def _measure(views: Views, careful: bool) -> Estimate:
     if not careful:
         return Estimate(find_axis(views.read().values[:, 0], views.angles, views.focus), 0, 0, 0)
-    for estimate in LostViews.estimate, Zingers.estimate, partial(Drift.estimate, warn=False):
-        views = flaw.applied_to(views).held() if (flaw := estimate(views)) else views
-    return measure_axis(views.read().values[views.seen, 0], views.angles[views.seen], views.focus)
+    for kind in LostViews, Zingers, Drift:
+        views = flaw.applied_to(views).held() if (flaw := kind.estimate(views)) else views
+    lines, angles = views.read().values[views.seen, 0], views.angles[views.seen]
+    if not _is_whole_turn(angles):
+        return measure_axis(lines, angles, views.focus)
+    with suppress(InputError):
+        if (found := measure_axis(lines, angles, views.focus)).mismatch < MATCH:
+            return found
+    order = np.argsort(angles % (2 * np.pi))  # noise or a breath may hide the match in a narrow overlap
+    lines[order] = gaussian_filter1d(lines[order], BLUR * len(order), 0, mode="wrap")
+    return measure_axis(lines, angles, views.focus)
+
+
+def _is_whole_turn(angles: NDArray) -> bool:
+    turns = np.sort(angles % (2 * np.pi))
+    return bool(np.diff(turns, append=turns[0] + 2 * np.pi).max() < np.pi / 2)
 
 
 def widen_field(views: Views) -> Regridding | None:
     """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
-    g, turns = views.geometry, np.sort(views.angles % (2 * np.pi))
-    whole_turn, offset = (
-        np.diff(turns, append=turns[0] + 2 * np.pi).max() < np.pi / 2,
-        abs(g.axis_offset_bins),
-    )
-    if not whole_turn or offset < OFF_CENTRE * g.bins or find_extent(central_views(views)) is None:
+    g, offset = views.geometry, abs(views.geometry.axis_offset_bins)
+    if (
+        not _is_whole_turn(views.angles)
+        or offset < OFF_CENTRE * g.bins
+        or not find_extent(central_views(views))
+    ):
         return None
     reach = (g.bins / 2 + offset) * g.detector_pixel / g.magnification
     side = 2 * math.ceil(min(reach, widest(g)) / g.pixel_size)

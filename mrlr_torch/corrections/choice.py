@@ -10,8 +10,9 @@ CORRECTIONS: dict[str, Any] = {
     "axis": None,
     "field": None,
     "lost-views": "outliers",
+    "starved-rays": "starvation",
     "bad-pixels": "outliers",
-    "zingers": "outliers",
+    "zingers": "zingers",
     "drift": "drift",
     "stripes": "stripes",
     "tilt": "tilt",
@@ -22,21 +23,39 @@ CORRECTIONS: dict[str, Any] = {
 Those that mend the values of the views have their class here or, until that is imported, its module's name.
 """
 
-HELP = f"made where needed: auto (all), none, A,B (only those) or no-A (all but); {', '.join(CORRECTIONS)}"
+HELP = (
+    "made where the data prove a flaw: auto (all), none, A,B (only those) or no-A (all but); "
+    f"force-A needs no proof; {', '.join(CORRECTIONS)}"
+)
 
 
 def allowed(choice: str) -> set[str]:
-    """The corrections that a setting allows.
+    """Return the corrections that a setting allows.
 
-    >>> sorted(allowed("stripes, drift")), "drift" in allowed("no-drift"), allowed("none")
+    >>> sorted(allowed("stripes, force-drift")), "drift" in allowed("no-drift"), allowed("none")
     (['drift', 'stripes'], False, set())
     """
-    if not isinstance(choice, str):
-        raise InputError(f"corrections must be text, such as 'none' or 'no-stripes', not {choice!r}")
-    words = re.split(r"[\s,;]+", choice.strip().lower().replace("_", "-"))
-    if words in (["auto"], ["none"]):
-        return set(CORRECTIONS) if words == ["auto"] else set()
+    insisted, words = forced(choice), [word for word in _words(choice) if not word.startswith("force-")]
+    if words in ([], ["auto"], ["none"]):
+        return insisted if words == ["none"] else set(CORRECTIONS)
     names = {require_choice("correction", word.removeprefix("no-"), CORRECTIONS) for word in words}
     if len(negated := {word.startswith("no-") for word in words}) > 1:
         raise InputError(f"corrections {choice!r} both lists and leaves out; do one or the other")
-    return set(CORRECTIONS) - names if negated.pop() else names
+    if not negated.pop():
+        return names | insisted
+    if names & insisted:
+        raise InputError(f"corrections {choice!r} both forces and leaves out {min(names & insisted)}")
+    return set(CORRECTIONS) - names
+
+
+def forced(choice: str) -> set[str]:
+    """Return those that it asks for even where the data do not prove the flaw."""
+    names = [word.removeprefix("force-") for word in _words(choice) if word.startswith("force-")]
+    possible = [name for name, kind in CORRECTIONS.items() if kind]
+    return {require_choice("correction to force", name, possible) for name in names}
+
+
+def _words(choice: str) -> list[str]:
+    if not isinstance(choice, str):
+        raise InputError(f"corrections must be text, such as 'none' or 'no-stripes', not {choice!r}")
+    return re.split(r"[\s,;]+", choice.strip().lower().replace("_", "-"))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
 
-from mrlr_torch.corrections.base import spread
+from mrlr_torch.corrections.evidence import spread
 
 RADII_A_BIN = 8
 """An edge is sharp to this fraction of a bin."""
@@ -24,6 +24,12 @@ TRENDS = 2
 """A slope and a bend are always fitted, since cosines alone cannot end with them."""
 
 
+def shadows(radii: NDArray, borders: NDArray) -> NDArray:
+    """Return `(radii, bins)`: the shadows of cylinders on bins with these borders, counted from the axis."""
+    sines = np.clip(borders / radii[:, None], -1, 1)
+    return np.diff(radii[:, None] ** 2 * (np.arcsin(sines) + sines * np.sqrt(1 - sines**2)))
+
+
 class Cylinders:
     """All shadows are cosine spectra. One is taken if it stands out by `significance` standard deviations.
 
@@ -39,9 +45,7 @@ class Cylinders:
         self.shadow = lru_cache(len(self.table))(self._shadow)
 
     def _spectra(self, chosen: slice) -> NDArray:
-        radii = self.radii[chosen, None]
-        sines = np.clip(self.borders / radii, -1, 1)
-        return dct(np.diff(radii**2 * (np.arcsin(sines) + sines * np.sqrt(1 - sines**2))), norm="ortho")
+        return dct(shadows(self.radii[chosen], self.borders), norm="ortho")
 
     def _shadow(self, number: int) -> NDArray:
         return (

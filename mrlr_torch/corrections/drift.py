@@ -1,52 +1,37 @@
 """A beam that fades or flickers adds one number to all the line integrals of a view.
 
 Air beside the sample gives that number. The views' totals could not: they also grow with a real gain of
-contrast. Without air, only what is alike in every part of the detector is taken for the beam.
+contrast. Nor can a cell that is wider than the detector pass for air, since its shadow is a dome and the
+beam's change is flat. Without air, only a flicker is proved, which no sample could follow.
 """
 
-import logging
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter, median_filter
 
-from mrlr_torch.corrections.base import Correction, spread
+from mrlr_torch.corrections.base import Correction, doubtful
+from mrlr_torch.corrections.evidence import FEWEST, HARMLESS, significant, significant_power, spread
 from mrlr_torch.scan.views import Block, Views
 
-log = logging.getLogger(__name__)
-
-FEWEST_VIEWS, FEWEST_PIXELS = 8, 4
-
-FEWEST_WITHOUT_AIR = 60
-"""Views. Fewer cannot tell how the sample itself varies with the angle."""
-
-HARMLESS = 0.004
-"""Of the sample's shadow. A drift of this size changes a frame's total by about 1%."""
+FEWEST_PIXELS = 4
+"""Air has at least this many."""
 
 NEAR_AIR = 0.02
-"""Of the sample's shadow: how far above the brightest pixels the mean of a pixel in air may lie."""
-
-SCATTER = 4.0
-"""Standard deviations of the stripes, by which the means of pixels in air may differ."""
+"""The mean of a pixel in air lies at most this share of the sample's shadow above the brightest ones."""
 
 OFF_BALANCE = 0.15
-"""Of the sample's shadow: at some time the air is this close to the flats. A wide sample never is."""
+"""At some time, air is within this share of the sample's shadow from the flats. A wide sample never is."""
 
 WIDE_AIR = 0.1
-"""Of the detector. So much that is flat in every view can only be air."""
+"""This share of the detector that is alike in every view is no part of a sample that turns."""
 
-SIGNIFICANT = 1.5
-"""A drift stands out if it is this many times as large as the noise of its estimate."""
-
-STRIPS = 8
-"""Parts of the detector that have to agree, if none sees air."""
-
-AGREEMENT = 0.2
-"""How far they may differ, as a share of what they have in common."""
+WIDEST_CELL = 4
+"""A cell is at most this many times as wide as the detector, so a flatter dome is the beam's own."""
 
 SLOW_DEGREE = 5
-"""Of the polynomial in time that stands for a fade."""
+"""A polynomial in time of this degree stands for a fade."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,23 +41,35 @@ class Drift(Correction, name="drift"):
     offsets: NDArray
 
     @classmethod
-    def estimate(cls, views: Views, warn: bool = True) -> Self | None:
+    def estimate(cls, views: Views, force: bool = False) -> Correction | None:
         seen, peak, every = views.seen, views.peak, np.linspace(-1, 1, len(views))
-        if min(seen.sum(), views.bins // 2) < FEWEST_VIEWS:
+        if min(seen.sum(), views.bins // 2) < FEWEST:
             return None
         values, times = views.gather(np.flatnonzero(seen))[0], every[seen]
         stripes = float(spread(np.diff(values.mean(0), 2))) / 6**0.5
+        brightest = np.sort(values.mean(0), None)[:FEWEST_PIXELS]
+        stripes = min(stripes, 2 * float(np.ptp(brightest)))  # a sample's layers are no stripes in its air
         if (air := _air(values, peak, stripes)) is None:
-            offsets = _without_air(values, times, views.angles[seen], HARMLESS * peak if warn else np.inf)
+            proved, unproved = _without_air(values, times, views.angles[seen], force)
             source = "what all rays have in common"
         else:
-            offsets, source = _from_air(values[:, air], times), f"{air.sum()} pixels of air"
-            means = values[:, air].mean(0)  # where air is scarce, the sample grazes some of these pixels
-            offsets -= max(0, means.mean() - means.min() - SCATTER * stripes)
+            fade, flicker = _from_air(values[:, air], times)
+            flicker = flicker * (force or _is_followed(flicker, values.mean((1, 2))))
+            # Where air is scarce, the sample grazes some of it. A bright stripe is no sign of that.
+            lowest = median_filter(values.mean(0), (1, 3), mode="mirror")[air].min()
+            fade -= max(0, fade.mean() - lowest - significant(air.sum()) * stripes)
+            unproved = _of_a_cell(values - flicker[:, None, None], air, fade, views.axis, stripes)
+            proved, source = flicker + fade - unproved, f"{air.sum()} pixels of air"
+        offsets, doubt = proved + force * unproved, ""
+        if not force and unproved.std() > HARMLESS * peak:
+            doubt = (
+                f"all line integrals change by about {np.ptp(unproved):.2g} during the scan, and no ray sees "
+                "air to tell whether the beam drifts or the sample changes"
+            )
         if offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < NEAR_AIR * peak:
-            return None
+            return doubtful(doubt)
         note = f"removed a drift of the beam: offsets from {offsets.min():.3g} to {offsets.max():.3g}"
-        return cls(f"{note}, by {source}", np.interp(every, times, offsets))
+        return cls(f"{note}, by {source}", np.interp(every, times, offsets), doubt=doubt)
 
     def apply(self, block: Block) -> None:
         block.values[...] -= self.offsets[block.numbers, None, None]
@@ -81,11 +78,11 @@ class Drift(Correction, name="drift"):
 def _air(values: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | None:
     """The pixels that the sample never shades: the brightest ones, if they all rise and fall as one."""
     mean = values.mean(0)
-    air = mean <= np.percentile(mean, 2) + NEAR_AIR * peak + SCATTER * stripes
+    air = mean <= np.percentile(mean, 2) + NEAR_AIR * peak + significant(mean.size) * stripes
     own = values[:, air] - mean[air]
     own -= np.median(own, 1, keepdims=True)
     noise = np.median(np.diff(values, 2).std(0)[air[:, 1:-1]]) / 6**0.5 if air[:, 1:-1].any() else 0
-    air[air] = own.std(0) <= SIGNIFICANT * noise + HARMLESS * peak / 2
+    air[air] = own.std(0) <= significant_power(len(own) / 4) ** 0.5 * noise + HARMLESS * peak / 2
     if air.sum() < FEWEST_PIXELS:
         return None
     level, whole = values[:, air].mean(1), values.mean((1, 2))
@@ -97,52 +94,80 @@ def _air(values: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | No
     return air if follows or air.mean() > WIDE_AIR or level.max() < 0 else None
 
 
-def _from_air(air: NDArray, times: NDArray) -> NDArray:
-    """The level of `(views, pixels)`: a smooth fade, and as much of the rest as is not noise."""
-    level, pixels = air.mean(1), air.shape[1]
+def _from_air(air: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the smooth fade in the level of `(views, pixels)`, and as much of the rest as is not noise."""
+    level, slow = air.mean(1), _slow(times)
     blocks = np.stack([part.mean(1) for part in np.array_split(air, FEWEST_PIXELS, 1)])
-    noise = (blocks - blocks.mean(1, keepdims=True)).var(0, ddof=1).mean() / min(pixels, FEWEST_PIXELS)
-    slow = _slow(times)
+    noise = (blocks - blocks.mean(1, keepdims=True)).var(0, ddof=1).mean() / FEWEST_PIXELS
     fade = slow @ np.linalg.lstsq(slow, level, rcond=None)[0]
-    flicker = level - fade
-    if flicker.var() > SIGNIFICANT**2 * noise:
-        return fade + flicker * (1 - noise / flicker.var())
-    chance = noise * slow.shape[1] / len(times)  # what noise alone would put into the fade
-    return fade if fade.var() > (2 * SIGNIFICANT) ** 2 * chance else np.full_like(fade, fade.mean())
+    flicker, degree = level - fade, slow.shape[1] - 1
+    if flicker.var() > significant_power(len(times) / 2) * noise:
+        return fade, flicker * (1 - noise / flicker.var())
+    fades = fade.var() * len(times) / degree > significant_power(degree) * noise
+    return fade if fades else np.full_like(fade, fade.mean()), 0 * flicker
 
 
-def _without_air(values: NDArray, times: NDArray, angles: NDArray, least: float) -> NDArray:
-    """What is left of each strip's mean, after all that repeats with the angle, if the strips agree on it.
+def _is_followed(flicker: NDArray, whole: NDArray) -> bool:
+    """Return whether the whole view may flicker as the air does. A sample that grazes the air does not."""
+    steps, changes = np.diff(flicker), np.diff(whole)
+    share = steps @ changes / (size := steps @ steps + 1e-30)
+    return bool(share > min(0.5, 1 - significant() * np.std(changes - share * steps) / size**0.5))
 
-    A fade above `least` that could as well be the sample's is warned of.
-    """
-    if len(times) < FEWEST_WITHOUT_AIR:
-        return np.zeros_like(times)
-    strips = np.stack([part.mean((1, 2)) for part in np.array_split(values, STRIPS, 2)], 1)
-    orders = np.arange(1, 1 + min(len(times) // 12, 2 * STRIPS)) * angles[:, None]
-    slow = _slow(times)
-    design = np.concatenate([slow, np.cos(orders), np.sin(orders)], 1)
+
+def _of_a_cell(values: NDArray, air: NDArray, fade: NDArray, axis: float, stripes: float) -> NDArray:
+    """Return the part of the air's fade that grows towards the axis, as a wide cell's shadow does."""
+    places = np.broadcast_to(np.abs(np.arange(air.shape[1]) - axis), air.shape)
+    if np.ptp(places[air]) < FEWEST_PIXELS - 1:  # too narrow to show a slope
+        air = maximum_filter(air, (1, 2 * FEWEST_PIXELS - 3))
+    lines, squares = values[:, air], (places[air] / places.max()) ** 2
+
+    def is_domed(gains: NDArray, errors: NDArray) -> bool:
+        weights = 1 / (errors**2 + 1e-12)
+        x, y = (each - np.average(each, weights=weights) for each in (squares, gains))
+        slope = (weights * x) @ y / (leverage := (weights * x) @ x + 1e-30)
+        scatter = max(1, weights @ (y - slope * x) ** 2 / (len(y) - 2))
+        return -slope > max(significant() * (scatter / leverage) ** 0.5, 0.5 / WIDEST_CELL**2)
+
+    course, means = fade - fade.mean(), lines.mean(0)
+    if fade.max() > -fade.min() and course.std() > 1e-6:  # no cell is brighter than the flats
+        gains = course @ lines / (course @ course)
+        if is_domed(gains, (lines - np.outer(course, gains)).std(0) / np.linalg.norm(course)):
+            return fade
+    if fade.min() > 0 and is_domed(means / fade.mean(), np.full_like(means, stripes / fade.mean())):
+        return np.full_like(fade, fade.min())
+    return 0 * fade
+
+
+def _without_air(values: NDArray, times: NDArray, angles: NDArray, force: bool) -> tuple[NDArray, NDArray]:
+    """Return the flicker and the fade that all strips of the detector share, besides what turns."""
+    if len(times) < FEWEST**2 - FEWEST and not force:  # too few to tell how the sample varies with the angle
+        return 0 * times, 0 * times
+    strips = np.stack([part.mean((1, 2)) for part in np.array_split(values, FEWEST, 2)], 1)
+    orders = np.arange(1, 1 + min(len(times) // 12, 2 * FEWEST)) * angles[:, None]
+    slow, turning = _slow(times), np.hstack([np.cos(orders), np.sin(orders)])
+    design = np.hstack([slow, turning])
     factors = np.linalg.lstsq(design, strips, rcond=1e-6)[0]
-    flicker, discord = _common(strips - design @ factors)
-    offsets = flicker * (discord < STRIPS**0.5 / 2)  # independent strips would have √STRIPS
-    if np.ptp(angles) > 3.5 * np.pi:  # within fewer turns, time and angle cannot be told apart
-        fade, discord = _common((slow - slow[0]) @ factors[: slow.shape[1]])
-        # A gain of contrast would follow the thickness, so the strips must agree better than that does.
-        if discord < min(AGREEMENT, strips.mean(0).std() / np.abs(strips.mean()) / 2):
-            return offsets + fade
-        if discord < 2 * AGREEMENT and fade.std() > least:
-            log.warning(
-                "all line integrals change by about %.2g during the scan, and no ray sees air to tell "
-                "whether the beam or the sample did that; it is taken to be the sample",
-                fade[np.abs(fade).argmax()],
-            )
-    return offsets
+    rest = strips - design @ factors
+    flicker = rest.mean(1)
+    flickers = flicker.var() * FEWEST > 4 * rest.var(1).mean()  # independent strips would give 1, not 4
+    if not _is_told_apart(times, turning):
+        # Within one turn, only opposite views tell. A still sample gives both the same total.
+        even = turning[:, np.arange(turning.shape[1]) % orders.shape[1] % 2 == 1]
+        design = np.hstack([slow[:, :2], even] if _is_told_apart(times, even) else [slow[:, :2]])
+        slope = np.linalg.lstsq(design, strips.mean(1), rcond=None)[0][1]
+        shown = design.shape[1] > 2 and abs(slope) > NEAR_AIR * strips.max()
+        return flicker * (flickers or force), slope * (times - times[0]) * (shown or force)
+    fades = slow @ factors[: slow.shape[1]]
+    fade = np.median(fades - fades[0], 1)
+    shares = (course := fade - fade.mean()) @ fades / (course @ course + 1e-30)
+    alike = shares.min() > 0.5 and course.var() * len(times) > significant() ** 2 * rest.var(0).mean()
+    return flicker * (flickers or force), fade * (alike or force)
 
 
-def _common(courses: NDArray) -> tuple[NDArray, float]:
-    """The mean of `(views, strips)`, and how far the strips are from it, relative to its size."""
-    common = courses.mean(1)
-    return common, (courses - common[:, None]).std() / (np.sqrt(np.mean(common**2)) + 1e-30)
+def _is_told_apart(times: NDArray, waves: NDArray) -> bool:
+    """Return whether a good part of a steady change in time is beyond these functions of the angle."""
+    design = np.column_stack([np.ones_like(times), waves])
+    return bool(np.var(times - design @ np.linalg.lstsq(design, times, rcond=1e-6)[0]) > times.var() / 2)
 
 
 def _slow(times: NDArray) -> NDArray:

@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.counts import bin_pixels
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
+from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers.cylinder import shaded_edges
 from mrlr_torch.solvers.fbp import fbp
@@ -93,6 +94,25 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)
     offsets = factors @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
     return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
+
+
+def lopsided_offsets(views: Views, white: float) -> NDArray:
+    """Return `(rows, bins)`: the part of the mean view that is not symmetric about the axis.
+
+    If each part of the scan goes all round, neither a sample nor its motion can leave that.
+    """
+    quarters = np.array_split(np.flatnonzero(views.seen), 4)
+    offsets, bins = np.zeros((len(views.rows), views.bins)), np.arange(views.bins)
+    if max(np.abs(np.exp(1j * views.angles[numbers]).mean()) for numbers in quarters) > ALL_ROUND:
+        return offsets
+    both_sides = np.abs(bins - views.axis) <= min(views.axis, bins[-1] - views.axis)
+    for rows in runs(views.rows, per_block(len(quarters) * views.bins)):
+        means = (gaussian_filter(views.mean(numbers, rows), (0, 1), mode="nearest") for numbers in quarters)
+        odd = dct([(mean - mirrored(mean, views.axis)) / 2 * both_sides for mean in means], norm="ortho")
+        noise, power = _smoothed(odd.var(0, ddof=1) / len(quarters)), _smoothed(odd.mean(0) ** 2) + 1e-30
+        gains = np.minimum(power - noise, LEEWAY * white**2).clip(min=0) / power
+        offsets[rows] = idct(gains * odd.mean(0), norm="ortho")
+    return offsets
 
 
 def _lopsided_power(profiles: NDArray, axis: float) -> NDArray:

@@ -35,7 +35,7 @@ class Tilt(Correction, name="tilt"):
     slope: float
 
     @classmethod
-    def estimate(cls, views: Views) -> Self | None:
+    def estimate(cls, views: Views, force: bool = False) -> Self | None:
         if len(views.rows) < 2 * BANDS:
             return None
         seen, found = np.flatnonzero(views.seen), []

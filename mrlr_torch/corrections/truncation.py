@@ -13,7 +13,6 @@ from scipy.ndimage import uniform_filter
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from mrlr_torch.corrections.base import spread
 from mrlr_torch.corrections.coarse import (
     Coarse,
     pooled,
@@ -21,6 +20,7 @@ from mrlr_torch.corrections.coarse import (
     thinned,
     widest,
 )
+from mrlr_torch.corrections.evidence import spread
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mrlr_torch.corrections.choice import CORRECTIONS
+from mrlr_torch.corrections.choice import CORRECTIONS, forced
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.scan import BaseScan
@@ -75,6 +75,7 @@ class Outcome:
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The settings that gave this image, by key and after any `others`, with what was corrected."""
-        made = ",".join(name for name in CORRECTIONS if name in self.notes) or "none"
+        insisted = forced(self.method.corrections)
+        made = ",".join("force-" * (n in insisted) + n for n in CORRECTIONS if n in self.notes) or "none"
         facts = {"corrections": made, "device": self.device, "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}

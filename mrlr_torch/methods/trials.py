@@ -44,7 +44,7 @@ class Trials:
     ) -> None:
         self.method, self.label, self.journal, self.progress = method, label, journal, progress
         kept, self.held = subject.scan.hold_out() or (subject.scan, None)
-        self.problem, self.subject, self.count = subject.pose(method, kept), subject, 0
+        self.problem, self.kept, self.subject, self.count = subject.pose(method, kept), kept, subject, 0
         self.predict = subject.operator(self.held or kept, method.backend)
         self.least, self.best_weights = math.inf, torch.ones(())
         data, deviation = self.problem.misfit.data, subject.noise or subject.scan.noise()

@@ -13,6 +13,7 @@ from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.stillness import distrust
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
 
@@ -39,6 +40,13 @@ class Choice(NamedTuple):
 
     method: Method
     error: float = math.inf
+    warning: str | None = None
+
+    def taken(self) -> Method:
+        """Return the method, and give any warning about what it makes of the scan."""
+        if self.warning:
+            log.warning("%s", self.warning)
+        return self.method
 
 
 def with_weights(
@@ -70,8 +78,9 @@ def with_weights(
     if budget:
         ways = directions(len(units))[: len(units.keys() - tied.keys())]
         best = minimise(lambda powers: trials(weights_at(powers, units, trials)), ways, budget, INDIFFERENCE)
+    warning = distrust(trials) if budget else None
     trials.close()
-    return Choice(replace(method, **weights_at(best, units, trials, CAUTION)), trials.least)
+    return Choice(replace(method, **weights_at(best, units, trials, CAUTION)), trials.least, warning)
 
 
 def in_proportion(method: Method, shape: tuple[int, ...]) -> Method:

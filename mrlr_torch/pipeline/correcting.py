@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from mrlr_torch.corrections.base import of_views
-from mrlr_torch.corrections.choice import allowed
+from mrlr_torch.corrections.choice import allowed, forced
 from mrlr_torch.corrections.consistency import warn_of_misfit
+from mrlr_torch.corrections.coverage import missing_directions
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.pipeline.state import Run
@@ -22,17 +23,25 @@ log = logging.getLogger(__name__)
 
 
 def correct(run: Run) -> None:
-    """Estimate each flaw from the views that the frames use, as the corrections before it have left them."""
+    """Estimate each flaw from the views that the frames use, as the corrections before it have left them.
+
+    A doubt becomes a note under the correction's name with a question mark.
+    """
     run.corrected = scan = run.loaded
+    choice = run.method.corrections
     if isinstance(scan, Scan | FramedViews):
         scan = FramedViews.of(scan) if isinstance(scan, Scan) else scan.used()
         for name, kind in of_views().items():
-            if name in allowed(run.method.corrections) and (
-                flaw := run.estimated(name, kind, partial(kind.estimate, scan.views))
-            ):
+            estimate = partial(kind.estimate, scan.views, name in forced(choice))
+            if name not in allowed(choice) or not (flaw := run.estimated(name, kind, estimate)):
+                continue
+            if flaw.note:
                 views = flaw.applied_to(scan.views)
                 views = views.held() if not run.reader or (run.lines and run.lines.in_memory) else views
                 scan = replace(scan, views=views, notes=(*scan.notes, (name, flaw.note)))
+            if flaw.doubt:
+                doubt = f"{flaw.doubt}. That is left alone; --corrections force-{name} removes it"
+                scan = replace(scan, notes=(*scan.notes, (f"{name}?", doubt)))
         run.corrected = scan
 
 
@@ -53,9 +62,21 @@ def tell_flaws(run: Run) -> None:
             "truncation", f"allowed for matter outside the image, {run.extent.describe(scan.pixel_size)}"
         )
     for name, note in run.corrected.notes[len(run.loaded.notes) :]:
-        log.info("%s (--corrections no-%s turns this off)", note, name)
-    check = partial(warn_of_misfit, scan, run.extent, run.method.backend, run.device)
-    run.note("warning", run.store.once("consistency", lambda: {"warning": check()})["warning"])
+        if name.endswith("?"):
+            log.warning("%s", note)
+        else:
+            log.info("%s (--corrections no-%s turns this off)", note, name)
+    found = run.store.once("consistency", lambda: {"warning": _warn(run, scan)})
+    run.note("warning", found["warning"])
+
+
+def _warn(run: Run, scan: FramedViews) -> str:
+    """No image fits starved rays, and those have their own warning."""
+    if lacking := missing_directions(scan.views):
+        log.warning("%s", lacking)
+    starved = "starved-rays" in dict(scan.notes)
+    misfit = None if starved else warn_of_misfit(scan, run.extent, run.method.backend, run.device)
+    return "; ".join(filter(None, (lacking, misfit)))
 
 
 def overview(run: Run) -> Any:

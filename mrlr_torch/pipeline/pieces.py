@@ -81,7 +81,7 @@ class Pieces(ABC):
         else:
             subject = pilot and self.subject(pilot, searching=True)
             assert pilot and subject
-            chosen = with_weights(subject, self._for(pilot), self.journal or Journal(), self.progress).method
+            chosen = with_weights(subject, self._for(pilot), self.journal or Journal(), self.progress).taken()
             chosen = _reweighted(chosen, subject.scan.sequence_shape, self.shape)
         weights = {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights}
         return {"weights": weights, "norm": self.norm}

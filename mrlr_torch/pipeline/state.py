@@ -94,4 +94,6 @@ class Run:
         record = self.store.once(name, lambda: {"flaw": (flaw := estimate()) and vars(flaw)})
         if "mended" in record:
             return Correction(record["mended"])
-        return record["flaw"] and kind(**record["flaw"])
+        flaw = record["flaw"]
+        only_doubt = flaw and flaw.keys() == {"note", "doubt"} and not flaw["note"]
+        return flaw and (Correction if only_doubt else kind)(**flaw)

@@ -92,10 +92,8 @@ def write_page(
 
 
 def _notes(notes: Mapping[str, str]) -> str:
-    items = (
-        f'<li class="{escape(name)}"><strong>{escape(name)}</strong>: {escape(note)}</li>'
-        for name, note in notes.items()
-    )
+    kinds = {name: "warning" if name.endswith("?") else escape(name) for name in notes}
+    items = (f'<li class="{kinds[n]}"><strong>{escape(n)}</strong>: {escape(notes[n])}</li>' for n in notes)
     return f"<ul>{''.join(items)}</ul>" if notes else "<p>Nothing was corrected.</p>"
 
 

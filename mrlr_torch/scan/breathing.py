@@ -69,6 +69,12 @@ BLIND = np.pi * (np.arange(6) + 0.5) / 6
 BETTER = 0.9
 """Of the misfit. Fits to noise differ by less."""
 
+OFFSET = 0.15
+"""A detector whose axis is this share of its width from the centre is offset, as for a half fan."""
+
+ROUND = 0.1
+"""Motion along a line has less than this share of its greatest power at the angle that shows least."""
+
 EXACT, DRIFT = 1e-5, 2e-4
 """Singular values under `EXACT` of the largest are dropped. Harmonics that grow in time are scaled by
 `DRIFT`, so that they count only where they differ clearly from steady ones, as over several turns."""
@@ -83,12 +89,15 @@ class Breathing:
         attenuation: Likewise, the part of a view's sum that the angle does not explain.
         period: The usual one, in views.
         clarity: The share of the signal's power, less its noise, that lies near that period.
+        circles: Whether the matter goes round in the plane. Circling one way then looks just like circling
+            the other way two cycles a turn faster, and the signal has the period between the two.
     """
 
     signal: NDArray
     attenuation: NDArray
     period: float
     clarity: float
+    circles: bool
 
 
 def find_breathing(views: Views) -> Breathing:
@@ -98,6 +107,8 @@ def find_breathing(views: Views) -> Breathing:
     bands = views.each(
         lambda block: adaptive_avg_pool2d(torch.from_numpy(block.values), size).double().numpy()
     )
+    if abs(views.geometry.axis_offset_bins) > OFFSET * views.bins and (found := _in_totals(bands, views)):
+        return found
     for harmonics in HARMONICS:
         possible = len(times) >= FEWEST_VIEWS * harmonics and bands.shape[-1] >= FEWEST_BINS * harmonics
         if possible and (found := _beyond(harmonics, bands, angles, times)):
@@ -106,6 +117,26 @@ def find_breathing(views: Views) -> Breathing:
         f"the {len(times)} views show no period apart from the rotation's, so their phase cannot be "
         "found; give it with --phase FILE, or use --window if the motion does not repeat"
     )
+
+
+def _in_totals(bands: NDArray, views: Views) -> Breathing | None:
+    """Return the signal on an offset detector, where matter leaves the view and higher moments mislead.
+
+    The total of each band follows the matter's rise and fall with the same sign from every side.
+    """
+    times, totals = views.times, bands.sum(2)
+    instants = np.arange(times[0], times[-1] + 1)
+    for harmonics in (each for each in HARMONICS if len(times) >= FEWEST_VIEWS * (each + GUARD)):
+        still, nearly_still = (_turning(views.angles, times, n) for n in (harmonics, harmonics + GUARD))
+        courses, sizes, _ = np.linalg.svd(left := _without(still, totals), full_matrices=False)
+        period, clarity = _period(signal := np.interp(instants, times, course := courses[:, 0]))
+        clear = clarity > CLEAR and FEWEST_VIEWS <= period <= len(signal) / FEWEST_CYCLES
+        own = (
+            sizes[0] > FAINTEST * np.linalg.norm(totals) and np.sum(_without(nearly_still, course) ** 2) > OWN
+        )
+        if clear and own and _lasts(signal, period) and not _jumps(course, still):
+            return Breathing(signal, np.interp(instants, times, left.sum(1)), period, clarity, False)
+    return None
 
 
 def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> Breathing | None:
@@ -131,8 +162,20 @@ def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> 
             course, _ = _refined(course, _without(steady, bands @ polynomials), steady, angles)
             if _period(fuller := np.interp(instants, times, course))[1] > CLEAR:
                 signal = fuller
-            return Breathing(signal, np.interp(instants, times, left.sum((1, 2))), period, clarity)
+            attenuation = np.interp(instants, times, left.sum((1, 2)))
+            return Breathing(signal, attenuation, period, clarity, _circles(left @ polynomials, angles))
     return None
+
+
+def _circles(moments: NDArray, angles: NDArray) -> bool:
+    """Return whether the motion is mostly sideways, and yet shows from every angle."""
+    powers = moments[2:] ** 2 - np.mean(np.diff(moments, 2, 0) ** 2, 0) / 6  # without that of the noise
+    design = _waves(angles[2:], range(0, 3, 2))
+    mean, cosine, _, sine = np.linalg.lstsq(design, powers[..., 1], rcond=EXACT)[0]
+    swing = np.hypot(cosine, sine).sum()
+    return bool(
+        mean.sum() > powers[..., 0].mean(0).sum() and mean.sum() - swing > ROUND * (mean.sum() + swing) > 0
+    )
 
 
 def _polynomials(bins: int, order: int) -> NDArray:

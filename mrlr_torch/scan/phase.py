@@ -51,6 +51,11 @@ def find_phase(views: Views) -> NDArray:
         "found the phase: %.1f cycles of %.1f to %.1f views, with %.0f%% of the signal; phase 0 is at %s",
         *(len(signal) / lengths.mean(), lengths.min(), lengths.max(), 100 * found.clarity, origin),
     )
+    if found.circles:
+        log.warning(
+            "the matter seems to go round, which makes its phase slip by a cycle in each turn of the scan; "
+            "the views cannot tell which way, so give the phase with --phase FILE"
+        )
     instants = times - times[0]
     cycle = (np.searchsorted(peaks, instants) - 1).clip(0, len(lengths) - 1)
     return wrapped(torch.from_numpy((instants - peaks[cycle]) / lengths[cycle])).numpy()

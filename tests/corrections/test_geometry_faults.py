@@ -201,3 +201,50 @@ def test_a_geometry_that_cannot_fit_is_warned_of(fault, caplog):
     }[fault]()
     assert "no image fits" in mrlr.run(scan, mrlr.Method(name="fbp")).notes["warning"]
     assert [record.levelname for record in caplog.records if "no image fits" in record.message] == ["WARNING"]
+
+
+def test_the_axis_over_turns_whose_angles_nearly_repeat(tmp_path):
+    for seed in range(6):
+        degrees = 4.5 * np.arange(320) + 0.004 * np.random.default_rng(seed).standard_normal(320)
+        sinogram = noisy(body(26, seed).sinogram(degrees, 64, 33.2), seed)
+        assert axis_of(load(tmp_path, sinogram, degrees, axis="auto")) == pytest.approx(33.2, abs=0.2)
+
+
+def test_the_axis_at_few_counts_is_right_or_warned_of_and_near_the_centre(tmp_path, caplog):
+    for seed in range(6):
+        caplog.clear()
+        sinogram = noisy(body(20, seed, inclusions=1).sinogram(HALF, 96) / 3, seed, photons=50)
+        off = abs(axis_of(load(tmp_path, sinogram, HALF, axis="auto")) - 47.5)
+        assert off < 0.3 or (off < 2 and "uncertain" in caplog.text)
+
+
+def test_the_axis_of_a_half_fan_with_a_narrow_overlap(tmp_path):
+    sinogram = noisy(body(140, seed=1, inclusions=3).sinogram(TURN, 160, 7.3, 500), photons=1e5)
+    scan = load(tmp_path, sinogram, TURN, FAN | {"source_origin": 500.0})
+    assert axis_of(scan) == pytest.approx(7.3, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "offset", "source", "lacks"),
+    [
+        (np.arange(0, 240, 2.0), -20, 200, "part of the image"),
+        (np.arange(0, 130, 2.0), 0, None, "the image lacks"),
+        (TURN, -20, 200, None),
+        (HALF, 0, None, None),
+        (np.arange(0, 200, 2.0), 0, 200, None),
+        (360 * np.random.default_rng(0).random(12), 0, None, None),
+    ],
+)
+def test_missing_directions_are_warned_of(degrees, offset, source, lacks):
+    sinogram = noisy(body(26 - offset, seed=1).sinogram(degrees, 64, 31.5 + offset, source or 1e7))
+    scan = scan_of(sinogram, degrees, size=64 - 2 * offset, source=source, offset=offset)
+    warning = mrlr.run(scan, mrlr.Method(name="fbp")).notes.get("warning", "")
+    assert lacks in warning if lacks else "directions" not in warning
+
+
+@pytest.mark.parametrize(("step", "trusted"), [(1.8, False), (GOLDEN, True)])
+def test_frames_that_lose_to_a_still_image_are_warned_of(step, trusted, caplog):
+    degrees = step * np.arange(200)
+    scene = body(14, seed=1, speed=0.1)
+    mrlr.run(scan_of(noisy(scene.sinogram(degrees, 32), photons=1e5), degrees, 4))
+    assert ("still image" not in caplog.text) == trusted

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import mrlr_torch as mrlr
 from mrlr_torch.corrections.base import of_views
 from mrlr_torch.corrections.choice import CORRECTIONS, allowed
+from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.scan.framed import FramedViews
+from mrlr_torch.scan.views import Views
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 
 BINS = 64
@@ -27,12 +29,13 @@ TURNS = ANGLES["turns"]
 CLEAN = noisy(SCENES["moving"].sinogram(TURNS, BINS))
 
 
-def mend(sinogram, degrees=TURNS):
-    """The mended values, which of them count, and the notes."""
-    views, notes = FramedViews.of(scan_of(sinogram, degrees)).views, {}
+def mend(sinogram, degrees=TURNS, force=None, offset=0.0):
+    """The mended values, which of them count, and the notes, with a question mark on the name of a doubt."""
+    views, notes = FramedViews.of(scan_of(sinogram, degrees, offset=offset)).views, {}
     for name, kind in of_views().items():
-        if flaw := kind.estimate(views):
-            views, notes[name] = flaw.applied_to(views), flaw.note
+        if flaw := kind.estimate(views, name == force):
+            views = flaw.applied_to(views)
+            notes |= {key: text for key, text in ((name, flaw.note), (f"{name}?", flaw.doubt)) if text}
     return (block := views.read()).values[:, 0], block.weights[:, 0] > 0, notes
 
 
@@ -102,10 +105,68 @@ def test_drift_goes_and_a_gain_of_contrast_stays(flicker):
     assert values.reshape(6, -1).sum(1) == pytest.approx(gaining.reshape(6, -1).sum(1), rel=0.005)
 
 
-def test_without_air_a_fade_is_told_from_a_gain_by_its_shape():
+def test_without_air_a_flicker_goes_and_a_fade_needs_force():
     clean, ramp = noisy(body(48, seed=5).sinogram(TURNS, BINS)), np.linspace(0, 0.2, 180)[:, None]
-    assert np.abs((mend(clean + ramp)[0] - clean).mean(1)).max() < 0.01
+    flicker = 0.03 * np.random.default_rng(0).standard_normal((180, 1))
+    values, _, notes = mend(clean + ramp + flicker)
+    assert list(notes) == ["drift", "drift?"] and (values - clean - ramp).mean(1).std() < 0.5 * flicker.std()
+    assert np.abs((mend(clean + ramp, force="drift")[0] - clean).mean(1)).max() < 0.01
     assert "drift" not in mend(clean * (1 + ramp))[2]
+
+
+@pytest.mark.parametrize("cell", [1.1, 1.5, 2.5])
+def test_a_wide_cell_that_fills_is_no_drift(cell):
+    sample, time = body(16, seed=1).sinogram(TURNS, BINS), np.linspace(0, 1, 180)[:, None]
+    liquid = 0.3 * np.sqrt(1 - (np.linspace(-1, 1, BINS) / cell) ** 2)
+    assert list(mend(noisy(sample + time * liquid))[2]) == ["drift?"]
+    assert list(mend(noisy(sample + time * 0.3))[2]) == ["drift"]
+
+
+@pytest.mark.parametrize("off_axis", [0, 0.01, 0.04])
+@pytest.mark.parametrize("offset", [0, 0.25, -15.8])
+def test_layers_about_the_axis_are_no_stripes(off_axis, offset):
+    walls = [(off_axis, 0, r - d / 25, 2 - 4 * d, 0, 0) for r in np.arange(0.95, 0.1, -0.13) for d in (0, 1)]
+    clean = noisy(body(27 - offset, inclusions=0, more=walls).sinogram(TURNS, BINS, 31.5 + offset))
+    assert mend(clean, offset=offset)[2].keys() <= {"stripes?"}
+
+
+def test_in_an_offset_scan_a_wall_is_told_from_a_stripe():
+    wall = [(0, 0, 1.02, 4, 0, 0), (0, 0, 0.99, -4, 0, 0)]
+    clean = noisy(body(44, more=wall).sinogram(TURNS, BINS, 11.5))
+    assert "stripes" not in mend(clean, offset=-20)[2]
+    values, _, notes = mend(clean + 0.1 * (np.arange(BINS) == 40), offset=-20)
+    assert "column(s) 40" in notes["stripes"] and np.abs(values - clean).max() < 0.02
+
+
+def test_beads_that_race_along_the_axis_are_no_zingers():
+    degrees, u, z = GOLDEN * np.arange(30), np.arange(24) - 11.5, np.arange(100)[:, None]
+    places = [(6 * np.cos(angle), 3 * n + 5) for n, angle in enumerate(np.deg2rad(degrees))]
+    host = 0.04 * np.sqrt((100 - u**2).clip(0)) + 0 * z
+    beads = np.array([host + 0.6 * np.exp(-((u - x) ** 2) - (z - height) ** 2) for x, height in places])
+    beam = mrlr.ParallelBeam(angles_rad=np.deg2rad(degrees), bins=24, rows=100, image_shape=(100, 24, 24))
+
+    def estimate(lines, force=False):
+        return Zingers.estimate(Views.of(noisy(lines), np.ones_like(lines), beam), force)
+
+    assert not estimate(beads).note and "move fast" in estimate(beads).doubt and estimate(beads, True).note
+    hits = np.random.default_rng(0).random(beads.shape) < 4e-4
+    assert len(estimate(host + 0.6 * hits).spikes) > 0.9 * hits.sum()
+
+
+def test_starved_rays_count_for_little_and_a_dense_wire_in_full(caplog):
+    scene = body(27, seed=1, more=[(0.4, 0, 0.12, 60, 0, 0)])
+    exact = scene.sinogram(TURNS, BINS)
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-exact) + 4) - 3.5
+    places = torch.arange(BINS) - 31.5
+    tissue, truth = (places - 10.8).hypot(places[:, None]) > 6, scene.frames(1, BINS)
+    scan = scan_of(-np.log(counts.clip(0.5) / 2e4), TURNS)
+    errors = [
+        (mrlr.run(scan, mrlr.Method(name="tv", corrections=choice)).image - truth)[:, tissue].norm()
+        for choice in ("auto", "none")
+    ]
+    assert errors[0] < errors[1] / 3 and "starved of photons" in caplog.text
+    for lines in (exact, exact + 0.01 * np.random.default_rng(0).standard_normal(exact.shape), 50 * CLEAN):
+        assert "starved-rays" not in mend(lines)[2]
 
 
 @pytest.mark.parametrize(
@@ -157,6 +218,12 @@ def test_a_view_that_frames_share_is_mended_in_all_of_them():
 
 def test_the_choice_of_corrections():
     assert allowed("no-drift, no_lost_views") == set(CORRECTIONS) - {"drift", "lost-views"}
-    for choice, message in [("strips", "did you mean 'stripes'"), ("drift,no-axis", "one or the other")]:
+    assert allowed("force-drift") == set(CORRECTIONS) and allowed("none,force-drift") == {"drift"}
+    for choice, message in [
+        ("strips", "did you mean 'stripes'"),
+        ("drift,no-axis", "one or the other"),
+        ("force-drift,no-drift", "both forces and leaves out"),
+        ("force-flats", "correction to force"),
+    ]:
         with pytest.raises(mrlr.InputError, match=message):
             mrlr.Method(corrections=choice)

@@ -99,7 +99,7 @@ def test_a_correction(mrlr, both):
         offsets: np.ndarray
 
         @classmethod
-        def estimate(cls, views):
+        def estimate(cls, views, force):
             offsets = views.each(lambda block: block.values[:, :, 0]).mean(0)
             return cls("removed an offset from each row", offsets) if offsets.max() > 1 else None
 

@@ -170,7 +170,7 @@ def test_estimates_and_their_warnings_are_kept(mrlr, interrupted, monkeypatch):
     whole = mrlr(command, "-o whole.h5")
     interrupted(f"{command} -o x.h5")
     monkeypatch.setattr(loading, "place_axis", lambda *arguments, **options: 1 / 0)
-    monkeypatch.setattr(Drift, "estimate", lambda views: 1 / 0)
+    monkeypatch.setattr(Drift, "estimate", lambda *arguments: 1 / 0)
     resumed = mrlr(command, "-o x.h5 --resume")
     assert "axis is uncertain" in whole.err and "axis is uncertain" in resumed.err
     assert read_result("x.h5").notes == read_result("whole.h5").notes and "drift" in read_result("x.h5").notes

@@ -91,3 +91,20 @@ def test_short_and_blank_scans(views):
     for values in (scan.sinogram, 0 * scan.sinogram):
         with pytest.raises(mrlr.InputError, match="show no period"):
             replace(scan, sinogram=values).phases(2)
+
+
+def test_the_phase_in_a_half_fan():
+    scan = scan_of(breath(PHASE), TURN, "cone", bins=40)
+    geometry = replace(scan.geometry, bins=24, axis_offset_bins=-8.0)
+    assert phase_error(mrlr.Scan(scan.sinogram[..., 16:], geometry).phases(5), PHASE) < 2 * CLOSE
+
+
+@pytest.mark.parametrize("roundness", [0, 1])
+def test_matter_that_circles_is_warned_of(roundness, caplog):
+    def circling(turn):
+        return np.array(
+            [(0, 0, 0, 0.8, 1), (0.15 * np.cos(turn), 0.15 * roundness * np.sin(turn), 0, 0.2, 1)]
+        )
+
+    scan_of(2 * np.pi * 14 * np.arange(VIEWS) / VIEWS, TURN, scene=circling).phases(5)
+    assert ("go round" in caplog.text) == bool(roundness)

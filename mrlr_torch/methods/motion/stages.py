@@ -72,11 +72,11 @@ def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> 
 def _choose(model: Model, plain: Subject, method: Method, journal: Journal, progress: bool) -> Method:
     """The method with its weights, or else its fallback with its own."""
     if method.weight != "auto" or (parts := model.scan.hold_out()) is None:
-        return with_weights(plain, method, journal, progress).method
+        return with_weights(plain, method, journal, progress).taken()
     fallback = CATALOGUE[method.name].fallback
     rival = partial(with_weights, plain, method.renamed(fallback or method.name), journal, progress)
     if fallback and model.reach() < STILL:
-        return rival().method
+        return rival().taken()
     judgement = judge(model, parts[1], method.backend)
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
@@ -89,8 +89,8 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
         and fallback
         and (other := rival()).error <= judgement.handicap(model.scan.periodic) * chosen.error
     ):
-        return other.method
-    return chosen.method
+        return other.taken()
+    return chosen.taken()
 
 
 def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:

@@ -1,0 +1,61 @@
+"""Random scans, flawless and flawed: whether a correction ever does harm, and how much of a flaw is left.
+
+It lists each scan that misses its limit, and then counts them. The first argument is the first seed.
+"""
+
+import logging
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import torch
+from common import ROOT, heading, row
+
+sys.path.insert(0, str(ROOT))
+from tests.corrections.draws import Attempt, Draw, attempt
+
+SCANS = 300
+
+HARM = 1.03
+"""A flawless scan may have this many times the error that it has without corrections."""
+
+LEFT = 1.25
+"""A flawed scan should have at most this many times the error of the flawless one."""
+
+
+def judge(seed: int) -> tuple[float, float, Attempt, Attempt]:
+    """Return the two ratios of errors, and the runs on the flawless and on the flawed scan."""
+    torch.set_num_threads(1)
+    logging.lastResort = None
+    clean, flawed = attempt(draw := Draw.of(seed)), attempt(draw.flawed())
+    changed = any(not name.endswith("?") and name != "warning" for name in clean.notes)
+    harm = clean.error / attempt(draw, "none").error if changed else 1.0
+    return harm, flawed.error / clean.error, clean, flawed
+
+
+if __name__ == "__main__":
+    seeds = range(first := int(sys.argv[1]) if sys.argv[1:] else 1000, first + SCANS)
+    heading("scan", "error over its yardstick", "notes", "warns")
+    harms, lefts, silent, doubts = [], [], 0, 0
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for seed, (harm, left, clean, flawed) in zip(seeds, pool.map(judge, seeds), strict=True):
+            if harm > HARM:
+                row(Draw.of(seed), f"{harm:.2f}", ", ".join(clean.notes), bool(clean.warnings))
+            if left > LEFT:
+                row(Draw.of(seed).flawed(), f"{left:.2f}", ", ".join(flawed.notes), bool(flawed.warnings))
+            harms.append(harm)
+            lefts.append(left)
+            silent += left > LEFT and not flawed.warnings
+            doubts += bool(clean.warnings)
+    heading(
+        "flawless: harmed", "worst", "warned of", "flawed: within the limit", "beyond it, warned of", "silent"
+    )
+    beyond = sum(left > LEFT for left in lefts)
+    row(
+        sum(harm > HARM for harm in harms),
+        f"{max(harms):.2f}",
+        doubts,
+        SCANS - beyond,
+        beyond - silent,
+        silent,
+    )

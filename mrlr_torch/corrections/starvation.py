@@ -1,0 +1,55 @@
+"""Rays behind metal, which have next to no counts. Their line integrals are noisy and far too low."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
+
+from mrlr_torch.corrections.base import Correction
+from mrlr_torch.corrections.evidence import FEWEST, significant, spread
+from mrlr_torch.scan.views import Block, Views
+
+log = logging.getLogger(__name__)
+
+STARVED = 25
+"""With fewer counts than this, a logarithm is biased. The usual ray has to have this many times as many."""
+
+
+@dataclass(frozen=True, eq=False)
+class StarvedRays(Correction, name="starved-rays"):
+    """A ray that is darker than the `usual` line integral counts in proportion to its photons."""
+
+    usual: float
+
+    @classmethod
+    def estimate(cls, views: Views, force: bool = False) -> Correction | None:
+        """The noise tells the counts, so the file need not have them. The dark rays must be as noisy."""
+        if min(views.seen.sum(), views.bins) < FEWEST:
+            return None
+        values = views.gather(views.sample(views.seen))[0]
+        levels, noise = values[..., 1:-1], np.diff(values, 2) / 6**0.5
+        usual = float(np.median(levels[levels >= np.median(levels)]))
+        deviation = float(spread(noise[(levels >= np.median(levels)) & (levels <= usual)]))
+        empty = usual - 2 * math.log(deviation + 1e-30)  # a ray of this line integral has one count
+        starved = minimum_filter(values, (1, 1, 3))[..., 1:-1] > empty - math.log(STARVED)
+        if not force:
+            if deviation > 1 / STARVED or starved.sum() < FEWEST**2 or np.median(levels[starved]) > empty + 3:
+                return None
+            if not max(significant() * deviation, 1 / STARVED) < spread(noise[starved]) < 2:
+                return None
+            log.warning(
+                "%.1f%% of the rays are starved of photons, as behind metal. They count for little, so the "
+                "values in the densest parts are too low",
+                100 * starved.mean(),
+            )
+        return cls(f"weighed the rays by their counts, where a line integral is above {usual:.3g}", usual)
+
+    def reach(self, views: Views) -> int:
+        return 1
+
+    def apply(self, block: Block) -> None:
+        """A pixel at the metal's edge averages counts and not line integrals, so it is as bad as the next."""
+        darkest = maximum_filter(block.values, (1, 3, 3), mode="nearest")
+        block.weights[...] *= np.exp(-(darkest - self.usual).clip(min=0))

@@ -1,0 +1,21 @@
+"""A quick part of benchmarks/harm.py, on scans that it does not draw."""
+
+import pytest
+
+from tests.corrections.draws import Draw, attempt
+
+SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
+
+
+@pytest.mark.parametrize("draw", SMALL, ids=lambda draw: f"{draw.seed} {draw.kind}")
+def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
+    clean, flawed = attempt(draw), attempt(draw.flawed())
+    assert not clean.notes.keys() & {
+        "lost-views",
+        "starved-rays",
+        "bad-pixels",
+        "zingers",
+        "drift",
+        "stripes",
+    }
+    assert flawed.error < 1.25 * clean.error or flawed.warnings
