@@ -11,6 +11,9 @@ from mrlr_torch.corrections.counts import air_level
 from mrlr_torch.corrections.evidence import significant
 from mrlr_torch.errors import InputError
 
+PRECISE = 0.5
+"""An axis that is off by fewer bins than this does not show in the image."""
+
 MATCH = 0.3
 """Opposite views resemble one another if they differ by less than this share of their variance."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from mrlr_torch.corrections.axis import MATCH, Estimate, find_axis, measure_axis
+from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, measure_axis
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
@@ -27,9 +27,6 @@ log = logging.getLogger(__name__)
 
 ROWS = 8
 """The axis is looked for in the mean of this many rows about the source's plane."""
-
-PRECISE = 0.5
-"""Bins. A smaller error of the axis does not show in the image."""
 
 CLEAR = 2.0
 """An axis that nobody asked to have found is moved only by this many times the doubt about it."""

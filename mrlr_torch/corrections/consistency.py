@@ -13,6 +13,7 @@ import torch
 from mrlr_torch.corrections.axis import mismatch_of_opposites
 from mrlr_torch.corrections.centring import central_views
 from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
+from mrlr_torch.corrections.evidence import FEWEST
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import DivergentBeam
@@ -30,7 +31,7 @@ SIDE, VIEWS = {2: 28, 3: 16}, {2: 90, 3: 36}
 FINENESS = 1.5
 """Pixels a bin. Pixels as wide as bins would leave a misfit of their own."""
 
-FRAMES, ITERATIONS, FEWEST_BINS = 3, 40, 16
+FRAMES, ITERATIONS = 3, 40
 
 SUSPECT = 0.06
 """Of the data. Beam hardening, scatter and some motion within a frame leave less than this."""
@@ -53,7 +54,7 @@ def warn_of_misfit(
     """Warn if the model cannot fit the scan, and return the warning. A few views of a few frames tell."""
     some = thinned(whole, VIEWS[len(whole.geometry.image_shape)], FRAMES)
     factor = math.ceil((math.prod(some.data_shape) / MOST_GATHERED) ** (1 / (len(some.data_shape) - 2)))
-    if whole.views.bins < FEWEST_BINS or not some.measured_views().any():
+    if whole.views.bins < 2 * FEWEST or not some.measured_views().any():
         return None
     if not (scan := some.read(binned_detector(some.geometry, factor)).to(device)).sinogram.any():
         return None

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.corrections.evidence import FEWEST
 from mrlr_torch.errors import listing
 from mrlr_torch.numerics.blocks import Sliceable, blocks
 
 BLANK = 0.5
 """A flat with under this share of the beam that the brighter ones show was taken without it."""
-
-ENOUGH_VIEWS = 16
-"""To tell how bright the beam is at one end of the scan."""
 
 STEADY = 0.005
 """Flats from different times that agree this well are simply averaged."""
@@ -79,7 +77,7 @@ def _guess_places(levels: NDArray, lit: NDArray, views: Sliceable, floor: float)
     halves = levels[lit & ~after], levels[lit & after]
     if not all(map(len, halves)) or abs(np.diff([h.mean() for h in halves])) < 3 * max(map(np.std, halves)):
         return np.zeros(len(levels))
-    some = max(1, min(count // 8, ENOUGH_VIEWS))
+    some = max(1, min(count // FEWEST, 2 * FEWEST))
     ends = [
         np.mean([np.nanpercentile(views[n : n + 1,], 90) - floor for n in numbers])
         for numbers in (range(some), range(count - some, count))

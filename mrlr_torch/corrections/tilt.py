@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import affine_transform
 
-from mrlr_torch.corrections.axis import measure_axis
+from mrlr_torch.corrections.axis import PRECISE, measure_axis
 from mrlr_torch.corrections.base import Correction
+from mrlr_torch.corrections.evidence import significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.scan.views import Block, Views
 
@@ -17,12 +18,6 @@ BANDS = 8
 
 FAINT = 0.05
 """A band whose views vary less than this, compared with the strongest band's, shows only noise."""
-
-HARMLESS = 0.5
-"""Bins between the highest and the lowest band."""
-
-CLEAR = 4.0
-"""That shift must be this many times what the bands' columns are uncertain by, or off a straight line."""
 
 SPLINE_REACH = 8
 """A cubic spline has forgotten an edge after this many rows."""
@@ -53,11 +48,8 @@ class Tilt(Correction, name="tilt"):
             return None
         slope, _ = line = np.polyfit(rows, columns, 1)
         error = max(np.median(doubts), np.abs(np.polyval(line, rows) - columns).max())
-        return (
-            cls.of(slope, len(views.rows))
-            if abs(slope) * np.ptp(rows) > max(HARMLESS, CLEAR * error)
-            else None
-        )
+        proved = abs(slope) * np.ptp(rows) > max(PRECISE, significant(BANDS) * error)
+        return cls.of(slope, len(views.rows)) if proved or force else None
 
     @classmethod
     def of(cls, slope: float, rows: int) -> Self:

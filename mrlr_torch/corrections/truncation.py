@@ -20,7 +20,7 @@ from mrlr_torch.corrections.coarse import (
     thinned,
     widest,
 )
-from mrlr_torch.corrections.evidence import spread
+from mrlr_torch.corrections.evidence import FEWEST, spread
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector
@@ -29,9 +29,6 @@ from mrlr_torch.scan import Scan
 from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers import reconstruct
 from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
-
-FEWEST_BINS = 8
-"""A narrower detector cannot show where a sample ends."""
 
 SHADED = 0.05
 """Of the sample's shadow: a ray that is darker than this, and than its noise, has met matter."""
@@ -55,7 +52,7 @@ COARSE_SIDE = (32, 128)
 STILL_ITERATIONS, MOVING_ITERATIONS = 200, 50
 """The level inside the field of view settles slowly, and is the same for all frames."""
 
-STILL_TV, MOVING_TV, TIME_TV = 3e-3, 3e-3, 6e-3
+SPACE_TV, TIME_TV = 3e-3, 6e-3
 """Weights of the coarse fit, in units of the sample's mean attenuation."""
 
 UNSEEN_TV = 0.2
@@ -79,7 +76,7 @@ class Extent:
 
 def find_extent(views: Views) -> Extent | None:
     """Return None unless rays that pass beside or over the grid have met matter."""
-    if (g := views.geometry).bins < FEWEST_BINS:
+    if (g := views.geometry).bins < FEWEST:
         return None
     (values, rows), angles = views.gather(views.sample()), views.angles[views.sample()]
     noise = spread(np.diff(values, 2)) / 6**0.5
@@ -195,9 +192,9 @@ def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
         options = {"ray_weights": part.ray_weights, "start": start, "iterations": iterations, "tolerance": 0}
         return reconstruct(part.operator(backend), part.sinogram, prior, **options).image  # type: ignore[arg-type]
 
-    image = solve(still, density * cylinder, STILL_TV, 0, STILL_ITERATIONS)
+    image = solve(still, density * cylinder, SPACE_TV, 0, STILL_ITERATIONS)
     if g.frames == 1:
         return image
     return solve(
-        thinned(scan, 2 * g.bins), image.expand(g.sequence_shape), MOVING_TV, TIME_TV, MOVING_ITERATIONS
+        thinned(scan, 2 * g.bins), image.expand(g.sequence_shape), SPACE_TV, TIME_TV, MOVING_ITERATIONS
     )
