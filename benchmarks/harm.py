@@ -1,6 +1,6 @@
 """Random scans, flawless and flawed: whether a correction ever does harm, and how much of a flaw is left.
 
-It lists each scan that misses its limit, and then counts them. The first argument is the first seed.
+It lists each scan that misses its limit, and then counts them. An argument gives another first seed.
 """
 
 import logging

@@ -40,8 +40,8 @@ class StarvedRays(Correction, name="starved-rays"):
             if not max(significant() * deviation, 1 / STARVED) < spread(noise[starved]) < 2:
                 return None
             log.warning(
-                "%.1f%% of the rays are starved of photons, as behind metal. They count for little, so the "
-                "values in the densest parts are too low",
+                "%.1f%% of the rays are starved of photons, as behind metal. All methods but fbp give "
+                "them little weight, and the values in the densest parts are too low",
                 100 * starved.mean(),
             )
         return cls(f"weighed the rays by their counts, where a line integral is above {usual:.3g}", usual)
