@@ -27,6 +27,7 @@ PROJECTIONS = 6
 LAST_PLACES = 20_000
 """This many neighbouring floats on either side of a found axis are tried, which takes half a second."""
 
+_AXIS_ENTRY = PROJECTIONS + 3  # after the angles' shape and sketch, and the digests of the order and the beam
 _GROUPS = ("data", "geometry", "coil_maps")
 _LEFT_ALONE = {
     "method": "auto",
@@ -76,6 +77,14 @@ def other_contents(old: Fingerprint, scan: Any) -> list[str]:
         [group for group in _GROUPS if not _is_same(old, group, each.contents().get(group))] for each in scans
     )
     return min(found, key=len)
+
+
+def found_axis(old: Fingerprint) -> float | None:
+    """Return the offset of the axis that 0.2.0 has found. One that somebody stated has few digits."""
+    entries = old.get("sketches", {}).get("geometry", ())
+    if len(entries) <= _AXIS_ENTRY or round(offset := entries[_AXIS_ENTRY][0], 6) == round(offset, 3):
+        return None
+    return offset
 
 
 def _other_views(old: Fingerprint, scan: FramedViews) -> list[str]:

@@ -62,9 +62,8 @@ class Stripes(Correction, name="stripes"):
             means = np.stack([views.mean(numbers, rows) for numbers in sectors])
             strong[rows], unproved = _strong_offsets(means, views.axis, 2.5 * HARMLESS * views.peak, force)
             means -= strong[rows]
-            if (roughness := _roughness(means, HARMLESS_RINGS * views.peak)) > significant_power(
-                views.bins / 4
-            ):
+            roughness = _roughness(means, HARMLESS_RINGS * views.peak)
+            if roughness > significant_power(views.bins / 4):
                 size = math.inf if force else proved_size(means, views.axis)
                 faint[rows] = _faint_offsets(means, views.axis, size) if size else 0
                 unproved |= not size and roughness > significant_power(3)

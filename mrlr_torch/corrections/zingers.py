@@ -126,10 +126,8 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
     places, sizes = np.array([spike[:3] for spike in lone], np.intp), np.array([spike[3] for spike in lone])
     if any(is_negative(*spike) for spike in lone):
         return places, True
-    if (
-        sign > 0
-        and views.each(lambda b: b.values[..., [0, -1]].mean(1), views.sample()).mean(0).max() > least
-    ):
+    edges = views.each(lambda block: block.values[..., [0, -1]].mean(1), views.sample()).mean(0)
+    if sign > 0 and edges.max() > least:
         return places, False  # the sample is wider than the detector, so its matter can come and go
 
     def masses(block: Block) -> NDArray:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mrlr_torch.compat.checkpoints import binned_views, folder_records, read_older
-from mrlr_torch.compat.fingerprints import Fingerprint, identity_of, other_contents
+from mrlr_torch.compat.fingerprints import Fingerprint, found_axis, identity_of, other_contents
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
@@ -50,7 +50,11 @@ def recognise(
     earlier = identity_of(old)
     if changed := differences(earlier, settings.identity()):
         return Run(source, settings), changed
-    run = _load(Run(source, settings, files=files), earlier, "pieces" in old, budget)
+    run = Run(source, settings, files=files)
+    if (offset := found_axis(old)) is not None:  # the finished work has this one, whatever is found today
+        note = "kept the rotation axis that the run began with"
+        run.store.decide("axis", {"flaw": {"note": note, "changes": {"axis_offset_bins": offset}}})
+    run = _load(run, earlier, "pieces" in old, budget)
     others = other_contents(old, run.loaded)
     all_rows = run.reader and run.loaded.geometry.rows and settings.reading.rows is None
     if others and "defaults" not in old and run.reader and all_rows:  # 0.1.0 may have read the middle row

@@ -80,6 +80,11 @@ def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, monkeypatch):
     assert name == "wide" or own[0] == made > 0  # the matter outside is fitted first
 
 
+def test_a_checkpoint_keeps_its_axis_whatever_is_found_today(monkeypatch):
+    monkeypatch.setattr("mrlr_torch.pipeline.loading.place_axis", lambda *arguments, **options: None)
+    assert_same_run(*resume("raw", record.RUNS["raw"][0]))
+
+
 @pytest.mark.parametrize("name", record.PIECES)
 def test_a_run_in_pieces_keeps_its_finished_pieces(name, capsys):
     finished = [path.stem for path in Path(f"{name}.npy.checkpoint").glob("*piece*.json")]
