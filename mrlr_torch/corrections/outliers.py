@@ -119,7 +119,8 @@ class BadPixels(Correction, name="bad-pixels"):
         beside = maximum_filter(tallest, footprint=[[1, 1, 0, 0, 0, 1, 1]], mode="constant")
         passing = beside > size / 2  # a thin detail that lingers here has passed those columns
         passing |= np.abs(np.arange(views.bins) - views.axis) < WIDEST_SPIKE  # or stays near the axis
-        passing |= opposite_maximum(size, views.axis) > ECHO * size  # the wall of a tube shows on both sides
+        passing |= opposite_maximum(size, views.axis) > ECHO * size  # or is a wall, which shows on both sides
+        passing |= opposite_maximum(np.ones(views.bins), views.axis) == 0  # unless the other is not seen
         erratic &= force | (unlike_matter > 0) | ~passing
         note = (
             f"masked {erratic.sum()} erratic pixel(s), in column(s) {listing(np.flatnonzero(erratic.any(0)))}"
@@ -143,7 +144,8 @@ def _straying(band: Block) -> NDArray:
     often, most = np.percentile(strays, [90, 99], axis=0)  # some fail only in the dark
     noise = np.median(np.abs(np.diff(values, axis=0)), 0)
     usual = median_filter(noise, (1, 2 * WIDEST_SPIKE + 1), mode="mirror")
-    unlike_matter = (noise < usual / ERRATIC) | (noise > ERRATIC * usual)
+    afar = np.median(np.abs(values - np.roll(values, len(values) // 4, 0)), 0)  # a wall's wobble is slow
+    unlike_matter = (noise < usual / ERRATIC) | (noise > np.maximum(ERRATIC * usual, afar / 2))
     often[:, [0, -1]] *= unlike_matter[:, [0, -1]]  # at an edge, any slope strays
     return np.stack([often, most, unlike_matter, band.weights.any(0)])
 

@@ -2,9 +2,16 @@
 
 import pytest
 
+import mrlr_torch as mrlr
 from tests.corrections.draws import Draw, attempt
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
+
+
+@pytest.mark.parametrize("seed", [457, 1241, 1289])
+def test_the_wobbling_wall_of_a_tube_in_an_offset_scan_is_no_bad_pixel(seed, tmp_path):
+    Draw.of(seed).write(tmp_path / "scan.npz")
+    assert "bad-pixels" not in mrlr.run(mrlr.load(tmp_path / "scan.npz"), mrlr.Method(name="fbp")).notes
 
 
 @pytest.mark.parametrize("draw", SMALL, ids=lambda draw: f"{draw.seed} {draw.kind}")
