@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.counts import bin_pixels
+from mrlr_torch.corrections.evidence import FEWEST
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views
@@ -74,7 +75,8 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     places = np.arange(g.image_shape[0]) - (g.image_shape[0] - 1) / 2
     inside = np.hypot(places, places[:, None]) < np.abs(g.ray_distances()).max() - 1
     half = (np.arctan2(places, places[:, None]) * WEDGES // (2 * np.pi) % 2 == 0)[inside]
-    rings = _gradients(fbp(g, waves[:, None, None].expand(-1, *g.sinogram_shape), pad=False))[..., inside]
+    few = (some[:, None, None].expand(-1, *g.sinogram_shape) for some in waves.split(FEWEST))  # saves memory
+    rings = np.concatenate([_gradients(fbp(g, some, pad=False))[..., inside] for some in few])
     truncated = bool(shaded_edges(torch.from_numpy(lines.mean(0))).any())
     fits = [
         _fit(
