@@ -40,7 +40,7 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     """
     angles, views, directions = _prepare(sinogram, angles_rad, focus, (sinogram.shape[1] - 1) / 2)
     if directions is None:
-        return _centre_of_mass_axis(views, angles, covered=2 * np.pi - _gaps(angles).max())
+        return _centre_of_mass_axis(views, angles, covered=2 * np.pi - gaps_after(angles).max())
     return _mirror_column(*_opposite_views(directions, views, angles), few=_are_one_sided(directions))[0]
 
 
@@ -68,14 +68,15 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
     column = find_axis(sinogram, angles_rad, focus)
     angles, views, directions = _prepare(sinogram, angles_rad, focus, column)
     if focus is not None:  # the centre of mass needs parallel views; in a short scan they go by angle
-        order = np.roll(np.arange(len(angles)), -1 - _gaps(angles).argmax())
+        order = np.roll(np.arange(len(angles)), -1 - gaps_after(angles).argmax())
         sinogram, angles_rad = views[order], np.unwrap(angles[order])
     if directions is None:
         return Estimate(column, 0.0, sum(_doubt_from_mass(sinogram, angles_rad, column)), 0.0)
     front, back = _opposite_views(directions, views, angles)
-    column, mismatch = _mirror_column(front, back, few=_are_one_sided(directions))
-    if _are_one_sided(directions):
-        ends = np.argsort(_gaps(angles))[-1] + np.array([0, 1 - len(angles)])
+    one_sided = _are_one_sided(directions)
+    column, mismatch = _mirror_column(front, back, few=one_sided)
+    if one_sided:
+        ends = np.argsort(gaps_after(angles))[-1] + np.array([0, 1 - len(angles)])
         inner = _opposite_views(directions, np.delete(views, ends, 0), np.delete(angles, ends))
         by_mass = _doubt_from_mass(sinogram, angles_rad, column)
         uncertainty = max(abs(_column_near(*inner, column) - column) / 2, _play(front, back, column))
@@ -100,8 +101,8 @@ def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float |
     if directions is None or _are_one_sided(directions):
         raise InputError("too few views are opposite one another")
     front, back = _opposite_views(directions, views, angles)
-    column, bins = _mirror_column(front, back, axis)[0], np.arange(front.shape[1])
-    both = np.abs(bins - column) <= min(column, bins[-1] - column)
+    column = _mirror_column(front, back, axis)[0]
+    both = on_both_sides(front.shape[1], column)
     return float(np.var((front - mirrored(back, column))[:, both]) / (2 * np.var(front[:, both]))) + 1e-12
 
 
@@ -121,7 +122,7 @@ def _prepare(
     if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
         raise InputError("there is too little in the scan to find the axis from")
     if focus is not None:
-        gaps, views = _gaps(angles), _rebin_fan(views, angles, focus, axis)
+        gaps, views = gaps_after(angles), _rebin_fan(views, angles, focus, axis)
         if gaps.max() > max(
             _WIDEST_GAP, 1.5 * np.median(gaps)
         ):  # near the gap, parallel views are incomplete
@@ -142,7 +143,13 @@ def _are_one_sided(directions: NDArray) -> bool:
     return len(directions) < _SECTORS or bool(np.abs(np.exp(2j * directions).mean()) > _ONE_SIDED)
 
 
-def _gaps(angles: NDArray) -> NDArray:
+def on_both_sides(bins: int, axis: float) -> NDArray:
+    """Return which columns have their mirror image about the axis on the detector."""
+    return np.abs(np.arange(bins) - axis) <= min(axis, bins - 1 - axis)
+
+
+def gaps_after(angles: NDArray) -> NDArray:
+    """Return the turn from each of these sorted angles to the next one round the circle."""
     return np.diff(angles, append=angles[0] + 2 * np.pi)
 
 
@@ -163,11 +170,10 @@ def _play(front: NDArray, back: NDArray, column: float) -> float:
 
     That is infinite if noise alone might match as well somewhere.
     """
-    bins = np.arange(front.shape[1])
-    both = np.abs(bins - column) <= min(column, bins[-1] - column)
+    both = on_both_sides(front.shape[1], column)
     one, other = front.mean(0)[both], mirrored(back.mean(0)[None], column)[0, both]
-    misfit, count = np.var(one - other) + 1e-30, both.sum() / (2 * np.pi**0.5 * _blur(len(bins)))
-    if count * np.log(np.var(one + other) / misfit + 1e-30) < significant(len(bins)) ** 2:
+    misfit, count = np.var(one - other) + 1e-30, both.sum() / (2 * np.pi**0.5 * _blur(len(both)))
+    if count * np.log(np.var(one + other) / misfit + 1e-30) < significant(len(both)) ** 2:
         return np.inf
     slope = np.mean(np.diff(one) * np.diff(other))  # the square, without that of the noise
     return float((misfit / (count * slope)) ** 0.5) if slope > 0 else np.inf
@@ -198,7 +204,7 @@ def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray,
     ticks = 36_000
     distinct, group = np.unique(np.round(angles_rad / (2 * np.pi) * ticks) % ticks, return_inverse=True)
     angles = distinct * (2 * np.pi / ticks)
-    gaps = np.roll(_gaps(angles), 1)
+    gaps = np.roll(gaps_after(angles), 1)
     if (again := gaps < min(_ENCODER, np.average(gaps, weights=gaps**0.5) / 20)).any():
         turn = (np.cumsum(~again) - 1) % np.sum(~again)
         middles = np.bincount(turn, np.cos(angles)) + 1j * np.bincount(turn, np.sin(angles))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, measure_axis
+from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, gaps_after, measure_axis
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
@@ -124,8 +124,7 @@ def _measure(views: Views, careful: bool) -> Estimate:
 
 
 def _is_whole_turn(angles: NDArray) -> bool:
-    turns = np.sort(angles % (2 * np.pi))
-    return bool(np.diff(turns, append=turns[0] + 2 * np.pi).max() < np.pi / 2)
+    return bool(gaps_after(np.sort(angles % (2 * np.pi))).max() < np.pi / 2)
 
 
 def widen_field(views: Views) -> Regridding | None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mrlr_torch.corrections.axis import gaps_after
 from mrlr_torch.corrections.centring import central_views
 from mrlr_torch.corrections.evidence import FALSE_ALARM, FEWEST
 from mrlr_torch.corrections.truncation import SHADED
@@ -28,7 +29,7 @@ def missing_directions(views: Views) -> str | None:
         slant = math.asin(min(radius / g.source_origin, 1)) if isinstance(g, DivergentBeam) else 0
         sides = [(distances.max(), angles - slant), (-distances.min(), angles + slant + np.pi)]
         normals = np.sort(np.concatenate([each for reach, each in sides if radius <= reach]) % (2 * np.pi))
-        gaps = np.diff(normals, append=normals[0] + 2 * np.pi)
+        gaps = gaps_after(normals)
         count = 1 + np.sum(gaps > 1e-3)
         by_chance = 2 * np.pi * math.log(count / FALSE_ALARM) / count
         wedges.append(gaps.max() * (gaps.max() > max(BRIDGED, by_chance)))

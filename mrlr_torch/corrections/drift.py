@@ -46,17 +46,18 @@ class Drift(Correction, name="drift"):
         if min(seen.sum(), views.bins // 2) < FEWEST:
             return None
         values, times = views.gather(np.flatnonzero(seen))[0], every[seen]
-        stripes = float(spread(np.diff(values.mean(0), 2))) / 6**0.5
-        brightest = np.sort(values.mean(0), None)[:FEWEST_PIXELS]
+        mean = values.mean(0)
+        stripes = float(spread(np.diff(mean, 2))) / 6**0.5
+        brightest = np.sort(mean, None)[:FEWEST_PIXELS]
         stripes = min(stripes, 2 * float(np.ptp(brightest)))  # a sample's layers are no stripes in its air
-        if (air := _air(values, peak, stripes)) is None:
+        if (air := _air(values, mean, peak, stripes)) is None:
             proved, unproved = _without_air(values, times, views.angles[seen], force)
             source = "what all rays have in common"
         else:
             fade, flicker = _from_air(values[:, air], times)
             flicker = flicker * (force or _is_followed(flicker, values.mean((1, 2))))
             # Where air is scarce, the sample grazes some of it. A bright stripe is no sign of that.
-            lowest = median_filter(values.mean(0), (1, 3), mode="mirror")[air].min()
+            lowest = median_filter(mean, (1, 3), mode="mirror")[air].min()
             fade -= max(0, fade.mean() - lowest - significant(air.sum()) * stripes)
             unproved = _of_a_cell(values - flicker[:, None, None], air, fade, views.axis, stripes)
             proved, source = flicker + fade - unproved, f"{air.sum()} pixels of air"
@@ -75,9 +76,8 @@ class Drift(Correction, name="drift"):
         block.values[...] -= self.offsets[block.numbers, None, None]
 
 
-def _air(values: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | None:
+def _air(values: NDArray, mean: NDArray, peak: float, stripes: float) -> NDArray[np.bool_] | None:
     """The pixels that the sample never shades: the brightest ones, if they all rise and fall as one."""
-    mean = values.mean(0)
     air = mean <= np.percentile(mean, 2) + NEAR_AIR * peak + significant(mean.size) * stripes
     own = values[:, air] - mean[air]
     own -= np.median(own, 1, keepdims=True)

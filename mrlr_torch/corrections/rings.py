@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
-from mrlr_torch.corrections.axis import mirrored
+from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.counts import bin_pixels
 from mrlr_torch.corrections.evidence import FEWEST
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
@@ -104,10 +104,10 @@ def lopsided_offsets(views: Views, white: float) -> NDArray:
     If each part of the scan goes all round, neither a sample nor its motion can leave that.
     """
     quarters = np.array_split(np.flatnonzero(views.seen), 4)
-    offsets, bins = np.zeros((len(views.rows), views.bins)), np.arange(views.bins)
+    offsets = np.zeros((len(views.rows), views.bins))
     if max(np.abs(np.exp(1j * views.angles[numbers]).mean()) for numbers in quarters) > ALL_ROUND:
         return offsets
-    both_sides = np.abs(bins - views.axis) <= min(views.axis, bins[-1] - views.axis)
+    both_sides = on_both_sides(views.bins, views.axis)
     for rows in runs(views.rows, per_block(len(quarters) * views.bins)):
         means = (gaussian_filter(views.mean(numbers, rows), (0, 1), mode="nearest") for numbers in quarters)
         odd = dct([(mean - mirrored(mean, views.axis)) / 2 * both_sides for mean in means], norm="ortho")
@@ -119,8 +119,7 @@ def lopsided_offsets(views: Views, white: float) -> NDArray:
 
 def _lopsided_power(profiles: NDArray, axis: float) -> NDArray:
     """Twice the spectrum of what is not symmetric about the axis, which no concentric shading can be."""
-    bins = np.arange(profiles.shape[1])
-    both_sides = np.abs(bins - axis) <= min(axis, bins[-1] - axis)
+    both_sides = on_both_sides(profiles.shape[1], axis)
     odd = (profiles - mirrored(profiles, axis)) / 2 * both_sides
     return 2 * _smoothed(dct(odd, norm="ortho") ** 2) / max(both_sides.mean(), 1e-3)
 
