@@ -218,7 +218,8 @@ class _Product(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
-        self.ndim, self.nonnegative = inner.ndim, inner.nonnegative
+        self.ndim = outer.ndim if isinstance(inner, Diagonal | Identity) else inner.ndim
+        self.nonnegative = inner.nonnegative
         self.unitary = outer.unitary and inner.unitary
 
     def forward(self, x: Tensor) -> Tensor:

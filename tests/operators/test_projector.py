@@ -6,7 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrlr_torch import ConeBeam, FanBeam, InputError, ParallelBeam, Projector
+from mrlr_torch import ConeBeam, FanBeam, InputError, ParallelBeam, Projector, reconstruct
+from mrlr_torch.operators import Diagonal
 from tests.operators import exact
 from tests.operators.exact import GEOMETRIES, distance
 
@@ -123,3 +124,10 @@ def test_parallel_weights_are_exact_at_every_slope(detector_pixel, offset, band,
     for dtype, tolerance in (torch.float64, 1e-9), (torch.float32, 1e-5):
         assert (A(x.to(dtype))[0] - projected).abs().max() < tolerance * projected.max()
         assert (A.H(y.to(dtype)) - smeared).abs().max() < tolerance * smeared.max()
+
+
+def test_a_mask_before_a_projector_of_volumes_leaves_it_one_of_volumes():
+    g = ParallelBeam(angles_rad=np.linspace(0, 3, 5), bins=8, rows=3, image_shape=(3, 6, 6))
+    masked = Projector(g) @ Diagonal(torch.eye(6))
+    image = reconstruct(masked, masked(torch.ones(g.sequence_shape)), iterations=200, tolerance=0).image
+    assert torch.allclose(image, torch.eye(6).expand(g.sequence_shape), atol=1e-3)
