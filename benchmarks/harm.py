@@ -12,7 +12,7 @@ import torch
 from common import ROOT, heading, row
 
 sys.path.insert(0, str(ROOT))
-from tests.corrections.draws import Attempt, Draw, attempt
+from tests.corrections.draws import Attempt, Draw, attempt, yardstick
 
 SCANS = 300
 
@@ -30,7 +30,8 @@ def judge(seed: int) -> tuple[float, float, Attempt, Attempt]:
     clean, flawed = attempt(draw := Draw.of(seed)), attempt(draw.flawed())
     changed = any(not name.endswith("?") and name != "warning" for name in clean.notes)
     harm = clean.error / attempt(draw, "none").error if changed else 1.0
-    return harm, flawed.error / clean.error, clean, flawed
+    best = yardstick(draw.flawed()) if "axis" in draw.flawed().flaws else clean.error
+    return harm, flawed.error / best, clean, flawed
 
 
 if __name__ == "__main__":

@@ -25,7 +25,6 @@ _ONE_SIDED = 0.8  # the mean resultant length of directions that span less than 
 _NEAR = 0.1  # of the detector: how far from the common column that of a sector is looked for
 _LEVERAGE = 4  # how far a misfit of the sectors' columns to a sinusoid can move its mean
 _EDGES = [0, 1, 2, -3, -2, -1]  # columns
-_BLOCKS = 12  # of views, for the five numbers that describe a steadily moving centre of mass
 
 
 def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> float:
@@ -186,16 +185,16 @@ def _blur(bins: int) -> float:
 
 def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> tuple[float, float]:
     """Return how far from `column` a steadily moving centre of mass puts the axis, and give or take what."""
-    if _is_truncated(sinogram) or len(angles) < 2 * _BLOCKS:
+    if _is_truncated(sinogram) or len(angles) < 4 * _SECTORS:
         return np.inf, 0.0
     times = np.linspace(-1, 1, len(angles))
     waves = np.stack([np.cos(angles), np.sin(angles)], 1)
     table = np.column_stack([np.ones_like(times), waves, waves * times[:, None], _centres(sinogram)])
     # Errors in neighbouring views are alike, so they count in blocks.
-    table = np.stack([table[block].mean(0) for block in np.array_split(np.argsort(angles), _BLOCKS)])
+    table = np.stack([table[block].mean(0) for block in np.array_split(np.argsort(angles), 2 * _SECTORS)])
     inverse = np.linalg.pinv(table[:, :-1])
     factors = inverse @ table[:, -1]
-    scatter = np.linalg.norm(table[:, :-1] @ factors - table[:, -1]) / (_BLOCKS - len(factors)) ** 0.5
+    scatter = np.linalg.norm(table[:, :-1] @ factors - table[:, -1]) / (len(table) - len(factors)) ** 0.5
     return float(abs(factors[0] - column)), float(2 * scatter * np.linalg.norm(inverse[0]))
 
 

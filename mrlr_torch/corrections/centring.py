@@ -14,8 +14,8 @@ from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, gap
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
-from mrlr_torch.corrections.evidence import significant
-from mrlr_torch.corrections.outliers import LostViews
+from mrlr_torch.corrections.evidence import CLEAR, significant
+from mrlr_torch.corrections.outliers import BadPixels, LostViews
 from mrlr_torch.corrections.truncation import find_extent
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.errors import InputError
@@ -27,9 +27,6 @@ log = logging.getLogger(__name__)
 
 ROWS = 8
 """The axis is looked for in the mean of this many rows about the source's plane."""
-
-CLEAR = 2.0
-"""An axis that nobody asked to have found is moved only by this many times the doubt about it."""
 
 BLUR = 0.03
 """Views that do not match are averaged over this share of a turn, which spans a breath."""
@@ -48,10 +45,10 @@ class Regridding(Correction):
         return replace(views, geometry=replace(views.geometry, **self.changes))
 
 
-def central_views(views: Views, count: int = ROWS) -> Views:
+def central_views(views: Views) -> Views:
     """Return the mean of the rows nearest to the source's plane, as the views of a 2D scan in memory."""
     plane = min(max(len(views.rows) // 2 + round(views.geometry.axial_offsets[1]), 0), views.rows[-1])
-    rows = views.rows[max(0, plane - count // 2) : plane + count // 2]
+    rows = views.rows[max(0, plane - ROWS // 2) : plane + ROWS // 2]
     both = views.each(lambda block: np.stack([block.values.mean(1), block.weights.max(1)], 1), rows=rows)
     return Views.of(both[:, :1], both[:, 1:], central_plane(views.geometry))
 
@@ -110,7 +107,7 @@ def place_axis(
 def _measure(views: Views, careful: bool) -> Estimate:
     if not careful:
         return Estimate(find_axis(views.read().values[:, 0], views.angles, views.focus), 0, 0, 0)
-    for kind in LostViews, Zingers, Drift:
+    for kind in LostViews, BadPixels, Zingers, Drift:
         views = flaw.applied_to(views).held() if (flaw := kind.estimate(views)) else views
     lines, angles = views.read().values[views.seen, 0], views.angles[views.seen]
     if not _is_whole_turn(angles):

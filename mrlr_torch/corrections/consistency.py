@@ -13,7 +13,7 @@ import torch
 from mrlr_torch.corrections.axis import mismatch_of_opposites
 from mrlr_torch.corrections.centring import central_views
 from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
-from mrlr_torch.corrections.evidence import FEWEST
+from mrlr_torch.corrections.evidence import CLEAR, FEWEST
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import DivergentBeam
@@ -39,11 +39,6 @@ SUSPECT = 0.06
 TRUNCATED = 2.0
 """A factor on that for a sample that does not fit the image, since part of it may lie beyond any grid."""
 
-NOISE_MARGIN = 2.0
-
-SENSE_ROWS = 4
-"""The sense of rotation is judged on the mean of this many rows about the source's plane."""
-
 BETTER = 0.7
 """The other sense of rotation is taken to be the true one if it leaves under this share of the misfit."""
 
@@ -67,7 +62,7 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     g = scan.geometry
     misfit, noise = _misfit(scan, extent, backend)
     log.debug("a coarse image leaves %.4f of the data, whose noise is %.4f", misfit, noise)
-    if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), NOISE_MARGIN * noise):
+    if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), CLEAR * noise):
         return None
     causes = ["wrong angles", "a misplaced rotation axis (--axis)"]
     causes += ["wrong distances"] * isinstance(g, DivergentBeam)
@@ -83,7 +78,7 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
     if views.focus is None:
         return None
     some = np.flatnonzero(views.seen)[:: 1 + len(views) * views.bins // SAMPLE]
-    middle = central_views(views.take(some), SENSE_ROWS)
+    middle = central_views(views.take(some))
     lines, angles = middle.read().values[:, 0], middle.angles
 
     def by_opposite_rays(sense: int) -> float:

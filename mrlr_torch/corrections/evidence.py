@@ -18,6 +18,12 @@ FALSE_ALARM = 3e-4
 HARMLESS = 0.004
 """This share of the sample's shadow changes a frame's total by about 1%. Smaller flaws are left."""
 
+SHADED = 0.05
+"""A ray or a row that has less than this share of the sample's shadow shows nothing of it."""
+
+CLEAR = 2.0
+"""A finding is clear at this many times an error whose distribution is not known, such as a model's."""
+
 FEWEST = 8
 """With fewer views or bins than this, nothing can be called usual."""
 

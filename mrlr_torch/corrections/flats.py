@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.evidence import FEWEST
+from mrlr_torch.corrections.evidence import FEWEST, HARMLESS
 from mrlr_torch.errors import listing
 from mrlr_torch.numerics.blocks import Sliceable, blocks
 
 BLANK = 0.5
 """A flat with under this share of the beam that the brighter ones show was taken without it."""
-
-STEADY = 0.005
-"""Flats from different times that agree this well are simply averaged."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ def estimate_flats(
         places = _guess_places(levels, lit, views, floor)
     times = np.unique(places[lit])
     beams = np.array([levels[lit & (places == time)].mean() for time in times])
-    if np.ptp(beams) > STEADY * beams.max():
+    if np.ptp(beams) > HARMLESS * beams.max():
         notes.append(f"followed the beam between flats, which go from 100% to {beams[-1] / beams[0]:.1%}")
     elif notes:
         places, times = np.zeros_like(places), np.zeros(1)

@@ -19,9 +19,6 @@ from mrlr_torch.scan.views import Block, Views
 DARKENING = 0.7
 """Without a beam even a view's brightest rays darken, by at least this share of the sample's shadow."""
 
-ROUGHENING = 3.0
-"""Its noise is then this many times higher than usual, or lower if the detector clips it."""
-
 EMPTY = 0.1
 """A view shows no sample if it has less than this share of the contrast of those around it."""
 
@@ -35,7 +32,7 @@ ECHO = 0.3
 """A real detail shows in the neighbouring views too, with at least this share of its height."""
 
 ERRATIC = 4.0
-"""An erratic pixel strays from its neighbours this many times as much as the pixels around it do."""
+"""A lost view or an erratic pixel has this many times more noise than is usual, or less if it is stuck."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +71,7 @@ class LostViews(MissingViews, name="lost-views"):
             return None
         low, high, roughness, contrast = views.each(_looks, numbers).T
         rise, usual = low - np.median(low), np.median(roughness)
-        unusual = (roughness > ROUGHENING * usual) | (roughness < usual / ROUGHENING)
+        unusual = (roughness > ERRATIC * usual) | (roughness < usual / ERRATIC)
         dark = (rise > DARKENING * views.peak) & unusual
         empty = contrast < EMPTY * median_filter(contrast, 2 * FEWEST + 1, mode="mirror")
         empty &= (
@@ -112,16 +109,17 @@ class BadPixels(Correction, name="bad-pixels"):
             return None
         some = views.sample(views.seen)
         bands = views.bands(some[np.argsort(views.angles[some] % (2 * np.pi), kind="stable")])
-        size, tallest, unlike_matter, alive = np.concatenate([_straying(band) for band in bands], 1)
+        size, tallest, stuck, unlike_matter, alive = np.concatenate([_straying(band) for band in bands], 1)
         around = median_filter(size, (1, 4 * WIDEST_SPIKE + 1), mode="mirror")
         usual = np.maximum(around, np.percentile(size, 75))
-        erratic = (size > ERRATIC * usual) & (size > FAINTEST * views.peak / 2) & (alive > 0)
+        erratic = (size > ERRATIC * usual) & (size > FAINTEST * views.peak / 2)
         beside = maximum_filter(tallest, footprint=[[1, 1, 0, 0, 0, 1, 1]], mode="constant")
         passing = beside > size / 2  # a thin detail that lingers here has passed those columns
         passing |= np.abs(np.arange(views.bins) - views.axis) < WIDEST_SPIKE  # or stays near the axis
         passing |= opposite_maximum(size, views.axis) > ECHO * size  # or is a wall, which shows on both sides
         passing |= opposite_maximum(np.ones(views.bins), views.axis) == 0  # unless the other is not seen
         erratic &= force | (unlike_matter > 0) | ~passing
+        erratic = (erratic | (stuck > 0)) & (alive > 0)
         note = (
             f"masked {erratic.sum()} erratic pixel(s), in column(s) {listing(np.flatnonzero(erratic.any(0)))}"
         )
@@ -133,21 +131,30 @@ class BadPixels(Correction, name="bad-pixels"):
 
 
 def _straying(band: Block) -> NDArray:
-    """Return four maps of views that are sorted by angle.
+    """Return five maps of views that are sorted by angle.
 
     They tell how far a pixel often strays from its neighbours, and how far at most; whether it has less noise
-    than those, or jumps about at nearly every angle; and whether it counts in any view.
+    than even air; whether it has less than its neighbours, or jumps at nearly every angle; and whether it
+    counts in any view.
     """
     values = band.values
     strays = values - median_filter(values, (1, 1, 2 * WIDEST_SPIKE - 1), mode="mirror")
-    strays = np.abs(strays - np.median(strays, 0))
-    often, most = np.percentile(strays, [90, 99], axis=0)  # some fail only in the dark
-    noise = np.median(np.abs(np.diff(values, axis=0)), 0)
-    usual = median_filter(noise, (1, 2 * WIDEST_SPIKE + 1), mode="mirror")
-    afar = np.median(np.abs(values - np.roll(values, len(values) // 4, 0)), 0)  # a wall's wobble is slow
-    unlike_matter = (noise < usual / ERRATIC) | (noise > np.maximum(ERRATIC * usual, afar / 2))
+    often, most = np.percentile(
+        np.abs(strays - np.median(strays, 0)), [90, 99], axis=0
+    )  # some fail in the dark
+
+    def noise(lines: NDArray) -> tuple[NDArray, NDArray]:
+        own = np.median(np.abs(np.diff(lines, axis=0)), 0)
+        return own, median_filter(own, (1, 2 * WIDEST_SPIKE + 1), mode="mirror")
+
+    own, usual = noise(values)
+    quiet = own < usual / ERRATIC
+    stuck = quiet & (own < np.percentile(own, 10, axis=1, keepdims=True) / ERRATIC)
+    own, usual = noise(level := values - values.mean(2, keepdims=True))  # what changes them all is no noise
+    afar = np.median(np.abs(level - np.roll(level, len(level) // 4, 0)), 0)  # a wall's wobble is slow
+    unlike_matter = quiet | (own > np.maximum(ERRATIC * usual, afar / 2))
     often[:, [0, -1]] *= unlike_matter[:, [0, -1]]  # at an edge, any slope strays
-    return np.stack([often, most, unlike_matter, band.weights.any(0)])
+    return np.stack([often, most, stuck, unlike_matter, band.weights.any(0)])
 
 
 def opposite_maximum(profile: NDArray, axis: float) -> NDArray:

@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.counts import bin_pixels
-from mrlr_torch.corrections.evidence import FEWEST
+from mrlr_torch.corrections.evidence import CLEAR, FEWEST
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views
@@ -33,9 +33,6 @@ FASTEST = 0.8
 
 BLUR = 0.7
 """Pixels. It hides the ripples that sampling leaves beside sharp edges."""
-
-ARC = 2.0
-"""A circular edge is real once it is this many times as steep as the usual ring."""
 
 LEEWAY = 2.5
 """Offsets are as often lopsided as symmetric. Far more power than the lopsided part shows is the sample's.
@@ -177,4 +174,4 @@ def _smoothness(gradients: NDArray, inside: NDArray) -> NDArray:
     def falloff(sizes: NDArray, scale: float) -> NDArray:
         return (1 + (sizes / (scale * np.median(sizes) + 1e-30)) ** 2) ** -2
 
-    return (falloff(edges, 1) * falloff(circles, ARC)).astype(np.float32)
+    return (falloff(edges, 1) * falloff(circles, CLEAR)).astype(np.float32)

@@ -5,6 +5,7 @@ about the axis, is never negative, and trails off towards the axis. Stripes are 
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +15,22 @@ from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.cylinders import shadows
 from mrlr_torch.corrections.evidence import FEWEST, significant, significant_power, spread
 
-BANDS = ((0.8, 2.5, 0.05, 0.15), (0.1, 0.8, 0.2, 1.0))
-"""Two sides are compared in a coarse and in a fine band, each between two Gaussians of these widths in bins.
 
-In it, a symmetric pattern looks lopsided by the third number times its size. Aliasing adds up to the fourth
-if the two sides have their pixels at different distances from the axis.
-"""
+class Band(NamedTuple):
+    """The detail between two Gaussians, of the widths `narrow` and `wide` in bins.
+
+    A symmetric pattern looks lopsided in it by `leak` times its size. Up to `aliasing` is added to that
+    if the two sides have their pixels at different distances from the axis.
+    """
+
+    narrow: float
+    wide: float
+    leak: float
+    aliasing: float
+
+
+BANDS = Band(narrow=0.8, wide=2.5, leak=0.05, aliasing=0.15), Band(narrow=0.1, wide=0.8, leak=0.2, aliasing=1)
+"""The axis's two sides are compared in a coarse band, which layers leak little into, and in a fine one."""
 
 
 def proved_size(means: NDArray, axis: float) -> float:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.cylinders import RADII_A_BIN, Cylinders
@@ -66,7 +66,8 @@ class Stripes(Correction, name="stripes"):
             if roughness > significant_power(views.bins / 4):
                 size = math.inf if force else proved_size(means, views.axis)
                 faint[rows] = _faint_offsets(means, views.axis, size) if size else 0
-                unproved |= not size and roughness > significant_power(3)
+                left = _roughness(means - faint[rows], HARMLESS_RINGS * views.peak)
+                unproved |= not force and left > significant_power(3)
             doubted |= unproved
         offsets, found = strong + faint, []
         if (striped := faint.any(1)).any():
@@ -110,6 +111,9 @@ def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> t
                 offsets[row, band] = found
             else:
                 doubted = True
+    mended = maximum_filter(offsets != 0, (1, 3))[:, 1:]
+    both_sides = opposite_maximum(np.ones(heights.shape[1]), axis - 0.5) > 0
+    doubted |= not force and bool((clear & unopposed & both_sides & ~mended)[offsets.any(1)].any())
     return offsets, doubted
 
 

@@ -9,15 +9,12 @@ from scipy.ndimage import affine_transform
 
 from mrlr_torch.corrections.axis import PRECISE, measure_axis
 from mrlr_torch.corrections.base import Correction
-from mrlr_torch.corrections.evidence import significant
+from mrlr_torch.corrections.evidence import SHADED, significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.scan.views import Block, Views
 
 BANDS = 8
 """Of rows. The axis is found in each."""
-
-FAINT = 0.05
-"""A band whose views vary less than this, compared with the strongest band's, shows only noise."""
 
 SPLINE_REACH = 8
 """A cubic spline has forgotten an edge after this many rows."""
@@ -36,7 +33,7 @@ class Tilt(Correction, name="tilt"):
         seen, found = np.flatnonzero(views.seen), []
         strengths = views.each(lambda block: block.values.var(2), seen).mean(0)
         for band in np.array_split(np.arange(len(strengths)), BANDS):
-            if strengths[band].mean() > FAINT * strengths.max():
+            if strengths[band].mean() > SHADED * strengths.max():
                 lines = views.each(lambda block: block.values.mean(1), seen, range(band[0], band[-1] + 1))
                 try:
                     estimate = measure_axis(lines, views.angles[seen], views.focus)

@@ -20,7 +20,7 @@ from mrlr_torch.corrections.coarse import (
     thinned,
     widest,
 )
-from mrlr_torch.corrections.evidence import FEWEST, spread
+from mrlr_torch.corrections.evidence import FEWEST, SHADED, spread
 from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
 from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector
@@ -30,9 +30,6 @@ from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers import reconstruct
 from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
 
-SHADED = 0.05
-"""Of the sample's shadow: a ray that is darker than this, and than its noise, has met matter."""
-
 SOME = 0.005
 """The share of the rays beside the grid that must have met matter."""
 
@@ -41,7 +38,10 @@ GRAZING = 0.85
 sample may well lie in the grid's corners."""
 
 ALLOWANCE = 1.15
-"""On the sample's radius, which is that of a cylinder that it only resembles."""
+"""The image reaches this many radii of the sample, which only resembles a cylinder."""
+
+SUPPORT = 1.05
+"""The coarse fit keeps within this many radii. What few views see would gather their misfit."""
 
 GROWTH = 1.6
 """The margin makes the grid at most this much larger, so that the run takes less than twice as long."""
@@ -145,8 +145,24 @@ def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Ten
     scan = replace(scan, sinogram=scan.sinogram - far[..., None])
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
-    shadow, start = _split(coarse, _fit(coarse.scan, extent.radius, backend), g, backend)
+    small = coarse.scan
+    images = _fit(
+        replace(small, sinogram=small.sinogram - _levels(small, small.sinogram)), extent.radius, backend
+    )
+    shadow, start = _split(coarse, images, g, backend)
+    shadow += _levels(small, small.sinogram - small.operator(backend)(images))
     return replace(scan, sinogram=scan.sinogram - shadow), start
+
+
+def _levels(scan: Scan, sinogram: Tensor) -> Tensor:
+    """Return how far the mean of each view is from that of its frame.
+
+    Matter outside that changes during a frame moves it. The margin would take that up and darken the image.
+    """
+    weights = torch.ones_like(sinogram) if scan.ray_weights is None else scan.ray_weights
+    detector = tuple(range(2, sinogram.ndim))
+    sums, counts = (values.sum(detector, True) for values in (weights * sinogram, weights))
+    return (counts > 0) * (sums / counts - sums.sum(1, True) / counts.sum(1, True)).nan_to_num()
 
 
 def _split(coarse: Coarse, images: Tensor, g: Geometry, backend: str) -> tuple[Tensor, Tensor]:
@@ -184,13 +200,21 @@ def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     distance = torch.hypot(*_places(g, scan.sinogram)[-2:])
     cylinder = (distance < radius).to(distance)[None]
     density = float(still.sinogram.mean().abs() / still.operator(backend)(cylinder).mean().clamp_min(1e-30))
-    emphasis = torch.where(distance < float(np.abs(g.ray_distances()).max()), 1, UNSEEN_TV).to(distance)
+    seen = float(np.abs(g.ray_distances()).max())
+    emphasis = torch.where(distance < seen, 1, UNSEEN_TV).to(distance)
+    support = Diagonal((distance < max(seen, SUPPORT * radius) + g.pixel_size).to(distance))
 
     def solve(part: Scan, start: Tensor, space: float, time: float, iterations: int) -> Tensor:
         prior: Prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density)
         prior = prior + TV(0, time * density, periodic=part.periodic)
-        options = {"ray_weights": part.ray_weights, "start": start, "iterations": iterations, "tolerance": 0}
-        return reconstruct(part.operator(backend), part.sinogram, prior, **options).image  # type: ignore[arg-type]
+        options: dict = {
+            "ray_weights": part.ray_weights,
+            "start": start,
+            "iterations": iterations,
+            "tolerance": 0,
+        }
+        operator = part.operator(backend) @ support
+        return support(reconstruct(operator, part.sinogram, prior, nonnegative=True, **options).image)
 
     image = solve(still, density * cylinder, SPACE_TV, 0, STILL_ITERATIONS)
     if g.frames == 1:

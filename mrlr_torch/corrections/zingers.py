@@ -13,16 +13,13 @@ from scipy.ndimage import grey_closing, grey_opening
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
-from mrlr_torch.corrections.evidence import FEWEST, significant
+from mrlr_torch.corrections.evidence import CLEAR, FEWEST, significant
 from mrlr_torch.corrections.outliers import ECHO, FAINTEST, WIDEST_SPIKE
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import MOST_GATHERED, Block, Views
 
 SPIKE = 4.0
 """A zinger is this many times as tall as 95% of the bumps on rays that are as dark, which is about 10 σ."""
-
-CERTAIN = 2.0
-"""Details can add up to a low spike by chance, so at least one has to be this many times taller."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +117,8 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
         limits = np.maximum(SPIKE * np.interp(beneath[at], *curve), least)
         columns = block.numbers[at[0]], *at[1:], heights[at], beneath[at], limits
         found += zip(*(column[heights[at] > limits] for column in columns), strict=True)
-    certain = any(is_lone(*spike) for spike in found if spike[3] > CERTAIN * spike[-1])
+    # Details can add up to a low spike by chance, so at least one has to be clearly taller.
+    certain = any(is_lone(*spike) for spike in found if spike[3] > CLEAR * spike[-1])
     if not (lone := [spike for spike in found if certain and is_lone(*spike)]):
         return np.zeros((0, 3), np.intp), False
     places, sizes = np.array([spike[:3] for spike in lone], np.intp), np.array([spike[3] for spike in lone])

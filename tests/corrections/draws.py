@@ -273,10 +273,16 @@ class Attempt(NamedTuple):
     warnings: list[str]
 
 
-def attempt(draw, corrections="auto"):
-    """Reconstruct it with the default method and automatic weights."""
+def attempt(draw, corrections="auto", **options):
+    """Reconstruct it with the default method and automatic weights. The options are those of `load`."""
     with TemporaryDirectory() as folder, collecting_warnings() as warnings:
         window = draw.write(path := Path(folder, "scan.npz"))
-        scan = mrlr.load(path, corrections=corrections).windows(window)
+        scan = mrlr.load(path, corrections=corrections, **options).windows(window)
         outcome = mrlr.run(scan, mrlr.Method(corrections=corrections))
     return Attempt(draw.error(outcome.image), outcome.notes, warnings)
+
+
+def yardstick(flawed):
+    """The error of the same rays without flaws. Those about another axis sample thin details otherwise."""
+    axis = {"axis": (flawed.bins - 1) / 2 + flawed.shift} if "axis" in flawed.flaws else {}
+    return attempt(replace(flawed, flaws=()), **axis).error

@@ -3,7 +3,7 @@
 import pytest
 
 import mrlr_torch as mrlr
-from tests.corrections.draws import Draw, attempt
+from tests.corrections.draws import Draw, attempt, yardstick
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
 
@@ -25,4 +25,14 @@ def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
         "drift",
         "stripes",
     }
-    assert flawed.error < 1.25 * clean.error or flawed.warnings
+    assert flawed.error < 1.25 * yardstick(draw.flawed()) or flawed.warnings
+
+
+@pytest.mark.parametrize("seed", [1126, 1246, 30])
+def test_a_wide_cell_that_floods_during_its_frame_does_not_darken_the_image(seed):
+    assert attempt(Draw.of(seed)).error < attempt(Draw.of(seed), "none").error
+
+
+@pytest.mark.parametrize(("seed", "columns"), [(1089, "38, 73"), (1038, "7, 32"), (1212, "28, 40")])
+def test_bad_pixels_are_found_on_an_edge_in_a_flat_shadow_and_while_a_cell_floods(seed, columns):
+    assert attempt(Draw.of(seed).flawed()).notes["bad-pixels"].endswith(columns)
