@@ -35,7 +35,7 @@ def judge(seed: int) -> tuple[float, float, Attempt, Attempt]:
 
 
 if __name__ == "__main__":
-    seeds = range(first := int(sys.argv[1]) if sys.argv[1:] else 1000, first + SCANS)
+    seeds = range(first := int(sys.argv[1]) if sys.argv[1:] else 3000, first + SCANS)
     heading("scan", "error over its yardstick", "notes", "warns")
     harms, lefts, silent, doubts = [], [], 0, 0
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
