@@ -13,7 +13,7 @@ from scenes import GOLDEN
 
 import mrlr_torch as mrlr
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.geometry.slabs import part, rows_seeing
+from mrlr_torch.geometry.slabs import Sight, part
 from mrlr_torch.memory import format_bytes
 from mrlr_torch.numerics.blocks import runs
 from mrlr_torch.pipeline.cutter import Cutter
@@ -52,8 +52,8 @@ def write_scan(path: Path, beam: str, shape: tuple[int, ...], frames: int) -> Pa
                 * torch.randn(g.sinogram_shape[1:], generator=torch.Generator().manual_seed(t))
             )
             for slab in runs(range(shape[0]), 128):
-                rows = rows_seeing(g, slab)
-                views[:, rows] += mrlr.Projector(part(g, [t], slab, rows))(
+                rows = Sight(g).rows(slab)
+                views[:, rows] += mrlr.Projector(part(g[[t]], slab, rows))(
                     column(shape, slab, t / frames)[None]
                 )[0]
             sinogram[t] = views.numpy()
@@ -119,7 +119,7 @@ def cluster(args: Namespace, folder: Path) -> None:
         for each in cutter.rounds(g):
             small, middle = coarsened(g, each.factor), each.pieces[len(each.pieces) // 3]
             work = sum(piece.images for piece in each.pieces) / (g.frames * small.image_shape[0])
-            rows = sum(len(p.frames.solved) * len(rows_seeing(small, p.slices.solved)) for p in each.pieces)
+            rows = sum(len(p.frames.solved) * len(Sight(small).rows(p.slices.solved)) for p in each.pieces)
             traffic = 8 * rows * each.factor * g.views * g.bins, 4 * np.prod(small.sequence_shape)
             size = f"{len(middle.frames.solved)} × {len(middle.slices.solved)}"
             row(

@@ -9,7 +9,7 @@ import torch
 from itk import RTK
 
 import mrlr_torch as mrlr
-from mrlr_torch.scan.phase import shares
+from mrlr_torch.scan.frames import Frames
 
 SPACE_GAMMA, TIME_GAMMA, LOOPS = 7e-4, 4e-4, 5
 """Tuned for the lung scan, against its truth."""
@@ -74,8 +74,12 @@ def rooster(scan: mrlr.Scan, phases: int) -> torch.Tensor:
     start = centred(np.stack([itk.array_from_image(fdk.GetOutput())] * phases), *voxel)
 
     weights = itk.Array2D[itk.F](phases, g.views)
-    for (frame, view), share in np.ndenumerate(shares(phase[order], phases).numpy()):
-        weights.SetElement(frame, view, float(share))
+    weights.Fill(0.0)
+    frames = Frames.phases(np.arange(g.views), phase[order].numpy(), phases)
+    for frame, view, share in zip(
+        np.repeat(range(phases), frames.counts), frames.numbers, frames.shares, strict=True
+    ):
+        weights.SetElement(int(frame), int(view), float(share))
     solver = RTK.FourDROOSTERConeBeamReconstructionFilter[type(start), type(views)].New(
         InputVolumeSeries=start,
         InputProjectionStack=views,

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mrlr_torch.geometry import ConeBeam as ConeBeam
     from mrlr_torch.geometry import FanBeam as FanBeam
     from mrlr_torch.geometry import ParallelBeam as ParallelBeam
+    from mrlr_torch.geometry import VectorBeam as VectorBeam
     from mrlr_torch.io.save import save as save
     from mrlr_torch.jobs.batch import batch as batch
     from mrlr_torch.jobs.compare import compare as compare
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
 _MODULES = ["metrics", "nn", "operators", "phantom", "priors"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
-    "geometry": ["ConeBeam", "FanBeam", "ParallelBeam"],
+    "geometry": ["ConeBeam", "FanBeam", "ParallelBeam", "VectorBeam"],
     "pipeline.load": ["load"],
     "io.save": ["save"],
     "jobs.batch": ["batch"],

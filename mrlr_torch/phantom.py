@@ -155,7 +155,7 @@ def simulate(
     fine = replace(geometry, image_shape=(2 * size,) * ndim, pixel_size=0.5)
     parts = []
     for state in torch.arange(views).split(require_count("views_a_state", views_a_state)):
-        projector = Projector(replace(fine, angles_rad=fine.angles_rad[:, state.numpy()]))
+        projector = Projector(fine.take(state.numpy()))
         parts.append(projector(phantom.frames((state.double().mean().item() + 0.5) / views, 2 * size, ndim)))
     clean = torch.cat(parts, 1)
     draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(phantom.seed))

@@ -89,7 +89,7 @@ def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check
         native, images = Projector(geometry, "native"), _blob(geometry)
         coarse = replace(
             geometry,
-            pixel_size=BINS_A_PIXEL * geometry.detector_pixel / geometry.magnification,
+            pixel_size=BINS_A_PIXEL * geometry.orbit.pitch,
             image_shape=tuple(n // BINS_A_PIXEL for n in geometry.image_shape),
         )
         noise = seeded_noise(torch.empty(geometry.sinogram_shape))

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from mrlr_torch.corrections.counts import air_level
 from mrlr_torch.corrections.evidence import significant
 from mrlr_torch.errors import InputError
+from mrlr_torch.geometry.angles import gaps_after
 
 PRECISE = 0.5
 """An axis that is off by fewer bins than this does not show in the image."""
@@ -145,11 +146,6 @@ def _are_one_sided(directions: NDArray) -> bool:
 def on_both_sides(bins: int, axis: float) -> NDArray:
     """Return which columns have their mirror image about the axis on the detector."""
     return np.abs(np.arange(bins) - axis) <= min(axis, bins - 1 - axis)
-
-
-def gaps_after(angles: NDArray) -> NDArray:
-    """Return the turn from each of these sorted angles to the next one round the circle."""
-    return np.diff(angles, append=angles[0] + 2 * np.pi)
 
 
 def _opposite_views(directions: NDArray, views: NDArray, angles: NDArray) -> tuple[NDArray, NDArray]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
+from typing import ClassVar
 
 from numpy.typing import NDArray
 
@@ -16,7 +17,10 @@ class Correction:
 
     `doubt` says what it leaves alone, since an object could have made that too.
     A subclass that gives a `name` is looked for in every run, after those that came before it.
+    One whose proof compares opposite or neighbouring views `needs_circle`, and is skipped on other orbits.
     """
+
+    needs_circle: ClassVar[bool] = False
 
     note: str
     doubt: str = field(default="", kw_only=True)

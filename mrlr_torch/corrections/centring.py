@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, gaps_after, measure_axis
+from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, measure_axis
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
@@ -19,6 +19,7 @@ from mrlr_torch.corrections.outliers import BadPixels, LostViews
 from mrlr_torch.corrections.truncation import find_extent
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.errors import InputError
+from mrlr_torch.geometry.angles import gaps_after
 from mrlr_torch.geometry.slabs import central_plane
 from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers.redundancy import OFF_CENTRE
@@ -42,7 +43,10 @@ class Regridding(Correction):
     changes: dict
 
     def applied_to(self, views: Views) -> Views:
-        return replace(views, geometry=replace(views.geometry, **self.changes))
+        g, changes = views.geometry, dict(self.changes)
+        if "axis_offset_bins" in changes:
+            g = g.with_axis(changes.pop("axis_offset_bins"))
+        return replace(views, geometry=replace(g, **changes))
 
 
 def central_views(views: Views) -> Views:
@@ -126,7 +130,7 @@ def _is_whole_turn(angles: NDArray) -> bool:
 
 def widen_field(views: Views) -> Regridding | None:
     """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
-    g, offset = views.geometry, abs(views.geometry.axis_offset_bins)
+    g, offset = views.geometry, abs(views.axis_offset)
     if (
         not _is_whole_turn(views.angles)
         or offset < OFF_CENTRE * g.bins

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from mrlr_torch.geometry import DivergentBeam, Geometry
-from mrlr_torch.geometry.binning import binned_detector, block_means
-from mrlr_torch.geometry.slabs import ray_heights
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.binning import block_means
+from mrlr_torch.geometry.slabs import row_heights
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
@@ -24,12 +24,19 @@ CLEARANCE = 0.98
 
 def widest(g: Geometry) -> float:
     """Half the side of the largest square grid that the source stays outside of."""
-    return CLEARANCE * g.source_origin / 2**0.5 if isinstance(g, DivergentBeam) else math.inf
+    if not (orbit := g.orbit).on_circle or orbit.source is None:
+        return math.inf
+    return max(CLEARANCE * (-orbit.source.imag - abs(orbit.centre)) / 2**0.5, g.pixel_size)
 
 
 def reach_in_height(g: Geometry, radius: float) -> float:
-    """How far above or below the volume's centre the rays get within this radius."""
-    return float(np.abs(ray_heights(g, radius)).max()) + g.detector_pixel / g.magnification / 2
+    """How far above or below the volume's centre the rays get within this radius.
+
+    Rays that lean steeply, as in laminography, cannot tell what lies beyond its faces, so those are the limit.
+    """
+    if g.orbit.leaning:
+        return g.image_shape[0] * g.pixel_size / 2
+    return float(np.abs(row_heights(g, radius, np.array([0, (g.rows or 1) - 1]))).max()) + g.orbit.pitch / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ class Coarse:
     def of(scan: Scan, radius: float, side: int, fineness: float = 1.0) -> "Coarse":
         """About `side` bins across a grid that holds this radius, each `fineness` pixels wide."""
         g, radius = scan.geometry, min(radius, widest(scan.geometry))
-        pitch = g.detector_pixel / g.magnification
+        pitch = g.pixel_size / g.bins_a_pixel
         factor = max(1, round(2 * radius / side / pitch))
         coarse = binned(scan, factor)
         count = math.ceil(2 * radius / (factor * pitch) * fineness)
@@ -63,7 +70,7 @@ class Coarse:
 
 def binned(scan: Scan, factor: int) -> Scan:
     """The scan with means over blocks of detector pixels."""
-    g, coarse = scan.geometry, binned_detector(scan.geometry, factor)
+    g, coarse = scan.geometry, scan.geometry.binned(factor)
 
     def means(values: Tensor) -> Tensor:
         return block_means(values.reshape(-1, g.rows or 1, g.bins), factor).view(coarse.sinogram_shape)

@@ -16,8 +16,7 @@ from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
 from mrlr_torch.corrections.evidence import CLEAR, FEWEST
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import DivergentBeam
-from mrlr_torch.geometry.binning import binned_detector
+from mrlr_torch.geometry.slabs import central_plane
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.views import MOST_GATHERED, SAMPLE, Views
@@ -51,7 +50,7 @@ def warn_of_misfit(
     factor = math.ceil((math.prod(some.data_shape) / MOST_GATHERED) ** (1 / (len(some.data_shape) - 2)))
     if whole.views.bins < 2 * FEWEST or not some.measured_views().any():
         return None
-    if not (scan := some.read(binned_detector(some.geometry, factor)).to(device)).sinogram.any():
+    if not (scan := some.read(some.geometry.binned(factor)).to(device)).sinogram.any():
         return None
     if warning := _wrong_sense(scan, whole.views, extent, backend) or _no_fit(scan, extent, backend):
         log.warning("%s", warning)
@@ -65,8 +64,8 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), CLEAR * noise):
         return None
     causes = ["wrong angles", "a misplaced rotation axis (--axis)"]
-    causes += ["wrong distances"] * isinstance(g, DivergentBeam)
-    causes += ["a tilted axis or detector", "a helical scan"] * (g.rows is not None)
+    causes += ["wrong distances"] * (not g.parallel)
+    causes += ["a tilted axis or detector (--calibrate)", "a helix (--rise)"] * (g.rows is not None)
     return (
         f"no image fits the data: {misfit:.0%} of them is left where noise explains {noise:.1%}, so the "
         f"result is likely wrong. Check for {', '.join(causes)}, or motion within a frame (see --window)"
@@ -75,7 +74,7 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
 
 def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) -> str | None:
     """Only the slant of a fan's rays tells the sense of rotation. In a parallel beam it mirrors the image."""
-    if views.focus is None:
+    if views.focus is None or not views.geometry.orbit.steady:
         return None
     some = np.flatnonzero(views.seen)[:: 1 + len(views) * views.bins // SAMPLE]
     middle = central_views(views.take(some))
@@ -85,7 +84,7 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
         return mismatch_of_opposites(lines, sense * angles, views.focus, views.axis) ** 0.5
 
     def by_fit(sense: int) -> float:
-        beam = replace(middle.geometry, angles_rad=sense * angles)
+        beam = replace(central_plane(middle.geometry), angles_rad=sense * angles)
         fan = Scan(torch.from_numpy(lines)[None].to(scan.sinogram), beam)
         return _misfit(pooled(fan, VIEWS[2]), extent, backend)[0]
 
@@ -106,7 +105,7 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
 def _misfit(scan: Scan, extent: Extent | None, backend: str) -> tuple[float, float]:
     """What a coarse image leaves of the data, and what their noise alone would, as shares of them."""
     reach = float(np.abs(scan.geometry.ray_distances()).max())
-    radius = max(reach, *extent.halves[-2:]) if extent else reach
+    radius = max([reach + abs(scan.geometry.orbit.centre), *(extent.halves[-2:] if extent else ())])
     side = round(SIDE[len(scan.geometry.image_shape)] * (radius / reach) ** 0.5)
     coarse = Coarse.of(scan, radius, side, FINENESS).scan
     operator, data = coarse.operator(backend), coarse.sinogram

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from mrlr_torch.corrections.axis import gaps_after
 from mrlr_torch.corrections.centring import central_views
-from mrlr_torch.corrections.evidence import FALSE_ALARM, FEWEST
-from mrlr_torch.corrections.truncation import SHADED
-from mrlr_torch.geometry import DivergentBeam
+from mrlr_torch.corrections.evidence import FALSE_ALARM, FEWEST, SHADED
+from mrlr_torch.geometry.angles import gaps_after
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan.views import Views
 
@@ -19,14 +17,14 @@ BRIDGED = np.deg2rad(20)
 def missing_directions(views: Views) -> str | None:
     """Return a warning if all views together leave a wider wedge out than random angles would."""
     g, angles = views.geometry, views.angles[views.seen]
-    if len(angles) < FEWEST:
+    if len(angles) < FEWEST or not g.orbit.on_circle:
         return None
     distances, some = g.ray_distances(), central_views(views.take(views.sample(views.seen)))
     if not (shaded := some.read().values.mean((0, 1)) > SHADED * some.peak).any():
         return None
     radii, wedges = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), FEWEST**2)], []
     for radius in radii:  # a line this far from the axis is met from either side, if the detector has it
-        slant = math.asin(min(radius / g.source_origin, 1)) if isinstance(g, DivergentBeam) else 0
+        slant = math.asin(min(radius / g.orbit.radius, 1))
         sides = [(distances.max(), angles - slant), (-distances.min(), angles + slant + np.pi)]
         normals = np.sort(np.concatenate([each for reach, each in sides if radius <= reach]) % (2 * np.pi))
         gaps = gaps_after(normals)

@@ -87,7 +87,7 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     factors = np.array(fits)
     whole_turn = np.abs(np.exp(1j * angles).mean()) < ALL_ROUND
     witnesses = lines.mean(0) if whole_turn else factors @ waves.numpy()
-    power = _lopsided_power(witnesses, (g.bins - 1) / 2 + g.axis_offset_bins)[:, orders]
+    power = _lopsided_power(witnesses, g.orbit.column)[:, orders]
     likely = np.maximum(power, white**2 / (factor * min(factor, rows)))
     factors *= np.minimum(1, LEEWAY * likely / (factors**2 + 1e-30))
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)

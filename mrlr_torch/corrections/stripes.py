@@ -48,6 +48,8 @@ PERIODS = (6, 9, 13, 19, 28, 40)
 class Stripes(Correction, name="stripes"):
     """Each pixel of the detector adds one of the `offsets` to all its values."""
 
+    needs_circle = True
+
     offsets: NDArray
 
     @classmethod

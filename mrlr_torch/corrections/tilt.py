@@ -24,6 +24,8 @@ SPLINE_REACH = 8
 class Tilt(Correction, name="tilt"):
     """The axis leans by `slope` columns a row. The views are turned until it is upright."""
 
+    needs_circle = True
+
     slope: float
 
     @classmethod

@@ -21,8 +21,9 @@ from mrlr_torch.corrections.coarse import (
     widest,
 )
 from mrlr_torch.corrections.evidence import FEWEST, SHADED, spread
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
-from mrlr_torch.geometry.slabs import ray_heights
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.orbit import Orbit
+from mrlr_torch.geometry.slabs import crosses_slices, ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector
 from mrlr_torch.priors import TV, GroupNorm, Penalty, Prior
 from mrlr_torch.scan import Scan
@@ -61,7 +62,7 @@ UNSEEN_TV = 0.2
 
 @dataclass(frozen=True)
 class Extent:
-    """Half the sizes of a box about the axis that holds all the matter that rays meet, as `image_shape` runs.
+    """Half the sizes of a box about the image's centre that holds all the matter that rays meet, as `image_shape` runs.
 
     Attributes:
         radius: Of the sample, as a cylinder.
@@ -78,7 +79,7 @@ def find_extent(views: Views) -> Extent | None:
     """Return None unless rays that pass beside or over the grid have met matter."""
     if (g := views.geometry).bins < FEWEST:
         return None
-    (values, rows), angles = views.gather(views.sample()), views.angles[views.sample()]
+    (values, rows), some = views.gather(views.sample()), g.take(views.sample())
     noise = spread(np.diff(values, 2)) / 6**0.5
     shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
     halves = np.array(g.image_shape) * g.pixel_size / 2
@@ -86,13 +87,15 @@ def find_extent(views: Views) -> Extent | None:
     profile = torch.from_numpy(values.mean(0)[values.mean((0, 2)).argmax()]).double()
     radius = float(np.abs(distances[shaded.any((0, 1))]).max(initial=0))
 
-    if wide := _is_shaded(shaded, _beside(g, angles)[:, None]):
+    aside = np.abs([g.orbit.centre.imag, g.orbit.centre.real])
+    if wide := _is_shaded(shaded, _beside(some, g.orbit)[:, None]):
         if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
             radius = float(sample_radius(profile, torch.from_numpy(distances)))
-        halves[-2:] = np.maximum(halves[-2:], min(ALLOWANCE * radius, widest(g)))
-    tall = isinstance(g, ConeBeam) and _is_shaded(shaded, _over(g, radius)[rows, None])
-    if tall or (wide and isinstance(g, ConeBeam)):
-        halves[0] = max(halves[0], reach_in_height(g, min(radius, widest(g))))
+        halves[-2:] = np.maximum(halves[-2:], np.minimum(ALLOWANCE * radius + aside, widest(g)))
+    crossing, reach = crosses_slices(g), radius + abs(g.orbit.centre)
+    tall = crossing and _is_shaded(shaded, _over(some, reach, rows)[..., None])
+    if tall or (wide and crossing):
+        halves[0] = max(halves[0], reach_in_height(g, min(reach, widest(g))))
     return Extent(tuple(halves.tolist()), radius) if wide or tall else None
 
 
@@ -101,22 +104,26 @@ def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
     return bool(chosen.sum() > max(2, SOME * chosen.size))
 
 
-def _beside(g: Geometry, angles: np.ndarray) -> np.ndarray:
+def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
     """`(views, bins)`: the rays that miss the grid, and the edge columns where they nearly do."""
-    distances = g.ray_distances()
-    slants = np.arcsin((distances / g.source_origin).clip(-1, 1)) if isinstance(g, DivergentBeam) else 0
-    normals, (height, width) = angles[:, None] - slants, g.image_shape[-2:]
+    distances, (height, width) = (
+        orbit.distances(np.arange(g.bins)) * (-1) ** orbit.mirrored,
+        g.image_shape[-2:],
+    )
+    normals = g.angles_rad.T - np.arcsin((distances / orbit.radius).clip(-1, 1))
     shadow = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
-    out = np.abs(distances) / (shadow + g.pixel_size + g.detector_pixel / g.magnification)
+    out = np.abs(distances + (orbit.centre / np.exp(1j * normals)).real) / (
+        shadow + g.pixel_size + orbit.pitch
+    )
     edges = np.isin(np.arange(g.bins), (0, g.bins - 1))
     return (out >= 1) | (edges & (out >= GRAZING * min(1, out.max())))
 
 
-def _over(g: Geometry, radius: float) -> np.ndarray:
-    """The rows whose rays miss the volume, and the edge rows if theirs leave it through the top or bottom."""
-    heights, half = np.abs(ray_heights(g, radius)), g.image_shape[0] * g.pixel_size / 2
-    edges = np.isin(np.arange(heights.shape[1]), (0, heights.shape[1] - 1))
-    return (heights.min(0) > half + g.pixel_size) | (edges & (heights.max(0) > half))
+def _over(g: Geometry, radius: float, rows: np.ndarray) -> np.ndarray:
+    """`(views, rows)`: which of these miss the volume, and which edge rows leave it through the top or bottom."""
+    (low, high), half = ray_heights(g, radius, rows)[:, 0], g.image_shape[0] * g.pixel_size / 2
+    edges = np.isin(rows, (0, (g.rows or 1) - 1)) & (not g.orbit.leaning)
+    return (np.maximum(low, -high) > half + g.pixel_size) | (edges & (np.maximum(high, -low) > half))
 
 
 def with_margin(g: Geometry, extent: Extent) -> Geometry:
@@ -197,7 +204,8 @@ def _places(g: Geometry, like: Tensor) -> list[Tensor]:
 def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     """From a uniform cylinder to one image for all views, and from that to one for each frame."""
     g, still = scan.geometry, pooled(scan, 2 * scan.geometry.bins)
-    distance = torch.hypot(*_places(g, scan.sinogram)[-2:])
+    down, right = _places(g, scan.sinogram)[-2:]
+    distance = torch.hypot(down + g.orbit.centre.imag, right - g.orbit.centre.real)
     cylinder = (distance < radius).to(distance)[None]
     density = float(still.sinogram.mean().abs() / still.operator(backend)(cylinder).mean().clamp_min(1e-30))
     seen = float(np.abs(g.ray_distances()).max())

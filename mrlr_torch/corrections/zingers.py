@@ -26,6 +26,8 @@ SPIKE = 4.0
 class Zingers(Correction, name="zingers"):
     """Stray photons and faults of the read-out make `spikes` in one view. Each is a view, row and column."""
 
+    needs_circle = True
+
     spikes: NDArray
 
     @classmethod

@@ -6,31 +6,17 @@ from dataclasses import replace
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.geometry import Geometry
 
 
 def block_means(views: Tensor, factor: int) -> Tensor:
-    """Bin `(views, rows, bins)`. The last row and column fill up the last blocks."""
+    """Bin `(views, rows, bins)` as `Geometry.binned` does. The last row and column fill up the last blocks."""
     if factor == 1:
         return views
     _, rows, bins = views.shape
     tall = factor if rows > 1 else 1
     padded = pad(views[:, None], (0, -bins % factor, 0, -rows % tall), "replicate")
     return avg_pool2d(padded, (tall, factor))[:, 0]
-
-
-def binned_detector(g: Geometry, factor: int) -> Geometry:
-    """The geometry of `block_means`."""
-    more_rows, more_bins = -(g.rows or 0) % factor, -g.bins % factor
-    changes: dict = {
-        "bins": (g.bins + more_bins) // factor,
-        "rows": g.rows and (g.rows + more_rows) // factor,
-        "detector_pixel": factor * g.detector_pixel,
-        "axis_offset_bins": (g.axis_offset_bins - more_bins / 2) / factor,
-    }
-    if isinstance(g, ConeBeam):
-        changes["plane_offset_rows"] = (g.plane_offset_rows - more_rows / 2) / factor
-    return replace(g, **changes)
 
 
 def coarsened(g: Geometry, factor: int) -> Geometry:
@@ -40,4 +26,4 @@ def coarsened(g: Geometry, factor: int) -> Geometry:
     side = max(g.image_shape[-2:])
     zoom = side / math.ceil(side / factor)
     shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
-    return replace(binned_detector(g, factor), image_shape=shape, pixel_size=zoom * g.pixel_size)
+    return replace(g.binned(factor), image_shape=shape, pixel_size=zoom * g.pixel_size)

@@ -1,13 +1,22 @@
-"""Parts of a geometry: some frames, a slab of slices, and the rows that see it. An image is one slice."""
+"""Parts of a geometry: a slab of slices, and the views and rows that see it. An image is one slice."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam, ParallelSlab
+from mrlr_torch.geometry import Circle, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.geometry.orbit import facing, in_plane
+from mrlr_torch.geometry.poses import CENTRE, ROW, SOURCE, headings, recentred
+from mrlr_torch.numerics.blocks import per_block, runs
+
+STEADY_VIEWS = 16
+"""This many views of a steady orbit show how high its rays get."""
+
+PLACE_VALUES = 100
+"""`ray_heights` holds about this many numbers for each place of each view."""
 
 
 def depth(g: Geometry) -> int:
@@ -15,61 +24,155 @@ def depth(g: Geometry) -> int:
     return 1 if g.rows is None else g.image_shape[0]
 
 
-def ray_heights(g: Geometry, radius: float) -> np.ndarray:
-    """`(2, rows)`: the height of each row's rays where they enter and leave a cylinder about the axis."""
-    height, plane = g.axial_offsets
-    rows = (np.arange(g.rows or 1) - ((g.rows or 1) - 1) / 2 - plane) * g.detector_pixel
-    if not isinstance(g, ConeBeam):
-        return height + np.stack([rows, rows])
-    return height + rows * (g.source_origin + np.array([[-radius], [radius]])) / (
-        g.source_origin + g.origin_detector
+def crosses_slices(g: Geometry) -> bool:
+    """Return whether a slice's rays depend on other slices. Those of a steady parallel beam do not."""
+    return g.rows is not None and not (g.parallel and g.orbit.steady)
+
+
+def ray_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
+    """Return `(2, frames, views, rows)`: the least and greatest height of the rays at these places on the detector.
+
+    They count where they are within `radius` of the image's centre, along the beam.
+    """
+    poses = g.all_poses()
+    ahead = 1j * facing(poses, g.parallel)[..., None, None]
+    sides = np.array([[-0.5], [0], [0.5]]) * (g.bins - 1)
+    rays = recentred(poses[:, :, None, None], sides, rows - ((g.rows or 1) - 1) / 2, g.curved)
+    points, directions = rays[..., CENTRE, :], headings(rays, g.parallel)
+    along, onwards = ((in_plane(each) / ahead).real for each in (points, directions))
+    slopes = directions[..., 2] / np.where(np.abs(onwards) > 1e-30, onwards, 1e-30)
+    middle = points[..., 2] - slopes * along
+    return np.stack([(middle - radius * np.abs(slopes)).min(2), (middle + radius * np.abs(slopes)).max(2)])
+
+
+def row_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
+    """Return `(2, rows)`: the same over all views. Those of a steady orbit are alike, so a few will do."""
+    g, most = g.flattened(), per_block(PLACE_VALUES * STEADY_VIEWS)
+    if len(rows) > most:
+        return np.hstack([row_heights(g, radius, part) for part in np.split(rows, range(most, len(rows), most))])
+    some = range(0, g.views, 1 + g.views // STEADY_VIEWS if g.orbit.steady else 1)
+    parts = (
+        ray_heights(g[:, run], radius, rows)[:, 0] for run in runs(some, per_block(PLACE_VALUES * len(rows)))
     )
+    ends = np.array([[low.min(0), high.max(0)] for low, high in parts])
+    return np.stack([ends[:, 0].min(0), ends[:, 1].max(0)])
 
 
-def crossed(g: Geometry) -> NDArray:
-    """`(2, rows)`: the lowest and the highest place, in slices, that each row sees within the volume."""
-    if g.rows is None:
-        return np.array([[0.0], [1.0]])
-    borders = ray_heights(replace(g, rows=g.rows + 1), g.pixel_size * math.hypot(*g.image_shape[1:]) / 2)
-    heights = np.stack([borders[:, :-1].min(0), borders[:, 1:].max(0)])
-    return (heights / g.pixel_size + depth(g) / 2).round(6).clip(0, depth(g))
+@dataclass(frozen=True)
+class Sight:
+    """Which slices the rays of a geometry meet. Places count in slices, from the volume's first face."""
+
+    g: Geometry
+
+    def _in_slices(self, heights: NDArray) -> NDArray:
+        """Return the ends of the rows that lie between the borders at which `heights` were taken."""
+        low, high = heights / self.g.pixel_size + depth(self.g) / 2
+        ends = np.minimum(low[..., :-1], low[..., 1:]), np.maximum(high[..., :-1], high[..., 1:])
+        return np.stack(ends).round(6).clip(0, depth(self.g))
+
+    @property
+    def _radius(self) -> float:
+        return self.g.pixel_size * math.hypot(*self.g.image_shape[-2:]) / 2
+
+    @cached_property
+    def of_rows(self) -> NDArray:
+        """`(2, rows)`: the lowest and the highest place that each row sees in any view."""
+        if self.g.rows is None:
+            return np.array([[0.0], [1.0]])
+        return self._in_slices(row_heights(self.g, self._radius, np.arange(self.g.rows + 1) - 0.5))
+
+    @cached_property
+    def of_views(self) -> NDArray:
+        """`(2, frames, views)`: the same for each view, on any row."""
+        if self.g.rows is None:
+            return np.broadcast_to(self.of_rows[..., None], (2, self.g.frames, self.g.views))
+        return self._in_slices(ray_heights(self.g, self._radius, np.array([0, self.g.rows]) - 0.5))[..., 0]
+
+    def rows(self, slices: range) -> range:
+        """Return those that see these slices. It is empty if the detector does not reach them."""
+        rows = np.flatnonzero(_shares(self.of_rows, slices))
+        return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
+
+    def views(self, slices: range) -> NDArray:
+        """Return `(frames, views)`: whether each sees them."""
+        return _shares(self.of_views, slices) > 0
+
+    def counts(self, starts: NDArray, stops: NDArray) -> tuple[NDArray, NDArray]:
+        """Return for each of these slabs the most views of a frame that see it, and the rows that do."""
+
+        def seeing(ends: NDArray) -> NDArray:
+            low, high = np.sort(ends)
+            return np.searchsorted(low, stops) - np.searchsorted(high, starts, "right")
+
+        frames = np.unique(self.of_views, axis=1).swapaxes(0, 1)
+        return np.max([seeing(ends) for ends in frames], 0), seeing(self.of_rows)
+
+    def slices(self, rows: range) -> range:
+        """Return those that these rows see. It is empty if they pass over or under the volume."""
+        low, high = self.of_rows[:, rows]
+        return range(int(low.min()), int(np.ceil(high.max())))
+
+    def shares(self, slices: range, rows: range) -> NDArray:
+        """Return `(frames, views, rows)`: the share of each row's slices that are among these."""
+        if self.g.rows is None or self.g.orbit.steady:
+            return _shares(self.of_rows[:, None, None, rows], slices)
+        borders = np.arange(rows.start, rows.stop + 1) - 0.5
+        frames = (ray_heights(self.g[[t]], self._radius, borders) for t in range(self.g.frames))
+        return np.concatenate([_shares(self._in_slices(heights), slices) for heights in frames])
+
+    @cached_property
+    def _fans(self) -> NDArray:
+        """`(3, n)`: the height of each source, its distance, and how far its steepest ray rises, in slices."""
+        g = self.g
+        ends = ray_heights(g, g.pixel_size * max(g.image_shape[1:]) / 2, np.array([0, g.rows or 1]) - 0.5)
+        source = g.all_poses()[:, :, SOURCE]
+        fans = np.stack([source[..., 2], np.abs(in_plane(source)), np.ptp(ends, axis=0).max(-1)])
+        return np.unique((fans / g.pixel_size).reshape(3, -1).round(1), axis=1)
+
+    def rises(self, places: NDArray) -> NDArray:
+        """Return `(2, places)`: by how many slices the rays through each fall and rise across the image."""
+        height, distance, steepest = self._fans[..., None]
+        if self.g.parallel or self.g.orbit.leaning:
+            return np.full((2, len(places)), steepest.max())
+        rises = (places - depth(self.g) / 2 - height) / distance.clip(min=1) * max(self.g.image_shape[1:])
+        return np.stack([(side * rises).clip(max=steepest).max(0) for side in (-1, 1)])
 
 
-def shares_within(g: Geometry, slices: range) -> NDArray:
-    """The share of each row's slices that are among these."""
-    ends = crossed(g)
+def _shares(ends: NDArray, slices: range) -> NDArray:
     return np.diff(ends.clip(slices.start, slices.stop), axis=0)[0] / np.diff(ends, axis=0)[0].clip(min=1e-9)
 
 
-def rows_seeing(g: Geometry, slices: range) -> range:
-    """It is empty if the detector does not reach them."""
-    rows = np.flatnonzero(shares_within(g, slices))
-    return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
-
-
-def slices_seen(g: Geometry, rows: range) -> range:
-    """It is empty if the rows pass over or under the volume."""
-    low, high = crossed(g)[:, rows]
-    return range(int(low.min()), int(np.ceil(high.max())))
-
-
-def part(g: Geometry, frames: Sequence[int], slices: range, rows: range) -> Geometry:
-    """The geometry of these alone, with every ray where it was."""
-    g = replace(g, angles_rad=g.angles_rad[list(frames)])
-    if g.rows is None:
+def part(g: Geometry, slices: range, rows: range) -> Geometry:
+    """Return the geometry of these alone, with every ray where it was."""
+    if g.rows is None or (len(slices), len(rows)) == (depth(g), g.rows):
         return g
-    height, plane = g.axial_offsets
-    height += (depth(g) - slices.start - slices.stop) / 2 * g.pixel_size
-    plane += (g.rows - rows.start - rows.stop) / 2
-    g = replace(g, rows=len(rows), image_shape=(len(slices), *g.image_shape[1:]))
-    if isinstance(g, ConeBeam):
-        return replace(g, source_height=height, plane_offset_rows=plane)
-    return ParallelSlab(**asdict(g), height=height - plane * g.detector_pixel)
+    height = (slices.start + slices.stop - depth(g)) / 2 * g.pixel_size
+    moved = g.shifted(0, (rows.start + rows.stop - g.rows) / 2).moved([0, 0, height])
+    return replace(moved, rows=len(rows), image_shape=(len(slices), *g.image_shape[1:]))
 
 
-def central_plane(g: Geometry) -> Geometry:
-    """Return the 2D geometry of the source's plane."""
-    kind = FanBeam if isinstance(g, DivergentBeam) else ParallelBeam
-    shared: dict = {each.name: getattr(g, each.name) for each in fields(kind)}
-    shared.update(rows=None, image_shape=g.image_shape[-2:])
-    return kind(**shared)
+def central_plane(g: Geometry) -> Circle:
+    """Return the 2D circle that the source's plane comes nearest to, with its image about the axis.
+
+    Where the bins count against the angles, it is the mirror image of the true one.
+    """
+    orbit, width = g.orbit, g.detector_pixel
+    shared: dict = {"bins": g.bins, "image_shape": g.image_shape[-2:], "pixel_size": g.pixel_size}
+    shared["angles_rad"] = g.angles_rad * (-1 if orbit.mirrored else 1)
+    offset = orbit.column - (g.bins - 1) / 2
+    if orbit.source is None or orbit.focus is None:
+        return ParallelBeam(**shared, detector_pixel=orbit.pitch, axis_offset_bins=offset)
+    before = orbit.radius if g.curved else -orbit.source.imag
+    beside = 0 if g.curved else orbit.source.real * (-1 if orbit.mirrored else 1)
+    width = max(width, before / orbit.focus)
+    behind = max(orbit.focus * width - before, 0)
+    side = max(1, int(before / g.pixel_size * 2**0.5 - 1e-6))
+    shared["image_shape"] = tuple(min(n, side) for n in shared["image_shape"])
+    return FanBeam(
+        **shared,
+        detector_pixel=width,
+        axis_offset_bins=offset + beside * behind / before / width,
+        source_origin=before,
+        origin_detector=behind,
+        source_offset=beside,
+    )

@@ -1,11 +1,27 @@
 """What the projection kernels of both kinds must agree on. Lengths are in pixels."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-from mrlr_torch.geometry import ConeBeam, DivergentBeam, Geometry
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, bend, headings
+
+NO_LEAN = 1e-3
+"""A lean that moves no ray by this many pixels is the rounding of vectors that were stored as float32."""
+
+ROUNDING = 1e-7
+"""Float32 does not resolve a smaller share."""
+
+THINNEST = 0.01
+"""No ray is taken to be narrower than this many pixels, since its weights are divided by its width."""
+
+LEAST_LEAN = 1e-6
+"""The weights are divided by a ray's slope too."""
+
+FAVOUR = 1e-6
+"""By this share an earlier axis is preferred as the one that a ray runs along, so that 45° is no tie."""
 
 
 def pixel_vectors(geometry: Geometry) -> NDArray:
@@ -21,7 +37,7 @@ def rays_through(geometry: Geometry, vectors: NDArray, places: NDArray) -> tuple
     """Points `(views, places, 2)` this many bins along the detector, and the directions of their rays."""
     source, centre, step = vectors[:, None].transpose(2, 0, 1, 3)
     points = centre + (places[:, None] - geometry.bins / 2) * step
-    if isinstance(geometry, DivergentBeam):
+    if not geometry.parallel:
         return points, points - source
     return points, np.broadcast_to(-source, points.shape)
 
@@ -31,26 +47,62 @@ def are_upright(geometry: Geometry, vectors: NDArray) -> NDArray:
     return np.abs(rays_through(geometry, vectors, np.arange(geometry.bins) + 0.5)[1]) @ [-1, 1] >= 0
 
 
-class Axial(NamedTuple):
-    """At magnification m, height z of the volume falls on row `plane_row + m * pitch * (z - plane_slice)`."""
+def is_separable(g: Geometry) -> bool:
+    """Return whether the rays of a column lie in one upright plane, and those of a row are level or in a fan.
 
-    slices: int
-    rows: int
-    plane_slice: float
-    plane_row: float
-    pitch: float
+    A voxel's weight is then a product, which the fast kernels need. They take the rows from bottom to top.
+    """
+    poses, side = g.all_poses().reshape(-1, 4, 3), max(g.bins, g.rows or 1, *g.image_shape)
+    units = poses / (np.linalg.norm(poses, axis=2, keepdims=True) + 1e-300)
+    leans = np.abs([units[:, BIN, 2], *units[:, ROW, :2].T, g.parallel * units[:, SOURCE, 2]])
+    if g.curved or side * leans.max() > NO_LEAN or poses[:, ROW, 2].min() <= 0:
+        return False
+    if g.parallel:
+        return True
+    source, centre, step = pixel_vectors(g).transpose(1, 0, 2)
+    corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])[:, None] * g.image_shape[:-3:-1] / 2
+    return bool((cross(corners - source, step) / cross(centre - source, step) > 0).all())  # all lie ahead
 
-    @staticmethod
-    def of(g: Geometry) -> "Axial":
-        slices, rows = g.image_shape[0], g.sinogram_shape[2]
-        height, offset = g.axial_offsets
-        pitch = g.pixel_size / g.detector_pixel
-        return Axial(slices, rows, slices / 2 + height / g.pixel_size, rows / 2 + offset, pitch)
+
+def axial_maps(g: Geometry) -> NDArray:
+    """Return `(frames × views, 3)`: the `plane_slice`, `plane_row` and `pitch` of each view of a separable beam.
+
+    At magnification m, height z of the volume falls on row `plane_row + m * pitch * (z - plane_slice)`.
+    """
+    z = g.all_poses()[..., 2].reshape(-1, 4).T
+    level, slices = z[CENTRE if g.parallel else SOURCE], g.image_shape[0] if g.rows else 1
+    rows = (g.rows or 1) / 2 + (level - z[CENTRE]) / z[ROW]
+    return np.stack([slices / 2 + level / g.pixel_size, rows, g.pixel_size / z[ROW]], 1)
 
 
-def secants(g: ConeBeam) -> NDArray:
-    """`(rows, bins)`: how much longer each ray's path is than its shadow in the source's plane."""
-    axial, columns = Axial.of(g), np.arange(g.bins) - (g.bins - 1) / 2 - g.axis_offset_bins
-    across = columns * g.detector_pixel - g.source_offset
-    up = (np.arange(axial.rows)[:, None] + 0.5 - axial.plane_row) * g.detector_pixel
-    return np.hypot(1, up / np.hypot(g.source_origin + g.origin_detector, across))
+def secants(g: Geometry, dtype: DTypeLike) -> NDArray:
+    """Return how much longer each ray of a separable cone is than its shadow in the source's plane.
+
+    They are `(1, rows, bins)` if all views have the same, and otherwise `(frames × views, rows, bins)`.
+    """
+    poses = g.all_poses().reshape(-1, 4, 3)
+    ahead, step = headings(poses, parallel=False), poses[:, BIN]
+    squares = [(a[:, :2] * b[:, :2]).sum(1) for a, b in ((ahead, ahead), (ahead, step), (step, step))]
+    table = np.stack([*squares, ahead[:, 2], poses[:, ROW, 2]]) / np.sqrt(squares[0]) ** [
+        [2],
+        [2],
+        [2],
+        [1],
+        [1],
+    ]
+    bins, rows = (np.arange(n) - (n - 1) / 2 for n in (g.bins, g.rows or 1))
+    alike = np.ptp(table, axis=1) @ [0, g.bins, g.bins**2, 1, len(rows)] < ROUNDING
+    _, mixed, square, height, rise = table[:, : 1 if alike else None, None, None].astype(dtype)
+    up, level = height + rise * rows[:, None].astype(dtype), 1 + bins * (2 * mixed + square * bins)
+    return np.sqrt(1 + up**2 / level.astype(dtype))
+
+
+def ray_table(poses: Any, g: Geometry) -> list[Any]:
+    """Return what the kernels for any rays know of each view, as (x, y, z) in pixels. The poses may be tensors.
+
+    That is the four vectors of its pose, a step towards the source, and in x the angle from bin to bin.
+    The last two are 0 for a flat detector.
+    """
+    poses = poses.reshape(-1, 4, 3) / g.pixel_size
+    angle, inwards = bend(poses) if g.curved else (0, 0 * poses[:, BIN])
+    return [*(poses[:, n] for n in range(4)), inwards, angle + 0 * inwards]

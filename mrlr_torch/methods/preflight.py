@@ -61,7 +61,7 @@ def check(scan: ScanInfo, method: Method) -> None:
             list(norm.tilings(shape, weight))
 
 
-def data_values(method: Method, views: int, rows: Any, bins: int, side: int) -> Any:
+def data_values(method: Method, views: Any, rows: Any, bins: int, side: int) -> Any:
     """Return how many numbers a solve holds for these X-ray views of an image with this side."""
     copies = DATA_COPIES if CATALOGUE[method.name].iterative else DIRECT_COPIES
     return views * (copies * rows * float(bins) + TABLE_COPIES * (bins + side))

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mrlr_torch.numerics import is_native
+from mrlr_torch.numerics import is_native, is_tracked
 
 _LINEAR = (0, 0, False)
 """Torch's codes for linear interpolation, zeros outside, and pixels as areas."""
 
 
 def sample(frames: Tensor, places: Tensor) -> Tensor:
-    """`(T, channels, *points)`, outside autograd."""
-    if not is_native(frames):
+    """Return `(T, channels, *points)`. It is differentiable in both tensors."""
+    if not is_native(frames) or is_tracked(frames, places):
         return _sampler(places)(frames, places.movedim(1, -1), *_LINEAR)
     values = frames.new_empty(*frames.shape[:2], *places.shape[2:])
     _sweep("SAMPLE", _bordered(frames, 1), places, values)

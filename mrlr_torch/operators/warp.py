@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import at_least_single
-from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.numerics import at_least_single, eager
+from mrlr_torch.operators.base import OpaqueOperator, keep_constant, require_trailing
 from mrlr_torch.operators.sampling import deposit, sample
 
 
@@ -17,7 +17,8 @@ class Warp(OpaqueOperator):
     With the `motion` of a reconstruction, it aligns the frames: every point of the object stays put.
 
     Args:
-        displacement: `(T, ndim, *space)`, in pixels along each spatial axis. It is a constant.
+        displacement: `(T, ndim, *space)`, in pixels along each spatial axis. Gradients flow to it, but
+            not through the damping.
         size: Of the frames, if it is not `space`. The two grids share their centre.
         balanced: Damp the paths that crowd together in some frame, by a factor that is the same in all
             frames. Without it, a few crowded pixels set the norm and slow a solver down.
@@ -28,6 +29,7 @@ class Warp(OpaqueOperator):
     """
 
     grid: Tensor
+    field: Tensor
     damping: Tensor | None
 
     def __init__(
@@ -40,15 +42,38 @@ class Warp(OpaqueOperator):
             )
         frames, self.ndim, *space = displacement.shape
         self.shape, self.aligned = (frames, *(size or space)), (frames, *space)
-        moves = at_least_single(displacement.detach()).unbind(1)
+        if displacement.requires_grad:
+            keep_constant(self, "field", displacement)
+        self.register_buffer("grid", self._places(displacement.detach()).movedim(1, -1))
+        self.register_buffer("damping", None)
+        if balanced:
+            self.damping = self(self._crowding()).detach().amax(0).clamp_min(1).reciprocal()
+
+    @property
+    def _tracks(self) -> bool:
+        return hasattr(self, "field")
+
+    def _places(self, displacement: Tensor) -> Tensor:
+        moves, space = at_least_single(displacement).unbind(1), self.aligned[1:]
         pixels = torch.meshgrid([torch.arange(n).to(moves[0]) - (n - 1) / 2 for n in space], indexing="ij")
         places = [
             2 * (pixel + move) / n for pixel, move, n in zip(pixels, moves, self.shape[1:], strict=True)
         ]
-        self.register_buffer("grid", torch.stack(places[::-1], 1).movedim(1, -1))
-        self.register_buffer("damping", None)
-        if balanced:
-            self.damping = self(self._crowding()).amax(0).clamp_min(1).reciprocal()
+        return torch.stack(places[::-1], 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x) if not self._tracks else self._through_field(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return super().adjoint(y) if not self._tracks else self._through_field(y, adjoint=True)
+
+    @eager
+    def _through_field(self, x: Tensor, adjoint: bool) -> Tensor:
+        """It takes the field as it is now, so an optimiser may change that in place."""
+        if x.is_complex():
+            return torch.complex(*self._through_field(torch.stack([x.real, x.imag]), adjoint))
+        x = at_least_single(x)
+        return self._resample(x, self._places(self.field).to(x), adjoint)
 
     def _crowding(self) -> Tensor:
         """The column sums."""
@@ -58,9 +83,12 @@ class Warp(OpaqueOperator):
         return at_least_single(self.grid.new_zeros(self.shape))
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        return self._resample(x, self.grid.to(x.dtype).movedim(-1, 1), adjoint)
+
+    def _resample(self, x: Tensor, places: Tensor, adjoint: bool) -> Tensor:
         source, target = (self.aligned, self.shape) if adjoint else (self.shape, self.aligned)
         require_trailing("the image sequence", x, source)
-        frames, places = x.reshape(-1, *source).transpose(0, 1), self.grid.to(x.dtype).movedim(-1, 1)
+        frames = x.reshape(-1, *source).transpose(0, 1)
         damping = 1 if self.damping is None else self.damping.to(x.dtype)
         out = (
             deposit(frames * damping, places, target[1:]) if adjoint else sample(frames, places).mul_(damping)
@@ -69,4 +97,4 @@ class Warp(OpaqueOperator):
 
     def bound(self, like: Tensor) -> float:
         """Schur's test: each row sums to at most 1, so the largest column sum bounds the square."""
-        return float(self._crowding().max().sqrt())
+        return float(self._crowding().detach().max().sqrt())

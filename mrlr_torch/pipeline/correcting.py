@@ -31,9 +31,14 @@ def correct(run: Run) -> None:
     choice = run.method.corrections
     if isinstance(scan, Scan | FramedViews):
         scan = FramedViews.of(scan) if isinstance(scan, Scan) else scan.used()
-        for name, kind in of_views().items():
+        kinds = {name: kind for name, kind in of_views().items() if name in allowed(choice)}
+        unfit = [name for name, kind in kinds.items() if kind.needs_circle and name not in forced(choice)]
+        if unfit and not scan.views.geometry.orbit.steady:
+            log.info("the orbit is no plain circle, so %s are not looked for", ", ".join(unfit))
+            kinds = {name: kind for name, kind in kinds.items() if name not in unfit}
+        for name, kind in kinds.items():
             estimate = partial(kind.estimate, scan.views, name in forced(choice))
-            if name not in allowed(choice) or not (flaw := run.estimated(name, kind, estimate)):
+            if not (flaw := run.estimated(name, kind, estimate)):
                 continue
             if flaw.note:
                 views = flaw.applied_to(scan.views)
@@ -84,11 +89,11 @@ def overview(run: Run) -> Any:
     scan, given = run.corrected, run.loaded
     if not isinstance(scan, FramedViews):
         return scan.to(run.device) if isinstance(run.source, Path) else scan
-    g = coarsened(replace(given.geometry, image_shape=run.plan.shape), run.plan.overview)
+    g = coarsened(replace(scan.geometry, image_shape=run.plan.shape), run.plan.overview)
     if run.reader:
         return scan.read(g).to(run.device)
     if all(name not in of_views() for name, _ in scan.notes[len(given.notes) :]):
-        return replace(given, geometry=g, notes=scan.notes)
+        return replace(given, geometry=replace(given.geometry, image_shape=run.plan.shape), notes=scan.notes)
     unweighted = replace(scan.frames, shares=np.ones_like(scan.frames.shares), periodic=False)
     mended = replace(scan, frames=unweighted).read(g).to(given.sinogram)
     factors = [weights for weights in (given.ray_weights, mended.ray_weights) if weights is not None]

@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 
 from mrlr_torch.corrections.truncation import GROWTH
-from mrlr_torch.geometry import ConeBeam, Geometry
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.geometry.slabs import crossed, depth
+from mrlr_torch.geometry.slabs import Sight, crosses_slices, depth
 from mrlr_torch.limits import require_within
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.preflight import DATA_COPIES, data_values, image_copies, peak_copies
@@ -75,7 +75,7 @@ class Cutter:
         copies = peak_copies(self.method, g.sequence_shape, self.device)
 
         def fits(factor: int) -> bool:
-            small = coarsened(replace(g, angles_rad=g.angles_rad[:1, :1]), factor)
+            small = coarsened(g.take([0]), factor)
             rays = g.angles_rad.size * math.prod(small.sinogram_shape)
             pixels = g.frames * math.prod(small.image_shape)
             numbers = max(OVERVIEW_COPIES * rays, DATA_COPIES * rays + GROWTH * copies * pixels)
@@ -93,7 +93,7 @@ class Cutter:
         while (found := self._round(g, factor)) is not None:
             rounds.insert(0, found)
             factor, in_slabs = 2 * factor, len(found.pieces[0].slices.solved) < depth(coarsened(g, factor))
-            crossing = isinstance(g, ConeBeam) and CATALOGUE[self.method.name].iterative and in_slabs
+            crossing = crosses_slices(g) and CATALOGUE[self.method.name].iterative and in_slabs
             if not crossing or min(g.image_shape) < factor or max(g.image_shape[1:]) < factor * COARSEST:
                 break
         return rounds or None
@@ -112,20 +112,20 @@ class Cutter:
 
         Otherwise time is cut too, into the fewest blocks that help.
         """
-        copies, (low, high) = image_copies(self.method, len(g.image_shape), self.device), crossed(g)
+        copies, sight = image_copies(self.method, len(g.image_shape), self.device), Sight(g)
         counts, ways = range(math.ceil(depth(g) / GRAIN), math.ceil(depth(g) / deepest) - 1, -1), []
 
         @cache
         def bytes_a_frame(count: int) -> float:
-            first, last = self._slabs(g, count)[:2]
-            rows = np.searchsorted(low, last) - np.searchsorted(high, first, "right")
-            data = data_values(self.method, g.views, rows, g.bins, max(g.image_shape[-2:]))
+            first, last = self._slabs(sight, count)[:2]
+            views, rows = sight.counts(first, last)
+            data = data_values(self.method, views, rows, g.bins, max(g.image_shape[-2:]))
             return BYTES * float((copies * (last - first) * math.prod(g.image_shape[-2:]) + data).max())
 
         for blocks in self._blocks(g.frames) if bytes_a_frame(counts[0]) <= self.budget else ():
             lengths = blocks[1] - blocks[0]
             if fitting := bisect_right(counts, self.budget / lengths.max(), key=bytes_a_frame):
-                slabs = self._slabs(g, count := counts[fitting - 1])
+                slabs = self._slabs(sight, count := counts[fitting - 1])
                 slices = (slabs[1] - slabs[0]).sum()
                 ways.append((lengths.sum() * slices, blocks, slabs, lengths.max() * bytes_a_frame(count)))
                 if slices <= 2 * depth(g):
@@ -137,19 +137,19 @@ class Cutter:
         spans = ([Span(range(a, b), range(c, d)) for a, b, c, d in e.T.tolist()] for e in (blocks, slabs))
         return [Piece(*pair) for pair in product(*spans)], float(memory)
 
-    def _slabs(self, g: Geometry, count: int) -> NDArray:
+    def _slabs(self, sight: Sight, count: int) -> NDArray:
         """Return the `_ends` of so many slabs.
 
         Steep rays carry errors further, so a slab gets more halo on the side away from the source's plane.
         One at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
         """
+        g = sight.g
         grains = np.linspace(0, math.ceil(depth(g) / GRAIN), count + 1).round().astype(int)
         cuts = (GRAIN * grains).clip(max=depth(g))
         halos = np.full((2, count), self._reach[1])
-        if CATALOGUE[self.method.name].iterative and isinstance(g, ConeBeam):
-            heights = cuts - depth(g) / 2 - g.source_height / g.pixel_size
-            steep_height = STEEP_HALO * g.source_origin / g.pixel_size / max(g.image_shape[1:])
-            steep = np.stack([-heights[:-1], heights[1:]]) > steep_height
+        if CATALOGUE[self.method.name].iterative and crosses_slices(g):
+            falls, rises = sight.rises(cuts)
+            steep = np.stack([falls[:-1], rises[1:]]) > STEEP_HALO
             steep[:, [0, -1]] = steep[:, [0, -1]].any(0)
             halos += STEEP_HALO * steep
         return _ends(cuts, halos[0], halos[1], wraps=False)

@@ -42,27 +42,35 @@ class Field:
         like: Tensor,
         backend: str,
     ) -> Tensor:
-        """What these slices cast on these rows, taken in slabs of up to `thickest`."""
-        total = like.new_zeros(part(g, frames, range(depth(g)), rows).sinogram_shape)
+        """What these slices of these frames cast on these rows, taken in slabs of up to `thickest`.
+
+        The geometry has those frames alone.
+        """
+        total = like.new_zeros(part(g, range(depth(g)), rows).sinogram_shape)
         for slab in runs(slices, thickest):
-            projector = Projector(part(g, frames, slab, rows), backend)
+            projector = Projector(part(g, slab, rows), backend)
             total += projector(self.on(g, frames, slab).to(like))
         return total
 
 
-def resampled(array: Sliceable, frames: Sequence[int], places: Sequence[NDArray]) -> Tensor:
+def resampled(
+    array: Sliceable, frames: Sequence[int], places: Sequence[NDArray], views: NDArray | None = None
+) -> Tensor:
     """Frames of an array at fractional indices along its last axes, by linear interpolation.
 
-    Only the part of the first of those axes that is needed is read.
+    Only the part of the first of those axes that is needed is read. `views` picks some of the second axis for
+    each frame.
     """
     between = len(array.shape) - 1 - len(places)
     size = array.shape[-len(places)]
     first, last = int(np.clip(places[0].min(), 0, size - 1)), int(np.clip(places[0].max() + 2, 1, size))
-    out = torch.empty(len(frames), *array.shape[1 : 1 + between], *map(len, places))
-    for target, t in zip(out, frames, strict=True):
+    others = array.shape[1 : 1 + between] if views is None else views.shape[1:]
+    out = torch.empty(len(frames), *others, *map(len, places))
+    for n, (target, t) in enumerate(zip(out, frames, strict=True)):
         values = torch.from_numpy(
             fetch(array, slice(t, t + 1), *[slice(None)] * between, slice(first, last))[0]
         )
+        values = values if views is None else values[views[n]]
         for axis, at in enumerate([places[0] - first, *places[1:]], between):
             values = _interpolated(
                 values, axis, torch.from_numpy(at.round(6)).clamp(0, values.shape[axis] - 1)

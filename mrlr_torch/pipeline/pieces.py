@@ -1,18 +1,22 @@
 """Choosing the weights on a piece and solving it, whether it is the whole scan or a part of it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, Geometry
-from mrlr_torch.geometry.slabs import depth, part, rows_seeing, shares_within, slices_seen
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.geometry.slabs import Sight, depth, part
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Residual
@@ -35,7 +39,7 @@ FAINT = 0.05
 """Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
 
 NORM_SLICES = 8
-"""A slab this thick in the source's plane stands for the whole, since each of its rays stays within it."""
+"""The norm is computed on a scan that is binned to about as many rays as so many slices have."""
 
 
 class _PartOfProjector(Projector):
@@ -163,15 +167,19 @@ class Slabs(Pieces):
     def device(self) -> torch.device:
         return choose_device(self.scan, self.method.backend, self.device_name)
 
+    @cached_property
+    def sight(self) -> Sight:
+        return Sight(self.geometry)
+
     def choose_weights(self, pilot: Piece | None) -> Record:
         """The projector's norm is settled with them, since they are relative to it."""
         g = self.geometry
-        if g.rows is not None:
-            slices = min(NORM_SLICES, depth(g))
-            rows = max(1, min(g.rows, round(slices * g.pixel_size * g.magnification / g.detector_pixel)))
-            g = replace(g, source_height=0, plane_offset_rows=0) if isinstance(g, ConeBeam) else g
-            g = replace(g, rows=rows, image_shape=(slices, *g.image_shape[1:]))
-        norm = Projector(g, self.method.backend).to(self.device).norm()
+        coarse = coarsened(g, math.ceil(math.sqrt(depth(g) / NORM_SLICES)))
+        norm = Projector(coarse, self.method.backend).to(self.device).norm()
+        growth = (coarse.pixel_size / g.pixel_size) * (
+            coarse.bins_a_pixel / g.bins_a_pixel
+        ) ** 2  # of its square
+        norm /= math.sqrt(growth)
         return Pieces.choose_weights(replace(self, norm=norm), pilot)
 
     def keep(self, piece: Piece, image: Tensor) -> Record:
@@ -188,7 +196,7 @@ class Slabs(Pieces):
         assert self.estimate is not None
         g, scan = self.geometry, self._read(frames, range(depth(self.geometry)), rows)
         shadow = self.estimate.shadow(
-            g, frames, slices_seen(g, rows), rows, thickest, scan.data, self.method.backend
+            g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
         )
         middle = (g.rows or 1) // 2
         found = Residual.of(scan, shadow, rows.index(middle) if middle in rows else 0)
@@ -198,45 +206,51 @@ class Slabs(Pieces):
     def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
         """The estimate has seen the views that a search holds out, so it is no start for one."""
         g, slices = self.geometry, piece.slices.solved
-        frames, rows = [t % g.frames for t in piece.frames.solved], rows_seeing(g, slices)
+        frames, rows = [t % g.frames for t in piece.frames.solved], self.sight.rows(slices)
         if not rows:
             return None
         if not CATALOGUE[self.method.name].iterative:  # it may interpolate between rows
-            rows = rows_seeing(g, range(slices.start - 1, slices.stop + 1))
+            rows = self.sight.rows(range(slices.start - 1, slices.stop + 1))
             whole: dict = {"mean_view": torch.from_numpy(self.mean_view), "rows": as_slice(rows)}
             return Subject(ScanPart(**vars(self._read(frames, slices, rows)), **whole))
-        scan = self._read(frames, slices, rows)
+        seeing = self.sight.views(slices)[frames]
+        if not seeing.any():
+            return None
+        views = np.argsort(~seeing, 1, kind="stable")[:, : seeing.sum(1).max()]  # the others pad short frames
+        scan = self._read(frames, slices, rows, None if seeing.all() else views)
         device, align = scan.data.device, None
         projector = _PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
         start = self.estimate.on(g, frames, slices).to(device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
-        scan = self._without_others(scan, inside, frames, slices, rows)
+        scan = self._without_others(scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows)
         if field := self.displacement:
             align = _alignment(field.on(g, frames, slices).to(device).mul_(field.pixel / g.pixel_size))
         start = None if searching else start
         return Subject(scan, start, align, first_slice=slices.start, projectors={scan.geometry: projector})
 
-    def _read(self, frames: Sequence[int], slices: range, rows: range) -> Scan:
-        g = self.geometry
-        scan = self.scan.read(part(g, frames, slices, rows), frames, rows)
+    def _read(self, frames: Sequence[int], slices: range, rows: range, views: NDArray | None = None) -> Scan:
+        """Return that part of the scan, with all the views of those frames or with these of each."""
+        g = self.geometry[list(frames) if views is None else (np.array(frames)[:, None], views)]
+        scan = self.scan.read(part(g, slices, rows), frames, rows, views)
         if self.shadow:
             shadow, factor = self.shadow
             zoom = g.detector_pixel / self.scan.views.geometry.detector_pixel / factor
             axes = [np.array(rows), np.arange(g.bins)][g.rows is None :]
-            scan.sinogram.sub_(resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes]))
+            scan.sinogram.sub_(resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes], views))
         return scan.to(self.device)
 
     def _without_others(
-        self, scan: Scan, inside: Tensor, frames: list[int], slices: range, rows: range
+        self, scan: Scan, inside: Tensor, g: Geometry, frames: list[int], slices: range, rows: range
     ) -> Scan:
         """The scan less the estimate's shadow from outside the slab. `inside` is its shadow from within.
+
+        `g` has the scan's views on the whole detector and volume.
 
         What the estimate leaves of a ray may lie anywhere along it. So the ray counts for less, the less
         of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
         """
-        g, total = self.geometry, inside.clone()
-        seen = slices_seen(g, rows)
-        shares = torch.from_numpy(shares_within(g, slices)[rows]).to(inside)[:, None]
+        total, sight = inside.clone(), Sight(g)
+        seen, shares = sight.slices(rows), torch.from_numpy(sight.shares(slices, rows)).to(inside)[..., None]
         if (shares == 1).all():
             return scan
         if estimate := self.estimate:

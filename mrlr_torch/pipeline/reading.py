@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -146,10 +146,12 @@ class Reader:
         """Digest all that is stated of the views. Single precision hides how a processor rounds it."""
         layout, recording = self.layout, self.layout.recording
         beam = {
-            key: np.asarray(value, "f4") for key, value in vars(layout.geometry).items() if value is not None
+            key: np.asarray(value, "f4")
+            for key, value in asdict(layout.geometry).items()
+            if value is not None
         }
         if layout.options.axis is not None:  # it is among the settings
-            del beam["axis_offset_bins"]
+            beam.pop("axis_offset_bins", None)
         flips = bool(recording.mirrored), bool(recording.upside_down)
         stated = layout.views, layout.crop, layout.values, *flips
         arrays = recording.shifts, recording.flat_places, self.phase

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.geometry.slabs import rows_seeing
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome, Residual
@@ -91,9 +90,12 @@ def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
     contrast = run.store.decisions["contrast"]["of rows"]
 
     def detail(piece: Piece) -> float:
-        rows = np.array(rows_seeing(pieces.geometry, piece.slices.kept), int)
+        rows = np.array(pieces.sight.rows(piece.slices.kept), int)
         rows = rows * each.factor // run.plan.overview
-        return contrast[piece.frames.kept][:, rows].sum() / max(len(rows), 1) * len(piece.slices.kept)
+        seeing = pieces.sight.views(piece.slices.kept)[piece.frames.kept].mean(1)
+        return (
+            seeing @ contrast[piece.frames.kept][:, rows].sum(1) / max(len(rows), 1) * len(piece.slices.kept)
+        )
 
     return max(each.pilots, key=detail)
 
@@ -102,7 +104,10 @@ def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
     g, last = pieces.geometry, run.plan.rounds[-1]
     blocks = sorted({piece.frames.kept for piece in last.pieces}, key=min)
     rows, thickest = range(g.rows or 1), len(last.pieces[0].slices.solved)
-    bands = runs(rows, max(1, *(len(rows_seeing(g, piece.slices.solved)) for piece in last.pieces)))
+    views, seeing = pieces.sight.counts(
+        *np.array([(p.slices.solved[0], p.slices.solved.stop) for p in last.pieces]).T
+    )
+    bands = runs(rows, max(1, int((views * seeing).max()) // g.views))
     parts = list(product(blocks, bands))
     cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
     tasks = [

@@ -1,5 +1,6 @@
 """Views with their frames: an X-ray scan of any size, of which any part can be read as a `Scan`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.geometry.binning import binned_detector, block_means
+from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.views import Views
@@ -53,7 +54,7 @@ class FramedViews(ScanInfo):
         for frame, own in enumerate(() if scan.ray_weights is None else scan.ray_weights):
             for number, counted in zip(numbers[frame * g.views :], (own > 0).numpy(force=True), strict=False):
                 np.maximum(weights[number], counted, out=weights[number])
-        views = Views.of(values, weights, replace(g, angles_rad=g.angles_rad.ravel()[first]))
+        views = Views.of(values, weights, g.take(first))
         shares = (
             np.ones(g.angles_rad.shape)
             if scan.ray_weights is None
@@ -65,7 +66,7 @@ class FramedViews(ScanInfo):
     @cached_property
     def geometry(self) -> Geometry:
         """It has the frames, padded to one length."""
-        return replace(self.views.geometry, angles_rad=self.views.angles[self.frames.padded()[0]])
+        return self.views.geometry.take(self.frames.padded()[0])
 
     @property
     def sequence_shape(self) -> tuple[int, ...]:
@@ -104,11 +105,22 @@ class FramedViews(ScanInfo):
         numbers, shares = (table.ravel()[picks.flatten().numpy()] for table in self.frames.padded())
         return replace(self, frames=Frames(numbers, shares, np.full(len(picks), picks.shape[1])))
 
-    def read(self, g: Geometry, frames: Sequence[int] | None = None, rows: range | None = None) -> Scan:
-        """Return these frames and rows as a scan with the geometry `g`, which says how they are binned."""
+    def read(
+        self,
+        g: Geometry,
+        frames: Sequence[int] | None = None,
+        rows: range | None = None,
+        picks: NDArray | None = None,
+    ) -> Scan:
+        """Return these frames and rows as a scan with the geometry `g`, which says how they are binned.
+
+        `picks` chooses the views of each of those frames.
+        """
         views, (numbers, shares) = self.views, self.frames.padded(frames)
+        if picks is not None:
+            numbers, shares = (np.take_along_axis(table, picks, 1) for table in (numbers, shares))
         factor = round(g.detector_pixel / views.geometry.detector_pixel)
-        rows = rows or range(binned_detector(views.geometry, factor).rows or 1)
+        rows = rows or range(math.ceil(len(views.rows) / factor))
         data, weights = (torch.empty(numbers.size, len(rows), g.bins, dtype=self.dtype) for _ in range(2))
         order = np.argsort(numbers, axis=None, kind="stable")
         rising = numbers.flat[order]

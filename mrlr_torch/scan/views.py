@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics.blocks import as_slice, per_block, runs
 
 SAMPLE = 1 << 20
@@ -78,18 +78,23 @@ class Views:
 
     @property
     def angles(self) -> NDArray:
-        return self.geometry.angles_rad[0]
+        """They grow in the sense in which the bins count."""
+        return self.geometry.angles_rad[0] * (-1 if self.geometry.orbit.mirrored else 1)
 
     @property
     def axis(self) -> float:
         """The rotation axis faces this column."""
-        return (self.bins - 1) / 2 + self.geometry.axis_offset_bins
+        return self.geometry.orbit.column
+
+    @property
+    def axis_offset(self) -> float:
+        """That column comes this far after the middle one."""
+        return self.axis - (self.bins - 1) / 2
 
     @property
     def focus(self) -> float | None:
         """A point source is this many bins from the detector. A parallel beam has none."""
-        g = self.geometry
-        return g.source_origin * g.magnification / g.detector_pixel if isinstance(g, DivergentBeam) else None
+        return self.geometry.orbit.focus
 
     @cached_property
     def peak(self) -> float:
@@ -141,10 +146,9 @@ class Views:
 
     def take(self, numbers: NDArray) -> "Views":
         """Return these views alone, with their times."""
-        geometry = replace(self.geometry, angles_rad=self.angles[numbers])
         phase = None if self.phase is None else self.phase[numbers]
         fetch = partial(_renumbered, self.fetch, numbers)
-        return Views(fetch, geometry, self.times[numbers], self.seen[numbers], phase)
+        return Views(fetch, self.geometry.take(numbers), self.times[numbers], self.seen[numbers], phase)
 
     def held(self) -> "Views":
         """Return the same views in memory."""

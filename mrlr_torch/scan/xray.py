@@ -95,7 +95,7 @@ class Scan(BaseScan):
         """
         g, views = self.geometry, self.measured_views()
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
-        in_image = cycles * (g.pixel_size * g.magnification / g.detector_pixel)
+        in_image = cycles * (g.bins_a_pixel)
         gains = (
             ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
         )
@@ -161,9 +161,7 @@ class Scan(BaseScan):
         """Return the values of all `(T, views)` places, without their weights."""
         g = self.geometry
         values = self.sinogram.numpy(force=True).reshape(-1, g.rows or 1, g.bins)
-        return Views.of(
-            values, np.broadcast_to(True, values.shape), replace(g, angles_rad=g.angles_rad.ravel())
-        )
+        return Views.of(values, np.broadcast_to(True, values.shape), g.flattened())
 
     def joined(self) -> "Scan":
         """One frame with each measured view once and at its whole weight, in order of acquisition."""
@@ -186,7 +184,7 @@ class Scan(BaseScan):
         return replace(
             self,
             sinogram=self.sinogram.flatten(0, 1)[picks],
-            geometry=replace(self.geometry, angles_rad=self.geometry.angles_rad.ravel()[picks.numpy()]),
+            geometry=self.geometry.take(picks.numpy()),
             ray_weights=None if weights is None else weights.flatten(0, 1)[picks],
             view_index=self.acquisition_order().flatten()[picks],
             phase=None if self.phase is None else self.phase.flatten()[picks],
@@ -219,7 +217,7 @@ class Scan(BaseScan):
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         beam = asdict(self.geometry)
-        views = torch.from_numpy(beam.pop("angles_rad")), self.acquisition_order()
+        views = torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad")), self.acquisition_order()
         return {
             "data": (self.sinogram, self.ray_weights),
             "geometry": (*views, beam, *[self.phase] * self.periodic),
@@ -246,7 +244,7 @@ class ScanPart(Scan):
 
 def require_projector(g: Geometry, backend: str, device: torch.device, dtype: torch.dtype) -> None:
     """Build the back end for one view, so that it says what it lacks."""
-    Projector(replace(g, angles_rad=g.angles_rad[:1, :1]), backend).engine(device, dtype)
+    Projector(g.take([0]), backend).engine(device, dtype)
 
 
 def ray_facts(
@@ -254,12 +252,15 @@ def ray_facts(
 ) -> dict[str, object]:
     """Return the facts of an X-ray scan. A periodic one has `counts`, the views of each of its frames."""
     degrees = np.rad2deg(g.angles_rad)
-    numbers = {key: value for key, value in vars(g).items() if isinstance(value, int | float)}
     facts: dict[str, object] = {
         "beam": type(g).__name__.removesuffix("Beam").lower(),
         "views a frame": g.views,
         "angles": f"{degrees.min():.6g}° to {degrees.max():.6g}°",
-        **{key.replace("_", " "): f"{value:.6g}" for key, value in numbers.items() if value},
+        **{
+            key.replace("_", " "): value is True or f"{value:.6g}"
+            for key, value in g.numbers().items()
+            if value
+        },
         "unit of length": unit,
         "line integrals": f"{ends[0]:.4g} to {ends[1]:.4g}",
     }

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.geometry import Circle, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.blocks import per_block
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
 from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
+from mrlr_torch.solvers.rectification import rectified
 from mrlr_torch.solvers.redundancy import redundancy_weights
 
 
@@ -25,7 +26,8 @@ def fbp(
 
     Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced. Rays that
     are measured twice share their weight smoothly: in the short scan of a fan or cone (Parker's case),
-    and in a full turn with the axis off the detector's centre.
+    and in a full turn with the axis off the detector's centre. A detector that is curved, turned or moving is
+    interpolated first. A cone's helix and laminography are refused.
 
     Args:
         pad: Where the sample is wider than the detector, continue the views as a cylinder's would go on.
@@ -46,9 +48,12 @@ def fbp_of_part(
 ) -> Tensor:
     """This is `fbp` for the `own` rows of a larger scan, whose mean view `whole` decides the padding."""
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
-    g, like = geometry, at_least_single(sinogram)
-    batch, rows = sinogram.shape[: -len(g.sinogram_shape)], g.rows or 1
-    views = like.reshape(-1, g.frames, g.views, rows, g.bins)
+    batch, like = sinogram.shape[: -len(geometry.sinogram_shape)], at_least_single(sinogram)
+    given = like.reshape(-1, geometry.frames, geometry.views, geometry.rows or 1, geometry.bins)
+    g, (right, forth, above), views = rectified(geometry, given)
+    rows = g.rows or 1
+    if views.shape != given.shape:
+        whole, own = None, slice(None)
     if view_weights is not None:
         require_ray_weights(view_weights, g.angles_rad.shape)
         view_weights = view_weights.to(like).expand(g.angles_rad.shape)
@@ -61,11 +66,11 @@ def fbp_of_part(
     def centred(n: int, step: float, shift: float = 0.0) -> Tensor:
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
 
-    beside, closeness = (g.source_offset, 1 / g.source_origin) if isinstance(g, DivergentBeam) else (0.0, 0.0)
-    height, plane = g.axial_offsets
+    beside, closeness = (0.0, 0.0) if (source := g.orbit.source) is None else (source.real, -1 / source.imag)
+    height, plane = g.axial_offsets[0] - above, g.axial_offsets[1]
     pitch = g.detector_pixel / g.magnification
     foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
-    margin = _margin(g, pad)
+    margin = _margin(g, geometry.image_shape, math.hypot(right, forth), pad)
     across = centred(g.bins + 2 * margin, pitch, foot) * closeness
     up = centred(rows, pitch, plane)[:, None] * closeness
     slant = (1 - across * beside * closeness) * (1 + across**2 + up**2).rsqrt()
@@ -77,8 +82,8 @@ def fbp_of_part(
     tails, ramp = _tails(profile, places, margin)[:, own] * pad, _ramp(places) / pitch
     one_sided = not pad or bool(shaded_edges(profile).any())
 
-    depth, tall, wide = (1, *g.image_shape)[-3:]
-    x, y = centred(wide, g.pixel_size), -centred(tall, g.pixel_size)[:, None]
+    depth, tall, wide = (1, *geometry.image_shape)[-3:]
+    x, y = right + centred(wide, g.pixel_size), forth - centred(tall, g.pixel_size)[:, None]
     z = centred(depth, g.pixel_size)[:, None, None] - height
     frames, bands = [], y.split(per_block(len(views) * depth * wide))  # all rows at once would take 12 frames
     for t, kept in enumerate(used):
@@ -101,14 +106,13 @@ def fbp_of_part(
                 smear = grid_sample(view[None], grid.view(1, -1, wide, 2), align_corners=False)[0]
                 frame[number] = frame[number] + smear.view(len(views), *row.shape) * (share * zoom**2)
         frames.append(torch.cat(frame, -2))
-    return torch.stack(frames, 1).view(*batch, *g.sequence_shape)
+    return torch.stack(frames, 1).view(*batch, *geometry.sequence_shape)
 
 
-def _margin(g: Geometry, pad: bool) -> int:
+def _margin(g: Circle, shape: tuple[int, ...], aside: float, pad: bool) -> int:
     """Bins to add on each side, for the filtered views to reach the image's corners, and for the tails."""
-    corner = g.pixel_size * math.hypot(*g.image_shape[-2:]) / 2
-    if isinstance(g, DivergentBeam):
-        corner *= g.magnification / math.sqrt(1 - min(corner / g.source_origin, 0.9) ** 2)
+    corner = aside + g.pixel_size * math.hypot(*shape[-2:]) / 2
+    corner *= g.magnification / math.sqrt(1 - min(corner / g.orbit.radius, 0.9) ** 2)
     reach = max(corner / g.detector_pixel, pad * LARGEST * g.bins / 2)
     return max(1, math.ceil(reach + 2 * abs(g.axis_offset_bins) - g.bins / 2))
 

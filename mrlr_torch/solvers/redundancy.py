@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry import DivergentBeam, Geometry
+from mrlr_torch.geometry import Circle
+from mrlr_torch.geometry.angles import gaps_after
 from mrlr_torch.numerics.blocks import per_block, runs
 
 OFF_CENTRE = 0.1
@@ -14,7 +15,7 @@ WEDGE = 8
 
 
 def redundancy_weights(
-    g: Geometry, angles: NDArray, view_weights: NDArray | None, distances: NDArray, one_sided: bool
+    g: Circle, angles: NDArray, view_weights: NDArray | None, distances: NDArray, one_sided: bool
 ) -> tuple[NDArray, NDArray]:
     """The angle that each view stands for, and `(views or 1, rays)` factors for rays measured twice.
 
@@ -23,13 +24,13 @@ def redundancy_weights(
         one_sided: The sample may reach beyond the nearer edge of the detector.
     """
     turns = np.sort(angles % (2 * np.pi))
-    gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
+    gaps = gaps_after(turns)
     usual = (2 * np.pi - gaps.max()) / max(np.count_nonzero(gaps > 1e-6) - 1, 1)
     whole_turn = gaps.max() < min(WEDGE * usual, np.pi / 2)
     if whole_turn and one_sided and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
         return 2 * _shares(angles / 2, view_weights), _towards_wide_side(g, distances)[None]
     first, arc = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2, 2 * np.pi - gaps.max() + usual
-    if whole_turn or arc <= np.pi or not isinstance(g, DivergentBeam) or gaps.max() < 2 * usual:
+    if whole_turn or arc <= np.pi or g.parallel or gaps.max() < 2 * usual:
         return _shares(angles, view_weights), np.ones((1, len(distances)))
 
     def window(angle: NDArray) -> NDArray:
@@ -38,12 +39,12 @@ def redundancy_weights(
         inwards = np.minimum(along, arc - along) / ((arc - np.pi) / 2 + usual)
         return np.sin(np.pi / 2 * inwards.clip(0, 1)) ** 2
 
-    slants = np.arcsin((distances / g.source_origin).clip(-1, 1))
+    slants = np.arcsin((distances / g.orbit.radius).clip(-1, 1))
     own, opposite = window(angles[:, None]), window(angles[:, None] + np.pi - 2 * slants)
     return arc / np.pi * _shares(angles / 2, view_weights), own / (own + opposite + 1e-12)
 
 
-def _towards_wide_side(g: Geometry, distances: NDArray) -> NDArray:
+def _towards_wide_side(g: Circle, distances: NDArray) -> NDArray:
     """From 0 at the detector's nearer edge to 1 at that edge's mirror image."""
     measured = g.ray_distances()
     overlap = max(min(-measured[0], measured[-1]), g.detector_pixel / g.magnification)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrlr_torch as mrlr
-from mrlr_torch.geometry.slabs import part, rows_seeing
+from mrlr_torch.geometry.slabs import Sight, part
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.numerics import blocks
@@ -144,9 +144,9 @@ def test_a_slab_casts_its_part_of_the_shadow_on_its_rows_alone(beam, first, coun
     g = replace(scenes.scan(beam, (18, 8, 8), 2, 3, 20).geometry, pixel_size=pixel)
     slices, x = range(first, first + count), torch.zeros(g.sequence_shape)
     x[:, slices] = torch.rand(2, count, 8, 8)
-    whole, rows = mrlr.Projector(g)(x), rows_seeing(g, slices)
+    whole, rows = mrlr.Projector(g)(x), Sight(g).rows(slices)
     if rows:
-        whole[:, :, rows] -= mrlr.Projector(part(g, [0, 1], slices, rows))(x[:, slices])
+        whole[:, :, rows] -= mrlr.Projector(part(g, slices, rows))(x[:, slices])
     assert whole.abs().max() < 1e-3
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import cast
 
 from mrlr_torch.errors import InputError, reading
-from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.read.containers import open_tree
 from mrlr_torch.io.read.crop import choose_crop
@@ -25,15 +24,21 @@ def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> 
     middle = replace(options, rows=rows[len(rows) // 2])
     scan = _read(source, middle)
     geometry = scan.geometry
-    if not isinstance(geometry, ParallelBeam):
+    if not geometry.parallel:
         raise InputError(f"{source.name}: its rays cross the slices, so --slices needs a parallel beam")
     if phases and scan.phase is None:
         raise InputError(
             f"{source.name}: each slice would find a phase of its own; give one with --phase FILE"
         )
-    centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
+    middle_column = (geometry.bins - 1) / 2
+    centre, offset = (
+        (geometry.bins * options.binning - 1) / 2,
+        (geometry.orbit.column - middle_column) * options.binning,
+    )
     column = round(centre + offset, 6)
-    if _read(source, replace(middle, axis=column)).geometry.axis_offset_bins * offset < 0:  # stored mirrored
+    if (
+        _read(source, replace(middle, axis=column)).geometry.orbit.column - middle_column
+    ) * offset < 0:  # mirrored
         column = round(centre - offset, 6)
     size = geometry.image_shape if "field" in dict(scan.notes) else options.size  # widened for all alike
     return [replace(options, rows=row, axis=column, size=size) for row in rows]

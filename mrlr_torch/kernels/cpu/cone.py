@@ -5,13 +5,12 @@ with a detector row. A tile of the volume and a group of views are copied with z
 its running sum. A column of voxels is then resampled once, and added to three columns of the detector.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.beams import Axial
 from mrlr_torch.kernels.cpu.blocks import (
     TALL,
     WIDE,
@@ -51,12 +50,22 @@ TAPS = 3
 """Bins that are served at once. A pixel that is no wider than a bin meets no more."""
 
 ORIGIN, STEP, WEIGHTS = range(3)
-BIN, LOW, HIGH, REACH = range(4)
+BIN, LOW, HIGH, BOTTOM, TOP, REACH = range(6)
 """The rows of the two tables, of numbers and of indices, that describe a block's columns."""
 
 
+class Axial(NamedTuple):
+    """The sizes along the axis, and a view's line of `axial_maps`."""
+
+    slices: int
+    rows: int
+    plane_slice: float
+    plane_row: float
+    pitch: float
+
+
 def sweep(
-    forwards: bool, volumes: NDArray, sinograms: NDArray, secants: NDArray, rays: Rays, axial: Axial
+    forwards: bool, volumes: NDArray, sinograms: NDArray, secants: NDArray, rays: Rays, maps: NDArray
 ) -> None:
     """Fill `sinograms` `(N, views, rows, bins)` from `volumes` `(N, D, H, W)`, or else the other way."""
     (count, slices, height, _), (_, views, rows, bins) = volumes.shape, sinograms.shape
@@ -76,8 +85,10 @@ def sweep(
         for low in range(begin, end, GROUP) if forwards else range(0, views, GROUP):
             high = min(low + GROUP, end if forwards else views)
             group, columns = sinograms[n, low:high], detector[: high - low, side:-side]
+            theirs = slice(frame * views + low, frame * views + high)
+            lengths = secants if len(secants) == 1 else secants[theirs]
             if not forwards:
-                _sum_rows(group, secants, detector, side)
+                _sum_rows(group, lengths, detector, side)
             bundles = own[slice(*np.searchsorted(own["angle"], [low, high]))]
             _sweep(
                 forwards,
@@ -85,7 +96,8 @@ def sweep(
                 *tops,
                 bundles,
                 rays.edges,
-                axial,
+                maps[theirs],
+                rows,
                 detector,
                 low,
                 side,
@@ -95,7 +107,7 @@ def sweep(
                 shadows,
             )
             if forwards:
-                np.multiply(columns[..., :rows].swapaxes(1, 2), secants, out=group)
+                np.multiply(columns[..., :rows].swapaxes(1, 2), lengths, out=group)
                 detector.fill(0)
 
     cuts = [parts * piece // pieces for piece in range(pieces + 1)]
@@ -110,12 +122,13 @@ def _padded(length: int) -> int:
 @kernel
 def _sum_rows(views: NDArray, secants: NDArray, detector: NDArray, side: int) -> None:
     for view in range(len(views)):
+        own = np.uintp(view % len(secants))
         for left in range(0, views.shape[2], TILE):
             for row in range(views.shape[1]):
                 for column in range(left, min(left + TILE, views.shape[2])):
                     j, at = np.uintp(column), np.uintp(side + column)
                     detector[view, at, row + 1] = (
-                        detector[view, at, row] + views[view, row, j] * secants[row, j]
+                        detector[view, at, row] + views[view, row, j] * secants[own, row, j]
                     )
 
 
@@ -152,8 +165,8 @@ def _describe(
 ) -> None:
     """Fill the tables for a block.
 
-    A column's shadow covers the rows from `LOW` to `HIGH`, and the bins from `BIN` on with `WEIGHTS`. Border
-    k of what is written lies at `ORIGIN + k · STEP` in what is read.
+    The shadow of a column's slices from `BOTTOM` to `TOP` covers the rows from `LOW` to `HIGH`, and the bins
+    from `BIN` on with `WEIGHTS`. Border k of what is written lies at `ORIGIN + k · STEP` in what is read.
     """
     (down, across), cuts, reach, size = pixels(table), bundle.cuts, bundle.reach, edges.shape[1]
     slices, rows, plane_slice, plane_row, pitch = axial
@@ -166,6 +179,14 @@ def _describe(
     store(indices, BIN * LANES, to_index(under - cuts))
     store(indices, LOW * LANES, to_index(floor(clamp(ground - ROUNDING, 0, rows) * (1 / LANES)) * LANES))
     store(indices, HIGH * LANES, to_index(clamp(ground + zoom * slices + 1, 0, rows)))
+    if not forwards:
+        bottom, span = plane_slice - plane_row * (1 / pitch) * depth, rows * (1 / pitch) * depth
+        store(
+            indices,
+            BOTTOM * LANES,
+            to_index(floor(clamp(bottom - ROUNDING, 0, slices) * (1 / LANES)) * LANES),
+        )
+        store(indices, TOP * LANES, to_index(clamp(bottom + span + 1, 0, slices)))
     store(
         indices,
         REACH * LANES,
@@ -289,8 +310,8 @@ def _serve(
                     axial.rows,
                     start,
                     step,
-                    0,
-                    axial.slices,
+                    indices[BOTTOM, lane],
+                    indices[TOP, lane],
                     tile,
                     column,
                     0,
@@ -309,7 +330,8 @@ def _sweep(
     end: int,
     bundles: NDArray,
     edges: NDArray,
-    axial: Axial,
+    maps: NDArray,
+    rows: int,
     detector: NDArray,
     first_view: int,
     side: int,
@@ -318,12 +340,14 @@ def _sweep(
     indices: NDArray,
     shadows: NDArray,
 ) -> None:
-    _, height, width = volume.shape
+    slices, height, width = volume.shape
     for top in range(begin, end, TILE):
         for left in range(0, width, TILE):
             if forwards:
                 _exchange(forwards, first_view == 0, volume, top, left, tile)
             for bundle in bundles:
+                view = np.uintp(bundle.angle - first_view)
+                axial = Axial(slices, rows, maps[view, 0], maps[view, 1], maps[view, 2])
                 stride = bundle.bin_step * detector.shape[2]
                 origin = (
                     (bundle.angle - first_view) * detector.shape[1] + side + bundle.first_bin

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mrlr_torch.geometry import DivergentBeam
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors
 from mrlr_torch.kernels.cpu.simd import LANES, NEAR, WINDOW
 
@@ -64,7 +64,7 @@ class Rays(NamedTuple):
     pad: int  # zeros before and after each bundle's edges
 
 
-def trace(geometry: DivergentBeam, dtype: DTypeLike) -> Rays:
+def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
     """Lay out all the rays."""
     vectors = pixel_vectors(geometry)
     upright = are_upright(geometry, vectors)

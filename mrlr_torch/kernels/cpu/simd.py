@@ -356,3 +356,73 @@ def lookup(_: Any, array: Any, offset: Any, index: Any, reach: Any) -> Any:
         return builder.load(out)
 
     return result(array, types.intp, index, types.intp), generate
+
+
+def _quad_addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Return where four numbers begin for each lane. The arguments are an array, and one of offsets.
+
+    Those are read from memory, which is quicker than taking a vector apart.
+    """
+    data, table = (context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 1))
+    offsets = [builder.load(builder.gep(table, [_INT(n)])) for n in range(LANES)]
+    quad = ir.VectorType(data.type.pointee, 4).as_pointer()
+    return [
+        builder.bitcast(builder.gep(data, [builder.zext(each, ir.IntType(64))]), quad) for each in offsets
+    ]
+
+
+def _picked(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(picks)), list(picks)))
+
+
+def _transposed_quads(builder: Any, rows: Sequence[Any]) -> list[Any]:
+    """Transpose each square of four lanes of four vectors."""
+
+    def mixed(a: Any, b: Any, pattern: Sequence[int]) -> Any:
+        return _picked(
+            builder, a, b, [n + k % 4 + k // 4 * LANES for n in range(0, LANES, 4) for k in pattern]
+        )
+
+    pairs = [mixed(rows[n], rows[n + 1], half) for half in ((0, 4, 1, 5), (2, 6, 3, 7)) for n in (0, 2)]
+    return [mixed(pairs[n], pairs[n + 1], half) for n in (0, 2) for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+@intrinsic
+def quads(_: Any, array: Any, offsets: Any) -> Any:
+    """Return the vectors `array[offsets + k]` for k from 0 to 3, by one load a lane."""
+    result = types.UniTuple(Vector(array.dtype), 4)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.load(at, align=1) for at in _quad_addresses(context, builder, signature, values)]
+        rows = [parts[n::4] for n in range(4)]
+        while len(rows[0]) > 1:
+            both = range(2 * rows[0][0].type.count)
+            rows = [
+                [_picked(builder, row[n], row[n + 1], both) for n in range(0, len(row), 2)] for row in rows
+            ]
+        return context.make_tuple(builder, result, _transposed_quads(builder, [row[0] for row in rows]))
+
+    return result(array, offsets), generate
+
+
+@intrinsic
+def add_quads(_: Any, array: Any, offsets: Any, vectors: Any) -> Any:
+    """Add four vectors to the numbers that `quads` reads. Lanes may share some."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = _transposed_quads(builder, cgutils.unpack_tuple(builder, values[2]))
+        for lane, at in enumerate(_quad_addresses(context, builder, signature, values)):
+            part = _picked(builder, rows[lane % 4], rows[lane % 4], range(lane & ~3, (lane & ~3) + 4))
+            builder.store(builder.fadd(builder.load(at, align=1), part), at, align=1)
+
+    return types.void(array, offsets, vectors), generate
+
+
+def _total(builder: Any, vector: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        vector = builder.fadd(*(_picked(builder, vector, vector, range(n, n + half)) for n in (0, half)))
+    return builder.extract_element(vector, _INT(0))
+
+
+total = _new("total", _total, 1, lambda a: a.dtype)
+"""The sum of the lanes."""

@@ -24,18 +24,17 @@ LANES = tl.constexpr(WARP * WARPS)
 LAYERS = 4
 """Rows or slices for each thread, in a volume."""
 
-FIELDS = tl.constexpr(strips.FIELDS)
+FIELDS, VIEW_FIELDS = tl.constexpr(strips.FIELDS), tl.constexpr(strips.VIEW_FIELDS)
 
 SLACK = tl.constexpr(0.01)
 """Bins added to a pixel's shadow, so that rounding loses no strip that touches it."""
 
 
 class Tables(NamedTuple):
-    """Those of `strips`, and the `plane_slice`, `plane_row` and `pitch` of `Axial`."""
+    """Those that `strips` lays out."""
 
     strips: Tensor
     views: Tensor
-    axial: Tensor
 
 
 def project(images: Tensor, transposes: Tensor, sinograms: Tensor, tables: Tables) -> None:
@@ -43,7 +42,7 @@ def project(images: Tensor, transposes: Tensor, sinograms: Tensor, tables: Table
 
     Strips whose lines are columns read `transposes`, which has the last two axes exchanged in memory.
     """
-    frames, *_, views, rows, bins = sizes = _sizes(images, sinograms)
+    frames, *_, views, rows, bins = sizes = sizes_of(images, sinograms)
     layers = LAYERS if images.ndim == 5 else 1
     programs = len(images) * frames * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
     launch(_project, programs, images, transposes, sinograms, *tables, *sizes, layers, warps=WARPS)
@@ -51,13 +50,13 @@ def project(images: Tensor, transposes: Tensor, sinograms: Tensor, tables: Table
 
 def backproject(sinograms: Tensor, images: Tensor, tables: Tables) -> None:
     """The adjoint of `project`."""
-    frames, slices, height, width, *_ = sizes = _sizes(images, sinograms)
+    frames, slices, height, width, *_ = sizes = sizes_of(images, sinograms)
     layers = LAYERS if images.ndim == 5 else 1
     programs = len(images) * frames * triton.cdiv(slices, layers) * triton.cdiv(height * width, LANES.value)
     launch(_backproject, programs, sinograms, images, *tables, *sizes, layers, warps=WARPS)
 
 
-def _sizes(images: Tensor, sinograms: Tensor) -> tuple[int, ...]:
+def sizes_of(images: Tensor, sinograms: Tensor) -> tuple[int, ...]:
     """Frames, slices, height, width, views, rows and bins."""
     slices, rows = (images.shape[2], sinograms.shape[3]) if images.ndim == 5 else (1, 1)
     return images.shape[1], slices, *images.shape[-2:], sinograms.shape[2], rows, sinograms.shape[-1]
@@ -118,7 +117,6 @@ def _project(
     sinograms: Block,
     strips: Block,
     maps: Block,
-    axial: Block,
     frames: Block,
     slices: Block,
     height: Block,
@@ -143,8 +141,8 @@ def _project(
     lean = tl.minimum(tl.abs(slope) + 0.5 * tl.abs(widening), 1)
     taps = _most_cells(breadth - tl.abs(widening) * r0 + lean, length)
     if layers > 1:
-        plane_slice, plane_row, pitch = tl.load(axial), tl.load(axial + 1), tl.load(axial + 2)
-        at = maps + (n % frames * views + view) * FIELDS
+        at = maps + (n % frames * views + view) * VIEW_FIELDS
+        plane_slice, plane_row, pitch = tl.load(at + 6), tl.load(at + 7), tl.load(at + 8)
         depth = tl.load(at + 3) / pitch
         depth_x, depth_r = (
             tl.load(at + tl.where(upright, 4, 5)) / pitch,
@@ -179,7 +177,6 @@ def _backproject(
     images: Block,
     strips: Block,
     maps: Block,
-    axial: Block,
     frames: Block,
     slices: Block,
     height: Block,
@@ -197,10 +194,8 @@ def _backproject(
     x = (pixel % width).to(dtype) + 0.5 - 0.5 * width.to(dtype)
     y = (pixel // width).to(dtype) + 0.5 - 0.5 * height.to(dtype)
     strips += n % frames * FIELDS * rays
-    maps += n % frames * FIELDS * views
+    maps += n % frames * VIEW_FIELDS * views
     sinograms += n * rows * rays
-    if layers > 1:
-        plane_slice, plane_row, pitch = tl.load(axial), tl.load(axial + 1), tl.load(axial + 2)
 
     total = tl.full((layers, LANES), 0, dtype)
     for _view in range(views):
@@ -220,6 +215,7 @@ def _backproject(
         first = clamp(tl.floor(place - reach), 0, bins).to(tl.int32)
         end = clamp(tl.ceil(place + reach), 0, bins).to(tl.int32)
         if layers > 1:
+            plane_slice, plane_row, pitch = tl.load(maps + 6), tl.load(maps + 7), tl.load(maps + 8)
             span = pitch / depth  # of a slice, in rows
             bottom, row_taps = plane_row + (z.to(dtype) - plane_slice) * span, _most_cells(span, rows)
         for tap in range(tl.max(end - first)):
@@ -233,6 +229,6 @@ def _backproject(
             else:
                 total += weight * tl.load(sinograms + k, live, 0)
         strips += bins
-        maps += FIELDS
+        maps += VIEW_FIELDS
         sinograms += rows.to(tl.int64) * bins
     tl.store(images + (n * slices + z) * pixels + pixel, total, (lane < pixels) & (z < slices))

@@ -7,11 +7,11 @@ the columns are. Lengths are in pixels from the image's middle: `r` counts the l
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry import DivergentBeam, Geometry
-from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors, rays_through
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.kernels.beams import are_upright, axial_maps, cross, pixel_vectors, rays_through
 
-FIELDS = 6
-"""Numbers for each strip, and as many for each view."""
+FIELDS, VIEW_FIELDS = 6, 9
+"""Each strip and each view has this many numbers."""
 
 
 def strips(geometry: Geometry) -> NDArray:
@@ -42,12 +42,12 @@ def strips(geometry: Geometry) -> NDArray:
 
 
 def views(geometry: Geometry) -> NDArray:
-    """`(frames, views, FIELDS)`: the coefficients on (1, column, row) of `place` and of `depth`.
+    """`(frames, views, VIEW_FIELDS)`: the factors on (1, column, row) of `place` and `depth`, and `axial_maps`.
 
     A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle.
     """
     source, centre, step = pixel_vectors(geometry).transpose(1, 0, 2)
-    diverging = isinstance(geometry, DivergentBeam)
+    diverging = not geometry.parallel
     heading = centre - source if diverging else -source
 
     def coordinate(axis: NDArray, other: NDArray) -> NDArray:
@@ -55,4 +55,4 @@ def views(geometry: Geometry) -> NDArray:
         return np.stack([cross(other, centre), other[:, 1], -other[:, 0]], -1) / cross(axis, other)[:, None]
 
     depth = np.array([1, 0, 0]) + diverging * coordinate(heading, step)
-    return np.hstack([coordinate(step, heading), depth]).reshape(geometry.frames, geometry.views, FIELDS)
+    return np.hstack([coordinate(step, heading), depth, axial_maps(geometry)]).reshape(geometry.frames, geometry.views, -1)

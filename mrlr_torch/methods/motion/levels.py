@@ -92,7 +92,7 @@ def level(scan: Scan, side: int, speed: float, backend: str) -> list[Batch]:
     g = scan.geometry
     zoom = max(g.image_shape) / side
     shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
-    factor = max(1, int(zoom * g.pixel_size * g.magnification / g.detector_pixel + 1e-3))
+    factor = max(1, int(zoom * g.bins_a_pixel + 1e-3))
     instants = min(max(math.ceil(speed * side / 2 / SMEAR), INSTANTS[0]), INSTANTS[1])
     coarse, times = by_instant(binned(scan, factor), instants)
     g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
@@ -101,7 +101,7 @@ def level(scan: Scan, side: int, speed: float, backend: str) -> list[Batch]:
     count = math.ceil(g.frames / max(PIXELS // math.prod(shape), BATCH))
     return [
         Batch(
-            Projector(replace(g, angles_rad=g.angles_rad[first::count]), backend),
+            Projector(g[first::count], backend),
             coarse.sinogram[first::count],
             weights[first::count],
             times[first::count].to(weights),

@@ -86,11 +86,12 @@ class Model:
         """The scan's sinogram, with the `chosen` of its `(T, views)` at their own times, and 0 elsewhere."""
         g, times, sinogram = self.scan.geometry, view_times(self.scan)[0], torch.zeros_like(self.scan.data)
         fine = replace(g, image_shape=tuple(self.image.shape), pixel_size=g.pixel_size / self.fineness)
-        instants = times[chosen].unique()
+        instants, poses = times[chosen].unique(), g.vectors(3).reshape(-1, 12)
         for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
             now = chosen & (times == instant)
-            angles, copies = np.unique(g.angles_rad[now.numpy()], return_inverse=True)
-            projector = Projector(replace(fine, angles_rad=angles), backend)
+            places = np.flatnonzero(now)
+            _, first, copies = np.unique(poses[places], True, True, axis=0)
+            projector = Projector(fine.take(places[first]), backend)
             sinogram[now] = projector(frame)[0, copies].to(sinogram)
         return sinogram
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import DivergentBeam, FanBeam, Geometry
+from mrlr_torch.geometry import FanBeam, Geometry
 from mrlr_torch.kernels.cpu.runtime import spread
 
 try:
@@ -129,6 +129,8 @@ def _last_error() -> str:
 def _require_support(geometry: Geometry, device: torch.device) -> None:
     if not hasattr(astra.projector, "direct_FP"):
         raise InputError(f"ASTRA {astra.__version__} is too old; install astra-toolbox 2.5 or later")
+    if geometry.curved:
+        raise InputError("ASTRA has no curved detector; use the native or the triton back end")
     if device.type == "cpu":
         if geometry.rows is not None:
             raise InputError("ASTRA has no 3D projector for the CPU; use the native back end, or CUDA")
@@ -144,7 +146,7 @@ def _require_support(geometry: Geometry, device: torch.device) -> None:
 
 def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, Any]]]:
     """The name of ASTRA's kernel, and its projection geometry for each frame."""
-    diverging, cuda = isinstance(g, DivergentBeam), device.type == "cuda"
+    diverging, cuda = not g.parallel, device.type == "cuda"
     if g.rows is not None:
         kind = "cone_vec" if diverging else "parallel3d_vec"
         return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in _vectors_3d(g)]
@@ -162,10 +164,9 @@ def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, An
 
 def _supersampling(g: Geometry) -> dict[str, int]:
     """With one sample each, the CUDA kernels would skip bins under a wide pixel, and pixels in a wide bin."""
-    bins_a_pixel = g.pixel_size * g.magnification / g.detector_pixel
     return {
-        "VoxelSuperSampling": max(1, math.ceil(bins_a_pixel - SLACK)),
-        "DetectorSuperSampling": max(1, math.ceil(1 / bins_a_pixel - SLACK)),
+        "VoxelSuperSampling": max(1, math.ceil(g.bins_a_pixel - SLACK)),
+        "DetectorSuperSampling": max(1, math.ceil(1 / g.bins_a_pixel - SLACK)),
     }
 
 
@@ -178,17 +179,12 @@ def _suits_strips(g: FanBeam) -> bool:
 def _vectors_2d(g: Geometry) -> NDArray:
     """`(frames, views, 6)`, in pixels. A parallel beam's direction stays a unit vector."""
     vectors = g.vectors()
-    vectors[..., 0 if isinstance(g, DivergentBeam) else 2 :] /= g.pixel_size
+    vectors[..., 2 * g.parallel :] /= g.pixel_size
     return vectors
 
 
 def _vectors_3d(g: Geometry) -> NDArray:
     """`(frames, views, 12)`: the source or direction, the detector's centre, its column and row steps."""
-    height, plane = g.axial_offsets
-    vectors = np.zeros((g.frames, g.views, 4, 3))
-    vectors[..., :3, :2] = _vectors_2d(g).reshape(g.frames, g.views, 3, 2)
-    vectors[..., 1] *= -1  # in ASTRA's volumes, unlike its images, y grows with the row
-    vectors[..., 2] = (
-        np.array([height, height - plane * g.detector_pixel, 0, g.detector_pixel]) / g.pixel_size
-    )
+    vectors = g.all_poses() * [1, -1, 1]  # in ASTRA's volumes, unlike its images, y grows with the row
+    vectors[:, :, g.parallel :] /= g.pixel_size
     return vectors.reshape(g.frames, g.views, 12)

@@ -7,7 +7,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry
+from mrlr_torch.geometry import Circle, ConeBeam, FanBeam, Geometry
+from mrlr_torch.geometry.setup import Setup
+from mrlr_torch.kernels.beams import is_separable
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics.lanczos import seeded_noise
 
@@ -28,13 +30,14 @@ class Backend(Protocol):
 def open_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
     """One of `BACKENDS`. On a GPU it has passed its check."""
     variant, gpu = (device, dtype, len(geometry.image_shape)), device.type == "cuda"
+    checks = CHECKS if not gpu or is_separable(geometry) else CHECKS | {"triton": OBLIQUE_CHECK}
     if name == "auto" and device.type == "cpu":
         name = "native"
     elif name == "auto":
-        name = "triton" if gpu and CHECKS["triton"].passes(*variant, instead="ASTRA") else "astra"
+        name = "triton" if gpu and checks["triton"].passes(*variant, instead="ASTRA") else "astra"
     backend = _make(name, geometry, device, dtype)
     if gpu:
-        CHECKS[name].require(*variant)
+        checks[name].require(*variant)
     return backend
 
 
@@ -42,13 +45,16 @@ def _make(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtyp
     return import_module(f"{__package__}.{name}").Backend(geometry, device, dtype)
 
 
-def _trial(name: str, device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+def _trial(
+    name: str, device: torch.device, dtype: torch.dtype, ndim: int, setup: Setup | None = None
+) -> list[tuple[Tensor, Tensor]]:
     """Both directions, for rays along rows, along columns and between. Parallel beams run the same code."""
     scan: dict = {"angles_rad": [[0.1, 0.8], [1.7, 4.0]], "bins": 17, "axis_offset_bins": 0.3}
     scan |= {"source_origin": 40.0, "origin_detector": 10.0, "detector_pixel": 1.2}
-    g: Geometry = FanBeam(**scan, image_shape=(11, 13))
+    circle: Circle = FanBeam(**scan, image_shape=(11, 13))
     if ndim == 3:
-        g = ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
+        circle = ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
+    g = setup.applied_to(circle.flattened(), 0).take([[0, 1], [2, 3]]) if setup else circle
     tried, native = _make(name, g, device, dtype), _make("native", g, torch.device("cpu"), dtype)
     x, y = (
         3 + seeded_noise(torch.empty(1, *shape, dtype=dtype))
@@ -64,3 +70,7 @@ CHECKS = {
     "triton": SelfCheck("the Triton projector", partial(_trial, "triton"), 1e-4),
     "astra": SelfCheck("ASTRA", partial(_trial, "astra"), 0.25),  # it interpolates, so only gross faults show
 }
+
+OBLIQUE_CHECK = SelfCheck(
+    "the Triton projector for any rays", partial(_trial, "triton", setup=Setup(curved=True)), 1e-4
+)

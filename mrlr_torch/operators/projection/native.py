@@ -1,27 +1,33 @@
 """The CPU back end: exact strip areas, with a matched adjoint."""
 
+import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry
-from mrlr_torch.kernels.beams import Axial, secants
-from mrlr_torch.kernels.cpu import cone, knots, shear, strip
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.kernels.beams import ROUNDING, axial_maps, is_separable, secants
+from mrlr_torch.kernels.cpu import cone, knots, oblique, shear, strip
 from mrlr_torch.kernels.cpu.rays import trace
 from mrlr_torch.numerics.scratch import new_empty
+from mrlr_torch.operators.projection.plain import volume_table
 
 
-def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone":
+def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone | _Oblique":
     if device.type != "cpu":
         raise InputError(f"the native back end runs on the CPU, but the tensor is on {device}; use 'auto'")
-    if isinstance(geometry, ConeBeam):
-        return _Cone(geometry, dtype)
-    return _Planar(geometry, dtype) if geometry.rows is None else _Slices(geometry, dtype)
+    if not is_separable(geometry):
+        return _Oblique(geometry)
+    if geometry.rows is None:
+        return _Planar(geometry, dtype)
+    return _Slices(geometry, dtype) if geometry.parallel else _Cone(geometry, dtype)
 
 
 class _Planar:
@@ -29,7 +35,7 @@ class _Planar:
         self.geometry = geometry
         self.sweep: Callable[[bool, NDArray, NDArray], None] = (
             partial(strip.sweep, rays=trace(geometry, f"f{dtype.itemsize}"))
-            if isinstance(geometry, FanBeam)
+            if not geometry.parallel
             else partial(shear.sweep, knots=knots.trace(geometry, f"f{dtype.itemsize}"))
         )
 
@@ -49,24 +55,40 @@ class _Slices(_Planar):
 
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         super().__init__(geometry, dtype)
-        slices, rows, plane_slice, plane_row, pitch = Axial.of(geometry)
-        borders = plane_row + pitch * (np.arange(slices + 1) - plane_slice)
-        below = np.clip(borders - np.arange(rows)[:, None], 0, 1)
-        self.overlaps = torch.tensor(np.diff(below), dtype=dtype)
+        slices, rows, (plane_slice, plane_row, pitch) = (
+            geometry.image_shape[0],
+            geometry.sinogram_shape[2],
+            axial_maps(geometry).T[..., None, None],
+        )
+        starts = plane_slice + (np.arange(rows)[:, None] - plane_row) / pitch
+        seen = np.floor(starts).astype(int) + np.arange(math.ceil(1 / pitch.min()) + 1)
+        shares = ((seen + 1 - starts) * pitch).clip(0, 1) - ((seen - starts) * pitch).clip(0, 1)
+        view, row, _ = kept = np.nonzero((shares > ROUNDING) & (seen >= 0) & (seen < slices))
+        places, size = (
+            (view * rows + row, seen[kept] * len(seen) + view),
+            (len(seen) * rows, slices * len(seen)),
+        )
+        self.overlaps = csr_array((shares[kept].astype(f"f{dtype.itemsize}"), places), size)
 
     def project(self, images: Tensor) -> Tensor:
-        flat = super().project
-        return torch.einsum("rd,ndtvb->ntvrb", self.overlaps, flat(images.transpose(1, 2).contiguous()))
+        slices = super().project(images.transpose(1, 2).contiguous())
+        return self._mixed(self.overlaps, slices).view(len(images), *self.geometry.sinogram_shape)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        slices = torch.einsum("rd,ntvrb->ndtvb", self.overlaps, sinograms).contiguous()
+        g = self.geometry
+        slices = self._mixed(self.overlaps.T, sinograms).view(len(sinograms), -1, g.frames, g.views, g.bins)
         return super().backproject(slices).transpose(1, 2).contiguous()
+
+    @staticmethod
+    def _mixed(matrix: Any, batch: Tensor) -> Tensor:
+        mixed = [torch.from_numpy(matrix @ lines.numpy()) for lines in batch.flatten(1, -2)]
+        return mixed[0][None] if len(mixed) == 1 else torch.stack(mixed)
 
 
 class _Cone:
-    def __init__(self, geometry: ConeBeam, dtype: torch.dtype) -> None:
+    def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         self.geometry, kind = geometry, f"f{dtype.itemsize}"
-        self.tables = secants(geometry).astype(kind), trace(geometry, kind), Axial.of(geometry)
+        self.tables = secants(geometry, kind), trace(geometry, kind), axial_maps(geometry)
 
     def project(self, images: Tensor) -> Tensor:
         out = new_empty(images, (len(images), *self.geometry.sinogram_shape))
@@ -77,3 +99,23 @@ class _Cone:
         out = new_empty(sinograms, (len(sinograms), *self.geometry.sequence_shape))
         cone.sweep(False, out.flatten(0, 1).numpy(), sinograms.flatten(0, 1).numpy(), *self.tables)
         return out
+
+
+class _Oblique:
+    def __init__(self, g: Geometry) -> None:
+        table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
+        self.geometry, self.walker = g, oblique.Walker(table, g.bins, g.parallel, flat=g.rows is None)
+
+    def project(self, images: Tensor) -> Tensor:
+        out = new_empty(images, (len(images), *self.geometry.sinogram_shape))
+        return self._sweep(True, images, out).mul_(self.geometry.pixel_size)
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        out = new_empty(sinograms, (len(sinograms), *self.geometry.sequence_shape))
+        return self._sweep(False, out, sinograms).mul_(self.geometry.pixel_size)
+
+    def _sweep(self, forwards: bool, images: Tensor, sinograms: Tensor) -> Tensor:
+        g = self.geometry
+        volumes = images.view(-1, *(1, *g.image_shape)[-3:])
+        self.walker.sweep(forwards, volumes.numpy(), sinograms.view(-1, g.views, g.rows or 1, g.bins).numpy())
+        return sinograms if forwards else images

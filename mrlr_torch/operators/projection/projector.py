@@ -8,10 +8,11 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.numerics import at_least_single
+from mrlr_torch.numerics import at_least_single, eager
 from mrlr_torch.numerics.lanczos import largest_eigenvalue
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
+from mrlr_torch.operators.projection.plain import WithPoses
 
 
 class Projector(OpaqueOperator):
@@ -21,7 +22,8 @@ class Projector(OpaqueOperator):
     `(..., T, views, rows, bins)`.
 
     Args:
-        geometry: A `ParallelBeam`, `FanBeam` or `ConeBeam`.
+        geometry: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`. Gradients flow to any tensors
+            that it was made from.
         backend: "native" runs Numba kernels on the CPU, "triton" runs the same weights on a GPU, and "astra"
             runs ASTRA on either. "auto" is native for CPU tensors. On a GPU it is Triton if that passes a
             check at first use, and otherwise ASTRA.
@@ -59,6 +61,19 @@ class Projector(OpaqueOperator):
             self._engines[device, dtype] = open_backend(self.backend, self.geometry, device, dtype)
         return self._engines[device, dtype]
 
+    @eager
+    def forward(self, x: Tensor) -> Tensor:
+        return self._with_poses(super().forward(x), x, adjoint=False)
+
+    @eager
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._with_poses(super().adjoint(y), y, adjoint=True)
+
+    def _with_poses(self, made: Tensor, given: Tensor, adjoint: bool) -> Tensor:
+        if not torch.is_grad_enabled() or (poses := self.geometry.tracked_poses()) is None:
+            return made
+        return WithPoses.apply(made, poses, at_least_single(given), self.geometry, adjoint)
+
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         shapes = self.geometry.sequence_shape, self.geometry.sinogram_shape
         source, target = shapes[::-1] if adjoint else shapes
@@ -70,6 +85,7 @@ class Projector(OpaqueOperator):
     def example(self) -> Tensor:
         return at_least_single(self.gains.new_zeros(self.geometry.sequence_shape))
 
+    @torch.no_grad()
     def norm(self, like: Tensor | None = None) -> float:
         """The largest of the frames' norms, to about 2e-4. It is computed once."""
         if self._norm is None:
@@ -88,8 +104,7 @@ def _whitening(geometry: Geometry) -> np.ndarray:
     A view covers a line through the origin, as thick as one over the object's width. The eigenvalue
     of A Aᴴ at a frequency is about the number of views that cover it.
     """
-    bins_a_pixel = geometry.pixel_size * geometry.magnification / geometry.detector_pixel
-    width = max(geometry.image_shape[-2:]) * bins_a_pixel
+    width = max(geometry.image_shape[-2:]) * geometry.bins_a_pixel
     frequencies = np.fft.rfftfreq(geometry.bins) * min(width, geometry.bins)  # in cycles across the object
     samples = np.geomspace(1, 1 + frequencies[-1], 24) - 1
     angles = geometry.angles_rad[:: max(1, geometry.frames // 8)]

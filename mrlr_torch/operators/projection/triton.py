@@ -1,37 +1,45 @@
 """The GPU back end: our own kernels, with the native weights and a matched adjoint."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.geometry import ConeBeam, Geometry
-from mrlr_torch.kernels.beams import Axial, secants
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.kernels.beams import is_separable, secants
+from mrlr_torch.operators.projection.plain import volume_table
 
 try:
-    from mrlr_torch.kernels.gpu import projection, runtime, strips
+    from mrlr_torch.kernels.gpu import oblique, projection, runtime, strips
 except ImportError as missing:
     raise InputError(f"Triton cannot be imported ({missing}); run pip install triton") from missing
 
 
-class Backend:
+def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Separable | _Oblique":
+    if device.type != "cuda" and not runtime.INTERPRETED:
+        raise InputError(
+            f"the triton back end runs on a GPU, but the tensor is on {device}; "
+            "use 'auto', or set TRITON_INTERPRET=1 to try it slowly"
+        )
+
+    def send(values: ArrayLike) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values, f"f{dtype.itemsize}"), device=device)
+
+    return (_Separable if is_separable(geometry) else _Oblique)(geometry, send)
+
+
+class _Separable:
     """The tables of a geometry, on the device."""
 
-    def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
-        if device.type != "cuda" and not runtime.INTERPRETED:
-            raise InputError(
-                f"the triton back end runs on a GPU, but the tensor is on {device}; "
-                "use 'auto', or set TRITON_INTERPRET=1 to try it slowly"
-            )
-
-        def send(values: ArrayLike) -> Tensor:
-            return torch.tensor(np.ascontiguousarray(values, f"f{dtype.itemsize}"), device=device)
-
-        self.geometry = geometry
-        axial = [0, 0, 1] if geometry.rows is None else Axial.of(geometry)[2:]
-        self.tables = projection.Tables(*map(send, (strips.strips(geometry), strips.views(geometry), axial)))
-        self.secants = send(secants(geometry)) if isinstance(geometry, ConeBeam) else None
+    def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
+        self.geometry, self.secants = g, None
+        self.tables = projection.Tables(*map(send, (strips.strips(g), strips.views(g))))
+        if g.rows is not None and not g.parallel:
+            lengths = send(secants(g, float))
+            self.secants = lengths if len(lengths) == 1 else lengths.view(g.sinogram_shape)
 
     def project(self, images: Tensor) -> Tensor:
         out = images.new_empty(len(images), *self.geometry.sinogram_shape)
@@ -44,3 +52,18 @@ class Backend:
             sinograms if self.secants is None else sinograms * self.secants, out, self.tables
         )
         return out
+
+
+class _Oblique:
+    def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
+        self.geometry, self.table = g, send(volume_table(torch.from_numpy(g.all_poses()), g).numpy())
+
+    def project(self, images: Tensor) -> Tensor:
+        out = images.new_empty(len(images), *self.geometry.sinogram_shape)
+        oblique.sweep(True, images, out, self.table, self.geometry.parallel)
+        return out.mul_(self.geometry.pixel_size)
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        out = sinograms.new_zeros(len(sinograms), *self.geometry.sequence_shape)
+        oblique.sweep(False, out, sinograms, self.table, self.geometry.parallel)
+        return out.mul_(self.geometry.pixel_size)

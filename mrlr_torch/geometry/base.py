@@ -1,0 +1,347 @@
+"""A geometry is a pose for each view, and the grid of the image."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from types import ModuleType, SimpleNamespace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_count, require_number
+from mrlr_torch.geometry import astra
+from mrlr_torch.geometry.orbit import Orbit, facing
+from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, dot, headings, in_space, recentred
+
+SQUARE = 1e-3
+"""Two directions are at right angles if their cosine is smaller than this."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Geometry:
+    """What all geometries share. Use `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+
+    Attributes:
+        angles_rad: `(frames, views)`. Any array-like will do, and a 1D one is a single frame.
+        bins: Detector columns.
+        image_shape: `(H, W)`, or `(D, H, W)` together with `rows`.
+        pixel_size: The edge of a pixel or voxel.
+        detector_pixel: The edge of a (square) detector pixel.
+        axis_offset_bins: The rotation axis faces column `(bins - 1) / 2 + axis_offset_bins`.
+        rows: Detector rows; None in 2D.
+    """
+
+    angles_rad: NDArray[np.float64]
+    bins: int
+    image_shape: tuple[int, ...]
+    pixel_size: float = 1.0
+    detector_pixel: float = 1.0
+    axis_offset_bins: float = 0.0
+    rows: int | None = None
+
+    if TYPE_CHECKING:  # each subclass says which it is
+
+        @property
+        def parallel(self) -> bool: ...
+        @property
+        def curved(self) -> bool: ...
+
+    _tracked: ClassVar[Mapping[str, tuple[Tensor, int]]] = {}
+    """The fields that were given as tensors with gradients, and how often those had been changed."""
+
+    def _check_grid(self) -> None:
+        """Keep the numbers of any tensors as the fields, and check those that all geometries have."""
+        for name, value in list(vars(self).items()):
+            if isinstance(value, Tensor):
+                if value.requires_grad and name != "pixel_size":
+                    self._store(_tracked={**self._tracked, name: (value, value._version)})
+                elif value.requires_grad:
+                    raise InputError("pixel_size takes no gradient; scale the other lengths instead")
+                several = name in ("angles_rad", "poses") or value.numel() > 1
+                self._store(**{name: value.detach().double().numpy(force=True) if several else value.item()})
+        if np.shape(self.image_shape) != (2 if self.rows is None else 3,):
+            raise InputError(
+                f"image_shape {self.image_shape} does not go with rows={self.rows}: "
+                "give (H, W) without rows, or (D, H, W) with them"
+            )
+        self._store(
+            bins=require_count("bins", self.bins),
+            image_shape=tuple(require_count("the image size", n) for n in self.image_shape),
+            pixel_size=require_number("pixel_size", self.pixel_size, above=0),
+            rows=None if self.rows is None else require_count("rows", self.rows),
+        )
+
+    def _store(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _given(self) -> SimpleNamespace:
+        """Return the fields, with the tensors that any of them were given as."""
+        for name, (tensor, version) in self._tracked.items():
+            if tensor._version != version:
+                raise InputError(
+                    f"{name} has changed since the geometry was made; make it anew for each step"
+                )
+        tensors = {
+            name: tensor.to("cpu", torch.float64).squeeze() for name, (tensor, _) in self._tracked.items()
+        }
+        return SimpleNamespace(**{each.name: getattr(self, each.name) for each in fields(self)} | tensors)
+
+    def _changed(self, **changes: Any) -> Self:
+        return replace(self, **vars(self._given()) | changes)
+
+    def _poses(self, library: ModuleType, given: Any) -> Any:
+        raise NotImplementedError
+
+    @property
+    def frames(self) -> int:
+        return int(self.angles_rad.shape[0])
+
+    @property
+    def views(self) -> int:
+        """Views a frame."""
+        return int(self.angles_rad.shape[1])
+
+    @property
+    def sequence_shape(self) -> tuple[int, ...]:
+        """`(T, H, W)` or `(T, D, H, W)`."""
+        return (self.frames, *self.image_shape)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """`(T, views, bins)` or `(T, views, rows, bins)`."""
+        return (self.frames, self.views, *([] if self.rows is None else [self.rows]), self.bins)
+
+    @property
+    def magnification(self) -> float:
+        """How much larger an object at the centre of the image appears on the detector."""
+        return 1.0
+
+    @property
+    def axial_offsets(self) -> tuple[float, float]:
+        """The height above the volume's centre of a level ray, and its row's place after the middle one."""
+        z = self.all_poses()[..., 2].reshape(-1, 4).T
+        rows = 0 if self.parallel or not z[ROW].all() else np.median((z[SOURCE] - z[CENTRE]) / z[ROW]).round(9)
+        return self.orbit.height, float(rows)
+
+    @property
+    def bins_a_pixel(self) -> float:
+        """The shadow of a pixel at the centre of the image is this many bins wide."""
+        return self.pixel_size * self.magnification / self.detector_pixel
+
+    @property
+    def orbit(self) -> Orbit:
+        """The circle that comes nearest to these poses, and how near that is."""
+        raise NotImplementedError
+
+    def numbers(self) -> dict[str, float]:
+        """Return the fields that are single numbers."""
+        return {
+            f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), int | float)
+        }
+
+    def all_poses(self) -> NDArray[np.float64]:
+        """Return `(frames, views, 4, 3)`: the source, the detector's centre, and its steps to a bin and a row."""
+        return self._poses(np, self)
+
+    def tracked_poses(self) -> Tensor | None:
+        """Return the same as a function of the tensors that it was made from, if any requires a gradient."""
+        if not self._tracked:
+            return None
+        given = vars(self._given()).items()
+        arrays = {
+            name: torch.tensor(value, device="cpu") for name, value in given if isinstance(value, np.ndarray)
+        }
+        return self._poses(torch, SimpleNamespace(**dict(given) | arrays))
+
+    def vectors(self, ndim: int = 2) -> NDArray[np.float64]:
+        """Return the vectors of ASTRA's `*_vec` geometries: `(frames, views, 6)`, or 12 with an `ndim` of 3.
+
+        They are the source (in a parallel beam, the direction towards it), the centre of the detector, the
+        step from one bin to the next and, in 3D, that from one row to the next.
+        """
+        return self.all_poses()[:, :, : ndim + 1, :ndim].reshape(self.frames, self.views, -1)
+
+    def ray_distances(self) -> NDArray[np.float64]:
+        """How far each column's ray passes from the axis, with the sign of its side."""
+        return self.orbit.distances(np.arange(self.bins))
+
+    def take(self, picks: ArrayLike) -> Self:
+        """Return the frames that `(frames, views)` numbers pick from all the views, counted through."""
+        raise NotImplementedError
+
+    def flattened(self) -> Self:
+        """Return one frame with all the views."""
+        return self.take(np.arange(self.frames * self.views))
+
+    def __getitem__(self, index: Any) -> Self:
+        """Return the frames, and perhaps the views, that this picks from a `(frames, views)` array."""
+        return self.take(np.arange(self.frames * self.views).reshape(self.frames, -1)[index])
+
+    def joined(self, *others: "Geometry") -> "Geometry":
+        """Return one frame with these views and then those of the others, as from several sources."""
+        for name in "bins", "rows", "image_shape", "pixel_size", "parallel", "curved":
+            if len(values := {getattr(g, name) for g in (self, *others)}) > 1:
+                raise InputError(
+                    f"geometries that differ in {name} cannot be joined: {sorted(values, key=str)}"
+                )
+        return self._joined(list(others))
+
+    def _joined(self, others: list["Geometry"]) -> "Geometry":
+        return self._with_poses(
+            np.concatenate([g.all_poses().reshape(-1, 4, 3) for g in (self, *others)])[None]
+        )
+
+    def binned(self, factor: int) -> "Geometry":
+        """Return it with `factor` pixels along each side of the detector as one. The last are filled up."""
+        more_rows, more_bins = self._left_by(factor)
+        poses = recentred(self.all_poses(), more_bins / 2, more_rows / 2, self.curved)
+        poses[:, :, BIN:] *= factor
+        rows = self.rows and (self.rows + more_rows) // factor
+        return self._with_poses(poses, bins=(self.bins + more_bins) // factor, rows=rows)
+
+    def _left_by(self, factor: int) -> tuple[int, int]:
+        return -(self.rows or 0) % factor, -self.bins % factor
+
+    def moved(self, offset: ArrayLike) -> "VectorBeam":
+        """Return it with the image's centre at this (x, y) or (x, y, z), which may differ from view to view."""
+        poses, offset = self.all_poses().copy(), np.asarray(offset, float)
+        if offset.shape[-1:] != (len(self.image_shape),):
+            raise InputError(
+                f"an offset must have {len(self.image_shape)} coordinates, not shape {offset.shape}"
+            )
+        poses[:, :, CENTRE if self.parallel else SOURCE : BIN, : offset.shape[-1]] -= offset[..., None, :]
+        return self._with_poses(poses)
+
+    def shifted(self, bins: ArrayLike, rows: ArrayLike = 0) -> "VectorBeam":
+        """Return it with the detector slid so many bins and rows on, which may differ from view to view."""
+        return self._with_poses(recentred(self.all_poses(), bins, rows, self.curved))
+
+    def with_axis(self, offset_bins: float) -> "Geometry":
+        """Return it with the detector slid until the axis faces a column this far after the middle one."""
+        return self.shifted(self.orbit.column - (self.bins - 1) / 2 - offset_bins)
+
+    def _with_poses(self, poses: NDArray, **changes: Any) -> "VectorBeam":
+        shared = {name: getattr(self, name) for name in ("bins", "rows", "image_shape", "pixel_size")}
+        shared |= {"poses": poses, "parallel": self.parallel, "curved": self.curved}
+        return VectorBeam(**shared | changes)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class VectorBeam(Geometry):
+    """Any orbit: each view has its own source and detector.
+
+    Attributes:
+        poses: ASTRA's 12 numbers for each view, or 6 in 2D, as `Geometry.vectors` gives them. They may be
+            `(views, n)` or `(frames, views, n)`, and a tensor that requires a gradient.
+        parallel: Whether the first vector is the direction of the rays, and not a source.
+        curved: Whether the detector is an arc about the source, with its bins at equal angles.
+
+    >>> beam = VectorBeam(poses=[[0, -9, 0, 3, 1, 0], [9, 0, -3, 0, 0, 1]], bins=8, image_shape=(4, 4))
+    >>> beam.sinogram_shape, np.rad2deg(beam.angles_rad), round(beam.magnification, 2)
+    ((1, 2, 8), array([[ 0., 90.]]), 1.33)
+    """
+
+    poses: Any
+    parallel: bool = False
+    curved: bool = False
+
+    if not TYPE_CHECKING:  # these follow from the poses
+        angles_rad: ClassVar
+        detector_pixel: ClassVar
+        axis_offset_bins: ClassVar
+
+    def __post_init__(self) -> None:
+        self._check_grid()
+        given, numbers = np.array(self.poses, np.float64), 6 if self.rows is None else 12
+        if given.shape[2:] != (4, 3):
+            if given.ndim not in (2, 3) or given.shape[-1] != numbers or not given.size:
+                raise InputError(
+                    f"the vectors of a {len(self.image_shape)}D scan must have shape (views, {numbers}) or "
+                    f"(frames, views, {numbers}), not {given.shape}"
+                )
+            given = in_space(given.reshape(-1, *given.shape[-2:]), np)
+        self._store(poses=given)
+        self._require_rays()
+
+    def _require_rays(self) -> None:
+        def refuse(wrong: NDArray, cause: str) -> None:
+            if wrong.any():
+                raise InputError(f"in view {np.flatnonzero(wrong)[0]}, {cause}")
+
+        def unit(vectors: NDArray) -> NDArray:
+            return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)
+
+        refuse(~np.isfinite(self.poses).all((2, 3)), "the vectors are NaN or infinite")
+        step, rise, heading = map(unit, (*self.poses[:, :, BIN:].transpose(2, 0, 1, 3), self._headings))
+        normal = np.cross(step, rise)
+        refuse(dot(normal, normal) < SQUARE**2, "the steps along the detector are 0 or parallel")
+        refuse(
+            np.abs(dot(normal, heading)) < SQUARE, "no ray crosses the detector; are the vectors in order?"
+        )
+        if self.curved and self.parallel:
+            raise InputError("a curved detector is an arc about the source, and a parallel beam has none")
+        if self.curved:
+            skew = np.maximum(np.abs(dot(step, rise)), np.abs(dot(step, heading)))
+            refuse(skew > SQUARE, "the step along a curved detector is not at right angles to its middle ray")
+        if not self.parallel and self._closeness.max() <= 0:
+            raise InputError("the image lies behind every source; are the source and the detector exchanged?")
+
+    @classmethod
+    def from_astra(cls, projection: Mapping[str, Any], volume: Mapping[str, Any]) -> "Geometry":
+        """Convert ASTRA's two dictionaries. Images are then ASTRA's own arrays, and make one frame.
+
+        A 3D sinogram of ASTRA's is `(rows, views, bins)`, so exchange its first two axes.
+        """
+        settings, centre = astra.convert(projection, volume)
+        return cls(**settings).moved(centre)
+
+    @property
+    def _headings(self) -> NDArray:
+        return headings(self.poses, self.parallel)
+
+    @property
+    def _closeness(self) -> NDArray:
+        """It is 1 over the magnification of the image's centre, in each view."""
+        normal = np.cross(self.poses[:, :, BIN], self.poses[:, :, ROW])
+        return -dot(self.poses[:, :, SOURCE], normal) / dot(self._headings, normal)
+
+    @cached_property
+    def angles_rad(self) -> NDArray[np.float64]:  # type: ignore[override]
+        """The direction that each view faces, seen from above, in [0, 2π)."""
+        return np.angle(facing(self.poses, self.parallel)) % (2 * np.pi)
+
+    @cached_property
+    def detector_pixel(self) -> float:  # type: ignore[override]
+        """The usual width of a detector pixel."""
+        return float(np.median(np.linalg.norm(self.poses[:, :, BIN], axis=-1)))
+
+    @property
+    def axis_offset_bins(self) -> float:  # type: ignore[override]
+        """The axis usually faces a column this far after the middle one."""
+        return self.orbit.column - (self.bins - 1) / 2
+
+    @cached_property
+    def magnification(self) -> float:
+        return 1.0 if self.parallel else 1 / float(np.median(self._closeness[self._closeness > 0]))
+
+    @cached_property
+    def orbit(self) -> Orbit:
+        return Orbit.of(self.poses, self.parallel, self.curved, (self.rows or 1, self.bins))
+
+    def _poses(self, library: ModuleType, given: Any) -> Any:
+        numbers = given.poses.reshape(*self.poses.shape[:2], -1)
+        return in_space(numbers, library)
+
+    def take(self, picks: ArrayLike) -> Self:
+        poses = self._given().poses.reshape(self.frames * self.views, -1)[np.atleast_2d(picks)]
+        return self._changed(poses=in_space(poses, torch if isinstance(poses, Tensor) else np))
+
+    def __repr__(self) -> str:
+        rest = ", ".join(
+            f"{f.name}={getattr(self, f.name)}" for f in fields(self) if f.name != "poses" and getattr(self, f.name)
+        )
+        return f"VectorBeam({self.frames} frames × {self.views} views, {rest})"

@@ -1,0 +1,81 @@
+"""The named ways in which a scanner departs from the plain circle."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry.angles import turned
+from mrlr_torch.geometry.base import Geometry, VectorBeam
+from mrlr_torch.geometry.circles import Circle
+from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, recentred, turned_about_z
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Setup:
+    """Angles are in degrees. The detector turns about the point where the source's plane meets the axis's shadow.
+
+    Attributes:
+        aspect: The height of a detector pixel over its width.
+        detector_roll: About the beam, so that later rows lie further along the bins.
+        detector_yaw: About the axis, so that later bins lie further from the source.
+        detector_tilt: About a row, so that later rows lie further from the source.
+        axis_lean: The later slices lean towards the source.
+        rise: The sample moves this far along the axis in each turn, towards the later rows.
+        travel: `(views, 3)`: where the stage is along the bins, the beam and the rows.
+        centre: That of the image, counted from the axis.
+    """
+
+    aspect: float = 1.0
+    curved: bool = False
+    detector_roll: float = 0.0
+    detector_yaw: float = 0.0
+    detector_tilt: float = 0.0
+    axis_lean: float = 0.0
+    rise: float = 0.0
+    travel: Any = None
+    centre: tuple[float, ...] = ()
+
+    def departures(self) -> dict[str, Any]:
+        """Return the fields that make it more than a circle."""
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {
+            name: value for name, value in given.items() if np.any(value != 1 if name == "aspect" else value)
+        }
+
+    def heights(self, angles_rad: Any) -> Any:
+        """Return how far the sample has risen in each view, counted from the middle of its way."""
+        heights = self.rise * turned(angles_rad) / (2 * np.pi) + (
+            0 if self.travel is None else self.travel[:, 2]
+        )
+        return heights - (heights.min() + heights.max()) / 2
+
+    def applied_to(self, g: Circle, plane_offset_rows: float) -> Geometry:
+        """Return the geometry of one frame. Its image stays centred where the middle row sees the axis."""
+        if not self.departures():
+            return g
+        if self.curved and (self.detector_yaw or self.detector_tilt or getattr(g, "source_offset", 0)):
+            raise InputError("a curved detector faces the source, so it cannot be yawed, tilted or beside it")
+        pose, angles = g.take([0]).with_axis(0).all_poses()[0, 0], g.angles_rad[0]
+        pose = turned_about_z(np, pose, -angles[0])
+        pose[:BIN, 2], pose[ROW] = 0, self.aspect * pose[ROW]
+        turn = [self.detector_roll, -self.detector_tilt, self.detector_yaw]
+        pose[BIN:] = Rotation.from_euler("yxz", turn, degrees=True).apply(pose[BIN:])
+        pose = recentred(pose, -g.axis_offset_bins, -plane_offset_rows, self.curved and not g.parallel)
+
+        travel = np.zeros((len(angles), 3)) if self.travel is None else self.travel * [1, 1, 0]
+        poses = np.repeat(pose[None], len(angles), 0)
+        poses[:, CENTRE if g.parallel else SOURCE : BIN] -= travel[:, None]
+        poses = poses @ Rotation.from_euler("x", -self.axis_lean, degrees=True).as_matrix().T
+        poses = turned_about_z(np, poses.transpose(1, 2, 0), angles)
+
+        level = -plane_offset_rows * self.aspect * g.detector_pixel / g.magnification
+        level /= np.cos(np.deg2rad(self.axis_lean))
+        centre = np.r_[self.centre, 0, 0, 0][:3] + np.outer(level - self.heights(angles), [0, 0, 1])
+        grid: dict = {
+            name: getattr(g, name) for name in ("bins", "rows", "image_shape", "pixel_size", "parallel")
+        }
+        poses[:, CENTRE if g.parallel else SOURCE : BIN] -= centre[:, None]
+        return VectorBeam(**grid | {"poses": poses[None], "curved": self.curved})
