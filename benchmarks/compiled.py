@@ -25,14 +25,15 @@ TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90)} | {
 }
 
 
-def _projection(adjoint: bool, ndim: int, dtype: torch.dtype, size: int) -> None:
+def _projection(adjoint: bool, ndim: int, dtype: torch.dtype, size: int, oblique: bool = False) -> None:
     g = mrlr.ParallelBeam(
         angles_rad=torch.zeros(size, size),
         bins=size,
         image_shape=(size,) * ndim,
         rows=size if ndim == 3 else None,
     )
-    with mock.patch.object(runtime, "INTERPRETED", True):  # so that it takes CPU tensors
+    separable = mock.patch(f"{Backend.__module__}.is_separable", lambda _: not oblique)
+    with separable, mock.patch.object(runtime, "INTERPRETED", True):  # so that it takes CPU tensors
         engine = Backend(g, torch.device("cpu"), dtype)
     call, shape = (engine.backproject, g.sinogram_shape) if adjoint else (engine.project, g.sequence_shape)
     call(torch.empty(1, *shape, dtype=dtype))
@@ -56,6 +57,10 @@ def _variants() -> dict[str, Callable[[int], None]]:
         for ndim in (2, 3):
             calls[f"projection {ndim}D, {precision}"] = partial(_projection, False, ndim, dtype)
             calls[f"back-projection {ndim}D, {precision}"] = partial(_projection, True, ndim, dtype)
+            for adjoint, name in enumerate(("projection", "back-projection")):
+                calls[f"oblique {name} {ndim}D, {precision}"] = partial(
+                    _projection, bool(adjoint), ndim, dtype, oblique=True
+                )
         calls[f"wavelet, {precision}"] = partial(_wavelet, dtype)
     for kind, dtype in ("real", torch.float64), ("complex", torch.complex128):
         calls |= {f"eigenvectors {n} × {n}, {kind}": partial(_eigenvectors, n, dtype) for n in JACOBI_SIZES}

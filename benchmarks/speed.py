@@ -23,6 +23,7 @@ from whole_runs import commands, search
 
 import mrlr_torch as mrlr
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.kernels.cpu.simd import LANES
 
 
@@ -78,15 +79,12 @@ def cone(args: Namespace) -> None:
     g = mrlr.ConeBeam(
         angles_rad=0.1 + np.arange(24) * np.pi / 12, bins=140, rows=128, image_shape=(128,) * 3, **ends
     )
-    A = mrlr.Projector(g)
-    x = torch.rand(g.sequence_shape, device=args.device)
-    threads = torch.get_num_threads()
+    x, threads = torch.rand(g.sequence_shape, device=args.device), torch.get_num_threads()
     torch.set_num_threads(1)
-    compare(
-        "Forward and back, cone, one thread",
-        "RTK's Joseph and voxel pair",
-        *in_turn(lambda: A.H(A(x)), rtk_pair(g), rounds=5),
-    )
+    for name, beam in ("cone", g), ("any rays", Setup(detector_roll=2).applied_to(g, 0)):
+        A = mrlr.Projector(beam)
+        times = in_turn(lambda A=A: A.H(A(x)), rtk_pair(g), rounds=9)
+        compare(f"Forward and back, {name}, one thread", "RTK's Joseph and voxel pair", *times)
     torch.set_num_threads(threads)
 
 

@@ -178,6 +178,8 @@ def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
         text += f" (default: {default})"
     metavar = "N" if int in option.kinds else "NAME" if str in option.kinds else "X"
     how: dict[str, Any] = {"metavar": about.get("metavar", metavar)}
+    if "alone" in about:
+        how |= {"nargs": "?", "const": about["alone"]}
     if bool in option.kinds:
         how = {"action": argparse.BooleanOptionalAction}
     flag = "--" + option.key.replace("_", "-")

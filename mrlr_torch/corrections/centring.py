@@ -15,7 +15,9 @@ from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.coarse import widest
 from mrlr_torch.corrections.drift import Drift
 from mrlr_torch.corrections.evidence import CLEAR, significant
+from mrlr_torch.corrections.jitter import Jitter
 from mrlr_torch.corrections.outliers import BadPixels, LostViews
+from mrlr_torch.corrections.places import slid
 from mrlr_torch.corrections.truncation import find_extent
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.errors import InputError
@@ -114,6 +116,8 @@ def _measure(views: Views, careful: bool) -> Estimate:
     for kind in LostViews, BadPixels, Zingers, Drift:
         views = flaw.applied_to(views).held() if (flaw := kind.estimate(views)) else views
     lines, angles = views.read().values[views.seen, 0], views.angles[views.seen]
+    if isinstance(jitter := Jitter.estimate(views), Jitter):
+        lines = slid(lines, jitter.shifts[views.seen, 0].mean() - jitter.shifts[views.seen, 0])
     if not _is_whole_turn(angles):
         return measure_axis(lines, angles, views.focus)
     with suppress(InputError):
@@ -130,14 +134,15 @@ def _is_whole_turn(angles: NDArray) -> bool:
 
 def widen_field(views: Views) -> Regridding | None:
     """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
-    g, offset = views.geometry, abs(views.axis_offset)
+    g, offset = views.geometry, abs(views.geometry.axis_offset_bins)
     if (
-        not _is_whole_turn(views.angles)
+        not (g.orbit.steady and _is_whole_turn(views.angles))
+        or abs(g.orbit.centre) > g.pixel_size
         or offset < OFF_CENTRE * g.bins
         or not find_extent(central_views(views))
     ):
         return None
-    reach = (g.bins / 2 + offset) * g.detector_pixel / g.magnification
+    reach = (g.bins / 2 + offset) * g.orbit.pitch
     side = 2 * math.ceil(min(reach, widest(g)) / g.pixel_size)
     if side <= max(g.image_shape[-2:]):
         return None

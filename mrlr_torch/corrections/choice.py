@@ -16,11 +16,13 @@ CORRECTIONS: dict[str, Any] = {
     "drift": "drift",
     "stripes": "stripes",
     "tilt": "tilt",
+    "speed": "speed",
+    "jitter": "jitter",
     "truncation": None,
 }
 """The corrections, in the order in which they are made. Reading a file makes the first three.
 
-Those that mend the values of the views have their class here or, until that is imported, its module's name.
+Those that mend the views have their class here or, until that is imported, its module's name.
 """
 
 HELP = (

@@ -32,7 +32,7 @@ def widest(g: Geometry) -> float:
 def reach_in_height(g: Geometry, radius: float) -> float:
     """How far above or below the volume's centre the rays get within this radius.
 
-    Rays that lean steeply, as in laminography, cannot tell what lies beyond its faces, so those are the limit.
+    Rays that lean, as in laminography, cannot tell what lies beyond its faces, so those are the limit.
     """
     if g.orbit.leaning:
         return g.image_shape[0] * g.pixel_size / 2

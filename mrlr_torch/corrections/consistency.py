@@ -39,7 +39,7 @@ TRUNCATED = 2.0
 """A factor on that for a sample that does not fit the image, since part of it may lie beyond any grid."""
 
 BETTER = 0.7
-"""The other sense of rotation is taken to be the true one if it leaves under this share of the misfit."""
+"""Another geometry is taken to be the true one if it leaves under this share of the misfit."""
 
 
 def warn_of_misfit(
@@ -64,7 +64,8 @@ def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
     if not misfit > max(SUSPECT * (1 if extent is None else TRUNCATED), CLEAR * noise):
         return None
     causes = ["wrong angles", "a misplaced rotation axis (--axis)"]
-    causes += ["wrong distances"] * (not g.parallel)
+    causes += ["rows and bins that are exchanged (--axis-direction, --order)"]
+    causes += ["wrong distances or a curved detector (--detector)"] * (not g.parallel)
     causes += ["a tilted axis or detector (--calibrate)", "a helix (--rise)"] * (g.rows is not None)
     return (
         f"no image fits the data: {misfit:.0%} of them is left where noise explains {noise:.1%}, so the "

@@ -18,6 +18,9 @@ FALSE_ALARM = 3e-4
 HARMLESS = 0.004
 """This share of the sample's shadow changes a frame's total by about 1%. Smaller flaws are left."""
 
+VISIBLE = 0.1
+"""Views that are misplaced by fewer bins than this blur no edge, and are left."""
+
 SHADED = 0.05
 """A ray or a row that has less than this share of the sample's shadow shows nothing of it."""
 

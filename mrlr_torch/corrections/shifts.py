@@ -5,6 +5,33 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.corrections.evidence import FEWEST, significant
+from mrlr_torch.corrections.places import bands_of, centres_of_mass, heights
+from mrlr_torch.scan.views import Views
+
+SIGN_ROWS = 16
+"""This many rows on either side show which way a sample drifts."""
+
+
+def with_signs(views: Views, shifts: NDArray) -> NDArray:
+    """Return the factors on a list of shifts in rows and bins that undo the drift of these views.
+
+    A factor is 0 if the views do not show that drift. It then only moves the image, or is not there.
+    """
+    (across, along), ones, waves = bands_of(views), np.ones((len(views), 1)), views.angles[:, None] * [1, 2]
+    places = (
+        heights(along) if len(views.rows) > FEWEST else ones[:, 0],
+        centres_of_mass(across.mean(1)),
+    )
+    signs = np.zeros(2)
+    for axis, still in enumerate([ones, np.hstack([ones, np.cos(waves), np.sin(waves)])]):
+        both = np.stack([shifts[:, axis], places[axis]], 1)
+        listed, found = (both - still @ np.linalg.lstsq(still, both, rcond=None)[0]).T
+        slope = listed @ found / (size := listed @ listed + 1e-30)
+        error = np.std(found - slope * listed) / size**0.5
+        signs[axis] = -np.sign(slope) * (abs(slope) > significant() * error and 1 / 2 < abs(slope) < 2)
+    return signs
+
 
 def rows_to_read(rows: slice, shifts: NDArray | None, blur: float, height: int) -> slice:
     """`rows`, and those that the shifts, or a filter that reaches `blur` rows, bring into them."""

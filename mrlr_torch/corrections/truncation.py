@@ -62,7 +62,7 @@ UNSEEN_TV = 0.2
 
 @dataclass(frozen=True)
 class Extent:
-    """Half the sizes of a box about the image's centre that holds all the matter that rays meet, as `image_shape` runs.
+    """The matter that rays meet lies in a box about the image's centre, with these `halves` of its sides.
 
     Attributes:
         radius: Of the sample, as a cylinder.
@@ -120,7 +120,7 @@ def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
 
 
 def _over(g: Geometry, radius: float, rows: np.ndarray) -> np.ndarray:
-    """`(views, rows)`: which of these miss the volume, and which edge rows leave it through the top or bottom."""
+    """`(views, rows)`: those that miss the volume, and the edge rows if they leave it by a face."""
     (low, high), half = ray_heights(g, radius, rows)[:, 0], g.image_shape[0] * g.pixel_size / 2
     edges = np.isin(rows, (0, (g.rows or 1) - 1)) & (not g.orbit.leaning)
     return (np.maximum(low, -high) > half + g.pixel_size) | (edges & (np.maximum(high, -low) > half))

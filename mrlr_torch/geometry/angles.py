@@ -15,6 +15,12 @@ def turned(angles_rad: NDArray) -> NDArray:
     return (angles_rad if (steps >= 0).all() or (steps <= 0).all() else np.unwrap(angles_rad)) - angles_rad[0]
 
 
+def are_even(turn: NDArray, times: NDArray) -> bool:
+    """Return whether these angles grow at one rate, to within a tenth of a step."""
+    rate = turn[-1] / max(times[-1] - times[0], 1)
+    return bool(np.abs(turn - rate * (times - times[0])).max() < abs(rate) / 10)
+
+
 def gaps_after(angles: NDArray) -> NDArray:
     """Return the turn from each of these sorted angles to the next one round the circle."""
     return np.diff(angles, append=angles[0] + 2 * np.pi)

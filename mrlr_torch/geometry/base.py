@@ -1,7 +1,7 @@
 """A geometry is a pose for each view, and the grid of the image."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,7 +14,17 @@ from torch import Tensor
 from mrlr_torch.errors import InputError, require_count, require_number
 from mrlr_torch.geometry import astra
 from mrlr_torch.geometry.orbit import Orbit, facing
-from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, dot, headings, in_space, recentred
+from mrlr_torch.geometry.poses import (
+    BIN,
+    CENTRE,
+    ROW,
+    SOURCE,
+    dot,
+    headings,
+    in_space,
+    recentred,
+    turned_about_z,
+)
 
 SQUARE = 1e-3
 """Two directions are at right angles if their cosine is smaller than this."""
@@ -88,7 +98,7 @@ class Geometry:
         tensors = {
             name: tensor.to("cpu", torch.float64).squeeze() for name, (tensor, _) in self._tracked.items()
         }
-        return SimpleNamespace(**{each.name: getattr(self, each.name) for each in fields(self)} | tensors)
+        return SimpleNamespace(**{f.name: getattr(self, f.name) for f in fields(self) if f.init} | tensors)
 
     def _changed(self, **changes: Any) -> Self:
         return replace(self, **vars(self._given()) | changes)
@@ -124,7 +134,9 @@ class Geometry:
     def axial_offsets(self) -> tuple[float, float]:
         """The height above the volume's centre of a level ray, and its row's place after the middle one."""
         z = self.all_poses()[..., 2].reshape(-1, 4).T
-        rows = 0 if self.parallel or not z[ROW].all() else np.median((z[SOURCE] - z[CENTRE]) / z[ROW]).round(9)
+        rows = (
+            0 if self.parallel or not z[ROW].all() else np.median((z[SOURCE] - z[CENTRE]) / z[ROW]).round(9)
+        )
         return self.orbit.height, float(rows)
 
     @property
@@ -144,7 +156,7 @@ class Geometry:
         }
 
     def all_poses(self) -> NDArray[np.float64]:
-        """Return `(frames, views, 4, 3)`: the source, the detector's centre, and its steps to a bin and a row."""
+        """Return the four `vectors` of each view in 3D, as `(frames, views, 4, 3)`."""
         return self._poses(np, self)
 
     def tracked_poses(self) -> Tensor | None:
@@ -207,7 +219,7 @@ class Geometry:
         return -(self.rows or 0) % factor, -self.bins % factor
 
     def moved(self, offset: ArrayLike) -> "VectorBeam":
-        """Return it with the image's centre at this (x, y) or (x, y, z), which may differ from view to view."""
+        """Return it with the image's centre at (x, y) or (x, y, z), which may differ between views."""
         poses, offset = self.all_poses().copy(), np.asarray(offset, float)
         if offset.shape[-1:] != (len(self.image_shape),):
             raise InputError(
@@ -220,9 +232,15 @@ class Geometry:
         """Return it with the detector slid so many bins and rows on, which may differ from view to view."""
         return self._with_poses(recentred(self.all_poses(), bins, rows, self.curved))
 
+    def turned(self, angles_rad: ArrayLike) -> "Geometry":
+        """Return it with source and detector turned further about the axis, by an angle for each view."""
+        centre = np.array([self.orbit.centre.real, self.orbit.centre.imag, 0])[: len(self.image_shape)]
+        poses, angles = self.moved(centre).poses, np.broadcast_to(angles_rad, self.angles_rad.shape)
+        return self._with_poses(turned_about_z(np, poses.transpose(2, 3, 0, 1), angles)).moved(-centre)
+
     def with_axis(self, offset_bins: float) -> "Geometry":
         """Return it with the detector slid until the axis faces a column this far after the middle one."""
-        return self.shifted(self.orbit.column - (self.bins - 1) / 2 - offset_bins)
+        return self.shifted(self.axis_offset_bins - offset_bins)
 
     def _with_poses(self, poses: NDArray, **changes: Any) -> "VectorBeam":
         shared = {name: getattr(self, name) for name in ("bins", "rows", "image_shape", "pixel_size")}
@@ -239,6 +257,7 @@ class VectorBeam(Geometry):
             `(views, n)` or `(frames, views, n)`, and a tensor that requires a gradient.
         parallel: Whether the first vector is the direction of the rays, and not a source.
         curved: Whether the detector is an arc about the source, with its bins at equal angles.
+        angles_rad, detector_pixel, axis_offset_bins: These are those of the nearest circle.
 
     >>> beam = VectorBeam(poses=[[0, -9, 0, 3, 1, 0], [9, 0, -3, 0, 0, 1]], bins=8, image_shape=(4, 4))
     >>> beam.sinogram_shape, np.rad2deg(beam.angles_rad), round(beam.magnification, 2)
@@ -249,10 +268,9 @@ class VectorBeam(Geometry):
     parallel: bool = False
     curved: bool = False
 
-    if not TYPE_CHECKING:  # these follow from the poses
-        angles_rad: ClassVar
-        detector_pixel: ClassVar
-        axis_offset_bins: ClassVar
+    angles_rad: NDArray[np.float64] = field(init=False)
+    detector_pixel: float = field(init=False)
+    axis_offset_bins: float = field(init=False)
 
     def __post_init__(self) -> None:
         self._check_grid()
@@ -266,6 +284,11 @@ class VectorBeam(Geometry):
             given = in_space(given.reshape(-1, *given.shape[-2:]), np)
         self._store(poses=given)
         self._require_rays()
+        self._store(
+            angles_rad=np.angle(facing(given, self.parallel)) % (2 * np.pi),
+            detector_pixel=float(np.median(np.linalg.norm(given[:, :, BIN], axis=-1))),
+            axis_offset_bins=self.orbit.column - (self.bins - 1) / 2,
+        )
 
     def _require_rays(self) -> None:
         def refuse(wrong: NDArray, cause: str) -> None:
@@ -310,21 +333,6 @@ class VectorBeam(Geometry):
         return -dot(self.poses[:, :, SOURCE], normal) / dot(self._headings, normal)
 
     @cached_property
-    def angles_rad(self) -> NDArray[np.float64]:  # type: ignore[override]
-        """The direction that each view faces, seen from above, in [0, 2π)."""
-        return np.angle(facing(self.poses, self.parallel)) % (2 * np.pi)
-
-    @cached_property
-    def detector_pixel(self) -> float:  # type: ignore[override]
-        """The usual width of a detector pixel."""
-        return float(np.median(np.linalg.norm(self.poses[:, :, BIN], axis=-1)))
-
-    @property
-    def axis_offset_bins(self) -> float:  # type: ignore[override]
-        """The axis usually faces a column this far after the middle one."""
-        return self.orbit.column - (self.bins - 1) / 2
-
-    @cached_property
     def magnification(self) -> float:
         return 1.0 if self.parallel else 1 / float(np.median(self._closeness[self._closeness > 0]))
 
@@ -337,11 +345,14 @@ class VectorBeam(Geometry):
         return in_space(numbers, library)
 
     def take(self, picks: ArrayLike) -> Self:
-        poses = self._given().poses.reshape(self.frames * self.views, -1)[np.atleast_2d(picks)]
+        poses = self._given().poses.reshape(self.frames * self.views, -1)[np.array(picks, ndmin=2)]
         return self._changed(poses=in_space(poses, torch if isinstance(poses, Tensor) else np))
 
     def __repr__(self) -> str:
-        rest = ", ".join(
-            f"{f.name}={getattr(self, f.name)}" for f in fields(self) if f.name != "poses" and getattr(self, f.name)
+        shown = (
+            name
+            for name in ("bins", "rows", "image_shape", "pixel_size", "parallel", "curved")
+            if getattr(self, name)
         )
+        rest = ", ".join(f"{name}={getattr(self, name)}" for name in shown)
         return f"VectorBeam({self.frames} frames × {self.views} views, {rest})"

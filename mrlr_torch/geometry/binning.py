@@ -10,7 +10,7 @@ from mrlr_torch.geometry import Geometry
 
 
 def block_means(views: Tensor, factor: int) -> Tensor:
-    """Bin `(views, rows, bins)` as `Geometry.binned` does. The last row and column fill up the last blocks."""
+    """Bin `(views, rows, bins)` as `Geometry.binned` does. The edges fill up the last blocks."""
     if factor == 1:
         return views
     _, rows, bins = views.shape

@@ -67,7 +67,7 @@ class Circle(Geometry):
         return Orbit(0j, source, z, column + x * behind / y / width, width / self.magnification, focus)
 
     def take(self, picks: Any) -> Self:
-        return self._changed(angles_rad=self._given().angles_rad.reshape(-1)[np.asarray(picks)])
+        return self._changed(angles_rad=self._given().angles_rad.reshape(-1)[np.array(picks)])
 
     def binned(self, factor: int) -> Self:
         given, (more_rows, more_bins) = self._given(), self._left_by(factor)
@@ -80,6 +80,9 @@ class Circle(Geometry):
         if hasattr(given, "plane_offset_rows"):
             changes["plane_offset_rows"] = (given.plane_offset_rows - more_rows / 2) / factor
         return self._changed(**changes)
+
+    def turned(self, angles_rad: Any) -> Self:
+        return replace(self, angles_rad=self.angles_rad + angles_rad)
 
     def with_axis(self, offset_bins: float) -> Self:
         return replace(self, axis_offset_bins=offset_bins)

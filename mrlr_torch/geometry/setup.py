@@ -15,7 +15,7 @@ from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, recentred, turne
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Setup:
-    """Angles are in degrees. The detector turns about the point where the source's plane meets the axis's shadow.
+    """Angles are in degrees. The detector turns about the axis's shadow in the source's plane.
 
     Attributes:
         aspect: The height of a detector pixel over its width.
@@ -73,9 +73,11 @@ class Setup:
 
         level = -plane_offset_rows * self.aspect * g.detector_pixel / g.magnification
         level /= np.cos(np.deg2rad(self.axis_lean))
-        centre = np.r_[self.centre, 0, 0, 0][:3] + np.outer(level - self.heights(angles), [0, 0, 1])
+        centre = np.r_[self.centre, 0, 0, 0][:3] + np.outer(
+            level + self.heights(angles), [0, 0, bool(g.rows)]
+        )
         grid: dict = {
             name: getattr(g, name) for name in ("bins", "rows", "image_shape", "pixel_size", "parallel")
         }
         poses[:, CENTRE if g.parallel else SOURCE : BIN] -= centre[:, None]
-        return VectorBeam(**grid | {"poses": poses[None], "curved": self.curved})
+        return VectorBeam(poses=poses[None], curved=self.curved, **grid)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.geometry import Circle, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.geometry.orbit import facing, in_plane
-from mrlr_torch.geometry.poses import CENTRE, ROW, SOURCE, headings, recentred
+from mrlr_torch.geometry.poses import CENTRE, SOURCE, headings, recentred
 from mrlr_torch.numerics.blocks import per_block, runs
 
 STEADY_VIEWS = 16
@@ -30,7 +30,7 @@ def crosses_slices(g: Geometry) -> bool:
 
 
 def ray_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
-    """Return `(2, frames, views, rows)`: the least and greatest height of the rays at these places on the detector.
+    """Return `(2, frames, views, rows)`: the least and greatest height of the rays of these rows.
 
     They count where they are within `radius` of the image's centre, along the beam.
     """
@@ -49,7 +49,9 @@ def row_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
     """Return `(2, rows)`: the same over all views. Those of a steady orbit are alike, so a few will do."""
     g, most = g.flattened(), per_block(PLACE_VALUES * STEADY_VIEWS)
     if len(rows) > most:
-        return np.hstack([row_heights(g, radius, part) for part in np.split(rows, range(most, len(rows), most))])
+        return np.hstack(
+            [row_heights(g, radius, part) for part in np.split(rows, range(most, len(rows), most))]
+        )
     some = range(0, g.views, 1 + g.views // STEADY_VIEWS if g.orbit.steady else 1)
     parts = (
         ray_heights(g[:, run], radius, rows)[:, 0] for run in runs(some, per_block(PLACE_VALUES * len(rows)))
@@ -122,7 +124,7 @@ class Sight:
 
     @cached_property
     def _fans(self) -> NDArray:
-        """`(3, n)`: the height of each source, its distance, and how far its steepest ray rises, in slices."""
+        """`(3, n)`: each source's height and distance, and the rise of its steepest ray, in slices."""
         g = self.g
         ends = ray_heights(g, g.pixel_size * max(g.image_shape[1:]) / 2, np.array([0, g.rows or 1]) - 0.5)
         source = g.all_poses()[:, :, SOURCE]

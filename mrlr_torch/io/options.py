@@ -14,6 +14,14 @@ from mrlr_torch.errors import InputError, require_choice, require_count, require
 
 AXES = ("frames", "views", "rows", "bins")
 
+TURNS = ("detector_roll", "detector_yaw", "detector_tilt", "axis_lean")
+
+FITTED = ("axis", "plane_row", "origin_detector", *TURNS, "rise")
+"""`calibrate` can fit these."""
+
+STEEPEST_DEG = 89
+"""Turned any further, a detector lies along the beam or a beam along the axis."""
+
 
 class Array(Protocol):
     """A NumPy array, a tensor or the like."""
@@ -40,7 +48,12 @@ class ReadOptions:
     pixel_size: float | None = _option(
         float, "MM", "edge of an image pixel (default: the detector pixel over the magnification)"
     )
-    detector_pixel: float | None = _option(float, "MM", "edge of a detector pixel, before binning")
+    detector_pixel: float | str | Sequence[float] | None = _option(
+        float, "MM|W,H", "edge of a detector pixel, or its width and height, before binning"
+    )
+    detector: str | None = _option(
+        str, "flat|curved", "a curved one is an arc about the source (default: flat)"
+    )
     source_origin: float | None = _option(
         float, "MM", "distance from the source to the axis; makes the beam a fan or a cone"
     )
@@ -54,6 +67,30 @@ class ReadOptions:
     )
     axis: str | float | None = _option(
         str, "COLUMN|auto", "column of the unbinned detector, from 0, that the rotation axis faces"
+    )
+    axis_direction: str | None = _option(
+        str, "vertical|horizontal", "how the rotation axis runs in the stored images (default: vertical)"
+    )
+    plane_row: float | None = _option(
+        float,
+        "ROW",
+        "row of the unbinned detector, from 0, that the source's plane meets (default: the middle)",
+    )
+    centre: str | Sequence[float] | None = _option(
+        str, "X,Y[,Z]", "centre of the image in mm from the axis: to the right, upwards, and along the slices"
+    )
+    detector_roll: float | None = _option(float, "DEG", "turn of the detector about the beam")
+    detector_yaw: float | None = _option(float, "DEG", "turn of the detector about the rotation axis")
+    detector_tilt: float | None = _option(float, "DEG", "turn of the detector about a row")
+    axis_lean: float | None = _option(float, "DEG", "lean of the axis towards the source, as in laminography")
+    rise: float | None = _option(float, "MM", "the sample's travel along the axis in each turn of a helix")
+    calibrate: str | None = field(
+        default=None,
+        metadata={
+            "metavar": "LIST",
+            "alone": "auto",
+            "help": "fit these to the views, or alone the usual ones: " + ", ".join(FITTED).replace("_", "-"),
+        },
     )
     rows: str | int | None = _option(
         str, "N|A:B", "detector row N for an image, or rows A to B-1 for a volume, counted from 0"
@@ -90,11 +127,23 @@ class ReadOptions:
     corrections: str = _option(str, "LIST", choice.HELP, default="auto")
 
     def __post_init__(self) -> None:
-        for name in ("pixel_size", "detector_pixel", "source_origin", "paganin", "energy", "propagation"):
+        for name in ("pixel_size", "source_origin", "paganin", "energy", "propagation"):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), above=0)
         if self.origin_detector is not None:
             require_number("origin_detector", self.origin_detector, least=0)
+        for name in ("plane_row", "rise", *TURNS):
+            if (
+                (value := getattr(self, name)) is not None
+                and abs(require_number(name, value)) > STEEPEST_DEG
+                and name in TURNS
+            ):
+                raise InputError(
+                    f"{name} must be between -{STEEPEST_DEG} and {STEEPEST_DEG} degrees, not {value:g}"
+                )
+        for name, choices in ("detector", ("flat", "curved")), ("axis_direction", ("vertical", "horizontal")):
+            if getattr(self, name) is not None:
+                require_choice(name, getattr(self, name), choices)
         require_count("binning", self.binning)
         if self.angle_unit is not None:
             require_choice("angle_unit", self.angle_unit, ("deg", "rad"))
@@ -107,7 +156,30 @@ class ReadOptions:
         choice.allowed(self.corrections)
         for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
             parse()
-        self.polynomial()
+        for read in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated):
+            read()
+
+    def pixel_edges(self) -> tuple[float, ...]:
+        """`detector_pixel` as one edge or two, or none.
+
+        >>> ReadOptions(detector_pixel="9,4.5").pixel_edges()
+        (9.0, 4.5)
+        """
+        edges = _numbers("detector_pixel", self.detector_pixel, (1, 2), "MM or W,H")
+        return tuple(require_number("detector_pixel", edge, above=0) for edge in edges)
+
+    def image_centre(self) -> tuple[float, ...]:
+        """`centre` as numbers."""
+        return _numbers("centre", self.centre, (2, 3), "X,Y or X,Y,Z")
+
+    def calibrated(self) -> tuple[str, ...]:
+        """`calibrate` as names from `FITTED`, or as "auto"."""
+        if self.calibrate is None:
+            return ()
+        words = re.split(r"[\s,;]+", str(self.calibrate).strip().lower().replace("-", "_"))
+        return tuple(
+            dict.fromkeys(require_choice("parameter to calibrate", word, ("auto", *FITTED)) for word in words)
+        )
 
     def polynomial(self) -> tuple[float, ...]:
         """`hardening` as the factors on p², p³ and so on.
@@ -159,6 +231,14 @@ class ReadOptions:
                 return slice(start, stop)
         raise InputError(f"rows must be a row N or a range A:B with A < B, not {self.rows!r}")
 
+    def turned(self, order: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the names of the stored axes, with the bins running across the rotation axis."""
+        if self.axis_direction != "horizontal":
+            return order
+        if "rows" not in order:
+            raise InputError("the axis can be horizontal only in images, and this scan has one detector row")
+        return tuple({"rows": "bins", "bins": "rows"}.get(name, name) for name in order)
+
     def axes(self) -> tuple[str, ...] | None:
         """`order` as names from `AXES`."""
         if self.order is None:
@@ -167,6 +247,25 @@ class ReadOptions:
         if len(set(names)) < len(names) or not {"views", "bins"} <= set(names):
             raise InputError(f"order must name views and bins, and no axis twice, not {self.order!r}")
         return names
+
+
+def _numbers(name: str, value: Any, counts: tuple[int, ...], form: str) -> tuple[float, ...]:
+    """Return those of a sequence or of text. Where another sign parts them, a comma is a decimal one."""
+    if value is None:
+        return ()
+    numbers = [value] if isinstance(value, Real) else value
+    if isinstance(value, str):
+        text = value.replace("−", "-").strip("[]() ")
+        try:
+            numbers = [
+                float(n.replace(",", "."))
+                for n in re.split("[;x×]" if re.search("[;x×]", text) else ",", text)
+            ]
+        except ValueError:
+            numbers = []
+    if not hasattr(numbers, "__len__") or len(numbers) not in counts:
+        raise InputError(f"{name} must be {form}, not {value!r}")
+    return tuple(require_number(name, number) for number in numbers)
 
 
 def _counts(name: str, value: Any) -> tuple[int, ...]:

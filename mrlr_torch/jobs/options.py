@@ -1,5 +1,6 @@
 """A flag and a config key for each field of the `Settings`, and for each parameter that a method declares."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,8 @@ from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import load_plugins
 from mrlr_torch.methods.settings import declared
 from mrlr_torch.pipeline.settings import Framing, Resources
+
+log = logging.getLogger(__name__)
 
 BATCH_FORMATS = ("npy", "h5", "tif")
 
@@ -68,6 +71,13 @@ class Option:
             if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
                 plain, decimal = text.replace(",", ""), text.replace(",", ".")
                 raise InputError(f"{self.key} {text} could be {decimal} or {plain}; write one of those")
+            if "W,H" in self.about.get("metavar", "") and re.fullmatch(r"[1-9]\d*,[1-9]\d*", text):
+                log.warning(
+                    "%s is taken as the one number %s; write two as %s",
+                    self.key,
+                    text.replace(",", "."),
+                    text.replace(",", "x"),
+                )
             with suppress(ValueError):
                 return float(text.replace(",", ".").replace("−", "-"))
         return text

@@ -65,7 +65,7 @@ def is_separable(g: Geometry) -> bool:
 
 
 def axial_maps(g: Geometry) -> NDArray:
-    """Return `(frames × views, 3)`: the `plane_slice`, `plane_row` and `pitch` of each view of a separable beam.
+    """Return `(frames × views, 3)`: `plane_slice`, `plane_row` and `pitch` of a separable beam's views.
 
     At magnification m, height z of the volume falls on row `plane_row + m * pitch * (z - plane_slice)`.
     """
@@ -98,7 +98,7 @@ def secants(g: Geometry, dtype: DTypeLike) -> NDArray:
 
 
 def ray_table(poses: Any, g: Geometry) -> list[Any]:
-    """Return what the kernels for any rays know of each view, as (x, y, z) in pixels. The poses may be tensors.
+    """Return what the kernels for any rays know of each view, as (x, y, z) in pixels.
 
     That is the four vectors of its pose, a step towards the source, and in x the angle from bin to bin.
     The last two are 0 for a flat detector.
@@ -106,3 +106,17 @@ def ray_table(poses: Any, g: Geometry) -> list[Any]:
     poses = poses.reshape(-1, 4, 3) / g.pixel_size
     angle, inwards = bend(poses) if g.curved else (0, 0 * poses[:, BIN])
     return [*(poses[:, n] for n in range(4)), inwards, angle + 0 * inwards]
+
+
+def arcs(angles: NDArray, bins: int, padded: int) -> tuple[NDArray, NDArray]:
+    """Return `(n, 4, padded)` for the distinct ones among these angles from bin to bin, and which each is.
+
+    A bin lies so many steps along the detector and towards the source, and faces by this cosine and sine.
+    """
+    places, (distinct, which) = (
+        np.arange(padded) - (bins - 1) / 2,
+        np.unique(angles.round(12), return_inverse=True),
+    )
+    turns = distinct[:, None] * places
+    chords = places * np.sinc(turns / np.pi), places * np.sin(turns / 2) * np.sinc(turns / 2 / np.pi)
+    return np.stack([*chords, np.cos(turns), np.sin(turns)], 1), which.reshape(angles.shape)

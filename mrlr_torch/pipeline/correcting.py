@@ -13,6 +13,7 @@ from mrlr_torch.corrections.base import of_views
 from mrlr_torch.corrections.choice import allowed, forced
 from mrlr_torch.corrections.consistency import warn_of_misfit
 from mrlr_torch.corrections.coverage import missing_directions
+from mrlr_torch.corrections.suspects import curved_detector
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.pipeline.state import Run
@@ -80,7 +81,10 @@ def _warn(run: Run, scan: FramedViews) -> str:
     if lacking := missing_directions(scan.views):
         log.warning("%s", lacking)
     starved = "starved-rays" in dict(scan.notes)
-    misfit = None if starved else warn_of_misfit(scan, run.extent, run.method.backend, run.device)
+    if misfit := curved_detector(scan.views):
+        log.warning("%s", misfit)
+    elif not starved:
+        misfit = warn_of_misfit(scan, run.extent, run.method.backend, run.device)
     return "; ".join(filter(None, (lacking, misfit)))
 
 

@@ -11,7 +11,8 @@ from mrlr_torch.errors import reading
 from mrlr_torch.io.options import Array, ReadOptions
 from mrlr_torch.io.read.crop import require_room_to_read
 from mrlr_torch.io.read.tree import whole
-from mrlr_torch.pipeline.loading import centre, frame, open_source, read
+from mrlr_torch.pipeline.loading import frame, open_source, read
+from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.state import Run
@@ -23,13 +24,23 @@ def load(
     *,
     size: str | int | Sequence[int] | None = None,
     pixel_size: float | None = None,
-    detector_pixel: float | None = None,
+    detector_pixel: float | str | Sequence[float] | None = None,
+    detector: str | None = None,
     source_origin: float | None = None,
     origin_detector: float | None = None,
     angles: str | Path | Sequence[float] | Array | None = None,
     angle_unit: str | None = None,
     phase: str | Path | Sequence[float] | Array | None = None,
     axis: str | float | None = None,
+    axis_direction: str | None = None,
+    plane_row: float | None = None,
+    centre: str | Sequence[float] | None = None,
+    detector_roll: float | None = None,
+    detector_yaw: float | None = None,
+    detector_tilt: float | None = None,
+    axis_lean: float | None = None,
+    rise: float | None = None,
+    calibrate: str | None = None,
     rows: str | int | None = None,
     binning: int = 1,
     views_per_frame: str | Sequence[int] | None = None,
@@ -48,8 +59,8 @@ def load(
 ) -> Scan | MRIScan:
     """Read a scan, recognising the format by its content.
 
-    The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, Nikon, SkyScan, Zeiss,
-    TIFF stacks and folders, bare arrays and BART. The keywords are the fields of `ReadOptions`: they
+    The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, Nikon, SkyScan, Zeiss, Tescan XRE,
+    MRC, TIFF stacks and folders, bare arrays and BART. The keywords are the fields of `ReadOptions`: they
     fill in what the file leaves out and override what it says. A continuous scan is one frame until
     `Scan.windows` or `Scan.phases` cuts it.
 
@@ -71,7 +82,7 @@ def load_scan(path: Path, settings: Settings, framed: bool = True) -> Scan | MRI
                 max(len(run.loaded.views), len(run.loaded.frames.numbers)), reader.layout.crop
             )
         run.plan = Plan.of_one_piece(run.loaded.sequence_shape, 0)
-        scan = run.through(read, centre, *[frame] * framed).loaded
+        scan = run.through(read, place, *[frame] * framed).loaded
         with reading(path):
             reference = (
                 None

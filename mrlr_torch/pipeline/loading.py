@@ -1,16 +1,13 @@
-"""The stages that make a scan of a file: its views, their axis and their frames."""
+"""The stages that make a scan of a file: its views and their frames."""
 
 import logging
 import math
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mrlr_torch.corrections.centring import Regridding, place_axis, widen_field
-from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.memory import limited
@@ -91,33 +88,6 @@ def read(run: Run) -> None:
         log.info("%s", note)
     views = with_gaps_filled(reader.views(lines=run.lines), tallies)
     run.loaded = replace(run.loaded, views=views, notes=tuple(notes.items()), tallies=tallies)
-
-
-def centre(run: Run) -> None:
-    """Put the rotation axis where the views show it, and widen the image if that calls for it."""
-    if not run.reader:
-        return
-    layout, scan = run.reader.layout, run.loaded
-    recording, corrections = layout.recording, allowed(layout.options.corrections)
-    raw_parallel = layout.values == "counts" and not recording.source_origin
-    expected = recording.axis == "auto" or (recording.axis is None and raw_parallel)
-    required, careful = layout.options.axis == "auto", "axis" in corrections
-    estimates: dict[str, Any] = {}
-    if expected or (recording.axis is None and careful):
-        how: dict[str, Any] = {"expected": expected, "required": required, "careful": careful}
-        estimates["axis"] = partial(
-            place_axis, stored=layout.stored_column, binning=layout.crop.binning, **how
-        )
-    if recording.size is None and "field" in corrections:
-        estimates["field"] = widen_field
-    for name, estimate in estimates.items():
-        with reading(layout.path):
-            change = run.estimated(name, Regridding, partial(estimate, scan.views))
-        if change:
-            notes = (*scan.notes, (name, change.note)) if change.note else scan.notes
-            scan = replace(scan, views=change.applied_to(scan.views), notes=notes)
-    with reading(layout.path):
-        run.loaded = replace(scan, reference=layout.reference_on(scan.sequence_shape[1:]))
 
 
 def frame(run: Run) -> None:

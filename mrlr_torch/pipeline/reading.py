@@ -15,8 +15,9 @@ from mrlr_torch.corrections.calibration import Calibration
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.flats import estimate_flats, mean_image
 from mrlr_torch.corrections.outliers import MissingViews
-from mrlr_torch.corrections.shifts import rows_to_read
+from mrlr_torch.corrections.shifts import SIGN_ROWS, rows_to_read, with_signs
 from mrlr_torch.errors import InputError, reading
+from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read import plausibility
 from mrlr_torch.io.read.layout import Layout
@@ -59,7 +60,9 @@ class Reader:
         self.layout, recording, stacks = layout, layout.recording, layout.stacks
         self.blur = _paganin_blur(recording, layout.options, layout.values)
         height = stacks[0].length("rows")
-        self.rows = rows_to_read(layout.crop.rows, recording.shifts, physics.REACH * self.blur, height)
+        self.unsigned = recording.unsigned and recording.shifts is not None
+        reach = physics.REACH * self.blur + SIGN_ROWS * self.unsigned
+        self.rows = rows_to_read(layout.crop.rows, recording.shifts, reach, height)
         self.data, self.weights = joined(stacks, self.rows), None
         if recording.ray_weights is not None:
             self.weights = joined(
@@ -89,8 +92,18 @@ class Reader:
             kept=slice(crop.rows.start - self.rows.start, crop.rows.stop - self.rows.start),
             binning=crop.factors,
         )
+        some = np.arange(0, self.data.shape[0], 1 + self.data.shape[0] // SAMPLED_VIEWS)
+        if self.unsigned and calibration.shifts is not None:
+            raw = replace(calibration, shifts=None, kept=slice(None), binning=(1, 1))
+            rows, bins = self.data.shape[1:]
+            beam = ParallelBeam(angles_rad=layout.angles_rad, bins=bins, rows=rows, image_shape=(1, 1, 1))
+            signs = with_signs(replace(self.views(raw), geometry=beam).take(some), calibration.shifts[some])
+            for way in np.array(["vertical", "horizontal"])[
+                (signs == 0) & (np.ptp(calibration.shifts, 0) > 1)
+            ]:
+                log.warning("the views do not show the %s drift that is listed, so it is not applied", way)
+            calibration = replace(calibration, shifts=signs * calibration.shifts)
         if self.lacks_flats:
-            some = np.arange(0, self.data.shape[0], 1 + self.data.shape[0] // SAMPLED_VIEWS)
             values = self.views(calibration).gather(some)[0]
             calibration = replace(
                 calibration, air=counts.air_level(values[values.any((1, 2)) | ~values.any()])
@@ -150,6 +163,8 @@ class Reader:
             for key, value in asdict(layout.geometry).items()
             if value is not None
         }
+        if "poses" in beam:  # those that are 0 but for rounding would differ
+            beam = {key: (value / layout.geometry.detector_pixel).round(3) + 0 for key, value in beam.items()}
         if layout.options.axis is not None:  # it is among the settings
             beam.pop("axis_offset_bins", None)
         flips = bool(recording.mirrored), bool(recording.upside_down)
@@ -174,8 +189,13 @@ class Reader:
             plausibility.require_line_integrals(some.reshape(-1, views.bins))
         if layout.may_be_transposed:
             plausibility.require_views_first(views.read(seen, middle[:1]).values[:, 0])
+        if layout.may_be_sideways:
+            plausibility.warn_of_sideways(layout.stacks[0], layout.values != "line-integrals")
         notes = {
             "flats": flats and flats.note,
+            "shifts": self.unsigned
+            and np.any(self.calibration.shifts)
+            and "undid the drift that the scanner lists",
             "paganin": self.blur
             and f"removed phase fringes with Paganin's filter, which blurs by {self.blur:.3g} pixels",
             "hardening": factors

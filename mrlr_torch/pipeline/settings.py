@@ -87,6 +87,7 @@ class Settings:
             **{key: getattr(options, key) for key in ("binning", "paganin", "energy", "propagation")},
             "axis": options.axis if options.axis_column() is None else options.axis_column(),
             "hardening": options.polynomial(),
+            "calibrate": options.calibrated() or None,
         }
         defaults = {key: None for key in usual if given[key] == usual[key]}
         parts = {"method": given, "defaults": defaults, "reading": reading}

@@ -1,20 +1,21 @@
 """The stages of every run, whatever its size. Each keeps what it has finished in the run's store."""
 
 from mrlr_torch.pipeline.correcting import correct, measure_extent, tell_flaws
-from mrlr_torch.pipeline.loading import centre, frame, identify, open_source, read
+from mrlr_torch.pipeline.loading import frame, identify, open_source, read
 from mrlr_torch.pipeline.modelling import model
+from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.planning import admit, plan
 from mrlr_torch.pipeline.solving import solve
 
 OPENING = (open_source, admit)
 """These need no measurements."""
 
-LOADING = (read, centre, frame, identify)
+LOADING = (read, place, frame, identify)
 """After these, all that is wrong with the input has been refused."""
 
 WORKING = (correct, measure_extent, plan, tell_flaws, model, solve)
 
 STAGES = (*OPENING, *LOADING, *WORKING)
 
-PLANNING = (*OPENING, read, centre, frame, measure_extent, plan)
+PLANNING = (*OPENING, read, place, frame, measure_extent, plan)
 """These are enough to tell how a scan would be solved."""

@@ -11,7 +11,8 @@ from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import Cutter
-from mrlr_torch.pipeline.loading import VIEWS, centre, frame, identify, open_source, read
+from mrlr_torch.pipeline.loading import VIEWS, frame, identify, open_source, read
+from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.planning import admit, piece_budget
 from mrlr_torch.pipeline.settings import Settings
@@ -72,7 +73,7 @@ def _load(run: Run, earlier: Identity, in_pieces: bool, budget: float | None) ->
     factor = 1
     if in_pieces and run.reader:
         factor = Cutter(run.method, run.device, budget or piece_budget(run)).overview(run.loaded.geometry)
-    run.plan = run.through(read, centre).plan._replace(overview=factor)
+    run.plan = run.through(read, place).plan._replace(overview=factor)
     if factor > 1 and run.settings.framing.phases and (views := run.loaded.views).phase is None:
         binned = binned_views(views.take(np.flatnonzero(views.seen)), factor)
         run.store.decide("phase", {"of each": find_phase(binned)})

@@ -107,7 +107,7 @@ def find_breathing(views: Views) -> Breathing:
     bands = views.each(
         lambda block: adaptive_avg_pool2d(torch.from_numpy(block.values), size).double().numpy()
     )
-    if abs(views.axis_offset) > OFFSET * views.bins and (found := _in_totals(bands, views)):
+    if abs(views.geometry.axis_offset_bins) > OFFSET * views.bins and (found := _in_totals(bands, views)):
         return found
     for harmonics in HARMONICS:
         possible = len(times) >= FEWEST_VIEWS * harmonics and bands.shape[-1] >= FEWEST_BINS * harmonics

@@ -87,11 +87,6 @@ class Views:
         return self.geometry.orbit.column
 
     @property
-    def axis_offset(self) -> float:
-        """That column comes this far after the middle one."""
-        return self.axis - (self.bins - 1) / 2
-
-    @property
     def focus(self) -> float | None:
         """A point source is this many bins from the detector. A parallel beam has none."""
         return self.geometry.orbit.focus

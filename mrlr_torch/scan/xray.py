@@ -217,7 +217,10 @@ class Scan(BaseScan):
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         beam = asdict(self.geometry)
-        views = torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad")), self.acquisition_order()
+        views = (
+            torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad")),
+            self.acquisition_order(),
+        )
         return {
             "data": (self.sinogram, self.ray_weights),
             "geometry": (*views, beam, *[self.phase] * self.periodic),

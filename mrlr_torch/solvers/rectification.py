@@ -19,7 +19,7 @@ SAME = 1e-6
 """A detector whose pixels lie within this share of a pixel of the circle's is not interpolated."""
 
 JITTER = 8
-"""Rows. A detector that moves up and down by no more than this has its edge rows stand in for those it lacks."""
+"""If a detector moves by no more than this many rows, its edge rows stand in for those that it lacks."""
 
 
 def require_circle(g: Geometry) -> None:

@@ -102,6 +102,7 @@ def fast(rng, r, height):
 
 OBJECTS = (layers, tube, wires, particles, texture, wide, flooding, fast)
 FLAWS = ("stripes", "bands", "zingers", "lost-views", "drift", "bad-pixels", "axis")
+"""A scan gets these at random. It can be given "jitter" and "speed" too."""
 
 
 @dataclass(frozen=True)
@@ -184,9 +185,18 @@ class Draw:
         """The exact line integrals, `(views, rows, bins)`."""
         heights = _fine(self.rows, 2 if self.rows > 1 else 1)
         times = (np.arange(len(self.degrees)) + 0.5) / len(self.degrees)
+        rng = np.random.default_rng([self.seed, 4])
+        jitter = ("jitter" in self.flaws) * rng.uniform(0.4, 1.5) * rng.standard_normal((len(times), 2))
+        waves = np.stack([np.cos(turn := np.deg2rad(self.degrees)), np.sin(turn)], 1)
+        jitter -= waves @ np.linalg.lstsq(waves, jitter, rcond=None)[0] * [1, 0] + jitter.mean(0) * [
+            0,
+            1,
+        ]  # it only moves the image
+        speed = 1 + ("speed" in self.flaws) * rng.uniform(0.002, 0.01) * rng.choice([-1, 1])
+        angles = np.deg2rad(self.degrees.mean() + speed * (self.degrees - self.degrees.mean()))
         views = [
-            self._view(time, angle, self.bins, heights, self.shift)
-            for time, angle in zip(times, np.deg2rad(self.degrees), strict=True)
+            self._view(time, angle, self.bins, heights - up * (self.rows > 1), self.shift + across)
+            for time, angle, (across, up) in zip(times, angles, jitter, strict=True)
         ]
         return self.scale * np.reshape(views, (len(times), self.rows, -1, self.bins)).mean(2)
 

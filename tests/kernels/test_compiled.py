@@ -25,6 +25,10 @@ def test_each_kernel_compiles_once_for_all_sizes_and_spills_nothing(name, target
     used = resources(kernel)
     assert used["STACK"] == used["LOCAL"] == 0
     assert used["REG"] * runtime.WARP * kernel.metadata.num_warps <= 2**16  # or it could not be launched
-    assert "atom." not in kernel.asm["ptx"]  # so results repeat
-    if "eigenvectors" not in name:  # a warp lies along the last axis, so its loads coalesce
+    assert bool(re.search(r"\b(atom|red)\.", kernel.asm["ptx"])) == (
+        "oblique back" in name
+    )  # the others' results repeat
+    if (
+        "eigenvectors" not in name and "oblique" not in name
+    ):  # a warp lies along the last axis, so its loads coalesce
         assert set(re.findall(r"threadsPerWarp = \[(\d+, \d+)\]", kernel.asm["ttgir"])) == {"1, 32"}

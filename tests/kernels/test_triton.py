@@ -22,12 +22,13 @@ from mrlr_torch.priors import spectrum
 from mrlr_torch.priors.thresholding import nuclear_norm
 from mrlr_torch.solvers import Problem, solve
 from tests.operators.exact import distance
+from tests.operators.test_any_rays import random_beam
 from tests.priors.test_svt import SPECTRA, by_svd, having
 
 triton = pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
-from mrlr_torch.kernels.gpu import eigen, projection, runtime, wavelet  # noqa: E402
+from mrlr_torch.kernels.gpu import eigen, oblique, projection, runtime, wavelet  # noqa: E402
 
 CPU = torch.device("cpu")
 
@@ -70,7 +71,7 @@ def guarded_launch(function, programs, *arguments, **options):
 @pytest.fixture
 def gpu(monkeypatch, request):
     """The device on which the kernels run. On the interpreter that is the CPU."""
-    for module in (eigen, projection, wavelet):
+    for module in (eigen, oblique, projection, wavelet):
         monkeypatch.setattr(module, "launch", guarded_launch)
     if torch.cuda.is_available():
         return torch.device("cuda", 0)
@@ -139,6 +140,18 @@ def compare_with_native(g, batch, dtype, gpu):
 @pytest.mark.parametrize("beam", ["parallel", "fan", "3D parallel", "cone"])
 def test_projection_equals_native_and_has_an_exact_adjoint(beam, seed, gpu):
     compare_with_native(random_geometry(beam, seed), (), [torch.float32, torch.float64][seed], gpu)
+
+
+@pytest.mark.parametrize(("seed", "ndim"), [(3, 3), (4, 3), (5, 3), (7, 2)])
+def test_any_rays(seed, ndim, gpu):
+    compare_with_native(random_beam(seed, ndim)[:, :1], (), [torch.float32, torch.float64][seed % 2], gpu)
+
+
+def test_a_helix_with_a_shaking_detector(gpu):
+    g = random_geometry("cone", 0)
+    compare_with_native(
+        g.moved(np.outer([-1, 0, 2], [0, 0, 1])).shifted([0, 1, -1], [1, -2, 0]), (), torch.float32, gpu
+    )
 
 
 def test_several_programs_share_a_frame(gpu):
@@ -257,7 +270,7 @@ def vast(interpreted, monkeypatch, tmp_path):
         path = tmp_path / str(len(list(tmp_path.iterdir())))
         return torch.from_numpy(np.memmap(path, f"f{dtype.itemsize}", "w+", shape=shape))
 
-    for module in (eigen, projection, wavelet):
+    for module in (eigen, oblique, projection, wavelet):
         monkeypatch.setattr(module, "launch", last_program)
     yield make
     for path in tmp_path.iterdir():

@@ -30,9 +30,14 @@ class Sweep:
     stop: float
 
 
+def is_sweep(source: Any) -> re.Match[str] | None:
+    """Return the two ends, if the option gives a range."""
+    return re.fullmatch(f"{_END}:{_END}", str(source)) if isinstance(source, str | Path) else None
+
+
 def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | None]:
     """The angles that the option gives, and their unit if it is stated. `counts` could be their number."""
-    if isinstance(source, str | Path) and (ends := re.fullmatch(f"{_END}:{_END}", str(source))):
+    if ends := is_sweep(source):
         if float(ends[1]) == float(ends[2]):
             raise InputError(f"the angles {source} stop where they start")
         return Sweep(float(ends[1]), float(ends[2])), None

@@ -1,41 +1,52 @@
 """The geometry of the part of a recording that is read."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.geometry import Circle, ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
+from mrlr_torch.geometry.setup import Setup
+from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.io.read.crop import Crop
-from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.trajectory import MISALIGNED_DEG
 
 log = logging.getLogger(__name__)
 
+IN_PLANE = ("curved", "detector_yaw", "travel", "centre")
+"""These fields of a `Setup` mean something for a single row."""
+
 
 def make_geometry(
-    recording: Recording, angles_rad: NDArray, detector: tuple[int, int], crop: Crop
+    recording: Recording, reading: Reading, angles_rad: NDArray, detector: tuple[int, int], crop: Crop
 ) -> Geometry:
     """One frame with all the views. An axis that is still to be found sits at the detector's centre."""
+    setup = Setup(**reading.setup)
+    if len(setup.centre) == 3 and setup.centre[2] and not crop.volume:
+        raise InputError("the centre has a height, but one detector row is read; give --rows A:B")
+    if recording.vectors:
+        return _from_vectors(recording, recording.vectors, setup, crop)
+    if not crop.volume:
+        setup = Setup(**{name: value for name, value in reading.setup.items() if name in IN_PLANE})
     (height, width), (rows, bins) = detector, crop.shape
     detector_pixel = crop.binning * _length("detector_pixel", recording.detector_pixel, 1.0)
     row_height = detector_pixel / _magnification(recording)
     pixel_size = _length("pixel_size", recording.pixel_size, row_height)
-    if recording.detector_pixel is None and (recording.pixel_size or recording.source_origin):
-        log.warning("detector_pixel is not given, so the other lengths count in detector pixels")
-    size = recording.size or (bins, bins)
-    if crop.volume and len(size) == 2:
-        size = (max(1, round(rows * row_height / pixel_size)), *size)
-    if len(size) == 3 and not crop.volume:
-        raise InputError(f"the size {size} is a volume's, but one detector row is read; give --rows A:B")
+    part = crop.wanted or crop.rows
+    tallness = (part.stop - part.start) / crop.binning * row_height * setup.aspect
+    tallness += 0 if crop.wanted else travel(recording, angles_rad)
+    size = _size(recording.size or (bins, bins), crop, tallness / pixel_size)
     axis = recording.axis if isinstance(recording.axis, int | float) else (width - 1) / 2
     if not -0.5 <= axis <= width - 0.5 and not recording.source_offset:
         raise InputError(
             f"the axis, column {axis:g}, is not on the detector, whose columns are 0 to {width - 1}"
         )
     common: dict[str, Any] = {
-        "angles_rad": angles_rad,
+        "angles_rad": reading.sense * angles_rad,
         "bins": bins,
         "rows": rows if crop.volume else None,
         "image_shape": size,
@@ -45,21 +56,91 @@ def make_geometry(
         / crop.binning
         * (-1 if recording.mirrored else 1),
     }
-    if recording.source_origin is None:
-        return ParallelBeam(**common)
-    common |= {
-        name: getattr(recording, name) for name in ("source_origin", "origin_detector", "source_offset")
-    }
     plane = (height - 1) / 2 if recording.plane_row is None else recording.plane_row
-    offset = (plane - (crop.rows.start + crop.rows.stop - 1) / 2) * (-1 if recording.upside_down else 1)
-    if crop.volume:  # the volume is centred where the middle of these rows sees the axis
-        offset /= crop.binning
-        return ConeBeam(**common, plane_offset_rows=offset, source_height=offset * row_height)
-    if abs(offset) > 1:
-        log.warning(
-            "the row is %.0f rows off the source's plane, so a fan beam only approximates it", abs(offset)
-        )
-    return FanBeam(**common)
+    offset, wanted = (
+        (plane - (each.start + each.stop - 1) / 2)
+        * (-1) ** recording.upside_down
+        / crop.binning
+        * crop.volume
+        for each in (crop.rows, part)
+    )
+    circle: Circle
+    if recording.source_origin is None:
+        circle = ParallelBeam(**common)
+    else:
+        common |= {
+            name: getattr(recording, name) for name in ("source_origin", "origin_detector", "source_offset")
+        }
+        axial = {"plane_offset_rows": offset, "source_height": offset * row_height}
+        circle = ConeBeam(**common, **axial) if crop.volume else FanBeam(**common)
+    g = setup.applied_to(circle, offset)  # the volume is centred where the middle of the rows sees the axis
+    return g if wanted == offset else g.moved([0, 0, (offset - wanted) * row_height * setup.aspect])
+
+
+def travel(recording: Recording, angles_rad: NDArray) -> float:
+    """Return how far the sample moves along the axis, by the reading in which it moves furthest."""
+    return max(float(np.ptp(Setup(**each.setup).heights(angles_rad))) for each in recording.readings)
+
+
+def rows_travelled(recording: Recording, angles_rad: NDArray) -> float:
+    """Return the same in stored rows."""
+    height = _length("detector_pixel", recording.detector_pixel, 1.0) * recording.readings[0].setup.get(
+        "aspect", 1
+    )
+    return travel(recording, angles_rad) * _magnification(recording) / height
+
+
+def leaves_its_slice(recording: Recording, angles_rad: NDArray) -> bool:
+    """Return whether a row sees other slices from view to view, so that it is no 2D scan."""
+    if recording.vectors:
+        return recording.vectors.rows is not None
+    turns = [
+        each.setup.get(name, 0) for each in recording.readings for name in ("detector_roll", "axis_lean")
+    ]
+    return max(map(abs, turns)) > MISALIGNED_DEG or rows_travelled(recording, angles_rad) > 1
+
+
+def comment(recording: Recording, height: int, crop: Crop) -> None:
+    """Warn of what the geometry only assumes or approximates."""
+    setup, lengths = recording.readings[0].setup, recording.pixel_size or recording.source_origin
+    lengths = lengths or any(np.any(setup.get(name, 0)) for name in ("rise", "travel", "centre"))
+    if recording.detector_pixel is None and lengths and not recording.vectors:
+        log.warning("detector_pixel is not given, so the other lengths count in detector pixels")
+    if crop.volume:
+        return
+    if ignored := [
+        name for name in ("detector_roll", "detector_tilt", "axis_lean", "rise") if setup.get(name)
+    ]:
+        log.warning("one detector row is read, so its %s is ignored; --rows A:B reads a volume", ignored[0])
+    plane = (height - 1) / 2 if recording.plane_row is None else recording.plane_row
+    if recording.source_origin and (offset := abs(plane - crop.rows.start)) > 1:
+        log.warning("the row is %.0f rows off the source's plane, so a fan beam only approximates it", offset)
+
+
+def _from_vectors(recording: Recording, g: VectorBeam, setup: Setup, crop: Crop) -> Geometry:
+    """The image stays where the vectors have it, unless only some of their rows are read."""
+    height, width, ndim = g.rows or 1, g.bins, len(g.image_shape)
+    rows = (crop.rows.start + crop.rows.stop - height) / 2 * (-1) ** recording.upside_down
+    g = replace(g, curved=setup.curved).shifted((crop.columns - width) / 2 * (-1) ** recording.mirrored, rows)
+    g = replace(g, bins=crop.columns, rows=g.rows and crop.rows.stop - crop.rows.start)
+    part, centre = g.binned(crop.binning), np.r_[setup.centre, 0, 0, 0][:3]
+    pixel_size = _length("pixel_size", recording.pixel_size, part.pixel_size / part.bins_a_pixel)
+    tallness = 0.0
+    if g.rows:
+        seen = ray_heights(g, 0, np.array([-0.5, g.rows - 0.5]))
+        tallness = 2 * float(np.abs(seen).max())
+        if g.rows < height:
+            centre[2], tallness = centre[2] + (seen.min() + seen.max()) / 2, float(np.ptp(seen))
+        if g.orbit.leaning:  # its rows tell nothing of the sample's thickness
+            tallness = min(tallness, max(crop.shape) * pixel_size)
+    size = _size(recording.size or (part.bins,) * 2, crop, tallness / pixel_size)
+    return replace(part.moved(centre[:ndim]), image_shape=size, pixel_size=pixel_size)
+
+
+def _size(size: tuple[int, ...], crop: Crop, slices: float) -> tuple[int, ...]:
+    if len(size) == 3 and not crop.volume:
+        raise InputError(f"the size {size} is a volume's, but one detector row is read; give --rows A:B")
+    return (max(1, round(slices)), *size) if crop.volume and len(size) == 2 else size
 
 
 def _length(name: str, value: float | None, default: float) -> float:

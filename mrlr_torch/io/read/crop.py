@@ -1,7 +1,8 @@
 """The part of the detector that is read."""
 
 import logging
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,12 +16,28 @@ _BYTES_A_RAY = 32  # values and weights in float32, their copies in frames, and 
 
 @dataclass(frozen=True)
 class Crop:
-    """The part of the detector that is read: whole bins of `binning` pixels. In 2D, one row."""
+    """The part of the detector that is read: whole bins of `binning` pixels. In 2D, one row.
+
+    Attributes:
+        wanted: The rows that were asked for, if a rising sample passes through more.
+    """
 
     rows: slice
     columns: int
     binning: int
     volume: bool
+    wanted: slice | None = field(default=None, repr=False)
+
+    def widened(self, travel: float, height: int) -> "Crop":
+        """Return it with the further rows that a sample passes through, if it rises by so many."""
+        if not self.volume or travel < 1 or self.rows.stop - self.rows.start > height - self.binning:
+            return self
+        more = (
+            min(math.ceil(travel / 2 / self.binning), room // self.binning)
+            for room in (self.rows.start, height - self.rows.stop)
+        )
+        before, after = (n * self.binning for n in more)
+        return replace(self, rows=slice(self.rows.start - before, self.rows.stop + after), wanted=self.rows)
 
     @property
     def factors(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.io.options import AXES, ReadOptions
+from mrlr_torch.geometry.setup import Setup
+from mrlr_torch.io.options import AXES, TURNS, ReadOptions
+from mrlr_torch.io.read import beam
 from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
-from mrlr_torch.io.read.beam import make_geometry
 from mrlr_torch.io.read.containers import open_array, open_tree, scan_file
 from mrlr_torch.io.read.crop import Crop, choose_crop
 from mrlr_torch.io.read.formats import describe
@@ -23,6 +25,7 @@ from mrlr_torch.io.read.phase import read_phase
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import Stack
 from mrlr_torch.io.read.tree import Pages, whole
+from mrlr_torch.io.read.vectors import on_detector
 from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import MRIScan
@@ -46,6 +49,7 @@ class Layout:
     options: ReadOptions
     stacks: list[Stack]
     views: list[int]
+    angles_rad: NDArray
     crop: Crop
     geometry: Geometry
     phase: NDArray | None
@@ -56,24 +60,63 @@ class Layout:
     def of(path: Path, stated: Recording, options: ReadOptions, files: ExitStack) -> "Layout":
         recording = _override(stated, options, files)
         angles, unit = _angles(recording, options)
-        stacks = _stacks(recording, options.axes(), angles)
+        stacks = _stacks(recording, options, angles)
         views = _views_per_frame(recording, stacks)
         bins, detector = stacks[0].length("bins"), stacks[0].detector_shape
-        radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
-        phase = read_phase(options.phase, recording, views)
-        crop = choose_crop(
-            detector, options.row_range(), options.binning, recording.volume, recording.plane_row
+        if recording.vectors and options.angles is None:
+            recording = on_detector(recording, views, detector)
+            radians = np.ravel(recording.vectors.angles_rad if recording.vectors else recording.angles)  # type: ignore[arg-type]
+        else:
+            radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
+        recording = _with_beam(recording, options)
+        phase, solid = read_phase(options.phase, recording, views), beam.leaves_its_slice(recording, radians)
+        rows = slice(0, None) if solid and options.rows is None else options.row_range()
+        crop = choose_crop(detector, rows, options.binning, recording.volume, recording.plane_row)
+        if solid and not crop.volume:
+            raise InputError(
+                "its rows see other slices from view to view, so one is no 2D scan; give --rows A:B"
+            )
+        crop = crop.widened(0 if recording.vectors else beam.rows_travelled(recording, radians), detector[0])
+        geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
+        beam.comment(recording, detector[0], crop)
+        reference = (
+            stated.reference if recording.pixel_size == stated.pixel_size and not options.centre else None
         )
-        geometry = make_geometry(recording, radians, detector, crop)
-        reference = stated.reference if recording.pixel_size == stated.pixel_size else None
         doubtful = options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins])
-        return Layout(path, recording, options, stacks, views, crop, geometry, phase, reference, doubtful)
+        return Layout(
+            path, recording, options, stacks, views, radians, crop, geometry, phase, reference, doubtful
+        )
+
+    def parameters(self, names: Sequence[str], reading: int = 0) -> dict[str, float]:
+        """Return the values that these options have, or that they default to."""
+        (rows, bins), recording = self.stacks[0].detector_shape, self.recording
+        known = {"axis": (bins - 1) / 2, "plane_row": (rows - 1) / 2, **recording.readings[reading].setup}
+        known |= {name: value for name, value in vars(recording).items() if isinstance(value, int | float)}
+        return {name: float(known.get(name, 0)) for name in names}
+
+    def geometry_with(self, changes: Mapping[str, Any]) -> Geometry:
+        """Return the geometry by another `reading` or with other `parameters`, on the same grid."""
+        reading = self.recording.readings[changes.get("reading", 0)]
+        own = {name: value for name, value in changes.items() if hasattr(self.recording, name)}
+        others = {name: value for name, value in changes.items() if name not in (*own, "reading")}
+        reading = reading._replace(setup={**reading.setup, **others})
+        own |= {"size": self.geometry.image_shape, "pixel_size": self.geometry.pixel_size}
+        detector = self.stacks[0].detector_shape
+        return beam.make_geometry(
+            replace(self.recording, **own), reading, self.angles_rad, detector, self.crop
+        )
 
     @property
     def values(self) -> str:
         """What the stored numbers are."""
         raw = self.recording.flats is not None or self.recording.darks is not None
         return self.recording.values or ("counts" if raw else "line-integrals")
+
+    @property
+    def may_be_sideways(self) -> bool:
+        """Whether these are bare images, of which nobody has said how the axis runs."""
+        said = self.options.order or self.options.axis_direction or self.recording.angles is not None
+        return not (said or self.recording.vectors)
 
     def oriented(self, views: NDArray) -> NDArray:
         """With their rows and bins counting as a geometry's do."""
@@ -116,16 +159,49 @@ def _override(stated: Recording, options: ReadOptions, files: ExitStack) -> Reco
         "pixel_size": stated.pixel_size and stated.pixel_size * options.binning,
     }
     given: dict[str, Any] = {"size": options.image_shape(), "views_per_frame": options.frame_sizes()}
-    for name in ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "values"):
+    for name in ("pixel_size", "values"):
         given[name] = getattr(options, name)
     for name in ("flats", "darks", "ray_weights"):
         if (source := getattr(options, name)) is not None:
             given[name] = open_array(source, name, files)
-    if options.axis is not None:
-        given |= {"axis": "auto" if options.axis == "auto" else options.axis_column(), "source_offset": 0.0}
     if options.flats is not None:
         stated = replace(stated, flat_places=None)
     return replace(stated, **binned | {name: value for name, value in given.items() if value is not None})
+
+
+def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
+    """Return the recording with the options that place source and detector."""
+    edges, names = options.pixel_edges(), ("source_origin", "origin_detector", "plane_row", "axis", "angles")
+    given = {
+        name: value
+        for name in (*names, "detector_pixel", *TURNS, "rise")
+        if (value := getattr(options, name)) is not None
+    }
+    if stated.vectors and given:
+        flag = next(iter(given)).replace("_", "-")
+        raise InputError(
+            f"its vectors state the whole geometry, so --{flag} does not apply; change those instead"
+        )
+    if stated.lacking and stated.lacking[0] not in given:
+        raise InputError(f"{stated.lacking[1]}; give --{stated.lacking[0].replace('_', '-')}")
+    setup: dict[str, Any] = {name: given[name] for name in (*TURNS, "rise") if name in given}
+    setup |= {"travel": None} if "rise" in given else {}
+    setup |= {"aspect": edges[-1] / edges[0]} if edges else {}
+    setup |= {"centre": options.image_centre()} if options.centre is not None else {}
+    setup |= {"curved": options.detector == "curved"} if options.detector else {}
+    readings = [each._replace(setup={**each.setup, **setup}) for each in stated.readings]
+    if "angles" in given:
+        readings = [each._replace(sense=1) for each in readings]
+    distinct = {repr((each.sense, Setup(**each.setup).departures())): each for each in readings[::-1]}
+    changes: dict[str, Any] = {name: given[name] for name in names[:3] if name in given}
+    changes |= {"detector_pixel": edges[0]} if edges else {}
+    if options.axis is not None:
+        changes |= {"axis": "auto" if options.axis == "auto" else options.axis_column(), "source_offset": 0.0}
+    return replace(
+        stated,
+        **changes,
+        readings=[each for each in readings if any(each is kept for kept in distinct.values())],
+    )
 
 
 def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep, str | None]:
@@ -136,6 +212,8 @@ def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep
         if not isinstance(angles, Sweep) and angles.size == projected.size:
             angles = angles.ravel()[projected]
         return angles, unit
+    if recording.vectors:
+        return recording.vectors.angles_rad, "rad"
     if recording.angles is None:
         raise InputError(
             f"it holds an array of shape {shape} but no angles, so it is not a scan by itself; "
@@ -144,8 +222,8 @@ def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep
     return recording.angles, recording.angle_unit
 
 
-def _stacks(recording: Recording, order: tuple[str, ...] | None, angles: NDArray | Sweep) -> list[Stack]:
-    order = order or recording.order or _guess_order(recording.pieces[0], angles)
+def _stacks(recording: Recording, options: ReadOptions, angles: NDArray | Sweep) -> list[Stack]:
+    order = options.turned(options.axes() or recording.order or _guess_order(recording.pieces[0], angles))
     stacks = [Stack(piece, order) for piece in recording.pieces]
     if len(shapes := {stack.detector_shape for stack in stacks}) > 1:
         raise InputError(f"its frames differ in (rows, bins): {sorted(shapes)}")

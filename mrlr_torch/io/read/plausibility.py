@@ -1,12 +1,21 @@
 """Refusing sinograms that are not what they are taken for. An option overrides each refusal.
 
-Both checks take some detector rows, as `(lines, bins)`.
+The refusals take some detector rows, as `(lines, bins)`.
 """
+
+import logging
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.numerics.blocks import evenly
+
+log = logging.getLogger(__name__)
+
+_VIEWS = 8  # that are read whole
+_SIDEWAYS = 4  # times as much change; a cone's perspective and a sample's slow motion cause less
 
 
 def require_line_integrals(sample: NDArray) -> None:
@@ -35,4 +44,22 @@ def require_views_first(rows: NDArray) -> None:
         raise InputError(
             "every bin has the same total and the views do not; is the sinogram transposed? "
             "Name its axes with --order bins,views (or views,bins if it is not)"
+        )
+
+
+def warn_of_sideways(stack: Stack, intensities: bool) -> None:
+    """Warn if the axis seems to be horizontal. Turning keeps only the sums across the axis."""
+    views, (rows, bins) = stack.length("views"), stack.detector_shape
+    if min(views, rows, bins) < _VIEWS:
+        return
+    sums = []
+    for n in evenly(views, _VIEWS):
+        view = np.nan_to_num(stack.read(0, slice(n, n + 1), slice(None))[0], posinf=0, neginf=0)
+        view = np.log(view.clip(min=1e-3 * np.abs(view).max() + 1e-30)) if intensities else view
+        sums.append(np.r_[view.mean(1) - view.mean(), view.mean(0) - view.mean()])
+    of_rows, of_bins = (part.std(0).mean() for part in np.split(np.array(sums), [rows], 1))
+    if of_rows > _SIDEWAYS * max(1, (rows / bins) ** 0.5) * of_bins:
+        log.warning(
+            "the rows' sums change from view to view and the columns' do not, so the axis seems to "
+            "be horizontal; if so, give --axis-direction horizontal, or --order views,bins,rows"
         )

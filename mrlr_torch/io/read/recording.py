@@ -1,10 +1,26 @@
-"""What a file says about an X-ray scan. Formats fill this in, and `build` makes the Scan."""
+"""What a file says about an X-ray scan. Formats fill this in, and `Layout` applies the options."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
+
+from mrlr_torch.geometry import VectorBeam
+
+
+class Reading(NamedTuple):
+    """One way to take what a file says of its orbit, where its signs are not agreed on.
+
+    Attributes:
+        setup: Fields of a `Setup`.
+        sense: A factor on the angles.
+        note: What it takes the file to mean.
+    """
+
+    setup: Mapping[str, Any] = {}
+    sense: int = 1
+    note: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,12 +36,16 @@ class Recording:
         projected: Which of the file's images are projections, where flats and darks lie among them.
         flat_places: For each flat, the number of projections that were taken before it.
         shifts: `(views, 2)`. The rows and columns by which to move each flat-corrected view.
+        unsigned: Whether the views have to tell the signs of those.
         volume: Whether to read every row by default, and not only the middle one.
         axis: The column that the file states, or "auto" for scanners that do not centre it.
         source_offset: As in `DivergentBeam`.
         plane_row: The row that the source's plane meets.
         mirrored: Whether the bins count the other way than a geometry's.
         upside_down: Likewise for the rows.
+        readings: What the orbit may be beyond a circle, the likeliest first.
+        lacking: The option that the file calls for and does not fill in, and why.
+        vectors: In place of the angles and distances, with any sizes.
     """
 
     pieces: Sequence[Any]
@@ -41,6 +61,7 @@ class Recording:
     darks: Any = None
     ray_weights: Any = None
     shifts: NDArray | None = None
+    unsigned: bool = False
     volume: bool = False
     detector_pixel: float | None = None
     source_origin: float | None = None
@@ -50,6 +71,9 @@ class Recording:
     plane_row: float | None = None
     mirrored: bool = False
     upside_down: bool = False
+    readings: Sequence[Reading] = (Reading(),)
+    lacking: tuple[str, str] | None = None
+    vectors: VectorBeam | None = None
     size: tuple[int, ...] | None = None
     pixel_size: float | None = None
     reference: Any = None

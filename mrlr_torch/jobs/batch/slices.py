@@ -30,15 +30,9 @@ def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> 
         raise InputError(
             f"{source.name}: each slice would find a phase of its own; give one with --phase FILE"
         )
-    middle_column = (geometry.bins - 1) / 2
-    centre, offset = (
-        (geometry.bins * options.binning - 1) / 2,
-        (geometry.orbit.column - middle_column) * options.binning,
-    )
+    centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
     column = round(centre + offset, 6)
-    if (
-        _read(source, replace(middle, axis=column)).geometry.orbit.column - middle_column
-    ) * offset < 0:  # mirrored
+    if _read(source, replace(middle, axis=column)).geometry.axis_offset_bins * offset < 0:  # stored mirrored
         column = round(centre - offset, 6)
     size = geometry.image_shape if "field" in dict(scan.notes) else options.size  # widened for all alike
     return [replace(options, rows=row, axis=column, size=size) for row in rows]
@@ -53,7 +47,9 @@ def _rows(source: Path, options: ReadOptions) -> range:
         )
         if "rows" not in order:
             raise InputError("it has no detector rows for --slices")
-        rows = choose_crop(Stack(array, order).detector_shape, options.row_range(), 1, volume=True).rows
+        rows = choose_crop(
+            Stack(array, options.turned(order)).detector_shape, options.row_range(), 1, volume=True
+        ).rows
     return range(rows.start, rows.stop)
 
 

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.kernels import beams
 from mrlr_torch.kernels.beams import FAVOUR, LEAST_LEAN, THINNEST
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, per_thread, scratch, spread
 from mrlr_torch.kernels.cpu.simd import (
@@ -56,14 +57,7 @@ class Walker:
     def __init__(self, table: NDArray, bins: int, parallel: bool, flat: bool) -> None:
         self.tables = [np.ascontiguousarray(table[..., order]) for order in ORDERS[: 2 if flat else 3]]
         self.kind, self.unused = (parallel, flat), set[tuple[int, int]]()
-        places = np.arange(-(-bins // LANES) * LANES) - (bins - 1) / 2
-        angles, which = np.unique(table[:, :, -1, 0].round(12), return_inverse=True)
-        turns = angles[:, None] * places
-        chords = places * np.sinc(turns / np.pi), places * np.sin(turns / 2) * np.sinc(turns / 2 / np.pi)
-        self.arcs, self.arc_numbers = (
-            np.stack([*chords, np.cos(turns), np.sin(turns)], 1),
-            which.reshape(table.shape[:2]),
-        )
+        self.arcs, self.arc_numbers = beams.arcs(table[:, :, -1, 0], bins, -(-bins // LANES) * LANES)
 
     def sweep(self, forwards: bool, volumes: NDArray, sinograms: NDArray) -> None:
         """Fill `sinograms` `(N, views, rows, bins)` from `volumes` `(N, D, H, W)`, or else the other way."""
@@ -125,7 +119,7 @@ def _walk(parts: int, forwards: bool, room: NDArray, sizes: tuple, sinogram: NDA
 
 @inline
 def _along(pose: NDArray, arcs: NDArray, at: int, y: float, parallel: bool, axis: int) -> tuple:
-    """Return one coordinate of some pixels, of their rays' directions, and of their steps to a bin and a row."""
+    """Return one coordinate of some pixels, of their rays' directions, and of their two steps."""
     step, rise, inwards, size = pose[2, axis], pose[3, axis], pose[4, axis], arcs.shape[2]
     point = load(arcs, at) * step + load(arcs, at + size) * inwards + (pose[1, axis] + y * rise)
     direction = point * (not parallel) - pose[0, axis]

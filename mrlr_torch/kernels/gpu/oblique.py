@@ -14,13 +14,31 @@ from mrlr_torch.kernels.gpu.runtime import Block, clamp, inline, kernel, launch,
 
 FAVOUR, LEAST_LEAN, THINNEST = map(tl.constexpr, (beams.FAVOUR, beams.LEAST_LEAN, beams.THINNEST))
 
+REGISTERS = 255
+"""The most that a thread can have. Left alone, the compiler spills to save a few."""
 
-def sweep(forwards: bool, images: Tensor, sinograms: Tensor, table: Tensor, parallel: bool) -> None:
-    """Fill the `sinograms` from the `images`, or else add to those. The `table` is a `volume_table`."""
+
+def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor], parallel: bool) -> None:
+    """Fill the `sinograms` from the `images`, or else add to those.
+
+    The `tables` are a `volume_table`, with each view's arc's number for its angle, and the `arcs`.
+    """
     frames, *_, views, rows, bins = sizes = sizes_of(images, sinograms)
     programs = len(images) * frames * views * triton.cdiv(rows * bins, LANES.value)
     solid = images.ndim == 5
-    launch(_sweep, programs, images, sinograms, table, *sizes, int(parallel), forwards, solid, warps=WARPS)
+    launch(
+        _sweep,
+        programs,
+        images,
+        sinograms,
+        *tables,
+        *sizes,
+        int(parallel),
+        forwards,
+        solid,
+        warps=WARPS,
+        registers=REGISTERS,
+    )
 
 
 @inline
@@ -31,7 +49,7 @@ def _before(reach: Block, width: Block, lean: Block) -> Block:
 
 @inline
 def _along(pose: Block, arc: Block, y: Block, parallel: Block) -> Block:
-    """Return one coordinate of a detector pixel, of its ray's direction, and of its steps to a bin and a row."""
+    """Return one coordinate of a detector pixel, of its ray's direction, and of its two steps."""
     step, rise, inwards = tl.load(pose + 6), tl.load(pose + 9), tl.load(pose + 12)
     point = tl.load(pose + 3) + arc[0] * step + arc[1] * inwards + y * rise
     return point, tl.where(parallel > 0, 0, point) - tl.load(pose), arc[2] * step + arc[3] * inwards, rise
@@ -65,6 +83,7 @@ def _sweep(
     images: Block,
     sinograms: Block,
     table: Block,
+    arcs: Block,
     frames: Block,
     slices: Block,
     height: Block,
@@ -81,13 +100,11 @@ def _sweep(
     n, view, block = locate(views, tl.cdiv(rays, LANES))
     lane = block * LANES + tl.arange(0, LANES)
     ray, pose = tl.minimum(lane, rays - 1), table + (n % frames * views + view) * 18
-    x, y = (
-        (ray % bins).to(dtype) + 0.5 - 0.5 * bins.to(dtype),
+    y, own = (
         (ray // bins).to(dtype) + 0.5 - 0.5 * rows.to(dtype),
+        arcs + tl.load(pose + 15).to(tl.int64) * 4 * bins + ray % bins,
     )
-    angle = tl.load(pose + 15)
-    sine, half, bent = tl.sin(angle * x), tl.sin(0.5 * angle * x), tl.where(angle > 0, angle, 1)
-    arc = tl.where(angle > 0, sine / bent, x), 2 * half * half / bent, 1 - 2 * half * half, sine
+    arc = tl.load(own), tl.load(own + bins), tl.load(own + 2 * bins), tl.load(own + 3 * bins)
 
     up = tl.abs(_along(pose, arc, y, parallel)[1])
     down = tl.abs(_along(pose + 1, arc, y, parallel)[1]) * (1 - FAVOUR)

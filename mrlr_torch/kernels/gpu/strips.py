@@ -42,7 +42,7 @@ def strips(geometry: Geometry) -> NDArray:
 
 
 def views(geometry: Geometry) -> NDArray:
-    """`(frames, views, VIEW_FIELDS)`: the factors on (1, column, row) of `place` and `depth`, and `axial_maps`.
+    """`(frames, views, VIEW_FIELDS)`: `place` and `depth` on (1, column, row), and the `axial_maps`.
 
     A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle.
     """
@@ -55,4 +55,6 @@ def views(geometry: Geometry) -> NDArray:
         return np.stack([cross(other, centre), other[:, 1], -other[:, 0]], -1) / cross(axis, other)[:, None]
 
     depth = np.array([1, 0, 0]) + diverging * coordinate(heading, step)
-    return np.hstack([coordinate(step, heading), depth, axial_maps(geometry)]).reshape(geometry.frames, geometry.views, -1)
+    return np.hstack([coordinate(step, heading), depth, axial_maps(geometry)]).reshape(
+        geometry.frames, geometry.views, -1
+    )

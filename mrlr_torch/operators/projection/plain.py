@@ -2,18 +2,18 @@
 
 A ray crosses the planes of voxels across the axis that it runs most nearly along. In each, its footprint is
 a product of two trapezoids: its width there, smeared by how far it leans within the plane. So a uniform body
-casts its exact shadow in any pose. For a separable beam these are the areas of the fast kernels.
+casts its exact shadow in any pose. A separable beam has the exact areas of the fast kernels instead.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.kernels.beams import FAVOUR, LEAST_LEAN, THINNEST, ray_table
+from mrlr_torch.kernels.beams import FAVOUR, LEAST_LEAN, THINNEST, is_separable, ray_table
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.numerics.blocks import as_slice, per_block, runs
 
@@ -28,14 +28,20 @@ def volume_table(poses: Tensor, g: Geometry) -> Tensor:
     return torch.stack([*vectors, angle], 1).view(g.frames, g.views, 6, 3)
 
 
-def project(table: Tensor, g: Geometry, images: Tensor) -> Iterator[tuple[int, slice, Tensor]]:
+def project(
+    table: Tensor, g: Geometry, images: Tensor, separable: bool
+) -> Iterator[tuple[int, slice, Tensor]]:
     """Yield each frame of `(N, T, *space)`, runs of its rays, and their line integrals `(N, rays)`."""
     rays, shape = math.prod(g.sinogram_shape[1:]), (1, *g.image_shape)[-3:]
     for frame in range(g.frames):
         for run in runs(range(rays), per_block(TAPS * len(images) * max(shape))):
             numbers = torch.arange(run.start, run.stop, device=images.device)
             vectors = _rays(table[frame, numbers // (rays // g.views)], g, numbers)
-            yield frame, as_slice(run), g.pixel_size * _integrals(images[:, frame].flatten(1), g, vectors)
+            yield (
+                frame,
+                as_slice(run),
+                g.pixel_size * _integrals(images[:, frame].flatten(1), g, vectors, separable),
+            )
 
 
 def _rays(table: Tensor, g: Geometry, numbers: Tensor) -> Tensor:
@@ -54,35 +60,88 @@ def _rays(table: Tensor, g: Geometry, numbers: Tensor) -> Tensor:
     return torch.stack([point, -source if g.parallel else point - source, step, rise], 1)
 
 
-def _integrals(volumes: Tensor, g: Geometry, rays: Tensor) -> Tensor:
+class _Walk(NamedTuple):
+    """Rays on their way through the planes. Each field has the axes of the planes, the lines and the voxels.
+
+    Attributes:
+        rays: `(rays, 4, 3, 1)`, as from `_rays`.
+        sizes: `(rays, 3, 1)`, of the volume.
+        way: `(rays, planes)`, how far each plane lies from the ray's detector pixel.
+    """
+
+    rays: Tensor
+    sizes: Tensor
+    way: Tensor
+
+
+def _integrals(volumes: Tensor, g: Geometry, rays: Tensor, separable: bool) -> Tensor:
     shape, index = (1, *g.image_shape)[-3:], torch.arange(3, device=rays.device)
     sizes, strides = index.new_tensor(shape), index.new_tensor([shape[1] * shape[2], shape[2], 1])
-    axes = (rays[:, 1].abs() * (1 - FAVOUR * index.to(rays))).argmax(1)
+    axes = (rays[:, 1].abs() * (1 - FAVOUR * index.to(rays)) * (index >= separable)).argmax(1)
     order = index.new_tensor([[0, 1, 2], [1, 0, 2], [2, 0, 1]])[axes]
-    through, *others = rays.gather(2, order[:, None].expand(-1, 4, -1))[..., None].unbind(2)
+    rays = rays.gather(2, order[:, None].expand(-1, 4, -1))[..., None]
     sizes, strides, planes = sizes[order, None], strides[order, None], torch.arange(max(shape)).to(index)
+    walk = _Walk(rays, sizes, planes - (sizes[:, 0] - 1) / 2 - rays[:, 0, 0])
 
-    way = planes - (sizes[:, 0] - 1) / 2 - through[:, 0]
-    depth = torch.ones_like(way) if g.parallel else 1 + way / through[:, 1]
-    slopes = [own[:, 1] / through[:, 1] for own in others]
-    weights = ((1 + slopes[0] ** 2 + slopes[1] ** 2).sqrt() * (planes < sizes[:, 0]) * (depth > 0)).to(
-        volumes
-    )
-    offsets = planes.minimum(sizes[:, 0] - 1) * strides[:, 0]
-    for n in (1, 2)[g.rows is None :]:
-        own, slope = others[n - 1], slopes[n - 1]
+    weights, lines, voxels = (_strips if separable else _trapezoids)(walk, g)
+    inside, offsets = planes < sizes[:, 0], planes * strides[:, 0]
+    for n, places in enumerate((lines, voxels), 1):
+        inside, offsets = inside & (places >= 0) & (places < sizes[:, n]), offsets + places * strides[:, n]
+    return (volumes[:, offsets * inside] * (weights * inside).to(volumes)).sum((1, 2, 4))
+
+
+def _cells(start: Tensor, reach: Tensor) -> Tensor:
+    """Return the borders of the cells that these intervals meet, along a new first axis."""
+    taps = torch.arange(math.ceil(reach.max().item()) + 2).to(start)
+    return start.detach().floor() + taps.view(-1, *[1] * start.ndim)
+
+
+def _trapezoids(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
+    """Return weights `(lines, voxels, rays, planes)`, and the numbers of those lines and voxels."""
+    through, *others = walk.rays.unbind(2)
+    depth = torch.ones_like(walk.way) if g.parallel else 1 + walk.way / through[:, 1]
+    slopes, shares, cells = [own[:, 1] / through[:, 1] for own in others], [], []
+    for own, slope, size in zip(others, slopes, walk.sizes[:, 1:].unbind(1), strict=True):
         width = (depth * (own[:, 2:] - slope[:, None] * through[:, 2:]).norm(dim=1)).clamp_min(THINNEST)
         lean = slope.abs().clamp_min(LEAST_LEAN)
-        start = own[:, 0] + slope * way + (sizes[:, n] - width - lean) / 2
-        first = start.detach().floor()
-        taps = (
-            torch.arange(math.ceil((width + lean).max().item()) + 2).to(index).view(-1, *[1] * weights.ndim)
-        )
-        shares = _before((first - start).to(volumes) + taps, width.to(volumes), lean.to(volumes)).diff(dim=0)
-        voxels = first.long() + taps[:-1]
-        inside = (voxels >= 0) & (voxels < sizes[:, n])
-        weights, offsets = weights * (shares * inside), offsets + voxels * inside * strides[:, n]
-    return (volumes[:, offsets] * weights).sum(-1).flatten(1, -2).sum(1)
+        start = own[:, 0] + slope * walk.way + (size - width - lean) / 2
+        cells.append((borders := _cells(start, width + lean))[:-1].long())
+        shares.append(_before(borders - start, width, lean).diff(dim=0))
+    if g.rows is None:
+        shares[0], cells[0] = torch.ones_like(shares[0][:1]), torch.zeros_like(cells[0][:1])
+    path = (1 + slopes[0] ** 2 + slopes[1] ** 2).sqrt() * (depth > 0)
+    return shares[0][:, None] * (shares[1] * path), cells[0][:, None], cells[1]
+
+
+def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the same for a separable beam: the area within a bin's edges, times its row's overlap."""
+    (through, up, along), fanning = walk.rays.unbind(2), float(not g.parallel)
+    sides = through.new_tensor([-0.5, 0.5])[:, None, None]
+    slopes = (along[:, 1] + fanning * sides * along[:, 2]) / (through[:, 1] + fanning * sides * through[:, 2])
+    edges = (
+        along[:, 0] + sides * along[:, 2] + slopes * (walk.way - sides * through[:, 2]) + walk.sizes[:, 2] / 2
+    )
+    leans, width = slopes.abs().clamp(LEAST_LEAN, 1), edges[1] - edges[0]
+    voxels = _cells((edges - leans / 2).amin(0), width.abs() + leans.amax(0))[:-1]
+    areas = _before(edges + leans / 2 - voxels[:, None], torch.ones_like(leans), leans).diff(dim=1)[:, 0]
+    weights = (areas / width * (1 + slopes.mean(0) ** 2).sqrt())[None]
+    if g.rows is None:
+        return weights, torch.zeros_like(weights[:, :1]).long(), voxels.long()
+    aside = voxels + (1 - walk.sizes[:, 2]) / 2 - along[:, 0]
+    ahead = (walk.way * along[:, 2] - aside * through[:, 2]) / (
+        through[:, 1] * along[:, 2] - along[:, 1] * through[:, 2]
+    )
+    height = (up[:, 3] * (1 + fanning * ahead)).clamp_min(THINNEST)
+    bottom = up[:, 0] + up[:, 1] * ahead + (walk.sizes[:, 1] - height) / 2
+    borders, secant = (
+        _cells(bottom, height),
+        (1 + up[:, 1] ** 2 / (through[:, 1] ** 2 + along[:, 1] ** 2)).sqrt(),
+    )
+    return (
+        ((borders - bottom) / height).clamp(0, 1).diff(dim=0) * weights * secant,
+        borders[:-1].long(),
+        voxels.long(),
+    )
 
 
 def _before(reach: Tensor, width: Tensor, lean: Tensor) -> Tensor:
@@ -111,7 +170,7 @@ class WithPoses(torch.autograd.Function):
         with torch.enable_grad(), full_precision(grad.device):
             table = volume_table(leaf := poses.detach().requires_grad_(), g)
             own = table.detach().to(grad.device).requires_grad_()
-            for frame, rays, integrals in project(own, g, images):
+            for frame, rays, integrals in project(own, g, images, is_separable(g)):
                 (integrals * views[:, frame, rays]).sum().backward()
             assert own.grad is not None
             table.backward(own.grad.to(table))

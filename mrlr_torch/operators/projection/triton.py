@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.kernels.beams import is_separable, secants
+from mrlr_torch.kernels.beams import arcs, is_separable, secants
 from mrlr_torch.operators.projection.plain import volume_table
 
 try:
@@ -56,14 +56,16 @@ class _Separable:
 
 class _Oblique:
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
-        self.geometry, self.table = g, send(volume_table(torch.from_numpy(g.all_poses()), g).numpy())
+        table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
+        curves, table[:, :, -1, 0] = arcs(table[:, :, -1, 0], g.bins, g.bins)
+        self.geometry, self.tables = g, [send(table), send(curves)]
 
     def project(self, images: Tensor) -> Tensor:
         out = images.new_empty(len(images), *self.geometry.sinogram_shape)
-        oblique.sweep(True, images, out, self.table, self.geometry.parallel)
+        oblique.sweep(True, images, out, self.tables, self.geometry.parallel)
         return out.mul_(self.geometry.pixel_size)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         out = sinograms.new_zeros(len(sinograms), *self.geometry.sequence_shape)
-        oblique.sweep(False, out, sinograms, self.table, self.geometry.parallel)
+        oblique.sweep(False, out, sinograms, self.tables, self.geometry.parallel)
         return out.mul_(self.geometry.pixel_size)

@@ -71,35 +71,39 @@ def test_a_stated_axis_counts_if_it_can_only_be_a_column(tmp_path, value, axis):
 
 
 @pytest.mark.parametrize(
-    ("datasets", "attributes", "message"),
+    ("datasets", "attributes", "note"),
     [
-        ({"e/sample/z_translation": ALL_ANGLES / 18}, {}, "z_translation moves by 9.67 mm"),
+        (
+            {"e/sample/z_translation": ALL_ANGLES / 18},
+            {},
+            "z_translation as a travel of 9.67 towards the later rows",
+        ),
         (
             {"e/sample/x_translation": ALL_ANGLES * 1e-6},
             {"e/sample/x_translation": {"units": "m"}},
-            "x_translation moves by 0.174 mm",
+            "0.174 towards the later bins",
         ),
-        ({"e/sample/lamino_angle": 60}, {}, "tilted by 30.0°"),
-        ({DETECTOR + "transformations/r": 2}, {DETECTOR + "transformations/r": turning(0, 0, 1)}, "by 2.0°"),
+        ({"e/sample/lamino_angle": 60}, {}, "--axis-lean -30"),
+        (
+            {DETECTOR + "transformations/r": 2},
+            {DETECTOR + "transformations/r": turning(0, 0, 1)},
+            "--detector-roll 2",
+        ),
         (
             {"e/sample/cradle": 20},
             {"e/sample/cradle": turning(1, 0, 0), "e/sample/rotation_angle": {"depends_on": "cradle"}},
-            "axis is tilted by 20.0°",
+            "--axis-lean 20",
         ),
     ],
 )
-def test_an_nxtomo_that_is_no_circle(tmp_path, datasets, attributes, message):
-    with pytest.raises(InputError, match=message):
-        load(write_nxtomo(tmp_path, datasets, attributes))
+def test_an_nxtomo_that_is_no_circle(tmp_path, datasets, attributes, note):
+    assert note in recording(write_nxtomo(tmp_path, datasets, attributes)).readings[0].note
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [("process/acquisition/scan_type", "Helical"), ("measurement/instrument/sample/setup/pitch", 20.0)],
-)
-def test_a_data_exchange_that_is_no_circle(tmp_path, name, value):
-    with pytest.raises(InputError, match=name):
-        load(write_hdf5(tmp_path / "a.h5", EXCHANGE | {"exchange/theta": ANGLES, name: value}))
+def test_a_helix_that_does_not_say_how_far_it_rises(tmp_path):
+    helix = EXCHANGE | {"exchange/theta": ANGLES, "process/acquisition/scan_type": "Helical"}
+    with pytest.raises(InputError, match="'Helical', but it does not say by how much; give --rise"):
+        load(write_hdf5(tmp_path / "a.h5", helix))
 
 
 def test_a_stage_may_jitter_and_move_for_the_flats(tmp_path):

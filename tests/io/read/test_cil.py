@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from mrlr_torch import load
-from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import ConeBeam, DivergentBeam
+from tests.geometry import orbits
 from tests.io.files import chords, write_hdf5
 
 BALLS = np.array([(0.5, 1, 0.3, 3, 1), (-2, 0.5, -0.4, 1, 2)])
@@ -28,7 +28,9 @@ def write_cil(path, config, rows, corner="bottom-left", **attributes):
     pixels = vectors["detector/position"] + across[:, None] * vectors["detector/direction_x"]
     pixels = pixels + up[:, None, None] * [0, 0, 1]
     sources = vectors["source/position"] if "source/position" in config else pixels - vectors["ray/direction"]
-    turns = Rotation.from_euler("z", (ANGLES + START)[:, None], degrees=True).as_matrix()
+    turns = Rotation.from_rotvec(
+        np.outer(ANGLES + START, config.get("rotation_axis/direction", (0, 0, 1))), True
+    ).as_matrix()
     centres = [BALLS[:, :3] @ turn.T + vectors["rotation_axis/position"] for turn in turns]
     data = np.stack([chords(sources, pixels, np.c_[moved, BALLS[:, 3:]]) for moved in centres])
     labels = ["vertical", "angle", "horizontal"] if rows > 1 else ["horizontal", "angle"]
@@ -89,6 +91,15 @@ def test_some_rows_of_a_compressed_cone_with_a_raised_source(tmp_path, corner):
     assert_allclose(scan.sinogram, predict(scan.geometry, 0.8), atol=1e-4)
 
 
-def test_a_tilted_axis_is_refused(tmp_path):
-    with pytest.raises(InputError, match=r"tilted by 36.9°"):
-        load(write_cil(tmp_path / "scan.nxs", CONE | {"rotation_axis/direction": (0, 0.6, 0.8)}, 4))
+@pytest.mark.parametrize("corner", ["bottom-left", "top-right"])
+@pytest.mark.parametrize("config", [CONE, PARALLEL])
+@pytest.mark.parametrize("axis", [(0, 0.6, 0.8), (0.28, 0, 0.96)])
+def test_a_tilted_axis(tmp_path, config, corner, axis):
+    config = config | {"rotation_axis/direction": axis, "rotation_axis/position": (0.4, 0, 0.3)}
+    scan, mirror = load(write_cil(tmp_path / "scan.nxs", config, 6, corner)), np.array([1, -1, 1])
+    upright = Rotation.align_vectors([0, 0, 1], mirror * axis)[0]
+    balls = np.c_[upright.apply(mirror * BALLS[:, :3]), BALLS[:, 3:]]
+    expected = orbits.shadows(
+        scan.geometry.all_poses()[0], 6, BINS, scan.geometry.parallel, balls=balls, parts=1
+    )
+    assert_allclose(scan.sinogram[0], expected, atol=1e-3)

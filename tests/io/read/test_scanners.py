@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from mrlr_torch import load
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, collecting_warnings
 from mrlr_torch.geometry import ConeBeam, FanBeam, ParallelBeam
 from mrlr_torch.io.read.containers import open_tree
 from mrlr_torch.io.read.formats import describe
@@ -112,9 +112,6 @@ def test_nikons_times_are_not_taken_for_angles(tmp_path, row, seconds):
     ("keys", "message"),
     [
         ({"section": "XTekHelixCT"}, "helical"),
-        ({"ObjectTilt": 30}, "tilted by 30.0°"),
-        ({"CentreOfRotationTop": 0.3}, "tilted by 2.9°"),
-        ({"DetectorPixelSizeY": 0.6}, "not square"),
         ({"DetectorPixelsX": 64}, "states 12 rows of 64 pixels"),
         ({"Projections": 20}, "states 20 images, but there are 12"),
         ({"SrcToObject": None}, "has no SrcToObject"),
@@ -124,6 +121,19 @@ def test_nikons_times_are_not_taken_for_angles(tmp_path, row, seconds):
 def test_nikon_refusals(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         load(write_nikon(tmp_path, transmission(ANGLES), **keys))
+
+
+@pytest.mark.parametrize(
+    ("keys", "name", "value"),
+    [
+        ({"ObjectTilt": 30}, "axis_lean", 30),
+        ({"CentreOfRotationTop": 0.3}, "detector_roll", 2.86),
+        ({"DetectorPixelSizeY": 0.6}, "aspect", 1.2),
+    ],
+)
+def test_a_nikon_that_is_no_plain_circle(tmp_path, keys, name, value):
+    with open_tree(write_nikon(tmp_path, transmission(ANGLES), **keys)) as tree:
+        assert describe(tree, None).readings[0].setup == {name: pytest.approx(value, abs=0.01)}
 
 
 def test_a_missing_image_is_named(tmp_path):
@@ -174,6 +184,29 @@ def test_skyscan_refusals(tmp_path, keys, message):
         load(write_skyscan(tmp_path, transmission(ANGLES), **keys))
 
 
+def test_the_views_settle_the_sense_of_a_clockwise_skyscan(tmp_path):
+    images = transmission(-np.arange(0, 360, 5.0), up=-2 * PIXEL)
+    keys = {"Rotation Direction": "CW", "Rotation Step (deg)": 5, "Number of Files": 72}
+    assert_explained(load(write_skyscan(tmp_path, images, **keys), rows=":", axis=15.5))
+
+
+@pytest.mark.parametrize("signs", [(1, 1), (-1, 1), (1, -1)])
+@pytest.mark.parametrize("name", ["bone__TS.csv", "bone__2DTransform.csv"])
+def test_a_skyscans_drift_is_undone_whatever_its_signs(tmp_path, name, signs):
+    across, up = np.linspace(0, 1.5, 72), np.linspace(-1, 0.5, 72)
+    images = transmission(-np.arange(0, 360, 5.0), across=PIXEL * across, up=PIXEL * (up - 2))
+    path = write_skyscan(
+        tmp_path, images, **{"Rotation Step (deg)": 5, "Number of Files": 72, "Maximum vertical TS": 2}
+    )
+    with collecting_warnings() as warnings:
+        load(path)
+    assert any("drift of up to 2 pixels" in warning for warning in warnings)
+    table = np.c_[range(72), signs[0] * across, signs[1] * up]
+    table = table if "TS" in name else np.c_[range(2), table[[0, -1]], 0 * table[:2]]
+    np.savetxt(tmp_path / name, table, "%f", ", ", header="Format,  CSV\nCURVE, Y1, Y2", comments="")
+    assert_explained(load(path, rows=":", axis=15.5), 0.16, np.s_[:, 2:-2])
+
+
 def test_one_part_of_an_oversize_skyscan(tmp_path):
     keys = {"Number of connected scans": 2, "Optical Axis (line)": 6}
     for prefix, name, start in (("a~00", "a", 0), ("a~00", None, 0), ("a~01", None, 90)):
@@ -218,6 +251,14 @@ def test_zeiss_shifts_move_the_detector(tmp_path):
     assert scan.ray_weights is None
 
 
+def test_a_zeiss_sample_that_rises(tmp_path):
+    path = write_zeiss(tmp_path / "a.txrm", transmission(ANGLES), **{"ImageInfo/YPosition": ANGLES * 10})
+    with open_tree(path) as tree:
+        assert_allclose(
+            describe(tree, None).readings[0].setup["travel"][:, 2], (ANGLES - 165) / 100, atol=1e-6
+        )
+
+
 def test_a_parallel_zeiss_scan_with_its_reference_apart(tmp_path):
     images, beam = transmission(ANGLES, source=1e5, span=1e5), {"ImageInfo/XrayGeometry": 2}
     flats = write_zeiss(tmp_path / "open.xrm", np.ones((1, ROWS, BINS)), ())
@@ -229,7 +270,6 @@ def test_a_parallel_zeiss_scan_with_its_reference_apart(tmp_path):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("YPosition", ANGLES * 10, "height moves by 3.3 mm"),
         ("StoRADistance", 40 + ANGLES / 30, "source moves"),
         ("AcquisitionMode", 10, "not a scan"),
         ("ImageWidth", 33, "truncated"),

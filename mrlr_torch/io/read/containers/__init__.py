@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from mrlr_torch.errors import InputError, reading
-from mrlr_torch.io.read.containers import bart, folder, hdf5, header, matlab, npy, tiff, xradia
+from mrlr_torch.io.read.containers import bart, folder, hdf5, header, matlab, mrc, npy, tiff, xradia
 from mrlr_torch.io.read.inputs import note_inputs
 from mrlr_torch.io.read.tree import Tree, arrays, pick
 
@@ -23,7 +23,7 @@ def find_opener(path: Path) -> Callable[[Path], AbstractContextManager[Tree]] | 
     if bart.is_pair(path):
         return bart.open_pair
     with path.open("rb") as file:
-        head = file.read(128)
+        head = file.read(256)
     if head.startswith(b"\x93NUMPY"):
         return npy.open_file
     if head.startswith(b"PK"):
@@ -32,10 +32,12 @@ def find_opener(path: Path) -> Callable[[Path], AbstractContextManager[Tree]] | 
         return tiff.open_file
     if h5py.is_hdf5(path):
         return matlab.open_v73 if head.startswith(b"MATLAB") else hdf5.open_file
-    if head.startswith(b"MATLAB") or head[124:] in (b"\0\1IM", b"\1\0MI"):
+    if head.startswith(b"MATLAB") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return matlab.open_v5
     if head.startswith(xradia.MAGIC):
         return xradia.open_file
+    if mrc.is_stack(path, head):
+        return mrc.open_file
     if header.is_scanners(path):
         return header.open_file
     return None
@@ -45,7 +47,7 @@ def open_tree(path: Path) -> AbstractContextManager[Tree]:
     """A context in which the file's arrays can be read."""
     note_inputs([path])
     if (opener := find_opener(path)) is None:
-        foreign = "not NumPy, MATLAB, HDF5, NeXus, TIFF, BART, Nikon, SkyScan or Zeiss data"
+        foreign = "not NumPy, MATLAB, HDF5, NeXus, TIFF, MRC, BART, Nikon, SkyScan, Tescan or Zeiss data"
         raise InputError(f"the file is {foreign if path.stat().st_size else 'empty'}")
     return opener(path)
 

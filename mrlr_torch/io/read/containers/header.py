@@ -18,7 +18,7 @@ from mrlr_torch.io.read.tree import Tree
 from mrlr_torch.numerics.blocks import Lazy
 
 _LARGEST = 1 << 20  # bytes; settings take a few thousand
-_SUFFIXES = (".xtekct", ".xtekhelixct", ".log")
+_SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".txt")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Header:
     def maker(self) -> str | None:
         if any(section.startswith("xtek") for section in self.sections):
             return "Nikon"
+        if "ctparametersin" in self.sections:
+            return "XRE"
         return "SkyScan" if "acquisition" in self.sections and self.text("Object to Source (mm)") else None
 
     def text(self, key: str) -> str:
@@ -108,7 +110,7 @@ def _parse(path: Path) -> Header:
         if line.startswith("["):
             sections.append(_plain(line.partition("]")[0]))
         elif sign and not line.startswith((";", "#")):
-            values.setdefault(_plain(key), value.strip())
+            values.setdefault(_plain(key), value.strip().strip('"'))
     return Header(path, tuple(sections), values)
 
 

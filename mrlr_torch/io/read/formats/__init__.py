@@ -10,11 +10,22 @@ from typing import Any
 import h5py
 
 from mrlr_torch.errors import InputError, require_choice
-from mrlr_torch.io.read.formats import cil, exchange, heltomo, keyed, nikon, nxtomo, plain, skyscan, zeiss
+from mrlr_torch.io.read.formats import (
+    cil,
+    exchange,
+    heltomo,
+    keyed,
+    nikon,
+    nxtomo,
+    plain,
+    skyscan,
+    xre,
+    zeiss,
+)
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.tree import Tree, arrays, walk
 
-_FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, zeiss)
+_FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, xre, zeiss)
 
 
 def describe(tree: Tree, dataset: str | None) -> Recording:

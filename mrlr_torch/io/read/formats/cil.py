@@ -10,12 +10,13 @@ from typing import Any
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.containers import hdf5
-from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import angle_unit
-from mrlr_torch.io.read.trajectory import require_square, require_upright
+from mrlr_torch.io.read.trajectory import MISALIGNED_DEG, aspect, tilted
 from mrlr_torch.io.read.tree import text, whole
 from mrlr_torch.numerics.blocks import Lazy
 
@@ -61,17 +62,21 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
     step = mirror * _vector(config, "detector/direction_x", "detector/direction_row")
     step *= -pixel if "right" in corner else pixel
     rise = mirror * _vector(config, "detector/direction_y", "detector/direction_col", default=(0, 0, 1))
-    rise *= -pixel if "top" in corner else pixel
-    if rows > 1:
-        require_square(pixel, attrs["pixel_size_v"])
+    setup = aspect(pixel, attrs["pixel_size_v"]) if rows > 1 else {}
+    rise *= (-pixel if "top" in corner else pixel) * setup.get("aspect", 1)
 
+    source: Any = None
     if "source/position" in config:
         source = mirror * (_vector(config, "source/position") - origin)
         along = np.array([-step[1], step[0], 0])
         along *= np.sign(along @ (centre - source))
     else:
-        source, along = None, mirror * _vector(config, "ray/direction")
-    require_upright("axis, beam or detector", max(map(_lean_deg, (upward, rise, np.cross(along, step)))))
+        along = mirror * _vector(config, "ray/direction")
+    if (lean := max(map(_lean_deg, (upward, rise, np.cross(along, step))))) > MISALIGNED_DEG:
+        upright = Rotation.align_vectors([0, 0, 1], mirror * upward)[0]
+        pose = upright.apply([-along if source is None else source, centre, step, rise])
+        return _turned_beam(pose, source is None, (rows, bins), setup)
+    tilted("axis, beam or detector", lean)
     along /= np.linalg.norm(along)
     across = np.array([along[1], -along[0], 0])
     spacing = step @ across
@@ -80,12 +85,45 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
         "axis": (bins - 1) / 2 - centre @ across / spacing,
         "mirrored": spacing < 0,
         "upside_down": rise[2] < 0,
+        "readings": [Reading(setup)],
     }
     if source is not None:
         beam["source_origin"], beam["origin_detector"] = -source @ along, centre @ along
         beam["source_offset"] = source @ across
         beam["plane_row"] = (rows - 1) / 2 + (source[2] - centre[2]) / rise[2]
     return math.atan2(-along[0], along[1]), beam
+
+
+def _turned_beam(
+    pose: NDArray, parallel: bool, detector: tuple[int, int], setup: dict
+) -> tuple[float, dict[str, Any]]:
+    """Return the same for any pose, which is taken apart about the ray that passes through the origin."""
+    angle, lean = math.atan2(pose[0, 0], -pose[0, 1]), math.atan2(pose[0, 2], math.hypot(*pose[0, :2]))
+    source, centre, step, rise = Rotation.from_euler("zx", [-angle, lean]).apply(pose)
+    column, row, behind = np.linalg.solve(np.column_stack([step, rise, [0, -1, 0]]), -centre)
+    across, up = (each / np.linalg.norm(each) * np.sign(each[n]) for each, n in ((step, 0), (rise, 2)))
+    roll, tilt, yaw = Rotation.from_matrix(np.column_stack([across, np.cross(up, across), up])).as_euler(
+        "yxz", True
+    )
+    turns = {
+        "detector_roll": roll,
+        "detector_tilt": -tilt,
+        "detector_yaw": yaw,
+        "axis_lean": math.degrees(lean),
+    }
+    level = (
+        row
+        * (-1) ** (rise[2] < 0)
+        * np.linalg.norm(rise)
+        * (1 if parallel else source[1] / (source[1] - behind))
+    )
+    turns = {name: round(turn, 6) for name, turn in turns.items()} | {
+        "centre": (0, 0, level / math.cos(lean))
+    }
+    beam = {"detector_pixel": np.linalg.norm(step), "readings": [Reading(setup | turns)]}
+    beam |= {"axis": (detector[1] - 1) / 2 + column, "plane_row": (detector[0] - 1) / 2 + row}
+    beam |= {"mirrored": step[0] < 0, "upside_down": rise[2] < 0}
+    return angle, beam if parallel else beam | {"source_origin": -source[1], "origin_detector": behind}
 
 
 def _vector(config: h5py.Group, *names: str, default: tuple[int, ...] | None = None) -> NDArray:

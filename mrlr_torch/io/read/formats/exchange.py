@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mrlr_torch.io.read.angles import are_placeholders
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.recording import Recording
-from mrlr_torch.io.read.trajectory import require_circle
+from mrlr_torch.io.read.trajectory import aspect, stated_orbit
 from mrlr_torch.io.read.tree import text, whole
 
 DATA = "data"
@@ -33,8 +33,10 @@ def describe(group: h5py.Group) -> Recording:
     )
     views = data.shape[axes.index("theta")] if "theta" in axes else 1
     angles, unit = _angles(group, views)
-    pixel = hdf5.length_mm(group.parent, "measurement/instrument/detector/actual_pixel_size_x")
-    require_circle(group.parent, np.ones(views, bool), pixel)
+    pixel, height = (
+        hdf5.length_mm(group.parent, f"measurement/instrument/detector/actual_pixel_size_{axis}")
+        for axis in "xy"
+    )
     return Recording(
         pieces=[data],
         order=tuple(_AXES[axis] for axis in axes),
@@ -46,6 +48,7 @@ def describe(group: h5py.Group) -> Recording:
         axis="auto",
         detector_pixel=pixel,
         metadata={"format": "Data Exchange"} | hdf5.notes(group.parent, sample="measurement/sample/name"),
+        **stated_orbit(group.parent, np.ones(views, bool), pixel, aspect(pixel, height) if pixel else {}),
     )
 
 

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.read.containers.header import Header
-from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import millimetres, read_text
-from mrlr_torch.io.read.trajectory import not_a_circle, require_square, require_upright
+from mrlr_torch.io.read.trajectory import aspect, combined, tilted
 
 DATA = "images"
 
@@ -28,18 +28,20 @@ def recognises(node: Any) -> bool:
 
 
 def describe(header: Header) -> Recording:
-    if any("helix" in section for section in header.sections):
-        raise not_a_circle("it describes a helical scan")
-    require_upright("axis (ObjectTilt)", header.number("ObjectTilt", 0))
+    helix = any("helix" in section for section in header.sections)
     source, span, pixel = (
         require_number(key, header.number(key), above=0)
         for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
     )
-    require_square(pixel, header.number("DetectorPixelSizeY", pixel))
+    height = header.number("DetectorPixelSizeY", pixel)
     # Older files give the axis as its shadow at both ends of the detector.
     top, bottom = (header.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    roll = math.degrees(math.atan2(top - bottom, pixel * header.number("DetectorPixelsY")))
-    require_upright("axis (ObjectRoll or CentreOfRotation)", header.number("ObjectRoll", roll))
+    roll = math.degrees(math.atan2(top - bottom, height * header.number("DetectorPixelsY")))
+    readings = combined(
+        [Reading(aspect(pixel, height))],
+        tilted("axis (ObjectTilt)", header.number("ObjectTilt", 0), "axis_lean"),
+        tilted("axis (ObjectRoll or CentreOfRotation)", header.number("ObjectRoll", roll), "detector_roll"),
+    )
     beside = header.number("ObjectOffsetX", (top + bottom) / 2 * source / span)
     across, up = (header.number(f"DetectorOffset{name}", 0) for name in "XY")
 
@@ -59,7 +61,9 @@ def describe(header: Header) -> Recording:
         origin_detector=mm * (span - source),
         axis=(bins - 1) / 2 + (beside - across) / pixel if beside or across else None,
         source_offset=0 - mm * beside,
-        plane_row=(rows - 1) / 2 + up / pixel,
+        plane_row=(rows - 1) / 2 + up / height,
+        readings=readings,
+        lacking=("rise", "it describes a helical scan, whose pitch is not read") if helix else None,
         metadata={"format": "Nikon", "sample": header.text("Name")},
     )
 

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import keyed
-from mrlr_torch.io.read.recording import Recording
-from mrlr_torch.io.read.trajectory import require_circle, require_upright
+from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.trajectory import MISALIGNED_DEG, aspect, stated_orbit, tilted
 from mrlr_torch.io.read.tree import text, whole
 
 log = logging.getLogger(__name__)
@@ -34,10 +34,14 @@ def describe(entry: h5py.Group) -> Recording:
     name = next((name for name in keyed.KEYS if name in detector), None)
     fields = keyed.split(images, name, None if name is None else whole(hdf5.dataset(detector, name)))
     projected = fields["projected"]
-    pixel = hdf5.length_mm(entry, "sample/x_pixel_size") or hdf5.length_mm(detector, "x_pixel_size")
-    require_circle(entry, projected, pixel)
-    _require_upright_axis(rotation)
-    mirrored, upside_down = _flips(entry, detector)
+    pixel, height = (
+        hdf5.length_mm(entry, f"sample/{axis}_pixel_size") or hdf5.length_mm(detector, f"{axis}_pixel_size")
+        for axis in "xy"
+    )
+    mirrored, upside_down, turned = _flips(entry, detector)
+    fields |= stated_orbit(
+        entry, projected, pixel, aspect(pixel, height) if pixel else {}, turned, _lean(rotation)
+    )
     return Recording(
         angles=keyed.of_projections(whole(rotation), projected),
         angle_unit=hdf5.stated_angle_unit(rotation),
@@ -62,27 +66,30 @@ def _axis(detector: h5py.Group, bins: int, degrees: NDArray) -> float | str:
     return "auto"
 
 
-def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool]:
-    """Whether the images are flipped left to right, and upside down."""
+def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool, list[Reading]]:
+    """Return whether the images are flipped left to right and upside down, and how else they are turned."""
     turn = Rotation.identity()
     for node in detector.get("transformations", {}).values():
         turn *= _rotation(node)
     cosines = turn.as_matrix().diagonal()
-    require_upright("detector", np.rad2deg(np.arccos(min(np.abs(cosines).min(), 1))))
+    degrees = np.rad2deg(np.arccos(min(np.abs(cosines).min(), 1)))
+    turned = tilted("detector", degrees, "detector_roll", "detector_yaw", "detector_tilt")
     # NeXus has x across the beam and y up. Before its version 2, ESRF's writer had y across and z up.
     version = whole(entry.attrs.get("version", 2))
     old = version.dtype.kind in "iuf" and version < 2 and "NeXus_Coordinate_System" not in entry.attrs
     across, up = cosines[1:] if old else cosines[:2]
     flags = [text(detector.get(name, "")).lower() in ("true", "1") for name in ("x_flipped", "y_flipped")]
-    return bool(across < 0 or flags[0]), bool(up < 0 or flags[1])
+    return bool(across < 0 or flags[0]), bool(up < 0 or flags[1]), turned
 
 
-def _require_upright_axis(rotation: h5py.Dataset) -> None:
-    """Follow the axis through the stages that carry it. It must end along a direction of the laboratory."""
+def _lean(rotation: h5py.Dataset) -> list[Reading]:
+    """Follow the axis through the stages that carry it. An upright one ends along x, y or z."""
     axis = np.array(rotation.attrs.get("vector", (0, 1, 0)), float)
     for stage in _carriers(rotation):
         axis = _rotation(stage).apply(axis)
-    require_upright("axis", np.rad2deg(np.arccos(min(np.abs(axis).max() / np.linalg.norm(axis), 1))))
+    degrees = np.rad2deg(np.arccos(min(np.abs(axis).max() / np.linalg.norm(axis), 1)))
+    steep = tilted("axis", 90 - degrees, "axis_lean")[:-1] if degrees > MISALIGNED_DEG else []
+    return tilted("axis", degrees, "axis_lean", "detector_roll") + steep
 
 
 def _carriers(node: Any) -> Iterator[h5py.Dataset]:

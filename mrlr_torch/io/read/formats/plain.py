@@ -7,20 +7,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.errors import InputError, require_count, require_number
 from mrlr_torch.io.read.containers.hdf5 import readable
-from mrlr_torch.io.read.recording import Recording
-from mrlr_torch.io.read.trajectory import require_circle
+from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.trajectory import aspect, stated_orbit
 from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, whole
+from mrlr_torch.io.read.vectors import KEYS as VECTORS
+from mrlr_torch.io.read.vectors import read_vectors
 from mrlr_torch.limits import WRONG_SHAPE, require_within
 
 log = logging.getLogger(__name__)
 
 _ORDERS_IN_3D = {"sinogram": ("frames", "views", "bins"), "projections": ("views", "rows", "bins")}
 _ANGLES = {"angles_deg": "deg", "angles_rad": "rad", "angles": None, "theta": None}
-_NUMBERS = ("pixel_size", "detector_pixel", "source_origin", "origin_detector", "axis")
+_NUMBERS = ("pixel_size", "source_origin", "origin_detector", "axis", "plane_row")
 _ARRAYS = ("flats", "darks", "ray_weights", "reference")
-_KEYS = (*_ORDERS_IN_3D, *_ANGLES, *_NUMBERS, *_ARRAYS, "image_size", "views_per_frame", "phase")
+_KEYS = (
+    *_ORDERS_IN_3D,
+    *_ANGLES,
+    *_NUMBERS,
+    *_ARRAYS,
+    *VECTORS,
+    "detector_pixel",
+    "image_size",
+    "views_per_frame",
+    "phase",
+)
 
 
 def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) -> Recording:
@@ -35,14 +47,24 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
     size = _counts(tree, "image_size")
     stated: dict[str, Any] = {key: number(tree, key) for key in _NUMBERS}
     stated |= {key: readable(tree.get(key)) for key in _ARRAYS}
-    require_circle(tree, np.ones(data.shape[0], bool) if projected is None else projected, None)
+    pixel, setup = _detector_pixel(tree)
+    stated |= stated_orbit(
+        tree, np.ones(data.shape[0], bool) if projected is None else projected, pixel, setup
+    )
+    if vectors := read_vectors(tree):
+        if others := [key for key in (*_ANGLES, *_NUMBERS[1:], "detector_pixel") if key in tree]:
+            raise InputError(f"its vectors state the whole geometry, so it cannot have {others[0]} too")
+        stated |= {"vectors": vectors, "readings": [Reading()], "lacking": None}
     if isinstance(flats := stated["flats"], Pages) and flats.late is not None:
         stated["flat_places"] = flats.late * data.shape[0]
     # Projections without their angles are bare images, as in a TIFF stack, and may be very many.
-    complete = name == "sinogram" or (name == "projections" and angles is not None)
+    complete = name == "sinogram" or (name == "projections" and (angles is not None or bool(vectors)))
     return Recording(
         pieces=[data],
-        order=_ORDERS_IN_3D.get(name) if len(data.shape) == 3 else None,
+        detector_pixel=pixel,
+        order=_ORDERS_IN_3D.get("projections" if vectors and vectors.rows else name)
+        if len(data.shape) == 3
+        else None,
         angles=angles,
         angle_unit=unit,
         phase=None if name == "phase" else arrays(tree).get("phase"),
@@ -76,6 +98,14 @@ def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
         if degrees.shape != radians.shape or not np.allclose(np.deg2rad(degrees), radians, atol=1e-4):
             raise InputError("angles_deg and angles_rad disagree; keep one of them")
     return next(((whole(tree[key]), unit) for key, unit in _ANGLES.items() if key in tree), (None, None))
+
+
+def _detector_pixel(tree: Tree) -> tuple[float | None, dict[str, float]]:
+    """Return its width, and its `aspect` if a height is given too."""
+    if (edges := whole(tree.get("detector_pixel", ())).ravel()).size != 2:
+        return number(tree, "detector_pixel"), {}
+    width = require_number("detector_pixel", edges[0], above=0)
+    return width, aspect(width, require_number("detector_pixel", edges[1]))
 
 
 def _counts(tree: Tree, key: str) -> tuple[int, ...] | None:

@@ -2,20 +2,25 @@
 
 import logging
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.read.containers.header import Header
-from mrlr_torch.io.read.recording import Recording
-from mrlr_torch.io.read.trajectory import not_a_circle
+from mrlr_torch.io.read.inputs import note_inputs
+from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.text import read_text
+from mrlr_torch.io.read.trajectory import either_sense
 
 log = logging.getLogger(__name__)
 
 DATA = "images"
 
 _MICRON = 1e-3
+_HARMLESS_DRIFT = 1  # pixels over a whole scan
 _ANTICLOCKWISE = ("", "CC", "CCW")  # as our angles turn
 
 
@@ -25,7 +30,7 @@ def recognises(node: Any) -> bool:
 
 def describe(header: Header) -> Recording:
     prefix = header.text("Filename Prefix") or header.path.stem
-    _require_one_circle(header, prefix)
+    _require_one_part(header, prefix)
     source, pixel = (
         require_number(key, header.number(key), above=0)
         for key in ("Object to Source (mm)", "Image Pixel Size (um)")
@@ -35,12 +40,16 @@ def describe(header: Header) -> Recording:
     files = header.images(header.path.parent, [prefix, header.path.stem], (stated, stated - 1), stated)
     images = header.stack(files, "Number Of Rows", "Number Of Columns")
     views, rows, _ = images.shape
-    sense = 1 if header.text("Rotation Direction").upper() in _ANTICLOCKWISE else -1
+    usual = header.text("Rotation Direction").upper() in _ANTICLOCKWISE
+    motions = (
+        f"its {key} is {header.text(key)}" for key in ("Scanning Trajectory", "Type of Detector Motion")
+    )
+    spiral = next((motion for motion in motions if re.search("spiral|heli", motion.lower())), None)
     corrected = not header.text("Flat Field Correction").upper().startswith("OFF")
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
-        angles=sense * header.number("Rotation Step (deg)") * np.arange(views),
+        angles=header.number("Rotation Step (deg)") * np.arange(views),
         angle_unit="deg",
         values="counts",
         flats=header.flat("Reference Intensity", images) if corrected else None,
@@ -48,17 +57,55 @@ def describe(header: Header) -> Recording:
         source_origin=source,
         origin_detector=span - source,
         plane_row=rows - 0.5 - header.number("Optical Axis (line)", rows / 2),
+        shifts=_drift(header, prefix, views),
+        unsigned=True,
+        readings=[Reading()] if usual else either_sense(-1),
+        lacking=("rise", f"{spiral}, and its pitch is not read") if spiral else None,
         metadata={"format": "SkyScan", "scanner": header.text("Scanner"), "sample": prefix},
     )
 
 
-def _require_one_circle(header: Header, prefix: str) -> None:
+def _drift(header: Header, prefix: str, views: int) -> NDArray | None:
+    """Return the thermal shifts in rows and columns, from the curves that NRecon's alignment has left.
+
+    A `_TS.csv` has a line for each view. A `_2DTransform.csv` has a few, each with the number of its view.
+    """
+    named = re.split(r"[\\/]", header.text("TS modified according to"))[-1]
+    names = filter(None, (named, f"{prefix}_TS.csv", f"{prefix}_2DTransform.csv"))
+    if (path := next(filter(Path.is_file, map(header.path.with_name, names)), None)) is None:
+        most = max(abs(header.number(f"Maximum {way} TS", 0)) for way in ("vertical", "horizontal"))
+        if most > _HARMLESS_DRIFT:
+            log.warning(
+                "it records a drift of up to %g pixels, which stays, as %s_TS.csv is not beside it",
+                most,
+                prefix,
+            )
+        return None
+    note_inputs([path])
+    lines = [
+        re.split(r"\s*;\s*" if ";" in line else r"\s*,\s*", line.strip(" ,;\r"))
+        for line in read_text(path).split("\n")
+    ]
+    try:
+        table = np.array(
+            [[float(cell.replace(",", ".")) for cell in line] for line in lines if line[0][:1].isdigit()]
+        )
+        numbers, across, up = table[:, 1:4].T if "2dtransform" in path.name.lower() else table[:, :3].T
+    except (ValueError, IndexError):
+        raise InputError(
+            f"{path.name} is no table of shifts; mend it, or move it away to leave the drift"
+        ) from None
+    if not (
+        np.isfinite(table).all() and (np.diff(numbers) > 0).all() and views / 2 < numbers[-1] + 1 < views + 2
+    ):
+        raise InputError(f"{path.name} does not list shifts for {views} views; mend it, or move it away")
+    return np.stack([np.interp(np.arange(views), numbers, shifts) for shifts in (up, across)], 1)
+
+
+def _require_one_part(header: Header, prefix: str) -> None:
     """A tall sample is scanned in parts, `name~00`, `name~01` and so on. Each part is a circle."""
-    for key in ("Scanning Trajectory", "Type of Detector Motion"):
-        if re.search("spiral|heli", header.text(key), re.IGNORECASE):
-            raise not_a_circle(f"its {key} is {header.text(key)}")
     if (positions := header.number("Number Of Horizontal Offset Positions", 1)) > 1:
-        raise not_a_circle(f"its camera takes {positions:g} positions side by side")
+        raise InputError(f"its camera takes {positions:g} positions side by side, and mosaics are not read")
     if (parts := header.number("Number of connected scans", 1)) > 1:
         own = header.path.with_name(f"{prefix}.log")
         if not re.search(r"~\d+_?$", prefix) or (own.exists() and not header.path.stem.startswith(prefix)):

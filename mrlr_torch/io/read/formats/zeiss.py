@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.read.containers.xradia import Streams
 from mrlr_torch.io.read.recording import Recording
-from mrlr_torch.io.read.trajectory import not_a_circle, require_still
+from mrlr_torch.io.read.trajectory import travelling
 from mrlr_torch.io.read.tree import Tree
 from mrlr_torch.numerics.blocks import Lazy
 
@@ -28,14 +28,15 @@ def describe(node: Tree) -> Recording:
     streams, images = node["streams"], node[DATA]
     views, _, bins = images.shape
     if streams.integer("ImageInfo/MosiacRows", 1) * streams.integer("ImageInfo/MosiacColumns", 1) > 1:  # sic
-        raise not_a_circle("its images are mosaics")
+        raise InputError("its images are mosaics, which are not read; give a scan of one field")
     if (mode := streams.integer("ImageInfo/AcquisitionMode")) != _TOMOGRAPHY:
         raise InputError(f"its AcquisitionMode is {mode}, so it is not a scan; give the tomography's .txrm")
     stated_pixel = float(_each_view(streams, "ImageInfo/PixelSize", 1)[0])
     pixel = _MICRON * require_number("ImageInfo/PixelSize", stated_pixel, above=0)  # on the axis
     shifts = np.stack([_each_view(streams, f"Alignment/{name}-Shifts", views) for name in "YX"], 1)
     heights = _MICRON * _each_view(streams, "ImageInfo/YPosition", views)
-    require_still("the sample's height", heights, pixel * (np.ptp(shifts[:, 0]) + _SLACK_PIXELS))
+    steady = np.polyval(np.polyfit(range(views), heights, min(1, views - 1)), range(views))  # less the dither
+    readings = travelling("the sample's height", steady, 2, pixel * (np.ptp(shifts[:, 0]) + _SLACK_PIXELS))
     centres = (_each_view(streams, f"{name}/CenterShift", 1)[0] for name in ("AutoRecon", "ReconSettings"))
     return Recording(
         pieces=[images],
@@ -46,6 +47,7 @@ def describe(node: Tree) -> Recording:
         flats=_references(streams),
         shifts=shifts if shifts.any() else None,
         axis=next((float((bins - 1) / 2 - shift) for shift in centres if shift), None),
+        readings=readings,
         metadata={"format": "Zeiss Xradia"},
         **_beam(streams, views, pixel),
     )
@@ -57,8 +59,11 @@ def _beam(streams: Streams, views: int, pixel: float) -> dict[str, Any]:
         return {"detector_pixel": pixel}
     source = require_number("ImageInfo/StoRADistance", float(before[0]), above=0)
     detector = float(behind[0])
-    require_still("the source", before, _SLACK_SHARE * source)
-    require_still("the detector", behind, _SLACK_SHARE * (source + detector))
+    for name, distances, span in ("source", before, source), ("detector", behind, source + detector):
+        if np.ptp(distances) > _SLACK_SHARE * span:
+            raise InputError(
+                f"the {name} moves by {np.ptp(distances):.3g} mm; save the views with their vectors"
+            )
     magnified = pixel * (1 + detector / source)
     return {"source_origin": source, "origin_detector": detector, "detector_pixel": magnified}
 
