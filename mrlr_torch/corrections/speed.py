@@ -26,6 +26,9 @@ MOST = 0.02
 SLIGHTEST = 1 / 3
 """An error that changes the views by less than this share of their misfit is lost in the sample's motion."""
 
+AT_ONCE = 2 / 3
+"""The first step finds more than this share of a true error, though it sees only coarse views."""
+
 SIDES = (64, 128, 320)
 """The error is found with this many bins, and then refined with more."""
 
@@ -65,16 +68,12 @@ class Speed(Correction, name="speed"):
                     break
             if still.factor == 1:
                 break
-        effect, found = (
-            abs(excess) * step.change / step.left,
-            f"{abs(excess):.3%} {'more' if excess > 0 else 'less'}",
-        )
+        effect, way = abs(excess) * step.change / step.left, "more" if excess > 0 else "less"
+        found = f"{abs(excess):.3%} {way}"
         harmless = abs(excess) * step.change < SHADED * size / CLEAR
-        if not force and (abs(excess) < step.error or effect < SLIGHTEST or harmless):
+        if not force and effect < 1 and (abs(excess) < step.error or effect < SLIGHTEST or harmless):
             return None
-        if not (
-            force or abs(steps[0].excess) > steps[0].error or effect > CLEAR
-        ):  # the steps may chase motion
+        if not (force or _is_proven(steps, effect)):
             return doubtful(f"the stage may have turned {found} than its angles say, or else the sample has")
         step_deg = np.rad2deg((1 + excess) * turn[-1] / (views.times[-1] - views.times[0]))
         return cls(f"the stage turned {found} than its angles say, by {step_deg:.6g}° a view", excess)
@@ -87,13 +86,27 @@ class Speed(Correction, name="speed"):
 class _Step(NamedTuple):
     """The regions agree on this further `excess`, and their scatter could feign one of `error`.
 
-    An excess of 1 would `change` the views by this much, and the image has `left` this much of them.
+    That is worth so many independent `regions`. An excess of 1 would `change` the views by this much, and
+    the image has `left` this much of them.
     """
 
     excess: float
     error: float
+    regions: float
     change: float
     left: float
+
+
+def _is_proven(steps: list[_Step], effect: float) -> bool:
+    """The error has to explain far more than the motion leaves, or else to show at once in many regions.
+
+    The views are linear in a small error of the speed, so steps that creep on are chasing the motion.
+    """
+    first, last, excess = steps[0], steps[-1], sum(step.excess for step in steps)
+    if effect > CLEAR:
+        return abs(excess) > last.error
+    at_once = first.excess / excess > AT_ONCE and abs(first.excess) > first.error
+    return at_once and last.regions >= FEWEST and abs(excess) > CLEAR * last.error
 
 
 def _step(still: Still, lever: NDArray) -> _Step:
@@ -104,8 +117,8 @@ def _step(still: Still, lever: NDArray) -> _Step:
     maps = [turning * still.projector.adjoint(levers * still.filtered(each)) for each in (left, unexplained)]
 
     scores, gains = (avg_pool2d(each, TILE, ceil_mode=True).flatten().double().numpy() for each in maps)
-    excess, error = _consensus(scores[gains > 0] / gains[gains > 0], gains[gains > 0])
-    return _Step(excess, error, float(unexplained.norm()), float(left.norm()) + 1e-30)
+    agreed = _consensus(scores[gains > 0] / gains[gains > 0], gains[gains > 0])
+    return _Step(*agreed, float(unexplained.norm()), float(left.norm()) + 1e-30)
 
 
 def _turning(images: Tensor, angle: float) -> Tensor:
@@ -120,10 +133,10 @@ def _turning(images: Tensor, angle: float) -> Tensor:
     return (ahead - behind)[:, None] / (2 * angle)
 
 
-def _consensus(values: NDArray, weights: NDArray) -> tuple[float, float]:
-    """Return their weighted mean, in which outliers count less, and the least that is significant."""
+def _consensus(values: NDArray, weights: NDArray) -> tuple[float, float, float]:
+    """Return their weighted mean, in which outliers count less, the least significant one, and a count."""
     if len(values) < FEWEST:
-        return 0.0, np.inf
+        return 0.0, np.inf, 0.0
     order = np.argsort(values)
     mean = values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
     for _ in range(FEWEST):
@@ -134,4 +147,4 @@ def _consensus(values: NDArray, weights: NDArray) -> tuple[float, float]:
         mean = trusted @ values / trusted.sum()
     count = trusted.sum() ** 2 / (trusted @ trusted) / CLEAR  # neighbours share their features
     error = CLEAR * np.linalg.norm(trusted * (values - mean)) / trusted.sum()
-    return float(mean), float(significant(1, max(count - 1, 1)) * error)
+    return float(mean), float(significant(1, max(count - 1, 2)) * error), float(count)
