@@ -1,97 +1,102 @@
-"""Train an unrolled network on random phantoms, and compare it with the solver on unseen ones.
+"""Train one network on scans of mixed angles, sizes and frame counts, with a ground truth and without.
 
 python examples/train_unrolled.py
+mrlr reconstruct scan.npz --model with_truth.npz -o result.h5
 """
 
 import argparse
-from itertools import product
+import random
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm import trange
+from torch.utils.data import DataLoader
+from tqdm import tqdm
 
 import mrlr_torch as mrlr
 
-ITERATIONS = 10
+FIRST = mrlr.Method(name="mrlr-tv", corrections="none")
+"""The network improves the image of this method."""
+
+ITERATIONS, WIDTH = 4, 16
+SPLITS, HELD = 2, 0.2
+"""Without a truth, each scan gives this many examples, with this share of its views held out in each."""
 
 
-def simulate(seeds: range) -> tuple[mrlr.Projector, Tensor, Tensor]:
-    """The projector, sinograms and true images of these phantoms: 6 frames of 32 × 32, with 8 views each."""
-    settings = {"size": 32, "views": 48, "step_deg": 23.0, "views_a_state": 4, "window": 8}
-    scans = [mrlr.phantom.simulate(mrlr.phantom.Phantom(seed=seed), **settings) for seed in seeds]
-    sinograms, images = zip(*((scan.sinogram, scan.reference) for scan in scans), strict=True)
-    return mrlr.Projector(scans[0].geometry), torch.stack(sinograms), torch.stack(images)
+def make_block() -> nn.Module:
+    """Convolutions in space and time that add nothing at first. Without biases they suit any brightness."""
+    layers = [nn.Conv3d(1, WIDTH, 3, padding=1, bias=False), nn.ReLU()]
+    for reach in (1, 2, 2), (2, 4, 4), (1, 1, 1):
+        layers += [nn.Conv3d(WIDTH, WIDTH, 3, padding=reach, dilation=reach, bias=False), nn.ReLU()]
+    nn.init.zeros_((last := nn.Conv3d(WIDTH, 1, 3, padding=1, bias=False)).weight)
+    return mrlr.nn.Block(nn.Sequential(*layers, last), ndim=3)
 
 
-def error(images: Tensor, truth: Tensor) -> Tensor:
-    return mrlr.metrics.relative_error(images, truth, ndim=3).mean()
+def error(image: Tensor, scan: mrlr.Scan) -> Tensor:
+    return mrlr.metrics.relative_error(image, scan.reference, ndim=3)
 
 
-def make_prior(low_rank: float, space: float, time: float) -> mrlr.priors.Prior:
-    return mrlr.MRLR(low_rank, patch=8) + mrlr.TV(space, time)
+def against_truth(images: Any, scans: mrlr.ScanBatch) -> Tensor:
+    return torch.stack(list(map(error, images, scans))).mean()
 
 
-def solve(A: mrlr.Projector, data: Tensor, weights: tuple[float, ...]) -> Tensor:
-    return mrlr.reconstruct(A, data, make_prior(*weights), iterations=ITERATIONS, tolerance=0).image
+def make_examples(scans: Any) -> tuple[list[tuple], list[tuple]]:
+    """Return those with a truth and those without. Each is a scan, its first image, and what judges it."""
+    whole, split = [], []
+    for scan in tqdm(scans, "first images", leave=False, disable=None):
+        first = mrlr.run(scan, FIRST)
+        whole.append((scan, first.image, scan))
+        for kept, held in (scan.hold_out(seed, HELD) for seed in range(1, SPLITS + 1)):
+            split.append((kept, mrlr.run(kept, first.method).image, held))
+    return whole, split
 
 
-def sweep(A: mrlr.Projector, data: Tensor, truth: Tensor, rounds: int) -> tuple[float, ...]:
-    """The solver's best weights, from 3 × 3 × 3 grids that close in on them."""
-    best = (1e-2, 1e-3, 1e-3)
-    for ratio in (4 ** (0.6**n) for n in range(rounds)):
-        grid = product(*((weight / ratio, weight, weight * ratio) for weight in best))
-        best = min(grid, key=lambda weights: error(solve(A, data, weights), truth))
-    return best
-
-
-def make_block(frames: int, width: int = 32) -> nn.Module:
-    """A small convolutional network, with the frames as channels, that adds nothing at first."""
-    last = nn.Conv2d(width, frames, 3, padding=1)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(
-        nn.Conv2d(frames, width, 3, padding=1),
-        nn.ReLU(),
-        nn.Conv2d(width, width, 3, padding=2, dilation=2),
-        nn.ReLU(),
-        last,
-    )
-
-
-def train(network: mrlr.nn.Unrolled, data: Tensor, truth: Tensor, steps: int) -> None:
-    rates = [3e-2, 5e-3]
+def train(examples: list[tuple], loss: Callable[..., Tensor], steps: int) -> mrlr.nn.Unrolled:
+    torch.manual_seed(0)
+    random.seed(0)
+    network = mrlr.nn.Unrolled(iterations=ITERATIONS, block=[make_block() for _ in range(ITERATIONS)])
+    network.log_steps.data[:, 0] -= 2  # short steps, since it starts near the solution
     groups = [{"params": network.parameters(recurse=False)}, {"params": network.block.parameters()}]
     optimiser = torch.optim.Adam(groups)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rates, total_steps=steps, pct_start=0.1)
-    for _ in trange(steps, leave=False, disable=None):
-        batch = torch.randint(len(data), (2,))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [2e-2, 3e-3], total_steps=steps, pct_start=0.2)
+    alike = mrlr.ScanBatch(scan for scan, *_ in examples).groups()  # those of one shape take one launch
+    pairs = [random.choices(group, k=2) for group in random.choices(alike, list(map(len, alike)), k=steps)]
+    for scans, starts, judges in tqdm(DataLoader(examples, batch_sampler=pairs), leave=False, disable=None):
         optimiser.zero_grad()
-        error(network(data[batch]), truth[batch]).backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        loss(network(scans, start=starts), judges).backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 0.1)
         optimiser.step()
         schedule.step()
+    return network
 
 
-def main(phantoms: int, steps: int, rounds: int) -> tuple[float, float]:
-    """The errors of the solver and of the network, on phantoms that neither was tuned on."""
-    torch.manual_seed(0)
-    A, data, truth = simulate(range(phantoms))
-    weights = sweep(A, data[:8], truth[:8], rounds)
-    network = mrlr.nn.Unrolled(A, make_prior(*weights), ITERATIONS, block=make_block(A.geometry.frames))
-    train(network, data, truth, steps)
+def main(scans: int, steps: int, tests: int, size: int, folder: Path) -> dict[str, float]:
+    """Return the mean errors on larger scans, of which neither the phantoms nor the geometry were seen."""
+    whole, split = make_examples(mrlr.phantom.PhantomDataset(scans, sizes=[size // 2, 2 * size // 3]))
+    methods = {"mrlr-tv": FIRST}
+    for name, examples, loss in (
+        ("with_truth", whole, against_truth),
+        ("without_truth", split, mrlr.nn.held_out_loss),
+    ):
+        path = folder / f"{name}.npz"
+        mrlr.save_network(path, train(examples, loss, steps), after=FIRST.name, overwrite=True)
+        methods[name] = mrlr.Method(model=path, corrections="none")
 
-    _, data, truth = simulate(range(phantoms, phantoms + max(2, phantoms // 8)))
-    with torch.no_grad():
-        tuned, learned = float(error(solve(A, data, weights), truth)), float(error(network(data), truth))
-    print(f"relative error on {len(data)} unseen phantoms after {ITERATIONS} iterations")
-    print(f"solver   {tuned:.4f}   with the weights {', '.join(f'{weight:.2g}' for weight in weights)}")
-    print(f"network  {learned:.4f}   {1 - learned / tuned:.0%} less")
-    return tuned, learned
+    unseen = list(mrlr.phantom.PhantomDataset(tests, sizes=[size], frames=[12], views=[10], seed=1))
+    errors = {}
+    for name, method in methods.items():
+        errors[name] = sum(float(error(mrlr.run(scan, method).image, scan)) for scan in unseen) / tests
+        print(f"{name:14} {errors[name]:.4f}   {errors[name] / errors['mrlr-tv'] - 1:+.0%}")
+    return errors
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--phantoms", type=int, default=192, help="to train on")
-    parser.add_argument("--steps", type=int, default=700, help="of training")
-    parser.add_argument("--rounds", type=int, default=4, help="of the sweep for the solver's weights")
+    parser.add_argument("--scans", type=int, default=160, help="to train on")
+    parser.add_argument("--steps", type=int, default=1500, help="of each training")
+    parser.add_argument("--tests", type=int, default=8, help="unseen scans")
+    parser.add_argument("--size", type=int, default=96, help="of those; the others have a half or two thirds")
+    parser.add_argument("--folder", type=Path, default=Path(), help="for the two networks")
     main(**vars(parser.parse_args()))

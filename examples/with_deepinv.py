@@ -1,12 +1,21 @@
 """Use the projector and the MRLR prior inside deepinv's FISTA. The frames are deepinv's channels.
 
+pip install deepinv
 python examples/with_deepinv.py
 """
 
-import deepinv
 from torch import Tensor
 
 import mrlr_torch as mrlr
+
+try:
+    import deepinv
+except ImportError as error:
+    raise SystemExit(f"this example needs deepinv; run pip install deepinv ({error})") from None
+except RuntimeError as error:
+    raise SystemExit(
+        f"deepinv needs a torchvision that was built for this torch; install both from one index ({error})"
+    ) from None
 
 
 class Prior(deepinv.optim.Prior):

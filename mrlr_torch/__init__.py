@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from mrlr_torch.geometry import FanBeam as FanBeam
     from mrlr_torch.geometry import ParallelBeam as ParallelBeam
     from mrlr_torch.geometry import VectorBeam as VectorBeam
+    from mrlr_torch.io.networks import load_network as load_network
+    from mrlr_torch.io.networks import save_network as save_network
     from mrlr_torch.io.save import save as save
     from mrlr_torch.jobs.batch import batch as batch
     from mrlr_torch.jobs.compare import compare as compare
@@ -43,7 +45,9 @@ if TYPE_CHECKING:
     from mrlr_torch.priors import svt as svt
     from mrlr_torch.reports.page import report as report
     from mrlr_torch.scan import MRIScan as MRIScan
+    from mrlr_torch.scan import OperatorScan as OperatorScan
     from mrlr_torch.scan import Scan as Scan
+    from mrlr_torch.scan import ScanBatch as ScanBatch
     from mrlr_torch.solvers import Result as Result
     from mrlr_torch.solvers import reconstruct as reconstruct
     from mrlr_torch.solvers.fbp import fbp as fbp
@@ -53,6 +57,7 @@ _NAMES = {
     "errors": ["DivergenceError", "InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam", "VectorBeam"],
     "pipeline.load": ["load"],
+    "io.networks": ["load_network", "save_network"],
     "io.save": ["save"],
     "jobs.batch": ["batch"],
     "jobs.job": ["run_file"],
@@ -63,7 +68,7 @@ _NAMES = {
     "operators": ["CartesianMRI", "Projector"],
     "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TV", "Denoiser", "LPlusS", "svt"],
     "reports.page": ["report"],
-    "scan": ["MRIScan", "Scan"],
+    "scan": ["MRIScan", "OperatorScan", "Scan", "ScanBatch"],
     "solvers": ["Result", "reconstruct"],
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}

@@ -1,8 +1,8 @@
 """Random moving objects, and scans of them that avoid the inverse crime."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from types import EllipsisType
 from typing import Any, NamedTuple
 
@@ -10,13 +10,17 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.utils.data import Dataset
 
-from mrlr_torch.errors import require_choice, require_count, require_number
+from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
-__all__ = ["Phantom", "simulate"]
+__all__ = ["Phantom", "PhantomDataset", "simulate"]
+
+SWEEP_DEG = (120, 330)
+"""A random scan turns this far in a frame, which gives it gaps, even angles, or views that nearly repeat."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,6 +171,55 @@ def simulate(
     return replace(
         scan, reference=torch.cat([pool(phantom.frames(t, 2 * size, ndim), 2) for t in times.tolist()])
     )
+
+
+@dataclass(frozen=True)
+class PhantomDataset(Dataset):
+    """Scans of `count` random phantoms, for a `DataLoader`. Each is simulated anew when it is asked for.
+
+    Scan n depends only on n and the `seed`. It has its own phantom, motion and angles, and one of the
+    values listed for each of the other fields, which are as in `simulate`. `views` counts those of a frame.
+
+    >>> scans = PhantomDataset(100, sizes=[16], frames=[2, 3], views=[5])
+    >>> scans[7].reference.shape[1:]
+    torch.Size([16, 16])
+    """
+
+    count: int
+    _: KW_ONLY
+    sizes: Sequence[int] = (32, 48)
+    frames: Sequence[int] = (4, 6, 8)
+    views: Sequence[int] = (4, 6, 8, 12)
+    beams: Sequence[str] = ("parallel", "fan")
+    noise: Sequence[float] = (0.01, 0.02, 0.04)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("the number of scans", self.count)
+        require_count("the seed", self.seed, least=0)
+        for name in "sizes", "frames", "views", "beams", "noise":
+            if np.ndim(values := getattr(self, name)) != 1 or not len(values):
+                raise InputError(f"{name} must be a list of values to choose from, not {values!r}")
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, number: int) -> Scan:
+        rng = np.random.default_rng([self.seed, range(self.count)[number]])
+        choices = self.sizes, self.frames, self.views, self.beams, self.noise
+        size, frames, window, beam, noise = (rng.choice(np.array(values)).item() for values in choices)
+        changes = dict(
+            zip(("translation", "deformation", "rotation", "contrast"), rng.random(4), strict=True)
+        )
+        return simulate(
+            Phantom(seed=int(rng.integers(1 << 31)), **changes),
+            size=size,
+            beam=beam,
+            views=frames * window,
+            step_deg=rng.uniform(*SWEEP_DEG) / window,
+            window=window,
+            noise=noise,
+        )
 
 
 def _geometry(beam: str, size: int, degrees: np.ndarray) -> Geometry:

@@ -40,6 +40,8 @@ class Option:
 
     @property
     def kinds(self) -> set[Any]:
+        if self.about.get("metavar") == "FILE" and self.annotation is Any:  # Python may give what it holds
+            return {Path, Any}
         return {get_origin(kind) or kind for kind in get_args(self.annotation) or [self.annotation]}
 
     def read(self, given: Any, folder: Path = Path()) -> Any:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mrlr_torch.corrections.choice import allowed
-from mrlr_torch.methods.catalogue import method
+from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, method
 from mrlr_torch.methods.settings import Method
 
 
@@ -104,6 +105,14 @@ def fbp(scan: Scan, m: Method) -> Tensor:
     pad = "truncation" in allowed(m.corrections)
     whole = getattr(scan, "mean_view", None), getattr(scan, "rows", slice(None))  # as a `ScanPart` has them
     return solvers.fbp_of_part(scan.geometry, scan.sinogram, pad, weights, *whole)
+
+
+@method(weights={})
+def network(m: Method) -> None:
+    """The trained network of `--model`, which brings its own prior."""
+
+
+CATALOGUE[NETWORK] = replace(CATALOGUE[NETWORK], iterative=True)  # it has no weights, but models the data
 
 
 def _tv_in_time(m: Method) -> Prior:

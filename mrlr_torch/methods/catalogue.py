@@ -12,10 +12,17 @@ log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-DEFAULT_METHODS = {"X-ray": "mrlr-tv", "MRI": "mrlr-llr"}
+DEFAULT_METHODS = {"X-ray": "mrlr-tv", "MRI": "mrlr-llr", "operator": "mrlr-tv"}
 """What the method `auto` stands for, by the scan's modality."""
 
-WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr"}
+RIVALS = {"MRI": "tv"}
+"""`auto` takes this method instead if it predicts held-out data better. Low rank suits contrast that changes
+in place, and total variation suits edges that move."""
+
+NETWORK = "network"
+"""This method is the network of the setting `model` alone, started at zero."""
+
+WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr", "operator": "mrlr"}
 """The same, if a weight is given. A number means something for one method only, so these never change."""
 
 
@@ -42,10 +49,7 @@ class Entry:
     fallback: str | None
     parameters: Mapping[str, tuple[Any, str]]
     reach: Reach | Callable[[Any], Reach]
-
-    @property
-    def iterative(self) -> bool:
-        return bool(self.weights)
+    iterative: bool
 
 
 class _Catalogue(dict[str, Entry]):
@@ -77,7 +81,7 @@ def method(
     weights: Mapping[str, float],
     small_patches: bool = False,
     levels: int | None = None,
-    modalities: Collection[str] = tuple(DEFAULT_METHODS),
+    modalities: Collection[str] = ("X-ray", "MRI"),
     follows_motion: bool = False,
     tied: Mapping[str, float] | None = None,
     fallback: str | None = None,
@@ -92,7 +96,7 @@ def method(
             without weights is direct: its function maps a scan and the settings to the image.
         small_patches: Default to small patches and one wavelet level.
         levels: The default number of wavelet levels, if it is not the usual one.
-        modalities: The kinds of scan that it takes.
+        modalities: The kinds of scan that it takes. A method for both takes any `OperatorScan` too.
         follows_motion: The motion is fitted first. The function also gets the operator that aligns frames.
         tied: Weights whose balance held-out data cannot judge, each with the factor on its usual
             proportion at which the search keeps it.
@@ -105,9 +109,12 @@ def method(
     if weights and "weight" not in weights:
         raise InputError(f"a method's main weight is called 'weight', but it has only {', '.join(weights)}")
 
+    if {"X-ray", "MRI"} <= set(modalities):
+        modalities = (*modalities, "operator")
+
     def register(function: Function) -> Function:
         traits = weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback
-        entry = Entry(function, *traits, parameters or {}, reach)
+        entry = Entry(function, *traits, parameters or {}, reach, bool(weights))
         CATALOGUE[function.__name__.strip("_").replace("_", "-")] = entry
         return function
 

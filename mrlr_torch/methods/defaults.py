@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS, WEIGHTED_METHODS
+from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS, RIVALS, WEIGHTED_METHODS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.priors.named import SPAN
 from mrlr_torch.scan.base import ScanInfo
@@ -22,6 +22,8 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
     """Fill in all but the weights."""
     usual = DEFAULT_METHODS if method.weight == "auto" else WEIGHTED_METHODS
     name = usual[scan.modality] if method.name == "auto" else method.name
+    if model := method.model:
+        name, model = model.first_method(method.name), model.tried_on(scan.sequence_shape, scan.dtype)
     entry, aliased = CATALOGUE[name], scan.modality == "MRI"
     small = entry.small_patches or aliased
     own = {key: default for key, (default, _) in entry.parameters.items() if getattr(method, key) is None}
@@ -29,6 +31,7 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
         method,
         **own,
         name=name,
+        model=model,
         levels=method.levels or entry.levels or (1 if small else 2),
         patch=method.patch or (SMALL_PATCH if small else LARGE_PATCH)[len(scan.sequence_shape) - 1],
         shifts=method.shifts or (ALIASED_SHIFTS if aliased else 1),
@@ -36,6 +39,12 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
         periodic=scan.periodic if method.periodic is None else method.periodic,
         tolerance=TOLERANCES[method.stop] if method.tolerance is None else method.tolerance,
     )
+
+
+def rival(method: Method, scan: ScanInfo) -> str | None:
+    """Return the method that `auto` tries besides the default. A weight that is given settles the method."""
+    settled = method.model or method.weight != "auto" or method.time_weight is not None
+    return None if method.name != "auto" or settled else RIVALS.get(scan.modality)
 
 
 def in_own_units(method: Method, scan: ScanInfo) -> Method:

@@ -28,7 +28,14 @@ class Residual(NamedTuple):
     @staticmethod
     def of(scan: BaseScan, predicted: Tensor, row: int | None = None) -> "Residual":
         differences = scan.weigh(predicted - scan.data)
-        picture = torch.linalg.vector_norm(differences, dim=1) if differences.is_complex() else differences
+        picture = differences
+        if picture.is_complex():
+            picture = torch.linalg.vector_norm(picture, dim=1) if picture.ndim > 3 else picture.abs()
+        picture = (
+            picture.flatten(2, -2)
+            if picture.ndim > 3
+            else picture[(slice(None), *[None] * (3 - picture.ndim))]
+        )
         if picture.ndim == 4:
             picture = picture[:, :, picture.shape[2] // 2 if row is None else row].clone()
         return Residual(square_norm(differences, 1), square_norm(scan.weigh(scan.data), 1), picture)

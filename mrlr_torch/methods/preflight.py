@@ -1,5 +1,6 @@
 """What can be known of a run from shapes alone: whether it is possible, and the memory that it takes."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,11 @@ from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.subject import build_prior
 from mrlr_torch.operators import Gradient
+from mrlr_torch.operators.base import Diagonal, factors
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.base import Term
 from mrlr_torch.scan.base import ScanInfo
+from mrlr_torch.solvers.problem import terms_of
 
 DATA_COPIES = 16
 """The data, their weights and dual, and the spectra of the preconditioner's filter."""
@@ -89,4 +92,18 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     step = max(WORKING_COPIES * unknowns, 2 * unknowns + TEMPORARIES * max(passing, default=0))
     # The grid, and frames on their way through it.
     alignment = (ndim + 4) * CATALOGUE[method.name].follows_motion
-    return states * (unknowns + sum(duals)) + step + alignment
+    return max(states * (unknowns + sum(duals)) + step + alignment, _network_copies(method, ndim))
+
+
+def _network_copies(method: Method, ndim: int) -> float:
+    """A network holds its start and two states, and makes no step in place."""
+    if method.model is None:
+        return 0
+    image = torch.zeros((1,) * (ndim + 1))
+    duals = [
+        math.prod(part(image).numel() for part in factors(term.operator) if not isinstance(part, Diagonal))
+        for term in terms_of(method.model.network.prior, image)
+    ]
+    return (
+        1 + WORKING_COPIES + 2 * (1 + sum(duals)) + max(TEMPORARIES * max([0, *duals]), method.model.copies)
+    )

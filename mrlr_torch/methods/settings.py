@@ -9,7 +9,7 @@ from typing import Any
 from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.limits import require_within
-from mrlr_torch.methods.catalogue import CATALOGUE, load_plugins
+from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, load_plugins
 
 
 def choices() -> dict[str, tuple[str, ...]]:
@@ -56,8 +56,9 @@ class Method:
     """
 
     name: str = setting(
-        "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr for MRI"
+        "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr or tv for MRI"
     )
+    model: Any = setting(None, "a trained network, which save_network has written", "FILE")
     weight: Any = setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
     tv_weight: float | None = setting(None, "the weight of total variation in space")
     time_weight: float | None = setting(None, "the weight of differences in time")
@@ -92,6 +93,8 @@ class Method:
         for key, allowed in choices().items():
             require_choice("method" if key == "name" else key, getattr(self, key), allowed)
         choice.allowed(self.corrections)
+        if self.name == NETWORK and self.model is None:
+            raise InputError("the method network needs a trained one; give its file with --model")
         if isinstance(self.weight, str):
             if self.weight != "auto":
                 raise InputError(f"the weight must be a number or 'auto', not {self.weight!r}")
@@ -124,9 +127,15 @@ class Method:
         if self.patch is not None:
             object.__setattr__(self, "patch", _sizes(self.patch))
 
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether its weights are searched for, or its network is tried, on one piece of a scan."""
+        return CATALOGUE[self.name].iterative and (self.weight == "auto" or self.model is not None)
+
     def by_key(self) -> dict[str, Any]:
         """The settings that have a value, as a config would give them."""
-        return {key: spell(value) for key, value in self.every_key().items() if value is not None}
+        values = self.every_key() | {"model": self.model and str(self.model)}
+        return {key: spell(value) for key, value in values.items() if value is not None}
 
     def renamed(self, name: str) -> "Method":
         """Return the settings for another method, less those that it lacks."""

@@ -1,5 +1,7 @@
-"""Networks made of the solver's own steps."""
+"""Networks made of the solver's own steps, and what they are trained with."""
 
+from mrlr_torch.nn.block import Block
+from mrlr_torch.nn.losses import held_out_loss
 from mrlr_torch.nn.unrolled import Unrolled
 
-__all__ = ["Unrolled"]
+__all__ = ["Block", "Unrolled", "held_out_loss"]

@@ -1,21 +1,28 @@
 """A fixed number of primal-dual iterations, each with constants of its own to learn."""
 
 import ctypes
-import math
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from mrlr_torch.errors import InputError, require_count
-from mrlr_torch.numerics import at_least_single, eager, real_like
+from mrlr_torch.nn.block import applied
+from mrlr_torch.nn.scales import Scales, is_learned, penalty_bound, scales_of, typical_value
+from mrlr_torch.nn.states import make_steps_relative, only_what_is_learned
+from mrlr_torch.numerics import as_complex, at_least_single, eager, real_like
+from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import Diagonal, Operator, require_trailing
 from mrlr_torch.priors import Prior
+from mrlr_torch.priors.base import Term
+from mrlr_torch.scan import BaseScan, ScanBatch
 from mrlr_torch.solvers import PDHG, Problem, State, pdhg_step
-from mrlr_torch.solvers.problem import Misfit
+from mrlr_torch.solvers.problem import Misfit, bound_of, require_operator, terms_of
 
 Variables = tuple[Tensor, ...]
 """x and then the duals, as a flat tuple."""
@@ -25,115 +32,226 @@ _trim_heap = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == 
 
 
 class Unrolled(nn.Module):
-    """Map data to images by `iterations` steps of the default solver, started at zero.
+    """Map data to images by `iterations` steps of the default solver.
 
-    Each step learns its step sizes, its relaxation and a factor on each of the prior's weights.
-    Untrained, they are the ones that the solver begins with. All norms are computed here, once.
+    Each step learns its step sizes, its relaxation and a factor on each of the prior's weights. Untrained,
+    they are the ones that the solver begins with. The steps are relative to the operators' norms, so one
+    network serves every geometry, size and number of frames.
 
     Args:
-        operator: One that knows the shape of its input, such as a `Projector`.
+        operator: The one for calls that give none. It has to know its input's shape, as a `Projector` does.
         prior: Its own parameters, if it has any, are trained too.
-        iterations: How many.
-        block: A network whose output is added to the image in every step. It gets and returns
-            `(batch, T, *space)`.
+        iterations: The number of steps.
+        block: A network that acts on the image in every step, or a list with one for each step. It gets and
+            returns `(batch, T, *space)`. `Block` makes one of a plain 2D or 3D network.
+        residual: The block's output is added to the image. Otherwise it replaces it, as a denoiser's does.
+        normalise: Work on each image in units of its own `scale`, so that the prior's weights and the block
+            serve images of any brightness.
         nonnegative: As in `reconstruct`.
         checkpoint: Save memory by computing the steps again during the backward pass.
 
     >>> import mrlr_torch as mrlr
+    >>> network = Unrolled(prior=mrlr.MRLR(0.1), iterations=3)
     >>> scan = mrlr.phantom.simulate(size=16, views=40, window=10)
-    >>> network = Unrolled(mrlr.Projector(scan.geometry), mrlr.MRLR(0.1), iterations=3)
-    >>> network(scan.sinogram).shape
+    >>> network(scan.sinogram, mrlr.Projector(scan.geometry)).shape
     torch.Size([4, 16, 16])
     """
 
-    factor: Tensor
-    gains: Tensor | None
+    residual, normalise = True, False
 
     def __init__(
         self,
-        operator: Operator,
-        prior: Prior,
+        operator: Operator | None = None,
+        prior: Prior | None = None,
         iterations: int = 10,
         *,
-        block: nn.Module | None = None,
+        block: nn.Module | Sequence[nn.Module] | None = None,
+        residual: bool = True,
+        normalise: bool = False,
         nonnegative: bool | None = None,
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
         self.iterations, self.checkpoint = require_count("the number of iterations", iterations), checkpoint
-        self.operator, self.prior, self.block = operator, prior, block
-        with torch.no_grad():
-            data = operator(operator.example())
-            self._posed = Problem.pose(operator, data, prior, nonnegative=nonnegative)
-        self._data_shape = tuple(data.shape)
-        self.register_buffer("factor", self._posed.factor.clone())
-        gains = self._posed.misfit.gains
-        self.register_buffer("gains", None if gains is None else gains.clone())
-
-        steps = PDHG().steps(self._posed)
+        self.residual, self.normalise, self.nonnegative = residual, normalise, nonnegative
+        self.operator, self.prior = operator, prior
+        self.block = nn.ModuleList(block) if isinstance(block, Sequence) else block
+        if isinstance(self.block, nn.ModuleList) and len(self.block) != iterations:
+            raise InputError(f"there are {len(self.block)} blocks for {iterations} iterations")
+        like = torch.zeros(1, 1, 1)
+        self._scales: Scales | None = None
+        self._bounds: dict[tuple[int, ...], list[float]] = {}
+        if operator is not None:
+            like = self._measure_own_operator().like
+        count = len(terms_of(prior, like))
+        steps = like.real.new_tensor([PDHG.FIRST] + [PDHG.SAFETY / (1 + count) / PDHG.FIRST] * (1 + count))
         self.log_steps = nn.Parameter(steps.log().repeat(iterations, 1))
-        self.log_weights = nn.Parameter(steps.new_zeros(iterations, len(self._posed.penalties)))
+        self.log_weights = nn.Parameter(steps.new_zeros(iterations, count))
         self.relaxations = nn.Parameter(steps.new_full((iterations,), PDHG.RELAXATION))
+        only_what_is_learned(self)
+
+    @torch.no_grad()
+    def _measure_own_operator(self) -> Scales:
+        require_operator(self.operator)
+        assert self.operator is not None
+        self._scales = scales = scales_of(self.operator, self.operator(self.operator.example()))
+        self._require_real(scales.like)
+        self._penalty_bounds(terms_of(self.prior, scales.like), scales.like)
+        return scales
+
+    def _require_real(self, like: Tensor) -> None:
+        if self.nonnegative and like.is_complex():
+            raise InputError("a complex image cannot be non-negative")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._scales is not None:
+            self._scales = self._scales.to(lambda values: values.to(fn(values.new_empty(0)).device))
+        return super()._apply(fn, recurse)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before 0.3 holds its posed problem, and absolute steps."""
+        super().__setstate__(state)
+        if posed := self.__dict__.pop("_posed", None):
+            del self.factor, self.gains, self._data_shape
+            self.nonnegative, self._bounds, self.has_absolute_steps = posed.nonnegative, {}, True
+            make_steps_relative(self)
+            only_what_is_learned(self)
+
+    def own_bounds(self) -> list[float]:
+        """Return what the dual steps are relative to for its own operator, the data term's first."""
+        scales = self._measure_own_operator()
+        terms = terms_of(self.prior, scales.like)
+        return [float(scales.bound), *(bound_of(term, scales.like) for term in terms)]
+
+    def forward(
+        self,
+        data: Any,
+        operator: Operator | None = None,
+        ray_weights: Tensor | None = None,
+        start: Any = None,
+        *,
+        scale: float | Tensor | None = None,
+    ) -> Any:
+        """Return the images. Those of a batch of scans are one tensor if their shapes agree, and else a list.
+
+        Args:
+            data: Measurements, a scan, or a `ScanBatch` or list of scans. Scans bring the next two along.
+            operator: The one that made the data, or a `Stack` with one for each sample.
+            ray_weights: As in `reconstruct`.
+            start: The images to begin with, in place of zero.
+            scale: The unit in which the images are worked on, in place of 1 or of what `normalise` finds.
+        """
+        if not isinstance(data, Tensor):
+            if operator is not None or ray_weights is not None:
+                raise InputError(
+                    "a scan has its own operator and ray weights; give them with a tensor of data"
+                )
+            if not isinstance(data, BaseScan):
+                return self._each_group(ScanBatch(data), start, scale)
+            data, operator, ray_weights = _unpacked(data)
+        problem, bounds, unit = self._pose(at_least_single(data), operator, ray_weights, scale)
+        state = problem.start(self.log_steps, start)
+        x = problem.join(problem.parts(state.x)[0] / unit)
+        (estimate,) = self._run(problem, bounds, range(self.iterations), x, *state.duals)
+        return problem.parts(estimate)[0] * unit
+
+    def _each_group(self, batch: ScanBatch, starts: Any, scale: Any) -> Tensor | list[Tensor]:
+        if starts is not None and len(starts) != len(batch):
+            raise InputError(f"there are {len(starts)} starting images for {len(batch)} scans")
+        found: dict[int, Tensor] = {}
+        for numbers in batch.groups():
+            alike = ScanBatch(batch[n] for n in numbers)
+            start = None if starts is None else torch.stack([starts[n] for n in numbers])
+            made = self.forward(*_unpacked(alike), start, scale=scale)
+            found |= zip(numbers, made, strict=True)
+        images = [found[n] for n in range(len(batch))]
+        return torch.stack(images) if len({(each.shape, each.dtype) for each in images}) == 1 else images
+
+    def _pose(
+        self, data: Tensor, operator: Operator | None, ray_weights: Tensor | None, scale: Any
+    ) -> tuple[Problem, Tensor, Tensor]:
+        """Return the problem in the images' unit, the bounds that its steps are relative to, and that unit.
+
+        The data term is divided by its bound and weighted by its square, so one step size suits all samples.
+        """
+        own = operator is None or operator is self.operator
+        if (operator := self.operator if own else operator) is None:
+            raise InputError("this network has no operator of its own; call it with one, or with a scan")
+        require_operator(operator)
+        if ray_weights is not None:
+            eager(require_ray_weights)(ray_weights := real_like(ray_weights, data), tuple(data.shape))
+        known = self._scales if own and ray_weights is None and not is_learned(operator) else None
+        scales = (known or scales_of(operator, data, ray_weights)).to(lambda values: real_like(values, data))
+        require_trailing("the data", data, scales.data_shape)
+        self._require_real(scales.like)
+        data = as_complex(data) if scales.like.is_complex() else data
+        like = (data if scales.like.is_complex() else data.real).new_zeros(()).expand(scales.like.shape)
+        batch = tuple(data.shape[: -len(scales.data_shape)])
+
+        if scale is None and self.normalise:
+            scale = typical_value(data, ray_weights, scales)
+        unit = like.real.new_ones(batch) * (1 if scale is None else scale)
+        factor = (1 if ray_weights is None else ray_weights.sqrt()) / (scales.norm * scales.bound)
+        misfit = Misfit(factor * data / unit.reshape(*batch, *[1] * len(scales.data_shape)), scales.gains)
+        fit, penalties = (
+            Term(misfit, Diagonal(factor).after(operator), scales.bound**2),
+            terms_of(self.prior, like),
+        )
+        nonnegative = (
+            operator.nonnegative and not like.is_complex() if self.nonnegative is None else self.nonnegative
+        )
+        problem = Problem(fit, 1.0, 1.0, factor, like, batch, nonnegative, tuple(penalties))
+        one = like.real.new_ones(())
+        bounds = torch.stack([one, one, *self._penalty_bounds(penalties, like)])
+        return problem, bounds, unit.reshape(*batch, *[1] * like.ndim)
+
+    def _penalty_bounds(self, terms: list[Term], like: Tensor) -> list[Tensor]:
+        if any(is_learned(term.operator) for term in terms):
+            return [penalty_bound(term, like) for term in terms]
+        if (shape := tuple(like.shape)) not in self._bounds:
+            self._remember_bounds(terms, like)
+        return [like.real.new_full((), bound) for bound in self._bounds[shape]]
 
     @eager
-    def forward(self, data: Tensor) -> Tensor:
-        require_trailing("the data", data, self._data_shape)
-        problem = self._problem(at_least_single(data))
-        start = problem.start(self.log_steps)
-        (estimate,) = self._run(problem, range(self.iterations), start.x, *start.duals)
-        return problem.parts(estimate)[0]
+    def _remember_bounds(self, terms: list[Term], like: Tensor) -> None:
+        self._bounds[tuple(like.shape)] = [bound_of(term, like) for term in terms]
 
-    def _problem(self, data: Tensor) -> Problem:
-        """The posed problem with these data and the present weights, on the device of the data."""
-        posed = self._posed
-        data = data.to(data.dtype.to_complex()) if posed.like.is_complex() else data
-        factor, gains = real_like(self.factor, data), self.gains
-        misfit = Misfit(factor * data, None if gains is None else real_like(gains, data))
-        return replace(
-            posed,
-            fit=posed.fit._replace(
-                norm=misfit, operator=Diagonal(factor) @ self.operator, weight=factor.new_ones(())
-            ),
-            penalties=tuple(self.prior.over(posed.ndim).terms()),
-            like=data.new_zeros(()).expand(posed.like.shape),
-            batch=tuple(data.shape[: -len(self._data_shape)]),
-        )
-
-    def _run(self, problem: Problem, numbers: range, *variables: Tensor) -> Variables:
+    def _run(self, problem: Problem, bounds: Tensor, numbers: range, *variables: Tensor) -> Variables:
         """Make these steps. Checkpoints are nested: one for each of √n runs, then one for each step."""
         if len(numbers) == 1:
-            return self._step(problem, numbers[0], *variables)
-        length = math.isqrt(self.iterations) if len(numbers) == self.iterations else 1
+            return self._step(problem, bounds, numbers[0], *variables)
+        length = int(self.iterations**0.5) if len(numbers) == self.iterations else 1
         for first in range(0, len(numbers), length):
-            run = partial(self._run, problem, numbers[first : first + length])
+            run = partial(self._run, problem, bounds, numbers[first : first + length])
             variables = (
                 checkpoint(run, *variables, use_reentrant=False) if self.checkpoint else run(*variables)
             )
         return variables
 
-    def _step(self, problem: Problem, number: int, x: Tensor, *duals: Tensor) -> Variables:
-        """The next variables or, from the last step, the estimate alone."""
-        if self.checkpoint and x.is_cpu and _trim_heap is not None:
+    def _step(self, problem: Problem, bounds: Tensor, number: int, x: Tensor, *duals: Tensor) -> Variables:
+        """Return the next variables or, from the last step, the estimate alone."""
+        if self.checkpoint and x.is_cpu and not torch.compiler.is_compiling() and _trim_heap is not None:
             _trim_heap(0)
         steps, factors, relaxation = (
             real_like(values.select(0, number), x)
             for values in (self.log_steps, self.log_weights, self.relaxations)
         )
         penalties = tuple(
-            term._replace(weight=real_like(term.weight, x) * factor)
+            term._replace(weight=term.weight * factor)
             for term, factor in zip(problem.penalties, factors.exp().unbind(), strict=True)
         )
-        refine = None if self.block is None else partial(self._refine, problem, self.block)
-        state = pdhg_step(
-            replace(problem, penalties=penalties), State(x, duals, steps.exp(), x), relaxation, refine
-        )
+        block = self.block[number] if isinstance(self.block, nn.ModuleList) else self.block
+        refine = None if block is None else partial(self._refine, problem, block)
+        state = State(x, duals, steps.exp() / bounds**2, x)
+        state = pdhg_step(replace(problem, penalties=penalties), state, relaxation, refine)
         return (state.estimate,) if number == self.iterations - 1 else (state.x, *state.duals)
 
-    @staticmethod
-    def _refine(problem: Problem, block: nn.Module, x: Tensor) -> Tensor:
+    def _refine(self, problem: Problem, block: nn.Module, x: Tensor) -> Tensor:
         image, *others = problem.parts(x)
-        batch = image.reshape(-1, *problem.like.shape)
-        change = block(batch)
-        if change.shape != batch.shape:
-            raise InputError(f"the block turned shape {tuple(batch.shape)} into {tuple(change.shape)}")
-        return problem.join(image + change.reshape(image.shape), *others)
+        out = applied("the block", block, image.reshape(-1, *problem.like.shape)).reshape(image.shape)
+        return problem.join(image + out if self.residual else out.to(image.dtype), *others)
+
+
+@eager
+def _unpacked(scan: BaseScan | ScanBatch) -> tuple[Tensor, Operator, Tensor | None]:
+    return scan.data, scan.operator(), scan.ray_weights

@@ -30,6 +30,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
     The last two are global settings of torch. They are put back when the last caller leaves.
     """
     global _callers
+    if torch.compiler.is_compiling():  # a graph cannot hold the global settings
+        with torch.autocast(device.type, enabled=False):
+            yield
+        return
     with _lock:
         _switch_off_rounding(device)
         _callers += 1

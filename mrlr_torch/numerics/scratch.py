@@ -43,10 +43,11 @@ def recycling() -> Iterator[None]:
 
 def new_empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     """`like.new_empty(shape)`."""
-    shape, pool = like.shape if shape is None else shape, _pool.get()
-    size = math.prod(shape) * like.element_size()
-    small = size < (HUGE if pool is None else SMALLEST)
-    if small or not is_native(like) or is_tracked() or torch.compiler.is_compiling():
+    shape = like.shape if shape is None else shape
+    if is_tracked():
+        return like.new_empty(shape)
+    size, pool = math.prod(shape) * like.element_size(), _pool.get()
+    if size < (HUGE if pool is None else SMALLEST) or not is_native(like):
         return like.new_empty(shape)
     block = pool[size].pop() if pool is not None and pool[size] else np.empty(size + 64, np.uint8)
     lease = block[-block.ctypes.data % 64 :][:size]

@@ -22,7 +22,9 @@ def is_on_gpu(x: Tensor) -> bool:
 
 
 def is_tracked(*values: object) -> bool:
-    """Whether autograd or `torch.func` follows what is done to these, which rules out `out=`."""
+    """Whether autograd, `torch.func` or the compiler follows what is done to these. That rules out `out=`."""
+    if torch.compiler.is_compiling():
+        return True
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
         return True
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
@@ -33,9 +35,14 @@ def at_least_single(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def as_complex(x: Tensor) -> Tensor:
+    """Return `x` as complex numbers, in single precision at least."""
+    return x.to(torch.promote_types(x.dtype, torch.complex64))
+
+
 def real_like(value: Tensor, x: Tensor) -> Tensor:
     """A real `value` on the device of `x` and in its precision."""
-    return value.to(x.device, x.dtype.to_real())
+    return value.to(x.device, x.real.dtype)
 
 
 def square_norm(x: Tensor, keep: int = 0) -> Tensor:

@@ -4,8 +4,10 @@ from mrlr_torch.operators.base import Diagonal, Identity, OpaqueOperator, Operat
 from mrlr_torch.operators.differences import Gradient, TimeDifference
 from mrlr_torch.operators.matrix import Matrix
 from mrlr_torch.operators.mri import CartesianMRI
+from mrlr_torch.operators.pair import Pair
 from mrlr_torch.operators.patches import Patches
 from mrlr_torch.operators.projection import Projector
+from mrlr_torch.operators.stack import Stack
 from mrlr_torch.operators.warp import Warp
 from mrlr_torch.operators.wavelet import Wavelet
 
@@ -17,8 +19,10 @@ __all__ = [
     "Matrix",
     "OpaqueOperator",
     "Operator",
+    "Pair",
     "Patches",
     "Projector",
+    "Stack",
     "TimeDifference",
     "Warp",
     "Wavelet",

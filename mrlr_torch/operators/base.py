@@ -1,6 +1,6 @@
 """The operator interface, its algebra, and autograd for operators that torch cannot see into."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, eager, full_precision, is_tracked
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
+from mrlr_torch.operators.custom import linear
 
 
 class Operator(nn.Module):
@@ -44,6 +45,19 @@ class Operator(nn.Module):
         """An input without batch axes, if the operator knows its shape."""
         raise InputError(f"{type(self).__name__} takes inputs of any size; pass one to norm()")
 
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the shapes of one sequence and of its data, if the operator knows them."""
+        with torch.no_grad():
+            return tuple((x := self.example()).shape), tuple(self(x).shape)
+
+    def samples(self) -> list["Operator"]:
+        """Return the operator of each sample, if it is a `Stack`, and otherwise just itself."""
+        return [self]
+
+    def fused_with(self, others: Sequence[Self]) -> "Operator | None":
+        """Return one operator for its own frames and then those of these, if their kind has one."""
+        return None
+
     def norm(self, like: Tensor | None = None) -> float:
         """The largest singular value, on inputs like the one given."""
         if self.unitary:
@@ -77,8 +91,12 @@ class Operator(nn.Module):
 
         return super()._apply(convert, recurse)
 
+    def after(self, inner: "Operator") -> "Operator":
+        """Return `self @ inner`, in a way that `torch.compile` can follow."""
+        return _Product(self, inner)
+
     def __matmul__(self, inner: "Operator") -> "Operator":
-        return _Product(self, inner) if isinstance(inner, Operator) else NotImplemented
+        return self.after(inner) if isinstance(inner, Operator) else NotImplemented
 
     def __mul__(self, factor: complex | Tensor) -> "Operator":
         return Diagonal(factor) @ self
@@ -96,40 +114,58 @@ class Operator(nn.Module):
 
 
 class OpaqueOperator(Operator):
-    """An operator with real entries that is computed outside autograd: by a kernel, or in place.
+    """An operator that is computed outside autograd: by a kernel, or in place.
 
     A subclass defines `compute`, which gets plain float32 or float64 tensors. Gradients of any
     order, `torch.func`, complex input and autocast are taken care of.
+
+    Attributes:
+        real_entries: If this is False, `compute` also gets complex tensors as they are.
     """
+
+    real_entries = True
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         """Apply the map or its adjoint, and return a new tensor."""
         raise NotImplementedError
 
-    @eager
+    def recipe(self) -> tuple[str | None, list[Tensor]]:
+        """Return what stands for it in a compiled graph. Without a text it runs between two graphs."""
+        return None, []
+
     def forward(self, x: Tensor) -> Tensor:
-        return _map(at_least_single(x), self, False)
+        return self._map(at_least_single(x), False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._map(at_least_single(y), True)
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        if torch.compiler.is_compiling():
+            text, constants = self.recipe()
+            if text is not None:
+                return linear(x, constants, text, adjoint)
+        return self._eagerly(x, adjoint)
 
     @eager
-    def adjoint(self, y: Tensor) -> Tensor:
-        return _map(at_least_single(y), self, True)
+    def _eagerly(self, x: Tensor, adjoint: bool) -> Tensor:
+        return _Linear.apply(x, self, adjoint) if is_tracked(x) else self.untracked(x, adjoint)
 
-
-def _map(x: Tensor, operator: OpaqueOperator, adjoint: bool) -> Tensor:
-    return (_Linear.apply if is_tracked(x) else _Linear.forward)(x, operator, adjoint)
+    @eager
+    def untracked(self, x: Tensor, adjoint: bool) -> Tensor:
+        """Apply `compute` to any real or complex tensor, without a gradient."""
+        with full_precision(x.device):
+            x = x.detach().resolve_conj().resolve_neg()
+            if x.is_complex() and self.real_entries:
+                return torch.complex(*self.compute(torch.stack([x.real, x.imag]), adjoint))
+            return self.compute(x, adjoint).detach()  # not a view, so that callers may change it in place
 
 
 class _Linear(torch.autograd.Function):
     """Its backward is itself with the direction reversed, so it saves no tensors."""
 
     @staticmethod
-    @eager
     def forward(x: Tensor, operator: OpaqueOperator, adjoint: bool) -> Tensor:
-        with full_precision(x.device):
-            x = x.detach().resolve_conj().resolve_neg()
-            if x.is_complex():
-                return torch.complex(*operator.compute(torch.stack([x.real, x.imag]), adjoint))
-            return operator.compute(x, adjoint).detach()  # not a view, so that callers may change it in place
+        return operator.untracked(x, adjoint)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
+from mrlr_torch.operators.custom import recipe, traceable
 
 
 def _differences(x: Tensor, axes: range, adjoint: bool, stack: int) -> Tensor:
@@ -27,8 +28,11 @@ def _differences(x: Tensor, axes: range, adjoint: bool, stack: int) -> Tensor:
     return out
 
 
+@traceable
 class Gradient(OpaqueOperator):
     """Spatial differences: `(..., T, *space)` to `(..., ndim, T, *space)`."""
+
+    periodic = False
 
     def __init__(self, ndim: int = 2) -> None:
         super().__init__()
@@ -36,6 +40,22 @@ class Gradient(OpaqueOperator):
 
     def axes(self) -> range:
         return range(-self.ndim, 0)
+
+    def recipe(self) -> tuple[str | None, list[Tensor]]:
+        return recipe(self, self.ndim, len(self.axes()), self.periodic), []
+
+    @classmethod
+    def from_recipe(cls, ndim: int, components: int, periodic: bool) -> "Gradient":
+        operator = cls(ndim)
+        operator.periodic = periodic
+        return operator
+
+    @staticmethod
+    def output_shape(
+        shape: tuple[int, ...], adjoint: bool, ndim: int, components: int, periodic: bool
+    ) -> tuple[int, ...]:
+        batch, sequence = shape[: -ndim - 1], shape[-ndim - 1 :]
+        return (*batch[:-1], *sequence) if adjoint else (*batch, components, *sequence)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.ndim <= self.ndim + adjoint:
@@ -47,13 +67,12 @@ class Gradient(OpaqueOperator):
         return math.hypot(*(2 * math.sin(math.pi / 2 * (1 - 1 / shape[axis])) for axis in self.axes()))
 
 
+@traceable
 class TimeDifference(Gradient):
     """Differences between frames: `(..., T, *space)` to `(..., 1, T, *space)`.
 
     If `periodic`, the first frame follows the last.
     """
-
-    periodic = False  # for pickles that lack it
 
     def __init__(self, ndim: int = 2, *, periodic: bool = False) -> None:
         super().__init__(ndim)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding_bag
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import at_least_single, full_precision
+from mrlr_torch.numerics import as_complex, at_least_single, full_precision
 from mrlr_torch.numerics.checks import require_finite
 from mrlr_torch.operators.base import OpaqueOperator, Operator, keep_constant, require_trailing
 
@@ -69,8 +69,7 @@ class Matrix(Operator):
             if self.imaginary is None:
                 return out
             return out - 1j * self.imaginary.adjoint(x) if adjoint else out + 1j * self.imaginary(x)
-        x = at_least_single(x)
-        x = x.to(x.dtype.to_complex()) if self.entries.is_complex() else x
+        x = as_complex(x) if self.entries.is_complex() else at_least_single(x)
         matrix = self.entries.to(x.dtype)
         with full_precision(x.device):
             return torch.einsum("...mn,...n->...m", matrix.mH if adjoint else matrix, x)

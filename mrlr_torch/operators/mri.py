@@ -1,12 +1,13 @@
 """Multi-coil Cartesian MRI."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import at_least_single, full_precision
+from mrlr_torch.numerics import as_complex, full_precision
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.operators.base import Operator, require_trailing
 
@@ -15,11 +16,6 @@ def _fourier(x: Tensor, axes: list[int], inverse: bool = False) -> Tensor:
     """The centred orthonormal DFT."""
     transform = torch.fft.ifftn if inverse else torch.fft.fftn
     return torch.fft.fftshift(transform(torch.fft.ifftshift(x, axes), dim=axes, norm="ortho"), axes)
-
-
-def _complex(x: Tensor) -> Tensor:
-    x = at_least_single(x)
-    return x.to(x.dtype.to_complex())
 
 
 class CartesianMRI(Operator):
@@ -44,20 +40,30 @@ class CartesianMRI(Operator):
                 "but they must be (coils, H, W) and (T, H, W)"
             )
         self.shape = (len(mask), *coil_maps.shape[1:])
-        self.register_buffer("maps", _complex(coil_maps).resolve_conj().clone())
+        self.register_buffer("maps", as_complex(coil_maps).resolve_conj().clone())
         self.register_buffer("mask", mask[:, None] != 0)
 
     def example(self) -> Tensor:
         return self.maps.new_zeros(self.shape)
 
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.shape, (self.shape[0], *self.maps.shape[-3:])
+
+    def fused_with(self, others: Sequence["CartesianMRI"]) -> "CartesianMRI":
+        """The result has coil maps for each frame."""
+        parts, frames = (self, *others), self.shape[0]
+        fused = CartesianMRI(self.maps, torch.cat([A.mask[:, 0].expand(self.shape) for A in parts]))
+        fused.maps = torch.cat([A.maps.expand(frames, -1, -1, -1) for A in parts])
+        return fused
+
     def forward(self, x: Tensor) -> Tensor:
         require_trailing("the image sequence", x, self.shape)
-        x = _complex(x)
+        x = as_complex(x)
         return self.mask * _fourier(self.maps.to(x.dtype) * x.unsqueeze(-3), [-2, -1])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        require_trailing("the k-space", y, (self.shape[0], *self.maps.shape))
-        y = _complex(y)
+        require_trailing("the k-space", y, self.shapes()[1])
+        y = as_complex(y)
         return (self.maps.to(y.dtype).conj() * _fourier(self.mask * y, [-2, -1], inverse=True)).sum(-3)
 
     def norm(self, like: Tensor | None = None) -> float:
@@ -67,13 +73,13 @@ class CartesianMRI(Operator):
 
     def compact(self, data: Tensor) -> tuple[Operator, Tensor]:
         """Where few whole lines are sampled, keep just those, and transform the readout once for all."""
-        require_trailing("the k-space", data, (self.shape[0], *self.maps.shape))
+        require_trailing("the k-space", data, self.shapes()[1])
         for flipped in (False, True):
             mask = self.mask.mT if flipped else self.mask
             sampled = mask[:, 0, 0].expand(-1, self.shape[2 - flipped])
             most = int(sampled.sum(1).max())
             if 0 < most <= 64 and bool((mask == mask[:, :, :1]).all()):
-                data = _complex(data.mT if flipped else data)
+                data = as_complex(data.mT if flipped else data)
                 kept, lines = (part[:, :most] for part in sampled.byte().sort(stable=True, descending=True))
                 picks = lines[:, None, None].expand(*data.shape[:-1], most)
                 hybrid = _fourier(data.gather(-1, picks) * kept[:, None, None], [-2], inverse=True)

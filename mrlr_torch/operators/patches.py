@@ -12,6 +12,7 @@ from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.numerics import eager
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.custom import recipe, traceable
 from mrlr_torch.operators.wavelet import Region
 
 Size = int | Sequence[int]
@@ -23,6 +24,7 @@ def patch_size(patch: Size) -> tuple[int, ...]:
     return tuple(require_count("a patch size", side) for side in sides)
 
 
+@traceable
 class Patches(OpaqueOperator):
     """Cut sequences `(..., T, *space)` into matrices `(..., patches, pixels, frames)`.
 
@@ -66,6 +68,22 @@ class Patches(OpaqueOperator):
     def example(self) -> Tensor:
         return torch.zeros(self.shape)
 
+    def recipe(self) -> tuple[str | None, list[Tensor]]:
+        regions = [[(axis.start, axis.stop) for axis in box[1:]] for box in self.boxes]
+        return recipe(self, self.shape, self.size, self.count, regions), []
+
+    @classmethod
+    def from_recipe(cls, shape: tuple[int, ...], size: list[int], count: int, regions: list) -> "Patches":
+        return cls(shape, size[1:], size[0], [tuple(slice(*ends) for ends in region) for region in regions])
+
+    @staticmethod
+    def output_shape(
+        shape: tuple[int, ...], adjoint: bool, sequence: tuple[int, ...], size: list[int], count: int, _: list
+    ) -> tuple[int, ...]:
+        if adjoint:
+            return (*shape[:-3], *sequence)
+        return (*shape[: -len(sequence)], count, math.prod(size[1:]), size[0])
+
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         frames, pixels = self.size[0], math.prod(self.size[1:])
         if adjoint:
@@ -80,6 +98,10 @@ class Patches(OpaqueOperator):
         for source, target in self._pieces(x, patches):
             target.copy_(source)
         return patches
+
+    def means(self, x: Tensor) -> Tensor:
+        """Return the mean of each patch, without what sticks out: `(..., patches)`."""
+        return self(x).sum((-2, -1)) / self(x.new_ones(self.shape)).sum((-2, -1))
 
     def paste(self, patches: Tensor, images: Tensor) -> Tensor:
         """Write the patches into their regions of `images`, in place."""
@@ -135,6 +157,8 @@ def shared_patches(
     shape: Sequence[int], patch: tuple[int, ...] | None, span: int | None, regions: Sequence[Region]
 ) -> Patches:
     """`Patches` that an earlier call may have made, so that each iteration need not lay them out again."""
+    if torch.compiler.is_compiling():
+        return Patches(shape, patch, span, regions)
     return _shared(
         tuple(shape),
         patch,

@@ -17,6 +17,7 @@ from mrlr_torch.numerics import is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
+from mrlr_torch.operators.custom import recipe, traceable
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ def subbands(shape: tuple[int, ...], levels: int) -> list[list[Region]]:
     return [*bands, [tuple(slice(0, n) for n in shape)]]
 
 
+@traceable
 class Wavelet(OpaqueOperator):
     """The periodized wavelet transform of each frame, with the subbands laid out as one image.
 
@@ -67,6 +69,17 @@ class Wavelet(OpaqueOperator):
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}"
+
+    def recipe(self) -> tuple[str | None, list[Tensor]]:
+        return recipe(self, self.name, self.levels, self.ndim), []
+
+    @classmethod
+    def from_recipe(cls, *arguments: Any) -> "Wavelet":
+        return cls(*arguments)
+
+    @staticmethod
+    def output_shape(shape: tuple[int, ...], *_: Any) -> tuple[int, ...]:
+        return shape
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.ndim < self.ndim:

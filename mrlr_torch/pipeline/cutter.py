@@ -100,7 +100,7 @@ class Cutter:
 
     def _round(self, fine: Geometry, factor: int) -> Round | None:
         g = coarsened(fine, factor)
-        searching = self.method.weight == "auto" and CATALOGUE[self.method.name].iterative
+        searching = self.method.needs_pilot
         given = replace(self, method=replace(self.method, weight=1.0))
         pieces, memory = given._cut(g, depth(g))
         pilots, search_memory = self._cut(g, PILOT_SLICES) if searching and pieces else ([], 0.0)

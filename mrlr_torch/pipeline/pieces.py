@@ -22,15 +22,17 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Residual
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.trials import FIRST_ITERATIONS
 from mrlr_torch.methods.weight_search import in_proportion, proportions, with_weights
 from mrlr_torch.numerics.blocks import Sliceable, as_slice
 from mrlr_torch.operators import Projector, Warp
 from mrlr_torch.pipeline.devices import choose_device
 from mrlr_torch.pipeline.fields import Field, resampled
 from mrlr_torch.pipeline.plan import Piece
-from mrlr_torch.scan import Scan
+from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.xray import ScanPart
+from mrlr_torch.solvers import Result, solve
 from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import vouch_for
@@ -61,12 +63,14 @@ class Pieces(ABC):
         method: With its defaults filled in.
         shape: That of the whole sequence.
         norm: That of the whole projector, where a piece has only a part of it.
+        scale: The unit of the whole's image, for a network that works in one.
         journal: It keeps the progress within a piece. Without one, only finished pieces are kept.
     """
 
     method: Method
     shape: tuple[int, ...]
     norm: float = 1.0
+    scale: float | None = None
     journal: Journal | None = None
     progress: bool = False
 
@@ -78,17 +82,43 @@ class Pieces(ABC):
     def keep(self, piece: Piece, image: Tensor) -> Record:
         """Put away the part of a piece's image that is kept, and return the entries that lead to it."""
 
-    def choose_weights(self, pilot: Piece | None) -> Record:
-        """Fill in the open weights for the whole, by a search on one piece unless the main one is given."""
-        if self.method.weight != "auto":
-            chosen = in_proportion(self.method, self.shape)
-        else:
-            subject = pilot and self.subject(pilot, searching=True)
+    def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
+        """Fill in the open weights for the whole, by a search on one piece unless the main one is given.
+
+        A `rival` method gets a search too, and the one that predicts better is taken.
+        """
+        subject, chosen, journal = pilot and self.subject(pilot, searching=True), self.method, self.journal
+        if CATALOGUE[chosen.name].weights and chosen.weight != "auto":
+            chosen = in_proportion(chosen, self.shape)
+        elif CATALOGUE[chosen.name].weights:
             assert pilot and subject
-            chosen = with_weights(subject, self._for(pilot), self.journal or Journal(), self.progress).taken()
-            chosen = _reweighted(chosen, subject.scan.sequence_shape, self.shape)
+            methods = [self._for(pilot)] + ([self._for(pilot).renamed(rival)] if rival else [])
+            choices = [with_weights(subject, each, journal or Journal(), self.progress) for each in methods]
+            chosen = _reweighted(
+                min(choices, key=lambda each: each.error).taken(), subject.scan.sequence_shape, self.shape
+            )
         weights = {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights}
-        return {"weights": weights, "norm": self.norm}
+        record = {"method": chosen.name, "weights": weights, "norm": self.norm}
+        if chosen.model and pilot and subject:
+            record["scale"] = chosen.model.scale(subject, chosen.backend)
+            self.with_weights(record, 1)._try_model(pilot, subject)
+        return record
+
+    def _try_model(self, pilot: Piece, subject: Subject) -> None:
+        """Compare it on held-out data with the method that it follows, or else with plain least squares."""
+        if not (split := subject.scan.hold_out()):
+            return
+        (kept, held), method = split, self._for(pilot)
+        if follows := bool(CATALOGUE[method.name].weights):
+            first = self._minimise(pilot, subject, Journal(), kept).image
+        else:
+            first = solve(subject.pose(method, kept), iterations=FIRST_ITERATIONS).image
+        images = (
+            method.model.apply(subject, kept, method.backend, first if follows else None, self.scale),
+            first,
+        )
+        errors = (float(held.image_residual(subject.operator(held, method.backend)(x))) for x in images)
+        method.model.doubt(*errors, method.name if follows else "plain least squares")
 
     def with_weights(self, chosen: Record, factor: int) -> Self:
         """Take on what `choose_weights` has returned, for pixels that are `factor` times as large.
@@ -99,26 +129,36 @@ class Pieces(ABC):
         for key, weight in weights.items():
             if weight is not None and key != "time_weight" and factor > 1:
                 weights[key] = (np.array(weight) / factor).tolist()
-        return replace(self, method=replace(self.method, **weights), norm=chosen["norm"])
+        method = replace(self.method.renamed(chosen.get("method", self.method.name)), **weights)
+        return replace(self, method=method, norm=chosen["norm"], scale=chosen.get("scale"))
 
     def solve(self, piece: Piece) -> Record:
         """The method has to have all its weights."""
         method, entry, subject = self._for(piece), CATALOGUE[self.method.name], self.subject(piece)
         record: Record = {"converged": True, "history": {}}
+        image: Tensor | None
         if subject is None:
             image = torch.zeros(len(piece.frames.solved), len(piece.slices.solved), *self.shape[-2:])
         elif not entry.iterative:
             image = entry.function(subject.scan, method)
         else:
-            method = _reweighted(method, self.shape, subject.scan.sequence_shape)
-            problem, bar = subject.with_prior(subject.pose(method), method), self.progress and method.name
-            options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
-            journal = self.journal or Journal()
-            result = journal.solve(
-                "final", problem, method.iterations, subject.start, progress=bar, **options
-            )
-            image, record = result.image, {"converged": result.converged, "history": result.history}
+            image = None
+            if entry.weights:
+                result = self._minimise(piece, subject, self.journal or Journal())
+                image, record = result.image, {"converged": result.converged, "history": result.history}
+                del result  # its duals would stay beside the network's
+            if method.model:
+                image = method.model.apply(subject, subject.scan, method.backend, image, self.scale)
+        assert image is not None
         return record | self.keep(piece, image)
+
+    def _minimise(
+        self, piece: Piece, subject: Subject, journal: Journal, part: BaseScan | None = None
+    ) -> Result:
+        method = _reweighted(self._for(piece), self.shape, subject.scan.sequence_shape)
+        problem, bar = subject.with_prior(subject.pose(method, part), method), self.progress and method.name
+        options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
+        return journal.solve("final", problem, method.iterations, subject.start, progress=bar, **options)
 
     def _for(self, piece: Piece) -> Method:
         """A block of a cycle has two ends."""
@@ -171,7 +211,7 @@ class Slabs(Pieces):
     def sight(self) -> Sight:
         return Sight(self.geometry)
 
-    def choose_weights(self, pilot: Piece | None) -> Record:
+    def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
         """The projector's norm is settled with them, since they are relative to it."""
         g = self.geometry
         coarse = coarsened(g, math.ceil(math.sqrt(depth(g) / NORM_SLICES)))
@@ -180,7 +220,7 @@ class Slabs(Pieces):
             coarse.bins_a_pixel / g.bins_a_pixel
         ) ** 2  # of its square
         norm /= math.sqrt(growth)
-        return Pieces.choose_weights(replace(self, norm=norm), pilot)
+        return Pieces.choose_weights(replace(self, norm=norm), pilot, rival)
 
     def keep(self, piece: Piece, image: Tensor) -> Record:
         assert self.images

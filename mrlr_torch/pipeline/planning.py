@@ -13,7 +13,7 @@ from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.limits import require_within
 from mrlr_torch.memory import allowance, available_memory, format_bytes, limited, require_memory
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.defaults import in_own_units, with_defaults
+from mrlr_torch.methods.defaults import in_own_units, rival, with_defaults
 from mrlr_torch.methods.preflight import check
 from mrlr_torch.pipeline.capacity import (
     HEADROOM,
@@ -41,7 +41,8 @@ def admit(run: Run) -> None:
     """Refuse, from the shapes alone, what cannot run. The plan that this leaves allows for no margin yet."""
     scan, given = run.loaded, run.settings.method
     filled = with_defaults(given, scan)
-    run.method, came_to = in_own_units(filled, scan), filled.by_key()
+    run.method, run.rival = in_own_units(filled, scan), rival(given, scan)
+    came_to = filled.by_key() | ({"method": "auto"} if run.rival else {})
     defaults = [*run.identity["defaults"], *(key for key, _ in filled.own if getattr(given, key) is None)]
     run.identity["defaults"] = run.store.begun_as.get("defaults") or {
         key: came_to.get(key) for key in defaults

@@ -68,6 +68,12 @@ class Settings:
     method: Method = field(default_factory=Method)
     resources: Resources = field(default_factory=Resources)
 
+    def __post_init__(self) -> None:
+        if self.method.model is not None:
+            from mrlr_torch.io.networks import as_model
+
+            object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
+
     def besides_method(self) -> dict[str, Any]:
         """Return the settings of the frames, the device and the file that have a value, as a config would."""
         values = asdict(self.framing) | asdict(self.resources) | asdict(self.reading)
@@ -80,7 +86,7 @@ class Settings:
     def identity(self) -> dict[str, dict[str, Any]]:
         """Return the parts of a run's identity that need no scan. What the defaults come to is left open."""
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
-        options = self.reading
+        given["model"], options = self.method.model and self.method.model.digest, self.reading
         framing = replace(self.framing, stride=self.framing.stride or self.framing.window)
         reading = {  # the others show in the file's digests
             **asdict(framing),

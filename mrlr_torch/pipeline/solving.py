@@ -68,10 +68,15 @@ def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces,
         images = run.store.array("images" + f" binned {each.factor}" * (each.factor > 1), g.sequence_shape)
         pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, images=images)
     if CATALOGUE[given.name].iterative:
-        pilot = _pilot(run, each, pieces) if given.weight == "auto" else None
-        search = Task(f"{binned}weights", partial(pieces.choose_weights, pilot), _search_cost(each))
-        pieces = pieces.with_weights(do([search], decisive=True)[0], 1 if pilot else each.factor)
-        if run.method.weight == "auto" and each.factor == 1:
+        if each.factor > 1 and CATALOGUE[given.name].weights:  # the network has its turn in the last round
+            pieces = replace(pieces, method=replace(given, model=None))
+        pilot = _pilot(run, each, pieces) if pieces.method.needs_pilot else None
+        search = Task(
+            f"{binned}weights", partial(pieces.choose_weights, pilot, run.rival), _search_cost(each)
+        )
+        searched = given.weight == "auto"
+        pieces = pieces.with_weights(do([search], decisive=True)[0], 1 if searched else each.factor)
+        if run.method.weight == "auto" and each.factor == 1 and CATALOGUE[given.name].weights:
             log.info("chose %s", _flags_between(run.method, pieces.method))
     tasks = [
         Task(f"{binned}piece {n} of {len(each.pieces)}", partial(pieces.solve, piece), _cost(each, [piece]))

@@ -41,6 +41,7 @@ class Run:
         loaded: The scan in its frames, before the run's corrections. A result is saved and scored with it.
         corrected: The same after them.
         method: With its defaults filled in.
+        rival: Another method, which is taken if it predicts held-out data better.
         free: The bytes that the device had before anything was read.
         extent: That of the matter outside the image, if there is any.
         pieces: What the first round solves.
@@ -64,6 +65,7 @@ class Run:
     loaded: Any = field(init=False)
     corrected: Any = field(init=False)
     method: Method = field(init=False)
+    rival: str | None = field(init=False, default=None)
     device: torch.device = field(init=False)
     free: float = field(init=False)
     extent: Extent | None = field(init=False, default=None)

@@ -1,14 +1,15 @@
 """Priors as sums of weighted terms, which is all that a solver sees of them."""
 
-import copy
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.numerics import at_least_single, real_like
+from mrlr_torch.numerics import at_least_single, eager, real_like
+from mrlr_torch.numerics.checks import require_finite
 from mrlr_torch.operators.base import Identity, Operator, keep_constant
 from mrlr_torch.priors.norms import Norm
 
@@ -65,7 +66,9 @@ class Prior(nn.Module):
         def adapt(module: nn.Module | None) -> nn.Module | None:
             if not isinstance(module, Prior | Norm | Operator | nn.ModuleList):
                 return module
-            twin = copy.copy(module)
+            twin = object.__new__(type(module))  # the compiler cannot follow `copy.copy`
+            for name, value in vars(module).items():
+                object.__setattr__(twin, name, value)
             twin._modules = {name: adapt(child) for name, child in module._modules.items()}
             twin._buffers = {name: b if b is None else b.to(device) for name, b in module._buffers.items()}
             if isinstance(twin, Norm | Operator):
@@ -90,24 +93,40 @@ class Prior(nn.Module):
 
 
 class Penalty(Prior):
-    """weight · norm(operator(x)). The weight may be an `nn.Parameter`, which is then read as at least 0."""
+    """weight · norm(operator(x)). The weight may be an `nn.Parameter`, which is then read as at least 0.
+
+    A tensor with two axes or more is a map, which weighs each pixel or patch by itself.
+    """
 
     weight: Tensor
 
     def __init__(self, norm: Norm, operator: Operator | None, weight: Weight) -> None:
         super().__init__()
         self.norm, self.operator = norm, Identity() if operator is None else operator
-        values = weight.detach().tolist() if isinstance(weight, Tensor) else weight
-        numbers = values if isinstance(values, list | tuple) else [values]
-        if len(numbers) not in (1, norm.weights):
-            choice = f"1 or {norm.weights}" if norm.weights > 1 else "1"
-            raise InputError(f"{type(self).__name__} takes {choice} weights, not {len(numbers)}")
-        for number in numbers:
-            require_number("the weight", number, least=0)
+        if isinstance(weight, np.ndarray):
+            weight = torch.tensor(weight)
+        _require_weight(weight, type(self).__name__, norm.weights)
         keep_constant(self, "weight", weight)
 
     def terms(self) -> list[Term]:
-        return [Term(self.norm, self.operator, self.weight.clamp_min(0).squeeze())]
+        weight = self.weight.clamp_min(0)
+        return [Term(self.norm, self.operator, weight.squeeze() if weight.numel() == 1 else weight)]
+
+
+@eager
+def _require_weight(weight: Weight, owner: str, count: int) -> None:
+    if isinstance(weight, Tensor) and weight.ndim > 1:
+        if weight.is_complex():
+            raise InputError("a map of weights must be real")
+        require_finite("the map of weights", weight.detach())
+        require_number("each weight of a map", weight.min().item(), least=0)
+        return
+    values = weight.detach().tolist() if isinstance(weight, Tensor) else weight
+    numbers = values if isinstance(values, list | tuple) else [values]
+    if len(numbers) not in (1, count):
+        raise InputError(f"{owner} takes {f'1 or {count}' if count > 1 else 1} weights, not {len(numbers)}")
+    for number in numbers:
+        require_number("the weight", number, least=0)
 
 
 class Sum(Prior):
@@ -121,7 +140,7 @@ class Sum(Prior):
         terms: list[Term] = []
         for part in self.parts:
             assert isinstance(part, Prior)
-            taken = (0.0,) * max((len(term.mix) - 1 for term in terms), default=0)
+            taken = (0.0,) * max([0] + [len(term.mix) - 1 for term in terms])
             for term in part.terms():
                 image, *own = term.mix
                 mix = (image, *taken, *own) if own else term.mix
@@ -149,4 +168,4 @@ class _Composed(Prior):
         self.prior, self.operator = prior, operator
 
     def terms(self) -> list[Term]:
-        return [term._replace(operator=term.operator @ self.operator) for term in self.prior.terms()]
+        return [term._replace(operator=term.operator.after(self.operator)) for term in self.prior.terms()]

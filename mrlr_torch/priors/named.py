@@ -59,7 +59,8 @@ class MRLR(Penalty):
     $$w \sum_k \lVert C P_k W x \rVert_\ast$$
 
     Args:
-        weight: One, or one for each level from the finest and a last one for the approximation.
+        weight: One, or one for each level from the finest and a last one for the approximation. A map
+            is laid over the coefficients as `Wavelet` arranges them, and each patch takes its mean.
         wavelet: An orthogonal wavelet of PyWavelets.
         levels: Of the wavelet transform.
         patch: A size, which is a number or a tuple; or a list with an entry for each level and one for
@@ -95,7 +96,8 @@ class TV(Sum):
     $$\text{weight} \sum |\nabla x| + \text{time} \sum |x_{t+1} - x_t|$$
 
     $|\nabla x|$ is the gradient's length if `isotropic`, and otherwise the sum of its components'
-    magnitudes. If `periodic`, the first frame follows the last.
+    magnitudes. If `periodic`, the first frame follows the last. Either weight may be a map that broadcasts
+    to the images, with a weight for the differences from each pixel to the next.
     """
 
     def __init__(

@@ -25,7 +25,7 @@ class Norm(nn.Module):
 
     Attributes:
         ndim: The spatial axes of the input.
-        weights: How many weights it can take besides a single one.
+        weights: How many weights it can take besides a single one. A weight with two axes or more is a map.
     """
 
     ndim: int = 2
@@ -47,6 +47,22 @@ class Norm(nn.Module):
         """The proximal map of step · (weight · g)* at `dual + step * z`."""
         z = torch.addcmul(dual, z, step, out=out_like(z, dual, step))  # lets go of the argument
         return self.project(z, weight)
+
+    def spread(self, weight: Tensor, z: Tensor) -> Tensor:
+        """Return a weight for each pixel as it broadcasts to `z`. A map with batch axes has all of them."""
+        if weight.ndim == 0:
+            return weight
+        placed = self._behind_batch(weight, z)
+        sizes = zip(placed.shape[::-1], z.shape[::-1], strict=False)
+        if placed.ndim > z.ndim or any(have != 1 and have != want for have, want in sizes):
+            images = (*z.shape[: max(weight.ndim - self.ndim - 1, 0)], *z.shape[-self.ndim - 1 :])
+            raise InputError(f"a map of weights of shape {tuple(weight.shape)} does not fit images {images}")
+        return placed
+
+    def _behind_batch(self, weight: Tensor, z: Tensor) -> Tensor:
+        """An operator may have put axes between the batch and the frames, such as a gradient's components."""
+        batch, sequence = weight.shape[: -self.ndim - 1], weight.shape[-self.ndim - 1 :]
+        return weight.reshape(*batch, *[1] * (z.ndim - weight.ndim), *sequence) if batch else weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
         """The weight that would just remove noise of unit variance from a sequence of this shape."""
@@ -73,9 +89,12 @@ class L1Norm(Norm):
     """The sum of magnitudes."""
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
+        if weight.ndim:
+            return (self.spread(weight, z) * z.abs()).sum()
         return weight * torch.linalg.vector_norm(z, 1, -1).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
+        weight = self.spread(weight, z)
         if z.is_complex():
             return _shorten(z, _squared_length(z), weight)
         return torch.clamp(z, -weight, weight, out=out_like(z, weight))
@@ -96,9 +115,10 @@ class Huber(Norm):
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         inner = z.abs().clamp_max(self.threshold)
-        return weight * (inner * (z.abs() - inner / 2)).sum()
+        return (self.spread(weight, z) * inner * (z.abs() - inner / 2)).sum()
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        weight = self.spread(weight, z)
         free = (dual + step * z) * weight / (weight + step)
         return _shorten(free, _squared_length(free), weight * self.threshold)
 
@@ -111,10 +131,11 @@ class GroupNorm(Norm):
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         floor = torch.finfo(z.dtype).tiny  # for a finite gradient at 0
-        return weight * self._square(z).clamp_min_(floor).sqrt_().sum()
+        lengths = self._square(z).clamp_min_(floor).sqrt_()
+        return (self.spread(weight, z) * lengths).sum() if weight.ndim else weight * lengths.sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        return _shorten(z, self._square(z), weight)
+        return _shorten(z, self._square(z), self.spread(weight, z))
 
 
 class NuclearNorm(Norm):
@@ -147,7 +168,7 @@ class NuclearNorm(Norm):
         pixels = math.prod(map(min, list(sides) * (len(space) // len(sides)), space))
         return pixels**0.5 + min(frames, self.span or frames) ** 0.5
 
-    def _first_patch(self) -> Sequence[int] | None:
+    def _first_patch(self) -> tuple[int, ...] | None:
         return self.patch
 
     def _tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
@@ -155,10 +176,28 @@ class NuclearNorm(Norm):
             raise InputError(
                 f"low rank needs frames: (..., T, {self.ndim} sizes), not shape {tuple(z.shape)}"
             )
-        return self.tilings(tuple(z.shape[-self.ndim - 1 :]), weight)
+        shape = tuple(z.shape[-self.ndim - 1 :])
+        if weight.ndim < 2:
+            return self.tilings(shape, weight)
+        pixels = self.spread(self._stretched(weight, shape), z)
+        pixels = pixels.expand(*pixels.shape[: -len(shape)], *shape)
+        return iter([(patches, patches.means(pixels)) for patches, _ in self.tilings(shape, z.new_ones(()))])
+
+    def _stretched(self, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Return a weight for each pixel. A map has one for each patch or pixel, or covers an axis evenly."""
+        sides = shared_patches(shape, self._first_patch(), self.span, [tuple(slice(0, n) for n in shape[1:])])
+        for axis in range(-min(weight.ndim, len(shape)), 0):
+            have, size, side = weight.shape[axis], shape[axis], sides.size[axis]
+            if 1 < have < size:
+                places = torch.arange(size, device=weight.device)
+                cells = places // side if have == math.ceil(size / side) else places * have // size
+                weight = weight.index_select(axis, cells)
+        return weight
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return torch.stack([w * nuclear_norm(patches(z)).sum() for patches, w in self._tile(z, weight)]).sum()
+        return torch.stack(
+            [(w * nuclear_norm(patches(z))).sum() for patches, w in self._tile(z, weight)]
+        ).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
         z, tilings = at_least_single(z), self._tile(z, weight)
@@ -185,7 +224,7 @@ class SubbandNuclearNorm(NuclearNorm):
             )
         self.patch = [[patch_size(size) for size in _per_subband(level)] for level in each]
 
-    def _first_patch(self) -> Sequence[int]:
+    def _first_patch(self) -> tuple[int, ...]:
         return self.patch[0][0]
 
     def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
@@ -242,7 +281,8 @@ class Denoising(Norm):
         return z - clean.reshape(z.shape)
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return weight / 2 * square_norm(self._noise(z))
+        return square_norm(self.spread(weight, z).sqrt() * self._noise(z)) / 2
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+        weight = self.spread(weight, z)
         return step * weight / (step + weight) * self._noise(z + dual / step)

@@ -4,6 +4,7 @@ For a tall A, svt(A, t) = A φ(Aᴴ A) with φ(σ²) = max(1 - t / σ, 0). The d
 function has the divided differences of φ where the SVD's has 1 / (σᵢ² - σⱼ²), and those are bounded.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -35,7 +36,6 @@ def clip_singular_values(matrices: Tensor, limit: float | Tensor) -> Tensor:
     return _apply(matrices, limit, excess=False)
 
 
-@eager
 def nuclear_norm(matrices: Tensor) -> Tensor:
     """The sum of each matrix's singular values."""
     if is_tracked(matrices) or matrices.numel() == 0:
@@ -45,7 +45,6 @@ def nuclear_norm(matrices: Tensor) -> Tensor:
     return sums.to(matrices.dtype.to_real()).view(matrices.shape[:-2])
 
 
-@eager
 def _apply(matrices: Tensor, threshold: float | Tensor, excess: bool) -> Tensor:
     if matrices.ndim < 2:
         raise InputError(f"thresholding needs matrices (..., m, n), not shape {tuple(matrices.shape)}")
@@ -66,7 +65,9 @@ def _apply(matrices: Tensor, threshold: float | Tensor, excess: bool) -> Tensor:
     tall = at_least_single(matrices.mT if wide else matrices)
     flat = tall.reshape(-1, *tall.shape[-2:])
     thresholds = threshold.to(flat.device, torch.float64).reshape(-1, 1)
-    function = _Threshold.apply if is_tracked(flat, thresholds) else _Threshold.forward
+    function: Any = _Threshold.apply if is_tracked(flat, thresholds) else _Threshold.forward
+    if torch.compiler.is_compiling():
+        function = _threshold
     out = function(flat, thresholds, excess).view(tall.shape)
     return out.mT if wide else out
 
@@ -87,6 +88,7 @@ def _fold(function: Any, info: Any, dims: tuple, *arguments: Any) -> tuple[Any, 
 
 class _Threshold(torch.autograd.Function):
     @staticmethod
+    @eager
     def forward(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
         if is_native(threshold) and bool((threshold < 0).any()):  # on a GPU, looking would stall it
             raise InputError(f"the threshold must not be negative, but it is {float(threshold.min()):g}")
@@ -100,7 +102,11 @@ class _Threshold(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple:
-        to_matrices, to_threshold = _ClipGradient.apply(*ctx.saved_tensors, grad)
+        return _Threshold.backward_by(_ClipGradient.apply, ctx, grad)
+
+    @staticmethod
+    def backward_by(clip_gradient: Any, ctx: Any, grad: Tensor) -> tuple:
+        to_matrices, to_threshold = clip_gradient(*ctx.saved_tensors, grad)
         return (grad - to_matrices, -to_threshold, None) if ctx.excess else (to_matrices, to_threshold, None)
 
     @staticmethod
@@ -144,3 +150,22 @@ class _ClipGradient(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, dims: tuple, *arguments: Any) -> tuple[Any, Any]:
         return _fold(_ClipGradient, info, dims, *arguments)
+
+
+@torch.library.custom_op("mrlr_torch::threshold", mutates_args=())
+def _threshold(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
+    """This and `_clip_gradient` are the two functions above, as compiled and exported graphs hold them."""
+    return _Threshold.forward(matrices, threshold, excess).contiguous()
+
+
+@torch.library.custom_op("mrlr_torch::clip_gradient", mutates_args=())
+def _clip_gradient(matrices: Tensor, threshold: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    to_matrices, to_threshold = _ClipGradient.forward(matrices, threshold, grad)
+    return to_matrices.contiguous(), to_threshold.contiguous()
+
+
+_threshold.register_fake(lambda matrices, *_: matrices.new_empty(matrices.shape))
+_clip_gradient.register_fake(lambda *inputs: tuple(each.new_empty(each.shape) for each in inputs[:2]))
+_threshold.register_autograd(
+    partial(_Threshold.backward_by, _clip_gradient), setup_context=_Threshold.setup_context
+)

@@ -10,6 +10,7 @@ from torch import Tensor
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.operators import Operator
+from mrlr_torch.scan.holdout import SHARE
 
 MEDIAN_DEVIATION = 0.6745
 """The median magnitude of normal noise, in standard deviations."""
@@ -24,7 +25,6 @@ class ScanInfo(ABC):
         periodic: Whether the frames are the phases of a cycle, so that the first follows the last.
     """
 
-    modality: ClassVar[str]
     resizable: ClassVar[bool]
     notes: tuple[tuple[str, str], ...] = ()
     periodic: bool = False
@@ -33,6 +33,9 @@ class ScanInfo(ABC):
         reference: Tensor | None
         unit: str
         metadata: Mapping[str, str]
+
+        @property
+        def modality(self) -> str: ...
 
     @property
     @abstractmethod
@@ -99,17 +102,16 @@ class BaseScan(ScanInfo):
     def operator(self, backend: str = "auto") -> Operator:
         """The map from an image sequence to `data`, on their device."""
 
-    @abstractmethod
     def weigh(self, values: Tensor) -> Tensor:
         """Values shaped like `data`, scaled so that their squares count as those of residuals do."""
+        return values if self.ray_weights is None else self.ray_weights.sqrt() * values
 
     @abstractmethod
-    def hold_out(self) -> tuple[Self, Self] | None:
-        """Two scans that share no measurement, the second with a seventh of them. None if too few."""
+    def hold_out(self, seed: int = 0, share: float = SHARE) -> tuple[Self, Self] | None:
+        """Return two scans that share no measurement, or None if there are too few.
 
-    @abstractmethod
-    def windows(self, size: int, stride: int | None = None) -> Self:
-        """The scan cut into other frames."""
+        The second has this `share` of the views or lines, spread over the whole scan, which the `seed` picks.
+        """
 
     @abstractmethod
     def to(self, *args: Any, **kwargs: Any) -> Self:
@@ -122,6 +124,10 @@ class BaseScan(ScanInfo):
     @abstractmethod
     def _lines(self) -> list[Tensor]:
         """The measured values, in each order in which neighbours along the last axis are alike."""
+
+    def windows(self, size: int, stride: int | None = None) -> Self:
+        """The scan cut into other frames."""
+        raise InputError(f"this is an {self.modality} scan, to which window does not apply")
 
     def phases(self, count: int) -> Self:
         """The scan sorted into the phases of a periodic motion."""

@@ -4,15 +4,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ONE_IN = 7
-"""Enough to rank reconstructions by, and few enough that the rest still stand for the whole scan."""
+from mrlr_torch.errors import InputError, require_count, require_number
+
+SHARE = 1 / 7
+"""This is enough to rank reconstructions by, and so little that the rest still stand for the whole scan."""
 
 FEWEST = 4
 """With fewer measurements, none can be spared."""
 
 
-def draw(count: int) -> Tensor:
-    """True for one of each `ONE_IN` neighbours, at random so that no sampling pattern resonates with it."""
-    runs = max(1, count // ONE_IN)
-    places = (np.arange(runs) + np.random.default_rng(0).random(runs)) * count / runs
+def draw(count: int, seed: int = 0, share: float = SHARE) -> Tensor:
+    """Mark one of each run of neighbours, at random so that no sampling pattern resonates with it."""
+    if require_number("the share that is held out", share, above=0) >= 1:
+        raise InputError(f"the share that is held out must be below 1, not {share:g}")
+    if share > 1 / 2:
+        return ~draw(count, seed, 1 - share)
+    runs = max(1, int(count * share + 1e-9))
+    chance = np.random.default_rng(require_count("the seed", seed, least=0)).random(runs)
+    places = ((np.arange(runs) + chance) * count / runs).astype(int)
+    places[1:] += places[1:] == places[:-1]  # two runs can share the measurement at their border
     return torch.zeros(count, dtype=torch.bool).index_fill_(0, torch.from_numpy(places).long(), True)

@@ -76,7 +76,7 @@ class MRIScan(BaseScan):
     def weigh(self, values: Tensor) -> Tensor:
         return values * self.mask[:, None]
 
-    def hold_out(self) -> tuple["MRIScan", "MRIScan"] | None:
+    def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["MRIScan", "MRIScan"] | None:
         mask = self.mask.bool()
         for axis in (1, 2):  # a readout is held out whole
             if mask.narrow(axis, 0, 1).expand_as(mask).equal(mask):
@@ -86,11 +86,10 @@ class MRIScan(BaseScan):
         candidates = varying if varying.any() else mask
         if (count := int(candidates.sum())) < holdout.FEWEST:
             return None
-        held = torch.zeros_like(mask).masked_scatter_(candidates, holdout.draw(count).to(mask.device))
+        held = torch.zeros_like(mask).masked_scatter_(
+            candidates, holdout.draw(count, seed, share).to(mask.device)
+        )
         return replace(self, mask=mask & ~held), replace(self, mask=held)
-
-    def windows(self, size: int, stride: int | None = None) -> "MRIScan":
-        raise InputError("this is an MRI scan, to which window does not apply")
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         return {"data": (self.kspace, self.mask), "coil_maps": (self.coil_maps,)}

@@ -85,9 +85,6 @@ class Scan(BaseScan):
     def require_support(self, backend: str, device: torch.device) -> None:
         require_projector(self.geometry, backend, device, self.dtype)
 
-    def weigh(self, values: Tensor) -> Tensor:
-        return values if self.ray_weights is None else self.ray_weights.sqrt() * values
-
     def image_residual(self, predicted: Tensor) -> Tensor:
         """The relative residual, with each frequency counting as it does in the image's error.
 
@@ -196,12 +193,12 @@ class Scan(BaseScan):
         phase = None if self.phase is None else self.phase.to(sinogram.device)
         return replace(self, sinogram=sinogram, ray_weights=weights, phase=phase)
 
-    def hold_out(self) -> tuple["Scan", "Scan"] | None:
+    def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["Scan", "Scan"] | None:
         numbers = self.view_numbers()
         candidates = numbers[self.measured_views()].unique()
         if len(candidates) < holdout.FEWEST:
             return None
-        held = torch.isin(numbers, candidates[holdout.draw(len(candidates))])
+        held = torch.isin(numbers, candidates[holdout.draw(len(candidates), seed, share)])
         return self.reweighted(~held), self.reweighted(held)
 
     def view_numbers(self) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -69,12 +68,12 @@ class Misfit(Norm):
 class NormMisfit(Misfit):
     """weight · unit² · g((z - data) / unit), so that the `norm` g sees the residual in the data's units."""
 
-    def __init__(self, data: Tensor, norm: Norm, unit: float) -> None:
+    def __init__(self, data: Tensor, norm: Norm, unit: Tensor) -> None:
         super().__init__(data, None)
         self.norm, self.unit = norm, unit
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return self.unit**2 * self.norm((z - self.data) / self.unit, weight)
+        return self.norm((z - self.data) / self.unit, self.unit**2 * weight)
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
         return self.unit * self.norm.ascend(dual / self.unit, (z - self.data) / self.unit, step, weight)
@@ -135,10 +134,7 @@ class Problem:
         data_term: Norm | None = None,
     ) -> "Problem":
         """Check the arguments of `reconstruct`, and estimate the norms. This waits for the device."""
-        if not isinstance(operator, Operator):
-            raise InputError(
-                f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"
-            )
+        require_operator(operator)
         if data_term is not None and not isinstance(data_term, Norm):
             raise InputError(f"the data term must be a Norm, such as Huber, not {type(data_term).__name__}")
         data = at_least_single(torch.as_tensor(data))
@@ -154,37 +150,37 @@ class Problem:
         if nonnegative and images.is_complex():
             raise InputError("a complex image cannot be non-negative")
         batch, shape = images.shape[: -operator.ndim - 1], images.shape[-operator.ndim - 1 :]
-        like, data = images.new_zeros(()).expand(shape), data.to(images.dtype)
+        like, data = (
+            images.new_zeros(()).expand(shape),
+            data.to(torch.promote_types(images.dtype, data.dtype)),
+        )
         del images
 
-        norm = operator.norm(like)
-        if not 0 < norm < math.inf:
-            raise InputError(f"the operator's norm is {norm:g}; do any rays meet the image?")
-        factor = like.real.new_full((), 1 / norm) if ray_weights is None else ray_weights.sqrt() / norm
+        norms = [require_norm(each, like) for each in operator.samples()]
+        norm = for_each_sample(norms, like, data.ndim - len(batch))
+        factor = (
+            real_like(1 / norm, like) if ray_weights is None else ray_weights.sqrt() / real_like(norm, like)
+        )
         gains = None if data.is_complex() or data_term is not None else cheap.whitening()
         misfit = Misfit(factor * data, None if gains is None else real_like(gains, data))
-        misfit = misfit if data_term is None else NormMisfit(misfit.data, data_term, 1 / norm)
+        misfit = (
+            misfit if data_term is None else NormMisfit(misfit.data, data_term, real_like(1 / norm, like))
+        )
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
-        scale = bound = float(factor.detach().max()) * norm
+        scale = bound = float((factor.detach() * norm).max())
         if gains is not None:
             rays = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)  # torch's imports SymPy
-            bound = _whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(rays)))
+            bound = whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(rays)))
         nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
         return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
 
     def with_prior(self, prior: Prior | None, centre: Tensor | None = None) -> "Problem":
         """The same data term with another prior, perhaps of x - centre. No norm of A is computed again."""
-        if prior is not None and not isinstance(prior, Prior):
-            raise InputError(f"the prior must be a Prior, such as MRLR(), not {type(prior).__name__}")
-        terms = [] if prior is None else prior.over(self.ndim, self.like.device).terms()
+        terms = terms_of(prior, self.like)
         if centre is not None:
             terms = [term._replace(operator=term.operator @ _Departure(centre)) for term in terms]
-        with torch.no_grad():
-            bounds = tuple(
-                max(term.operator.bound(self.like) * math.hypot(*term.mix), 1e-6) for term in terms
-            )
-        penalties = tuple(term._replace(weight=real_like(term.weight, self.like)) for term in terms)
-        return replace(self, penalties=penalties, bounds=bounds, centre=centre)
+        bounds = tuple(bound_of(term, self.like) for term in terms)
+        return replace(self, penalties=tuple(terms), bounds=bounds, centre=centre)
 
     @property
     def ndim(self) -> int:
@@ -198,16 +194,18 @@ class Problem:
     @property
     def unknowns(self) -> int:
         """How many sequences x stacks, on the axis before T. A single one has no such axis."""
-        return max((len(term.mix) for term in self.penalties), default=1)
+        return max([1] + [len(term.mix) for term in self.penalties])
 
-    @cached_property
+    @property
     def terms(self) -> list[Term]:
         """The data term and the penalties, as functions of x."""
         terms = [self.fit, *self.penalties]
         if self.unknowns == 1:
             return terms
         mixes = [Mix((*term.mix, *[0.0] * self.unknowns)[: self.unknowns], self.ndim) for term in terms]
-        return [term._replace(operator=term.operator @ mix) for term, mix in zip(terms, mixes, strict=True)]
+        return [
+            term._replace(operator=term.operator.after(mix)) for term, mix in zip(terms, mixes, strict=True)
+        ]
 
     def parts(self, x: Tensor) -> tuple[Tensor, ...]:
         """The image, then any further unknowns."""
@@ -252,23 +250,59 @@ class Problem:
                 raise InputError(
                     f"the starting image has shape {tuple(warm.shape)}, but the result has {shape}"
                 )
-            require_finite("the starting image", warm)
+            if not torch.compiler.is_compiling():
+                require_finite("the starting image", warm)
         x = self.join(
             warm.to(self.like).expand(shape) if isinstance(warm, Tensor) else self.like.expand(shape)
         )
         with torch.no_grad():
-            outputs = [self.misfit.data.shape, *(term.operator(x).shape for term in self.terms[1:])]
+            shapes = [term.operator(x).shape for term in self.terms[1:]]
+        outputs = [self.misfit.data, *(x.new_zeros(()).expand(shape) for shape in shapes)]
         if not isinstance(warm, State):
-            return State(x, tuple(x.new_zeros(()).expand(size) for size in outputs), steps, x)
-        if warm.x.shape != x.shape or [dual.shape for dual in warm.duals] != outputs:
+            return State(x, tuple(y.new_zeros(()).expand(y.shape) for y in outputs), steps, x)
+        if warm.x.shape != x.shape or [dual.shape for dual in warm.duals] != [y.shape for y in outputs]:
             raise InputError(
                 "the starting state is of a problem with other shapes or terms; start from its image"
             )
-        duals = tuple(dual.to(x) for dual in warm.duals)
+        duals = tuple(dual.to(y) for dual, y in zip(warm.duals, outputs, strict=True))
         return State(warm.x.to(x), duals, real_like(warm.steps, x), warm.estimate.to(x), warm.iteration)
 
 
-def _whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
+def require_operator(operator: object) -> None:
+    if not isinstance(operator, Operator):
+        raise InputError(
+            f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"
+        )
+
+
+def require_norm(operator: Operator, like: Tensor) -> float:
+    """Return the operator's norm, if the data can be divided by it."""
+    if not 0 < (norm := operator.norm(like)) < math.inf:
+        raise InputError(f"the operator's norm is {norm:g}; do any rays meet the image?")
+    return norm
+
+
+def for_each_sample(numbers: list[float], like: Tensor, ndim: int) -> Tensor:
+    """Return one number as it is, and several along the axis before the last `ndim`."""
+    values = torch.tensor(numbers, dtype=torch.float64, device=like.device)
+    return values[0] if len(numbers) == 1 else values.view(-1, *[1] * ndim)
+
+
+def terms_of(prior: Prior | None, like: Tensor) -> list[Term]:
+    """Return the terms of a prior for such images."""
+    if prior is not None and not isinstance(prior, Prior):
+        raise InputError(f"the prior must be a Prior, such as MRLR(), not {type(prior).__name__}")
+    terms = [] if prior is None else prior.over(like.ndim - 1, like.device).terms()
+    return [term._replace(weight=real_like(term.weight, like)) for term in terms]
+
+
+@torch.no_grad()
+def bound_of(term: Term, like: Tensor) -> float:
+    """Return an upper bound of the norm of a penalty's operator, which is never 0."""
+    return max(term.operator.bound(like) * math.hypot(*term.mix), 1e-6)
+
+
+def whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
     """A few Lanczos steps get near the top of a flat spectrum, and the margin covers the rest."""
 
     def normal(y: Tensor) -> Tensor:

@@ -1,14 +1,18 @@
 """The one-call front door."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
+import torch
 from torch import Tensor
 
+from mrlr_torch.errors import require_choice
 from mrlr_torch.numerics import eager
 from mrlr_torch.operators import Operator
 from mrlr_torch.priors import Prior
 from mrlr_torch.priors.norms import Norm
-from mrlr_torch.solvers.loop import Result, solve
+from mrlr_torch.solvers.implicit import TOLERANCE, with_implicit_gradient
+from mrlr_torch.solvers.loop import SOLVERS, Result, solve
 from mrlr_torch.solvers.problem import Problem
 
 
@@ -28,12 +32,13 @@ def reconstruct(
     start: Result | Tensor | None = None,
     callback: Callable[[Result], bool | None] | None = None,
     progress: bool = False,
+    gradient: str = "unrolled",
 ) -> Result:
     r"""Find the sequence that fits the data and the prior, on the device and in the precision of `data`.
 
     $$\min_x \frac{\lVert A x - \text{data} \rVert^2}{2 \lVert A \rVert^2} + \text{prior}(x)$$
 
-    Gradients flow to the data and to the prior's weights, through every iteration made.
+    Gradients flow to the data, the ray weights and the prior's weights.
 
     Args:
         operator: A, such as a `Projector`.
@@ -50,6 +55,8 @@ def reconstruct(
         start: An image, or an earlier result with the same kinds of term.
         callback: Gets the result so far at each check, every 5 iterations. True from it stops the run.
         progress: Show a progress bar.
+        gradient: "unrolled" differentiates every iteration made. "implicit" differentiates at the solution,
+            in memory that does not grow with the iterations. Its default tolerance is 1e-5.
 
     Raises:
         InputError: An argument is wrong.
@@ -61,15 +68,22 @@ def reconstruct(
     >>> result.image.shape, result.converged
     (torch.Size([9, 32, 32]), True)
     """
-    return solve(
-        Problem.pose(
-            operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative, data_term=data_term
-        ),
-        solver=solver,
-        iterations=iterations,
-        stop=stop,
-        tolerance=tolerance,
-        start=start,
-        callback=callback,
-        progress=progress,
+    implicit = require_choice("gradient", gradient, ("unrolled", "implicit")) == "implicit"
+    tolerance = TOLERANCE if implicit and tolerance is None else tolerance
+    problem = Problem.pose(
+        operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative, data_term=data_term
     )
+    with torch.no_grad() if implicit else nullcontext():
+        result = solve(
+            problem,
+            solver=solver,
+            iterations=iterations,
+            stop=stop,
+            tolerance=tolerance,
+            start=start,
+            callback=callback,
+            progress=progress,
+        )
+    if implicit and torch.is_grad_enabled():
+        return with_implicit_gradient(problem, result, SOLVERS[solver], iterations, tolerance or 0)
+    return result

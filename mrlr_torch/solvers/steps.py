@@ -45,7 +45,7 @@ def _towards(start: Tensor, end: Tensor, share: float | Tensor, in_place: bool =
     out = (
         out_in_place(start, end, share) if in_place and start.is_contiguous() else out_like(end, start, share)
     )
-    return torch.lerp(start, end, share, out=out)
+    return torch.lerp(start, end, share.to(end.dtype) if isinstance(share, Tensor) else share, out=out)
 
 
 @torch.no_grad()
@@ -117,6 +117,7 @@ class PDHG:
     RELAXATION = 1.7
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
     FIRST = 15.0
+    SAFETY = 0.99
 
     def steps(self, problem: Problem) -> Tensor:
         ones = problem.like.real.new_ones(len(problem.terms))
@@ -133,7 +134,7 @@ class PDHG:
         return torch.stack([problem.like.real.new_full((), b) for b in (problem.fit_bound, *problem.bounds)])
 
     def _share(self, problem: Problem, tau: Tensor, shares: Tensor) -> Tensor:
-        sigmas = 0.99 * shares / shares.sum() / (tau * self._bounds(problem) ** 2)
+        sigmas = self.SAFETY * shares / shares.sum() / (tau * self._bounds(problem) ** 2)
         return torch.cat([tau.unsqueeze(0), sigmas])
 
     def _tune(self, problem: Problem, state: State) -> Tensor:

@@ -37,6 +37,15 @@ def write_record(path: Path, record: Mapping[str, Any]) -> None:
         archive.writestr(_TEXT, text)
 
 
+def is_record(path: Path) -> bool:
+    """Say whether a file is a record. An archive that is cut short raises an error."""
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            return False
+    with ZipFile(path) as archive:
+        return _TEXT in archive.namelist()
+
+
 def read_record(path: Path, place: Callable[[NDArray], Any] = np.asarray) -> Record:
     """Return a record, with each array as `place` makes it. A damaged file is refused."""
     with reading(path), ZipFile(path) as archive:

@@ -9,6 +9,7 @@ from mrlr_torch.corrections.jitter import Jitter
 from mrlr_torch.corrections.speed import Speed
 from mrlr_torch.errors import collecting_warnings
 from mrlr_torch.scan.framed import FramedViews
+from tests.corrections.draws import Draw, attempt
 from tests.geometry.orbits import BALLS, error, noisy, picture, poses, shadows
 from tests.io.files import write_npz
 
@@ -128,6 +129,11 @@ def test_a_sample_that_turns_by_itself_is_no_wrong_speed(tmp_path, degrees, part
     assert not isinstance(
         Speed.estimate(views_of(write(tmp_path, np.arange(240) * 9.0, spun(degrees, parts)))), Speed
     )
+
+
+@pytest.mark.parametrize("seed", [7133, 7291, 8035, 8283])
+def test_grains_that_drift_in_a_round_host_are_no_wrong_speed(seed):
+    assert "speed" not in attempt(Draw.of(seed)).notes
 
 
 @pytest.mark.parametrize(("turns", "advice"), [(6, "0:2160"), (2.5, "0:900"), (1, None)])

@@ -1,4 +1,5 @@
 import runpy
+import sys
 
 import pytest
 
@@ -12,13 +13,27 @@ def examples(request):
     return request.config.rootpath / "examples"
 
 
-def test_the_training_example_runs_in_miniature(examples, capsys):
-    tuned, learned = runpy.run_path(str(examples / "train_unrolled.py"))["main"](
-        phantoms=2, steps=12, rounds=1
-    )
-    assert 0 < learned < 0.5
-    assert 0 < tuned < 0.5
-    assert "2 unseen phantoms after 10 iterations" in capsys.readouterr().out
+def test_the_training_example_runs_in_miniature(examples, tmp_path):
+    errors = runpy.run_path(str(examples / "train_unrolled.py"))["main"](2, 4, 1, 24, tmp_path)
+    assert all(0.8 < errors[name] / errors["mrlr-tv"] < 1.2 for name in ("with_truth", "without_truth"))
+    assert mrlr.load_network(tmp_path / "with_truth.npz").block[0].network[-1].weight.any()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_radial_mri_beats_least_squares(examples, tmp_path, monkeypatch):
+    pytest.importorskip("torchkbnufft")
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(examples / "radial_mri.py"))
+    scan = example["simulate"](16, 4, 3)
+    plain = mrlr.reconstruct(scan.operator(), scan.data, ray_weights=scan.ray_weights, iterations=30).image
+    assert example["main"](16, 4, 3) < 0.7 * distance(plain, scan.reference)
+    assert (tmp_path / "radial.html").exists()
+
+
+def test_the_deepinv_example_says_what_it_lacks(examples, monkeypatch):
+    monkeypatch.setitem(sys.modules, "deepinv", None)
+    with pytest.raises(SystemExit, match="pip install deepinv"):
+        runpy.run_path(str(examples / "with_deepinv.py"))
 
 
 def test_deepinv_finds_our_minimiser(examples):

@@ -1,5 +1,7 @@
 """One small instance of every operator. To put a new one through the shared tests, add a line here."""
 
+from functools import partial
+
 import scipy.sparse
 import torch
 
@@ -52,6 +54,12 @@ OPERATORS = {
     "3D parallel": (lambda: ops.Projector(ParallelBeam(**SCAN, rows=5, image_shape=VOLUMES[1:])), VOLUMES),
     "cone": (lambda: ops.Projector(ConeBeam(**SCAN, **ENDS, rows=5, image_shape=VOLUMES[1:])), VOLUMES),
     "ASTRA": (lambda: ops.Projector(PARALLEL, "astra"), FRAMES),
+    "pair": (
+        lambda: ops.Pair(
+            partial(torch.roll, shifts=1), partial(torch.roll, shifts=-1), FRAMES, torch.float64
+        ),
+        FRAMES,
+    ),
     "algebra": (lambda: 2 * ops.Projector(PARALLEL) @ (ops.Wavelet().H - ops.Identity()), FRAMES),
 }
 """What makes each operator, and the shape of its input."""

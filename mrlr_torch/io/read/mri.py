@@ -14,6 +14,13 @@ from mrlr_torch.io.read.containers import open_array
 from mrlr_torch.io.read.tree import Tree, pick, whole
 from mrlr_torch.scan import MRIScan
 
+TRAJECTORIES = ("traj", "trajectory", "ktraj", "coord", "coords")
+"""The usual tools store the places of non-Cartesian samples under these names."""
+
+ALIKE, PEAKED = 0.5, 4.0
+"""Readouts all cross the centre if nine in ten reach the first share of the strongest, and peak at the second
+multiple of their median. A Cartesian scan's outer lines are a hundred times weaker than its central one."""
+
 
 def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRIScan:
     for option in fields(options):
@@ -23,6 +30,7 @@ def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRISca
     kspace = _tensor(pick(tree, options.dataset or "kspace"), np.complex64)
     if kspace.ndim != 4:
         raise InputError(f"kspace has shape {tuple(kspace.shape)}, but it must be (T, coils, H, W)")
+    _require_cartesian(tree, kspace)
     if options.coil_maps is not None:
         maps = _tensor(open_array(options.coil_maps, "coil_maps", files), np.complex64)
     elif "coil_maps" in tree:
@@ -38,6 +46,28 @@ def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRISca
         reference=_tensor(tree["reference"], np.complex64) if "reference" in tree else None,
         metadata={"format": "MRI k-space"},
     )
+
+
+def _require_cartesian(tree: Tree, kspace: Tensor) -> None:
+    """On a grid only one line crosses the centre of k-space, but every radial or spiral readout does."""
+    magnitudes, sign = torch.linalg.vector_norm(kspace, dim=1).amax(0), None
+    for lines in (magnitudes, magnitudes.T):
+        sampled = lines[lines.any(1)]
+        if 2 * len(sampled) > len(lines):
+            peaks = sampled.amax(1)
+            if (
+                peaks.quantile(0.1) > ALIKE * peaks.max()
+                and peaks.median() > PEAKED * sampled[sampled > 0].median()
+            ):
+                sign = f"each of its {len(sampled)} readouts crosses the centre"
+    if min(magnitudes.shape) == 1:
+        sign = "all its samples are in one row"
+    sign = next((f"it has the array {key!r}" for key in TRAJECTORIES if key in tree), sign)
+    if sign:
+        raise InputError(
+            f"its k-space is not Cartesian: {sign}, as in a radial or spiral scan; "
+            "reconstruct it from Python, as an OperatorScan with a non-uniform FFT"
+        )
 
 
 def _tensor(array: Any, dtype: type) -> Tensor:

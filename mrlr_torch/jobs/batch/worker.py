@@ -49,7 +49,7 @@ class BatchJob(Job):
 
     def conclude(self, run: Run, scores: dict[str, str]) -> dict[str, str]:
         method = run.outcome.method
-        scores = scores | ({"weight": str(method.weight)} if CATALOGUE[method.name].iterative else {})
+        scores = scores | ({"weight": str(method.weight)} if CATALOGUE[method.name].weights else {})
         self.receipt.parent.mkdir(exist_ok=True)
         write_record(self.receipt, {"identity": run.identity, "contents": self._contents(), "scores": scores})
         return scores

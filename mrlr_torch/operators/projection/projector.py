@@ -1,5 +1,6 @@
 """The projection operator."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,17 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice
-from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry import Geometry, VectorBeam
+from mrlr_torch.kernels.beams import is_separable
 from mrlr_torch.numerics import at_least_single, eager
 from mrlr_torch.numerics.lanczos import largest_eigenvalue
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.custom import recipe, traceable
 from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
 from mrlr_torch.operators.projection.plain import WithPoses
 
 
+@traceable
 class Projector(OpaqueOperator):
     """Line integrals of each frame along its own rays.
 
@@ -48,9 +52,20 @@ class Projector(OpaqueOperator):
         self.register_buffer("gains", torch.tensor(_whitening(geometry)).float(), persistent=False)
         self._engines: dict[tuple[torch.device, torch.dtype], Backend] = {}
         self._norm: float | None = None
+        self._describe()
+
+    def _describe(self) -> None:
+        """The poses are a tensor, so one compiled graph serves all geometries of the same sizes."""
+        g = self.geometry
+        self._shapes, self._beam = (g.sequence_shape, g.sinogram_shape), (g.pixel_size, g.parallel, g.curved)
+        self._poses = torch.tensor(g.all_poses(), device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_engines": {}}  # they hold handles of this process
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._describe()
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, backend={self.backend!r}"
@@ -61,26 +76,64 @@ class Projector(OpaqueOperator):
             self._engines[device, dtype] = open_backend(self.backend, self.geometry, device, dtype)
         return self._engines[device, dtype]
 
-    @eager
-    def forward(self, x: Tensor) -> Tensor:
-        return self._with_poses(super().forward(x), x, adjoint=False)
+    def recipe(self) -> tuple[str | None, list[Tensor]]:
+        return recipe(self, self.backend, *self._shapes, *self._beam), [self._poses]
+
+    @classmethod
+    def from_recipe(
+        cls,
+        backend: str,
+        images: tuple,
+        views: tuple,
+        pixel: float,
+        parallel: bool,
+        curved: bool,
+        poses: bytes,
+    ) -> "Projector":
+        geometry = VectorBeam(
+            poses=np.frombuffer(poses).reshape(*views[:2], 4, 3),
+            bins=views[-1],
+            rows=views[2] if len(views) == 4 else None,
+            image_shape=images[1:],
+            pixel_size=pixel,
+            parallel=parallel,
+            curved=curved,
+        )
+        return cls(geometry, backend)
+
+    @staticmethod
+    def output_shape(shape: tuple, adjoint: bool, _: str, images: tuple, views: tuple, *__: Any) -> tuple:
+        return (*shape[: -len(views)], *(images if adjoint else views))
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        require_trailing("the sinogram" if adjoint else "the image sequence", x, self._shapes[adjoint])
+        made = super()._map(x, adjoint)
+        return self._with_poses(made, x, adjoint) if self.geometry._tracked else made
 
     @eager
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._with_poses(super().adjoint(y), y, adjoint=True)
-
     def _with_poses(self, made: Tensor, given: Tensor, adjoint: bool) -> Tensor:
-        if not torch.is_grad_enabled() or (poses := self.geometry.tracked_poses()) is None:
+        if not torch.is_grad_enabled():
             return made
-        return WithPoses.apply(made, poses, at_least_single(given), self.geometry, adjoint)
+        return WithPoses.apply(made, self.geometry.tracked_poses(), given, self.geometry, adjoint)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        shapes = self.geometry.sequence_shape, self.geometry.sinogram_shape
-        source, target = shapes[::-1] if adjoint else shapes
-        require_trailing("the sinogram" if adjoint else "the image sequence", x, source)
+        source, target = self._shapes[adjoint], self._shapes[not adjoint]
         engine, batch = self.engine(x.device, x.dtype), x.reshape(-1, *source).contiguous()
         out = engine.backproject(batch) if adjoint else engine.project(batch)
         return out.reshape(*x.shape[: -len(source)], *target)
+
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._shapes
+
+    def fused_with(self, others: Sequence["Projector"]) -> "Projector | None":
+        """Gradients in the poses need each geometry by itself, and the fast kernels take no slow view."""
+        beams = [each.geometry for each in (self, *others)]
+        kinds = {(A._beam, A.backend, is_separable(A.geometry)) for A in (self, *others)}
+        if len(kinds) > 1 or any(g._tracked for g in beams):
+            return None
+        joined = self.geometry.joined(*beams[1:])
+        frames = joined.take(np.arange(joined.views).reshape(-1, self.geometry.views))
+        return Projector(frames, self.backend).to(self.gains.device)
 
     def example(self) -> Tensor:
         return at_least_single(self.gains.new_zeros(self.geometry.sequence_shape))

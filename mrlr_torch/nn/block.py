@@ -1,0 +1,46 @@
+"""An ordinary image network as a part of one for sequences."""
+
+import torch
+from torch import Tensor, nn
+
+from mrlr_torch.errors import InputError, require_count
+
+
+class Block(nn.Module):
+    """Apply a real network for `(batch, channel, *ndim axes)` to sequences of any length, real or complex.
+
+    Args:
+        network: It has one channel in and one out.
+        ndim: It sees the last so many axes, and the others join its batch. So 2 gives it each frame or slice,
+            and 3 each volume, or else a 2D sequence with time as its first axis.
+        complex_channels: It has two channels instead, for the real and the imaginary part. Otherwise it
+            takes those parts one by one.
+
+    >>> Block(nn.Conv2d(1, 1, 3, padding=1))(torch.ones(2, 5, 8, 8, dtype=torch.complex64)).shape
+    torch.Size([2, 5, 8, 8])
+    """
+
+    def __init__(self, network: nn.Module, ndim: int = 2, *, complex_channels: bool = False) -> None:
+        super().__init__()
+        self.network, self.ndim, self.complex_channels = (
+            network,
+            require_count("ndim", ndim),
+            complex_channels,
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim < self.ndim or (self.complex_channels and not x.is_complex()):
+            kind = "complex " * self.complex_channels
+            raise InputError(f"a block for {kind}{self.ndim}D images cannot take {x.dtype} {tuple(x.shape)}")
+        parts = torch.stack([x.real, x.imag], -self.ndim - 1) if x.is_complex() else x
+        batch = parts.reshape(-1, 1 + self.complex_channels, *x.shape[-self.ndim :])
+        out = applied("the network", self.network, batch).reshape(parts.shape)
+        return torch.complex(*out.to(parts.dtype).unbind(-self.ndim - 1)) if x.is_complex() else out
+
+
+def applied(name: str, module: nn.Module, x: Tensor) -> Tensor:
+    """Return the output of a module that has to keep the shape."""
+    out = module(x)
+    if out.shape != x.shape:
+        raise InputError(f"{name} turned shape {tuple(x.shape)} into {tuple(out.shape)}")
+    return out

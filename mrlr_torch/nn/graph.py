@@ -1,0 +1,118 @@
+"""Any module as a list of torch's own operations, so that it runs without its source."""
+
+import copy
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx, nn
+
+from mrlr_torch.errors import InputError
+
+ARITHMETIC = "add sub mul truediv floordiv mod pow matmul neg getitem lt le gt ge eq ne and_ or_ invert"
+METHODS = "view view_as reshape_as expand expand_as repeat contiguous size dim to float type_as new_zeros"
+ATTRIBUTES = "shape ndim dtype device real imag T mT"
+"""Besides torch's functions on tensors, a graph may use these. None of them reaches a file or other code."""
+
+
+@cache
+def functions() -> dict[str, Callable]:
+    """Return the functions that a graph may call, by name."""
+    on_tensors = torch.overrides.get_testing_overrides()
+    spaces = torch, torch.nn.functional, torch.fft, torch.linalg, torch.special
+    found = {
+        f"{space.__name__}.{name}": value
+        for space in spaces
+        for name, value in vars(space).items()
+        if callable(value) and not name.startswith("_") and value in on_tensors
+    }
+    return found | {f"operator.{name}": getattr(operator, name) for name in ARITHMETIC.split()}
+
+
+def name_of(function: Callable) -> str:
+    for name, known in functions().items():
+        if known is function:
+            return name
+    raise InputError(
+        f"it calls {getattr(function, '__name__', function)}, which is none of torch's functions"
+    )
+
+
+class Earlier(NamedTuple):
+    """It stands for the result of the step with this number. The input has number 0."""
+
+    number: int
+
+
+class Graph(nn.Module):
+    """The `steps` that a module of one input makes. Each is a kind, a target, arguments and keywords."""
+
+    def __init__(self, module: nn.Module, is_layer: Callable[[nn.Module], bool]) -> None:
+        """Record the module in evaluation mode, down to the layers that are to stay whole."""
+        super().__init__()
+        tracer, root = fx.Tracer(), nn.Sequential(copy.deepcopy(module).eval())
+        tracer.is_leaf_module = lambda m, _: is_layer(m)  # type: ignore[method-assign, assignment]
+        try:
+            nodes = list(tracer.trace(root).nodes)
+        except Exception as error:
+            raise InputError(f"torch.fx cannot follow {type(module).__name__}: {error}") from error
+        numbers, self.layers = {node: n for n, node in enumerate(nodes)}, nn.ModuleList()
+        self.steps: list[tuple] = []
+        for node in nodes[1:]:
+            kind, target = node.op, node.target
+            if kind == "call_module":
+                self.layers.append(root.get_submodule(target))
+                target = len(self.layers) - 1
+            elif kind == "get_attr":
+                self.register_buffer(
+                    name := f"constant_{len(self.steps)}", operator.attrgetter(target)(root).detach()
+                )
+                target = name
+            elif kind == "call_function":
+                target = "getattr" if target is getattr else name_of(target)
+            if kind == "call_method" or target == "getattr":
+                _require_harmless(node.args[1] if target == "getattr" else target)
+            arguments = fx.node.map_arg((node.args, node.kwargs), lambda source: Earlier(numbers[source]))
+            self.steps.append((kind, target, *arguments))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Refuse steps that it may not make now, and not when their turn comes."""
+        super().__setstate__(state)
+        for kind, target, *_ in self.steps:
+            self._callable(kind, target)
+
+    def forward(self, x: Tensor) -> Any:
+        values = [x]
+
+        def filled(value: Any) -> Any:
+            if isinstance(value, Earlier):
+                return values[value.number]
+            if isinstance(value, slice):
+                return slice(*filled((value.start, value.stop, value.step)))
+            if isinstance(value, list | tuple):
+                return (tuple if isinstance(value, tuple) else list)(map(filled, value))
+            return value
+
+        for kind, target, arguments, keywords in self.steps:
+            call = self._callable(kind, target)
+            values.append(call(*filled(arguments), **{key: filled(each) for key, each in keywords.items()}))
+        return values[-1]
+
+    def _callable(self, kind: str, target: Any) -> Callable:
+        if kind == "call_module":
+            return self.layers[target]
+        if kind == "get_attr":
+            return lambda: self._buffers[target]
+        if kind == "call_method":
+            return getattr(Tensor, _require_harmless(target))
+        if target == "getattr":
+            return lambda x, name: getattr(x, _require_harmless(name))
+        return functions()[target] if kind == "call_function" else lambda output: output
+
+
+def _require_harmless(name: str) -> str:
+    if name not in f"{METHODS} {ATTRIBUTES}".split() and f"torch.{name.removesuffix('_')}" not in functions():
+        raise InputError(f"it uses Tensor.{name}, which a saved network cannot hold")
+    return name

@@ -1,0 +1,123 @@
+"""What makes a network's steps relative: the norms of its operators, each computed as seldom as it can be."""
+
+from collections.abc import Callable
+from itertools import cycle
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.numerics import eager, real_like
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.operators import Diagonal, Operator, Projector
+from mrlr_torch.operators.base import factors, require_trailing
+from mrlr_torch.priors.base import Term
+from mrlr_torch.solvers.problem import Misfit, bound_of, for_each_sample, require_norm, whitened_bound
+
+
+class Scales(NamedTuple):
+    """The scales of a data term. For a `Stack`, each tensor has an entry for each sample.
+
+    Attributes:
+        like: One image sequence, without storage of its own.
+        data_shape: That of its data.
+        norm: That of the operator.
+        gains: Its whitening, if it has one.
+        bound: An upper bound of its norm, once it is divided by `norm`, weighted and whitened.
+    """
+
+    like: Tensor
+    data_shape: tuple[int, ...]
+    norm: Tensor
+    gains: Tensor | None
+    bound: Tensor
+
+    def to(self, convert: Callable[[Tensor], Tensor]) -> "Scales":
+        """Return it with its real numbers moved or cast."""
+        gains = None if self.gains is None else convert(self.gains)
+        return self._replace(norm=convert(self.norm), gains=gains, bound=convert(self.bound))
+
+
+_known: WeakKeyDictionary[object, tuple[float, float]] = WeakKeyDictionary()
+"""It has the norm and the bound of each geometry or other constant operator that is still in use."""
+
+
+@eager
+@torch.no_grad()
+def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = None) -> Scales:
+    """Return the scales for data of this shape. Each sample's are what they would be without the others."""
+    samples = operator.samples()
+    if isinstance(first := samples[0], Projector):  # it knows its shapes without a projection
+        like, shape = data.new_zeros(()).expand(first.shapes()[0]), first.shapes()[1]
+    else:
+        images = operator.adjoint(data)
+        like = images.new_zeros(()).expand(images.shape[-operator.ndim - 1 :])
+        shape = tuple(first(like).shape)
+    require_trailing("the data", data, shape if operator is first else (len(samples), *shape))
+    one = data.new_zeros((), dtype=torch.promote_types(data.dtype, like.dtype)).expand(shape)
+    gains = None if one.is_complex() else operator.whitening()
+    plain = [_plain(each, like, one, gains is not None) for each in samples]
+    norm, bound = (for_each_sample(list(values), like, one.ndim) for values in zip(*plain, strict=True))
+    if ray_weights is not None:
+        found, whitened = [], gains is not None
+        for weights, A, (own_norm, own_bound) in zip(
+            ray_weights.expand(data.shape).reshape(-1, *shape), cycle(samples), cycle(plain)
+        ):
+            commute = not whitened or weights.equal(weights[..., :1].expand(shape))  # with a row's filter
+            found.append(
+                own_bound * float(weights.max()) ** 0.5
+                if commute
+                else _bound(weights.sqrt() / own_norm, A, one)
+            )
+        bound = norm.new_tensor([each or 1.0 for each in found]).view(
+            *data.shape[: -one.ndim], *[1] * one.ndim
+        )
+    return Scales(like, shape, norm, gains, bound)
+
+
+def _plain(operator: Operator, like: Tensor, data: Tensor, whitened: bool) -> tuple[float, float]:
+    """Return the norm and the bound without ray weights."""
+    key = operator.geometry if type(operator) is Projector else operator
+    fixed_shape = isinstance(operator, Projector) or type(operator).example is not Operator.example
+    if key not in _known or is_learned(operator) or not fixed_shape:
+        norm = require_norm(operator, like)
+        _known[key] = norm, _bound(like.real.new_full((), 1 / norm), operator, data) if whitened else 1.0
+    return _known[key]
+
+
+def _bound(factor: Tensor, operator: Operator, data: Tensor) -> float:
+    gains = operator.whitening()
+    assert gains is not None
+    return whitened_bound(
+        Diagonal(factor) @ operator, Misfit(data, real_like(gains, data)), seeded_noise(data)
+    )
+
+
+def typical_value(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> Tensor:
+    """Return about the mean magnitude of each image, which its data show without a reconstruction."""
+    axes = tuple(range(-len(scales.data_shape), 0))
+    weights = (
+        data.real.new_ones(()).expand(data.shape) if ray_weights is None else ray_weights.expand(data.shape)
+    )
+    tiny = torch.finfo(weights.dtype).tiny ** 0.5
+    square = (weights * (data / scales.norm).abs().square()).sum(axes) / (weights.mean(axes) + tiny)
+    return (square / scales.like.numel() + tiny).sqrt()
+
+
+def is_learned(operator: Operator) -> bool:
+    """Say whether training may change its norm."""
+    return bool(list(operator.parameters())) or any(each.requires_grad for each in operator.buffers())
+
+
+@eager
+def penalty_bound(term: Term, like: Tensor) -> Tensor:
+    """Return `bound_of` a term as it is now, with the gradient of the largest entry of each `Diagonal`."""
+    bound = like.real.new_full((), bound_of(term, like))
+    for part in factors(term.operator):
+        if isinstance(part, Diagonal):
+            largest = real_like(part.factor.abs().max(), like).clamp_min(
+                torch.finfo(bound.dtype).tiny ** 0.25
+            )
+            bound = bound * largest / largest.detach()
+    return bound

@@ -1,0 +1,62 @@
+"""Our linear kernels as one custom operator of torch, which `torch.compile` and `torch.export` can trace.
+
+A graph holds no module. It holds a recipe instead: the name of an operator's class and its arguments as
+text, and any tensors beside them. So a saved graph runs in every process that has imported the operators.
+"""
+
+from ast import literal_eval
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+KINDS: dict[str, Any] = {}
+"""The classes that can be made from a recipe, by name."""
+
+KEPT = 64
+"""This many operators are kept with their tables, which is enough for the terms of a few networks."""
+
+
+def recipe(operator: object, *arguments: object) -> str | None:
+    """Return the text for these arguments of `from_recipe`, or None for a subclass that has no recipe."""
+    name = type(operator).__name__
+    return f"{(name, *arguments)}" if KINDS.get(name) is type(operator) else None
+
+
+def traceable(kind: Any) -> Any:
+    """Let graphs hold the operators of a class, which defines `recipe`, `from_recipe` and `output_shape`."""
+    KINDS[kind.__name__] = kind
+    return kind
+
+
+@lru_cache(KEPT)
+def _made(text: str, *constants: bytes) -> Any:
+    name, *arguments = literal_eval(text)
+    return KINDS[name].from_recipe(*arguments, *constants)
+
+
+@torch.library.custom_op("mrlr_torch::linear", mutates_args=())
+def linear(x: Tensor, constants: list[Tensor], text: str, adjoint: bool) -> Tensor:
+    """Apply the operator of a recipe, or its adjoint."""
+    operator = _made(text, *(each.numpy(force=True).tobytes() for each in constants))
+    return operator.untracked(x, adjoint).contiguous()
+
+
+@linear.register_fake
+def _(x: Tensor, constants: list[Tensor], text: str, adjoint: bool) -> Tensor:
+    name, *arguments = literal_eval(text)
+    return x.new_empty(KINDS[name].output_shape(tuple(x.shape), adjoint, *arguments))
+
+
+def _remember(ctx: Any, inputs: tuple, output: Tensor) -> None:
+    _, constants, ctx.text, ctx.adjoint = inputs
+    ctx.save_for_backward(*constants)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple:
+    constants = list(ctx.saved_tensors)
+    return linear(grad, constants, ctx.text, not ctx.adjoint), [None] * len(constants), None, None
+
+
+linear.register_autograd(_backward, setup_context=_remember)

@@ -1,0 +1,97 @@
+"""Another library's forward and adjoint functions as an operator."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.numerics import as_complex, square_norm
+from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+
+MISMATCH = 0.25
+"""An adjoint that only interpolates differently is off by less than this share, even on white noise."""
+
+
+class Pair(OpaqueOperator):
+    """A linear map that is given as two functions. Gradients come from the adjoint, so NumPy's will do too.
+
+    Args:
+        forward: It maps one sequence, without batch axes, to its data.
+        adjoint: It maps those data back.
+        shape: `(T, H, W)` or `(T, D, H, W)`.
+        dtype, device: The functions get sequences of this type, on this device.
+        nonnegative: Whether the images cannot be negative.
+
+    Raises:
+        InputError: The second function is not the adjoint of the first.
+
+    >>> A = Pair(lambda x: x.cumsum(-1), lambda y: y.flip(-1).cumsum(-1).flip(-1), (1, 1, 3))
+    >>> A(torch.ones(1, 1, 3))
+    tensor([[[1., 2., 3.]]])
+    """
+
+    real_entries = False
+    like: Tensor
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        shape: Sequence[int],
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | None = None,
+        *,
+        nonnegative: bool = False,
+    ) -> None:
+        super().__init__()
+        if len(shape) not in (3, 4):
+            raise InputError(f"the shape must be (T, H, W) or (T, D, H, W), not {tuple(shape)}")
+        self.there, self.back, self.ndim, self.nonnegative = forward, adjoint, len(shape) - 1, nonnegative
+        self.register_buffer("like", torch.zeros((), dtype=dtype, device=device), persistent=False)
+        with torch.no_grad():
+            x = seeded_noise(self.like.expand([require_count("each size", n) for n in shape]))
+            y = torch.as_tensor(forward(x))
+            self._shapes, self.complex_data = (tuple(x.shape), tuple(y.shape)), y.is_complex()
+            _require_adjoint(x, y, torch.as_tensor(adjoint(y)))
+
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._shapes
+
+    def example(self) -> Tensor:
+        return self.like.new_zeros(self._shapes[0])
+
+    def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        require_trailing("the data" if adjoint else "the image sequence", x, self._shapes[adjoint])
+        if self.complex_data if adjoint else self.like.is_complex():
+            return super()._map(as_complex(x), adjoint)
+        if x.is_complex():
+            return self._map(x.real, adjoint) + 1j * self._map(x.imag, adjoint)
+        return super()._map(x, adjoint)
+
+    def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        source, function = self._shapes[adjoint], self.back if adjoint else self.there
+        own = (
+            torch.promote_types(self.like.dtype, torch.complex64) if x.is_complex() else self.like.real.dtype
+        )
+        with torch.no_grad():
+            out = torch.stack([torch.as_tensor(function(each)) for each in x.to(own).reshape(-1, *source)])
+        out = out if not adjoint or self.like.is_complex() else out.real
+        out = out.to(as_complex(x.new_empty(0)).dtype if out.is_complex() else x.real.dtype)
+        return out.view(*x.shape[: -len(source)], *self._shapes[not adjoint])
+
+
+def _require_adjoint(x: Tensor, y: Tensor, back: Tensor) -> None:
+    """If y = A x, then <x, Aᴴ y> = |y|²."""
+    if back.shape != x.shape:
+        raise InputError(
+            f"the adjoint returns shape {tuple(back.shape)}, but the images have {tuple(x.shape)}"
+        )
+    product = (x.conj() * back).sum()
+    ratio = (product if x.is_complex() else product.real) / square_norm(y)
+    if not abs(ratio - 1) < MISMATCH:
+        raise InputError(
+            f"the second function is not the adjoint of the first: <x, Aᴴ A x> is {ratio.item():.3g} times "
+            "|A x|²; is it an inverse, or scaled differently?"
+        )

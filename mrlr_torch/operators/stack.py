@@ -1,0 +1,71 @@
+"""A batch in which each sample has an operator of its own."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.operators.base import Operator
+
+
+class Stack(Operator):
+    """Apply operator b to sample b: `(..., B, T, *space)` to `(..., B, *data)`.
+
+    The operators must agree in their shapes. Projectors with the same kind of beam take one launch between
+    them, and so do `CartesianMRI`s. A solver scales each sample by its own operator's norm.
+
+    >>> from mrlr_torch import ParallelBeam, Projector
+    >>> beams = [ParallelBeam(angles_rad=[[a, 1.0]], bins=6, image_shape=(4, 4)) for a in (0.0, 0.5, 2.0)]
+    >>> Stack([Projector(beam) for beam in beams])(torch.ones(3, 1, 4, 4)).shape
+    torch.Size([3, 1, 2, 6])
+    """
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        super().__init__()
+        if not operators or not all(isinstance(each, Operator) for each in operators):
+            raise InputError("a stack takes a list of one operator or more, such as Projectors")
+        if len(shapes := {each.shapes() for each in operators}) > 1:
+            raise InputError(f"operators with other shapes cannot be stacked: {sorted(shapes)}")
+        self.parts, self._shapes, first = nn.ModuleList(operators), shapes.pop(), operators[0]
+        self.ndim, self.nonnegative = first.ndim, all(each.nonnegative for each in operators)
+        alike = all(type(each) is type(first) for each in operators)
+        self.fused = first.fused_with(operators[1:]) if alike else None
+
+    def samples(self) -> list[Operator]:
+        return list(self.parts)  # type: ignore[arg-type]
+
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._shapes
+
+    def example(self) -> Tensor:
+        return self.samples()[0].example()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._each(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._each(y, adjoint=True)
+
+    def _each(self, x: Tensor, adjoint: bool) -> Tensor:
+        source, count = self._shapes[adjoint], len(self.parts)
+        axis, target_axis = -len(source) - 1, -len(self._shapes[not adjoint]) - 1
+        if x.shape == source and not adjoint:  # one sample stands for all
+            x = x.expand(count, *source)
+        if x.shape[axis:] != (count, *source):
+            raise InputError(f"a stack of {count} operators takes {(count, *source)}, not {tuple(x.shape)}")
+        if self.fused is not None:
+            frames = x.flatten(axis, axis + 1)
+            made = self.fused.adjoint(frames) if adjoint else self.fused(frames)
+            return made.unflatten(target_axis + 1, (count, -1))
+        pairs = zip(self.samples(), x.unbind(axis), strict=True)
+        return torch.stack([A.adjoint(each) if adjoint else A(each) for A, each in pairs], target_axis)
+
+    def norm(self, like: Tensor | None = None) -> float:
+        return max(each.norm(like) for each in self.samples())
+
+    def whitening(self) -> Tensor | None:
+        gains = [own for each in self.samples() if (own := each.whitening()) is not None]
+        if len(gains) < len(self.parts):
+            return None
+        return torch.stack(gains).view(len(gains), *[1] * (len(self._shapes[1]) - 1), -1)
