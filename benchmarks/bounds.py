@@ -1,65 +1,54 @@
-"""The GPU kernels' registers, and the least time that their work can take on an A100. All is computed."""
+"""The GPU kernels' registers, and the least time that their work can take on three cards. All is computed."""
 
+from dataclasses import replace
 from functools import partial
 
+import gpu_counts  # it loads the stand-in, which has to come before torch
+import numpy as np
 from common import heading, row
-from compiled import TARGETS, VARIANTS, build, resources
 
-from mrlr_torch.kernels.gpu.projection import LAYERS
-from mrlr_torch.kernels.gpu.strips import FIELDS
+from benchmarks.compiled import TARGETS, VARIANTS, build, resources
+from mrlr_torch.geometry.slabs import Sight, part
 
-BANDWIDTH, SINGLE, DOUBLE = 1555e9, 19.5e12, 9.7e12
-"""Bytes and operations a second of the A100 with 40 GB, without its tensor cores."""
+CARDS = {"A100": (108 * 1.41e9, 1555e9), "H100": (132 * 1.98e9, 3350e9), "RTX 4090": (128 * 2.52e9, 1008e9)}
+"""Each has so many cycles of all its multiprocessors together, and so many bytes, in a second."""
 
-FRAMES, VIEWS, BINS, SIDE = 32, 19, 280, 256
-"""The paper's problem. In 3D it has `SIDE` slices and rows."""
+LANES = 128
+"""A multiprocessor begins at most this many instructions of threads in a cycle."""
 
-TAPS = 3
-"""Pixels that a strip meets in a line, bins under a pixel, and cells along the axis, at equal widths."""
-
-FORWARD, BACK, OVERLAP, START = 30, 60, 10, 6
-"""Operations in the source, with a multiply-add as two: for a weight whose strip stays, for one whose strip
-changes, for an overlap along the axis, and to find the first of those."""
-
-PATCHES, SWEEPS = 32_768, 10
-"""Those of the default MRLR in 3D, and what Jacobi's method takes on noise."""
+SLAB = 16
+"""A piece of the plan that `large.py cluster` prints has this many slices."""
 
 
-def work() -> dict[str, tuple[float, float, float]]:
-    """The least bytes to and from memory, the operations, and the card's speed at those."""
-    rays, pixels = FRAMES * VIEWS * BINS, FRAMES * SIDE**2
-    flat, solid = (4 * (layers * (pixels + rays) + FIELDS * rays) for layers in (1, SIDE))
-    forward, back, column = rays * SIDE * TAPS, pixels * VIEWS * TAPS, START + TAPS * OVERLAP
-    filtered = 2 * 1.25 * pixels  # two axes, of the image and of its quarter
-    rotations = PATCHES * SWEEPS * FRAMES * (FRAMES - 1) / 2
-    return {
-        "projection 2D": (flat, forward * FORWARD, SINGLE),
-        "back-projection 2D": (flat, back * BACK, SINGLE),
-        "wavelet 2D, db3, 2 levels": (8 * filtered, 12 * filtered, SINGLE),
-        "projection 3D": (solid, SIDE * forward * (FORWARD / LAYERS + column), SINGLE),
-        "back-projection 3D": (solid, SIDE * back * (BACK / LAYERS + column), SINGLE),
-        f"eigenvectors of {PATCHES:,} real patches": (
-            16 * PATCHES * FRAMES**2,
-            rotations * 12 * FRAMES,
-            DOUBLE,
-        ),
-    }
+def registers() -> None:
+    nvidia = {name: target for name, target in TARGETS.items() if target.backend == "cuda"}
+    heading("kernels", *(f"most registers, {name}" for name in nvidia), "spilled bytes")
+    for name, call in VARIANTS.items():
+        used = [list(map(resources, build(partial(call, 2), target))) for target in nvidia.values()]
+        spilled = max(kernel["STACK"] + kernel["LOCAL"] for each in used for kernel in each)
+        row(name, *(max(kernel["REG"] for kernel in each) for each in used), spilled)
+
+
+def slabs() -> float:
+    """Return the mean of the instructions that projecting a slab of a cube takes, for a voxel and a view."""
+    g = replace(gpu_counts.cone(1, 5, 512, 512), rows=700)
+    starts = (256 + 256 * (np.arange(4) + 0.5) / 4 - SLAB / 2).astype(int)
+    pieces = [part(g, slab, Sight(g).rows(slab)) for slab in (range(n, n + SLAB) for n in starts)]
+    return float(np.mean([gpu_counts.projection(piece)["project"] for piece in pieces]))
 
 
 if __name__ == "__main__":
-    nvidia = {name: target for name, target in TARGETS.items() if target.backend == "cuda"}
-    heading("kernel", "threads", *nvidia, "spilled bytes")
-    for name, call in VARIANTS.items():
-        kernels = [build(partial(call, 2), target)[0] for target in nvidia.values()]
-        used = [resources(kernel) for kernel in kernels]
-        threads = kernels[0].metadata.num_warps * kernels[0].metadata.warp_size
+    registers()
+    counts = gpu_counts.counts() | {"slab": slabs()}
+    heading("work", "count", *CARDS)
+    for name in "project", "backproject", "slab":
         row(
             name,
-            threads,
-            *(each["REG"] for each in used),
-            max(each["STACK"] + each["LOCAL"] for each in used),
+            f"{counts[name]:.0f}",
+            *(f"{1e12 * counts[name] / LANES / c:.1f} ps" for c, _ in CARDS.values()),
         )
-    heading("work", "MB", "operations, 10⁹", "bandwidth limit", "arithmetic limit")
-    for name, (size, operations, speed) in work().items():
-        limits = (f"{1e3 * seconds:.2g} ms" for seconds in (size / BANDWIDTH, operations / speed))
-        row(name, f"{size / 1e6:,.0f}", f"{operations / 1e9:,.2f}", *limits)
+    row(
+        "bytes",
+        f"{counts['bytes']:.0f}",
+        *(f"{1e12 * counts['bytes'] / b:.0f} ps" for _, b in CARDS.values()),
+    )

@@ -20,18 +20,36 @@ import mrlr_torch as mrlr
 FIRST = mrlr.Method(name="mrlr-tv", corrections="none")
 """The network improves the image of this method."""
 
-ITERATIONS, WIDTH = 4, 16
+ITERATIONS = 3
+
 SPLITS, HELD = 2, 0.2
 """Without a truth, each scan gives this many examples, with this share of its views held out in each."""
 
 
-def make_block() -> nn.Module:
-    """Convolutions in space and time that add nothing at first. Without biases they suit any brightness."""
-    layers = [nn.Conv3d(1, WIDTH, 3, padding=1, bias=False), nn.ReLU()]
-    for reach in (1, 2, 2), (2, 4, 4), (1, 1, 1):
-        layers += [nn.Conv3d(WIDTH, WIDTH, 3, padding=reach, dilation=reach, bias=False), nn.ReLU()]
-    nn.init.zeros_((last := nn.Conv3d(WIDTH, 1, 3, padding=1, bias=False)).weight)
-    return mrlr.nn.Block(nn.Sequential(*layers, last), ndim=3)
+class UNet(nn.Module):
+    """A small U-Net in space and time, which adds nothing at first."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+
+        def layer(before: int, after: int, stride: int = 1) -> nn.Module:
+            convolution = nn.Conv3d(before, after, 3, (1, stride, stride), padding=1)
+            nn.init.kaiming_normal_(convolution.weight)
+            return nn.Sequential(convolution, nn.LeakyReLU(0.1))
+
+        self.down = nn.ModuleList(
+            [layer(1, width), layer(width, 2 * width, 2), layer(2 * width, 2 * width, 2)]
+        )
+        self.up = nn.ModuleList([layer(2 * width, 2 * width), layer(2 * width, width), layer(width, width)])
+        self.last = nn.Conv3d(width, 1, 1)
+        nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        skips = [x := down(x) for down in self.down]
+        for up, skip in zip(self.up[:-1], skips[-2::-1], strict=True):
+            x = skip + nn.functional.interpolate(up(x), skip.shape[2:])
+        return self.last(self.up[-1](x))
 
 
 def error(image: Tensor, scan: mrlr.Scan) -> Tensor:
@@ -56,11 +74,12 @@ def make_examples(scans: Any) -> tuple[list[tuple], list[tuple]]:
 def train(examples: list[tuple], loss: Callable[..., Tensor], steps: int) -> mrlr.nn.Unrolled:
     torch.manual_seed(0)
     random.seed(0)
-    network = mrlr.nn.Unrolled(iterations=ITERATIONS, block=[make_block() for _ in range(ITERATIONS)])
+    blocks = [mrlr.nn.Block(UNet(), ndim=3) for _ in range(ITERATIONS)]
+    network = mrlr.nn.Unrolled(iterations=ITERATIONS, block=blocks, normalise=True)
     network.log_steps.data[:, 0] -= 2  # short steps, since it starts near the solution
     groups = [{"params": network.parameters(recurse=False)}, {"params": network.block.parameters()}]
     optimiser = torch.optim.Adam(groups)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [2e-2, 3e-3], total_steps=steps, pct_start=0.2)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [2e-2, 2e-3], total_steps=steps, pct_start=0.1)
     alike = mrlr.ScanBatch(scan for scan, *_ in examples).groups()  # those of one shape take one launch
     pairs = [random.choices(group, k=2) for group in random.choices(alike, list(map(len, alike)), k=steps)]
     for scans, starts, judges in tqdm(DataLoader(examples, batch_sampler=pairs), leave=False, disable=None):
@@ -74,7 +93,9 @@ def train(examples: list[tuple], loss: Callable[..., Tensor], steps: int) -> mrl
 
 def main(scans: int, steps: int, tests: int, size: int, folder: Path) -> dict[str, float]:
     """Return the mean errors on larger scans, of which neither the phantoms nor the geometry were seen."""
-    whole, split = make_examples(mrlr.phantom.PhantomDataset(scans, sizes=[size // 2, 2 * size // 3]))
+    whole, split = make_examples(
+        mrlr.phantom.PhantomDataset(scans, sizes=[size // 2, 2 * size // 3], frames=[4, 7, 14])
+    )
     methods = {"mrlr-tv": FIRST}
     for name, examples, loss in (
         ("with_truth", whole, against_truth),
@@ -94,8 +115,8 @@ def main(scans: int, steps: int, tests: int, size: int, folder: Path) -> dict[st
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scans", type=int, default=160, help="to train on")
-    parser.add_argument("--steps", type=int, default=1500, help="of each training")
+    parser.add_argument("--scans", type=int, default=384, help="to train on")
+    parser.add_argument("--steps", type=int, default=2500, help="of each training")
     parser.add_argument("--tests", type=int, default=8, help="unseen scans")
     parser.add_argument("--size", type=int, default=96, help="of those; the others have a half or two thirds")
     parser.add_argument("--folder", type=Path, default=Path(), help="for the two networks")

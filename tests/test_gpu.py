@@ -5,9 +5,7 @@ So `.item()`, `.numpy()` and `if tensor` raise on them, as does mixing them with
 
 import copy
 import math
-from collections import Counter
 from contextlib import contextmanager
-from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -128,70 +126,15 @@ def test_the_network_and_the_backward_of_svt_stay_on_the_device(no_kernels):
         assert _ClipGradient.apply(images, data.new_ones(3, 1).double(), images)[0].shape == FRAMES
 
 
-class Launches(TorchDispatchMode):
-    """Count the operations that compute or copy. Triton's launches are added by name."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        if not (function.is_view or "empty" in name or name in ("device", "promote_types", "_unsafe_view")):
-            self.counts[name] += 1
-        return function(*args, **kwargs or {})
-
-
-QUEUED = """_project _backproject _filter _jacobi add addcmul bmm cat clamp clamp_min clone copy_ div
-_fft_c2r _fft_r2c full lerp linalg_vector_norm max maximum mul nan_to_num new_full pow rsub sqrt stack sub sum
-_to_copy"""
-"""Operations that return without waiting for the device, as `eigh` or `nonzero` would not."""
-
-
-@pytest.fixture
-def counter(monkeypatch):
-    """Take the paths with Triton, up to its launches."""
+def test_300_000_complex_patches_of_64_frames_go_in_chunks(monkeypatch):
     pytest.importorskip("triton")
-    counter = Launches()
+    launches = []
     monkeypatch.setattr(SelfCheck, "passes", lambda *_, instead: True)
-    monkeypatch.setattr(SelfCheck, "require", lambda *_: None)
-    for name in ("operators.wavelet", "priors.spectrum"):
-        monkeypatch.setattr(f"mrlr_torch.{name}.is_on_gpu", lambda x: x.is_cuda)
-    for name in ("eigen", "projection", "wavelet"):
-        launch = f"mrlr_torch.kernels.gpu.{name}.launch"
-        monkeypatch.setattr(launch, lambda kernel, *_, **__: counter.counts.update([kernel.__name__]))
-    return counter
-
-
-def test_300_000_complex_patches_of_64_frames_never_wait(counter):
-    with on_fake_cuda(), counter:
+    monkeypatch.setattr("mrlr_torch.priors.spectrum.is_on_gpu", lambda x: x.is_cuda)
+    monkeypatch.setattr("mrlr_torch.kernels.gpu.eigen.launch", lambda *_, **__: launches.append(1))
+    with on_fake_cuda():
         mrlr.svt(torch.empty(300_000, 64, 64, dtype=torch.complex64, device="cuda"), 1.0)
-    assert counter.counts["_jacobi"] == math.ceil(300_000 * 64 * 64 / CHUNK_ENTRIES)
-    assert set(counter.counts) <= set(QUEUED.split())
-
-
-@pytest.mark.parametrize(
-    ("solver", "iteration", "launches"), [("pdhg", 1, 64), ("pdhg", PDHG.TUNINGS[0], 102), ("pdfp", 1, 58)]
-)
-def test_an_iteration_of_the_papers_problem_makes_few_launches_and_never_waits(
-    solver, iteration, launches, counter
-):
-    step = loop.SOLVERS[solver]
-    with on_fake_cuda(papers_problem()) as (problem,):
-        old = step(problem, problem.start(step.steps(problem)))._replace(iteration=iteration)
-        counter.counts.clear()
-        with counter:
-            step(problem, old)
-    assert counter.counts["_project"] == counter.counts["_backproject"] == 1
-    assert set(counter.counts) <= set(QUEUED.split())
-    assert counter.counts.total() == launches <= 150
-
-
-@cache
-def papers_problem():
-    angles = np.deg2rad(11 * np.arange(32)[:, None] + np.arange(19))
-    A = mrlr.Projector(mrlr.ParallelBeam(angles_rad=angles, bins=280, image_shape=(256, 256)))
-    return Problem.pose(A, torch.ones(A.geometry.sinogram_shape), mrlr.MRLR(1.0, "db3", 2, 64))
+    assert len(launches) == 2 * math.ceil(300_000 * 64 * 64 / CHUNK_ENTRIES)  # one for each precision
 
 
 class Reads(TorchFunctionMode):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrlr_torch.cli.timing import print_times
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Operator, Projector, Wavelet
@@ -31,8 +32,11 @@ THRESHOLD = 8.0
 """In the middle of the singular values of noise with 64 rows."""
 
 
-def doctor() -> int:
-    """Print the devices, the back ends and a line for each check. Return 1 if any failed, else 0."""
+def doctor(benchmark: bool = False) -> int:
+    """Print the devices, the back ends and a line for each check. Return 1 if any failed, else 0.
+
+    With `benchmark`, a table of times follows for each GPU, or for the CPU if there is none.
+    """
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     (astra_devices, astra_state), (triton_devices, triton_state) = _astra(gpus), _triton(gpus)
     print(f"mrlr-torch {__version__}, torch {torch.__version__}, Python {platform.python_version()}")
@@ -50,6 +54,9 @@ def doctor() -> int:
     checks = [*_projection_checks({"triton": triton_devices, "astra": astra_devices}), *_other_checks(gpus)]
     failures = sum(not _report(*check) for check in checks)
     print(f"\n{failures} of the checks failed" if failures else "\nall checks passed")
+    for device in (gpus or [CPU]) if benchmark else ():
+        serving = {"native": [CPU], "triton": triton_devices, "astra": astra_devices}
+        print_times(device, [name for name, devices in serving.items() if device in devices] or ["auto"])
     return int(failures > 0)
 
 

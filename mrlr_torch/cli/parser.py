@@ -126,7 +126,10 @@ _COMMANDS = {
     "reconstruct": ("reconstruct one scan", _reconstruct),
     "compare": ("run several methods on a scan, for one table and one figure", _compare),
     "batch": ("reconstruct many scans, settings or slices at once", _batch),
-    "doctor": ("check the devices and back ends", lambda parser: None),
+    "doctor": (
+        "check the devices and back ends",
+        lambda parser: parser.add_argument("--benchmark", action="store_true", help="also time the kernels"),
+    ),
 }
 
 

@@ -1,7 +1,7 @@
 """Running tasks on Dask: the jobs of a batch, or the pieces of one scan."""
 
 import logging
-import os
+import math
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -13,6 +13,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed
 
 from mrlr_torch.errors import InputError, explain
+from mrlr_torch.pipeline.devices import CARD, SHARERS
 from mrlr_torch.pipeline.tasks import Task
 
 log = logging.getLogger(__name__)
@@ -71,13 +72,14 @@ def worker_environments(
 ) -> list[dict[str, str]]:
     """The variables that give each worker its share of the cores and, if there are any, its GPU."""
     cores = min(CPU_COUNT, torch.get_num_threads())
-    count = 0 if set(devices) == {"cpu"} else torch.cuda.device_count()
-    gpus = (os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))).split(",")[:count]
-    if any(":" in (device or "") for device in devices):  # cuda:N must keep its number
-        gpus, workers = [], workers or 1
-    workers = min(workers or len(gpus) or cores, tasks)
+    gpus = 0 if set(devices) == {"cpu"} else torch.cuda.device_count()
+    if any(":" in (device or "") for device in devices):  # all workers may then use one card
+        gpus = 1
+    workers = min(workers or gpus or cores, tasks)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(max(1, cores // workers)))
-    return [threads | ({"CUDA_VISIBLE_DEVICES": gpus[n % len(gpus)]} if gpus else {}) for n in range(workers)]
+    if not gpus:
+        return [threads] * workers
+    return [threads | {CARD: str(n % gpus), SHARERS: str(math.ceil(workers / gpus))} for n in range(workers)]
 
 
 def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -81,15 +82,15 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     image, terms = torch.zeros((1,) * (ndim + 1)), sample_terms(method, ndim)
     duals = [term.operator(image).numel() for term in terms]
     unknowns = max((len(term.mix) for term in terms), default=1)
-    in_place, fused = method.solver == "pdhg", method.solver == "pdhg" and device.type == "cpu"
-    passing = [
-        dual
+    in_place, on_cpu = method.solver == "pdhg", device.type == "cpu"
+    fused = in_place and (on_cpu or find_spec("triton") is not None)
+    passing = [  # the GPU's kernel for total variation writes one new dual
+        dual * (not on_cpu) if fused and isinstance(term.operator, Gradient) else TEMPORARIES * dual
         for term, dual in zip(terms, duals, strict=True)
-        if not (fused and isinstance(term.operator, Gradient))
     ]
     best_trial = method.weight == "auto" and bool(terms)
     states = 1 + (not in_place) + best_trial
-    step = max(WORKING_COPIES * unknowns, 2 * unknowns + TEMPORARIES * max(passing, default=0))
+    step = max(WORKING_COPIES * unknowns, 2 * unknowns + max(passing, default=0))
     # The grid, and frames on their way through it.
     alignment = (ndim + 4) * CATALOGUE[method.name].follows_motion
     return max(states * (unknowns + sum(duals)) + step + alignment, _network_copies(method, ndim))

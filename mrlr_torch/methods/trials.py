@@ -71,12 +71,12 @@ class Trials:
 
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
-        held, least = self.held, FIRST_ITERATIONS
+        judge, least = self.held.judge(), FIRST_ITERATIONS
         start: State | Tensor | None = self.subject.start
         if self.count > 1:
             start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
             least = LATER_ITERATIONS
-        watch = Watch(lambda image: held.image_residual(self.predict(image)).nan_to_num(), least, GAIN)
+        watch = Watch(lambda image: judge(self.predict(image)).nan_to_num(), least, GAIN)
         result = self._solve(stage, posed, start, watch)
         error = torch.tensor(result.history["objective"][-1], dtype=torch.float64)
         if self.count == 1 or error < self.least:

@@ -10,9 +10,9 @@ from mrlr_torch.numerics import square_norm
 
 
 def seeded_noise(like: Tensor) -> Tensor:
-    """The same noise at every call, without touching the user's random state."""
-    generator = torch.Generator(like.device).manual_seed(0)
-    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    """Return the same noise at every call and on every device, without touching the user's random state."""
+    generator = torch.Generator("cpu").manual_seed(0)
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 @torch.no_grad()

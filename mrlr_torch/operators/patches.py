@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import product
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
@@ -98,6 +100,15 @@ class Patches(OpaqueOperator):
         for source, target in self._pieces(x, patches):
             target.copy_(source)
         return patches
+
+    def corners(self) -> tuple[NDArray, NDArray]:
+        """Return `(patches, 1 + ndim)` twice: where each begins, and its sides without what sticks out."""
+        corners, sides = [], []
+        for box, grid in zip(self.boxes, self.grids, strict=True):
+            starts, stops = np.array([(axis.start, axis.stop) for axis in box]).T
+            corners.append(starts + np.indices(grid).reshape(len(grid), -1).T * self.size)
+            sides.append(np.minimum(self.size, stops - corners[-1]))
+        return np.concatenate(corners), np.concatenate(sides)
 
     def means(self, x: Tensor) -> Tensor:
         """Return the mean of each patch, without what sticks out: `(..., patches)`."""

@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 
 Region = tuple[slice, ...]
 
+MOST_TAPS = 12**3
+"""The GPU kernel reads a block of neighbours for each value. Longer filters are cheaper axis by axis."""
+
 
 def subbands(shape: tuple[int, ...], levels: int) -> list[list[Region]]:
     """Where `Wavelet` puts each subband: a list for each level, finest first, then the approximation.
@@ -85,7 +88,8 @@ class Wavelet(OpaqueOperator):
         if x.ndim < self.ndim:
             raise InputError(f"a {self.ndim}D wavelet transform cannot take shape {tuple(x.shape)}")
         if self.ndim in (2, 3):
-            if is_on_gpu(x) and CHECK.passes(x.device, x.dtype, self.ndim, instead="ptwt"):
+            short = self.filters.shape[1] ** self.ndim <= MOST_TAPS
+            if short and is_on_gpu(x) and CHECK.passes(x.device, x.dtype, self.ndim, instead="ptwt"):
                 return self._with_triton(x, adjoint)
             if is_native(x):
                 return self._with_kernel(x, adjoint)
@@ -105,8 +109,7 @@ class Wavelet(OpaqueOperator):
     def _with_triton(self, x: Tensor, inverse: bool) -> Tensor:
         from mrlr_torch.kernels.gpu.wavelet import transform
 
-        filters = self.bits.view(torch.float64).narrow(0, 2, 2).to(x)
-        return transform(self._as_volumes(x), filters, self.ndim, self.levels, inverse).view(x.shape)
+        return transform(self._as_volumes(x), self.filters[2:], self.levels, inverse).view(x.shape)
 
     def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
         bank, out = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind()), x.clone()

@@ -1,6 +1,7 @@
 """Whether a reconstruction fits in memory and on the disk, and what would."""
 
 import math
+import os
 import shutil
 from bisect import bisect_right
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from mrlr_torch.memory import allowance, available_memory, format_bytes
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.preflight import DATA_COPIES, data_values, peak_copies, sample_terms
+from mrlr_torch.pipeline.devices import SHARERS
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.named import SPAN
 from mrlr_torch.priors.spectrum import workspace
@@ -24,10 +26,12 @@ HEADROOM = 0.9
 
 
 def free_bytes(device: torch.device) -> float:
-    """What a run may take there."""
-    return (
-        min(torch.cuda.mem_get_info(device)[0], allowance()) if device.type == "cuda" else available_memory()
-    )
+    """Return what a run may take there. The driver counts torch's idle cache as taken, but it is ours."""
+    if device.type != "cuda":
+        return available_memory()
+    free, total = torch.cuda.mem_get_info(device)
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return min(free + idle, total / int(os.environ.get(SHARERS, 1)), allowance())
 
 
 def memory_needed(scan: ScanInfo, method: Method, device: torch.device, shape: tuple[int, ...]) -> int:

@@ -1,6 +1,7 @@
 """The device that a scan runs on."""
 
 import logging
+import os
 
 import torch
 from torch import Tensor
@@ -9,9 +10,14 @@ from mrlr_torch.errors import InputError, one_line
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.operators.projection.backends import chosen_backend
 from mrlr_torch.scan.base import ScanInfo
 
 log = logging.getLogger(__name__)
+
+CARD, SHARERS = "MRLR_GPU", "MRLR_WORKERS_A_GPU"
+"""These variables tell a local worker which GPU is its own, and how many workers share that one.
+CUDA_VISIBLE_DEVICES would come too late for a script that touches CUDA when the worker imports it."""
 
 
 def choose_device(scan: ScanInfo, backend: str, name: str | None) -> torch.device:
@@ -21,19 +27,36 @@ def choose_device(scan: ScanInfo, backend: str, name: str | None) -> torch.devic
         seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
         raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
     if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
-        chosen = torch.device("cuda", torch.cuda.current_device())
+        chosen = _own_gpu()
     return chosen
+
+
+def describe(scan: ScanInfo, backend: str, device: torch.device) -> str:
+    """Say where a scan runs, and what projects it there."""
+    if (g := getattr(scan, "geometry", None)) is None:
+        return name_of(device)
+    return f"{name_of(device)}, with the {chosen_backend(backend, g, device, scan.dtype)} projector"
+
+
+def name_of(device: torch.device) -> str:
+    return (
+        f"{device} ({torch.cuda.get_device_properties(device).name})" if device.type == "cuda" else "the CPU"
+    )
+
+
+def _own_gpu() -> torch.device:
+    return torch.device("cuda", int(os.environ.get(CARD) or torch.cuda.current_device()))
 
 
 def _default_device(scan: ScanInfo, backend: str) -> torch.device:
     if torch.cuda.is_available():
         try:
-            gpu = torch.device("cuda", torch.cuda.current_device())
+            gpu = _own_gpu()
             GPU_CHECK.require(gpu, torch.complex64, 8)
             scan.require_support(backend, gpu)
             return gpu
         except (InputError, RuntimeError) as error:
-            log.info("running on the CPU: %s", one_line(error))
+            log.info("the GPU cannot be used: %s", one_line(error))
     return torch.device("cpu")
 
 

@@ -13,6 +13,8 @@ from mrlr_torch.geometry.slabs import depth, part
 from mrlr_torch.numerics.blocks import Sliceable, fetch, runs
 from mrlr_torch.operators import Projector
 
+CPU = torch.device("cpu")
+
 
 @dataclass(frozen=True)
 class Field:
@@ -21,7 +23,7 @@ class Field:
     values: Sliceable
     pixel: float
 
-    def on(self, g: Geometry, frames: Sequence[int], slices: range) -> Tensor:
+    def on(self, g: Geometry, frames: Sequence[int], slices: range, device: torch.device = CPU) -> Tensor:
         """These frames and slices on a geometry's grid."""
         axes = [np.arange(n) - (n - 1) / 2 for n in g.image_shape]
         axes[0] = axes[0] if g.rows is None else axes[0][slices]
@@ -30,6 +32,7 @@ class Field:
             self.values,
             frames,
             [a * g.pixel_size / self.pixel + (n - 1) / 2 for a, n in zip(axes, sizes, strict=True)],
+            device=device,
         )
 
     def shadow(
@@ -49,40 +52,51 @@ class Field:
         total = like.new_zeros(part(g, range(depth(g)), rows).sinogram_shape)
         for slab in runs(slices, thickest):
             projector = Projector(part(g, slab, rows), backend)
-            total += projector(self.on(g, frames, slab).to(like))
+            total += projector(self.on(g, frames, slab, like.device).to(like))
         return total
 
 
 def resampled(
-    array: Sliceable, frames: Sequence[int], places: Sequence[NDArray], views: NDArray | None = None
+    array: Sliceable,
+    frames: Sequence[int],
+    places: Sequence[NDArray],
+    views: NDArray | None = None,
+    device: torch.device = CPU,
 ) -> Tensor:
     """Frames of an array at fractional indices along its last axes, by linear interpolation.
 
-    Only the part of the first of those axes that is needed is read. `views` picks some of the second axis for
-    each frame.
+    Only the part of the first of those axes that is needed is read, and the `device` interpolates it.
+    `views` picks some of the second axis for each frame.
     """
     between = len(array.shape) - 1 - len(places)
     size = array.shape[-len(places)]
     first, last = int(np.clip(places[0].min(), 0, size - 1)), int(np.clip(places[0].max() + 2, 1, size))
     others = array.shape[1 : 1 + between] if views is None else views.shape[1:]
-    out = torch.empty(len(frames), *others, *map(len, places))
+    out = torch.empty(len(frames), *others, *map(len, places), device=device)
+    lengths = last - first, *array.shape[2 + between :]
+    steps = [_between(at, n, device) for at, n in zip([places[0] - first, *places[1:]], lengths, strict=True)]
     for n, (target, t) in enumerate(zip(out, frames, strict=True)):
         values = torch.from_numpy(
             fetch(array, slice(t, t + 1), *[slice(None)] * between, slice(first, last))[0]
         )
-        values = values if views is None else values[views[n]]
-        for axis, at in enumerate([places[0] - first, *places[1:]], between):
-            values = _interpolated(
-                values, axis, torch.from_numpy(at.round(6)).clamp(0, values.shape[axis] - 1)
-            )
+        values = (values if views is None else values[views[n]]).to(device)
+        for axis, (lower, upper, share) in enumerate(steps, between):
+            below = values.index_select(axis, lower)
+            if share is not None:
+                below.lerp_(
+                    values.index_select(axis, upper),
+                    share.to(values).view(-1, *[1] * (values.ndim - axis - 1)),
+                )
+            values = below
         target.copy_(values)
     return out
 
 
-def _interpolated(values: Tensor, axis: int, places: Tensor) -> Tensor:
-    lower, share = values.index_select(axis, places.long()), places.frac().to(values)
-    if not share.any():
-        return lower
-    return lower.lerp_(
-        values.index_select(axis, places.ceil().long()), share.view(-1, *[1] * (values.ndim - axis - 1))
+def _between(places: NDArray, size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the neighbours of each place, and the share of the upper ones unless all are 0."""
+    at = torch.from_numpy(places.round(6)).clamp(0, size - 1)
+    return (
+        at.long().to(device),
+        at.ceil().long().to(device),
+        at.frac().to(device) if at.frac().any() else None,
     )

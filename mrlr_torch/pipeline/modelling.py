@@ -15,6 +15,7 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.stages import Followed, follow
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.pipeline.correcting import correct, overview
+from mrlr_torch.pipeline.devices import describe
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.pipeline.loading import VIEWS
 from mrlr_torch.pipeline.outcome import displacement_on
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 
 def model(run: Run) -> None:
     """Fit them to the overview. A scan that is one piece is its own overview, and keeps all of the fit."""
+    log.info("running on %s", describe(run.loaded, run.method.backend, run.device))
     run.pieces = _one_piece(run) if run.plan.in_memory else _slabs(run)
 
 

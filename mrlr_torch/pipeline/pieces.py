@@ -260,24 +260,26 @@ class Slabs(Pieces):
         scan = self._read(frames, slices, rows, None if seeing.all() else views)
         device, align = scan.data.device, None
         projector = _PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
-        start = self.estimate.on(g, frames, slices).to(device).relu_() if self.estimate else None
+        start = self.estimate.on(g, frames, slices, device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
         scan = self._without_others(scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows)
         if field := self.displacement:
-            align = _alignment(field.on(g, frames, slices).to(device).mul_(field.pixel / g.pixel_size))
+            align = _alignment(field.on(g, frames, slices, device).mul_(field.pixel / g.pixel_size))
         start = None if searching else start
         return Subject(scan, start, align, first_slice=slices.start, projectors={scan.geometry: projector})
 
     def _read(self, frames: Sequence[int], slices: range, rows: range, views: NDArray | None = None) -> Scan:
         """Return that part of the scan, with all the views of those frames or with these of each."""
         g = self.geometry[list(frames) if views is None else (np.array(frames)[:, None], views)]
-        scan = self.scan.read(part(g, slices, rows), frames, rows, views)
+        scan = self.scan.read(part(g, slices, rows), frames, rows, views).to(device := self.device)
         if self.shadow:
             shadow, factor = self.shadow
             zoom = g.detector_pixel / self.scan.views.geometry.detector_pixel / factor
             axes = [np.array(rows), np.arange(g.bins)][g.rows is None :]
-            scan.sinogram.sub_(resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes], views))
-        return scan.to(self.device)
+            scan.sinogram.sub_(
+                resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes], views, device)
+            )
+        return scan
 
     def _without_others(
         self, scan: Scan, inside: Tensor, g: Geometry, frames: list[int], slices: range, rows: range

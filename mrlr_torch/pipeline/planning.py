@@ -112,7 +112,8 @@ def piece_budget(run: Run) -> float:
     if run.device.type == "cpu":
         return min(allowance(), machine)
     workspace = thresholding_bytes(run.loaded, run.method, run.device, run.loaded.sequence_shape)
-    return min(allowance(), machine, HEADROOM * run.free - workspace)
+    sharers = math.ceil(run.sharers / torch.cuda.device_count())
+    return min(allowance(), machine, HEADROOM * run.free / sharers - workspace)
 
 
 def disk_needed(run: Run, suffix: str) -> int:

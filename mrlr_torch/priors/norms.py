@@ -171,7 +171,8 @@ class NuclearNorm(Norm):
     def _first_patch(self) -> tuple[int, ...] | None:
         return self.patch
 
-    def _tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+    def tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        """Return the `tilings` of these images. A map gives a weight for each patch."""
         if z.ndim <= self.ndim:
             raise InputError(
                 f"low rank needs frames: (..., T, {self.ndim} sizes), not shape {tuple(z.shape)}"
@@ -196,11 +197,11 @@ class NuclearNorm(Norm):
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         return torch.stack(
-            [(w * nuclear_norm(patches(z))).sum() for patches, w in self._tile(z, weight)]
+            [(w * nuclear_norm(patches(z))).sum() for patches, w in self.tile(z, weight)]
         ).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        z, tilings = at_least_single(z), self._tile(z, weight)
+        z, tilings = at_least_single(z), self.tile(z, weight)
         if is_tracked(z, weight):
             first, *rest = (patches.adjoint(clip_singular_values(patches(z), w)) for patches, w in tilings)
             return sum(rest, first)

@@ -36,7 +36,7 @@ def workspace(count: int, rows: int, columns: int, dtype: torch.dtype) -> int:
     """The most bytes that `split` or `total` holds on a GPU, besides the matrices and the result."""
     count = min(count, max(1, CHUNK_ENTRIES // (rows * columns)))
     squares = 4  # the Gram matrix, its eigenvectors, and two steps to the function of it
-    entries = count * columns * (rows + squares * columns)
+    entries = min(count * columns * rows, CHUNK_ENTRIES) + count * squares * columns**2
     return entries * _double(dtype).itemsize + min(count, EIGH_MATRICES) * EIGH_BYTES
 
 
@@ -76,7 +76,7 @@ def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Ten
     out = new_empty(matrices.mT).mT if flipped else new_empty(matrices)  # keep the memory order
     chunks = (x.split(count) for x in (matrices, threshold, out))
     for part, limit, target in zip(*chunks, strict=True):
-        values, vectors = _decompose(part)
+        values, vectors = _decompose(part, limit.flatten() if part.real.dtype == torch.float32 else None)
         share = clipped_share(values, limit)
         function = (vectors * (1 - share if excess else share).to(vectors.dtype).unsqueeze(1)) @ vectors.mH
         if flipped:
@@ -86,45 +86,70 @@ def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Ten
     return out
 
 
-def _decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """`spectrum` of one chunk."""
-    double = matrices.to(_double(matrices.dtype))
+def eigenvectors(grams: Tensor, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues and eigenvectors of `(N, n, n)` in float64, in no order and without waiting.
+
+    If `thresholds` on the values' roots are given, float32 is enough for the results.
+    """
+    if size := jacobi_size(grams):
+        return _jacobi(grams, size, None if thresholds is None else thresholds.contiguous())
     # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
-    grams, size = (double.mH @ double).nan_to_num(0, 0, 0), _jacobi_size(matrices)
-    values, vectors = _jacobi(grams, size) if size else torch.linalg.eigh(grams)
+    return torch.linalg.eigh(grams.nan_to_num(0, 0, 0))
+
+
+def _decompose(matrices: Tensor, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return the `spectrum` of one chunk. A matrix that is larger than a chunk goes some rows at a time."""
+    grams = None
+    for rows in matrices.split(max(1, CHUNK_ENTRIES // (len(matrices) * matrices.shape[2])), 1):
+        double = rows.to(_double(matrices.dtype))
+        grams = double.mH @ double if grams is None else grams.baddbmm_(double.mH, double)
+        del double
+    assert grams is not None
+    values, vectors = eigenvectors(grams, thresholds)
     return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
 
 
 def _chunk(matrices: Tensor) -> int:
     count = max(1, CHUNK_ENTRIES // (matrices.shape[1] * matrices.shape[2]))
-    return count if _jacobi_size(matrices) else min(count, EIGH_MATRICES)
+    return count if jacobi_size(matrices) else min(count, EIGH_MATRICES)
 
 
 def _double(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float64)
 
 
-def _jacobi_size(matrices: Tensor) -> int | None:
-    """That of the GPU kernel for these, if there is one and it works."""
+def jacobi_size(matrices: Tensor) -> int | None:
+    """Return the size of the GPU's eigensolver for so many columns, if it has one that works."""
     size = min((size for size in JACOBI_SIZES if size >= matrices.shape[2]), default=None)
     if size is None or not is_on_gpu(matrices):
         return None
     return size if CHECK.passes(matrices.device, _double(matrices.dtype), size, instead="eigh") else None
 
 
-def _jacobi(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _jacobi(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
     from mrlr_torch.kernels.gpu.eigen import decompose
 
-    return decompose(grams, size)
+    return decompose(grams, size, thresholds)
 
 
 def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
-    """Gram matrices of half rank. Repeated eigenvalues would show threads that disagree on a rotation."""
+    """Gram matrices of half rank. Repeated eigenvalues would show threads that disagree on a rotation.
+
+    The errors of float32 are scaled down to the limit for float64.
+    """
     a = seeded_noise(torch.empty(3, size // 2, size - 1, dtype=dtype))
     grams = a.mH @ a
-    values, vectors = (part.cpu() for part in _jacobi(grams.to(device), size))
-    identity = torch.eye(size - 1, dtype=dtype).expand_as(grams)
-    return [((vectors * values.unsqueeze(1)) @ vectors.mH, grams), (vectors.mH @ vectors, identity)]
+    pairs, identity = [], torch.eye(size - 1, dtype=dtype).expand_as(grams)
+    for thresholds, strictness in (
+        (None, 1),
+        (torch.tensor([1.0, 0.0, 9.0]).to(device, torch.float64) * size, 1e-7),
+    ):
+        values, vectors = (part.cpu() for part in _jacobi(grams.to(device), size, thresholds))
+        found = (vectors * values.unsqueeze(1)) @ vectors.mH, vectors.mH @ vectors
+        pairs += [
+            (right.lerp(own, strictness), right) for own, right in zip(found, (grams, identity), strict=True)
+        ]
+    return pairs
 
 
 CHECK = SelfCheck("the Triton eigensolver", _trial, 1e-12)

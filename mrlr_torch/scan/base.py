@@ -1,7 +1,7 @@
 """What every kind of scan offers, so that nothing above it has to ask which kind it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
@@ -140,7 +140,11 @@ class BaseScan(ScanInfo):
 
     def image_residual(self, predicted: Tensor) -> Tensor:
         """Like `residual`, but with each frequency counting as it does in the image's error."""
-        return self.residual(predicted)
+        return self.judge()(predicted)
+
+    def judge(self) -> Callable[[Tensor], Tensor]:
+        """Return `image_residual` as a function that never waits for the device."""
+        return self.residual
 
     def noise(self) -> float:
         """The standard deviation of the data's noise, from their second differences."""

@@ -1,6 +1,6 @@
 """X-ray scans."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -85,22 +85,24 @@ class Scan(BaseScan):
     def require_support(self, backend: str, device: torch.device) -> None:
         require_projector(self.geometry, backend, device, self.dtype)
 
-    def image_residual(self, predicted: Tensor) -> Tensor:
-        """The relative residual, with each frequency counting as it does in the image's error.
+    def judge(self) -> Callable[[Tensor], Tensor]:
+        """Each frequency has to count as it does in the image's error.
 
         By the Fourier slice theorem that takes a ramp filter. The blur of pixels and bins is undone too.
         """
-        g, views = self.geometry, self.measured_views()
+        g, views = self.geometry, self.measured_views().flatten().nonzero()[:, 0].to(self.sinogram.device)
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
         in_image = cycles * (g.bins_a_pixel)
         gains = (
             ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
         )
-        misfit, size = (
-            square_norm(gains * torch.fft.rfft(self.weigh(z)[views], 2 * g.bins))
-            for z in (predicted - self.sinogram, self.sinogram)
-        )
-        return (misfit / size).sqrt()
+
+        def size(values: Tensor) -> Tensor:
+            measured = self.weigh(values).flatten(0, 1).index_select(0, views)
+            return square_norm(gains * torch.fft.rfft(measured, 2 * g.bins))
+
+        whole = size(self.sinogram)
+        return lambda predicted: (size(predicted - self.sinogram) / whole).sqrt()
 
     def acquisition_order(self) -> Tensor:
         """`view_index`, or its default: `(T, views)` on the CPU."""

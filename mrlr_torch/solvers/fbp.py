@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Circle, Geometry
 from mrlr_torch.numerics import at_least_single
-from mrlr_torch.numerics.blocks import per_block
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
 from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
 from mrlr_torch.solvers.rectification import rectified
 from mrlr_torch.solvers.redundancy import redundancy_weights
+from mrlr_torch.solvers.smearing import Smearing
+
+MOST_AT_ONCE, SHARE_AT_ONCE = 32, 8
+"""A GPU filters up to this many views for each pass over a frame, but no more than one in so many of the
+scan, since their padded spectra are large."""
 
 
 def fbp(
@@ -82,30 +85,40 @@ def fbp_of_part(
     tails, ramp = _tails(profile, places, margin)[:, own] * pad, _ramp(places) / pitch
     one_sided = not pad or bool(shaded_edges(profile).any())
 
-    depth, tall, wide = (1, *geometry.image_shape)[-3:]
-    x, y = right + centred(wide, g.pixel_size), forth - centred(tall, g.pixel_size)[:, None]
-    z = centred(depth, g.pixel_size)[:, None, None] - height
-    frames, bands = [], y.split(per_block(len(views) * depth * wide))  # all rows at once would take 12 frames
+    depth, tall, wide = shape = (1, *geometry.image_shape)[-3:]
+    axes = (
+        centred(depth, g.pixel_size) - height,
+        forth - centred(tall, g.pixel_size),
+        right + centred(wide, g.pixel_size),
+    )
+    smearing = Smearing(
+        [axis / pitch for axis in axes], like.new_tensor([closeness * pitch, beside / pitch, foot, plane])
+    )
+    frames, most = [], min(max(used.size // SHARE_AT_ONCE, 1), MOST_AT_ONCE) if like.is_cuda else 1
     for t, kept in enumerate(used):
         if not kept.any():
             raise InputError(f"every view of frame {t} has weight 0, so fbp has nothing to back-project")
-        angles, taken = g.angles_rad[t, kept], views[:, t, torch.from_numpy(kept)]
+        angles, taken = (
+            g.angles_rad[t, kept],
+            views[:, t] if kept.all() else views[:, t, torch.from_numpy(kept)],
+        )
         weights = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
         shares, factors = redundancy_weights(g, angles, weights, distances, one_sided)
-        redundancy = torch.from_numpy(factors).to(like).expand(len(angles), -1)
-        frame = [like.new_zeros(()) for _ in bands]
-        for measured, factor, angle, share in zip(taken.unbind(1), redundancy, angles, shares, strict=True):
-            ends = measured[..., :1] * tails[..., :margin], measured[..., -1:] * tails[..., -margin:]
-            view = _convolve(torch.cat([ends[0], measured, ends[1]], -1) * slant * factor, ramp)
-            cos, sin = math.cos(angle), math.sin(angle)
-            for number, band in enumerate(bands):
-                zoom = 1 / (1 + (band * cos - x * sin) * closeness)
-                column = (x * cos + band * sin - beside) * zoom / pitch + foot
-                row = z * zoom / pitch + plane
-                grid = torch.stack([column.expand_as(row) * 2 / len(distances), row * 2 / rows], -1)
-                smear = grid_sample(view[None], grid.view(1, -1, wide, 2), align_corners=False)[0]
-                frame[number] = frame[number] + smear.view(len(views), *row.shape) * (share * zoom**2)
-        frames.append(torch.cat(frame, -2))
+        redundancy = torch.from_numpy(factors).to(like).expand(len(angles), -1)[:, None]
+        turns = torch.from_numpy(np.stack([np.cos(angles), np.sin(angles), shares], 1)).to(like)
+        frames.append(like.new_zeros(len(views), *shape))
+        for measured, factor, turn in zip(
+            taken.split(most, 1), redundancy.split(most), turns.split(most), strict=True
+        ):
+            ends = (
+                measured[..., :1] * tails[:, None, :, :margin],
+                measured[..., -1:] * tails[:, None, :, -margin:],
+            )
+            smearing.add(
+                _convolve(torch.cat([ends[0], measured, ends[1]], -1) * slant * factor, ramp),
+                turn,
+                frames[-1],
+            )
     return torch.stack(frames, 1).view(*batch, *geometry.sequence_shape)
 
 

@@ -18,7 +18,7 @@ from mrlr_torch.operators.base import Diagonal, Operator
 from mrlr_torch.operators.copies import Mix
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
-from mrlr_torch.solvers.fused import FusedVariation
+from mrlr_torch.solvers.fused import fused
 
 LEAST_DEPARTURE = 0.1
 """Of the image's size. Scaled to less, the steps would be too short for the image to leave its centre."""
@@ -238,8 +238,8 @@ class Problem:
         """
         values = []
         for term, dual in zip_longest(self.terms, duals):
-            fused = dual is not None and FusedVariation.of(term, x, dual)
-            values.append(fused.value(x) if fused else term.norm(term.operator(x), term.weight))
+            kernel = dual is not None and not self.batch and fused(term, x, dual)
+            values.append(kernel.value(x) if kernel else term.norm(term.operator(x), term.weight))
         return torch.stack(values).sum()
 
     def start(self, steps: Tensor, warm: State | Tensor | None = None) -> State:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import square_norm
-from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
+from mrlr_torch.numerics.scratch import out_in_place, out_like
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.fused import FusedVariation
+from mrlr_torch.solvers.fused import Numbers, fused
 from mrlr_torch.solvers.problem import Misfit, NormMisfit, Problem, State
 
 
@@ -72,13 +72,15 @@ def pdhg_step(
     arguments see `Step`.
     """
     tau, *sigmas = state.steps.unbind()
-    moved, duals = state.x, []
+    moved, duals, share = state.x, [], relaxation if isinstance(relaxation, Tensor) else None
     for term, dual, sigma in zip(problem.terms, state.duals, sigmas, strict=True):
-        if not problem.batch and (fused := FusedVariation.of(term, state.x, dual, moved, sigma, relaxation)):
-            duals.append(dual if in_place and dual.is_contiguous() else new_empty(dual).copy_(dual))
-            move = fused.step(state.x, duals[-1], moved, float(sigma), float(tau), float(relaxation))
+        if not problem.batch and (kernel := fused(term, state.x, dual, moved, sigma, relaxation)):
+            share = tau.new_full((), float(relaxation)) if share is None else share
+            moved = moved.contiguous()
+            new, move = kernel.step(state.x, dual, moved, Numbers(sigma, tau, share), in_place)
+            duals.append(new)
             if moves is not None:
-                moves.append(tau.new_tensor(move))
+                moves.append(relaxation**2 * move.sum())
             continue
         new = term.norm.ascend(dual, term.operator(state.x), sigma, term.weight)
         if moves is not None:

@@ -136,7 +136,7 @@ def test_a_listed_gpu_that_runs_no_kernel_is_passed_over(mrlr, mri, monkeypatch,
         caplog.clear()
         with caplog.at_level("INFO", "mrlr_torch"):
             assert devices._default_device(load(source), "auto").type == "cpu"
-        assert "running on the CPU: torch does not run on cuda:0" in caplog.text
+        assert "the GPU cannot be used: torch does not run on cuda:0" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ from mrlr_torch import fbp, load
 from mrlr_torch.jobs.batch.plan import plan
 from mrlr_torch.jobs.batch.worker import BatchJob
 from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.pipeline.devices import CARD, SHARERS, choose_device
 from mrlr_torch.pipeline.tasks import Task
 from tests.cli.scans import QUICK, serial, wait_for, write_rows, write_scan
 
@@ -61,18 +63,36 @@ def test_workers_share_the_cores_and_get_a_gpu_each(monkeypatch):
     monkeypatch.setattr(cluster, "CPU_COUNT", 8)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
 
     def shares(jobs, workers=None):
         found = cluster.worker_environments(
             len(jobs), {job.settings.resources.device for job in jobs}, workers
         )
-        return [(env["OMP_NUM_THREADS"], env.get("CUDA_VISIBLE_DEVICES")) for env in found]
+        return [(env["OMP_NUM_THREADS"], env.get(CARD), env.get(SHARERS)) for env in found]
 
-    assert shares([replace(JOB, settings=resolve(None, {}))] * 9) == [("4", "3"), ("4", "5")]
-    assert shares([JOB] * 9) == [("1", None)] * 8
-    assert shares([JOB] * 2) == [("4", None)] * 2
-    assert shares([JOB] * 9, workers=3) == [("2", None)] * 3
+    anywhere = [replace(JOB, settings=resolve(None, {}))] * 9
+    assert shares(anywhere) == [("4", "0", "1"), ("4", "1", "1")]
+    assert shares(anywhere, workers=4) == [("2", "0", "2"), ("2", "1", "2")] * 2
+    assert shares([JOB] * 9) == [("1", None, None)] * 8
+    assert shares([JOB] * 2) == [("4", None, None)] * 2
+    assert shares([JOB] * 9, workers=3) == [("2", None, None)] * 3
+
+
+def test_a_worker_takes_its_own_gpu_even_if_cuda_is_in_use_already(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setenv(CARD, "1")
+    assert [choose_device(None, "auto", name).index for name in ("cuda", "cuda:0")] == [1, 0]
+
+
+def test_the_slurm_template_lets_a_fatal_job_kill_one_worker_at_a_time(request):
+    dask = pytest.importorskip("dask")
+    manual = (request.config.rootpath / "docs/batches.md").read_text(encoding="utf-8")
+    exported = dict(re.findall(r"export (DASK_\w+)=(\w+)", manual.partition("\ndask scheduler")[0]))
+    assert (
+        dask.config.get("distributed.scheduler.allowed-failures", config=dask.config.collect_env(exported))
+        == 0
+    )
 
 
 def test_many_scans_and_a_rerun(batch):

@@ -15,20 +15,17 @@ pytestmark = pytest.mark.skipif(runtime.INTERPRETED, reason="TRITON_INTERPRET tu
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_kernel_compiles_once_for_all_sizes_and_spills_nothing(name, target):
-    kernel, *others = (
-        k for size in (1, 3, 16) for k in build(partial(VARIANTS[name], size), TARGETS[target])
-    )
-    assert all(other is kernel for other in others)
+    first, *others = (build(partial(VARIANTS[name], size), TARGETS[target]) for size in (1, 3, 16))
+    assert first and all(kernel is twin for each in others for kernel, twin in zip(first, each, strict=True))
     if TARGETS[target].backend == "hip":
-        assert kernel.asm["hsaco"]
+        assert all(kernel.asm["hsaco"] for kernel in first)
         return
-    used = resources(kernel)
-    assert used["STACK"] == used["LOCAL"] == 0
-    assert used["REG"] * runtime.WARP * kernel.metadata.num_warps <= 2**16  # or it could not be launched
-    assert bool(re.search(r"\b(atom|red)\.", kernel.asm["ptx"])) == (
-        "oblique back" in name
-    )  # the others' results repeat
-    if (
-        "eigenvectors" not in name and "oblique" not in name
-    ):  # a warp lies along the last axis, so its loads coalesce
-        assert set(re.findall(r"threadsPerWarp = \[(\d+, \d+)\]", kernel.asm["ttgir"])) == {"1, 32"}
+    for kernel in first:
+        used = resources(kernel)
+        assert used["STACK"] == used["LOCAL"] == 0, kernel.name
+        assert used["REG"] * runtime.WARP * kernel.metadata.num_warps <= 2**16  # or it could not be launched
+        assert kernel.metadata.shared <= 48 * 1024
+        unordered = re.search(r"\b(atom|red)\.\S*\.f\d", kernel.asm["ptx"])  # the others' results repeat
+        assert bool(unordered) == ("oblique" in name and kernel is first[-1])
+        if kernel.name in ("_project", "_backproject", "_level", "_smear"):  # a warp lies along the last axis
+            assert set(re.findall(r"threadsPerWarp = \[(\d+, \d+)\]", kernel.asm["ttgir"])) == {"1, 32"}

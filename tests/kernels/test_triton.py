@@ -16,11 +16,12 @@ import mrlr_torch as mrlr
 from mrlr_torch import ConeBeam, FanBeam, ParallelBeam, Projector, svt
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.operators import Wavelet
+from mrlr_torch.operators import sampling as sampling_operator
 from mrlr_torch.operators import wavelet as wavelet_operator
 from mrlr_torch.operators.projection.backends import CHECKS
 from mrlr_torch.priors import spectrum
 from mrlr_torch.priors.thresholding import nuclear_norm
-from mrlr_torch.solvers import Problem, solve
+from mrlr_torch.solvers import Problem, fused, solve
 from tests.operators.exact import distance
 from tests.operators.test_any_rays import random_beam
 from tests.priors.test_svt import SPECTRA, by_svd, having
@@ -28,9 +29,20 @@ from tests.priors.test_svt import SPECTRA, by_svd, having
 triton = pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
-from mrlr_torch.kernels.gpu import eigen, oblique, projection, runtime, wavelet  # noqa: E402
+from mrlr_torch.kernels.gpu import (  # noqa: E402
+    eigen,
+    lowrank,
+    oblique,
+    projection,
+    runtime,
+    sampling,
+    smearing,
+    variation,
+    wavelet,
+)
 
 CPU = torch.device("cpu")
+KERNELS = eigen, lowrank, oblique, projection, sampling, smearing, variation, wavelet
 
 
 @pytest.fixture
@@ -71,7 +83,7 @@ def guarded_launch(function, programs, *arguments, **options):
 @pytest.fixture
 def gpu(monkeypatch, request):
     """The device on which the kernels run. On the interpreter that is the CPU."""
-    for module in (eigen, oblique, projection, wavelet):
+    for module in KERNELS:
         monkeypatch.setattr(module, "launch", guarded_launch)
     if torch.cuda.is_available():
         return torch.device("cuda", 0)
@@ -81,10 +93,10 @@ def gpu(monkeypatch, request):
 
 @pytest.fixture
 def everything_on(gpu, monkeypatch):
-    """Wavelets and thresholding go through the kernels too, and nothing can take their place."""
+    """All that has a kernel goes through it, and nothing can take their place."""
     monkeypatch.setattr(SelfCheck, "passes", lambda *_, instead: True)
     monkeypatch.setattr(torch.linalg, "eigh", None)
-    for module in (wavelet_operator, spectrum):
+    for module in (wavelet_operator, spectrum, fused, sampling_operator):
         monkeypatch.setattr(module, "is_on_gpu", lambda x: True)
         monkeypatch.setattr(module, "is_native", lambda x: False)
     return gpu
@@ -162,7 +174,7 @@ def test_several_programs_share_a_frame(gpu):
 TINY = ParallelBeam(angles_rad=[[0.0, 1.0], [0.5, 2.0]], bins=4, image_shape=(2, 2))
 
 
-def test_one_launch_serves_torch_func_on_a_batch(gpu, monkeypatch):
+def test_one_projection_serves_torch_func_on_a_batch(gpu, monkeypatch):
     def gradients(A, x):
         return vmap(grad(lambda x: A(x).square().sum()))(x)
 
@@ -170,12 +182,12 @@ def test_one_launch_serves_torch_func_on_a_batch(gpu, monkeypatch):
     A.engine(gpu, torch.float32)
     monkeypatch.setattr(projection, "launch", lambda *a, **k: launches.append(guarded_launch(*a, **k)))
     assert distance(gradients(A, x.to(gpu)), gradients(Projector(TINY), x)) < 1e-5
-    assert len(launches) == 2
+    assert len(launches) == 4  # each way, a copy and the kernel
 
 
 @pytest.mark.parametrize(
     ("name", "levels", "shape"),
-    [("db3", 2, (1, 19, 35)), ("haar", 3, (2, 5, 1)), ("sym4", 1, (1, 2, 6)), ("db2", 2, (1, 3, 4, 5))],
+    [("db3", 2, (1, 19, 35)), ("haar", 3, (2, 5, 1)), ("sym4", 1, (1, 2, 6)), ("db2", 3, (1, 3, 4, 5))],
 )
 def test_wavelets_equal_ptwts(name, levels, shape, everything_on):
     W, x = Wavelet(name, levels, len(shape) - 1), torch.randn(shape, dtype=torch.float64)
@@ -248,6 +260,47 @@ def test_a_reconstruction_and_a_training_step_equal_the_cpus(gpu, request):
         assert distance(found, wanted) < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("prior", "shape"),
+    [
+        (mrlr.TV(0.3, 0.2, periodic=True), (3, 2, 3, 4)),
+        (mrlr.TV(0.3, 0.2, isotropic=False) @ mrlr.operators.Diagonal(0.5), (2, 1, 5)),
+        (mrlr.LLR(torch.tensor([[0.5, 9.0]]), (3, 2), shifts=2, span=2), (3, 3, 3)),
+        (mrlr.MRLR([0.5, 0.0], "haar", 1, 2), (2, 1, 2, 3)),
+        (mrlr.GLR(3.0), (2, 23, 23)),
+    ],
+)
+def test_a_fused_step_equals_the_cpus(prior, shape, gpu, request):
+    data, denoising = torch.randn(shape), mrlr.operators.Identity()
+    denoising.ndim = len(shape) - 1
+    options = {"iterations": 1, "start": torch.randn(shape)}
+    expected = mrlr.reconstruct(denoising, data, prior, **options)
+    request.getfixturevalue("everything_on")
+    found = mrlr.reconstruct(denoising, data.to(gpu), prior, **options)
+    for ours, right in zip(
+        (found.image, *found.state.duals), (expected.image, *expected.state.duals), strict=True
+    ):
+        assert distance(ours, right) < 1e-4
+    assert np.allclose(list(found.history.values()), list(expected.history.values()), rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [(3, 4), (2, 3, 4)])
+def test_warping_and_its_gradients_equal_the_cpus(size, gpu, request):
+    def made(device):
+        torch.manual_seed(0)
+        values, places = (
+            torch.randn(2, n, *size).double().to(device).requires_grad_() for n in (3, len(size))
+        )
+        spread = sampling_operator.deposit(values, places, size)
+        return spread, *torch.autograd.grad(spread.square().sum(), (values, places))
+
+    expected = made(CPU)
+    request.getfixturevalue("everything_on")
+    assert max(map(distance, made(gpu), expected)) < 1e-12
+    nothing = torch.zeros(1, len(size), *size, device=gpu)
+    assert sampling_operator.deposit(nothing, nothing, size).equal(nothing)
+
+
 def test_the_checks_at_first_use_pass(gpu):
     CHECKS["triton"].require(gpu, torch.float32, 2)
     wavelet_operator.CHECK.require(gpu, torch.float32, 2)
@@ -270,7 +323,7 @@ def vast(interpreted, monkeypatch, tmp_path):
         path = tmp_path / str(len(list(tmp_path.iterdir())))
         return torch.from_numpy(np.memmap(path, f"f{dtype.itemsize}", "w+", shape=shape))
 
-    for module in (eigen, oblique, projection, wavelet):
+    for module in KERNELS:
         monkeypatch.setattr(module, "launch", last_program)
     yield make
     for path in tmp_path.iterdir():
@@ -278,25 +331,41 @@ def vast(interpreted, monkeypatch, tmp_path):
 
 
 def test_projection_reaches_beyond_2_to_the_31(vast):
-    slices, width = 2052, 2**19
+    """The last program copies only zeros, so the test fills in what the projector reads."""
+    slices, width, zeros = 2056, 2**19, projection.TAPS.value
     g = ParallelBeam(
         angles_rad=[0.0], bins=8, rows=slices, image_shape=(slices, 2, width), axis_offset_bins=4 - width / 2
     )
-    tables = Projector(g, "triton").engine(CPU, torch.float32).tables
+    tables, corner, copies = (
+        Projector(g, "triton").engine(CPU, torch.float32).tables,
+        torch.randn(8, 2, 8),
+        [],
+    )
     volumes, sinograms = vast(2, *g.sequence_shape), torch.zeros(2, *g.sinogram_shape)
-    assert volumes[0, 0, :-4].numel() >= 2**31
-    corner = volumes[1, 0, -4:, :, -8:].normal_()
-    projection.project(volumes, volumes, sinograms, tables)
-    assert distance(sinograms[1, 0, 0, -4:], corner.sum(1)) < 1e-6
+    assert volumes[0, 0, :-8].numel() >= 2**31
+
+    def new_empty(*shape, device=None):
+        if device:  # the interpreter's own call
+            return torch.empty(0)
+        copies.append(vast(*shape))
+        if len(copies) == 1:
+            copies[0][1, :, -1, -8 - zeros : -zeros, -8:] = corner.transpose(0, 1)
+        elif len(copies) == 3:
+            copies[2][1, -8 - zeros : -zeros, :8] = corner[:, 0]
+        return copies[-1]
+
+    volumes.new_empty = sinograms.new_empty = new_empty
+    projection.project(volumes, sinograms, tables)
+    assert distance(sinograms[1, 0, 0, -8:], corner.sum(1)) < 1e-6
     projection.backproject(sinograms, volumes, tables)
-    assert distance(corner[:, 1], sinograms[1, 0, 0, -4:]) < 1e-6
+    assert distance(volumes[1, 0, -8:, 1, -8:], corner[:, 0]) < 1e-6
 
 
 def test_wavelets_and_eigenvectors_reach_beyond_2_to_the_31(vast, monkeypatch):
     monkeypatch.setattr(torch, "empty_like", lambda x: vast(*x.shape, dtype=x.dtype))
-    images, W = vast(2**22 + 1, 1, 16, 32), Wavelet(levels=1)
+    images, W = vast(2**22 + 1, 1, 8, 64), Wavelet(levels=1)
     images[-1].normal_()
-    out = wavelet.transform(images, torch.tensor(W.filters[2:]).float(), 2, 1, False)
+    out = wavelet.transform(images, W.filters[2:], 1, False)
     assert distance(out[-1], W._with_ptwt(images[-1], False)) < 1e-6
     grams = vast(2**29 + 1, 2, 2, dtype=torch.float64)
     monkeypatch.setattr(torch, "empty", lambda shape, dtype, device: vast(*shape, dtype=dtype))

@@ -28,7 +28,7 @@ def test_the_kernel_takes_the_plain_steps(shape, isotropic, periodic, inner, mon
     prior = prior @ Diagonal(0.5 + data) if inner else prior
     problem = Problem.pose(denoising(len(shape) - 1), data, prior)
     fused = solve(problem, iterations=12, tolerance=0)
-    assert FusedVariation.of(problem.penalties[0], data, fused.state.duals[1])
+    assert FusedVariation.of(problem.penalties[0], fused.state.duals[1])
     monkeypatch.setattr(FusedVariation, "of", lambda *_: None)
     plain = solve(problem, iterations=12, tolerance=0)
     torch.testing.assert_close(fused.state, plain.state)

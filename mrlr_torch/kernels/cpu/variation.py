@@ -4,24 +4,11 @@ As separate operations it takes some twenty passes, and holds three copies of th
 Images are `(A, B, C, W)`, and the differences run along some of the last three axes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, shares, spread
-
-
-class Variation(NamedTuple):
-    """The sum of the magnitudes of forward differences along so many `axes`, from axis `first` on.
-
-    If `isotropic`, those at a pixel form one vector. If `periodic`, axis 1 wraps round.
-    """
-
-    first: int
-    axes: int
-    isotropic: bool
-    periodic: bool
+from mrlr_torch.kernels.variation import Variation
 
 
 def total(kind: Variation, images: NDArray) -> float:

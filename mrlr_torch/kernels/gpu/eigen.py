@@ -1,4 +1,4 @@
-"""Eigenvectors of small positive semi-definite matrices, in float64, by one-sided Jacobi rotations.
+"""Eigenvectors of small positive semi-definite matrices, by one-sided Jacobi rotations.
 
 Pairs of columns of G + δI are rotated until all are orthogonal. The columns are then the eigenvectors, each
 as long as its eigenvalue, so one matrix is all that has to be held, and it stays in registers. The device
@@ -6,6 +6,9 @@ itself decides when to stop.
 
 The columns stand in two halves, and each is paired with its opposite. Between rounds all but the first
 move on by one seat, as in a round-robin tournament, so that a sweep pairs each with every other.
+
+Most cards are 64 times as fast in float32 as in float64. So a first launch rotates in float32 all matrices
+whose threshold that resolves, and a second one takes the rest.
 """
 
 import torch
@@ -13,35 +16,54 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import WARP, Block, inline, kernel, launch
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, inline, kernel, launch
 
 ROWS_A_WARP = 16
 """Of real matrices, and half as many of complex ones. A thread then holds 32 numbers."""
-
-REGISTERS = 255
-"""All that a thread can have. Unless it is told so, NVIDIA's assembler spills a few to fit more warps in."""
 
 SHIFT = tl.constexpr(2**-6)
 """δ, as a share of the trace. It keeps null columns from vanishing. A larger one would cost digits, and a
 smaller one sweeps."""
 
-ORTHOGONAL = tl.constexpr(2e-15)
-"""The cosine that counts as 0: about ten times its own rounding error."""
+ORTHOGONAL = {torch.float32: 1e-6, torch.float64: 2e-15}
+"""This cosine counts as 0. It is about ten times its own rounding error."""
+
+RESOLVED = tl.constexpr(2e-4)
+"""Float32 finds the eigenvalues to a few 1e-7 of the trace. It serves a threshold whose square is above this
+share of the trace."""
 
 MOST_SWEEPS = tl.constexpr(60)
 """Three times what the hardest spectra take. A matrix that needs more gets NaN."""
 
 
-def decompose(grams: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Like `torch.linalg.eigh` for `(N, n, n)`, but in no order. `size` is 32 or 64, and at least n."""
+def decompose(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return what `eigh` does for `(N, n, n)`, but in no order. `size` is 32 or 64, and at least n.
+
+    With `thresholds` `(N,)` on the eigenvalues' roots, it is only as exact as float32 matrices need.
+    """
     count, n, _ = grams.shape
     grams, parts = grams.contiguous(), 1 + grams.is_complex()
     group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
     values = torch.empty((count, n), dtype=torch.float64, device=grams.device)
     vectors = torch.empty_like(grams)
     numbers = vectors.view(torch.float64)
-    arguments = grams.view(torch.float64), values, numbers, count, n, numbers.stride(1), size, group, parts
-    launch(_jacobi, triton.cdiv(count, group), *arguments, warps=warps, registers=REGISTERS)
+    arguments = (
+        grams.view(torch.float64),
+        values,
+        numbers,
+        thresholds,
+        count,
+        n,
+        numbers.stride(1),
+        size,
+        group,
+        parts,
+    )
+    for dtype in [torch.float64] if thresholds is None else ORTHOGONAL:
+        precision = dtype == torch.float32, ORTHOGONAL[dtype] ** 2
+        launch(
+            _jacobi, triton.cdiv(count, group), *arguments, *precision, warps=warps, registers=ALL_REGISTERS
+        )
     return values, vectors
 
 
@@ -64,12 +86,15 @@ def _jacobi(
     grams: Block,
     values: Block,
     vectors: Block,
+    thresholds: Block,
     count: Block,
     n: Block,
     stride: Block,
     size: tl.constexpr,
     group: tl.constexpr,
     parts: tl.constexpr,
+    single: tl.constexpr,
+    orthogonal: tl.constexpr,
 ) -> None:
     """Blocks are `(row, matrix, seat)`. The halves are `u + i ui` and `v + i vi`; real ones have 1 part.
 
@@ -87,10 +112,21 @@ def _jacobi(
     at = grams + (matrix * n * n + seat) * parts + row * n * parts
     u, v = tl.load(at, in_u, 0), tl.load(at + pairs * parts, in_v, 0)
     trace = tl.sum(_total(tl.where(diagonal_u, u, 0) + tl.where(diagonal_v, v, 0)), 2)[:, :, None]
+    if thresholds is not None:
+        threshold = tl.load(thresholds + matrix, matrix < count, 0).to(tl.float64)
+        mine = (threshold * threshold > RESOLVED * trace) == single
+        taken, has_u, has_v, in_u, in_v = taken & mine, has_u & mine, has_v & mine, in_u & mine, in_v & mine
+    dtype: tl.constexpr = tl.float32 if single else tl.float64
     scale = 1 / (trace + 1e-300)
-    u, v = u * scale + tl.where(diagonal_u, SHIFT, 0), v * scale + tl.where(diagonal_v, SHIFT, 0)
+    u, v = (
+        (u * scale + tl.where(diagonal_u, SHIFT, 0)).to(dtype),
+        (v * scale + tl.where(diagonal_v, SHIFT, 0)).to(dtype),
+    )
     if parts == 2:
-        ui, vi = tl.load(at + 1, in_u, 0) * scale, tl.load(at + pairs * parts + 1, in_v, 0) * scale
+        ui, vi = (
+            (tl.load(at + 1, in_u, 0) * scale).to(dtype),
+            (tl.load(at + pairs * parts + 1, in_v, 0) * scale).to(dtype),
+        )
 
     sweeps, turned = 0, taken.to(tl.int32)
     while (tl.max(turned) > 0) & (sweeps < MOST_SWEEPS):
@@ -103,11 +139,14 @@ def _jacobi(
             else:
                 uu, vv, uv = _total(u * u), _total(v * v), _total(u * v)
                 overlap = uv * uv
-            turn, gap = taken & (overlap > ORTHOGONAL * ORTHOGONAL * uu * vv), 0.5 * (vv - uu)
+            turn, gap = taken & (overlap > orthogonal * uu * vv), 0.5 * (vv - uu)
             root = tl.sqrt(gap * gap + overlap)
             divisor = tl.where(turn, gap + tl.where(gap < 0, -root, root), 1)
-            tangent = turn.to(tl.float64) / divisor  # of the smaller angle that parts them, over uᴴv
-            cos = 1 / tl.sqrt(1 + tangent * tangent * overlap)
+            tangent = turn.to(dtype) / divisor  # of the smaller angle that parts them, over uᴴv
+            secant = 1 + tangent * tangent * overlap
+            cos = 1 / tl.sqrt(secant)
+            if single:  # its root and quotient are approximate, and the columns' lengths would drift
+                cos += 0.5 * cos * (1 - secant * cos * cos)
             sin = cos * tangent * uv
             if parts == 2:
                 sini = cos * tangent * uvi

@@ -10,12 +10,9 @@ from torch import Tensor
 
 from mrlr_torch.kernels import beams
 from mrlr_torch.kernels.gpu.projection import LANES, WARPS, sizes_of
-from mrlr_torch.kernels.gpu.runtime import Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, clamp, inline, kernel, launch, locate
 
 FAVOUR, LEAST_LEAN, THINNEST = map(tl.constexpr, (beams.FAVOUR, beams.LEAST_LEAN, beams.THINNEST))
-
-REGISTERS = 255
-"""The most that a thread can have. Left alone, the compiler spills to save a few."""
 
 
 def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor], parallel: bool) -> None:
@@ -37,7 +34,7 @@ def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor
         forwards,
         solid,
         warps=WARPS,
-        registers=REGISTERS,
+        registers=ALL_REGISTERS,
     )
 
 

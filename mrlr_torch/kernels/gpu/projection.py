@@ -1,11 +1,12 @@
-"""Projection of images and volumes with the weights of the CPU kernels, in one launch each way.
+"""Projection of images and volumes with the weights of the CPU kernels.
 
 A pixel's weight is the area that it shares with a bin's strip, over the strip's width. In a volume that is
 multiplied by the overlap of the voxel's shadow with a detector row. Both directions gather and take their
-weights from the same function of the same table, so they are exact adjoints and need no atomic sums.
+weights from the same functions of the same table, so they are exact adjoints and need no atomic sums.
 
 Threads lie along the last axis of what they write, so that neighbours also read neighbours. In a volume
-each thread has several rows or slices, which share the weights in the plane.
+each thread has several rows or slices, which share the weights in the plane. Each direction first copies its
+input between zeros, so that the loads in its inner loop need no mask and lie at constant distances.
 """
 
 from typing import NamedTuple
@@ -15,63 +16,171 @@ import triton.language as tl
 from torch import Tensor
 
 from mrlr_torch.kernels.gpu import strips
-from mrlr_torch.kernels.gpu.runtime import WARP, Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, clamp, inline, kernel, launch, locate
 
 WARPS = 4
 LANES = tl.constexpr(WARP * WARPS)
-"""Rays or pixels in a program: one for each thread."""
+"""A program has this many rays or pixels, one for each thread."""
 
-LAYERS = 4
-"""Rows or slices for each thread, in a volume."""
+LAYERS = 8
+"""In a volume, each thread has this many rows or slices in float32, and half as many in float64."""
+
+REGISTERS = {4: 168, 8: ALL_REGISTERS}
+"""A thread has this many, by a number's size. With the first, three programs share a multiprocessor."""
+
+TAPS = tl.constexpr(strips.TAPS)
+
+RUN = tl.constexpr(32)
+"""The projector's copy has this many pixels of a line side by side, and then the same of the next slice."""
 
 FIELDS, VIEW_FIELDS = tl.constexpr(strips.FIELDS), tl.constexpr(strips.VIEW_FIELDS)
 
 SLACK = tl.constexpr(0.01)
-"""Bins added to a pixel's shadow, so that rounding loses no strip that touches it."""
+"""This many cells are added to a shadow, so that rounding loses none that it touches."""
 
 
 class Tables(NamedTuple):
-    """Those that `strips` lays out."""
+    """The first two are as `strips` lays them out. A cone has `secants`, for one view or for each."""
 
     strips: Tensor
     views: Tensor
+    secants: Tensor | None
 
 
-def project(images: Tensor, transposes: Tensor, sinograms: Tensor, tables: Tables) -> None:
-    """Fill `sinograms` `(N, T, views, rows, bins)` from `images` `(N, T, D, H, W)`. 2D has no rows or D.
-
-    Strips whose lines are columns read `transposes`, which has the last two axes exchanged in memory.
-    """
-    frames, *_, views, rows, bins = sizes = sizes_of(images, sinograms)
-    layers = LAYERS if images.ndim == 5 else 1
-    programs = len(images) * frames * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
-    launch(_project, programs, images, transposes, sinograms, *tables, *sizes, layers, warps=WARPS)
+def project(images: Tensor, sinograms: Tensor, tables: Tables) -> None:
+    """Fill `sinograms` `(N, T, views, rows, bins)` from `images` `(N, T, D, H, W)`. 2D has no rows or D."""
+    frames, slices, height, width, views, rows, bins = sizes = sizes_of(images, sinograms)
+    count, solid = len(images) * frames, images.ndim == 5
+    depth, down, across = (
+        slices + 2 * TAPS.value * solid,
+        *(triton.cdiv(n, RUN.value) for n in (height, width)),
+    )
+    by_rows, by_columns = (
+        images.new_empty(count, n, m, depth, RUN.value) for n, m in ((height, across), (width, down))
+    )
+    launch(
+        _lay_out,
+        count * depth * down * across,
+        images,
+        by_rows,
+        by_columns,
+        slices,
+        depth,
+        height,
+        width,
+        warps=WARPS,
+    )
+    layers = _layers(images)
+    programs = count * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
+    launch(
+        _project,
+        programs,
+        by_rows,
+        by_columns,
+        sinograms,
+        *tables,
+        _kinds(tables),
+        *sizes,
+        layers,
+        warps=WARPS,
+        registers=REGISTERS[images.itemsize],
+    )
 
 
 def backproject(sinograms: Tensor, images: Tensor, tables: Tables) -> None:
-    """The adjoint of `project`."""
-    frames, slices, height, width, *_ = sizes = sizes_of(images, sinograms)
-    layers = LAYERS if images.ndim == 5 else 1
-    programs = len(images) * frames * triton.cdiv(slices, layers) * triton.cdiv(height * width, LANES.value)
-    launch(_backproject, programs, sinograms, images, *tables, *sizes, layers, warps=WARPS)
+    """Apply the adjoint of `project`."""
+    frames, slices, height, width, views, rows, bins = sizes = sizes_of(images, sinograms)
+    count, solid = len(images) * frames, images.ndim == 5
+    padded = sinograms.new_empty(count * views, rows + 2 * TAPS.value * solid, bins + TAPS.value)
+    programs = len(padded) * triton.cdiv(padded[0].numel(), LANES.value)
+    launch(
+        _pad,
+        programs,
+        sinograms,
+        padded,
+        tables.secants,
+        _kinds(tables),
+        rows,
+        bins,
+        padded.shape[1],
+        warps=WARPS,
+    )
+    layers = _layers(images)
+    programs = count * triton.cdiv(slices, layers) * triton.cdiv(height * width, LANES.value)
+    launch(
+        _backproject,
+        programs,
+        padded,
+        images,
+        *tables[:2],
+        *sizes,
+        layers,
+        warps=WARPS,
+        registers=REGISTERS[images.itemsize],
+    )
 
 
 def sizes_of(images: Tensor, sinograms: Tensor) -> tuple[int, ...]:
-    """Frames, slices, height, width, views, rows and bins."""
+    """Return the numbers of frames, slices, image rows, image columns, views, detector rows and bins."""
     slices, rows = (images.shape[2], sinograms.shape[3]) if images.ndim == 5 else (1, 1)
     return images.shape[1], slices, *images.shape[-2:], sinograms.shape[2], rows, sinograms.shape[-1]
 
 
+def _layers(images: Tensor) -> int:
+    return 1 if images.ndim == 4 else LAYERS * 4 // images.itemsize
+
+
+def _kinds(tables: Tables) -> int:
+    return 1 if tables.secants is None else len(tables.secants)
+
+
+@kernel
+def _lay_out(
+    images: Block, by_rows: Block, by_columns: Block, slices: Block, depth: Block, height: Block, width: Block
+) -> None:
+    """Copy a square of a slice into both layouts. Strips whose lines are columns read the second."""
+    down, across = tl.cdiv(height, RUN), tl.cdiv(width, RUN)
+    plane, band, block = locate(down, across)
+    n, z = plane // depth, plane % depth
+    own = z - (depth - slices) // 2
+    a, b = tl.arange(0, RUN)[:, None], tl.arange(0, RUN)[None, :]
+    rows, columns = (height - band * RUN).to(tl.int32), (width - block * RUN).to(tl.int32)
+    filled = tl.where((own >= 0) & (own < slices), rows, 0)
+    images += ((n * slices + own) * height + band * RUN) * width + block * RUN
+    square = tl.load(images + a.to(tl.int64) * width + b, (a < filled) & (b < columns), 0)
+    by_rows += (((n * height + band * RUN) * across + block) * depth + z) * RUN
+    tl.store(by_rows + a.to(tl.int64) * (across * depth * RUN) + b, square, a < rows)
+    by_columns += (((n * width + block * RUN) * down + band) * depth + z) * RUN
+    tl.store(by_columns + a.to(tl.int64) * (down * depth * RUN) + b, tl.trans(square), a < columns)
+
+
+@kernel
+def _pad(
+    sinograms: Block, padded: Block, secants: Block, kinds: Block, rows: Block, bins: Block, depth: Block
+) -> None:
+    size = depth * (bins + TAPS)
+    view, _, block = locate(1, tl.cdiv(size, LANES))
+    at = block.to(tl.int32) * LANES + tl.arange(0, LANES)
+    row, column = at // (bins + TAPS) - (depth - rows) // 2, at % (bins + TAPS)
+    inside = (row >= 0) & (row < rows) & (column < bins)
+    values = tl.load(sinograms + (view * rows + row) * bins + column, inside, 0)
+    if secants is not None:
+        values *= tl.load(secants + (view % kinds * rows + row) * bins + column, inside, 0)
+    tl.store(padded + view * size + at, values, at < size)
+
+
 @inline
-def _read_strip(at: Block, stride: Block) -> Block:
-    offset, slope = tl.load(at), tl.load(at + stride)
-    width, widening = tl.load(at + 2 * stride), tl.load(at + 3 * stride)
-    return (offset, slope, width, widening, tl.load(at + 4 * stride)), tl.load(at + 5 * stride) > 0
+def _read_strip(at: Block, stride: Block, tap: tl.constexpr) -> Block:
+    offset, slope = tl.load(at + tap), tl.load(at + stride + tap)
+    width, widening = tl.load(at + 2 * stride + tap), tl.load(at + 3 * stride + tap)
+    return (offset, slope, width, widening, tl.load(at + 4 * stride + tap)), tl.load(
+        at + 5 * stride + tap
+    ) > 0
 
 
 @inline
 def _area_before(edge: Block, slope: Block) -> Block:
-    """The part of a pixel that lies before an edge, which crosses its line this far after its centre."""
+    """Return the part of a pixel before an edge, which crosses its line this far after its centre."""
     lean = tl.minimum(tl.abs(slope) + 1e-20, 1)
     depth = 0.5 * lean + 0.5 - tl.abs(edge)
     corner = tl.minimum(tl.maximum(depth, 0), lean)
@@ -81,7 +190,7 @@ def _area_before(edge: Block, slope: Block) -> Block:
 
 @inline
 def _weight(strip: Block, x: Block, r: Block) -> Block:
-    """That of the pixel at (x, r). It is 0 in the source's own line and behind it."""
+    """Return the weight of the pixel at (x, r). It is 0 in the source's own line and behind it."""
     offset, slope, width, widening, path = strip
     middle, half = offset + slope * r - x, 0.5 * (width + widening * r)
     area = _area_before(middle + half, slope + 0.5 * widening) - _area_before(
@@ -91,32 +200,43 @@ def _weight(strip: Block, x: Block, r: Block) -> Block:
 
 
 @inline
-def _integral(
-    steps: Block, stride: Block, size: Block, start: Block, span: Block, taps: Block, live: Block
-) -> Block:
-    """That of a step function over `span` from `start`, which meets at most `taps` of its `size` steps."""
-    first = tl.minimum(tl.maximum(tl.floor(start), 0), size)
-    begin, step = start - first, first.to(tl.int32)
-    total = tl.full(start.shape, 0, start.dtype)
-    for tap in range(taps):
-        overlap = tl.maximum(tl.minimum(begin - tap + span, 1) - tl.maximum(begin - tap, 0), 0)
-        total += overlap * tl.load(steps + (step + tap) * stride, live & (step + tap < size), 0)
-    return total
+def _cell(first: Block, size: Block) -> Block:
+    """Return where taps from this cell on are read, among `size` cells with `TAPS` zeros on each side.
+
+    All are counted from the first zero. Cells before that wrap round, and so get the zeros at the end.
+    """
+    return tl.minimum(first.to(tl.int32).to(tl.uint32), size + TAPS).to(tl.int32)
+
+
+@inline
+def _overlap(low: Block, span: Block, tap: Block) -> Block:
+    """Return how much of a later cell lies in an interval that begins `low` into its first."""
+    return clamp(low + (span - tap), 0, 1)
 
 
 @inline
 def _most_cells(spans: Block, size: Block) -> Block:
-    """The most of `size` unit cells that an interval as long as any of these can meet."""
+    """Return the most of `size` unit cells that an interval as long as any of these can meet."""
     return tl.max(tl.minimum(tl.ceil(spans) + 1, size).to(tl.int32))
+
+
+@inline
+def _narrowed(first: Block, last: Block, value: Block, rate: Block) -> Block:
+    """Return the part of an interval of r in which value + rate · r is positive."""
+    root = -value / tl.where(tl.abs(rate) < 1e-20, 1e-20, rate)
+    rising = rate > -1e-20
+    return tl.where(rising, tl.maximum(first, root), first), tl.where(rising, last, tl.minimum(last, root))
 
 
 @kernel
 def _project(
-    images: Block,
-    transposes: Block,
+    by_rows: Block,
+    by_columns: Block,
     sinograms: Block,
     strips: Block,
     maps: Block,
+    secants: Block,
+    kinds: Block,
     frames: Block,
     slices: Block,
     height: Block,
@@ -126,54 +246,89 @@ def _project(
     bins: Block,
     layers: tl.constexpr,
 ) -> None:
-    dtype: tl.constexpr = images.dtype.element_ty
-    rays, pixels = views.to(tl.int64) * bins, height.to(tl.int64) * width
+    dtype: tl.constexpr = sinograms.dtype.element_ty
+    rays, run = views * bins, (slices + 2 * TAPS * (layers > 1)) * RUN
     n, band, block = locate(tl.cdiv(rows, layers), tl.cdiv(rays, LANES))
-    lane = block * LANES + tl.arange(0, LANES)[None, :]
-    ray, row = tl.minimum(lane, rays - 1), band * layers + tl.arange(0, layers)[:, None]
-    view = ray // bins
-    strip, upright = _read_strip(strips + n % frames * FIELDS * rays + ray, rays)
+    lane = block.to(tl.int32) * LANES + tl.arange(0, LANES)[None, :]
+    ray, row = tl.minimum(lane, rays - 1), band.to(tl.int32) * layers + tl.arange(0, layers)[:, None]
+    view, column, stride = n % frames * views + ray // bins, ray % bins, views * (bins + TAPS)
+    strip, upright = _read_strip(
+        strips + n % frames * FIELDS * stride + (ray + ray // bins * TAPS), stride, 0
+    )
     offset, slope, breadth, widening, _ = strip
     lines, length = tl.where(upright, height, width), tl.where(upright, width, height)
-    line = tl.where(upright, images, transposes) + n * slices * pixels
     x0, r0 = 0.5 - 0.5 * length.to(dtype), 0.5 - 0.5 * lines.to(dtype)
-
     lean = tl.minimum(tl.abs(slope) + 0.5 * tl.abs(widening), 1)
-    taps = _most_cells(breadth - tl.abs(widening) * r0 + lean, length)
-    if layers > 1:
-        at = maps + (n % frames * views + view) * VIEW_FIELDS
-        plane_slice, plane_row, pitch = tl.load(at + 6), tl.load(at + 7), tl.load(at + 8)
-        depth = tl.load(at + 3) / pitch
-        depth_x, depth_r = (
-            tl.load(at + tl.where(upright, 4, 5)) / pitch,
-            tl.load(at + tl.where(upright, 5, 4)) / pitch,
-        )
-        slice_taps = _most_cells(depth - tl.abs(depth_x) * x0 - tl.abs(depth_r) * r0, slices)
+    aside = 0.5 * (breadth - tl.abs(widening) * r0 + lean) + 1  # no pixel further from the middle counts
 
-    total = tl.full((layers, LANES), 0, dtype)
-    for i in range(tl.max(lines)):
-        r = r0 + i
-        start = offset + slope * r - 0.5 * (breadth + widening * r + lean) - (x0 - 0.5)
-        first = clamp(tl.floor(start), 0, length).to(tl.int32)
-        for tap in range(taps):
-            j = first + tap
-            x, live = x0 + j, (j < length) & (i < lines)
-            if layers > 1:
-                span = tl.where(live, depth + depth_x * x + depth_r * r, 1)  # of a row, in slices
-                bottom = plane_slice + (row.to(dtype) - plane_row) * span
-                value = _integral(line + j, pixels, slices, bottom, span, slice_taps, live)
-                total += _weight(strip, x, r) / span * value
-            else:
-                total += _weight(strip, x, r) * tl.load(line + j, live, 0)
-        line += length
-    tl.store(
-        sinograms + ((n * views + view) * rows + row) * bins + ray % bins, total, (lane < rays) & (row < rows)
+    near, far = _narrowed(r0, -r0, offset + aside - x0, slope)
+    near, far = _narrowed(near, far, aside - x0 - offset, -slope)
+    if layers > 1:
+        at = maps + view * VIEW_FIELDS
+        plane_slice, heights, pitch = tl.load(at + 6), row.to(dtype) - tl.load(at + 7), tl.load(at + 8)
+        depth, depth_x = tl.load(at + 3) / pitch, tl.load(at + tl.where(upright, 4, 5)) / pitch
+        depth_r = tl.load(at + tl.where(upright, 5, 4)) / pitch
+        slice_taps = _most_cells(depth - tl.abs(depth_x) * x0 - tl.abs(depth_r) * r0, slices + TAPS)
+        lowest = (band * layers).to(dtype) - tl.load(at + 7)
+        middle, rate, play = depth + depth_x * offset, depth_x * slope + depth_r, tl.abs(depth_x) * aside
+        top = plane_slice + (lowest + layers) * middle + tl.abs(lowest + layers) * play + SLACK
+        near, far = _narrowed(near, far, top, (lowest + layers) * rate)
+        room = slices - plane_slice - lowest * middle + tl.abs(lowest) * play + SLACK
+        near, far = _narrowed(near, far, room, -lowest * rate)
+    begin = tl.min(tl.where(near <= far, tl.ceil(near - r0), 2**30).to(tl.int32))
+    end = tl.max(tl.where(near <= far, far - r0 + 1, 0).to(tl.int32))
+    first_taps, last_taps = (
+        tl.max(breadth + widening * r0 + lean),
+        tl.max(breadth + widening * (r0 + end) + lean),
     )
+    more_taps, most_taps = (last_taps - first_taps) / tl.maximum(end, 1), tl.maximum(height, width)
+
+    pitch_of_lines = tl.cdiv(length, RUN).to(tl.int64) * run
+    copy = tl.where(upright, by_rows, by_columns) + n * lines * pitch_of_lines
+    total = tl.full((layers, LANES), 0, dtype)
+    for i in tl.range(begin, end, loop_unroll_factor=1):
+        r, line = r0 + i, copy + tl.minimum(i, lines - 1) * pitch_of_lines
+        start = offset + slope * r - 0.5 * (breadth + widening * r + lean) - (x0 - 0.5)
+        first, past = clamp(tl.floor(start), 0, length).to(tl.int32), tl.where(i < lines, length, 0)
+        for tap in tl.range(
+            0,
+            tl.minimum(tl.ceil(first_taps + more_taps * i) + 1, most_taps).to(tl.int32),
+            loop_unroll_factor=1,
+        ):
+            j = tl.minimum(first + tap, length - 1)
+            x, pixel = x0 + j, line + ((j >> 5) * run + (j & (RUN - 1)))
+            weight = tl.where(first + tap < past, _weight(strip, x, r), 0)
+            if layers > 1:
+                span = depth + depth_x * x + depth_r * tl.minimum(r, -r0)  # of a row, in slices
+                bottom = (plane_slice + TAPS) + heights * span
+                z, low = tl.floor(bottom), bottom - tl.floor(bottom)
+                cells = pixel + _cell(z, slices).to(tl.int64) * RUN
+                value = (_overlap(low, span, 0) - low) * tl.load(cells)
+                for k in tl.static_range(1, TAPS):
+                    value += _overlap(low, span, k) * tl.load(cells + k * RUN)
+                for k in tl.range(TAPS, slice_taps, loop_unroll_factor=1):
+                    further = tl.maximum(z, 0) + k  # a wide row may begin far below the volume
+                    value += _overlap(low, span, further - z) * tl.load(pixel + _cell(further, slices) * RUN)
+                total += weight / span * value
+            else:
+                total += weight * tl.load(pixel)
+    inside = (lane < rays) & (row < rows)
+    if secants is not None:
+        total *= tl.load(secants + (view % kinds * rows + row) * bins + column, inside, 0)
+    tl.store(sinograms + ((n * views + ray // bins) * rows + row) * bins + column, total, inside)
+
+
+@inline
+def _along_row(at: Block, weights: Block) -> Block:
+    total = weights[0] * tl.load(at)
+    for tap in tl.static_range(1, TAPS):
+        total += weights[tap] * tl.load(at + tap)
+    return total
 
 
 @kernel
 def _backproject(
-    sinograms: Block,
+    padded: Block,
     images: Block,
     strips: Block,
     maps: Block,
@@ -187,18 +342,19 @@ def _backproject(
     layers: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = images.dtype.element_ty
-    rays, pixels = views.to(tl.int64) * bins, height.to(tl.int64) * width
+    pixels, pitch_of_rows = height.to(tl.int64) * width, bins + TAPS
     n, band, block = locate(tl.cdiv(slices, layers), tl.cdiv(pixels, LANES))
     lane = block * LANES + tl.arange(0, LANES)[None, :]
     pixel, z = tl.minimum(lane, pixels - 1), band * layers + tl.arange(0, layers)[:, None]
     x = (pixel % width).to(dtype) + 0.5 - 0.5 * width.to(dtype)
     y = (pixel // width).to(dtype) + 0.5 - 0.5 * height.to(dtype)
-    strips += n % frames * FIELDS * rays
+    stride, pitch_of_views = views * pitch_of_rows, (rows + 2 * TAPS * (layers > 1)) * pitch_of_rows
+    strips += n % frames * FIELDS * stride
     maps += n % frames * VIEW_FIELDS * views
-    sinograms += n * rows * rays
+    padded += n * views * pitch_of_views
 
     total = tl.full((layers, LANES), 0, dtype)
-    for _view in range(views):
+    for _view in tl.range(0, views, loop_unroll_factor=1):
         place_x, place_y, depth_x, depth_y = (
             tl.load(maps + 1),
             tl.load(maps + 2),
@@ -215,20 +371,27 @@ def _backproject(
         first = clamp(tl.floor(place - reach), 0, bins).to(tl.int32)
         end = clamp(tl.ceil(place + reach), 0, bins).to(tl.int32)
         if layers > 1:
-            plane_slice, plane_row, pitch = tl.load(maps + 6), tl.load(maps + 7), tl.load(maps + 8)
-            span = pitch / depth  # of a slice, in rows
-            bottom, row_taps = plane_row + (z.to(dtype) - plane_slice) * span, _most_cells(span, rows)
-        for tap in range(tl.max(end - first)):
-            k, live = tl.minimum(first + tap, bins - 1), first + tap < end
-            strip, upright = _read_strip(strips + k, rays)
-            weight = _weight(strip, tl.where(upright, x, y), tl.where(upright, y, x))
+            span = tl.load(maps + 8) / depth  # of a slice, in rows
+            bottom = (tl.load(maps + 7) + TAPS) + (z.to(dtype) - tl.load(maps + 6)) * span
+            row, low = tl.floor(bottom), bottom - tl.floor(bottom)
+            row_taps = tl.load(maps + 9).to(tl.int32)
+        for group in tl.range(0, tl.cdiv(tl.max(end - first), TAPS), loop_unroll_factor=1):
+            k, weights = tl.minimum(first + group * TAPS, bins), ()
+            for tap in tl.static_range(TAPS):
+                strip, upright = _read_strip(strips + k, stride, tap)
+                weights += (_weight(strip, tl.where(upright, x, y), tl.where(upright, y, x)),)
             if layers > 1:
-                total += weight * _integral(
-                    sinograms + k, bins.to(tl.int64), rows, bottom, span, row_taps, live
-                )
+                cells = padded + (k + _cell(row, rows) * pitch_of_rows)
+                total += (_overlap(low, span, 0) - low) * _along_row(cells, weights)
+                for up in tl.static_range(1, TAPS):
+                    total += _overlap(low, span, up) * _along_row(cells + up * pitch_of_rows, weights)
+                for up in tl.range(TAPS, row_taps, loop_unroll_factor=1):
+                    further = tl.maximum(row, 0) + up
+                    cells = padded + (k + _cell(further, rows) * pitch_of_rows)
+                    total += _overlap(low, span, further - row) * _along_row(cells, weights)
             else:
-                total += weight * tl.load(sinograms + k, live, 0)
-        strips += bins
+                total += _along_row(padded + k, weights)
+        strips += pitch_of_rows
         maps += VIEW_FIELDS
-        sinograms += rows.to(tl.int64) * bins
+        padded += pitch_of_views
     tl.store(images + (n * slices + z) * pixels + pixel, total, (lane < pixels) & (z < slices))

@@ -7,13 +7,15 @@ from typing import Any, TypeAlias
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 """Whether `TRITON_INTERPRET=1` was set before the import, so that kernels run in Python, on any tensor."""
 
 WARP = 32
 """Threads in a warp, on NVIDIA's cards. Only speed depends on it."""
+
+ALL_REGISTERS = 255
+"""A thread can have this many. Unless it is told so, NVIDIA's assembler spills a few to fit more warps in."""
 
 Block: TypeAlias = tl.tensor
 """Within a kernel: a number, a pointer, or an array of them."""
@@ -28,16 +30,14 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=variables)
 
 
-def launch(
-    function: Any, programs: int, first: Tensor, *arguments: object, warps: int, registers: int | None = None
-) -> None:
-    """Queue a kernel on the current stream of the device of `first`.
+def launch(function: Any, programs: int, *arguments: Any, warps: int, registers: int | None = None) -> None:
+    """Queue a kernel on the current stream of the device of its first argument.
 
     The grid has one axis, since CUDA allows only 65,535 programs along the others.
     """
     options = {} if torch.version.hip else {"maxnreg": registers}  # AMD's compiler refuses this option
-    with torch.cuda.device_of(first):  # Triton takes the current device, whatever the tensors'
-        function[(programs,)](first, *arguments, num_warps=warps, enable_fp_fusion=True, **options)
+    with torch.cuda.device_of(arguments[0]):  # Triton takes the current device, whatever the tensors'
+        function[(programs,)](*arguments, num_warps=warps, num_stages=1, enable_fp_fusion=True, **options)
 
 
 @inline

@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.kernels.beams import are_upright, axial_maps, cross, pixel_vectors, rays_through
 
-FIELDS, VIEW_FIELDS = 6, 9
+TAPS = 3
+"""The kernels take this many neighbours at once, which is all of them unless one cell is twice the other."""
+
+FIELDS, VIEW_FIELDS = 6, 10
 """Each strip and each view has this many numbers."""
 
 
 def strips(geometry: Geometry) -> NDArray:
-    """`(frames, FIELDS, views, bins)`, with these fields.
+    """Return `(frames, FIELDS, views, bins + TAPS)`, with these fields. The last strips are empty.
 
     offset, slope: The middle of the strip crosses line r at x = offset + slope · r.
     width, widening: There it is width + widening · r wide.
@@ -38,13 +41,15 @@ def strips(geometry: Geometry) -> NDArray:
     offset, slope = (first + second) / 2
     width, widening = (second - first) * np.sign(step_x - slope * step_r)  # positive at the detector
     fields = np.stack([offset, slope, width, widening, geometry.pixel_size * np.hypot(1, slope), upright])
+    fields = np.pad(fields, [(0, 0), (0, 0), (0, TAPS)])
     return fields.reshape(FIELDS, geometry.frames, geometry.views, -1).swapaxes(0, 1)
 
 
 def views(geometry: Geometry) -> NDArray:
-    """`(frames, views, VIEW_FIELDS)`: `place` and `depth` on (1, column, row), and the `axial_maps`.
+    """Return `(frames, views, VIEW_FIELDS)`: `place` and `depth` on (1, column, row), and the `axial_maps`.
 
-    A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle.
+    A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle. The last field
+    is the most rows that the shadow of a voxel meets.
     """
     source, centre, step = pixel_vectors(geometry).transpose(1, 0, 2)
     diverging = not geometry.parallel
@@ -55,6 +60,8 @@ def views(geometry: Geometry) -> NDArray:
         return np.stack([cross(other, centre), other[:, 1], -other[:, 0]], -1) / cross(axis, other)[:, None]
 
     depth = np.array([1, 0, 0]) + diverging * coordinate(heading, step)
-    return np.hstack([coordinate(step, heading), depth, axial_maps(geometry)]).reshape(
-        geometry.frames, geometry.views, -1
-    )
+    axial, corner = axial_maps(geometry), (np.array(geometry.image_shape[:-3:-1]) - 1) / 2
+    rows = np.ceil(axial[:, 2] / (depth[:, 0] - np.abs(depth[:, 1:]) @ corner)) + 1
+    return np.column_stack(
+        [coordinate(step, heading), depth, axial, rows.clip(0, (geometry.rows or 1) + TAPS)]
+    ).reshape(geometry.frames, geometry.views, -1)

@@ -1,74 +1,162 @@
-"""The periodized wavelet transform of `operators.wavelet`, with one launch for each level and axis."""
+"""The periodized wavelet transform of `operators.wavelet`, with one launch for each level.
 
+Along each axis, either direction makes two values from one run of neighbours. Tables say where those lie and
+what they weigh, so the kernel knows nothing of wavelets, borders or odd sizes. A thread makes all eight
+values of a volume from one block of neighbours, which it filters axis by axis in its registers.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
 import torch
 import triton
 import triton.language as tl
+from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import Block, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, inline, kernel, launch, locate
 
 WARPS = 4
-ROWS, COLUMNS = tl.constexpr(16), tl.constexpr(32)
-"""A program's tile. A warp reads along one of its rows, whichever axis is filtered."""
+ROWS, COLUMNS = tl.constexpr(4), tl.constexpr(32)
+"""A program makes this many pairs of values along the last two axes."""
+
+CHUNK = tl.constexpr(6)
+"""A thread takes this many taps along the last axis at once, which is all of db3's."""
 
 
-def transform(images: Tensor, filters: Tensor, ndim: int, levels: int, inverse: bool) -> Tensor:
-    """Transform the last `ndim` axes of `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`."""
-    out = images.clone() if inverse else torch.empty_like(images)
-    spares, shape = [torch.empty_like(images) for _ in range(ndim - 1)], images.shape[1:]
-    for level in sorted(range(levels), reverse=inverse):
-        depth, height, width = box = [-(-n >> level) for n in shape]
-        tiles = len(images) * depth * triton.cdiv(height, ROWS.value) * triton.cdiv(width, COLUMNS.value)
-        source = out if inverse or level else images
-        for axis, target in zip(range(3 - ndim, 3), [*spares, out], strict=True):
-            sizes = *shape, *box, filters.shape[1]
-            launch(_filter, tiles, source, target, filters, *sizes, axis, int(inverse), warps=WARPS)
-            source = target
+class _Axis(NamedTuple):
+    """One level along one axis. In the inverse, the even taps are those of the approximation.
+
+    Attributes:
+        places: `(2 + taps, pairs)`: where the two values go, or -1 for none, and where each tap is read.
+        weights: `(taps, 2, pairs)`.
+    """
+
+    places: Tensor
+    weights: Tensor
+    taps: int
+    pairs: int
+
+
+def transform(images: Tensor, filters: NDArray, levels: int, inverse: bool) -> Tensor:
+    """Transform `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`.
+
+    The approximations between the levels stay in the corners of spare images.
+    """
+    out, shape, bank = torch.empty_like(images), images.shape[1:], tuple(map(tuple, filters))
+    spares, low = [torch.empty_like(images) for _ in range(min(levels - 1, 2))], images
+    for done, level in enumerate(sorted(range(levels), reverse=inverse), 1):
+        new = out if done == levels else spares[done % len(spares)]
+        depth, height, width = (
+            _axis(-(-n >> level), bank, inverse, CHUNK.value if last else 1, images.device, images.dtype)
+            for n, last in zip(shape, (False, False, True), strict=True)
+        )
+        tiles = triton.cdiv(height.pairs, ROWS.value) * triton.cdiv(width.pairs, COLUMNS.value)
+        ends = (low, images, new, new) if inverse else (low, low, new, out)
+        arguments = *ends, *shape, *depth, *height, *width
+        launch(_level, len(images) * depth.pairs * tiles, *arguments, warps=WARPS, registers=ALL_REGISTERS)
+        low = new
     return out
 
 
+@lru_cache(256)
+def _axis(
+    size: int, bank: tuple, inverse: bool, multiple: int, device: torch.device, dtype: torch.dtype
+) -> _Axis:
+    filters, (pairs, odd) = np.array(bank), divmod(size, 2)
+    taps, each = np.arange(filters.shape[1] if pairs else 1)[:, None], np.arange(pairs)
+    lag, sides, period = filters.shape[1] // 2 - 1, np.arange(2)[:, None], max(pairs, 1)
+    bands = each + sides * (size - pairs)
+    if inverse:
+        targets, sources = (
+            (2 * each + sides - lag) % (2 * period),
+            (each - taps // 2) % period + taps % 2 * (size - pairs),
+        )
+        weights = filters[taps % 2, taps // 2 * 2 + sides.T]
+    else:
+        targets, sources, weights = bands, (2 * each + taps - lag) % (2 * period), filters.T[: len(taps)]
+    weights = np.repeat(weights[..., None], pairs, -1)
+    if odd:  # the last sample joins the approximation as it is
+        source, target = (pairs, size - 1) if inverse else (size - 1, pairs)
+        targets, sources = (
+            np.column_stack([targets, [target, -1]]),
+            np.pad(sources, [(0, 0), (0, 1)], constant_values=source),
+        )
+        weights = np.pad(weights, [(0, 0), (0, 0), (0, 1)])
+        weights[0, 0, -1] = 1
+    more = -len(taps) % multiple
+    places = np.concatenate([targets, sources, np.repeat(sources[:1], more, 0)]).astype(np.int32)
+    weights = np.pad(weights, [(0, more), (0, 0), (0, 0)]).astype(f"f{dtype.itemsize}", order="C")
+    return _Axis(
+        torch.tensor(places, device=device), torch.tensor(weights, device=device), len(weights), pairs + odd
+    )
+
+
+@inline
+def _tap(places: Block, weights: Block, pairs: Block, pair: Block, tap: Block) -> Block:
+    at = weights + (2 * tap * pairs + pair)
+    return tl.load(places + ((2 + tap) * pairs + pair)), tl.load(at), tl.load(at + pairs)
+
+
 @kernel
-def _filter(
+def _level(
+    low_source: Block,
     source: Block,
+    low_target: Block,
     target: Block,
-    filters: Block,
     slices: Block,
     rows: Block,
     columns: Block,
-    depth: Block,
-    height: Block,
-    width: Block,
-    taps: Block,
-    axis: Block,
-    inverse: Block,
+    z_places: Block,
+    z_weights: Block,
+    z_taps: Block,
+    z_pairs: Block,
+    y_places: Block,
+    y_weights: Block,
+    y_taps: Block,
+    y_pairs: Block,
+    x_places: Block,
+    x_weights: Block,
+    x_taps: Block,
+    x_pairs: Block,
 ) -> None:
-    """One level along one axis, within the corner `(depth, height, width)` of each volume."""
-    plane, down, across = locate(tl.cdiv(height, ROWS), tl.cdiv(width, COLUMNS))
-    z = plane % depth
-    i, j = down * ROWS + tl.arange(0, ROWS)[:, None], across * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    at, inside = ((plane // depth * slices + z) * rows + i) * columns + j, (i < height) & (j < width)
-    place = tl.where(axis == 0, z, tl.where(axis == 1, i, j)).to(tl.int32)
-    size = tl.where(axis == 0, depth, tl.where(axis == 1, height, width))
-    stride = tl.where(axis == 0, rows.to(tl.int64) * columns, tl.where(axis == 1, columns, 1))
-    line, pairs, lag = source + at - place * stride, size // 2, taps // 2 - 1
-    high, period = size - pairs, tl.maximum(pairs, 1)
-
-    old, new = tl.where(inverse != 0, pairs, size - 1), tl.where(inverse != 0, size - 1, pairs)
-    odd_one = place == tl.where(size % 2 == 1, new, -1)  # it is only moved
-    total = tl.load(line + old * stride, inside & odd_one, 0)
-    live = inside & ~odd_one
-    if inverse != 0:
-        index = (place + lag) // 2 % period
-        for tap in range(0, taps, 2):
-            weights = filters + tap + (place + lag) % 2
-            total += tl.load(weights) * tl.load(line + index * stride, live, 0)
-            total += tl.load(weights + taps) * tl.load(line + (high + index) * stride, live, 0)
-            index = tl.where(index == 0, period, index) - 1
-    else:
-        detail = place >= high
-        index = (2 * tl.where(detail, place - high, place) + lag * (2 * period - 1)) % (2 * period)
-        for tap in range(taps):
-            weight = tl.where(detail, tl.load(filters + taps + tap), tl.load(filters + tap))
-            total += weight * tl.load(line + index * stride, live, 0)
-            index = tl.where(index == 2 * period - 1, 0, index + 1)
-    tl.store(target + at, total, inside)
+    """Taps that are even along every axis read `low_source`, and the first value goes to `low_target`."""
+    plane, down, across = locate(tl.cdiv(y_pairs, ROWS), tl.cdiv(x_pairs, COLUMNS))
+    volume, z, pixels = plane // z_pairs * slices, (plane % z_pairs).to(tl.int32), rows.to(tl.int64) * columns
+    i = down.to(tl.int32) * ROWS + tl.arange(0, ROWS)[:, None]
+    j = across.to(tl.int32) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    y, x = tl.minimum(i, y_pairs - 1), tl.minimum(j, x_pairs - 1)
+    zero = tl.full((ROWS, COLUMNS), 0, source.dtype.element_ty)
+    made = (zero,) * 8
+    for first in tl.range(0, x_taps, CHUNK, loop_unroll_factor=1):
+        along = ()
+        for k in tl.static_range(CHUNK):
+            along += (_tap(x_places, x_weights, x_pairs, x, first + k),)
+        for z_tap in tl.range(0, z_taps, loop_unroll_factor=1):
+            layer, near, far = _tap(z_places, z_weights, z_pairs, z, z_tap)
+            a, b, c, d, start = zero, zero, zero, zero, (volume + layer) * pixels
+            for y_tap in tl.range(0, y_taps, loop_unroll_factor=1):
+                row, upper, lower = _tap(y_places, y_weights, y_pairs, y, y_tap)
+                lines = tl.where((z_tap | y_tap) % 2 == 0, low_source, source) + start, source + start
+                left, right = zero, zero
+                for k in tl.static_range(CHUNK):
+                    value = tl.load(lines[k % 2] + (row * columns + along[k][0]))
+                    left, right = left + along[k][1] * value, right + along[k][2] * value
+                a, b, c, d = a + upper * left, b + upper * right, c + lower * left, d + lower * right
+            square, more = (a, b, c, d), ()
+            for n in tl.static_range(8):
+                more += (made[n] + (far if n // 4 else near) * square[n % 4],)
+            made = more
+    for n in tl.static_range(8):
+        layer = tl.load(z_places + (n // 4 * z_pairs + z))
+        row, column = (
+            tl.load(y_places + (n // 2 % 2 * y_pairs + y)),
+            tl.load(x_places + (n % 2 * x_pairs + x)),
+        )
+        inside = (i < y_pairs) & (j < x_pairs) & ((layer | row | column) >= 0)
+        tl.store(
+            (target if n else low_target) + (volume + layer) * pixels + (row * columns + column),
+            made[n],
+            inside,
+        )

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, conv3d, pad
 
 from mrlr_torch.methods.motion.paths import Lattice
+from mrlr_torch.priors.spectrum import eigenvectors
 
 DRIFT_BENDING, OSCILLATION_BENDING, STRAIN = 0.003, 0.009, 0.025
 """Weights against `fit.MISFIT`, from sweeps on simulated scenes, as are the others here."""
@@ -78,7 +79,8 @@ class Plausibility:
         in_space = (self.factors * torch.addmm(self.floors, self.groups, squares).sqrt()).sum()
         patterns = (nodes * self.shares).flatten(1)
         gram, (acceleration, rank, knee) = patterns @ patterns.T, self.weights
-        sizes = (torch.linalg.eigvalsh(gram.double()).relu() + SMALL_PATTERN**2).sqrt().float()
+        axes = eigenvectors(gram.detach().double()[None])[1][0]  # an eigenvalue's gradient holds them fixed
+        sizes = ((gram.double() @ axes * axes).sum(0).relu() + SMALL_PATTERN**2).sqrt().float()
         return (
             in_space
             + acceleration * gram.diagonal() @ self.roughness

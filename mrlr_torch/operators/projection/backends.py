@@ -27,18 +27,25 @@ class Backend(Protocol):
     def backproject(self, sinograms: Tensor) -> Tensor: ...
 
 
+def chosen_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> str:
+    """Return what one of `BACKENDS` stands for here."""
+    if name != "auto" or device.type == "cpu":
+        return "native" if name == "auto" else name
+    variant = device, dtype, len(geometry.image_shape)
+    works = device.type == "cuda" and _check("triton", geometry).passes(*variant, instead="ASTRA")
+    return "triton" if works else "astra"
+
+
 def open_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
-    """One of `BACKENDS`. On a GPU it has passed its check."""
-    variant, gpu = (device, dtype, len(geometry.image_shape)), device.type == "cuda"
-    checks = CHECKS if not gpu or is_separable(geometry) else CHECKS | {"triton": OBLIQUE_CHECK}
-    if name == "auto" and device.type == "cpu":
-        name = "native"
-    elif name == "auto":
-        name = "triton" if gpu and checks["triton"].passes(*variant, instead="ASTRA") else "astra"
-    backend = _make(name, geometry, device, dtype)
-    if gpu:
-        checks[name].require(*variant)
+    """Return one of `BACKENDS`. On a GPU it has passed its check."""
+    backend = _make(name := chosen_backend(name, geometry, device, dtype), geometry, device, dtype)
+    if device.type == "cuda":
+        _check(name, geometry).require(device, dtype, len(geometry.image_shape))
     return backend
+
+
+def _check(name: str, geometry: Geometry) -> SelfCheck:
+    return OBLIQUE_CHECK if name == "triton" and not is_separable(geometry) else CHECKS[name]
 
 
 def _make(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:

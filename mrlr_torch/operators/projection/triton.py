@@ -35,22 +35,20 @@ class _Separable:
     """The tables of a geometry, on the device."""
 
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
-        self.geometry, self.secants = g, None
-        self.tables = projection.Tables(*map(send, (strips.strips(g), strips.views(g))))
-        if g.rows is not None and not g.parallel:
-            lengths = send(secants(g, float))
-            self.secants = lengths if len(lengths) == 1 else lengths.view(g.sinogram_shape)
+        lengths = None if g.rows is None or g.parallel else send(secants(g, float))
+        self.geometry, self.tables = (
+            g,
+            projection.Tables(send(strips.strips(g)), send(strips.views(g)), lengths),
+        )
 
     def project(self, images: Tensor) -> Tensor:
         out = images.new_empty(len(images), *self.geometry.sinogram_shape)
-        projection.project(images, images.mT.contiguous(), out, self.tables)
-        return out if self.secants is None else out.mul_(self.secants)
+        projection.project(images, out, self.tables)
+        return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         out = sinograms.new_empty(len(sinograms), *self.geometry.sequence_shape)
-        projection.backproject(
-            sinograms if self.secants is None else sinograms * self.secants, out, self.tables
-        )
+        projection.backproject(sinograms, out, self.tables)
         return out
 
 

@@ -1,0 +1,159 @@
+"""A nuclear norm's share of a primal-dual iteration, on the patches where they lie.
+
+With Z = y + σ K x, one kernel sums each patch's Gram matrix. Another clips Z's singular values by that
+matrix's eigenvectors, and updates the dual. A patch is a box, which a row of a table gives: the offset of its
+first value, and its four sides from time to columns.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, inline, kernel, launch, locate
+
+ENTRIES_A_WARP = 256
+"""A warp holds this many entries of a patch's square matrices, so that none spill."""
+
+TILE, SHARE = tl.constexpr(32), tl.constexpr(512)
+"""A program takes this many pixels at a time, and so many in all. That is the whole of a patch of 8³."""
+
+
+def grams(z: Tensor, dual: Tensor, sigma: Tensor, boxes: Tensor, frames: int, pixels: int) -> Tensor:
+    """Return `(patches, frames, frames)` in float64. No patch has more than so many frames and pixels."""
+    parts = triton.cdiv(pixels, SHARE.value)
+    out = z.new_empty(len(boxes), parts, frames, frames, dtype=torch.float64)
+    arguments = z, dual, sigma, boxes, out, parts, frames, *z.shape[-3:], _padded(frames)
+    launch(_grams, len(boxes) * parts, *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
+    return out.sum(1) if parts > 1 else out.squeeze(1)
+
+
+def clip(
+    z: Tensor,
+    dual: Tensor,
+    ahead: Tensor,
+    boxes: Tensor,
+    pixels: int,
+    spectrum: tuple[Tensor, ...],
+    *numbers: Tensor,
+) -> Tensor:
+    """Update `dual`, write 2 y' - y to `ahead`, and return the parts of |y' - y|².
+
+    The `spectrum` has each patch's eigenvalues, eigenvectors and threshold. The numbers are σ and ρ.
+    """
+    parts, frames = triton.cdiv(pixels, SHARE.value), spectrum[0].shape[1]
+    sums = z.new_empty(len(boxes) * parts)
+    arguments = (
+        z,
+        dual,
+        ahead,
+        sums,
+        boxes,
+        *spectrum,
+        *numbers,
+        parts,
+        frames,
+        *z.shape[-3:],
+        _padded(frames),
+    )
+    launch(_clip, len(sums), *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
+    return sums
+
+
+def _warps(frames: int) -> int:
+    return min(max(4, _padded(frames) ** 2 // ENTRIES_A_WARP), 8)
+
+
+def _padded(frames: int) -> int:
+    return max(16, triton.next_power_of_2(frames))  # `tl.dot` takes nothing smaller
+
+
+@inline
+def _tile(box: Block, first: Block, slices: Block, rows: Block, columns: Block, size: tl.constexpr) -> Block:
+    """Return where some pixels of a patch lie, as `(frame, pixel)`, and which of them exist."""
+    depth, height, width = (
+        tl.load(box + 2).to(tl.int32),
+        tl.load(box + 3).to(tl.int32),
+        tl.load(box + 4).to(tl.int32),
+    )
+    frame, pixel = tl.arange(0, size)[:, None], first + tl.arange(0, TILE)[None, :]
+    line = pixel // width
+    at = tl.load(box) + (frame.to(tl.int64) * slices * rows * columns)
+    at += ((line // height).to(tl.int64) * rows + line % height) * columns + pixel % width
+    return at, (frame < tl.load(box + 1)) & (line < depth * height)
+
+
+@inline
+def _share(box: Block, part: Block) -> Block:
+    first = part * SHARE
+    return first.to(tl.int32), tl.minimum(
+        first + SHARE, tl.load(box + 2) * tl.load(box + 3) * tl.load(box + 4)
+    ).to(tl.int32)
+
+
+@kernel
+def _grams(
+    z: Block,
+    dual: Block,
+    sigma: Block,
+    boxes: Block,
+    out: Block,
+    parts: Block,
+    frames: Block,
+    slices: Block,
+    rows: Block,
+    columns: Block,
+    size: tl.constexpr,
+) -> None:
+    patch, _, part = locate(1, parts)
+    box, total = boxes + 5 * patch, tl.full((size, size), 0, tl.float64)
+    begin, end = _share(box, part)
+    for first in tl.range(begin, end, TILE, loop_unroll_factor=1):
+        at, live = _tile(box, first, slices, rows, columns, size)
+        values = (tl.load(dual + at, live, 0) + tl.load(sigma) * tl.load(z + at, live, 0)).to(tl.float64)
+        total = tl.dot(values, tl.trans(values), total, out_dtype=tl.float64)
+    i, j = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
+    tl.store(
+        out + (patch * parts + part) * frames * frames + (i * frames + j), total, (i < frames) & (j < frames)
+    )
+
+
+@kernel
+def _clip(
+    z: Block,
+    dual: Block,
+    ahead: Block,
+    sums: Block,
+    boxes: Block,
+    values: Block,
+    vectors: Block,
+    limits: Block,
+    sigma: Block,
+    relaxation: Block,
+    parts: Block,
+    frames: Block,
+    slices: Block,
+    rows: Block,
+    columns: Block,
+    size: tl.constexpr,
+) -> None:
+    patch, _, part = locate(1, parts)
+    i, limit = tl.arange(0, size)[:, None], tl.load(limits + patch)
+    function = tl.full((size, size), 0, tl.float32)
+    for first in tl.range(0, frames, 16, loop_unroll_factor=1):  # a longer product would spill
+        j = first + tl.arange(0, 16)[None, :]
+        basis = tl.load(vectors + patch * frames * frames + (i * frames + j), (i < frames) & (j < frames), 0)
+        lengths = tl.sqrt(tl.maximum(tl.load(values + patch * frames + j, j < frames, 0), 0)).to(tl.float32)
+        basis, kept = basis.to(tl.float32), tl.where(lengths < limit, 1, limit / tl.maximum(lengths, 1e-37))
+        function = tl.dot(basis * kept, tl.trans(basis), function, input_precision="ieee")
+
+    box, summed = boxes + 5 * patch, tl.full((size, TILE), 0, tl.float32)
+    begin, end = _share(box, part)
+    for first in tl.range(begin, end, TILE, loop_unroll_factor=1, disable_licm=size > 32):
+        at, live = _tile(box, first, slices, rows, columns, size)
+        old = tl.load(dual + at, live, 0)
+        move = tl.dot(function, old + tl.load(sigma) * tl.load(z + at, live, 0), input_precision="ieee") - old
+        tl.store(dual + at, old + tl.load(relaxation) * move, live)
+        tl.store(ahead + at, old + 2 * move, live)
+        summed += move * move
+    tl.store(sums + tl.program_id(0), tl.sum(summed))

@@ -1,0 +1,130 @@
+"""Total variation's share of a primal-dual iteration in one pass, as `kernels/cpu/variation.py` makes it.
+
+A pixel's pull needs the new duals of the neighbours before it. Each thread works those out again for itself,
+which is cheaper than a second pass. So the old duals must stay, and the new ones go elsewhere.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from mrlr_torch.kernels.gpu.runtime import WARP, Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.variation import Variation
+
+WARPS = 4
+LANES = tl.constexpr(WARP * WARPS)
+
+
+def total(kind: Variation, images: Tensor) -> Tensor:
+    """Return the value of the variation of `(A, B, C, W)`."""
+    return _sweep_all(kind, images, *[None] * 7).sum()
+
+
+def ascend(
+    kind: Variation, images: Tensor, dual: Tensor, target: Tensor, *numbers: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Update `target` in place, and return the new dual and the parts of |y' - y|².
+
+    The numbers are σ, w, ρ and τ, and s is -τ.
+    """
+    new = torch.empty_like(dual)
+    return new, _sweep_all(kind, images, dual, new, target, *numbers)
+
+
+def _sweep_all(kind: Variation, images: Tensor, *others: Tensor | None) -> Tensor:
+    stacks, planes, rows, width = images.shape
+    sums = images.new_empty(stacks * planes * triton.cdiv(rows * width, LANES.value))
+    launch(_sweep, len(sums), images, sums, *others, *images.shape, *kind, warps=WARPS)
+    return sums
+
+
+@inline
+def _differences(
+    x: Block, at: Block, places: Block, sizes: Block, strides: Block, live: Block, periodic: tl.constexpr
+) -> Block:
+    """Return the difference to the next pixel along each axis, which is 0 at the end."""
+    here, found = tl.load(x + at, live, 0), ()
+    for k in tl.static_range(len(places)):
+        inner = places[k] < sizes[k] - 1
+        step = tl.where(inner, strides[k], -places[k] * strides[k] if periodic else 0)
+        found += (tl.load(x + at + step, live, 0) - here,)
+    return found
+
+
+@inline
+def _projected(
+    slopes: Block, dual: Block, size: Block, live: Block, sigma: Block, weight: Block, isotropic: tl.constexpr
+) -> Block:
+    """Return a pixel's old dual and its new one."""
+    old, raised, new, square = (), (), (), 0
+    for k in tl.static_range(len(slopes)):
+        old += (tl.load(dual + k * size, live, 0),)
+        raised += (old[k] + sigma * slopes[k],)
+        square += raised[k] * raised[k]
+    length = tl.sqrt(square)
+    for k in tl.static_range(len(slopes)):
+        if isotropic:
+            new += (tl.where(length > weight, raised[k] * (weight / tl.maximum(length, 1e-30)), raised[k]),)
+        else:
+            new += (tl.where(raised[k] == raised[k], clamp(raised[k], -weight, weight), raised[k]),)
+    return old, new
+
+
+@kernel
+def _sweep(
+    x: Block,
+    sums: Block,
+    dual: Block,
+    updated: Block,
+    target: Block,
+    sigma: Block,
+    weight: Block,
+    relaxation: Block,
+    tau: Block,
+    stacks: Block,
+    planes: Block,
+    rows: Block,
+    width: Block,
+    first: tl.constexpr,
+    axes: tl.constexpr,
+    isotropic: tl.constexpr,
+    periodic: tl.constexpr,
+) -> None:
+    pixels = rows.to(tl.int64) * width
+    stack, plane, block = locate(planes, tl.cdiv(pixels, LANES))
+    pixel = block * LANES + tl.arange(0, LANES)
+    at, live, size = (stack * planes + plane) * pixels + pixel, pixel < pixels, pixels * planes * stacks
+    every = (
+        (plane + 0 * pixel, pixel.to(tl.int32) // width, pixel.to(tl.int32) % width),
+        (planes, rows, width),
+        (pixels, width, 1),
+    )
+    places, sizes, strides = (), (), ()
+    for k in tl.static_range(first - 1, first - 1 + axes):
+        places, sizes, strides = places + (every[0][k],), sizes + (every[1][k],), strides + (every[2][k],)
+    slopes = _differences(x, at, places, sizes, strides, live, periodic)
+
+    summed = tl.full((LANES,), 0, x.dtype.element_ty)
+    if dual is None:
+        for k in tl.static_range(axes):
+            summed += slopes[k] * slopes[k] if isotropic else tl.abs(slopes[k])
+        summed = tl.sqrt(summed) if isotropic else summed
+    else:
+        numbers, pull = (tl.load(sigma), tl.load(weight)), summed
+        old, new = _projected(slopes, dual + at, size, live, *numbers, isotropic)
+        for k in tl.static_range(axes):
+            move = new[k] - old[k]
+            summed += move * move
+            tl.store(updated + at + k * size, old[k] + tl.load(relaxation) * move, live)
+            pull -= tl.where((places[k] < sizes[k] - 1) | periodic, new[k] + move, 0)
+
+            back, exists = tl.where(places[k] > 0, 1, 1 - sizes[k]), live & ((places[k] > 0) | periodic)
+            before, there = (), at - back * strides[k]
+            for axis in tl.static_range(axes):
+                before += (places[axis] - back if axis == k else places[axis],)
+            theirs = _differences(x, there, before, sizes, strides, exists, periodic)
+            was, now = _projected(theirs, dual + there, size, exists, *numbers, isotropic)
+            pull += 2 * now[k] - was[k]
+        tl.store(target + at, tl.load(target + at, live) - tl.load(tau) * pull, live)
+    tl.store(sums + tl.program_id(0), tl.sum(summed))

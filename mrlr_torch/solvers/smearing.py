@@ -1,0 +1,70 @@
+"""Filtered views spread back over a volume, by linear interpolation where each voxel's centre falls."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.numerics import is_on_gpu, is_tracked
+from mrlr_torch.numerics.blocks import per_block
+from mrlr_torch.numerics.lanczos import seeded_noise
+
+
+class Smearing(NamedTuple):
+    """Lengths are in bins, as those appear at the axis.
+
+    Attributes:
+        axes: The places of the slices above the source's plane, and those of the rows and the columns.
+        numbers: 1 over the source's distance and its offset to the side, and then the column and the row that
+            face the source, counted from the middle.
+    """
+
+    axes: list[Tensor]
+    numbers: Tensor
+
+    def add(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
+        """Add `(N, views, rows, bins)` to `(N, D, H, W)`. `turns` has each one's cosine, sine and weight."""
+        solid = 2 + (volumes.shape[1] > 1)
+        if (
+            is_on_gpu(views)
+            and not is_tracked(views)
+            and CHECK.passes(views.device, views.dtype, solid, "torch")
+        ):
+            self._by_kernel(views, turns, volumes)
+        else:
+            self._plainly(views, turns, volumes)
+
+    def _by_kernel(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
+        from mrlr_torch.kernels.gpu.smearing import smear
+
+        smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
+
+    def _plainly(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
+        """All rows at once would take the room of 12 volumes."""
+        (z, y, x), (closeness, beside, foot, plane), (rows, bins) = self.axes, self.numbers, views.shape[2:]
+        most = per_block(len(views) * len(z) * len(x))
+        for view, (cos, sin, share) in zip(views.unbind(1), turns, strict=True):
+            for first in range(0, len(y), most):
+                band = y[first : first + most, None]
+                zoom = 1 / (1 + (band * cos - x * sin) * closeness)
+                column, row = (x * cos + band * sin - beside) * zoom + foot, z[:, None, None] * zoom + plane
+                grid = torch.stack([column.expand_as(row) * 2 / bins, row * 2 / rows], -1)
+                smear = grid_sample(view[None], grid.view(1, -1, len(x), 2), align_corners=False)[0]
+                volumes[:, :, first : first + most] += smear.view(len(views), *row.shape) * (share * zoom**2)
+
+
+def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    views, shape = seeded_noise(torch.empty(2, 3, 5, 8, dtype=dtype)), (2, 9 if ndim == 3 else 1, 6, 7)
+    given = [views, views[0, :, 0, :3].contiguous(), views.new_zeros(shape)]
+    smearing = Smearing(
+        [torch.linspace(-3, 4, n).to(dtype) for n in shape[1:]], views.new_tensor([0.02, 0.3, -0.4, 0.6])
+    )
+    moved = [each.to(device, copy=True) for each in given]
+    Smearing([axis.to(device) for axis in smearing.axes], smearing.numbers.to(device))._by_kernel(*moved)
+    smearing._plainly(*given)
+    return [(moved[-1], given[-1])]
+
+
+CHECK = SelfCheck("the Triton kernel for fbp", _trial, 1e-4)
