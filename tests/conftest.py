@@ -1,5 +1,6 @@
 import itertools
 import os
+import re
 import signal
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -77,9 +78,10 @@ class Reply:
         return [dict(zip(header, row, strict=True)) for row in rows]
 
     def refusal(self, code=2):
-        """The one line of a failed command."""
-        assert (self.code, self.out, self.err.count("\n")) == (code, "", 1), self.err
-        return self.err
+        """The one line of a failed command. One that got as far as computing has named its device, too."""
+        line = re.sub(r"^mrlr: running on .*\n", "", self.err) if code == 1 else self.err
+        assert (self.code, self.out, line.count("\n")) == (code, "", 1), self.err
+        return line
 
 
 @pytest.fixture

@@ -174,6 +174,7 @@ def test_24_frames_of_512_cubed_get_a_plan_on_24_gigabytes(method, tmp_path, mon
                 "angles": "0:3600",
                 "values": "line-integrals",
                 "order": "views,rows,bins",
+                "rows": ":",
             },
         ),
     )

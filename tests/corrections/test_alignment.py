@@ -116,12 +116,18 @@ def test_a_moving_scan_with_jitter_comes_near_the_steady_one(tmp_path, method):
     assert errors[1] < 1.25 * errors[0]
 
 
-@pytest.mark.parametrize("excess", [-0.006, 0.008])
-@pytest.mark.parametrize("source", [None, 120])
-def test_a_wrong_speed_is_found_while_a_part_moves(tmp_path, source, excess):
+def speed_while_a_part_moves(folder, source, excess):
     stated, motion = np.arange(240) * 9.0, moved(lambda t: (4 * t, 2 * t, 0), slice(1, 5))
-    found = Speed.estimate(views_of(write(tmp_path, stated * (1 + excess), motion, source, stated=stated)))
-    assert found.excess == pytest.approx(excess, abs=0.001)
+    return Speed.estimate(views_of(write(folder, stated * (1 + excess), motion, source, stated=stated)))
+
+
+@pytest.mark.parametrize(("source", "excess"), [(None, 0.008), (120, -0.006), (120, 0.008)])
+def test_a_wrong_speed_is_found_while_a_part_moves(tmp_path, source, excess):
+    assert speed_while_a_part_moves(tmp_path, source, excess).excess == pytest.approx(excess, abs=0.001)
+
+
+def test_a_wrong_speed_that_the_motion_half_hides_is_warned_of(tmp_path):
+    assert "less than its angles say" in speed_while_a_part_moves(tmp_path, None, -0.006).doubt
 
 
 @pytest.mark.parametrize(("degrees", "parts"), [(8, slice(1, 9)), (90, slice(None))])

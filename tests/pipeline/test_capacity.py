@@ -8,7 +8,7 @@ import torch
 
 from mrlr_torch import InputError, Method, ParallelBeam, Scan
 from mrlr_torch.pipeline.capacity import memory_needed, require_room, thresholding_bytes
-from mrlr_torch.priors.spectrum import EIGH_BYTES, EIGH_MATRICES
+from mrlr_torch.priors.spectrum import CHUNK_ENTRIES, EIGH_BYTES, EIGH_MATRICES
 
 GEOMETRY = ParallelBeam(angles_rad=np.zeros((32, 2)), bins=8, rows=4, image_shape=(256, 256, 256))
 SCAN = Scan(torch.ones(GEOMETRY.sinogram_shape), GEOMETRY)
@@ -22,7 +22,7 @@ def test_the_workspace_of_thresholding_is_one_chunks():
 
     assert workspace("tv") == 0
     assert EIGH_MATRICES * EIGH_BYTES < workspace("mrlr") < 2**29  # for all 32,768 patches it would be 9 GB
-    assert workspace("glr") == pytest.approx(8 * 32 * 256**3, rel=1e-3)  # one matrix, in float64
+    assert workspace("glr") == pytest.approx(8 * CHUNK_ENTRIES, rel=0.01)  # some rows, in float64
 
 
 def test_a_gpu_needs_room_for_the_workspace():

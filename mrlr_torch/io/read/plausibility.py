@@ -17,6 +17,9 @@ log = logging.getLogger(__name__)
 _VIEWS = 8  # that are read whole
 _SIDEWAYS = 4  # times as much change; a cone's perspective and a sample's slow motion cause less
 
+_LARGEST_DETECTOR = 2**28
+"""No detector has more pixels, and a whole view of more might not fit in memory."""
+
 
 def require_line_integrals(sample: NDArray) -> None:
     """Line integrals have any scale, but fall to 0 beside the object, where intensities are highest."""
@@ -50,7 +53,7 @@ def require_views_first(rows: NDArray) -> None:
 def warn_of_sideways(stack: Stack, intensities: bool) -> None:
     """Warn if the axis seems to be horizontal. Turning keeps only the sums across the axis."""
     views, (rows, bins) = stack.length("views"), stack.detector_shape
-    if min(views, rows, bins) < _VIEWS:
+    if min(views, rows, bins) < _VIEWS or rows * bins > _LARGEST_DETECTOR:
         return
     sums = []
     for n in evenly(views, _VIEWS):

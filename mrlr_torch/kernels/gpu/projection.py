@@ -26,7 +26,7 @@ LAYERS = 8
 """In a volume, each thread has this many rows or slices in float32, and half as many in float64."""
 
 REGISTERS = {4: 168, 8: ALL_REGISTERS}
-"""A thread has this many, by a number's size. With the first, three programs share a multiprocessor."""
+"""A thread of the projection has this many, by a number's size. With 168, three programs run at once."""
 
 TAPS = tl.constexpr(strips.TAPS)
 
@@ -116,7 +116,7 @@ def backproject(sinograms: Tensor, images: Tensor, tables: Tables) -> None:
         *sizes,
         layers,
         warps=WARPS,
-        registers=REGISTERS[images.itemsize],
+        registers=ALL_REGISTERS,
     )
 
 
