@@ -9,7 +9,7 @@ from mrlr_torch.jobs.compare import Comparison
 
 
 def compare(
-    source: Path,
+    source: list[Path],
     output: Path,
     overwrite: bool,
     methods: Sequence[str],

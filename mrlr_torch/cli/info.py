@@ -9,7 +9,7 @@ from mrlr_torch.jobs.describe import describe
 from mrlr_torch.jobs.settings import resolve
 
 
-def info(source: Path, config: Path | None, flags: Mapping[str, Any]) -> None:
+def info(source: list[Path], config: Path | None, flags: Mapping[str, Any]) -> None:
     with console.checking():
-        facts = describe(source, resolve(config, flags))
+        facts = describe(*resolve(config, flags).of_source(source))
     console.print_table(facts)

@@ -68,13 +68,13 @@ def _demo(parser: _Parser) -> None:
 
 
 def _info(parser: _Parser) -> None:
-    parser.usage = "%(prog)s INPUT [options]"
+    parser.usage = "%(prog)s INPUT... [options]"
     _add_input(parser)
     _add_settings(parser, without={"checkpoint_every"})
 
 
 def _reconstruct(parser: _Parser) -> None:
-    parser.usage = "%(prog)s INPUT -o FILE [options]"
+    parser.usage = "%(prog)s INPUT... -o FILE [options]"
     _add_input(parser)
     _add_output(parser, "FILE", "the result: .npy, .h5, .tif or .zarr")
     parser.add_argument(
@@ -91,7 +91,7 @@ def _reconstruct(parser: _Parser) -> None:
 
 
 def _compare(parser: _Parser) -> None:
-    parser.usage = "%(prog)s INPUT [options]"
+    parser.usage = "%(prog)s INPUT... [options]"
     _add_input(parser)
     _add_output(
         parser, "FILE", "a .png figure or a .gif animation (default: comparison.png)", "comparison.png"
@@ -135,7 +135,11 @@ _COMMANDS = {
 
 def _add_input(parser: _Parser) -> None:
     parser.add_argument(
-        "source", type=Path, metavar="INPUT", help="a scan's file, or a folder of TIFF images"
+        "source",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="a scan's file or folder, or the parts of a series",
     )
 
 

@@ -12,7 +12,7 @@ from mrlr_torch.jobs.workers import Workers
 
 
 def reconstruct(
-    source: Path,
+    source: list[Path],
     output: Path,
     overwrite: bool,
     report: str | bool,
@@ -25,7 +25,11 @@ def reconstruct(
     with ExitStack() as files:
         with console.checking():
             job = Job(
-                source, resolve(config, flags), output, report=report, overwrite=overwrite, config=config
+                *resolve(config, flags).of_source(source),
+                output,
+                report=report,
+                overwrite=overwrite,
+                config=config,
             )
             files.enter_context(job.held())
             run = job.begin(files, resume, Workers(workers, scheduler), console.shows_bars())

@@ -76,9 +76,8 @@ def binned(scan: Scan, factor: int) -> Scan:
         return block_means(values.reshape(-1, g.rows or 1, g.bins), factor).view(coarse.sinogram_shape)
 
     weights = None if scan.ray_weights is None else means(scan.ray_weights)
-    return Scan(
-        means(scan.sinogram), coarse, weights, scan.view_index, phase=scan.phase, periodic=scan.periodic
-    )
+    when: dict = {"phase": scan.phase, "periodic": scan.periodic, "timing": scan.timing}
+    return Scan(means(scan.sinogram), coarse, weights, scan.view_index, **when)
 
 
 def pooled(scan: Scan, most: int) -> Scan:

@@ -4,13 +4,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
+from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol
 
 from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
+from mrlr_torch.units import NUMBER
 
 AXES = ("frames", "views", "rows", "bins")
 
@@ -29,9 +31,9 @@ class Array(Protocol):
     def __array__(self) -> Any: ...
 
 
-def _option(kind: type, metavar: str, text: str, default: object = None) -> Any:
-    """A field that a flag fills with a value of type `kind`."""
-    return field(default=default, metadata={"type": kind, "metavar": metavar, "help": text})
+def _option(kind: type, metavar: str, text: str, default: object = None, **about: str) -> Any:
+    """Return a field that a flag fills with a value of type `kind`. Text that is `no_path` names no file."""
+    return field(default=default, metadata={"type": kind, "metavar": metavar, "help": text, **about})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +67,16 @@ class ReadOptions:
     phase: str | Path | Sequence[float] | Array | None = _option(
         Path, "FILE", "each view's phase in [0, 1), for --phases (default: the file's, else it is found)"
     )
+    times: str | Path | float | Sequence[float] | Array | None = _option(
+        str,
+        "FILE[:NAME]|STEP|none",
+        "the time of each view, or the step between views such as 50ms (default: the file's)",
+        no_path=rf"\s*(none|-?{NUMBER}\s*[a-zµμ]*)\s*",
+    )
+    signal: str | Path | Sequence[float] | Array | None = _option(
+        Path, "FILE[:NAME]", "a load or a pressure, for each view or logged with times of its own"
+    )
+    views: str | None = _option(str, "A:B", "read only views A to B-1, counted from 0, for a preview")
     axis: str | float | None = _option(
         str, "COLUMN|auto", "column of the unbinned detector, from 0, that the rotation axis faces"
     )
@@ -125,6 +137,8 @@ class ReadOptions:
         float, "MM", "distance from the sample to the detector, for --paganin"
     )
     corrections: str = _option(str, "LIST", choice.HELP, default="auto")
+    further_parts: tuple[Path, ...] = ()
+    """The files of a series that follow the first."""
 
     def __post_init__(self) -> None:
         for name in ("pixel_size", "source_origin", "paganin", "energy", "propagation"):
@@ -156,7 +170,7 @@ class ReadOptions:
         choice.allowed(self.corrections)
         for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
             parse()
-        for read in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated):
+        for read in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated, self.view_range):
             read()
 
     def pixel_edges(self) -> tuple[float, ...]:
@@ -225,11 +239,15 @@ class ReadOptions:
         text = str(self.rows).replace(" ", "")
         if text.isdecimal():
             return int(text)
-        if ends := re.fullmatch(r"(\d*):(\d*)", text):
-            start, stop = int(ends[1] or 0), int(ends[2]) if ends[2] else None
-            if stop is None or start < stop:
-                return slice(start, stop)
+        if found := _range(text):
+            return found
         raise InputError(f"rows must be a row N or a range A:B with A < B, not {self.rows!r}")
+
+    def view_range(self) -> slice:
+        """Return `views` as a slice, whose ends may be open."""
+        if found := _range(":" if self.views is None else str(self.views).replace(" ", "")):
+            return found
+        raise InputError(f"views must be a range A:B with A < B, not {self.views!r}")
 
     def turned(self, order: tuple[str, ...]) -> tuple[str, ...]:
         """Return the names of the stored axes, with the bins running across the rotation axis."""
@@ -247,6 +265,23 @@ class ReadOptions:
         if len(set(names)) < len(names) or not {"views", "bins"} <= set(names):
             raise InputError(f"order must name views and bins, and no axis twice, not {self.order!r}")
         return names
+
+
+def _range(text: str) -> slice | None:
+    if not (ends := re.fullmatch(r"(\d*):(\d*)", text)):
+        return None
+    start, stop = int(ends[1] or 0), int(ends[2]) if ends[2] else None
+    return slice(start, stop) if stop is None or start < stop else None
+
+
+def with_parts(source: str | Path | Sequence[str | Path], options: ReadOptions) -> tuple[Path, ReadOptions]:
+    """Return the first file of a source that may list several, and the options with the others."""
+    if isinstance(source, str | PathLike):
+        return Path(source), options
+    if not source:
+        raise InputError("the list of the scan's files is empty")
+    first, *others = map(Path, source)
+    return first, replace(options, further_parts=tuple(others))
 
 
 def _numbers(name: str, value: Any, counts: tuple[int, ...], form: str) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """A reconstruction's files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +21,15 @@ def save(
     """Write what `run` made of a scan, as `mrlr reconstruct` does. A file appears whole or not at all.
 
     Args:
-        path: Ends in .npy, .tif, .zarr or .h5. The last also holds the settings, the history and any motion
-            field; beside the others, that field goes to `NAME.motion.npy`.
+        path: Ends in .npy, .tif, .zarr or .h5. The last also holds the settings, the history and any further
+            arrays, such as the motion. Beside the others, each goes to `NAME.motion.npy` or the like.
         settings: More to record than the method's own, such as the input's name.
     """
-    output, *beside = files_of(Path(path), outcome.motion is not None)
+    extras = outcome.fields() | ({} if (times := scan.frame_times()) is None else {"time": times})
+    output, *beside = files_of(Path(path), extras)
     check_format(output)
     for file in (output, *beside):
         check_output(file, overwrite)
-    extras = {} if outcome.motion is None else {"motion": outcome.motion}
     write_result(
         output,
         outcome.image,
@@ -42,10 +42,13 @@ def save(
         overwrite=overwrite,
     )
     for file in beside:
-        write_result(file, extras["motion"], overwrite=overwrite)
+        write_result(file, extras[file.suffixes[-2][1:]], overwrite=overwrite)
 
 
-def files_of(output: Path, motion: bool) -> list[Path]:
-    """The output, and the motion field's file if the output cannot hold it."""
-    beside = motion and output.suffix.lower() not in (".h5", ".hdf5")
-    return [output, *([output.with_suffix(".motion.npy")] if beside else [])]
+def files_of(output: Path, extras: Iterable[str]) -> list[Path]:
+    """Return the output, and a file for each of these further arrays that it cannot hold."""
+    suffix = output.suffix.lower()
+    beside = (
+        [] if suffix in (".h5", ".hdf5") else [name for name in extras if name != "time" or suffix == ".npy"]
+    )
+    return [output, *(output.with_suffix(f".{name}.npy") for name in beside)]

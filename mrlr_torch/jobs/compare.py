@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def compare(
-    source: str | Path | BaseScan,
+    source: str | Path | Sequence[str | Path] | BaseScan,
     methods: Sequence[str],
     settings: Mapping[str, Any] | None = None,
     *,
@@ -41,7 +41,7 @@ def compare(
     """Run several methods on one scan as `mrlr compare` does, and return each one's row of scores.
 
     Args:
-        source: A file, or a scan that already has its frames.
+        source: A file, the parts of a series, or a scan that already has its frames.
         methods: Their names.
         settings: By config key. They override the `config`, and apply to every method that has them.
         figure: A .png of three frames and a row over time, or a .gif of all frames.
@@ -54,7 +54,6 @@ def compare(
     True
     """
     config, figures = None if config is None else Path(config), [] if figure is None else [Path(figure)]
-    source = source if isinstance(source, BaseScan) else Path(source)
     flags = read_values(settings or {})
     return Comparison.of(source, methods, config, flags, figures, overwrite).run(progress)
 
@@ -70,7 +69,7 @@ class Comparison:
 
     @staticmethod
     def of(
-        source: Path | BaseScan,
+        source: str | Path | Sequence[str | Path] | BaseScan,
         names: Sequence[str],
         config: Path | None,
         flags: Mapping[str, Any],
@@ -84,9 +83,9 @@ class Comparison:
             if path.suffix.lower() not in (".png", ".gif"):
                 raise InputError(f"{path}: the name of the figure must end in .png or .gif")
             check_output(path, overwrite)
-        if isinstance(source, Path):
+        if not isinstance(source, BaseScan):
             with noting_inputs() as inputs:
-                source = load_scan(source, first)
+                source = load_scan(*first.of_source(source))
             require_apart(figures, inputs)
         elif unfit := [key for key in flags if options()[key].owner in (ReadOptions, Framing)]:
             raise InputError(f"{unfit[0]} says how to read a file, but this scan is already loaded")

@@ -3,7 +3,7 @@
 import logging
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 def run_file(
-    source: str | Path,
+    source: str | Path | Sequence[str | Path],
     output: str | Path,
     settings: Mapping[str, Any] | None = None,
     *,
@@ -54,6 +54,7 @@ def run_file(
     Local workers are new processes, so a script that asks for them needs `if __name__ == "__main__":`.
 
     Args:
+        source: A file or a folder, or the parts of a series in their order.
         output: Ends in .npy, .h5, .tif or .zarr.
         settings: By config key, such as `{"window": 19, "memory": "4GB"}`. They override the `config`.
         report: The name of an HTML page, or True for one beside the output.
@@ -67,8 +68,8 @@ def run_file(
         The row of scores that the command prints.
     """
     config = None if config is None else Path(config)
-    chosen = resolve(config, read_values(settings or {}))
-    job = Job(Path(source), chosen, Path(output), report=report, overwrite=overwrite, config=config)
+    first, chosen = resolve(config, read_values(settings or {})).of_source(source)
+    job = Job(first, chosen, Path(output), report=report, overwrite=overwrite, config=config)
     with job.held() as files:
         return job.finish(job.begin(files, resume, Workers(workers, scheduler), progress))
 
@@ -97,14 +98,14 @@ class Job:
 
     @property
     def files(self) -> list[Path]:
-        """The job writes these."""
+        """The job may write these."""
         name = self.settings.method.name
-        results = files_of(self.output, name != "auto" and CATALOGUE[name].follows_motion)
+        results = files_of(self.output, ["time", *(() if name == "auto" else CATALOGUE[name].fields)])
         return [*results, self.page] if self.page else results
 
     def held(self) -> ExitStack:
         """Return a context in which no other run can use the job's output."""
-        self._require_apart([self.source, *filter(None, [self.config])])
+        self._require_apart([self.source, *self.settings.reading.further_parts, *filter(None, [self.config])])
         check_format(self.output)
         check_output(self.output, overwrite=True)
         (files := ExitStack()).enter_context(locked(self.checkpoint))
@@ -185,7 +186,9 @@ class Job:
 
     def _record(self) -> dict[str, Any]:
         """Return what a result keeps besides the method's settings."""
-        return {"input": str(self.source), **self.settings.besides_method()}
+        others = list(map(str, self.settings.reading.further_parts))
+        inputs = {"input": str(self.source)} | ({"further inputs": others} if others else {})
+        return inputs | self.settings.besides_method()
 
     def _write(self, run: Run, overwrite: bool) -> None:
         save(self.output, run.loaded, run.outcome, settings=self._record(), overwrite=overwrite)

@@ -51,8 +51,8 @@ class Option:
         (0.25, [8, '4x2'])
         """
         if isinstance(given, str) and Path in self.kinds:
-            is_range = re.fullmatch(r"[-+\d.,\s]+:[-+\d.,\s]+", given)
-            return given if is_range else str(folder.absolute() / Path(given).expanduser())
+            is_value = re.fullmatch(self.about.get("no_path", r"[-+\d.,\s]+:[-+\d.,\s]+"), given)
+            return given if is_value else str(folder.absolute() / Path(given).expanduser())
         value = self._parse(given.strip()) if isinstance(given, str) else given
         if not self._allows(value):
             wanted = " or ".join(words for kind, words in _KINDS.items() if kind in self.kinds)

@@ -1,5 +1,6 @@
 """`run`: a whole reconstruction of a scan in memory, in one call."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
@@ -53,7 +54,9 @@ def run(
     return finished.outcome
 
 
-def load_with_config(source: str | Path, config: str | Path) -> tuple[BaseScan, Method]:
+def load_with_config(
+    source: str | Path | Sequence[str | Path], config: str | Path
+) -> tuple[BaseScan, Method]:
     """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`. The scan is on the CPU."""
-    settings = resolve(Path(config), {})
-    return load_scan(Path(source), settings), settings.method
+    first, settings = resolve(Path(config), {}).of_source(source)
+    return load_scan(first, settings), settings.method

@@ -51,6 +51,11 @@ class Entry:
     reach: Reach | Callable[[Any], Reach]
     iterative: bool
 
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """A result of the method has these arrays besides its frames."""
+        return ("motion",) * self.follows_motion
+
 
 class _Catalogue(dict[str, Entry]):
     def __missing__(self, name: str) -> Entry:

@@ -70,6 +70,10 @@ class Outcome:
         """
         return dict(self.scan.notes) if self.scan else {}
 
+    def fields(self) -> dict[str, Any]:
+        """Return the arrays that it has besides the frames, by their names in a result."""
+        return {name: array for name in ("motion",) if (array := getattr(self, name)) is not None}
+
     @property
     def device(self) -> str:
         """Where it was made."""

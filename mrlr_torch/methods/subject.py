@@ -1,14 +1,19 @@
 """From a scan and a method to the problem that they state."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.operators import Identity, Operator
+from mrlr_torch.numerics import real_like
+from mrlr_torch.operators import Identity, Operator, TimeDifference
+from mrlr_torch.operators.base import factors
 from mrlr_torch.priors import Huber, NuclearNorm, Prior
+from mrlr_torch.priors.base import Term
 from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.scan.timing import closeness
 from mrlr_torch.solvers import Problem
 
 
@@ -56,7 +61,16 @@ class Subject:
 
     def with_prior(self, problem: Problem, method: Method) -> Problem:
         problem = problem.with_prior(build_prior(method, self.align), self.centre)
+        if (spacing := closeness(self.scan.frame_times())) is not None:
+            each = real_like(torch.from_numpy(spacing), problem.like).view(-1, *[1] * problem.ndim)
+            problem = replace(problem, penalties=tuple(_in_time(term, each) for term in problem.penalties))
         for norm, *_ in problem.penalties:
             if isinstance(norm, NuclearNorm):
                 norm.first_slice = self.first_slice
         return problem
+
+
+def _in_time(term: Term, factor: Tensor) -> Term:
+    """Return the term with this factor on its weight, if it acts on the differences between frames."""
+    is_difference = isinstance(factors(term.operator)[0], TimeDifference)
+    return term._replace(weight=term.weight * factor) if is_difference else term

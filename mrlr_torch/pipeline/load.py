@@ -20,7 +20,7 @@ from mrlr_torch.scan import MRIScan, Scan
 
 
 def load(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     *,
     size: str | int | Sequence[int] | None = None,
     pixel_size: float | None = None,
@@ -31,6 +31,9 @@ def load(
     angles: str | Path | Sequence[float] | Array | None = None,
     angle_unit: str | None = None,
     phase: str | Path | Sequence[float] | Array | None = None,
+    times: str | Path | float | Sequence[float] | Array | None = None,
+    signal: str | Path | Sequence[float] | Array | None = None,
+    views: str | None = None,
     axis: str | float | None = None,
     axis_direction: str | None = None,
     plane_row: float | None = None,
@@ -62,13 +65,14 @@ def load(
     The formats are our .npz, HelTomo, CIL NeXus, Data Exchange, NXtomo, Nikon, SkyScan, Zeiss, Tescan XRE,
     MRC, TIFF stacks and folders, bare arrays and BART. The keywords are the fields of `ReadOptions`: they
     fill in what the file leaves out and override what it says. A continuous scan is one frame until
-    `Scan.windows` or `Scan.phases` cuts it.
+    `Scan.windows` or `Scan.phases` cuts it. A list of files, a folder of them, numbered subfolders and
+    numbered NXtomo entries are a series, which has a frame for each part.
 
     Raises:
         InputError: The file is damaged, foreign, ambiguous or too large, or an option is wrong.
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
-    return load_scan(Path(path), Settings(ReadOptions(**keywords)), framed=False)
+    return load_scan(*Settings(ReadOptions(**keywords)).of_source(path), framed=False)
 
 
 def load_scan(path: Path, settings: Settings, framed: bool = True) -> Scan | MRIScan:

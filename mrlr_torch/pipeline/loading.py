@@ -11,12 +11,15 @@ import numpy as np
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.memory import limited
+from mrlr_torch.methods.window_search import choose_window
 from mrlr_torch.pipeline.reading import Lines, Reader, with_gaps_filled
 from mrlr_torch.pipeline.settings import Framing
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.phase import find_phase
+from mrlr_torch.scan.timing import Timing, views_in
+from mrlr_torch.scan.views import Views
 from mrlr_torch.store.identity import Identity, differences, digest
 from mrlr_torch.store.stages import refusing_to_resume, vouch_for
 
@@ -41,21 +44,32 @@ def open_source(run: Run) -> None:
             with reading(run.source):
                 run.reader = Reader(found, bool(run.settings.framing.phases))
             unit = "pixel" if found.recording.detector_pixel is None else "mm"
-            frames = _expected(run.settings.framing, found.views)
-            run.loaded = FramedViews(run.reader.views(), frames, unit=unit, metadata=found.recording.metadata)
+            views, facts = run.reader.views(), found.recording.metadata
+            frames = _expected(run.settings.framing, found, views)
+            run.loaded = FramedViews(views, frames, unit=unit, metadata=facts, timing=found.timing)
         elif (framing := run.settings.framing) != Framing():
             phases, window = framing.phases, framing.window or 0
             run.loaded = found.phases(phases) if phases else found.windows(window)
 
 
-def _expected(framing: Framing, counts: list[int]) -> Frames:
+def _expected(framing: Framing, layout: Layout, views: Views) -> Frames:
     """Return frames of about the right lengths, before any view has been seen."""
     if framing.phases:
-        frames = Frames.in_turn([math.ceil(2 * sum(counts) / framing.phases)] * framing.phases)
-        return replace(frames, numbers=frames.numbers % sum(counts), periodic=True)
-    if framing.window:
-        return Frames.windows(np.arange(sum(counts)), framing.window, framing.stride or framing.window)
-    return Frames.in_turn(counts)
+        frames = Frames.in_turn([math.ceil(2 * len(views) / framing.phases)] * framing.phases)
+        return replace(frames, numbers=frames.numbers % len(views), periodic=True)
+    if framing.window and framing.window != "auto":
+        return _windows(framing, views, layout.timing, np.arange(len(views)))[0]
+    frames = Frames.in_turn(layout.views)
+    return replace(frames, instants=frames.instants and len(layout.parts) == 1)
+
+
+def _windows(framing: Framing, views: Views, timing: Timing | None, usable: np.ndarray) -> tuple[Frames, int]:
+    """Return the windows over the usable views, and their stride."""
+    size, stride = (
+        views_in(f"the {name}", length or 0, views.angles, timing)
+        for name, length in (("window", framing.window), ("stride", framing.stride or framing.window))
+    )
+    return Frames.windows(usable, size, stride, timing.cuts(usable, size) if timing else ()), stride
 
 
 def read(run: Run) -> None:
@@ -106,9 +120,16 @@ def frame(run: Run) -> None:
     elif run.settings.reading.phase is not None:
         log.warning("the phase is not used; --phases N sorts the views by it")
     if framing.window:
-        usable = np.arange(len(views)) if len(stored) == 1 else seen  # a file's frames may be padded
-        frames = Frames.windows(usable, framing.window, framing.stride or framing.window)
-        frames.warn_of_unused(len(usable), framing.stride or framing.window)
+        usable = (
+            np.arange(len(views)) if len(stored) == len(run.reader.layout.parts) else seen
+        )  # a file's frames may be padded
+        if framing.window == "auto":
+            found = run.store.once("window", lambda: {"views": choose_window(scan, usable, run.progress)})
+            framing, note = replace(framing, window=found["views"]), f"chose --window {found['views']}"
+            scan = replace(scan, notes=(*scan.notes, ("window", note)))
+            log.info("%s", note)
+        frames, stride = _windows(framing, views, scan.timing, usable)
+        frames.warn_of_unused(len(usable), stride)
     elif len(frames.counts) == 1:
         log.info(
             "the %d views are taken as one frame; if the object moves, --window N cuts them into frames",

@@ -2,9 +2,10 @@
 
 import hashlib
 import logging
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read import plausibility
-from mrlr_torch.io.read.layout import Layout
+from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
 from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, per_block, runs
@@ -35,6 +36,9 @@ SAMPLED_VIEWS = 100
 
 SAMPLED_ROWS = 8
 """The second is judged on at most this many rows of each."""
+
+PARTS_HELD = 4
+"""The flats of this many parts of a series are held at once, and what was done to as many is told."""
 
 
 @dataclass(eq=False)
@@ -63,41 +67,60 @@ class Reader:
         self.unsigned = recording.unsigned and recording.shifts is not None
         reach = physics.REACH * self.blur + SIGN_ROWS * self.unsigned
         self.rows = rows_to_read(layout.crop.rows, recording.shifts, reach, height)
-        self.data, self.weights = joined(stacks, self.rows), None
-        if recording.ray_weights is not None:
-            self.weights = joined(
-                [each.same_shape("ray weights", recording.ray_weights) for each in stacks], self.rows
-            )
-        self.darks, self.flats = self._images("darks"), self._images("flats")
-        self.lacks_flats = layout.values == "counts" and self.flats is None
+        self.data, self.starts = joined(stacks, self.rows), [part.views.start for part in layout.parts]
+        self.weights = [self._weights(part) for part in layout.parts]
+        self.darks, self.flats = (
+            [self._images(name, part) for part in layout.parts] for name in ("darks", "flats")
+        )
+        self.lacks_flats = layout.values == "counts" and self.flats[0] is None
+        self._beam = lru_cache(PARTS_HELD)(self._estimate_beam)
+        self._flat_notes: dict[int, str] = {}
 
-    def _images(self, name: str) -> Lazy | None:
-        if (images := getattr(self.layout.recording, name)) is None or self.layout.values != "counts":
+    def _weights(self, part: Part) -> Lazy | None:
+        if (weights := part.recording.ray_weights) is None:
             return None
-        return joined([self.layout.stacks[0].same_detector(name, images)], self.rows)
+        return joined([each.same_shape("ray weights", weights) for each in part.stacks], self.rows)
+
+    def _images(self, name: str, part: Part) -> Lazy | None:
+        if (images := getattr(part.recording, name)) is None or self.layout.values != "counts":
+            return None
+        return joined([part.stacks[0].same_detector(name, images)], self.rows)
+
+    def _estimate_beam(self, number: int) -> dict[str, Any]:
+        """Return the `dark` and the `flats` of a part's `Calibration`."""
+        part, darks, flats = self.layout.parts[number], self.darks[number], self.flats[number]
+        dark = mean_image(darks) if darks else None
+        if not flats:
+            return {"dark": dark, "flats": None}
+        careful, views = "flats" in allowed(self.layout.options.corrections), joined(part.stacks, self.rows)
+        found = estimate_flats(flats, part.recording.flat_places, dark, views, careful)
+        if found.note:
+            self._flat_notes[number] = found.note + f" in {part.recording.name}" * (len(self.starts) > 1)
+        return {"dark": dark, "flats": replace(found, places=found.places + part.views.start)}
 
     @cached_property
     def calibration(self) -> Calibration:
-        layout, crop = self.layout, self.layout.crop
-        dark, flats = mean_image(self.darks) if self.darks else None, None
-        if self.flats:
-            careful = "flats" in allowed(layout.options.corrections)
-            flats = estimate_flats(self.flats, layout.recording.flat_places, dark, self.data, careful)
+        """It lacks the darks and the flats, which are each part's own."""
+        layout, crop, kept = self.layout, self.layout.crop, as_slice(self.layout.kept)
         calibration = Calibration(
             intensities=layout.values != "line-integrals",
-            dark=dark,
-            flats=flats,
+            dark=None,
+            flats=None,
             shifts=layout.recording.shifts,
             blur=self.blur,
             kept=slice(crop.rows.start - self.rows.start, crop.rows.stop - self.rows.start),
             binning=crop.factors,
         )
-        some = np.arange(0, self.data.shape[0], 1 + self.data.shape[0] // SAMPLED_VIEWS)
+        some = np.arange(0, len(layout.kept), 1 + len(layout.kept) // SAMPLED_VIEWS)
         if self.unsigned and calibration.shifts is not None:
             raw = replace(calibration, shifts=None, kept=slice(None), binning=(1, 1))
             rows, bins = self.data.shape[1:]
-            beam = ParallelBeam(angles_rad=layout.angles_rad, bins=bins, rows=rows, image_shape=(1, 1, 1))
-            signs = with_signs(replace(self.views(raw), geometry=beam).take(some), calibration.shifts[some])
+            beam = ParallelBeam(
+                angles_rad=layout.angles_rad[kept], bins=bins, rows=rows, image_shape=(1, 1, 1)
+            )
+            signs = with_signs(
+                replace(self.views(raw), geometry=beam).take(some), calibration.shifts[kept][some]
+            )
             for way in np.array(["vertical", "horizontal"])[
                 (signs == 0) & (np.ptp(calibration.shifts, 0) > 1)
             ]:
@@ -111,13 +134,18 @@ class Reader:
         return replace(calibration, hardening=layout.options.polynomial())
 
     def _stored(self, numbers: NDArray) -> Iterator[tuple[range, NDArray, NDArray]]:
-        step = per_block(self.data.shape[1] * self.data.shape[2])
-        for run in (run for together in consecutive(numbers) for run in runs(together, step)):
-            data = self.data[as_slice(run),]
-            yield run, data, np.ones_like(data) if self.weights is None else self.weights[as_slice(run),]
+        """Yield runs of stored views, each within one part, with their values and weights."""
+        step, stored = per_block(self.data.shape[1] * self.data.shape[2]), numbers + self.layout.kept.start
+        owners = np.searchsorted(self.starts, stored, "right") - 1
+        for own in np.split(stored, 1 + np.flatnonzero(np.diff(owners))):
+            for run in (run for together in consecutive(own) for run in runs(together, step)):
+                data, part = self.data[as_slice(run),], bisect_right(self.starts, run.start) - 1
+                weights, first = self.weights[part], run.start - self.starts[part]
+                yield run, data, np.ones_like(data) if weights is None else weights[first : first + len(run),]
 
     def _lines(self, calibration: Calibration, run: range, data: NDArray, weights: NDArray) -> NDArray:
         """Return the values and weights as `(views, rows, 2, bins)`, which is how they are kept."""
+        calibration = replace(calibration, **self._beam(bisect_right(self.starts, run.start) - 1))
         return np.stack([self.layout.oriented(each) for each in calibration(data, weights, run.start)], 2)
 
     def views(self, calibration: Calibration | None = None, lines: Lines | None = None) -> Views:
@@ -129,7 +157,7 @@ class Reader:
                 both = np.concatenate([part[:, as_slice(rows)].copy() for part in each])
             return both[:, :, 0], both[:, :, 1]
 
-        count, fetch = self.data.shape[0], lines or from_file
+        count, fetch = len(self.layout.kept), lines or from_file
         return Views(fetch, self.layout.geometry, np.arange(count), np.ones(count, bool), self.layout.phase)
 
     def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
@@ -137,20 +165,21 @@ class Reader:
 
         That is the `file` part of a run's identity and, if it calibrates, the `notes` and the `tallies`.
         """
-        digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((self.data.shape[0], 3))
+        digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((len(self.layout.kept), 3))
         with reading(self.layout.path):
-            for images in filter(None, (self.darks, self.flats)):
+            for images in filter(None, (*self.darks, *self.flats)):
                 for index in blocks(images.shape):
                     digests[0].update(images[index].data)
             for run, data, weights in self._stored(np.arange(len(tallies))):
                 digests[1].update(data.data)
-                digests[2].update(b"" if self.weights is None else weights.data)
+                digests[2].update(weights.data if any(self.weights) else b"")
                 if calibrate:
                     both = self._lines(self.calibration, run, data, weights)
                     values, masked = both[:, :, 0], (both[:, :, 1] == 0).sum((1, 2))
-                    tallies[run] = np.stack([values.min((1, 2)), values.max((1, 2)), masked], 1)
+                    own = slice(run.start - self.layout.kept.start, run.stop - self.layout.kept.start)
+                    tallies[own] = np.stack([values.min((1, 2)), values.max((1, 2)), masked], 1)
                     if lines is not None:
-                        lines.array[as_slice(run),] = both
+                        lines.array[own,] = both
             stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
             found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
             return found | self._comments(self.views(lines=lines), tallies) if calibrate else found
@@ -169,12 +198,17 @@ class Reader:
             beam.pop("axis_offset_bins", None)
         flips = bool(recording.mirrored), bool(recording.upside_down)
         stated = layout.views, layout.crop, layout.values, *flips
-        arrays = recording.shifts, recording.flat_places, self.phase
+        arrays = [recording.shifts, recording.flat_places, self.phase]
+        if layout.timing and (layout.options.times is not None or layout.options.signal is not None):
+            arrays += [
+                each if each is None else each.astype("f4")
+                for each in (layout.timing.seconds, layout.timing.signal)
+            ]
         return digest(*beam.values(), recording.axis == "auto", *stated, *arrays).hexdigest()
 
     def _comments(self, views: Views, tallies: NDArray) -> dict[str, Any]:
         """Refuse views that are not what they are taken for, and say what has been done to the others."""
-        layout, flats, factors = self.layout, self.calibration.flats, self.calibration.hardening
+        layout, factors = self.layout, self.calibration.hardening
         masked, rays = tallies[:, 2].sum(), len(views) * len(views.rows) * views.bins
         if masked == rays:
             raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
@@ -192,7 +226,7 @@ class Reader:
         if layout.may_be_sideways:
             plausibility.warn_of_sideways(layout.stacks[0], layout.values != "line-integrals")
         notes = {
-            "flats": flats and flats.note,
+            "flats": "; ".join(list(self._flat_notes.values())[:PARTS_HELD]),
             "shifts": self.unsigned
             and np.any(self.calibration.shifts)
             and "undid the drift that the scanner lists",

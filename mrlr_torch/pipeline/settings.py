@@ -2,15 +2,18 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.options import ReadOptions, with_parts
 from mrlr_torch.limits import require_within
 from mrlr_torch.memory import parse_bytes
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.settings import setting, spell
+from mrlr_torch.units import stretch_of_views
 
 CHECKPOINT_EVERY = 60
 """A run that is killed loses about this many seconds of work."""
@@ -20,14 +23,17 @@ CHECKPOINT_EVERY = 60
 class Framing:
     """How the views are sorted into frames. By default those are the file's own."""
 
-    window: int | None = setting(None, "cut the scan into frames of this many views")
-    stride: int | None = setting(None, "views from the start of a frame to the next (default: the window)")
+    window: int | str | None = setting(
+        None, "cut the scan into frames of this many views, of such as 180deg or 2s, or as auto finds best"
+    )
+    stride: int | str | None = setting(None, "from the start of a frame to the next (default: the window)")
     phases: int | None = setting(None, "sort the views of a periodic motion into this many frames, by phase")
 
     def __post_init__(self) -> None:
-        for key in ("window", "stride"):
-            if getattr(self, key) is not None:
-                require_count(f"the {key}", getattr(self, key))
+        if self.window not in (None, "auto"):
+            stretch_of_views("the window", self.window)
+        if self.stride is not None:
+            stretch_of_views("the stride", self.stride)
         if self.phases is not None:
             require_count("the number of phases", self.phases, least=2)
             require_within("phases", self.phases, "give fewer with --phases")
@@ -74,9 +80,15 @@ class Settings:
 
             object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
 
+    def of_source(self, source: str | Path | Sequence[str | Path]) -> tuple[Path, "Settings"]:
+        """Return the first file of a source that may list several, and the settings with the others."""
+        first, reading = with_parts(source, self.reading)
+        return first, replace(self, reading=reading)
+
     def besides_method(self) -> dict[str, Any]:
         """Return the settings of the frames, the device and the file that have a value, as a config would."""
         values = asdict(self.framing) | asdict(self.resources) | asdict(self.reading)
+        values["further_parts"] = None
         return {key: spell(value) for key, value in values.items() if value is not None}
 
     def by_key(self) -> dict[str, Any]:

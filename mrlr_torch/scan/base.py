@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.operators import Operator
 from mrlr_torch.scan.holdout import SHARE
+from mrlr_torch.scan.timing import Timing
 
 MEDIAN_DEVIATION = 0.6745
 """The median magnitude of normal noise, in standard deviations."""
@@ -23,11 +25,13 @@ class ScanInfo(ABC):
         modality: The name of the kind.
         resizable: Whether the image's grid is the user's choice.
         periodic: Whether the frames are the phases of a cycle, so that the first follows the last.
+        timing: When each view was taken and what was logged with it, if any of that is known.
     """
 
     resizable: ClassVar[bool]
     notes: tuple[tuple[str, str], ...] = ()
     periodic: bool = False
+    timing: Timing | None = None
 
     if TYPE_CHECKING:  # fields of the subclasses, which order them as they like
         reference: Tensor | None
@@ -64,6 +68,15 @@ class ScanInfo(ABC):
     def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
         """Raise `InputError` if the operator cannot run there."""
 
+    def frame_means(self, values: NDArray) -> NDArray:
+        """Return each frame's mean of a value that each view has."""
+        raise NotImplementedError
+
+    def frame_times(self) -> NDArray | None:
+        """Return the time of each frame in seconds, if the views have times. Phases have none."""
+        seconds = self.timing.seconds if self.timing else None
+        return None if seconds is None or self.periodic else self.frame_means(seconds)
+
     def fitting_reference(self) -> Tensor | None:
         """The ground truth, if it has these frames."""
         fits = self.reference is not None and self.reference.shape == self.sequence_shape
@@ -73,6 +86,7 @@ class ScanInfo(ABC):
         """Named facts, for people to read."""
         frames, *space = self.sequence_shape
         facts = {"frames": frames, "image": " × ".join(map(str, space)), **self._own_facts()}
+        facts |= self.timing.facts() if self.timing else {}
         if self.reference is not None:
             fits = "" if self.fitting_reference() is not None else ", which does not fit these frames"
             facts["reference"] = " × ".join(map(str, self.reference.shape)) + fits
@@ -125,7 +139,7 @@ class BaseScan(ScanInfo):
     def _lines(self) -> list[Tensor]:
         """The measured values, in each order in which neighbours along the last axis are alike."""
 
-    def windows(self, size: int, stride: int | None = None) -> Self:
+    def windows(self, size: int | str, stride: int | str | None = None) -> Self:
         """The scan cut into other frames."""
         raise InputError(f"this is an {self.modality} scan, to which window does not apply")
 

@@ -15,6 +15,7 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.timing import Timing
 from mrlr_torch.scan.views import Views
 from mrlr_torch.scan.xray import Scan, ray_facts, require_projector
 
@@ -38,6 +39,7 @@ class FramedViews(ScanInfo):
     notes: tuple[tuple[str, str], ...] = ()
     dtype: torch.dtype = torch.float32
     tallies: NDArray = field(default_factory=lambda: np.zeros((0, 3)))
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "periodic", self.frames.periodic)
@@ -61,7 +63,8 @@ class FramedViews(ScanInfo):
             else scan.ray_weights.flatten(2).amax(2).numpy(force=True)
         )
         frames = Frames(numbers, shares.ravel(), np.full(g.frames, g.views), scan.periodic)
-        return FramedViews(replace(views, times=times), frames, notes=scan.notes, dtype=scan.dtype)
+        facts: dict = {"notes": scan.notes, "dtype": scan.dtype, "timing": scan.timing}
+        return FramedViews(replace(views, times=times), frames, **facts)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -87,10 +90,13 @@ class FramedViews(ScanInfo):
     def require_support(self, backend: str, device: torch.device) -> None:
         require_projector(self.views.geometry, backend, device, self.dtype)
 
+    def frame_means(self, values: NDArray) -> NDArray:
+        return self.frames.means(values[self.views.times])
+
     def used(self) -> "FramedViews":
         """Return the scan with only the views that its frames have, each once."""
         frames, views = self.frames, self.views
-        if frames.instants:
+        if frames.instants and not self.timing:
             frames = frames.without_copies(views.angles, views.are_equal)
         kept, numbers = np.unique(frames.numbers, return_inverse=True)
         return replace(self, views=views.take(kept), frames=replace(frames, numbers=numbers))
@@ -137,12 +143,13 @@ class FramedViews(ScanInfo):
             data.view(g.sinogram_shape),
             g,
             None if (weights == 1).all() and not self.periodic else weights.view(g.sinogram_shape),
-            None if in_turn else torch.from_numpy(views.times[numbers]),
+            None if in_turn and not self.timing else torch.from_numpy(views.times[numbers]),
             unit=self.unit,
             metadata=self.metadata,
             notes=self.notes,
             phase=None if views.phase is None else torch.from_numpy(views.phase[numbers]),
             periodic=self.periodic,
+            timing=self.timing,
         )
 
     def _own_facts(self) -> dict[str, object]:

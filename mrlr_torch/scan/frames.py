@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,15 +43,17 @@ class Frames:
         return Frames(np.arange(total), np.ones(total), np.array(counts), instants=instants)
 
     @staticmethod
-    def windows(numbers: NDArray, size: int, stride: int) -> "Frames":
-        """Return windows that slide over these views."""
+    def windows(numbers: NDArray, size: int, stride: int, cuts: Any = ()) -> "Frames":
+        """Return windows that slide over these views, and begin anew at each of the `cuts`."""
         if size > len(numbers):
             raise InputError(f"a window of {size} views is longer than the scan, which has {len(numbers)}")
-        table = np.lib.stride_tricks.sliding_window_view(numbers, size)[:: min(stride, len(numbers))]
+        ends, stride = pairwise([0, *cuts, len(numbers)]), min(stride, len(numbers))
+        starts = np.concatenate([np.arange(first, last - size + 1, stride) for first, last in ends])
         require_within(
-            "views", table.size, "frames that share a view each count it, so give a longer --stride"
+            "views", len(starts) * size, "frames that share a view each count it, so give a longer --stride"
         )
-        require_within("frames", len(table), "give a longer --stride")
+        require_within("frames", len(starts), "give a longer --stride")
+        table = numbers[starts[:, None] + np.arange(size)]
         return Frames(table.flatten(), np.ones(table.size), np.full(len(table), size))
 
     @staticmethod
@@ -78,6 +81,11 @@ class Frames:
         steps = np.arange(self.counts.max())
         places = starts + steps % counts
         return self.numbers[places], self.shares[places] * (steps < counts)
+
+    def means(self, values: NDArray) -> NDArray:
+        """Return each frame's mean of a value that each view has."""
+        numbers, shares = self.padded()
+        return np.asarray((values[numbers] * shares).sum(1) / shares.sum(1).clip(min=ROUNDING))
 
     def warn_of_unused(self, views: int, stride: int) -> None:
         """Warn if windows with this stride leave some of so many views over."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
@@ -17,6 +18,7 @@ from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.phase import find_phase, require_phase
+from mrlr_torch.scan.timing import Timing, closeness, views_in
 from mrlr_torch.scan.views import Views
 
 
@@ -37,6 +39,7 @@ class Scan(BaseScan):
         notes: What has been corrected in it: the name of each correction, and what it did.
         phase: `(T, views)`, each view's own place in the cycle of a periodic motion, in [0, 1).
         periodic: Whether frame t stands for phase t / T. The copies of a view then share its weights.
+        timing: The time and any logged signal of each view, by its place in the order of acquisition.
     """
 
     modality: ClassVar[str] = "X-ray"
@@ -52,6 +55,7 @@ class Scan(BaseScan):
     notes: tuple[tuple[str, str], ...] = ()
     phase: Tensor | None = None
     periodic: bool = False
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         shape = self.geometry.sinogram_shape
@@ -66,6 +70,8 @@ class Scan(BaseScan):
                 raise InputError(f"{name} has shape {tuple(values.shape)}, not {shape[:2]}")
         if self.phase is not None:
             require_phase(self.phase)
+        if self.timing:
+            self.timing.require_views(int(self.acquisition_order().max()) + 1)
 
     @property
     def sequence_shape(self) -> tuple[int, ...]:
@@ -116,6 +122,10 @@ class Scan(BaseScan):
             return torch.ones(self.geometry.angles_rad.shape, dtype=torch.bool)
         return self.ray_weights.flatten(2).any(-1).cpu()
 
+    def frame_means(self, values: NDArray) -> NDArray:
+        """Padding repeats a frame's own views, and does not count."""
+        return np.array([values[np.unique(own)].mean() for own in self.acquisition_order().numpy()])
+
     def distinct_views(self) -> Tensor:
         """Where each measured view first stands among the flattened `(T, views)`, in order of acquisition."""
         return self._first_places(self.measured_views())
@@ -124,18 +134,21 @@ class Scan(BaseScan):
         places = chosen.flatten().nonzero()[:, 0]
         return places[np.unique(self.acquisition_order().flatten()[places].numpy(), return_index=True)[1]]
 
-    def windows(self, size: int, stride: int | None = None) -> "Scan":
+    def windows(self, size: int | str, stride: int | str | None = None) -> "Scan":
         """Cut the scan into frames: frame t holds views `t * stride` to `t * stride + size - 1`.
 
-        `stride` defaults to `size`. A scan that already has frames is first joined up again.
+        `stride` defaults to `size`. Either may be text such as "180deg" or "2s". The windows begin anew after
+        each pause. A scan that already has frames is first joined up again.
         """
-        size = require_count("the window", size)
-        stride = size if stride is None else require_count("the stride", stride)
         if self.periodic:
             return self.joined().windows(size, stride)
         exists = self.measured_views() | (self.geometry.frames == 1)  # padding is no view; a dead view is
         first = self._first_places(exists).numpy()
-        frames = Frames.windows(first, size, stride)
+        angles, numbers = self.geometry.angles_rad.flat[first], self.acquisition_order().flatten()[first]
+        size = views_in("the window", size, angles, self.timing)
+        stride = size if stride is None else views_in("the stride", stride, angles, self.timing)
+        cuts = self.timing.cuts(numbers.numpy(), size) if self.timing else ()
+        frames = Frames.windows(first, size, stride, cuts)
         frames.warn_of_unused(len(first), stride)
         return self.regroup(torch.from_numpy(frames.padded()[0]))
 
@@ -223,7 +236,14 @@ class Scan(BaseScan):
         return {
             "data": (self.sinogram, self.ray_weights),
             "geometry": (*views, beam, *[self.phase] * self.periodic),
+        } | self._timing_that_counts()
+
+    def _timing_that_counts(self) -> dict[str, tuple[object, ...]]:
+        parts = {
+            "times": closeness(self.frame_times()),
+            "signal": self.timing.signal if self.timing else None,
         }
+        return {name: (values.astype("f4"),) for name, values in parts.items() if values is not None}
 
     def _lines(self) -> list[Tensor]:
         return [self.sinogram[self.measured_views()]]

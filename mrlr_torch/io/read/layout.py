@@ -5,8 +5,9 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,22 +16,31 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.io.options import AXES, TURNS, ReadOptions
-from mrlr_torch.io.read import beam
+from mrlr_torch.io.read import beam, series
 from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
-from mrlr_torch.io.read.containers import open_array, open_tree, scan_file
+from mrlr_torch.io.read.containers import open_array
 from mrlr_torch.io.read.crop import Crop, choose_crop
-from mrlr_torch.io.read.formats import describe
 from mrlr_torch.io.read.mri import build_mri_scan
 from mrlr_torch.io.read.phase import read_phase
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.timing import read_timing
 from mrlr_torch.io.read.tree import Pages, whole
 from mrlr_torch.io.read.vectors import on_detector
 from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import MRIScan
+from mrlr_torch.scan.timing import Timing
 
 log = logging.getLogger(__name__)
+
+
+class Part(NamedTuple):
+    """A part of a series, with flats, darks and weights of its own. It has these `views` of the whole."""
+
+    recording: Recording
+    stacks: list[Stack]
+    views: range
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,35 +49,55 @@ class Layout:
 
     Attributes:
         recording: With the options in place of what the file says.
-        views: How many each of its frames has.
-        geometry: One frame with all the views. An axis that is still to be found faces the middle column.
+        parts: Most scans have one.
+        angles_rad: Those of all the stored views.
+        kept: Which of the stored views are read.
+        views: How many of those each frame has.
+        geometry: One frame with all of those. An axis that is still to be found faces the middle column.
         reference: The ground truth, still in its file, if it is on that geometry's grid.
     """
 
     path: Path
     recording: Recording
     options: ReadOptions
-    stacks: list[Stack]
-    views: list[int]
+    parts: list[Part]
     angles_rad: NDArray
+    kept: range
+    views: list[int]
     crop: Crop
     geometry: Geometry
     phase: NDArray | None
+    timing: Timing | None
     reference: Any
     may_be_transposed: bool
 
     @staticmethod
-    def of(path: Path, stated: Recording, options: ReadOptions, files: ExitStack) -> "Layout":
-        recording = _override(stated, options, files)
-        angles, unit = _angles(recording, options)
-        stacks = _stacks(recording, options, angles)
-        views = _views_per_frame(recording, stacks)
+    def of(path: Path, stated: Sequence[Recording], options: ReadOptions, files: ExitStack) -> "Layout":
+        given = _given(options, files)
+        each = series.with_earlier_flats([_override(part, options, given) for part in stated])
+        listed = [_angles(part, options) for part in (each if options.angles is None else each[:1])]
+        parts = _parts(each, options, [angles for angles, _ in listed])
+        counts, stacks = [len(part.views) for part in parts], [s for part in parts for s in part.stacks]
+        recording = series.joined(each, counts)
+        views = _views_per_frame(
+            options.frame_sizes() or [n for part in parts for n in _stored_frames(part)], counts
+        )
         bins, detector = stacks[0].length("bins"), stacks[0].detector_shape
         if recording.vectors and options.angles is None:
             recording = on_detector(recording, views, detector)
             radians = np.ravel(recording.vectors.angles_rad if recording.vectors else recording.angles)  # type: ignore[arg-type]
         else:
-            radians = to_radians(angle_of_each_view(angles, views, bins), unit, options.angle_unit)
+            frames = [views] if len(listed) == 1 else map(_stored_frames, parts)
+            radians = np.concatenate(
+                [
+                    to_radians(
+                        angle_of_each_view(_of_projections(angles, recording), own, bins),
+                        unit,
+                        options.angle_unit,
+                    )
+                    for (angles, unit), own in zip(listed, frames, strict=True)
+                ]
+            )
         recording = _with_beam(recording, options)
         phase, solid = read_phase(options.phase, recording, views), beam.leaves_its_slice(recording, radians)
         rows = slice(0, None) if solid and options.rows is None else options.row_range()
@@ -79,13 +109,25 @@ class Layout:
         crop = crop.widened(0 if recording.vectors else beam.rows_travelled(recording, radians), detector[0])
         geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
         beam.comment(recording, detector[0], crop)
-        reference = (
-            stated.reference if recording.pixel_size == stated.pixel_size and not options.centre else None
-        )
-        doubtful = options.order is recording.order is None and (isinstance(angles, Sweep) or views == [bins])
+        timing, kept = read_timing(options, each, counts, views), range(sum(views))[options.view_range()]
+        as_stated = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
+        unsure = isinstance(listed[0][0], Sweep) or views == [bins]
+        if not kept:
+            raise InputError(f"--views {options.views} is beyond the scan, which has {sum(views)}")
         return Layout(
-            path, recording, options, stacks, views, radians, crop, geometry, phase, reference, doubtful
+            *(path, recording, options, parts, radians, kept),
+            views=[int(n) for n in np.diff(np.cumsum([0, *views]).clip(kept.start, kept.stop)) if n],
+            crop=crop,
+            geometry=_of_views(geometry, kept),
+            phase=None if phase is None else phase[kept],
+            timing=timing and timing.of(kept),
+            reference=recording.reference if as_stated else None,
+            may_be_transposed=options.order is recording.order is None and unsure,
         )
+
+    @property
+    def stacks(self) -> list[Stack]:
+        return [stack for part in self.parts for stack in part.stacks]
 
     def parameters(self, names: Sequence[str], reading: int = 0) -> dict[str, float]:
         """Return the values that these options have, or that they default to."""
@@ -102,9 +144,8 @@ class Layout:
         reading = reading._replace(setup={**reading.setup, **others})
         own |= {"size": self.geometry.image_shape, "pixel_size": self.geometry.pixel_size}
         detector = self.stacks[0].detector_shape
-        return beam.make_geometry(
-            replace(self.recording, **own), reading, self.angles_rad, detector, self.crop
-        )
+        g = beam.make_geometry(replace(self.recording, **own), reading, self.angles_rad, detector, self.crop)
+        return _of_views(g, self.kept)
 
     @property
     def values(self) -> str:
@@ -142,31 +183,43 @@ class Layout:
 
 def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MRIScan:
     """Return an X-ray scan that can be read until `files` is closed, or an MRI scan."""
-    own_geometry = options.angles is not None and options.source_origin is not None
     with reading(path):
-        tree = files.enter_context(open_tree(scan_file(path, bare=own_geometry)))
-        if "kspace" in tree or (options.dataset is not None and options.coil_maps is not None):
+        tree = None if series.members(path, options) else series.open_file(path, options, files)
+        if tree is not None and (
+            "kspace" in tree or (options.dataset is not None and options.coil_maps is not None)
+        ):
             return build_mri_scan(tree, options, files)
-        return Layout.of(path, describe(tree, options.dataset), options, files)
+    parts = series.read_parts(path, options, files, tree)
+    parts += [part for other in options.further_parts for part in series.read_parts(other, options, files)]
+    if options.further_parts and (doubt := series.other_sample(parts)):
+        log.warning("%s, but they are read as one scan", doubt)
+    with reading(path):
+        return Layout.of(path, parts, options, files)
 
 
-def _override(stated: Recording, options: ReadOptions, files: ExitStack) -> Recording:
-    """The recording with the options in place of what the file says, and its image grid binned."""
+def _of_views(g: Geometry, kept: range) -> Geometry:
+    return g if len(kept) == g.views else g.take(np.array(kept))
+
+
+def _given(options: ReadOptions, files: ExitStack) -> dict[str, Any]:
+    """Return the options that take the place of what a file says."""
     if options.coil_maps is not None:
         raise InputError("this is an X-ray scan, to which coil_maps does not apply")
+    given = {"size": options.image_shape(), "pixel_size": options.pixel_size, "values": options.values}
+    for name in ("flats", "darks", "ray_weights"):
+        if (source := getattr(options, name)) is not None:
+            given[name] = open_array(source, name, files)
+    given = {name: value for name, value in given.items() if value is not None}
+    return given | ({} if options.flats is None else {"flat_places": None})
+
+
+def _override(stated: Recording, options: ReadOptions, given: dict[str, Any]) -> Recording:
+    """Return the recording with what is `given`, and with its image grid binned."""
     binned: dict[str, Any] = {
         "size": stated.size and tuple(math.ceil(n / options.binning) for n in stated.size),
         "pixel_size": stated.pixel_size and stated.pixel_size * options.binning,
     }
-    given: dict[str, Any] = {"size": options.image_shape(), "views_per_frame": options.frame_sizes()}
-    for name in ("pixel_size", "values"):
-        given[name] = getattr(options, name)
-    for name in ("flats", "darks", "ray_weights"):
-        if (source := getattr(options, name)) is not None:
-            given[name] = open_array(source, name, files)
-    if options.flats is not None:
-        stated = replace(stated, flat_places=None)
-    return replace(stated, **binned | {name: value for name, value in given.items() if value is not None})
+    return replace(stated, **binned | given)
 
 
 def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
@@ -207,11 +260,8 @@ def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
 def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep, str | None]:
     shape = recording.pieces[0].shape
     if options.angles is not None:
-        projected = np.ones(0, bool) if recording.projected is None else recording.projected
-        angles, unit = read_angles(options.angles, {*shape, math.prod(shape[:2]), projected.size})
-        if not isinstance(angles, Sweep) and angles.size == projected.size:
-            angles = angles.ravel()[projected]
-        return angles, unit
+        images = 0 if recording.projected is None else recording.projected.size
+        return read_angles(options.angles, {*shape, math.prod(shape[:2]), images})
     if recording.vectors:
         return recording.vectors.angles_rad, "rad"
     if recording.angles is None:
@@ -222,14 +272,29 @@ def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep
     return recording.angles, recording.angle_unit
 
 
-def _stacks(recording: Recording, options: ReadOptions, angles: NDArray | Sweep) -> list[Stack]:
-    order = options.turned(options.axes() or recording.order or _guess_order(recording.pieces[0], angles))
-    stacks = [Stack(piece, order) for piece in recording.pieces]
+def _of_projections(angles: NDArray | Sweep, recording: Recording) -> NDArray | Sweep:
+    """A list may have an angle for each flat and dark too."""
+    if isinstance(angles, Sweep) or recording.projected is None or angles.size != recording.projected.size:
+        return angles
+    return angles.ravel()[recording.projected]
+
+
+def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArray | Sweep]) -> list[Part]:
+    """Each has its own `angles`, or one list serves all."""
+    parts: list[Part] = []
+    for recording, own in zip(recordings, cycle(angles)):
+        order = options.turned(options.axes() or recording.order or _guess_order(recording.pieces[0], own))
+        stacks, first = (
+            [Stack(piece, order) for piece in recording.pieces],
+            parts[-1].views.stop if parts else 0,
+        )
+        parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))
+    stacks = [stack for part in parts for stack in part.stacks]
     if len(shapes := {stack.detector_shape for stack in stacks}) > 1:
-        raise InputError(f"its frames differ in (rows, bins): {sorted(shapes)}")
+        raise InputError(f"its {'parts' if parts[1:] else 'frames'} differ in (rows, bins): {sorted(shapes)}")
     require_within("frames", sum(stack.length("frames") for stack in stacks), WRONG_SHAPE)
-    require_within("views", sum(stack.count for stack in stacks), WRONG_SHAPE)
-    return stacks
+    require_within("views", parts[-1].views.stop, WRONG_SHAPE)
+    return parts
 
 
 def _guess_order(array: Any, angles: NDArray | Sweep) -> tuple[str, ...]:
@@ -253,11 +318,12 @@ def _guess_order(array: Any, angles: NDArray | Sweep) -> tuple[str, ...]:
     )
 
 
-def _views_per_frame(recording: Recording, stacks: list[Stack]) -> list[int]:
-    stored = np.repeat(
-        *np.array([(stack.length("views"), stack.length("frames")) for stack in stacks]).T
-    ).tolist()
-    views = list(recording.views_per_frame or stored)
+def _stored_frames(part: Part) -> list[int]:
+    sizes = np.array([(stack.length("views"), stack.length("frames")) for stack in part.stacks])
+    return _views_per_frame(part.recording.views_per_frame or np.repeat(*sizes.T).tolist(), [len(part.views)])
+
+
+def _views_per_frame(views: Sequence[int], stored: Sequence[int]) -> list[int]:
     if sum(views) != sum(stored):
         raise InputError(f"views_per_frame adds up to {sum(views)}, but there are {sum(stored)} views")
-    return views
+    return list(views)

@@ -33,6 +33,9 @@ class Recording:
         pieces: The stored arrays. Several are one frame each.
         order: The names of their axes.
         angles: One for each view, or for each view of a frame.
+        name: That of the file or the entry.
+        times: The seconds at which each view was taken, from any origin.
+        position: Where the sample's stages stand, by their names.
         projected: Which of the file's images are projections, where flats and darks lie among them.
         flat_places: For each flat, the number of projections that were taken before it.
         shifts: `(views, 2)`. The rows and columns by which to move each flat-corrected view.
@@ -53,7 +56,10 @@ class Recording:
     angles: NDArray | None
     angle_unit: str | None
     views_per_frame: Sequence[int] | None = None
+    name: str = ""
     phase: Any = None
+    times: NDArray | None = None
+    position: Mapping[str, float] = field(default_factory=dict)
     projected: NDArray | None = None
     values: str | None = None
     flats: Any = None

@@ -1,4 +1,4 @@
-"""Text as editors and spreadsheets save it, and lists of angles or phases in it."""
+"""Text as editors and spreadsheets save it, and lists of angles, phases, times or logged values in it."""
 
 import codecs
 import csv
@@ -31,6 +31,10 @@ class Quantity(NamedTuple):
 
 ANGLE = Quantity("angle", "an angle", "angles", "|".join(["angle|theta|θ|rotation", *_UNITS.values()]))
 PHASE = Quantity("phase", "a phase", "phase", "phase")
+TIME = Quantity(
+    "time", "a time", "times", r"^(?!.*(expos|count|dead|dwell))(.*(time|second|elapsed)|t(?![a-z]))"
+)
+SIGNAL = Quantity("value", "a value", "signal", "signal|load|force|stress|pressure")
 
 
 def read_text(path: str | Path) -> str:
@@ -90,16 +94,22 @@ def parse_angles(
     >>> parse_angles("Angle (deg)\\n0\\n22,5\\n45", counts={3})
     ([[0.0], [22.5], [45.0]], 'deg')
     """
+    rows, title, header = parse_list(text, counts, quantity)
+    return rows, angle_unit(title) or angle_unit(header)
+
+
+def parse_list(text: str, counts: Container[int], quantity: Quantity) -> tuple[list[list[float]], str, str]:
+    """Return the rows, the title of their column, and the header with the first cell."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     header, body = _split_header(text, quantity)
     delimiter = _delimiter(header, [line for _, line in body], counts, quantity)
     table = [(number, _cells(line, delimiter)) for number, line in body]
-    titles = _cells(header, delimiter)
+    titles, title = _cells(header, delimiter), header
     if len(table) > 1 and (column := _column(titles, table, delimiter, quantity)) is not None:
         table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
-        header = titles[column] if len(titles) > column and angle_unit(titles[column]) else header
+        title = titles[column] if len(titles) > column else header
     rows = [[_number(cell, number, quantity) for cell in cells] for number, cells in table]
-    return rows, angle_unit(header + " " + table[0][1][0])
+    return rows, title, f"{header} {table[0][1][0]}"
 
 
 def _split_header(text: str, quantity: Quantity) -> tuple[str, list[tuple[int, str]]]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -30,6 +30,9 @@ FORMAT_VERSION = 1
 
 LARGEST_TIFF = 2**32 - 2**25
 """Bytes. Beyond this, ImageJ has all the images behind one page."""
+
+UNEVEN = 0.25
+"""One interval misleads if the gaps between frames differ by more than this share of it."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -82,6 +85,7 @@ def write_result(
     """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
 
     .npy holds the bare array, TIFF adds the pixel size, OME-Zarr all but the extras, and HDF5 everything.
+    The extra `time`, with each frame's seconds, goes into TIFF and OME-Zarr too.
     """
     check_format(path)
     result = SavedResult(
@@ -98,7 +102,9 @@ def write_result(
         from mrlr_torch.io.write.ome_zarr import write_store
 
         with atomic_folder(Path(path), overwrite) as draft:
-            write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, Path(path).stem, _record(result))
+            clock, name = _clock(result), Path(path).stem
+            record = _record(result) | ({"time": clock.times} if clock else {})
+            write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, name, record, clock and clock[:2])
         return
     with atomic_write(path, overwrite) as draft:
         if not (suffix == ".npy" and isinstance(image, DiskArray) and _share(image.path, draft)):
@@ -144,6 +150,26 @@ def _record(result: SavedResult) -> dict[str, Any]:
     return json.loads(json.dumps({"format_version": FORMAT_VERSION, **parts}, default=_plain))
 
 
+class _Clock(NamedTuple):
+    """The seconds of the first frame, those from one frame to the next as a rule, and those of each."""
+
+    start: float
+    interval: float
+    times: list[float]
+
+
+def _clock(result: SavedResult) -> _Clock | None:
+    if "time" not in result.extras:
+        return None
+    times = fetch(result.extras["time"])
+    gaps = np.diff(times) if len(times) > 1 else np.ones(1)
+    if np.ptp(gaps) > UNEVEN * np.median(gaps):
+        log.warning(
+            "the frames are unevenly spaced, but viewers take only one interval; the file lists all times too"
+        )
+    return _Clock(float(times[0]), float(np.median(gaps)), times.tolist())
+
+
 def _share(source: Path, draft: Path) -> bool:
     """Make the draft another name of a file, which takes no room. Not every file system can."""
     draft.unlink()
@@ -167,7 +193,8 @@ def _real(image: Sliceable, kind: str) -> Lazy:
 
 
 def _write_values(file: IO[bytes], array: Sliceable) -> None:
-    file.writelines(np.ascontiguousarray(fetch(array, *index)).data for index in blocks(array.shape))
+    parts = blocks(array.shape) if len(array.shape) > 2 else [()]
+    file.writelines(np.ascontiguousarray(fetch(array, *index)).data for index in parts)
 
 
 def _encode_npy(file: IO[bytes], result: SavedResult) -> None:
@@ -191,6 +218,8 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
             dataset = content.create_dataset(name, tuple(array.shape), _dtype(array), dcpl=reserved)
             places.append((dataset.id.get_offset(), array))
         content["reconstruction"].attrs.update(pixel_size=result.pixel_size, unit=result.unit)
+        if "time" in result.extras:
+            content["time"].attrs["unit"] = "s"
     outline.copy_to(file)
     for offset, array in places:
         file.seek(offset)
@@ -198,7 +227,10 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
 
 
 def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
-    image = _real(result.image, "TIFF")
+    image, timed = _real(result.image, "TIFF"), {}
+    if clock := _clock(result):
+        listed = ", ".join(f"{time:.9g}" for time in clock.times)
+        timed = {"finterval": clock.interval, "tunit": "sec", "Info": f"time = {listed}"}
     place: Any = tifffile.imwrite(
         file,
         returnoffset=True,
@@ -211,6 +243,7 @@ def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
             "axes": "TZYX" if len(image.shape) == 4 else "TYX",
             "unit": result.unit,
             "spacing": result.pixel_size,
+            **timed,
         },
     )
     file.seek(place[0])

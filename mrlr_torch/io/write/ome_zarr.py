@@ -21,9 +21,19 @@ CHUNK_SIDE, CHUNK_DEPTH = 256, 16
 
 
 def write_store(
-    folder: Path, image: Sliceable, pixel_size: float, unit: str, name: str, record: Mapping[str, Any]
+    folder: Path,
+    image: Sliceable,
+    pixel_size: float,
+    unit: str,
+    name: str,
+    record: Mapping[str, Any],
+    clock: tuple[float, float] | None = None,
 ) -> None:
-    """Write a float32 sequence into an empty folder. The `record` goes among its attributes."""
+    """Write a float32 sequence into an empty folder. The `record` goes among its attributes.
+
+    The `clock` has the seconds of the first frame, and those from one to the next.
+    """
+    start, interval = clock or (0.0, 1.0)
     group, (frames, *space) = zarr.open_group(folder, mode="w", zarr_format=2), image.shape
     levels = 1 + max(1, math.ceil(math.log2(max(space) / SMALLEST)))
     read: Callable[[int, slice], NDArray] = partial(_part, image)
@@ -45,13 +55,13 @@ def write_store(
             array[t, layer] = read(t, layer)
         read, scale = partial(_halved, array), pixel_size * 2**level
         placement = [
-            {"type": "scale", "scale": [1.0, *[scale] * len(space)]},
-            {"type": "translation", "translation": [0.0, *[(scale - pixel_size) / 2] * len(space)]},
+            {"type": "scale", "scale": [interval, *[scale] * len(space)]},
+            {"type": "translation", "translation": [start, *[(scale - pixel_size) / 2] * len(space)]},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": placement})
     units = {"unit": "millimeter"} if unit == "mm" else {}
     axes = [
-        {"name": "t", "type": "time"},
+        {"name": "t", "type": "time", **({"unit": "second"} if clock else {})},
         *({"name": axis, "type": "space", **units} for axis in "zyx"[-len(space) :]),
     ]
     pyramid: Any = {"version": "0.4", "name": name, "axes": axes, "datasets": datasets, "type": "mean"}

@@ -1,14 +1,14 @@
 """One parallel-beam scan as a 2D scan for each detector row."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.options import AXES, ReadOptions
-from mrlr_torch.io.read.containers import open_tree
 from mrlr_torch.io.read.crop import choose_crop
-from mrlr_torch.io.read.formats import describe
+from mrlr_torch.io.read.series import read_parts
 from mrlr_torch.io.read.stack import Stack
 from mrlr_torch.pipeline.load import load_scan
 from mrlr_torch.pipeline.settings import Settings
@@ -39,8 +39,9 @@ def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> 
 
 
 def _rows(source: Path, options: ReadOptions) -> range:
-    with reading(source), open_tree(source) as tree:
-        recording = describe(tree, options.dataset)
+    with ExitStack() as files:
+        recording = read_parts(source, options, files)[0]
+        files.enter_context(reading(source))
         array = recording.pieces[0]
         order = (
             options.axes() or recording.order or (AXES[-len(array.shape) :] if len(array.shape) > 2 else ())

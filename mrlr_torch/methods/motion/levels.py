@@ -43,8 +43,13 @@ def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
     if scan.view_index is None:
         order = torch.arange(frames)[:, None].expand(frames, views)
     else:
-        order = scan.acquisition_order() - scan.acquisition_order().min()
-    times = (order + 0.5) / (order.max() + 1)
+        order = scan.acquisition_order()
+        if scan.timing and scan.timing.seconds is not None:
+            order = torch.from_numpy(
+                scan.timing.seconds / (scan.timing.step or np.ptp(scan.timing.seconds) / frames)
+            )[order]
+    order = order - order.min()
+    times = ((order + 0.5) / (order.max() + 1)).float()
     return times, times.mean(1)
 
 

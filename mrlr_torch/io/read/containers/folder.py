@@ -40,6 +40,20 @@ def is_tiff(path: Path) -> bool:
     return path.suffix.lower() in (".tif", ".tiff")
 
 
+def is_calibration(name: str) -> bool:
+    """Return whether the name of a file or a folder says that it holds flats or darks, and nothing else."""
+    return bool(_hint(name)) and not _names_a_sample(name, set())
+
+
+def calibration_in(folder: Path) -> dict[str, Pages]:
+    """Return the flats and the darks that lie in a folder, or in subfolders of their own."""
+    found: _Series = defaultdict(list)
+    for entry in entries(folder):
+        if is_calibration(entry.stem):
+            found[str(_hint(entry.stem))] += filter(is_tiff, entries(entry) if entry.is_dir() else [entry])
+    return {role: _pages(paths) for role, paths in found.items() if paths}
+
+
 @contextmanager
 def open_folder(folder: Path) -> Iterator[Tree]:
     series = _series(folder)

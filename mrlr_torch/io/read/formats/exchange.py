@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mrlr_torch.io.read.angles import are_placeholders
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
 from mrlr_torch.io.read.tree import text, whole
 
@@ -16,6 +17,7 @@ DATA = "data"
 
 _AXES = {"theta": "views", "y": "rows", "x": "bins"}
 _ROTATION = "process/acquisition/rotation"
+_TIMES = ("process/acquisition/image_date", "measurement/instrument/acquisition/image_date")
 _ROUTES = "defaults/HDF5FrameLocation"  # the dataset to which each image went, in the order taken
 
 
@@ -42,6 +44,7 @@ def describe(group: h5py.Group) -> Recording:
         order=tuple(_AXES[axis] for axis in axes),
         angles=angles,
         angle_unit=unit,
+        times=stated_times(group.parent, [f"{group.name}/times", f"{group.name}/time", *_TIMES]),
         flats=flats,
         flat_places=None if flats is None else _flat_places(group, flats.size * views // max(data.size, 1)),
         darks=darks,

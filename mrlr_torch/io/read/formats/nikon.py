@@ -16,6 +16,7 @@ from mrlr_torch.io.read.containers.header import Header
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import millimetres, read_text
 from mrlr_torch.io.read.trajectory import aspect, combined, tilted
+from mrlr_torch.units import NUMBER
 
 DATA = "images"
 
@@ -49,10 +50,12 @@ def describe(header: Header) -> Recording:
     images = header.stack(_files(header, views), "DetectorPixelsY", "DetectorPixelsX")
     _, rows, bins = images.shape
     mm = millimetres(header.text("Units")) or 1
+    turned, times = _turned(header, views)
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
-        angles=0 - header.number("InitialAngle", 0) - _turned(header, views),
+        angles=0 - header.number("InitialAngle", 0) - turned,
+        times=times,
         angle_unit="deg",
         values="counts",
         flats=header.flat("WhiteLevel", images),
@@ -77,12 +80,12 @@ def _files(header: Header, views: int) -> list[Path]:
     return header.images(folder if folder.is_dir() else home, prefixes, (views, views + 1), views)[:views]
 
 
-def _turned(header: Header, views: int) -> NDArray:
-    """Degrees from the first view: as listed beside the settings, else in even steps."""
+def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
+    """Return the degrees from the first view, as listed or else in even steps, and any times in the list."""
     stems = (header.path.stem, header.text("Name"), "")
     lists = (header.path.with_name(stem + end) for end in ("_ctdata.txt", ".ang") for stem in stems)
     if (path := next(filter(Path.is_file, lists), None)) is None:
-        return header.number("AngularStep") * np.arange(views)
+        return header.number("AngularStep") * np.arange(views), None
     rows, titles = list[re.Match[str]](), ""
     for line in filter(str.strip, read_text(path).split("\n")):
         if row := _ROW.fullmatch(line):
@@ -105,4 +108,7 @@ def _turned(header: Header, views: int) -> NDArray:
                 f"{path.name}: the line {' '.join(row[0].split())!r} seems to have a time but no angle; "
                 "fill in the angles, or move the list away to use even steps"
             )
-    return -turned if as_stated and step * stated < 0 else turned
+    cells = [(row[3] or "").strip() for row in rows[:views]]
+    timed = "time" in titles.lower() and all(re.fullmatch(NUMBER, cell) for cell in cells)
+    times = np.array([float(cell.replace(",", ".")) for cell in cells]) if timed else None
+    return -turned if as_stated and step * stated < 0 else turned, times

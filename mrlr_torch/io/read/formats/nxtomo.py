@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -13,6 +14,8 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import keyed
 from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.text import millimetres
+from mrlr_torch.io.read.timing import in_seconds, stated_times
 from mrlr_torch.io.read.trajectory import MISALIGNED_DEG, aspect, stated_orbit, tilted
 from mrlr_torch.io.read.tree import text, whole
 
@@ -21,6 +24,8 @@ log = logging.getLogger(__name__)
 DATA = "instrument/detector/data"
 
 _AXIS = "x_rotation_axis_pixel_position"
+_TIMES = [f"instrument/detector/{name}" for name in ("start_time", "time_stamp", "timestamps", "time")]
+_FASTEST = 1e-4  # seconds an image; a shorter entry has the times at which its file was written
 _WELL_OVER_HALF_A_TURN = 270  # degrees; only such a scan can have its axis near the detector's edge
 
 
@@ -46,12 +51,36 @@ def describe(entry: h5py.Group) -> Recording:
         angles=keyed.of_projections(whole(rotation), projected),
         angle_unit=hdf5.stated_angle_unit(rotation),
         axis=_axis(detector, images.shape[-1], keyed.of_projections(hdf5.degrees(rotation), projected)),
+        times=_times(entry, projected),
+        position=_position(entry, projected),
         detector_pixel=pixel,
         mirrored=mirrored,
         upside_down=upside_down,
         metadata={"format": "NXtomo"} | hdf5.notes(entry, title="title", sample="sample/name"),
         **fields,
     )
+
+
+def _times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
+    """Return each view's own time, or else even steps from the entry's start to its end."""
+    if (listed := stated_times(entry, _TIMES, projected)) is not None:
+        return listed
+    with suppress(KeyError, ValueError, InputError):
+        (start,), (end,) = (in_seconds(entry[name]) for name in ("start_time", "end_time"))
+        if end - start > _FASTEST * len(projected):
+            return (start + (end - start) * (np.arange(len(projected)) + 0.5) / len(projected))[projected]
+    return None
+
+
+def _position(entry: h5py.Group, projected: NDArray) -> dict[str, float]:
+    stages = {
+        name: entry.get(f"sample/{name}") for name in ("x_translation", "y_translation", "z_translation")
+    }
+    return {
+        name: float(keyed.of_projections(whole(node), projected)[0]) * (millimetres(hdf5.units(node)) or 1)
+        for name, node in stages.items()
+        if isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size
+    }
 
 
 def _axis(detector: h5py.Group, bins: int, degrees: NDArray) -> float | str:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, require_count, require_number
 from mrlr_torch.io.read.containers.hdf5 import readable
 from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
 from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, whole
 from mrlr_torch.io.read.vectors import KEYS as VECTORS
@@ -32,6 +33,7 @@ _KEYS = (
     "image_size",
     "views_per_frame",
     "phase",
+    "times",
 )
 
 
@@ -68,6 +70,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
         angles=angles,
         angle_unit=unit,
         phase=None if name == "phase" else arrays(tree).get("phase"),
+        times=stated_times(tree, ["times"], projected),
         views_per_frame=_counts(tree, "views_per_frame"),
         volume=complete or len(size or ()) == 3,
         size=size * 2 if size and len(size) == 1 else size,

@@ -1,0 +1,206 @@
+"""A scan in parts: several files, a folder of them, a subfolder for each step, or NXtomo entries."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrlr_torch.errors import InputError, reading
+from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.read.containers import folder, header, open_tree, scan_file
+from mrlr_torch.io.read.formats import describe, nxtomo
+from mrlr_torch.io.read.inputs import note_inputs
+from mrlr_torch.io.read.recording import Reading, Recording
+from mrlr_torch.io.read.tree import Tree
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = (".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".txrm", ".npz", ".npy", ".mat", ".mrc", ".st")
+"""A file that may be a part of a series has one of these."""
+
+SAME = 1e-3
+"""Distances that differ by less than this share are the same, as a stage reports them."""
+
+SAME_PLACE_MM = 0.01
+"""A stage has not moved within this, if no pixel size says more."""
+
+_LENGTHS = ("detector_pixel", "source_origin", "origin_detector", "source_offset", "plane_row", "pixel_size")
+
+
+def open_file(path: Path, options: ReadOptions, files: ExitStack) -> Tree:
+    """Return the tree of a file, or of the one that describes a folder's scan."""
+    own_geometry = options.angles is not None and options.source_origin is not None
+    return files.enter_context(open_tree(scan_file(path, bare=own_geometry)))
+
+
+def members(path: Path, options: ReadOptions) -> list[Path]:
+    """Return the entries of a folder whose names differ only in their numbers, unless it is one scan."""
+    entries = folder.entries(path) if path.is_dir() else []
+    own = [entry for entry in entries if folder.is_tiff(entry) and not folder.is_calibration(entry.stem)]
+    if own or header.of_scans(entries):
+        return []
+    groups = defaultdict(list)
+    for entry in entries:
+        if entry.is_dir() and (options.dataset or folder.is_calibration(entry.name)):
+            continue
+        if re.search(r"\d", entry.stem) and (entry.is_dir() or entry.suffix.lower() in SUFFIXES):
+            groups[entry.is_file(), _without_numbers(entry.name)].append(entry)
+    several = {key: paths for key, paths in groups.items() if len(paths) > 1}
+    if any(entry.suffix.lower() in (".nx", ".nxs", ".txrm") for entry in entries):  # those link to the others
+        several = {key: paths for key, paths in several.items() if key[1].endswith((".nx", ".nxs", ".txrm"))}
+    if len(several) > 1:
+        names = ", ".join(f"{paths[0].name}…" for paths in several.values())
+        raise InputError(f"the folder holds several series: {names}; list the files of one")
+    return next(iter(several.values()), [])
+
+
+def read_parts(
+    path: Path, options: ReadOptions, files: ExitStack, tree: Tree | None = None
+) -> list[Recording]:
+    """Return the parts that a file or a folder holds, in their order. Most hold one."""
+    with reading(path):
+        if paths := members(path, options):
+            note_inputs([path])
+            named = [(each.name, part) for each in paths for part in read_parts(each, options, files)]
+            named = _with_shared_flats(path, named) if paths[0].is_dir() else named
+        else:
+            tree = open_file(path, options, files) if tree is None else tree
+            names = [] if options.dataset else _entries(tree)
+            named = [(name, nxtomo.describe(tree[name])) for name in names]
+            if not named:
+                return [replace(describe(tree, options.dataset), name=path.name)]
+        parts = [replace(part, name=name) for name, part in named]
+        if doubt := other_sample(parts):
+            choice = "give the one that is meant" if paths else "choose one with --dataset"
+            raise InputError(f"it holds several scans: {', '.join(dict(named))[:200]}. {doubt}; {choice}")
+        return parts
+
+
+def other_sample(parts: Sequence[Recording]) -> str | None:
+    """Say what shows that the parts do not follow one region of one sample, if anything does."""
+    first = parts[0]
+    for part in parts[1:]:
+        samples = [each.metadata.get("sample", "") for each in (first, part)]
+        if all(samples) and len(set(map(_without_numbers, samples))) > 1:
+            return f"{first.name} is of the sample {samples[0]!r} and {part.name} of {samples[1]!r}"
+        for stage in first.position.keys() & part.position.keys():
+            if (moved := abs(part.position[stage] - first.position[stage])) > (
+                first.detector_pixel or SAME_PLACE_MM
+            ):
+                return f"{stage} has moved by {moved:.3g} mm from {first.name} to {part.name}"
+    return None
+
+
+def with_earlier_flats(parts: Sequence[Recording]) -> list[Recording]:
+    """Return the parts, with the last flats and darks that were taken for those that have none."""
+    parts = list(parts)
+    for role in "flats", "darks":
+        last: Any = next((getattr(part, role) for part in parts if getattr(part, role) is not None), None)
+        lacking = [n for n, part in enumerate(parts) if getattr(part, role) is None and last is not None]
+        for n, part in enumerate(parts):
+            if n not in lacking:
+                last = getattr(part, role)
+            elif part.values in (None, "counts") and len({each.pieces[0].dtype.kind for each in parts}) == 1:
+                parts[n] = replace(part, **{role: last})
+            else:
+                raise InputError(
+                    f"{part.name} has no {role} and other values than the rest, so they are no series"
+                )
+        if lacking:
+            log.info(
+                "%d of the %d parts have no %s, and take those before them", len(lacking), len(parts), role
+            )
+    return parts
+
+
+def joined(parts: Sequence[Recording], counts: Sequence[int]) -> Recording:
+    """Return one recording of parts with so many views each. Their angles, times and flats stay their own."""
+    first, *others = parts
+    if not others:
+        return first
+    for part in others:
+        _require_alike(first, part)
+
+    def each(name: str, default: Any = None) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        if all(array is None for array in arrays) or (default is None and any(a is None for a in arrays)):
+            return None
+        filled = [
+            np.full((n, *np.shape(default)), default) if a is None else a
+            for a, n in zip(arrays, counts, strict=True)
+        ]
+        return np.concatenate([np.reshape(array, (-1, *np.shape(default))) for array in filled])
+
+    axes = [part.axis for part in parts]
+    return replace(
+        first,
+        pieces=[piece for part in parts for piece in part.pieces],
+        views_per_frame=None,
+        projected=each("projected", True),
+        phase=each("phase"),
+        shifts=each("shifts", (0.0, 0.0)),
+        axis=first.axis if len(set(axes)) == 1 else "auto",
+        readings=[_over_all(readings) for readings in zip(*(part.readings for part in parts), strict=True)],
+        vectors=first.vectors and first.vectors.joined(*(part.vectors for part in others)),  # type: ignore[arg-type]
+        reference=None,
+        metadata={**first.metadata, "parts": f"{len(parts)}, from {first.name} to {parts[-1].name}"},
+    )
+
+
+def _entries(tree: Tree) -> list[str]:
+    """Return the NXtomo entries of a file in their order, if they are a series by their names."""
+    names = [name for name in tree if nxtomo.recognises(tree.get(name))]
+    alike = len(names) > 1 and len(set(map(_without_numbers, names))) == 1
+    return sorted(names, key=lambda name: list(map(int, re.findall(r"\d+", name)))) if alike else []
+
+
+def _with_shared_flats(path: Path, named: list[tuple[str, Recording]]) -> list[tuple[str, Recording]]:
+    """Flats and darks beside the subfolders serve each that has none."""
+    shared: dict[str, Any] = folder.calibration_in(path)
+    return [
+        (
+            name,
+            replace(part, **{role: pages for role, pages in shared.items() if getattr(part, role) is None}),
+        )
+        for name, part in named
+    ]
+
+
+def _require_alike(first: Recording, part: Recording) -> None:
+    def stated(each: Recording) -> dict[str, Any]:
+        orbit = [
+            ({k: v for k, v in r.setup.items() if k != "travel"}, "travel" in r.setup, r.sense)
+            for r in each.readings
+        ]
+        names = "values", "order", "mirrored", "upside_down", "size"
+        return {name: getattr(each, name) for name in names} | {
+            "orbit": repr(orbit),
+            "vectors": bool(each.vectors),
+        }
+
+    for name in _LENGTHS:
+        ours, theirs = getattr(first, name), getattr(part, name)
+        if ours != theirs and (None in (ours, theirs) or not np.isclose(ours, theirs, SAME)):
+            raise InputError(
+                f"its parts differ in {name}: {first.name} has {ours}, and {part.name} has {theirs}"
+            )
+    for (name, ours), theirs in zip(stated(first).items(), stated(part).values(), strict=True):
+        if ours != theirs:
+            raise InputError(f"its parts differ in their {name}: {first.name} is not like {part.name}")
+
+
+def _over_all(readings: Sequence[Reading]) -> Reading:
+    if readings[0].setup.get("travel") is None:
+        return readings[0]
+    travel = np.concatenate([reading.setup["travel"] for reading in readings])
+    return readings[0]._replace(setup={**readings[0].setup, "travel": travel})
+
+
+def _without_numbers(name: str) -> str:
+    return re.sub(r"\d+", "0", name.lower())

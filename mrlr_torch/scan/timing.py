@@ -1,0 +1,129 @@
+"""When each view of a scan was taken, and what was logged with it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrlr_torch.errors import InputError
+from mrlr_torch.geometry.angles import turned
+from mrlr_torch.units import stretch_of_views
+
+PAUSE = 8.0
+"""A gap of more than this many usual steps between two views is a pause. A few lost views are none."""
+
+EVEN = 1.25
+"""Frames are evenly spaced unless a gap differs from the usual one by more than this factor."""
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Each array has one entry for each view, in the order of acquisition.
+
+    Attributes:
+        seconds: When the view was taken.
+        signal: A load, a pressure or the like that drives the sample.
+        seams: The views that begin another part of a series, an unknown time after the last.
+    """
+
+    seconds: NDArray | None = None
+    signal: NDArray | None = None
+    seams: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in "seconds", "signal":
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, values := np.asarray(values, np.float64).ravel())
+                if not np.isfinite(values).all():
+                    raise InputError(
+                        f"view {np.isfinite(values).argmin()} has no finite value for the {name}"
+                    )
+        if self.seconds is not None and (back := np.diff(self.seconds) < 0).any():
+            first, (was, now) = back.argmax(), self.seconds[back.argmax() :][:2]
+            raise InputError(f"the times run backwards after view {first}, from {was:g} s to {now:g} s")
+
+    def require_views(self, count: int) -> None:
+        """Refuse arrays that are too short for so many views."""
+        for name in "seconds", "signal":
+            if (values := getattr(self, name)) is not None and len(values) < count:
+                raise InputError(f"the timing has the {name} of {len(values)} views, but there are {count}")
+
+    def of(self, views: range) -> "Timing":
+        """Return that of these views alone."""
+        seconds, signal = (None if each is None else each[views] for each in (self.seconds, self.signal))
+        return Timing(seconds, signal, tuple(n - views.start for n in self.seams if n in views[1:]))
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time from a view to the next. It is 0 if none is known, or if frames are instants."""
+        return (
+            0.0 if self.seconds is None or len(self.seconds) < 2 else float(np.median(np.diff(self.seconds)))
+        )
+
+    @cached_property
+    def pauses(self) -> NDArray:
+        """The views that come after a pause."""
+        if self.seconds is None or not self.step:
+            return np.zeros(0, int)
+        return 1 + np.flatnonzero(np.diff(self.seconds) > PAUSE * self.step)
+
+    def cuts(self, numbers: NDArray, window: int) -> NDArray:
+        """Return the places among these views that no window of this length may span.
+
+        A seam counts as a pause, unless the window is longer than every part.
+        """
+        for borders in np.union1d(self.pauses, self.seams), self.pauses:
+            places = np.searchsorted(numbers, borders)
+            if (longest := np.diff([0, *places, len(numbers)]).max()) >= window or window > len(numbers):
+                return places
+        raise InputError(
+            f"a window of {window} views would span a pause, since at most {longest} lie between two; "
+            "give a shorter one, or --times none"
+        )
+
+    def facts(self) -> dict[str, object]:
+        """Return named facts, for people to read."""
+        facts: dict[str, object] = {}
+        if self.seconds is not None:
+            facts["time"] = f"{self.seconds[0]:.6g} s to {self.seconds[-1]:.6g} s"
+        if self.seconds is not None and len(self.pauses):
+            longest = np.diff(self.seconds).max()
+            facts["pauses"] = f"{len(self.pauses)}, of up to {longest:.4g} s"
+        if self.signal is not None:
+            facts["signal"] = f"{self.signal.min():.6g} to {self.signal.max():.6g}"
+        return facts
+
+
+def views_in(name: str, length: int | str, angles_rad: NDArray, timing: Timing | None) -> int:
+    """Return how many views a window or a stride has, of a scan with these angles in turn.
+
+    >>> views_in("the window", "180deg", np.deg2rad(np.arange(720) % 360), None)
+    180
+    """
+    value, unit = stretch_of_views(name, length)
+    if unit == "views":
+        return int(value)
+    if unit == "deg":
+        step = np.median(np.abs(np.diff(np.rad2deg(turned(angles_rad))))) if len(angles_rad) > 1 else 0
+    else:
+        step = timing.step if timing else 0
+    if not step:
+        lack = "the views do not turn" if unit == "deg" else "the views have no times; give them with --times"
+        raise InputError(f"{name} is {length}, but {lack}")
+    if value < step / 2:
+        raise InputError(
+            f"{name} of {length} is shorter than the {step:.4g} {unit} from one view to the next"
+        )
+    return max(1, round(value / step))
+
+
+def closeness(times: NDArray | None) -> NDArray | None:
+    """Return a factor on the difference from each frame to the next, or None if they are evenly spaced.
+
+    What changes at random gets as far as the root of the time that has passed.
+    """
+    if times is None or len(times) < 3 or not (usual := np.median(gaps := np.diff(times))) > 0:
+        return None
+    ratios = np.append(gaps / usual, 1).clip(min=1 / PAUSE)
+    return None if np.abs(np.log(ratios)).max() < np.log(EVEN) else ratios**-0.5
