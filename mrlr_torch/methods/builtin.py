@@ -35,6 +35,9 @@ else:
 TV_REACH = (4, 4)
 """Total variation in space holds a slab's ends in place, so four slices hide them."""
 
+ALL_FRAMES = 1 << 30
+"""With this reach, time is never cut into blocks."""
+
 
 @method(weights={"weight": 0.5})
 def _mrlr(m: Method) -> Prior:
@@ -96,6 +99,20 @@ def mrlr_llr(m: Method) -> Prior:
 def motion(m: Method, align: Operator) -> Prior:
     """`mrlr-tv`, with all that spans frames acting along the paths of the motion."""
     return (_mrlr(m) + _tv_in_time(m)) @ align + _tv_in_space(m)
+
+
+@method(
+    weights=CATALOGUE["mrlr-tv"].weights,
+    modalities=["X-ray"],
+    parameters={"sudden": ("auto", "whether the frames keep close to the events: always, never or auto")},
+    reach=(ALL_FRAMES, TV_REACH[1]),
+)
+def events(m: Method) -> Prior:
+    """`mrlr-tv`, and then the same about a fit of when each voxel changes."""
+    return mrlr_tv(m)
+
+
+CATALOGUE["events"] = replace(CATALOGUE["events"], times_events=True)
 
 
 @method(weights={}, modalities=["X-ray"], reach=(0, 0))

@@ -50,11 +50,12 @@ class Entry:
     parameters: Mapping[str, tuple[Any, str]]
     reach: Reach | Callable[[Any], Reach]
     iterative: bool
+    times_events: bool = False
 
     @property
     def fields(self) -> tuple[str, ...]:
         """A result of the method has these arrays besides its frames."""
-        return ("motion",) * self.follows_motion
+        return ("motion",) * self.follows_motion + ("event_time",) * self.times_events
 
 
 class _Catalogue(dict[str, Entry]):

@@ -53,6 +53,8 @@ class Outcome:
         motion: From the method "motion", `(T, ndim, *space)`: the point whose mean position is pixel p lies
             at p + motion[t] in frame t, in pixels along each axis. `operators.Warp` takes it.
         scan: What the image explains, if corrections made that differ from the scan that was given.
+        event_time: From the method "events", `space`: when each voxel first changes, in seconds or else in
+            views. It is NaN where nothing changes.
     """
 
     image: Tensor
@@ -61,6 +63,7 @@ class Outcome:
     history: dict[str, list[float]] = field(default_factory=dict)
     motion: Tensor | None = None
     scan: Any = None
+    event_time: Tensor | None = None
 
     @property
     def notes(self) -> dict[str, str]:
@@ -72,7 +75,9 @@ class Outcome:
 
     def fields(self) -> dict[str, Any]:
         """Return the arrays that it has besides the frames, by their names in a result."""
-        return {name: array for name in ("motion",) if (array := getattr(self, name)) is not None}
+        return {
+            name: array for name in ("motion", "event_time") if (array := getattr(self, name)) is not None
+        }
 
     @property
     def device(self) -> str:

@@ -37,6 +37,9 @@ WORKING_COPIES = 3
 FIT_FRAMES = 100
 """Frames that a step of the motion fit holds: four instants with their places, weights and gradients."""
 
+EVENT_COPIES = 2
+"""The frames of the events are held as a centre, beside those that they are compared with."""
+
 
 def sample_terms(method: Method, ndim: int) -> list[Term]:
     """The terms of a method's prior, with 1 for each weight that is still to be chosen."""
@@ -56,7 +59,13 @@ def check(scan: ScanInfo, method: Method) -> None:
         raise InputError(f"the method {method.name} is for {kinds} scans, and this one is {scan.modality}")
     if method.nonnegative and scan.dtype.is_complex:
         raise InputError(f"an {scan.modality} image is complex, so it cannot be non-negative")
-    if entry.follows_motion and shape[0] == 1:
+    if method.stills and scan.modality != "X-ray":
+        raise InputError(f"still scans serve X-ray scans, and this one is {scan.modality}")
+    if entry.times_events and scan.periodic:
+        raise InputError(
+            "the method events needs frames that follow one another, so give --window and not --phases"
+        )
+    if entry.fields and shape[0] == 1:
         raise InputError(
             f"the method {method.name} needs several frames, and the scan is one; cut it into windows"
         )
@@ -83,7 +92,7 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     duals = [term.operator(image).numel() for term in terms]
     unknowns = max((len(term.mix) for term in terms), default=1)
     in_place, on_cpu = method.solver == "pdhg", device.type == "cpu"
-    fused = in_place and (on_cpu or find_spec("triton") is not None)
+    fused = in_place and not method.stills and (on_cpu or find_spec("triton") is not None)
     passing = [  # the GPU's kernel for total variation writes one new dual
         dual * (not on_cpu) if fused and isinstance(term.operator, Gradient) else TEMPORARIES * dual
         for term, dual in zip(terms, duals, strict=True)
@@ -93,6 +102,7 @@ def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     step = max(WORKING_COPIES * unknowns, 2 * unknowns + max(passing, default=0))
     # The grid, and frames on their way through it.
     alignment = (ndim + 4) * CATALOGUE[method.name].follows_motion
+    alignment += EVENT_COPIES * CATALOGUE[method.name].times_events
     return max(states * (unknowns + sum(duals)) + step + alignment, _network_copies(method, ndim))
 
 

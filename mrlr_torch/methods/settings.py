@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
+from os import PathLike
 from typing import Any
 
 from mrlr_torch.corrections import choice
@@ -59,6 +60,8 @@ class Method:
         "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr or tv for MRI"
     )
     model: Any = setting(None, "a trained network, which save_network has written", "FILE")
+    before: Any = setting(None, "a still scan from before the series, or a finished image of it", "FILE")
+    after: Any = setting(None, "the same from after the series", "FILE")
     weight: Any = setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
     tv_weight: float | None = setting(None, "the weight of total variation in space")
     time_weight: float | None = setting(None, "the weight of differences in time")
@@ -112,6 +115,8 @@ class Method:
                 require_number(key, value, least=0 if default is None else -math.inf)
             elif type(value) is not type(default):
                 raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
+        if (sudden := dict(self.own).get("sudden")) is not None:
+            require_choice("sudden", sudden, ("auto", "always", "never"))
         if self.tolerance is not None:
             require_number("tolerance", self.tolerance, least=0)
         for key in ("weight_scale", "huber"):
@@ -130,11 +135,20 @@ class Method:
     @property
     def needs_pilot(self) -> bool:
         """Whether its weights are searched for, or its network is tried, on one piece of a scan."""
-        return CATALOGUE[self.name].iterative and (self.weight == "auto" or self.model is not None)
+        open_choice = self.weight == "auto" or dict(self.own).get("sudden") == "auto"
+        return CATALOGUE[self.name].iterative and (open_choice or self.model is not None)
+
+    @property
+    def stills(self) -> dict[str, Any]:
+        """It has those of `before` and `after` that are given."""
+        return {name: still for name in ("before", "after") if (still := getattr(self, name)) is not None}
 
     def by_key(self) -> dict[str, Any]:
         """The settings that have a value, as a config would give them."""
         values = self.every_key() | {"model": self.model and str(self.model)}
+        values |= {
+            k: str(v) if isinstance(v, str | PathLike) else "in memory" for k, v in self.stills.items()
+        }
         return {key: spell(value) for key, value in values.items() if value is not None}
 
     def renamed(self, name: str) -> "Method":

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.numerics import real_like
-from mrlr_torch.operators import Identity, Operator, TimeDifference
+from mrlr_torch.methods.stills import ANCHOR, Stills
+from mrlr_torch.operators import Gradient, Identity, Operator, TimeDifference
 from mrlr_torch.operators.base import factors
 from mrlr_torch.priors import Huber, NuclearNorm, Prior
-from mrlr_torch.priors.base import Term
+from mrlr_torch.priors.base import Sum, Term
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.scan.timing import closeness
 from mrlr_torch.solvers import Problem
@@ -33,6 +33,7 @@ class Subject:
         centre: Frames from which the prior measures, in place of 0.
         noise: The data's standard deviation, if more is known of it than the scan can tell.
         first_slice: Where the scan is a slab of a larger one, whose grid of patches it keeps.
+        stills: Images of the sample before and after. They serve a method that is given such scans.
         projectors: By geometry. All subjects of a run share them, so that a norm is computed once.
     """
 
@@ -43,6 +44,7 @@ class Subject:
     noise: float | None = None
     first_slice: int = 0
     projectors: dict[object, Operator] = field(default_factory=dict)
+    stills: Stills | None = None
 
     def operator(self, scan: BaseScan, backend: str) -> Operator:
         """That of the scan, or of a part that is held out or kept."""
@@ -60,17 +62,32 @@ class Subject:
         return Problem.pose(operator, scan.data, ray_weights=scan.ray_weights, **options)
 
     def with_prior(self, problem: Problem, method: Method) -> Problem:
-        problem = problem.with_prior(build_prior(method, self.align), self.centre)
+        prior, centre, shape = build_prior(method, self.align), self.centre, problem.like.shape
+        maps: dict[type, Tensor] = {}
         if (spacing := closeness(self.scan.frame_times())) is not None:
-            each = real_like(torch.from_numpy(spacing), problem.like).view(-1, *[1] * problem.ndim)
-            problem = replace(problem, penalties=tuple(_in_time(term, each) for term in problem.penalties))
+            maps[TimeDifference] = torch.from_numpy(spacing).view(-1, *[1] * problem.ndim)
+        if stills := self.stills if method.stills else None:
+            maps[Gradient] = stills.freedom()
+        if stills and centre is None:
+            norm, _, main, _ = prior.over(problem.ndim).terms()[0]
+            weight = method.time_weight or ANCHOR * float(main.mean()) / norm.noise_gain(shape)
+            centre = stills.centre(self.start).expand(shape)
+            prior = Sum(prior, *stills.anchors(centre[0], shape[0], weight))
+        problem = problem.with_prior(prior, centre)
         for norm, *_ in problem.penalties:
             if isinstance(norm, NuclearNorm):
                 norm.first_slice = self.first_slice
-        return problem
+        return replace(problem, penalties=tuple(_weighted(term, maps) for term in problem.penalties))
+
+    def first_image(self, method: Method) -> Tensor | None:
+        """Return what a solve starts from."""
+        if self.start is None and self.stills and method.stills:
+            return self.stills.centre(None).expand(self.scan.sequence_shape)
+        return self.start
 
 
-def _in_time(term: Term, factor: Tensor) -> Term:
-    """Return the term with this factor on its weight, if it acts on the differences between frames."""
-    is_difference = isinstance(factors(term.operator)[0], TimeDifference)
-    return term._replace(weight=term.weight * factor) if is_difference else term
+def _weighted(term: Term, maps: dict[type, Tensor]) -> Term:
+    """Return the term with a map on its weight, if there is one for its kind of differences."""
+    if (factor := maps.get(type(factors(term.operator)[0]))) is None:
+        return term
+    return term._replace(weight=term.weight * factor.to(term.weight))

@@ -72,7 +72,7 @@ class Trials:
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
         judge, least = self.held.judge(), FIRST_ITERATIONS
-        start: State | Tensor | None = self.subject.start
+        start: State | Tensor | None = self.subject.first_image(self.method)
         if self.count > 1:
             start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
             least = LATER_ITERATIONS

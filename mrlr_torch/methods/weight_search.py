@@ -14,6 +14,7 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.preflight import sample_terms
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.stillness import distrust
+from mrlr_torch.methods.stills import START
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
 
@@ -60,12 +61,37 @@ def with_weights(
     """Fill in the open weights: by a search, or in proportion to a main weight that is given.
 
     `first` has factors on the weights of the first trial. With a `budget` of 0 those are the choice.
+    Still scans are left out if the frames predict held-out data better without them.
     """
+    if not (subject.stills and method.stills and method.weight == "auto"):
+        return _search(subject, method, journal, progress, first, budget)
+    guided = _search(subject, method, journal, progress, first or START, budget, " with stills")
+    if guided.error == math.inf:
+        return guided
+    plain = _search(subject, replace(method, before=None, after=None), journal, progress, first, budget)
+    if guided.error <= plain.error:
+        return guided
+    doubt = (
+        "the still scans do not help to predict held-out views, so they are not used; "
+        "if the sample moves, try --method motion"
+    )
+    return plain._replace(warning="; ".join(filter(None, (doubt, plain.warning))))
+
+
+def _search(
+    subject: Subject,
+    method: Method,
+    journal: Journal,
+    progress: bool,
+    first: Mapping[str, float] | None,
+    budget: int,
+    label: str = "",
+) -> Choice:
     shape = subject.scan.sequence_shape
     if method.weight != "auto":
         return Choice(in_proportion(method, shape))
     trials, units = (
-        Trials(subject, method, f"{method.name} trial", journal, progress),
+        Trials(subject, method, f"{method.name}{label} trial", journal, progress),
         open_weights(method, shape),
     )
     if trials.held is None or trials.noise_level == 0:

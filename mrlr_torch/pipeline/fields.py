@@ -1,6 +1,6 @@
 """Sequences on a coarse grid, from which a piece takes what it needs on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.slabs import depth, part
+from mrlr_torch.methods.stills import Stills
 from mrlr_torch.numerics.blocks import Sliceable, fetch, runs
 from mrlr_torch.operators import Projector
 
@@ -54,6 +55,21 @@ class Field:
             projector = Projector(part(g, slab, rows), backend)
             total += projector(self.on(g, frames, slab, like.device).to(like))
         return total
+
+
+@dataclass(frozen=True)
+class StillFields:
+    """The still scans by their names, each as one frame, and the typical height of their edges."""
+
+    fields: Mapping[str, Field]
+    edge: float
+
+    def on(
+        self, g: Geometry, slices: range, device: torch.device, ends: tuple[bool, bool] = (True, True)
+    ) -> Stills:
+        """Return these slices on a geometry's grid."""
+        images = {name: field.on(g, [0], slices, device)[0] for name, field in self.fields.items()}
+        return Stills(images.get("before"), images.get("after"), self.edge, ends)
 
 
 def resampled(

@@ -10,6 +10,7 @@ import numpy as np
 from mrlr_torch.compat.searches import as_released
 from mrlr_torch.corrections.truncation import without_outside
 from mrlr_torch.geometry.binning import coarsened
+from mrlr_torch.geometry.slabs import depth
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.stages import Followed, follow
@@ -92,14 +93,19 @@ def _slabs(run: Run) -> Slabs:
         shadow=(arrays["shadow"], run.plan.overview) if "shadow" in arrays else None,
         estimate=start,
         displacement=field,
+        stills=run.stills,
         mean_view=None if iterative else store.once("mean view", average)["values"],
     )
 
 
 def _without_outside(run: Run, scan: Any) -> Subject:
+    subject = Subject(scan)
     if run.extent and run.needs_margin:
-        return Subject(*without_outside(scan, run.extent, run.method.backend))
-    return Subject(scan)
+        subject = Subject(*without_outside(scan, run.extent, run.method.backend))
+    if run.stills:
+        stills = run.stills.on(scan.geometry, range(depth(scan.geometry)), run.device)
+        subject = replace(subject, stills=stills.to(scan.dtype))
+    return subject
 
 
 def _with_motion(run: Run, plain: Subject, journal: Journal) -> Followed:

@@ -1,12 +1,13 @@
 """Choosing the weights on a piece and solving it, whether it is the whole scan or a part of it."""
 
+import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.geometry.slabs import Sight, depth, part
 from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.events.stages import find_events
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Residual
 from mrlr_torch.methods.settings import Method
@@ -27,7 +29,7 @@ from mrlr_torch.methods.weight_search import in_proportion, proportions, with_we
 from mrlr_torch.numerics.blocks import Sliceable, as_slice
 from mrlr_torch.operators import Projector, Warp
 from mrlr_torch.pipeline.devices import choose_device
-from mrlr_torch.pipeline.fields import Field, resampled
+from mrlr_torch.pipeline.fields import Field, StillFields, resampled
 from mrlr_torch.pipeline.plan import Piece
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.scan.framed import FramedViews
@@ -37,8 +39,13 @@ from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import vouch_for
 
+log = logging.getLogger(__name__)
+
 FAINT = 0.05
 """Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
+
+TIE = 5e-4
+"""Events are kept unless the held-out error is larger by this share, which is about 1% of the image's."""
 
 NORM_SLICES = 8
 """The norm is computed on a scan that is binned to about as many rays as so many slices have."""
@@ -79,8 +86,8 @@ class Pieces(ABC):
         """Return what a piece is solved on, or None if no ray meets it."""
 
     @abstractmethod
-    def keep(self, piece: Piece, image: Tensor) -> Record:
-        """Put away the part of a piece's image that is kept, and return the entries that lead to it."""
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
+        """Put away what is kept of a piece's `image` and other arrays, and return a record of them."""
 
     def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
         """Fill in the open weights for the whole, by a search on one piece unless the main one is given.
@@ -98,11 +105,36 @@ class Pieces(ABC):
                 min(choices, key=lambda each: each.error).taken(), subject.scan.sequence_shape, self.shape
             )
         weights = {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights}
-        record = {"method": chosen.name, "weights": weights, "norm": self.norm}
+        record: Record = {"method": chosen.name, "weights": weights, "norm": self.norm}
+        record["settings"] = {name: None for name in self.method.stills if name not in chosen.stills}
+        if CATALOGUE[chosen.name].times_events and chosen.sudden == "auto" and pilot and subject:
+            helps = self.with_weights(record, 1)._events_help(pilot, subject)
+            record["settings"]["sudden"] = "always" if helps else "never"
         if chosen.model and pilot and subject:
             record["scale"] = chosen.model.scale(subject, chosen.backend)
             self.with_weights(record, 1)._try_model(pilot, subject)
         return record
+
+    def _events_help(self, pilot: Piece, subject: Subject) -> bool:
+        """Return whether frames that keep close to the events predict held-out views better."""
+        if not (split := subject.scan.hold_out()):
+            return False
+        journal, method = self.journal or Journal(), self._for(pilot)
+
+        def error(subject: Subject) -> tuple[Tensor, Tensor]:
+            kept, held = subject.scan.hold_out() or split
+            image = self._minimise(pilot, subject, Journal(), kept).image
+            return held.image_residual(subject.operator(held, method.backend)(image)), image
+
+        def errors() -> Tensor:
+            plain, image = error(subject)
+            events = find_events(subject, cast(Scan, split[0]), method, image, journal.pause)
+            del image
+            return torch.stack([plain, error(events.about(subject, method.backend))[0]])
+
+        plain, sudden = journal.once("events tried", errors).tolist()
+        log.debug("held-out views are predicted within %.5f, and %.5f with events", plain, sudden)
+        return bool(sudden < (1 + TIE) * plain)
 
     def _try_model(self, pilot: Piece, subject: Subject) -> None:
         """Compare it on held-out data with the method that it follows, or else with plain least squares."""
@@ -129,7 +161,11 @@ class Pieces(ABC):
         for key, weight in weights.items():
             if weight is not None and key != "time_weight" and factor > 1:
                 weights[key] = (np.array(weight) / factor).tolist()
-        method = replace(self.method.renamed(chosen.get("method", self.method.name)), **weights)
+        method = replace(
+            self.method.renamed(chosen.get("method", self.method.name)),
+            **weights,
+            **chosen.get("settings", {}),
+        )
         return replace(self, method=method, norm=chosen["norm"], scale=chosen.get("scale"))
 
     def solve(self, piece: Piece) -> Record:
@@ -137,28 +173,53 @@ class Pieces(ABC):
         method, entry, subject = self._for(piece), CATALOGUE[self.method.name], self.subject(piece)
         record: Record = {"converged": True, "history": {}}
         image: Tensor | None
+        others = {}
         if subject is None:
             image = torch.zeros(len(piece.frames.solved), len(piece.slices.solved), *self.shape[-2:])
+            others = {"event_time": image[:1] * torch.nan} if entry.times_events else {}
         elif not entry.iterative:
             image = entry.function(subject.scan, method)
         else:
             image = None
             if entry.weights:
-                result = self._minimise(piece, subject, self.journal or Journal())
+                journal = self.journal or Journal()
+                if entry.times_events:
+                    result, others["event_time"] = self._with_events(piece, subject, journal)
+                else:
+                    result = self._minimise(piece, subject, journal)
                 image, record = result.image, {"converged": result.converged, "history": result.history}
                 del result  # its duals would stay beside the network's
             if method.model:
                 image = method.model.apply(subject, subject.scan, method.backend, image, self.scale)
         assert image is not None
-        return record | self.keep(piece, image)
+        return record | self.keep(piece, {"image": image, **others})
+
+    def _with_events(self, piece: Piece, subject: Subject, journal: Journal) -> tuple[Result, Tensor]:
+        """Return the last solve, and when each voxel changes as one frame."""
+        scan, method = cast(Scan, subject.scan), self._for(piece)
+        if method.sudden != "always":
+            result = self._minimise(piece, subject, journal)
+            return result, find_events(subject, scan, method, result.image, journal.pause).times(scan)[None]
+        first = journal.once(
+            "first frames", lambda: self._minimise(piece, subject, journal, stage="first").image
+        )
+        events = find_events(subject, scan, method, first, journal.pause)
+        return self._minimise(piece, events.about(subject, method.backend), journal), events.times(scan)[None]
 
     def _minimise(
-        self, piece: Piece, subject: Subject, journal: Journal, part: BaseScan | None = None
+        self,
+        piece: Piece,
+        subject: Subject,
+        journal: Journal,
+        part: BaseScan | None = None,
+        stage: str = "final",
     ) -> Result:
         method = _reweighted(self._for(piece), self.shape, subject.scan.sequence_shape)
         problem, bar = subject.with_prior(subject.pose(method, part), method), self.progress and method.name
         options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
-        return journal.solve("final", problem, method.iterations, subject.start, progress=bar, **options)
+        return journal.solve(
+            stage, problem, method.iterations, subject.first_image(method), progress=bar, **options
+        )
 
     def _for(self, piece: Piece) -> Method:
         """A block of a cycle has two ends."""
@@ -175,8 +236,8 @@ class OnePiece(Pieces):
     def subject(self, piece: Piece, searching: bool = False) -> Subject:
         return self.held
 
-    def keep(self, piece: Piece, image: Tensor) -> Record:
-        return {"image": image}
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
+        return dict(arrays)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -186,7 +247,7 @@ class Slabs(Pieces):
     Attributes:
         geometry: That of the scan with any margin, perhaps coarsened.
         device_name: As in the settings. Each worker chooses its own device.
-        images, token: Where the pieces go, and the store's file that allows it.
+        arrays, token: Where the pieces' `image` and other arrays go, and the store's file that allows it.
         shadow: What to take out of the data, and the factor by which its detector is binned.
         estimate: A coarse solution, to start from and to stand for the matter outside a slab.
         displacement: For a method that follows the motion, in the field's own pixels.
@@ -197,11 +258,12 @@ class Slabs(Pieces):
     geometry: Geometry
     device_name: str | None
     token: Path
-    images: DiskArray | None = None
+    arrays: Mapping[str, DiskArray] = field(default_factory=dict)
     shadow: tuple[Sliceable, int] | None = None
     estimate: Field | None = None
     displacement: Field | None = None
     mean_view: Any = None
+    stills: StillFields | None = None
 
     @property
     def device(self) -> torch.device:
@@ -222,14 +284,19 @@ class Slabs(Pieces):
         norm /= math.sqrt(growth)
         return Pieces.choose_weights(replace(self, norm=norm), pilot, rival)
 
-    def keep(self, piece: Piece, image: Tensor) -> Record:
-        assert self.images
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
         if not self.token.exists():
             raise InputError(f"{self.token.parent}: another run has taken it over")
-        spans = piece[: len(self.shape) - 2]
-        place = tuple(as_slice(span.kept) for span in spans)
-        self.images[place] = image[tuple(span.inner for span in spans)].numpy(force=True)
-        return {"parts": vouch_for(self.images, place)}
+        spans, parts = piece[: len(self.shape) - 2], dict[str, Any]()
+        for name, values in arrays.items():
+            target = self.arrays[name]
+            place = tuple(
+                slice(span.kept.start, min(span.kept.stop, n))
+                for span, n in zip(spans, target.shape, strict=False)
+            )
+            target[place] = values[tuple(span.inner for span in spans)].numpy(force=True)
+            parts |= vouch_for(target, place)
+        return {"parts": parts}
 
     def residual(self, frames: range, rows: range, thickest: int) -> Record:
         """Return the sums of the estimate's `Residual` on these rows, and its picture in the middle row."""
@@ -263,10 +330,13 @@ class Slabs(Pieces):
         start = self.estimate.on(g, frames, slices, device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
         scan = self._without_others(scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows)
-        if field := self.displacement:
-            align = _alignment(field.on(g, frames, slices, device).mul_(field.pixel / g.pixel_size))
-        start = None if searching else start
-        return Subject(scan, start, align, first_slice=slices.start, projectors={scan.geometry: projector})
+        if moves := self.displacement:
+            align = _alignment(moves.on(g, frames, slices, device).mul_(moves.pixel / g.pixel_size))
+        stills = self.stills and self.stills.on(
+            g, slices, device, (frames[0] == 0, frames[-1] == g.frames - 1)
+        )
+        own: dict = {"first_slice": slices.start, "projectors": {scan.geometry: projector}, "stills": stills}
+        return Subject(scan, None if searching else start, align, **own)
 
     def _read(self, frames: Sequence[int], slices: range, rows: range, views: NDArray | None = None) -> Scan:
         """Return that part of the scan, with all the views of those frames or with these of each."""

@@ -97,8 +97,11 @@ class Settings:
 
     def identity(self) -> dict[str, dict[str, Any]]:
         """Return the parts of a run's identity that need no scan. What the defaults come to is left open."""
+        from mrlr_torch.io.read.still import digest_of_still
+
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
         given["model"], options = self.method.model and self.method.model.digest, self.reading
+        given |= {name: digest_of_still(still) for name, still in self.method.stills.items()}
         framing = replace(self.framing, stride=self.framing.stride or self.framing.window)
         reading = {  # the others show in the file's digests
             **asdict(framing),

@@ -1,7 +1,7 @@
 """The last stage: choose each round's weights, solve its pieces, and sum them up as an outcome."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -16,13 +16,14 @@ from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome, Residual
-from mrlr_torch.numerics.blocks import runs
+from mrlr_torch.numerics.blocks import Lazy, fetch, runs
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.pipeline.outcome import StoredOutcome, cropped, explained_by_crop
 from mrlr_torch.pipeline.pieces import Pieces, Slabs
 from mrlr_torch.pipeline.plan import Piece, Round
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.tasks import Progress, Task, in_turn
+from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.records import Record
 
 log = logging.getLogger(__name__)
@@ -46,9 +47,16 @@ def solve(run: Run) -> None:
         history = max((each["history"] for each in records), key=lambda rows: rows.get("iteration", [0])[-1])
         facts = pieces.method, all(record["converged"] for record in records), history
         if isinstance(pieces, Slabs):
-            images, motion = cropped(pieces.images, shape), run.displacement and run.displacement()
+            images, motion = cropped(pieces.arrays["image"], shape), run.displacement and run.displacement()
             residual = _residual(run, pieces, do)
-            run.outcome = StoredOutcome(images, *facts, motion, run.corrected, known_residual=residual)
+            run.outcome = StoredOutcome(
+                images,
+                *facts,
+                motion,
+                run.corrected,
+                event_time=_event_time(pieces.arrays, shape),
+                known_residual=residual,
+            )
             return
     if run.checkpoints and run.journal:
         run.checkpoints.close(run.journal)
@@ -57,7 +65,23 @@ def solve(run: Run) -> None:
     explained = explained_by_crop(scan, images, shape, run.method.backend)
     motion = run.displacement and cropped(run.displacement(), shape)
     known = not (scan.notes or isinstance(run.source, Path))  # the caller has that very scan
-    run.outcome = Outcome(cropped(images, shape), *facts, motion, None if known else explained)
+    run.outcome = Outcome(
+        cropped(images, shape),
+        *facts,
+        motion,
+        None if known else explained,
+        event_time=_event_time(records[0], shape),
+    )
+
+
+def _event_time(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+    """Return it without its margin and its axis of frames, if there is one."""
+    if "event_time" not in arrays:
+        return None
+    if not isinstance(times := arrays["event_time"], DiskArray):
+        return cropped(torch.as_tensor(times), shape)[0]
+    inner = cropped(times, shape)
+    return Lazy(shape, times.dtype, lambda index: fetch(inner, slice(1), *index)[0])
 
 
 def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces, list[Record]]:
@@ -66,7 +90,12 @@ def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces,
     if isinstance(pieces, Slabs) and isinstance(run.pieces, Slabs):
         g = coarsened(run.pieces.geometry, each.factor)
         images = run.store.array("images" + f" binned {each.factor}" * (each.factor > 1), g.sequence_shape)
-        pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, images=images)
+        arrays = {"image": images}
+        if each.factor > 1 and CATALOGUE[given.name].times_events:  # they have their turn in the last round
+            given = given.renamed("mrlr-tv")
+        if CATALOGUE[given.name].times_events:
+            arrays["event_time"] = run.store.array("event time", (1, *g.image_shape))
+        pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, arrays=arrays)
     if CATALOGUE[given.name].iterative:
         if each.factor > 1 and CATALOGUE[given.name].weights:  # the network has its turn in the last round
             pieces = replace(pieces, method=replace(given, model=None))
@@ -163,6 +192,6 @@ def _flags_between(given: Method, chosen: Method) -> str:
     before = given.by_key()
     changed = {key: value for key, value in chosen.by_key().items() if value != before.get(key)}
     return " ".join(
-        f"--{key.replace('_', '-')} {value if key == 'method' else format(value, 'g')}"
+        f"--{key.replace('_', '-')} {value if isinstance(value, str) else format(value, 'g')}"
         for key, value in changed.items()
     )

@@ -1,21 +1,33 @@
 """The stages of every run, whatever its size. Each keeps what it has finished in the run's store."""
 
+from collections.abc import Callable
+from functools import partial
+
 from mrlr_torch.pipeline.correcting import correct, measure_extent, tell_flaws
 from mrlr_torch.pipeline.loading import frame, identify, open_source, read
 from mrlr_torch.pipeline.modelling import model
 from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.planning import admit, plan
 from mrlr_torch.pipeline.solving import solve
+from mrlr_torch.pipeline.stills import add_stills, open_stills
 
-OPENING = (open_source, admit)
+OPENING = (open_source, admit, open_stills)
 """These need no measurements."""
 
 LOADING = (read, place, frame, identify)
 """After these, all that is wrong with the input has been refused."""
 
-WORKING = (correct, measure_extent, plan, tell_flaws, model, solve)
+WORKING = (
+    correct,
+    measure_extent,
+    plan,
+    tell_flaws,
+    partial(add_stills, stages=lambda: STAGES),
+    model,
+    solve,
+)
 
-STAGES = (*OPENING, *LOADING, *WORKING)
+STAGES: tuple[Callable[..., None], ...] = (*OPENING, *LOADING, *WORKING)
 
 PLANNING = (*OPENING, read, place, frame, measure_extent, plan)
 """These are enough to tell how a scan would be solved."""

@@ -16,6 +16,7 @@ from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.checkpoints import Checkpoints
+from mrlr_torch.pipeline.fields import StillFields
 from mrlr_torch.pipeline.pieces import Pieces
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.reading import Lines, Reader
@@ -44,6 +45,7 @@ class Run:
         rival: Another method, which is taken if it predicts held-out data better.
         free: The bytes that the device had before anything was read.
         extent: That of the matter outside the image, if there is any.
+        stills: The still scans before and after, aligned to the series.
         pieces: What the first round solves.
         displacement: It gives that of a method that follows the motion.
     """
@@ -70,6 +72,7 @@ class Run:
     free: float = field(init=False)
     extent: Extent | None = field(init=False, default=None)
     plan: Plan = field(init=False)
+    stills: StillFields | None = field(init=False, default=None)
     pieces: Pieces = field(init=False)
     displacement: Callable[[], Any] | None = field(init=False, default=None)
     outcome: Outcome = field(init=False)

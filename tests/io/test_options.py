@@ -12,7 +12,7 @@ from mrlr_torch.io.options import ReadOptions
 
 def test_load_takes_every_option():
     _, *keywords = inspect.signature(load).parameters.values()
-    expected = [(field.name, field.type, field.default) for field in fields(ReadOptions) if option.metadata]
+    expected = [(field.name, field.type, field.default) for field in fields(ReadOptions) if field.metadata]
     assert [(keyword.name, keyword.annotation, keyword.default) for keyword in keywords] == expected
 
 

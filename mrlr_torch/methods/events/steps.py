@@ -1,0 +1,87 @@
+"""A sequence as a level and up to two steps in each voxel. Times count in views."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+FAINT = 0.25
+"""A step is no event if it is lower than this share of the typical one. Streaks of the others stay below."""
+
+VOXELS = 1 << 14
+"""The steps of this many voxels are found at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """`level` is the first value of each voxel. `heights` and `times` are `(steps, *space)`.
+
+    A step follows a logistic curve, which rises by 46% within this `width` about its time.
+    """
+
+    level: Tensor
+    heights: Tensor
+    times: Tensor
+    width: float
+
+    @staticmethod
+    def of(frames: Tensor, when: Tensor, least: float) -> "Steps":
+        """Return those that fit frames at these times, without any that are faint or below `least`."""
+        parts = [_fitted(each.T, when) for each in frames.flatten(1).split(VOXELS, 1)]
+        level, heights, times = (
+            torch.cat(each, -1).unflatten(-1, frames.shape[1:]) for each in zip(*parts, strict=True)
+        )
+        sizes = heights.abs().double()
+        clear = sizes > max(least, FAINT * float((sizes**3).sum() / (sizes**2).sum().clamp_min(1e-300)))
+        later = (when[-1] - times) / (when[-1] - when[0])  # a step that is dropped keeps the voxel's mean
+        level, count = level + (heights * later * ~clear).sum(0), 1 + int(clear[1].any())
+        return Steps(level, (heights * clear)[:count], times[:count], float(when.diff().median()) / 2)
+
+    def at(self, when: Tensor) -> Tensor:
+        """Return an image for each of these times."""
+        when, images = when.view(-1, *[1] * self.level.ndim), self.level
+        for heights, times in zip(self.heights, self.times, strict=True):
+            images = torch.addcmul(images, heights, torch.sigmoid((when - times) / self.width))
+        return images
+
+    def first_times(self) -> Tensor:
+        """Return the time of each voxel's first step, or NaN. Beside a high one, a low one does not count."""
+        sizes = self.heights.abs()
+        counts = (sizes > 0) & (2 * sizes >= sizes.amax(0))
+        return self.times.where(counts, torch.inf).amin(0).nan_to_num(posinf=torch.nan)
+
+
+def _fitted(values: Tensor, when: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the level, heights and times for `(voxels, frames)`, by binary segmentation.
+
+    A second step is kept only if it explains most of what one leaves, and a gradual change has none.
+    """
+    count, sums = values.shape[1], torch.nn.functional.pad((values - values.mean(1, True)).cumsum(1), (1, 0))
+    places = torch.arange(count + 1, device=values.device).expand_as(sums)
+
+    def best_cut(other: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gain and the place of the best cut on either side of another."""
+        first, last = torch.where(places > other, other, 0), torch.where(places > other, count, other)
+        below, whole = sums - sums.gather(1, first), sums.gather(1, last) - sums.gather(1, first)
+        left, size = places - first, (last - first).clamp_min(1)
+        gains = (below - whole * left / size) ** 2 * size / (left * (last - places)).clamp_min(1)
+        return gains.max(1, keepdim=True)
+
+    def mean(first: Tensor, last: Tensor) -> Tensor:
+        return (sums.gather(1, last) - sums.gather(1, first)) / (last - first).clamp_min(1)
+
+    start = torch.zeros_like(places[:, :1])
+    gain, one = best_cut(start)
+    further, other = best_cut(one)
+    twice = (
+        (2 * further > count * values.var(1, correction=0, keepdim=True) - gain)
+        & (other != one)
+        & (other > 0)
+    )
+    one = best_cut(other)[1].where(twice, one).clamp(1, count - 1)
+    early, late = one.minimum(other).where(twice, one), one.maximum(other).where(twice, count).clamp_min(1)
+    twice &= (late > early) & (late < count)
+    levels = [mean(start, early), mean(early, late), mean(late, start + count)]
+    heights = torch.cat([levels[1] - levels[0], (levels[2] - levels[1]) * twice], 1)
+    borders = torch.cat([when[:1], (when[1:] + when[:-1]) / 2, when[-1:]])
+    return levels[0][:, 0] + values.mean(1), heights.T, borders[torch.cat([early, late], 1)].T
