@@ -55,7 +55,9 @@ class Entry:
     @property
     def fields(self) -> tuple[str, ...]:
         """A result of the method has these arrays besides its frames."""
-        return ("motion",) * self.follows_motion + ("event_time",) * self.times_events
+        return ("motion", "displacement", "strain") * self.follows_motion + (
+            "event_time",
+        ) * self.times_events
 
 
 class _Catalogue(dict[str, Entry]):

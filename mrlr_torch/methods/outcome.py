@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.choice import CORRECTIONS, forced
+from mrlr_torch.methods.motion.mechanics import strain_of
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.numerics import square_norm
+from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan import BaseScan
 
 
@@ -55,6 +58,8 @@ class Outcome:
         scan: What the image explains, if corrections made that differ from the scan that was given.
         event_time: From the method "events", `space`: when each voxel first changes, in seconds or else in
             views. It is NaN where nothing changes.
+        displacement: From "motion", shaped like `motion`: the point at pixel p in the still scan before, or
+            else in the first frame, lies at p + displacement[t] in frame t. It is None after a fallback.
     """
 
     image: Tensor
@@ -64,6 +69,14 @@ class Outcome:
     motion: Tensor | None = None
     scan: Any = None
     event_time: Tensor | None = None
+    displacement: Tensor | None = None
+
+    @cached_property
+    def strain(self) -> Tensor | None:
+        """The Green–Lagrange strain of `displacement`, as `(T, ndim, ndim, *space)`."""
+        if self.displacement is None:
+            return None
+        return torch.from_numpy(fetch(strain_of(self.displacement))).to(self.device)
 
     @property
     def notes(self) -> dict[str, str]:
@@ -75,9 +88,11 @@ class Outcome:
 
     def fields(self) -> dict[str, Any]:
         """Return the arrays that it has besides the frames, by their names in a result."""
-        return {
-            name: array for name in ("motion", "event_time") if (array := getattr(self, name)) is not None
+        arrays: dict[str, Any] = {
+            name: getattr(self, name) for name in ("motion", "displacement", "event_time")
         }
+        arrays["strain"] = None if self.displacement is None else strain_of(self.displacement)
+        return {name: array for name, array in arrays.items() if array is not None}
 
     @property
     def device(self) -> str:

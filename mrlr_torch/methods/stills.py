@@ -55,10 +55,14 @@ class Stills:
         heights = torch.stack([edge_heights(image) for image in self.images]).amax(0)
         return 1 / (1 + (heights / (FAINT_EDGE * self.edge + 1e-30)).clamp_max(1e9) ** 2)
 
-    def anchors(self, centre: Tensor, frames: int, weight: float) -> list[Prior]:
+    def anchors(self, centre: Tensor, weight: float) -> list[Prior]:
         """Return the penalties on the steps from the stills, as functions of the departure from `centre`."""
         return [
-            Penalty(L1Norm(), _End(end, frames, (image - centre).nan_to_num()), weight * image.isfinite())
+            Penalty(
+                L1Norm(),
+                _End(end, len(centre), (image - centre[end]).nan_to_num()),
+                weight * image.isfinite(),
+            )
             for end, image, adjoins in zip((0, -1), (self.before, self.after), self.ends, strict=True)
             if image is not None and adjoins
         ]

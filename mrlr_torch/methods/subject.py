@@ -67,12 +67,10 @@ class Subject:
         if (spacing := closeness(self.scan.frame_times())) is not None:
             maps[TimeDifference] = torch.from_numpy(spacing).view(-1, *[1] * problem.ndim)
         if stills := self.stills if method.stills else None:
-            maps[Gradient] = stills.freedom()
-        if stills and centre is None:
             norm, _, main, _ = prior.over(problem.ndim).terms()[0]
             weight = method.time_weight or ANCHOR * float(main.mean()) / norm.noise_gain(shape)
-            centre = stills.centre(self.start).expand(shape)
-            prior = Sum(prior, *stills.anchors(centre[0], shape[0], weight))
+            centre = stills.centre(self.start).expand(shape) if centre is None else centre
+            prior, maps[Gradient] = Sum(prior, *stills.anchors(centre, weight)), stills.freedom()
         problem = problem.with_prior(prior, centre)
         for norm, *_ in problem.penalties:
             if isinstance(norm, NuclearNorm):

@@ -43,7 +43,11 @@ def _one_piece(run: Run) -> OnePiece:
     run.corrected = plain.scan
     fitted = _with_motion(run, plain, run.journal)
     run.note("motion", fitted.note)
-    run.displacement, shape = fitted.displacement, plain.scan.sequence_shape
+    fields, shape = (
+        {"motion": fitted.displacement, "displacement": fitted.from_start},
+        plain.scan.sequence_shape,
+    )
+    run.fields = {name: give for name, give in fields.items() if give}
     return OnePiece(
         method=fitted.method, shape=shape, journal=run.journal, progress=run.progress, held=fitted.subject
     )
@@ -60,6 +64,7 @@ def _slabs(run: Run) -> Slabs:
         fitted = _with_motion(run, _without_outside(run, small()), Journal())
         arrays = {"start": fitted.subject.start, "shadow": small().data - fitted.subject.scan.data}
         arrays["displacement"] = None if fitted.note else fitted.displacement and fitted.displacement()
+        arrays["from start"] = fitted.from_start and fitted.from_start()
         parts: Record = {}
         for name, values in arrays.items():
             if values is not None and (name != "shadow" or values.any()):
@@ -82,7 +87,11 @@ def _slabs(run: Run) -> Slabs:
     arrays = {name: store.array(name) for name in found["parts"]}
     start, field = (Field(arrays[key], pixel) if key in arrays else None for key in ("start", "displacement"))
     if CATALOGUE[run.method.name].follows_motion:
-        run.displacement = partial(displacement_on, field, run.loaded.geometry)
+        run.fields["motion"] = partial(displacement_on, field, run.loaded.geometry)
+    if "from start" in arrays:
+        run.fields["displacement"] = partial(
+            displacement_on, Field(arrays["from start"], pixel), run.loaded.geometry
+        )
     return Slabs(
         method=run.method.renamed(found["method"]),
         shape=grid.sequence_shape,

@@ -120,7 +120,8 @@ def disk_needed(run: Run, suffix: str) -> int:
     """Return the bytes of the result and of the store. An .npy result can be the store's own array."""
     scan, plan = run.loaded, run.plan
     image = math.prod(scan.sequence_shape) * scan.dtype.itemsize
-    needed = image * (len(scan.sequence_shape) if CATALOGUE[run.method.name].follows_motion else 1)
+    ndim = len(scan.sequence_shape) - 1
+    needed = image * (1 + (2 * ndim + ndim**2) * CATALOGUE[run.method.name].follows_motion)
     if plan.in_memory:
         return needed
     g = replace(scan.views.geometry, image_shape=plan.shape)

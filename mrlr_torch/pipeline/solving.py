@@ -47,31 +47,25 @@ def solve(run: Run) -> None:
         history = max((each["history"] for each in records), key=lambda rows: rows.get("iteration", [0])[-1])
         facts = pieces.method, all(record["converged"] for record in records), history
         if isinstance(pieces, Slabs):
-            images, motion = cropped(pieces.arrays["image"], shape), run.displacement and run.displacement()
-            residual = _residual(run, pieces, do)
-            run.outcome = StoredOutcome(
-                images,
-                *facts,
-                motion,
-                run.corrected,
-                event_time=_event_time(pieces.arrays, shape),
-                known_residual=residual,
+            images, fields = (
+                cropped(pieces.arrays["image"], shape),
+                {name: give() for name, give in run.fields.items()},
             )
+            fields |= {
+                "event_time": _event_time(pieces.arrays, shape),
+                "known_residual": _residual(run, pieces, do),
+            }
+            run.outcome = StoredOutcome(images, *facts, scan=run.corrected, **fields)
             return
     if run.checkpoints and run.journal:
         run.checkpoints.close(run.journal)
     del run.pieces, pieces  # their projector's tables would stay beside those that score the result
     images, scan = torch.as_tensor(records[0]["image"]).to(run.device), run.corrected
     explained = explained_by_crop(scan, images, shape, run.method.backend)
-    motion = run.displacement and cropped(run.displacement(), shape)
+    fields = {name: cropped(give(), shape) for name, give in run.fields.items()}
+    fields["event_time"] = _event_time(records[0], shape)
     known = not (scan.notes or isinstance(run.source, Path))  # the caller has that very scan
-    run.outcome = Outcome(
-        cropped(images, shape),
-        *facts,
-        motion,
-        None if known else explained,
-        event_time=_event_time(records[0], shape),
-    )
+    run.outcome = Outcome(cropped(images, shape), *facts, scan=None if known else explained, **fields)
 
 
 def _event_time(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> Any:

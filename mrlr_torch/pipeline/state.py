@@ -47,7 +47,7 @@ class Run:
         extent: That of the matter outside the image, if there is any.
         stills: The still scans before and after, aligned to the series.
         pieces: What the first round solves.
-        displacement: It gives that of a method that follows the motion.
+        fields: Each gives one of the outcome's fields, for a method that follows the motion.
     """
 
     source: Path | BaseScan
@@ -74,7 +74,7 @@ class Run:
     plan: Plan = field(init=False)
     stills: StillFields | None = field(init=False, default=None)
     pieces: Pieces = field(init=False)
-    displacement: Callable[[], Any] | None = field(init=False, default=None)
+    fields: dict[str, Callable[[], Any]] = field(init=False, default_factory=dict)
     outcome: Outcome = field(init=False)
 
     @property

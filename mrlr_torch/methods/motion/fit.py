@@ -5,6 +5,7 @@ reconstructed frame by frame, and each view counts at its own time.
 """
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,9 +16,10 @@ from tqdm.auto import tqdm
 
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.judgement import Judgement, judge
+from mrlr_torch.methods.motion.jumps import suspected_jumps, with_exact_jumps
 from mrlr_torch.methods.motion.levels import sides
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise
+from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise, walk
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
 
@@ -28,6 +30,15 @@ STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "
 
 TRIALS = 4
 """Of the object's smoothing, with the paths held."""
+
+STILL_SMOOTHING = 0.3
+"""A still scan that is refined on a finer grid gets this share of the usual smoothing. It has had its own."""
+
+ROUNDS = 3
+"""The fit begins anew with the jumps that it has shown, at most this many times."""
+
+SOFTER = 3.0
+"""This is the ratio between the stiffnesses that are tried for the paths of a still scan."""
 
 CAUTION = 1.3
 """A factor on the best trial's smoothing, for the reason given in `weight_search.CAUTION`."""
@@ -45,20 +56,62 @@ NOISY = 0.5
 Take = Callable[[Iterator[None]], None]
 
 
-def fit_model(scan: Scan, backend: str, progress: bool, pause: Callable[[], None]) -> Model:
-    """The model of a scan, from all but its held-out views. `pause` is called after each step."""
+def fit_model(
+    scan: Scan, backend: str, progress: bool, pause: Callable[[], None], still: Tensor | None = None
+) -> Model:
+    """Return the model of a scan, from all but its held-out views. `pause` is called after each step.
+
+    A `still` image from before the scan is taken as its object. The paths may then jump at the start.
+    """
     (kept, held), levels = scan.hold_out() or (scan, None), sides(scan.geometry.image_shape)
     counts = torch.linspace(STEPS["coarsest"], STEPS["finest"], len(levels)).long().tolist()
     total = STEPS["still"] + sum(counts) + TRIALS * STEPS["trial"] + STEPS["finer"]
     with _fitting(scan, total, progress, pause) as take:
-        model = None
-        for side, count in zip(levels, counts, strict=True):
-            descent = Descent(kept, model, side, backend)
-            take(descent.steps(0 if model else STEPS["still"], path_rate=0))
-            take(descent.steps(count))
-            model = descent.model()
-        assert model is not None
-        return replace(model if held is None else _best_object(model, held, backend, take), scan=scan)
+
+        def coarse_to_fine(jumps: tuple[float, ...]) -> tuple[Model, list[float]]:
+            """Return a model with these jumps, and the times of any that it seems to lack."""
+            model = None
+            for side, count in zip(levels, counts, strict=True):
+                descent = Descent(kept, model, side, backend, still, jumps)
+                take(descent.steps(0 if model or still is not None else STEPS["still"], path_rate=0))
+                take(descent.steps(count))
+                model = with_exact_jumps(
+                    descent.model(), sum(len(each.times) for each in descent.batches), backend
+                )
+            assert model is not None
+            return model, suspected_jumps(descent)
+
+        model, suspects = coarse_to_fine(() if still is None else (0.0,))
+        for _ in range(ROUNDS):
+            if not suspects or held is None:
+                break
+            other, further = coarse_to_fine((*model.jumps, *suspects))
+            smooth, sudden = (judge(each, held, backend).error for each in (model, other))
+            log.debug(
+                "with jumps at %s the held-out error goes from %.5f to %.5f", other.jumps, smooth, sudden
+            )
+            model, suspects = (other, further) if sudden < (1 - INDIFFERENCE) * smooth else (model, [])
+        if held is not None:
+            model = _best_paths(model, held, backend, take) if model.anchored else model
+            model = _best_object(model, held, backend, take)
+        return replace(model, scan=scan)
+
+
+def _best_paths(model: Model, held: Scan, backend: str, take: Take) -> Model:
+    """Try other stiffnesses, and keep what predicts the held-out views best."""
+    tried = [(math.inf, model)]
+
+    def attempt(power: Tensor) -> float:
+        start = replace(min(tried, key=lambda pair: pair[0])[1], stiffness=SOFTER ** float(power))
+        descent = Descent(model.scan, start, max(model.image.shape), backend, model.image)
+        take(descent.steps(STEPS["finest"], LATE_RATE, LATE_RATE))
+        error = float(held.residual((candidate := descent.model()).views(backend, held.measured_views())))
+        log.debug("paths with a stiffness of %.3g predict held-out views within %.6f", start.stiffness, error)
+        tried.append((error, candidate))
+        return error
+
+    walk(attempt, [torch.ones(1)], TRIALS, 0)
+    return min(tried, key=lambda pair: pair[0])[1]
 
 
 def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
@@ -77,17 +130,28 @@ def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
     def smoothed(power: Tensor) -> float:
         return attempt(replace(model, smoothing=STEP ** float(power)), side, STEPS["trial"], LATE_RATE, 0)
 
-    smoothing = CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, INDIFFERENCE))
+    if model.anchored:
+        tried.append((judge(model, held, backend), model))
+    smoothing = (
+        STILL_SMOOTHING
+        if model.anchored
+        else CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, INDIFFERENCE))
+    )
     judgement, best = tried[0]
     if judgement.noise < NOISY and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
-        attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], 1, LATE_RATE)
-    return replace(tried[0][1], smoothing=smoothing)
+        rates = (LATE_RATE, 0) if model.anchored else (1, LATE_RATE)  # or the object would leave its place
+        attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], *rates)
+    return replace(
+        tried[0][1], smoothing=smoothing, grid_gain=judgement.error / max(tried[0][0].error, 1e-30)
+    )
 
 
 def polish(model: Model, backend: str, progress: bool, pause: Callable[[], None]) -> Model:
     """The model, fitted further to all the views of its scan."""
     with _fitting(model.scan, STEPS["polish"], progress, pause) as take:
-        descent = Descent(model.scan, model, max(model.image.shape), backend)
+        descent = Descent(
+            model.scan, model, max(model.image.shape), backend, model.image if model.anchored else None
+        )
         take(descent.steps(STEPS["polish"], LATE_RATE, LATE_RATE))
         return descent.model()
 

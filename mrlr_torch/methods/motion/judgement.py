@@ -17,7 +17,7 @@ UNEXPLAINED = 0.05
 
 MOST_DOUBT = 0.1
 """Such paths still predict views well, on a finer grid than a rival has. So the rival may be worse by the
-share that is unexplained, up to this. A cycle is exempt, since it is motion by its nature."""
+share that is unexplained, up to this and up to what that grid has gained. A cycle is motion by its nature."""
 
 
 class Judgement(NamedTuple):
@@ -39,9 +39,11 @@ class Judgement(NamedTuple):
         """Whether trials could neither improve on the model nor show another method to be better."""
         return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
 
-    def handicap(self, periodic: bool) -> float:
-        """The factor on the error of a method that follows this motion, against one that does not."""
-        return 1 if periodic or self.unexplained <= UNEXPLAINED else 1 + min(self.unexplained, MOST_DOUBT)
+    def handicap(self, model: Model) -> float:
+        """Return the factor on the error of a method that follows this motion, against one that does not."""
+        if model.scan.periodic or self.unexplained <= UNEXPLAINED:
+            return 1
+        return min(1 + min(self.unexplained, MOST_DOUBT), model.grid_gain)
 
 
 def judge(model: Model, held: Scan, backend: str) -> Judgement:

@@ -1,6 +1,7 @@
 """The data that the motion is fitted to, from coarse to fine."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mrlr_torch.corrections.coarse import binned
+from mrlr_torch.methods.motion.paths import Modes
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
@@ -53,8 +55,20 @@ def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
     return times, times.mean(1)
 
 
-def by_instant(scan: Scan, most: int) -> tuple[Scan, Tensor]:
-    """The measured views, each once, in frames of nearly the same time; and those times."""
+def modes_of(scan: Scan, jumps: Sequence[float], anchored: bool) -> Modes:
+    """Return those of a scan's paths, with its signal if it has one."""
+    signal = None
+    if scan.timing and scan.timing.signal is not None and not scan.periodic:
+        times, places = np.unique(view_times(scan)[0].numpy(), return_index=True)
+        signal = times, scan.timing.signal[scan.acquisition_order().numpy().flat[places]]
+    return Modes(scan.periodic, scan.sinogram.device, signal, jumps, anchored)
+
+
+def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan, Tensor]:
+    """The measured views, each once, in frames of nearly the same time; and those times.
+
+    No frame spans a jump or a pause.
+    """
     when, order = view_times(scan)[0].flatten()[scan.distinct_views()].sort(stable=True)
     joined = scan.joined()
     counts, angles = when.unique_consecutive(return_counts=True)[1], joined.geometry.angles_rad[0]
@@ -62,7 +76,15 @@ def by_instant(scan: Scan, most: int) -> tuple[Scan, Tensor]:
         most = INSTANTS[1]
     if len(counts) > most:
         groups = math.ceil(len(when) / math.ceil(len(when) / most))
-        counts = torch.linspace(0, len(when), groups + 1).round().long().diff()
+        borders = [
+            torch.linspace(0, len(when), groups + 1).round().long(),
+            torch.searchsorted(when, when.new_tensor(jumps)),
+        ]
+        if scan.timing and not scan.periodic:
+            borders.append(
+                torch.searchsorted(joined.acquisition_order()[0], torch.from_numpy(scan.timing.pauses))
+            )
+        counts = torch.cat(borders).unique().diff()
     steps = torch.arange(int(counts.max()))
     picks = (counts.cumsum(0) - counts)[:, None] + steps % counts[:, None]
     grouped, real = joined.regroup(order[picks]), steps < counts[:, None]
@@ -89,7 +111,7 @@ class Batch:
     times: Tensor
 
 
-def level(scan: Scan, side: int, speed: float, backend: str) -> list[Batch]:
+def level(scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[float] = ()) -> list[Batch]:
     """The views for a grid with this longest side, on a detector that is binned to match.
 
     `speed` is that of the fastest matter, in half-widths a scan.
@@ -99,7 +121,8 @@ def level(scan: Scan, side: int, speed: float, backend: str) -> list[Batch]:
     shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
     factor = max(1, int(zoom * g.bins_a_pixel + 1e-3))
     instants = min(max(math.ceil(speed * side / 2 / SMEAR), INSTANTS[0]), INSTANTS[1])
-    coarse, times = by_instant(binned(scan, factor), instants)
+    instants = INSTANTS[1] if scan.timing and scan.timing.signal is not None else instants
+    coarse, times = by_instant(binned(scan, factor), instants, jumps)
     g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
     assert coarse.ray_weights is not None
     weights = coarse.ray_weights / coarse.ray_weights.mean()

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.motion.levels import view_times
+from mrlr_torch.methods.motion.levels import modes_of, view_times
+from mrlr_torch.methods.motion.mechanics import seen_from
 from mrlr_torch.methods.motion.paths import Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
 TIMES = torch.linspace(0, 1, 25)
-"""Two to each spline."""
+"""The paths' reach is judged at these times, two to each spline."""
 
 WIDEST_MARGIN = 1 / 8
 """Of the image's longest side."""
@@ -23,18 +24,32 @@ WIDEST_MARGIN = 1 / 8
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The object in its mean position, and each mode's displacement at the nodes of a lattice.
+    """The object in its mean position or as a still scan has it, and each mode's displacement at some nodes.
 
     Attributes:
         scan: Which it models.
         image: On the scan's grid, or on one that is a whole number of times finer.
         smoothing: The factor on the usual total variation that the object was fitted with.
+        jumps: The times at which the paths may jump.
+        mass: If the object is a still scan, how far its matter keeps its mass, from 0 to 1. The paths then
+            start from where that scan has it.
+        stiffness: The factor on the usual penalty that the paths were fitted with.
+        grid_gain: The factor by which a finer grid has lowered its error on held-out views.
     """
 
     scan: Scan
     image: Tensor
     nodes: Tensor
     smoothing: float = 1.0
+    jumps: tuple[float, ...] = ()
+    mass: Tensor | None = None
+    stiffness: float = 1.0
+    grid_gain: float = 1.0
+
+    @property
+    def anchored(self) -> bool:
+        """Whether the object is a still scan from before."""
+        return self.mass is not None
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -42,7 +57,7 @@ class Model:
 
     @cached_property
     def modes(self) -> Modes:
-        return Modes(self.scan.periodic, self.nodes.device)
+        return modes_of(self.scan, self.jumps, self.anchored)
 
     @property
     def pixel(self) -> float:
@@ -74,7 +89,7 @@ class Model:
         return float((values * (density / (SOLID * density.max()).clamp_min(1e-30)).clamp_max(1)).max())
 
     def _fine_frames(self, times: Tensor) -> Iterator[Tensor]:
-        return (self.render(self.image, moves) for moves in self.moves(times).split(1))
+        return (self.render(self.image, moves, self.mass) for moves in self.moves(times).split(1))
 
     def frames(self) -> Tensor:
         """The scan's frames."""
@@ -94,6 +109,16 @@ class Model:
             projector = Projector(fine.take(places[first]), backend)
             sinogram[now] = projector(frame)[0, copies].to(sinogram)
         return sinogram
+
+    def from_mean(self) -> Tensor:
+        """Return `Outcome.motion`."""
+        field = self.displacement(margin=False)
+        return seen_from(field, field.mean(0)) if self.anchored else field
+
+    def from_start(self) -> Tensor:
+        """Return `Outcome.displacement`."""
+        field = self.displacement(margin=False)
+        return field if self.anchored else seen_from(field, field[0])
 
     def displacement(self, margin: bool) -> Tensor:
         """`(T, ndim, *space)` in pixels, perhaps with a margin for points that move into the image."""

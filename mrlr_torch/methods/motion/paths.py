@@ -8,11 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 KNOTS = {False: 12, True: 8}
 """Splines in time over a scan, where they follow about three swings, and over one cycle of a periodic one."""
+
+STEP_HEIGHT = 2.0
+"""A step of this height in the middle of the scan has the same variance as the other modes."""
 
 
 def splines(places: Tensor, count: int, periodic: bool = False) -> Tensor:
@@ -40,26 +45,56 @@ def at_nodes(image: Tensor, to_pixels: Sequence[Tensor]) -> Tensor:
 
 
 class Modes:
-    """Orthonormal splines in time with mean 0, in order of `roughness`: their mean squared acceleration."""
+    """The functions of time that the paths are made of, with the `roughness` of each.
 
-    def __init__(self, periodic: bool, device: torch.device) -> None:
-        self.periodic, samples = periodic, 10 * KNOTS[periodic]
-        curves = splines(
-            (torch.arange(samples, dtype=torch.float64) + 0.5) / samples, KNOTS[periodic], periodic
-        )
+    First come orthonormal splines with mean 0, in order of their mean squared acceleration. Then come any
+    signal and a step for each jump, which cost none.
+
+    Args:
+        signal: Some times, and its values at those.
+        anchored: Whether each is 0 before the scan, and not on average.
+    """
+
+    def __init__(
+        self,
+        periodic: bool,
+        device: torch.device,
+        signal: tuple[NDArray, NDArray] | None = None,
+        jumps: Sequence[float] = (),
+        anchored: bool = False,
+    ) -> None:
+        self.periodic, self.signal, self.jumps, samples = periodic, signal, jumps, 10 * KNOTS[periodic]
+        times = (torch.arange(samples, dtype=torch.float64) + 0.5) / samples
+        curves = splines(times, KNOTS[periodic], periodic)
         centred = curves - curves.mean(0)
         _, sizes, directions = torch.linalg.svd(centred / samples**0.5, full_matrices=False)
         orthonormal = (directions.T / sizes)[:, :-1]
         curvature = (centred @ orthonormal).diff(n=2, dim=0) * samples**2
         roughness, turn = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
-        self.mean, self.mix, self.roughness = (
-            part.to(device, torch.float32)
-            for part in (curves.mean(0), orthonormal @ turn, roughness - roughness[0])
+        others = self._others(times)
+        origin = torch.cat([curves, others], 1).mean(0)
+        if anchored:
+            origin = self._curves(times.new_zeros(1))[0]
+            origin[len(origin) - len(jumps) :] = 0
+        mix = torch.block_diag(orthonormal @ turn, torch.eye(others.shape[1]))
+        roughness = torch.cat([roughness - roughness[0], torch.zeros(others.shape[1])])
+        self.origin, self.mix, self.roughness = (
+            part.to(device, torch.float32) for part in (origin, mix, roughness)
         )
 
+    def _others(self, times: Tensor) -> Tensor:
+        columns = [STEP_HEIGHT * (times.numpy(force=True) >= jump) for jump in self.jumps]
+        if self.signal is not None:
+            when, values = self.signal
+            columns.insert(0, np.interp(times.numpy(force=True), when, values) / (values.std() or 1))
+        return torch.from_numpy(np.reshape(columns, (-1, len(times))).T).to(times)
+
+    def _curves(self, times: Tensor) -> Tensor:
+        return torch.cat([splines(times, KNOTS[self.periodic], self.periodic), self._others(times)], 1)
+
     def __call__(self, times: Tensor) -> Tensor:
-        """`(times, modes)`."""
-        return (splines(times.to(self.mean), KNOTS[self.periodic], self.periodic) - self.mean) @ self.mix
+        """Return `(times, modes)`."""
+        return (self._curves(times.cpu().float()).to(self.origin) - self.origin) @ self.mix
 
 
 @dataclass(frozen=True, eq=False)

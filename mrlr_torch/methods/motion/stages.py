@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -36,12 +37,16 @@ STILL = 0.3
 
 
 class Followed(NamedTuple):
-    """What to solve, and what gives the displacement afterwards. `note` says why motion was given up."""
+    """What to solve, and what gives the displacement afterwards. `note` says why motion was given up.
+
+    `displacement` gives `Outcome.motion`, and `from_start` gives `Outcome.displacement`.
+    """
 
     subject: Subject
     method: Method
     displacement: Callable[[], Tensor] | None = None
     note: str | None = None
+    from_start: Callable[[], Tensor] | None = None
 
     @property
     def setting(self) -> Subject:
@@ -58,15 +63,23 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
 def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> Followed:
     """Do all that comes before the last solve, unless the journal has it."""
     scan, backend = cast(Scan, plain.scan), method.backend
-    model = _once(journal, "model", scan, lambda: fit_model(scan, backend, progress, journal.pause))
+    stills = plain.stills if method.stills else None
+    still = stills.centre(plain.start) if stills and stills.before is not None else None
+    model = _once(journal, "model", scan, lambda: fit_model(scan, backend, progress, journal.pause, still))
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
         note = f"held-out views show no gain from following the motion, so this is {chosen.name}"
-        log.warning("%s, and the displacement is 0", note)
+        log.warning("%s, and there is no displacement", note)
         shape = (scan.geometry.frames, len(scan.geometry.image_shape), *scan.geometry.image_shape)
         return Followed(plain, chosen, lambda: scan.sinogram.new_zeros(shape), note)
     final = _once(journal, "polished", scan, lambda: polish(model, backend, progress, journal.pause))
-    return Followed(about(final, backend), chosen, lambda: final.displacement(margin=False))
+    return Followed(_about(final, plain, backend), chosen, final.from_mean, None, final.from_start)
+
+
+def _about(model: Model, plain: Subject, backend: str) -> Subject:
+    """A still scan from after holds the last frame, unless one from before is the object. Its edges move."""
+    stills = replace(plain.stills, edge=math.inf) if plain.stills and not model.anchored else None
+    return replace(about(model, backend), stills=stills)
 
 
 def _choose(model: Model, plain: Subject, method: Method, journal: Journal, progress: bool) -> Method:
@@ -75,27 +88,38 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
         return with_weights(plain, method, journal, progress).taken()
     fallback = CATALOGUE[method.name].fallback
     rival = partial(with_weights, plain, method.renamed(fallback or method.name), journal, progress)
-    if fallback and model.reach() < STILL:
+    if fallback and not model.anchored and model.reach() < STILL:
         return rival().taken()
     judgement = judge(model, parts[1], method.backend)
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
     budget = 0 if judgement.is_beyond_doubt else TRIALS
-    subject = replace(about(model, method.backend) if budget else plain, noise=judgement.deviation)
+    subject = replace(
+        _about(model, plain, method.backend) if budget else Subject(plain.scan), noise=judgement.deviation
+    )
     chosen = with_weights(subject, method, journal, progress, first, budget)
     del subject
-    if (
-        budget
-        and fallback
-        and (other := rival()).error <= judgement.handicap(model.scan.periodic) * chosen.error
-    ):
+    if budget and fallback and (other := rival()).error <= judgement.handicap(model) * chosen.error:
         return other.taken()
     return chosen.taken()
 
 
 def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
     model = cache(fit)
+    smooth = f"{stage} image" in journal and f"{stage} jumps" not in journal  # as 0.2.0 has saved it
+    jumps, (stiffness, gain, mass) = torch.zeros(0), torch.tensor([1, math.inf, math.nan])
+    if not smooth:
+        jumps = journal.once(f"{stage} jumps", lambda: torch.tensor(model().jumps, dtype=torch.float64))
+        stiffness, gain, mass = journal.once(
+            f"{stage} matter",
+            lambda: torch.tensor(
+                [model().stiffness, model().grid_gain, math.nan if (m := model().mass) is None else float(m)]
+            ),
+        )
     image = journal.once(f"{stage} image", lambda: model().image)
     nodes = journal.once(f"{stage} nodes", lambda: model().nodes)
     smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
-    return Model(scan, image, nodes, float(smoothing))
+    kept = None if mass.isnan() else mass.to(image)
+    return Model(
+        scan, image, nodes, float(smoothing), tuple(jumps.tolist()), kept, float(stiffness), float(gain)
+    )
