@@ -28,10 +28,11 @@ def follow_tutorial() -> dict[str, Any]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        print(follow_tutorial()["errors"])
+        made = follow_tutorial()
+        print(made["errors"], made["factor"])
         switches = (
             "--headless --no-sandbox --hide-scrollbars --virtual-time-budget=3000 --window-size=1180,2020"
         )
         subprocess.run(["chromium", *switches.split(), "--screenshot=report.png", "result.html"], check=True)
-        for name in ("windows.png", "report.png", "halves.png", "movie.gif"):
+        for name in ("windows.png", "report.png", "halves.png", "events.png", "movie.gif"):
             shutil.copy(name, HERE / "tutorial" / name)

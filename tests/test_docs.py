@@ -87,7 +87,10 @@ def test_commands(page, line, files):
 def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, hasty_motion, capsys):
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
-    errors = follow_tutorial()["errors"]
+    errors = (made := follow_tutorial())["errors"]
+    assert np.nanmedian(np.abs(made["when"] - made["fills"])[np.isfinite(made["fills"])]) < 0.15
+    found = (made["image"][-1] - made["image"][0]).sum() / (0.02 * np.isfinite(made["fills"]).sum())
+    assert made["factor"] * found == pytest.approx(1, abs=0.05)
     assert max(window for window, error in errors.items() if error < 1.015 * min(errors.values())) == 8
     found = re.search(r"rotation axis at column ([\d.]+)", capsys.readouterr().err)
     assert float(found[1]) == pytest.approx(40.5, abs=0.3)

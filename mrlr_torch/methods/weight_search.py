@@ -17,6 +17,7 @@ from mrlr_torch.methods.stillness import distrust
 from mrlr_torch.methods.stills import START
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
+from mrlr_torch.scan import BaseScan, Scan
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,10 @@ lack some of their views already lean too much on their neighbours."""
 
 INDIFFERENCE = 2e-3
 """A trial is no better for an error that is lower by less than this share."""
+
+DENSE = 1.0
+"""With this many views a frame for each pixel across, a held-out view has neighbours that share its aliasing.
+An image that rings then predicts it best, so the weights stay at least at those that the noise suggests."""
 
 
 class Choice(NamedTuple):
@@ -98,15 +103,25 @@ def _search(
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
     tied = CATALOGUE[method.name].tied
+    bounded = first is None and _is_dense(subject.scan)
     first = first or {key: 1 / CAUTION for key in units if key != "time_weight"}
     units = {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in units.items()}
     best = torch.zeros(len(units))
     if budget:
         ways = directions(len(units))[: len(units.keys() - tied.keys())]
         best = minimise(lambda powers: trials(weights_at(powers, units, trials)), ways, budget, INDIFFERENCE)
+    if bounded:
+        best = best.where(torch.tensor([key == "time_weight" for key in units]), best.relu())
     warning = distrust(trials) if budget else None
     trials.close()
     return Choice(replace(method, **weights_at(best, units, trials, CAUTION)), trials.least, warning)
+
+
+def _is_dense(scan: BaseScan) -> bool:
+    if not isinstance(scan, Scan):
+        return False
+    g = scan.geometry
+    return bool(scan.measured_views().sum() >= DENSE * g.frames * max(g.image_shape[-2:]))
 
 
 def in_proportion(method: Method, shape: tuple[int, ...]) -> Method:

@@ -44,8 +44,12 @@ log = logging.getLogger(__name__)
 FAINT = 0.05
 """Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
 
-TIE = 5e-4
+TIE = 5e-3
 """Events are kept unless the held-out error is larger by this share, which is about 1% of the image's."""
+
+HEDGE = 0.5
+"""The first frames keep this share. Held-out views cannot rank the two within a few percent, and their mean
+is never worse than the mean of their errors."""
 
 NORM_SLICES = 8
 """The norm is computed on a scan that is binned to about as many rays as so many slices have."""
@@ -121,16 +125,21 @@ class Pieces(ABC):
             return False
         journal, method = self.journal or Journal(), self._for(pilot)
 
-        def error(subject: Subject) -> tuple[Tensor, Tensor]:
-            kept, held = subject.scan.hold_out() or split
-            image = self._minimise(pilot, subject, Journal(), kept).image
-            return held.image_residual(subject.operator(held, method.backend)(image)), image
+        def solved(subject: Subject) -> Tensor:
+            return self._minimise(pilot, subject, Journal(), (subject.scan.hold_out() or split)[0]).image
+
+        def error(image: Tensor, subject: Subject) -> Tensor:
+            held = (subject.scan.hold_out() or split)[1]
+            return held.image_residual(subject.operator(held, method.backend)(image))
 
         def errors() -> Tensor:
-            plain, image = error(subject)
-            events = find_events(subject, cast(Scan, split[0]), method, image, journal.pause)
+            image = solved(subject)
+            about = find_events(subject, cast(Scan, split[0]), method, image, journal.pause).about(
+                subject, method
+            )
+            plain = error(image, subject)
             del image
-            return torch.stack([plain, error(events.about(subject, method.backend))[0]])
+            return torch.stack([plain, error(solved(about), about)])
 
         plain, sudden = journal.once("events tried", errors).tolist()
         log.debug("held-out views are predicted within %.5f, and %.5f with events", plain, sudden)
@@ -204,7 +213,8 @@ class Pieces(ABC):
             "first frames", lambda: self._minimise(piece, subject, journal, stage="first").image
         )
         events = find_events(subject, scan, method, first, journal.pause)
-        return self._minimise(piece, events.about(subject, method.backend), journal), events.times(scan)[None]
+        result = self._minimise(piece, events.about(subject, method), journal)
+        return replace(result, image=result.image.lerp(first, HEDGE)), events.times(scan)[None]
 
     def _minimise(
         self,

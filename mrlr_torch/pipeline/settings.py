@@ -102,9 +102,9 @@ class Settings:
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
         given["model"], options = self.method.model and self.method.model.digest, self.reading
         given |= {name: digest_of_still(still) for name, still in self.method.stills.items()}
-        framing = replace(self.framing, stride=self.framing.stride or self.framing.window)
         reading = {  # the others show in the file's digests
-            **asdict(framing),
+            **asdict(self.framing),
+            "stride": self.framing.stride or self.framing.window,
             **{key: getattr(options, key) for key in ("binning", "paganin", "energy", "propagation")},
             "axis": options.axis if options.axis_column() is None else options.axis_column(),
             "hardening": options.polynomial(),

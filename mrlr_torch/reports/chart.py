@@ -39,7 +39,12 @@ def _log_ticks(low: float, high: float) -> list[float]:
 
 
 def chart(
-    title: str, across: str, xs: Sequence[float], curves: Mapping[str, Sequence[float]], log: bool = False
+    title: str,
+    across: str,
+    xs: Sequence[float],
+    curves: Mapping[str, Sequence[float]],
+    log: bool = False,
+    whole_steps: bool = True,
 ) -> str:
     """A `<figure>` of one or two curves. Values that the axis cannot show are left out."""
     points = {
@@ -64,7 +69,10 @@ def chart(
         return f'<text x="{x}" y="{y}" text-anchor="{anchor}">{content}</text>'
 
     parts = [text((_LEFT + _RIGHT) / 2, _BOTTOM + 31, "middle", across)]
-    parts += [text(left(x), _BOTTOM + 16, "middle", f"{x:g}") for x in round_numbers(xs[0], xs[-1], least=1)]
+    parts += [
+        text(left(x), _BOTTOM + 16, "middle", f"{x:g}")
+        for x in round_numbers(xs[0], xs[-1], least=whole_steps)
+    ]
     for y in ticks:
         parts += [f'<path class="grid" d="M{_LEFT} {top(y)}H{_RIGHT}"/>']
         parts += [text(_LEFT - 6, top(y) + 4, "end", f"{10**y if log else y:.4g}")]

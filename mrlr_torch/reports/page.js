@@ -7,7 +7,7 @@ const LONGEST = 820, LEFT = 58, TOP = 10, RIGHT = 16, BOTTOM = 44, TICKS = 8;
 const [low, high] = data.stored;
 const valueOf = (grey) => low + (grey / 255) * (high - low);
 const text = (number) => String(Number(number.toPrecision(3)));
-let timer = null, latest = 0;
+let timer = null, latest = 0, corner = null, box = null;
 
 // The least of 1, 2 or 5 times a power of ten that is no less than `rough`.
 function roundStep(rough) {
@@ -76,11 +76,43 @@ async function draw() {
   pen.fillStyle = getComputedStyle(view).color;
   drawAxes(pen, width, height, scale / data.pixel, name);
   drawScaleBar(pen, width, height, scale / data.pixel);
+  pen.strokeStyle = "#d9711c";
+  if (box) pen.strokeRect(box[0] * width, box[1] * height, box[2] * width, box[3] * height);
   view.dataset.drawn = [time.value, plane.selectedIndex, slice.value, black.value, white.value].join();
 }
 
+// Where a pointer is, in shares of the picture's width and height.
+function placeOf(event) {
+  const { size } = data.planes[plane.selectedIndex], scale = LONGEST / Math.max(...size);
+  const zoom = parseFloat(view.style.width) / view.clientWidth;
+  const shares = [(event.offsetX * zoom - LEFT) / size[1], (event.offsetY * zoom - TOP) / size[0]];
+  return shares.map((share) => Math.min(Math.max(share / scale, 0), 1));
+}
+
+async function meanInBox(source) {
+  const picture = Object.assign(new Image(), { src: source });
+  await picture.decode();
+  const { width, height } = picture, pen = new OffscreenCanvas(width, height).getContext("2d");
+  pen.drawImage(picture, 0, 0);
+  const [x, y, across, down] = box.map((share, n) => Math.floor(share * (n % 2 ? height : width)));
+  const greys = pen.getImageData(x, y, across || 1, down || 1).data.filter((_, n) => n % 4 === 0);
+  return valueOf(greys.reduce((sum, grey) => sum + grey, 0) / greys.length);
+}
+
+async function plotBox() {
+  const means = await Promise.all(data.planes[plane.selectedIndex].pictures.map((frame) => meanInBox(frame[slice.value])));
+  const times = data.seconds ?? data.frames.map((t) => t + 1), [least, most] = [Math.min(...means), Math.max(...means)];
+  const share = (value, first, last) => (value - first) / (last - first || 1);
+  const points = means.map((mean, t) => [240 * share(times[t], times[0], times.at(-1)), 88 - 86 * share(mean, least, most)]);
+  element("region").firstChild.setAttribute("points", points.join(" "));
+  const span = `${text(times[0])} to ${text(times.at(-1))}`;
+  element("region-shown").textContent =
+    `The box's mean lies between ${text(least)} and ${text(most)}, from ${data.seconds ? `${span} s` : `frame ${span}`}.`;
+}
+
 function show() {
-  element("shown").textContent = `frame ${data.frames[time.value - 1] + 1} of ${data.frameCount}`;
+  const seconds = data.seconds ? `, at ${Number(data.seconds[time.value - 1].toPrecision(6))} s` : "";
+  element("shown").textContent = `frame ${data.frames[time.value - 1] + 1} of ${data.frameCount}${seconds}`;
   element("slice-shown").textContent = data.planes[plane.selectedIndex].slices[slice.value];
   for (const control of [black, white]) element(`${control.id}-shown`).textContent = text(valueOf(control.value));
   for (const figure of document.querySelectorAll("figure")) {
@@ -109,6 +141,16 @@ element("plane-row").hidden = element("slice-row").hidden = data.planes.length =
 [black.value, white.value] = data.window.map((value) => (255 * (value - low)) / (high - low || 1));
 for (const control of [time, slice, black, white]) control.addEventListener("input", show);
 plane.addEventListener("change", choosePlane);
+for (const control of [plane, slice]) control.addEventListener("change", () => box && plotBox());
+view.addEventListener("pointerdown", (event) => (corner = placeOf(event)));
+view.addEventListener("pointerup", (event) => {
+  if (!corner) return;
+  const end = placeOf(event);
+  box = [...end.map((n, axis) => Math.min(n, corner[axis])), ...end.map((n, axis) => Math.abs(n - corner[axis]))];
+  corner = null;
+  plotBox();
+  draw();
+});
 play.addEventListener("click", () => {
   timer = timer ? clearInterval(timer) : setInterval(advance, 120);
   play.textContent = timer ? "Pause" : "Play";

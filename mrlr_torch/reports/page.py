@@ -2,32 +2,28 @@
 
 import json
 import math
-from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple
 from html import escape
 from importlib.resources import files
-from io import BytesIO
 from pathlib import Path
 from string import Template
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.scores import Errors, score
 from mrlr_torch.numerics.blocks import Lazy, Sliceable, evenly, fetch
+from mrlr_torch.reports.changes import changes
 from mrlr_torch.reports.chart import chart
-from mrlr_torch.reports.pictures import Greys, busiest_row, fit
+from mrlr_torch.reports.panels import figure, png
+from mrlr_torch.reports.pictures import Greys, busiest_row
 from mrlr_torch.reports.sections import Sections, Selection, magnitude, middle_slice
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.store.atomic import atomic_write, check_output
 from mrlr_torch.version import __version__
-
-SMALL_PIXELS, SMALL_SIDE = 1_000_000, 360
-"""The most in all frames of one of the small figures, and along a side of it."""
 
 TIME_ROWS = 512
 """The most frames in the picture of space and time."""
@@ -79,7 +75,8 @@ def write_page(
         count=len(shown.frames),
         view=_view(scan, shown, sections, greys),
         script=_resource("page.js"),
-        frames=_frames(scan, outcome.image, shown, sections, greys) + _motion(outcome.motion, shown),
+        frames=_frames(scan, outcome.image, shown, sections, greys),
+        changes=changes(scan, outcome, shown, sections[0].middle),
         space_time=_space_time(outcome.image, sections[0], greys),
         convergence=_convergence(outcome.history),
         residual=_residual(scan, outcome, shown),
@@ -113,12 +110,13 @@ def _view(scan: ScanInfo, shown: Selection, sections: list[Sections], greys: Gre
             "slices": each.slices,
             "size": each.size,
             "pictures": [
-                [_png(stored, image, max(image.shape)) for image in frame] for frame in each.pictures
+                [png(stored, image, max(image.shape)) for image in frame] for frame in each.pictures
             ],
         }
         for each in sections
     ]
     time = {"frames": shown.frames, "frameCount": scan.sequence_shape[0]}
+    time["seconds"] = None if (seconds := scan.frame_times()) is None else seconds[shown.frames].tolist()
     unit = "mm" if scan.unit == "mm" else "pixels"
     scales = {"stored": astuple(stored), "window": astuple(greys), "pixel": scan.pixel_size, "unit": unit}
     return json.dumps({**time, **scales, "planes": planes})
@@ -129,28 +127,13 @@ def _frames(
 ) -> str:
     is_complex = scan.dtype.is_complex
     kind = "Magnitude" if is_complex else "Reconstruction"
-    figures = [
-        _figure(f"Middle slice across {s.name}" if s.name else kind, s.middle, greys) for s in sections
-    ]
+    figures = [figure(f"Middle slice across {s.name}" if s.name else kind, s.middle, greys) for s in sections]
     if is_complex:
         phase = Lazy(image.shape, np.dtype(float), lambda index: np.angle(fetch(image, *index)))
-        figures.insert(1, _figure("Phase", shown.middle(phase), Greys(-math.pi, math.pi)))
+        figures.insert(1, figure("Phase", shown.middle(phase), Greys(-math.pi, math.pi)))
     if (reference := scan.fitting_reference()) is not None:
-        figures.append(_figure("Reference", shown.middle(reference), greys))
+        figures.append(figure("Reference", shown.middle(reference), greys))
     return "".join(figures)
-
-
-def _motion(motion: Sliceable | None, shown: Selection) -> str:
-    """A map for each axis, with grey for no displacement."""
-    if motion is None:
-        return ""
-    names = ["through the slices", "down", "to the right"][-motion.shape[1] :]
-    maps = {name: shown.middle(motion, slice(axis, axis + 1)) for axis, name in enumerate(names)}
-    limit = max(float(np.abs(frames).max()) for frames in maps.values())
-    return "".join(
-        _figure(f"Displacement {name}, in pixels", frames, Greys(-limit, limit))
-        for name, frames in maps.items()
-    )
 
 
 def _space_time(image: Sliceable, flat: Sections, greys: Greys) -> str:
@@ -158,7 +141,7 @@ def _space_time(image: Sliceable, flat: Sections, greys: Greys) -> str:
     lines = np.stack(
         [magnitude(middle_slice(image, t)[row]).copy() for t in evenly(image.shape[0], TIME_ROWS)]
     )
-    return _figure(f"Row {row}, with time running down", lines[None], greys, "strip")
+    return figure(f"Row {row}, with time running down", lines[None], greys, "strip")
 
 
 def _convergence(history: Mapping[str, Sequence[float]]) -> str:
@@ -178,27 +161,11 @@ def _residual(scan: ScanInfo, outcome: Outcome, shown: Selection) -> str:
         errors = Errors.of(outcome.image, reference)
         curves["reference"] = (errors.misfit / errors.size).sqrt().tolist()
     if scan.dtype.is_complex:
-        figure = _figure("Misfit in k-space, over all coils", values, Greys.of(values), "strip")
+        picture = figure("Misfit in k-space, over all coils", values, Greys.of(values), "strip")
     else:
         limit = Greys.of(np.abs(values)).white
-        figure = _figure("Predicted minus measured, views by bins", values, Greys(-limit, limit), "strip")
-    return figure + chart("Relative error against", "frame", range(1, len(residual.size) + 1), curves)
-
-
-def _figure(caption: str, frames: NDArray, greys: Greys, style: str = "") -> str:
-    """A picture for each frame, of which the slider shows one."""
-    longest = min(SMALL_SIDE, int(max(frames.shape[1:]) * min(1, math.sqrt(SMALL_PIXELS / frames.size))))
-    pictures = (
-        f'<img alt="{caption}" src="{_png(greys, frame, longest)}"{" hidden" if t else ""}>'
-        for t, frame in enumerate(frames)
-    )
-    scale = f"<small>black {greys.black:.3g}, white {greys.white:.3g}</small>"
-    return f'<figure class="{style}">{"".join(pictures)}<figcaption>{caption}{scale}</figcaption></figure>'
-
-
-def _png(greys: Greys, values: NDArray, longest: int) -> str:
-    greys.picture(values, fit(values.shape, longest)).save(png := BytesIO(), "PNG")
-    return "data:image/png;base64," + b64encode(png.getvalue()).decode()
+        picture = figure("Predicted minus measured, views by bins", values, Greys(-limit, limit), "strip")
+    return picture + chart("Relative error against", "frame", range(1, len(residual.size) + 1), curves)
 
 
 def _table(rows: Iterable[tuple[str, object]]) -> str:

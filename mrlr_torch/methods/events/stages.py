@@ -31,13 +31,21 @@ class Events(NamedTuple):
             views
         )
 
-    def about(self, subject: Subject, backend: str) -> Subject:
-        """Return it with each frame's views at one instant, and the prior on what departs from the steps."""
-        scan = cast(Scan, subject.scan)
+    def about(self, subject: Subject, method: Method) -> Subject:
+        """Return it with each frame's views at one instant, and the prior on what departs from the steps.
+
+        Their level is left to the prior, as it is without them.
+        """
+        scan, backend = cast(Scan, subject.scan), method.backend
         frames = self.steps.at(view_numbers(scan).mean(1).to(scan.data)).relu_()
         drift = _views(self.steps, scan, instants_of(scan, backend)) - subject.operator(scan, backend)(frames)
         drift[~scan.measured_views()] = 0
-        return replace(subject, scan=replace(scan, sinogram=scan.data - drift), start=frames, centre=frames)
+        level = frames.mean(0)
+        if subject.stills and method.stills:
+            level = frames[-1 if subject.stills.before is None else 0] - subject.stills.centre(frames)
+        return replace(
+            subject, scan=replace(scan, sinogram=scan.data - drift), start=frames, centre=frames - level
+        )
 
 
 def find_events(

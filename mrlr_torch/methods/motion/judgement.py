@@ -19,6 +19,9 @@ MOST_DOUBT = 0.1
 """Such paths still predict views well, on a finer grid than a rival has. So the rival may be worse by the
 share that is unexplained, up to this and up to what that grid has gained. A cycle is motion by its nature."""
 
+TRUSTED = 0.1
+"""Up to this unexplained share the frames are held to the model in full, since noise can feign as much."""
+
 
 class Judgement(NamedTuple):
     """The errors are by `Scan.image_residual`.
@@ -38,6 +41,11 @@ class Judgement(NamedTuple):
     def is_beyond_doubt(self) -> bool:
         """Whether trials could neither improve on the model nor show another method to be better."""
         return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
+
+    @property
+    def trust(self) -> float:
+        """The factor on the weights that hold frames to the model. The more it leaves, the freer they are."""
+        return TRUSTED / min(max(self.unexplained, TRUSTED), 1)
 
     def handicap(self, model: Model) -> float:
         """Return the factor on the error of a method that follows this motion, against one that does not."""
