@@ -1,20 +1,21 @@
 """Choose the length of the windows, by predicting views that were held out.
 
 Long windows blur what happens within them, and short ones cost time and lean on the prior. So the choice is
-the longest that no shorter one beats.
+the longest that no shorter one beats. The shortest are reconstructed, and means of their frames stand for the
+longer ones, so that all are solved equally well.
 """
 
 import logging
 import math
 from dataclasses import replace
-from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.corrections.evidence import significant
+from mrlr_torch.corrections.evidence import CLEAR
 from mrlr_torch.corrections.truncation import find_extent, with_margin
 from mrlr_torch.geometry.angles import turned
 from mrlr_torch.geometry.binning import coarsened
@@ -23,10 +24,11 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
-from mrlr_torch.methods.weight_search import INDIFFERENCE, open_weights, walk, weights_at
+from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, open_weights, walk, weights_at
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.frames import Frames
+from mrlr_torch.solvers import solve
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +41,17 @@ SIDES = {2: 64, 3: 32}
 MOST_PIXELS, MOST_RAYS = 1 << 23, 1 << 22
 """No trial has more pixels in all its frames, or more rays. Of a longer scan it takes the middle."""
 
-TRIALS = 3
-"""Each length gets this many trials of its weight in time."""
+FEWEST_FRAMES = 4
+"""The longest windows make about this many frames."""
+
+FIRST_TRIALS, LATER_TRIALS = 6, 3
+"""The first length gets this many trials of its weights. Each other goes on from the one before."""
+
+ITERATIONS = 100
+"""The best trial of each length goes on to at most this many."""
+
+HALVING = torch.tensor([-0.5, 0.5]) * math.log(2, STEP)
+"""These steps of the search keep the prior's pull in space and in time as it was, on frames half as long."""
 
 WORTHWHILE = 0.01
 """Windows of half the length take twice the time, so they have to lower the error by at least this share."""
@@ -62,23 +73,35 @@ def choose_window(scan: FramedViews, usable: NDArray, progress: bool = False) ->
     lengths = [n for n in lengths if len(usable) / n * math.prod(g.image_shape) <= MOST_PIXELS] or lengths[:1]
     if len(lengths) == 1:
         return lengths[0]
-    errors, power = {}, torch.zeros(2)
-    for length in lengths:
-        ends = [
-            np.linspace(0, len(each), max(1, round(len(each) / length)) + 1).round() for each in stretches
-        ]
-        counts = np.array([stop - start for each in ends for start, stop in pairwise(each)], int)
-        framed = replace(scan, frames=Frames(usable, np.ones(len(usable)), counts))
-        errors[length], power = _errors(framed.read(g.take(framed.frames.padded()[0])), power, progress)
+    counts = {length: _counts(stretches, length) for length in lengths}
+    power, images = -HALVING, torch.zeros(1, *g.image_shape)
+    for own in counts.values():  # each length starts from the one before
+        frames = Frames(usable, np.ones(len(usable)), own)
+        coarse, middles = (
+            replace(scan, frames=frames).read(g.take(frames.padded()[0])),
+            own.cumsum() - own / 2,
+        )
+        subject = Subject(coarse, images[(len(images) * middles / len(usable)).astype(int)])
+        if not (split := coarse.hold_out()) or not coarse.data.any():
+            return lengths[0]
+        power, images = _solved(
+            subject, power + HALVING, FIRST_TRIALS if len(images) == 1 else LATER_TRIALS, progress
+        )
+    errors, held = {}, cast(tuple[Scan, Scan], split)[1]
+    for length, own in counts.items():
+        _, groups, sizes = torch.from_numpy(np.searchsorted(own.cumsum(), middles)).unique(True, True, True)
+        sums = images.new_zeros(len(sizes), *g.image_shape).index_add_(0, groups, images)
+        errors[length] = _errors(held, (sums / sizes.view(-1, *[1] * len(g.image_shape)))[groups])
         log.debug(
             "windows of %d views predict the held-out ones within %.5g", length, errors[length].mean() ** 0.5
         )
     best = min(errors.values(), key=np.mean)
-    return next(length for length in lengths if not _is_beaten(errors[length], best, len(lengths)))
+    return next(length for length in lengths if not _is_beaten(errors[length], best))
 
 
 def _lengths(angles: NDArray, longest: int) -> list[int]:
     """Return lengths that halve, the longest first. If the views turn slowly, a half turn is among them."""
+    longest = min(longest, max(len(angles) // FEWEST_FRAMES, 1))
     step = np.median(np.abs(np.diff(turned(angles)))) if len(angles) > 1 else 0
     half_turn = np.pi / step if step else 0
     first = (
@@ -86,7 +109,6 @@ def _lengths(angles: NDArray, longest: int) -> list[int]:
         if half_turn >= SHORTEST
         else longest
     )
-    first = first / 2 if first > 0.75 * len(angles) else first  # one frame would show no motion
     lengths = [
         min(round(first / 2**n), longest)
         for n in range(max(1, int(math.log2(max(first, 1) / SHORTEST) + 1.01)))
@@ -94,27 +116,34 @@ def _lengths(angles: NDArray, longest: int) -> list[int]:
     return [max(length, 1) for length in lengths]
 
 
-def _errors(scan: Scan, first: Tensor, progress: bool) -> tuple[NDArray, Tensor]:
-    """Return the squared error of each held-out view with the best weights, and where those lie."""
-    method, journal = with_defaults(Method(name="tv"), scan), Journal()
+def _counts(stretches: list[NDArray], length: int) -> NDArray:
+    """Return the lengths of even frames that are about this long, and leave no view over."""
+    ends = (np.linspace(0, len(each), max(1, round(len(each) / length)) + 1).round() for each in stretches)
+    return np.concatenate([np.diff(each) for each in ends]).astype(int)
+
+
+def _solved(subject: Subject, first: Tensor, budget: int, progress: bool) -> tuple[Tensor, Tensor]:
+    """Return where the best weights lie, and their frames from all but the held-out views."""
+    method, journal = with_defaults(Method(name="tv"), subject.scan), Journal()
     trials, units = (
-        Trials(Subject(scan), method, "window", journal, progress),
-        open_weights(method, scan.sequence_shape),
+        Trials(subject, method, "window", journal, progress),
+        open_weights(method, subject.scan.sequence_shape),
     )
-    if not isinstance(trials.held, Scan) or trials.noise_level == 0:
-        return np.zeros(2), first
-    in_time = [torch.tensor([0.0, 1.0])]
+    ways = list(torch.eye(2).flip(0))
     best = (
-        first
-        + walk(lambda at: trials(weights_at(first + at, units, trials)), in_time, TRIALS, INDIFFERENCE)[0]
+        first + walk(lambda at: trials(weights_at(first + at, units, trials)), ways, budget, INDIFFERENCE)[0]
     )
-    held, image = trials.held, journal.held("window").x
-    residual = held.weigh(trials.predict(image) - held.data).flatten(0, 1)[held.distinct_views()]
-    return residual.flatten(1).square().sum(1).double().numpy(), best
+    problem = subject.with_prior(trials.problem, replace(method, **weights_at(best, units, trials)))
+    return best, solve(problem, start=journal.held("window"), iterations=ITERATIONS).image
 
 
-def _is_beaten(errors: NDArray, best: NDArray, tests: int) -> bool:
+def _errors(held: Scan, images: Tensor) -> NDArray:
+    """Return the squared error of each held-out view."""
+    residual = held.weigh(held.operator()(images) - held.data).flatten(0, 1)[held.distinct_views()]
+    return residual.flatten(1).square().sum(1).double().numpy() + 1e-30
+
+
+def _is_beaten(errors: NDArray, best: NDArray) -> bool:
     """It is a paired test, since both have predicted the same views."""
-    excess = errors - best
-    doubt = significant(tests, len(excess) - 1) * excess.std(ddof=1) / len(excess) ** 0.5
-    return bool(excess.mean() > max(doubt, 2 * WORTHWHILE * best.mean()))
+    excess = np.log(errors / best)
+    return bool(excess.mean() > max(CLEAR * excess.std() / len(excess) ** 0.5, 2 * WORTHWHILE))

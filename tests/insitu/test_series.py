@@ -233,7 +233,7 @@ def test_no_window_spans_a_pause(lengths, size, stride):
     )
 
 
-@pytest.mark.parametrize(("fills", "lengths"), [(True, range(4, 17)), (False, range(64, 97))])
+@pytest.mark.parametrize(("fills", "lengths"), [(True, range(4, 17)), (False, range(32, 49))])
 def test_the_automatic_window_is_short_only_where_things_happen(fills, lengths, mrlr):
     np.savez("rock.npz", **arrays(Rock(fills=fills), (1, 32, 32), 192, 180 / 32))
     assert int(mrlr("info rock.npz --window auto").err.partition("chose --window ")[2].split()[0]) in lengths

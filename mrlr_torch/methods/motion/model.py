@@ -10,13 +10,16 @@ from torch import Tensor
 
 from mrlr_torch.methods.motion.levels import modes_of, view_times
 from mrlr_torch.methods.motion.mechanics import seen_from
-from mrlr_torch.methods.motion.paths import Lattice, Modes, along_each_axis, at_nodes
+from mrlr_torch.methods.motion.paths import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
 TIMES = torch.linspace(0, 1, 25)
 """The paths' reach is judged at these times, two to each spline."""
+
+STILL = 0.3
+"""Matter that strays by fewer pixels than this has no motion worth following."""
 
 WIDEST_MARGIN = 1 / 8
 """Of the image's longest side."""
@@ -116,9 +119,14 @@ class Model:
         return seen_from(field, field.mean(0)) if self.anchored else field
 
     def from_start(self) -> Tensor:
-        """Return `Outcome.displacement`."""
-        field = self.displacement(margin=False)
-        return field if self.anchored else seen_from(field, field[0])
+        """Return `Outcome.displacement`. A slight jump from the still scan only mends that scan's errors."""
+        if not self.anchored:
+            return seen_from(field := self.displacement(margin=False), field[0])
+        nodes, density = self.nodes.clone(), at_nodes(self.image, self.render.to_pixels)
+        first = nodes[-len(self.jumps)]
+        if (STEP_HEIGHT * first.norm(dim=0) * density).sum() < STILL * self.pixel * density.sum():
+            first.zero_()
+        return replace(self, nodes=nodes).displacement(margin=False)
 
     def displacement(self, margin: bool) -> Tensor:
         """`(T, ndim, *space)` in pixels, perhaps with a margin for points that move into the image."""

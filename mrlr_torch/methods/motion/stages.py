@@ -15,7 +15,7 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.compensation import Motion, about, motion_of
 from mrlr_torch.methods.motion.fit import fit_model, polish
 from mrlr_torch.methods.motion.judgement import judge
-from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.motion.model import STILL, Model
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.weight_search import with_weights
@@ -31,9 +31,6 @@ FIRST = 2.5
 
 USUAL_FRAMES = 16
 """More frames pool more noise, so each wants less of the weights within a frame: less by their root."""
-
-STILL = 0.3
-"""In pixels. Matter that strays no further from its place has no motion worth following."""
 
 
 class Followed(NamedTuple):
