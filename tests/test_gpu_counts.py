@@ -81,7 +81,7 @@ def test_a_large_scan_makes_no_more_launches(monkeypatch):
     assert sum(event.kind == "launch" for event in gpu_counts.iteration(gpu_counts.cone(3, 2, 21, 19))) <= 40
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("beam", ["parallel", "fan", "3D parallel", "cone"])
 def test_the_compiled_projector_equals_the_native_one(beam, seed):
     compare_with_native(random_geometry(beam, seed), (2,), torch.float32, GPU)

@@ -104,6 +104,10 @@ def _search(
         return Choice(_scaled(method, units, trials.noise_level))
     tied = CATALOGUE[method.name].tied
     bounded = first is None and _is_dense(subject.scan)
+    if bounded:  # a search that 0.2.0 began ends as it would have
+        bounded = bool(
+            journal.once(f"{trials.label} bounded", lambda: torch.tensor(f"{trials.label} 1" not in journal))
+        )
     first = first or {key: 1 / CAUTION for key in units if key != "time_weight"}
     units = {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in units.items()}
     best = torch.zeros(len(units))

@@ -102,7 +102,7 @@ def test_lps_keeps_its_low_rank_part_in_one_slow_turn():
 
 def test_many_clean_views_of_sharp_edges_do_not_ring(tmp_path):
     from tests.geometry.orbits import error, picture
-    from tests.insitu.scenes import Rock, scan_of
+    from tests.methods.insitu import Rock, scan_of
 
     scan, truth = scan_of(tmp_path, balls := Rock()(0), (1, 32, 32), 200), picture((1, 32, 32), balls=balls)
     ours, direct = (error(mrlr.run(scan, mrlr.Method(name=name)).image, truth) for name in ("auto", "fbp"))

@@ -90,7 +90,8 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
     judgement = judge(model, parts[1], method.backend)
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
-    first |= {key: first[key] * judgement.trust for key in ("weight", "time_weight")}
+    if model.grid_gain < math.inf:  # a search that 0.2.0 began ends as it would have
+        first |= {key: first[key] * judgement.trust for key in ("weight", "time_weight")}
     budget = 0 if judgement.is_beyond_doubt else TRIALS
     subject = replace(
         _about(model, plain, method.backend) if budget else Subject(plain.scan), noise=judgement.deviation

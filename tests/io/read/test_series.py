@@ -20,7 +20,7 @@ from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.timing import Timing
-from tests.insitu.scenes import Rock, arrays
+from tests.methods.insitu import Rock, arrays
 
 DEGREES = 15.0 * np.arange(12)
 LINES = arrays(Rock(16), (1, 16, 16), 36, 15.0, noise=0)["projections"].reshape(3, 12, 1, 16)

@@ -12,7 +12,7 @@ from mrlr_torch import InputError, Method, run
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.events.steps import Steps
 from tests.geometry.orbits import error, picture
-from tests.insitu.scenes import CONTRAST, Rock, arrays, frames_of, scan_of
+from tests.methods.insitu import CONTRAST, Rock, arrays, frames_of, scan_of
 
 FLAT = (1, 32, 32)
 GIVEN = "--weight 1e-5 --tv-weight 1e-4 --time-weight 2e-4"

@@ -16,7 +16,7 @@ from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan.timing import Timing
 from tests.geometry.orbits import picture
-from tests.insitu.scenes import Rock, arrays, pores, scan_of
+from tests.methods.insitu import Rock, arrays, pores, scan_of
 
 FLAT, PLACES = (1, 32, 32), pores(14, 30, 1.7)
 PIXELS = torch.stack(torch.meshgrid([torch.arange(12.0) - 5.5] * 2, indexing="ij"))
