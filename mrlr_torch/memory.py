@@ -18,7 +18,7 @@ PROGRAM = 650e6
 """Bytes that Python, torch and Numba take before any work, with the compiler at its peak."""
 
 LEAST_SHARE = 0.25
-"""Of a limit that leaves less for the work, this much is used nonetheless."""
+"""The work may take this share of a limit, even if the program itself leaves less."""
 
 _allowed: ContextVar[float] = ContextVar("allowed", default=math.inf)
 

@@ -296,6 +296,6 @@ def _is_truncated(views: NDArray) -> bool:
 
 
 def _centres(views: NDArray) -> NDArray:
-    """Of mass."""
+    """Return the centre of mass of each view."""
     mass = views - views[:, _EDGES].mean()
     return mass @ np.arange(views.shape[1]) / mass.sum(1)

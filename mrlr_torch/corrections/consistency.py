@@ -33,7 +33,7 @@ FINENESS = 1.5
 FRAMES, ITERATIONS = 3, 40
 
 SUSPECT = 0.06
-"""Of the data. Beam hardening, scatter and some motion within a frame leave less than this."""
+"""Beam hardening, scatter and some motion within a frame leave less than this share of the data."""
 
 TRUNCATED = 2.0
 """A factor on that for a sample that does not fit the image, since part of it may lie beyond any grid."""

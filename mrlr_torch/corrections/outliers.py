@@ -26,7 +26,7 @@ WIDEST_SPIKE = 3
 """Pixels. A zinger or a cluster of bad pixels is no wider."""
 
 FAINTEST = 0.08
-"""Of the sample's shadow. Smaller spikes do no harm, and in noiseless data they are detail."""
+"""Spikes below this share of the sample's shadow do no harm, and in noiseless data they are detail."""
 
 ECHO = 0.3
 """A real detail shows in the neighbouring views too, with at least this share of its height."""

@@ -29,7 +29,7 @@ SLOWEST = 5
 """Half periods across the detector. Slower offsets cannot be told from cupping or a real radial gradient."""
 
 FASTEST = 0.8
-"""Of the coarse detector's Nyquist frequency."""
+"""Patterns are compared up to this share of the coarse detector's Nyquist frequency."""
 
 BLUR = 0.7
 """Pixels. It hides the ripples that sampling leaves beside sharp edges."""
@@ -45,8 +45,14 @@ symmetric, so that its lopsided part is the detector's. Otherwise the fitted off
 WEDGES = 24
 """The two halves are alternate wedges of the image."""
 
-ROUNDS, NEIGHBOURS, RIDGE = 3, 21, 0.02
-"""Of reweighting; frequencies over which agreement is averaged; and damping, relative to the mean gain."""
+ROUNDS = 3
+"""The fit is reweighted this many times."""
+
+NEIGHBOURS = 21
+"""Agreement is averaged over this many frequencies."""
+
+RIDGE = 0.02
+"""The fit is damped by this share of the mean gain."""
 
 
 def finest_period(bins: int) -> float:

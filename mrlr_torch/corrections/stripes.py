@@ -29,7 +29,7 @@ from mrlr_torch.scan.base import MEDIAN_DEVIATION
 from mrlr_torch.scan.views import Block, Views
 
 SECTORS = 8
-"""Of the angles. A stripe is the same in all of them, and how they differ tells the noise of the mean."""
+"""The angles are cut into this many sectors. A stripe is alike in all, so they differ by its noise."""
 
 WIDEST_BAND = 16
 """Bins that one strong stripe may span."""

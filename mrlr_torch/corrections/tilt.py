@@ -14,7 +14,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.scan.views import Block, Views
 
 BANDS = 8
-"""Of rows. The axis is found in each."""
+"""The axis is found in each of this many bands of rows."""
 
 SPLINE_REACH = 8
 """A cubic spline has forgotten an edge after this many rows."""

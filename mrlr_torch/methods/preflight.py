@@ -32,7 +32,7 @@ TEMPORARIES = 3
 """Copies of its dual variable that a proximal step holds at once, unless a kernel makes it in one pass."""
 
 WORKING_COPIES = 3
-"""Of the unknowns, besides the state's: the start, the move under way, and the next iterate."""
+"""Besides the state, a solve holds the unknowns as the start, the move under way and the next iterate."""
 
 FIT_FRAMES = 100
 """Frames that a step of the motion fit holds: four instants with their places, weights and gradients."""

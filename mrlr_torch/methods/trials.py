@@ -25,7 +25,7 @@ FIRST_ITERATIONS, LATER_ITERATIONS, GAIN = 30, 10, 3e-3
 """A trial makes more iterations than these only while each check moves its error by that share."""
 
 NOISE_FLOOR = 2e-3
-"""Of the data's size. No model is exact, even of noiseless data."""
+"""The noise counts as at least this share of the data's size, since no model is exact."""
 
 
 class Trials:

@@ -25,7 +25,7 @@ STEEP_HALO = 4
 """A slab gets this many more slices on the side to which a steep cone's rays carry errors."""
 
 TIME_SHARE = 0.25
-"""Of a long block, on each side. A high weight in time ties frames together that are far apart."""
+"""A long block gets this share as a halo on each side, since a high weight in time ties far frames."""
 
 GRAIN = 4
 """Slabs begin at multiples of this many slices, so that two wavelet levels are those of the whole."""

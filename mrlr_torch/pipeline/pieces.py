@@ -42,7 +42,7 @@ from mrlr_torch.store.stages import vouch_for
 log = logging.getLogger(__name__)
 
 FAINT = 0.05
-"""Of the darkest shadow. A fainter ray's matter is taken to lie evenly along it."""
+"""Below this share of the darkest shadow, a ray's matter is taken to lie evenly along it."""
 
 TIE = 5e-3
 """Events are kept unless the held-out error is larger by this share, which is about 1% of the image's."""

@@ -20,7 +20,7 @@ FEWEST, MOST_FRAMES = 16, 256
 """Frames and slices that a page should have, and the most frames that it has."""
 
 SIDE_SHARE = 1 / 4
-"""Of the slices across z, this many are shown across each other axis."""
+"""This share of the number of slices across z is shown across each other axis."""
 
 
 @dataclass(frozen=True, eq=False)

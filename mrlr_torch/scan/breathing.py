@@ -1,6 +1,6 @@
 """A signal that rises and falls with a periodic motion, from the projections alone.
 
-Of a still object, the m-th moment of a view has no harmonic of the angle above the m-th (Helgason and
+If the object is still, the m-th moment of a view has no harmonic of the angle above the m-th (Helgason and
 Ludwig). What is left of the moments without those harmonics is motion and noise. Back-projected, it is
 much the same image from every angle, times the signal: a principal component. In a volume the moment
 of order 0, row by row, is the Amsterdam shroud.
@@ -31,7 +31,7 @@ GUARD, OWN = 2, 0.5
 """A signal keeps this share of its power without that many more harmonics, unless it is the rotation's."""
 
 LEAK = 0.03
-"""Of all that varies in step with a signal. A still pattern, such as a gear, leaks less into the moments."""
+"""A still pattern, such as a gear, leaks less than this share of what varies with it into the moments."""
 
 LASTING = 0.6
 """The least ratio of a signal's median power to its mean. A passing event leaves ripples that die away."""
@@ -40,7 +40,7 @@ FEWEST_BINS = 2
 """For each harmonic, so that the bins resolve the moments."""
 
 BANDS = 16
-"""Of rows. They are narrow enough to follow a diaphragm."""
+"""The rows are cut into this many bands, which are narrow enough to follow a diaphragm."""
 
 ENOUGH_BINS = 32
 """A long scan is binned to save memory, but keeps this many bins, which resolve every moment that is used."""
@@ -49,7 +49,7 @@ COMPONENTS = 3
 """Noise from a flickering source may be stronger than the periodic motion."""
 
 FAINTEST = 1e-3
-"""Of the moments' size. Sampling a still object's edges leaves less."""
+"""Sampling a still object's edges makes the moments vary by less than this share of their size."""
 
 FEWEST_CYCLES, FEWEST_VIEWS = 4, 4
 """In the scan, and in a cycle. With fewer, a period cannot be told from a drift or from noise."""
@@ -60,14 +60,17 @@ UNEVEN = 1.4
 CLEAR, CHANCE = 0.65, 1e-7
 """The least share of a signal's power that lies at its period, and the odds that noise may have it."""
 
-SWEEPS, DAMPING = 10, 0.1
-"""Of the refinement. Views that show under this share of the usual motion are drawn towards 0."""
+SWEEPS = 10
+"""The refinement passes over the views this many times."""
+
+DAMPING = 0.1
+"""Views that show under this share of the usual motion are drawn towards 0."""
 
 BLIND = np.pi * (np.arange(6) + 0.5) / 6
 """Angles at which a component may have changed its sign, where the motion ran along the rays."""
 
 BETTER = 0.9
-"""Of the misfit. Fits to noise differ by less."""
+"""A fit is better if it leaves under this share of the misfit. Fits to noise differ by less."""
 
 OFFSET = 0.15
 """A detector whose axis is this share of its width from the centre is offset, as for a half fan."""

@@ -14,13 +14,16 @@ from mrlr_torch.scan.views import Views
 log = logging.getLogger(__name__)
 
 SMOOTHING = 0.08
-"""Of a period: a Gaussian's width that quiets the noise and keeps a breath's shape."""
+"""A Gaussian with this share of a period as its width quiets the noise and keeps a breath's shape."""
 
-SHORTEST, LONGEST = 0.5, 1.75
-"""Of the usual cycle. Closer peaks are one, and a longer gap hides a peak: that of motion along the rays."""
+SHORTEST = 0.5
+"""Peaks that are closer than this share of the usual cycle are one."""
+
+LONGEST = 1.75
+"""A gap of more usual cycles than this hides a peak, which is that of motion along the rays."""
 
 PROMINENCE = 0.6
-"""Of the signal's local standard deviation, which is a third of a usual breath's depth."""
+"""A peak stands out by this many local standard deviations. One is a third of a usual breath's depth."""
 
 SKEWED = 0.25
 """A sine of uneven depth has less skewness than this, and a breath with its pause has twice as much."""

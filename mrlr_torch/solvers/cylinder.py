@@ -16,7 +16,7 @@ VAST = 16.0
 """Likewise, if all of the shadow is flat."""
 
 FLAT = 0.01
-"""Of its mean. The shadow of a cylinder of `LARGEST` varies by 2.5%, and details may cancel some of that."""
+"""A shadow is flat within this share of its mean. A cylinder of `LARGEST` has 2.5%, less its details."""
 
 
 def shaded_edges(profile: Tensor) -> Tensor:

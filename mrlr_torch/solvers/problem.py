@@ -21,7 +21,7 @@ from mrlr_torch.priors.norms import Norm
 from mrlr_torch.solvers.fused import fused
 
 LEAST_DEPARTURE = 0.1
-"""Of the image's size. Scaled to less, the steps would be too short for the image to leave its centre."""
+"""Steps are scaled to at least this share of the image's size, or it could not leave its centre."""
 
 
 class State(NamedTuple):

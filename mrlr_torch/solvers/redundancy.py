@@ -8,7 +8,7 @@ from mrlr_torch.geometry.angles import gaps_after
 from mrlr_torch.numerics.blocks import per_block, runs
 
 OFF_CENTRE = 0.1
-"""Of the detector: with the axis further than this from the middle, one side sees what the other cannot."""
+"""With the axis this share of the detector off its middle, one side sees what the other cannot."""
 
 WEDGE = 8
 """A gap between views of this many usual ones is a missing wedge."""

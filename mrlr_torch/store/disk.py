@@ -50,7 +50,7 @@ class DiskArray:
 
     @staticmethod
     def create(path: Path, shape: tuple[int, ...]) -> "DiskArray":
-        """Of zeros."""
+        """Return a new one that holds zeros."""
         with path.open("wb") as file:
             write_header(file, shape, DiskArray.dtype)
             file.truncate(file.tell() + math.prod(shape) * DiskArray.dtype.itemsize)

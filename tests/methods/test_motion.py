@@ -152,3 +152,20 @@ def test_the_result_has_the_datas_precision(hasty_motion):
     scan = simulate(size=16, views=36, step_deg=29, window=12).to(torch.float64)
     outcome = mrlr.run(scan, mrlr.Method(name="motion", weight=0.01, iterations=5, corrections="none"))
     assert outcome.image.dtype == outcome.motion.dtype == torch.float64
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("shape", [(13, 18), (3, 10, 9), (11, 6, 7)])
+def test_the_rendering_kernel_and_its_gradients_equal_the_formulas(shape, sharp, monkeypatch):
+    lattice = Lattice.over(shape, 5, torch.device("cpu"))
+    render, pull = Renderer(lattice, shape, 2 / max(shape), sharp), torch.randn(3, *shape)
+    given = torch.rand(shape) ** 4, 0.1 * torch.randn(3, len(shape), *lattice.counts), torch.tensor(0.6)
+
+    def results():
+        frames = render(*(leaves := [each.clone().requires_grad_() for each in given]))
+        return frames, *torch.autograd.grad(frames, leaves, pull)
+
+    fused = results()
+    monkeypatch.setattr("mrlr_torch.methods.motion.render.is_native", lambda image: False)
+    for ours, plain in zip(fused, results(), strict=True):
+        assert (ours - plain).norm() < 1e-3 * plain.norm()

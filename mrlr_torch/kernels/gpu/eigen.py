@@ -19,7 +19,7 @@ from torch import Tensor
 from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, inline, kernel, launch
 
 ROWS_A_WARP = 16
-"""Of real matrices, and half as many of complex ones. A thread then holds 32 numbers."""
+"""A warp takes this many rows if they are real, and half as many if not. A thread then holds 32 numbers."""
 
 SHIFT = tl.constexpr(2**-6)
 """δ, as a share of the trace. It keeps null columns from vanishing. A larger one would cost digits, and a

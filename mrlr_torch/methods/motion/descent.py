@@ -51,7 +51,7 @@ EDGES, MOST_EDGES, SMALL_EDGE = 0.15, 1e-3, 0.003
 of rays in a slice, up to a limit. It is quadratic below the last."""
 
 MEMORY = 0.9
-"""Of the running mean of the misfit."""
+"""The running mean of the misfit keeps this share at each step."""
 
 WEIGH_EVERY = 10
 """Steps between looks at where the matter is."""

@@ -26,10 +26,10 @@ from mrlr_torch.scan import Scan
 log = logging.getLogger(__name__)
 
 STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
-"""Of Adam. The paths wait until there is an object to move, and the levels between have steps between."""
+"""Adam takes these steps. The paths wait for an object to move, and the levels between lie between."""
 
 TRIALS = 4
-"""Of the object's smoothing, with the paths held."""
+"""The object's smoothing gets this many trials, and so does the stiffness of a still scan's paths."""
 
 STILL_SMOOTHING = 0.3
 """A still scan that is refined on a finer grid gets this share of the usual smoothing. It has had its own."""

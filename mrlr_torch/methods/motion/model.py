@@ -22,7 +22,7 @@ STILL = 0.3
 """Matter that strays by fewer pixels than this has no motion worth following."""
 
 WIDEST_MARGIN = 1 / 8
-"""Of the image's longest side."""
+"""The margin for points that move in is at most this share of the image's longest side."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,15 @@ the object instead would tie the paths to places in the frames, where even a ste
 is neither smooth in time nor of low rank.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from mrlr_torch.methods.motion.paths import Lattice, along_each_axis
+from mrlr_torch.numerics import is_native
 from mrlr_torch.operators.sampling import deposit
 
 AIR, SOLID = 0.1, 0.25
@@ -32,29 +37,45 @@ class Renderer:
 
     def __init__(self, lattice: Lattice, shape: tuple[int, ...], pixel: float, sharp: bool) -> None:
         self.shape, self.sharp, self.to_pixels = shape, sharp, lattice.to_pixels(shape, pixel)
-        self.spacing = lattice.spacing
+        self.spacing, self.pixel, self.cells = lattice.spacing, pixel, np.zeros((3, max(shape)), np.float32)
+        for cells, size, count in zip(self.cells[-len(shape) :], shape, lattice.counts, strict=True):
+            cells[:size] = ((np.arange(size) - (size - 1) / 2) * pixel / self.spacing + (count - 1) / 2).clip(
+                0, count - 1
+            )
         self.rest = torch.stack(torch.meshgrid(lattice.axes, indexing="ij"))
         self.scales = (2 / (pixel * self.rest.new_tensor(shape))).view(-1, *[1] * len(shape))
+        self.middle = (self.rest.new_tensor(shape).view_as(self.scales) + 1) / 2
 
     def __call__(self, image: Tensor, moves: Tensor, mass: Tensor | None = None) -> Tensor:
         """Return a frame for each of the displacements `(times, ndim, *nodes)`.
 
         Matter keeps its density. With a `mass` of 1 it keeps its mass instead, and gets denser when squeezed.
         """
-        places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
-        values = image.expand(len(moves), *self.shape)
-        for axis, size in enumerate(self.shape if self.sharp else ()):
-            part = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
-            bend = image.diff(
-                n=2, dim=axis, prepend=image.narrow(axis, 0, 1), append=image.narrow(axis, -1, 1)
-            )
-            values = torch.addcmul(values, part.mul_(part - 1), bend, value=0.5)  # half the blur's variance
-        if mass is not None:
-            values = values * along_each_axis(self.to_pixels, (-mass * self._log_volume(moves)).exp())
         near = _dilated(image.detach())
         weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
+        bends = [_Bend.apply(image, axis) for axis in range(image.ndim) if self.sharp]
+        gains = None if mass is None else (-mass * self._log_volume(moves)).exp()
+        if is_native(image) and image.dtype == moves.dtype == torch.float32:
+            return self._by_kernel(
+                torch.stack([weights, image, *(bends or [0 * weights] * image.ndim)]), moves, gains
+            )
+        places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
+        values = image.expand(len(moves), *self.shape)
+        for axis, (size, bend) in enumerate(zip(self.shape, bends, strict=False)):
+            part = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
+            values = torch.addcmul(values, part.mul_(part - 1), bend, value=0.5)  # half the blur's variance
+        values = values if gains is None else values * along_each_axis(self.to_pixels, gains)
         both = torch.stack([weights * values, weights.expand_as(values)], 1)
         return _mean(deposit(both, places, self.shape))[:, 0]
+
+    def _by_kernel(self, pixels: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
+        places = ((self.rest + moves) / self.pixel + self.middle).unbind(1)
+        gains = torch.ones_like(places[0]) if gains is None else gains
+        if len(self.shape) == 3:
+            return _Carried.apply(pixels, torch.stack([*places, gains], -1), self.cells)
+        return _Carried.apply(pixels[:, None], torch.stack([gains, *places, gains], -1)[:, None], self.cells)[
+            :, 0
+        ]
 
     def _log_volume(self, moves: Tensor) -> Tensor:
         """Return the logarithm of the factor by which the matter at each node has grown."""
@@ -70,6 +91,52 @@ class Renderer:
             a, b, c = (j[0][n] * (j[1][n - 2] * j[2][n - 1] - j[1][n - 1] * j[2][n - 2]) for n in range(3))
             volume = a + b + c
         return volume.clamp_min(SMALLEST_VOLUME).log()
+
+
+class _Bend(torch.autograd.Function):
+    """The second difference along an axis, with the ends repeated. It is its own adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, axis: int) -> Tensor:
+        ctx.axis, size, slopes, bend = axis, image.shape[axis], image.diff(dim=axis), torch.zeros_like(image)
+        bend.narrow(axis, 0, size - 1).copy_(slopes)
+        bend.narrow(axis, 1, size - 1).sub_(slopes)
+        return bend
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None]:
+        return _Bend.apply(pull, ctx.axis), None
+
+
+class _Carried(torch.autograd.Function):
+    """The frames from the CPU's kernel, whose module describes the arguments."""
+
+    @staticmethod
+    def forward(ctx: Any, pixels: Tensor, nodes: Tensor, cells: NDArray) -> Tensor:
+        from mrlr_torch.kernels.cpu import rendering
+
+        (count, *_), (channels, depth, *plane) = nodes.shape, pixels.shape
+        sums = np.empty((count, depth + 2 * (channels == 5), plane[0] + 2, plane[1] + 2, 2), np.float32)
+        blocks = pixels.new_empty(count, 2, *(-(-n // BLOCK) for n in (depth, *plane)))
+        ctx.arrays = arrays = pixels.detach().numpy(), nodes.detach().numpy(), cells, sums
+        rendering.carry(*arrays, blocks.numpy(), BLOCK)
+        around, frames = (
+            _mean(blocks if channels == 5 else blocks[:, :, 0]),
+            pixels.new_empty(count, depth, *plane),
+        )
+        rendering.divide(sums, around.reshape(count, *blocks.shape[2:]).numpy(), BLOCK, GAP, frames.numpy())
+        ctx.save_for_backward(frames)
+        return frames
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
+        from mrlr_torch.kernels.cpu import rendering
+
+        (pixels, nodes, cells, sums), frames = ctx.arrays, ctx.saved_tensors[0].detach().numpy()
+        of_pixels, of_nodes = rendering.gather(
+            pixels, nodes, cells, sums, GAP, frames, pull.contiguous().numpy()
+        )
+        return torch.from_numpy(of_pixels), torch.from_numpy(of_nodes), None
 
 
 def _dilated(image: Tensor) -> Tensor:
