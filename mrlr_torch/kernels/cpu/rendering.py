@@ -2,10 +2,13 @@
 
 The formulas are those of `methods/motion/render.py`. An image has one slice. The arrays are:
 
-    pixels  `(2 + ndim, D, H, W)`: the weight, the value, and its second difference along each axis
-    nodes   `(T, *counts, 4)`: the place in the bordered frame along z, y and x, and a factor on the value
-    cells   `(3, longest side)`: where each pixel lies among the nodes of each axis
+    pixels  `(2 + ndim, D, H, L)`: the weight, the value, and its second difference along each axis
+    nodes   `(T, *counts, 4, L)`: for each row of nodes and each column of pixels, the place in the bordered
+            frame along z, y and x, and a factor on the value
+    cells   `(2, longest side)`: where each slice and each row lies among the nodes
     sums    `(T, *bordered, 2)`: the weighted values that have landed on each pixel, and their weights
+
+The last axis has the columns in the order of `columns`. What fills it up has weight 0.
 """
 
 from typing import Any
@@ -13,11 +16,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.kernels.cpu.runtime import inline, kernel, spread
+from mrlr_torch.kernels.cpu.runtime import inline, kernel, scratch, spread
+from mrlr_torch.kernels.cpu.simd import (
+    LANES,
+    add_quads,
+    floor,
+    load,
+    onwards,
+    quads,
+    splat,
+    store,
+    to_index,
+    where,
+)
 
 ZERO, HALF, ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
-PARTS = 8
+PARTS = 4
 """The gradient is gathered in this many parts of the object, whatever the number of threads."""
 
 
@@ -32,7 +47,8 @@ def carry(pixels: NDArray, nodes: NDArray, cells: NDArray, sums: NDArray, blocks
         sums,
         blocks,
         side,
-        _rooms(len(nodes), pixels, nodes),
+        np.empty((len(nodes), 2 * sums.shape[3]), np.float32),
+        scratch((len(nodes), LANES), np.int32),
     )
 
 
@@ -64,19 +80,14 @@ def gather(
         sums,
         of_pixels,
         of_nodes,
-        _rooms(PARTS, pixels, nodes),
+        scratch((PARTS, LANES), np.int32),
     )
     return of_pixels, of_nodes.sum(0)
 
 
-def _rooms(tasks: int, pixels: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each task's `line`, `work` and `at`."""
-    width = pixels.shape[-1]
-    return (
-        np.empty((tasks, *nodes.shape[3:]), "f4"),
-        np.empty((tasks, 7, width), "f4"),
-        np.empty((tasks, width), "u4"),
-    )
+def columns(width: int) -> NDArray:
+    """Return the columns in whole vectors, whose lanes lie far apart. Neighbours would wait for each other."""
+    return np.arange(-(-width // LANES) * LANES).reshape(LANES, -1).T.ravel()
 
 
 @inline
@@ -86,100 +97,89 @@ def _split(place: Any, count: int) -> tuple[int, Any]:
 
 
 @inline
-def _row(nodes: NDArray, cells: NDArray, z: int, y: int, line: NDArray, adjoint: bool) -> None:
-    """Interpolate a row of nodes into `line`, or add its gradient to theirs."""
+def _corners(nodes: NDArray, cells: NDArray, z: int, y: int) -> tuple:
+    """Return where the four rows of one frame's nodes about a row of pixels begin, and their shares."""
     (k, deep), (i, down) = _split(cells[0, z], nodes.shape[0]), _split(cells[1, y], nodes.shape[1])
-    flat = line.reshape(-1)
-    if not adjoint:
-        flat[:] = ZERO
-    for a in range(min(2, nodes.shape[0])):
-        for b in range(2):
-            share, own = (
-                (deep if a else ONE - deep) * (down if b else ONE - down),
-                nodes[k + a, i + b].reshape(-1),
-            )
-            for n in range(len(flat)):
-                if adjoint:
-                    own[n] += share * flat[n]
-                else:
-                    flat[n] += share * own[n]
+    row = 4 * nodes.shape[3]
+    first, layer = (k * nodes.shape[1] + i) * row, nodes.shape[1] * row * (nodes.shape[0] > 1)
+    shares = (ONE - deep) * (ONE - down), (ONE - deep) * down, deep * (ONE - down), deep * down
+    return (first, first + row, first + layer, first + layer + row), shares
 
 
 @inline
-def _lay_out(
+def _between(solid: bool, nodes: NDArray, corners: tuple, at: int) -> Any:
+    (a, b, c, d), (p, q, r, s) = corners
+    value = load(nodes, a + at) * p + load(nodes, b + at) * q
+    return value + load(nodes, c + at) * r + load(nodes, d + at) * s if solid else value
+
+
+@inline
+def _spread_between(solid: bool, nodes: NDArray, corners: tuple, at: int, value: Any) -> None:
+    """This is the adjoint of `_between`."""
+    starts, shares = corners
+    for n in range(4 if solid else 2):
+        store(nodes, starts[n] + at, load(nodes, starts[n] + at) + value * shares[n])
+
+
+@inline
+def _landing(
     solid: bool,
     pixels: NDArray,
-    z: int,
-    y: int,
-    line: NDArray,
-    cells: NDArray,
-    shape: tuple,
-    work: NDArray,
-    at: NDArray,
-) -> None:
-    """Fill `work` with a row's shares along z, y and x, its factor, its value and its weight.
+    at: int,
+    nodes: NDArray,
+    corners: tuple,
+    x: int,
+    sums: NDArray,
+    offsets: NDArray,
+) -> tuple:
+    """Return some pixels' shares along z, y and x, their factor, sharpened value and weight.
 
-    `at` gets the place of each pixel's first neighbour in the flat `sums`. Those outside have weight 0.
+    `offsets` gets the place of each one's first neighbour in `sums`. What lands outside has weight 0.
     """
-    width, (depth, rows, columns) = pixels.shape[3], shape
-    for x in range(width):
-        j, right = _split(cells[2, x], len(line))
-        for c in range(4):
-            work[c, x] = line[j, c] + right * (line[j + 1, c] - line[j, c])
-    weights, values, bends = pixels[0, z, y], pixels[1, z, y], pixels[2:, z, y]
-    for x in range(width):
-        pz, py, px = work[0, x] if solid else ZERO, work[1, x], work[2, x]
-        inside = (
-            (py >= 0)
-            & (py < rows - 1)
-            & (px >= 0)
-            & (px < columns - 1)
-            & (pz >= 0)
-            & (pz < max(depth - 1, 1))
-        )
-        pz, py, px = pz if inside else ZERO, py if inside else ZERO, px if inside else ZERO
-        k, i, j = np.int32(pz), np.int32(py), np.int32(px)
-        deep, down, right = pz - np.float32(k), py - np.float32(i), px - np.float32(j)
-        blur = (
-            down * (down - ONE) * bends[1 if solid else 0, x]
-            + right * (right - ONE) * bends[2 if solid else 1, x]
-        )
-        blur += deep * (deep - ONE) * bends[0, x]
-        work[0, x], work[1, x], work[2, x] = deep, down, right
-        work[4, x], work[5, x] = values[x] + HALF * blur, weights[x] if inside else ZERO
-        at[x] = 2 * ((k * np.int32(rows) + i) * np.int32(columns) + j)
+    (depth, rows, width, _), length, size = sums.shape, pixels.shape[3], pixels[0].size
+    zero = splat(0, pixels)
+    pz = _between(solid, nodes, corners, x) if solid else zero
+    py, px = _between(solid, nodes, corners, length + x), _between(solid, nodes, corners, 2 * length + x)
+    inside = (py > 0) & (py < rows - 1) & (px > 0) & (px < width - 1)
+    if solid:
+        inside = inside & (pz > 0) & (pz < depth - 1)
+    pz, py, px = where(inside, pz, zero), where(inside, py, zero), where(inside, px, zero)
+    k, i, j = floor(pz), floor(py), floor(px)
+    store(offsets, 0, (to_index(k * rows + i) * width + to_index(j)) * 2)
+    deep, down, right, last = pz - k, py - i, px - j, at + (len(pixels) - 1) * size
+    blur = down * (down - 1) * load(pixels, last - size) + right * (right - 1) * load(pixels, last)
+    if solid:
+        blur += deep * (deep - 1) * load(pixels, last - 2 * size)
+    gain, weight = _between(solid, nodes, corners, 3 * length + x), where(inside, load(pixels, at), zero)
+    return deep, down, right, gain, load(pixels, at + size) + blur * HALF, weight
 
 
 @inline
-def _add(flat: NDArray, at: Any, share: Any, right: Any, value: Any) -> None:
+def _add(sums: NDArray, start: int, offsets: NDArray, share: Any, right: Any, value: Any) -> None:
     second = share * right
     first = share - second
-    flat[at] += first * value
-    flat[at + np.uint64(1)] += first
-    flat[at + np.uint64(2)] += second * value
-    flat[at + np.uint64(3)] += second
+    add_quads(onwards(sums, start), offsets, (first * value, first, second * value, second))
 
 
 @inline
 def _carry_rows(
-    solid: bool, pixels: NDArray, nodes: NDArray, cells: NDArray, sums: NDArray, room: tuple
+    solid: bool, pixels: NDArray, nodes: NDArray, cells: NDArray, sums: NDArray, offsets: NDArray
 ) -> None:
-    _, depth, height, width = pixels.shape
-    line, work, at = room
-    flat, row, layer = sums.reshape(-1), np.uint64(2 * sums.shape[2]), np.uint64(sums[0].size)
+    (_, depth, height, length), row, layer = pixels.shape, 2 * sums.shape[2], sums[0].size
     for z in range(depth):
         for y in range(height):
-            _row(nodes, cells, z, y, line, False)
-            _lay_out(solid, pixels, z, y, line, cells, sums.shape[:3], work, at)
-            for x in range(width):
-                first, down, right, value = np.uint64(at[x]), work[1, x], work[2, x], work[3, x] * work[4, x]
-                behind = work[5, x] * work[0, x]
-                front = work[5, x] - behind
-                _add(flat, first, front - front * down, right, value)
-                _add(flat, first + row, front * down, right, value)
+            corners, start = _corners(nodes, cells, z, y), (z * height + y) * length
+            for x in range(0, length, LANES):
+                deep, down, right, gain, value, weight = _landing(
+                    solid, pixels, start + x, nodes, corners, x, sums, offsets
+                )
+                value, behind = value * gain, weight * deep
+                front = weight - behind
+                _add(sums, 0, offsets, front - front * down, right, value)
+                _add(sums, row, offsets, front * down, right, value)
                 if solid:
-                    _add(flat, first + layer, behind - behind * down, right, value)
-                    _add(flat, first + layer + row, behind * down, right, value)
+                    _add(sums, layer, offsets, behind - behind * down, right, value)
+                    _add(sums, layer + row, offsets, behind * down, right, value)
 
 
 @kernel
@@ -191,16 +191,23 @@ def _carry(
     sums: NDArray,
     blocks: NDArray,
     side: int,
-    rooms: tuple,
+    totals: NDArray,
+    offsets: NDArray,
 ) -> None:
-    room = rooms[0][t], rooms[1][t], rooms[2][t]
-    own, (_, depth, height, width), solid = sums[t], pixels.shape, len(pixels) == 5
-    own[:] = ZERO
+    own, total, (_, depth, height, _), width, solid = (
+        sums[t],
+        totals[t],
+        pixels.shape,
+        sums.shape[3] - 2,
+        len(pixels) == 5,
+    )
+    flat = own.reshape(-1)
+    for n in range(len(flat)):
+        flat[n] = ZERO
     if solid:  # constants, for the compiler to fold
-        _carry_rows(True, pixels, nodes[t], cells, own, room)
+        _carry_rows(True, pixels, nodes[t], cells, own, offsets[t])
     else:
-        _carry_rows(False, pixels, nodes[t], cells, own, room)
-    total = room[1].reshape(-1)
+        _carry_rows(False, pixels, nodes[t], cells, own, offsets[t])
     for k in range(blocks.shape[2]):
         for i in range(blocks.shape[3]):
             total[:], count = ZERO, 0
@@ -208,13 +215,14 @@ def _carry(
                 for y in range(i * side, min(i * side + side, height)):
                     values, count = own[z + solid, y + 1].reshape(-1), count + 1
                     for n in range(2 * width):
-                        total[n] += values[n + 2]
+                        total[n] += values[np.uint64(n + 2)]
             for j in range(blocks.shape[4]):
                 last = min(j * side + side, width)
-                for c in range(2):
-                    blocks[t, c, k, i, j] = total[2 * j * side + c : 2 * last : 2].sum() / (
-                        count * (last - j * side)
-                    )
+                value = weight = ZERO
+                for x in range(j * side, last):
+                    value, weight = value + total[np.uint64(2 * x)], weight + total[np.uint64(2 * x + 1)]
+                share = ONE / np.float32(count * (last - j * side))
+                blocks[t, 0, k, i, j], blocks[t, 1, k, i, j] = share * value, share * weight
 
 
 @kernel
@@ -226,7 +234,7 @@ def _divide(t: int, sums: NDArray, around: NDArray, side: int, gap: Any, frames:
             filling = around[t, z // side, y // side]
             own, out = sums[t, z + solid, y + 1].reshape(-1), frames[t, z, y]
             for x in range(width):
-                out[x] = (own[2 * x + 2] + gap * filling[x]) / (own[2 * x + 3] + gap)
+                out[x] = (own[np.uint64(2 * x + 2)] + gap * filling[x]) / (own[np.uint64(2 * x + 3)] + gap)
 
 
 @kernel
@@ -238,70 +246,71 @@ def _pulls(t: int, sums: NDArray, gap: Any, frames: NDArray, pull: NDArray) -> N
             line, means, pulls = own[z + solid, y + 1].reshape(-1), frames[t, z, y], pull[t, z, y]
             line[0] = line[1] = line[-2] = line[-1] = ZERO
             for x in range(width):
-                share = pulls[x] / (line[2 * x + 3] + gap)
-                line[2 * x + 2], line[2 * x + 3] = share, -share * means[x]
+                share = pulls[x] / (line[np.uint64(2 * x + 3)] + gap)
+                line[np.uint64(2 * x + 2)], line[np.uint64(2 * x + 3)] = share, -share * means[x]
     own[:, 0], own[:, -1] = ZERO, ZERO
     if solid:
         own[0], own[-1] = ZERO, ZERO
 
 
 @inline
-def _edge(flat: NDArray, at: Any, right: Any, value: Any) -> tuple[Any, Any, Any]:
+def _edge(sums: NDArray, start: int, offsets: NDArray, right: Any, value: Any) -> tuple[Any, Any, Any]:
     """Return the pull on a value between two pixels, its share of the objective, and that share's slope."""
-    a, b = flat[at], flat[at + np.uint64(2)]
-    first, second = a * value + flat[at + np.uint64(1)], b * value + flat[at + np.uint64(3)]
+    a, of_weight, b, of_next = quads(onwards(sums, start), offsets)
+    first, second = a * value + of_weight, b * value + of_next
     return a + right * (b - a), first + right * (second - first), second - first
 
 
 @inline
-def _face(flat: NDArray, at: Any, row: Any, down: Any, right: Any, value: Any) -> tuple[Any, Any, Any, Any]:
+def _face(
+    sums: NDArray, start: int, offsets: NDArray, down: Any, right: Any, value: Any
+) -> tuple[Any, Any, Any, Any]:
     """Return the same between four pixels, with the slopes along y and x."""
-    (p, s, dx), (q, t, ex) = _edge(flat, at, right, value), _edge(flat, at + row, right, value)
+    p, s, dx = _edge(sums, start, offsets, right, value)
+    q, t, ex = _edge(sums, start + 2 * sums.shape[2], offsets, right, value)
     return p + down * (q - p), s + down * (t - s), t - s, dx + down * (ex - dx)
 
 
 @inline
-def _gather_rows(
+def _increase(array: NDArray, at: int, value: Any) -> None:
+    store(array, at, load(array, at) + value)
+
+
+@inline
+def _gather_row(
     solid: bool,
-    rows: range,
+    number: int,
     pixels: NDArray,
     nodes: NDArray,
     cells: NDArray,
     sums: NDArray,
     of_pixels: NDArray,
     of_nodes: NDArray,
-    room: tuple,
+    offsets: NDArray,
 ) -> None:
-    _, _, height, width = pixels.shape
-    line, work, at = room
-    flat, row, layer = sums.reshape(-1), np.uint64(2 * sums.shape[2]), np.uint64(sums[0].size)
-    pulls = work[6]
-    for number in rows:
-        z, y = divmod(number, height)
-        _row(nodes, cells, z, y, line, False)
-        _lay_out(solid, pixels, z, y, line, cells, sums.shape[:3], work, at)
-        line[:] = ZERO
-        for x in range(width):
-            first, down, right, value = np.uint64(at[x]), work[1, x], work[2, x], work[3, x] * work[4, x]
-            (pull, share, dy, dx), dz, weight = _face(flat, first, row, down, right, value), ZERO, work[5, x]
-            if solid:
-                deep, behind = work[0, x], _face(flat, first + layer, row, down, right, value)
-                pull, dz = pull + deep * (behind[0] - pull), behind[1] - share
-                dy, dx = dy + deep * (behind[2] - dy), dx + deep * (behind[3] - dx)
-            pulls[x] = weight * pull * work[3, x]
-            j, further = _split(cells[2, x], len(line))
-            second = weight * further
-            for c, slope in enumerate((dz, dy, dx, pull * work[4, x])):
-                line[j, c] += (weight - second) * slope
-                line[j + 1, c] += second * slope
-        _row(of_nodes, cells, z, y, line, True)
-        of_values = of_pixels[1, z, y]
-        for x in range(width):
-            of_values[x] += pulls[x]
-        for axis in range(0 if solid else 1, 3):
-            of_bends, parts = of_pixels[axis + (2 if solid else 1), z, y], work[axis]
-            for x in range(width):
-                of_bends[x] += HALF * parts[x] * (parts[x] - ONE) * pulls[x]
+    (channels, _, height, length), size = pixels.shape, pixels[0].size
+    corners = _corners(nodes, cells, number // height, number % height)
+    for x in range(0, length, LANES):
+        at = number * length + x
+        deep, down, right, gain, value, weight = _landing(solid, pixels, at, nodes, corners, x, sums, offsets)
+        pull, share, dy, dx = _face(sums, 0, offsets, down, right, value * gain)
+        if solid:
+            behind = _face(sums, sums[0].size, offsets, down, right, value * gain)
+            pull, dy, dx = (
+                pull + deep * (behind[0] - pull),
+                dy + deep * (behind[2] - dy),
+                dx + deep * (behind[3] - dx),
+            )
+            _spread_between(solid, of_nodes, corners, x, weight * (behind[1] - share))
+        _spread_between(solid, of_nodes, corners, length + x, weight * dy)
+        _spread_between(solid, of_nodes, corners, 2 * length + x, weight * dx)
+        _spread_between(solid, of_nodes, corners, 3 * length + x, weight * pull * value)
+        pull, last = weight * pull * gain, at + (channels - 1) * size
+        _increase(of_pixels, at + size, pull)
+        _increase(of_pixels, last, right * (right - 1) * pull * HALF)
+        _increase(of_pixels, last - size, down * (down - 1) * pull * HALF)
+        if solid:
+            _increase(of_pixels, last - 2 * size, deep * (deep - 1) * pull * HALF)
 
 
 @kernel
@@ -313,13 +322,14 @@ def _gather(
     sums: NDArray,
     of_pixels: NDArray,
     of_nodes: NDArray,
-    rooms: tuple,
+    offsets: NDArray,
 ) -> None:
-    room = rooms[0][part], rooms[1][part], rooms[2][part]
-    count = pixels.shape[1] * pixels.shape[2]
-    rows = range(part * count // PARTS, (part + 1) * count // PARTS)
-    for t in range(len(nodes)):
-        if len(pixels) == 5:
-            _gather_rows(True, rows, pixels, nodes[t], cells, sums[t], of_pixels, of_nodes[part, t], room)
-        else:
-            _gather_rows(False, rows, pixels, nodes[t], cells, sums[t], of_pixels, of_nodes[part, t], room)
+    count, own = pixels.shape[1] * pixels.shape[2], offsets[part]
+    for number in range(part * count // PARTS, (part + 1) * count // PARTS):
+        for t in range(len(nodes)):
+            if len(pixels) == 5:
+                _gather_row(True, number, pixels, nodes[t], cells, sums[t], of_pixels, of_nodes[part, t], own)
+            else:
+                _gather_row(
+                    False, number, pixels, nodes[t], cells, sums[t], of_pixels, of_nodes[part, t], own
+                )

@@ -26,7 +26,7 @@ from mrlr_torch.scan import Scan
 log = logging.getLogger(__name__)
 
 STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
-"""Adam takes these steps. The paths wait for an object to move, and the levels between lie between."""
+"""Adam takes these steps. The paths wait for an object to move, and each level halves its excess."""
 
 TRIALS = 4
 """The object's smoothing gets this many trials, and so does the stiffness of a still scan's paths."""
@@ -64,7 +64,8 @@ def fit_model(
     A `still` image from before the scan is taken as its object. The paths may then jump at the start.
     """
     (kept, held), levels = scan.hold_out() or (scan, None), sides(scan.geometry.image_shape)
-    counts = torch.linspace(STEPS["coarsest"], STEPS["finest"], len(levels)).long().tolist()
+    counts = [STEPS["finest"] + ((STEPS["coarsest"] - STEPS["finest"]) >> n) for n in range(len(levels) - 1)]
+    counts.append(STEPS["finest"])
     total = STEPS["still"] + sum(counts) + TRIALS * STEPS["trial"] + STEPS["finer"]
     with _fitting(scan, total, progress, pause) as take:
 

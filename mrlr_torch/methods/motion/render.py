@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from mrlr_torch.methods.motion.paths import Lattice, along_each_axis
 from mrlr_torch.numerics import is_native
@@ -37,8 +38,8 @@ class Renderer:
 
     def __init__(self, lattice: Lattice, shape: tuple[int, ...], pixel: float, sharp: bool) -> None:
         self.shape, self.sharp, self.to_pixels = shape, sharp, lattice.to_pixels(shape, pixel)
-        self.spacing, self.pixel, self.cells = lattice.spacing, pixel, np.zeros((3, max(shape)), np.float32)
-        for cells, size, count in zip(self.cells[-len(shape) :], shape, lattice.counts, strict=True):
+        self.spacing, self.pixel, self.cells = lattice.spacing, pixel, np.zeros((2, max(shape)), np.float32)
+        for cells, size, count in zip(self.cells[3 - len(shape) :], shape, lattice.counts, strict=False):
             cells[:size] = ((np.arange(size) - (size - 1) / 2) * pixel / self.spacing + (count - 1) / 2).clip(
                 0, count - 1
             )
@@ -53,29 +54,37 @@ class Renderer:
         """
         near = _dilated(image.detach())
         weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
-        bends = [_Bend.apply(image, axis) for axis in range(image.ndim) if self.sharp]
         gains = None if mass is None else (-mass * self._log_volume(moves)).exp()
         if is_native(image) and image.dtype == moves.dtype == torch.float32:
-            return self._by_kernel(
-                torch.stack([weights, image, *(bends or [0 * weights] * image.ndim)]), moves, gains
-            )
+            return self._by_kernel(image, weights, moves, gains)
         places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
         values = image.expand(len(moves), *self.shape)
-        for axis, (size, bend) in enumerate(zip(self.shape, bends, strict=False)):
+        for axis, size in enumerate(self.shape if self.sharp else ()):
+            bend = _Bend.apply(image, axis)
             part = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
             values = torch.addcmul(values, part.mul_(part - 1), bend, value=0.5)  # half the blur's variance
         values = values if gains is None else values * along_each_axis(self.to_pixels, gains)
         both = torch.stack([weights * values, weights.expand_as(values)], 1)
         return _mean(deposit(both, places, self.shape))[:, 0]
 
-    def _by_kernel(self, pixels: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
+    def _by_kernel(self, image: Tensor, weights: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
+        from mrlr_torch.kernels.cpu.rendering import LANES, columns
+
+        width, flat = self.shape[-1], len(self.shape) == 2
+        bends = [_Bend.apply(image, axis) if self.sharp else 0 * weights for axis in range(image.ndim)]
+        order = torch.from_numpy(columns(width))
+        pixels = pad(torch.stack([weights, image, *bends]), (0, len(order) - width))
+        pixels = pixels.unflatten(-1, (LANES, -1)).mT.flatten(-2).contiguous()
         places = ((self.rest + moves) / self.pixel + self.middle).unbind(1)
         gains = torch.ones_like(places[0]) if gains is None else gains
-        if len(self.shape) == 3:
-            return _Carried.apply(pixels, torch.stack([*places, gains], -1), self.cells)
-        return _Carried.apply(pixels[:, None], torch.stack([gains, *places, gains], -1)[:, None], self.cells)[
-            :, 0
-        ]
+        nodes = (
+            torch.stack([*[gains] * flat, *places, gains], -2)
+            @ self.to_pixels[-1][order.clamp_max(width - 1)].T
+        )
+        frames = _Carried.apply(
+            *(each[:, None] if flat else each for each in (pixels, nodes)), self.cells, width
+        )
+        return frames[:, 0] if flat else frames
 
     def _log_volume(self, moves: Tensor) -> Tensor:
         """Return the logarithm of the factor by which the matter at each node has grown."""
@@ -112,10 +121,11 @@ class _Carried(torch.autograd.Function):
     """The frames from the CPU's kernel, whose module describes the arguments."""
 
     @staticmethod
-    def forward(ctx: Any, pixels: Tensor, nodes: Tensor, cells: NDArray) -> Tensor:
+    def forward(ctx: Any, pixels: Tensor, nodes: Tensor, cells: NDArray, width: int) -> Tensor:
         from mrlr_torch.kernels.cpu import rendering
 
-        (count, *_), (channels, depth, *plane) = nodes.shape, pixels.shape
+        (count, *_), (channels, depth, height, _) = nodes.shape, pixels.shape
+        plane = height, width
         sums = np.empty((count, depth + 2 * (channels == 5), plane[0] + 2, plane[1] + 2, 2), np.float32)
         blocks = pixels.new_empty(count, 2, *(-(-n // BLOCK) for n in (depth, *plane)))
         ctx.arrays = arrays = pixels.detach().numpy(), nodes.detach().numpy(), cells, sums
@@ -129,14 +139,14 @@ class _Carried(torch.autograd.Function):
         return frames
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None, None]:
         from mrlr_torch.kernels.cpu import rendering
 
         (pixels, nodes, cells, sums), frames = ctx.arrays, ctx.saved_tensors[0].detach().numpy()
         of_pixels, of_nodes = rendering.gather(
             pixels, nodes, cells, sums, GAP, frames, pull.contiguous().numpy()
         )
-        return torch.from_numpy(of_pixels), torch.from_numpy(of_nodes), None
+        return torch.from_numpy(of_pixels), torch.from_numpy(of_nodes), None, None
 
 
 def _dilated(image: Tensor) -> Tensor:
