@@ -86,7 +86,7 @@ def gather(
 
 
 def columns(width: int) -> NDArray:
-    """Return the columns in whole vectors, whose lanes lie far apart. Neighbours would wait for each other."""
+    """Return the columns in whole vectors whose lanes lie far apart, as neighbours would wait in turn."""
     return np.arange(-(-width // LANES) * LANES).reshape(LANES, -1).T.ravel()
 
 
@@ -134,7 +134,7 @@ def _landing(
 ) -> tuple:
     """Return some pixels' shares along z, y and x, their factor, sharpened value and weight.
 
-    `offsets` gets the place of each one's first neighbour in `sums`. What lands outside has weight 0.
+    `offsets` gets where each lands in `sums`. What lands outside has weight 0.
     """
     (depth, rows, width, _), length, size = sums.shape, pixels.shape[3], pixels[0].size
     zero = splat(0, pixels)

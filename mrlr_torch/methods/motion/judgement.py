@@ -37,10 +37,9 @@ class Judgement(NamedTuple):
     noise: float
     unexplained: float
 
-    @property
-    def is_beyond_doubt(self) -> bool:
-        """Whether trials could neither improve on the model nor show another method to be better."""
-        return self.error <= NEAR_NOISE * self.noise and self.unexplained <= UNEXPLAINED
+    def is_beyond_doubt(self, periodic: bool) -> bool:
+        """Return whether trials could neither improve on the model nor show another method to be better."""
+        return self.error <= NEAR_NOISE * self.noise and (periodic or self.unexplained <= UNEXPLAINED)
 
     @property
     def trust(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.motion.levels import modes_of, view_times
+from mrlr_torch.methods.motion.levels import BATCH, INSTANTS, PIXELS, modes_of, view_times
 from mrlr_torch.methods.motion.mechanics import seen_from
 from mrlr_torch.methods.motion.paths import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
@@ -92,7 +92,8 @@ class Model:
         return float((values * (density / (SOLID * density.max()).clamp_min(1e-30)).clamp_max(1)).max())
 
     def _fine_frames(self, times: Tensor) -> Iterator[Tensor]:
-        return (self.render(self.image, moves, self.mass) for moves in self.moves(times).split(1))
+        for moves in self.moves(times).split(max(PIXELS // self.image.numel(), BATCH)):
+            yield from self.render(self.image, moves, self.mass).split(1)
 
     def frames(self) -> Tensor:
         """The scan's frames."""
@@ -104,6 +105,8 @@ class Model:
         """The scan's sinogram, with the `chosen` of its `(T, views)` at their own times, and 0 elsewhere."""
         g, times, sinogram = self.scan.geometry, view_times(self.scan)[0], torch.zeros_like(self.scan.data)
         fine = replace(g, image_shape=tuple(self.image.shape), pixel_size=g.pixel_size / self.fineness)
+        if self.scan.periodic:  # as finely as the fit has told them apart
+            times = (times * INSTANTS[1]).round() / INSTANTS[1]
         instants, poses = times[chosen].unique(), g.vectors(3).reshape(-1, 12)
         for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
             now = chosen & (times == instant)

@@ -92,7 +92,7 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
     if model.grid_gain < math.inf:  # a search that 0.2.0 began ends as it would have
         first |= {key: first[key] * judgement.trust for key in ("weight", "time_weight")}
-    budget = 0 if judgement.is_beyond_doubt else TRIALS
+    budget = 0 if judgement.is_beyond_doubt(model.scan.periodic) else TRIALS
     subject = replace(
         _about(model, plain, method.backend) if budget else Subject(plain.scan), noise=judgement.deviation
     )
