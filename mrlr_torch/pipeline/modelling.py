@@ -32,6 +32,13 @@ log = logging.getLogger(__name__)
 def model(run: Run) -> None:
     """Fit them to the overview. A scan that is one piece is its own overview, and keeps all of the fit."""
     log.info("running on %s", describe(run.loaded, run.method.backend, run.device))
+    timing = run.loaded.timing
+    if (
+        timing
+        and timing.signal is not None
+        and (run.loaded.periodic or not CATALOGUE[run.method.name].follows_motion)
+    ):
+        log.warning("the signal is not used; only --method motion follows one, in frames that are no phases")
     run.pieces = _one_piece(run) if run.plan.in_memory else _slabs(run)
 
 
@@ -102,7 +109,7 @@ def _slabs(run: Run) -> Slabs:
         shadow=(arrays["shadow"], run.plan.overview) if "shadow" in arrays else None,
         estimate=start,
         displacement=field,
-        stills=run.stills,
+        stills=None if field else run.stills,  # once they have given the paths, they lie elsewhere
         mean_view=None if iterative else store.once("mean view", average)["values"],
     )
 
