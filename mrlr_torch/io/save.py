@@ -25,7 +25,7 @@ def save(
             arrays, such as the motion. Beside the others, each goes to `NAME.motion.npy` or the like.
         settings: More to record than the method's own, such as the input's name.
     """
-    extras = outcome.fields() | ({} if (times := scan.frame_times()) is None else {"time": times})
+    extras = arrays_of(scan, outcome)
     output, *beside = files_of(Path(path), extras)
     check_format(output)
     for file in (output, *beside):
@@ -43,6 +43,11 @@ def save(
     )
     for file in beside:
         write_result(file, extras[file.suffixes[-2][1:]], overwrite=overwrite)
+
+
+def arrays_of(scan: ScanInfo, outcome: Outcome) -> dict[str, Any]:
+    """Return those that a result has besides its frames."""
+    return outcome.fields() | ({} if (times := scan.frame_times()) is None else {"time": times})
 
 
 def files_of(output: Path, extras: Iterable[str]) -> list[Path]:

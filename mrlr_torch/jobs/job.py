@@ -14,7 +14,7 @@ from typing import Any
 from mrlr_torch.errors import InputError, explain
 from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
-from mrlr_torch.io.save import files_of, save
+from mrlr_torch.io.save import arrays_of, files_of, save
 from mrlr_torch.io.write import check_format
 from mrlr_torch.jobs.options import read_values
 from mrlr_torch.jobs.settings import resolve
@@ -192,6 +192,11 @@ class Job:
 
     def _write(self, run: Run, overwrite: bool) -> None:
         save(self.output, run.loaded, run.outcome, settings=self._record(), overwrite=overwrite)
+        written = files_of(self.output, arrays_of(run.loaded, run.outcome))
+        for stale in (
+            {*self.files} - {*written, self.page} if overwrite else ()
+        ):  # it would pass for this result's
+            stale.unlink(missing_ok=True)
 
     def _rescue(self, run: Run) -> str:
         """Put a result that cannot be written among the temporary files, and say where it is."""

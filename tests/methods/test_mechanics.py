@@ -1,6 +1,7 @@
 """Displacement and strain, on grains whose paths are known."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -90,8 +91,10 @@ def test_paths_jump_at_a_slip_and_nowhere_else(sudden, tmp_path):
 
 def test_after_a_fallback_there_is_no_displacement(mrlr, hasty_motion):
     np.savez("still.npz", **arrays(Rock(16, fills=False), (1, 16, 16), 48))
-    assert "no displacement" in mrlr("reconstruct still.npz -o x.h5 --window 12 --method motion --report").err
-    assert read_result("x.h5").extras.keys() == {"motion"}
+    np.save("x.displacement.npy", np.ones(1))  # of an earlier run
+    reply = mrlr("reconstruct still.npz -o x.npy --window 12 --method motion --report --overwrite")
+    assert "no displacement" in reply.err
+    assert {path.name for path in Path().glob("x.*npy")} == {"x.npy", "x.motion.npy"}
 
 
 def test_a_volume_in_pieces_has_its_fields(mrlr, hasty_motion, tmp_path):

@@ -74,6 +74,16 @@ def test_the_page_in_a_browser(mrlr, browser):
     image = np.load("x.npy")
     expected = 255 * (image[2] / np.percentile(image, 99.9)).clip(0, 1)
     assert_allclose(pixels(find("#frames img")[2].get_attribute("src")), expected, atol=0.51)
+
+    drag = """for (const [kind, share] of [["pointerdown", 0], ["pointerup", 1]]) {
+        const { x, y, width, height } = view.getBoundingClientRect();
+        const place = { clientX: x + share * width, clientY: y + share * height };
+        view.dispatchEvent(new PointerEvent(kind, place));
+    }"""
+    browser.execute_script(drag)
+    browser.execute_async_script("plotBox().then(arguments[0])")
+    means, told = image.mean((1, 2)), find("#region-shown")[0].text.replace(",", "").split()
+    assert_allclose([float(told[5]), float(told[7])], [means.min(), means.max()], rtol=0.02)
     assert browser.get_log("browser") == []
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 CALENDAR = 1e8
 """Seconds beyond this, which is three years, are a date. They are counted from the first view instead."""
 
+_LOCAL_DATE = re.compile(r"(\d{1,4}[./]\d\d?[./]\d{1,4}|\d\d? [^\W\d]+ \d{4}) +(?=\d\d?:\d\d:)")
 _CLOCK = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(\d\d?:\d\d:\d\d(?:\.\d+)?)(Z|[-+]\d\d:?\d\d)?")
 
 
@@ -172,10 +174,18 @@ def _read(source: Any, quantity: Quantity, counts: set[int], titled: bool = Fals
 
 def _column(content: str, quantity: Quantity, name: str | None, counts: set[int], titled: bool) -> NDArray:
     wanted = quantity._replace(title=rf"^{re.escape(name.strip())}(?![^\W_])") if name else quantity
-    content, dates = _CLOCK.subn(lambda found: f"{_since_1970(found):.6f}", content)
+    if len(days := set(_LOCAL_DATE.findall(content))) > 1:
+        raise InputError(
+            f"in dates such as {min(days)!r} the day and the month are in doubt; write 2026-03-14"
+        )
+    content, dates = _CLOCK.subn(
+        lambda found: f"{_since_1970(found):.6f}", _LOCAL_DATE.sub("", _with_units(content))
+    )
     rows, title, _ = parse_list(content, counts, wanted)
     if (name or titled) and not re.search(wanted.title, title, re.IGNORECASE):
         raise InputError(f"no one column is called {name or quantity.name!r}; its header is {title!r}")
+    if quantity is SIGNAL and not name and len(rows[0]) == 1 and re.search(TIME.title, title, re.IGNORECASE):
+        raise InputError(f"its only column, {title!r}, has times and no signal")
     if len(rows) > 1 and max(map(len, rows)) > 1:
         raise InputError(
             f"which column of {title[:80]!r} has the {quantity.key}? Name its title, as in FILE:TITLE"
@@ -186,6 +196,20 @@ def _column(content: str, quantity: Quantity, name: str | None, counts: set[int]
         if quantity is TIME and not (dates and values[0] > CALENDAR)
         else values
     )
+
+
+def _with_units(content: str) -> str:
+    """Return a table with any row of units joined to the titles above it, as testing machines write them."""
+    lines = content.split("\n")
+    for number, (above, line) in enumerate(pairwise(lines)):
+        titles, units = (re.split("([,;\t|])", each) for each in (above, line))
+        if len(titles) == len(units) > 1 and not re.search(r"\d", line) and any(map(seconds_in, units)):
+            cells = (
+                a if n % 2 else " ".join((a, b)).replace('"', "")
+                for n, (a, b) in enumerate(zip(titles, units, strict=True))
+            )
+            return "\n".join([*lines[:number], "", "".join(cells), *lines[number + 2 :]])
+    return content
 
 
 def _since_1970(found: re.Match[str]) -> float:

@@ -19,7 +19,7 @@ from mrlr_torch.methods.motion.judgement import Judgement, judge
 from mrlr_torch.methods.motion.jumps import suspected_jumps, with_exact_jumps
 from mrlr_torch.methods.motion.levels import sides
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise, walk
+from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.scan import Scan
 
@@ -30,6 +30,9 @@ STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "
 
 TRIALS = 4
 """The object's smoothing gets this many trials, and so does the stiffness of a still scan's paths."""
+
+WORTH_SOFTENING = 5e-3
+"""Softer paths have to lower the error by this share. Bending to sharpen a blurred still gains less."""
 
 STILL_SMOOTHING = 0.3
 """A still scan that is refined on a finer grid gets this share of the usual smoothing. It has had its own."""
@@ -99,20 +102,18 @@ def fit_model(
 
 
 def _best_paths(model: Model, held: Scan, backend: str, take: Take) -> Model:
-    """Try other stiffnesses, and keep what predicts the held-out views best."""
-    tried = [(math.inf, model)]
-
-    def attempt(power: Tensor) -> float:
-        start = replace(min(tried, key=lambda pair: pair[0])[1], stiffness=SOFTER ** float(power))
+    """Soften the paths for as long as that predicts the held-out views clearly better."""
+    best = math.inf, model
+    for power in range(TRIALS):
+        start = replace(best[1], stiffness=SOFTER**-power)
         descent = Descent(model.scan, start, max(model.image.shape), backend, model.image)
         take(descent.steps(STEPS["finest"], LATE_RATE, LATE_RATE))
         error = float(held.residual((candidate := descent.model()).views(backend, held.measured_views())))
         log.debug("paths with a stiffness of %.3g predict held-out views within %.6f", start.stiffness, error)
-        tried.append((error, candidate))
-        return error
-
-    walk(attempt, [torch.ones(1)], TRIALS, 0)
-    return min(tried, key=lambda pair: pair[0])[1]
+        if not error < (1 - WORTH_SOFTENING) * best[0]:
+            break
+        best = error, candidate
+    return best[1]
 
 
 def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:

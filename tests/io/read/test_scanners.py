@@ -98,6 +98,15 @@ def test_nikons_lists_of_angles(tmp_path, name, header, row, sense):
         load(path)
 
 
+def test_nikons_times(tmp_path):
+    path, rows = (
+        write_nikon(tmp_path, transmission(ANGLES + 7)),
+        (f"{n + 1}\t{30 * n}\t{n},5\n" for n in range(12)),
+    )
+    (tmp_path / "_ctdata.txt").write_text("Projection\tAngle(deg)\tTime(s)\n" + "".join(rows))
+    assert_allclose(load(path).windows(6).frame_times(), [3, 9])
+
+
 @pytest.mark.parametrize(("row", "seconds"), [("{}\t\t{}\n", 0.5), ("{}\t\t{}\n", 30), ("{}  {}\n", 0.5)])
 def test_nikons_times_are_not_taken_for_angles(tmp_path, row, seconds):
     path, header = write_nikon(tmp_path, transmission(ANGLES + 7)), "Projection\tAngle(deg)\tTime(s)\n"

@@ -145,6 +145,8 @@ def long(tmp_path):
     [
         ("time_s,angle_deg,force_N", "{t:.3f},{n},{f}", ""),
         ("View;Exposure time;Time (ms);Load", "{n};5;{ms:.0f};{f}", ""),
+        ('Time,Force\n"(ms)","(kN)"', "{ms:.0f},{f}.0", ""),
+        ("time;load", "14.03.2026 10:{m:02.0f}:{s:06.3f};{f}", ""),
         ("clock\tp", "2026-03-01 10:{m:02.0f}:{s:06.3f}\t{f}", ":clock"),
     ],
 )
@@ -163,6 +165,12 @@ def test_a_log_with_its_own_clock_is_interpolated(long, tmp_path):
         load(long, signal=path, times=SECONDS + 100)
     with pytest.raises(InputError, match="no one column is called 'force'"):
         load(long, signal=f"{path}:force")
+
+
+def test_times_are_no_signal(long, tmp_path):
+    np.savetxt(path := tmp_path / "log.csv", SECONDS, header="time")
+    with pytest.raises(InputError, match="has times and no signal"):
+        load(long, signal=path)
 
 
 def test_a_coarse_clock_makes_no_pauses(long):
