@@ -13,7 +13,7 @@ class Stack(Operator):
     """Apply operator b to sample b: `(..., B, T, *space)` to `(..., B, *data)`.
 
     The operators must agree in their shapes. Projectors with the same kind of beam take one launch between
-    them, and so do `CartesianMRI`s. A solver scales each sample by its own operator's norm.
+    them, and so do `CartesianMRI` objects. A solver scales each sample by its own operator's norm.
 
     >>> from mrlr_torch import ParallelBeam, Projector
     >>> beams = [ParallelBeam(angles_rad=[[a, 1.0]], bins=6, image_shape=(4, 4)) for a in (0.0, 0.5, 2.0)]

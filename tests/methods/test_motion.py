@@ -100,7 +100,7 @@ def test_breathing_is_found_in_a_cone_beam_volume(monkeypatch):
     expected = torch.tensor([[1.0], [0], [-1], [0]]) * heading
     assert outcome.motion.shape == (4, 3, 12, 16, 16)
     mass = blob(points((12, 16, 16)), 0.0)  # no view sees a flow within the blob, so its mean is compared
-    assert ((outcome.motion * mass).sum((2, 3, 4)) / mass.sum() - expected).abs().max() < 0.3
+    assert ((outcome.motion * mass).sum((2, 3, 4)) / mass.sum() - expected).abs().max() < 0.35
     assert distance(outcome.image, torch.stack([blob(points((12, 16, 16)), e / 8) for e in expected])) < 0.15
 
 

@@ -90,9 +90,12 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
     judgement = judge(model, parts[1], method.backend)
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
     first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
+    settled = judgement.is_beyond_doubt(model.scan.periodic)
     if model.grid_gain < math.inf:  # a search that 0.2.0 began ends as it would have
         first |= {key: first[key] * judgement.trust for key in ("weight", "time_weight")}
-    budget = 0 if judgement.is_beyond_doubt(model.scan.periodic) else TRIALS
+        if settled and fallback and not model.scan.periodic:
+            settled = judgement.error < _first_error(plain, method.renamed(fallback), journal, progress)
+    budget = 0 if settled else TRIALS
     subject = replace(
         _about(model, plain, method.backend) if budget else Subject(plain.scan), noise=judgement.deviation
     )
@@ -101,6 +104,15 @@ def _choose(model: Model, plain: Subject, method: Method, journal: Journal, prog
     if budget and fallback and (other := rival()).error <= judgement.handicap(model) * chosen.error:
         return other.taken()
     return chosen.taken()
+
+
+def _first_error(plain: Subject, method: Method, journal: Journal, progress: bool) -> float:
+    """Return that of a method's first trial. It shows a poor model whose misfit passes for noise."""
+
+    def error() -> Tensor:
+        return torch.tensor(with_weights(plain, method, Journal(), progress, budget=1).error)
+
+    return float(journal.once(f"{method.name} glance", error))
 
 
 def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
