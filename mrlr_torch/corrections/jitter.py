@@ -48,7 +48,7 @@ class Jitter(Correction, name="jitter"):
                 continue
             places = heights(lines) if axis else _places_across(some, lines)
             white, offset = white_part(places, some.times, None if axis else some.angles)
-            if not (force or (spread(white) > VISIBLE and is_white(white))):
+            if not (force or (spread(white) > VISIBLE and is_white(white) and not witness.share_most(white))):
                 continue
             better, best = (True, True) if force else witness.confirm(white, places - white)
             shifts[seen, axis] = (white + offset) * best
@@ -89,6 +89,14 @@ class _Neighbours:
         )
         common, apart = spread(one + other), spread(one - other)
         return bool(common > max(2 * VISIBLE, apart * np.exp(significant() * (2 / len(one)) ** 0.5)))
+
+    def share_most(self, shifts: NDArray) -> bool:
+        """Return whether these go mostly with the angle, as they do when parts leave the view."""
+        shifts = shifts - shifts.mean()
+        return bool(
+            shifts @ shifts[self.others[1]]
+            > max(1 / 2, significant() / len(shifts) ** 0.5) * (shifts @ shifts)
+        )
 
     def confirm(self, shifts: NDArray, motion: NDArray) -> tuple[bool, bool]:
         """Return whether the detail fits these shifts better than none, and than half or twice them.

@@ -175,3 +175,9 @@ def test_calibration_logs_flags_that_give_the_same_geometry(tmp_path, source, se
         path, corrections="none", **{flag[2:].replace("-", "_"): x for flag, x in found.items()}
     )
     assert_allclose(again.geometry.vectors(3), scan.geometry.vectors(3), atol=0.02)
+
+
+def test_heights_that_go_with_the_angle_are_no_jitter(tmp_path):
+    """An offset detector sees other parts of a tube from each side, and the views come in a random order."""
+    Draw.of(3265).write(path := tmp_path / "scan.npz")
+    assert Jitter.estimate(views_of(path)) is None
