@@ -193,7 +193,7 @@ class Draw:
             1,
         ]  # it only moves the image
         speed = 1 + ("speed" in self.flaws) * rng.uniform(0.002, 0.01) * rng.choice([-1, 1])
-        angles = np.deg2rad(self.degrees.mean() + speed * (self.degrees - self.degrees.mean()))
+        angles = np.deg2rad(self.degrees[0] + speed * (self.degrees - self.degrees[0]))
         views = [
             self._view(time, angle, self.bins, heights - up * (self.rows > 1), self.shift + across)
             for time, angle, (across, up) in zip(times, angles, jitter, strict=True)

@@ -126,8 +126,16 @@ def test_a_wrong_speed_is_found_while_a_part_moves(tmp_path, source, excess):
     assert speed_while_a_part_moves(tmp_path, source, excess).excess == pytest.approx(excess, abs=0.001)
 
 
-def test_a_wrong_speed_that_the_motion_half_hides_is_warned_of(tmp_path):
-    assert "less than its angles say" in speed_while_a_part_moves(tmp_path, None, -0.006).doubt
+def test_a_wrong_speed_that_the_motion_half_hides_is_told_of(tmp_path):
+    """It lies at the limit of proof, so rounding decides between a correction and a warning."""
+    found = speed_while_a_part_moves(tmp_path, None, -0.006)
+    assert "less than its angles say" in found.note + found.doubt
+
+
+def test_the_first_view_keeps_its_angle_when_the_speed_is_corrected(tmp_path):
+    degrees = 20 + 9.0 * np.arange(80)
+    mended = Speed("", 0.01).applied_to(views_of(write(tmp_path, degrees)))
+    assert_allclose(np.rad2deg(mended.angles), 20 + 9.09 * np.arange(80), atol=1e-3)
 
 
 @pytest.mark.parametrize(("degrees", "parts"), [(8, slice(1, 9)), (90, slice(None))])
