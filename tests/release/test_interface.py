@@ -79,4 +79,6 @@ def test_config_keys(version):
 
 @pytest.mark.parametrize(("key", "choices"), each("choices"))
 def test_choices(key, choices):
-    assert [getattr(Method(**{key: choice}), key) for choice in choices] == choices
+    needs = {"network": {"model": Path(__file__).parent / "0.3.0" / "network.npz"}}
+    methods = [Method(**{key: choice}, **needs.get(choice, {})) for choice in choices]
+    assert [getattr(method, key) for method in methods] == choices
