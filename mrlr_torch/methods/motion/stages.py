@@ -15,7 +15,8 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.compensation import Motion, about, motion_of
 from mrlr_torch.methods.motion.fit import fit_model, polish
 from mrlr_torch.methods.motion.judgement import judge
-from mrlr_torch.methods.motion.model import STILL, Model
+from mrlr_torch.methods.motion.model import STILL, TIMES, Model
+from mrlr_torch.methods.motion.signs import curves_by_views, on_own_modes
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.weight_search import with_weights
@@ -62,14 +63,16 @@ def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> 
     scan, backend = cast(Scan, plain.scan), method.backend
     stills = plain.stills if method.stills else None
     still = stills.centre(plain.start) if stills and stills.before is not None else None
-    model = _once(journal, "model", scan, lambda: fit_model(scan, backend, progress, journal.pause, still))
+    model = _once(
+        journal, "model", scan, backend, lambda: fit_model(scan, backend, progress, journal.pause, still)
+    )
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
         note = f"held-out views show no gain from following the motion, so this is {chosen.name}"
         log.warning("%s, and there is no displacement", note)
         shape = (scan.geometry.frames, len(scan.geometry.image_shape), *scan.geometry.image_shape)
         return Followed(plain, chosen, lambda: scan.sinogram.new_zeros(shape), note)
-    final = _once(journal, "polished", scan, lambda: polish(model, backend, progress, journal.pause))
+    final = _once(journal, "polished", scan, backend, lambda: polish(model, backend, progress, journal.pause))
     return Followed(_about(final, plain, backend), chosen, final.from_mean, None, final.from_start)
 
 
@@ -115,8 +118,9 @@ def _first_error(plain: Subject, method: Method, journal: Journal, progress: boo
     return float(journal.once(f"{method.name} glance", error))
 
 
-def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) -> Model:
+def _once(journal: Journal, stage: str, scan: Scan, backend: str, fit: Callable[[], Model]) -> Model:
     model = cache(fit)
+    resumed = f"{stage} nodes" in journal
     smooth = f"{stage} image" in journal and f"{stage} jumps" not in journal  # as 0.2.0 has saved it
     jumps, (stiffness, gain, mass) = torch.zeros(0), torch.tensor([1, math.inf, math.nan])
     if not smooth:
@@ -131,6 +135,10 @@ def _once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Model]) ->
     nodes = journal.once(f"{stage} nodes", lambda: model().nodes)
     smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
     kept = None if mass.isnan() else mass.to(image)
-    return Model(
+    stored = Model(
         scan, image, nodes, float(smoothing), tuple(jumps.tolist()), kept, float(stiffness), float(gain)
     )
+    curves = journal.once(
+        f"{stage} modes", lambda: curves_by_views(stored, backend) if resumed else stored.modes(TIMES)
+    )
+    return on_own_modes(stored, curves) if resumed else stored
