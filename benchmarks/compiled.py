@@ -3,8 +3,7 @@
 import re
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,7 +16,17 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
 
 import mrlr_torch as mrlr
-from mrlr_torch.kernels.gpu import eigen, lowrank, runtime, sampling, smearing, variation, wavelet
+from mrlr_torch.kernels.gpu import (
+    eigen,
+    lowrank,
+    plausibility,
+    rendering,
+    runtime,
+    sampling,
+    smearing,
+    variation,
+    wavelet,
+)
 from mrlr_torch.kernels.variation import Variation
 from mrlr_torch.operators.projection.triton import Backend
 from mrlr_torch.priors.spectrum import JACOBI_SIZES
@@ -39,7 +48,7 @@ def _projection(ndim: int, dtype: torch.dtype, oblique: bool, size: int) -> None
 def _wavelet(dtype: torch.dtype, size: int) -> None:
     for inverse in (False, True):
         wavelet.transform(
-            torch.empty((size,) * 4, dtype=dtype), mrlr.operators.Wavelet().filters[2:], 1, inverse
+            torch.empty((size,) * 4, dtype=dtype), 3, mrlr.operators.Wavelet().filters[2:], 1, inverse
         )
 
 
@@ -49,14 +58,30 @@ def _eigenvectors(n: int, dtype: torch.dtype, size: int) -> None:
 
 def _low_rank(frames: int, size: int) -> None:
     z, boxes, number = torch.empty(1, frames, size, size, size), torch.empty(size, 5).long(), torch.empty(())
-    grams = lowrank.grams(z, z, number, boxes, frames, size)
-    lowrank.clip(z, z, z, boxes, size, (grams[:, 0], grams, z), number, number)
+    sizes = frames, size, size, size, size
+    grams = lowrank.grams(z, z, number, boxes, sizes)
+    lowrank.clip(z, z, z, boxes, sizes, (grams[:, 0], grams, z), number, number)
 
 
 def _variation(kind: Variation, size: int) -> None:
     images = torch.empty((size,) * 4)
-    variation.ascend(kind, images, images, images, *torch.empty(4))
-    variation.total(kind, images)
+    variation.ascend(kind, images, images.shape, images, images, *torch.empty(4))
+    variation.total(kind, images, images.shape)
+
+
+def _motion(size: int) -> None:
+    """The sizes grow within one number of levels of blocks, each of which has a launch."""
+    image = torch.empty(size, size, 16 + size)
+    carrier = rendering.Carrier(
+        [torch.empty(n, 1 + size) for n in image.shape], rendering.Numbers(*[1.0] * 5)
+    )
+    nodes = torch.empty(size, 3 + size % 2, *[1 + size] * 3)
+    frames, kept = carrier.carry(image, nodes)
+    carrier.pull_back(image, nodes, frames, kept, frames)
+    variation.add_smooth_gradient(image, image, image, image)
+    taps = [torch.empty(size).long(), torch.empty(size).long(), image]
+    plausibility.bending_gradient(image[0], taps, image, image, image[0])
+    plausibility.rank_slopes(image.double(), image.double(), image, image)
 
 
 def _warping(ndim: int, size: int) -> None:
@@ -83,44 +108,29 @@ def _variants() -> dict[str, Callable[[int], None]]:
     calls |= {f"low rank, {frames} frames": partial(_low_rank, frames) for frames in (16, 32, 64)}
     calls["variation in space"] = partial(_variation, Variation(1, 3, True, False))
     calls["variation in time"] = partial(_variation, Variation(1, 1, False, True))
-    return calls | {"warping 3D": partial(_warping, 3), "fbp": _smearing}
+    return calls | {"warping 3D": partial(_warping, 3), "fbp": _smearing, "motion fit 3D": _motion}
 
 
 VARIANTS = _variants()
 """Each of these calls launches some of the kernels on a problem of a given size."""
 
 
-_RUN = triton.JITFunction.run
+def build(call: Callable[[], object], target: GPUTarget) -> list[CompiledKernel]:
+    """Return what a call would launch on this target. Triton's own launcher compiles, and stops short."""
+    kernels, run = [], triton.JITFunction.run
 
-
-@contextmanager
-def intercepted(target: GPUTarget, launch: Callable[[CompiledKernel, int, list], None]) -> Iterator[None]:
-    """Within it, Triton's own launcher compiles for this target and stops short.
-
-    `launch` then gets the kernel, the number of programs, and the arguments that are no constants.
-    """
-
-    def run(function: Any, *arguments: Any, grid: tuple[int], warmup: bool, **options: Any) -> None:
-        pairs = zip(arguments, function.params, strict=True)
-        passed = [value for value, parameter in pairs if not parameter.is_constexpr and value is not None]
-        launch(_RUN(function, *arguments, grid=grid, warmup=True, **options), grid[0], passed)
+    def compile_only(function: Any, *arguments: Any, warmup: bool, **options: Any) -> None:
+        kernels.append(run(function, *arguments, warmup=True, **options))
 
     driver = SimpleNamespace(
         get_current_target=lambda: target, get_current_device=lambda: target, get_current_stream=lambda _: 0
     )
     with (
         mock.patch.object(triton.runtime.driver, "_active", driver),
-        mock.patch.object(triton.JITFunction, "run", run),
+        mock.patch.object(triton.JITFunction, "run", compile_only),
         mock.patch.object(torch.version, "hip", "any" if target.backend == "hip" else None),
         mock.patch.object(runtime, "INTERPRETED", True),  # so that the projector takes CPU tensors
     ):
-        yield
-
-
-def build(call: Callable[[], object], target: GPUTarget) -> list[CompiledKernel]:
-    """Return what a call would launch on this target."""
-    kernels = []
-    with intercepted(target, lambda kernel, *_: kernels.append(kernel)):
         call()
     return kernels
 

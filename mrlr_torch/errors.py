@@ -38,9 +38,24 @@ def explain(error: BaseException) -> str | None:
         return str(error)
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    if isinstance(error, MemoryError) or re.search("out of memory|can't allocate memory", str(error)):
+    if missing := missing_package(error):
+        return missing
+    if is_out_of_memory(error):
         return "out of memory; try a smaller --size, more --binning or fewer frames"
     return None
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch, CUDA and cuBLAS each have their own words for it."""
+    words = "out of memory|can't allocate memory|ALLOC_FAILED"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
+
+
+def missing_package(error: BaseException) -> str | None:
+    """Return what to say if the error is that a package is not installed."""
+    if not isinstance(error, ModuleNotFoundError) or not error.name or "." in error.name:
+        return None
+    return f"this needs the package {error.name}, which is not installed; mrlr doctor lists what is missing"
 
 
 @contextmanager
@@ -52,6 +67,8 @@ def reading(path: Path) -> Iterator[None]:
     except Exception as error:  # the libraries raise nearly every kind on damaged files
         if isinstance(error, InputError):
             cause = str(error).removeprefix(f"{name}: ")
+        elif missing := missing_package(error):
+            cause = missing
         elif isinstance(error, MemoryError):
             cause = "there is not enough memory to read it"
         elif isinstance(error, OSError) and error.filename:

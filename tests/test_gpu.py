@@ -110,7 +110,7 @@ def test_iterations_stay_on_the_device(name, kind, solver, no_kernels):
     with on_fake_cuda(posed) as (problem,):
         old = problem.start(step.steps(problem))._replace(iteration=PDHG.TUNINGS[0])
         new = step(problem, old, in_place=True, moves=(moves := []))
-        assert all(measure.is_cuda for measure in loop._measure(problem, old.x, new, moves))
+        assert loop._measure(problem, old.x, new, moves).is_cuda
 
 
 def test_the_network_and_the_backward_of_svt_stay_on_the_device(no_kernels):

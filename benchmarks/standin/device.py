@@ -1,7 +1,8 @@
 """A stand-in for `cuda:0` with real values, in a CPU build of torch. Import it before torch.
 
 Mixed devices, `.numpy()`, the CPU's generators and operators that CUDA lacks all raise, and `empty` gives
-NaN. Triton's kernels are compiled for an A100 and run in the emulator. This runs any command on it:
+NaN. Triton's kernels are compiled for an A100, or with STANDIN_TARGET=sm_90 for an H100, and run in the
+emulator. This runs any command on it:
 
     python -m benchmarks.standin.device reconstruct scan.npz -o result.h5
 """
@@ -72,16 +73,12 @@ def _note(kind: str, name: str, size: int) -> None:
         _watchers[-1].append(Event(kind, name, size, place))
 
 
-def _emulating(counting: bool) -> Any:
-    return _emulator.emulating(lambda launch: _note("launch", launch.kernel.name, launch.bytes), counting)
-
-
 @contextmanager
 def watching() -> Iterator[list[Event]]:
     """Yield a list that gathers the events. A launch's bytes are all that it reads and writes."""
     _watchers.append(events := [])
     try:
-        with _emulating(counting=True):
+        with _emulator.emulating(lambda launch: _note("launch", launch.kernel.name, launch.bytes), True):
             yield events
     finally:
         _watchers.pop()
@@ -115,7 +112,7 @@ torch.cuda.mem_get_info = lambda *_: (
 )
 torch.cuda.memory_reserved = lambda *_: memory["reserved"].value
 torch.cuda.memory_allocated = lambda *_: memory["live"].value
-(_always := _emulating(counting=False)).__enter__()
+_emulator.driver.install()
 
 if __name__ == "__main__":
     sys.exit(import_module("mrlr_torch.cli").main(sys.argv[1:]))

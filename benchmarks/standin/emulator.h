@@ -16,26 +16,28 @@ typedef double f64;
 typedef union { u64 u64; s64 s64; u32 u32; s32 s32; u16 u16; s16 s16; u8 u8; s8 s8; f32 f32; f64 f64; } Register;
 
 #define EACH_THREAD for (int t = 0; t < THREADS; t++)
+#define SITES 4096  // the most instructions that access global memory
 #define SHARED_BYTES (1 << 17)
 
 enum { OUTSIDE, RACE, DIVERGENT, MISALIGNED };
 long faults[4], visits[1024], requests, sectors;
 
 static Register R[REGISTERS][THREADS], passed[16][THREADS];
-static u64 last_sector[4096];
+static u64 last_sector[SITES];
 
 // A tensor's memory, with a mark for each of its sectors: 1 if it has been read, and 2 if written.
 typedef struct { u64 start, end; u8 *marks; } Range;
-static Range *ranges, *recent;
+static Range *ranges, *recents[SITES];  // an instruction mostly stays within one tensor
 
 static __attribute__((noinline)) void *global(u64 at, int size, int mark, int site, int t) {
   static Register nowhere[4];
-  if (at % size) faults[MISALIGNED]++;
+  Range *recent = recents[site];
+  if (at & (size - 1)) faults[MISALIGNED]++;
   if (at < recent->start || at + size > recent->end) {
     Range *range = ranges;
     while (range->start && (at < range->start || at + size > range->end)) range++;
     if (!range->start) return faults[OUTSIDE]++, nowhere;
-    recent = range;
+    recents[site] = recent = range;
   }
   if (recent->marks) {
     recent->marks[at / 32 - recent->start / 32] |= mark;
@@ -66,7 +68,8 @@ static inline s64 saturated(f64 x, f64 most) { return x != x ? 0 : x >= most ? (
 static void block(const u64 *parameters, u32 program);
 
 void launch(const u64 *parameters, Range *tensors, u32 programs, u32 shared_bytes) {
-  recent = ranges = tensors;
+  ranges = tensors;
+  for (int site = 0; site < SITES; site++) recents[site] = tensors;
   for (u32 program = 0; program < programs; program++) {
     epoch++;
     memset(memory, 0xff, shared_bytes);

@@ -5,21 +5,25 @@ or branches unevenly within a block. NVIDIA's assembler, which comes after the P
 """
 
 import ctypes
+import os
 import struct
 from collections import Counter
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from triton.compiler import CompiledKernel
 
-from benchmarks.compiled import TARGETS, intercepted
+from benchmarks.compiled import TARGETS
+from mrlr_torch.kernels.gpu import runtime
 
 from .building import HERE, built
+from .driver import Driver
 from .ptx import Translation
 
 FAULTS = ("access outside its tensors", "race in shared memory", "divergent branch", "misaligned access")
@@ -55,7 +59,9 @@ def _loaded(ptx: str) -> tuple[Any, list[str]]:
     ), translation.labels
 
 
-def execute(kernel: CompiledKernel, programs: int, arguments: list[Any], counting: bool) -> Launch:
+def execute(kernel: CompiledKernel, programs: int, given: tuple, counting: bool) -> Launch:
+    pairs = zip(given, kernel.src.fn.params, strict=True)
+    arguments = [value for value, parameter in pairs if not parameter.is_constexpr and value is not None]
     assert len({x.device for x in arguments if torch.is_tensor(x)}) == 1, "its tensors are on two devices"
     library, labels = _loaded(kernel.asm["ptx"])
     spans = {(x.data_ptr(), x.data_ptr() + x.nbytes) for x in arguments if torch.is_tensor(x) and x.numel()}
@@ -86,6 +92,20 @@ def _word(argument: Any) -> int:
     return argument.data_ptr() if torch.is_tensor(argument) else int(argument)
 
 
+driver = Driver(TARGETS[os.environ.get("STANDIN_TARGET", "sm_80")], partial(execute, counting=False))
+"""Once it is installed, Triton compiles for this target, and its launches run here."""
+
+
 def emulating(watch: Callable[[Launch], None], counting: bool = False) -> AbstractContextManager[None]:
-    """Within it, launches run here as on an A100. `watch` gets each, with its traffic if `counting`."""
-    return intercepted(TARGETS["sm_80"], lambda *launch: watch(execute(*launch, counting)))
+    """Within it, `watch` gets each launch, with its traffic if `counting`."""
+    return driver.launching(lambda *launch: watch(execute(*launch, counting)))
+
+
+@contextmanager
+def compiling_for(target: str) -> Iterator[None]:
+    """Within it, the card is of another kind."""
+    with (
+        mock.patch.object(driver, "target", TARGETS[target]),
+        mock.patch.object(runtime, "bound_launches", {}),
+    ):
+        yield

@@ -8,7 +8,7 @@ ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": 
 COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 ROUNDINGS = {"rmi": "floor", "rpi": "ceil", "rzi": "trunc", "rni": "rint"}
 SPECIAL = {"%tid.x": "t", "%laneid": "(t % 32)", "%ctaid.x": "program", "global_smem": "0"}
-TOGETHER = ("bra", "bar", "barrier", "shfl", "redux", "mma", "ldmatrix", "ret")
+TOGETHER = ("bra", "bar", "barrier", "shfl", "redux", "mma", "ldmatrix", "stmatrix", "ret")
 """All threads make one of these instructions before any makes the next."""
 
 
@@ -103,6 +103,13 @@ class Translation:
             return f"{{ {count} if (n) goto {operands[0][1:]}; }}"
         if name in ("bar", "barrier", "ret"):
             return "return;" if name == "ret" else ";" if "warp" in modifiers else "epoch++;"
+        if name == "stmatrix":
+            cells = self._matrix_cells(each, operands[0], sources := members(operands[1]))
+            stores = (
+                f"{{ s32 r = {value(source, 's32')}; *(s32 *)shared({cell}, 4, t, &r) = r; }}"
+                for cell, source in zip(cells, sources, strict=True)
+            )
+            return f"EACH_THREAD {self._guard(each)}{{ {''.join(stores)} }}"
         targets, kind = members(operands[0]), "f64" if name == "mma" else "s32"
         if name == "shfl":
             lane = value(operands[2], "u32")
@@ -112,21 +119,29 @@ class Translation:
             other, better = value(operands[1], kind, "l"), {"max": ">", "min": "<"}[modifiers[1]]
             best = f"for (int l = t & ~31; l <= (t | 31); l++) if ({other} {better} r) r = {other};"
             made = [f"r = {value(operands[1], kind)}; {best}"]
-        elif name == "ldmatrix":  # lane 8n + i points to row i of matrix n, and four lanes share each row
-            assert "trans" not in modifiers
-            rows = (
-                self._address(operands[1], "u32", f"(t & ~31) + {8 * n} + t % 32 / 4")
-                for n in range(len(targets))
-            )
-            made = [f"r = *(s32 *)shared({row} + t % 4 * 4, 4, t, 0);" for row in rows]
+        elif name == "ldmatrix":
+            cells = self._matrix_cells(each, operands[1], targets)
+            made = [f"r = *(s32 *)shared({cell}, 4, t, 0);" for cell in cells]
         else:
             made = self._product(each)
         gather = "".join(f"{{ {kind} r; {code} passed[{n}][t].{kind} = r; }}" for n, code in enumerate(made))
         store = "".join(f"{value(target, kind)} = passed[{n}][t].{kind};" for n, target in enumerate(targets))
         return f"EACH_THREAD {self._guard(each)}{{ {gather} }} EACH_THREAD {self._guard(each)}{{ {store} }}"
 
+    def _matrix_cells(self, each: Instruction, address: str, registers: list[str]) -> list[str]:
+        """Return where a thread's word of each 8 × 8 matrix lies in shared memory.
+
+        Lane 8n + i points to row i of matrix n, and four lanes share each row.
+        """
+        assert "m8n8" in each.modifiers and "trans" not in each.modifiers
+        lanes = (f"(t & ~31) + {8 * n} + t % 32 / 4" for n in range(len(registers)))
+        return [f"{self._address(address, 'u32', lane)} + t % 4 * 4" for lane in lanes]
+
     def _product(self, each: Instruction) -> list[str]:
-        """Make D = A B + C in float64. Lane 4i + k has A[i, k], B[k, i], C[i, 2k] and C[i, 2k + 1]."""
+        """Make D = A B + C in float64. Lane 4i + k has A[i, k], B[k, i], C[i, 2k] and C[i, 2k + 1].
+
+        That is the shape m8n8k4. In m16n8k16, a lane's further registers lie 8 rows or 4 columns of A on.
+        """
         assert each.modifiers[-1] == "f64"
         _, a, b, c = map(members, each.operands)
         halves, made = len(c) // 2, []

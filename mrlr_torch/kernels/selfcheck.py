@@ -1,18 +1,35 @@
 """Try a GPU kernel on a tiny problem before trusting it with a real one."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
-from mrlr_torch.errors import InputError, one_line
+from mrlr_torch.errors import InputError, is_out_of_memory, one_line
 
 log = logging.getLogger(__name__)
 
 Variant = tuple[torch.device, torch.dtype, int]
 """The device, the type, and a size such as the number of axes decide which compiled code runs."""
+
+_strict = False
+
+
+@contextmanager
+def without_fallbacks() -> Iterator[None]:
+    """Within it, a kernel that fails its trial raises `InputError`, so that nothing else passes for it.
+
+    It holds for all threads, since autograd has its own on a GPU.
+    """
+    global _strict
+    former, _strict = _strict, True
+    try:
+        yield
+    finally:
+        _strict = former
 
 
 class SelfCheck:
@@ -42,9 +59,9 @@ class SelfCheck:
             return
         try:
             error = self.error(device, dtype, size)
-        except (InputError, torch.OutOfMemoryError):  # the first says why, and the second is no verdict
-            raise
         except Exception as failure:  # a compiler or a driver can raise anything
+            if isinstance(failure, InputError) or is_out_of_memory(failure):  # a full card is no verdict
+                raise
             raise InputError(f"{self.name} does not run on {device}: {one_line(failure)}") from failure
         if not error <= self.limit:
             raise InputError(f"{self.name} is wrong on {device}: it differs from the CPU by {error:.1e}")
@@ -52,7 +69,9 @@ class SelfCheck:
 
     def passes(self, device: torch.device, dtype: torch.dtype, size: int, instead: str) -> bool:
         """Tell whether the kernel passes. If not, the log says why, once, and that `instead` is used."""
-        if (device, dtype, size) not in self.verdicts:
+        if _strict:
+            self.require(device, dtype, size)
+        elif (device, dtype, size) not in self.verdicts:
             try:
                 self.require(device, dtype, size)
             except InputError as fault:

@@ -13,7 +13,8 @@ from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Diagonal, Operator, Projector
 from mrlr_torch.operators.base import factors, require_trailing
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.problem import Misfit, bound_of, for_each_sample, require_norm, whitened_bound
+from mrlr_torch.solvers.misfit import Misfit
+from mrlr_torch.solvers.problem import bound_of, for_each_sample, require_norm, whitened_bound
 
 
 class Scales(NamedTuple):

@@ -22,7 +22,8 @@ from mrlr_torch.priors import Prior
 from mrlr_torch.priors.base import Term
 from mrlr_torch.scan import BaseScan, ScanBatch
 from mrlr_torch.solvers import PDHG, Problem, State, pdhg_step
-from mrlr_torch.solvers.problem import Misfit, bound_of, require_operator, terms_of
+from mrlr_torch.solvers.misfit import Misfit
+from mrlr_torch.solvers.problem import bound_of, require_operator, terms_of
 
 Variables = tuple[Tensor, ...]
 """This is x and then the duals, as a flat tuple."""

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
 
 
 class Adam:
@@ -14,14 +13,15 @@ class Adam:
         self.count = values.new_zeros((), dtype=torch.float32)
 
     def step(self, gradient: Tensor, rate: float) -> None:
-        adam(
+        """Call torch's fused kernel itself. The sorting of tensors round it takes longer than it does."""
+        self.count += 1
+        torch._fused_adam_(
             [self.values.detach()],
             [gradient.contiguous()],
             [self.means],
             [self.squares],
             [],
             [self.count],
-            fused=True,
             amsgrad=False,
             beta1=self.momenta[0],
             beta2=self.momenta[1],

@@ -1,11 +1,13 @@
 """Keep torch's low-precision modes out of the operators."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _lock = threading.Lock()
 _callers = 0
@@ -21,6 +23,12 @@ def _switch_off_rounding(device: torch.device) -> None:
             if switch.fp32_precision != "ieee":
                 _saved.append((switch, switch.fp32_precision))
                 switch.fp32_precision = "ieee"
+
+
+def precise(function: F) -> F:
+    """Mark a function on which the low-precision modes have no effect, so that they can stay on."""
+    vars(function)["is_precise"] = True
+    return function
 
 
 @contextmanager

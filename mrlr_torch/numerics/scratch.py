@@ -62,8 +62,11 @@ def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> Non
 
 
 def out_like(like: Tensor, *others: Tensor | float) -> Tensor | None:
-    """Return the `out` for an elementwise function of these, shaped as the first, or None under autograd."""
-    return None if is_tracked(like, *others) else new_empty(like)
+    """Return the `out` for an elementwise function of these, shaped as the first.
+
+    It is None under autograd, and on a GPU, where torch's own allocator reuses memory.
+    """
+    return None if is_tracked(like, *others) or not is_native(like) else new_empty(like)
 
 
 def out_in_place(own: Tensor, *others: Tensor | float) -> Tensor | None:

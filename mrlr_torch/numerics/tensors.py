@@ -13,7 +13,7 @@ R = TypeVar("R")
 
 def is_native(x: Tensor) -> bool:
     """Tell whether the Numba kernels can read `x`: it is in host memory, and no fake or other subclass."""
-    return x.device.type == "cpu" and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
+    return x.is_cpu and type(x) in (Tensor, torch.nn.Parameter) and x.numel() > 0
 
 
 def is_on_gpu(x: Tensor) -> bool:
@@ -32,7 +32,7 @@ def is_tracked(*values: object) -> bool:
 
 def at_least_single(x: Tensor) -> Tensor:
     """Return `x` in float32, unless it already has that precision or more."""
-    return x.to(torch.promote_types(x.dtype, torch.float32))
+    return x if x.dtype == torch.float32 else x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def as_complex(x: Tensor) -> Tensor:
@@ -47,6 +47,8 @@ def real_like(value: Tensor, x: Tensor) -> Tensor:
 
 def square_norm(x: Tensor, keep: int = 0) -> Tensor:
     """Return the sum of squared magnitudes over all but the first `keep` axes."""
+    if is_on_gpu(x) and not keep:  # it sums in a tree, which is accurate in one stage
+        return torch.linalg.vector_norm(x).square()
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
     rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (1 + x.is_complex()))
     return torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)  # two stages keep float32 accurate

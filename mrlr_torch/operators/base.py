@@ -140,6 +140,8 @@ class OpaqueOperator(Operator):
         return self._map(at_least_single(y), True)
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
+        if not is_tracked(x):
+            return self.untracked(x, adjoint)
         if torch.compiler.is_compiling():
             text, constants = self.recipe()
             if text is not None:
@@ -153,11 +155,17 @@ class OpaqueOperator(Operator):
     @eager
     def untracked(self, x: Tensor, adjoint: bool) -> Tensor:
         """Apply `compute` to any real or complex tensor, without a gradient."""
+        if hasattr(self.compute, "is_precise"):
+            return self._computed(x, adjoint)
         with full_precision(x.device):
+            return self._computed(x, adjoint)
+
+    def _computed(self, x: Tensor, adjoint: bool) -> Tensor:
+        if x.requires_grad or x.is_conj() or x.is_neg():
             x = x.detach().resolve_conj().resolve_neg()
-            if x.is_complex() and self.real_entries:
-                return torch.complex(*self.compute(torch.stack([x.real, x.imag]), adjoint))
-            return self.compute(x, adjoint).detach()  # not a view, so that callers may change it in place
+        if x.is_complex() and self.real_entries:
+            return torch.complex(*self.compute(torch.stack([x.real, x.imag]), adjoint))
+        return self.compute(x, adjoint).detach()  # not a view, so that callers may change it in place
 
 
 class _Linear(torch.autograd.Function):

@@ -17,6 +17,10 @@ KINDS: dict[str, Any] = {}
 KEPT = 64
 """This many operators are kept with their tables, which is enough for the terms of a few networks."""
 
+TAGS = (torch.Tag.cudagraph_unsafe,)
+"""`torch.compile` runs our operators outside its CUDA graphs. Their first call checks a kernel against the
+CPU and leaves tables on the device, and each call reads its recipe on the host. A graph can hold neither."""
+
 
 def recipe(operator: object, *arguments: object) -> str | None:
     """Return the text for these arguments of `from_recipe`, or None for a subclass that has no recipe."""
@@ -36,7 +40,7 @@ def _made(text: str, *constants: bytes) -> Any:
     return KINDS[name].from_recipe(*arguments, *constants)
 
 
-@torch.library.custom_op("mrlr_torch::linear", mutates_args=())
+@torch.library.custom_op("mrlr_torch::linear", mutates_args=(), tags=TAGS)
 def linear(x: Tensor, constants: list[Tensor], text: str, adjoint: bool) -> Tensor:
     """Apply the operator of a recipe, or its adjoint."""
     operator = _made(text, *(each.numpy(force=True).tobytes() for each in constants))

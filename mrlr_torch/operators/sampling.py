@@ -5,12 +5,12 @@ the last spatial axis comes first, and the frame's sides lie at -1 and 1.
 """
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import is_native, is_on_gpu, is_tracked
 from mrlr_torch.numerics.lanczos import seeded_noise
@@ -23,7 +23,7 @@ _LINEAR = (0, 0, False)
 def sample(frames: Tensor, places: Tensor) -> Tensor:
     """Return `(T, channels, *points)`. It is differentiable in both tensors."""
     if _has_gpu_kernel(places) and not is_tracked(frames, places):
-        return _on_gpu().sample(frames, places)[0]
+        return gpu.sampling.sample(frames, places)[0]
     if not is_native(frames) or is_tracked(frames, places):
         return _sampler(places)(frames, places.movedim(1, -1), *_LINEAR)
     values = new_empty(frames, (*frames.shape[:2], *places.shape[2:]))
@@ -41,7 +41,7 @@ class _Deposit(torch.autograd.Function):
     def forward(ctx: Any, values: Tensor, places: Tensor, size: tuple[int, ...]) -> Tensor:
         ctx.save_for_backward(values, places)
         if _has_gpu_kernel(places):
-            return _on_gpu().deposit(values.detach(), places.detach(), size)
+            return gpu.sampling.deposit(values.detach(), places.detach(), size)
         if not is_native(values):  # the sampler's derivative in its input is its transpose
             like, grid = values.new_empty(*values.shape[:2], *size), places.movedim(1, -1)
             return _sampler(places, "_backward")(values, like, grid, *_LINEAR, [True, False])[0]
@@ -55,7 +55,7 @@ class _Deposit(torch.autograd.Function):
         if not ctx.needs_input_grad[1]:
             return sample(grad, places), None, None
         if _has_gpu_kernel(places):
-            samples, slopes = _on_gpu().sample(grad, places, values)
+            samples, slopes = gpu.sampling.sample(grad, places, values)
             return samples, slopes, None
         if not is_native(values):
             grid = places.movedim(1, -1)
@@ -80,10 +80,6 @@ def _sweep(task: str, frames: Tensor, places: Tensor, values: Tensor, slopes: Te
     sampling.sweep(getattr(sampling, task), frames.detach().numpy(), *lists)
 
 
-def _on_gpu() -> Any:
-    return import_module("mrlr_torch.kernels.gpu.sampling")
-
-
 def _has_gpu_kernel(places: Tensor) -> bool:
     return is_on_gpu(places) and CHECK.passes(
         places.device, places.dtype, places.shape[1], instead="grid_sample"
@@ -97,8 +93,9 @@ def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Te
     spread, slopes = _sampler(places, "_backward")(values, frames, grid, *_LINEAR, [True, True])
     right = _sampler(places)(frames, grid, *_LINEAR), slopes.movedim(-1, 1), spread
     frames, places, values = (each.to(device) for each in (frames, places, values))
-    found = *_on_gpu().sample(frames, places, values), _on_gpu().deposit(values, places, size)
-    return list(zip(found, right, strict=True))
+    samples, of_places = gpu.sampling.sample(frames, places, values)
+    assert of_places is not None
+    return list(zip((samples, of_places, gpu.sampling.deposit(values, places, size)), right, strict=True))
 
 
 CHECK = SelfCheck("the Triton kernel for warping", _trial, 1e-5)

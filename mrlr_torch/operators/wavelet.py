@@ -5,16 +5,15 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import ptwt
-import pywt
 import torch
-from ptwt.constants import WaveletTensorTuple
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice, require_count
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.numerics.precision import full_precision, precise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.base import OpaqueOperator
 from mrlr_torch.operators.custom import recipe, traceable
@@ -59,6 +58,8 @@ class Wavelet(OpaqueOperator):
     bits: Tensor
 
     def __init__(self, wavelet: str = "db3", levels: int = 2, ndim: int = 2) -> None:
+        import pywt
+
         super().__init__()
         family = pywt.Wavelet(require_choice("wavelet", wavelet, pywt.wavelist(kind="discrete")))
         if not family.orthogonal:
@@ -84,6 +85,7 @@ class Wavelet(OpaqueOperator):
     def output_shape(shape: tuple[int, ...], *_: Any) -> tuple[int, ...]:
         return shape
 
+    @precise
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         if x.ndim < self.ndim:
             raise InputError(f"a {self.ndim}D wavelet transform cannot take shape {tuple(x.shape)}")
@@ -93,25 +95,23 @@ class Wavelet(OpaqueOperator):
                 return self._with_triton(x, adjoint)
             if is_native(x):
                 return self._with_kernel(x, adjoint)
-        return self._with_ptwt(x, adjoint)
-
-    def _as_volumes(self, x: Tensor) -> Tensor:
-        return x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
+        with full_precision(x.device):
+            return self._with_ptwt(x, adjoint)
 
     def _with_kernel(self, x: Tensor, inverse: bool) -> Tensor:
         from mrlr_torch.kernels.cpu.wavelet import transform
 
-        volumes = self._as_volumes(x)
+        volumes = x.reshape(-1, *(1, *x.shape[-self.ndim :])[-3:]).contiguous()
         out = new_empty(volumes)
         transform(volumes.numpy(), out.numpy(), self.filters[2:], self.levels, inverse)
         return out.view(x.shape)
 
     def _with_triton(self, x: Tensor, inverse: bool) -> Tensor:
-        from mrlr_torch.kernels.gpu.wavelet import transform
-
-        return transform(self._as_volumes(x), self.filters[2:], self.levels, inverse).view(x.shape)
+        return gpu.wavelet.transform(x.contiguous(), self.ndim, self.filters[2:], self.levels, inverse)
 
     def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
+        from ptwt.constants import WaveletTensorTuple
+
         bank, out = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind()), x.clone()
         for level in sorted(range(self.levels), reverse=inverse):
             box = out
@@ -143,6 +143,8 @@ def _wrap(lines: Tensor, before: int, after: int) -> Tensor:
 
 
 def _analyse(lines: Tensor, bank: Any) -> Tensor:
+    import ptwt
+
     pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
     even, odd_one = lines.split_with_sizes([2 * pairs, lines.shape[1] % 2], 1)
     low, high = ptwt.wavedec(_wrap(even, lag, lag), bank, mode="zero", level=1)
@@ -150,6 +152,8 @@ def _analyse(lines: Tensor, bank: Any) -> Tensor:
 
 
 def _synthesise(lines: Tensor, bank: Any) -> Tensor:
+    import ptwt
+
     pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
     low, odd_one, high = lines.split_with_sizes([pairs, lines.shape[1] % 2, pairs], 1)
     even = ptwt.waverec([_wrap(low, lag, 0), _wrap(high, lag, 0)], bank)

@@ -5,9 +5,12 @@ lose the singular values below 3e-4 of the largest, and `eigh` on CUDA can fail 
 rank. On a GPU a Jacobi kernel takes the place of `eigh`, which waits for the device.
 """
 
+from bisect import bisect_left
+
 import torch
 from torch import Tensor
 
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
@@ -95,7 +98,7 @@ def eigenvectors(grams: Tensor, thresholds: Tensor | None = None) -> tuple[Tenso
     If `thresholds` on the values' roots are given, float32 is enough for the results.
     """
     if size := jacobi_size(grams):
-        return _jacobi(grams, size, None if thresholds is None else thresholds.contiguous())
+        return gpu.eigen.decompose(grams, size, None if thresholds is None else thresholds.contiguous())
     # `eigh` refuses NaN, which must reach the solver's divergence check through the product with A.
     return torch.linalg.eigh(grams.nan_to_num(0, 0, 0))
 
@@ -118,21 +121,16 @@ def _chunk(matrices: Tensor) -> int:
 
 
 def _double(dtype: torch.dtype) -> torch.dtype:
-    return torch.promote_types(dtype, torch.float64)
+    return torch.complex128 if dtype.is_complex else torch.float64
 
 
 def jacobi_size(matrices: Tensor) -> int | None:
     """Return the size of the GPU's eigensolver for so many columns, if it has one that works."""
-    size = min((size for size in JACOBI_SIZES if size >= matrices.shape[2]), default=None)
-    if size is None or not is_on_gpu(matrices):
+    columns = matrices.shape[2]
+    if columns > JACOBI_SIZES[-1] or not is_on_gpu(matrices):
         return None
+    size = JACOBI_SIZES[bisect_left(JACOBI_SIZES, columns)]
     return size if CHECK.passes(matrices.device, _double(matrices.dtype), size, instead="eigh") else None
-
-
-def _jacobi(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    from mrlr_torch.kernels.gpu.eigen import decompose
-
-    return decompose(grams, size, thresholds)
 
 
 def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
@@ -147,7 +145,7 @@ def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Te
         (None, 1),
         (torch.tensor([1.0, 0.0, 9.0]).to(device, torch.float64) * size, 1e-7),
     ):
-        values, vectors = (part.cpu() for part in _jacobi(grams.to(device), size, thresholds))
+        values, vectors = (part.cpu() for part in gpu.eigen.decompose(grams.to(device), size, thresholds))
         found = (vectors * values.unsqueeze(1)) @ vectors.mH, vectors.mH @ vectors
         pairs += [
             (right.lerp(own, strictness), right) for own, right in zip(found, (grams, identity), strict=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.numerics import at_least_single, eager, full_precision, is_native, is_tracked
+from mrlr_torch.operators.custom import TAGS
 from mrlr_torch.priors.spectrum import clipped_share, spectrum, split, total
 
 
@@ -153,13 +154,13 @@ class _ClipGradient(torch.autograd.Function):
         return _fold(_ClipGradient, info, dims, *arguments)
 
 
-@torch.library.custom_op("mrlr_torch::threshold", mutates_args=())
+@torch.library.custom_op("mrlr_torch::threshold", mutates_args=(), tags=TAGS)
 def _threshold(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
     """This and `_clip_gradient` are the two functions above, as compiled and exported graphs hold them."""
     return _Threshold.forward(matrices, threshold, excess).contiguous()
 
 
-@torch.library.custom_op("mrlr_torch::clip_gradient", mutates_args=())
+@torch.library.custom_op("mrlr_torch::clip_gradient", mutates_args=(), tags=TAGS)
 def _clip_gradient(matrices: Tensor, threshold: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
     to_matrices, to_threshold = _ClipGradient.forward(matrices, threshold, grad)
     return to_matrices.contiguous(), to_threshold.contiguous()

@@ -4,14 +4,16 @@ The formulas are those of `steps`. Total variation and low rank have a kernel on
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.kernels.variation import Variation
 from mrlr_torch.numerics import is_native, is_on_gpu, is_tracked, square_norm
@@ -23,6 +25,12 @@ from mrlr_torch.operators.patches import Patches
 from mrlr_torch.priors.base import Term
 from mrlr_torch.priors.norms import GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
 from mrlr_torch.priors.spectrum import CHUNK_ENTRIES, JACOBI_SIZES, MOST_COLUMNS, eigenvectors
+
+LOW_RANK_SIZES = (16, 32, 64)
+"""The GPU's kernels for low rank are compiled for patches of up to each of these numbers of frames."""
+
+MOST_PIXELS = 2**31 - 2**10
+"""The GPU's kernels count a patch's pixels in 32 bits, and look up to a program's share beyond the last."""
 
 
 class Numbers(NamedTuple):
@@ -49,11 +57,15 @@ def _own(dual: Tensor, in_place: bool) -> Tensor:
 
 
 class FusedVariation(NamedTuple):
-    """This term is total variation, in space or in time, of what the `inner` operators make of x."""
+    """This term is total variation, in space or in time, of what the `inner` operators make of x.
+
+    Attributes:
+        layout: The kind of variation, and the four sizes in which the kernels see the images.
+    """
 
     term: Term
-    differences: Gradient
     inner: list[Operator]
+    layout: tuple[Variation, tuple[int, ...]]
 
     @staticmethod
     def of(term: Term, dual: Tensor) -> "FusedVariation | None":
@@ -66,17 +78,18 @@ class FusedVariation(NamedTuple):
         on_gpu = is_on_gpu(dual) and VARIATION_CHECK.passes(
             dual.device, dual.dtype, outer.ndim, instead="torch"
         )
-        return FusedVariation(term, outer, inner) if on_gpu or is_native(dual) else None
+        if not (on_gpu or is_native(dual)):
+            return None
+        return FusedVariation(term, inner, _layout(term, outer, dual.shape[1:]))
 
     def value(self, x: Tensor) -> Tensor:
-        kind, images = self._laid_out(self._input(x))
+        images = self._input(x)
+        kind, shape = self.layout
         if is_on_gpu(images):
-            from mrlr_torch.kernels.gpu import variation as on_gpu
-
-            return self.term.weight * on_gpu.total(kind, images)
+            return self.term.weight * gpu.variation.total(kind, images, shape)
         from mrlr_torch.kernels.cpu import variation
 
-        return self.term.weight * variation.total(kind, images.numpy())
+        return self.term.weight * variation.total(kind, images.view(shape).numpy())
 
     def step(
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
@@ -84,19 +97,19 @@ class FusedVariation(NamedTuple):
         """Take the term's pull out of `moved`. Return the new dual, and parts that add up to |y' - y|²."""
         images, (sigma, tau, relaxation) = self._input(x), numbers
         pull = new_empty(images).zero_() if self.inner else moved
-        kind, images = self._laid_out(images)
+        kind, shape = self.layout
         if is_on_gpu(images):
-            from mrlr_torch.kernels.gpu import variation as on_gpu
-
-            dual, move = on_gpu.ascend(
-                kind, images, dual.contiguous(), pull, sigma, self.term.weight, relaxation, tau
+            dual, move = gpu.variation.ascend(
+                kind, images, shape, dual.contiguous(), pull, sigma, self.term.weight, relaxation, tau
             )
         else:
             from mrlr_torch.kernels.cpu import variation
 
             dual, constants = _own(dual, in_place), (sigma, self.term.weight, relaxation, -tau)
             move = tau.new_tensor(
-                variation.ascend(kind, images.numpy(), dual.numpy(), pull.numpy(), *map(float, constants))
+                variation.ascend(
+                    kind, images.view(shape).numpy(), dual.numpy(), pull.numpy(), *map(float, constants)
+                )
             )
         del images
         if self.inner:
@@ -110,19 +123,34 @@ class FusedVariation(NamedTuple):
             x = operator(x)
         return x.detach().contiguous()
 
-    def _laid_out(self, images: Tensor) -> tuple[Variation, Tensor]:
-        ndim, isotropic = self.differences.ndim, isinstance(self.term.norm, GroupNorm)
-        frames, *space = images.shape[-ndim - 1 :]
-        if isinstance(self.differences, TimeDifference):
-            return Variation(1, 1, False, self.differences.periodic), images.view(1, frames, -1, space[-1])
-        return Variation(4 - ndim, ndim, isotropic, False), images.view(frames, -1, *space[-2:])
+
+def _layout(term: Term, differences: Operator, shape: Sequence[int]) -> tuple[Variation, tuple[int, ...]]:
+    frames, *space = shape
+    if isinstance(differences, TimeDifference):
+        return Variation(1, 1, False, differences.periodic), (1, frames, math.prod(space[:-1]), space[-1])
+    kind = Variation(4 - len(space), len(space), isinstance(term.norm, GroupNorm), False)
+    return kind, (frames, *(1, *space)[-3:])
 
 
-class FusedLowRank(NamedTuple):
-    """This term is a nuclear norm of patches. On a GPU it has to be in float32."""
+class FusedLowRank:
+    """This term is a nuclear norm of patches, of values that are shaped `like` its dual.
 
-    term: Term
-    tilings: list[tuple[Patches, Tensor]]
+    On a GPU it has to be in float32.
+
+    Attributes:
+        frames, pixels: The most that a patch has of each.
+    """
+
+    def __init__(self, term: Term, like: Tensor) -> None:
+        assert isinstance(term.norm, NuclearNorm)
+        self.term = term
+        self.tilings = list(term.norm.tile(like, term.weight))
+        self.frames = max(patches.size[0] for patches, _ in self.tilings)
+        self.pixels = max(math.prod(patches.size[1:]) for patches, _ in self.tilings)
+        shape = self.tilings[0][0].shape
+        self._copies = like.shape[: -len(shape)]
+        self._as_volumes = (math.prod(self._copies), shape[0], *(1, *shape[1:])[-3:])
+        self._sizes = (self.frames, self.pixels, *self._as_volumes[2:])
 
     @staticmethod
     def of(term: Term, dual: Tensor) -> "FusedLowRank | None":
@@ -130,28 +158,25 @@ class FusedLowRank(NamedTuple):
             return None
         if not (is_native(dual) or (is_on_gpu(dual) and dual.dtype == torch.float32)):
             return None
-        assert isinstance(term.norm, NuclearNorm)
-        found = FusedLowRank(term, list(term.norm.tile(dual, term.weight)))
-        frames, pixels = found.sizes
+        found = FusedLowRank(term, dual)
         if is_native(dual):
-            suits = frames <= min(MOST_COLUMNS, pixels)
-        else:
-            suits = frames <= max(JACOBI_SIZES) and pixels < 2**31 - 2**10
-            suits = suits and LOW_RANK_CHECK.passes(dual.device, dual.dtype, frames, instead="torch")
-        return found if suits else None
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        """These are the most frames and the most pixels that a patch has."""
-        sides = [patches.size for patches, _ in self.tilings]
-        return max(each[0] for each in sides), max(math.prod(each[1:]) for each in sides)
+            return found if found.frames <= min(MOST_COLUMNS, found.pixels) else None
+        if found.frames > max(JACOBI_SIZES) or found.pixels >= MOST_PIXELS:
+            return None
+        size = min(size for size in LOW_RANK_SIZES if size >= found.frames)
+        return found if LOW_RANK_CHECK.passes(dual.device, dual.dtype, size, instead="torch") else None
 
     def value(self, x: Tensor) -> Tensor:
-        if not is_native(z := self.term.operator(x)):
-            return self.term.norm(z, self.term.weight)
-        from mrlr_torch.kernels.cpu import lowrank
+        z = self._input(x)
+        if is_native(z):
+            from mrlr_torch.kernels.cpu import lowrank
 
-        return z.new_tensor(lowrank.total(*(each.numpy() for each in self._laid_out(z))))
+            return z.new_tensor(lowrank.total(*self._as_arrays(z)))
+        sums = []
+        for boxes, limits in self._chunks:
+            squares, _ = eigenvectors(gpu.lowrank.grams(z, z, z.new_zeros(()), boxes, self._sizes))
+            sums.append(squares.relu_().sqrt_().mul_(limits.unsqueeze(1)).sum(dtype=z.dtype))
+        return sum(sums[1:], sums[0])
 
     def step(
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
@@ -162,34 +187,46 @@ class FusedLowRank(NamedTuple):
         moved.addcmul_(self.term.operator.adjoint(ahead), numbers.tau, value=-1)
         return dual, move
 
-    def _laid_out(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `z` as `(copies, T, D, H, W)`, the table of its patches, and each one's weight."""
-        shape = self.tilings[0][0].shape
-        copies, z = z.shape[: -len(shape)], z.detach().contiguous().view(-1, shape[0], *(1, *shape[1:])[-3:])
-        limits = torch.cat([w.expand(*copies, each.count).reshape(-1) for each, w in self.tilings])
-        return z, _boxes(tuple(each for each, _ in self.tilings), len(z), z.device), limits
+    def _input(self, x: Tensor) -> Tensor:
+        return self.term.operator(x).detach().contiguous()
+
+    @cached_property
+    def _table(self) -> tuple[Tensor, Tensor]:
+        """The `_boxes` of all patches, and each one's weight."""
+        limits = torch.cat([w.expand(*self._copies, each.count).reshape(-1) for each, w in self.tilings])
+        return _boxes(tuple(each for each, _ in self.tilings), self._as_volumes[0], limits.device), limits
+
+    @cached_property
+    def _chunks(self) -> list[tuple[Tensor, Tensor]]:
+        """The `_table` in parts, whose Gram matrices take little room beside the images."""
+        most = max(CHUNK_ENTRIES, math.prod(self._as_volumes) // 4) // self.frames**2
+        boxes, limits = self._table
+        return list(zip(boxes.split(most), limits.split(most), strict=True))
+
+    def _as_arrays(self, z: Tensor) -> list[NDArray]:
+        """Return K x as `(copies, T, D, H, W)`, and the `_table`."""
+        return [each.numpy() for each in (z.view(self._as_volumes), *self._table)]
 
     def _on_cpu(self, x: Tensor, dual: Tensor, numbers: Numbers) -> tuple[Tensor, Tensor]:
         """Update the dual, and return 2 y' - y and the parts of |y' - y|²."""
         from mrlr_torch.kernels.cpu import lowrank
 
-        z, boxes, limits = (each.numpy() for each in self._laid_out(self.term.operator(x)))
+        z, boxes, limits = self._as_arrays(self._input(x))
         ahead, constants = new_empty(dual), (float(numbers.sigma), float(numbers.relaxation))
         move = lowrank.ascend(z, boxes, limits, dual.numpy(), ahead.numpy(), constants)
         return ahead, dual.new_tensor(move)
 
     def _on_gpu(self, x: Tensor, dual: Tensor, numbers: Numbers) -> tuple[Tensor, Tensor]:
-        from mrlr_torch.kernels.gpu import lowrank
-
-        (z, boxes, limits), (frames, pixels) = self._laid_out(self.term.operator(x)), self.sizes
-        ahead, moves, most = new_empty(dual), [], max(CHUNK_ENTRIES, z.numel() // 4) // frames**2
-        for some, limit in zip(boxes.split(most), limits.split(most), strict=True):
-            grams = lowrank.grams(z, dual, numbers.sigma, some, frames, pixels)
-            spectrum = tuple(each.contiguous() for each in (*eigenvectors(grams, limit), limit))
+        z = self._input(x)
+        ahead = torch.empty_like(dual)
+        moves = []
+        for boxes, limits in self._chunks:
+            grams = gpu.lowrank.grams(z, dual, numbers.sigma, boxes, self._sizes)
+            values, vectors = eigenvectors(grams, limits)
             del grams
-            moves.append(
-                lowrank.clip(z, dual, ahead, some, pixels, spectrum, numbers.sigma, numbers.relaxation)
-            )
+            spectrum = values.contiguous(), vectors.contiguous(), limits
+            constants = numbers.sigma, numbers.relaxation
+            moves.append(gpu.lowrank.clip(z, dual, ahead, boxes, self._sizes, spectrum, *constants))
         return ahead, moves[0] if len(moves) == 1 else torch.cat(moves)
 
 
@@ -219,25 +256,30 @@ def _tried(
         torch.zeros_like(x, device=device),
     )
     dual, move = kernel.step(x.to(device), old.to(device), moved, numbers, False)
-    right = old.lerp(new, 1.7), -0.3 * term.operator.adjoint(2 * new - old), square_norm(new - old)
-    return list(zip((dual, moved, move.sum()), right, strict=True))
+    return [
+        (dual, old.lerp(new, 1.7)),
+        (moved, -0.3 * term.operator.adjoint(2 * new - old)),
+        (move.sum(), square_norm(new - old)),
+        (kernel.value(x.to(device)), term.norm(term.operator(x), term.weight.to(dtype))),
+    ]
 
 
 def _variation_trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
     pairs, group = [], GroupNorm()
+    shape = (3, 4, 5, 37)[-ndim - 1 :]
     group.ndim = ndim
     for norm, differences in (group, Gradient(ndim)), (L1Norm(), TimeDifference(ndim)):
-        term, shape = Term(norm, differences, torch.ones(())), (3, 4, 5, 37)[-ndim - 1 :]
-        pairs += _tried(term, shape, lambda own: FusedVariation(own, own.operator, []), device, dtype)
+        term = Term(norm, differences, torch.ones(()))
+        pairs += _tried(
+            term, shape, lambda own: FusedVariation(own, [], _layout(own, own.operator, shape)), device, dtype
+        )
     return pairs
 
 
 def _low_rank_trial(device: torch.device, dtype: torch.dtype, frames: int) -> list[tuple[Tensor, Tensor]]:
-    norm, shape = NuclearNorm((9, 5)), (frames, 9, 7)
-    term = Term(norm, Identity(), torch.tensor(5.0))
-    return _tried(
-        term, shape, lambda own: FusedLowRank(own, list(norm.tilings(shape, own.weight))), device, dtype
-    )
+    shape = (frames - 1, 9, 7)  # so that some of each kernel's matrices is padding
+    term = Term(NuclearNorm((9, 5)), Identity(), torch.tensor(5.0))
+    return _tried(term, shape, lambda own: FusedLowRank(own, torch.empty(shape)), device, dtype)
 
 
 VARIATION_CHECK = SelfCheck("the Triton kernel for total variation", _variation_trial, 1e-5)

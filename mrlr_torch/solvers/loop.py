@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
-from mrlr_torch.numerics import eager, square_norm
+from mrlr_torch.numerics import eager, is_tracked, square_norm
 from mrlr_torch.numerics.scratch import out_like, recycling
-from mrlr_torch.solvers.problem import Problem, State
-from mrlr_torch.solvers.steps import PDFP, PDHG, Step, dual_sizes
+from mrlr_torch.solvers.misfit import dual_size
+from mrlr_torch.solvers.problem import BoundProblem, Problem, State
+from mrlr_torch.solvers.steps import PDFP, PDHG, Step
 
 SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
 TOLERANCES = {"residual": 4e-3, "change": 5e-4}
@@ -45,19 +47,33 @@ class Result:
         return self.state.iteration
 
 
-def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Return the residual and the change, for the worst of the batch.
+def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> Tensor:
+    """Return the squared moves of x and of each dual, and then their squared sizes, for each of the batch."""
+    keep = len(problem.batch)
+    move = square_norm(torch.sub(new.x, old, out=out_like(old)), keep)
+    dual_sizes = (dual_size(term, dual, keep) for term, dual in zip(problem.terms, new.duals, strict=True))
+    return torch.stack([move, *dual_moves, problem.square_size(new.x, keep), *dual_sizes])
+
+
+def _read(score: Tensor, squares: Tensor, steps: Tensor) -> list[float]:
+    """Wait for the device once. Return the score, and the residual and the change of the worst of the batch.
 
     The residual is the iteration's move in x and all the duals, each in the metric of its step,
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
     """
-    keep, tiny = len(problem.batch), torch.finfo(new.steps.dtype).tiny
-    move, size = square_norm(torch.sub(new.x, old, out=out_like(old)), keep), problem.square_size(new.x, keep)
-    ratios = (new.steps[0] / new.steps[1:]).view(-1, *[1] * keep)
-    whole_move = move + (ratios * torch.stack(dual_moves)).sum(0)
-    whole_size = size + (ratios * dual_sizes(problem, new.duals, keep)).sum(0)
-    residual, change = (whole_move / (whole_size + tiny)).sqrt().max(), (move / (size + tiny)).sqrt().max()
-    return residual, change
+    count, tiny = steps.shape[0], torch.finfo(steps.dtype).tiny
+    numbers = np.array(torch.cat([score.reshape(1), steps, squares.reshape(-1)]).tolist())
+    moves, sizes = numbers[1 + count :].reshape(2, count, -1)
+    with np.errstate(all="ignore"):  # the caller reports what is not finite
+        ratios = numbers[1] / numbers[1 : 1 + count]
+        residual = (ratios @ moves / (ratios @ sizes + tiny)).max()
+        change = (moves[0] / (sizes[0] + tiny)).max()
+    return [float(numbers[0]), math.sqrt(residual), math.sqrt(change)]
+
+
+def _needs_no_gradient(state: State, has_stepped: bool) -> bool:
+    """Tell whether that is known of the whole solve. After a step, the variables depend on all there is."""
+    return (has_stepped or not torch.is_grad_enabled()) and not is_tracked(state.x, *state.duals)
 
 
 @eager
@@ -94,7 +110,7 @@ def solve(
     del start
     history: History = {"iteration": [], "objective": [], "residual": [], "change": []}
     least, converged, owned = math.inf, False, in_place
-    predict, predicted = problem.terms[0].operator, None
+    first, predicted = state.iteration, None
 
     def result() -> Result:
         image, *components = problem.parts(state.estimate)
@@ -105,6 +121,9 @@ def solve(
         total=iterations, initial=state.iteration, desc=label, disable=not progress, leave=False
     ) as bar:
         while state.iteration < iterations and not converged:
+            if type(problem) is Problem and _needs_no_gradient(state, state.iteration > first):
+                problem = BoundProblem.of(problem)
+            predict = problem.terms[0].operator
             checked = (state.iteration + 1) % CHECK_EVERY == 0 or state.iteration + 1 == iterations
             old, moves = state.x, list[Tensor]()
             state = state._replace(estimate=old)  # lets go of the last estimate
@@ -123,7 +142,7 @@ def solve(
                     before = before.lerp(predicted, 1 / step.RELAXATION)
                     score = problem.objective(state.estimate, state.duals, before)
                 del before
-                measures = torch.stack([score, *_measure(problem, old, state, moves)]).tolist()
+                measures = _read(score, _measure(problem, old, state, moves), state.steps)
             owned = in_place or callback is None
             for values, value in zip(history.values(), [state.iteration, *measures], strict=True):
                 values.append(value)

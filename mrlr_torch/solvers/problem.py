@@ -1,8 +1,7 @@
 """A solver sees a problem as Σ weightᵢ · gᵢ(Kᵢ x), perhaps with x ≥ 0."""
 
 import math
-from dataclasses import dataclass, replace
-from itertools import zip_longest
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,13 @@ from mrlr_torch.numerics import at_least_single, real_like, square_norm
 from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.numerics.scratch import out_like, recycling
+from mrlr_torch.operators.bare import bare
 from mrlr_torch.operators.base import Diagonal, Operator
 from mrlr_torch.operators.copies import Mix
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
-from mrlr_torch.solvers.fused import fused
+from mrlr_torch.solvers.binding import Binding
+from mrlr_torch.solvers.misfit import BoundMisfit, Misfit, NormMisfit
 
 LEAST_DEPARTURE = 0.1
 """Steps are scaled to at least this share of the image's size, or it could not leave its centre."""
@@ -40,43 +41,6 @@ class State(NamedTuple):
     steps: Tensor
     estimate: Tensor
     iteration: int = 0
-
-
-class Misfit(Norm):
-    """This is weight / 2 · |z - data|². `gains` on the last axis's `rfft` make its dual steps longer."""
-
-    def __init__(self, data: Tensor, gains: Tensor | None) -> None:
-        super().__init__()
-        self.data, self.gains = data.view_as(data), gains
-
-    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return weight / 2 * square_norm(z - self.data)
-
-    def filter(self, z: Tensor, response: Tensor) -> Tensor:
-        return (
-            response * z if self.gains is None else torch.fft.irfft(response * torch.fft.rfft(z), z.shape[-1])
-        )
-
-    def whiten(self, z: Tensor, power: float) -> Tensor:
-        return z if self.gains is None else self.filter(z, self.gains**power)
-
-    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        step = step if self.gains is None else step * self.gains
-        return dual + self.filter(weight * (z - self.data) - dual, step / (weight + step))
-
-
-class NormMisfit(Misfit):
-    """This is weight · unit² · g((z - data) / unit). The `norm` g sees the residual in the data's units."""
-
-    def __init__(self, data: Tensor, norm: Norm, unit: Tensor) -> None:
-        super().__init__(data, None)
-        self.norm, self.unit = norm, unit
-
-    def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        return self.norm((z - self.data) / self.unit, self.unit**2 * weight)
-
-    def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        return self.unit * self.norm.ascend(dual / self.unit, (z - self.data) / self.unit, step, weight)
 
 
 class _Departure(Operator):
@@ -184,6 +148,10 @@ class Problem:
         bounds = tuple(bound_of(term, self.like) for term in terms)
         return replace(self, penalties=tuple(terms), bounds=bounds, centre=centre)
 
+    def _binding(self) -> Binding:
+        """Return one for the next iteration."""
+        return Binding(self.terms, bool(self.batch))
+
     @property
     def ndim(self) -> int:
         return self.like.ndim - 1
@@ -239,11 +207,11 @@ class Problem:
         The `duals` of a state show which terms a kernel can serve, without a copy of the gradient.
         `predicted` is what the data term's operator makes of x, if the caller has that.
         """
-        fit, *penalties = self.terms
+        binding = self._binding()
+        fit = binding.terms[0]
         values = [fit.norm(fit.operator(x) if predicted is None else predicted, fit.weight)]
-        for term, dual in zip_longest(penalties, duals[1:]):
-            kernel = dual is not None and not self.batch and fused(term, x, dual)
-            values.append(kernel.value(x) if kernel else term.norm(term.operator(x), term.weight))
+        for number in range(1, len(binding.terms)):
+            values.append(binding.value(number, x, duals[number] if number < len(duals) else None))
         return torch.stack(values).sum()
 
     def start(self, steps: Tensor, warm: State | Tensor | None = None) -> State:
@@ -270,6 +238,30 @@ class Problem:
             )
         duals = tuple(dual.to(y) for dual, y in zip(warm.duals, outputs, strict=True))
         return State(warm.x.to(x), duals, real_like(warm.steps, x), warm.estimate.to(x), warm.iteration)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundProblem(Problem):
+    """A problem within one solve in which nothing needs a gradient. All its iterations share one binding."""
+
+    binding: Binding
+
+    @staticmethod
+    def of(problem: Problem) -> "BoundProblem":
+        given = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+        terms = problem.terms
+        if type(problem.misfit) is Misfit:
+            terms[0] = terms[0]._replace(norm=BoundMisfit(problem.misfit))
+        if not problem.like.is_complex():
+            terms = [term._replace(operator=bare(term.operator)) for term in terms]
+        return BoundProblem(**given, binding=Binding(terms, bool(problem.batch)))
+
+    def _binding(self) -> Binding:
+        return self.binding
+
+    @property
+    def terms(self) -> list[Term]:
+        return self.binding.terms
 
 
 def require_operator(operator: object) -> None:

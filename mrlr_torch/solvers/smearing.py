@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import is_on_gpu, is_tracked
 from mrlr_torch.numerics.blocks import per_block
@@ -37,9 +38,7 @@ class Smearing(NamedTuple):
             self._plainly(views, turns, volumes)
 
     def _by_kernel(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
-        from mrlr_torch.kernels.gpu.smearing import smear
-
-        smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
+        gpu.smearing.smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
 
     def _plainly(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
         """All rows at once would take the room of 12 volumes."""

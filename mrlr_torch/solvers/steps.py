@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.fused import Numbers, fused
-from mrlr_torch.solvers.problem import Misfit, NormMisfit, Problem, State
-from mrlr_torch.solvers.sharing import by_warp
+from mrlr_torch.solvers.misfit import NormMisfit, dual_size
+from mrlr_torch.solvers.problem import Problem, State
 
 
 class Step(Protocol):
@@ -83,22 +81,24 @@ def pdhg_step(
     `refine` may change x' before the constraint; a network puts its learned block there. For the last three
     arguments see `Step`.
     """
-    tau, *sigmas = state.steps.unbind()
-    share = relaxation if isinstance(relaxation, Tensor) else tau.new_full((), relaxation)
+    binding = problem._binding()
+    numbers = binding.numbers(state.steps, relaxation)
     duals: list[Tensor] = []
 
     def advance(term: Term, x: Tensor, moved: Tensor) -> Tensor:
         """Update the next dual, which is this term's, and return `moved` less the term's pull."""
-        dual, sigma = state.duals[len(duals)], sigmas[len(duals)]
-        if not problem.batch and (kernel := fused(term, x, dual, moved, sigma, relaxation)):
+        number = len(duals)
+        dual = state.duals[number]
+        sigma, tau, _ = numbers[number]
+        if kernel := binding.kernel(number, term, x, dual, moved, sigma, relaxation):
             moved = moved.contiguous()
-            new, move = kernel.step(x, dual, moved, Numbers(sigma, tau, share), in_place)
+            new, move = kernel.step(x, dual, moved, numbers[number], in_place)
             duals.append(new)
             if moves is not None:
                 moves.append(relaxation**2 * move.sum())
             return moved
         new = term.norm.ascend(
-            dual, term.operator(x) if predicted is None or duals else predicted, sigma, term.weight
+            dual, term.operator(x) if predicted is None or number else predicted, sigma, term.weight
         )
         if moves is not None:
             moves.append(relaxation**2 * _move(problem, term, dual, new))
@@ -108,7 +108,7 @@ def pdhg_step(
         return _descend(moved, tau, [term], (ahead,))
 
     moved = state.x
-    for warp, terms in by_warp(problem.terms):
+    for warp, terms in binding.runs:
         if warp is None:
             for term in terms:
                 moved = advance(term, state.x, moved)
@@ -124,11 +124,6 @@ def pdhg_step(
     del moved
     x = _towards(state.x, estimate, relaxation)
     return State(x, tuple(duals), state.steps, estimate, state.iteration + 1)
-
-
-def dual_size(term: Term, dual: Tensor, keep: int) -> Tensor:
-    """Return a dual's squared length in the metric of its step, for each of the first `keep` axes."""
-    return square_norm(term.norm.whiten(dual, -0.5) if isinstance(term.norm, Misfit) else dual, keep)
 
 
 def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Tensor:
@@ -153,7 +148,7 @@ class PDHG:
 
     def steps(self, problem: Problem) -> Tensor:
         ones = problem.like.real.new_ones(len(problem.terms))
-        return self._share(problem, ones[0] * self.FIRST, ones)
+        return self._share(self._bounds(problem), ones[0] * self.FIRST, ones)
 
     def __call__(
         self,
@@ -169,18 +164,21 @@ class PDHG:
         return pdhg_step(problem, state, self.RELAXATION, in_place=in_place, moves=moves, predicted=predicted)
 
     def _bounds(self, problem: Problem) -> Tensor:
-        return torch.stack([problem.like.real.new_full((), b) for b in (problem.fit_bound, *problem.bounds)])
+        like = problem.like.real
+        return torch.stack([like.new_full((), bound) for bound in (problem.fit_bound, *problem.bounds)])
 
-    def _share(self, problem: Problem, tau: Tensor, shares: Tensor) -> Tensor:
-        sigmas = self.SAFETY * shares / shares.sum() / (tau * self._bounds(problem) ** 2)
+    def _share(self, bounds: Tensor, tau: Tensor, shares: Tensor) -> Tensor:
+        sigmas = self.SAFETY * shares / shares.sum() / (tau * bounds**2)
         return torch.cat([tau.unsqueeze(0), sigmas])
 
     def _tune(self, problem: Problem, state: State) -> Tensor:
         tiny = torch.finfo(state.steps.dtype).tiny
         size = (problem.square_size(state.estimate) + tiny).sqrt()
-        pulls = self._bounds(problem) * (dual_sizes(problem, state.duals) + tiny).sqrt()
-        tau = (size / pulls.sum()).clamp(1e-2, 1e3)
-        return self._share(problem, tau, pulls / pulls.sum() + 0.02)
+        bounds = self._bounds(problem)
+        pulls = bounds * (dual_sizes(problem, state.duals) + tiny).sqrt()
+        total = pulls.sum()
+        tau = (size / total).clamp(1e-2, 1e3)
+        return self._share(bounds, tau, pulls / total + 0.02)
 
 
 class PDFP:

@@ -336,15 +336,11 @@ def test_projection_reaches_beyond_2_to_the_31(vast):
     g = ParallelBeam(
         angles_rad=[0.0], bins=8, rows=slices, image_shape=(slices, 2, width), axis_offset_bins=4 - width / 2
     )
-    tables, corner, copies = (
-        Projector(g, "triton").engine(CPU, torch.float32).tables,
-        torch.randn(8, 2, 8),
-        [],
-    )
+    engine, corner, copies = Projector(g, "triton").engine(CPU, torch.float32), torch.randn(8, 2, 8), []
     volumes, sinograms = vast(2, *g.sequence_shape), torch.zeros(2, *g.sinogram_shape)
     assert volumes[0, 0, :-8].numel() >= 2**31
 
-    def new_empty(*shape, device=None):
+    def new_empty(shape, device=None):
         if device:  # the interpreter's own call
             return torch.empty(0)
         copies.append(vast(*shape))
@@ -355,9 +351,9 @@ def test_projection_reaches_beyond_2_to_the_31(vast):
         return copies[-1]
 
     volumes.new_empty = sinograms.new_empty = new_empty
-    projection.project(volumes, sinograms, tables)
+    projection.project(volumes, sinograms, engine.tables, *engine.layout)
     assert distance(sinograms[1, 0, 0, -8:], corner.sum(1)) < 1e-6
-    projection.backproject(sinograms, volumes, tables)
+    projection.backproject(sinograms, volumes, engine.tables, *engine.layout)
     assert distance(volumes[1, 0, -8:, 1, -8:], corner[:, 0]) < 1e-6
 
 
@@ -365,7 +361,7 @@ def test_wavelets_and_eigenvectors_reach_beyond_2_to_the_31(vast, monkeypatch):
     monkeypatch.setattr(torch, "empty_like", lambda x: vast(*x.shape, dtype=x.dtype))
     images, W = vast(2**22 + 1, 1, 8, 64), Wavelet(levels=1)
     images[-1].normal_()
-    out = wavelet.transform(images, W.filters[2:], 1, False)
+    out = wavelet.transform(images, 2, W.filters[2:], 1, False)
     assert distance(out[-1], W._with_ptwt(images[-1], False)) < 1e-6
     grams = vast(2**29 + 1, 2, 2, dtype=torch.float64)
     monkeypatch.setattr(torch, "empty", lambda shape, dtype, device: vast(*shape, dtype=dtype))

@@ -97,3 +97,21 @@ def test_a_network_on_a_scan_compiles_all_its_steps_at_once():
     compiled = torch.compile(network, backend=lambda g, _: graphs.append(g) or g)
     assert distance(compiled(scan), network(scan)) < 1e-5
     assert max(g.code.count("torch.conv2d(") for g in graphs) == 3
+
+
+def test_cuda_graphs_leave_our_operators_out():
+    """Inductor asks this of every node, in the forward graph and in the backward one."""
+    from functorch.compile import make_boxed_func
+    from torch._dynamo.backends.common import aot_autograd
+    from torch._inductor.utils import is_cudagraph_unsafe_fx_node
+
+    ours = {}
+
+    def look(graph, inputs):
+        nodes = (node for node in graph.graph.nodes if str(node.target).startswith("mrlr_torch."))
+        ours.update({str(node.target): is_cudagraph_unsafe_fx_node(node) for node in nodes})
+        return make_boxed_func(graph)
+
+    module = torch.compile(Shrinking(), fullgraph=True, backend=aot_autograd(fw_compiler=look))
+    module(torch.rand(PARALLEL.sinogram_shape, requires_grad=True)).sum().backward()
+    assert ours == {f"mrlr_torch.{name}.default": True for name in ("linear", "threshold", "clip_gradient")}

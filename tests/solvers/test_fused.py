@@ -5,7 +5,7 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.operators import Diagonal, Identity, Warp
-from mrlr_torch.solvers import Problem, solve, steps
+from mrlr_torch.solvers import Problem, binding, solve
 from mrlr_torch.solvers.fused import FusedLowRank, FusedVariation
 
 
@@ -63,9 +63,9 @@ def test_terms_share_a_warp_only_if_it_is_the_same(tracked, passes, monkeypatch)
     apart = low_rank @ warp + steady @ Warp(-noisy(4, 2, 12, 10))
     prior = ((low_rank + steady) @ warp if passes == 1 else apart) + mrlr.TV(0.1)
     problem = Problem.pose(denoising(2), data).with_prior(prior, noisy(4, 12, 10).flip(0))
-    assert sum(inner is not None for inner, _ in steps.by_warp(problem.terms)) == passes
+    assert sum(inner is not None for inner, _ in binding.by_warp(problem.terms)) == passes
     shared = solve(problem, iterations=12, tolerance=0)
-    monkeypatch.setattr(steps, "by_warp", lambda terms: [(None, terms)])
+    monkeypatch.setattr(binding, "by_warp", lambda terms: [(None, terms)])
     plain = solve(problem, iterations=12, tolerance=0)
     torch.testing.assert_close(shared.state, plain.state, rtol=1e-4, atol=1e-4)
     if tracked:

@@ -3,28 +3,12 @@
 As convolutions, with their backward pass, it takes thirty times as long.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.kernels.cpu.runtime import kernel, scratch
 from mrlr_torch.kernels.cpu.simd import LANES, load, load_first, splat, sqrt, store, store_first
-
-
-class Taps(NamedTuple):
-    """Stencil s has the entries from `starts[s]` to `starts[s + 1]`, as offsets into one flat field."""
-
-    starts: NDArray
-    offsets: NDArray
-    weights: NDArray
-
-    @staticmethod
-    def of(stencils: NDArray, counts: tuple[int, ...]) -> "Taps":
-        """Return those of `(stencils, components, 3, ...)`. Offsets count from a stencil's first corner."""
-        owners, *places = entries = stencils.nonzero()
-        offsets = np.ravel_multi_index(places, (stencils.shape[1], *counts))
-        return Taps(np.searchsorted(owners, np.arange(len(stencils) + 1)), offsets, stencils[entries])
+from mrlr_torch.kernels.stencils import Taps
 
 
 def gradient(fields: NDArray, taps: Taps, groups: NDArray, floors: NDArray, factors: NDArray) -> NDArray:

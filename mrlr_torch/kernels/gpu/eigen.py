@@ -12,11 +12,10 @@ whose threshold that resolves, and a second one takes the rest.
 """
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, inline, kernel, launch
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, cdiv, inline, kernel, launch
 
 ROWS_A_WARP = 16
 """A warp takes this many rows if they are real, and half as many if not. A thread then holds 32 numbers."""
@@ -46,9 +45,9 @@ def decompose(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tup
     group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
     values = torch.empty((count, n), dtype=torch.float64, device=grams.device)
     vectors = torch.empty_like(grams)
-    numbers = vectors.view(torch.float64)
+    given, numbers = (each if parts == 1 else each.view(torch.float64) for each in (grams, vectors))
     arguments = (
-        grams.view(torch.float64),
+        given,
         values,
         numbers,
         thresholds,
@@ -61,9 +60,7 @@ def decompose(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tup
     )
     for dtype in [torch.float64] if thresholds is None else ORTHOGONAL:
         precision = dtype == torch.float32, ORTHOGONAL[dtype] ** 2
-        launch(
-            _jacobi, triton.cdiv(count, group), *arguments, *precision, warps=warps, registers=ALL_REGISTERS
-        )
+        launch(_jacobi, cdiv(count, group), *arguments, *precision, warps=warps, registers=ALL_REGISTERS)
     return values, vectors
 
 

@@ -6,11 +6,20 @@ first value, and its four sides from time to columns.
 """
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import (
+    ALL_REGISTERS,
+    Block,
+    cdiv,
+    gather,
+    inline,
+    kernel,
+    launch,
+    locate,
+    scatter,
+)
 
 ENTRIES_A_WARP = 256
 """A warp holds this many entries of a patch's square matrices, so that none spill."""
@@ -22,13 +31,18 @@ SHARE = tl.constexpr(512)
 """A program takes this many pixels in all, which is the whole of a patch of 8³."""
 
 
-def grams(z: Tensor, dual: Tensor, sigma: Tensor, boxes: Tensor, frames: int, pixels: int) -> Tensor:
-    """Return `(patches, frames, frames)` in float64. No patch has more than so many frames and pixels."""
-    parts = triton.cdiv(pixels, SHARE.value)
-    out = z.new_empty(len(boxes), parts, frames, frames, dtype=torch.float64)
-    arguments = z, dual, sigma, boxes, out, parts, frames, *z.shape[-3:], _padded(frames)
-    launch(_grams, len(boxes) * parts, *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
-    return out.sum(1) if parts > 1 else out.squeeze(1)
+def grams(z: Tensor, dual: Tensor, sigma: Tensor, boxes: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """Return `(patches, frames, frames)` in float64.
+
+    The `sizes` are the most frames and the most pixels of a patch, and the slices, rows and columns of `z`.
+    """
+    frames, pixels, *space = sizes
+    patches, parts = boxes.shape[0], cdiv(pixels, SHARE.value)
+    shape = (patches, parts, frames, frames) if parts > 1 else (patches, frames, frames)
+    out = z.new_empty(shape, dtype=torch.float64)
+    arguments = z, dual, sigma, boxes, out, parts, frames, *space, _padded(frames)
+    launch(_grams, patches * parts, *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
+    return out.sum(1) if parts > 1 else out
 
 
 def clip(
@@ -36,7 +50,7 @@ def clip(
     dual: Tensor,
     ahead: Tensor,
     boxes: Tensor,
-    pixels: int,
+    sizes: tuple[int, ...],
     spectrum: tuple[Tensor, ...],
     *numbers: Tensor,
 ) -> Tensor:
@@ -44,22 +58,12 @@ def clip(
 
     The `spectrum` has each patch's eigenvalues, eigenvectors and threshold. The numbers are σ and ρ.
     """
-    parts, frames = triton.cdiv(pixels, SHARE.value), spectrum[0].shape[1]
-    sums = z.new_empty(len(boxes) * parts)
-    arguments = (
-        z,
-        dual,
-        ahead,
-        sums,
-        boxes,
-        *spectrum,
-        *numbers,
-        parts,
-        frames,
-        *z.shape[-3:],
-        _padded(frames),
-    )
-    launch(_clip, len(sums), *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
+    frames, pixels, *space = sizes
+    parts = cdiv(pixels, SHARE.value)
+    programs = boxes.shape[0] * parts
+    sums = z.new_empty(programs)
+    arguments = z, dual, ahead, sums, boxes, *spectrum, *numbers, parts, frames, *space, _padded(frames)
+    launch(_clip, programs, *arguments, warps=_warps(frames), registers=ALL_REGISTERS)
     return sums
 
 
@@ -68,7 +72,7 @@ def _warps(frames: int) -> int:
 
 
 def _padded(frames: int) -> int:
-    return max(16, triton.next_power_of_2(frames))  # `tl.dot` takes nothing smaller
+    return max(16, 1 << (frames - 1).bit_length())  # `tl.dot` takes nothing smaller
 
 
 @inline
@@ -113,7 +117,7 @@ def _grams(
     begin, end = _share(box, part)
     for first in tl.range(begin, end, TILE, loop_unroll_factor=1):
         at, live = _tile(box, first, slices, rows, columns, size)
-        values = (tl.load(dual + at, live, 0) + tl.load(sigma) * tl.load(z + at, live, 0)).to(tl.float64)
+        values = (gather(dual + at, live) + tl.load(sigma) * gather(z + at, live)).to(tl.float64)
         total = tl.dot(values, tl.trans(values), total, out_dtype=tl.float64)
     i, j = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
     tl.store(
@@ -154,9 +158,11 @@ def _clip(
     begin, end = _share(box, part)
     for first in tl.range(begin, end, TILE, loop_unroll_factor=1, disable_licm=size > 32):
         at, live = _tile(box, first, slices, rows, columns, size)
-        old = tl.load(dual + at, live, 0)
-        move = tl.dot(function, old + tl.load(sigma) * tl.load(z + at, live, 0), input_precision="ieee") - old
-        tl.store(dual + at, old + tl.load(relaxation) * move, live)
-        tl.store(ahead + at, old + 2 * move, live)
+        old = gather(dual + at, live)
+        if size > 32:  # a no-op, or Triton 3.6 would keep each thread's rows of it in registers, and spill
+            function = tl.where(first < end, function, 0)
+        move = tl.dot(function, old + tl.load(sigma) * gather(z + at, live), input_precision="ieee") - old
+        scatter(dual + at, old + tl.load(relaxation) * move, live)
+        scatter(ahead + at, old + 2 * move, live)
         summed += move * move
     tl.store(sums + tl.program_id(0), tl.sum(summed))

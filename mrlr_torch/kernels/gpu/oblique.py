@@ -4,38 +4,26 @@ Each thread walks along one ray. The adjoint walks the same way and adds atomica
 from run to run by their rounding.
 """
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.kernels import beams
-from mrlr_torch.kernels.gpu.projection import LANES, WARPS, sizes_of
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.projection import LANES, WARPS, Sizes
+from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, cdiv, clamp, inline, kernel, launch, locate
 
 FAVOUR, LEAST_LEAN, THINNEST = map(tl.constexpr, (beams.FAVOUR, beams.LEAST_LEAN, beams.THINNEST))
 
 
-def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor], parallel: bool) -> None:
+def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor], g: Geometry) -> None:
     """Fill the `sinograms` from the `images`, or else add to those.
 
     The `tables` are a `volume_table`, with each view's arc's number for its angle, and the `arcs`.
     """
-    frames, *_, views, rows, bins = sizes = sizes_of(images, sinograms)
-    programs = len(images) * frames * views * triton.cdiv(rows * bins, LANES.value)
-    solid = images.ndim == 5
-    launch(
-        _sweep,
-        programs,
-        images,
-        sinograms,
-        *tables,
-        *sizes,
-        int(parallel),
-        forwards,
-        solid,
-        warps=WARPS,
-        registers=ALL_REGISTERS,
-    )
+    sizes = Sizes.of(g)
+    programs = sizes.count(images) * sizes.views * cdiv(sizes.rows * sizes.bins, LANES.value)
+    arguments = images, sinograms, *tables, *sizes, int(g.parallel), forwards, g.rows is not None
+    launch(_sweep, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
 
 
 @inline

@@ -11,12 +11,24 @@ input between zeros, so that the loads in its inner loop need no mask and lie at
 
 from typing import NamedTuple
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.kernels.gpu import strips
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, WARP, Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import (
+    ALL_REGISTERS,
+    WARP,
+    Block,
+    cdiv,
+    clamp,
+    gather,
+    inline,
+    kernel,
+    launch,
+    locate,
+    scatter,
+)
 
 WARPS = 4
 LANES = tl.constexpr(WARP * WARPS)
@@ -46,92 +58,67 @@ class Tables(NamedTuple):
     views: Tensor
     secants: Tensor | None
 
-
-def project(images: Tensor, sinograms: Tensor, tables: Tables) -> None:
-    """Fill `sinograms` `(N, T, views, rows, bins)` from `images` `(N, T, D, H, W)`. 2D has no rows or D."""
-    frames, slices, height, width, views, rows, bins = sizes = sizes_of(images, sinograms)
-    count, solid = len(images) * frames, images.ndim == 5
-    depth, down, across = (
-        slices + 2 * TAPS.value * solid,
-        *(triton.cdiv(n, RUN.value) for n in (height, width)),
-    )
-    by_rows, by_columns = (
-        images.new_empty(count, n, m, depth, RUN.value) for n, m in ((height, across), (width, down))
-    )
-    launch(
-        _lay_out,
-        count * depth * down * across,
-        images,
-        by_rows,
-        by_columns,
-        slices,
-        depth,
-        height,
-        width,
-        warps=WARPS,
-    )
-    layers = _layers(images)
-    programs = count * triton.cdiv(rows, layers) * triton.cdiv(views * bins, LANES.value)
-    launch(
-        _project,
-        programs,
-        by_rows,
-        by_columns,
-        sinograms,
-        *tables,
-        _kinds(tables),
-        *sizes,
-        layers,
-        warps=WARPS,
-        registers=REGISTERS[images.itemsize],
-    )
+    @property
+    def kinds(self) -> int:
+        return 1 if self.secants is None else self.secants.shape[0]
 
 
-def backproject(sinograms: Tensor, images: Tensor, tables: Tables) -> None:
+class Sizes(NamedTuple):
+    """The sizes of a sequence and of its views, in the order in which the kernels take them."""
+
+    frames: int
+    slices: int
+    height: int
+    width: int
+    views: int
+    rows: int
+    bins: int
+
+    @staticmethod
+    def of(g: Geometry) -> "Sizes":
+        slices, height, width = (1, *g.image_shape)[-3:]
+        return Sizes(g.frames, slices, height, width, g.views, g.rows or 1, g.bins)
+
+    def count(self, images: Tensor) -> int:
+        """Return the number of frames in a whole batch."""
+        return images.numel() // (self.slices * self.height * self.width)
+
+
+def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, solid: bool) -> None:
+    """Fill `sinograms` `(..., T, views, rows, bins)` from `images` `(..., T, D, H, W)`.
+
+    Unless the images are `solid`, there are no rows and no D.
+    """
+    _, slices, height, width, views, rows, bins = sizes
+    count, layers = sizes.count(images), _layers(images, solid)
+    depth = slices + 2 * strips.TAPS * solid
+    down, across = cdiv(height, RUN.value), cdiv(width, RUN.value)
+    by_rows = images.new_empty((count, height, across, depth, RUN.value))
+    by_columns = images.new_empty((count, width, down, depth, RUN.value))
+    programs = count * depth * down * across
+    launch(_lay_out, programs, images, by_rows, by_columns, slices, depth, height, width, warps=WARPS)
+
+    programs = count * cdiv(rows, layers) * cdiv(views * bins, LANES.value)
+    arguments = by_rows, by_columns, sinograms, *tables, tables.kinds, *sizes, layers
+    launch(_project, programs, *arguments, warps=WARPS, registers=REGISTERS[images.itemsize])
+
+
+def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes, solid: bool) -> None:
     """Apply the adjoint of `project`."""
-    frames, slices, height, width, views, rows, bins = sizes = sizes_of(images, sinograms)
-    count, solid = len(images) * frames, images.ndim == 5
-    padded = sinograms.new_empty(count * views, rows + 2 * TAPS.value * solid, bins + TAPS.value)
-    programs = len(padded) * triton.cdiv(padded[0].numel(), LANES.value)
-    launch(
-        _pad,
-        programs,
-        sinograms,
-        padded,
-        tables.secants,
-        _kinds(tables),
-        rows,
-        bins,
-        padded.shape[1],
-        warps=WARPS,
-    )
-    layers = _layers(images)
-    programs = count * triton.cdiv(slices, layers) * triton.cdiv(height * width, LANES.value)
-    launch(
-        _backproject,
-        programs,
-        padded,
-        images,
-        *tables[:2],
-        *sizes,
-        layers,
-        warps=WARPS,
-        registers=ALL_REGISTERS,
-    )
+    _, slices, height, width, views, rows, bins = sizes
+    count, layers = sizes.count(images), _layers(images, solid)
+    depth = rows + 2 * strips.TAPS * solid
+    padded = sinograms.new_empty((count * views, depth, bins + strips.TAPS))
+    programs = count * views * cdiv(depth * (bins + strips.TAPS), LANES.value)
+    launch(_pad, programs, sinograms, padded, tables.secants, tables.kinds, rows, bins, depth, warps=WARPS)
+
+    programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)
+    arguments = padded, images, tables.strips, tables.views, *sizes, layers
+    launch(_backproject, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
 
 
-def sizes_of(images: Tensor, sinograms: Tensor) -> tuple[int, ...]:
-    """Return the numbers of frames, slices, image rows, image columns, views, detector rows and bins."""
-    slices, rows = (images.shape[2], sinograms.shape[3]) if images.ndim == 5 else (1, 1)
-    return images.shape[1], slices, *images.shape[-2:], sinograms.shape[2], rows, sinograms.shape[-1]
-
-
-def _layers(images: Tensor) -> int:
-    return 1 if images.ndim == 4 else LAYERS * 4 // images.itemsize
-
-
-def _kinds(tables: Tables) -> int:
-    return 1 if tables.secants is None else len(tables.secants)
+def _layers(images: Tensor, solid: bool) -> int:
+    return LAYERS * 4 // images.itemsize if solid else 1
 
 
 @kernel
@@ -303,26 +290,26 @@ def _project(
                 bottom = (plane_slice + TAPS) + heights * span
                 z, low = tl.floor(bottom), bottom - tl.floor(bottom)
                 cells = pixel + _cell(z, slices).to(tl.int64) * RUN
-                value = (_overlap(low, span, 0) - low) * tl.load(cells)
+                value = (_overlap(low, span, 0) - low) * gather(cells)
                 for k in tl.static_range(1, TAPS):
-                    value += _overlap(low, span, k) * tl.load(cells + k * RUN)
+                    value += _overlap(low, span, k) * gather(cells + k * RUN)
                 for k in tl.range(TAPS, slice_taps, loop_unroll_factor=1):
                     further = tl.maximum(z, 0) + k  # a wide row may begin far below the volume
-                    value += _overlap(low, span, further - z) * tl.load(pixel + _cell(further, slices) * RUN)
+                    value += _overlap(low, span, further - z) * gather(pixel + _cell(further, slices) * RUN)
                 total += weight / span * value
             else:
                 total += weight * tl.load(pixel)
     inside = (lane < rays) & (row < rows)
     if secants is not None:
-        total *= tl.load(secants + (view % kinds * rows + row) * bins + column, inside, 0)
-    tl.store(sinograms + ((n * views + ray // bins) * rows + row) * bins + column, total, inside)
+        total *= gather(secants + (view % kinds * rows + row) * bins + column, inside)
+    scatter(sinograms + ((n * views + ray // bins) * rows + row) * bins + column, total, inside)
 
 
 @inline
 def _along_row(at: Block, weights: Block) -> Block:
-    total = weights[0] * tl.load(at)
+    total = weights[0] * gather(at)
     for tap in tl.static_range(1, TAPS):
-        total += weights[tap] * tl.load(at + tap)
+        total += weights[tap] * gather(at + tap)
     return total
 
 
@@ -394,4 +381,4 @@ def _backproject(
         strips += pitch_of_rows
         maps += VIEW_FIELDS
         padded += pitch_of_views
-    tl.store(images + (n * slices + z) * pixels + pixel, total, (lane < pixels) & (z < slices))
+    scatter(images + (n * slices + z) * pixels + pixel, total, (lane < pixels) & (z < slices))

@@ -7,11 +7,10 @@ results repeat.
 import math
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import WARP, Block, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import WARP, Block, cdiv, kernel, launch, locate
 
 WARPS = 4
 LANES = tl.constexpr(WARP * WARPS)
@@ -39,7 +38,7 @@ def deposit(values: Tensor, places: Tensor, size: tuple[int, ...]) -> Tensor:
 def _sweep_all(frames: Tensor, places: Tensor, *others: Tensor | None) -> None:
     points, sizes = math.prod(places.shape[2:]), (*frames.shape[:1:-1], 1)[:3]
     arguments = frames, places.contiguous(), *others, frames.shape[1], points, *sizes, places.shape[1]
-    launch(_sweep, len(frames) * triton.cdiv(points, LANES.value), *arguments, warps=WARPS)
+    launch(_sweep, len(frames) * cdiv(points, LANES.value), *arguments, warps=WARPS)
 
 
 @kernel

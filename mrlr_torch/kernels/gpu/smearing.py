@@ -1,18 +1,27 @@
 """Back-project for `solvers/fbp.py`: each voxel takes the filtered views where its centre falls."""
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from mrlr_torch.kernels.gpu.projection import LANES, LAYERS, WARPS
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import (
+    ALL_REGISTERS,
+    Block,
+    cdiv,
+    gather,
+    inline,
+    kernel,
+    launch,
+    locate,
+    scatter,
+)
 
 
 def smear(views: Tensor, turns: Tensor, axes: list[Tensor], numbers: Tensor, volumes: Tensor) -> None:
     """Add `(N, views, rows, bins)` to `volumes` `(N, D, H, W)`. The rest is as in `solvers/smearing.py`."""
     count, slices, height, width = volumes.shape
     layers = LAYERS if slices > 1 else 1
-    programs = count * triton.cdiv(slices, layers) * triton.cdiv(height * width, LANES.value)
+    programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)
     arguments = views, volumes, turns, *axes, numbers, *views.shape[1:], slices, height, width, layers
     launch(_smear, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
 
@@ -58,7 +67,7 @@ def _smear(
     x, y, z = (
         tl.load(xs + pixel % width),
         tl.load(ys + pixel // width),
-        tl.load(zs + tl.minimum(layer, slices - 1)),
+        gather(zs + tl.minimum(tl.broadcast_to(layer, (layers, LANES)), slices - 1)),
     )
     closeness, beside, foot, plane = (
         tl.load(numbers),
@@ -75,14 +84,14 @@ def _smear(
             (x * cos + y * sin - beside) * zoom + (foot + 0.5 * (bins - 1)), bins
         )
         lower, upper, of_lower, of_upper = _between(z * zoom + (plane + 0.5 * (rows - 1)), rows)
-        below = of_left * tl.load(views + (lower * bins + left)) + of_right * tl.load(
+        below = of_left * gather(views + (lower * bins + left)) + of_right * gather(
             views + (lower * bins + right)
         )
-        above = of_left * tl.load(views + (upper * bins + left)) + of_right * tl.load(
+        above = of_left * gather(views + (upper * bins + left)) + of_right * gather(
             views + (upper * bins + right)
         )
         total += (of_lower * below + of_upper * above) * (tl.load(turns + 2) * zoom * zoom)
         views += rows * bins
         turns += 3
     at, inside = volumes + (n * slices + layer) * pixels + pixel, (lane < pixels) & (layer < slices)
-    tl.store(at, tl.load(at, inside) + total, inside)
+    scatter(at, gather(at, inside) + total, inside)

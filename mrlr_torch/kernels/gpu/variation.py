@@ -5,38 +5,73 @@ which is cheaper than a second pass. So the old duals must stay, and the new one
 """
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import WARP, Block, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import WARP, Block, cdiv, clamp, inline, kernel, launch, locate
 from mrlr_torch.kernels.variation import Variation
 
 WARPS = 4
 LANES = tl.constexpr(WARP * WARPS)
 
 
-def total(kind: Variation, images: Tensor) -> Tensor:
-    """Return the value of the variation of `(A, B, C, W)`."""
-    return _sweep_all(kind, images, *[None] * 7).sum()
+def total(kind: Variation, images: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return the value of the variation of the images, taken as `(A, B, C, W)` of this shape."""
+    return _sweep_all(kind, images, shape, *[None] * 7).sum()
 
 
 def ascend(
-    kind: Variation, images: Tensor, dual: Tensor, target: Tensor, *numbers: Tensor
+    kind: Variation, images: Tensor, shape: tuple[int, ...], dual: Tensor, target: Tensor, *numbers: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Update `target` in place, and return the new dual and the parts of |y' - y|².
 
     The numbers are σ, w, ρ and τ, and s is -τ.
     """
     new = torch.empty_like(dual)
-    return new, _sweep_all(kind, images, dual, new, target, *numbers)
+    return new, _sweep_all(kind, images, shape, dual, new, target, *numbers)
 
 
-def _sweep_all(kind: Variation, images: Tensor, *others: Tensor | None) -> Tensor:
-    stacks, planes, rows, width = images.shape
-    sums = images.new_empty(stacks * planes * triton.cdiv(rows * width, LANES.value))
-    launch(_sweep, len(sums), images, sums, *others, *images.shape, *kind, warps=WARPS)
+def add_smooth_gradient(image: Tensor, misfit: Tensor, numbers: Tensor, total: Tensor) -> None:
+    """Add the gradient of c · min(a √misfit, b) · Σ √(|∇ image|² + d) to `total`.
+
+    The `numbers` are a, b, c and d.
+    """
+    planes, rows, width = (1, *image.shape)[-3:]
+    programs = planes * cdiv(rows * width, LANES.value)
+    launch(_smooth, programs, image, misfit, numbers, total, planes, rows, width, image.ndim, warps=WARPS)
+
+
+def _sweep_all(kind: Variation, images: Tensor, shape: tuple[int, ...], *others: Tensor | None) -> Tensor:
+    stacks, planes, rows, width = shape
+    programs = stacks * planes * cdiv(rows * width, LANES.value)
+    sums = images.new_empty(programs)
+    launch(_sweep, programs, images, sums, *others, *shape, *kind, warps=WARPS)
     return sums
+
+
+@inline
+def _own_pixel(planes: Block, rows: Block, width: Block, first: tl.constexpr, axes: tl.constexpr) -> Block:
+    """Return this thread's offset, whether it exists, and the places, sizes and strides of some axes."""
+    pixels = rows.to(tl.int64) * width
+    stack, plane, block = locate(planes, tl.cdiv(pixels, LANES))
+    pixel = block * LANES + tl.arange(0, LANES)
+    every = (
+        (plane + 0 * pixel, pixel.to(tl.int32) // width, pixel.to(tl.int32) % width),
+        (planes, rows, width),
+        (pixels, width, 1),
+    )
+    places, sizes, strides = (), (), ()
+    for k in tl.static_range(first - 1, first - 1 + axes):
+        places, sizes, strides = places + (every[0][k],), sizes + (every[1][k],), strides + (every[2][k],)
+    return (stack * planes + plane) * pixels + pixel, pixel < pixels, places, sizes, strides
+
+
+@inline
+def _moved_back(places: Block, axis: tl.constexpr, distance: Block) -> Block:
+    moved = ()
+    for k in tl.static_range(len(places)):
+        moved += (places[k] - distance if k == axis else places[k],)
+    return moved
 
 
 @inline
@@ -91,18 +126,8 @@ def _sweep(
     isotropic: tl.constexpr,
     periodic: tl.constexpr,
 ) -> None:
-    pixels = rows.to(tl.int64) * width
-    stack, plane, block = locate(planes, tl.cdiv(pixels, LANES))
-    pixel = block * LANES + tl.arange(0, LANES)
-    at, live, size = (stack * planes + plane) * pixels + pixel, pixel < pixels, pixels * planes * stacks
-    every = (
-        (plane + 0 * pixel, pixel.to(tl.int32) // width, pixel.to(tl.int32) % width),
-        (planes, rows, width),
-        (pixels, width, 1),
-    )
-    places, sizes, strides = (), (), ()
-    for k in tl.static_range(first - 1, first - 1 + axes):
-        places, sizes, strides = places + (every[0][k],), sizes + (every[1][k],), strides + (every[2][k],)
+    at, live, places, sizes, strides = _own_pixel(planes, rows, width, first, axes)
+    size = rows.to(tl.int64) * width * planes * stacks
     slopes = _differences(x, at, places, sizes, strides, live, periodic)
 
     summed = tl.full((LANES,), 0, x.dtype.element_ty)
@@ -120,11 +145,40 @@ def _sweep(
             pull -= tl.where((places[k] < sizes[k] - 1) | periodic, new[k] + move, 0)
 
             back, exists = tl.where(places[k] > 0, 1, 1 - sizes[k]), live & ((places[k] > 0) | periodic)
-            before, there = (), at - back * strides[k]
-            for axis in tl.static_range(axes):
-                before += (places[axis] - back if axis == k else places[axis],)
-            theirs = _differences(x, there, before, sizes, strides, exists, periodic)
+            there = at - back * strides[k]
+            theirs = _differences(x, there, _moved_back(places, k, back), sizes, strides, exists, periodic)
             was, now = _projected(theirs, dual + there, size, exists, *numbers, isotropic)
             pull += 2 * now[k] - was[k]
         tl.store(target + at, tl.load(target + at, live) - tl.load(tau) * pull, live)
     tl.store(sums + tl.program_id(0), tl.sum(summed))
+
+
+@inline
+def _inverse_length(slopes: Block, floor: Block) -> Block:
+    square = floor
+    for k in tl.static_range(len(slopes)):
+        square += slopes[k] * slopes[k]
+    return 1 / tl.sqrt(square)
+
+
+@kernel
+def _smooth(
+    x: Block,
+    misfit: Block,
+    numbers: Block,
+    target: Block,
+    planes: Block,
+    rows: Block,
+    width: Block,
+    axes: tl.constexpr,
+) -> None:
+    at, live, places, sizes, strides = _own_pixel(planes, rows, width, 4 - axes, axes)
+    floor = tl.load(numbers + 3)
+    slopes = _differences(x, at, places, sizes, strides, live, False)
+    pull = tl.full((LANES,), 0, x.dtype.element_ty)
+    for k in tl.static_range(axes):
+        before, exists = _moved_back(places, k, 1), live & (places[k] > 0)
+        theirs = _differences(x, at - strides[k], before, sizes, strides, exists, False)
+        pull += theirs[k] * _inverse_length(theirs, floor) - slopes[k] * _inverse_length(slopes, floor)
+    weight = tl.minimum(tl.load(numbers) * tl.sqrt(tl.load(misfit)), tl.load(numbers + 1))
+    tl.store(target + at, tl.load(target + at, live) + tl.load(numbers + 2) * weight * pull, live)

@@ -5,17 +5,27 @@ what they weigh, so the kernel knows nothing of wavelets, borders or odd sizes. 
 values of a volume from one block of neighbours, which it filters axis by axis in its registers.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
-import triton
 import triton.language as tl
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import ALL_REGISTERS, Block, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import (
+    ALL_REGISTERS,
+    Block,
+    cdiv,
+    gather,
+    inline,
+    kernel,
+    launch,
+    locate,
+    scatter,
+)
 
 WARPS = 4
 ROWS = tl.constexpr(4)
@@ -42,32 +52,52 @@ class _Axis(NamedTuple):
     pairs: int
 
 
-def transform(images: Tensor, filters: NDArray, levels: int, inverse: bool) -> Tensor:
-    """Transform `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`.
+def transform(images: Tensor, ndim: int, filters: NDArray, levels: int, inverse: bool) -> Tensor:
+    """Transform the last 2 or 3 axes of contiguous images. `filters` are PyWavelets' `rec_lo` and `rec_hi`.
 
     The approximations between the levels stay in the corners of spare images.
     """
-    out, shape, bank = torch.empty_like(images), images.shape[1:], tuple(map(tuple, filters))
-    spares, low = [torch.empty_like(images) for _ in range(min(levels - 1, 2))], images
-    for done, level in enumerate(sorted(range(levels), reverse=inverse), 1):
+    out = torch.empty_like(images)
+    spares = [torch.empty_like(images) for _ in range(min(levels - 1, 2))]
+    plan = _plan(images.shape, ndim, filters.tobytes(), levels, inverse, images.device, images.dtype)
+    low = images
+    for done, (programs, tables) in enumerate(plan, 1):
         new = out if done == levels else spares[done % len(spares)]
-        depth, height, width = (
-            _axis(-(-n >> level), bank, inverse, CHUNK.value if last else 1, images.device, images.dtype)
-            for n, last in zip(shape, (False, False, True), strict=True)
-        )
-        tiles = triton.cdiv(height.pairs, ROWS.value) * triton.cdiv(width.pairs, COLUMNS.value)
         ends = (low, images, new, new) if inverse else (low, low, new, out)
-        arguments = *ends, *shape, *depth, *height, *width
-        launch(_level, len(images) * depth.pairs * tiles, *arguments, warps=WARPS, registers=ALL_REGISTERS)
+        launch(_level, programs, *ends, *tables, warps=WARPS, registers=ALL_REGISTERS)
         low = new
     return out
 
 
+@lru_cache(64)
+def _plan(
+    shape: torch.Size,
+    ndim: int,
+    bank: bytes,
+    levels: int,
+    inverse: bool,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> list[tuple[int, tuple]]:
+    """Return the number of programs of each level in its turn, and the arguments after the images."""
+    count = math.prod(shape[:-ndim])
+    sides = (1, *shape[-ndim:])[-3:]
+    plan = []
+    for level in sorted(range(levels), reverse=inverse):
+        depth, height, width = (
+            _axis(cdiv(side, 2**level), bank, inverse, multiple, device, dtype)
+            for side, multiple in zip(sides, (1, 1, CHUNK.value), strict=True)
+        )
+        tiles = cdiv(height.pairs, ROWS.value) * cdiv(width.pairs, COLUMNS.value)
+        plan.append((count * depth.pairs * tiles, (*sides, *depth, *height, *width)))
+    return plan
+
+
 @lru_cache(256)
 def _axis(
-    size: int, bank: tuple, inverse: bool, multiple: int, device: torch.device, dtype: torch.dtype
+    size: int, bank: bytes, inverse: bool, multiple: int, device: torch.device, dtype: torch.dtype
 ) -> _Axis:
-    filters, (pairs, odd) = np.array(bank), divmod(size, 2)
+    filters, (pairs, odd) = np.frombuffer(bank).reshape(2, -1), divmod(size, 2)
     taps, each = np.arange(filters.shape[1] if pairs else 1)[:, None], np.arange(pairs)
     lag, sides, period = filters.shape[1] // 2 - 1, np.arange(2)[:, None], max(pairs, 1)
     bands = each + sides * (size - pairs)
@@ -144,7 +174,7 @@ def _level(
                 lines = tl.where((z_tap | y_tap) % 2 == 0, low_source, source) + start, source + start
                 left, right = zero, zero
                 for k in tl.static_range(CHUNK):
-                    value = tl.load(lines[k % 2] + (row * columns + along[k][0]))
+                    value = gather(lines[k % 2] + (row * columns + along[k][0]))
                     left, right = left + along[k][1] * value, right + along[k][2] * value
                 a, b, c, d = a + upper * left, b + upper * right, c + lower * left, d + lower * right
             square, more = (a, b, c, d), ()
@@ -158,7 +188,7 @@ def _level(
             tl.load(x_places + (n % 2 * x_pairs + x)),
         )
         inside = (i < y_pairs) & (j < x_pairs) & ((layer | row | column) >= 0)
-        tl.store(
+        scatter(
             (target if n else low_target) + (volume + layer) * pixels + (row * columns + column),
             made[n],
             inside,

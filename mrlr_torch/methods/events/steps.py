@@ -1,5 +1,6 @@
 """Describe a sequence by a level and up to two steps in each voxel. Times count in views."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,8 +11,11 @@ from mrlr_torch.methods.stills import typical_edge
 FAINT = 0.25
 """A step is no event if it is lower than this share of the typical one. Streaks of the others stay below."""
 
-VOXELS = 1 << 14
-"""The steps of this many voxels are found at once."""
+CACHED_VOXELS = 1 << 14
+"""A CPU finds the steps of this many voxels at once, whose values stay in its cache."""
+
+GPU_ROUNDS = 32
+"""A GPU takes this many rounds. Each holds about 25 arrays of its size, which together are one sequence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,9 @@ class Steps:
     @staticmethod
     def of(frames: Tensor, when: Tensor, least: float) -> "Steps":
         """Return those that fit frames at these times, without any that are faint or below `least`."""
-        parts = [_fitted(each.T, when) for each in frames.flatten(1).split(VOXELS, 1)]
+        courses = frames.flatten(1)
+        at_once = max(CACHED_VOXELS, math.ceil(courses.shape[1] / GPU_ROUNDS) if frames.is_cuda else 0)
+        parts = [_fitted(each.T, when) for each in courses.split(at_once, 1)]
         level, heights, times = (
             torch.cat(each, -1).unflatten(-1, frames.shape[1:]) for each in zip(*parts, strict=True)
         )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from mrlr_torch.methods.motion.edges import Edges
 from mrlr_torch.methods.motion.grids import ControlGrids
 from mrlr_torch.methods.motion.levels import level, modes_of
 from mrlr_torch.methods.motion.model import Model
@@ -19,7 +20,6 @@ from mrlr_torch.methods.motion.paths import along_each_axis, at_nodes, centres
 from mrlr_torch.methods.motion.plausibility import FIRST_WEIGHTS, LATER_WEIGHTS, Plausibility, stiffness
 from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.numerics.adam import Adam
-from mrlr_torch.operators import Gradient
 from mrlr_torch.scan import Scan
 
 PATH_RATE = 0.015
@@ -56,15 +56,6 @@ FIRST_SHARE = 0.2
 """On the coarsest level the weight grows from this share of `MISFIT`. The paths are then stiff at first,
 and a body that moves far is not torn in two."""
 
-EDGES = 0.15
-"""Total variation has this weight, times the residual's size over the root of a slice's number of rays."""
-
-MOST_EDGES = 1e-3
-"""The weight of total variation stays below this, or a poor first fit would flatten the object."""
-
-SMALL_EDGE = 0.003
-"""Total variation is quadratic below this step in density."""
-
 MEMORY = 0.9
 """The running mean of the misfit keeps this share at each step."""
 
@@ -98,7 +89,7 @@ class Descent:
 
         self.batches = level(scan, side, start.speed() if start else 0, backend, self.jumps)
         coarse = self.batches[0].projector.geometry
-        self.rays = sum(int(batch.roots.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
+        rays = sum(int(batch.roots.count_nonzero()) for batch in self.batches) / (coarse.rows or 1)
         gain = PERIODIC_GAIN if scan.periodic else 1
         self.weight = gain * MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
         self.first_share, self.smoothing = (1.0, start.smoothing) if start else (FIRST_SHARE / gain, 1.0)
@@ -115,7 +106,8 @@ class Descent:
             self.image /= self.density_unit
         self._lay_out_paths(start, side)
         self.render = Renderer(self.grids.lattice, coarse.image_shape, self.pixel, sharp=self.full_size)
-        self.differences = Gradient(self.ndim)
+        area = 4 / self.pixel / self.image.numel()  # the image's area is 4
+        self.edges = Edges(self.image, rays, self.smoothing * area)
         # Besides the paths, it fits either the object or how far a still scan's matter keeps its mass.
         self.matter = self.image if self.fits_object or self.mass is None else self.mass
         self.of_matter, self.of_paths = Adam(self.matter, MOMENTA), Adam(self.grids.values, MOMENTA)
@@ -162,7 +154,7 @@ class Descent:
                 self.of_paths.step(self.grids.adjoint(of_nodes.mul_(self.softness)), fade * path_rate)
                 nodes = self._nodes()
             if self.fits_object:
-                self._add_edges(of_matter)
+                self.edges.add_gradient(self.image.detach(), self.misfit, of_matter)
             self.of_matter.step(of_matter.mul_(weight), fade * image_rate)
             self.matter.detach().clamp_(0, math.inf if self.fits_object else 1)
             yield
@@ -184,17 +176,6 @@ class Descent:
         misfit, pull = self.batches[number].misfit(frames.detach())
         self.misfit = misfit.lerp(self.misfit, MEMORY)
         return torch.autograd.grad(frames, (self.matter, moves), pull)
-
-    def _add_edges(self, of_image: Tensor) -> None:
-        """Add the gradient of the object's total variation, with its weight against the misfit."""
-        slopes = self.differences(self.image.detach()[None])
-        lengths = slopes[0].square().add_(SMALL_EDGE**2)
-        for slope in slopes[1:]:
-            lengths.addcmul_(slope, slope)
-        weight = (EDGES * (self.misfit / self.rays).sqrt()).clamp_max(MOST_EDGES)
-        area = 4 / self.pixel / self.image.numel()  # the image's area is 4
-        pull = self.differences.adjoint(slopes.mul_(lengths.rsqrt_()))[0]
-        of_image.addcmul_(pull, weight, value=self.smoothing * area)
 
 
 def _coarsened(image: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -1,9 +1,12 @@
 """Control grids, coarse and fine, add up to a change of the paths."""
 
+from functools import cached_property, reduce
+
 import torch
 from torch import Tensor
 
 from mrlr_torch.methods.motion.paths import Lattice, splines
+from mrlr_torch.numerics import is_on_gpu
 
 GRIDS = {2: 1.0, 4: 1.0, 7: 1.0, 13: 0.7, 19: 0.4, 37: 0.3}
 """These are the grids' sides, each with a factor on its rate. The coarse ones move large parts as one."""
@@ -35,6 +38,8 @@ class ControlGrids:
 
     def at_nodes(self) -> Tensor:
         """Return their sum as `(fields, nodes)`. Each product takes the first axis and puts it last."""
+        if is_on_gpu(self.values):
+            return self.values.T @ self._matrix
         total = None
         for values, (*maps, last) in zip(self.grids, self.maps, strict=True):
             for matrix in maps:
@@ -46,6 +51,8 @@ class ControlGrids:
 
     def adjoint(self, of_nodes: Tensor) -> Tensor:
         """Return the gradient in `values` for one in `at_nodes`."""
+        if is_on_gpu(of_nodes):
+            return self._matrix @ of_nodes.view(self.values.shape[1], -1).T
         parts = []
         for maps in self.maps:
             values = of_nodes
@@ -53,3 +60,10 @@ class ControlGrids:
                 values = matrix.T @ values.view(-1, len(matrix)).T
             parts.append(values.view(-1, self.values.shape[1]))
         return torch.cat(parts)
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        """All maps as `(values, nodes)`. A GPU takes its 23 MB at most sooner than many small ones."""
+        return torch.cat(
+            [reduce(torch.kron, [matrix.T.contiguous() for matrix in maps]) for maps in self.maps]
+        )

@@ -8,15 +8,19 @@ air, which is what places a lone body along the rays.
 
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv3d, conv_transpose2d, conv_transpose3d, pad
 
+from mrlr_torch.kernels import gpu
+from mrlr_torch.kernels.selfcheck import SelfCheck
+from mrlr_torch.kernels.stencils import Taps
 from mrlr_torch.methods.motion.paths import Lattice
-from mrlr_torch.numerics import is_native
+from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.priors.spectrum import eigenvectors
 
 DRIFT_BENDING = 0.003
@@ -81,6 +85,7 @@ class Plausibility:
         groups = [stiff * steady * is_bend, stiff * ~steady * is_bend, ~is_bend.expand(len(stiff), -1)]
         self.groups = torch.stack(groups)
         self.floors = roughness.new_tensor([SMALL_BEND, SMALL_BEND, SMALL_STRAIN]) ** 2
+        self.of_acceleration = (2 * weights.acceleration * roughness).diag()
 
     def weigh(self, density: Tensor) -> None:
         """Take the object's density at the nodes."""
@@ -88,25 +93,44 @@ class Plausibility:
         inner = pad(mass, [-1] * 2 * mass.ndim)
         factors = [DRIFT_BENDING * inner, OSCILLATION_BENDING * (inner + 1), STRAIN * inner]
         self.factors, self.shares = torch.stack(factors) / inner.numel(), mass / mass.sum()
+        last = np.ravel_multi_index([n - 3 for n in self.counts], self.counts)  # corner of a stencil
+        self.at_corners = pad(self.factors, [0, 2] * mass.ndim).flatten(1)[:, : last + 1].contiguous()
 
     def gradient(self, nodes: Tensor) -> Tensor:
-        weighted, (acceleration, rank, knee) = (nodes * self.shares).flatten(1), self.weights
-        values, axes = (each[0] for each in eigenvectors((weighted @ nodes.flatten(1).T).double()[None]))
+        ndim = len(self.counts)
+        return self._gradient(
+            nodes, is_on_gpu(nodes) and CHECK.passes(nodes.device, nodes.dtype, ndim, "torch")
+        )
+
+    def _gradient(self, nodes: Tensor, by_triton: bool) -> Tensor:
+        weighted = (nodes * self.shares).flatten(1)
+        fields = nodes.flatten(1)
+        values, axes = eigenvectors((weighted @ fields.T).double()[None])
+        if by_triton:
+            taps, numbers = self._for_gpu
+            slopes = gpu.plausibility.rank_slopes(values, axes.contiguous(), numbers, self.of_acceleration)
+            in_space = gpu.plausibility.bending_gradient(
+                fields, taps, self.groups, self.floors, self.at_corners
+            )
+        else:
+            slopes = self._rank_slopes(values[0], axes[0]) + self.of_acceleration
+            in_space = self._in_space(nodes).flatten(1)
+        return in_space.addmm_(slopes, weighted).view_as(nodes)
+
+    def _rank_slopes(self, values: Tensor, axes: Tensor) -> Tensor:
+        """Return the matrix from the patterns to the rank's gradient, for their Gram matrix's spectrum."""
+        _, rank, knee = self.weights
         sizes = (values.relu() + SMALL_PATTERN**2).sqrt()
-        slopes = (axes * (rank * knee / (sizes * (sizes + knee)))) @ axes.T
-        slopes = slopes.float() + (2 * acceleration * self.roughness).diag()
-        return self._in_space(nodes).flatten(1).addmm_(slopes, weighted).view_as(nodes)
+        return ((axes * (rank * knee / (sizes * (sizes + knee)))) @ axes.T).float()
 
     def _in_space(self, nodes: Tensor) -> Tensor:
-        ndim = len(self.counts)
         if is_native(nodes):
             from mrlr_torch.kernels.cpu.bending import gradient
 
-            last = np.ravel_multi_index([n - 3 for n in self.counts], self.counts)
-            corners = pad(self.factors, [0, 2] * ndim).flatten(1)[:, : last + 1].contiguous()
-            others = (each.numpy() for each in (self.groups, self.floors, corners))
+            others = (each.numpy() for each in (self.groups, self.floors, self.at_corners))
             return torch.from_numpy(gradient(nodes.flatten(1).numpy(), self._taps, *others))
-        convolve, transposed = (conv2d, conv_transpose2d) if ndim == 2 else (conv3d, conv_transpose3d)
+        flat = len(self.counts) == 2
+        convolve, transposed = (conv2d, conv_transpose2d) if flat else (conv3d, conv_transpose3d)
         values, groups = convolve(nodes, self.stencils), self.groups.flatten(1)
         sizes = torch.addmm(self.floors[:, None], groups, values.flatten(0, 1).flatten(1).square()).sqrt()
         return transposed(
@@ -114,10 +138,15 @@ class Plausibility:
         )
 
     @cached_property
-    def _taps(self) -> Any:
-        from mrlr_torch.kernels.cpu.bending import Taps
+    def _taps(self) -> Taps:
+        return Taps.of(self.stencils.numpy(force=True), self.counts)
 
-        return Taps.of(self.stencils.numpy(), self.counts)
+    @cached_property
+    def _for_gpu(self) -> tuple[list[Tensor], Tensor]:
+        """The taps, and the numbers of `rank_slopes`."""
+        _, rank, knee = self.weights
+        taps = [torch.tensor(part, device=self.roughness.device) for part in self._taps]
+        return taps, self.roughness.new_tensor([rank * knee, knee, SMALL_PATTERN**2])
 
 
 def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
@@ -136,3 +165,20 @@ def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
     bends = [(1 + (a != b)) ** 0.5 * derivative(c, a, b) for a, b in pairs for c in range(ndim)]
     strains = [(derivative(a, b) + derivative(b, a)) / (2 if a == b else 2**0.5) for a, b in pairs]
     return torch.stack(bends), torch.stack(strains)
+
+
+def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    counts = (4, 5, 13)[-ndim:]
+    roughness = torch.tensor([0.0, 0.0, 30.0, 800.0], dtype=dtype)
+    nodes = SMALL_BEND * seeded_noise(torch.empty(len(roughness), ndim, *counts, dtype=dtype))
+
+    def gradient(device: torch.device, by_triton: bool) -> Tensor:
+        penalty = Plausibility(Lattice(counts, device), roughness.to(device), LATER_WEIGHTS)
+        penalty.weigh(nodes[0, 0].relu().to(device))
+        return penalty._gradient(nodes.to(device), by_triton)
+
+    with full_precision(device):
+        return [(gradient(device, True), gradient(torch.device("cpu"), False))]
+
+
+CHECK = SelfCheck("the Triton kernels for the penalty on the paths", _trial, 1e-5)

@@ -5,6 +5,7 @@ the object instead would tie the paths to places in the frames, where even a ste
 is neither smooth in time nor of low rank.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.gaps import BLOCK
+from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.methods.motion.paths import Lattice, along_each_axis
-from mrlr_torch.numerics import is_native
+from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
+from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.sampling import deposit
 
@@ -52,8 +56,14 @@ class Renderer:
         Matter keeps its density. With a `mass` of 1 it keeps its mass instead, and gets denser when squeezed.
         """
         gains = None if mass is None else (-mass * self._log_volume(moves)).exp()
-        if is_native(image) and image.dtype == moves.dtype == torch.float32:
-            return self._by_kernel(image, moves, gains)
+        single = image.dtype == moves.dtype == torch.float32
+        if single and is_native(image):
+            return self._on_cpu(image, moves, gains)
+        if single and is_on_gpu(image) and CHECK.passes(image.device, image.dtype, image.ndim, "torch"):
+            return self._on_gpu(image, moves, gains)
+        return self._plainly(image, moves, gains)
+
+    def _plainly(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
         near = _dilated(image.detach())
         weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
         places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
@@ -66,14 +76,24 @@ class Renderer:
         both = torch.stack([weights * values, weights.expand_as(values)], 1)
         return _mean(deposit(both, places, self.shape))[:, 0]
 
-    def _by_kernel(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
-        carrier, rest, to_columns = self._for_kernel
-        places = torch.add(rest, moves, alpha=1 / self.pixel)
-        channels = places if gains is None else torch.cat([places, gains[:, None]], 1)
-        return _Carried.apply(image, channels.movedim(1, -2).contiguous() @ to_columns, carrier)
+    def _on_gpu(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
+        channels = moves if gains is None else torch.cat([moves, gains[:, None]], 1)
+        return _CarriedOnGpu.apply(image.contiguous(), channels.contiguous(), *self._for_gpu)
 
     @cached_property
-    def _for_kernel(self) -> tuple[Any, Tensor, Tensor]:
+    def _for_gpu(self) -> tuple[Any, list[Tensor]]:
+        """The kernels, and each axis's matrix from the pixels back to the nodes."""
+        numbers = gpu.rendering.Numbers(1 / self.pixel, SHARPENING * self.sharp, SOLID, AIR, GAP)
+        return gpu.rendering.Carrier(self.to_pixels, numbers), [matrix.T for matrix in self.to_pixels]
+
+    def _on_cpu(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
+        carrier, rest, to_columns = self._for_cpu
+        places = torch.add(rest, moves, alpha=1 / self.pixel)
+        channels = places if gains is None else torch.cat([places, gains[:, None]], 1)
+        return _CarriedOnCpu.apply(image, channels.movedim(1, -2).contiguous() @ to_columns, carrier)
+
+    @cached_property
+    def _for_cpu(self) -> tuple[Any, Tensor, Tensor]:
         """These are the kernels, the nodes' places at rest in a bordered frame, and their map to columns."""
         from mrlr_torch.kernels.cpu.rendering import Carrier, Layout, columns
 
@@ -117,7 +137,7 @@ class _Bend(torch.autograd.Function):
         return _Bend.apply(pull, ctx.axis), None
 
 
-class _Carried(torch.autograd.Function):
+class _CarriedOnCpu(torch.autograd.Function):
     """It makes the frames by the CPU's kernel, whose module describes the arguments."""
 
     @staticmethod
@@ -141,6 +161,24 @@ class _Carried(torch.autograd.Function):
         pulls = pull.contiguous().numpy().reshape(frames.shape)
         ctx.carrier.gather(*arrays, pulls, of_values.numpy(), of_nodes.numpy(), of_image=of_image.numpy())
         return of_image.view(ctx.shapes[0]), of_nodes.view(ctx.shapes[1]), None
+
+
+class _CarriedOnGpu(torch.autograd.Function):
+    """The frames, by the GPU's kernels."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, nodes: Tensor, carrier: Any, to_nodes: list[Tensor]) -> Tensor:
+        frames, kept = carrier.carry(image, nodes)
+        ctx.save_for_backward(image, nodes, frames, *kept)
+        ctx.carrier = carrier
+        ctx.to_nodes = to_nodes
+        return frames
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        image, nodes, frames, *kept = ctx.saved_tensors
+        of_image, of_channels = ctx.carrier.pull_back(image, nodes, frames, kept, pull.contiguous())
+        return of_image, along_each_axis(ctx.to_nodes, of_channels), None, None
 
 
 def _dilated(image: Tensor) -> Tensor:
@@ -171,3 +209,23 @@ def _mean(sums: Tensor) -> Tensor:
 def pool(values: Tensor, sides: int | list[int], ceil_mode: bool = False) -> Tensor:
     """Return the means over blocks of `(N, channels, *space)`, for images or volumes."""
     return getattr(nn.functional, f"avg_pool{values.ndim - 2}d")(values, sides, ceil_mode=ceil_mode)
+
+
+def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    """Try paths that cross, leave gaps and leave the frame. Compare the frames and all three gradients."""
+    shape = (5, 6, 19)[-ndim:]
+
+    def rendered(device: torch.device, way: Callable[..., Tensor]) -> list[Tensor]:
+        lattice = Lattice.over(shape, 7, device)
+        image = seeded_noise(torch.empty(shape, dtype=dtype)).relu()
+        nodes = 0.1 * seeded_noise(torch.empty(2, ndim + 1, *lattice.counts, dtype=dtype))
+        given = [each.to(device).requires_grad_() for each in (image, nodes[:, 1:].clone(), 1 + nodes[:, 0])]
+        frames = way(Renderer(lattice, shape, 2 / max(shape), sharp=True), *given)
+        return [frames.detach(), *torch.autograd.grad(frames, given, seeded_noise(frames.detach()))]
+
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device):
+        found = rendered(device, Renderer._on_gpu)
+        return list(zip(found, rendered(torch.device("cpu"), Renderer._plainly), strict=True))
+
+
+CHECK = SelfCheck("the Triton kernels for rendering the moving object", _trial, 1e-3)

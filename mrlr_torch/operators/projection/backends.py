@@ -19,7 +19,8 @@ BACKENDS = ("auto", "astra", "native", "triton")
 class Backend(Protocol):
     """A back end's module offers this as `Backend(geometry, device, dtype)`.
 
-    It gets contiguous tensors of that device and dtype, with exactly one batch axis.
+    It gets contiguous tensors of that device and dtype, with exactly one batch axis unless it has the
+    attribute `takes_any_batch`.
     """
 
     def project(self, images: Tensor) -> Tensor: ...

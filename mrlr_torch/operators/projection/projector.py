@@ -12,6 +12,7 @@ from mrlr_torch.geometry import Geometry, VectorBeam
 from mrlr_torch.kernels.beams import is_separable
 from mrlr_torch.numerics import at_least_single, eager
 from mrlr_torch.numerics.lanczos import largest_eigenvalue
+from mrlr_torch.numerics.precision import precise
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.custom import recipe, traceable
 from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
@@ -116,11 +117,14 @@ class Projector(OpaqueOperator):
             return made
         return WithPoses.apply(made, self.geometry.tracked_poses(), given, self.geometry, adjoint)
 
+    @precise
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        engine = self.engine(x.device, x.dtype)
+        apply = engine.backproject if adjoint else engine.project
+        if hasattr(engine, "takes_any_batch"):
+            return apply(x.contiguous())
         source, target = self._shapes[adjoint], self._shapes[not adjoint]
-        engine, batch = self.engine(x.device, x.dtype), x.reshape(-1, *source).contiguous()
-        out = engine.backproject(batch) if adjoint else engine.project(batch)
-        return out.reshape(*x.shape[: -len(source)], *target)
+        return apply(x.reshape(-1, *source).contiguous()).reshape(*x.shape[: -len(source)], *target)
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self._shapes

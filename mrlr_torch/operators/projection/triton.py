@@ -31,39 +31,52 @@ def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_S
     return (_Separable if is_separable(geometry) else _Oblique)(geometry, send)
 
 
-class _Separable:
+class _AnyBatch:
+    """The kernels take any number of batch axes, which saves a view of their input and of their output."""
+
+    takes_any_batch = True
+
+    def __init__(self, g: Geometry) -> None:
+        self.geometry = g
+        self.shapes = g.sequence_shape, g.sinogram_shape
+
+    def output_shape(self, given: Tensor, adjoint: bool) -> tuple[int, ...]:
+        return *given.shape[: -len(self.shapes[adjoint])], *self.shapes[not adjoint]
+
+
+class _Separable(_AnyBatch):
     """It holds the tables of a geometry, on the device."""
 
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
+        super().__init__(g)
         lengths = None if g.rows is None or g.parallel else send(secants(g, float))
-        self.geometry, self.tables = (
-            g,
-            projection.Tables(send(strips.strips(g)), send(strips.views(g)), lengths),
-        )
+        self.tables = projection.Tables(send(strips.strips(g)), send(strips.views(g)), lengths)
+        self.layout = projection.Sizes.of(g), g.rows is not None
 
     def project(self, images: Tensor) -> Tensor:
-        out = images.new_empty(len(images), *self.geometry.sinogram_shape)
-        projection.project(images, out, self.tables)
+        out = images.new_empty(self.output_shape(images, adjoint=False))
+        projection.project(images, out, self.tables, *self.layout)
         return out
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        out = sinograms.new_empty(len(sinograms), *self.geometry.sequence_shape)
-        projection.backproject(sinograms, out, self.tables)
+        out = sinograms.new_empty(self.output_shape(sinograms, adjoint=True))
+        projection.backproject(sinograms, out, self.tables, *self.layout)
         return out
 
 
-class _Oblique:
+class _Oblique(_AnyBatch):
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
+        super().__init__(g)
         table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
         curves, table[:, :, -1, 0] = arcs(table[:, :, -1, 0], g.bins, g.bins)
-        self.geometry, self.tables = g, [send(table), send(curves)]
+        self.tables = [send(table), send(curves)]
 
     def project(self, images: Tensor) -> Tensor:
-        out = images.new_empty(len(images), *self.geometry.sinogram_shape)
-        oblique.sweep(True, images, out, self.tables, self.geometry.parallel)
+        out = images.new_empty(self.output_shape(images, adjoint=False))
+        oblique.sweep(True, images, out, self.tables, self.geometry)
         return out.mul_(self.geometry.pixel_size)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
-        out = sinograms.new_zeros(len(sinograms), *self.geometry.sequence_shape)
-        oblique.sweep(False, out, sinograms, self.tables, self.geometry.parallel)
+        out = sinograms.new_zeros(self.output_shape(sinograms, adjoint=True))
+        oblique.sweep(False, out, sinograms, self.tables, self.geometry)
         return out.mul_(self.geometry.pixel_size)

@@ -1,0 +1,55 @@
+"""Work out once for a solve what its iterations have in common, which can take longer than their kernels."""
+
+from torch import Tensor
+
+from mrlr_torch.operators.base import Operator
+from mrlr_torch.priors.base import Term
+from mrlr_torch.solvers.fused import FusedLowRank, FusedVariation, Numbers, fused
+from mrlr_torch.solvers.sharing import by_warp
+
+Kernel = FusedVariation | FusedLowRank
+
+
+class Binding:
+    """The terms of a problem, with the kernel and the step sizes of each. It fills itself as it is asked.
+
+    The choice of a kernel depends on what needs a gradient. So a binding serves just one iteration, unless
+    nothing in the solve needs one.
+
+    Attributes:
+        runs: The terms in their order, grouped by any warp that they share.
+    """
+
+    def __init__(self, terms: list[Term], batched: bool) -> None:
+        self.terms = terms
+        self.runs: list[tuple[Operator | None, list[Term]]] = by_warp(terms)
+        self._batched = batched
+        self._for_steps: dict[int, Kernel | None] = {}
+        self._for_values: dict[int, Kernel | None] = {}
+        self._steps: Tensor | None = None
+        self._numbers: list[Numbers] = []
+
+    def kernel(
+        self, number: int, term: Term, x: Tensor, dual: Tensor, *others: Tensor | float
+    ) -> Kernel | None:
+        """Return what `fused` gives for the term of this number, as its run has it."""
+        if number not in self._for_steps:
+            self._for_steps[number] = None if self._batched else fused(term, x, dual, *others)
+        return self._for_steps[number]
+
+    def value(self, number: int, x: Tensor, dual: Tensor | None) -> Tensor:
+        """Return the value of the term of this number. Its dual shows whether a kernel can serve it."""
+        term = self.terms[number]
+        if number not in self._for_values:
+            self._for_values[number] = None if self._batched or dual is None else fused(term, x, dual)
+        kernel = self._for_values[number]
+        return kernel.value(x) if kernel else term.norm(term.operator(x), term.weight)
+
+    def numbers(self, steps: Tensor, relaxation: float | Tensor) -> list[Numbers]:
+        """Return those of each term. They are made anew only when a solver has tuned its steps."""
+        if steps is not self._steps:
+            tau, *sigmas = steps.unbind()
+            share = relaxation if isinstance(relaxation, Tensor) else tau.new_full((), relaxation)
+            self._numbers = [Numbers(sigma, tau, share) for sigma in sigmas]
+            self._steps = steps
+        return self._numbers
