@@ -62,7 +62,7 @@ class Calibration:
 
 
 def _require_finite(data: NDArray, weight: NDArray, first_view: int) -> None:
-    if len(bad := np.argwhere(~np.isfinite(data) & (weight > 0))):
+    if not np.isfinite(data).all() and len(bad := np.argwhere(~np.isfinite(data) & (weight > 0))):
         view, _, column = bad[0]
         raise InputError(
             f"the sinogram has NaN or infinite values, the first in view {first_view + view} "

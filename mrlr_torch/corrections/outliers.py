@@ -13,6 +13,7 @@ from scipy.ndimage import maximum_filter, median_filter
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.counts import fill_masked
 from mrlr_torch.corrections.evidence import FEWEST, spread
+from mrlr_torch.corrections.filters import median, percentiles
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import Block, Views
 
@@ -92,9 +93,11 @@ class LostViews(MissingViews, name="lost-views"):
 def _looks(block: Block) -> NDArray:
     """Return each view's low and high end, its roughness, and the range of its means over runs of bins."""
     values = block.values
-    means = np.stack([part.mean(-1) for part in np.array_split(values, 2 * FEWEST, -1) if part.size], -1)
-    roughness = np.abs(np.diff(values, 2)).mean((1, 2))
-    return np.stack([*np.percentile(values, [5, 95], axis=(1, 2)), roughness, np.ptp(means, (1, 2))], 1)
+    runs = [run for run in np.array_split(np.arange(values.shape[-1]), 2 * FEWEST) if run.size]
+    means = np.add.reduceat(values, [run[0] for run in runs], -1) / [run.size for run in runs]
+    roughness = [np.abs(np.diff(view, 2)).mean() for view in values]  # one view stays in the cache
+    ends = percentiles(values.reshape(len(values), -1), [5, 95])
+    return np.stack([*ends, roughness, np.ptp(means, (1, 2))], 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,19 +142,17 @@ def _straying(band: Block) -> NDArray:
     """
     values = band.values
     strays = values - median_filter(values, (1, 1, 2 * WIDEST_SPIKE - 1), mode="mirror")
-    often, most = np.percentile(
-        np.abs(strays - np.median(strays, 0)), [90, 99], axis=0
-    )  # some fail in the dark
+    often, most = percentiles(np.abs(strays - median(strays)), [90, 99], axis=0)  # some fail in the dark
 
     def noise(lines: NDArray) -> tuple[NDArray, NDArray]:
-        own = np.median(np.abs(np.diff(lines, axis=0)), 0)
+        own = median(np.abs(np.diff(lines, axis=0)))
         return own, median_filter(own, (1, 2 * WIDEST_SPIKE + 1), mode="mirror")
 
     own, usual = noise(values)
     quiet = own < usual / ERRATIC
     stuck = quiet & (own < np.percentile(own, 10, axis=1, keepdims=True) / ERRATIC)
     own, usual = noise(level := values - values.mean(2, keepdims=True))  # what changes them all is no noise
-    afar = np.median(np.abs(level - np.roll(level, len(level) // 4, 0)), 0)  # a wall's wobble is slow
+    afar = median(np.abs(level - np.roll(level, len(level) // 4, 0)))  # a wall's wobble is slow
     unlike_matter = quiet | (own > np.maximum(ERRATIC * usual, afar / 2))
     often[:, [0, -1]] *= unlike_matter[:, [0, -1]]  # at an edge, any slope strays
     return np.stack([often, most, stuck, unlike_matter, band.weights.any(0)])

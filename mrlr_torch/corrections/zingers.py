@@ -3,17 +3,18 @@
 Matter stays, so what makes a spike in one view makes one in the next too, however far it has moved.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import grey_closing, grey_opening
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
 from mrlr_torch.corrections.evidence import CLEAR, FEWEST, significant
+from mrlr_torch.corrections.filters import median, top_hat
 from mrlr_torch.corrections.outliers import ECHO, FAINTEST, WIDEST_SPIKE
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import MOST_GATHERED, Block, Views
@@ -57,8 +58,7 @@ class Zingers(Correction, name="zingers"):
 
 def _bumps(values: NDArray, sign: int, axis: int) -> NDArray:
     """Return the top-hat transform: how far each value stands out from all that is wider than a spike."""
-    size = [WIDEST_SPIKE + 1 if n == axis else 1 for n in range(values.ndim)]
-    return sign * (values - (grey_opening if sign > 0 else grey_closing)(values, size, mode="mirror"))
+    return top_hat(values, WIDEST_SPIKE + 1, sign, axis)
 
 
 def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
@@ -70,7 +70,7 @@ def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
     step = 1 + len(numbers) * len(views.rows) * views.bins // MOST_GATHERED
     for band in views.bands(numbers):
         heights = _bumps(band.values, sign, 2)
-        stripes.append(np.median(heights, 0))
+        stripes.append(median(heights))
         both = np.stack([band.values - sign * heights, heights - stripes[-1]])
         some.append(both.reshape(2, -1)[:, ::step].copy())
     levels, heights = np.concatenate(some, 1)
@@ -86,39 +86,57 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
     in_time = np.abs(numbers - 1), len(views) - 1 - np.abs(len(views) - 2 - numbers)
     neighbours = [(others, views.turn(others)) for others in (*in_time, *views.nearest_in_angle())]
 
-    def measure(values: NDArray) -> tuple[NDArray, NDArray]:
-        across = _bumps(values, sign, 2)
-        tall = len(views.rows) > 2 * WIDEST_SPIKE
-        heights = np.minimum(across - stripes, _bumps(values, sign, 1)) if tall else across - stripes
-        return heights, values - sign * across
+    tall = len(views.rows) > 2 * WIDEST_SPIKE
+    lowest_limit = max(SPIKE * curve[1].min(), least)
+
+    def heights_of(values: NDArray) -> NDArray:
+        heights = _bumps(values, sign, 2) - stripes
+        return np.minimum(heights, _bumps(values, sign, 1)) if tall else heights
+
+    def spikes_in(block: Block) -> Iterator[tuple]:
+        """Yield each one's view, row, column and height, the level beneath it, and the limit that it passes.
+
+        Few values stand out along their row, so only their columns are looked along.
+        """
+        across = _bumps(block.values, sign, 2)
+        at = np.unravel_index(np.flatnonzero(across > lowest_limit + stripes), across.shape)
+        places, rows, columns = at
+        heights = across[at] - stripes[rows, columns]
+        if tall and len(places):
+            lines, which = np.unique(places * views.bins + columns, return_inverse=True)
+            upright = block.values[lines // views.bins, :, lines % views.bins]
+            heights = np.minimum(heights, _bumps(upright[None], sign, 2)[0, which, rows])
+        beneath = block.values[at] - sign * across[at]
+        limits = np.maximum(SPIKE * np.interp(beneath, *curve), least)
+        chosen = (heights > limits) & (block.weights[at] > 0)
+        facts = block.numbers[places], rows, columns, heights, beneath, limits
+        return zip(*(fact[chosen] for fact in facts), strict=True)
 
     @lru_cache(len(neighbours) + 1)
-    def look(view: int) -> tuple[NDArray, NDArray, float]:
+    def look(view: int) -> tuple[NDArray, NDArray]:
         values = views.read([view]).values
-        return values[0], measure(values)[0][0], min(np.percentile(values, 5), 0)
+        return values[0], heights_of(values)[0]
+
+    @cache
+    def air(view: int) -> float:
+        return min(np.percentile(look(view)[0], 5), 0)
 
     def echoes(view: int, turn: float, row: int, column: int, height: float, beneath: float) -> bool:
         reach = WIDEST_SPIKE + round(min(turn, 2) * views.bins / 2)  # as far as a point can travel
         window = slice(max(0, row - 1), row + 2), slice(max(0, column - reach), column + reach + 1)
-        values, heights, _ = look(view)
+        values, heights = look(view)
         near = reach <= 2 * WIDEST_SPIKE and (sign * (values[window] - beneath)).max() > height / 2
         return near or heights[window].max() > ECHO * height
 
     def is_negative(view: int, row: int, column: int, height: float, beneath: float, limit: float) -> bool:
-        values, _, air = look(view)
-        return values[row, column] < air - limit
+        value = look(view)[0][row, column]
+        return value < -limit and value < air(view) - limit
 
     def is_lone(view: int, *spike: Any) -> bool:
         heard = (echoes(others[view], turns[view], *spike[:-1]) for others, turns in neighbours)
         return is_negative(view, *spike) or sum(heard) < 2
 
-    found: list[tuple] = []
-    for block in views.blocks():
-        heights, beneath = measure(block.values)
-        at = np.nonzero((heights > least) & (block.weights > 0))
-        limits = np.maximum(SPIKE * np.interp(beneath[at], *curve), least)
-        columns = block.numbers[at[0]], *at[1:], heights[at], beneath[at], limits
-        found += zip(*(column[heights[at] > limits] for column in columns), strict=True)
+    found = [spike for block in views.blocks() for spike in spikes_in(block)]
     # Details can add up to a low spike by chance, so at least one has to be clearly taller.
     certain = any(is_lone(*spike) for spike in found if spike[3] > CLEAR * spike[-1])
     if not (lone := [spike for spike in found if certain and is_lone(*spike)]):
@@ -132,9 +150,9 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
 
     def masses(block: Block) -> NDArray:
         """Return the mass of each view's bumps that are at all like those spikes, and that of all of it."""
-        heights = measure(block.values)[0]
-        tall = np.where(heights > ECHO * np.median(sizes), heights, 0)
-        return np.stack([tall.sum((1, 2)), sign * block.values.sum((1, 2), float)], 1)
+        heights = heights_of(block.values)
+        alike = np.where(heights > ECHO * np.median(sizes), heights, 0)
+        return np.stack([alike.sum((1, 2)), sign * block.values.sum((1, 2), float)], 1)
 
     return places, _come_and_go(places, sizes, *views.each(masses).T)
 

@@ -4,6 +4,7 @@ import hashlib
 import logging
 from bisect import bisect_right
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -166,12 +167,12 @@ class Reader:
         That is the `file` part of a run's identity and, if it calibrates, the `notes` and the `tallies`.
         """
         digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((len(self.layout.kept), 3))
-        with reading(self.layout.path):
+        with reading(self.layout.path), ThreadPoolExecutor(1) as beside:
             for images in filter(None, (*self.darks, *self.flats)):
                 for index in blocks(images.shape):
                     digests[0].update(images[index].data)
             for run, data, weights in self._stored(np.arange(len(tallies))):
-                digests[1].update(data.data)
+                digesting = beside.submit(digests[1].update, data.data)  # calibrating leaves them as they are
                 digests[2].update(weights.data if any(self.weights) else b"")
                 if calibrate:
                     both = self._lines(self.calibration, run, data, weights)
@@ -180,6 +181,7 @@ class Reader:
                     tallies[own] = np.stack([values.min((1, 2)), values.max((1, 2)), masked], 1)
                     if lines is not None:
                         lines.array[own,] = both
+                digesting.result()
             stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
             found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
             return found | self._comments(self.views(lines=lines), tallies) if calibrate else found
