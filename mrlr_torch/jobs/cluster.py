@@ -1,20 +1,35 @@
 """Run tasks on Dask: the jobs of a batch, or the pieces of one scan."""
 
+import gc
 import logging
 import math
-from collections.abc import Collection, Iterator, Sequence
+import os
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import torch
 from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker, Nanny, Scheduler, SpecCluster, as_completed
+from distributed import (
+    Client,
+    Future,
+    KilledWorker,
+    Nanny,
+    Scheduler,
+    SpecCluster,
+    WorkerPlugin,
+    as_completed,
+    secede,
+)
 
-from mrlr_torch.errors import InputError, explain
+from mrlr_torch.errors import InputError, collecting_warnings, explain
 from mrlr_torch.pipeline.devices import CARD, SHARERS
-from mrlr_torch.pipeline.tasks import Task
+from mrlr_torch.pipeline.tasks import Done, Pending, Task
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +37,20 @@ _LOOPBACK = "127.0.0.1"
 
 AHEAD = 256
 """At most this many tasks wait for a worker, since each piece carries the estimates of its whole scan."""
+
+_finishing = threading.Lock()
+"""A worker finishes one task beside the next, and no more, so that their results cannot pile up in memory."""
+
+
+class _OwnThreads(WorkerPlugin):
+    """Give torch the worker's share of the cores.
+
+    A new process imports the calling script before it gets its environment. If that script imports torch,
+    torch has by then read the single thread that Dask sets at first.
+    """
+
+    def setup(self, worker: object) -> None:
+        torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
 
 
 @contextmanager
@@ -53,6 +82,7 @@ def start_local(tasks: int, devices: Collection[str | None], workers: int | None
         "dashboard": False,
         "dashboard_address": f"{_LOOPBACK}:0",
         "nthreads": 1,
+        "plugins": [_OwnThreads()],
         "memory_limit": 0,  # Dask would pause a worker that only holds one large job
         "silence_logs": logging.CRITICAL,
     }
@@ -65,6 +95,12 @@ def start_local(tasks: int, devices: Collection[str | None], workers: int | None
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def release_gpu_cache() -> None:
+    """Hand back what torch keeps idle on this process's cards. The plan has promised that to the workers."""
+    gc.collect()
+    torch.cuda.empty_cache()
 
 
 def worker_environments(
@@ -107,12 +143,30 @@ def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]
         yield number, ChildProcessError("its worker died; is it short of memory?") if died else result
 
 
-def run_all(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
-    """With its client bound, this is a `Runner`."""
-    for number, result in run_tasks(client, tasks):
+def run_all(client: Client, tasks: Sequence[Task], done: Done) -> None:
+    """With its client bound, this is a `Runner`. Each of the workers' warnings is logged here, once."""
+    said = set[str]()
+    watched = [replace(task, work=partial(_with_warnings, task.work)) for task in tasks]
+    for number, result in run_tasks(client, watched):
         if isinstance(result, Exception):
             raise ChildProcessError(f"{tasks[number].name}: {explain(result)}") from result
-        yield tasks[number], result
+        value, warnings = result
+        for warning in warnings:
+            if warning not in said:
+                log.warning("on a worker, %s", warning)
+            said.add(warning)
+        done(tasks[number], value)
+
+
+def _with_warnings(work: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """Do all of a task's work. The worker takes its next task while this one is `Pending`."""
+    with collecting_warnings() as warnings:
+        result = work()
+        if isinstance(result, Pending):
+            with _finishing:
+                secede()
+                result = result.finish()
+    return result, warnings
 
 
 def _call(task: Task) -> Any:

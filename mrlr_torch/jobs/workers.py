@@ -39,6 +39,7 @@ class Workers:
         """Give a client for so many tasks at a time, which ask for these devices."""
         from mrlr_torch.jobs import cluster
 
+        cluster.release_gpu_cache()
         return (
             cluster.connect(self.scheduler)
             if self.scheduler

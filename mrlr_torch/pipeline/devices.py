@@ -6,7 +6,7 @@ import os
 import torch
 from torch import Tensor
 
-from mrlr_torch.errors import InputError, one_line
+from mrlr_torch.errors import InputError, is_out_of_memory, one_line
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import full_precision
 from mrlr_torch.numerics.lanczos import seeded_noise
@@ -61,7 +61,8 @@ def _default_device(scan: ScanInfo, backend: str) -> torch.device:
             scan.require_support(backend, gpu)
             return gpu
         except (InputError, RuntimeError) as error:
-            log.info("the GPU cannot be used: %s", one_line(error))
+            cause = "its memory is full" if is_out_of_memory(error) else one_line(error)
+            log.warning("the GPU cannot be used: %s; the CPU takes its place, which is far slower", cause)
     return torch.device("cpu")
 
 

@@ -110,6 +110,7 @@ def _slabs(run: Run) -> Slabs:
         scan=replace(run.corrected, reference=None),
         geometry=grid,
         device_name=run.settings.resources.device,
+        own_device=run.device,
         token=store.token,
         shadow=(arrays["shadow"], run.plan.overview) if "shadow" in arrays else None,
         estimate=start,

@@ -19,6 +19,7 @@ from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import FIRST_ITERATIONS
 from mrlr_torch.methods.weight_search import in_proportion, proportions, with_weights
 from mrlr_torch.pipeline.plan import Piece
+from mrlr_torch.pipeline.tasks import Pending
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.solvers import Result, solve
 from mrlr_torch.store.records import Record
@@ -48,8 +49,8 @@ class Pieces(ABC):
         """Return what a piece is solved on, or None if no ray meets it."""
 
     @abstractmethod
-    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
-        """Put away what is kept of a piece's `image` and other arrays, and return a record of them."""
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Record | Pending:
+        """Put away what is kept of a piece's `image` and other arrays, and add them to its record."""
 
     def narrowed(self, subject: Subject) -> Subject:
         """Return the part of a piece's subject that the search for the weights takes."""
@@ -116,7 +117,7 @@ class Pieces(ABC):
         )
         return replace(self, method=method, norm=chosen["norm"], scale=chosen.get("scale"))
 
-    def solve(self, piece: Piece) -> Record:
+    def solve(self, piece: Piece) -> Record | Pending:
         """The method has to have all its weights."""
         method, entry, subject = self._for(piece), CATALOGUE[self.method.name], self.subject(piece)
         record: Record = {"converged": True, "history": {}}
@@ -141,7 +142,7 @@ class Pieces(ABC):
             if method.model:
                 image = method.model.apply(subject, subject.scan, method.backend, image, self.scale)
         assert image is not None
-        return record | self.keep(piece, {"image": image, **others})
+        return self.keep(piece, {"image": image, **others}, record)
 
     def _minimise(
         self,
@@ -177,8 +178,8 @@ class OnePiece(Pieces):
         older = self.journal and self.journal.is_older(f"{self.method.name} trial")
         return subject if older else pilot_of(subject, self.method.backend)
 
-    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
-        return dict(arrays)
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Record:
+        return record | dict(arrays)
 
 
 def _reweighted(method: Method, old: tuple[int, ...], new: tuple[int, ...]) -> Method:

@@ -27,6 +27,7 @@ from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import BYTES, Cutter
 from mrlr_torch.pipeline.devices import choose_device
 from mrlr_torch.pipeline.plan import Plan
+from mrlr_torch.pipeline.predictions import stored_values
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan.views import MOST_GATHERED
 
@@ -130,4 +131,5 @@ def disk_needed(run: Run, suffix: str) -> int:
         math.prod(coarsened(g, each.factor).image_shape) for each in plan.rounds
     )
     shared = suffix.lower() == ".npy" and plan.shape == scan.sequence_shape[1:]
-    return needed - image * shared + BYTES * (2 * math.prod(g.sinogram_shape) + images)
+    predicted = stored_values(replace(scan.geometry, image_shape=plan.shape), plan.rounds[-1].pieces)
+    return needed - image * shared + BYTES * (2 * math.prod(g.sinogram_shape) + images + predicted)

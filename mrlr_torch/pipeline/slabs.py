@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +22,16 @@ from mrlr_torch.methods.pilot import PartOfProjector
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.numerics.blocks import Sliceable, as_slice
 from mrlr_torch.operators import Projector, Warp
+from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.devices import choose_device
 from mrlr_torch.pipeline.fields import Field, StillFields, resampled
 from mrlr_torch.pipeline.pieces import Pieces
 from mrlr_torch.pipeline.plan import Piece
+from mrlr_torch.pipeline.tasks import Pending
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.xray import ScanPart
-from mrlr_torch.store.disk import DiskArray
+from mrlr_torch.store.disk import DiskArray, Seam
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import vouch_for
 
@@ -48,28 +50,34 @@ class Slabs(Pieces):
 
     Attributes:
         geometry: The scan's geometry with any margin, perhaps coarsened.
-        device_name: As in the settings. Each worker chooses its own device.
+        device_name, own_device: As in the settings, and as this process has chosen. A worker chooses anew.
         arrays, token: Where the pieces' `image` and other arrays go, and the store's file that allows it.
         shadow: What to take out of the data, and the factor by which its detector is binned.
         estimate: A coarse solution, to start from and to stand for the matter outside a slab.
         displacement: The motion to follow, if any, in the field's own pixels.
         mean_view: The whole scan's mean view, for a direct method.
+        predicts: Whether each piece stores the views that it predicts, for the residual.
     """
 
     scan: FramedViews
     geometry: Geometry
     device_name: str | None
     token: Path
+    own_device: torch.device | None = None
     arrays: Mapping[str, DiskArray] = field(default_factory=dict)
     shadow: tuple[Sliceable, int] | None = None
     estimate: Field | None = None
     displacement: Field | None = None
     mean_view: Any = None
     stills: StillFields | None = None
+    predicts: bool = False
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("own_device", "device")}
+
+    @cached_property
     def device(self) -> torch.device:
-        return choose_device(self.scan, self.method.backend, self.device_name)
+        return self.own_device or choose_device(self.scan, self.method.backend, self.device_name)
 
     @cached_property
     def sight(self) -> Sight:
@@ -86,27 +94,62 @@ class Slabs(Pieces):
         norm /= math.sqrt(growth)
         return Pieces.choose_weights(replace(self, norm=norm), pilot, rival)
 
-    def keep(self, piece: Piece, arrays: Mapping[str, Tensor]) -> Record:
-        if not self.token.exists():
-            raise InputError(f"{self.token.parent}: another run has taken it over")
-        spans, parts = piece[: len(self.shape) - 2], dict[str, Any]()
-        for name, values in arrays.items():
+    def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Pending:
+        """Take what is kept off the device, and leave the writing for later."""
+        self._require_token()
+        spans = piece[: len(self.shape) - 2]
+        kept = {name: values[tuple(span.inner for span in spans)] for name, values in arrays.items()}
+        views = None
+        if self.predicts:
+            views = predictions.predicted(
+                self.sight, piece, kept["image"].to(self.device), self.method.backend
+            )
+        on_host = {name: values.numpy(force=True) for name, values in kept.items()}
+        return Pending(partial(self._write, piece, on_host, views, record))
+
+    def _write(
+        self, piece: Piece, arrays: dict[str, NDArray], views: NDArray | None, record: Record
+    ) -> Record:
+        """Return the record, with the `parts` that it vouches for and the `seams` that are left to write.
+
+        The arrays are let go of as they are written.
+        """
+        self._require_token()
+        parts, seams = dict[str, Any](), dict[str, list[Seam]]()
+        for name in list(arrays):
             target = self.arrays[name]
             place = tuple(
                 slice(span.kept.start, min(span.kept.stop, n))
-                for span, n in zip(spans, target.shape, strict=False)
+                for span, n in zip(piece[: len(self.shape) - 2], target.shape, strict=False)
             )
-            target[place] = values[tuple(span.inner for span in spans)].numpy(force=True)
-            parts |= vouch_for(target, place)
-        return {"parts": parts}
+            checksum, seams[target.path.stem] = target.write_own_pages(place, arrays.pop(name))
+            parts |= vouch_for(target, place, checksum)
+        if views is not None:
+            own = DiskArray.create(self.token.with_name(f"{predictions.file_name(piece)}.npy"), views.shape)
+            checksum, ends = own.write_own_pages((), views)
+            own.write_seams(ends)  # no other piece has this file
+            parts |= vouch_for(own, (), checksum)
+        return record | {"parts": parts, "seams": seams, "predicts": self.predicts}
 
-    def residual(self, frames: range, rows: range, thickest: int) -> Record:
-        """Return the sums of the estimate's `Residual` on these rows, and its picture in the middle row."""
+    def _require_token(self) -> None:
+        if not self.token.exists():
+            raise InputError(f"{self.token.parent}: another run has taken it over")
+
+    def residual(
+        self, frames: range, rows: range, thickest: int, stored: Mapping[Piece, DiskArray] | None
+    ) -> Record:
+        """Return the sums of the estimate's `Residual` on these rows, and its picture in the middle row.
+
+        Without the pieces' `stored` predictions, it is read back and projected in slabs of up to `thickest`.
+        """
         assert self.estimate is not None
         g, scan = self.geometry, self._read(frames, range(depth(self.geometry)), rows)
-        shadow = self.estimate.shadow(
-            g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
-        )
+        if stored is None:
+            shadow = self.estimate.shadow(
+                g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
+            )
+        else:
+            shadow = predictions.summed(self.sight, stored, frames, rows).to(scan.data).view_as(scan.data)
         middle = (g.rows or 1) // 2
         found = Residual.of(scan, shadow, rows.index(middle) if middle in rows else 0)
         record = {"sums": torch.stack([found.misfit, found.size]).numpy(force=True)}
@@ -125,7 +168,7 @@ class Slabs(Pieces):
         seeing = self.sight.views(slices)[frames]
         if not seeing.any():
             return None
-        views = np.argsort(~seeing, 1, kind="stable")[:, : seeing.sum(1).max()]  # the others pad short frames
+        views = predictions.seeing_first(seeing)
         scan = self._read(frames, slices, rows, None if seeing.all() else views)
         device, align = scan.data.device, None
         projector = PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)

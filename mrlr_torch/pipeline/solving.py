@@ -17,6 +17,7 @@ from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome, Residual
 from mrlr_torch.numerics.blocks import Lazy, fetch, runs
+from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.pipeline.outcome import StoredOutcome, cropped, explained_by_crop
 from mrlr_torch.pipeline.pieces import Pieces
@@ -54,7 +55,7 @@ def solve(run: Run) -> None:
             )
             fields |= {
                 "event_time": _event_time(pieces.arrays, shape),
-                "known_residual": _residual(run, pieces, do),
+                "known_residual": _residual(run, pieces, records, do),
             }
             run.outcome = StoredOutcome(images, *facts, scan=run.corrected, **fields)
             return
@@ -90,7 +91,10 @@ def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces,
             given = given.renamed("mrlr-tv")
         if CATALOGUE[given.name].times_events:
             arrays["event_time"] = run.store.array("event time", (1, *g.image_shape))
-        pieces = replace(pieces, method=given, shape=g.sequence_shape, geometry=g, arrays=arrays)
+        predicts = each.factor == 1 and predictions.stored_values(g, each.pieces) > 0
+        pieces = replace(
+            pieces, method=given, shape=g.sequence_shape, geometry=g, arrays=arrays, predicts=predicts
+        )
     if CATALOGUE[given.name].iterative:
         if each.factor > 1 and CATALOGUE[given.name].weights:  # the network has its turn in the last round
             pieces = replace(pieces, method=replace(given, model=None))
@@ -129,7 +133,7 @@ def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
     return max(each.pilots, key=detail)
 
 
-def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
+def _residual(run: Run, pieces: Slabs, solved: list[Record], do: Do) -> Residual:
     g, last = pieces.geometry, run.plan.rounds[-1]
     blocks = sorted({piece.frames.kept for piece in last.pieces}, key=min)
     rows, thickest = range(g.rows or 1), len(last.pieces[0].slices.solved)
@@ -139,8 +143,13 @@ def _residual(run: Run, pieces: Slabs, do: Do) -> Residual:
     bands = runs(rows, max(1, int((views * seeing).max()) // g.views))
     parts = list(product(blocks, bands))
     cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
+    stored = None
+    if all(record.get("predicts") for record in solved):
+        names = {piece: predictions.file_name(piece) for piece in last.pieces}
+        made = {name for record in solved for name in record["parts"]}
+        stored = {piece: run.store.array(name) for piece, name in names.items() if name in made}
     tasks = [
-        Task(f"residual {number} of {len(parts)}", partial(pieces.residual, *part, thickest), cost)
+        Task(f"residual {number} of {len(parts)}", partial(pieces.residual, *part, thickest, stored), cost)
         for number, part in enumerate(parts, 1)
     ]
     sums, pictures = torch.zeros(2, g.frames, dtype=torch.float64), []
@@ -164,11 +173,16 @@ def _working(run: Run) -> Iterator[Do]:
             find, keep = (store.decisions.get, store.decide) if decisive else (store.get, store.put)
             records: dict[str, Any] = {task.name: find(task.name) for task in tasks}
             bar.skip(sum(task.cost for task in tasks if records[task.name]))
-            for task, record in runner([task for task in tasks if not records[task.name]]):
+
+            def done(task: Task, record: Record) -> None:
+                for name, seams in record.pop("seams", {}).items():
+                    store.array(name).write_seams(seams)
                 keep(task.name, record)
                 records[task.name] = record
                 if not alone:
                     bar.advance(task.name, task.cost)
+
+            runner([task for task in tasks if not records[task.name]], done)
             return list(records.values())
 
         yield do

@@ -1,10 +1,11 @@
 """A task is work that any process can do, and whose progress shows."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from tqdm.auto import tqdm
@@ -25,13 +26,41 @@ class Task:
         return self.work()
 
 
-Runner = Callable[[Sequence[Task]], Iterator[tuple[Task, Any]]]
-"""It yields each task as it ends, with what that has returned. A failure is raised."""
+class Pending(NamedTuple):
+    """A task's work may return this once it needs its device no longer. `finish` gives the task's result."""
+
+    finish: Callable[[], Any]
 
 
-def in_turn(tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
-    """This `Runner` uses the calling process."""
-    return ((task, task()) for task in tasks)
+Done = Callable[[Task, Any], None]
+"""It gets each task as it ends, with its result. It is called for one task at a time, on any thread."""
+
+Runner = Callable[[Sequence[Task], Done], None]
+"""It returns when all the tasks are done. A failure is raised."""
+
+
+def in_turn(tasks: Sequence[Task], done: Done) -> None:
+    """This `Runner` uses the calling process. A task that is `Pending` is finished beside the next one.
+
+    It is finished even if the next one fails or is stopped, so no solved piece is lost.
+    """
+
+    def finish(task: Task, pending: Pending) -> None:
+        done(task, pending.finish())
+
+    finishing: Future | None = None
+    with ThreadPoolExecutor(1) as beside:
+        for task in tasks:
+            result = task()
+            if finishing:
+                finishing.result()
+            if isinstance(result, Pending):
+                finishing = beside.submit(finish, task, result)
+            else:
+                done(task, result)
+            del result
+    if finishing:
+        finishing.result()
 
 
 class Progress(tqdm):

@@ -8,16 +8,27 @@ import math
 import os
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, per_block, runs
+
+PAGE = 1 << 16
+"""The pages of a file's cache have at most this many bytes, as they do on ARM and POWER."""
+
+
+class Seam(NamedTuple):
+    """The bytes of a part that lie on a page which it shares with another, and their place in the file."""
+
+    offset: int
+    content: bytes
 
 
 def mapped(open_map: Callable[[], NDArray]) -> Lazy:
@@ -38,9 +49,9 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 @dataclass(frozen=True)
 class DiskArray:
-    """This is an .npy file of float32. Processes may write to parts that do not overlap at the same time.
+    """This is an .npy file of float32. The first axis also takes an array of numbers.
 
-    The first axis also takes an array of numbers.
+    Several processes may `write_own_pages` of parts that do not overlap at the same time.
     """
 
     path: Path
@@ -78,6 +89,38 @@ class DiskArray:
                 )
             )
 
+    def write_own_pages(self, index: Index, values: NDArray) -> tuple[int, list[Seam]]:
+        """Write the pages that a part fills, to survive a power cut. Return its `checksum`, and the rest.
+
+        NFS reads a page that is partly written, and writes all of it back. Two machines that wrote to one
+        page could so undo each other's work. All the seams therefore go to one process, for `write_seams`.
+        """
+        checksum, seams = 0, []
+        with self._for_writing() as file:
+            for offset, run in self._placed(index, values):
+                content = np.ascontiguousarray(run, self.dtype).data.cast("B")
+                checksum = zlib.crc32(content, checksum)
+                first = min(-offset % PAGE, len(content))
+                last = max(len(content) - (offset + len(content)) % PAGE, first)
+                file.seek(offset + first)
+                file.write(content[first:last])
+                seams += [Seam(offset, bytes(content[:first])), Seam(offset + last, bytes(content[last:]))]
+        return checksum, [seam for seam in seams if seam.content]
+
+    def write_seams(self, seams: list[Seam]) -> None:
+        with self._for_writing() as file:
+            for offset, content in seams:
+                file.seek(offset)
+                file.write(content)
+
+    @contextmanager
+    def _for_writing(self) -> Iterator[IO[bytes]]:
+        """A file that is not open for reading has none of its pages read."""
+        with os.fdopen(os.open(self.path, os.O_WRONLY | getattr(os, "O_BINARY", 0)), "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+
     def checksum(self, index: Index = ()) -> int:
         """Wait until all that was written would survive a power cut, and return the CRC of a part."""
         with self.path.open("r+b") as file:
@@ -99,12 +142,16 @@ class DiskArray:
     def _shape_of(self, index: Index) -> tuple[int, ...]:
         return tuple(map(len, self._chosen(index)))
 
-    def _runs(self, file: IO[bytes], index: Index, values: NDArray) -> Iterator[memoryview]:
-        """Yield the bytes of each contiguous part of `values`, with the file at their place."""
+    def _placed(self, index: Index, values: NDArray) -> Iterator[tuple[int, NDArray]]:
+        """Yield each part of `values` that is contiguous in the file, with its offset there."""
         *outer, last = self._chosen(index)[: max(len(index), 1)]
-        for place, run in zip(product(*outer), values.reshape(math.prod(map(len, outer)), -1), strict=True):
-            first = np.ravel_multi_index(
-                (*place, last.start, *[0] * (len(self.shape) - len(place) - 1)), self.shape
-            )
-            file.seek(self.offset + int(first) * self.dtype.itemsize)
+        rest = (last.start, *[0] * (len(self.shape) - len(outer) - 1))
+        for own, place in zip(np.ndindex(*map(len, outer)), product(*outer), strict=True):
+            first = int(np.ravel_multi_index((*place, *rest), self.shape))
+            yield self.offset + first * self.dtype.itemsize, values[own]
+
+    def _runs(self, file: IO[bytes], index: Index, values: NDArray) -> Iterator[memoryview]:
+        """Yield the bytes of each such part of contiguous `values`, with the file at their place."""
+        for offset, run in self._placed(index, values):
+            file.seek(offset)
             yield run.data.cast("B")

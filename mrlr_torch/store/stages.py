@@ -147,9 +147,13 @@ class Store:
         return True
 
 
-def vouch_for(array: DiskArray, index: Index = ()) -> Record:
-    """Return the entry under a record's `parts` that vouches for this part, once that is on the disk."""
-    return {array.path.stem: [[[each.start, each.stop] for each in index], array.checksum(index)]}
+def vouch_for(array: DiskArray, index: Index = (), checksum: int | None = None) -> Record:
+    """Return the entry under a record's `parts` that vouches for this part, once that is on the disk.
+
+    Without its `checksum`, the part is read back.
+    """
+    ends = [[each.start, each.stop] for each in index]
+    return {array.path.stem: [ends, array.checksum(index) if checksum is None else checksum]}
 
 
 @contextmanager
