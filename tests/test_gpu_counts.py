@@ -3,6 +3,9 @@
 import sys
 from collections import Counter
 from dataclasses import replace
+from importlib import import_module
+from pkgutil import iter_modules
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,26 +14,43 @@ import torch
 if "benchmarks.standin.device" not in sys.modules:
     pytest.skip("the stand-in device is not loaded", allow_module_level=True)
 
+import triton
+
 import mrlr_torch as mrlr
 from benchmarks import gpu_counts
 from benchmarks.standin import device as standin
-from benchmarks.standin.emulator import emulating
+from benchmarks.standin.emulator import compiling_for, emulating
 from benchmarks.standin.instructions import count
-from mrlr_torch.cli import timing
+from mrlr_torch.cli import checks, timing
+from mrlr_torch.cli.doctor import doctor
 from mrlr_torch.geometry.slabs import Sight, part
+from mrlr_torch.jobs.workers import Workers
+from mrlr_torch.kernels import gpu
+from mrlr_torch.kernels.gpu import runtime
 from mrlr_torch.methods.defaults import with_defaults
+from mrlr_torch.methods.events import steps
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.descent import Descent
+from mrlr_torch.methods.motion.paths import Lattice
+from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
 from mrlr_torch.pipeline import capacity, devices
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.priors import norms
+from mrlr_torch.solvers import fused
 from tests.kernels.test_triton import compare_with_native, random_geometry
 from tests.operators.exact import distance
 from tests.pipeline import scenes
 
 GPU = torch.device("cuda", 0)
+MODULES = [import_module(f"{gpu.__name__}.{each.name}") for each in iter_modules(gpu.__path__)]
+KERNEL_MODULES = [module for module in MODULES if hasattr(module, "launch") and module is not runtime]
+
+
+def is_kernel(value):
+    """Inlined functions are compiled for whatever they get."""
+    return isinstance(value, triton.JITFunction) and bool(value.do_not_specialize)
 
 
 def waits(events):
@@ -58,16 +78,17 @@ def test_the_emulator_refuses_a_stray_access():
     from mrlr_torch.kernels.gpu import projection
 
     g = gpu_counts.cone(1, 2, 8, 4)
-    tables = mrlr.Projector(g).engine(GPU, torch.float32).tables
+    engine = mrlr.Projector(g).engine(GPU, torch.float32)
+    too_short = engine.tables._replace(views=engine.tables.views[:, :1].clone())
     images, views = (torch.ones(1, *shape, device=GPU) for shape in (g.sequence_shape, g.sinogram_shape))
     with pytest.raises(AssertionError, match="outside its tensors"):
-        projection.project(images, views, tables._replace(views=tables.views[:, :1].clone()))
+        projection.project(images, views, too_short, *engine.layout)
 
 
 def test_the_counts_are_within_their_limits():
     found, limits = (
         gpu_counts.counts(),
-        {"project": 100, "backproject": 90, "bytes": 220, "launches": 40, "fbp": 10},
+        {"project": 100, "backproject": 90, "bytes": 220, "launches": 30, "fbp": 10},
     )
     assert {name: found[name] for name in limits if not 0 < found[name] <= limits[name]} == {}
     assert found["waits"] == 0
@@ -78,7 +99,7 @@ def test_the_counts_are_within_their_limits():
 
 def test_a_large_scan_makes_no_more_launches(monkeypatch):
     monkeypatch.setattr(norms, "LARGE", 0)
-    assert sum(event.kind == "launch" for event in gpu_counts.iteration(gpu_counts.cone(3, 2, 21, 19))) <= 40
+    assert sum(event.kind == "launch" for event in gpu_counts.iteration(gpu_counts.cone(3, 2, 21, 19))) <= 30
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -126,13 +147,13 @@ def test_float32_rotates_only_where_it_resolves_the_threshold(dtype):
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_a_step_of_the_motion_fit_never_waits_and_takes_our_kernel(ndim):
+def test_a_step_of_the_motion_fit_never_waits_and_makes_few_launches(ndim):
     scan = mrlr.phantom.simulate(size=12, views=16, window=4, beam="cone" if ndim == 3 else "fan").to(GPU)
-    steps = Descent(scan, None, 12, "auto").steps(40)
-    for _ in range(20):
-        next(steps)
+    fitting = Descent(scan, None, 12, "auto").steps(40)
+    next(fitting)
     with standin.watching() as events:
-        next(steps), next(steps)
+        next(fitting), next(fitting)
+    assert 0 < sum(event.kind == "launch" for event in events) / 2 <= 184 / 3
     assert waits(events) == {} and not any("grid_sampler" in event.name for event in events)
 
 
@@ -197,10 +218,126 @@ def test_a_solve_holds_no_more_than_was_planned(name, monkeypatch):
     )
 
 
-def test_the_benchmark_of_the_doctor_prints_a_table(capsys, monkeypatch):
-    for name, value in {"SIDES": {"cuda": 8}, "FRAMES": 2, "VIEWS": 4}.items():
+@pytest.fixture
+def small_benchmark(monkeypatch):
+    for name, value in {"SIDES": {"cuda": 8}, "FRAMES": 2, "VIEWS": 4, "ROUNDS": 1}.items():
         monkeypatch.setattr(timing, name, value)
-    timing.print_times(GPU, ["triton"])
-    lines = capsys.readouterr().out.strip().splitlines()
-    assert "stand-in" in lines[0] and len({line.count("|") for line in lines[2:]}) == 1
-    assert any(line.startswith("| iteration of mrlr-tv") for line in lines)
+
+
+def test_the_doctor_runs_every_kernel_and_times_them(capsys, small_benchmark):
+    with emulating((launches := []).append):
+        assert doctor(benchmark=True) == 0
+    written = {each for module in KERNEL_MODULES for each in vars(module).values() if is_kernel(each)}
+    assert len(written) > 15 and {launch.kernel.src.fn for launch in launches} == written
+    out = capsys.readouterr().out
+    assert all(f"ok      cuda:0 kernel: {name} " in out for name in checks.KERNELS)
+    table = [line for line in out.splitlines() if line.startswith("|")]
+    assert "times on cuda:0 (stand-in)" in out and len({line.count("|") for line in table}) == 1
+    assert all(" ms (" in line for line in table[2:]) and "| iteration of mrlr-tv" in out
+
+
+def break_kernels(monkeypatch, modules):
+    def broken(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available")
+
+    for module in modules:
+        monkeypatch.setattr(module, "launch", broken)
+    for check, _, _ in checks.KERNELS.values():
+        monkeypatch.setattr(check, "verdicts", {})
+
+
+def test_the_doctor_fails_for_every_kernel_that_would_fall_back(capsys, monkeypatch, small_benchmark):
+    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith("projection")])
+    assert doctor(benchmark=True) == 1
+    out = capsys.readouterr().out
+    failed = [name for name in checks.KERNELS if f"FAILED  cuda:0 kernel: {name}: CUDA error" in out]
+    assert set(checks.KERNELS) - set(failed) == {"projector, 2D", "projector, 3D"}
+    assert "FAILED  cuda:0 wavelet: adjoint" in out and "all checks passed" not in out
+    timed = [line.split(" | ")[0] for line in out.splitlines() if " ms (" in line]
+    assert timed == [f"| {way}projection {ndim}D" for ndim in (2, 3) for way in ("", "back-")]
+
+
+def test_a_run_with_broken_kernels_falls_back_and_says_so(monkeypatch, caplog, hasty_motion):
+    scan = mrlr.phantom.simulate(size=12, views=16, window=4)
+    method = mrlr.Method(name="motion", weight=0.01, iterations=5, corrections="none")
+    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith("projection")])
+    assert distance(mrlr.run(scan.to(GPU), method).image.cpu(), mrlr.run(scan, method).image) < 0.03
+    assert all(
+        f"since the Triton kernel{words}" in caplog.text for words in ("s for rendering", " for total")
+    )
+
+
+@pytest.mark.parametrize("frames", fused.LOW_RANK_SIZES)
+def test_the_low_rank_kernels_of_an_h100(frames):
+    with compiling_for("sm_90"), emulating((launches := []).append):
+        assert fused.LOW_RANK_CHECK.error(GPU, torch.float32, frames) < fused.LOW_RANK_CHECK.limit
+    assert any("stmatrix" in launch.kernel.asm["ptx"] for launch in launches)
+
+
+def test_a_launch_is_bound_once_for_its_sizes_and_types(monkeypatch):
+    searched, run = [], triton.JITFunction.run
+    monkeypatch.setattr(triton.JITFunction, "run", lambda *a, **k: searched.append(1) or run(*a, **k))
+    monkeypatch.setattr(runtime, "bound_launches", {})
+    W, counts = mrlr.operators.Wavelet(levels=1), []
+    for dtype in torch.float32, torch.float64:
+        W(torch.zeros(1, 4, 4, dtype=dtype, device=GPU))  # the check at first use
+    for width, dtype in (6, torch.float32), (8, torch.float32), (8, torch.float64), (6, torch.float32):
+        searched.clear()
+        x = torch.randn(2, 6, width, dtype=dtype)
+        assert distance(W(x.to(GPU)).cpu(), W(x)) < 1e-6
+        counts.append(len(searched))
+    assert counts == [1, 1, 1, 0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_motion_fits_kernels_equal_the_cpus(seed):
+    random = np.random.default_rng(seed)
+    shape = tuple(int(n) for n in random.integers(1, 24, 2 + seed % 2))
+    image = torch.randn(shape).relu() * 10.0 ** random.uniform(-4, 4)
+    moves = 0.15 * torch.randn(3, len(shape), *Lattice.over(shape, 5, "cpu").counts)
+
+    def rendered(device):
+        given = [
+            each.to(device).requires_grad_() for each in (image.clone(), moves.clone(), torch.tensor(0.7))
+        ]
+        render = Renderer(Lattice.over(shape, 5, device), shape, 2 / max(shape), sharp=seed < 4)
+        frames = render(*given[: 2 + (seed > 1)])
+        pull = torch.linspace(-1, 2, frames.numel()).view_as(frames).to(device)
+        return [each.cpu() for each in (frames, *torch.autograd.grad(frames, given[: 2 + (seed > 1)], pull))]
+
+    assert max(map(distance, rendered(GPU), rendered(torch.device("cpu")))) < 2e-3
+
+
+def test_the_steps_of_events_are_found_in_few_rounds_within_a_sequence_and_a_half(monkeypatch):
+    monkeypatch.setattr(steps, "CACHED_VOXELS", 16)
+    when = torch.arange(20.0)
+    frames = (when[:, None, None] > 19 * torch.rand(64, 64)) + 0.01 * torch.randn(20, 64, 64)
+    there = frames.to(GPU)
+    standin.memory["peak"].value = before = torch.cuda.memory_allocated()
+    with mock.patch.object(steps, "_fitted", side_effect=steps._fitted) as fitted:
+        found = steps.Steps.of(there, when.to(GPU), 0.1)
+    assert fitted.call_count == steps.GPU_ROUNDS
+    assert standin.memory["peak"].value - before < 1.5 * frames.nbytes
+    assert distance(found.at(when.to(GPU)).cpu(), steps.Steps.of(frames, when, 0.1).at(when)) < 1e-5
+
+
+def test_a_full_card_is_passed_over_with_a_warning_and_taken_once_it_has_room(card, caplog, monkeypatch):
+    monkeypatch.setattr(devices.GPU_CHECK, "verdicts", {})
+    scan = mrlr.phantom.simulate(size=8, views=8, window=4)
+    card(torch.cuda.memory_allocated())
+    assert devices.choose_device(scan, "auto", None).type == "cpu"
+    assert [(each.levelname, "its memory is full" in each.message) for each in caplog.records] == [
+        ("WARNING", True)
+    ]
+    card(standin.CAPACITY)
+    assert devices.choose_device(scan, "auto", None) == GPU
+
+
+def test_workers_get_the_memory_that_the_parent_keeps_idle(monkeypatch):
+    from mrlr_torch.jobs import cluster
+
+    torch.empty(10**7, device=GPU)
+    idle = mock.Mock(side_effect=lambda *_: torch.cuda.memory_reserved() - torch.cuda.memory_allocated())
+    assert idle() >= 4e7
+    monkeypatch.setattr(cluster, "start_local", idle)
+    assert Workers(2).client(2, {None}) == 0

@@ -101,8 +101,6 @@ def test_training_on_a_batch_and_the_saved_network(checkpoint, mrlr):
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
 
 
-def test_the_other_commands(mrlr):
+def test_a_comparison(mrlr):
     assert mrlr("compare fan.npz --methods fbp,glr,tv --iterations 5 -o figure.png").code == 0
     assert Path("figure.png").exists()
-    reply = mrlr("doctor")
-    assert reply.code == 0 and "cuda:0 triton cone: adjoint" in reply.out

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
 
@@ -11,16 +11,20 @@ import torch
 
 from mrlr_torch.errors import one_line
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry
+from mrlr_torch.geometry.setup import Setup
+from mrlr_torch.kernels.selfcheck import without_fallbacks
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.operators import Projector, Wavelet
+from mrlr_torch.operators import Projector, Warp, Wavelet
 from mrlr_torch.pipeline.devices import name_of
-from mrlr_torch.priors import MRLR
+from mrlr_torch.priors import MRLR, TV, Prior
 from mrlr_torch.scan import Scan
 from mrlr_torch.solvers import PDHG
 from mrlr_torch.solvers.fbp import fbp
+from mrlr_torch.solvers.fused import Numbers, fused
+from mrlr_torch.solvers.problem import BoundProblem, terms_of
 
 SIDES = {"cuda": 192, "cpu": 64}
 """The timed volumes have this side. A GPU needs about 6 GB for its job."""
@@ -34,35 +38,61 @@ VIEWS = 24
 ROUNDS = 5
 """Each time is the median of this many, after a call that compiles."""
 
+GOLDEN_ANGLE = np.pi * (5**0.5 - 1) / 2
+"""Views that are this many radians apart cover half a turn evenly, however many a frame has."""
+
 Work = Callable[[], object]
 
 
 def print_times(device: torch.device, backends: list[str]) -> None:
-    """Print a Markdown table with a column for each back end. What needs no projector is in the first."""
-    side, frames, views = SIDES[device.type], FRAMES, VIEWS
-    ends: dict = {"angles_rad": 1.94 * np.arange(frames * views).reshape(frames, views), "detector_pixel": 2}
-    ends |= {"source_origin": 12.0 * side, "origin_detector": 12.0 * side}
-    fan = FanBeam(**ends, bins=4 * side, image_shape=(4 * side,) * 2)
-    ends |= {"source_origin": 3.0 * side, "origin_detector": 3.0 * side}
-    cone = ConeBeam(**ends, bins=side, rows=side, image_shape=(side,) * 3)
-    rows = {
-        f"{name} {kind}": [(partial(work, g, backend), g, views) for backend in backends]
-        for kind, g in (("2D", fan), ("3D", cone))
-        for name, work in (("projection", _projection), ("back-projection", _back_projection))
+    """Print a Markdown table with a column for each back end."""
+    print()
+    for line in table_of_times(device, backends, SIDES[device.type], FRAMES, VIEWS):
+        print(line, flush=True)
+
+
+def table_of_times(
+    device: torch.device, backends: list[str], side: int, frames: int, views: int
+) -> Iterator[str]:
+    """Yield its lines as they are measured. What needs no projector is in the first column."""
+    angles = GOLDEN_ANGLE * np.arange(frames * views).reshape(frames, views)
+    fan = FanBeam(**_beam(angles, 4 * side), image_shape=(4 * side,) * 2)
+    cone = ConeBeam(**_beam(angles, side), rows=side, image_shape=(side,) * 3)
+    projecting = {
+        "projection 2D": (_projection, fan, views),
+        "back-projection 2D": (_back_projection, fan, views),
+        "projection 3D": (_projection, cone, views),
+        "back-projection 3D": (_back_projection, cone, views),
+        "iteration of mrlr-tv": (_iteration, cone, 1),
     }
-    rows["iteration of mrlr-tv"] = [(partial(_iteration, cone, backend), cone, 1) for backend in backends]
-    for name, work, count in ("wavelets", _wavelets, 1), ("MRLR's prox", _prox, 1), ("fbp", _fbp, views):
-        rows[name] = [(partial(work, cone), cone, count)]
+    curved = (
+        Setup(curved=True).applied_to(cone.flattened(), 0).take(np.arange(angles.size).reshape(angles.shape))
+    )
+    others = {
+        "projection along any rays": (partial(_projection, curved, backends[0]), views),
+        "back-projection along any rays": (partial(_back_projection, curved, backends[0]), views),
+        "wavelets": (partial(_wavelets, cone), 1),
+        "MRLR's prox": (partial(_prox, cone), 1),
+        "MRLR's share of an iteration": (partial(_share, MRLR(20.0, patch=8), cone), 1),
+        "spatial TV's share of an iteration": (partial(_share, TV(0.1), cone), 1),
+        "warping, there and back": (partial(_warping, cone), 1),
+        "fbp": (partial(_fbp, cone), views),
+    }
 
     sizes = f"{frames} frames of {side}³ or {4 * side}², with {views} views a frame"
-    print(f"\ntimes on {name_of(device)}, for {sizes}; in brackets for a voxel, and in projections a view\n")
-    print(f"| work | {' | '.join(backends)} |\n{'|---' * (1 + len(backends))}|")
-    for name, cases in rows.items():
-        cells = [_cell(make, device, count * math.prod(g.sequence_shape)) for make, g, count in cases]
-        print(f"| {name} | {' | '.join(cells + [''] * (len(backends) - len(cells)))} |", flush=True)
+    yield f"times on {name_of(device)}, for {sizes}; in brackets for a voxel, and in projections a view\n"
+    yield f"| work | {' | '.join(backends)} |\n{'|---' * (1 + len(backends))}|"
+    for name, (make, g, count) in projecting.items():
+        amount = count * math.prod(g.sequence_shape)
+        yield f"| {name} | {' | '.join(timed(partial(make, g, each), device, amount) for each in backends)} |"
+    blanks = "| " * (len(backends) - 1)
+    for name, (prepare, count) in others.items():
+        yield f"| {name} | {timed(prepare, device, count * math.prod(cone.sequence_shape))} {blanks}|"
 
 
-def _cell(make: Callable[[torch.device], Work], device: torch.device, amount: int) -> str:
+def timed(prepare: Callable[[torch.device], Work], device: torch.device, amount: int) -> str:
+    """Return the time of some work, and that over its amount. A kernel that would fall back is not timed."""
+
     def seconds(work: Work) -> float:
         began = perf_counter()
         work()
@@ -71,12 +101,18 @@ def _cell(make: Callable[[torch.device], Work], device: torch.device, amount: in
         return perf_counter() - began
 
     try:
-        with torch.no_grad():
-            seconds(work := make(device))
+        with torch.no_grad(), without_fallbacks():
+            seconds(work := prepare(device))
             time = statistics.median(seconds(work) for _ in range(ROUNDS))
     except Exception as failure:  # the other cells still tell
         return f"not run: {one_line(failure).replace('|', '/')[:80]}"
     return f"{1e3 * time:,.2f} ms ({1e12 * time / amount:,.1f} ps)"
+
+
+def _beam(angles: np.ndarray, side: int) -> dict:
+    """The source is three widths from the axis, and a bin is one pixel wide there."""
+    ends = {"source_origin": 3.0 * side, "origin_detector": 3.0 * side}
+    return ends | {"angles_rad": angles, "bins": side, "detector_pixel": 2}
 
 
 def _noise(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
@@ -96,7 +132,7 @@ def _iteration(g: Geometry, backend: str, device: torch.device) -> Work:
     method = with_defaults(
         Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3, backend=backend), scan
     )
-    problem = Subject(scan).with_prior(Subject(scan).pose(method), method)
+    problem = BoundProblem.of(Subject(scan).with_prior(Subject(scan).pose(method), method))
     states = [problem.start(step.steps(problem))]
     return lambda: states.append(step(problem, states.pop()._replace(iteration=0), in_place=True))
 
@@ -107,6 +143,21 @@ def _wavelets(g: Geometry, device: torch.device) -> Work:
 
 def _prox(g: Geometry, device: torch.device) -> Work:
     return partial(MRLR(20.0, patch=8).over(3, device).prox, _noise(g.sequence_shape, device))
+
+
+def _share(prior: Prior, g: Geometry, device: torch.device) -> Work:
+    x = _noise(g.sequence_shape, device)
+    (term,) = terms_of(prior, x)
+    dual = term.operator(x)
+    kernel = fused(term, x, dual)
+    assert kernel is not None
+    return partial(kernel.step, x, dual, x.clone(), Numbers(*x.new_tensor([0.5, 0.3, 1.7])), True)
+
+
+def _warping(g: Geometry, device: torch.device) -> Work:
+    x = _noise(g.sequence_shape, device)
+    warp = Warp(x.new_full((g.frames, 3, *g.image_shape), 1.3))
+    return lambda: warp.adjoint(warp(x))
 
 
 def _fbp(g: Geometry, device: torch.device) -> Work:

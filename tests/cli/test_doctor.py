@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+import tomllib
 from dataclasses import replace
 from importlib.util import find_spec
 
@@ -7,7 +9,8 @@ import pytest
 import torch
 
 from mrlr_torch import Projector
-from mrlr_torch.cli.doctor import _projection_checks, _report, doctor
+from mrlr_torch.cli.checks import _projection_checks
+from mrlr_torch.cli.doctor import REQUIRED, _report, doctor
 from mrlr_torch.operators.projection import native
 
 
@@ -28,7 +31,7 @@ def test_coarse_pixels_show_a_back_projection_without_supersampling(monkeypatch)
             g = replace(g, axis_offset_bins=0)  # which the stand-in lacks
             return Unmatched(g, **options(g)) if name == "astra" else Projector(g, name)
 
-        monkeypatch.setattr("mrlr_torch.cli.doctor.Projector", projector)
+        monkeypatch.setattr("mrlr_torch.cli.checks.Projector", projector)
         checks = _projection_checks({"astra": [torch.device("cpu")]})
         return _report(*next(check for check in checks if check[0].endswith("coarse pixels")))
 
@@ -44,6 +47,42 @@ def test_a_wrong_adjoint_and_a_crash_fail_while_the_rest_goes_on(monkeypatch, ca
     assert "FAILED  cpu native cone: adjoint" in out
     assert "FAILED  cpu native parallel 3D: adjoint: division by zero" in out
     assert "ok      cpu MRLR" in out
+
+
+def test_it_knows_every_required_package(request):
+    project = tomllib.loads((request.config.rootpath / "pyproject.toml").read_text(encoding="utf-8"))[
+        "project"
+    ]
+    assert {re.match(r"\w+", each)[0] for each in project["dependencies"]} == set(REQUIRED.values())
+
+
+def without(modules, *words):
+    """Run the command where these packages cannot be imported."""
+    script = f"import sys; sys.modules.update(dict.fromkeys({modules})); from mrlr_torch.cli import main; "
+    command = [sys.executable, "-c", f"{script}sys.exit(main())", *words]
+    ended = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert "Traceback" not in ended.stderr
+    return ended
+
+
+@pytest.mark.parametrize(
+    ("modules", "further"),
+    [(["ptwt", "pywt", "olefile"], "ok      cpu native cone"), (["torch"], "no check can run")],
+)
+def test_a_missing_package_gets_a_line(modules, further):
+    ended = without(modules, "doctor")
+    assert ended.returncode == 1 and further in ended.stdout
+    assert all(f"; run pip install {REQUIRED[module]}\n" in ended.stdout for module in modules)
+
+
+def test_a_run_asks_only_for_the_packages_that_it_uses(mrlr):
+    command, missing = (
+        ["reconstruct", "scan.npz", "--weight", "0.01", "--iterations", "5"],
+        ["ptwt", "pywt", "olefile"],
+    )
+    assert without(missing, *command, "--method", "tv", "-o", "tv.npy").returncode == 0
+    ended = without(missing, *command, "--method", "mrlr", "-o", "mrlr.npy")
+    assert ended.returncode == 1 and "this needs the package pywt, which is not installed" in ended.stderr
 
 
 WITHOUT_ASTRA = """

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import olefile
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.tree import Tree
 from mrlr_torch.numerics.blocks import Index, Lazy
 
-MAGIC = olefile.MAGIC
+MAGIC = bytes.fromhex("d0cf11e0a1b11ae1")
+"""Every OLE compound file begins with these bytes."""
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Xradia's codes
 _IMAGES_A_STORAGE = 100
@@ -21,7 +22,7 @@ _IMAGES_A_STORAGE = 100
 
 @dataclass(frozen=True)
 class Streams:
-    file: olefile.OleFileIO
+    file: Any  # an olefile.OleFileIO
 
     def values(self, name: str, dtype: str = "<f4") -> NDArray:
         """Return the numbers in a stream, or none if there is no such stream."""
@@ -49,6 +50,8 @@ class Streams:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    import olefile
+
     with olefile.OleFileIO(str(path)) as file:
         streams = Streams(file)
         if not (planned := streams.integer("ImageInfo/NoOfImages")):
