@@ -15,7 +15,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.base
 	$(BIN)/mrlr demo
 
-test: .venv/.dev
+test: .venv/.dev .venv/.older
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 docs: .venv/.dev
@@ -34,4 +34,10 @@ lint: .venv/.dev
 
 .venv/.dev: .venv/.base
 	$(call INSTALL,'.[dev]')
+	touch $@
+
+# torch 2.11 brings this Triton, which compiles the kernels differently. The tests put it first on the path.
+OLDER = --no-deps --target .venv/triton-3.6 "triton==3.6.*; platform_system == 'Linux'"
+.venv/.older: .venv/.base
+	$(BIN)/uv pip install -q --python $(BIN)/python $(OLDER) || $(BIN)/pip install -q --upgrade $(OLDER)
 	touch $@
