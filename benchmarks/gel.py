@@ -1,7 +1,7 @@
 """Reconstruct the measured gel scan by the default method, on the GPU path and on the CPU, and compare them.
 
 The score is the relative error on the 66 views of each frame that were left out. Without a card it takes the
-stand-in, on which the run lasts about half an hour. It exits with 1 if the scores differ by more than 2%.
+stand-in, on which the run lasts up to an hour. It exits with 1 if the scores differ by more than 2%.
 """
 
 import sys
