@@ -1,5 +1,6 @@
 """Whole jobs, each of which gives an array on any device. A card's has to agree with the CPU's."""
 
+import math
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, contextmanager, nullcontext
@@ -38,8 +39,8 @@ SCANS = {
 }
 """The shape, the frames and the views a frame of each scan, by whether the run is tiny."""
 
-PIECE_BYTES = {False: ("200MB", 4e7), True: ("3MB", 6e5)}
-"""A limit on the memory that the tall scan exceeds, and the bytes of one of its pieces."""
+PIECE_BYTES = {False: 4e7, True: 6e5}
+"""The bytes of one piece of the tall scan."""
 
 CPU = torch.device("cpu")
 
@@ -57,19 +58,21 @@ def from_file(
     else:
         source = scans.write_ct(Path("scan.npz"), *SCANS[tiny][scan])
     settings = settings | {"device": device, "iterations": 5 if tiny else 40, "tolerance": 0}
-    with in_pieces(*PIECE_BYTES[tiny]) if scan == "tall" else nullcontext() as limit:
-        settings |= {"memory": limit} if limit else {}
+    with in_pieces(PIECE_BYTES[tiny]) if scan == "tall" else nullcontext():
         mrlr.run_file(source, "result.npy", settings, workers=workers if device != "cpu" else None)
     return np.load("result.npy")
 
 
 @contextmanager
-def in_pieces(limit: str, budget: float) -> Iterator[str]:
-    """Cut as for the CPU on every device, since other pieces would give another image. Yield `--memory`."""
-    with mock.patch.object(
-        planning, "Cutter", side_effect=lambda method, *_: Cutter(method, CPU, budget)
-    ) as cut:
-        yield limit
+def in_pieces(budget: float) -> Iterator[None]:
+    """Cut even where the scan fits, and as for the CPU, since other pieces would give another image."""
+    with (
+        mock.patch.object(planning, "memory_needed", return_value=math.inf),
+        mock.patch.object(
+            planning, "Cutter", side_effect=lambda method, *_: Cutter(method, CPU, budget)
+        ) as cut,
+    ):
+        yield
     assert cut.called, "the scan was solved whole"
 
 
