@@ -13,6 +13,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import dask
 import torch
 from dask.system import CPU_COUNT
 from distributed import (
@@ -37,6 +38,12 @@ _LOOPBACK = "127.0.0.1"
 
 AHEAD = 256
 """At most this many tasks wait for a worker, since each piece carries the estimates of its whole scan."""
+
+RESTART = "1 hour"
+"""A worker that died may take this long to come back.
+
+Dask would give it up after 15 s, and importing torch takes longer on a busy machine or from a network's disk.
+"""
 
 _finishing = threading.Lock()
 """A worker finishes one task beside the next, and no more, so that their results cannot pile up in memory."""
@@ -87,6 +94,7 @@ def start_local(tasks: int, devices: Collection[str | None], workers: int | None
         "silence_logs": logging.CRITICAL,
     }
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": RESTART}),
         SpecCluster(
             {n: {"cls": Nanny, "options": worker | {"env": env}} for n, env in enumerate(environments)},
             {"cls": Scheduler, "options": scheduler},

@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -191,6 +192,14 @@ def test_a_job_that_kills_its_worker_fails_alone(mrlr, client, tmp_path):
     verdicts = dict(cluster.run_tasks(client, [Task(job.output.name, job.attempt) for job in jobs]))
     assert [verdicts[n].status for n in range(1, 4)] == ["done"] * 3
     assert "its worker died" in str(verdicts[0])
+
+
+def test_a_worker_that_is_slow_to_start_again_is_not_given_up():
+    impatient = cluster.dask.config.set({"distributed.deploy.lost-worker-timeout": "1 ms"})
+    with mock.patch.dict(os.environ), impatient, cluster.start_local(1, {"cpu"}, workers=1) as client:
+        with pytest.raises(cluster.KilledWorker):
+            client.submit(os._exit, 1).result()
+        assert client.submit(abs, -2).result(timeout=120) == 2
 
 
 def test_sigterm_writes_the_summary(batch, monkeypatch):
