@@ -15,7 +15,7 @@ class Taps(NamedTuple):
 
     @staticmethod
     def of(stencils: NDArray, counts: tuple[int, ...]) -> "Taps":
-        """Return those of `(stencils, components, 3, ...)`. Offsets count from a stencil's first corner."""
+        """Return the taps of `(stencils, components, 3, ...)`, with offsets from a stencil's first corner."""
         owners, *places = entries = stencils.nonzero()
         offsets = np.ravel_multi_index(places, (stencils.shape[1], *counts))
         return Taps(np.searchsorted(owners, np.arange(len(stencils) + 1)), offsets, stencils[entries])

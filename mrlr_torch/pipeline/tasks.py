@@ -33,10 +33,10 @@ class Pending(NamedTuple):
 
 
 Done = Callable[[Task, Any], None]
-"""It gets each task as it ends, with its result. It is called for one task at a time, on any thread."""
+"""A callback for each task as it ends, with its result. Calls come one at a time, on any thread."""
 
 Runner = Callable[[Sequence[Task], Done], None]
-"""It returns when all the tasks are done. A failure is raised."""
+"""A runner returns when all the tasks are done, and raises any failure."""
 
 
 def in_turn(tasks: Sequence[Task], done: Done) -> None:

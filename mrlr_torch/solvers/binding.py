@@ -46,7 +46,7 @@ class Binding:
         return kernel.value(x) if kernel else term.norm(term.operator(x), term.weight)
 
     def numbers(self, steps: Tensor, relaxation: float | Tensor) -> list[Numbers]:
-        """Return those of each term. They are made anew only when a solver has tuned its steps."""
+        """Return each term's `Numbers`, which are made anew only when a solver has tuned its steps."""
         if steps is not self._steps:
             tau, *sigmas = steps.unbind()
             share = relaxation if isinstance(relaxation, Tensor) else tau.new_full((), relaxation)

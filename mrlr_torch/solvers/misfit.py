@@ -17,7 +17,7 @@ Filter = Callable[[Tensor], Tensor]
 
 
 class Misfit(Norm):
-    """This is weight / 2 · |z - data|². `gains` on the last axis's `rfft` make its dual steps longer."""
+    """The misfit weight / 2 · |z - data|². `gains` on the last axis's `rfft` make its dual steps longer."""
 
     def __init__(self, data: Tensor, gains: Tensor | None) -> None:
         super().__init__()
@@ -79,7 +79,7 @@ class BoundMisfit(Misfit):
 
 
 class NormMisfit(Misfit):
-    """This is weight · unit² · g((z - data) / unit). The `norm` g sees the residual in the data's units."""
+    """The misfit weight · unit² · g((z - data) / unit). The `norm` g sees the residual in data units."""
 
     def __init__(self, data: Tensor, norm: Norm, unit: Tensor) -> None:
         super().__init__(data, None)

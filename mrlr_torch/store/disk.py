@@ -49,7 +49,7 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 @dataclass(frozen=True)
 class DiskArray:
-    """This is an .npy file of float32. The first axis also takes an array of numbers.
+    """An .npy file of float32. The first axis also takes an array of numbers.
 
     Several processes may `write_own_pages` of parts that do not overlap at the same time.
     """

@@ -1,4 +1,4 @@
-"""These are the Triton kernels for the GPU. They see contiguous tensors, and docs/gpu.md explains them.
+"""The Triton kernels for the GPU. They see contiguous tensors, and docs/gpu.md explains them.
 
 `gpu.NAME` imports a module on first use, so that the CPU needs no Triton.
 """
