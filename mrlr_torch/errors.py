@@ -46,9 +46,9 @@ def explain(error: BaseException) -> str | None:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch, CUDA and cuBLAS each have their own words for it."""
-    words = "out of memory|can't allocate memory|ALLOC_FAILED"
-    return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
+    """torch, CUDA and cuBLAS each have their own words for it. torch's class goes by its name here."""
+    words = "OutOfMemoryError|out of memory|can't allocate memory|ALLOC_FAILED"
+    return isinstance(error, MemoryError) or bool(re.search(words, f"{type(error).__name__}: {error}"))
 
 
 def missing_package(error: BaseException) -> str | None:

@@ -60,7 +60,7 @@ class SelfCheck:
         try:
             error = self.error(device, dtype, size)
         except Exception as failure:  # a compiler or a driver can raise anything
-            if isinstance(failure, InputError | torch.OutOfMemoryError) or is_out_of_memory(failure):
+            if isinstance(failure, InputError) or is_out_of_memory(failure):
                 raise  # the first says why, and a full card is no verdict
             raise InputError(f"{self.name} does not run on {device}: {one_line(failure)}") from failure
         if not error <= self.limit:
