@@ -12,6 +12,7 @@ from mrlr_torch.version import __version__ as __version__
 install_old_modules()
 
 if TYPE_CHECKING:
+    from mrlr_torch import datasets as datasets
     from mrlr_torch import metrics as metrics
     from mrlr_torch import nn as nn
     from mrlr_torch import operators as operators
@@ -26,15 +27,17 @@ if TYPE_CHECKING:
     from mrlr_torch.io.networks import load_network as load_network
     from mrlr_torch.io.networks import save_network as save_network
     from mrlr_torch.io.save import save as save
+    from mrlr_torch.io.write.scans import save_scan as save_scan
     from mrlr_torch.jobs.batch import batch as batch
+    from mrlr_torch.jobs.benchmark import benchmark as benchmark
     from mrlr_torch.jobs.compare import compare as compare
     from mrlr_torch.jobs.job import run_file as run_file
+    from mrlr_torch.jobs.load import load as load
     from mrlr_torch.jobs.run import load_with_config as load_with_config
     from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
     from mrlr_torch.operators import CartesianMRI as CartesianMRI
     from mrlr_torch.operators import Projector as Projector
-    from mrlr_torch.pipeline.load import load as load
     from mrlr_torch.priors import FTVNNR as FTVNNR
     from mrlr_torch.priors import GLR as GLR
     from mrlr_torch.priors import LLR as LLR
@@ -52,14 +55,16 @@ if TYPE_CHECKING:
     from mrlr_torch.solvers import reconstruct as reconstruct
     from mrlr_torch.solvers.fbp import fbp as fbp
 
-_MODULES = ["metrics", "nn", "operators", "phantom", "priors"]
+_MODULES = ["datasets", "metrics", "nn", "operators", "phantom", "priors"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam", "VectorBeam"],
-    "pipeline.load": ["load"],
+    "jobs.load": ["load"],
     "io.networks": ["load_network", "save_network"],
     "io.save": ["save"],
+    "io.write.scans": ["save_scan"],
     "jobs.batch": ["batch"],
+    "jobs.benchmark": ["benchmark"],
     "jobs.job": ["run_file"],
     "jobs.compare": ["compare"],
     "jobs.run": ["load_with_config", "run"],

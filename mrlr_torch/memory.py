@@ -28,6 +28,16 @@ def available_memory() -> float:
     return max(0, min([_machine(), *_cgroups(), *_rlimits(), allowance()]))
 
 
+def take_peak() -> float:
+    """Return the most bytes that this process has held since the last call. It is NaN except on Linux."""
+    peak = _entry("/proc/self/status", "VmHWM")
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # this sets the peak to what is held now
+    except OSError:
+        return math.nan
+    return peak
+
+
 def allowance() -> float:
     """Return the bytes that `limited` leaves for the work."""
     return _allowed.get()

@@ -34,6 +34,13 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def data_cache(tmp_path, monkeypatch):
+    """An empty folder for the data sets."""
+    monkeypatch.setenv("MRLR_DATA", str(folder := tmp_path / "cache"))
+    return folder
+
+
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)

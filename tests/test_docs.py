@@ -44,7 +44,7 @@ COMMANDS = [
 
 
 @pytest.fixture
-def files(tmp_path, monkeypatch, hasty_motion, request):
+def files(tmp_path, monkeypatch, hasty_motion, data_cache, request):
     from mrlr_torch.jobs import cluster
 
     def shared_workers(*_):

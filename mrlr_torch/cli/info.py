@@ -7,9 +7,10 @@ from typing import Any
 from mrlr_torch.cli import console
 from mrlr_torch.jobs.describe import describe
 from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.jobs.sources import locate
 
 
 def info(source: list[Path], config: Path | None, flags: Mapping[str, Any]) -> None:
     with console.checking():
-        facts = describe(*resolve(config, flags).of_source(source))
+        facts = describe(*locate(source, resolve(config, flags)))
     console.print_table(facts)

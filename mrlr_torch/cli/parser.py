@@ -102,7 +102,9 @@ def _compare(parser: _Parser) -> None:
 
 def _batch(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT... -o DIR [options]"
-    parser.add_argument("sources", nargs="+", type=Path, metavar="INPUT", help="the scans")
+    parser.add_argument(
+        "sources", nargs="+", type=Path, metavar="INPUT", help="the scans: files, or dataset:NAME"
+    )
     _add_output(parser, "DIR", "the folder for the results and summary.csv")
     parser.add_argument("--format", choices=BATCH_FORMATS, default="npy", help="of the results")
     parser.add_argument(
@@ -120,12 +122,26 @@ def _batch(parser: _Parser) -> None:
     _add_settings(parser)
 
 
+def _bench(parser: _Parser) -> None:
+    parser.usage = "%(prog)s INPUT... [options]"
+    parser.add_argument("sources", nargs="+", metavar="INPUT", help="the scans: files, or dataset:NAME")
+    _add_output(parser, "DIR", "the folder for the tables and figures (default: bench)", "bench")
+    _add_methods(parser, "tv,mrlr,mrlr-tv")
+    parser.add_argument(
+        "--seeds", type=int, default=1, metavar="N", help="make each generated scan N times (default: 1)"
+    )
+    parser.add_argument("--tune", action="store_true", help="choose the weights against the truth")
+    _add_workers(parser, "run the rows in this many processes (default: in turn)")
+    _add_settings(parser, without={"method", "memory", "checkpoint_every"})
+
+
 _COMMANDS = {
     "demo": ("compare the methods on a moving phantom", _demo),
     "info": ("show what a file holds, and the plan for it", _info),
     "reconstruct": ("reconstruct one scan", _reconstruct),
     "compare": ("run several methods on a scan, for one table and one figure", _compare),
     "batch": ("reconstruct many scans, settings or slices at once", _batch),
+    "bench": ("score several methods on several scans, with error bars", _bench),
     "doctor": (
         "check the devices and back ends",
         lambda parser: parser.add_argument("--benchmark", action="store_true", help="also time the kernels"),
@@ -139,7 +155,7 @@ def _add_input(parser: _Parser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="a scan's file or folder, or the parts of a series",
+        help="a scan's file or folder, the parts of a series, or dataset:NAME",
     )
 
 

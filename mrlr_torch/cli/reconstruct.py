@@ -8,6 +8,7 @@ from typing import Any
 from mrlr_torch.cli import console
 from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.jobs.sources import locate
 from mrlr_torch.jobs.workers import Workers
 
 
@@ -25,7 +26,7 @@ def reconstruct(
     with ExitStack() as files:
         with console.checking():
             job = Job(
-                *resolve(config, flags).of_source(source),
+                *locate(source, resolve(config, flags)),
                 output,
                 report=report,
                 overwrite=overwrite,

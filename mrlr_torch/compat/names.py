@@ -9,7 +9,7 @@ from types import ModuleType
 MOVED = {
     "cli.prepare": {"load_with_config": "jobs.run"},
     "filtered": {"fbp": "solvers.fbp"},
-    "io.load": {"load": "pipeline.load"},
+    "io.load": {"load": "jobs.load"},
     "jobs.command": {"run_file": "jobs.job"},
     "jobs.prepare": {"load_with_config": "jobs.run"},
     "journal": {"Journal": "methods.journal"},
@@ -17,6 +17,7 @@ MOVED = {
     "motion": {"estimate_motion": "methods.motion"},
     "motion.fit": {"Motion": "methods.motion.compensation", "estimate_motion": "methods.motion"},
     "pipeline": {"Outcome": "methods.outcome", "run": "jobs.run"},
+    "pipeline.load": {"load": "jobs.load"},
     "recipes": {"build_prior": "methods.subject"},
     "reconstruction": {"reconstruct": "solvers"},
 }

@@ -4,15 +4,17 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral, Real
-from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol
 
 from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.units import NUMBER
+
+DATA_SET = "dataset:"
+"""An input that begins with this names one of `datasets`, and no file."""
 
 AXES = ("frames", "views", "rows", "bins")
 
@@ -272,16 +274,6 @@ def _range(text: str) -> slice | None:
         return None
     start, stop = int(ends[1] or 0), int(ends[2]) if ends[2] else None
     return slice(start, stop) if stop is None or start < stop else None
-
-
-def with_parts(source: str | Path | Sequence[str | Path], options: ReadOptions) -> tuple[Path, ReadOptions]:
-    """Return the first file of a source that may list several, and the options with the others."""
-    if isinstance(source, str | PathLike):
-        return Path(source), options
-    if not source:
-        raise InputError("the list of the scan's files is empty")
-    first, *others = map(Path, source)
-    return first, replace(options, further_parts=tuple(others))
 
 
 def _numbers(name: str, value: Any, counts: tuple[int, ...], form: str) -> tuple[float, ...]:

@@ -30,13 +30,15 @@ def save(
     check_format(output)
     for file in (output, *beside):
         check_output(file, overwrite)
+    # Without its seconds, the same run writes the same file.
+    repeatable = {name: values for name, values in outcome.history.items() if name != "seconds"}
     write_result(
         output,
         outcome.image,
         pixel_size=scan.pixel_size,
         unit=scan.unit,
         settings=outcome.record(settings),
-        history=outcome.history,
+        history=repeatable,
         extras=extras,
         notes=outcome.notes,
         overwrite=overwrite,

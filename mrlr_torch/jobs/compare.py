@@ -11,13 +11,14 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.jobs.options import options, read_values
-from mrlr_torch.jobs.settings import resolve_each
+from mrlr_torch.jobs.settings import resolve_methods
+from mrlr_torch.jobs.sources import locate, with_still_files
 from mrlr_torch.methods.preflight import check
 from mrlr_torch.methods.scores import score, warn_unless_converged
 from mrlr_torch.pipeline.capacity import free_bytes, require_room
 from mrlr_torch.pipeline.correcting import correct
 from mrlr_torch.pipeline.devices import choose_device
-from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.loading import open_source
 from mrlr_torch.pipeline.planning import admit
 from mrlr_torch.pipeline.settings import Framing, Settings
@@ -45,7 +46,7 @@ def compare(
     """Run several methods on one scan as `mrlr compare` does, and return each one's row of scores.
 
     Args:
-        source: A file, the parts of a series, or a scan that already has its frames.
+        source: A file, the parts of a series, `dataset:NAME`, or a scan that already has its frames.
         methods: The names of the methods.
         settings: Values by config key. They override the `config`, and apply to every method that has them.
         figure: A .png of three frames and a row over time, or a .gif of all frames.
@@ -80,16 +81,15 @@ class Comparison:
         figures: Sequence[Path],
         overwrite: bool,
     ) -> "Comparison":
-        if isinstance(names, str) or not names:
-            raise InputError(f"the methods must be a list of names, such as ['fbp', 'mrlr'], not {names!r}")
-        first, *_ = each = resolve_each(config, [{**flags, "method": name} for name in names])
+        each = resolve_methods(config, flags, names)
+        first, *_ = each = [replace(own, method=with_still_files(own.method)) for own in each]
         for path in figures:
             if path.suffix.lower() not in (".png", ".gif"):
                 raise InputError(f"{path}: the name of the figure must end in .png or .gif")
             check_output(path, overwrite)
         if not isinstance(source, BaseScan):
             with noting_inputs() as inputs:
-                source = load_scan(*first.of_source(source))
+                source = load_scan(*locate(source, first))
             require_apart(figures, inputs)
         elif unfit := [key for key in flags if options()[key].owner in (ReadOptions, Framing)]:
             raise InputError(f"{unfit[0]} says how to read a file, but this scan is already loaded")
@@ -123,7 +123,7 @@ class Comparison:
         self, settings: Settings, flaws: dict[str, Record], progress: bool
     ) -> tuple[dict[str, str], Column]:
         """The scan is loaded already, but its still scans are read with its options."""
-        log.info("running %s", (method := settings.method).name)
+        log.info("running %s", (method := settings.method).label)
         start = perf_counter()
         own = Settings(replace(settings.reading, phase=None), method=method)
         (run := Run(self.scan, own, progress=progress)).store.decisions.update(flaws)
@@ -133,4 +133,4 @@ class Comparison:
         scores = score(self.scan, outcome) | {"seconds": f"{seconds:.1f}"}
         shown = [key for key in scores if key in ("error", "SSIM")] or ["residual"]
         caption = ",  ".join(f"{key} {scores[key]}" for key in shown)
-        return scores, Column(method.name, caption, plane(outcome.image))
+        return scores, Column(method.label, caption, plane(outcome.image))

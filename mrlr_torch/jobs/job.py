@@ -18,6 +18,7 @@ from mrlr_torch.io.save import arrays_of, files_of, save
 from mrlr_torch.io.write import check_format
 from mrlr_torch.jobs.options import read_values
 from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.jobs.sources import locate
 from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.memory import PROGRAM, allowance, format_bytes
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -54,7 +55,7 @@ def run_file(
     Local workers are new processes, so a script that asks for them needs `if __name__ == "__main__":`.
 
     Args:
-        source: A file or a folder, or the parts of a series in their order.
+        source: A file or a folder, the parts of a series in their order, or `dataset:NAME`.
         output: Its name ends in .npy, .h5, .tif or .zarr.
         settings: Values by config key, such as `{"window": 19}`. They override the `config`.
         report: The name of an HTML page, or True for one beside the output.
@@ -68,7 +69,7 @@ def run_file(
         The row of scores that the command prints.
     """
     config = None if config is None else Path(config)
-    first, chosen = resolve(config, read_values(settings or {})).of_source(source)
+    first, chosen = locate(source, resolve(config, read_values(settings or {})))
     job = Job(first, chosen, Path(output), report=report, overwrite=overwrite, config=config)
     with job.held() as files:
         return job.finish(job.begin(files, resume, Workers(workers, scheduler), progress))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from mrlr_torch.errors import InputError, require_choice
-from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.options import DATA_SET, ReadOptions
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import load_plugins
 from mrlr_torch.methods.settings import declared
@@ -55,7 +55,9 @@ class Option:
         """
         if isinstance(given, str) and Path in self.kinds:
             is_value = re.fullmatch(self.about.get("no_path", r"[-+\d.,\s]+:[-+\d.,\s]+"), given)
-            return given if is_value else str(folder.absolute() / Path(given).expanduser())
+            if is_value or given.startswith(DATA_SET):
+                return given
+            return str(folder.absolute() / Path(given).expanduser())
         value = self._parse(given.strip()) if isinstance(given, str) else given
         if not self._allows(value):
             wanted = " or ".join(words for kind, words in _KINDS.items() if kind in self.kinds)

@@ -1,20 +1,23 @@
 """`run` makes a whole reconstruction of a scan in memory, in one call."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.jobs.sources import locate, with_still_files
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.checkpoints import Checkpoints
-from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.settings import CHECKPOINT_EVERY, Resources, Settings
 from mrlr_torch.pipeline.stages import STAGES
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.solvers.loop import Callback
 from mrlr_torch.store.atomic import locked
 
 
@@ -26,6 +29,7 @@ def run(
     checkpoint: str | Path | None = None,
     checkpoint_every: float = CHECKPOINT_EVERY,
     journal: Journal | None = None,
+    callback: Callback | None = None,
 ) -> Outcome:
     """Reconstruct a scan as the `mrlr reconstruct` command does, on the scan's device.
 
@@ -35,21 +39,26 @@ def run(
             run goes on from it. It is removed when the run has finished.
         checkpoint_every: Seconds between checkpoints.
         journal: It keeps the progress in memory instead.
+        callback: Gets the `Result` so far at each check of the last solve, every 5 iterations. True from it
+            stops that solve. It does not see the trials of the search for the weights.
 
     >>> import mrlr_torch as mrlr
     >>> outcome = mrlr.run(mrlr.phantom.simulate(size=32, window=40), mrlr.Method(name="mrlr-tv"))
     >>> outcome.image.shape, outcome.method.tv_weight > 0
     (torch.Size([9, 32, 32]), True)
     """
-    settings = Settings(method=method or Method(), resources=Resources(checkpoint_every=checkpoint_every))
+    settings = Settings(
+        method=with_still_files(method or Method()), resources=Resources(checkpoint_every=checkpoint_every)
+    )
+    new_run = partial(Run, scan, settings, progress=progress, callback=callback)
     if checkpoint is None:
-        return Run(scan, settings, journal=journal, progress=progress).through(*STAGES).outcome
+        return new_run(journal=journal).through(*STAGES).outcome
     if journal is not None:
         raise InputError("a checkpoint has a journal of its own; give one or the other")
     with locked(path := Path(checkpoint)):
         checkpoints = Checkpoints(store := open_store(path, scan, settings), checkpoint_every)
         with checkpoints.on_signals():
-            finished = Run(scan, settings, store, checkpoints=checkpoints, progress=progress).through(*STAGES)
+            finished = new_run(store, checkpoints=checkpoints).through(*STAGES)
         store.discard()
     return finished.outcome
 
@@ -58,5 +67,5 @@ def load_with_config(
     source: str | Path | Sequence[str | Path], config: str | Path
 ) -> tuple[BaseScan, Method]:
     """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`. The scan is on the CPU."""
-    first, settings = resolve(Path(config), {}).of_source(source)
+    first, settings = locate(source, resolve(Path(config), {}))
     return load_scan(first, settings), settings.method

@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.jobs.config import read_config
 from mrlr_torch.jobs.options import options
+from mrlr_torch.methods.catalogue import NETWORK
 from mrlr_torch.methods.settings import Method, declared, lacking
 from mrlr_torch.pipeline.settings import Framing, Resources, Settings
 
@@ -43,3 +46,23 @@ def resolve_each(config: Path | None, variants: Sequence[Mapping[str, Any]]) -> 
         resolve(config, {key: value for key, value in flags.items() if key not in lacks - unused})
         for flags, lacks in zip(variants, unfit, strict=True)
     ]
+
+
+def resolve_methods(config: Path | None, flags: Mapping[str, Any], names: Sequence[str]) -> list[Settings]:
+    """Return settings for each of the methods that are compared.
+
+    If `network` is among them, it alone gets the model, and begins as it was trained to. Otherwise a model
+    follows each method.
+    """
+    if isinstance(names, str) or not names:
+        raise InputError(f"the methods must be a list of names, such as ['fbp', 'mrlr'], not {names!r}")
+    each = resolve_each(config, [{**flags, "method": name} for name in names])
+    if NETWORK not in names:
+        return each
+    methods = [
+        settings.method.renamed(settings.method.model.first_method("auto"))
+        if name == NETWORK
+        else replace(settings.method, model=None)
+        for name, settings in zip(names, each, strict=True)
+    ]
+    return [replace(settings, method=method) for settings, method in zip(each, methods, strict=True)]

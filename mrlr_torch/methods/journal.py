@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.solvers import Problem, Result, State, solve
+from mrlr_torch.solvers.loop import History
 
 
 class Watch(NamedTuple):
@@ -96,13 +97,15 @@ class Journal:
         past = {key: values.tolist() for key, values in _below("history/", saved).items()}
         if saved:
             start, self._unfinished = _unpack(saved), {}
+        callback = options.pop("callback", None)
 
         def whole(result: Result) -> Result:
-            rows = result.history
-            return replace(result, history={key: past.get(key, []) + new for key, new in rows.items()})
+            return replace(result, history=_continued(past, result.history))
 
         def offer(result: Result) -> bool:
             if watch and watch.is_over(whole(result).history):
+                return True
+            if callback and callback(whole(result)):
                 return True
             if not result.converged and result.iterations < iterations:
                 rows = whole(result).history.items()
@@ -114,6 +117,14 @@ class Journal:
 
         options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}
         return whole(solve(problem, start=start, judge=watch.error if watch else None, **options))
+
+
+def _continued(past: History, recent: History) -> History:
+    """Return the history of a resumed solve. Checks that were stored without their seconds count as 0."""
+    past = {"seconds": [0.0] * len(past.get("iteration", []))} | past
+    spent = max(past["seconds"], default=0.0)
+    recent = recent | {"seconds": [spent + seconds for seconds in recent["seconds"]]}
+    return {key: past.get(key, []) + values for key, values in recent.items()}
 
 
 def _below(prefix: str, entries: Mapping[str, Tensor]) -> dict[str, Tensor]:

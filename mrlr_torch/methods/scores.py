@@ -18,6 +18,9 @@ from mrlr_torch.scan.base import ScanInfo
 log = logging.getLogger(__name__)
 
 
+DECIMALS = {"error": 4, "PSNR": 2, "SSIM": 3, "HaarPSI": 3}
+"""A table shows each score with this many decimals."""
+
 SSIM_WINDOW = 11
 
 MOST_COMPARED = 1 << 23
@@ -54,23 +57,29 @@ class Errors(NamedTuple):
 
 def score(scan: ScanInfo, outcome: Outcome) -> dict[str, str]:
     """Return the cells of a table's row: errors against the reference, if one fits, and against the data."""
-    scores, image = {"method": outcome.method.name}, outcome.image
+    scores = {"method": outcome.method.label}
     if (reference := scan.fitting_reference()) is not None:
-        errors = Errors.of(image, reference)
-        scores["error"] = f"{(errors.misfit.sum() / errors.size.sum()).sqrt():.4f}"
-        scores["PSNR"] = (
-            f"{10 * (errors.span**2 * math.prod(image.shape[1:]) / errors.misfit).log10().mean():.2f}"
-        )
-        if min(image.shape[-2:]) >= SSIM_WINDOW:
-            scores["SSIM"], scores["HaarPSI"] = (
-                f"{mean:.3f}" for mean in _similarities(image, reference, errors)
-            )
+        found = against_reference(outcome.image, reference)
+        scores |= {name: f"{value:.{DECIMALS[name]}f}" for name, value in found.items()}
     residual = outcome.residual(scan)
     return scores | {
         "residual": f"{(residual.misfit.sum() / residual.size.sum()).sqrt():.4f}",
         "iterations": f"{outcome.history.get('iteration', [0])[-1]:.0f}",
         "converged": "yes" if outcome.converged else "no",
     }
+
+
+def against_reference(image: Sliceable, reference: Sliceable) -> dict[str, float]:
+    """Return the relative error of a sequence, and its mean PSNR, SSIM and HaarPSI."""
+    errors = Errors.of(image, reference)
+    pixels = math.prod(image.shape[1:])
+    scores = {
+        "error": float((errors.misfit.sum() / errors.size.sum()).sqrt()),
+        "PSNR": float(10 * (errors.span**2 * pixels / errors.misfit).log10().mean()),
+    }
+    if min(image.shape[-2:]) >= SSIM_WINDOW:
+        scores["SSIM"], scores["HaarPSI"] = _similarities(image, reference, errors).tolist()
+    return scores
 
 
 def warn_unless_converged(outcome: Outcome) -> None:

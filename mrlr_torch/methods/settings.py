@@ -139,6 +139,11 @@ class Method:
         return CATALOGUE[self.name].iterative and (open_choice or self.model is not None)
 
     @property
+    def label(self) -> str:
+        """The name of the method in a table, which tells if a network has made the image."""
+        return self.name if self.model is None or self.name == NETWORK else f"{self.name}+{NETWORK}"
+
+    @property
     def stills(self) -> dict[str, Any]:
         """It has those of `before` and `after` that are given."""
         return {name: still for name in ("before", "after") if (still := getattr(self, name)) is not None}

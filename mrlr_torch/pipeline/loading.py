@@ -42,11 +42,11 @@ def open_source(run: Run) -> None:
         run.loaded = found = open_scan(run.source, run.settings.reading, run.files)
         if isinstance(found, Layout):
             with reading(run.source):
-                run.reader = Reader(found, bool(run.settings.framing.phases))
-            unit = "pixel" if found.recording.detector_pixel is None else "mm"
+                periodic = run.settings.framing.phases or (found.frames and found.frames.periodic)
+                run.reader = Reader(found, bool(periodic))
             views, facts = run.reader.views(), found.recording.metadata
             frames = _expected(run.settings.framing, found, views)
-            run.loaded = FramedViews(views, frames, unit=unit, metadata=facts, timing=found.timing)
+            run.loaded = FramedViews(views, frames, unit=found.unit, metadata=facts, timing=found.timing)
         elif (framing := run.settings.framing) != Framing():
             phases, window = framing.phases, framing.window or 0
             run.loaded = found.phases(phases) if phases else found.windows(window)
@@ -59,6 +59,8 @@ def _expected(framing: Framing, layout: Layout, views: Views) -> Frames:
         return replace(frames, numbers=frames.numbers % len(views), periodic=True)
     if framing.window and framing.window != "auto":
         return _windows(framing, views, layout.timing, np.arange(len(views)))[0]
+    if layout.frames:
+        return layout.frames
     frames = Frames.in_turn(layout.views)
     return replace(frames, instants=frames.instants and len(layout.parts) == 1)
 
@@ -117,7 +119,7 @@ def frame(run: Run) -> None:
             phase[seen] = found["of each"]
             views = replace(views, phase=phase)
         frames = Frames.phases(seen, views.phase[seen], framing.phases)
-    elif run.settings.reading.phase is not None:
+    elif run.settings.reading.phase is not None and not frames.periodic:
         log.warning("the phase is not used; --phases N sorts the views by it")
     if framing.window:
         usable = (
@@ -135,7 +137,19 @@ def frame(run: Run) -> None:
             "the %d views are taken as one frame; if the object moves, --window N cuts them into frames",
             len(views),
         )
-    run.loaded = replace(scan, views=views, frames=frames)
+    run.loaded = with_truth(replace(scan, views=views, frames=frames), run.reader.layout)
+
+
+def with_truth(scan: FramedViews, layout: Layout) -> FramedViews:
+    """Return the scan with the ground truth of its frames, if the file has that."""
+    if layout.frames and not layout.frames.has_the_views_of(scan.frames):
+        return replace(scan, reference=None)
+    shape = scan.sequence_shape[1:]
+    with reading(layout.path):
+        if not scan.periodic and (movie := layout.movie_on(shape)):
+            middles = scan.frame_means(np.arange(len(layout.kept)))
+            return replace(scan, reference=movie.at_views(middles), movie=movie)
+        return replace(scan, reference=layout.reference_on(shape))
 
 
 def identify(run: Run) -> None:

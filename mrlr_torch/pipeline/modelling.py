@@ -19,11 +19,12 @@ from mrlr_torch.pipeline.correcting import correct, overview
 from mrlr_torch.pipeline.devices import describe
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.pipeline.loading import VIEWS
-from mrlr_torch.pipeline.outcome import displacement_on
+from mrlr_torch.pipeline.outcome import cropped, displacement_on
 from mrlr_torch.pipeline.pieces import OnePiece
 from mrlr_torch.pipeline.slabs import Slabs
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan import Scan
+from mrlr_torch.solvers.loop import Callback, Result
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import vouch_for
 
@@ -61,8 +62,18 @@ def _one_piece(run: Run) -> OnePiece:
     )
     run.fields = {name: give for name, give in fields.items() if give}
     return OnePiece(
-        method=fitted.method, shape=shape, journal=run.journal, progress=run.progress, held=fitted.subject
+        method=fitted.method,
+        shape=shape,
+        journal=run.journal,
+        progress=run.progress,
+        callback=run.callback and partial(_without_margin, run.callback, run.loaded.sequence_shape),
+        held=fitted.subject,
     )
+
+
+def _without_margin(callback: Callback, shape: tuple[int, ...], result: Result) -> bool | None:
+    """Show a callback the image on the grid that was asked for."""
+    return callback(replace(result, image=cropped(result.image, shape)))
 
 
 def _slabs(run: Run) -> Slabs:

@@ -22,6 +22,7 @@ from mrlr_torch.pipeline.plan import Piece
 from mrlr_torch.pipeline.tasks import Pending
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.solvers import Result, solve
+from mrlr_torch.solvers.loop import Callback
 from mrlr_torch.store.records import Record
 
 
@@ -35,6 +36,7 @@ class Pieces(ABC):
         norm: The whole projector's norm, where a piece has only a part of it.
         scale: The unit of the whole's image, for a network that works in one.
         journal: It keeps the progress within a piece. Without one, only finished pieces are kept.
+        callback: It follows the last solve of a piece.
     """
 
     method: Method
@@ -43,6 +45,7 @@ class Pieces(ABC):
     scale: float | None = None
     journal: Journal | None = None
     progress: bool = False
+    callback: Callback | None = None
 
     @abstractmethod
     def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
@@ -155,6 +158,8 @@ class Pieces(ABC):
         method = _reweighted(self._for(piece), self.shape, subject.scan.sequence_shape)
         problem, bar = subject.with_prior(subject.pose(method, part), method), self.progress and method.name
         options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
+        if stage == "final" and part is None:
+            options["callback"] = self.callback
         return journal.solve(
             stage, problem, method.iterations, subject.first_image(method), progress=bar, **options
         )

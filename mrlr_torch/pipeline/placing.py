@@ -64,8 +64,7 @@ def place(run: Run) -> None:
     ):
         log.warning("%s", doubt)
         scan = replace(scan, notes=(*scan.notes, ("angles?", doubt)))
-    with reading(layout.path):
-        run.loaded = replace(scan, reference=layout.reference_on(scan.sequence_shape[1:]))
+    run.loaded = scan
 
 
 def _fit(layout: Layout, views: Views, axis_is_open: bool, expected: bool) -> Record:

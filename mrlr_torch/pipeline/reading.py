@@ -201,7 +201,9 @@ class Reader:
         flips = bool(recording.mirrored), bool(recording.upside_down)
         stated = layout.views, layout.crop, layout.values, *flips
         arrays = [recording.shifts, recording.flat_places, self.phase]
-        if layout.timing and (layout.options.times is not None or layout.options.signal is not None):
+        if layout.frames:
+            arrays += [layout.frames.numbers, layout.frames.counts]
+        if layout.timing and (layout.options.times is not None or layout.timing.signal is not None):
             arrays += [
                 each if each is None else each.astype("f4")
                 for each in (layout.timing.seconds, layout.timing.signal)

@@ -2,13 +2,11 @@
 
 import json
 import re
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.io.options import ReadOptions, with_parts
+from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.limits import require_within
 from mrlr_torch.memory import parse_bytes
 from mrlr_torch.methods import Method
@@ -79,11 +77,6 @@ class Settings:
             from mrlr_torch.io.networks import as_model
 
             object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
-
-    def of_source(self, source: str | Path | Sequence[str | Path]) -> tuple[Path, "Settings"]:
-        """Return the first file of a source that may list several, and the settings with the others."""
-        first, reading = with_parts(source, self.reading)
-        return first, replace(self, reading=reading)
 
     def besides_method(self) -> dict[str, Any]:
         """Return the settings of the frames, the device and the file that have a value, as a config would."""

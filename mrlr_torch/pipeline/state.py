@@ -23,13 +23,14 @@ from mrlr_torch.pipeline.reading import Lines, Reader
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.tasks import Runner, in_turn
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.solvers.loop import Callback
 from mrlr_torch.store.identity import Identity
 from mrlr_torch.store.stages import Store
 
 
 @dataclass(eq=False)
 class Run:
-    """The fields up to `progress` are given. Each stage fills in some of the others.
+    """The fields up to `callback` are given. Each stage fills in some of the others.
 
     Attributes:
         source: A file, or a scan in memory. That is solved whole, on its own device.
@@ -38,6 +39,7 @@ class Run:
         journal: It keeps the progress of a solve in memory, in place of the checkpoints.
         workers: Given the number of pieces and the device, this starts what solves them.
         sharers: How many processes will share this machine's memory.
+        callback: It follows the last solve of a scan that is solved whole.
         reader, lines, survey: An X-ray scan's file, where its views are kept, and what reading has shown.
         loaded: The scan in its frames, before the run's corrections. A result is saved and scored with it.
         corrected: The scan in its frames, after the run's corrections.
@@ -59,6 +61,7 @@ class Run:
     workers: Callable[[int, str | None], AbstractContextManager[Runner]] = lambda *_: nullcontext(in_turn)
     sharers: int = 1
     progress: bool = False
+    callback: Callback | None = None
 
     identity: Identity = field(init=False)
     reader: Reader | None = field(init=False, default=None)

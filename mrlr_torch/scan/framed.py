@@ -15,6 +15,7 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.movie import Movie
 from mrlr_torch.scan.timing import Timing
 from mrlr_torch.scan.views import Views
 from mrlr_torch.scan.xray import Scan, ray_facts, require_projector
@@ -42,6 +43,7 @@ class FramedViews(ScanInfo):
     dtype: torch.dtype = torch.float32
     tallies: NDArray = field(default_factory=lambda: np.zeros((0, 3)))
     timing: Timing | None = None
+    movie: Movie | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "periodic", self.frames.periodic)

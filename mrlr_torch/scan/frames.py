@@ -57,6 +57,16 @@ class Frames:
         return Frames(table.flatten(), np.ones(table.size), np.full(len(table), size))
 
     @staticmethod
+    def of_table(table: NDArray) -> "Frames":
+        """Return the frames that have the views in each row of a table. -1 fills up a short row."""
+        listed = table >= 0
+        return Frames(table[listed], np.ones(listed.sum()), listed.sum(1))
+
+    def has_the_views_of(self, other: "Frames") -> bool:
+        """Return whether each frame has the same views as that of the other."""
+        return np.array_equal(self.counts, other.counts) and np.array_equal(self.numbers, other.numbers)
+
+    @staticmethod
     def phases(numbers: NDArray, phase: NDArray, count: int) -> "Frames":
         """Return frames for the phases t / count. A view has linear shares in the two on either side."""
         require_within("phases", count, "give fewer with --phases")

@@ -17,6 +17,7 @@ from mrlr_torch.operators import Projector
 from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
 from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.movie import Movie
 from mrlr_torch.scan.phase import find_phase, require_phase
 from mrlr_torch.scan.timing import Timing, closeness, views_in
 from mrlr_torch.scan.views import Views
@@ -40,6 +41,7 @@ class Scan(BaseScan):
         phase: `(T, views)`, each view's own place in the cycle of a periodic motion, in [0, 1).
         periodic: Whether frame t stands for phase t / T. The copies of a view then share its weights.
         timing: The time and any logged signal of each view, by its place in the order of acquisition.
+        movie: The true object throughout a simulated scan. `windows` and `phases` take `reference` from it.
     """
 
     modality: ClassVar[str] = "X-ray"
@@ -56,6 +58,7 @@ class Scan(BaseScan):
     phase: Tensor | None = None
     periodic: bool = False
     timing: Timing | None = None
+    movie: Movie | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         shape = self.geometry.sinogram_shape
@@ -126,6 +129,10 @@ class Scan(BaseScan):
         """Padding repeats a frame's own views, and does not count."""
         return np.array([values[np.unique(own)].mean() for own in self.acquisition_order().numpy()])
 
+    def middle_views(self) -> NDArray:
+        """Return the middle of each frame, as a place in the order of acquisition."""
+        return self.frame_means(np.arange(int(self.acquisition_order().max()) + 1.0))
+
     def distinct_views(self) -> Tensor:
         """Return each measured view's first place in the flat `(T, views)`, in order of acquisition."""
         return self._first_places(self.measured_views())
@@ -150,7 +157,13 @@ class Scan(BaseScan):
         cuts = self.timing.cuts(numbers.numpy(), size) if self.timing else ()
         frames = Frames.windows(first, size, stride, cuts)
         frames.warn_of_unused(len(first), stride)
-        return self.regroup(torch.from_numpy(frames.padded()[0]))
+        cut = self.regroup(torch.from_numpy(frames.padded()[0]))
+        if self.movie:
+            return replace(cut, reference=self.movie.at_views(cut.middle_views()))
+        as_many = cut.geometry.frames == self.geometry.frames > 1
+        if as_many and not np.allclose(cut.middle_views(), self.middle_views()):
+            return replace(cut, reference=None)  # it would pass for the truth of the new frames
+        return cut
 
     def phases(self, count: int) -> "Scan":
         """Sort the views into frames by their `phase`: frame t stands for phase `t / count`.
@@ -167,6 +180,8 @@ class Scan(BaseScan):
             phase = torch.from_numpy(find_phase(views))[None].to(scan.sinogram.device)
         frames = Frames.phases(np.arange(phase.numel()), phase[0].numpy(force=True), count)
         picks, shares = map(torch.from_numpy, frames.padded())
+        if self.movie:
+            scan = replace(scan, reference=self.movie.at_phases(np.arange(count) / count))
         return replace(scan, phase=phase, periodic=True).regroup(picks).reweighted(shares)
 
     def _as_views(self) -> Views:

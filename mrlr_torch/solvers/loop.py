@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from time import perf_counter
 
 import numpy as np
 import torch
@@ -31,7 +32,8 @@ class Result:
     Attributes:
         image: `(..., T, H, W)` or `(..., T, D, H, W)`.
         converged: Whether the stopping rule was met.
-        history: Lists `iteration`, `objective`, `residual` and `change`, with an entry for each check.
+        history: Lists `iteration`, `objective`, `residual`, `change` and `seconds`, with an entry for each
+            check. The seconds count from the start of the solve, less those spent in a callback.
         state: The solver's variables. Pass the result as `start` to go on from them.
         components: Further unknowns of the prior: for `LPlusS` it is `(S,)`, and L is `image - S`.
     """
@@ -45,6 +47,10 @@ class Result:
     @property
     def iterations(self) -> int:
         return self.state.iteration
+
+
+Callback = Callable[[Result], bool | None]
+"""A function that gets the result so far at each check of a solve. True from it stops the solve."""
 
 
 def _measure(problem: Problem, old: Tensor, new: State, dual_moves: list[Tensor]) -> Tensor:
@@ -86,7 +92,7 @@ def solve(
     stop: str = "residual",
     tolerance: float | None = None,
     start: Result | State | Tensor | None = None,
-    callback: Callable[[Result], bool | None] | None = None,
+    callback: Callback | None = None,
     progress: bool | str = False,
     in_place: bool = False,
     judge: Callable[[Tensor], Tensor] | None = None,
@@ -97,6 +103,7 @@ def solve(
     With `in_place`, the duals of the start and of what the callback gets are overwritten, to save memory.
     A `judge` scores the image at each check, and the history has that in place of the objective.
     """
+    began = perf_counter()
     step = SOLVERS[require_choice("solver", solver, SOLVERS)]
     default = TOLERANCES[require_choice("stopping rule", stop, TOLERANCES)]
     tolerance = default if tolerance is None else require_number("the tolerance", tolerance, least=0)
@@ -108,7 +115,7 @@ def solve(
     if not step.adaptive:
         state = state._replace(steps=steps)
     del start
-    history: History = {"iteration": [], "objective": [], "residual": [], "change": []}
+    history: History = {"iteration": [], "objective": [], "residual": [], "change": [], "seconds": []}
     least, converged, owned = math.inf, False, in_place
     first, predicted = state.iteration, None
 
@@ -144,7 +151,8 @@ def solve(
                 del before
                 measures = _read(score, _measure(problem, old, state, moves), state.steps)
             owned = in_place or callback is None
-            for values, value in zip(history.values(), [state.iteration, *measures], strict=True):
+            seconds = perf_counter() - began
+            for values, value in zip(history.values(), [state.iteration, *measures, seconds], strict=True):
                 values.append(value)
             least = min(least, measures[0])
             if not all(map(math.isfinite, measures)) or measures[0] > 1e12 * least > 0:
@@ -156,4 +164,5 @@ def solve(
             bar.set_postfix({stop: f"{history[stop][-1]:.1e}"}, refresh=False)
             if callback is not None and callback(result()):
                 break
+            began = perf_counter() - seconds  # the clock stands still during the callback
     return result()

@@ -1,6 +1,5 @@
 """`reconstruct` poses a problem and solves it, in one call."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
@@ -12,7 +11,7 @@ from mrlr_torch.operators import Operator
 from mrlr_torch.priors import Prior
 from mrlr_torch.priors.norms import Norm
 from mrlr_torch.solvers.implicit import TOLERANCE, with_implicit_gradient
-from mrlr_torch.solvers.loop import SOLVERS, Result, solve
+from mrlr_torch.solvers.loop import SOLVERS, Callback, Result, solve
 from mrlr_torch.solvers.problem import Problem
 
 
@@ -30,7 +29,7 @@ def reconstruct(
     stop: str = "residual",
     tolerance: float | None = None,
     start: Result | Tensor | None = None,
-    callback: Callable[[Result], bool | None] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
     gradient: str = "unrolled",
 ) -> Result:

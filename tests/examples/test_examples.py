@@ -44,3 +44,10 @@ def test_deepinv_finds_our_minimiser(examples):
         mrlr.Projector(scan.geometry), scan.sinogram, prior, nonnegative=False, tolerance=3e-5
     )
     assert distance(example["images"], ours.image) < 0.01
+
+
+def test_the_benchmark_example_runs_in_miniature(examples):
+    example = runpy.run_path(str(examples / "benchmark_a_prior.py"))
+    assert set(example["SCANS"]) <= set(mrlr.datasets.names(public=False))
+    rows = mrlr.benchmark("contrast-diffuse,size=16", example["METHODS"], {"corrections": "none"})
+    assert len(rows) == 4 and rows[0]["error"] < 1.2 * min(row["error"] for row in rows)

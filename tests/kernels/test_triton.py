@@ -25,6 +25,7 @@ from mrlr_torch.solvers import Problem, fused, solve
 from tests.operators.exact import distance
 from tests.operators.test_any_rays import random_beam
 from tests.priors.test_svt import SPECTRA, by_svd, having
+from tests.solvers.histories import untimed
 
 triton = pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
@@ -281,7 +282,7 @@ def test_a_fused_step_equals_the_cpus(prior, shape, gpu, request):
         (found.image, *found.state.duals), (expected.image, *expected.state.duals), strict=True
     ):
         assert distance(ours, right) < 1e-4
-    assert np.allclose(list(found.history.values()), list(expected.history.values()), rtol=1e-4)
+    assert np.allclose(list(untimed(found).values()), list(untimed(expected).values()), rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [(3, 4), (2, 3, 4)])

@@ -1,12 +1,15 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.phantom import Phantom, simulate
+from tests.corrections.scenes import body, scan_of
 from tests.operators.exact import distance
+from tests.solvers.histories import untimed
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +66,7 @@ def test_a_run_resumes_exactly_from_any_snapshot(scan, hasty_motion):
     for snapshot in snapshots[1], snapshots[len(snapshots) // 2], snapshots[-1]:
         resumed = mrlr.run(scan, method, journal=Journal(snapshot))
         assert torch.equal(resumed.image, whole.image)
-        assert (resumed.history, resumed.method) == (whole.history, whole.method)
+        assert (untimed(resumed), resumed.method) == (untimed(whole), whole.method)
 
 
 @pytest.mark.parametrize(
@@ -97,3 +100,40 @@ def test_a_measured_scan_predicts_its_unused_views(shared):
     unused = torch.ones(17, 72, dtype=torch.bool).scatter(1, used, False)
     predicted = mrlr.Projector(full.geometry)(mrlr.run(scan, mrlr.Method(name="mrlr")).image)
     assert distance(predicted[unused], full.sinogram[unused]) <= 0.0135
+
+
+@pytest.mark.parametrize("name", ["tv", "motion", "events"])
+def test_a_callback_follows_the_last_solve_and_can_stop_it(name, hasty_motion):
+    scan, seen = mrlr.phantom.simulate(size=16, views=32, step_deg=23.0, window=8), []
+    outcome = mrlr.run(
+        scan,
+        mrlr.Method(name=name, tolerance=0, corrections="none"),
+        callback=lambda result: seen.append(result) or result.iterations == 15,
+    )
+    assert [result.iterations for result in seen] == outcome.history["iteration"] == [5, 10, 15]
+    assert seen[-1].image.shape == scan.sequence_shape and not outcome.converged
+    assert name == "events" or torch.equal(seen[-1].image, outcome.image)
+
+
+def test_a_callback_sees_a_wide_sample_on_the_grid_that_was_asked_for():
+    scan, seen = scan_of(body(24).sinogram(degrees := np.arange(60) * 3.0, 24), degrees), []
+    outcome = mrlr.run(scan, mrlr.Method(weight=1e-4, iterations=5), callback=seen.append)
+    assert "truncation" in outcome.notes and torch.equal(seen[-1].image, outcome.image)
+
+
+def test_the_seconds_leave_out_the_callback_and_go_on_after_a_stop(monkeypatch):
+    now, snapshots = [0], []
+
+    def tick(seconds=1):
+        now[0] += seconds
+        return now[0]
+
+    monkeypatch.setattr("mrlr_torch.solvers.loop.perf_counter", tick)
+    scan = mrlr.phantom.simulate(size=16, views=16, window=8)
+    method = mrlr.Method(weight=0.01, iterations=20, tolerance=0, corrections="none")
+    journal = Journal(offer=snapshots.append)
+    whole = mrlr.run(scan, method, journal=journal, callback=lambda _: tick(100) < 0)
+    assert whole.history["seconds"] == [1, 2, 3, 4]
+    assert mrlr.run(scan, method, journal=Journal(snapshots[1])).history["seconds"] == [1, 2, 3, 4]
+    of_0_3 = {key: value for key, value in snapshots[1].items() if not key.endswith("seconds")}
+    assert mrlr.run(scan, method, journal=Journal(of_0_3)).history["seconds"] == [0, 0, 1, 2]

@@ -7,6 +7,7 @@ import mrlr_torch as mrlr
 from mrlr_torch.operators import Diagonal, Identity, Warp
 from mrlr_torch.solvers import Problem, binding, solve
 from mrlr_torch.solvers.fused import FusedLowRank, FusedVariation
+from tests.solvers.histories import untimed
 
 
 def noisy(*shape):
@@ -32,7 +33,7 @@ def test_the_kernel_takes_the_plain_steps(shape, isotropic, periodic, inner, mon
     monkeypatch.setattr(FusedVariation, "of", lambda *_: None)
     plain = solve(problem, iterations=12, tolerance=0)
     torch.testing.assert_close(fused.state, plain.state)
-    torch.testing.assert_close(fused.history, plain.history, rtol=1e-3, atol=1e-6)
+    torch.testing.assert_close(untimed(fused), untimed(plain), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -52,7 +53,7 @@ def test_patches_are_clipped_where_they_lie(shape, prior, dtype, monkeypatch):
     monkeypatch.setattr(FusedLowRank, "of", lambda *_: None)
     plain = solve(problem, iterations=12, tolerance=0)
     torch.testing.assert_close(fused.state, plain.state, rtol=1e-4, atol=1e-4)
-    torch.testing.assert_close(fused.history, plain.history, rtol=1e-3, atol=1e-6)
+    torch.testing.assert_close(untimed(fused), untimed(plain), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("tracked", [False, True])

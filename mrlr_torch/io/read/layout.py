@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.errors import InputError, reading
+from mrlr_torch.errors import InputError, reading, require_count
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.io.options import AXES, TURNS, ReadOptions
@@ -31,6 +31,8 @@ from mrlr_torch.io.read.vectors import on_detector
 from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import MRIScan
+from mrlr_torch.scan.frames import Frames
+from mrlr_torch.scan.movie import Movie, States
 from mrlr_torch.scan.timing import Timing
 
 log = logging.getLogger(__name__)
@@ -54,8 +56,9 @@ class Layout:
         angles_rad: The angles of all the stored views.
         kept: Which of the stored views are read.
         views: How many of those each frame has.
+        frames: The frames that the file sorts its views into, if it has a table of them.
         geometry: One frame with all of those. An axis that is still to be found faces the middle column.
-        reference: The ground truth, still in its file, if it is on that geometry's grid.
+        reference, movie: The ground truth, still in its file, if it is on that geometry's grid.
     """
 
     path: Path
@@ -65,11 +68,13 @@ class Layout:
     angles_rad: NDArray
     kept: range
     views: list[int]
+    frames: Frames | None
     crop: Crop
     geometry: Geometry
     phase: NDArray | None
     timing: Timing | None
     reference: Any
+    movie: Any
     may_be_transposed: bool
 
     @staticmethod
@@ -101,7 +106,8 @@ class Layout:
         crop = crop.widened(0 if recording.vectors else beam.rows_travelled(recording, radians), detector[0])
         geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
         beam.comment(recording, detector[0], crop)
-        timing, kept = read_timing(options, each, counts, views), range(sum(views))[options.view_range()]
+        timing = read_timing(options, each, counts, views, recording.signal)
+        kept = range(sum(views))[options.view_range()]
         as_stated = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
         unsure = isinstance(listed[0][0], Sweep) or views == [bins]
         if not kept:
@@ -109,11 +115,13 @@ class Layout:
         return Layout(
             *(path, recording, options, parts, radians, kept),
             views=[int(n) for n in np.diff(np.cumsum([0, *views]).clip(kept.start, kept.stop)) if n],
+            frames=None if options.views or options.views_per_frame else _table(recording, sum(views), phase),
             crop=crop,
             geometry=_of_views(geometry, kept),
             phase=None if phase is None else phase[kept],
             timing=timing and timing.of(kept),
             reference=recording.reference if as_stated else None,
+            movie=recording.movie if as_stated else None,
             may_be_transposed=options.order is recording.order is None and unsure,
         )
 
@@ -171,6 +179,34 @@ class Layout:
         if len(stored.shape) == len(shape):
             return Lazy(frames, stored.dtype, lambda index: fetch(stored, *index[1:])[None])
         return whole(stored).reshape(frames)
+
+    def movie_on(self, shape: tuple[int, ...]) -> Movie | None:
+        """Return the true object throughout the scan, if the file has it in images of this shape."""
+        if self.movie is None or self.movie.shape[1:] != shape:
+            return None
+        return States(whole(self.movie), len(self.kept))
+
+    @property
+    def unit(self) -> str:
+        """The unit of the geometry's lengths."""
+        if self.recording.unit and self.options.detector_pixel is None:
+            return self.recording.unit
+        return "pixel" if self.recording.detector_pixel is None else "mm"
+
+
+def _table(recording: Recording, views: int, phase: NDArray | None) -> Frames | None:
+    """Return the frames that a file states by a table of views or by a number of phases."""
+    if recording.phase_frames:
+        if phase is None:
+            raise InputError("it has phase_frames, but not the phase of each view")
+        return Frames.phases(
+            np.arange(views), phase, require_count("phase_frames", recording.phase_frames, 2)
+        )
+    if recording.frame_views is None:
+        return None
+    if (last := recording.frame_views.max()) >= views:
+        raise InputError(f"frame_views has the view {last}, but the {views} views count from 0")
+    return Frames.of_table(recording.frame_views)
 
 
 def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MRIScan:
@@ -234,6 +270,7 @@ def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
     setup |= {"travel": None} if "rise" in given else {}
     setup |= {"aspect": edges[-1] / edges[0]} if edges else {}
     setup |= {"centre": options.image_centre()} if options.centre is not None else {}
+    setup |= {"curved": True} if stated.curved else {}
     setup |= {"curved": options.detector == "curved"} if options.detector else {}
     readings = [each._replace(setup={**each.setup, **setup}) for each in stated.readings]
     if "angles" in given:

@@ -34,8 +34,11 @@ class Recording:
         pieces: The stored arrays. Several are one frame each.
         order: The names of their axes.
         angles: One for each view, or for each view of a frame.
+        frame_views: `(frames, views)`. The numbers of each frame's views, with -1 to fill up a short frame.
+        phase_frames: The number of frames into which the views are sorted by their phase.
         name: The name of the file or the entry.
         times: The seconds at which each view was taken, from any origin.
+        signal: A load or the like, logged with each view.
         position: Where the sample's stages stand, by their names.
         projected: Which of the file's images are projections, where flats and darks lie among them.
         flat_places: For each flat, the number of projections that were taken before it.
@@ -50,6 +53,9 @@ class Recording:
         readings: What the orbit may be beyond a circle, the likeliest first.
         lacking: The option that the file calls for and does not fill in, and why.
         vectors: They stand in place of the angles and distances, with any sizes.
+        curved: Whether the detector is an arc about the source.
+        unit: The unit of its lengths, if that is not mm.
+        movie: `(states, *space)`. The true object, in states that each last for an equal share of the views.
     """
 
     pieces: Sequence[Any]
@@ -57,9 +63,12 @@ class Recording:
     angles: NDArray | None
     angle_unit: str | None
     views_per_frame: Sequence[int] | None = None
+    frame_views: NDArray | None = None
+    phase_frames: int | None = None
     name: str = ""
     phase: Any = None
     times: NDArray | None = None
+    signal: NDArray | None = None
     position: Mapping[str, float] = field(default_factory=dict)
     projected: NDArray | None = None
     values: str | None = None
@@ -81,9 +90,12 @@ class Recording:
     readings: Sequence[Reading] = (Reading(),)
     lacking: tuple[str, str] | None = None
     vectors: VectorBeam | None = None
+    curved: bool = False
+    unit: str | None = None
     size: tuple[int, ...] | None = None
     pixel_size: float | None = None
     reference: Any = None
+    movie: Any = None
     metadata: Mapping[str, str] = field(default_factory=dict)
 
 

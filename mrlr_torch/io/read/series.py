@@ -74,7 +74,7 @@ def read_parts(
             names = [] if options.dataset else _entries(tree)
             named = [(name, nxtomo.describe(tree[name])) for name in names]
             if not named:
-                return [replace(describe(tree, options.dataset), name=path.name)]
+                return [replace(describe(tree, options.dataset, options.angles is not None), name=path.name)]
         parts = [replace(part, name=name) for name, part in named]
         if doubt := other_sample(parts):
             choice = "give the one that is meant" if paths else "choose one with --dataset"
@@ -149,6 +149,10 @@ def joined(parts: Sequence[Recording], counts: Sequence[int]) -> Recording:
         readings=[_over_all(readings) for readings in zip(*(part.readings for part in parts), strict=True)],
         vectors=first.vectors and first.vectors.joined(*(part.vectors for part in others)),  # type: ignore[arg-type]
         reference=None,
+        movie=None,
+        frame_views=None,
+        phase_frames=None,
+        signal=each("signal"),
         metadata={**first.metadata, "parts": f"{len(parts)}, from {first.name} to {parts[-1].name}"},
     )
 
@@ -178,7 +182,7 @@ def _require_alike(first: Recording, part: Recording) -> None:
             ({k: v for k, v in r.setup.items() if k != "travel"}, "travel" in r.setup, r.sense)
             for r in each.readings
         ]
-        names = "values", "order", "mirrored", "upside_down", "size"
+        names = "values", "order", "mirrored", "upside_down", "size", "curved", "unit"
         return {name: getattr(each, name) for name in names} | {
             "orbit": repr(orbit),
             "vectors": bool(each.vectors),

@@ -59,7 +59,11 @@ def in_seconds(array: Any) -> NDArray:
 
 
 def read_timing(
-    options: ReadOptions, parts: Sequence[Recording], counts: Sequence[int], frames: Sequence[int]
+    options: ReadOptions,
+    parts: Sequence[Recording],
+    counts: Sequence[int],
+    frames: Sequence[int],
+    stated_signal: NDArray | None,
 ) -> Timing | None:
     """Return that of a scan whose parts have these `counts` of views, and whose `frames` have those."""
     seams = tuple(np.cumsum(counts[:-1], dtype=int).tolist())
@@ -79,7 +83,8 @@ def read_timing(
             raise InputError(f"all the times are {seconds[0]:g}, so they were not recorded")
     if seconds is not None and not Timing(seconds).step:
         seams = tuple((1 + np.flatnonzero(np.diff(seconds))).tolist())
-    signal = None if options.signal is None else _signal(options.signal, seconds, kept, frames)
+    logged = stated_signal if options.signal is None else options.signal
+    signal = None if logged is None else _signal(logged, seconds, kept, frames)
     if seconds is not None and seconds[0] > CALENDAR:
         seconds = seconds - seconds[0]
     return Timing(seconds, signal, seams) if seams or seconds is not None or signal is not None else None

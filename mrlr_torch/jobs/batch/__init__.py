@@ -38,7 +38,7 @@ def batch(
     Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
 
     Args:
-        sources: The scans' files.
+        sources: The scans' files, or `dataset:NAME`.
         folder: The results and summary.csv go here.
         settings: Values by config key. They override the `config`.
         sweep: Values by config key. Each combination of them is a job.

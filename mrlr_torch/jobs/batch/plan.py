@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mrlr_torch.datasets.naming import Name
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
@@ -21,6 +22,7 @@ from mrlr_torch.jobs.batch.slices import slice_readings
 from mrlr_torch.jobs.batch.worker import BatchJob
 from mrlr_torch.jobs.options import find_option, read_values
 from mrlr_torch.jobs.settings import resolve_each
+from mrlr_torch.jobs.sources import is_data_set, locate
 from mrlr_torch.store.atomic import require_apart
 
 
@@ -45,8 +47,9 @@ def plan(
         raise InputError(f"--slices takes one scan, not {len(sources)}")
 
     jobs, rows = [], {}
-    for source, stem in _stems(sources).items():
-        for point, settings in zip(points, each, strict=True):
+    for given, stem in _stems(sources).items():
+        for point, unlocated in zip(points, each, strict=True):
+            source, settings = locate(given, unlocated)
             if slices and (key := repr(settings.reading)) not in rows:
                 rows[key] = slice_readings(source, settings.reading, any(s.framing.phases for s in each))
             for reading in rows[key] if slices else [settings.reading]:
@@ -81,11 +84,17 @@ def require_inputs_kept(jobs: Sequence[BatchJob], summary: Path) -> None:
 
 def _stems(sources: Sequence[Path]) -> dict[Path, str]:
     """Name each scan by its stem, with its folder and a mark of its path if another has that stem."""
-    paths = list(dict.fromkeys(Path(os.path.normpath(source.absolute())) for source in sources))
-    uses = Counter(path.stem.casefold() for path in paths)
+    stems = {}
+    for source in sources:
+        if is_data_set(source):
+            stems[source] = str(Name.read(source))
+        else:
+            path = Path(os.path.normpath(source.absolute()))
+            stems[path] = path.stem
+    uses = Counter(stem.casefold() for stem in stems.values())
     return {
-        path: path.stem
-        if uses[path.stem.casefold()] == 1
-        else f"{path.parent.name}_{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
-        for path in paths
+        path: stem
+        if uses[stem.casefold()] == 1
+        else f"{path.parent.name}_{stem}_{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
+        for path, stem in stems.items()
     }

@@ -10,7 +10,7 @@ from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.read.crop import choose_crop
 from mrlr_torch.io.read.series import read_parts
 from mrlr_torch.io.read.stack import Stack
-from mrlr_torch.pipeline.load import load_scan
+from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.scan import Scan
 

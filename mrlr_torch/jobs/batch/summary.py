@@ -41,14 +41,16 @@ def write_summary(path: Path, jobs: Sequence[BatchJob], verdicts: Sequence[Verdi
         table = csv.writer(file)
         table.writerow([*_FIRST, *_SCORES, "note"])
         for job, verdict in zip(jobs, verdicts, strict=True):
-            first = map(_text, (job.output.name, verdict.status, job.source, job.varied))
-            table.writerow([*first, *(verdict.scores.get(key, "") for key in _SCORES), _text(verdict.note)])
+            first = map(safe_text, (job.output.name, verdict.status, job.source, job.varied))
+            table.writerow(
+                [*first, *(verdict.scores.get(key, "") for key in _SCORES), safe_text(verdict.note)]
+            )
 
 
-def _text(value: object) -> str:
+def safe_text(value: object) -> str:
     """An apostrophe keeps a spreadsheet from taking text for a formula, also if it splits at semicolons.
 
-    >>> _text("=1+1.npy"), _text("a;@b; c")
+    >>> safe_text("=1+1.npy"), safe_text("a;@b; c")
     ("'=1+1.npy", "a;'@b; c")
     """
     return re.sub(r'(^|;)(?="*[-=+@])', r"\1'", one_line(value))

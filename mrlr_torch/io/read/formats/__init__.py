@@ -2,7 +2,7 @@
 
 A scanner's format is a module with `recognises(node)`, `describe(node)`, and `DATA`, the path
 of the measurements within the node. Whatever none of them recognises is read as plain arrays,
-by their `image_key` if they have one.
+by the paper's names or by their `image_key` if they have those.
 """
 
 from typing import Any
@@ -17,6 +17,7 @@ from mrlr_torch.io.read.formats import (
     keyed,
     nikon,
     nxtomo,
+    paper,
     plain,
     skyscan,
     xre,
@@ -28,8 +29,13 @@ from mrlr_torch.io.read.tree import Tree, arrays, walk
 _FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, xre, zeiss)
 
 
-def describe(tree: Tree, dataset: str | None) -> Recording:
-    """Return the scan in a file, or the one that `dataset` names."""
+def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Recording:
+    """Return the scan in a file, or the one that `dataset` names.
+
+    With angles from the user, the sinogram in one of the paper's files is a bare array like any other.
+    """
+    if not angles_given and dataset in (None, "sinogram") and paper.recognises(tree):
+        return paper.describe(tree)
     scans = {name: (kind, node) for name, node in walk(tree) for kind in _FORMATS if kind.recognises(node)}
     if dataset is not None:
         found = arrays(tree)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.errors import InputError, require_count, require_number
+from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.io.read.containers.hdf5 import readable
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
-from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, whole
+from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, require_real, text, whole
 from mrlr_torch.io.read.vectors import KEYS as VECTORS
 from mrlr_torch.io.read.vectors import read_vectors
 from mrlr_torch.limits import WRONG_SHAPE, require_within
@@ -34,6 +34,11 @@ _KEYS = (
     "views_per_frame",
     "phase",
     "times",
+    "driving_signal",
+    "frame_views",
+    "phase_frames",
+    "curved_detector",
+    "length_unit",
 )
 
 
@@ -72,6 +77,11 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
         phase=None if name == "phase" else arrays(tree).get("phase"),
         times=stated_times(tree, ["times"], projected),
         views_per_frame=_counts(tree, "views_per_frame"),
+        frame_views=_frame_views(tree),
+        phase_frames=(_counts(tree, "phase_frames") or (None,))[0],
+        signal=_signal(tree),
+        curved=bool(whole(tree.get("curved_detector", False)).all()),
+        unit=_unit(tree),
         volume=complete or len(size or ()) == 3,
         size=size * 2 if size and len(size) == 1 else size,
         metadata={"format": "plain arrays", "dataset": name},
@@ -109,6 +119,28 @@ def _detector_pixel(tree: Tree) -> tuple[float | None, dict[str, float]]:
         return number(tree, "detector_pixel"), {}
     width = require_number("detector_pixel", edges[0], above=0)
     return width, aspect(width, require_number("detector_pixel", edges[1]))
+
+
+def _frame_views(tree: Tree) -> NDArray | None:
+    if "frame_views" not in tree:
+        return None
+    require_real("frame_views", table := np.atleast_2d(whole(tree["frame_views"])))
+    if table.ndim != 2 or (table % 1).any() or not (table >= 0).any(1).all():
+        raise InputError("frame_views must have a row for each frame, with the whole numbers of its views")
+    return table.astype(int)
+
+
+def _signal(tree: Tree) -> NDArray | None:
+    if "driving_signal" not in tree:
+        return None
+    require_real("driving_signal", signal := whole(tree["driving_signal"]))
+    return signal.ravel()
+
+
+def _unit(tree: Tree) -> str | None:
+    if "length_unit" not in tree:
+        return None
+    return require_choice("length_unit", text(tree["length_unit"]), ("mm", "pixel"))
 
 
 def _counts(tree: Tree, key: str) -> tuple[int, ...] | None:

@@ -1,21 +1,12 @@
-"""Read a file into a scan in memory, by the first stages of a run."""
+"""`load` reads a file or a data set into a scan in memory."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import torch
-
-from mrlr_torch.errors import reading
 from mrlr_torch.io.options import Array, ReadOptions
-from mrlr_torch.io.read.crop import require_room_to_read
-from mrlr_torch.io.read.tree import whole
-from mrlr_torch.pipeline.loading import frame, open_source, read
-from mrlr_torch.pipeline.placing import place
-from mrlr_torch.pipeline.plan import Plan
+from mrlr_torch.jobs.sources import locate
+from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.settings import Settings
-from mrlr_torch.pipeline.state import Run
 from mrlr_torch.scan import MRIScan, Scan
 
 
@@ -67,30 +58,10 @@ def load(
     fill in what the file leaves out and override what it says. A continuous scan is one frame until
     `Scan.windows` or `Scan.phases` cuts it. A list of files, a folder of them, numbered subfolders and
     numbered NXtomo entries are a series, which has a frame for each part.
+    `dataset:NAME` is one of `datasets`.
 
     Raises:
         InputError: The file is damaged, foreign, ambiguous or too large, or an option is wrong.
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
-    return load_scan(*Settings(ReadOptions(**keywords)).of_source(path), framed=False)
-
-
-def load_scan(path: Path, settings: Settings, framed: bool = True) -> Scan | MRIScan:
-    """Return the scan in the frames that the settings ask for, or else in the file's own."""
-    run = Run(path, settings)
-    with run.files:
-        if not (reader := run.through(open_source).reader):
-            return run.loaded
-        with reading(path):
-            require_room_to_read(
-                max(len(run.loaded.views), len(run.loaded.frames.numbers)), reader.layout.crop
-            )
-        run.plan = Plan.of_one_piece(run.loaded.sequence_shape, 0)
-        scan = run.through(read, place, *[frame] * framed).loaded
-        with reading(path):
-            reference = (
-                None
-                if scan.reference is None
-                else torch.from_numpy(np.array(whole(scan.reference), "f4", order="C"))
-            )
-        return replace(scan.read(scan.geometry), reference=reference)
+    return load_scan(*locate(path, Settings(ReadOptions(**keywords))), framed=False)

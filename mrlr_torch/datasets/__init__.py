@@ -1,0 +1,45 @@
+"""Scans by name, with their ground truth: generated ones that need no network, and public ones."""
+
+from dataclasses import replace
+
+from mrlr_torch.datasets.dataset import DataSet
+from mrlr_torch.datasets.generated import RECIPES, generate
+from mrlr_torch.datasets.naming import Name
+from mrlr_torch.datasets.public import PUBLIC, read_public
+
+__all__ = ["DataSet", "load", "names"]
+
+
+def names(*, public: bool = True) -> list[str]:
+    """Return the names that `load` takes.
+
+    Args:
+        public: Also list the public scans, which are downloaded. The others are generated.
+    """
+    return [*RECIPES, *PUBLIC] if public else [*RECIPES]
+
+
+def load(name: str, *, seed: int | None = None, size: int | None = None) -> DataSet:
+    """Return a data set in its usual frames, on the CPU.
+
+    A public one is downloaded once, into the folder `$MRLR_DATA` or else `~/.cache/mrlr_torch`.
+
+    Args:
+        name: One of `names()`. It may carry the other two, as in "gears,seed=3,size=128".
+        seed: It chooses a generated sample and its noise. The default is 0.
+        size: The number of pixels along each side of a generated scan. Its sample and its views stay.
+
+    Raises:
+        InputError: The name is unknown, or the file cannot be fetched. The message says where to put it.
+
+    >>> scan = load("grains-shear", seed=1, size=32)
+    >>> scan.reference.shape, scan.displacement.shape
+    (torch.Size([12, 32, 32]), torch.Size([12, 2, 32, 32]))
+    """
+    named = Name.read(name)
+    named = replace(
+        named, seed=named.seed if seed is None else seed, size=named.size if size is None else size
+    )
+    if not named.is_generated:
+        return read_public(named.name)
+    return generate(named.name, named.seed or 0, named.size)

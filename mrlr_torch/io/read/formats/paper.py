@@ -1,0 +1,38 @@
+"""Read the simulated scans of the MRLR paper's repository, which are MATLAB files of three variables.
+
+`sinogram` is `(views, bins)` of a parallel beam, `anglesRad` has the angles, and `obj` is the true object as
+`(H, W, states)`. Lengths are in pixels.
+"""
+
+import numpy as np
+
+from mrlr_torch.io.read.recording import Recording
+from mrlr_torch.io.read.tree import Tree, whole
+from mrlr_torch.numerics.blocks import Lazy, fetch
+
+VARIABLES = {"sinogram", "anglesRad", "obj"}
+
+UNUSED = {"eps", "name"}
+"""These further variables are the level of the noise and the name of the phantom."""
+
+
+def recognises(tree: Tree) -> bool:
+    return tree.keys() - UNUSED == VARIABLES and len(getattr(tree["obj"], "shape", ())) == 3
+
+
+def describe(tree: Tree) -> Recording:
+    truth = tree["obj"]
+    height, width, states = truth.shape
+    return Recording(
+        pieces=[tree["sinogram"]],
+        order=("views", "bins"),
+        angles=whole(tree["anglesRad"]).ravel(),
+        angle_unit="rad",
+        size=(height, width),
+        movie=Lazy(
+            (states, height, width),
+            truth.dtype,
+            lambda index: np.moveaxis(fetch(truth, *index[1:], index[0]), -1, 0),
+        ),
+        metadata={"format": "MATLAB, as in the MRLR paper"},
+    )

@@ -1,0 +1,91 @@
+"""Find the files behind an input, which may be a file, the parts of a series, or `dataset:NAME`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mrlr_torch import datasets
+from mrlr_torch.datasets.naming import Name
+from mrlr_torch.datasets.public import CACHE_VARIABLE, cache_folder
+from mrlr_torch.errors import InputError, explain
+from mrlr_torch.io.options import DATA_SET
+from mrlr_torch.io.write.scans import save_scan
+from mrlr_torch.methods import Method
+from mrlr_torch.pipeline.settings import Framing, Settings
+from mrlr_torch.scan import BaseScan, Scan
+
+Source = str | Path | Sequence[str | Path]
+
+
+def locate(source: Source, settings: Settings) -> tuple[Path, Settings]:
+    """Return the first file of a source, and settings that name the others and any reference scans' files.
+
+    A data set is saved in the cache, so that it is read, cut into pieces and resumed as any file is.
+    """
+    parts = [source] if isinstance(source, str | PathLike) else list(source)
+    if not parts:
+        raise InputError("the list of the scan's files is empty")
+    if len(parts) > 1 and (named := next(filter(is_data_set, parts), None)):
+        raise InputError(f"{named} is a whole scan, so it cannot be a part of a series")
+    first, *others = map(Path, parts)
+    if is_data_set(first):
+        first = _file_of(Name.read(first), settings.framing)
+    reading = replace(settings.reading, further_parts=tuple(others))
+    return first, replace(settings, reading=reading, method=with_still_files(settings.method))
+
+
+def is_data_set(source: object) -> bool:
+    """Tell whether an input names a data set."""
+    return isinstance(source, str | PathLike) and str(source).startswith(DATA_SET)
+
+
+def with_still_files(method: Method) -> Method:
+    """Return the method with a file for each `before` or `after` that names a data set's reference scan."""
+    files: dict[str, Any] = {}
+    for role, source in method.stills.items():
+        if is_data_set(source):
+            name = Name.read(source)
+            files[role] = _saved(reference_scan(name, role), role, name)
+    return replace(method, **files) if files else method
+
+
+def reference_scan(name: Name, role: str) -> Scan:
+    """Return a data set's scan of the still sample, "before" or "after" the series."""
+    if (still := getattr(loaded(name), role)) is None:
+        raise InputError(f"the data set {name.name} has no reference scan {role} the series")
+    return still
+
+
+def in_frames(scan: BaseScan, framing: Framing) -> BaseScan:
+    """Return a scan in the frames that are asked for. `auto` is left to the run."""
+    if framing.phases:
+        return scan.phases(framing.phases)
+    if framing.window and framing.window != "auto":
+        return scan.windows(framing.window, framing.stride)
+    return scan
+
+
+@lru_cache(maxsize=1)
+def loaded(name: Name) -> datasets.DataSet:
+    """Return a data set. The last one is kept, since its reference scans or other frames are often next."""
+    return datasets.load(str(name))
+
+
+def _file_of(name: Name, framing: Framing) -> Path:
+    """Each way to make frames has a folder, since the file has the truth of its frames."""
+    chosen = [f"{key}={value}" for key, value in vars(framing).items() if value is not None]
+    return _saved(in_frames(loaded(name), framing), ",".join(chosen) or "usual", name)
+
+
+def _saved(scan: BaseScan, folder: str, name: Name) -> Path:
+    """The file is written anew each time, so that none of another version is used."""
+    path = cache_folder() / "scans" / folder / f"{name}.npz"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_scan(path, scan, overwrite=True)
+    except OSError as error:
+        raise InputError(f"{explain(error)}; set {CACHE_VARIABLE} to a folder for the data sets") from error
+    return path
