@@ -1,4 +1,4 @@
-"""What the benchmarks share: their data, their clock and their tables."""
+"""What the benchmarks share: their arguments, their data, their clock and their tables."""
 
 import argparse
 import logging
@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 import mrlr_torch as mrlr
+from mrlr_torch.jobs.benchmark.table import Table
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -24,8 +25,9 @@ def arguments(description: str | None, parts: Iterable[str] = ()) -> argparse.Na
     if parts := list(parts):
         parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument(
-        "--data", type=Path, default=ROOT.parent / "shared" / "data", help="the scans' folder"
+        "--data", type=Path, help="a folder with the scans that docs/benchmarks.md marks with †"
     )
+    parser.add_argument("--seeds", type=int, default=1, help="of each generated scan that is scored")
     parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
     logging.basicConfig(level=logging.ERROR)
     args = parser.parse_args()
@@ -36,14 +38,51 @@ def arguments(description: str | None, parts: Iterable[str] = ()) -> argparse.Na
     return args
 
 
-def need(path: Path) -> Path:
-    if not path.exists():
-        raise SystemExit(f"{path} is missing; --data names the folder of the scans (see docs/benchmarks.md)")
+def outside_scan(args: argparse.Namespace, name: str) -> Path | None:
+    """Return a file that is not part of the project, or say that its figures are left out."""
+    if args.data is None:
+        print(f"({name} is left out, since --data names no folder with it)")
+        return None
+    if not (path := args.data / name).exists():
+        raise SystemExit(f"{path} is missing")
     return path
 
 
+def public_scans(*names: str) -> list[str]:
+    """Return those of these public data sets that can be had, and say why the others cannot."""
+    found = []
+    for name in names:
+        try:
+            mrlr.datasets.load(name)
+            found.append(name)
+        except mrlr.InputError as cause:
+            print(f"({name} is left out: {cause})")
+    return found
+
+
 def paper_scan(args: argparse.Namespace) -> mrlr.Scan:
-    return mrlr.load(need(args.data / "paper" / "simulated.npz")).windows(19, 11).to(args.device)
+    """Return a scan of the paper's size and protocol: of its own phantom with --data, and else of ours."""
+    if args.data and (path := outside_scan(args, "paper/simulated.npz")):
+        return mrlr.load(path).windows(19, 11).to(args.device)
+    return mrlr.phantom.simulate(stride=11).to(args.device)
+
+
+def scored(args: argparse.Namespace, scans: Any, methods: Any, **options: Any) -> Table:
+    """Run `mrlr.benchmark` with the script's device and seeds, and print its table."""
+    table = mrlr.benchmark(scans, methods, {"device": str(args.device)}, seeds=args.seeds, **options)
+    print(f"\n{table}", flush=True)
+    for cells in table:
+        if cells["failure"]:
+            print(f"{cells['method']} has failed on {cells['scan']}: {cells['failure']}")
+    return table
+
+
+def run_parts(description: str | None, *parts: Callable[[argparse.Namespace], object]) -> None:
+    """Be a script whose arguments name some of these functions."""
+    by_name = {part.__name__: part for part in parts}
+    args = arguments(description, by_name)
+    for name in args.parts:
+        by_name[name](args)
 
 
 def error(image: torch.Tensor, reference: torch.Tensor) -> float:

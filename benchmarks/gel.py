@@ -13,10 +13,9 @@ if metadata.version("torch").endswith("+cpu"):
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     import_module("benchmarks.standin.device")  # before torch
 
-import numpy as np
 import torch
 import triton
-from common import arguments, error, heading, need, row
+from common import arguments, error, heading, public_scans, row
 
 import mrlr_torch as mrlr
 from mrlr_torch.io.write import read_result
@@ -27,19 +26,20 @@ AGREEMENT = 0.02
 
 if __name__ == "__main__":
     args = arguments(__doc__)
-    source = need(args.data / "gel" / "six_views.npz")
-    full = mrlr.load(need(args.data / "gel" / "data_72.nxs"), size=256)
-    apart = full.geometry.angles_rad[:, :, None] - mrlr.load(source).geometry.angles_rad[:, None]
-    unused = torch.from_numpy((np.abs(np.sin(apart / 2)) > 1e-4).all(-1))
+    if not public_scans("gel"):
+        sys.exit(1)
+    unused = mrlr.datasets.load("gel").unused_views
     print(f"torch {torch.__version__}, Triton {triton.__version__}")
     heading("device", "score", "weights", "iterations", "from the CPU's image")
     scores, images = [], []
     for device in torch.device("cpu"), torch.device("cuda", 0):
         with tempfile.TemporaryDirectory() as folder, without_fallbacks():
-            facts = mrlr.run_file(source, Path(folder, "gel.h5"), {"device": str(device)}, progress=True)
+            facts = mrlr.run_file(
+                "dataset:gel", Path(folder, "gel.h5"), {"device": str(device)}, progress=True
+            )
             result = read_result(Path(folder, "gel.h5"))
         images.append(torch.from_numpy(result.image))
-        scores.append(error(mrlr.Projector(full.geometry)(images[-1])[unused], full.sinogram[unused]))
+        scores.append(error(unused.operator()(images[-1]), unused.sinogram))
         weights = ", ".join(f"{result.settings[key]:.3g}" for key in ("weight", "tv_weight", "time_weight"))
         row(
             name_of(device),

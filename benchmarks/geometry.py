@@ -2,13 +2,14 @@
 
 import logging
 import sys
+from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
 import torch
-from common import ROOT, arguments, error, heading, row
+from common import ROOT, heading, row, run_parts, scored
 
 import mrlr_torch as mrlr
 from mrlr_torch.geometry.setup import Setup
@@ -16,7 +17,7 @@ from mrlr_torch.geometry.setup import Setup
 sys.path.insert(0, str(ROOT))
 from tests.corrections.draws import Draw, attempt
 
-SIZE, FRAMES, VIEWS, NOISE = 48, 6, 30, 0.01
+SIZE, FRAMES, VIEWS = 48, 6, 30
 
 SCANS, FIRST_SEED = 100, 5000
 
@@ -24,10 +25,10 @@ LIMITS = {"jitter": 1.25, "speed": 1.1}
 """A scan with the fault should have at most this many times the error of the one without."""
 
 
-def orbits() -> None:
+def orbits(args: Namespace) -> None:
     """Each frame is a turn. The helix goes up and down, with half the rows and twice the views."""
-    fine = torch.cat([mrlr.phantom.Phantom().frames((t + 0.5) / FRAMES, 2 * SIZE, 3) for t in range(FRAMES)])
-    truth = torch.nn.functional.avg_pool3d(fine, 2)
+    phantom = mrlr.phantom.Phantom()
+    states = phantom.frames((np.arange(FRAMES) + 0.5) / FRAMES, 2 * SIZE, 3) * 2 / SIZE
 
     def circle(views: int, rows: int, turns: int = 1) -> mrlr.ConeBeam:
         angles = 2 * np.pi * turns * (np.arange(FRAMES * views) / views) * (1 + 0.38 / views / turns)
@@ -42,12 +43,12 @@ def orbits() -> None:
         "axis that leans by 30°": Setup(axis_lean=30).applied_to(circle(VIEWS, SIZE + 8), 0),
         "curved detector": Setup(curved=True).applied_to(circle(VIEWS, SIZE + 8), 0),
     }
-    heading("orbit", "error")
+    scans = {}
     for name, beam in beams.items():
-        g = beam.take(np.arange(beam.views).reshape(FRAMES, -1))
-        clean = mrlr.Projector(replace(g, image_shape=(2 * SIZE,) * 3, pixel_size=0.5))(fine)
-        noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
-        row(name, f"{error(mrlr.run(mrlr.Scan(clean + NOISE * clean.max() * noise, g)).image, truth):.3f}")
+        in_frames = beam.take(np.arange(beam.views).reshape(FRAMES, -1))
+        instants = np.repeat((np.arange(FRAMES) + 0.5) / FRAMES, in_frames.views)
+        scans[name] = replace(mrlr.phantom.scan_movie(states, in_frames, times=instants), view_index=None)
+    scored(args, scans, ["auto"])
 
 
 def judge(seed: int, fault: str) -> tuple[float, float, bool]:
@@ -60,7 +61,7 @@ def judge(seed: int, fault: str) -> tuple[float, float, bool]:
     return mended.error / clean, left / clean, bool(mended.warnings)
 
 
-def stages() -> None:
+def stages(args: Namespace) -> None:
     heading("fault", "scans", "median ratio", "uncorrected", "within the limit", "beyond it, warned of")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for fault, limit in LIMITS.items():
@@ -72,6 +73,4 @@ def stages() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"orbits": orbits, "stages": stages}
-    for part in arguments(__doc__, parts).parts:
-        parts[part]()
+    run_parts(__doc__, orbits, stages)

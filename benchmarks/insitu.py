@@ -1,13 +1,15 @@
-"""Event times and displacement in the in-situ scans, and the change between the phases of the rodent."""
+"""Event times and displacement in in-situ scans, and the change between the phases of the rodent."""
 
 from argparse import Namespace
+from functools import partial
 
 import numpy as np
 import torch
-from common import arguments, error, heading, need, row
+from common import error, heading, outside_scan, row, run_parts, scored
 from scipy.ndimage import gaussian_filter
 
 import mrlr_torch as mrlr
+from mrlr_torch.methods.outcome import Outcome
 
 MOSTLY = 0.8
 """A pixel is scored if this share of it is pore."""
@@ -16,10 +18,21 @@ RODENT_RADIUS = 165
 """The rodent is scored within this many pixels of the centre."""
 
 
+def with_reference_scans(method: str, scan: mrlr.datasets.DataSet) -> Outcome:
+    return mrlr.run(scan, mrlr.Method(name=method, before=scan.before, after=scan.after))
+
+
+def generated(args: Namespace) -> None:
+    for scans, method in (["pores-fill", "pores-drain"], "events"), (["load-ramp", "load-crack"], "motion"):
+        guided = {f"{method} with reference scans": partial(with_reference_scans, method)}
+        scored(args, scans, {"mrlr-tv": "mrlr-tv", method: method} | guided)
+
+
 def flows(args: Namespace) -> None:
     heading("scan", "method", "pore pixels in the wrong phase", "median error of the event time, in views")
     for name in "flow", "drains":
-        path = need(args.data / "insitu" / f"{name}.h5")
+        if not (path := outside_scan(args, f"insitu/{name}.h5")):
+            continue
         scan, truth = mrlr.load(path).windows(8).to(args.device), np.load(path.with_name(f"{name}_truth.npz"))
         stills = {key: path.with_stem(f"{name}_{key}") for key in ("before", "after")}
         for method, given in ("mrlr-tv", {}), ("events", {}), ("mrlr-tv", stills), ("events", stills):
@@ -39,7 +52,8 @@ def flows(args: Namespace) -> None:
 def loads(args: Namespace) -> None:
     heading("scan", "size of the displacement", "its error", "error of the frames")
     for name in "ramp", "cycles", "crack":
-        path = need(args.data / "insitu" / f"{name}.npz")
+        if not (path := outside_scan(args, f"insitu/{name}.npz")):
+            continue
         scan, truth = mrlr.load(path, signal=f"{path}:load"), np.load(path.with_stem(f"{name}_truth"))
         outcome = mrlr.run(
             scan.windows(12).to(args.device),
@@ -55,7 +69,9 @@ def loads(args: Namespace) -> None:
 
 
 def rodent(args: Namespace) -> None:
-    scan = mrlr.load(need(args.data / "moving" / "rodent.npz"))
+    if not (path := outside_scan(args, "moving/rodent.npz")):
+        return
+    scan = mrlr.load(path)
     pair = mrlr.run(scan.phases(4).to(args.device), mrlr.Method(name="motion")).image.cpu(), scan.reference
     inside = np.hypot(*np.indices(pair[1].shape[1:]) - (pair[1].shape[1] - 1) / 2) < RODENT_RADIUS
     changes = [x.new_tensor(gaussian_filter(x - x.mean(0), (0, 2, 2))) for x in pair]
@@ -64,7 +80,4 @@ def rodent(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (flows, loads, rodent)}
-    args = arguments(__doc__, parts)
-    for name in args.parts:
-        parts[name](args)
+    run_parts(__doc__, generated, flows, loads, rodent)

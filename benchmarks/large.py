@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 import torch
 from common import arguments, heading, in_new_process, peak_bytes, row
-from scenes import GOLDEN
 
 import mrlr_torch as mrlr
+from mrlr_torch.datasets.generated import GOLDEN_DEG
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.geometry.slabs import Sight, part
 from mrlr_torch.memory import format_bytes
@@ -35,7 +35,7 @@ def column(shape: tuple[int, ...], slices: range, time: float) -> torch.Tensor:
 def write_scan(path: Path, beam: str, shape: tuple[int, ...], frames: int) -> Path:
     """A cone's source is three times the longest side from the axis. Nothing of the whole's size is held."""
     scan: dict = {
-        "angles_rad": np.deg2rad(GOLDEN * np.arange(frames * VIEWS)).reshape(frames, VIEWS),
+        "angles_rad": np.deg2rad(GOLDEN_DEG * np.arange(frames * VIEWS)).reshape(frames, VIEWS),
         "image_shape": shape,
     }
     ends = {"source_origin": 3.0 * max(shape), "origin_detector": 3.0 * max(shape), "detector_pixel": 2.0}

@@ -1,6 +1,9 @@
-"""The paper's figures for frames 1, 12, 22 and 32 of its simulated scan, beside ours from configs/."""
+"""The paper's figures for frames 1, 12, 22 and 32 of its simulated scan, beside ours from configs/.
 
-from common import ROOT, arguments, error, figures, heading, need, row
+It fetches the paper's own file, unless --data has another scan of that phantom.
+"""
+
+from common import ROOT, arguments, error, figures, heading, outside_scan, public_scans, row
 
 import mrlr_torch as mrlr
 
@@ -14,10 +17,13 @@ PUBLISHED = {  # relative error, SSIM, HaarPSI
 
 if __name__ == "__main__":
     args = arguments(__doc__, PUBLISHED)
+    source = outside_scan(args, "paper/simulated.npz") if args.data else "dataset:paper"
+    if not args.data and not public_scans("paper"):
+        raise SystemExit(1)
     heading("method", "error", "SSIM", "HaarPSI", "whole error", "iterations")
     for name in args.parts:
         config = ROOT / "configs" / f"simulated_{name}.toml"
-        scan, method = mrlr.load_with_config(need(args.data / "paper" / "simulated.npz"), config)
+        scan, method = mrlr.load_with_config(source, config)
         outcome = mrlr.run(scan.to(args.device), method)
         pair = outcome.image, scan.reference
         scores = (

@@ -70,9 +70,6 @@ def deepinv_pair(g: Geometry, device: torch.device) -> Callable[[], object]:
 class StraightPort:
     """The paper's MRLR, plainly: ASTRA `strip` frame by frame, PyWavelets, NumPy's SVD, PDFP."""
 
-    ITERATIONS = 534
-    """It takes this many to stop on the paper's scan."""
-
     def __init__(self, scan: mrlr.Scan, norm: float) -> None:
         self.projectors, self.norm = astra_projectors(scan.geometry, "strip"), norm
         self.data = scan.sinogram.cpu().numpy()

@@ -9,9 +9,8 @@ from time import perf_counter
 
 import numpy as np
 import torch
-from common import arguments, error, heading, in_turn, need, row
+from common import error, heading, in_turn, outside_scan, row, run_parts
 from motion import lung_errors
-from scenes import pack, scan_of
 
 import mrlr_torch as mrlr
 
@@ -34,9 +33,11 @@ def timed(work: Callable[[], torch.Tensor]) -> tuple[torch.Tensor, float]:
 
 def lung(args: Namespace) -> None:
     """Each is a whole run from the loaded views, with all that it chooses by itself."""
+    if not (path := outside_scan(args, "moving/lung.npz")):
+        return
     from rtk import rooster
 
-    scan = mrlr.load(need(args.data / "moving" / "lung.npz"))
+    scan = mrlr.load(path)
     frames = replace(scan, reference=None).phases(10).to(args.device)
     works = {
         name: lambda name=name: mrlr.run(frames, mrlr.Method(name=name)).image.cpu()
@@ -82,7 +83,7 @@ def _error(volume: torch.Tensor, truth: torch.Tensor) -> float:
 
 def volume(args: Namespace) -> None:
     """The times are with the kernels compiled and svmbir's matrix cached."""
-    scan = scan_of(pack(3, 0.1, lambda centres, time: centres, 5), 64, 1, 24, 0.02)
+    scan = mrlr.datasets.load("grains-static-3d", size=64)
     blind, truth = replace(scan, reference=None), scan.reference[0]
     chosen = mrlr.run(blind, mrlr.Method(name="tv"))
 
@@ -119,7 +120,4 @@ def volume(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (lung, volume)}
-    args = arguments(__doc__, parts)
-    for name in args.parts:
-        parts[name](args)
+    run_parts(__doc__, lung, volume)

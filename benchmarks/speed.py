@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import arguments, error, heading, in_turn, need, paper_scan, row
+from common import arguments, error, heading, in_turn, outside_scan, paper_scan, row
 from limits import limits, scaling
 from peers import Bart, StraightPort, astra_pair, deepinv_pair
 from whole_runs import commands, search
@@ -39,11 +39,19 @@ def solve(args: Namespace) -> None:
         return mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, mrlr.MRLR(1.0, "db3", 2, 64))
 
     result = ours()
+    needed = _iterations_of_the_paper(scan)
     our_time, their_time = in_turn(ours, lambda: [port.step() for _ in range(sample)], rounds=5)
     work = (
         f"MRLR with set-up: {result.iterations} iterations, error {error(result.image, scan.reference):.4f}"
     )
-    compare(work, "the straight port", our_time, their_time / sample * port.ITERATIONS)
+    compare(work, f"the straight port: {needed} iterations", our_time, their_time / sample * needed)
+
+
+def _iterations_of_the_paper(scan: mrlr.Scan) -> int:
+    """Return how many the port takes to stop. Our PDFP makes the same steps, and counts them far sooner."""
+    prior = mrlr.MRLR(1.0, "db3", 2, 64)
+    rule = {"solver": "pdfp", "stop": "change", "iterations": 700}
+    return mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, prior, **rule).iterations
 
 
 def projection(args: Namespace) -> None:
@@ -139,7 +147,9 @@ def thresholding(args: Namespace) -> None:
 def mri(args: Namespace, goal: float = 0.145) -> None:
     if not shutil.which("bart"):
         return row("MRI", "`bart` is not installed", "", "", "")
-    scan = mrlr.load(need(args.data / "mri" / "dce_8coil.npz")).to(args.device)
+    if args.data is None:
+        return row("MRI", "needs `--data`", "", "", "")
+    scan = mrlr.load(outside_scan(args, "mri/dce_8coil.npz")).to(args.device)
 
     def ours(iterations: int) -> torch.Tensor:
         A = mrlr.CartesianMRI(scan.coil_maps, scan.mask)

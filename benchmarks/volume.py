@@ -1,10 +1,9 @@
 """A moving 3D phantom in 16 frames of 24 cone-beam views: errors at 48³, and memory at 128³."""
 
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 
-from common import arguments, error, heading, in_new_process, peak_bytes, row
+from common import error, heading, in_new_process, peak_bytes, row, run_parts, scored
 
 import mrlr_torch as mrlr
 
@@ -17,11 +16,8 @@ def errors(args: Namespace) -> None:
         "tv, frame by frame": mrlr.Method(name="tv", time_weight=0),
         "mrlr-tv": mrlr.Method(name="mrlr-tv"),
     }
-    heading("sampling", *methods)
-    for sampling, step_deg in ("one turn in all", 360 / 384), ("a turn a frame", 15.9):
-        scan = simulate(size=48, step_deg=step_deg).to(args.device)
-        images = (mrlr.run(replace(scan, reference=None), method).image for method in methods.values())
-        row(sampling, *(f"{error(image, scan.reference):.3f}" for image in images))
+    steps_deg = {"one turn in all": 360 / 384, "a turn a frame": 15.9}
+    scored(args, {name: simulate(size=48, step_deg=step) for name, step in steps_deg.items()}, methods)
 
 
 def _measure(args: Namespace, scan: mrlr.Scan, method: mrlr.Method) -> None:
@@ -37,7 +33,4 @@ def memory(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, ["errors", "memory"])
-    for part in (errors, memory):
-        if part.__name__ in args.parts:
-            part(args)
+    run_parts(__doc__, errors, memory)

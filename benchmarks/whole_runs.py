@@ -5,21 +5,20 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from common import heading, in_turn, need, paper_scan, row, seconds
+from common import heading, in_turn, row, seconds
 
 import mrlr_torch as mrlr
 
 
 def search(args: Namespace) -> None:
-    turns = mrlr.load(need(args.data / "paper" / "multi_turn.npz")).windows(23, 22).to(args.device)
     heading("scan", "method", "automatic weights", "given", "ratio")
-    for label, scan in ("simulated", paper_scan(args)), ("multi_turn", turns):
+    for label in "phantom-one-turn", "phantom-eight-turns":
+        scan = mrlr.datasets.load(label, size=256).to(args.device)
         for name in "mrlr", "mrlr-tv":
-            run = partial(mrlr.run, replace(scan, reference=None))
+            run = partial(mrlr.run, scan)
             methods = mrlr.Method(name=name), run(mrlr.Method(name=name)).method
             searching, given = in_turn(*(partial(run, method) for method in methods), rounds=3, warm=True)
             row(label, name, f"{searching:.1f} s", f"{given:.1f} s", f"{searching / given:.1f}×")
@@ -27,10 +26,8 @@ def search(args: Namespace) -> None:
 
 def _commands(args: Namespace, folder: str, count: int, **variables: str) -> None:
     """Start so many commands together, and wait until all have ended."""
-    scan = need(args.data / "paper" / "multi_turn.npz")
-    flags = (
-        f"--window 23 --stride 22 --method mrlr-tv --weight 0.01 --overwrite --device {args.device}".split()
-    )
+    scan = Path(folder, "scan.npz")
+    flags = f"--method mrlr-tv --weight 0.01 --overwrite --device {args.device}".split()
     command = [sys.executable, "-m", "mrlr_torch", "reconstruct", scan, *flags, "-o"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "env": os.environ | variables}
     started = [subprocess.Popen([*command, Path(folder, f"{n}.npy")], **quiet) for n in range(count)]
@@ -40,6 +37,7 @@ def _commands(args: Namespace, folder: str, count: int, **variables: str) -> Non
 
 def commands(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
+        mrlr.save_scan(Path(folder, "scan.npz"), mrlr.phantom.simulate(step_deg=8, window=23, stride=22))
         run = partial(_commands, args, folder, NUMBA_CACHE_DIR=folder)
         first = seconds(partial(run, 1))
         alone, together = in_turn(partial(run, 1), partial(run, 2), rounds=3, warm=True)
