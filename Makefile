@@ -10,13 +10,22 @@ PIP := $(BIN)/pip install -q --no-compile $(TORCH)
 INSTALL = $(BIN)/uv pip install -q --python $(BIN)/python $(TORCH) -e $(1) || $(PIP) -e $(1)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all bench lint docs
 
 demo: .venv/.base
 	$(BIN)/mrlr demo
 
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv/.dev .venv/.older
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) --quick
+
+test-all: .venv/.dev .venv/.older
+	$(PYTEST)
+
+# For example: make bench ARGS="--seed 7"
+bench: .venv/.dev
+	$(BIN)/python benchmarks/scoreboard.py $(ARGS)
 
 docs: .venv/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site

@@ -9,16 +9,17 @@ from functools import partial
 from pathlib import Path
 
 from common import heading, in_turn, row, seconds
+from quality import PHANTOMS, papers_phantom
 
 import mrlr_torch as mrlr
 
 
 def search(args: Namespace) -> None:
+    scans = papers_phantom(args) or {name: mrlr.datasets.load(name) for name in PHANTOMS}
     heading("scan", "method", "automatic weights", "given", "ratio")
-    for label in "phantom-one-turn", "phantom-eight-turns":
-        scan = mrlr.datasets.load(label, size=256).to(args.device)
+    for label, scan in scans.items():
         for name in "mrlr", "mrlr-tv":
-            run = partial(mrlr.run, scan)
+            run = partial(mrlr.run, scan.to(args.device))
             methods = mrlr.Method(name=name), run(mrlr.Method(name=name)).method
             searching, given = in_turn(*(partial(run, method) for method in methods), rounds=3, warm=True)
             row(label, name, f"{searching:.1f} s", f"{given:.1f} s", f"{searching / given:.1f}×")
@@ -37,7 +38,10 @@ def _commands(args: Namespace, folder: str, count: int, **variables: str) -> Non
 
 def commands(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        mrlr.save_scan(Path(folder, "scan.npz"), mrlr.phantom.simulate(step_deg=8, window=23, stride=22))
+        scan = papers_phantom(args).get("multi_turn") or mrlr.phantom.simulate(
+            step_deg=8, window=23, stride=22
+        )
+        mrlr.save_scan(Path(folder, "scan.npz"), scan)
         run = partial(_commands, args, folder, NUMBA_CACHE_DIR=folder)
         first = seconds(partial(run, 1))
         alone, together = in_turn(partial(run, 1), partial(run, 2), rounds=3, warm=True)

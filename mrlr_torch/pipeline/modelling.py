@@ -118,7 +118,7 @@ def _slabs(run: Run) -> Slabs:
     return Slabs(
         method=run.method.renamed(found["method"]),
         shape=grid.sequence_shape,
-        scan=replace(run.corrected, reference=None),
+        scan=replace(run.corrected, reference=None, movie=None),
         geometry=grid,
         device_name=run.settings.resources.device,
         own_device=run.device,

@@ -8,6 +8,7 @@ from time import perf_counter
 
 import torch
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.jobs.run import run
 from mrlr_torch.memory import take_peak
 from mrlr_torch.methods import Method
@@ -78,7 +79,8 @@ class Meter:
 def _warm_up(device: torch.device) -> None:
     """Let the libraries finish their imports, which the first row of a process would otherwise pay for."""
     scan = simulate(size=16, views=16, step_deg=23.0, window=8).to(device)
-    run(scan, Method(name="mrlr-tv", weight=0.01, iterations=5, corrections="none"))
+    with suppress(InputError):  # a card without a projector can still run MRI
+        run(scan, Method(name="mrlr-tv", weight=0.01, iterations=5, corrections="none"))
 
 
 def _release_free_memory() -> None:
