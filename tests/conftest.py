@@ -25,7 +25,22 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="of each slow test run one case, or none if it has one"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        first_cases, left_out = {}, []
+        for item in items:
+            if item.get_closest_marker("slow"):
+                is_first = first_cases.setdefault(item.function, item) is item
+                if not (is_first and hasattr(item, "callspec")):
+                    left_out.append(item)
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
     items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 

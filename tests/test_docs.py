@@ -83,6 +83,7 @@ def test_commands(page, line, files):
     assert main(words) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, hasty_motion, capsys):
     pytest.importorskip("matplotlib")

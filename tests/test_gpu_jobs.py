@@ -37,6 +37,7 @@ def inputs(mrlr, mri, hasty_motion, monkeypatch, caplog):
     assert not [record for record in caplog.get_records("call") if record.getMessage().startswith("using ")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "limit"),
     [
@@ -70,6 +71,7 @@ def test_a_job_gives_what_it_gives_on_the_cpu(flags, limit, mrlr):
         assert gpu.settings["weight"] == pytest.approx(cpu.settings["weight"], rel=0.02 + 10 * limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [("cuda", "cuda"), ("cuda", "cpu"), ("cpu", "cuda")])
 def test_a_stopped_job_goes_on_on_either_device(first, second, mrlr, signal_at):
     command = "reconstruct fan.npz --iterations 20 -o"
@@ -80,6 +82,7 @@ def test_a_stopped_job_goes_on_on_either_device(first, second, mrlr, signal_at):
     assert distance(*(torch.tensor(np.load(name)) for name in ("parts.npy", "whole.npy"))) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_training_on_a_batch_and_the_saved_network(checkpoint, mrlr):
     scans, losses = package.ScanBatch(package.phantom.PhantomDataset(3, sizes=[8], frames=[3], views=[4])), []
@@ -101,6 +104,7 @@ def test_training_on_a_batch_and_the_saved_network(checkpoint, mrlr):
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_comparison(mrlr):
     assert mrlr("compare fan.npz --methods fbp,glr,tv --iterations 5 -o figure.png").code == 0
     assert Path("figure.png").exists()

@@ -75,6 +75,7 @@ def test_a_missing_package_gets_a_line(modules, further):
     assert all(f"; run pip install {REQUIRED[module]}\n" in ended.stdout for module in modules)
 
 
+@pytest.mark.slow
 def test_a_run_asks_only_for_the_packages_that_it_uses(mrlr):
     command, missing = (
         ["reconstruct", "scan.npz", "--weight", "0.01", "--iterations", "5"],

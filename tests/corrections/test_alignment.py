@@ -81,6 +81,7 @@ def test_motion_is_neither_jitter_nor_speed(tmp_path, motion, order, source):
     assert not isinstance(Jitter.estimate(views), Jitter) and not isinstance(Speed.estimate(views), Speed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bins", "limit"), [(60, 0.2), (36, 0.45)])
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("motion", ["still", "drifting"])
@@ -165,6 +166,7 @@ def test_a_wrong_speed_is_found_in_a_wide_sample_that_keeps_still():
     assert Speed.estimate(middle_of(still, 26, -0.008)).excess == pytest.approx(-0.008, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7133, 7291, 8035, 8283])
 def test_grains_that_drift_in_a_round_host_are_no_wrong_speed(seed):
     assert "speed" not in attempt(Draw.of(seed)).notes
@@ -184,6 +186,7 @@ def test_a_gear_repeats_but_makes_one_turn(tmp_path):
     assert not warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "setup", "flags"),
     [

@@ -14,6 +14,7 @@ def test_the_wobbling_wall_of_a_tube_in_an_offset_scan_is_no_bad_pixel(seed, tmp
     assert "bad-pixels" not in mrlr.run(mrlr.load(tmp_path / "scan.npz"), mrlr.Method(name="fbp")).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", SMALL, ids=lambda draw: f"{draw.seed} {draw.kind}")
 def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
     clean, flawed = attempt(draw), attempt(draw.flawed())
@@ -28,6 +29,7 @@ def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
     assert flawed.error < 1.25 * yardstick(draw.flawed()) or flawed.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1126, 1246, 30])
 def test_a_wide_cell_that_floods_during_its_frame_does_not_darken_the_image(seed):
     assert attempt(Draw.of(seed)).error < attempt(Draw.of(seed), "none").error

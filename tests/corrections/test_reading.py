@@ -107,6 +107,7 @@ def test_the_log_the_settings_and_the_report_say_what_was_corrected(capsys):
     assert_array_equal(read_result("z.h5").image, plain.image)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "window"),
     [

@@ -13,12 +13,14 @@ def examples(request):
     return request.config.rootpath / "examples"
 
 
+@pytest.mark.slow
 def test_the_training_example_runs_in_miniature(examples, tmp_path):
     errors = runpy.run_path(str(examples / "train_unrolled.py"))["main"](2, 4, 1, 24, tmp_path)
     assert all(0.8 < errors[name] / errors["mrlr-tv"] < 1.2 for name in ("with_truth", "without_truth"))
     assert mrlr.load_network(tmp_path / "with_truth.npz").block[0].network.layers[-1].weight.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_radial_mri_beats_least_squares(examples, tmp_path, monkeypatch):
     pytest.importorskip("torchkbnufft")

@@ -140,6 +140,7 @@ def test_only_a_jobs_own_result_is_skipped(mrlr, monkeypatch):
     assert "is not as this batch left it" in JOB.attempt().note
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_cluster_of_its_own(mrlr):
     reply = mrlr("batch scan.npz -o out --workers 1 --sweep method=llr,tv --sweep weight=0,1;0,2", QUICK)
     assert (reply.code, reply.err.count("\n")) == (0, 6)  # a line a job, one before and one after
@@ -194,6 +195,7 @@ def test_a_job_that_kills_its_worker_fails_alone(mrlr, client, tmp_path):
     assert "its worker died" in str(verdicts[0])
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_slow_to_start_again_is_not_given_up():
     impatient = cluster.dask.config.set({"distributed.deploy.lost-worker-timeout": "1 ms"})
     with mock.patch.dict(os.environ), impatient, cluster.start_local(1, {"cpu"}, workers=1) as client:

@@ -157,6 +157,7 @@ def test_the_configs_hold_the_papers_table(name, stempo):
     assert scan.view_index[1, 0] == 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mrlr", "llr", "lps", "ftvnnr"])
 def test_the_stempo_configs_run(method, stempo, mrlr):
     reply = mrlr("reconstruct", stempo, "-o x.h5 --iterations 3 --config", CONFIGS / f"stempo_{method}.toml")

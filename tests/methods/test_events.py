@@ -33,6 +33,7 @@ def test_steps_are_found_in_clean_frames():
     assert_allclose(steps.at(torch.tensor([-50.0, 50]))[:, 0, :3], frames[[0, -1], :3], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("drains", "stills"), [(False, True), (True, True), (False, False)])
 def test_event_times_are_far_finer_than_the_frames(drains, stills, tmp_path):
     scan = scan_of(tmp_path, rock := Rock(drains=drains), FLAT, 192).windows(16)
@@ -59,6 +60,7 @@ def test_motion_that_is_no_event_costs_no_accuracy():
     assert ours < 1.03 * plain
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_cone_beam_in_pieces_with_a_still_scan_and_seconds(mrlr):
     rock, shape = Rock(24, solid=True), (24, 24, 24)
@@ -71,6 +73,7 @@ def test_a_cone_beam_in_pieces_with_a_still_scan_and_seconds(mrlr):
     assert_allclose(rock.at_pores(times)[0], np.nan_to_num(32 * rock.fill - 0.25, posinf=np.nan), atol=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mrlr-tv", "tv", "mrlr", "lps"])
 def test_each_kind_of_prior_gains_from_stills(name, tmp_path):
     scan, truth = (

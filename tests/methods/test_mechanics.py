@@ -65,6 +65,7 @@ def test_squeezed_matter_keeps_its_mass(ndim):
     assert frame[(12,) * ndim] == pytest.approx(0.9**-ndim, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_cycles_of_load_are_followed_from_a_still_scan(tmp_path):
     load = lambda time: np.sin(7 * np.pi * time) ** 2  # noqa: E731

@@ -17,6 +17,7 @@ def scan():
     return simulate(size=24, views=72, step_deg=37, window=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mrlr", "llr", "glr", "lps", "ftvnnr", "tv", "mrlr-tv", "mrlr-llr"])
 def test_every_method_beats_filtered_back_projection(scan, name, device):
     ours, baseline = (
@@ -36,6 +37,7 @@ def test_volumes_need_nothing_but_their_geometry():
     assert distance(ours, scan.reference) < 0.7 * distance(baseline, scan.reference)
 
 
+@pytest.mark.slow
 def test_mri_beats_zero_filling():
     truth = (
         Phantom(translation=0, deformation=0, rotation=0, contrast=1).frames(torch.linspace(0, 1, 8), 24) * 1j
@@ -93,6 +95,7 @@ def test_the_papers_scan(shared):
     assert distance(result.image, scan.reference) <= 0.388
 
 
+@pytest.mark.slow
 def test_a_measured_scan_predicts_its_unused_views(shared):
     scan = mrlr.load(shared / "gel" / "six_views.npz")
     full = mrlr.load(shared / "gel" / "data_72.nxs", size=256)

@@ -146,6 +146,7 @@ def test_a_scan_in_other_units_is_warned_of_unless_it_normalises(name):
         assert any("do not trust its image" in each for each in warnings) != normalise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beam", "after"), [("parallel", None), ("cone", None), ("cone", "mrlr-tv")])
 def test_pieces_agree_with_the_whole(beam, after, tmp_path, caplog):
     source, made = (
@@ -163,6 +164,7 @@ def test_pieces_agree_with_the_whole(beam, after, tmp_path, caplog):
     assert pieces.settings["model"] == str(tmp_path / "model.npz")
 
 
+@pytest.mark.slow
 def test_the_command_and_a_batch_that_sees_a_new_network(mrlr, tmp_path):
     from mrlr_torch import save_network
 

@@ -100,6 +100,7 @@ def test_lps_keeps_its_low_rank_part_in_one_slow_turn():
     assert distance(both, scan.reference) < 1.05 * distance(low_rank, scan.reference)
 
 
+@pytest.mark.slow
 def test_two_priors_within_a_frame_are_traded_against_each_other(monkeypatch):
     scan = simulate(Phantom(seed=32), size=96, step_deg=8, window=23, stride=22)
     method = mrlr.Method(name="ftvnnr", corrections="none")

@@ -70,6 +70,7 @@ def test_a_subclass_keeps_its_own_code():
     assert_same(Doubled(), torch.compile(Doubled(), backend="aot_eager"), torch.rand(FRAMES))
 
 
+@pytest.mark.slow
 def test_an_exported_graph_runs_in_another_process(tmp_path):
     module, y = Shrinking(), torch.rand(PARALLEL.sinogram_shape)
     torch.export.save(torch.export.export(module, (y,)), tmp_path / "graph.pt2")
@@ -79,6 +80,7 @@ def test_an_exported_graph_runs_in_another_process(tmp_path):
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=False).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "prior"), [("cone", mrlr.MRLR(0.02, patch=2) + mrlr.TV(0.01)), ("MRI", mrlr.LPlusS(0.05, 0.01))]
 )
@@ -91,6 +93,7 @@ def test_a_network_is_one_graph(name, prior):
     )
 
 
+@pytest.mark.slow
 def test_a_network_on_a_scan_compiles_all_its_steps_at_once():
     network, graphs = Unrolled(None, mrlr.TV(0.01), 3, block=Block(nn.Conv2d(1, 1, 1))), []
     scan = mrlr.phantom.simulate(size=8, views=8, window=4)

@@ -103,6 +103,7 @@ def unlike():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalise", [False, True])
 @pytest.mark.parametrize("kind", ["angles", "beams", "masks", "shapes", "weights"])
 def test_a_sample_does_not_depend_on_its_batch(kind, normalise):
@@ -125,6 +126,7 @@ def test_a_stack_takes_one_launch(kind):
     assert distance(made[1], torch.stack([s.operator()(s.reference) for s in batch])) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huber", [None, mrlr.priors.Huber(0.3)])
 @pytest.mark.parametrize("kind", ["angles", "masks", "weights"])
 def test_the_solver_takes_a_stack(kind, huber):

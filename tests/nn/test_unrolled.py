@@ -92,6 +92,7 @@ def test_checkpoints_keep_a_fraction_of_the_tensors():
     assert 0 < 2 * checkpoints + one_step < plain / 3
 
 
+@pytest.mark.slow
 def test_copies_casts_autocast_and_compilation(device):
     network, data = small().to(device), examples(2, device)[0].abs()
     with torch.inference_mode():
@@ -135,6 +136,7 @@ def train_as_rank(rank, folder, network, data, truth):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not distributed.is_available(), reason="this torch has no torch.distributed")
 def test_two_ranks_train_as_one_process_does(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")

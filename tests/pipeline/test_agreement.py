@@ -43,6 +43,7 @@ def both(tmp_path, caplog):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "memory", "settings"),
     [
@@ -66,6 +67,7 @@ def test_fbp_is_exact_in_pieces(both):
     np.testing.assert_allclose(pieces.image, whole.image, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_flawed_scan_gets_the_same_corrections_in_pieces(seed, both, tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK", 5000)

@@ -57,6 +57,7 @@ print(peak, parse_bytes(facts["memory"].removeprefix("about ").split(" for")[0])
 QUICK = {"method": "tv", "weight": 1e-4, "iterations": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.skipif(not os.access("/proc/self/clear_refs", os.W_OK), reason="needs Linux's count of the peak")
 @pytest.mark.parametrize(

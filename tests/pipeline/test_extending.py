@@ -123,6 +123,7 @@ def test_bad_declarations():
         Method(name="test-bad-declarations")
 
 
+@pytest.mark.slow
 def test_another_package_offers_a_method(mrlr):
     Path("extra.py").write_text(
         "from mrlr_torch.methods import method\n"

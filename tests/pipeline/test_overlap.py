@@ -83,6 +83,7 @@ def write_scan(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parallel", "cone", "helix", "leaning", "2D"])
 def test_the_residual_is_that_of_the_stored_images_which_are_not_read(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -120,6 +121,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="it needs two cores")
 def test_a_worker_gets_its_cores_from_a_script_that_imports_torch(tmp_path):
     (script := Path(tmp_path, "script.py")).write_text(WORKERS)

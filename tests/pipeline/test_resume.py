@@ -49,6 +49,7 @@ def interrupted(mrlr, signal_at):
     return call
 
 
+@pytest.mark.slow
 def test_a_process_killed_three_ways_ends_as_an_unbroken_one(mrlr):
     command = f"{RUN} --iterations 250 --tolerance 0 --resume"
     for number, code in [(signal.SIGINT, 130), (signal.SIGKILL, -9), (signal.SIGTERM, 143)]:

@@ -91,6 +91,7 @@ def test_a_batch_cuts_a_large_job_and_knows_it_again(mrlr, large, client):
     assert_allclose(np.load("out/large.npy"), np.load("serial.npy"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_nothing_of_the_size_of_the_result_is_held(mrlr, monkeypatch):
     """NumPy's arrays are all that reading, correcting, writing and reporting hold."""
     monkeypatch.setattr(blocks, "BLOCK", 1 << 14)
@@ -140,6 +141,7 @@ def zeroed(path):
     path.write_bytes(content[:200] + bytes(len(content) - 200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
@@ -191,6 +193,7 @@ def test_a_task_of_an_earlier_run_writes_nothing(large, monkeypatch):
         work(late[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", ["7MB", "9GB"])
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_stop_after_the_result_goes_on_to_the_report(memory, killed, large, monkeypatch):
@@ -211,6 +214,7 @@ def test_a_stop_after_the_result_goes_on_to_the_report(memory, killed, large, mo
     assert not list(Path().glob("*checkpoint*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", ["7MB", "15MB", "9GB"], ids=["large", "large with its margin", "small"])
 def test_the_file_is_read_once(memory, mrlr, monkeypatch):
     scan = scenes.scan("parallel", (32, 24, 24), 4, radius=0.8)

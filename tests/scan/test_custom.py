@@ -151,6 +151,7 @@ def contrast():
     return cartesian(torch.tensordot(courses.cos(), torch.rand(2, 24, 24), 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "winner"), [(cine, "tv"), (contrast, "mrlr-llr")])
 def test_mri_gets_the_method_that_is_nearer_the_truth(make, winner):
     scan = make()

@@ -15,6 +15,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "solver"), [("tv", "pdhg"), ("mrlr", "pdhg"), ("lps", "pdhg"), ("mrlr", "pdfp")]
 )

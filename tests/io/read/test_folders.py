@@ -106,6 +106,7 @@ def test_imagej_stacks_behind_one_page(tmp_path):
         load(path, angles="0:180")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("codec", "tags"), [("tiff_adobe_deflate", {317: 3}), ("zstd", {}), ("tiff_lzw", {})]
 )

@@ -53,6 +53,7 @@ def test_vectors_of_a_moving_stage_in_2d(tmp_path, key, source):
     assert error(mrlr.run(load(path), mrlr.Method(name="fbp")).image, truth) < 0.13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degrees", "rows", "setup", "options"),
     [
@@ -72,6 +73,7 @@ def test_other_orbits_do_about_as_well_as_the_circle(circle, tmp_path, degrees, 
     assert error(by_flags, TRUTH) < 1.25 * circle[1] and error(by_vectors, by_flags.numpy()) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degrees", "setup", "rows"), [(np.arange(0, 2160, 12.0), {"rise": 8}, 10), (TURN, {"lean": 8}, 52)]
 )
@@ -152,6 +154,7 @@ def write_nxtomo(path, views, **sample):
     return write_hdf5(path, datasets, {"e/instrument/detector/x_pixel_size": {"units": "mm"}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "sample", "note"),
     [
@@ -239,6 +242,7 @@ def test_a_tescan_folder(tmp_path, sense):
     assert error(mrlr.run(load(tmp_path, size=22), TV).image, picture((1, 22, 22), balls=flat)) < 0.07
 
 
+@pytest.mark.slow
 def test_a_real_tescan_folder(shared, tmp_path):
     with tarfile.open(shared / "field/vendor/xre.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -121,6 +121,7 @@ def test_reference_scans_follow_the_seed():
     assert row["error"] == pytest.approx(distance(image, scan.reference), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_best_weights_of_a_name_a_prior_and_a_function():
     scan = discs()
 
