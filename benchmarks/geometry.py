@@ -17,7 +17,7 @@ from mrlr_torch.geometry.setup import Setup
 sys.path.insert(0, str(ROOT))
 from tests.corrections.draws import Draw, attempt
 
-SIZE, FRAMES, VIEWS = 48, 6, 30
+SIZE, FRAMES, VIEWS, NOISE = 48, 6, 30, 0.01
 
 SCANS, FIRST_SEED = 100, 5000
 
@@ -27,8 +27,8 @@ LIMITS = {"jitter": 1.25, "speed": 1.1}
 
 def orbits(args: Namespace) -> None:
     """Each frame is a turn. The helix goes up and down, with half the rows and twice the views."""
-    phantom = mrlr.phantom.Phantom()
-    states = phantom.frames((np.arange(FRAMES) + 0.5) / FRAMES, 2 * SIZE, 3) * 2 / SIZE
+    fine = mrlr.phantom.Phantom().frames((np.arange(FRAMES) + 0.5) / FRAMES, 2 * SIZE, 3)
+    truth = torch.nn.functional.avg_pool3d(fine, 2)
 
     def circle(views: int, rows: int, turns: int = 1) -> mrlr.ConeBeam:
         angles = 2 * np.pi * turns * (np.arange(FRAMES * views) / views) * (1 + 0.38 / views / turns)
@@ -45,9 +45,10 @@ def orbits(args: Namespace) -> None:
     }
     scans = {}
     for name, beam in beams.items():
-        in_frames = beam.take(np.arange(beam.views).reshape(FRAMES, -1))
-        instants = np.repeat((np.arange(FRAMES) + 0.5) / FRAMES, in_frames.views)
-        scans[name] = replace(mrlr.phantom.scan_movie(states, in_frames, times=instants), view_index=None)
+        g = beam.take(np.arange(beam.views).reshape(FRAMES, -1))
+        clean = mrlr.Projector(replace(g, image_shape=(2 * SIZE,) * 3, pixel_size=0.5))(fine)
+        noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+        scans[name] = mrlr.Scan(clean + NOISE * clean.max() * noise, g, reference=truth)
     scored(args, scans, ["auto"])
 
 

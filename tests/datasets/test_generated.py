@@ -31,10 +31,10 @@ def test_the_truth_fits_the_views_and_the_frames(name):
     assert 0.005 < scan.residual(scan.operator()(frames)) < 0.2
 
     if (event_time := scan.event_time) is not None:
-        changes = (frames - frames[0]).abs()[:, event_time.isfinite()]
-        halfway = scan.middle_views()[(changes > changes.amax(0) / 2).int().argmax(0)]
-        late = (torch.tensor(halfway) - event_time[event_time.isfinite()]) / RECIPES[name].window
-        assert 0 < late.median() < 1 and late.abs().quantile(0.9) < 1.5  # it shows in the next frame
+        changes = (frames - frames[0]).abs()[:, event_time.isfinite()].cummax(0).values
+        frames_before = (1 - changes / changes[-1]).sum(0)
+        late = frames_before - event_time[event_time.isfinite()] / RECIPES[name].window
+        assert late.nanmedian().abs() < 0.4 and late.abs().nanquantile(0.8) < 0.8
         return
     later = len(frames) // 2
     moves = scan.displacement
