@@ -109,6 +109,8 @@ class Layout:
         timing = read_timing(options, each, counts, views, recording.signal)
         kept = range(sum(views))[options.view_range()]
         as_stated = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
+        if options.views_per_frame and (recording.frame_views is not None or recording.phase_frames):
+            as_stated = False  # the reference is for the frames of the file's table
         unsure = isinstance(listed[0][0], Sweep) or views == [bins]
         if not kept:
             raise InputError(f"--views {options.views} is beyond the scan, which has {sum(views)}")

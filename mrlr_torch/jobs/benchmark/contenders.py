@@ -226,7 +226,7 @@ def _is_denoiser(term: Term) -> bool:
 
 
 def _is_in_time(term: Term) -> bool:
-    return isinstance(factors(term.operator)[0], TimeDifference)
+    return any(isinstance(factor, TimeDifference) for factor in factors(term.operator))
 
 
 class _Reweighted(Prior):

@@ -96,7 +96,8 @@ def test_the_reference_does_not_pass_for_that_of_as_many_other_frames(request):
         assert_the_same("saved.npz", scan_of(GEOMETRIES["fan"]).windows(6)).windows(12, 4).reference is None
     )
     assert "reference" in command("info saved.npz --window 6").out
-    assert "reference" not in command("info saved.npz --window 12 --stride 4").out
+    for flags in "--window 12 --stride 4", "--views-per-frame 3,9,3,9":
+        assert "reference" not in command("info saved.npz", flags).out
 
 
 @pytest.mark.parametrize(
