@@ -7,19 +7,15 @@ import numpy as np
 import torch
 from common import error, heading, outside_scan, row, run_parts, scored
 from scipy.ndimage import gaussian_filter
+from scoreboard import with_reference_scans
 
 import mrlr_torch as mrlr
-from mrlr_torch.methods.outcome import Outcome
 
 MOSTLY = 0.8
 """A pixel is scored if this share of it is pore."""
 
 RODENT_RADIUS = 165
 """The rodent is scored within this many pixels of the centre."""
-
-
-def with_reference_scans(method: str, scan: mrlr.datasets.DataSet) -> Outcome:
-    return mrlr.run(scan, mrlr.Method(name=method, before=scan.before, after=scan.after))
 
 
 def generated(args: Namespace) -> None:

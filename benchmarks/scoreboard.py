@@ -71,7 +71,7 @@ def scan_of(name: str, seed: int, repeat: int) -> mrlr.Scan:
     return replace(scan, sinogram=scan.sinogram + ROUNDING * same_for_copies)
 
 
-def solve(method: str, scan: mrlr.datasets.DataSet) -> Outcome:
+def with_reference_scans(method: str, scan: mrlr.datasets.DataSet) -> Outcome:
     """Run a method as a user would, with any reference scans that the experiment has."""
     return mrlr.run(scan, mrlr.Method(name=method, before=scan.before, after=scan.after))
 
@@ -87,7 +87,7 @@ def measure(
 ) -> Board:
     table = mrlr.benchmark(
         {name: partial(scan_of, name, seed) for name in scans},
-        {label: partial(solve, name) for label, name in METHODS.items()},
+        {label: partial(with_reference_scans, name) for label, name in METHODS.items()},
         {"device": "cpu"},
         seeds=repeats,
         folder=folder,

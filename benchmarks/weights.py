@@ -1,7 +1,5 @@
 """Automatic weights against those that are tuned with the truth."""
 
-from statistics import fmean
-
 from common import arguments, heading, row
 
 import mrlr_torch as mrlr
@@ -19,17 +17,14 @@ SCANS = [
 
 if __name__ == "__main__":
     args = arguments(__doc__, ["mrlr-tv", "tv", "mrlr"])
-    automatic, tuned = (
+    tables = (
         mrlr.benchmark(SCANS, args.parts, {"device": str(args.device)}, seeds=args.seeds, tune=tune)
         for tune in (False, True)
     )
+    automatic, tuned = (
+        {(line["scan"], line["method"]): line["error"] for line in table.summary()} for table in tables
+    )
     heading("scan", *args.parts)
     for scan in SCANS:
-        cells = []
-        for method in args.parts:
-            own, best = (
-                fmean(each["error"] for each in table if (each["scan"], each["method"]) == (scan, method))
-                for table in (automatic, tuned)
-            )
-            cells.append(f"{own:.3f} (+{own / best - 1:.0%})")
-        row(scan, *cells)
+        errors = ((automatic[scan, method], tuned[scan, method]) for method in args.parts)
+        row(scan, *(f"{own:.3f} (+{own / best - 1:.0%})" for own, best in errors))

@@ -45,6 +45,11 @@ def explain(error: BaseException) -> str | None:
     return None
 
 
+def cause_of(error: BaseException) -> str:
+    """Return the cause of any failure, for a row of a table. A bug is named by its class."""
+    return explain(error) or f"{type(error).__name__}: {error}"
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """torch, CUDA and cuBLAS each have their own words for it. torch's class goes by its name here."""
     words = "OutOfMemoryError|out of memory|can't allocate memory|ALLOC_FAILED"
@@ -99,6 +104,18 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield warnings
     finally:
         logging.root.removeHandler(handler)
+
+
+@contextmanager
+def logging_from(level: int) -> Iterator[None]:
+    """Let the package log from this level on within a block, whatever the user has set."""
+    package = logging.getLogger(__package__)
+    former = package.level
+    package.setLevel(level)
+    try:
+        yield
+    finally:
+        package.setLevel(former)
 
 
 def one_line(text: object) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from mrlr_torch.errors import one_line
+from mrlr_torch.errors import logging_from, one_line
 
 _collecting: ContextVar[list[logging.LogRecord]] = ContextVar("collecting")
 
@@ -45,15 +45,12 @@ def print_scores(table: Sequence[Mapping[str, str]]) -> None:
 @contextmanager
 def showing_log() -> Iterator[None]:
     """Show our log, and the warnings of other libraries."""
-    ours, handler = logging.getLogger("mrlr_torch"), _Handler()
-    level = ours.level
-    ours.setLevel(logging.INFO)
-    logging.root.addHandler(handler)
+    logging.root.addHandler(handler := _Handler())
     try:
-        yield
+        with logging_from(logging.INFO):
+            yield
     finally:
         logging.root.removeHandler(handler)
-        ours.setLevel(level)
 
 
 @contextmanager

@@ -57,7 +57,7 @@ class Name:
         return self.name in RECIPES
 
     def as_input(self) -> str:
-        """Return it as a command takes it."""
+        """Return the data set's name as the input of a command, such as `dataset:gears,seed=3`."""
         return f"{DATA_SET}{self}"
 
     def __str__(self) -> str:

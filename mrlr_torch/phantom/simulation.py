@@ -68,7 +68,7 @@ def simulate(
 
 @dataclass(frozen=True)
 class PhantomDataset(Dataset):
-    """It gives a `DataLoader` scans of `count` random phantoms. Each is simulated anew when it is asked for.
+    """Scans of `count` random phantoms for a `DataLoader`. Each is simulated anew when it is asked for.
 
     Scan n depends only on n and the `seed`. It has its own phantom, motion and angles, and one of the
     values listed for each of the other fields, which are as in `simulate`. `views` counts those of a frame.

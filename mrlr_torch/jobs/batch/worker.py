@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mrlr_torch.compat.checkpoints import older_receipt
-from mrlr_torch.errors import InputError, collecting_warnings, explain
+from mrlr_torch.errors import InputError, cause_of, collecting_warnings
 from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.methods.catalogue import CATALOGUE
@@ -44,7 +44,7 @@ class BatchJob(Job):
                 with self.held() as files:
                     verdict = self._run(files)
             except Exception as error:
-                return Verdict("failed", explain(error) or f"{type(error).__name__}: {error}")
+                return Verdict("failed", cause_of(error))
         return replace(verdict, note="; ".join(dict.fromkeys(warnings)))
 
     def conclude(self, run: Run, scores: dict[str, str]) -> dict[str, str]:

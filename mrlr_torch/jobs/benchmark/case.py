@@ -3,8 +3,7 @@
 import gc
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mrlr_torch.errors import DivergenceError, InputError, collecting_warnings, explain, one_line
+from mrlr_torch.errors import (
+    DivergenceError,
+    InputError,
+    cause_of,
+    collecting_warnings,
+    logging_from,
+    one_line,
+)
 from mrlr_torch.jobs.benchmark import fingerprint
 from mrlr_torch.jobs.benchmark.contenders import Answer, Contender, Weights
 from mrlr_torch.jobs.benchmark.judge import Judge
@@ -76,7 +82,7 @@ class Case:
 
     def failure(self, error: Exception) -> Record:
         """Return the record of a row that has ended in this error."""
-        return {"row": self._row(failure=one_line(explain(error) or f"{type(error).__name__}: {error}"))}
+        return {"row": self._row(failure=one_line(cause_of(error)))}
 
     def _stored_or_new(self) -> Record:
         judge = Judge.of(self.sample.scan())
@@ -105,10 +111,10 @@ class Case:
 
     def _made(self, contender: Contender, judge: Judge, device: torch.device) -> Record:
         gc.collect()  # or an earlier row's garbage would be freed during this one, and hide its memory
-        with _logging_from(logging.WARNING), collecting_warnings() as warnings:
+        with logging_from(logging.WARNING), collecting_warnings() as warnings:
             first = best = _measured(contender, judge, device)
             if tuned := self.tuned and bool(first.answer.settled.weights()):
-                with _logging_from(logging.ERROR):  # each trial would repeat the first run's warnings
+                with logging_from(logging.ERROR):  # each trial would repeat the first run's warnings
                     best = _tuned(first, judge, device)
             if isinstance(result := best.answer.result, Outcome):
                 warn_unless_converged(result)
@@ -178,18 +184,6 @@ def _tuned(first: Measured, judge: Judge, device: torch.device) -> Measured:
 def _has_fallen_back(result: Any) -> bool:
     """A method that was given up has left a note under its name."""
     return isinstance(result, Outcome) and any(name in CATALOGUE for name in result.notes)
-
-
-@contextmanager
-def _logging_from(level: int) -> Iterator[None]:
-    """Let the package log from this level on, whatever the user has set. A row needs its warnings."""
-    package = logging.getLogger("mrlr_torch")
-    former = package.level
-    package.setLevel(level)
-    try:
-        yield
-    finally:
-        package.setLevel(former)
 
 
 def _spelled(weights: Weights) -> str:

@@ -19,6 +19,7 @@ from mrlr_torch.jobs.run import run
 from mrlr_torch.jobs.settings import resolve, resolve_methods
 from mrlr_torch.jobs.sources import is_data_set, reference_scan
 from mrlr_torch.methods import CATALOGUE, Method, method
+from mrlr_torch.methods.catalogue import NETWORK
 from mrlr_torch.methods.settings import declared
 from mrlr_torch.operators import TimeDifference
 from mrlr_torch.operators.base import factors
@@ -179,7 +180,7 @@ def contenders_of(methods: Any, config: Path | None, flags: Mapping[str, Any]) -
     for label, thing in given.items():
         if isinstance(thing, str):
             settings = next(named).method
-            followed = label == thing and thing != "network"
+            followed = label == thing and thing != NETWORK
             contenders[settings.label if followed else label] = Builtin(settings)
         elif isinstance(thing, Method):
             contenders[label] = Builtin(Settings(method=thing).method)

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from mrlr_torch.datasets import DataSet
 from mrlr_torch.errors import InputError
-from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.outcome import Outcome, Residual
 from mrlr_torch.methods.scores import against_reference
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.operators import Operator
 from mrlr_torch.scan import BaseScan, Scan
 
 TRUTHS = ("reference", "movie", "scene", "unused_views")
-"""These fields of a scan tell the answer."""
+"""The fields of a scan that hold its ground truth, and are therefore hidden from the methods."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +81,8 @@ class Judge:
     def frame_errors(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sum of the squared errors in each frame, and that of the squared true values."""
         if self.unseen:
-            data = self.unseen.data
-            misfit = self.unseen.weigh(self._predict(frames.to(data)) - data)
-            return square_norm(misfit, 1).cpu(), square_norm(self.unseen.weigh(data), 1).cpu()
+            residual = Residual.of(self.unseen, self._predict(frames.to(self.unseen.data)))
+            return residual.misfit.cpu(), residual.size.cpu()
         assert self.known.reference is not None
         truth = self.known.reference.cpu()
         return square_norm(frames - truth, 1), square_norm(truth, 1)

@@ -34,7 +34,7 @@ MEASURES = (
     "peak_bytes",
     "iterations",
 )
-"""These cells of a row are numbers, of which the summary has the mean and the standard deviation."""
+"""The numbers in a row of a benchmark, of which the summary has the mean and the standard deviation."""
 
 COLUMNS: Row = {
     "scan": "",

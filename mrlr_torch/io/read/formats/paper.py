@@ -13,7 +13,7 @@ from mrlr_torch.numerics.blocks import Lazy, fetch
 VARIABLES = {"sinogram", "anglesRad", "obj"}
 
 UNUSED = {"eps", "name"}
-"""These further variables are the level of the noise and the name of the phantom."""
+"""The variables of a paper's file that are not read: the level of the noise, and the phantom's name."""
 
 
 def recognises(tree: Tree) -> bool:
