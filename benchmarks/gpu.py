@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -77,7 +78,7 @@ class Worker:
     def ask(self, path: str, *arguments: object) -> None:
         self.waiting.append((path, arguments))
         if self.process:
-            self.pipe.send(self.waiting[-1])
+            self._send(self.waiting[-1])
         elif monotonic() < self.deadline:
             self._start()
 
@@ -118,6 +119,11 @@ class Worker:
         self.process.start()
         theirs.close()
         for step in self.waiting:
+            self._send(step)
+
+    def _send(self, step: tuple[str, tuple]) -> None:
+        # An earlier step may have crashed the process. `answer` reports that, and starts a new one.
+        with suppress(ConnectionError):
             self.pipe.send(step)
 
 

@@ -43,6 +43,15 @@ def test_the_next_step_gets_a_new_process(kind, said, worker, monkeypatch):
     assert worker.answer() != first
 
 
+def test_a_step_can_be_asked_of_a_process_that_has_already_crashed(worker):
+    worker.ask(STEP, "crashes")
+    worker.process.join()
+    worker.ask(STEP, "passes")
+    with pytest.raises(gpu.Failure, match="crashed"):
+        worker.answer()
+    assert worker.answer() == worker.process.pid
+
+
 def test_nothing_begins_after_the_deadline(worker):
     worker.deadline = monotonic()
     with pytest.raises(gpu.Failure, match="out of time"):
