@@ -21,7 +21,8 @@ def radial(coil_maps: Tensor, frames: int, spokes: int) -> mrlr.operators.Pair:
     angles = GOLDEN_ANGLE * torch.arange(frames * spokes).view(frames, spokes, 1)
     radii = math.pi * (torch.arange(2 * size[0]) / size[0] - 1)
     places = torch.stack([radii * angles.sin(), radii * angles.cos()], 1).flatten(2)
-    there, back = torchkbnufft.KbNufft(size, numpoints=4), torchkbnufft.KbNufftAdjoint(size, numpoints=4)
+    there = torchkbnufft.KbNufft(size, numpoints=4)
+    back = torchkbnufft.KbNufftAdjoint(size, numpoints=4)
     maps = coil_maps[None]
     return mrlr.operators.Pair(
         lambda x: there(x[:, None], places, smaps=maps).view(frames, coils, spokes, -1),
@@ -33,7 +34,8 @@ def radial(coil_maps: Tensor, frames: int, spokes: int) -> mrlr.operators.Pair:
 
 def simulate(size: int, frames: int, spokes: int, coils: int = 4) -> mrlr.OperatorScan:
     truth = mrlr.phantom.Phantom(contrast=1).frames(torch.linspace(0, 0.5, frames), size).to(torch.complex64)
-    axis, turns = torch.linspace(-1, 1, size), torch.exp(2j * math.pi * torch.arange(coils) / coils)
+    axis = torch.linspace(-1, 1, size)
+    turns = torch.exp(2j * math.pi * torch.arange(coils) / coils)
     pixels = axis[:, None] + 1j * axis
     A = radial(turns[:, None, None] / (1 + (pixels - turns[:, None, None]).abs() ** 2), frames, spokes)
     clean = A(truth)

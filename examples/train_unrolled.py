@@ -62,7 +62,8 @@ def against_truth(images: Any, scans: mrlr.ScanBatch) -> Tensor:
 
 def make_examples(scans: Any) -> tuple[list[tuple], list[tuple]]:
     """Return those with a truth and those without. Each is a scan, its first image, and what judges it."""
-    whole, split = [], []
+    whole = []
+    split = []
     for scan in tqdm(scans, "first images", leave=False, disable=None):
         first = mrlr.run(scan, FIRST)
         whole.append((scan, first.image, scan))

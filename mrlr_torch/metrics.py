@@ -19,7 +19,8 @@ __all__ = ["haarpsi", "psnr", "relative_error", "ssim"]
 
 def _pair(image: Tensor, reference: Tensor, magnitudes: bool = False) -> tuple[Tensor, Tensor]:
     """Return both in float64, which also keeps TF32 and autocast out of the convolutions."""
-    image, reference = torch.as_tensor(image), torch.as_tensor(reference)
+    image = torch.as_tensor(image)
+    reference = torch.as_tensor(reference)
     if image.shape != reference.shape:
         raise InputError(f"the image has shape {tuple(image.shape)}, its reference {tuple(reference.shape)}")
     dtype = torch.promote_types(torch.promote_types(image.dtype, reference.dtype), torch.float64)
@@ -65,8 +66,10 @@ def ssim(image: Tensor, reference: Tensor, data_range: float | None = None, *, n
         return z
 
     c1, c2 = ((k * _range(reference, data_range)) ** 2 for k in (0.01, 0.03))
-    a, b = mean(image), mean(reference)
-    variances, covariance = mean(image**2 + reference**2) - a**2 - b**2, mean(image * reference) - a * b
+    a = mean(image)
+    b = mean(reference)
+    variances = mean(image**2 + reference**2) - a**2 - b**2
+    covariance = mean(image * reference) - a * b
     local = (2 * a * b + c1) * (2 * covariance + c2) / ((a**2 + b**2 + c1) * (variances + c2))
     return _by_frame(local, image, ndim)
 

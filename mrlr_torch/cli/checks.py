@@ -145,7 +145,8 @@ def _astra(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
 def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check]:
     others = [(backend, device) for backend in devices for device in devices[backend]]
     for beam, geometry in _geometries().items():
-        native, images = Projector(geometry, "native"), _blob(geometry)
+        native = Projector(geometry, "native")
+        images = _blob(geometry)
         coarse = replace(
             geometry,
             pixel_size=BINS_A_PIXEL * geometry.orbit.pitch,
@@ -156,7 +157,8 @@ def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check
         for backend, device in others:
             if device == CPU and geometry.rows is not None:
                 continue
-            other, name = Projector(geometry, backend), f"{device} {backend} {beam}"
+            other = Projector(geometry, backend)
+            name = f"{device} {backend} {beam}"
             fine, aliased = (EXACT, EXACT) if backend == "triton" else (INTERPOLATED, ALIASED)
             adjoint = UNMATCHED if backend == "astra" and device != CPU else EXACT
             smears = Projector(coarse, "native").H, Projector(coarse, backend).H

@@ -30,7 +30,8 @@ _STEP_DEG = 8.0
 
 def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], device: str | None = None) -> None:
     with console.checking():
-        size, flags = require_count("the size", size, least=16), {"device": device}
+        size = require_count("the size", size, least=16)
+        flags = {"device": device}
         sample = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
         Comparison.of(
             Scan(torch.ones(sample.sinogram_shape), sample), methods, None, flags, [], False

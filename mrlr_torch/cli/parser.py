@@ -191,7 +191,8 @@ def _add_settings(parser: _Parser, without: Container[str] = ()) -> None:
 
 
 def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
-    about, default = option.about, option.default
+    about = option.about
+    default = option.default
     text = about["help"]
     if option.name in choices():
         text += f": {', '.join(choices()[option.name])}"

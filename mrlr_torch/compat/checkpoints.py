@@ -79,7 +79,8 @@ def folder_records(
     bands = [receipt(path.stem) or {} for path in sorted(folder.glob("rows *.json"))]
     decisions = {name: {"flaw": None} for name in _IN_BANDS} | _survey(views, corrections)
     decisions |= {name: {"mended": note} for band in bands[::-1] for name, note in band.items()}
-    decisions["views"], work = {"parts": vouched("views")}, {}
+    decisions["views"] = {"parts": vouched("views")}
+    work = {}
     if model:
         parts = {key: part for name in model["arrays"] for key, part in vouched(name).items()}
         decisions["model"] = model | {"parts": parts}
@@ -100,7 +101,9 @@ def _survey(views: Views, corrections: set[str]) -> dict[str, Any]:
         flaw = kind.estimate(views) if name in corrections else None
         decisions[name] = {"mended": flaw.note} if flaw else {"flaw": None}
         views = flaw.applied_to(views) if flaw else views
-    tall, top, tilt = len(views.rows) // (2 * BANDS), len(views.rows) % (2 * BANDS) // 2, None
+    tall = len(views.rows) // (2 * BANDS)
+    top = len(views.rows) % (2 * BANDS) // 2
+    tilt = None
     if tall and "tilt" in corrections:
         rows = range(top, top + 2 * BANDS * tall)
         means = views.each(lambda b: b.values.reshape(-1, 2 * BANDS, tall, views.bins).mean(2), rows=rows)

@@ -59,7 +59,8 @@ def identity_of(old: Fingerprint, volume: bool = False) -> Identity:
         return {"method": given, "defaults": old["defaults"]}
     mri = "coil_maps" in old
     name = old["method"] if old["method"] != "auto" else "mrlr-llr" if mri else "mrlr"
-    small, uncorrected = mri or name in ("llr", "mrlr-llr"), {"corrections": "none"}
+    small = mri or name in ("llr", "mrlr-llr")
+    uncorrected = {"corrections": "none"}
     came_to: dict[str, Any] = _LEFT_ALONE | {
         "method": name,
         "levels": 3 if name == "lps" else 1 if small else 2,
@@ -106,7 +107,9 @@ def found_axis(old: Fingerprint) -> float | None:
 
 def _other_views(old: Fingerprint, scan: FramedViews) -> list[str]:
     """A run in pieces sketched its views as they lay in the file, with 0 for those that have no ray left."""
-    views, numbers, beam = scan.views, scan.frames.padded()[0], asdict(scan.geometry)
+    views = scan.views
+    numbers = scan.frames.padded()[0]
+    beam = asdict(scan.geometry)
     values = _sketch(block.values * views.seen[block.numbers, None, None] for block in views.blocks())
     data = [*values, *_sketch(block.weights for block in views.blocks())]
     phase = [torch.from_numpy(views.phase[numbers])] if scan.periodic and views.phase is not None else []
@@ -125,7 +128,8 @@ def _is_same(old: Fingerprint, group: str, parts: tuple | None) -> bool:
     *views, beam = parts
     if not isinstance(beam, dict):
         return digest(*parts).hexdigest() == old[group]
-    start, offset = digest(*views), beam["axis_offset_bins"]
+    start = digest(*views)
+    offset = beam["axis_offset_bins"]
     step = math.ulp(offset + (beam["bins"] - 1) / 2)  # it was found as a column
     for places in sorted(range(-LAST_PLACES, LAST_PLACES + 1), key=abs):
         trial = start.copy()

@@ -37,14 +37,15 @@ class _WholeSolves(Trials):
 
 def as_released(subject: Subject, method: Method, journal: Journal, progress: bool) -> Followed | None:
     """Return what is left to solve, or None if the journal has nothing that only that release made."""
-    moving, searching, displacement = "drift" in journal, "trial 1" in journal, None
+    moving = "drift" in journal
+    searching = "trial 1" in journal
+    displacement = None
     if moving:  # it holds the motion, and no object
-        scan, motion = cast(Scan, subject.scan), Motion(journal["displacement"], journal["drift"])
+        scan = cast(Scan, subject.scan)
+        motion = Motion(journal["displacement"], journal["drift"])
         margin = (motion.displacement.shape[-1] - scan.geometry.image_shape[-1]) // 2
-        subject, displacement = (
-            along(motion, scan),
-            partial(pad, motion.displacement.to(scan.data), [-margin] * 4),
-        )
+        subject = along(motion, scan)
+        displacement = partial(pad, motion.displacement.to(scan.data), [-margin] * 4)
     if searching:
         trials = _WholeSolves(subject, method, "trial", journal, progress)
         units = open_weights(method, subject.scan.sequence_shape)

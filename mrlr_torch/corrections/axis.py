@@ -69,7 +69,8 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
     angles, views, directions = _prepare(sinogram, angles_rad, focus, column)
     if focus is not None:  # the centre of mass needs parallel views; in a short scan they go by angle
         order = np.roll(np.arange(len(angles)), -1 - gaps_after(angles).argmax())
-        sinogram, angles_rad = views[order], np.unwrap(angles[order])
+        sinogram = views[order]
+        angles_rad = np.unwrap(angles[order])
     if directions is None:
         return Estimate(column, 0.0, sum(_doubt_from_mass(sinogram, angles_rad, column)), 0.0)
     front, back = _opposite_views(directions, views, angles)
@@ -122,7 +123,8 @@ def _prepare(
     if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
         raise InputError("there is too little in the scan to find the axis from")
     if focus is not None:
-        gaps, views = gaps_after(angles), _rebin_fan(views, angles, focus, axis)
+        gaps = gaps_after(angles)
+        views = _rebin_fan(views, angles, focus, axis)
         if gaps.max() > max(
             _WIDEST_GAP, 1.5 * np.median(gaps)
         ):  # near the gap, parallel views are incomplete
@@ -134,7 +136,8 @@ def _prepare(
                 raise InputError(
                     "the axis of a fan or cone beam needs a full turn, or half of one plus the fan"
                 )
-            angles, views = angles[beyond >= slant], views[beyond >= slant]
+            angles = angles[beyond >= slant]
+            views = views[beyond >= slant]
     directions, reach = _opposed_directions(angles)
     return angles, views, None if 2 * reach > _WIDEST_GAP else directions
 
@@ -166,8 +169,10 @@ def _play(front: NDArray, back: NDArray, column: float) -> float:
     That is infinite if noise alone might match as well somewhere.
     """
     both = on_both_sides(front.shape[1], column)
-    one, other = front.mean(0)[both], mirrored(back.mean(0)[None], column)[0, both]
-    misfit, count = np.var(one - other) + 1e-30, both.sum() / (2 * np.pi**0.5 * _blur(len(both)))
+    one = front.mean(0)[both]
+    other = mirrored(back.mean(0)[None], column)[0, both]
+    misfit = np.var(one - other) + 1e-30
+    count = both.sum() / (2 * np.pi**0.5 * _blur(len(both)))
     if count * np.log(np.var(one + other) / misfit + 1e-30) < significant(len(both)) ** 2:
         return np.inf
     slope = np.mean(np.diff(one) * np.diff(other))  # the square, without that of the noise
@@ -263,7 +268,8 @@ def _mirror_column(
 
     def overlap_sum(values: NDArray, partners: NDArray | None = None) -> NDArray:
         """Sum for every 2c over the columns j that have a partner, perhaps times that partner."""
-        size, partners = next_fast_len(2 * bins - 1), np.ones(bins) if partners is None else partners
+        size = next_fast_len(2 * bins - 1)
+        partners = np.ones(bins) if partners is None else partners
         return irfft(rfft(values, size) * rfft(partners, size), size)[..., : 2 * bins - 1]
 
     count = overlap_sum(np.ones(bins)).round()

@@ -55,7 +55,8 @@ class Calibration:
         if self.intensities:
             data, positive = counts.minus_log(data)
             weight *= positive
-        data, weight = data.astype(np.float32, copy=False), weight.astype(np.float32, copy=False)
+        data = data.astype(np.float32, copy=False)
+        weight = weight.astype(np.float32, copy=False)
         counts.fill_masked(data, weight > 0)
         data -= self.air
         return physics.linearise(data, self.hardening) if self.hardening else data, weight

@@ -45,7 +45,8 @@ class Regridding(Correction):
     changes: dict
 
     def applied_to(self, views: Views) -> Views:
-        g, changes = views.geometry, dict(self.changes)
+        g = views.geometry
+        changes = dict(self.changes)
         if "axis_offset_bins" in changes:
             g = g.with_axis(changes.pop("axis_offset_bins"))
         return replace(views, geometry=replace(g, **changes))
@@ -85,7 +86,8 @@ def place_axis(
         if expected:
             log.warning("%s, so it is taken to face the detector's centre; --axis gives its column", error)
         return None
-    column, offset = found.column, abs(found.column - centre)
+    column = found.column
+    offset = abs(found.column - centre)
     if expected and found.uncertainty > PRECISE / CLEAR:
         unproved = offset < significant() * found.uncertainty and (found.mismatch > CLOSE_MATCH or offset < 1)
         column = centre if unproved else column
@@ -115,7 +117,8 @@ def _measure(views: Views, careful: bool) -> Estimate:
         return Estimate(find_axis(views.read().values[:, 0], views.angles, views.focus), 0, 0, 0)
     for kind in LostViews, BadPixels, Zingers, Drift:
         views = flaw.applied_to(views).held() if (flaw := kind.estimate(views)) else views
-    lines, angles = views.read().values[views.seen, 0], views.angles[views.seen]
+    lines = views.read().values[views.seen, 0]
+    angles = views.angles[views.seen]
     if isinstance(jitter := Jitter.estimate(views), Jitter):
         lines = slid(lines, jitter.shifts[views.seen, 0].mean() - jitter.shifts[views.seen, 0])
     if not _is_whole_turn(angles):
@@ -134,7 +137,8 @@ def _is_whole_turn(angles: NDArray) -> bool:
 
 def widen_field(views: Views) -> Regridding | None:
     """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
-    g, offset = views.geometry, abs(views.geometry.axis_offset_bins)
+    g = views.geometry
+    offset = abs(views.geometry.axis_offset_bins)
     if (
         not (g.orbit.steady and _is_whole_turn(views.angles))
         or abs(g.orbit.centre) > g.pixel_size

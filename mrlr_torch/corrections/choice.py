@@ -37,7 +37,8 @@ def allowed(choice: str) -> set[str]:
     >>> sorted(allowed("stripes, force-drift")), "drift" in allowed("no-drift"), allowed("none")
     (['drift', 'stripes'], False, set())
     """
-    insisted, words = forced(choice), [word for word in _words(choice) if not word.startswith("force-")]
+    insisted = forced(choice)
+    words = [word for word in _words(choice) if not word.startswith("force-")]
     if words in ([], ["auto"], ["none"]):
         return insisted if words == ["none"] else set(CORRECTIONS)
     names = {require_choice("correction", word.removeprefix("no-"), CORRECTIONS) for word in words}

@@ -49,12 +49,14 @@ class Coarse:
     @staticmethod
     def of(scan: Scan, radius: float, side: int, fineness: float = 1.0) -> "Coarse":
         """Bin to about `side` bins across a grid that holds this radius, each `fineness` pixels wide."""
-        g, radius = scan.geometry, min(radius, widest(scan.geometry))
+        g = scan.geometry
+        radius = min(radius, widest(scan.geometry))
         pitch = g.pixel_size / g.bins_a_pixel
         factor = max(1, round(2 * radius / side / pitch))
         coarse = binned(scan, factor)
         count = math.ceil(2 * radius / (factor * pitch) * fineness)
-        pixel, shape = 2 * radius / count, [count, count]
+        pixel = 2 * radius / count
+        shape = [count, count]
         if g.rows is not None:
             height = reach_in_height(coarse.geometry, radius)
             shape.insert(0, math.ceil(2 * height / pixel - 1e-6))
@@ -74,7 +76,8 @@ def binned(scan: Scan, factor: int) -> Scan:
     A weight is one over a variance, so a block is as poor as its poorest rays. Masked rays have been filled
     in from their neighbours, and only take their share away.
     """
-    g, coarse = scan.geometry, scan.geometry.binned(factor)
+    g = scan.geometry
+    coarse = scan.geometry.binned(factor)
 
     def means(values: Tensor) -> Tensor:
         return block_means(values.reshape(-1, g.rows or 1, g.bins), factor).view(coarse.sinogram_shape)

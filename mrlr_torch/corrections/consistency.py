@@ -86,7 +86,8 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
         return None
     some = np.flatnonzero(views.seen)[:: 1 + len(views) * views.bins // SAMPLE]
     middle = central_views(views.take(some))
-    lines, angles = middle.read().values[:, 0], middle.angles
+    lines = middle.read().values[:, 0]
+    angles = middle.angles
 
     def by_opposite_rays(sense: int) -> float:
         return mismatch_of_opposites(lines, sense * angles, views.focus, views.axis) ** 0.5
@@ -116,7 +117,8 @@ def _misfit(scan: Scan, extent: Extent | None, backend: str) -> tuple[float, flo
     radius = max([reach + abs(scan.geometry.orbit.centre), *(extent.halves[-2:] if extent else ())])
     side = round(SIDE[len(scan.geometry.image_shape)] * (radius / reach) ** 0.5)
     coarse = Coarse.of(scan, radius, side, FINENESS).scan
-    operator, data = coarse.operator(backend), coarse.sinogram
+    operator = coarse.operator(backend)
+    data = coarse.sinogram
     image = reconstruct(
         operator, data, ray_weights=coarse.ray_weights, iterations=ITERATIONS, tolerance=0
     ).image

@@ -33,13 +33,15 @@ def bin_pixels(values: NDArray, weights: NDArray, factors: tuple[int, int]) -> t
     values = np.where(weights > 0, values, 0)
     if factors == (1, 1):
         return values, weights
-    (tall, wide), (*leading, height, width) = factors, values.shape
+    tall, wide = factors
+    *leading, height, width = values.shape
 
     def mean(array: NDArray) -> NDArray:
         array = array[..., : height - height % tall, : width - width % wide]
         return array.reshape(*leading, height // tall, tall, width // wide, wide).mean((-3, -1))
 
-    total, weight = mean(values * weights), mean(weights)
+    total = mean(values * weights)
+    weight = mean(weights)
     return total / np.where(weight > 0, weight, 1), weight
 
 
@@ -49,9 +51,11 @@ def fill_masked(sinogram: NDArray, valid: NDArray) -> None:
         return
     known = valid.copy()
     for axis in (2, 1):
-        lines, marks = np.moveaxis(sinogram, axis, -1), np.moveaxis(known, axis, -1)
+        lines = np.moveaxis(sinogram, axis, -1)
+        marks = np.moveaxis(known, axis, -1)
         for line in zip(*np.nonzero(marks.any(-1) & ~marks.all(-1)), strict=True):
-            good, bad = np.flatnonzero(marks[line]), np.flatnonzero(~marks[line])
+            good = np.flatnonzero(marks[line])
+            bad = np.flatnonzero(~marks[line])
             lines[line][bad] = np.interp(bad, good, lines[line][good])
             marks[line] = True
 

@@ -16,13 +16,16 @@ BRIDGED = np.deg2rad(20)
 
 def missing_directions(views: Views) -> str | None:
     """Return a warning if all views together leave a wider wedge out than random angles would."""
-    g, angles = views.geometry, views.angles[views.seen]
+    g = views.geometry
+    angles = views.angles[views.seen]
     if len(angles) < FEWEST or not g.orbit.on_circle:
         return None
-    distances, some = g.ray_distances(), central_views(views.take(views.sample(views.seen)))
+    distances = g.ray_distances()
+    some = central_views(views.take(views.sample(views.seen)))
     if not (shaded := some.read().values.mean((0, 1)) > SHADED * some.peak).any():
         return None
-    radii, wedges = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), FEWEST**2)], []
+    radii = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), FEWEST**2)]
+    wedges = []
     for radius in radii:  # a line this far from the axis is met from either side, if the detector has it
         slant = math.asin(min(radius / g.orbit.radius, 1))
         sides = [(distances.max(), angles - slant), (-distances.min(), angles + slant + np.pi)]

@@ -37,7 +37,9 @@ class Cylinders:
     """
 
     def __init__(self, bins: int, axis: float, significance: float, near: float) -> None:
-        self.borders, self.significance, self.near = np.arange(bins + 1) - 0.5 - axis, significance, near
+        self.borders = np.arange(bins + 1) - 0.5 - axis
+        self.significance = significance
+        self.near = near
         self.radii = np.arange(1, np.abs(self.borders).max(), 1 / RADII_A_BIN)
         self.step = 1 + len(self.radii) * bins // TABLE
         self.table = self._spectra(slice(0, None, self.step))
@@ -59,7 +61,9 @@ class Cylinders:
 
     def pursue(self, measured: NDArray, gains: NDArray) -> tuple[NDArray, int]:
         """Return what the shapes leave of each row's spectrum, and how many were fitted in all."""
-        roots, rest, count = np.sqrt(gains), np.empty_like(measured), 0
+        roots = np.sqrt(gains)
+        rest = np.empty_like(measured)
+        count = 0
         shapes = self.table * roots
         squares = np.einsum("ij,ij->i", shapes, shapes)
         for row, spectrum in enumerate(measured):

@@ -57,10 +57,13 @@ class Drift(Correction, name="drift"):
 
     @classmethod
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
-        seen, peak, every = views.seen, views.peak, np.linspace(-1, 1, len(views))
+        seen = views.seen
+        peak = views.peak
+        every = np.linspace(-1, 1, len(views))
         if min(seen.sum(), views.bins // 2) < FEWEST:
             return None
-        values, times = views.gather(np.flatnonzero(seen))[0], every[seen]
+        values = views.gather(np.flatnonzero(seen))[0]
+        times = every[seen]
         mean = values.mean(0)
         stripes = float(spread(np.diff(mean, 2))) / 6**0.5
         brightest = np.sort(mean, None)[:FEWEST_PIXELS]
@@ -75,8 +78,10 @@ class Drift(Correction, name="drift"):
             lowest = median_filter(mean, (1, 3), mode="mirror")[air].min()
             fade -= max(0, fade.mean() - lowest - significant(air.sum()) * stripes)
             unproved = _of_a_cell(values - flicker[:, None, None], air, fade, views.axis, stripes)
-            proved, source = flicker + fade - unproved, f"{air.sum()} pixels of air"
-        offsets, doubt = proved + force * unproved, ""
+            proved = flicker + fade - unproved
+            source = f"{air.sum()} pixels of air"
+        offsets = proved + force * unproved
+        doubt = ""
         if not force and unproved.std() > HARMLESS * peak:
             doubt = (
                 f"all line integrals change by about {np.ptp(unproved):.2g} during the scan, and no ray sees "
@@ -100,7 +105,8 @@ def _air(values: NDArray, mean: NDArray, peak: float, stripes: float) -> NDArray
     air[air] = own.std(0) <= significant_power(len(own) / 4) ** 0.5 * noise + HARMLESS * peak / 2
     if air.sum() < FEWEST_PIXELS:
         return None
-    level, whole = values[:, air].mean(1), values.mean((1, 2))
+    level = values[:, air].mean(1)
+    whole = values.mean((1, 2))
     if level.min() > OFF_BALANCE * peak:
         return None
     # A long sample that sweeps over the edge darkens it while the rest of the view brightens.
@@ -111,11 +117,13 @@ def _air(values: NDArray, mean: NDArray, peak: float, stripes: float) -> NDArray
 
 def _from_air(air: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
     """Return the smooth fade in the level of `(views, pixels)`, and as much of the rest as is not noise."""
-    level, slow = air.mean(1), _slow(times)
+    level = air.mean(1)
+    slow = _slow(times)
     blocks = np.stack([part.mean(1) for part in np.array_split(air, FEWEST_PIXELS, 1)])
     noise = (blocks - blocks.mean(1, keepdims=True)).var(0, ddof=1).mean() / FEWEST_PIXELS
     fade = slow @ np.linalg.lstsq(slow, level, rcond=None)[0]
-    flicker, degree = level - fade, slow.shape[1] - 1
+    flicker = level - fade
+    degree = slow.shape[1] - 1
     if flicker.var() > significant_power(len(times) / 2) * noise:
         return fade, flicker * (1 - noise / flicker.var())
     fades = fade.var() * len(times) / degree > significant_power(degree) * noise
@@ -124,7 +132,8 @@ def _from_air(air: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
 
 def _is_followed(flicker: NDArray, whole: NDArray) -> bool:
     """Return whether the whole view may flicker as the air does. A sample that grazes the air does not."""
-    steps, changes = np.diff(flicker), np.diff(whole)
+    steps = np.diff(flicker)
+    changes = np.diff(whole)
     share = steps @ changes / (size := steps @ steps + 1e-30)
     return bool(share > min(0.5, 1 - significant() * np.std(changes - share * steps) / size**0.5))
 
@@ -134,7 +143,8 @@ def _of_a_cell(values: NDArray, air: NDArray, fade: NDArray, axis: float, stripe
     places = np.broadcast_to(np.abs(np.arange(air.shape[1]) - axis), air.shape)
     if np.ptp(places[air]) < FEWEST_PIXELS - 1:  # too narrow to show a slope
         air = maximum_filter(air, (1, 2 * FEWEST_PIXELS - 3))
-    lines, squares = values[:, air], (places[air] / places.max()) ** 2
+    lines = values[:, air]
+    squares = (places[air] / places.max()) ** 2
 
     def is_domed(gains: NDArray, errors: NDArray) -> bool:
         weights = 1 / (errors**2 + 1e-12)
@@ -143,7 +153,8 @@ def _of_a_cell(values: NDArray, air: NDArray, fade: NDArray, axis: float, stripe
         scatter = max(1, weights @ (y - slope * x) ** 2 / (len(y) - 2))
         return -slope > max(significant() * (scatter / leverage) ** 0.5, 0.5 / WIDEST_CELL**2)
 
-    course, means = fade - fade.mean(), lines.mean(0)
+    course = fade - fade.mean()
+    means = lines.mean(0)
     if fade.max() > -fade.min() and course.std() > 1e-6:  # no cell is brighter than the flats
         gains = course @ lines / (course @ course)
         if is_domed(gains, (lines - np.outer(course, gains)).std(0) / np.linalg.norm(course)):
@@ -159,7 +170,8 @@ def _without_air(values: NDArray, times: NDArray, angles: NDArray, force: bool) 
         return 0 * times, 0 * times
     strips = np.stack([part.mean((1, 2)) for part in np.array_split(values, STRIPS, 2)], 1)
     orders = np.arange(1, 1 + min(len(times) // VIEWS_A_HARMONIC, MOST_HARMONICS)) * angles[:, None]
-    slow, turning = _slow(times), np.hstack([np.cos(orders), np.sin(orders)])
+    slow = _slow(times)
+    turning = np.hstack([np.cos(orders), np.sin(orders)])
     design = np.hstack([slow, turning])
     factors = np.linalg.lstsq(design, strips, rcond=1e-6)[0]
     rest = strips - design @ factors

@@ -37,8 +37,10 @@ def _running(extreme: np.ufunc, lines: NDArray, before: int, after: int) -> NDAr
     The lines are laid end to end, since NumPy is fastest on one long run.
     """
     padded = np.concatenate([lines[:, before:0:-1], lines, lines[:, -2 : -2 - after : -1]], 1)
-    found, spare = padded.reshape(-1), np.empty_like(padded, shape=padded.size)
-    covered, width = 1, before + 1 + after
+    found = padded.reshape(-1)
+    spare = np.empty_like(padded, shape=padded.size)
+    covered = 1
+    width = before + 1 + after
     while covered < width:
         shift = min(covered, width - covered)
         extreme(found[:-shift], found[shift:], out=spare[:-shift])
@@ -52,7 +54,8 @@ def percentiles(values: NDArray, percents: Sequence[float], axis: int = -1) -> N
     """Return what `np.percentile` does. Sorting has vector instructions, which its selection lacks."""
     ordered = np.sort(np.moveaxis(values, axis, -1))
     places = np.asarray(percents) / 100 * (ordered.shape[-1] - 1)
-    below, above = ordered[..., np.floor(places).astype(int)], ordered[..., np.ceil(places).astype(int)]
+    below = ordered[..., np.floor(places).astype(int)]
+    above = ordered[..., np.ceil(places).astype(int)]
     return np.moveaxis(below + (above - below) * (places % 1).astype(values.dtype), -1, 0)
 
 

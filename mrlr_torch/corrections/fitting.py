@@ -49,9 +49,11 @@ def fit_geometry(
 
     It goes through these `levels` of `SIDES`. Parameters that have no `start` begin at their stated values.
     """
-    names, stated = list(stated_values), np.array(list(stated_values.values()), float)
+    names = list(stated_values)
+    stated = np.array(list(stated_values.values()), float)
     values = np.array([start.get(name, stated_values[name]) for name in names], float)
-    doubts, ndim = np.full(len(names), np.inf), len(views.geometry.image_shape)
+    doubts = np.full(len(names), np.inf)
+    ndim = len(views.geometry.image_shape)
 
     def geometry(numbers: NDArray) -> Geometry:
         return build(dict(zip(names, numbers.tolist(), strict=True)))
@@ -66,7 +68,8 @@ def fit_geometry(
         still = Still.of(views, geometry(values), side, VIEWS[ndim])
         images, left = still.fit(still.data)
         for _ in range(STEPS if names else 0):
-            now, ways = still.under(geometry(values)), np.eye(len(names))
+            now = still.under(geometry(values))
+            ways = np.eye(len(names))
             probes = np.array([_probe(now, still.under(geometry(values + PROBE * way))) for way in ways])
             before, after = (
                 torch.cat(
@@ -76,7 +79,8 @@ def fit_geometry(
             )
             slopes = now.fit(after - before)[1][:, 0].double().numpy() / 2
             steps, errors = _significant(left[0, 0].double().numpy(), slopes, (values - stated) / probes)
-            doubts, steps = probes * errors, steps / max(1, np.abs(steps).max() * PROBE / CLEAR)
+            doubts = probes * errors
+            steps = steps / max(1, np.abs(steps).max() * PROBE / CLEAR)
             if np.abs(steps).max() < 1 / CLEAR:
                 values = values + probes * steps
                 break
@@ -84,7 +88,8 @@ def fit_geometry(
             length = min(trials, key=lambda length: float(trials[length][1].norm()))
             if trials[length][1].norm() > left.norm() * (1 + HARMLESS):
                 break
-            values, (images, left) = values + length * probes * steps, trials[length]
+            values = values + length * probes * steps
+            images, left = trials[length]
         if still.factor == 1:
             break
     values = np.where(np.abs(values - stated) > doubts, values, stated)
@@ -115,7 +120,9 @@ def _probe(still: Still, changed: Still) -> float:
 
 def _significant(left: NDArray, slopes: NDArray, moved: NDArray) -> tuple[NDArray, NDArray]:
     """Return the steps and their doubts. Parameters that would not end up clearly `moved` go back."""
-    steps, doubts, free = -moved, np.zeros(len(moved)), np.ones(len(moved), bool)
+    steps = -moved
+    doubts = np.zeros(len(moved))
+    free = np.ones(len(moved), bool)
     while free.any():
         found, doubts[free] = _regress(left + np.tensordot(moved * ~free, slopes, 1), slopes[free])
         if (clarity := np.abs(moved[free] + found) / (doubts[free] + 1e-30)).min() > 1:
@@ -132,7 +139,8 @@ def _regress(left: NDArray, slopes: NDArray) -> tuple[NDArray, NDArray]:
     parts of the detector and of the scan.
     """
     weights = 1 / (1 + (left / (OUTLYING * np.median(np.abs(left)) + 1e-30)) ** 2)
-    weighted, lines = (slopes * weights).reshape(len(slopes), -1), slopes.reshape(len(slopes), -1)
+    weighted = (slopes * weights).reshape(len(slopes), -1)
+    lines = slopes.reshape(len(slopes), -1)
     normal = weighted @ lines.T
     inverse = np.linalg.pinv(normal + 1e-4 * np.trace(normal) * np.eye(len(normal)))
     factors = inverse @ weighted @ left.ravel()

@@ -56,7 +56,8 @@ def estimate_flats(
     if np.ptp(beams) > HARMLESS * beams.max():
         notes.append(f"followed the beam between flats, which go from 100% to {beams[-1] / beams[0]:.1%}")
     elif notes:
-        places, times = np.zeros_like(places), np.zeros(1)
+        places = np.zeros_like(places)
+        times = np.zeros(1)
     else:
         return plain
 
@@ -70,7 +71,8 @@ def estimate_flats(
 
 def _guess_places(levels: NDArray, lit: NDArray, views: Sliceable, floor: float) -> NDArray:
     """Put half of the flats after the scan, if the halves differ in level as the first and last views do."""
-    after, count = np.arange(len(levels)) >= len(levels) / 2, views.shape[0]
+    after = np.arange(len(levels)) >= len(levels) / 2
+    count = views.shape[0]
     halves = levels[lit & ~after], levels[lit & after]
     if not all(map(len, halves)) or abs(np.diff([h.mean() for h in halves])) < 3 * max(map(np.std, halves)):
         return np.zeros(len(levels))

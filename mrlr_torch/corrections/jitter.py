@@ -45,7 +45,10 @@ class Jitter(Correction, name="jitter"):
         seen = np.flatnonzero(views.seen)
         if min(len(seen), views.bins) < 3 * FEWEST:
             return None
-        shifts, some, found, doubted = np.zeros((len(views), 2)), views.take(seen), list[str](), list[str]()
+        shifts = np.zeros((len(views), 2))
+        some = views.take(seen)
+        found = list[str]()
+        doubted = list[str]()
         for axis, lines in enumerate(bands_of(some)):
             if lines.shape[-1] < 2 * FEWEST or not (force or (witness := _Neighbours(some, lines)).shake()):
                 continue
@@ -70,9 +73,11 @@ class _Neighbours:
     """It compares `(views, bands, places)` with what the views on either side in angle predict."""
 
     def __init__(self, views: Views, lines: NDArray) -> None:
-        self.others, self.lines = views.nearest_in_angle(), gaussian_filter1d(lines, BLUR, mode="nearest")
+        self.others = views.nearest_in_angle()
+        self.lines = gaussian_filter1d(lines, BLUR, mode="nearest")
         before, after = (views.turn(other) + 1e-9 for other in self.others)
-        self.share, gaps = (before / (before + after))[:, None, None], before + after
+        self.share = (before / (before + after))[:, None, None]
+        gaps = before + after
         self.close = gaps < FEWEST * max(np.median(gaps), 2 * np.pi / len(gaps))
 
     def _misfits(self, lines: NDArray) -> tuple[NDArray, NDArray]:
@@ -90,7 +95,8 @@ class _Neighbours:
             (left * slopes * half).sum((1, 2)) / ((slopes**2 * half).sum((1, 2)) + 1e-30)
             for half in (first, ~first)
         )
-        common, apart = spread(one + other), spread(one - other)
+        common = spread(one + other)
+        apart = spread(one - other)
         return bool(common > max(2 * VISIBLE, apart * np.exp(significant() * (2 / len(one)) ** 0.5)))
 
     def share_most(self, shifts: NDArray) -> bool:
@@ -122,11 +128,9 @@ def _places_across(views: Views, lines: NDArray) -> NDArray:
     mean = lines.mean(1)
     if np.percentile(mean[:, [0, -1]], 90, 0).max() < 2 * SHADED * views.peak:
         return centres_of_mass(mean) - views.axis
-    still, places, images = (
-        Still.of(views, views.geometry, SIDE, len(views), len(lines[0])),
-        np.zeros(len(views)),
-        None,
-    )
+    still = Still.of(views, views.geometry, SIDE, len(views), len(lines[0]))
+    places = np.zeros(len(views))
+    images = None
     for _ in range(ROUNDS):
         aligned = (
             torch.from_numpy(slid(still.data[:, 0].transpose(0, 1).numpy(), -places))

@@ -47,7 +47,8 @@ class MissingViews(Correction):
     @classmethod
     def in_time(cls, views: Views) -> Self:
         """Return the views that have no ray left, each to be filled in from those taken before and after."""
-        missing, seen = np.flatnonzero(~views.seen), np.flatnonzero(views.seen)
+        missing = np.flatnonzero(~views.seen)
+        seen = np.flatnonzero(views.seen)
         before, shares = np.divmod(np.interp(missing, seen, np.arange(len(seen))), 1)
         return cls("", missing, seen.take(before.astype(int)[:, None] + [0, 1], mode="clip"), shares)
 
@@ -55,7 +56,8 @@ class MissingViews(Correction):
         for place in np.flatnonzero(np.isin(block.numbers, self.missing)):
             n = np.searchsorted(self.missing, block.numbers[place])
             before, after = block.source.read(self.others[n], block.rows).values.astype(float)
-            block.values[place], block.weights[place] = before + self.shares[n] * (after - before), 0
+            block.values[place] = before + self.shares[n] * (after - before)
+            block.weights[place] = 0
 
     def applied_to(self, views: Views) -> Views:
         seen = views.seen & ~np.isin(np.arange(len(views)), self.missing)
@@ -71,7 +73,8 @@ class LostViews(MissingViews, name="lost-views"):
         if min(len(numbers), views.bins) < FEWEST:
             return None
         low, high, roughness, contrast = views.each(_looks, numbers).T
-        rise, usual = low - np.median(low), np.median(roughness)
+        rise = low - np.median(low)
+        usual = np.median(roughness)
         unusual = (roughness > ERRATIC * usual) | (roughness < usual / ERRATIC)
         dark = (rise > DARKENING * views.peak) & unusual
         empty = contrast < EMPTY * median_filter(contrast, 2 * FEWEST + 1, mode="mirror")

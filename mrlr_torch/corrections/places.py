@@ -45,7 +45,8 @@ def centres_of_mass(lines: NDArray) -> NDArray:
 
 def heights(along: NDArray) -> NDArray:
     """Return each view's place along the axis from those bands, or 0 if their noise hides it."""
-    even, odd = _matched(along[:, -2]), _matched(along[:, -1])
+    even = _matched(along[:, -2])
+    odd = _matched(along[:, -1])
     return (even + odd) / 2 * (spread(even + odd) > CLEAR * spread(even - odd))
 
 
@@ -54,9 +55,11 @@ def _matched(lines: NDArray) -> NDArray:
     shifts = np.zeros(len(lines))
     for width in WIDTHS:
         aligned = gaussian_filter1d(slid(lines, -shifts), width, order=1, mode="nearest")
-        usual, margin = np.median(aligned, 0), min(round(width + 2 * shifts.std()) + 1, lines.shape[1] // 4)
+        usual = np.median(aligned, 0)
+        margin = min(round(width + 2 * shifts.std()) + 1, lines.shape[1] // 4)
         inner = slice(margin, -margin)
-        slope, usual = np.gradient(usual)[inner], usual[inner]
+        slope = np.gradient(usual)[inner]
+        usual = usual[inner]
         slope = slope - usual * (usual @ slope) / (usual @ usual + 1e-30)  # its contrast is free too
         shifts -= (aligned[:, inner] @ slope / (slope @ slope + 1e-30)).clip(-width, width)
     return shifts

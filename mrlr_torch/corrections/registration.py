@@ -76,7 +76,8 @@ class Pose(NamedTuple):
 
     def describe(self, pixel: float) -> str:
         """Return what it does, in words, or nothing."""
-        shift, turn = math.hypot(*self.shift) / pixel, math.degrees(math.hypot(*self.turn))
+        shift = math.hypot(*self.shift) / pixel
+        turn = math.degrees(math.hypot(*self.turn))
         parts = [
             (shift, f"shifted by {shift:.2f} pixels"),
             (turn, f"turned by {turn:.2f}°"),
@@ -87,14 +88,16 @@ class Pose(NamedTuple):
 
 def placed(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pixel: float) -> Lazy:
     """Return `(1, *space)` in its pose on another grid with the same centre, and NaN where it has nothing."""
-    sizes, zoom = np.array(image.shape[1:]), new_pixel / pixel
+    sizes = np.array(image.shape[1:])
+    zoom = new_pixel / pixel
     matrix = zoom * pose.matrix
     offset = (sizes - 1) / 2 + np.array(pose.shift) / pixel - matrix @ ((np.array(shape) - 1) / 2)
 
     def read(index: Index) -> NDArray:
         layers = range(shape[0])[index[1]]
         own = (len(layers), *shape[1:])
-        origin, spans = offset + matrix[:, 0] * layers.start, matrix[0] * (np.array(own) - 1)
+        origin = offset + matrix[:, 0] * layers.start
+        spans = matrix[0] * (np.array(own) - 1)
         margin = SPLINE + 2 * zoom
         first, last = (
             int(np.clip(end, 0, sizes[0] - 1))
@@ -121,8 +124,10 @@ def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, 
 
     If the sample is `truncated`, the views have broad shadows that the still lacks, so only detail counts.
     """
-    g, ndim = views.geometry, len(views.geometry.image_shape)
-    radius, halvings = max(g.image_shape) * g.pixel_size / 2, math.log2(max(g.image_shape) / COARSEST[ndim])
+    g = views.geometry
+    ndim = len(views.geometry.image_shape)
+    radius = max(g.image_shape) * g.pixel_size / 2
+    halvings = math.log2(max(g.image_shape) / COARSEST[ndim])
     found = np.zeros(3 * ndim - 3)
     for level in reversed(range(max(0, round(halvings)) + 1)):
         fit = _Fit(on_grid, views, 2**level, radius, backend, truncated)
@@ -160,7 +165,9 @@ class _Fit:
         backend: str,
         truncated: bool,
     ) -> None:
-        g, self.radius, self.truncated = views.geometry, radius, truncated
+        g = views.geometry
+        self.radius = radius
+        self.truncated = truncated
         coarse = binned(views, max(1, int(factor * g.bins_a_pixel + 1e-3))) if factor > 1 else views
         shape = tuple(math.ceil(n / factor) for n in g.image_shape)
         self.scan = replace(
@@ -170,10 +177,12 @@ class _Fit:
             on_grid(self.scan.geometry).nan_to_num().to(views.data),
             self.scan.operator(backend),
         )
-        self.data, self.pixel = self._compared(self.scan.data), factor * g.pixel_size
+        self.data = self._compared(self.scan.data)
+        self.pixel = factor * g.pixel_size
 
     def predict(self, parameters: NDArray) -> Tensor:
-        ndim, halves = self.image.ndim - 1, np.array(self.image.shape[1:]) * self.pixel / 2
+        ndim = self.image.ndim - 1
+        halves = np.array(self.image.shape[1:]) * self.pixel / 2
         pose = Pose(tuple(parameters[:ndim]), tuple(parameters[ndim:] / self.radius))
         affine = np.column_stack([(pose.matrix * halves)[:, ::-1], pose.shift]) / halves[:, None]
         grid = affine_grid(self.image.new_tensor(affine[None, ::-1].copy()), [1, *self.image.shape], False)
@@ -191,14 +200,17 @@ class _Fit:
     def descend(self, parameters: NDArray, steps: int) -> tuple[NDArray, float, NDArray]:
         """Return better parameters, the squared misfit before the last step, and their standard errors."""
         for _ in range(steps):
-            predicted, nudges = self.predict(parameters), np.eye(len(parameters)) * self.pixel / 2
+            predicted = self.predict(parameters)
+            nudges = np.eye(len(parameters)) * self.pixel / 2
             gain = _gain(predicted, self.data)
             slopes = [gain * (self.predict(parameters + n) - self.predict(parameters - n)) for n in nudges]
             columns = (
                 torch.stack([*slopes, gain * predicted, self.data - gain * predicted]).flatten(1).double()
             )
             products = (columns @ columns.T).numpy(force=True)
-            normal, pulls, left = products[:-1, :-1], products[:-1, -1], products[-1, -1]
+            normal = products[:-1, :-1]
+            pulls = products[:-1, -1]
+            left = products[-1, -1]
             inverse = np.linalg.inv(normal + np.eye(len(normal)) * (left / self.data.numel() + 1e-30))
             step = (inverse @ pulls)[:-1].clip(-2, 2)
             parameters = parameters + step * self.pixel
@@ -209,7 +221,8 @@ class _Fit:
 
 def _proven_gain(predicted: Tensor, data: Tensor, truncated: bool) -> float:
     """Return 1 unless the views' slopes show most of the gain too. A change of the sample would not."""
-    plain, sharp = _gain(predicted, data), _gain(predicted.diff(), data.diff())
+    plain = _gain(predicted, data)
+    sharp = _gain(predicted.diff(), data.diff())
     if abs(plain - 1) <= LEAST_GAIN or plain <= 0 or (truncated and abs(math.log(plain)) < math.log(CLEAR)):
         return 1.0
     return plain if math.log(max(sharp, 1e-30)) / math.log(plain) > 1 / 2 else 1.0

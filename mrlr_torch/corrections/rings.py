@@ -65,7 +65,8 @@ def finest_period(bins: int) -> float:
 
 def broad_offsets(views: Views, white: float) -> NDArray:
     """Return the offsets `(rows, bins)` of a detector whose sharpest have the standard deviation `white`."""
-    rows, bins = len(views.rows), views.bins
+    rows = len(views.rows)
+    bins = views.bins
     factor = math.ceil(bins / SIDE)
     seen = np.flatnonzero(views.seen)
     groups = np.array_split(seen[np.argsort(views.angles[seen] % (2 * np.pi))], min(len(seen), VIEWS))
@@ -117,7 +118,8 @@ def lopsided_offsets(views: Views, white: float) -> NDArray:
     for rows in runs(views.rows, per_block(len(quarters) * views.bins)):
         means = (gaussian_filter(views.mean(numbers, rows), (0, 1), mode="nearest") for numbers in quarters)
         odd = dct([(mean - mirrored(mean, views.axis)) / 2 * both_sides for mean in means], norm="ortho")
-        noise, power = _smoothed(odd.var(0, ddof=1) / len(quarters)), _smoothed(odd.mean(0) ** 2) + 1e-30
+        noise = _smoothed(odd.var(0, ddof=1) / len(quarters))
+        power = _smoothed(odd.mean(0) ** 2) + 1e-30
         gains = np.minimum(power - noise, LEEWAY * white**2).clip(min=0) / power
         offsets[rows] = idct(gains * odd.mean(0), norm="ortho")
     return offsets
@@ -161,8 +163,10 @@ def _fit(image: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> NDAr
             normal = (weighted @ basis.T).astype(np.float64)
             normal += RIDGE * np.diag(normal.diagonal()) + 1e-30 * np.eye(len(rings))
             halves.append(np.linalg.solve(normal, weighted @ image[:, part].ravel()))
-        mean, noise = (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2
-        power, noise_power = _smoothed(mean**2), _smoothed(noise**2)
+        mean = (halves[0] + halves[1]) / 2
+        noise = (halves[0] - halves[1]) / 2
+        power = _smoothed(mean**2)
+        noise_power = _smoothed(noise**2)
         factors = (mean * (1 - noise_power / (power + 1e-30)).clip(min=0)).astype(np.float32)
     before, after = (np.median(np.hypot(*z)) for z in (image, image - np.tensordot(factors, rings, 1)))
     return factors * (after < before)

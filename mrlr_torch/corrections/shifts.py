@@ -18,7 +18,9 @@ def with_signs(views: Views, shifts: NDArray) -> NDArray:
 
     A factor is 0 if the views do not show that drift. It then only moves the image, or is not there.
     """
-    (across, along), ones, waves = bands_of(views), np.ones((len(views), 1)), views.angles[:, None] * [1, 2]
+    across, along = bands_of(views)
+    ones = np.ones((len(views), 1))
+    waves = views.angles[:, None] * [1, 2]
     places = (
         heights(along) if len(views.rows) > FEWEST else ones[:, 0],
         centres_of_mass(across.mean(1)),

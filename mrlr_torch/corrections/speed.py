@@ -68,7 +68,9 @@ class Speed(Correction, name="speed"):
         several = abs(turn[-1]) > LEAST_TURN and np.abs(turn[-1] / len(turn)) < WIDEST_STEP
         if views.bins < 3 * FEWEST or not (are_even(turn, views.times) and (several or force)):
             return None
-        least, excess, steps = VISIBLE / (np.ptp(turn) * views.bins / 2), 0.0, list[_Step]()
+        least = VISIBLE / (np.ptp(turn) * views.bins / 2)
+        excess = 0.0
+        steps = list[_Step]()
         for side in SIDES:
             still = Still.of(views, views.geometry, side, VIEWS, BANDS)
             size = float(still.filtered(still.data).norm())
@@ -83,7 +85,8 @@ class Speed(Correction, name="speed"):
                     break
             if still.factor == 1:
                 break
-        effect, way = abs(excess) * step.change / step.left, "more" if excess > 0 else "less"
+        effect = abs(excess) * step.change / step.left
+        way = "more" if excess > 0 else "less"
         found = f"{abs(excess):.3%} {way}"
         harmless = abs(excess) * step.change < SHADED * size / CLEAR
         if not force and effect < 1 and (abs(excess) < step.error or effect < SLIGHTEST or harmless):
@@ -94,7 +97,8 @@ class Speed(Correction, name="speed"):
         return cls(f"the stage turned {found} than its angles say, by {step_deg:.6g}° a view", excess)
 
     def applied_to(self, views: Views) -> Views:
-        g, turn = views.geometry, turned(views.geometry.angles_rad[0])
+        g = views.geometry
+        turn = turned(views.geometry.angles_rad[0])
         return replace(views, geometry=g.turned(self.excess * turn))
 
 
@@ -119,7 +123,9 @@ def _is_proven(steps: list[_Step], effect: float, wide: bool) -> bool:
     regions of a `wide` sample prove nothing by agreeing, since one body that turns may fill the view. That
     can also explain more than the rest of the motion leaves, so the bar is higher.
     """
-    first, last, excess = steps[0], steps[-1], sum(step.excess for step in steps)
+    first = steps[0]
+    last = steps[-1]
+    excess = sum(step.excess for step in steps)
     if effect > (CLEAR**2 if wide else CLEAR):
         return abs(excess) > last.error
     at_once = first.excess / excess > AT_ONCE and abs(first.excess) > first.error
@@ -143,7 +149,8 @@ def _turning(images: Tensor, angle: float) -> Tensor:
 
     Over half the gap between views, that hides their streaks, which would draw the views together.
     """
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     turns = images.new_tensor([[[cos, sign * sin, 0], [-sign * sin, cos, 0]] for sign in (1, -1)])
     both = images.transpose(0, 1).expand(2, -1, -1, -1)
     ahead, behind = grid_sample(both, affine_grid(turns, list(both.shape), False), "bicubic", "zeros", False)

@@ -38,7 +38,8 @@ class StarvedRays(Correction, name="starved-rays"):
         if min(views.seen.sum(), views.bins) < FEWEST:
             return None
         values = views.gather(views.sample(views.seen))[0]
-        levels, noise = values[..., 1:-1], np.diff(values, 2) / 6**0.5
+        levels = values[..., 1:-1]
+        noise = np.diff(values, 2) / 6**0.5
         usual = float(np.median(levels[levels >= np.median(levels)]))
         deviation = float(spread(noise[(levels >= np.median(levels)) & (levels <= usual)]))
         empty = usual - 2 * math.log(deviation + 1e-30)  # a ray of this line integral has one count

@@ -43,20 +43,20 @@ class Still:
     @staticmethod
     def of(views: Views, g: Geometry, side: int, most_views: int, bands: int = 0) -> "Still":
         """Take about `side` bins of views with the geometry `g`. Any `bands` of rows are 2D scans."""
-        seen, factor = np.flatnonzero(views.seen), max(1, round(views.bins / side))
+        seen = np.flatnonzero(views.seen)
+        factor = max(1, round(views.bins / side))
         numbers = np.sort(np.random.default_rng(0).permutation(seen)[:most_views])  # a stride might alias
         values = views.each(
             lambda block: block_means(torch.from_numpy(block.values), factor).numpy(), numbers
         )
         if bands:
-            g, parts = central_plane(g), np.array_split(values, min(bands, values.shape[1]), 1)
+            g = central_plane(g)
+            parts = np.array_split(values, min(bands, values.shape[1]), 1)
             values = np.stack([part.mean(1, keepdims=True) for part in parts])
         beam = g.take(numbers).binned(factor)
         data = torch.from_numpy(values).float().reshape(-1, *beam.sinogram_shape)
-        profile, distances = (
-            data.reshape(-1, beam.bins).mean(0).double(),
-            torch.from_numpy(beam.ray_distances()),
-        )
+        profile = data.reshape(-1, beam.bins).mean(0).double()
+        distances = torch.from_numpy(beam.ray_distances())
         wide = bool(profile[distances.abs().argmax()] > SHADED * profile.max())
         radius = float(sample_radius(profile, distances) if wide else distances.abs().max())
         radius += abs(beam.orbit.centre) + beam.orbit.pitch
@@ -91,12 +91,16 @@ class Still:
             return batch.square().sum(tuple(range(1, batch.ndim)), True) + 1e-30
 
         images = sinograms.new_zeros(len(sinograms), *self.beam.sequence_shape) if start is None else start
-        left, way, before = self.filtered(sinograms - A(images)), torch.zeros_like(images), torch.ones(())
+        left = self.filtered(sinograms - A(images))
+        way = torch.zeros_like(images)
+        before = torch.ones(())
         for _ in range(ITERATIONS):
             descent = A.adjoint(self.filtered(left))
-            way, before = descent + size(descent) / before * way, size(descent)
+            way = descent + size(descent) / before * way
+            before = size(descent)
             step = before / size(shadow := self.filtered(A(way)))
-            images, left = images + step * way, left - step * shadow
+            images = images + step * way
+            left = left - step * shadow
         return images, left
 
     def misfit(self) -> float:

@@ -47,11 +47,9 @@ def variance_of_mean(sectors: NDArray) -> NDArray:
 def _lopsided(means: NDArray, axis: float, narrow: float, wide: float, leak: float, aliasing: float) -> float:
     """An axis that is off by a fraction of a bin makes a pattern lopsided too, so that is allowed for."""
     blurred = partial(gaussian_filter1d, mode="nearest")
-    bins, band, mean = (
-        np.arange(means.shape[-1]),
-        blurred(means, narrow) - blurred(means, wide),
-        means.mean(0),
-    )
+    bins = np.arange(means.shape[-1])
+    band = blurred(means, narrow) - blurred(means, wide)
+    mean = means.mean(0)
     side = (bins > axis + 0.5) & (bins < min(2 * axis, bins[-1]) - wide)
     if side.sum() < FEWEST / 2:
         return 0.0
@@ -77,7 +75,8 @@ def _lopsided(means: NDArray, axis: float, narrow: float, wide: float, leak: flo
 
 def _in_air(means: NDArray) -> float:
     """Dips under 0 prove stripes. Where the level is no higher than those are deep, there is no sample."""
-    mean, sharp = means.mean(0), np.diff(means, 2) / 6**0.5
+    mean = means.mean(0)
+    sharp = np.diff(means, 2) / 6**0.5
     dips = np.minimum(-mean, median_filter(mean, (1, 5), mode="mirror") - mean)
     proved = dips > significant() * variance_of_mean(means) ** 0.5
     if not proved.any():
@@ -98,19 +97,19 @@ def _stands_out(values: NDArray, variances: NDArray, count: float) -> bool:
 def is_no_wall(mean: NDArray, noise: float, first: int, last: int, axis: float) -> bool:
     """Return whether offsets on these columns of a row fit clearly better than the wall of any tube."""
     near = np.arange(max(0, first - FEWEST), min(len(mean), last + FEWEST + 1))
-    smooth, values = np.vander(near - first, 3), mean[near]
+    smooth = np.vander(near - first, 3)
+    values = mean[near]
 
     def misfit(shapes: NDArray) -> float:
         design = np.hstack([smooth, shapes.T])
         return float(np.sum((values - design @ np.linalg.lstsq(design, values, rcond=None)[0]) ** 2))
 
-    steps, borders = np.arange(-6, 7) / 4, np.r_[near, near[-1] + 1] - 0.5 - axis
+    steps = np.arange(-6, 7) / 4
+    borders = np.r_[near, near[-1] + 1] - 0.5 - axis
     ones, others = (
         shadows(np.abs(edge - axis + steps) + 1e-3, borders) for edge in (first - 0.5, last + 0.5)
     )
     as_wall = min(misfit(np.stack([one, other])) for one in ones for other in others)
-    as_band, freedom = (
-        misfit(1.0 * (near == np.arange(first, last + 1)[:, None])),
-        len(near) - last + first - 4,
-    )
+    as_band = misfit(1.0 * (near == np.arange(first, last + 1)[:, None]))
+    freedom = len(near) - last + first - 4
     return as_wall - as_band > significant() ** 2 * max(noise**2, as_band / max(freedom, 1))

@@ -54,12 +54,14 @@ class Stripes(Correction, name="stripes"):
 
     @classmethod
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
-        seen, turns = np.flatnonzero(views.seen), np.round(views.angles / (2 * np.pi), 5) % 1
+        seen = np.flatnonzero(views.seen)
+        turns = np.round(views.angles / (2 * np.pi), 5) % 1
         if len(np.unique(turns[seen])) < SECTORS // 2 or len(seen) < SECTORS or views.bins < 3 * FEWEST:
             return None
         sectors = np.array_split(seen[np.argsort(turns[seen], kind="stable")], SECTORS)
         strong, faint = np.zeros((2, len(views.rows), views.bins), np.float32)
-        bands, doubted = math.ceil(strong.size / BAND_PIXELS), False
+        bands = math.ceil(strong.size / BAND_PIXELS)
+        doubted = False
         for rows in runs(views.rows, math.ceil(len(views.rows) / bands)):
             means = np.stack([views.mean(numbers, rows) for numbers in sectors])
             strong[rows], unproved = _strong_offsets(means, views.axis, 2.5 * HARMLESS * views.peak, force)
@@ -71,7 +73,8 @@ class Stripes(Correction, name="stripes"):
                 left = _roughness(means - faint[rows], HARMLESS_RINGS * views.peak)
                 unproved |= not force and left > significant_power(3)
             doubted |= unproved
-        offsets, found = strong + faint, []
+        offsets = strong + faint
+        found = []
         if (striped := faint.any(1)).any():
             size = float(spread(faint[striped]))
             offsets[striped] += broad_offsets(cls("", offsets).applied_to(views), size)[striped]
@@ -101,10 +104,13 @@ def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> t
     clear = steady & (heights > np.maximum(significant(means.shape[-1]) * noise, least))
 
     unopposed = opposite_maximum(heights, axis - 0.5) < heights / 2
-    offsets, doubted, mean = np.zeros(means.shape[1:]), False, means.mean(0)
+    offsets = np.zeros(means.shape[1:])
+    doubted = False
+    mean = means.mean(0)
     for row in np.flatnonzero(clear.any(1)):
         for first, last in _bands(np.flatnonzero(clear[row]), jumps[row]):
-            steps, band = jumps[row, first : last + 1], slice(first + 1, last + 1)
+            steps = jumps[row, first : last + 1]
+            band = slice(first + 1, last + 1)
             found = np.cumsum(steps - steps.mean())[:-1]
             if not (force or unopposed[row, [first, last]].all() or _is_bright(mean[row], band, found, axis)):
                 continue
@@ -125,7 +131,8 @@ def _is_bright(mean: NDArray, band: slice, offsets: NDArray, axis: float) -> boo
     Other jumps there do not matter then, since no matter that stays beside the axis makes a dip.
     """
     dips = median_filter(mean, 2 * len(offsets) + 3, mode="mirror") - mean
-    depth, opposite = -offsets.min(), max(opposite_maximum(dips, axis)[band].max(), 0)
+    depth = -offsets.min()
+    opposite = max(opposite_maximum(dips, axis)[band].max(), 0)
     return bool(dips[band].max() > depth / 2 > offsets.max() and opposite < ECHO * depth)
 
 
@@ -143,7 +150,8 @@ def _bands(places: NDArray, jumps: NDArray) -> Iterator[tuple[int, int]]:
 def _roughness(means: NDArray, harmless: float) -> float:
     """Return the typical power of the mean's detail over that of its noise, or 0 if it makes no rings."""
     sharp = np.diff(means, 4) / 70**0.5  # white offsets keep their size, and little of a sample is left
-    detail, bins = sharp.mean(0), means.shape[-1]
+    detail = sharp.mean(0)
+    bins = means.shape[-1]
     power = spread(detail / (variance_of_mean(sharp) ** 0.5 + 1e-30)) ** 2
     return float(power * (spread(detail) * bins**0.5 > harmless))
 
@@ -153,8 +161,10 @@ def _faint_offsets(means: NDArray, axis: float, proved: float) -> NDArray:
 
     Where that is far larger than the `proved` offsets, most of it is the sample's.
     """
-    (_, rows, bins), limit = means.shape, significant(RADII_A_BIN * means.shape[-1])
-    cylinders, measured = Cylinders(bins, axis, limit, PERIODS[-1]), dct(means.mean(0), norm="ortho")
+    _, rows, bins = means.shape
+    limit = significant(RADII_A_BIN * means.shape[-1])
+    cylinders = Cylinders(bins, axis, limit, PERIODS[-1])
+    measured = dct(means.mean(0), norm="ortho")
 
     def cost(period: float) -> float:
         """Return minus twice the log-likelihood of a few rows, with a price for each cylinder."""

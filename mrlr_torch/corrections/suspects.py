@@ -40,7 +40,8 @@ def true_turn(views: Views) -> str | None:
     stated = Still.of(views, g, SIDE, VIEWS, bands=1)
     if not CLEAR * stated.under(replace(g, angles_rad=ratio * turn)).misfit() < stated.misfit():
         return None
-    start, span = np.rad2deg(views.angles[0]), np.sign(turn[-1]) * len(views) / period
+    start = np.rad2deg(views.angles[0])
+    span = np.sign(turn[-1]) * len(views) / period
     span = whole if abs(span - (whole := round(2 * span) / 2)) < 0.5 / period else span
     return (
         f"the views repeat every {period:.1f}, so they seem to make {abs(span):.3g} turns. "
@@ -59,7 +60,8 @@ def curved_detector(views: Views) -> str | None:
         or len(views) < FEWEST**2
     ):
         return None
-    still, fan = Still.of(views, g, 2 * SIDE, VIEWS, bands=1), central_plane(g)
+    still = Still.of(views, g, 2 * SIDE, VIEWS, bands=1)
+    fan = central_plane(g)
     if g.orbit.source and g.orbit.source.real:
         return None
     flat, curved = (
@@ -76,7 +78,8 @@ def _period(lines: NDArray) -> float | None:
     """Return the least lag after which `(views, values)` come back most of the way to where they were."""
     lines, count = lines - lines.mean(0), len(lines)
     products = irfft((np.abs(rfft(lines, 2 * count, axis=0)) ** 2).sum(1))[:count]
-    squares, lags = np.r_[0, (lines**2).sum(1).cumsum()], np.arange(count - max(FEWEST, count // FEWEST))
+    squares = np.r_[0, (lines**2).sum(1).cumsum()]
+    lags = np.arange(count - max(FEWEST, count // FEWEST))
     apart = (squares[count - lags] + squares[-1] - squares[lags] - 2 * products[lags]) / (count - lags)
     apart -= apart[1]  # the noise's share
     dips = 1 + np.flatnonzero((apart[1:-1] <= apart[:-2]) & (apart[1:-1] < apart[2:]))

@@ -32,7 +32,8 @@ class Tilt(Correction, name="tilt"):
     def estimate(cls, views: Views, force: bool = False) -> Self | None:
         if len(views.rows) < 2 * BANDS:
             return None
-        seen, found = np.flatnonzero(views.seen), []
+        seen = np.flatnonzero(views.seen)
+        found = []
         strengths = views.each(lambda block: block.values.var(2), seen).mean(0)
         for band in np.array_split(np.arange(len(strengths)), BANDS):
             if strengths[band].mean() > SHADED * strengths.max():
@@ -53,7 +54,8 @@ class Tilt(Correction, name="tilt"):
     @classmethod
     def of(cls, slope: float, rows: int) -> Self:
         """Return this slope of a detector with so many rows."""
-        degrees, columns = math.degrees(math.atan(slope)), abs(slope) * rows
+        degrees = math.degrees(math.atan(slope))
+        columns = abs(slope) * rows
         return cls(f"turned the views by {degrees:.2f}°, as the axis leans by {columns:.1f} columns", slope)
 
     def reach(self, views: Views) -> int:
@@ -61,10 +63,8 @@ class Tilt(Correction, name="tilt"):
 
     def apply(self, block: Block) -> None:
         """What comes from outside the detector gets weight 0."""
-        roll, centre = (
-            np.arctan(self.slope),
-            [block.source.rows[-1] / 2 - block.rows.start, block.source.axis],
-        )
+        roll = np.arctan(self.slope)
+        centre = [block.source.rows[-1] / 2 - block.rows.start, block.source.axis]
         turn = np.array([[np.cos(roll), -np.sin(roll)], [np.sin(roll), np.cos(roll)]])
         for view, weight in zip(block.values, block.weights, strict=True):
             view[...] = affine_transform(view, turn, centre - turn @ centre, mode="nearest")

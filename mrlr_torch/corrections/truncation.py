@@ -85,7 +85,8 @@ def find_extent(views: Views) -> Extent | None:
     """Return None unless rays that pass beside or over the grid have met matter."""
     if (g := views.geometry).bins < FEWEST:
         return None
-    (values, rows), some = views.gather(views.sample()), g.take(views.sample())
+    values, rows = views.gather(views.sample())
+    some = g.take(views.sample())
     noise = spread(np.diff(values, 2)) / 6**0.5
     shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
     halves = np.array(g.image_shape) * g.pixel_size / 2
@@ -98,7 +99,8 @@ def find_extent(views: Views) -> Extent | None:
         if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
             radius = float(sample_radius(profile, torch.from_numpy(distances)))
         halves[-2:] = np.maximum(halves[-2:], np.minimum(ALLOWANCE * radius + aside, widest(g)))
-    crossing, reach = crosses_slices(g), radius + abs(g.orbit.centre)
+    crossing = crosses_slices(g)
+    reach = radius + abs(g.orbit.centre)
     tall = crossing and _is_shaded(shaded, _over(some, reach, rows)[..., None])
     if tall or (wide and crossing):
         halves[0] = max(halves[0], reach_in_height(g, min(reach, widest(g))))
@@ -112,10 +114,8 @@ def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
 
 def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
     """Mark the `(views, bins)` whose rays miss the grid, and the edge columns where they nearly do."""
-    distances, (height, width) = (
-        orbit.distances(np.arange(g.bins)) * (-1) ** orbit.mirrored,
-        g.image_shape[-2:],
-    )
+    distances = orbit.distances(np.arange(g.bins)) * (-1) ** orbit.mirrored
+    height, width = g.image_shape[-2:]
     normals = g.angles_rad.T - np.arcsin((distances / orbit.radius).clip(-1, 1))
     shadow = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
     out = np.abs(distances + (orbit.centre / np.exp(1j * normals)).real) / (
@@ -127,7 +127,8 @@ def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
 
 def _over(g: Geometry, radius: float, rows: np.ndarray) -> np.ndarray:
     """Mark the `(views, rows)` that miss the volume, and the edge rows if they leave it by a face."""
-    (low, high), half = ray_heights(g, radius, rows)[:, 0], g.image_shape[0] * g.pixel_size / 2
+    low, high = ray_heights(g, radius, rows)[:, 0]
+    half = g.image_shape[0] * g.pixel_size / 2
     edges = np.isin(rows, (0, (g.rows or 1) - 1)) & (not g.orbit.leaning)
     return (np.maximum(low, -high) > half + g.pixel_size) | (edges & (np.maximum(high, -low) > half))
 
@@ -212,7 +213,8 @@ def _places(g: Geometry, like: Tensor) -> list[Tensor]:
 
 def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     """Fit one image to all views, starting from a uniform cylinder, and from that one for each frame."""
-    g, still = scan.geometry, pooled(scan, 2 * scan.geometry.bins)
+    g = scan.geometry
+    still = pooled(scan, 2 * scan.geometry.bins)
     down, right = _places(g, scan.sinogram)[-2:]
     distance = torch.hypot(down + g.orbit.centre.imag, right - g.orbit.centre.real)
     cylinder = (distance < radius).to(distance)[None]

@@ -31,14 +31,15 @@ def white_part(places: NDArray, times: NDArray, angles: NDArray | None) -> tuple
 
 def _of_block(places: NDArray, times: NDArray, angles: NDArray | None) -> tuple[NDArray, float]:
     """The motion is a Gaussian process, whose time scale and size are the likeliest of a few."""
-    still, views = np.ones((len(places), 1)), [np.ones(())]
+    still = np.ones((len(places), 1))
+    views = [np.ones(())]
     if angles is not None:
-        still, cosines = (
-            np.column_stack([still, np.cos(angles), np.sin(angles)]),
-            np.cos(angles - angles[:, None]),
-        )
+        still = np.column_stack([still, np.cos(angles), np.sin(angles)])
+        cosines = np.cos(angles - angles[:, None])
         views = [cosines, np.exp(cosines - 1)]  # the second allows for perspective and for changes of shape
-    free, apart, best = null_space(still.T), np.abs(times - times[:, None]), (np.inf, np.zeros(()))
+    free = null_space(still.T)
+    apart = np.abs(times - times[:, None])
+    best = (np.inf, np.zeros(()))
     for scale in np.geomspace(2 * np.ptp(times), 3 * np.median(np.diff(times)), TIME_SCALES):
         for view in views:
             kernel = (1 + apart / scale) * np.exp(-apart / scale) * view
@@ -47,7 +48,8 @@ def _of_block(places: NDArray, times: NDArray, angles: NDArray | None) -> tuple[
             power = ((places @ free @ modes) ** 2 / variances).mean(1) + 1e-30
             costs = len(sizes) * np.log(power) + np.log(variances).sum(1) + PRICE * (AMPLITUDES > 0)
             if costs.min() < best[0]:
-                best, noise = (costs.min(), AMPLITUDES[costs.argmin()] * kernel), power[costs.argmin()]
+                best = (costs.min(), AMPLITUDES[costs.argmin()] * kernel)
+                noise = power[costs.argmin()]
     weights = np.linalg.inv(np.eye(len(places)) + best[1])
     errors, least = (np.linalg.pinv(still.T @ each) for each in (weights @ still, still))
     factors = errors @ still.T @ weights @ places

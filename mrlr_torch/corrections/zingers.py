@@ -35,7 +35,8 @@ class Zingers(Correction, name="zingers"):
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
         if min(len(views), views.bins) < FEWEST:
             return None
-        spikes, doubted = np.zeros((0, 3), np.intp), 0
+        spikes = np.zeros((0, 3), np.intp)
+        doubted = 0
         for sign in (-1, 1):  # bright ones are the usual kind, and make their neighbours look dark
             lone, proved = _lone_spikes(cls("", spikes).applied_to(views) if len(spikes) else views, sign)
             if proved or force:
@@ -66,7 +67,9 @@ def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
 
     The curve gives the height that 95% of the other bumps stay under. It rises in the shadow.
     """
-    numbers, stripes, some = views.sample(), [], []
+    numbers = views.sample()
+    stripes = []
+    some = []
     step = 1 + len(numbers) * len(views.rows) * views.bins // MOST_GATHERED
     for band in views.bands(numbers):
         heights = _bumps(band.values, sign, 2)
@@ -82,7 +85,9 @@ def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
 
 def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
     """Return the spikes that the neighbouring views lack, as `(spikes, 3)`, and whether they are proved."""
-    (stripes, curve), numbers, least = _usual_bumps(views, sign), np.arange(len(views)), FAINTEST * views.peak
+    stripes, curve = _usual_bumps(views, sign)
+    numbers = np.arange(len(views))
+    least = FAINTEST * views.peak
     in_time = np.abs(numbers - 1), len(views) - 1 - np.abs(len(views) - 2 - numbers)
     neighbours = [(others, views.turn(others)) for others in (*in_time, *views.nearest_in_angle())]
 
@@ -141,7 +146,8 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
     certain = any(is_lone(*spike) for spike in found if spike[3] > CLEAR * spike[-1])
     if not (lone := [spike for spike in found if certain and is_lone(*spike)]):
         return np.zeros((0, 3), np.intp), False
-    places, sizes = np.array([spike[:3] for spike in lone], np.intp), np.array([spike[3] for spike in lone])
+    places = np.array([spike[:3] for spike in lone], np.intp)
+    sizes = np.array([spike[3] for spike in lone])
     if any(is_negative(*spike) for spike in lone):
         return places, True
     edges = views.each(lambda block: block.values[..., [0, -1]].mean(1), views.sample()).mean(0)
@@ -177,5 +183,6 @@ def _come_and_go(places: NDArray, sizes: NDArray, bumps: NDArray, totals: NDArra
         scatter = np.std(np.delete(changes - found * steps, 0))
         return found, significant() * scatter * np.linalg.norm(steps) / chance
 
-    (of_bumps, play), (of_totals, total_play) = share(bumps), share(totals)
+    of_bumps, play = share(bumps)
+    of_totals, total_play = share(totals)
     return of_bumps > max(0.5, play) and (of_totals > 0.5 or of_totals + total_play > 1)

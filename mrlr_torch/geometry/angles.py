@@ -28,7 +28,8 @@ def gaps_after(angles: NDArray) -> NDArray:
 
 def look_like_degrees(angles: NDArray) -> bool:
     """Tell whether angles pass one turn in radians, and are round numbers or spread over 180 or 360."""
-    span, steps = np.ptp(angles), np.diff(np.unique(angles))
+    span = np.ptp(angles)
+    steps = np.diff(np.unique(angles))
     if span < _TURN or _are_round(np.rad2deg(angles)):
         return False
     goldens = (angles - angles.min()) / _GOLDEN

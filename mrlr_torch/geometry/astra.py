@@ -30,7 +30,8 @@ def convert(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> tuple[d
             for axis, n in zip("XYZ", counts, strict=False)
         ]
         vectors = np.array(projection["Vectors"]) if kind.endswith("_vec") else _circle(projection, ndim)
-        bins, rows = projection["DetectorColCount" if ndim == 3 else "DetectorCount"], None
+        bins = projection["DetectorColCount" if ndim == 3 else "DetectorCount"]
+        rows = None
         rows = projection["DetectorRowCount"] if ndim == 3 else None
     except KeyError as key:
         raise InputError(
@@ -50,7 +51,8 @@ def convert(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> tuple[d
 def _circle(projection: Mapping[str, Any], ndim: int) -> NDArray:
     width, height = (projection.get(f"DetectorSpacing{axis}") for axis in "XY")
     width = projection["DetectorWidth"] if ndim == 2 else width
-    before, behind = projection.get("DistanceOriginSource", 1), projection.get("DistanceOriginDetector", 0)
+    before = projection.get("DistanceOriginSource", 1)
+    behind = projection.get("DistanceOriginDetector", 0)
     pose = (0, -before, 0), (0, behind, 0), (width, 0, 0), (0, 0, height or 1)
     poses = turned_about_z(np, pose, np.asarray(projection["ProjectionAngles"], float))
     return poses[:, : ndim + 1, :ndim].reshape(len(poses), -1)

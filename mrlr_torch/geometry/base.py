@@ -220,7 +220,8 @@ class Geometry:
 
     def moved(self, offset: ArrayLike) -> "VectorBeam":
         """Return it with the image's centre at (x, y) or (x, y, z), which may differ between views."""
-        poses, offset = self.all_poses().copy(), np.asarray(offset, float)
+        poses = self.all_poses().copy()
+        offset = np.asarray(offset, float)
         if offset.shape[-1:] != (len(self.image_shape),):
             raise InputError(
                 f"an offset must have {len(self.image_shape)} coordinates, not shape {offset.shape}"
@@ -235,7 +236,8 @@ class Geometry:
     def turned(self, angles_rad: ArrayLike) -> "Geometry":
         """Return it with source and detector turned further about the axis, by an angle for each view."""
         centre = np.array([self.orbit.centre.real, self.orbit.centre.imag, 0])[: len(self.image_shape)]
-        poses, angles = self.moved(centre).poses, np.broadcast_to(angles_rad, self.angles_rad.shape)
+        poses = self.moved(centre).poses
+        angles = np.broadcast_to(angles_rad, self.angles_rad.shape)
         return self._with_poses(turned_about_z(np, poses.transpose(2, 3, 0, 1), angles)).moved(-centre)
 
     def with_axis(self, offset_bins: float) -> "Geometry":
@@ -274,7 +276,8 @@ class VectorBeam(Geometry):
 
     def __post_init__(self) -> None:
         self._check_grid()
-        given, numbers = np.array(self.poses, np.float64), 6 if self.rows is None else 12
+        given = np.array(self.poses, np.float64)
+        numbers = 6 if self.rows is None else 12
         if given.shape[2:] != (4, 3):
             if given.ndim not in (2, 3) or given.shape[-1] != numbers or not given.size:
                 raise InputError(

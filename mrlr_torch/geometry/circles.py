@@ -62,7 +62,8 @@ class Circle(Geometry):
     @property
     def orbit(self) -> Orbit:
         (x, y, z), behind, _ = self._ends(self)
-        column, width = (self.bins - 1) / 2 + self.axis_offset_bins, self.detector_pixel
+        column = (self.bins - 1) / 2 + self.axis_offset_bins
+        width = self.detector_pixel
         source, focus = (None, None) if self.parallel else (complex(x, y), (behind - y) / width)
         return Orbit(0j, source, z, column + x * behind / y / width, width / self.magnification, focus)
 
@@ -70,7 +71,8 @@ class Circle(Geometry):
         return self._changed(angles_rad=self._given().angles_rad.reshape(-1)[np.array(picks)])
 
     def binned(self, factor: int) -> Self:
-        given, (more_rows, more_bins) = self._given(), self._left_by(factor)
+        given = self._given()
+        more_rows, more_bins = self._left_by(factor)
         changes = {
             "bins": (self.bins + more_bins) // factor,
             "rows": self.rows and (self.rows + more_rows) // factor,
@@ -158,7 +160,8 @@ class DivergentBeam(Circle):
         return 1 + self.origin_detector / self.source_origin
 
     def ray_distances(self) -> NDArray[np.float64]:
-        length, aim = self.source_origin + self.origin_detector, super().ray_distances() - self.source_offset
+        length = self.source_origin + self.origin_detector
+        aim = super().ray_distances() - self.source_offset
         return (self.source_offset * length + aim * self.source_origin) / np.hypot(length, aim)
 
     def _ends(self, g: Any) -> tuple[tuple, Any, Any]:

@@ -66,23 +66,30 @@ class Orbit:
     @staticmethod
     def of(poses: NDArray, parallel: bool, curved: bool, detector: tuple[int, int]) -> "Orbit":
         """Fit it to poses whose detector has so many rows and bins."""
-        poses, (rows, bins) = poses.reshape(-1, 4, 3), detector
-        turns, heading = facing(poses, parallel), headings(poses, parallel)
+        poses = poses.reshape(-1, 4, 3)
+        rows, bins = detector
+        turns = facing(poses, parallel)
+        heading = headings(poses, parallel)
         steps, ends = (in_plane(each) / turns for each in (poses[:, BIN], heading))
         width = float(np.median(np.linalg.norm(poses[:, BIN], axis=1)))
         if parallel:
-            centre, source, focus, pitch = _axis_of_rays(poses, turns), None, None, width
+            centre = _axis_of_rays(poses, turns)
+            source = None
+            focus = None
+            pitch = width
             off_circle = np.abs(heading[:, 2]).max() / np.linalg.norm(heading, axis=1).min() * bins / 2
             pitch = float(np.median(np.abs(steps.real))) if off_circle < PLAY else width
         else:
-            sources, spread = in_plane(poses[:, SOURCE]), turns - turns.mean()
+            sources = in_plane(poses[:, SOURCE])
+            spread = turns - turns.mean()
             arm = np.vdot(spread, sources) / np.vdot(spread, spread) if turns.var() > SOME_TURN else None
             centre = 0j if arm is None else sources.mean() - arm * turns.mean()
             source = complex(np.median((arms := (sources - centre) / turns).real), np.median(arms.imag))
             focus = max(float(np.median(np.abs(ends.imag))) / width, 1.0)
             pitch = abs(source.imag) / focus or width
             off_circle = max(np.abs(arms - source).max(), np.ptp(poses[:, SOURCE, 2])) / pitch
-        pitch, height = pitch or width, float(np.median(poses[:, CENTRE if parallel else SOURCE, 2]))
+        pitch = pitch or width
+        height = float(np.median(poses[:, CENTRE if parallel else SOURCE, 2]))
 
         middle = 0.0 if parallel else height
         heights = middle + np.array([-0.5, 0.5]) * (rows - 1) * pitch
@@ -125,7 +132,8 @@ class Orbit:
 def _axis_of_rays(poses: NDArray, turns: NDArray) -> complex:
     """Return the point from which the middle rays of parallel views all keep the same distance."""
     waves = np.stack([turns.real, turns.imag], 1)
-    waves, across = waves - waves.mean(0), (in_plane(poses[:, CENTRE]) / turns).real
+    waves = waves - waves.mean(0)
+    across = (in_plane(poses[:, CENTRE]) / turns).real
     if np.linalg.eigvalsh(waves.T @ waves / len(waves))[0] < SOME_TURN**2:
         return 0j
     return complex(*np.linalg.lstsq(waves, across - across.mean(), rcond=None)[0])

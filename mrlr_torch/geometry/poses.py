@@ -16,7 +16,8 @@ SOURCE, CENTRE, BIN, ROW = range(4)
 
 def turned_about_z(library: ModuleType, pose: Sequence[Sequence[Any]], angles: Any) -> Any:
     """Return the poses at these angles from that at angle 0. The `library` is NumPy or torch."""
-    cos, sin = library.cos(angles), library.sin(angles)
+    cos = library.cos(angles)
+    sin = library.sin(angles)
     turned = [library.stack([x * cos - y * sin, x * sin + y * cos, z + 0 * cos], -1) for x, y, z in pose]
     return library.stack(turned, -2)
 
@@ -37,12 +38,15 @@ def bend(poses: Any) -> tuple[Any, Any]:
 def recentred(poses: NDArray, bins: Any, rows: Any, curved: bool) -> NDArray:
     """Return the poses of detectors whose centres lie so many bins and rows further along these."""
     source, centre, step, rise = np.moveaxis(poses, -2, 0)
-    bins, rows = np.asarray(bins)[..., None], np.asarray(rows)[..., None]
+    bins = np.asarray(bins)[..., None]
+    rows = np.asarray(rows)[..., None]
     across = bins * step
     if curved:
         angle, inwards = bend(poses)
-        cos, sin = np.cos(angle * bins), np.sin(angle * bins)
-        across, step = (sin * step + (1 - cos) * inwards) / angle, cos * step + sin * inwards
+        cos = np.cos(angle * bins)
+        sin = np.sin(angle * bins)
+        across = (sin * step + (1 - cos) * inwards) / angle
+        step = cos * step + sin * inwards
     return np.stack(np.broadcast_arrays(source, centre + across + rows * rise, step, rise), -2)
 
 
@@ -54,10 +58,12 @@ def headings(poses: NDArray, parallel: bool) -> NDArray:
 def shadows(poses: NDArray, points: NDArray, parallel: bool, curved: bool) -> tuple[NDArray, NDArray]:
     """Return how many bins and rows from the detectors' centres these points fall."""
     source, centre, step, rise = np.moveaxis(poses, -2, 0)
-    ray, normal = source if parallel else points - source, np.cross(step, rise)
+    ray = source if parallel else points - source
+    normal = np.cross(step, rise)
     if curved:
         angle, inwards = bend(poses)
-        across, ahead = dot(ray, step), -dot(ray, inwards)
+        across = dot(ray, step)
+        ahead = -dot(ray, inwards)
         hit = source + ray * dot(step, step) / angle / np.hypot(across, ahead) - centre
         return (np.arctan2(across, ahead) / angle)[..., 0], (dot(hit, rise) / dot(rise, rise))[..., 0]
     hit = points - centre + ray * dot(centre - points, normal) / dot(ray, normal)
@@ -70,6 +76,7 @@ def in_space(vectors: Any, library: ModuleType) -> Any:
     """Return the poses of ASTRA's 12 or 6 numbers a view. The rows of the latter are as tall as a unit."""
     if vectors.shape[-1] == 12:
         return vectors.reshape(*vectors.shape[:-1], 4, 3)
-    x, zero = vectors, 0 * vectors[..., 0]
+    x = vectors
+    zero = 0 * vectors[..., 0]
     ends = [library.stack([x[..., n], x[..., n + 1], zero], -1) for n in (0, 2, 4)]
     return library.stack([*ends, library.stack([zero, zero, zero + 1], -1)], -2)

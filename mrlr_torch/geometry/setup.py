@@ -58,7 +58,8 @@ class Setup:
             return g
         if self.curved and (self.detector_yaw or self.detector_tilt or getattr(g, "source_offset", 0)):
             raise InputError("a curved detector faces the source, so it cannot be yawed, tilted or beside it")
-        pose, angles = g.take([0]).with_axis(0).all_poses()[0, 0], g.angles_rad[0]
+        pose = g.take([0]).with_axis(0).all_poses()[0, 0]
+        angles = g.angles_rad[0]
         pose = turned_about_z(np, pose, -angles[0])
         pose[:BIN, 2], pose[ROW] = 0, self.aspect * pose[ROW]
         turn = [self.detector_roll, -self.detector_tilt, self.detector_yaw]

@@ -38,7 +38,8 @@ def ray_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
     ahead = 1j * facing(poses, g.parallel)[..., None, None]
     sides = np.array([[-0.5], [0], [0.5]]) * (g.bins - 1)
     rays = recentred(poses[:, :, None, None], sides, rows - ((g.rows or 1) - 1) / 2, g.curved)
-    points, directions = rays[..., CENTRE, :], headings(rays, g.parallel)
+    points = rays[..., CENTRE, :]
+    directions = headings(rays, g.parallel)
     along, onwards = ((in_plane(each) / ahead).real for each in (points, directions))
     slopes = directions[..., 2] / np.where(np.abs(onwards) > 1e-30, onwards, 1e-30)
     middle = points[..., 2] - slopes * along
@@ -47,7 +48,8 @@ def ray_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
 
 def row_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
     """Return `(2, rows)`: the same over all views. Those of a steady orbit are alike, so a few will do."""
-    g, most = g.flattened(), per_block(PLACE_VALUES * STEADY_VIEWS)
+    g = g.flattened()
+    most = per_block(PLACE_VALUES * STEADY_VIEWS)
     if len(rows) > most:
         return np.hstack(
             [row_heights(g, radius, part) for part in np.split(rows, range(most, len(rows), most))]
@@ -158,7 +160,8 @@ def central_plane(g: Geometry) -> Circle:
 
     Where the bins count against the angles, it is the mirror image of the true one.
     """
-    orbit, width = g.orbit, g.detector_pixel
+    orbit = g.orbit
+    width = g.detector_pixel
     shared: dict = {"bins": g.bins, "image_shape": g.image_shape[-2:], "pixel_size": g.pixel_size}
     shared["angles_rad"] = g.angles_rad * (-1 if orbit.mirrored else 1)
     offset = orbit.column - (g.bins - 1) / 2

@@ -272,7 +272,8 @@ class ReadOptions:
 def _range(text: str) -> slice | None:
     if not (ends := re.fullmatch(r"(\d*):(\d*)", text)):
         return None
-    start, stop = int(ends[1] or 0), int(ends[2]) if ends[2] else None
+    start = int(ends[1] or 0)
+    stop = int(ends[2]) if ends[2] else None
     return slice(start, stop) if stop is None or start < stop else None
 
 

@@ -135,7 +135,8 @@ def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]
     def submit(number: int) -> Future:
         return client.submit(_call, tasks[number], pure=False)
 
-    waiting, suspects = iter(range(len(tasks))), []
+    waiting = iter(range(len(tasks)))
+    suspects = []
     numbers = {submit(number): number for number in islice(waiting, AHEAD + len(client.nthreads()))}
     for future in (ending := as_completed(list(numbers), loop=client.loop)):
         for number in islice(waiting, 1):

@@ -58,7 +58,8 @@ def compare(
     >>> float(rows[1]["error"]) < float(rows[0]["error"])
     True
     """
-    config, figures = None if config is None else Path(config), [] if figure is None else [Path(figure)]
+    config = None if config is None else Path(config)
+    figures = [] if figure is None else [Path(figure)]
     flags = read_values(settings or {})
     return Comparison.of(source, methods, config, flags, figures, overwrite).run(progress)
 

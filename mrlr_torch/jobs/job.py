@@ -132,7 +132,8 @@ class Job:
         checkpoints = Checkpoints(store, self.settings.resources.checkpoint_every)
         files.enter_context(checkpoints.on_signals())
         run = Run(self.source, self.settings, store, files, checkpoints, progress=progress)
-        run.workers, run.sharers = workers.started, workers.count or 1
+        run.workers = workers.started
+        run.sharers = workers.count or 1
         with noting_inputs() as inputs:
             run.through(*OPENING)
         self._require_apart(inputs)
@@ -152,8 +153,10 @@ class Job:
     def finish(self, run: Run) -> dict[str, str]:
         """Solve, write the result and any report, and return the scores."""
         start = perf_counter()
-        scan, outcome = run.through(*WORKING).loaded, run.outcome
-        seconds, replacing = perf_counter() - start, self.overwrite or "outputs" in run.store.decisions
+        scan = run.through(*WORKING).loaded
+        outcome = run.outcome
+        seconds = perf_counter() - start
+        replacing = self.overwrite or "outputs" in run.store.decisions
         self._claim(run, written=[])
         try:
             self._write(run, replacing)

@@ -76,7 +76,8 @@ class Option:
                 return int(text)
         if self._allows(0.5):
             if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
-                plain, decimal = text.replace(",", ""), text.replace(",", ".")
+                plain = text.replace(",", "")
+                decimal = text.replace(",", ".")
                 raise InputError(f"{self.key} {text} could be {decimal} or {plain}; write one of those")
             if "W,H" in self.about.get("metavar", "") and re.fullmatch(r"[1-9]\d*,[1-9]\d*", text):
                 log.warning(

@@ -23,7 +23,8 @@ def resolve(config: Path | None, flags: Mapping[str, Any]) -> Settings:
     """Flags override the config. What a config has tuned to one method does not carry over to another."""
     values = {} if config is None else read_config(config)
     if "method" in flags:
-        ours, theirs = flags["method"], values.get("method")
+        ours = flags["method"]
+        theirs = values.get("method")
         unfit = lacking(ours) if theirs in (None, ours) else _TUNED_TO_A_METHOD | declared().keys()
         if dropped := [key for key in values if key in unfit and key not in flags]:
             log.info("%s does not use the config's %s", ours, ", ".join(dropped))
@@ -34,7 +35,9 @@ def resolve(config: Path | None, flags: Mapping[str, Any]) -> Settings:
         own = (option for key, option in options().items() if option.owner is owner or key in shared)
         return owner(**{option.name: values[option.key] for option in own if option.key in values})
 
-    framing, resources, method = build(Framing), build(Resources), build(Method)
+    framing = build(Framing)
+    resources = build(Resources)
+    method = build(Method)
     return Settings(build(ReadOptions, "corrections"), framing, method, resources)
 
 

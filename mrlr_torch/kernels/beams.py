@@ -52,7 +52,8 @@ def is_separable(g: Geometry) -> bool:
 
     A voxel's weight is then a product, which the fast kernels need. They take the rows from bottom to top.
     """
-    poses, side = g.all_poses().reshape(-1, 4, 3), max(g.bins, g.rows or 1, *g.image_shape)
+    poses = g.all_poses().reshape(-1, 4, 3)
+    side = max(g.bins, g.rows or 1, *g.image_shape)
     units = poses / (np.linalg.norm(poses, axis=2, keepdims=True) + 1e-300)
     leans = np.abs([units[:, BIN, 2], *units[:, ROW, :2].T, g.parallel * units[:, SOURCE, 2]])
     if g.curved or side * leans.max() > NO_LEAN or poses[:, ROW, 2].min() <= 0:
@@ -70,7 +71,8 @@ def axial_maps(g: Geometry) -> NDArray:
     At magnification m, height z of the volume falls on row `plane_row + m * pitch * (z - plane_slice)`.
     """
     z = g.all_poses()[..., 2].reshape(-1, 4).T
-    level, slices = z[CENTRE if g.parallel else SOURCE], g.image_shape[0] if g.rows else 1
+    level = z[CENTRE if g.parallel else SOURCE]
+    slices = g.image_shape[0] if g.rows else 1
     rows = (g.rows or 1) / 2 + (level - z[CENTRE]) / z[ROW]
     return np.stack([slices / 2 + level / g.pixel_size, rows, g.pixel_size / z[ROW]], 1)
 
@@ -81,7 +83,8 @@ def secants(g: Geometry, dtype: DTypeLike) -> NDArray:
     They are `(1, rows, bins)` if all views have the same, and otherwise `(frames × views, rows, bins)`.
     """
     poses = g.all_poses().reshape(-1, 4, 3)
-    ahead, step = headings(poses, parallel=False), poses[:, BIN]
+    ahead = headings(poses, parallel=False)
+    step = poses[:, BIN]
     squares = [(a[:, :2] * b[:, :2]).sum(1) for a, b in ((ahead, ahead), (ahead, step), (step, step))]
     table = np.stack([*squares, ahead[:, 2], poses[:, ROW, 2]]) / np.sqrt(squares[0]) ** [
         [2],
@@ -93,7 +96,8 @@ def secants(g: Geometry, dtype: DTypeLike) -> NDArray:
     bins, rows = (np.arange(n) - (n - 1) / 2 for n in (g.bins, g.rows or 1))
     alike = np.ptp(table, axis=1) @ [0, g.bins, g.bins**2, 1, len(rows)] < ROUNDING
     _, mixed, square, height, rise = table[:, : 1 if alike else None, None, None].astype(dtype)
-    up, level = height + rise * rows[:, None].astype(dtype), 1 + bins * (2 * mixed + square * bins)
+    up = height + rise * rows[:, None].astype(dtype)
+    level = 1 + bins * (2 * mixed + square * bins)
     return np.sqrt(1 + up**2 / level.astype(dtype))
 
 
@@ -113,10 +117,8 @@ def arcs(angles: NDArray, bins: int, padded: int) -> tuple[NDArray, NDArray]:
 
     A bin lies so many steps along the detector and towards the source, and faces by this cosine and sine.
     """
-    places, (distinct, which) = (
-        np.arange(padded) - (bins - 1) / 2,
-        np.unique(angles.round(12), return_inverse=True),
-    )
+    places = np.arange(padded) - (bins - 1) / 2
+    distinct, which = np.unique(angles.round(12), return_inverse=True)
     turns = distinct[:, None] * places
     chords = places * np.sinc(turns / np.pi), places * np.sin(turns / 2) * np.sinc(turns / 2 / np.pi)
     return np.stack([*chords, np.cos(turns), np.sin(turns)], 1), which.reshape(angles.shape)

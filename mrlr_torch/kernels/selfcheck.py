@@ -25,7 +25,8 @@ def without_fallbacks() -> Iterator[None]:
     It holds for all threads, since autograd has its own on a GPU.
     """
     global _strict
-    former, _strict = _strict, True
+    former = _strict
+    _strict = True
     try:
         yield
     finally:
@@ -42,7 +43,9 @@ class SelfCheck:
     """
 
     def __init__(self, name: str, trial: Callable[..., list[tuple[Tensor, Tensor]]], limit: float) -> None:
-        self.name, self.trial, self.limit = name, trial, limit
+        self.name = name
+        self.trial = trial
+        self.limit = limit
         self.verdicts: dict[Variant, bool] = {}
 
     def error(self, device: torch.device, dtype: torch.dtype, size: int) -> float:

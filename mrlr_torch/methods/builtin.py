@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from mrlr_torch.scan import Scan
     from mrlr_torch.solvers import fbp as solvers
 else:
-    priors, solvers = _OnFirstUse("mrlr_torch.priors"), _OnFirstUse("mrlr_torch.solvers.fbp")
+    priors = _OnFirstUse("mrlr_torch.priors")
+    solvers = _OnFirstUse("mrlr_torch.solvers.fbp")
 
 TV_REACH = (4, 4)
 """Total variation in space holds a slab's ends in place, so four slices hide them."""

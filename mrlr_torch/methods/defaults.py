@@ -26,8 +26,10 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
     usual = DEFAULT_METHODS if method.weight == "auto" else WEIGHTED_METHODS
     name = usual[scan.modality] if method.name == "auto" else method.name
     if model := method.model:
-        name, model = model.first_method(method.name), model.tried_on(scan.sequence_shape, scan.dtype)
-    entry, aliased = CATALOGUE[name], scan.modality == "MRI"
+        name = model.first_method(method.name)
+        model = model.tried_on(scan.sequence_shape, scan.dtype)
+    entry = CATALOGUE[name]
+    aliased = scan.modality == "MRI"
     small = entry.small_patches or aliased
     own = {key: default for key, (default, _) in entry.parameters.items() if getattr(method, key) is None}
     return replace(

@@ -96,7 +96,8 @@ class Journal:
         saved = _below(f"{stage}/", self._unfinished)
         past = {key: values.tolist() for key, values in _below("history/", saved).items()}
         if saved:
-            start, self._unfinished = _unpack(saved), {}
+            start = _unpack(saved)
+            self._unfinished = {}
         callback = options.pop("callback", None)
 
         def whole(result: Result) -> Result:

@@ -69,7 +69,8 @@ def pilot_of(subject: Subject, backend: str) -> Subject:
         return subject
     slices = Sight(scan.geometry).slices(rows)
     log.debug("the weights are searched for on rows %s, which see slices %s", rows, slices)
-    g, own = part(scan.geometry, slices, rows), np.s_[:, :, as_slice(rows)]
+    g = part(scan.geometry, slices, rows)
+    own = np.s_[:, :, as_slice(rows)]
     weights = None if scan.ray_weights is None else scan.ray_weights[own].contiguous()
     band = replace(
         scan, sinogram=scan.data[own].contiguous(), geometry=g, ray_weights=weights, reference=None

@@ -52,7 +52,8 @@ def sample_terms(method: Method, ndim: int) -> list[Term]:
 
 def check(scan: ScanInfo, method: Method) -> None:
     """Raise now what a run would raise later, without allocating anything of the image's size."""
-    method, shape = with_defaults(method, scan), scan.sequence_shape
+    method = with_defaults(method, scan)
+    shape = scan.sequence_shape
     entry = CATALOGUE[method.name]
     if scan.modality not in entry.modalities:
         kinds = " and ".join(entry.modalities)
@@ -88,10 +89,12 @@ def peak_copies(method: Method, shape: tuple[int, ...], device: torch.device) ->
 
 def image_copies(method: Method, ndim: int, device: torch.device) -> float:
     """Return how many times a solve holds the sequence. Each term's dual is as large as its output."""
-    image, terms = torch.zeros((1,) * (ndim + 1)), sample_terms(method, ndim)
+    image = torch.zeros((1,) * (ndim + 1))
+    terms = sample_terms(method, ndim)
     duals = [term.operator(image).numel() for term in terms]
     unknowns = max((len(term.mix) for term in terms), default=1)
-    in_place, on_cpu = method.solver == "pdhg", device.type == "cpu"
+    in_place = method.solver == "pdhg"
+    on_cpu = device.type == "cpu"
     fused = in_place and not method.stills and (on_cpu or find_spec("triton") is not None)
     passing = [  # the GPU's kernel for total variation writes one new dual
         dual * (not on_cpu) if fused and isinstance(term.operator, Gradient) else TEMPORARIES * dual

@@ -45,7 +45,8 @@ class Errors(NamedTuple):
 
     @staticmethod
     def of(image: Sliceable, reference: Sliceable) -> "Errors":
-        sums, ends = torch.zeros(2, image.shape[0], dtype=torch.float64), []
+        sums = torch.zeros(2, image.shape[0], dtype=torch.float64)
+        ends = []
         for index in blocks(image.shape):
             ours, theirs = (_part(array, *index) for array in (image, reference))
             sums[:, index[0]] += torch.stack([square_norm(ours - theirs, 1), square_norm(theirs, 1)])
@@ -97,7 +98,8 @@ def _similarities(image: Sliceable, reference: Sliceable, errors: Errors) -> Ten
     frames, *depth, height, width = image.shape
     layers = [evenly(n, max(1, MOST_COMPARED // (frames * height * width))) for n in depth]
     places = [[slice(n, n + 1) for n in place] for place in product(range(frames), *layers)]
-    values, step = [], max(1, COMPARED_AT_ONCE // (height * width))
+    values = []
+    step = max(1, COMPARED_AT_ONCE // (height * width))
     for some in (places[first : first + step] for first in range(0, len(places), step)):
         ours, theirs = (torch.cat([_part(array, *place) for place in some]) for array in (image, reference))
         values.append(

@@ -24,7 +24,8 @@ def distrust(trials: Trials) -> str | None:
     Frames that have only a narrow range of angles predict their neighbouring views well, however wrong they
     are in other directions. Then it is their mean that gives them away.
     """
-    kept, held = trials.kept, trials.held
+    kept = trials.kept
+    held = trials.held
     if not isinstance(kept, Scan) or held is None or kept.geometry.frames == 1:
         return None
 
@@ -36,7 +37,8 @@ def distrust(trials: Trials) -> str | None:
         mean = (x if x.ndim == len(kept.sequence_shape) else x[0]).mean(0, keepdim=True)
         if (of_mean := error(mean)) < ASTRAY * trials.least:
             return torch.stack([of_mean, of_mean])
-        whole, prior = kept.joined(), TV(STILL_TV * trials.noise_level / kept.geometry.frames**0.5)
+        whole = kept.joined()
+        prior = TV(STILL_TV * trials.noise_level / kept.geometry.frames**0.5)
         options: dict = {"ray_weights": whole.ray_weights, "start": mean, "iterations": FIRST_ITERATIONS}
         still = reconstruct(whole.operator(trials.method.backend), whole.data, prior, **options).image
         return torch.stack([of_mean, error(still).minimum(of_mean)])

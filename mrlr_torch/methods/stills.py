@@ -84,7 +84,9 @@ class _End(Operator):
 
     def __init__(self, end: int, frames: int, image: Tensor) -> None:
         super().__init__()
-        self.end, self.frames, self.image = end, frames, image
+        self.end = end
+        self.frames = frames
+        self.image = image
 
     def forward(self, x: Tensor) -> Tensor:
         return x[self.end][None] - self.image

@@ -62,7 +62,9 @@ class Subject:
         return Problem.pose(operator, scan.data, ray_weights=scan.ray_weights, **options)
 
     def with_prior(self, problem: Problem, method: Method) -> Problem:
-        prior, centre, shape = build_prior(method, self.align), self.centre, problem.like.shape
+        prior = build_prior(method, self.align)
+        centre = self.centre
+        shape = problem.like.shape
         maps: dict[type, Tensor] = {}
         if (spacing := closeness(self.scan.frame_times())) is not None:
             maps[TimeDifference] = torch.from_numpy(spacing).view(-1, *[1] * problem.ndim)
@@ -70,7 +72,8 @@ class Subject:
             norm, _, main, _ = prior.over(problem.ndim).terms()[0]
             weight = method.time_weight or ANCHOR * float(main.mean()) / norm.noise_gain(shape)
             centre = stills.centre(self.start).expand(shape) if centre is None else centre
-            prior, maps[Gradient] = Sum(prior, *stills.anchors(centre, weight)), stills.freedom()
+            prior = Sum(prior, *stills.anchors(centre, weight))
+            maps[Gradient] = stills.freedom()
         problem = problem.with_prior(prior, centre)
         for norm, *_ in problem.penalties:
             if isinstance(norm, NuclearNorm):

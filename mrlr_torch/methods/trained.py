@@ -70,7 +70,8 @@ class Model:
     def tried_on(self, shape: tuple[int, ...], dtype: torch.dtype) -> "Model":
         """Run the blocks on such a sequence without any memory, which shows whether they take it."""
         if (shape, dtype) not in self._tried:
-            block, sizes = self.network.block, [0]
+            block = self.network.block
+            sizes = [0]
             blocks: list[Any] = list(block) if isinstance(block, nn.ModuleList) else [block]
             for each in blocks if block is not None else ():
                 twin = copy.deepcopy(each).to("meta").eval()

@@ -51,13 +51,21 @@ class Trials:
     def __init__(
         self, subject: Subject, method: Method, label: str, journal: Journal, progress: bool
     ) -> None:
-        self.method, self.label, self.journal, self.progress = method, label, journal, progress
+        self.method = method
+        self.label = label
+        self.journal = journal
+        self.progress = progress
         kept, held = subject.scan.hold_out() or (subject.scan, None)
         self.held = held and held.compacted()
-        self.problem, self.kept, self.subject, self.count = subject.pose(method, kept), kept, subject, 0
+        self.problem = subject.pose(method, kept)
+        self.kept = kept
+        self.subject = subject
+        self.count = 0
         self.predict = (self.held or kept).operator(method.backend)
-        self.least, self.best_weights = math.inf, torch.ones(())
-        data, deviation = self.problem.misfit.data, subject.noise or subject.scan.noise()
+        self.least = math.inf
+        self.best_weights = torch.ones(())
+        data = self.problem.misfit.data
+        deviation = subject.noise or subject.scan.noise()
         floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
         pull = self.problem.fit.operator.adjoint(
             seeded_noise(data) * (deviation * self.problem.factor).maximum(floor)
@@ -72,7 +80,8 @@ class Trials:
         error = float(self.journal.once(stage, lambda: self._attempt(stage, posed, own)))
         log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
         if error < self.least:
-            self.least, self.best_weights = error, own
+            self.least = error
+            self.best_weights = own
         return error
 
     def close(self) -> None:
@@ -81,7 +90,8 @@ class Trials:
 
     def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
         assert self.held is not None
-        judge, least = self.held.judge(), FIRST_ITERATIONS
+        judge = self.held.judge()
+        least = FIRST_ITERATIONS
         start: State | Tensor | None = self.subject.first_image(self.method)
         if self.count > 1:
             start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
@@ -94,7 +104,8 @@ class Trials:
         return error
 
     def _solve(self, stage: str, posed: Problem, start: Any, watch: Watch | None = None) -> Result:
-        limit, bar = min(self.method.iterations, ITERATIONS), self.progress and stage
+        limit = min(self.method.iterations, ITERATIONS)
+        bar = self.progress and stage
         return self.journal.solve_watched(
             watch, stage, posed, limit, start, tolerance=TOLERANCE, progress=bar
         )

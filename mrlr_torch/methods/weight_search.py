@@ -97,10 +97,8 @@ def _search(
     shape = subject.scan.sequence_shape
     if method.weight != "auto":
         return Choice(in_proportion(method, shape))
-    trials, units = (
-        Trials(subject, method, f"{method.name}{label} trial", journal, progress),
-        open_weights(method, shape),
-    )
+    trials = Trials(subject, method, f"{method.name}{label} trial", journal, progress)
+    units = open_weights(method, shape)
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
         return Choice(_scaled(method, units, trials.noise_level))
@@ -191,16 +189,22 @@ def walk(
 
     Return the best point and, for each walk that has bracketed the minimum, where a parabola places that.
     """
-    point, vertices = torch.zeros_like(ways[0]), []
-    best, budget = score(point), budget - 1
+    point = torch.zeros_like(ways[0])
+    vertices = []
+    best = score(point)
+    budget = budget - 1
     for direction in ways:
-        line, at = {0: best}, 0
+        line = {0: best}
+        at = 0
         while budget and (unseen := [n for n in (at - 1, at + 1) if n not in line]):
-            line[unseen[0]], budget = score(point + unseen[0] * direction), budget - 1
+            line[unseen[0]] = score(point + unseen[0] * direction)
+            budget = budget - 1
             if line[unseen[0]] < (1 - indifference) * line[at]:
                 at = unseen[0]
-        point, best = point + at * direction, line[at]
-        below, above = line.get(at - 1, math.nan), line.get(at + 1, math.nan)
+        point = point + at * direction
+        best = line[at]
+        below = line.get(at - 1, math.nan)
+        above = line.get(at + 1, math.nan)
         if below + above > 2 * best:
             vertex = (below - above) / (2 * (below + above - 2 * best))
             vertices.append((direction, min(max(vertex, -0.5), 0.5)))

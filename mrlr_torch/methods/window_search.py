@@ -80,20 +80,20 @@ def choose_window(scan: FramedViews, usable: NDArray, progress: bool = False) ->
     if len(lengths) == 1:
         return lengths[0]
     counts = {length: _counts(stretches, length) for length in lengths}
-    power, images = -HALVING, torch.zeros(1, *g.image_shape)
+    power = -HALVING
+    images = torch.zeros(1, *g.image_shape)
     for own in counts.values():  # each length starts from the one before
         frames = Frames(usable, np.ones(len(usable)), own)
-        coarse, middles = (
-            replace(scan, frames=frames).read(g.take(frames.padded()[0])),
-            own.cumsum() - own / 2,
-        )
+        coarse = replace(scan, frames=frames).read(g.take(frames.padded()[0]))
+        middles = own.cumsum() - own / 2
         subject = Subject(coarse, images[(len(images) * middles / len(usable)).astype(int)])
         if not (split := coarse.hold_out()) or not coarse.data.any():
             return lengths[0]
         power, images = _solved(
             subject, power + HALVING, FIRST_TRIALS if len(images) == 1 else LATER_TRIALS, progress
         )
-    errors, held = {}, cast(tuple[Scan, Scan], split)[1]
+    errors = {}
+    held = cast(tuple[Scan, Scan], split)[1]
     for length, own in counts.items():
         _, groups, sizes = torch.from_numpy(np.searchsorted(own.cumsum(), middles)).unique(True, True, True)
         sums = images.new_zeros(len(sizes), *g.image_shape).index_add_(0, groups, images)
@@ -130,11 +130,10 @@ def _counts(stretches: list[NDArray], length: int) -> NDArray:
 
 def _solved(subject: Subject, first: Tensor, budget: int, progress: bool) -> tuple[Tensor, Tensor]:
     """Return where the best weights lie, and their frames from all but the held-out views."""
-    method, journal = with_defaults(Method(name="tv"), subject.scan), Journal()
-    trials, units = (
-        Trials(subject, method, "window", journal, progress),
-        open_weights(method, subject.scan.sequence_shape),
-    )
+    method = with_defaults(Method(name="tv"), subject.scan)
+    journal = Journal()
+    trials = Trials(subject, method, "window", journal, progress)
+    units = open_weights(method, subject.scan.sequence_shape)
     ways = list(torch.eye(2).flip(0))
     best = (
         first + walk(lambda at: trials(weights_at(first + at, units, trials)), ways, budget, INDIFFERENCE)[0]

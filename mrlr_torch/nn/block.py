@@ -22,11 +22,9 @@ class Block(nn.Module):
 
     def __init__(self, network: nn.Module, ndim: int = 2, *, complex_channels: bool = False) -> None:
         super().__init__()
-        self.network, self.ndim, self.complex_channels = (
-            network,
-            require_count("ndim", ndim),
-            complex_channels,
-        )
+        self.network = network
+        self.ndim = require_count("ndim", ndim)
+        self.complex_channels = complex_channels
 
     def forward(self, x: Tensor) -> Tensor:
         if x.ndim < self.ndim or (self.complex_channels and not x.is_complex()):

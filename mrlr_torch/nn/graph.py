@@ -52,16 +52,19 @@ class Graph(nn.Module):
     def __init__(self, module: nn.Module, is_layer: Callable[[nn.Module], bool]) -> None:
         """Record the module in evaluation mode, down to the layers that are to stay whole."""
         super().__init__()
-        tracer, root = fx.Tracer(), nn.Sequential(copy.deepcopy(module).eval())
+        tracer = fx.Tracer()
+        root = nn.Sequential(copy.deepcopy(module).eval())
         tracer.is_leaf_module = lambda m, _: is_layer(m)  # type: ignore[method-assign, assignment]
         try:
             nodes = list(tracer.trace(root).nodes)
         except Exception as error:
             raise InputError(f"torch.fx cannot follow {type(module).__name__}: {error}") from error
-        numbers, self.layers = {node: n for n, node in enumerate(nodes)}, nn.ModuleList()
+        numbers = {node: n for n, node in enumerate(nodes)}
+        self.layers = nn.ModuleList()
         self.steps: list[tuple] = []
         for node in nodes[1:]:
-            kind, target = node.op, node.target
+            kind = node.op
+            target = node.target
             if kind == "call_module":
                 self.layers.append(root.get_submodule(target))
                 target = len(self.layers) - 1

@@ -50,7 +50,8 @@ def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = Non
     """Return the scales for data of this shape. Each sample's are what they would be without the others."""
     samples = operator.samples()
     if isinstance(first := samples[0], Projector):  # it knows its shapes without a projection
-        like, shape = data.new_zeros(()).expand(first.shapes()[0]), first.shapes()[1]
+        like = data.new_zeros(()).expand(first.shapes()[0])
+        shape = first.shapes()[1]
     else:
         images = operator.adjoint(data)
         like = images.new_zeros(()).expand(images.shape[-operator.ndim - 1 :])
@@ -61,7 +62,8 @@ def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = Non
     plain = [_plain(each, like, one, gains is not None) for each in samples]
     norm, bound = (for_each_sample(list(values), like, one.ndim) for values in zip(*plain, strict=True))
     if ray_weights is not None:
-        found, whitened = [], gains is not None
+        found = []
+        whitened = gains is not None
         for weights, A, (own_norm, own_bound) in zip(
             ray_weights.expand(data.shape).reshape(-1, *shape), cycle(samples), cycle(plain)
         ):

@@ -58,7 +58,8 @@ class Unrolled(nn.Module):
     torch.Size([4, 16, 16])
     """
 
-    residual, normalise = True, False
+    residual = True
+    normalise = False
 
     def __init__(
         self,
@@ -73,9 +74,13 @@ class Unrolled(nn.Module):
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
-        self.iterations, self.checkpoint = require_count("the number of iterations", iterations), checkpoint
-        self.residual, self.normalise, self.nonnegative = residual, normalise, nonnegative
-        self.operator, self.prior = operator, prior
+        self.iterations = require_count("the number of iterations", iterations)
+        self.checkpoint = checkpoint
+        self.residual = residual
+        self.normalise = normalise
+        self.nonnegative = nonnegative
+        self.operator = operator
+        self.prior = prior
         self.block = nn.ModuleList(block) if isinstance(block, Sequence) else block
         if isinstance(self.block, nn.ModuleList) and len(self.block) != iterations:
             raise InputError(f"there are {len(self.block)} blocks for {iterations} iterations")
@@ -114,7 +119,9 @@ class Unrolled(nn.Module):
         super().__setstate__(state)
         if posed := self.__dict__.pop("_posed", None):
             del self.factor, self.gains, self._data_shape
-            self.nonnegative, self._bounds, self.has_absolute_steps = posed.nonnegative, {}, True
+            self.nonnegative = posed.nonnegative
+            self._bounds = {}
+            self.has_absolute_steps = True
             make_steps_relative(self)
             only_what_is_learned(self)
 
@@ -194,10 +201,8 @@ class Unrolled(nn.Module):
         unit = like.real.new_ones(batch) * (1 if scale is None else scale)
         factor = (1 if ray_weights is None else ray_weights.sqrt()) / (scales.norm * scales.bound)
         misfit = Misfit(factor * data / unit.reshape(*batch, *[1] * len(scales.data_shape)), scales.gains)
-        fit, penalties = (
-            Term(misfit, Diagonal(factor).after(operator), scales.bound**2),
-            terms_of(self.prior, like),
-        )
+        fit = Term(misfit, Diagonal(factor).after(operator), scales.bound**2)
+        penalties = terms_of(self.prior, like)
         nonnegative = (
             operator.nonnegative and not like.is_complex() if self.nonnegative is None else self.nonnegative
         )

@@ -8,8 +8,11 @@ class Adam:
     """It moves one tensor in place. `torch.optim.Adam` would import torch's compiler, which takes seconds."""
 
     def __init__(self, values: Tensor, momenta: tuple[float, float], floor: float = 1e-8) -> None:
-        self.values, self.momenta, self.floor = values, momenta, floor
-        self.means, self.squares = torch.zeros_like(values), torch.zeros_like(values)
+        self.values = values
+        self.momenta = momenta
+        self.floor = floor
+        self.means = torch.zeros_like(values)
+        self.squares = torch.zeros_like(values)
         self.count = values.new_zeros((), dtype=torch.float32)
 
     def step(self, gradient: Tensor, rate: float) -> None:

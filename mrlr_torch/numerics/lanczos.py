@@ -32,18 +32,24 @@ def largest_eigenvalue(
         (*start.shape[:blocks], 1, 1)
     )  # it grows with the iterations, as there may be very many blocks
     tiny = torch.finfo(start.dtype).tiny
-    vector, length, previous, value = start, square_norm(start, blocks).sqrt(), torch.zeros_like(start), 0.0
+    vector = start
+    length = square_norm(start, blocks).sqrt()
+    previous = torch.zeros_like(start)
+    value = 0.0
     for k in range(most):
         current = vector / spread(length.clamp_min(tiny))
         vector = apply(current)
         diagonal = (current.conj() * vector).real.flatten(blocks).sum(-1)
         vector = vector - spread(diagonal) * current - spread(length) * previous
-        length, previous = square_norm(vector, blocks).sqrt(), current
+        length = square_norm(vector, blocks).sqrt()
+        previous = current
         matrix = np.pad(matrix, [(0, 0)] * blocks + [(0, 1)] * 2)
-        matrix[..., k, k], matrix[..., k + 1, k] = diagonal.cpu().numpy(), length.cpu().numpy()
+        matrix[..., k, k] = diagonal.cpu().numpy()
+        matrix[..., k + 1, k] = length.cpu().numpy()
         if not np.isfinite(matrix).all():
             return float("nan")
-        last, value = value, float(np.linalg.eigvalsh(matrix[..., : k + 1, : k + 1]).max())
+        last = value
+        value = float(np.linalg.eigvalsh(matrix[..., : k + 1, : k + 1]).max())
         exhausted = matrix[..., k + 1, k].max() <= 1e-6 * value
         if exhausted or (k >= 3 and value - last <= tolerance * value):
             break

@@ -46,7 +46,8 @@ def new_empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     shape = like.shape if shape is None else shape
     if is_tracked():
         return like.new_empty(shape)
-    size, pool = math.prod(shape) * like.element_size(), _pool.get()
+    size = math.prod(shape) * like.element_size()
+    pool = _pool.get()
     if size < (HUGE if pool is None else SMALLEST) or not is_native(like):
         return like.new_empty(shape)
     block = pool[size].pop() if pool is not None and pool[size] else np.empty(size + 64, np.uint8)

@@ -246,7 +246,9 @@ class Diagonal(Operator):
 class _Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__()
-        self.operator, self.ndim, self.unitary = operator, operator.ndim, operator.unitary
+        self.operator = operator
+        self.ndim = operator.ndim
+        self.unitary = operator.unitary
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator.adjoint(x)
@@ -261,7 +263,8 @@ class _Adjoint(Operator):
 class _Product(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.ndim = outer.ndim if isinstance(inner, Diagonal | Identity) else inner.ndim
         self.nonnegative = inner.nonnegative
         self.unitary = outer.unitary and inner.unitary
@@ -292,8 +295,10 @@ def factors(operator: Operator) -> list[Operator]:
 class _Sum(Operator):
     def __init__(self, first: Operator, second: Operator) -> None:
         super().__init__()
-        self.first, self.second = first, second
-        self.ndim, self.nonnegative = first.ndim, first.nonnegative
+        self.first = first
+        self.second = second
+        self.ndim = first.ndim
+        self.nonnegative = first.nonnegative
 
     def forward(self, x: Tensor) -> Tensor:
         return self.first(x) + self.second(x)

@@ -19,7 +19,8 @@ class Shifts(Operator):
 
     def __init__(self, offsets: Sequence[Sequence[int]], ndim: int = 2) -> None:
         super().__init__()
-        self.offsets, self.ndim = [list(offset) for offset in offsets], ndim
+        self.offsets = [list(offset) for offset in offsets]
+        self.ndim = ndim
 
     def _roll(self, x: Tensor, offset: list[int], sign: int) -> Tensor:
         if len(offset) < self.ndim:
@@ -44,7 +45,8 @@ class Mix(Operator):
 
     def __init__(self, factors: Sequence[float], ndim: int = 2) -> None:
         super().__init__()
-        self.factors, self.ndim = list(factors), ndim
+        self.factors = list(factors)
+        self.ndim = ndim
 
     def forward(self, x: Tensor) -> Tensor:
         pairs = zip(self.factors, x.unbind(-self.ndim - 2), strict=True)

@@ -54,7 +54,8 @@ class Gradient(OpaqueOperator):
     def output_shape(
         shape: tuple[int, ...], adjoint: bool, ndim: int, components: int, periodic: bool
     ) -> tuple[int, ...]:
-        batch, sequence = shape[: -ndim - 1], shape[-ndim - 1 :]
+        batch = shape[: -ndim - 1]
+        sequence = shape[-ndim - 1 :]
         return (*batch[:-1], *sequence) if adjoint else (*batch, components, *sequence)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
@@ -82,7 +83,8 @@ class TimeDifference(Gradient):
         return range(-self.ndim - 1, -self.ndim)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        out, time = super().compute(x, adjoint), -self.ndim - 1
+        out = super().compute(x, adjoint)
+        time = -self.ndim - 1
         if self.periodic and adjoint:
             last = x.select(time, -1).squeeze(time)
             out.select(time, 0).add_(last)

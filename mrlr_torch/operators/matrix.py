@@ -31,7 +31,9 @@ class Matrix(Operator):
     def __init__(self, matrix: Any, shape: Sequence[int]) -> None:
         super().__init__()
         matrix = _as_tensor(matrix)
-        self.shape, self.ndim, self.sparse = tuple(shape), len(shape) - 1, matrix.is_sparse
+        self.shape = tuple(shape)
+        self.ndim = len(shape) - 1
+        self.sparse = matrix.is_sparse
         stacks = [()] if self.sparse else [(), self.shape[:1]]
         if len(shape) < 3 or matrix.ndim < 2 or matrix.shape[:-2] not in stacks:
             raise InputError(
@@ -113,6 +115,7 @@ class _Rows(nn.Module):
         self.register_buffer("values", values[order])
 
     def forward(self, x: Tensor) -> Tensor:
-        lines, values = x.reshape(-1, x.shape[-1]).T.contiguous(), self.values.to(x.dtype)
+        lines = x.reshape(-1, x.shape[-1]).T.contiguous()
+        values = self.values.to(x.dtype)
         out = embedding_bag(self.columns, lines, self.starts, mode="sum", per_sample_weights=values)
         return out.T.reshape(*x.shape[:-1], len(self.starts))

@@ -51,7 +51,8 @@ class CartesianMRI(Operator):
 
     def fused_with(self, others: Sequence["CartesianMRI"]) -> "CartesianMRI":
         """The result has coil maps for each frame."""
-        parts, frames = (self, *others), self.shape[0]
+        parts = (self, *others)
+        frames = self.shape[0]
         fused = CartesianMRI(self.maps, torch.cat([A.mask[:, 0].expand(self.shape) for A in parts]))
         fused.maps = torch.cat([A.maps.expand(frames, -1, -1, -1) for A in parts])
         return fused

@@ -48,12 +48,16 @@ class Pair(OpaqueOperator):
         super().__init__()
         if len(shape) not in (3, 4):
             raise InputError(f"the shape must be (T, H, W) or (T, D, H, W), not {tuple(shape)}")
-        self.there, self.back, self.ndim, self.nonnegative = forward, adjoint, len(shape) - 1, nonnegative
+        self.there = forward
+        self.back = adjoint
+        self.ndim = len(shape) - 1
+        self.nonnegative = nonnegative
         self.register_buffer("like", torch.zeros((), dtype=dtype, device=device), persistent=False)
         with torch.no_grad():
             x = seeded_noise(self.like.expand([require_count("each size", n) for n in shape]))
             y = torch.as_tensor(forward(x))
-            self._shapes, self.complex_data = (tuple(x.shape), tuple(y.shape)), y.is_complex()
+            self._shapes = (tuple(x.shape), tuple(y.shape))
+            self.complex_data = y.is_complex()
             _require_adjoint(x, y, torch.as_tensor(adjoint(y)))
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -71,7 +75,8 @@ class Pair(OpaqueOperator):
         return super()._map(x, adjoint)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        source, function = self._shapes[adjoint], self.back if adjoint else self.there
+        source = self._shapes[adjoint]
+        function = self.back if adjoint else self.there
         own = (
             torch.promote_types(self.like.dtype, torch.complex64) if x.is_complex() else self.like.real.dtype
         )

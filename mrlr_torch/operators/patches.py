@@ -51,7 +51,8 @@ class Patches(OpaqueOperator):
         regions: Sequence[Region] | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.ndim = tuple(shape), len(shape) - 1
+        self.shape = tuple(shape)
+        self.ndim = len(shape) - 1
         frames, *space = shape
         self.boxes = [
             (slice(0, frames), *region) for region in regions or [tuple(slice(0, n) for n in space)]
@@ -87,7 +88,8 @@ class Patches(OpaqueOperator):
         return (*shape[: -len(sequence)], count, math.prod(size[1:]), size[0])
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        frames, pixels = self.size[0], math.prod(self.size[1:])
+        frames = self.size[0]
+        pixels = math.prod(self.size[1:])
         if adjoint:
             require_trailing("the stack of patches", x, (self.count, pixels, frames))
             return self.paste(x, x.new_zeros(*x.shape[:-3], *self.shape))
@@ -103,7 +105,8 @@ class Patches(OpaqueOperator):
 
     def corners(self) -> tuple[NDArray, NDArray]:
         """Return `(patches, 1 + ndim)` twice: where each begins, and its sides without what sticks out."""
-        corners, sides = [], []
+        corners = []
+        sides = []
         for box, grid in zip(self.boxes, self.grids, strict=True):
             starts, stops = np.array([(axis.start, axis.stop) for axis in box]).T
             corners.append(starts + np.indices(grid).reshape(len(grid), -1).T * self.size)
@@ -149,7 +152,8 @@ class Patches(OpaqueOperator):
 
     def _views(self, images: Tensor, patches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Give matching views of both: each region's whole patches, and the cut ones along its borders."""
-        rank, done = self.ndim + 1, 0
+        rank = self.ndim + 1
+        done = 0
         for box, grid in zip(self.boxes, self.grids, strict=True):
             stack = patches.narrow(-3, done, math.prod(grid)).mT
             stack = stack.reshape(*stack.shape[:-3], *grid, *self.size)
@@ -159,7 +163,8 @@ class Patches(OpaqueOperator):
                 whole, rest = divmod(axis.stop - axis.start, side)
                 runs.append([run for run in ((0, whole, side), (whole, 1, rest)) if run[1] * run[2]])
             for piece in product(*runs):
-                image, block = images, stack
+                image = images
+                block = stack
                 for i, (first, count, side) in enumerate(piece):
                     block = block.narrow(i - 2 * rank, first, count).narrow(i - rank, 0, side)
                     image = image.narrow(i - rank, box[i].start + first * self.size[i], count * side)

@@ -43,7 +43,8 @@ class _Deposit(torch.autograd.Function):
         if _has_gpu_kernel(places):
             return gpu.sampling.deposit(values.detach(), places.detach(), size)
         if not is_native(values):  # the sampler's derivative in its input is its transpose
-            like, grid = values.new_empty(*values.shape[:2], *size), places.movedim(1, -1)
+            like = values.new_empty(*values.shape[:2], *size)
+            grid = places.movedim(1, -1)
             return _sampler(places, "_backward")(values, like, grid, *_LINEAR, [True, False])[0]
         frames = new_empty(values, (*values.shape[:2], *size))
         _sweep("DEPOSIT", frames, places, values.detach().contiguous())
@@ -61,7 +62,8 @@ class _Deposit(torch.autograd.Function):
             grid = places.movedim(1, -1)
             slopes = _sampler(places, "_backward")(values, grad, grid, *_LINEAR, [False, True])[1]
             return sample(grad, places), slopes.movedim(-1, 1), None
-        samples, slopes = values.clone(memory_format=torch.contiguous_format), places.new_zeros(places.shape)
+        samples = values.clone(memory_format=torch.contiguous_format)
+        slopes = places.new_zeros(places.shape)
         _sweep("SLOPES", grad.contiguous(), places, samples, slopes)
         return samples, slopes, None
 
@@ -89,7 +91,8 @@ def _has_gpu_kernel(places: Tensor) -> bool:
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
     size = (4, 5, 6)[-ndim:]
     frames, places, values = (seeded_noise(torch.empty(2, n, *size, dtype=dtype)) for n in (2, ndim, 2))
-    values, grid = values.flip(0), places.movedim(1, -1)
+    values = values.flip(0)
+    grid = places.movedim(1, -1)
     spread, slopes = _sampler(places, "_backward")(values, frames, grid, *_LINEAR, [True, True])
     right = _sampler(places)(frames, grid, *_LINEAR), slopes.movedim(-1, 1), spread
     frames, places, values = (each.to(device) for each in (frames, places, values))

@@ -27,8 +27,11 @@ class Stack(Operator):
             raise InputError("a stack takes a list of one operator or more, such as Projectors")
         if len(shapes := {each.shapes() for each in operators}) > 1:
             raise InputError(f"operators with other shapes cannot be stacked: {sorted(shapes)}")
-        self.parts, self._shapes, first = nn.ModuleList(operators), shapes.pop(), operators[0]
-        self.ndim, self.nonnegative = first.ndim, all(each.nonnegative for each in operators)
+        self.parts = nn.ModuleList(operators)
+        self._shapes = shapes.pop()
+        first = operators[0]
+        self.ndim = first.ndim
+        self.nonnegative = all(each.nonnegative for each in operators)
         alike = all(type(each) is type(first) for each in operators)
         self.fused = first.fused_with(operators[1:]) if alike else None
 
@@ -48,8 +51,10 @@ class Stack(Operator):
         return self._each(y, adjoint=True)
 
     def _each(self, x: Tensor, adjoint: bool) -> Tensor:
-        source, count = self._shapes[adjoint], len(self.parts)
-        axis, target_axis = -len(source) - 1, -len(self._shapes[not adjoint]) - 1
+        source = self._shapes[adjoint]
+        count = len(self.parts)
+        axis = -len(source) - 1
+        target_axis = -len(self._shapes[not adjoint]) - 1
         if x.shape == source and not adjoint:  # one sample stands for all
             x = x.expand(count, *source)
         if x.shape[axis:] != (count, *source):

@@ -42,7 +42,8 @@ class Warp(OpaqueOperator):
                 f"a displacement must be (T, 2, H, W) or (T, 3, D, H, W), not {tuple(displacement.shape)}"
             )
         frames, self.ndim, *space = displacement.shape
-        self.shape, self.aligned = (frames, *(size or space)), (frames, *space)
+        self.shape = (frames, *(size or space))
+        self.aligned = (frames, *space)
         if displacement.requires_grad:
             keep_constant(self, "field", displacement)
         self.register_buffer("grid", self._places(displacement.detach()).movedim(1, -1))
@@ -55,7 +56,8 @@ class Warp(OpaqueOperator):
         return hasattr(self, "field")
 
     def _places(self, displacement: Tensor) -> Tensor:
-        moves, space = at_least_single(displacement).unbind(1), self.aligned[1:]
+        moves = at_least_single(displacement).unbind(1)
+        space = self.aligned[1:]
         pixels = torch.meshgrid([torch.arange(n).to(moves[0]) - (n - 1) / 2 for n in space], indexing="ij")
         places = [
             2 * (pixel + move) / n for pixel, move, n in zip(pixels, moves, self.shape[1:], strict=True)

@@ -66,7 +66,9 @@ class Wavelet(OpaqueOperator):
             raise InputError(f"the wavelet {wavelet!r} is not orthogonal; choose haar, dbN, symN or coifN")
         if abs(np.dot(family.rec_lo, family.rec_lo) - 1) > 1e-6:
             log.warning("the filters of %s are only roughly orthogonal, so results are approximate", wavelet)
-        self.name, self.levels, self.ndim = wavelet, require_count("levels", levels), ndim
+        self.name = wavelet
+        self.levels = require_count("levels", levels)
+        self.ndim = ndim
         self.filters = np.array(family.filter_bank)
         # As integers, which `.to()` moves to a device but never rounds.
         self.register_buffer("bits", torch.tensor(self.filters).view(torch.int64), persistent=False)
@@ -112,7 +114,8 @@ class Wavelet(OpaqueOperator):
     def _with_ptwt(self, x: Tensor, inverse: bool) -> Tensor:
         from ptwt.constants import WaveletTensorTuple
 
-        bank, out = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind()), x.clone()
+        bank = WaveletTensorTuple(*self.bits.view(torch.float64).to(x).unbind())
+        out = x.clone()
         for level in sorted(range(self.levels), reverse=inverse):
             box = out
             for axis in range(-self.ndim, 0):
@@ -126,7 +129,8 @@ class Wavelet(OpaqueOperator):
 
 
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
-    W, x = Wavelet(ndim=ndim), seeded_noise(torch.empty(3, 18, 37, dtype=dtype))
+    W = Wavelet(ndim=ndim)
+    x = seeded_noise(torch.empty(3, 18, 37, dtype=dtype))
     return [
         (W._with_triton(x.to(device), inverse), W._with_ptwt(x.double(), inverse))
         for inverse in (False, True)
@@ -145,7 +149,8 @@ def _wrap(lines: Tensor, before: int, after: int) -> Tensor:
 def _analyse(lines: Tensor, bank: Any) -> Tensor:
     import ptwt
 
-    pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
+    pairs = lines.shape[1] // 2
+    lag = len(bank.dec_lo) // 2 - 1
     even, odd_one = lines.split_with_sizes([2 * pairs, lines.shape[1] % 2], 1)
     low, high = ptwt.wavedec(_wrap(even, lag, lag), bank, mode="zero", level=1)
     return torch.cat([low.narrow(1, lag, pairs), odd_one, high.narrow(1, lag, pairs)], 1)
@@ -154,7 +159,8 @@ def _analyse(lines: Tensor, bank: Any) -> Tensor:
 def _synthesise(lines: Tensor, bank: Any) -> Tensor:
     import ptwt
 
-    pairs, lag = lines.shape[1] // 2, len(bank.dec_lo) // 2 - 1
+    pairs = lines.shape[1] // 2
+    lag = len(bank.dec_lo) // 2 - 1
     low, odd_one, high = lines.split_with_sizes([pairs, lines.shape[1] % 2, pairs], 1)
     even = ptwt.waverec([_wrap(low, lag, 0), _wrap(high, lag, 0)], bank)
     return torch.cat([even.roll(-lag, 1), odd_one], 1)

@@ -54,7 +54,8 @@ class Phantom:
 
     def _parts(self, points: Tensor, time: float) -> Iterator["_Part"]:
         """Yield the host and then the bodies, each of which covers what came before."""
-        rng, ndim = np.random.default_rng(self.seed), points.shape[-1]
+        rng = np.random.default_rng(self.seed)
+        ndim = points.shape[-1]
 
         def draw(low: float, high: float, *shape: int) -> Tensor:
             return torch.tensor(rng.uniform(low, high, shape), dtype=torch.float32)
@@ -82,7 +83,8 @@ class Phantom:
         ]
         for number, (down, right, radius) in enumerate(places):
             centre = torch.tensor([rng.uniform(-0.25, 0.25), down, right][-ndim:]) + draw(-0.04, 0.04, ndim)
-            angle, level = rng.uniform(0, math.pi), draw(0.55, 0.9)
+            angle = rng.uniform(0, math.pi)
+            level = draw(0.55, 0.9)
             if number == 0:
                 centre[-1] += self.translation * rng.uniform(0.5, 0.7) * (time - 0.5)
             elif number == 1:
@@ -116,7 +118,8 @@ class _Part(NamedTuple):
 
 def _turn(angle: float, ndim: int) -> Tensor:
     """Return a rotation within the last two axes."""
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     return torch.tensor([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])[-ndim:, -ndim:]
 
 

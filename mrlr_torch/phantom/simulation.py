@@ -46,7 +46,8 @@ def simulate(
         noise: The standard deviation of white noise, as a share of the largest line integral.
     """
     phantom = phantom or Phantom()
-    size, views = require_count("size", size), require_count("views", views)
+    size = require_count("size", size)
+    views = require_count("views", views)
     ndim = 3 if require_choice("beam", beam, ("parallel", "fan", "cone")) == "cone" else 2
     geometry = usual_geometry(beam == "parallel", (size,) * ndim, step_deg * np.arange(views))
     fine = replace(geometry, image_shape=(2 * size,) * ndim, pixel_size=0.5)

@@ -52,7 +52,8 @@ def require_room(
     """Refuse a run that does not fit whole in `free` bytes. Its margin makes it `growth` times as large."""
     *others, width = scan.sequence_shape
     if (needed := memory_needed(scan, method, device, (*others, round(growth * width)))) > free:
-        name, pixels = with_defaults(method, scan).name, " × ".join(map(str, scan.sequence_shape))
+        name = with_defaults(method, scan).name
+        pixels = " × ".join(map(str, scan.sequence_shape))
         mend = what_would_fit(scan, method, device, free / growth)
         raise TooLarge(
             f"{name} on {pixels} pixels takes about {format_bytes(needed)} of memory, "
@@ -62,7 +63,8 @@ def require_room(
 
 def what_would_fit(scan: ScanInfo, method: Method, device: torch.device, free: float) -> str:
     """Return the advice for a scan that is too large."""
-    (frames, *space), mends = scan.sequence_shape, []
+    frames, *space = scan.sequence_shape
+    mends = []
 
     def most(limit: int, shape: Callable[[int], tuple[int, ...]]) -> int:
         return bisect_right(
@@ -73,7 +75,8 @@ def what_would_fit(scan: ScanInfo, method: Method, device: torch.device, free: f
         return (frames, *(max(1, n * side // max(space)) for n in space))
 
     if scan.resizable and (side := most(min(max(space), LIMITS["pixels along a side"]), shrunk)):
-        size, pixel = ",".join(map(str, shrunk(side)[1:])), scan.pixel_size * max(space) / side
+        size = ",".join(map(str, shrunk(side)[1:]))
+        pixel = scan.pixel_size * max(space) / side
         mends.append(f"--size {size} (with --pixel-size {pixel:.4g} for the same field of view)")
     if fewer := most(frames, lambda n: (n, *space)):
         mends.append(f"{fewer} of the {frames} frames")
@@ -84,7 +87,8 @@ def thresholding_bytes(scan: ScanInfo, method: Method, device: torch.device, sha
     """Return the largest workspace of thresholding. The CPU needs one only for very long patches."""
     if device.type == "cpu" and min(shape[0], method.span or SPAN) <= SPAN:
         return 0
-    pixel, most = torch.zeros((1,) * len(shape)), 0
+    pixel = torch.zeros((1,) * len(shape))
+    most = 0
     shape = (shape[0], *(min(n, LIMITS["pixels along a side"]) for n in shape[1:]))  # a larger one is refused
     for norm, operator, weight, _ in sample_terms(with_defaults(method, scan), len(shape) - 1):
         if isinstance(norm, NuclearNorm):

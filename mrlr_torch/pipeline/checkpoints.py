@@ -35,9 +35,13 @@ class Checkpoints:
     """It saves a store that has a folder, `seconds` after the last time at the soonest."""
 
     def __init__(self, store: Store, seconds: float) -> None:
-        self.store, self.seconds = store, seconds
-        self._saved, self._cost = monotonic(), 0.0
-        self._signal, self._signalled, self._solving = 0, 0.0, False
+        self.store = store
+        self.seconds = seconds
+        self._saved = monotonic()
+        self._cost = 0.0
+        self._signal = 0
+        self._signalled = 0.0
+        self._solving = False
 
     @contextmanager
     def on_signals(self) -> Iterator[None]:
@@ -71,7 +75,8 @@ class Checkpoints:
         except (OSError, InputError) as error:
             older = "the older one stays" if self.store.has(PROGRESS) else "there is none to resume from"
             log.warning("the checkpoint could not be written, and %s: %s", older, error)
-        self._saved, self._cost = monotonic(), monotonic() - began
+        self._saved = monotonic()
+        self._cost = monotonic() - began
 
     def _offer(self, snapshot: dict[str, Tensor]) -> None:
         cost = self._cost or sum(values.nbytes for values in snapshot.values()) / SLOW_DISK
@@ -82,7 +87,8 @@ class Checkpoints:
 
     def _on_signal(self, number: int, frame: object) -> None:
         if not self._signal:
-            self._signal, self._signalled = number, monotonic()
+            self._signal = number
+            self._signalled = monotonic()
             if not self._solving:
                 raise stopped_by(number)
             os.write(2, b"\nmrlr: saving a checkpoint; Ctrl-C again stops without it\n")  # print may be busy

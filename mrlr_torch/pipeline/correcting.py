@@ -89,7 +89,8 @@ def _warn(run: Run, scan: FramedViews) -> str:
 
 def overview(run: Run) -> Any:
     """Return the whole corrected scan on its device, with any margin, and binned as the plan says."""
-    scan, given = run.corrected, run.loaded
+    scan = run.corrected
+    given = run.loaded
     if not isinstance(scan, FramedViews):
         return scan.to(run.device) if isinstance(run.source, Path) else scan
     g = coarsened(replace(scan.geometry, image_shape=run.plan.shape), run.plan.overview)

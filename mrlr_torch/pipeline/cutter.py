@@ -89,7 +89,8 @@ class Cutter:
 
         A cone's rays cross slabs. So a round takes the matter outside a slab from the round before.
         """
-        rounds, factor = list[Round](), 1
+        rounds = list[Round]()
+        factor = 1
         while (found := self._round(g, factor)) is not None:
             rounds.insert(0, found)
             factor, in_slabs = 2 * factor, len(found.pieces[0].slices.solved) < depth(coarsened(g, factor))
@@ -112,8 +113,10 @@ class Cutter:
 
         Otherwise time is cut too, into the fewest blocks that help.
         """
-        copies, sight = image_copies(self.method, len(g.image_shape), self.device), Sight(g)
-        counts, ways = range(math.ceil(depth(g) / GRAIN), math.ceil(depth(g) / deepest) - 1, -1), []
+        copies = image_copies(self.method, len(g.image_shape), self.device)
+        sight = Sight(g)
+        counts = range(math.ceil(depth(g) / GRAIN), math.ceil(depth(g) / deepest) - 1, -1)
+        ways = []
 
         @cache
         def bytes_a_frame(count: int) -> float:
@@ -156,11 +159,14 @@ class Cutter:
 
     def _blocks(self, frames: int) -> Iterator[NDArray]:
         """Yield the `_ends` of ever shorter blocks of time. A solve's shortest make do with half the halo."""
-        least, solved, count = self._reach[0], CATALOGUE[self.method.name].iterative, 1
+        least = self._reach[0]
+        solved = CATALOGUE[self.method.name].iterative
+        count = 1
         yield _ends(np.array([0, frames]), 0, 0, wraps=False)
         while count < (most := frames // max(least // 2, 1)):
             count = min(math.ceil(BLOCK_GROWTH * count), most)
-            cuts, length = np.linspace(0, frames, count + 1).round().astype(int), frames // count
+            cuts = np.linspace(0, frames, count + 1).round().astype(int)
+            length = frames // count
             halo = max(least, round(TIME_SHARE * length)) if length >= least else least // 2
             halo = halo if solved and least else least
             yield _ends(cuts, halo, halo, wraps=bool(self.method.periodic))

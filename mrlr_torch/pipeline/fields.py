@@ -86,7 +86,8 @@ def resampled(
     """
     between = len(array.shape) - 1 - len(places)
     size = array.shape[-len(places)]
-    first, last = int(np.clip(places[0].min(), 0, size - 1)), int(np.clip(places[0].max() + 2, 1, size))
+    first = int(np.clip(places[0].min(), 0, size - 1))
+    last = int(np.clip(places[0].max() + 2, 1, size))
     others = array.shape[1 : 1 + between] if views is None else views.shape[1:]
     out = torch.empty(len(frames), *others, *map(len, places), device=device)
     lengths = last - first, *array.shape[2 + between :]

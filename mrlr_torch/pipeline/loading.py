@@ -44,11 +44,13 @@ def open_source(run: Run) -> None:
             with reading(run.source):
                 periodic = run.settings.framing.phases or (found.frames and found.frames.periodic)
                 run.reader = Reader(found, bool(periodic))
-            views, facts = run.reader.views(), found.recording.metadata
+            views = run.reader.views()
+            facts = found.recording.metadata
             frames = _expected(run.settings.framing, found, views)
             run.loaded = FramedViews(views, frames, unit=found.unit, metadata=facts, timing=found.timing)
         elif (framing := run.settings.framing) != Framing():
-            phases, window = framing.phases, framing.window or 0
+            phases = framing.phases
+            window = framing.window or 0
             run.loaded = found.phases(phases) if phases else found.windows(window)
 
 
@@ -78,7 +80,8 @@ def read(run: Run) -> None:
     """Pass over the file once. The views go into memory if the scan fits, and otherwise into the store."""
     if not (reader := run.reader):
         return
-    views, store = run.loaded.views, run.store
+    views = run.loaded.views
+    store = run.store
     shape = len(views), len(views.rows), 2, views.bins
 
     def noting(found: dict) -> dict:
@@ -99,7 +102,9 @@ def read(run: Run) -> None:
     else:
         run.lines = Lines(np.empty(shape, np.float32)) if run.plan.in_memory else None
         found = noting(reader.scan(run.lines))
-    run.survey, notes, tallies = found, found["notes"], found["tallies"]
+    run.survey = found
+    notes = found["notes"]
+    tallies = found["tallies"]
     for note in notes.values():
         log.info("%s", note)
     views = with_gaps_filled(reader.views(lines=run.lines), tallies)
@@ -110,8 +115,12 @@ def frame(run: Run) -> None:
     """Sort the views into frames."""
     if not run.reader:
         return
-    framing, scan, stored = run.settings.framing, run.loaded, run.reader.layout.views
-    views, frames, seen = scan.views, scan.frames, np.flatnonzero(scan.views.seen)
+    framing = run.settings.framing
+    scan = run.loaded
+    stored = run.reader.layout.views
+    views = scan.views
+    frames = scan.frames
+    seen = np.flatnonzero(scan.views.seen)
     if framing.phases:
         if views.phase is None:
             phase = np.zeros(len(views), np.float32)
@@ -127,7 +136,8 @@ def frame(run: Run) -> None:
         )  # a file's frames may be padded
         if framing.window == "auto":
             found = run.store.once("window", lambda: {"views": choose_window(scan, usable, run.progress)})
-            framing, note = replace(framing, window=found["views"]), f"chose --window {found['views']}"
+            framing = replace(framing, window=found["views"])
+            note = f"chose --window {found['views']}"
             scan = replace(scan, notes=(*scan.notes, ("window", note)))
             log.info("%s", note)
         frames, stride = _windows(framing, views, scan.timing, usable)

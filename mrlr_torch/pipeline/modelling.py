@@ -42,7 +42,8 @@ def model(run: Run) -> None:
     ):
         log.warning("the signal is not used; only --method motion follows one, in frames that are no phases")
     run.pieces = _one_piece(run) if run.plan.in_memory else _slabs(run)
-    follows, stills = CATALOGUE[run.pieces.method.name].follows_motion, run.method.stills
+    follows = CATALOGUE[run.pieces.method.name].follows_motion
+    stills = run.method.stills
     if follows and "after" in stills and ("before" in stills or not run.plan.in_memory):
         cause = "the one before is the moving object" if "before" in stills else "the run is in pieces"
         log.warning("the still scan after the series is not used, since %s", cause)
@@ -56,10 +57,8 @@ def _one_piece(run: Run) -> OnePiece:
     run.corrected = plain.scan
     fitted = _with_motion(run, plain, run.journal)
     run.note("motion", fitted.note)
-    fields, shape = (
-        {"motion": fitted.displacement, "displacement": fitted.from_start},
-        plain.scan.sequence_shape,
-    )
+    fields = {"motion": fitted.displacement, "displacement": fitted.from_start}
+    shape = plain.scan.sequence_shape
     run.fields = {name: give for name, give in fields.items() if give}
     return OnePiece(
         method=fitted.method,
@@ -80,7 +79,8 @@ def _slabs(run: Run) -> Slabs:
     _announce(run)
     _move_views_to_disk(run)
     small = cache(partial(overview, run))
-    store, grid = run.store, replace(run.corrected.geometry, image_shape=run.plan.shape)
+    store = run.store
+    grid = replace(run.corrected.geometry, image_shape=run.plan.shape)
 
     def fit() -> Record:
         """The shadow is all that the fit has taken out of the data, with the motion's drift."""
@@ -96,7 +96,8 @@ def _slabs(run: Run) -> Slabs:
         return {"parts": parts, "method": fitted.method.name, "note": fitted.note}
 
     def average() -> Record:
-        (numbers, shares), views = run.corrected.frames.padded(), run.corrected.views
+        numbers, shares = run.corrected.frames.padded()
+        views = run.corrected.views
         used = np.sort(numbers[(shares > 0) | (not run.corrected.periodic)])
         return {"values": views.mean(used, views.rows)}
 
@@ -165,7 +166,8 @@ def _move_views_to_disk(run: Run) -> None:
     """A scan may turn out too large only once its margin or its field is known. It is not read again."""
     assert run.lines
     if run.lines.in_memory:
-        held, run.lines.array = run.lines.array, (array := run.store.array(VIEWS, run.lines.array.shape))
+        held = run.lines.array
+        run.lines.array = (array := run.store.array(VIEWS, run.lines.array.shape))
         array[()] = held  # type: ignore[assignment]
         run.store.decide(VIEWS, run.survey | {"parts": vouch_for(array)})
         notes = run.corrected.notes

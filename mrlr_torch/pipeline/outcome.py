@@ -66,7 +66,8 @@ def displacement_on(field: Field | None, g: Geometry) -> Any:
     shape = (g.frames, len(g.image_shape), *g.image_shape)
 
     def read(index: Index) -> np.ndarray:
-        frames, slices = range(g.frames)[index[0]], range(depth(g))[index[2]] if g.rows else range(1)
+        frames = range(g.frames)[index[0]]
+        slices = range(depth(g))[index[2]] if g.rows else range(1)
         if field is None:
             return np.zeros([len(range(n)[part]) for n, part in zip(shape, index, strict=True)], np.float32)
         values = field.on(g, frames, slices) * (field.pixel / g.pixel_size)

@@ -64,7 +64,9 @@ class Pieces(ABC):
 
         A `rival` method gets a search too, and the one that predicts better is taken.
         """
-        subject, chosen, journal = pilot and self.subject(pilot, searching=True), self.method, self.journal
+        subject = pilot and self.subject(pilot, searching=True)
+        chosen = self.method
+        journal = self.journal
         if CATALOGUE[chosen.name].weights and chosen.weight != "auto":
             chosen = in_proportion(chosen, self.shape)
         elif CATALOGUE[chosen.name].weights:
@@ -92,7 +94,8 @@ class Pieces(ABC):
         """Compare it on held-out data with the method that it follows, or else with plain least squares."""
         if not (split := subject.scan.hold_out()):
             return
-        (kept, held), method = split, self._for(pilot)
+        kept, held = split
+        method = self._for(pilot)
         if follows := bool(CATALOGUE[method.name].weights):
             first = self._minimise(pilot, subject, Journal(), kept).image
         else:
@@ -122,7 +125,9 @@ class Pieces(ABC):
 
     def solve(self, piece: Piece) -> Record | Pending:
         """The method has to have all its weights."""
-        method, entry, subject = self._for(piece), CATALOGUE[self.method.name], self.subject(piece)
+        method = self._for(piece)
+        entry = CATALOGUE[self.method.name]
+        subject = self.subject(piece)
         record: Record = {"converged": True, "history": {}}
         image: Tensor | None
         others = {}
@@ -140,7 +145,8 @@ class Pieces(ABC):
                     others["event_time"] = times[None]
                 else:
                     result = self._minimise(piece, subject, journal)
-                image, record = result.image, {"converged": result.converged, "history": result.history}
+                image = result.image
+                record = {"converged": result.converged, "history": result.history}
                 del result  # its duals would stay beside the network's
             if method.model:
                 image = method.model.apply(subject, subject.scan, method.backend, image, self.scale)
@@ -156,7 +162,8 @@ class Pieces(ABC):
         stage: str = "final",
     ) -> Result:
         method = _reweighted(self._for(piece), self.shape, subject.scan.sequence_shape)
-        problem, bar = subject.with_prior(subject.pose(method, part), method), self.progress and method.name
+        problem = subject.with_prior(subject.pose(method, part), method)
+        bar = self.progress and method.name
         options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
         if stage == "final" and part is None:
             options["callback"] = self.callback

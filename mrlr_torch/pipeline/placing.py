@@ -27,8 +27,10 @@ def place(run: Run) -> None:
     """Choose among the file's readings, fit what is asked for, find the axis, and widen the image for it."""
     if not run.reader:
         return
-    layout, scan = run.reader.layout, run.loaded
-    recording, corrections = layout.recording, allowed(layout.options.corrections)
+    layout = run.reader.layout
+    scan = run.loaded
+    recording = layout.recording
+    corrections = allowed(layout.options.corrections)
     raw_parallel = layout.values == "counts" and not recording.source_origin and not recording.vectors
     expected = recording.axis == "auto" or (recording.axis is None and raw_parallel)
     wanted = expected or (recording.axis is None and "axis" in corrections and not recording.vectors)
@@ -69,7 +71,9 @@ def place(run: Run) -> None:
 
 def _fit(layout: Layout, views: Views, axis_is_open: bool, expected: bool) -> Record:
     """Return the `changes` to the layout's parameters, and the `notes` that tell of them."""
-    readings, notes, changes = layout.recording.readings, {}, {"reading": 0}
+    readings = layout.recording.readings
+    notes = {}
+    changes = {"reading": 0}
     if len(readings) > 1:
         builds = [partial(_build, layout, {"reading": n}) for n in range(len(readings))]
         changes["reading"] = best_of(views, builds, layout.parameters(["axis"] * axis_is_open), BETTER)
@@ -79,7 +83,8 @@ def _fit(layout: Layout, views: Views, axis_is_open: bool, expected: bool) -> Re
     names += ["axis"] * (expected and not g.orbit.steady and "axis" not in names)
     if not names:
         return {"changes": changes, "notes": notes}
-    stated, build = layout.parameters(names, changes["reading"]), partial(_build, layout, changes)
+    stated = layout.parameters(names, changes["reading"])
+    build = partial(_build, layout, changes)
     plain = fit_geometry(
         views, build, {name: stated[name] for name in names if name not in FAINT}, {}, slice(-1)
     )

@@ -40,9 +40,11 @@ ROW_COPIES = 12
 
 def admit(run: Run) -> None:
     """Refuse, from the shapes alone, what cannot run. The plan that this leaves allows for no margin yet."""
-    scan, given = run.loaded, run.settings.method
+    scan = run.loaded
+    given = run.settings.method
     filled = with_defaults(given, scan)
-    run.method, run.rival = in_own_units(filled, scan), rival(given, scan)
+    run.method = in_own_units(filled, scan)
+    run.rival = rival(given, scan)
     came_to = filled.by_key() | ({"method": "auto"} if run.rival else {})
     defaults = [*run.identity["defaults"], *(key for key, _ in filled.own if getattr(given, key) is None)]
     run.identity["defaults"] = run.store.begun_as.get("defaults") or {
@@ -52,7 +54,8 @@ def admit(run: Run) -> None:
         run.device = choose_device(scan, given.backend, run.settings.resources.device)
         run.free = free_bytes(run.device)
     else:
-        run.device, run.free = scan.data.device, math.inf
+        run.device = scan.data.device
+        run.free = math.inf
     if run.reader:
         _require_sizes(run)
     if stored := run.store.decisions.get("plan"):
@@ -77,7 +80,9 @@ def plan(run: Run) -> None:
 
 def _plan(run: Run, shape: tuple[int, ...]) -> Plan:
     """Return one piece if that fits. A journal goes on in memory alone, and only a file can be cut."""
-    scan, method, device = run.loaded, run.method, run.device
+    scan = run.loaded
+    method = run.method
+    device = run.device
     needed = memory_needed(scan, method, device, sequence := (scan.sequence_shape[0], *shape))
     on_host = HOST_COPIES * BYTES * math.prod(scan.data_shape) if run.reader and device.type != "cpu" else 0
     if needed <= run.free and on_host <= available_memory():
@@ -91,7 +96,8 @@ def _plan(run: Run, shape: tuple[int, ...]) -> Plan:
 
 
 def _require_sizes(run: Run) -> None:
-    scan, g = run.loaded, run.loaded.views.geometry
+    scan = run.loaded
+    g = run.loaded.views.geometry
     require_within("pixels along a side", max(g.bins, g.rows or 1))
     require_within("rays", math.prod(g.sinogram_shape))
     try:
@@ -120,7 +126,8 @@ def piece_budget(run: Run) -> float:
 
 def disk_needed(run: Run, suffix: str) -> int:
     """Return the bytes of the result and of the store. An .npy result can be the store's own array."""
-    scan, plan = run.loaded, run.plan
+    scan = run.loaded
+    plan = run.plan
     image = math.prod(scan.sequence_shape) * scan.dtype.itemsize
     ndim = len(scan.sequence_shape) - 1
     needed = image * (1 + (2 * ndim + ndim**2) * CATALOGUE[run.method.name].follows_motion)

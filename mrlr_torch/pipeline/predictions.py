@@ -35,7 +35,8 @@ class Rays(NamedTuple):
 
     @staticmethod
     def through(sight: Sight, piece: Piece) -> "Rays":
-        frames, slices = piece.frames.kept, piece.slices.kept
+        frames = piece.frames.kept
+        slices = piece.slices.kept
         return Rays(frames, seeing_first(sight.views(slices)[frames]), sight.rows(slices))
 
     @property

@@ -62,13 +62,16 @@ class Reader:
 
     def __init__(self, layout: Layout, phases: bool) -> None:
         self.phase = layout.phase if phases else None  # otherwise it is not used
-        self.layout, recording, stacks = layout, layout.recording, layout.stacks
+        self.layout = layout
+        recording = layout.recording
+        stacks = layout.stacks
         self.blur = _paganin_blur(recording, layout.options, layout.values)
         height = stacks[0].length("rows")
         self.unsigned = recording.unsigned and recording.shifts is not None
         reach = physics.REACH * self.blur + SIGN_ROWS * self.unsigned
         self.rows = rows_to_read(layout.crop.rows, recording.shifts, reach, height)
-        self.data, self.starts = joined(stacks, self.rows), [part.views.start for part in layout.parts]
+        self.data = joined(stacks, self.rows)
+        self.starts = [part.views.start for part in layout.parts]
         self.weights = [self._weights(part) for part in layout.parts]
         self.darks, self.flats = (
             [self._images(name, part) for part in layout.parts] for name in ("darks", "flats")
@@ -89,11 +92,14 @@ class Reader:
 
     def _estimate_beam(self, number: int) -> dict[str, Any]:
         """Return the `dark` and the `flats` of a part's `Calibration`."""
-        part, darks, flats = self.layout.parts[number], self.darks[number], self.flats[number]
+        part = self.layout.parts[number]
+        darks = self.darks[number]
+        flats = self.flats[number]
         dark = mean_image(darks) if darks else None
         if not flats:
             return {"dark": dark, "flats": None}
-        careful, views = "flats" in allowed(self.layout.options.corrections), joined(part.stacks, self.rows)
+        careful = "flats" in allowed(self.layout.options.corrections)
+        views = joined(part.stacks, self.rows)
         found = estimate_flats(flats, part.recording.flat_places, dark, views, careful)
         if found.note:
             self._flat_notes[number] = found.note + f" in {part.recording.name}" * (len(self.starts) > 1)
@@ -102,7 +108,9 @@ class Reader:
     @cached_property
     def calibration(self) -> Calibration:
         """It lacks the darks and the flats, which are each part's own."""
-        layout, crop, kept = self.layout, self.layout.crop, as_slice(self.layout.kept)
+        layout = self.layout
+        crop = self.layout.crop
+        kept = as_slice(self.layout.kept)
         calibration = Calibration(
             intensities=layout.values != "line-integrals",
             dark=None,
@@ -136,12 +144,15 @@ class Reader:
 
     def _stored(self, numbers: NDArray) -> Iterator[tuple[range, NDArray, NDArray]]:
         """Yield runs of stored views, each within one part, with their values and weights."""
-        step, stored = per_block(self.data.shape[1] * self.data.shape[2]), numbers + self.layout.kept.start
+        step = per_block(self.data.shape[1] * self.data.shape[2])
+        stored = numbers + self.layout.kept.start
         owners = np.searchsorted(self.starts, stored, "right") - 1
         for own in np.split(stored, 1 + np.flatnonzero(np.diff(owners))):
             for run in (run for together in consecutive(own) for run in runs(together, step)):
-                data, part = self.data[as_slice(run),], bisect_right(self.starts, run.start) - 1
-                weights, first = self.weights[part], run.start - self.starts[part]
+                data = self.data[as_slice(run),]
+                part = bisect_right(self.starts, run.start) - 1
+                weights = self.weights[part]
+                first = run.start - self.starts[part]
                 yield run, data, np.ones_like(data) if weights is None else weights[first : first + len(run),]
 
     def _lines(self, calibration: Calibration, run: range, data: NDArray, weights: NDArray) -> NDArray:
@@ -158,7 +169,8 @@ class Reader:
                 both = np.concatenate([part[:, as_slice(rows)].copy() for part in each])
             return both[:, :, 0], both[:, :, 1]
 
-        count, fetch = len(self.layout.kept), lines or from_file
+        count = len(self.layout.kept)
+        fetch = lines or from_file
         return Views(fetch, self.layout.geometry, np.arange(count), np.ones(count, bool), self.layout.phase)
 
     def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
@@ -166,7 +178,8 @@ class Reader:
 
         That is the `file` part of a run's identity and, if it calibrates, the `notes` and the `tallies`.
         """
-        digests, tallies = [hashlib.sha256() for _ in range(3)], np.zeros((len(self.layout.kept), 3))
+        digests = [hashlib.sha256() for _ in range(3)]
+        tallies = np.zeros((len(self.layout.kept), 3))
         with reading(self.layout.path), ThreadPoolExecutor(1) as beside:
             for images in filter(None, (*self.darks, *self.flats)):
                 for index in blocks(images.shape):
@@ -176,7 +189,8 @@ class Reader:
                 digests[2].update(weights.data if any(self.weights) else b"")
                 if calibrate:
                     both = self._lines(self.calibration, run, data, weights)
-                    values, masked = both[:, :, 0], (both[:, :, 1] == 0).sum((1, 2))
+                    values = both[:, :, 0]
+                    masked = (both[:, :, 1] == 0).sum((1, 2))
                     own = slice(run.start - self.layout.kept.start, run.stop - self.layout.kept.start)
                     tallies[own] = np.stack([values.min((1, 2)), values.max((1, 2)), masked], 1)
                     if lines is not None:
@@ -188,7 +202,8 @@ class Reader:
 
     def _geometry_digest(self) -> str:
         """Digest all that is stated of the views. Single precision hides how a processor rounds it."""
-        layout, recording = self.layout, self.layout.recording
+        layout = self.layout
+        recording = self.layout.recording
         beam = {
             key: np.asarray(value, "f4")
             for key, value in asdict(layout.geometry).items()
@@ -212,15 +227,18 @@ class Reader:
 
     def _comments(self, views: Views, tallies: NDArray) -> dict[str, Any]:
         """Refuse views that are not what they are taken for, and say what has been done to the others."""
-        layout, factors = self.layout, self.calibration.hardening
-        masked, rays = tallies[:, 2].sum(), len(views) * len(views.rows) * views.bins
+        layout = self.layout
+        factors = self.calibration.hardening
+        masked = tallies[:, 2].sum()
+        rays = len(views) * len(views.rows) * views.bins
         if masked == rays:
             raise InputError("every ray is masked out; are the flats, darks, weights and --values right?")
         if masked:
             log.warning("%d of %d rays are masked out: dead pixels, no counts or weight 0", masked, rays)
         if self.lacks_flats:
             log.warning("there are no flats, so the brightest columns are taken as the open beam")
-        seen, middle = np.flatnonzero(tallies[:, 2] < rays / len(views)), views.rows[len(views.rows) // 2 :]
+        seen = np.flatnonzero(tallies[:, 2] < rays / len(views))
+        middle = views.rows[len(views.rows) // 2 :]
         if layout.recording.values is None and layout.values == "line-integrals":
             rows = middle[:: 1 + len(views.rows) // SAMPLED_ROWS]
             some = views.each(lambda block: block.values[:, rows], seen[:: 1 + len(seen) // SAMPLED_VIEWS])

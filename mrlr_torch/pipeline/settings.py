@@ -93,7 +93,8 @@ class Settings:
         from mrlr_torch.io.read.still import digest_of_still
 
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
-        given["model"], options = self.method.model and self.method.model.digest, self.reading
+        given["model"] = self.method.model and self.method.model.digest
+        options = self.reading
         given |= {name: digest_of_still(still) for name, still in self.method.stills.items()}
         reading = {  # the others show in the file's digests
             **asdict(self.framing),

@@ -115,7 +115,8 @@ class Slabs(Pieces):
         The arrays are let go of as they are written.
         """
         self._require_token()
-        parts, seams = dict[str, Any](), dict[str, list[Seam]]()
+        parts = dict[str, Any]()
+        seams = dict[str, list[Seam]]()
         for name in list(arrays):
             target = self.arrays[name]
             place = tuple(
@@ -143,7 +144,8 @@ class Slabs(Pieces):
         Without the pieces' `stored` predictions, it is read back and projected in slabs of up to `thickest`.
         """
         assert self.estimate is not None
-        g, scan = self.geometry, self._read(frames, range(depth(self.geometry)), rows)
+        g = self.geometry
+        scan = self._read(frames, range(depth(self.geometry)), rows)
         if stored is None:
             shadow = self.estimate.shadow(
                 g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
@@ -157,8 +159,10 @@ class Slabs(Pieces):
 
     def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
         """The estimate has seen the views that a search holds out, so it is no start for one."""
-        g, slices = self.geometry, piece.slices.solved
-        frames, rows = [t % g.frames for t in piece.frames.solved], self.sight.rows(slices)
+        g = self.geometry
+        slices = piece.slices.solved
+        frames = [t % g.frames for t in piece.frames.solved]
+        rows = self.sight.rows(slices)
         if not rows:
             return None
         if not CATALOGUE[self.method.name].iterative:  # it may interpolate between rows
@@ -170,7 +174,8 @@ class Slabs(Pieces):
             return None
         views = predictions.seeing_first(seeing)
         scan = self._read(frames, slices, rows, None if seeing.all() else views)
-        device, align = scan.data.device, None
+        device = scan.data.device
+        align = None
         projector = PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
         start = self.estimate.on(g, frames, slices, device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
@@ -206,8 +211,10 @@ class Slabs(Pieces):
         What the estimate leaves of a ray may lie anywhere along it. So the ray counts for less, the less
         of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
         """
-        total, sight = inside.clone(), Sight(g)
-        seen, shares = sight.slices(rows), torch.from_numpy(sight.shares(slices, rows)).to(inside)[..., None]
+        total = inside.clone()
+        sight = Sight(g)
+        seen = sight.slices(rows)
+        shares = torch.from_numpy(sight.shares(slices, rows)).to(inside)[..., None]
         if (shares == 1).all():
             return scan
         if estimate := self.estimate:
@@ -222,7 +229,8 @@ class Slabs(Pieces):
 def _alignment(displacement: Tensor) -> Warp:
     """Paths that leave a slab in any frame are sent outside it in all, where they cost nothing."""
     if displacement.shape[1] == 3:
-        through, slices = displacement[:, 0], displacement.shape[2]
+        through = displacement[:, 0]
+        slices = displacement.shape[2]
         heights = through + torch.arange(slices).to(through)[:, None, None]
         through.masked_fill_(((heights < -0.5) | (heights > slices - 0.5)).any(0), 2 * slices)
     return Warp(displacement, balanced=True)

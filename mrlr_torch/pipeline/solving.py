@@ -42,17 +42,16 @@ Do = Callable[..., list[Record]]
 
 def solve(run: Run) -> None:
     """The history of a scan in pieces is that of the piece that took longest."""
-    pieces, shape = run.pieces, run.loaded.sequence_shape[1:]
+    pieces = run.pieces
+    shape = run.loaded.sequence_shape[1:]
     with _working(run) as do:
         for each in run.plan.rounds:
             pieces, records = _solve_round(run, each, pieces, do)
         history = max((each["history"] for each in records), key=lambda rows: rows.get("iteration", [0])[-1])
         facts = pieces.method, all(record["converged"] for record in records), history
         if isinstance(pieces, Slabs):
-            images, fields = (
-                cropped(pieces.arrays["image"], shape),
-                {name: give() for name, give in run.fields.items()},
-            )
+            images = cropped(pieces.arrays["image"], shape)
+            fields = {name: give() for name, give in run.fields.items()}
             fields |= {
                 "event_time": _event_time(pieces.arrays, shape),
                 "known_residual": _residual(run, pieces, records, do),
@@ -62,7 +61,8 @@ def solve(run: Run) -> None:
     if run.checkpoints and run.journal:
         run.checkpoints.close(run.journal)
     del run.pieces, pieces  # their projector's tables would stay beside those that score the result
-    images, scan = torch.as_tensor(records[0]["image"]).to(run.device), run.corrected
+    images = torch.as_tensor(records[0]["image"]).to(run.device)
+    scan = run.corrected
     explained = explained_by_crop(scan, images, shape, run.method.backend)
     fields = {name: cropped(give(), shape) for name, give in run.fields.items()}
     fields["event_time"] = _event_time(records[0], shape)
@@ -82,7 +82,8 @@ def _event_time(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
 
 def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces, list[Record]]:
     """Return the pieces, with this round's weights and its images as their estimate, and their records."""
-    binned, given = f"binned {each.factor}, " * (each.factor > 1), run.pieces.method
+    binned = f"binned {each.factor}, " * (each.factor > 1)
+    given = run.pieces.method
     if isinstance(pieces, Slabs) and isinstance(run.pieces, Slabs):
         g = coarsened(run.pieces.geometry, each.factor)
         images = run.store.array("images" + f" binned {each.factor}" * (each.factor > 1), g.sequence_shape)
@@ -134,9 +135,11 @@ def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
 
 
 def _residual(run: Run, pieces: Slabs, solved: list[Record], do: Do) -> Residual:
-    g, last = pieces.geometry, run.plan.rounds[-1]
+    g = pieces.geometry
+    last = run.plan.rounds[-1]
     blocks = sorted({piece.frames.kept for piece in last.pieces}, key=min)
-    rows, thickest = range(g.rows or 1), len(last.pieces[0].slices.solved)
+    rows = range(g.rows or 1)
+    thickest = len(last.pieces[0].slices.solved)
     views, seeing = pieces.sight.counts(
         *np.array([(p.slices.solved[0], p.slices.solved.stop) for p in last.pieces]).T
     )
@@ -152,7 +155,8 @@ def _residual(run: Run, pieces: Slabs, solved: list[Record], do: Do) -> Residual
         Task(f"residual {number} of {len(parts)}", partial(pieces.residual, *part, thickest, stored), cost)
         for number, part in enumerate(parts, 1)
     ]
-    sums, pictures = torch.zeros(2, g.frames, dtype=torch.float64), []
+    sums = torch.zeros(2, g.frames, dtype=torch.float64)
+    pictures = []
     for (frames, _), record in zip(parts, do(tasks), strict=True):
         sums[:, frames] += torch.from_numpy(record["sums"])
         pictures += [torch.from_numpy(record["picture"])] if "picture" in record else []
@@ -162,7 +166,9 @@ def _residual(run: Run, pieces: Slabs, solved: list[Record], do: Do) -> Residual
 @contextmanager
 def _working(run: Run) -> Iterator[Do]:
     """One piece is solved in this process, and shows the progress of its own iterations."""
-    rounds, store, alone = run.plan.rounds, run.store, run.plan.in_memory
+    rounds = run.plan.rounds
+    store = run.store
+    alone = run.plan.in_memory
     total = sum(_cost(each, each.pieces) + _search_cost(each) for each in rounds)
     total += RESIDUAL_COST * _cost(rounds[-1], rounds[-1].pieces)
     device = run.settings.resources.device

@@ -90,7 +90,8 @@ def open_stills(run: Run) -> None:
 
 def add_stills(run: Run, stages: Stages) -> None:
     """Reconstruct each by these `stages`, unless it is an image already, and align it."""
-    fields, edges = {}, []
+    fields = {}
+    edges = []
     for name in run.method.stills:
         found = run.store.once(name, partial(_still, run, name, stages))
         fields[name] = Field(
@@ -104,7 +105,8 @@ def add_stills(run: Run, stages: Stages) -> None:
 
 
 def _still(run: Run, name: str, stages: Stages) -> Record:
-    g, source = run.loaded.geometry, run.method.stills[name]
+    g = run.loaded.geometry
+    source = run.method.stills[name]
     with ExitStack() as files:
         image = open_image(source, g.image_shape, -1 if name == "before" else 0, files)
         image = image or _reconstructed(run, name, stages, files)
@@ -158,7 +160,8 @@ def _pose(run: Run, name: str, values: Any, pixel: float) -> Pose:
 
 def _reconstructed(run: Run, name: str, stages: Stages, files: ExitStack) -> Image:
     """Return the scan as one frame on the series' grid."""
-    source, g = run.method.stills[name], run.loaded.geometry
+    source = run.method.stills[name]
+    g = run.loaded.geometry
     log.info("reconstructing the still scan %s the series", name)
     method = Method(backend=run.method.backend, corrections=run.method.corrections, huber=run.method.huber)
     if isinstance(source, Scan):
@@ -183,22 +186,27 @@ def _reconstructed(run: Run, name: str, stages: Stages, files: ExitStack) -> Ima
             Store(folder / f"{name} scan"),
             files,
         )
-        own.workers, own.sharers, own.progress = run.workers, run.sharers, run.progress
+        own.workers = run.workers
+        own.sharers = run.sharers
+        own.progress = run.progress
         files.callback(own.store.discard)
     return Image(own.through(*stages()).outcome.image)
 
 
 def _options(run: Run, path: Path) -> ReadOptions:
     """Return the series' options, with the instrument of its file where the still's own file is silent."""
-    given, blank = run.settings.reading, ReadOptions()
+    given = run.settings.reading
+    blank = ReadOptions()
     options = replace(given, further_parts=(), **{name: getattr(blank, name) for name in _OF_THE_SERIES})
     with ExitStack() as files:
-        stated, changes = read_parts(path, options, files)[0], dict[str, Any]()
+        stated = read_parts(path, options, files)[0]
+        changes = dict[str, Any]()
     if stated.angles is None and not stated.vectors and is_sweep(given.angles):
         changes |= {"angles": given.angles, "angle_unit": given.angle_unit}
     changes |= {"flats": None, "darks": None} if stated.flats is not None else {}
     if run.reader and not stated.vectors:
-        series, crop = run.reader.layout.recording, run.reader.layout.crop
+        series = run.reader.layout.recording
+        crop = run.reader.layout.crop
         for name in "detector_pixel", "source_origin", "origin_detector":
             if getattr(stated, name) is None and getattr(options, name) is None:
                 changes[name] = getattr(series, name)

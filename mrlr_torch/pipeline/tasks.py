@@ -69,7 +69,9 @@ class Progress(tqdm):
     def __init__(self, total: float, shown: bool) -> None:
         layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         super().__init__(total=total, disable=not shown, leave=False, smoothing=0, bar_format=layout)
-        self.began, self.done, self.left = monotonic(), 0.0, total
+        self.began = monotonic()
+        self.done = 0.0
+        self.left = total
 
     def skip(self, cost: float) -> None:
         """Count work that an earlier run has done."""

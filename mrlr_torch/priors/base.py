@@ -39,14 +39,16 @@ class Prior(nn.Module):
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
-        x, terms = at_least_single(x), self.terms()
+        x = at_least_single(x)
+        terms = self.terms()
         if any(len(term.mix) > 1 for term in terms):
             raise InputError("the value of this prior is itself a minimum; read it from Result.history")
         return sum((t.norm(t.operator(x), real_like(t.weight, x)) for t in terms), x.real.new_zeros(()))
 
     def prox(self, x: Tensor, step: float | Tensor = 1.0) -> Tensor:
         """Return argmin ½|u - x|² + step · prior(u), exactly, for a single term with a unitary operator."""
-        x, terms = at_least_single(x), self.terms()
+        x = at_least_single(x)
+        terms = self.terms()
         if len(terms) != 1 or not terms[0].operator.unitary:
             raise InputError(
                 "this prior's proximal map has no closed form; "
@@ -102,7 +104,8 @@ class Penalty(Prior):
 
     def __init__(self, norm: Norm, operator: Operator | None, weight: Weight) -> None:
         super().__init__()
-        self.norm, self.operator = norm, Identity() if operator is None else operator
+        self.norm = norm
+        self.operator = Identity() if operator is None else operator
         if isinstance(weight, np.ndarray):
             weight = torch.tensor(weight)
         _require_weight(weight, type(self).__name__, norm.weights)
@@ -134,7 +137,8 @@ class Sum(Prior):
 
     def __init__(self, *priors: Prior, factor: float = 1.0) -> None:
         super().__init__()
-        self.parts, self.factor = nn.ModuleList(priors), factor
+        self.parts = nn.ModuleList(priors)
+        self.factor = factor
 
     def terms(self) -> list[Term]:
         terms: list[Term] = []
@@ -153,10 +157,12 @@ class Split(Prior):
 
     def __init__(self, first: Penalty, second: Penalty) -> None:
         super().__init__()
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
 
     def terms(self) -> list[Term]:
-        (first,), (second,) = self.first.terms(), self.second.terms()
+        (first,) = self.first.terms()
+        (second,) = self.second.terms()
         return [first._replace(mix=(1.0, -1.0)), second._replace(mix=(0.0, 1.0))]
 
 
@@ -165,7 +171,8 @@ class _Composed(Prior):
 
     def __init__(self, prior: Prior, operator: Operator) -> None:
         super().__init__()
-        self.prior, self.operator = prior, operator
+        self.prior = prior
+        self.operator = operator
 
     def terms(self) -> list[Term]:
         return [term._replace(operator=term.operator.after(self.operator)) for term in self.prior.terms()]

@@ -27,7 +27,8 @@ def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | No
     """
     if require_count("shifts", shifts) == 1:
         return None
-    sides, offsets = period * 3 if len(period) == 1 else period, []
+    sides = period * 3 if len(period) == 1 else period
+    offsets = []
     for k in range(shifts):
         places = [k, k ^ k >> 1, k ^ k >> 2]
         offsets.append(

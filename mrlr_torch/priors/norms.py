@@ -62,7 +62,8 @@ class Norm(nn.Module):
 
     def _behind_batch(self, weight: Tensor, z: Tensor) -> Tensor:
         """An operator may have put axes between the batch and the frames, such as a gradient's components."""
-        batch, sequence = weight.shape[: -self.ndim - 1], weight.shape[-self.ndim - 1 :]
+        batch = weight.shape[: -self.ndim - 1]
+        sequence = weight.shape[-self.ndim - 1 :]
         return weight.reshape(*batch, *[1] * (z.ndim - weight.ndim), *sequence) if batch else weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
@@ -189,7 +190,9 @@ class NuclearNorm(Norm):
         """Return a weight for each pixel. A map has one for each patch or pixel, or covers an axis evenly."""
         sides = shared_patches(shape, self._first_patch(), self.span, [tuple(slice(0, n) for n in shape[1:])])
         for axis in range(-min(weight.ndim, len(shape)), 0):
-            have, size, side = weight.shape[axis], shape[axis], sides.size[axis]
+            have = weight.shape[axis]
+            size = shape[axis]
+            side = sides.size[axis]
             if 1 < have < size:
                 places = torch.arange(size, device=weight.device)
                 cells = places // side if have == math.ceil(size / side) else places * have // size
@@ -217,7 +220,8 @@ class SubbandNuclearNorm(NuclearNorm):
 
     def __init__(self, levels: int, patch: Any, span: int | None = None) -> None:
         super().__init__(span=span)
-        self.levels, self.weights = levels, levels + 1
+        self.levels = levels
+        self.weights = levels + 1
         each = patch if isinstance(patch, list) else [patch] * self.weights
         if len(each) != self.weights:
             raise InputError(
@@ -241,7 +245,8 @@ def _subband_patches(
     shape: tuple[int, ...], patch: tuple, span: int | None, first_slice: int, by_level: bool
 ) -> list[tuple[Patches, int]]:
     """Return sets of patches, each with its level. Subbands with one size and one weight make one set."""
-    alike, levels = defaultdict(list), len(patch) - 1
+    alike = defaultdict(list)
+    levels = len(patch) - 1
     for level, (regions, sizes) in enumerate(zip(subbands(shape[1:], levels), patch, strict=True)):
         if len(sizes) not in (1, len(regions)):
             raise InputError(
@@ -266,7 +271,8 @@ def _cut_at_grid(region: Region, patch: Sequence[int] | None, offset: int) -> li
     """
     if patch is None or len(region) < 3:
         return [region]
-    (start, stop), side = (region[0].start, region[0].stop), patch[0]
+    start, stop = (region[0].start, region[0].stop)
+    side = patch[0]
     first = min(start + -offset % side, stop)
     cuts = sorted({start, first, stop - (stop - first) % side, stop})
     return [(slice(*ends), *region[1:]) for ends in pairwise(cuts)] or [region]

@@ -78,7 +78,8 @@ def total(matrices: Tensor) -> Tensor:
 
 
 def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
-    flipped, count = matrices.stride(1) < matrices.stride(2), _chunk(matrices)
+    flipped = matrices.stride(1) < matrices.stride(2)
+    count = _chunk(matrices)
     out = new_empty(matrices.mT).mT if flipped else new_empty(matrices)  # keep the memory order
     chunks = (x.split(count) for x in (matrices, threshold, out))
     for part, limit, target in zip(*chunks, strict=True):
@@ -140,7 +141,8 @@ def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Te
     """
     a = seeded_noise(torch.empty(3, size // 2, size - 1, dtype=dtype))
     grams = a.mH @ a
-    pairs, identity = [], torch.eye(size - 1, dtype=dtype).expand_as(grams)
+    pairs = []
+    identity = torch.eye(size - 1, dtype=dtype).expand_as(grams)
     for thresholds, strictness in (
         (None, 1),
         (torch.tensor([1.0, 0.0, 9.0]).to(device, torch.float64) * size, 1e-7),

@@ -123,12 +123,15 @@ class _ClipGradient(torch.autograd.Function):
     @eager
     def forward(matrices: Tensor, threshold: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
         double = torch.promote_types(matrices.dtype, torch.float64)
-        a, g, t = matrices.detach().to(double).resolve_conj(), grad.to(double), threshold
+        a = matrices.detach().to(double).resolve_conj()
+        g = grad.to(double)
+        t = threshold
         values, vectors = spectrum(a)
         overlap = vectors.mH @ (a.mH @ g) @ vectors
 
         raised = torch.maximum(values, t).clamp_min(1e-100)
-        row, column = raised.unsqueeze(2), raised.unsqueeze(1)
+        row = raised.unsqueeze(2)
+        column = raised.unsqueeze(1)
         gap = values.unsqueeze(2) - values.unsqueeze(1)
         active = values > t
         mixed = active.unsqueeze(2) != active.unsqueeze(1)

@@ -29,7 +29,8 @@ def changes(scan: ScanInfo, outcome: Outcome, shown: Selection, frames: NDArray)
     """Return the figures for the `shown` frames, of which these are the middle slices."""
     if len(frames) < 2:
         return "<p>One frame shows no change.</p>"
-    fields, matter = outcome.fields(), frames[0] > MATTER * Greys.of(frames).white
+    fields = outcome.fields()
+    matter = frames[0] > MATTER * Greys.of(frames).white
     figures = [_signed({"Change from the first frame": frames - frames[0]}), _region(scan, shown, frames)]
     if "event_time" in fields:
         figures.append(_event_times(fields["event_time"], scan.frame_times() is not None))
@@ -64,7 +65,8 @@ def _signed(maps: dict[str, NDArray], where: NDArray | None = None) -> str:
 
 def _region(scan: ScanInfo, shown: Selection, frames: NDArray) -> str:
     """Return the mean against time of the pixels that change most, and of all."""
-    spans, seconds = np.ptp(frames, axis=0), scan.frame_times()
+    spans = np.ptp(frames, axis=0)
+    seconds = scan.frame_times()
     region = spans >= CHANGING * Greys.of(spans).white
     curves = {
         "where it changes most": frames[:, region].mean(1).tolist(),
@@ -79,7 +81,8 @@ def _event_times(times: Sliceable, in_seconds: bool) -> str:
     one = Lazy((1, *times.shape), np.dtype("f4"), lambda index: fetch(times, *index[1:])[None])
     if np.isnan(values := middle_slice(one, 0)).all():
         return "<p>No pixel of the middle slice has an event.</p>"
-    first, last = float(np.nanmin(values)), float(np.nanmax(values))
+    first = float(np.nanmin(values))
+    last = float(np.nanmax(values))
     black = first - (last - first or 1) * EARLIEST / (1 - EARLIEST)
     caption = f"Event times from {first:.4g} to {last:.4g} {'s' if in_seconds else 'views'}; black is none"
     return figure(caption, np.nan_to_num(values, nan=black)[None], Greys(black, last))

@@ -4,7 +4,10 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 345, 10, 160
+_LEFT = 58
+_RIGHT = 345
+_TOP = 10
+_BOTTOM = 160
 _COLOURS = ("#2a7ab9", "#d9711c")
 
 TICKS = 5
@@ -57,7 +60,8 @@ def chart(
     }
     heights = [y for curve in points.values() for _, y in curve] or [0.0]
     ticks = _log_ticks(min(heights), max(heights)) if log else round_numbers(0, max(heights), cover=True)
-    low, high = ticks[0], ticks[-1]
+    low = ticks[0]
+    high = ticks[-1]
 
     def left(x: float) -> float:
         return round(_LEFT + (_RIGHT - _LEFT) * (x - xs[0]) / (xs[-1] - xs[0] or 1), 1)

@@ -10,7 +10,10 @@ from PIL import Image, ImageDraw, ImageFont
 from mrlr_torch.reports.pictures import Greys, busiest_row, fit
 from mrlr_torch.store.atomic import atomic_write
 
-_SIDE, _GAP, _LEFT, _TOP = 256, 6, 34, 58
+_SIDE = 256
+_GAP = 6
+_LEFT = 34
+_TOP = 58
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,9 @@ class Column:
 
 def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrite: bool) -> None:
     """Write a .png of three frames and a row over time, or a .gif of all frames. `guide` sets the greys."""
-    greys, size, count = Greys.of(guide), fit(guide.shape, _SIDE), len(guide)
+    greys = Greys.of(guide)
+    size = fit(guide.shape, _SIDE)
+    count = len(guide)
 
     def frame(t: int) -> tuple[str, list[Image.Image]]:
         return f"frame {t + 1} of {count}", [greys.picture(column.frames[t], size) for column in columns]
@@ -34,14 +39,16 @@ def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrit
         else:
             rows = [frame(t) for t in sorted({0, count // 2, count - 1})]
             if count > 1:
-                row, flat = busiest_row(guide), (size[0], _SIDE * 5 // 8)
+                row = busiest_row(guide)
+                flat = (size[0], _SIDE * 5 // 8)
                 rows += [(f"row {row} over time", [greys.picture(c.frames[:, row], flat) for c in columns])]
             _sheet(columns, rows).save(draft, "PNG")
 
 
 def write_grid(path: Path, rows: Mapping[str, Sequence[Column]], frame: int, guide: NDArray) -> None:
     """Write a .png with one frame of each sequence, in named rows. The first row gives the titles."""
-    greys, size = Greys.of(guide), fit(guide.shape, _SIDE)
+    greys = Greys.of(guide)
+    size = fit(guide.shape, _SIDE)
     pictures = [(name, [greys.picture(c.frames[frame], size) for c in row]) for name, row in rows.items()]
     with atomic_write(path, overwrite=True) as draft:
         _sheet(next(iter(rows.values())), pictures).save(draft, "PNG")
@@ -56,7 +63,8 @@ def _sheet(columns: Sequence[Column], rows: Sequence[tuple[str, list[Image.Image
     def paste(picture: Image.Image, x: int, y: int) -> None:
         sheet.paste(picture, (x - picture.width // 2, y - picture.height // 2))
 
-    centres, top = [_LEFT + pitch * n + (pitch - _GAP) // 2 for n in range(len(columns))], _TOP
+    centres = [_LEFT + pitch * n + (pitch - _GAP) // 2 for n in range(len(columns))]
+    top = _TOP
     for x, column in zip(centres, columns, strict=True):
         paste(_label(column.title, 20, shade=0), x, 19)
         paste(_label(column.caption, 15), x, 43)

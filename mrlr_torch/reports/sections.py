@@ -54,7 +54,8 @@ class Selection:
     @staticmethod
     def of(shape: tuple[int, ...]) -> "Selection":
         frames, *depth, height, width = shape
-        slices, longest = math.prod(depth), min(LONGEST, max(shape[1:]))
+        slices = math.prod(depth)
+        longest = min(LONGEST, max(shape[1:]))
 
         def room(side: int) -> int:
             areas = [
@@ -87,7 +88,9 @@ class Selection:
         return np.stack([self._shrunk(magnitude(middle_slice(array, t, *index))) for t in self.frames])
 
     def _across(self, array: Sliceable, t: int, picks: list[list[int]]) -> list[NDArray]:
-        flat, rows, columns = [], [], []
+        flat = []
+        rows = []
+        columns = []
         for (slab,) in blocks(array.shape[1:]):
             values = magnitude(fetch(array, slice(t, t + 1), slab)[0])
             flat += [self._shrunk(values[z - slab.start]) for z in picks[0] if slab.start <= z < slab.stop]

@@ -128,7 +128,9 @@ class Breathing:
 
 def find_breathing(views: Views) -> Breathing:
     """Return the periodic signal in views that were taken at rising whole times."""
-    angles, times, rows = views.angles, views.times, min(BANDS, len(views.rows))
+    angles = views.angles
+    times = views.times
+    rows = min(BANDS, len(views.rows))
     size = rows, min(views.bins, max(ENOUGH_BINS, MOST_GATHERED // (len(views) * rows)))
     bands = views.each(
         lambda block: adaptive_avg_pool2d(torch.from_numpy(block.values), size).double().numpy()
@@ -150,7 +152,8 @@ def _in_totals(bands: NDArray, views: Views) -> Breathing | None:
 
     The total of each band follows the matter's rise and fall with the same sign from every side.
     """
-    times, totals = views.times, bands.sum(2)
+    times = views.times
+    totals = bands.sum(2)
     instants = np.arange(times[0], times[-1] + 1)
     for harmonics in (each for each in HARMONICS if len(times) >= FEWEST_VIEWS * (each + GUARD)):
         still, nearly_still = (_turning(views.angles, times, n) for n in (harmonics, harmonics + GUARD))
@@ -168,8 +171,10 @@ def _in_totals(bands: NDArray, views: Views) -> Breathing | None:
 def _beyond(harmonics: int, bands: NDArray, angles: NDArray, times: NDArray) -> Breathing | None:
     """Return the periodic signal that is left without this many harmonics of the angle, if there is one."""
     still, nearly_still = (_turning(angles, times, n) for n in (harmonics, harmonics + GUARD))
-    polynomials, left = _polynomials(bands.shape[-1], harmonics - SPARE), _without(still, bands)
-    moments, instants = left @ polynomials, np.arange(times[0], times[-1] + 1)
+    polynomials = _polynomials(bands.shape[-1], harmonics - SPARE)
+    left = _without(still, bands)
+    moments = left @ polynomials
+    instants = np.arange(times[0], times[-1] + 1)
     floor = FAINTEST * float(np.linalg.norm(bands @ polynomials))
     for component in _components(_back_project(moments, angles), floor):
         course = _course(component, moments, still, angles)
@@ -223,7 +228,8 @@ def _image_waves(angles: NDArray, order: int) -> NDArray:
 
 def _turning(angles: NDArray, times: NDArray, harmonics: int, drift: float = DRIFT) -> NDArray:
     """Return orthonormal columns that span the angle's harmonics, and their steady growth in time."""
-    waves, ramp = _waves(angles, range(harmonics + 1)), (times - times.mean()) / times.std()
+    waves = _waves(angles, range(harmonics + 1))
+    ramp = (times - times.mean()) / times.std()
     columns, sizes, _ = np.linalg.svd(np.hstack([waves, drift * ramp[:, None] * waves]), full_matrices=False)
     return columns[:, sizes > EXACT * sizes[0]]
 
@@ -298,7 +304,8 @@ def _period(signal: NDArray) -> tuple[float, float]:
     """Return the period with the most power near it, and its share of all but the noise. Noise gets 0."""
     power = np.abs(np.fft.rfft(signal)[1:]) ** 2
     cycles = np.arange(1, len(power) + 1)
-    first, last = np.ceil(cycles / UNEVEN).astype(int), np.minimum(cycles * UNEVEN, cycles[-1]).astype(int)
+    first = np.ceil(cycles / UNEVEN).astype(int)
+    last = np.minimum(cycles * UNEVEN, cycles[-1]).astype(int)
     excess = power - np.median(power) / np.log(2)  # white noise's power is exponentially distributed
     sums = np.r_[0, excess.cumsum()]
     best = np.argmax(sums[last] - sums[first - 1])

@@ -56,7 +56,8 @@ class OperatorScan(BaseScan):
                 f"a scan needs an Operator, not {kind}; operators.Pair makes one of two functions"
             )
         require_finite("the data", self.data)
-        images, shape = self._like.shape, self.data_shape
+        images = self._like.shape
+        shape = self.data_shape
         if len(images) != self.forward_model.ndim + 1 or shape[:1] != images[:1]:
             raise InputError(
                 f"data of shape {shape} belong to images of shape {tuple(images)}, "

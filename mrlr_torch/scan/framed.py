@@ -51,7 +51,8 @@ class FramedViews(ScanInfo):
     @staticmethod
     def of(scan: Scan) -> "FramedViews":
         """Return a copy of a scan's views. A ray has weight 1 if any frame counts it, and otherwise 0."""
-        g, shape = scan.geometry, (-1, scan.geometry.rows or 1, scan.geometry.bins)
+        g = scan.geometry
+        shape = (-1, scan.geometry.rows or 1, scan.geometry.bins)
         times, first, numbers = np.unique(
             scan.view_numbers().flatten(), return_index=True, return_inverse=True
         )
@@ -99,7 +100,8 @@ class FramedViews(ScanInfo):
 
     def used(self) -> "FramedViews":
         """Return the scan with only the views that its frames have, each once."""
-        frames, views = self.frames, self.views
+        frames = self.frames
+        views = self.views
         if frames.instants and not self.timing:
             frames = frames.without_copies(views.angles, views.are_equal)
         kept, numbers = np.unique(frames.numbers, return_inverse=True)
@@ -126,7 +128,8 @@ class FramedViews(ScanInfo):
 
         `picks` chooses the views of each of those frames.
         """
-        views, (numbers, shares) = self.views, self.frames.padded(frames)
+        views = self.views
+        numbers, shares = self.frames.padded(frames)
         if picks is not None:
             numbers, shares = (np.take_along_axis(table, picks, 1) for table in (numbers, shares))
         factor = round(g.detector_pixel / views.geometry.detector_pixel)
@@ -160,5 +163,6 @@ class FramedViews(ScanInfo):
         numbers = self.views.times[np.unique(self.frames.numbers) if self.periodic else self.frames.numbers]
         low, high, masked = self.tallies[numbers].T
         rays = len(numbers) * len(self.views.rows) * self.views.bins
-        counts, phase = self.frames.counts if self.periodic else None, self.views.phase is not None
+        counts = self.frames.counts if self.periodic else None
+        phase = self.views.phase is not None
         return ray_facts(self.geometry, self.unit, (low.min(), high.max()), counts, phase, masked.sum(), rays)

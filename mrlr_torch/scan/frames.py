@@ -39,7 +39,8 @@ class Frames:
     @staticmethod
     def in_turn(counts: Sequence[int]) -> "Frames":
         """Return frames of these lengths that follow one another."""
-        total, instants = sum(counts), len(counts) > 1 and min(counts) == max(counts)
+        total = sum(counts)
+        instants = len(counts) > 1 and min(counts) == max(counts)
         return Frames(np.arange(total), np.ones(total), np.array(counts), instants=instants)
 
     @staticmethod
@@ -47,7 +48,8 @@ class Frames:
         """Return windows that slide over these views, and begin anew at each of the `cuts`."""
         if size > len(numbers):
             raise InputError(f"a window of {size} views is longer than the scan, which has {len(numbers)}")
-        ends, stride = pairwise([0, *cuts, len(numbers)]), min(stride, len(numbers))
+        ends = pairwise([0, *cuts, len(numbers)])
+        stride = min(stride, len(numbers))
         starts = np.concatenate([np.arange(first, last - size + 1, stride) for first, last in ends])
         require_within(
             "views", len(starts) * size, "frames that share a view each count it, so give a longer --stride"
@@ -71,11 +73,15 @@ class Frames:
         """Return frames for the phases t / count. A view has linear shares in the two on either side."""
         require_within("phases", count, "give fewer with --phases")
         before, beyond = np.divmod(phase.astype(float) * count, 1)
-        frames, shares = (before.astype(int)[:, None] + [0, 1]) % count, np.stack([1 - beyond, beyond], 1)
+        frames = (before.astype(int)[:, None] + [0, 1]) % count
+        shares = np.stack([1 - beyond, beyond], 1)
         shares[shares < ROUNDING] = 0
         shares /= shares.sum(1, keepdims=True)
-        views, frames, shares = np.nonzero(shares)[0], frames[shares > 0], shares[shares > 0]
-        counts, order = np.bincount(frames, minlength=count), np.argsort(frames, kind="stable")
+        views = np.nonzero(shares)[0]
+        frames = frames[shares > 0]
+        shares = shares[shares > 0]
+        counts = np.bincount(frames, minlength=count)
+        order = np.argsort(frames, kind="stable")
         if not counts.all():
             empty = listing(np.flatnonzero(counts == 0))
             raise InputError(f"of {count} phases, no view lies near frame {empty}; give fewer with --phases")
@@ -87,7 +93,8 @@ class Frames:
         A short frame repeats its own views, with share 0.
         """
         chosen = slice(None) if frames is None else list(frames)
-        starts, counts = (self.counts.cumsum() - self.counts)[chosen, None], self.counts[chosen, None]
+        starts = (self.counts.cumsum() - self.counts)[chosen, None]
+        counts = self.counts[chosen, None]
         steps = np.arange(self.counts.max())
         places = starts + steps % counts
         return self.numbers[places], self.shares[places] * (steps < counts)

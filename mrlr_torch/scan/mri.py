@@ -38,7 +38,8 @@ class MRIScan(BaseScan):
     metadata: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        shape, mask = tuple(self.kspace.shape), tuple(self.mask.shape)
+        shape = tuple(self.kspace.shape)
+        mask = tuple(self.mask.shape)
         if len(shape) != 4 or self.coil_maps.shape != shape[1:]:
             raise InputError(
                 f"kspace has shape {shape} and coil_maps {tuple(self.coil_maps.shape)}, "

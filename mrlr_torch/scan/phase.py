@@ -45,7 +45,8 @@ def find_phase(views: Views) -> NDArray:
     """Return the phase of each view. It runs evenly from one end-inhale to the next."""
     from mrlr_torch.scan.breathing import find_breathing  # SciPy takes a while to import
 
-    found, times = find_breathing(views), views.times
+    found = find_breathing(views)
+    times = views.times
     signal = found.signal - _blurred(found.signal, found.period)
     sign, origin = _inhaling(signal, found.attenuation, found.period)
     peaks = _peaks(sign * signal, found.period)
@@ -101,7 +102,9 @@ def _peaks(signal: NDArray, period: float) -> NDArray:
     floor = signal.min()  # beyond the ends, so that a peak near one stands out
     at = find_peaks(np.r_[floor, signal, floor], distance=SHORTEST * period, prominence=PROMINENCE)[0] - 1
     at = at[(at > 0) & (at < len(signal) - 1)]
-    before, top, after = signal[at - 1], signal[at], signal[at + 1]
+    before = signal[at - 1]
+    top = signal[at]
+    after = signal[at + 1]
     peaks = at + (after - before) / (2 * (2 * top - before - after))
     filled = [
         np.linspace(a, b, round((b - a) / period) if b - a > LONGEST * period else 1, endpoint=False)

@@ -98,7 +98,8 @@ def require_clock(seconds: NDArray) -> None:
     """Refuse times that are not finite, or that run backwards."""
     _require_finite("seconds", seconds)
     if (back := np.diff(seconds) < 0).any():
-        first, (was, now) = back.argmax(), seconds[back.argmax() :][:2]
+        first = back.argmax()
+        was, now = seconds[back.argmax() :][:2]
         raise InputError(f"the times run backwards after view {first}, from {was:g} s to {now:g} s")
 
 

@@ -99,12 +99,14 @@ class Views:
 
     def read(self, numbers: Any = None, rows: range | None = None) -> Block:
         """Return a copy of these views on these rows. The default is all of either."""
-        numbers, rows = np.asarray(range(len(self)) if numbers is None else numbers), rows or self.rows
+        numbers = np.asarray(range(len(self)) if numbers is None else numbers)
+        rows = rows or self.rows
         return Block(*self.fetch(numbers, rows), numbers, rows, self)
 
     def blocks(self, numbers: Any = None, rows: range | None = None) -> Iterator[Block]:
         """Yield the same, a few views at a time."""
-        numbers, rows = np.arange(len(self)) if numbers is None else numbers, rows or self.rows
+        numbers = np.arange(len(self)) if numbers is None else numbers
+        rows = rows or self.rows
         for run in runs(range(len(numbers)), per_block(len(rows) * self.bins)):
             yield self.read(numbers[as_slice(run)], rows)
 
@@ -153,7 +155,8 @@ class Views:
         """Return, for each view, the other seen views that come before and after it on the circle."""
         order = np.argsort(self.angles % (2 * np.pi), kind="stable")
         seen = self.seen[order]
-        ring, rank = order[seen], np.empty(len(order), int)
+        ring = order[seen]
+        rank = np.empty(len(order), int)
         rank[order] = np.cumsum(seen) - seen
         return ring[rank - 1], ring[(rank + self.seen) % len(ring)]
 

@@ -99,7 +99,8 @@ class Scan(BaseScan):
 
         By the Fourier slice theorem that takes a ramp filter. The blur of pixels and bins is undone too.
         """
-        g, views = self.geometry, self.measured_views().flatten().nonzero()[:, 0].to(self.sinogram.device)
+        g = self.geometry
+        views = self.measured_views().flatten().nonzero()[:, 0].to(self.sinogram.device)
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
         in_image = cycles * (g.bins_a_pixel)
         gains = (
@@ -151,7 +152,8 @@ class Scan(BaseScan):
             return self.joined().windows(size, stride)
         exists = self.measured_views() | (self.geometry.frames == 1)  # padding is no view; a dead view is
         first = self._first_places(exists).numpy()
-        angles, numbers = self.geometry.angles_rad.flat[first], self.acquisition_order().flatten()[first]
+        angles = self.geometry.angles_rad.flat[first]
+        numbers = self.acquisition_order().flatten()[first]
         size = views_in("the window", size, angles, self.timing)
         stride = size if stride is None else views_in("the stride", stride, angles, self.timing)
         cuts = self.timing.cuts(numbers.numpy(), size) if self.timing else ()
@@ -174,7 +176,8 @@ class Scan(BaseScan):
         Raises:
             InputError: The projections show no period, or a frame gets no view.
         """
-        count, scan = require_count("the number of phases", count, least=2), self.joined()
+        count = require_count("the number of phases", count, least=2)
+        scan = self.joined()
         if (phase := scan.phase) is None:
             views = replace(scan._as_views(), times=scan.acquisition_order()[0].numpy())
             phase = torch.from_numpy(find_phase(views))[None].to(scan.sinogram.device)
@@ -195,7 +198,8 @@ class Scan(BaseScan):
         scan = replace(self.regroup(self.distinct_views()[None]), periodic=False)
         if not self.periodic or self.ray_weights is None:
             return scan
-        measured, weights = self.measured_views(), self.ray_weights
+        measured = self.measured_views()
+        weights = self.ray_weights
         places = torch.searchsorted(scan.acquisition_order()[0], self.acquisition_order()[measured])
         total = weights.new_zeros(scan.sinogram.shape)
         return replace(scan, ray_weights=total.index_add(1, places.to(total.device), weights[measured][None]))
@@ -218,7 +222,8 @@ class Scan(BaseScan):
         )
 
     def compacted(self) -> "Scan":
-        measured, g = self.measured_views(), self.geometry
+        measured = self.measured_views()
+        g = self.geometry
         picks = (~measured).argsort(dim=1, stable=True)[:, : max(int(measured.sum(1).max()), 1)]
         return self.regroup(picks + g.views * torch.arange(g.frames)[:, None])
 
@@ -243,7 +248,8 @@ class Scan(BaseScan):
         """
         if self.view_index is not None:
             return self.acquisition_order()
-        views, g = self._as_views(), self.geometry
+        views = self._as_views()
+        g = self.geometry
         frames = Frames.in_turn([g.views] * g.frames).without_copies(views.angles, views.are_equal)
         return torch.from_numpy(np.unique(frames.numbers, return_inverse=True)[1]).view(g.frames, -1)
 

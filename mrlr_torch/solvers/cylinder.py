@@ -40,9 +40,11 @@ def far_shadow(profile: Tensor, distances: Tensor) -> Tensor:
 
 def _reaches(profile: Tensor, distances: Tensor, part: float, most: float) -> Tensor:
     """A cylinder's squared shadow is a straight line in the square of a ray's distance from the axis."""
-    x, y = (distances / distances.abs().max().clamp_min(1e-30)) ** 2, profile**2
+    x = (distances / distances.abs().max().clamp_min(1e-30)) ** 2
+    y = profile**2
     outer = (x >= (1 - part) ** 2 * x.max()).to(profile)
-    mean_x, mean_y = (outer * x).sum() / outer.sum(), (outer * y).sum(-1) / outer.sum()
+    mean_x = (outer * x).sum() / outer.sum()
+    mean_y = (outer * y).sum(-1) / outer.sum()
     tiny = torch.finfo(profile.dtype).tiny ** 0.5
     fall = -(outer * (x - mean_x) * y).sum(-1) / ((outer * (x - mean_x) ** 2).sum() + tiny)
     return (mean_x + mean_y / fall.maximum(mean_y / most**2 + tiny)).sqrt().clamp(1, most)

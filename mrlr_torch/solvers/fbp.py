@@ -53,12 +53,14 @@ def fbp_of_part(
 ) -> Tensor:
     """This is `fbp` for the `own` rows of a larger scan, whose mean view `whole` decides the padding."""
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
-    batch, like = sinogram.shape[: -len(geometry.sinogram_shape)], at_least_single(sinogram)
+    batch = sinogram.shape[: -len(geometry.sinogram_shape)]
+    like = at_least_single(sinogram)
     given = like.reshape(-1, geometry.frames, geometry.views, geometry.rows or 1, geometry.bins)
     g, (right, forth, above), views = rectified(geometry, given)
     rows = g.rows or 1
     if views.shape != given.shape:
-        whole, own = None, slice(None)
+        whole = None
+        own = slice(None)
     if view_weights is not None:
         require_ray_weights(view_weights, g.angles_rad.shape)
         view_weights = view_weights.to(like).expand(g.angles_rad.shape)
@@ -72,7 +74,8 @@ def fbp_of_part(
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
 
     beside, closeness = (0.0, 0.0) if (source := g.orbit.source) is None else (source.real, -1 / source.imag)
-    height, plane = g.axial_offsets[0] - above, g.axial_offsets[1]
+    height = g.axial_offsets[0] - above
+    plane = g.axial_offsets[1]
     pitch = g.detector_pixel / g.magnification
     foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
     margin = _margin(g, geometry.image_shape, math.hypot(right, forth), pad)
@@ -83,8 +86,10 @@ def fbp_of_part(
     places = torch.from_numpy(distances).to(like)
     if pad:
         far = far_shadow(profile, places[margin:-margin])[..., None]
-        views, profile = views - far[:, None, None, own], profile - far
-    tails, ramp = _tails(profile, places, margin)[:, own] * pad, _ramp(places) / pitch
+        views = views - far[:, None, None, own]
+        profile = profile - far
+    tails = _tails(profile, places, margin)[:, own] * pad
+    ramp = _ramp(places) / pitch
     one_sided = not pad or bool(shaded_edges(profile).any())
 
     depth, tall, wide = shape = (1, *geometry.image_shape)[-3:]
@@ -96,14 +101,13 @@ def fbp_of_part(
     smearing = Smearing(
         [axis / pitch for axis in axes], like.new_tensor([closeness * pitch, beside / pitch, foot, plane])
     )
-    frames, most = [], min(max(used.size // SHARE_AT_ONCE, 1), MOST_AT_ONCE) if like.is_cuda else 1
+    frames = []
+    most = min(max(used.size // SHARE_AT_ONCE, 1), MOST_AT_ONCE) if like.is_cuda else 1
     for t, kept in enumerate(used):
         if not kept.any():
             raise InputError(f"every view of frame {t} has weight 0, so fbp has nothing to back-project")
-        angles, taken = (
-            g.angles_rad[t, kept],
-            views[:, t] if kept.all() else views[:, t, torch.from_numpy(kept)],
-        )
+        angles = g.angles_rad[t, kept]
+        taken = views[:, t] if kept.all() else views[:, t, torch.from_numpy(kept)]
         weights = None if view_weights is None else view_weights[t].numpy(force=True)[kept]
         shares, factors = redundancy_weights(g, angles, weights, distances, one_sided)
         redundancy = torch.from_numpy(factors).to(like).expand(len(angles), -1)[:, None]

@@ -95,7 +95,8 @@ class FusedVariation(NamedTuple):
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
     ) -> tuple[Tensor, Tensor]:
         """Take the term's pull out of `moved`. Return the new dual, and parts that add up to |y' - y|²."""
-        images, (sigma, tau, relaxation) = self._input(x), numbers
+        images = self._input(x)
+        sigma, tau, relaxation = numbers
         pull = new_empty(images).zero_() if self.inner else moved
         kind, shape = self.layout
         if is_on_gpu(images):
@@ -105,7 +106,8 @@ class FusedVariation(NamedTuple):
         else:
             from mrlr_torch.kernels.cpu import variation
 
-            dual, constants = _own(dual, in_place), (sigma, self.term.weight, relaxation, -tau)
+            dual = _own(dual, in_place)
+            constants = (sigma, self.term.weight, relaxation, -tau)
             move = tau.new_tensor(
                 variation.ascend(
                     kind, images.view(shape).numpy(), dual.numpy(), pull.numpy(), *map(float, constants)
@@ -212,7 +214,8 @@ class FusedLowRank:
         from mrlr_torch.kernels.cpu import lowrank
 
         z, boxes, limits = self._as_arrays(self._input(x))
-        ahead, constants = new_empty(dual), (float(numbers.sigma), float(numbers.relaxation))
+        ahead = new_empty(dual)
+        constants = (float(numbers.sigma), float(numbers.relaxation))
         move = lowrank.ascend(z, boxes, limits, dual.numpy(), ahead.numpy(), constants)
         return ahead, dual.new_tensor(move)
 
@@ -249,12 +252,11 @@ def _tried(
 ) -> list[tuple[Tensor, Tensor]]:
     """Return what a kernel makes of noise, each beside what the formulas give on the CPU."""
     x = seeded_noise(torch.empty(shape, dtype=dtype))
-    old, numbers = term.operator(x).flip(-1), Numbers(*x.new_tensor([0.5, 0.3, 1.7]).to(device))
+    old = term.operator(x).flip(-1)
+    numbers = Numbers(*x.new_tensor([0.5, 0.3, 1.7]).to(device))
     new = term.norm.ascend(old, term.operator(x), x.new_tensor(0.5), term.weight.to(dtype))
-    kernel, moved = (
-        make(term._replace(weight=term.weight.to(device, dtype))),
-        torch.zeros_like(x, device=device),
-    )
+    kernel = make(term._replace(weight=term.weight.to(device, dtype)))
+    moved = torch.zeros_like(x, device=device)
     dual, move = kernel.step(x.to(device), old.to(device), moved, numbers, False)
     return [
         (dual, old.lerp(new, 1.7)),
@@ -265,7 +267,8 @@ def _tried(
 
 
 def _variation_trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
-    pairs, group = [], GroupNorm()
+    pairs = []
+    group = GroupNorm()
     shape = (3, 4, 5, 37)[-ndim - 1 :]
     group.ndim = ndim
     for norm, differences in (group, Gradient(ndim)), (L1Norm(), TimeDifference(ndim)):

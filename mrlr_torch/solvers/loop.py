@@ -67,7 +67,8 @@ def _read(score: Tensor, squares: Tensor, steps: Tensor) -> list[float]:
     The residual is the iteration's move in x and all the duals, each in the metric of its step,
     relative to their size. It is 0 only at a minimiser, and bounds the error in its conditions.
     """
-    count, tiny = steps.shape[0], torch.finfo(steps.dtype).tiny
+    count = steps.shape[0]
+    tiny = torch.finfo(steps.dtype).tiny
     numbers = np.array(torch.cat([score.reshape(1), steps, squares.reshape(-1)]).tolist())
     moves, sizes = numbers[1 + count :].reshape(2, count, -1)
     with np.errstate(all="ignore"):  # the caller reports what is not finite
@@ -116,8 +117,11 @@ def solve(
         state = state._replace(steps=steps)
     del start
     history: History = {"iteration": [], "objective": [], "residual": [], "change": [], "seconds": []}
-    least, converged, owned = math.inf, False, in_place
-    first, predicted = state.iteration, None
+    least = math.inf
+    converged = False
+    owned = in_place
+    first = state.iteration
+    predicted = None
 
     def result() -> Result:
         image, *components = problem.parts(state.estimate)
@@ -132,12 +136,14 @@ def solve(
                 problem = BoundProblem.of(problem)
             predict = problem.terms[0].operator
             checked = (state.iteration + 1) % CHECK_EVERY == 0 or state.iteration + 1 == iterations
-            old, moves = state.x, list[Tensor]()
+            old = state.x
+            moves = list[Tensor]()
             state = state._replace(estimate=old)  # lets go of the last estimate
             scored = checked and judge is None
             before = predict(old) if scored and predicted is None else predicted
             state = step(problem, state, in_place=owned, moves=moves if checked else None, predicted=before)
-            predicted, owned = predict(state.x) if scored else None, True
+            predicted = predict(state.x) if scored else None
+            owned = True
             bar.update()
             if not checked:
                 continue

@@ -21,7 +21,8 @@ class Misfit(Norm):
 
     def __init__(self, data: Tensor, gains: Tensor | None) -> None:
         super().__init__()
-        self.data, self.gains = data.view_as(data), gains
+        self.data = data.view_as(data)
+        self.gains = gains
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         return weight / 2 * square_norm(z - self.data)
@@ -83,7 +84,8 @@ class NormMisfit(Misfit):
 
     def __init__(self, data: Tensor, norm: Norm, unit: Tensor) -> None:
         super().__init__(data, None)
-        self.norm, self.unit = norm, unit
+        self.norm = norm
+        self.unit = unit
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         return self.norm((z - self.data) / self.unit, self.unit**2 * weight)

@@ -113,11 +113,10 @@ class Problem:
             raise InputError(f"the unknown has shape {tuple(images.shape)}, but it must be (..., T, H, W)")
         if nonnegative and images.is_complex():
             raise InputError("a complex image cannot be non-negative")
-        batch, shape = images.shape[: -operator.ndim - 1], images.shape[-operator.ndim - 1 :]
-        like, data = (
-            images.new_zeros(()).expand(shape),
-            data.to(torch.promote_types(images.dtype, data.dtype)),
-        )
+        batch = images.shape[: -operator.ndim - 1]
+        shape = images.shape[-operator.ndim - 1 :]
+        like = images.new_zeros(()).expand(shape)
+        data = data.to(torch.promote_types(images.dtype, data.dtype))
         del images
 
         norms = [require_norm(each, like) for each in operator.samples()]

@@ -28,7 +28,8 @@ def require_circle(g: Geometry) -> None:
         return
     cause = "" if g.orbit.on_circle else "the source leaves the circle, or the beam leans"
     if not cause and g.parallel and g.rows:
-        (low, high), slices = Sight(g).of_views.reshape(2, -1), g.image_shape[0]
+        low, high = Sight(g).of_views.reshape(2, -1)
+        slices = g.image_shape[0]
         if min(np.ptp(low), slices) + min(np.ptp(high), slices) > 2 * JITTER:
             cause = "some views miss some of the slices"
     if cause:
@@ -44,7 +45,8 @@ def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Te
     require_circle(g)
     circle, level = _circle(g)
     centre = (-g.orbit.centre.real, -g.orbit.centre.imag, -level)
-    wanted, actual = circle.moved(centre[: len(g.image_shape)]).poses, g.all_poses()
+    wanted = circle.moved(centre[: len(g.image_shape)]).poses
+    actual = g.all_poses()
     if circle.sinogram_shape == g.sinogram_shape and not g.curved:
         ends = shadows(
             actual,
@@ -72,7 +74,8 @@ def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Te
 
 def _circle(g: Geometry) -> tuple[Circle, float]:
     """Return the circle whose detector covers that of `g`, and the height of its volume's centre."""
-    orbit, flat = g.orbit, central_plane(g)
+    orbit = g.orbit
+    flat = central_plane(g)
     settings: dict[str, Any] = {each.name: getattr(flat, each.name) for each in fields(flat)} | {
         "angles_rad": g.angles_rad
     }
@@ -83,7 +86,8 @@ def _circle(g: Geometry) -> tuple[Circle, float]:
         settings |= {name: -settings[name] for name in ("axis_offset_bins", "source_offset")}
     if g.rows is None:
         return (ParallelBeam if g.parallel else FanBeam)(**settings), 0.0
-    poses, shape = g.all_poses(), (g.image_shape[0], *flat.image_shape)
+    poses = g.all_poses()
+    shape = (g.image_shape[0], *flat.image_shape)
     aspect = float(np.median(poses[..., ROW, 2])) / (np.median(np.abs(in_plane(poses[..., BIN, :]))))
     settings |= {"rows": max(1, round(g.rows * abs(aspect))), "image_shape": shape}
     if g.parallel:

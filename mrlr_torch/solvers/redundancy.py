@@ -32,7 +32,8 @@ def redundancy_weights(
     whole_turn = gaps.max() < min(WEDGE * usual, np.pi / 2)
     if whole_turn and one_sided and abs(g.axis_offset_bins) > OFF_CENTRE * g.bins:
         return 2 * _shares(angles / 2, view_weights), _towards_wide_side(g, distances)[None]
-    first, arc = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2, 2 * np.pi - gaps.max() + usual
+    first = turns[(gaps.argmax() + 1) % len(turns)] - usual / 2
+    arc = 2 * np.pi - gaps.max() + usual
     if whole_turn or arc <= np.pi or g.parallel or gaps.max() < 2 * usual:
         return _shares(angles, view_weights), np.ones((1, len(distances)))
 
@@ -43,7 +44,8 @@ def redundancy_weights(
         return np.sin(np.pi / 2 * inwards.clip(0, 1)) ** 2
 
     slants = np.arcsin((distances / g.orbit.radius).clip(-1, 1))
-    own, opposite = window(angles[:, None]), window(angles[:, None] + np.pi - 2 * slants)
+    own = window(angles[:, None])
+    opposite = window(angles[:, None] + np.pi - 2 * slants)
     return arc / np.pi * _shares(angles / 2, view_weights), own / (own + opposite + 1e-12)
 
 
@@ -68,7 +70,8 @@ def _shares(angles: NDArray, view_weights: NDArray | None) -> NDArray:
     gaps = np.where(gaps > WEDGE * usual, usual, gaps)
     shares = ((gaps + np.roll(gaps, 1)) / repeats)[which]
     if view_weights is not None:
-        everyone, step = range(len(angles)), per_block(len(angles))
+        everyone = range(len(angles))
+        step = per_block(len(angles))
         shares = sum(_handed_on(angles, shares, view_weights, run) for run in runs(everyone, step))
     return np.pi * shares / shares.sum()
 

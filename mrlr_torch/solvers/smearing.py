@@ -42,20 +42,24 @@ class Smearing(NamedTuple):
 
     def _plainly(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
         """All rows at once would take the room of 12 volumes."""
-        (z, y, x), (closeness, beside, foot, plane), (rows, bins) = self.axes, self.numbers, views.shape[2:]
+        z, y, x = self.axes
+        closeness, beside, foot, plane = self.numbers
+        rows, bins = views.shape[2:]
         most = per_block(len(views) * len(z) * len(x))
         for view, (cos, sin, share) in zip(views.unbind(1), turns, strict=True):
             for first in range(0, len(y), most):
                 band = y[first : first + most, None]
                 zoom = 1 / (1 + (band * cos - x * sin) * closeness)
-                column, row = (x * cos + band * sin - beside) * zoom + foot, z[:, None, None] * zoom + plane
+                column = (x * cos + band * sin - beside) * zoom + foot
+                row = z[:, None, None] * zoom + plane
                 grid = torch.stack([column.expand_as(row) * 2 / bins, row * 2 / rows], -1)
                 smear = grid_sample(view[None], grid.view(1, -1, len(x), 2), align_corners=False)[0]
                 volumes[:, :, first : first + most] += smear.view(len(views), *row.shape) * (share * zoom**2)
 
 
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
-    views, shape = seeded_noise(torch.empty(2, 3, 5, 8, dtype=dtype)), (2, 9 if ndim == 3 else 1, 6, 7)
+    views = seeded_noise(torch.empty(2, 3, 5, 8, dtype=dtype))
+    shape = (2, 9 if ndim == 3 else 1, 6, 7)
     given = [views, views[0, :, 0, :3].contiguous(), views.new_zeros(shape)]
     smearing = Smearing(
         [torch.linspace(-3, 4, n).to(dtype) for n in shape[1:]], views.new_tensor([0.02, 0.3, -0.4, 0.6])

@@ -95,7 +95,8 @@ class DiskArray:
         NFS reads a page that is partly written, and writes all of it back. Two machines that wrote to one
         page could so undo each other's work. All the seams therefore go to one process, for `write_seams`.
         """
-        checksum, seams = 0, []
+        checksum = 0
+        seams = []
         with self._for_writing() as file:
             for offset, run in self._placed(index, values):
                 content = np.ascontiguousarray(run, self.dtype).data.cast("B")
@@ -125,7 +126,8 @@ class DiskArray:
         """Wait until all that was written would survive a power cut, and return the CRC of a part."""
         with self.path.open("r+b") as file:
             os.fsync(file.fileno())
-        (first, second, *_), total = self._chosen(index), 0
+        first, second, *_ = self._chosen(index)
+        total = 0
         step = per_block(math.prod(self.shape[2:]))
         for outer, inner in product(runs(first, max(1, step // len(second))), runs(second, step)):
             total = zlib.crc32(self[as_slice(outer), as_slice(inner)].data, total)

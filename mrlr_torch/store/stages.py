@@ -37,8 +37,12 @@ class Store:
     """
 
     def __init__(self, folder: Path | None = None) -> None:
-        self.folder, self.eager, self.token = folder, False, Path()
-        self.decisions, self._work, self._changed = dict[str, Record](), dict[str, Record](), False
+        self.folder = folder
+        self.eager = False
+        self.token = Path()
+        self.decisions = dict[str, Record]()
+        self._work = dict[str, Record]()
+        self._changed = False
         if folder and folder.exists():
             with refusing_to_resume():
                 if not (folder / DECISIONS).is_file():
@@ -46,7 +50,8 @@ class Store:
                         f"{folder.name}: it has no {DECISIONS}, so it is damaged or no checkpoint"
                     )
                 self.decisions = read_record(folder / DECISIONS)
-        self.begun_as, self.name = self.decisions.get("identity", {}), folder and folder.name
+        self.begun_as = self.decisions.get("identity", {})
+        self.name = folder and folder.name
 
     @staticmethod
     def is_empty(folder: Path) -> bool:
@@ -71,7 +76,8 @@ class Store:
         return record
 
     def decide(self, name: str, record: Record, save: bool = True) -> None:
-        self.decisions[name], self._changed = record, True
+        self.decisions[name] = record
+        self._changed = True
         if self.eager and save:
             self.save()
 

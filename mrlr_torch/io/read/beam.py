@@ -35,7 +35,8 @@ def make_geometry(
         return _from_vectors(recording, recording.vectors, setup, crop)
     if not crop.volume:
         setup = Setup(**{name: value for name, value in reading.setup.items() if name in IN_PLANE})
-    (height, width), (rows, bins) = detector, crop.shape
+    height, width = detector
+    rows, bins = crop.shape
     detector_pixel = crop.binning * _length("detector_pixel", recording.detector_pixel, 1.0)
     row_height = detector_pixel / _magnification(recording)
     pixel_size = _length("pixel_size", recording.pixel_size, row_height)
@@ -105,7 +106,8 @@ def leaves_its_slice(recording: Recording, angles_rad: NDArray) -> bool:
 
 def comment(recording: Recording, height: int, crop: Crop) -> None:
     """Warn of what the geometry only assumes or approximates."""
-    setup, lengths = recording.readings[0].setup, recording.pixel_size or recording.source_origin
+    setup = recording.readings[0].setup
+    lengths = recording.pixel_size or recording.source_origin
     lengths = lengths or any(np.any(setup.get(name, 0)) for name in ("rise", "travel", "centre"))
     if recording.detector_pixel is None and lengths and not recording.vectors:
         log.warning("detector_pixel is not given, so the other lengths count in detector pixels")
@@ -122,18 +124,22 @@ def comment(recording: Recording, height: int, crop: Crop) -> None:
 
 def _from_vectors(recording: Recording, g: VectorBeam, setup: Setup, crop: Crop) -> Geometry:
     """The image stays where the vectors have it, unless only some of their rows are read."""
-    height, width, ndim = g.rows or 1, g.bins, len(g.image_shape)
+    height = g.rows or 1
+    width = g.bins
+    ndim = len(g.image_shape)
     rows = (crop.rows.start + crop.rows.stop - height) / 2 * (-1) ** recording.upside_down
     g = replace(g, curved=setup.curved).shifted((crop.columns - width) / 2 * (-1) ** recording.mirrored, rows)
     g = replace(g, bins=crop.columns, rows=g.rows and crop.rows.stop - crop.rows.start)
-    part, centre = g.binned(crop.binning), np.r_[setup.centre, 0, 0, 0][:3]
+    part = g.binned(crop.binning)
+    centre = np.r_[setup.centre, 0, 0, 0][:3]
     pixel_size = _length("pixel_size", recording.pixel_size, part.pixel_size / part.bins_a_pixel)
     tallness = 0.0
     if g.rows:
         seen = ray_heights(g, 0, np.array([-0.5, g.rows - 0.5]))
         tallness = 2 * float(np.abs(seen).max())
         if g.rows < height:
-            centre[2], tallness = centre[2] + (seen.min() + seen.max()) / 2, float(np.ptp(seen))
+            centre[2] = centre[2] + (seen.min() + seen.max()) / 2
+            tallness = float(np.ptp(seen))
         if g.orbit.leaning:  # its rows tell nothing of the sample's thickness
             tallness = min(tallness, max(crop.shape) * pixel_size)
     size = _size(recording.size or (part.bins,) * 2, crop, tallness / pixel_size)

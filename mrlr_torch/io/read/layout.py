@@ -83,12 +83,14 @@ class Layout:
         each = series.with_earlier_flats([_override(part, options, given) for part in stated])
         listed = [_angles(part, options) for part in (each if options.angles is None else each[:1])]
         parts = _parts(each, options, [angles for angles, _ in listed])
-        counts, stacks = [len(part.views) for part in parts], [s for part in parts for s in part.stacks]
+        counts = [len(part.views) for part in parts]
+        stacks = [s for part in parts for s in part.stacks]
         recording = series.joined(each, counts)
         views = _views_per_frame(
             options.frame_sizes() or [n for part in parts for n in _stored_frames(part)], counts
         )
-        bins, detector = stacks[0].length("bins"), stacks[0].detector_shape
+        bins = stacks[0].length("bins")
+        detector = stacks[0].detector_shape
         if recording.vectors and options.angles is None:
             recording = on_detector(recording, views, detector)
             radians = np.ravel(recording.vectors.angles_rad if recording.vectors else recording.angles)  # type: ignore[arg-type]
@@ -96,7 +98,8 @@ class Layout:
             frames = [views] if len(listed) == 1 else list(map(_stored_frames, parts))
             radians = _radians(listed, frames, recording, bins, options.angle_unit)
         recording = _with_beam(recording, options)
-        phase, solid = read_phase(options.phase, recording, views), beam.leaves_its_slice(recording, radians)
+        phase = read_phase(options.phase, recording, views)
+        solid = beam.leaves_its_slice(recording, radians)
         rows = slice(0, None) if solid and options.rows is None else options.row_range()
         crop = choose_crop(detector, rows, options.binning, recording.volume, recording.plane_row)
         if solid and not crop.volume:
@@ -133,7 +136,8 @@ class Layout:
 
     def parameters(self, names: Sequence[str], reading: int = 0) -> dict[str, float]:
         """Return the values that these options have, or that they default to."""
-        (rows, bins), recording = self.stacks[0].detector_shape, self.recording
+        rows, bins = self.stacks[0].detector_shape
+        recording = self.recording
         known = {"axis": (bins - 1) / 2, "plane_row": (rows - 1) / 2, **recording.readings[reading].setup}
         known |= {name: value for name, value in vars(recording).items() if isinstance(value, int | float)}
         return {name: float(known.get(name, 0)) for name in names}
@@ -255,7 +259,8 @@ def _override(stated: Recording, options: ReadOptions, given: dict[str, Any]) ->
 
 def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
     """Return the recording with the options that place source and detector."""
-    edges, names = options.pixel_edges(), ("source_origin", "origin_detector", "plane_row", "axis", "angles")
+    edges = options.pixel_edges()
+    names = ("source_origin", "origin_detector", "plane_row", "axis", "angles")
     given = {
         name: value
         for name in (*names, "detector_pixel", *TURNS, "rise")
@@ -324,10 +329,8 @@ def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArr
     parts: list[Part] = []
     for recording, own in zip(recordings, cycle(angles)):
         order = options.turned(options.axes() or recording.order or _guess_order(recording.pieces[0], own))
-        stacks, first = (
-            [Stack(piece, order) for piece in recording.pieces],
-            parts[-1].views.stop if parts else 0,
-        )
+        stacks = [Stack(piece, order) for piece in recording.pieces]
+        first = parts[-1].views.stop if parts else 0
         parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))
     stacks = [stack for part in parts for stack in part.stacks]
     if len(shapes := {stack.detector_shape for stack in stacks}) > 1:

@@ -55,7 +55,8 @@ def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRISca
 
 def _require_cartesian(tree: Tree, kspace: Tensor) -> None:
     """On a grid only one line crosses the centre of k-space, but every radial or spiral readout does."""
-    magnitudes, sign = torch.linalg.vector_norm(kspace, dim=1).amax(0), None
+    magnitudes = torch.linalg.vector_norm(kspace, dim=1).amax(0)
+    sign = None
     for lines in (magnitudes, magnitudes.T):
         sampled = lines[lines.any(1)]
         if 2 * len(sampled) > len(lines):

@@ -29,9 +29,11 @@ def require_line_integrals(sample: NDArray) -> None:
     low, high = np.percentile(sample, [1, 99])
     shadowed = low >= 0 and len(profile) >= 8 and outside > 1.02 * sample.mean() and outside > 0.7 * high
     if (shadowed and outside > 50) or low > 1000:
-        guess, mend = "raw counts", "give --flats and --darks, or --values counts"
+        guess = "raw counts"
+        mend = "give --flats and --darks, or --values counts"
     elif shadowed and abs(outside - 1) < 0.1:
-        guess, mend = "transmission", "give --values transmission"
+        guess = "transmission"
+        mend = "give --values transmission"
     else:
         return
     raise InputError(
@@ -52,7 +54,8 @@ def require_views_first(rows: NDArray) -> None:
 
 def warn_of_sideways(stack: Stack, intensities: bool) -> None:
     """Warn if the axis seems to be horizontal. Turning keeps only the sums across the axis."""
-    views, (rows, bins) = stack.length("views"), stack.detector_shape
+    views = stack.length("views")
+    rows, bins = stack.detector_shape
     if min(views, rows, bins) < _VIEWS or rows * bins > _LARGEST_DETECTOR:
         return
     sums = []

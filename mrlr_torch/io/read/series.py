@@ -189,7 +189,8 @@ def _require_alike(first: Recording, part: Recording) -> None:
         }
 
     for name in _LENGTHS:
-        ours, theirs = getattr(first, name), getattr(part, name)
+        ours = getattr(first, name)
+        theirs = getattr(part, name)
         if ours != theirs and (None in (ours, theirs) or not np.isclose(ours, theirs, SAME)):
             raise InputError(
                 f"its parts differ in {name}: {first.name} has {ours}, and {part.name} has {theirs}"

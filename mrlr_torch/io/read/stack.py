@@ -78,7 +78,8 @@ def joined(stacks: list[Stack], rows: slice) -> Lazy:
     starts = np.cumsum([0, *(stack.count for stack in stacks)])
 
     def fetch(index: Index) -> NDArray:
-        (first, last, _), parts = index[0].indices(starts[-1]), []
+        first, last, _ = index[0].indices(starts[-1])
+        parts = []
         while first < last:
             number = int(np.searchsorted(starts, first, "right")) - 1
             frame, view = divmod(int(first - starts[number]), stacks[number].length("views"))

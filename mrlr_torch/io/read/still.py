@@ -93,7 +93,8 @@ def _of_store(path: Path, ndim: int, end: int) -> Image:
     import zarr
 
     pyramid = json.loads((path / ".zattrs").read_bytes())["multiscales"][0]
-    finest, in_mm = pyramid["datasets"][0], pyramid["axes"][-1].get("unit") == "millimeter"
+    finest = pyramid["datasets"][0]
+    in_mm = pyramid["axes"][-1].get("unit") == "millimeter"
     values = _one_frame(zarr.open_array(path / finest["path"], mode="r"), ndim, end)
     return Image(values, finest["coordinateTransformations"][0]["scale"][-1], "mm" if in_mm else "pixel")
 

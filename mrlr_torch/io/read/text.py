@@ -104,7 +104,8 @@ def parse_list(text: str, counts: Container[int], quantity: Quantity) -> tuple[l
     header, body = _split_header(text, quantity)
     delimiter = _delimiter(header, [line for _, line in body], counts, quantity)
     table = [(number, _cells(line, delimiter)) for number, line in body]
-    titles, title = _cells(header, delimiter), header
+    titles = _cells(header, delimiter)
+    title = header
     if len(table) > 1 and (column := _column(titles, table, delimiter, quantity)) is not None:
         table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
         title = titles[column] if len(titles) > column else header

@@ -70,14 +70,16 @@ def read_timing(
     kept = np.concatenate(
         [np.ones(n, bool) if p.projected is None else p.projected for p, n in zip(parts, counts, strict=True)]
     )
-    seconds, source = None, options.times
+    seconds = None
+    source = options.times
     if source is None:
         seconds, seams = _stated(parts, counts, frames, seams)
     elif (step := _step(source)) is not None:
         seconds = step * np.arange(sum(counts))
     elif not (isinstance(source, str) and source.strip() == "none"):
         listed = _read(source, TIME, {sum(counts), len(kept), len(frames)})
-        seconds, seams = _resolved(_of_each_view("times", listed, kept, frames), frames), ()
+        seconds = _resolved(_of_each_view("times", listed, kept, frames), frames)
+        seams = ()
         require_clock(seconds)
         if not np.ptp(seconds) > 0:
             raise InputError(f"all the times are {seconds[0]:g}, so they were not recorded")
@@ -220,7 +222,9 @@ def _with_units(content: str) -> str:
 
 def _since_1970(found: re.Match[str]) -> float:
     """A time of day without a date is put on one fixed day."""
-    day, clock, zone = found[1] or "2000-01-01", found[2], found[3] or ""
+    day = found[1] or "2000-01-01"
+    clock = found[2]
+    zone = found[3] or ""
     try:
         moment = datetime.fromisoformat(f"{day}T{'0' * (clock[1] == ':')}{clock}{zone}")
     except ValueError:

@@ -49,10 +49,8 @@ def travelling(name: str, positions: NDArray, axis: int, tolerance: float) -> li
     if not len(known) or (way := np.ptp(positions[known])) <= tolerance:
         return [Reading()]
     positions = np.interp(np.arange(len(positions)), known, positions[known])
-    travel, places = (
-        np.outer(positions - positions.min() - way / 2, np.eye(3)[axis]),
-        "rows" if axis else "bins",
-    )
+    travel = np.outer(positions - positions.min() - way / 2, np.eye(3)[axis])
+    places = "rows" if axis else "bins"
     notes = (f"{name} as a travel of {way:.3g} towards the {end} {places}" for end in ("later", "earlier"))
     moving = [
         Reading({"travel": sign * travel}, note=note) for sign, note in zip((1, -1), notes, strict=True)
@@ -93,7 +91,10 @@ def stated_orbit(
     tree: Tree, projected: NDArray[np.bool_], pixel_mm: float | None, setup: dict, *known: list[Reading]
 ) -> dict[str, Any]:
     """Return the fields of a `Recording` for a beamline's stages. `projected` marks the projections."""
-    choices, lacking, claim, stages = [[Reading(setup)], *known], None, None, list[NDArray]()
+    choices = [[Reading(setup)], *known]
+    lacking = None
+    claim = None
+    stages = list[NDArray]()
     for path, node in walk(tree):
         parent, _, name = path.lower().rpartition("/")
         if not hasattr(node, "dtype") or not _OUR_PARTS.search(parent):
@@ -103,7 +104,8 @@ def stated_orbit(
         if node.dtype.kind not in "iuf" or node.shape not in ((), (1,), projected.shape, (projected.sum(),)):
             continue
         if _TRANSLATION.fullmatch(name) or _attribute(node, "transformation_type") == "translation":
-            scale, tolerance = millimetres(hdf5.units(node)), pixel_mm or _PIXEL_MM
+            scale = millimetres(hdf5.units(node))
+            tolerance = pixel_mm or _PIXEL_MM
             positions = (scale or 1) * _during(whole(node), projected)
             if any(np.array_equal(positions, other, equal_nan=True) for other in stages):
                 continue  # NeXus links one stage under several names

@@ -40,7 +40,8 @@ def on_detector(recording: Recording, views: list[int], detector: tuple[int, int
     """Return the recording with one vector for each view, or with the circle that those make."""
     given = recording.vectors
     assert given
-    (rows, bins), count = detector, given.frames * given.views
+    rows, bins = detector
+    count = given.frames * given.views
     if count != sum(views) and (given.frames > 1 or set(views) != {count}):
         raise InputError(
             f"it has vectors for {count} views, but the sinogram has {sum(views)}; check --order"
@@ -48,14 +49,16 @@ def on_detector(recording: Recording, views: list[int], detector: tuple[int, int
     if given.rows is None and rows > 1:
         raise InputError(f"its vectors are those of a 2D scan, but its detector has {rows} rows")
     g = replace(given, bins=bins, rows=given.rows and rows).take(np.arange(sum(views)) % count)
-    mirrored, upside_down = g.orbit.mirrored, bool(np.median(g.poses[..., ROW, 2]) < 0)
+    mirrored = g.orbit.mirrored
+    upside_down = bool(np.median(g.poses[..., ROW, 2]) < 0)
     g = replace(g, poses=g.poses * np.array([1, 1, (-1) ** mirrored, (-1) ** upside_down])[:, None])
     recording = replace(recording, vectors=g, mirrored=mirrored, upside_down=upside_down)
     return _as_circle(recording, g) or recording
 
 
 def _as_circle(recording: Recording, g: VectorBeam) -> Recording | None:
-    poses, rows = _at_angle_0(g), g.rows or 1
+    poses = _at_angle_0(g)
+    rows = g.rows or 1
     source, centre, step, rise = pose = np.median(poses, 0)
     reach = max(g.bins, rows)
     upright = pose * [[0, 1, 0] if g.parallel else [1, 1, 1], [1, 1, 1], [1, 0, 0], [0, 0, 1]]
@@ -65,7 +68,8 @@ def _as_circle(recording: Recording, g: VectorBeam) -> Recording | None:
         return None
     if not g.parallel and centre[1] < -SAME * step[0]:  # the detector cannot stand before the axis
         return None
-    offset, plane = -centre[0] / step[0], 0 if g.parallel else (source[2] - centre[2]) / rise[2]
+    offset = -centre[0] / step[0]
+    plane = 0 if g.parallel else (source[2] - centre[2]) / rise[2]
     level = centre[2] if g.parallel else source[2] - plane * rise[2] * source[1] / (source[1] - centre[1])
     setup = {"aspect": round(rise[2] / step[0], 6), "centre": (0, 0, -level * (abs(level) > SAME * step[0]))}
     beside = source[0] * (abs(source[0]) > SAME * step[0])

@@ -102,7 +102,8 @@ def write_result(
         from mrlr_torch.io.write.ome_zarr import write_store
 
         with atomic_folder(Path(path), overwrite) as draft:
-            clock, name = _clock(result), Path(path).stem
+            clock = _clock(result)
+            name = Path(path).stem
             record = _record(result) | ({"time": clock.times} if clock else {})
             write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, name, record, clock and clock[:2])
         return
@@ -186,7 +187,8 @@ def _real(image: Sliceable, kind: str) -> Lazy:
     """Return the values in float32, as viewers want them."""
     if is_complex := _dtype(image).kind == "c":
         log.info("%s holds the magnitude of the complex image; .npy and .h5 keep the phase", kind)
-    part, single = np.abs if is_complex else np.asarray, np.dtype(np.float32)
+    part = np.abs if is_complex else np.asarray
+    single = np.dtype(np.float32)
     return Lazy(
         tuple(image.shape), single, lambda index: part(fetch(image, *index)).astype(single, copy=False)
     )
@@ -204,7 +206,9 @@ def _encode_npy(file: IO[bytes], result: SavedResult) -> None:
 
 def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
     """HDF5 can crash the process on a full disk. So it only lays the file out, and in memory."""
-    outline, record, places = SparseFile(), _record(result), []
+    outline = SparseFile()
+    record = _record(result)
+    places = []
     with h5py.File(outline, "w") as content:
         content.attrs["format_version"] = FORMAT_VERSION
         content.attrs.update({name: json.dumps(record[name]) for name in ("settings", "versions", "notes")})
@@ -227,7 +231,8 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
 
 
 def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
-    image, timed = _real(result.image, "TIFF"), {}
+    image = _real(result.image, "TIFF")
+    timed = {}
     if clock := _clock(result):
         listed = ", ".join(f"{time:.9g}" for time in clock.times)
         timed = {"finterval": clock.interval, "tunit": "sec", "Info": f"time = {listed}"}

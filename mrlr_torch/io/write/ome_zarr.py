@@ -37,7 +37,8 @@ def write_store(
     The `clock` has the seconds of the first frame, and those from one to the next.
     """
     start, interval = clock or (0.0, 1.0)
-    group, (frames, *space) = zarr.open_group(folder, mode="w", zarr_format=2), image.shape
+    group = zarr.open_group(folder, mode="w", zarr_format=2)
+    frames, *space = image.shape
     levels = 1 + max(1, math.ceil(math.log2(max(space) / SMALLEST)))
     read: Callable[[int, slice], NDArray] = partial(_part, image)
     datasets = []
@@ -56,7 +57,8 @@ def write_store(
         for t, first in np.ndindex(frames, math.ceil(shape[0] / depth)):
             layer = slice(first * depth, (first + 1) * depth)
             array[t, layer] = read(t, layer)
-        read, scale = partial(_halved, array), pixel_size * 2**level
+        read = partial(_halved, array)
+        scale = pixel_size * 2**level
         placement = [
             {"type": "scale", "scale": [interval, *[scale] * len(space)]},
             {"type": "translation", "translation": [start, *[(scale - pixel_size) / 2] * len(space)]},

@@ -33,7 +33,8 @@ class SparseFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         found = bytearray(max(0, min(len(buffer), self.size - self.place)))
         for start, part in self.parts:
-            first, last = max(start, self.place), min(start + len(part), self.place + len(found))
+            first = max(start, self.place)
+            last = min(start + len(part), self.place + len(found))
             if first < last:
                 found[first - self.place : last - self.place] = part[first - start : last - start]
         memoryview(buffer)[: len(found)] = found

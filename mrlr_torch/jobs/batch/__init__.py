@@ -50,7 +50,8 @@ def batch(
     """
     require_choice("format", format, BATCH_FORMATS)
     paths = [Path(sources)] if isinstance(sources, str | Path) else list(map(Path, sources))
-    config, flags = None if config is None else Path(config), read_values(settings or {})
+    config = None if config is None else Path(config)
+    flags = read_values(settings or {})
     jobs = plan(paths, Path(folder), format, sweep or {}, slices, config, flags)
     return Batch(jobs, Path(folder), Workers(workers, scheduler), overwrite).run()
 
@@ -78,7 +79,8 @@ class Batch:
     def run(self) -> dict[Path, Verdict]:
         from mrlr_torch.jobs.cluster import run_tasks
 
-        jobs, verdicts = self.jobs, [Verdict("not run")] * len(self.jobs)
+        jobs = self.jobs
+        verdicts = [Verdict("not run")] * len(self.jobs)
         devices = {job.settings.resources.device for job in jobs}
         attempts = [Task(job.output.name, replace(job, overwrite=self.overwrite).attempt) for job in jobs]
         with (

@@ -46,7 +46,8 @@ def plan(
     if slices and len(sources) > 1:
         raise InputError(f"--slices takes one scan, not {len(sources)}")
 
-    jobs, rows = [], {}
+    jobs = []
+    rows = {}
     for given, stem in _stems(sources).items():
         for point, unlocated in zip(points, each, strict=True):
             source, settings = locate(given, unlocated)

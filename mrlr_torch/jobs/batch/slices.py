@@ -30,7 +30,8 @@ def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> 
         raise InputError(
             f"{source.name}: each slice would find a phase of its own; give one with --phase FILE"
         )
-    centre, offset = (geometry.bins * options.binning - 1) / 2, geometry.axis_offset_bins * options.binning
+    centre = (geometry.bins * options.binning - 1) / 2
+    offset = geometry.axis_offset_bins * options.binning
     column = round(centre + offset, 6)
     if _read(source, replace(middle, axis=column)).geometry.axis_offset_bins * offset < 0:  # stored mirrored
         column = round(centre - offset, 6)

@@ -55,7 +55,8 @@ class BatchJob(Job):
         return scores
 
     def _run(self, files: ExitStack) -> Verdict:
-        present, ours = self._contents(), False
+        present = self._contents()
+        ours = False
         if present and not self.has_written(self.output):
             receipt, changed = self._compared()
             if receipt and not changed:
@@ -77,7 +78,8 @@ class BatchJob(Job):
                 receipt = read_record(self.receipt)
             except InputError:
                 return {}, ""
-            run, stored = Run(self.source, self.settings, files=files), receipt["identity"]
+            run = Run(self.source, self.settings, files=files)
+            stored = receipt["identity"]
             return receipt, differences(stored, identity_of_file(run, stored["defaults"]))
 
     def _contents(self) -> dict[str, str]:

@@ -35,7 +35,8 @@ class Sample:
 
     def scan(self) -> BaseScan:
         """Return the scan in its frames."""
-        source, settings = self.source, self.settings
+        source = self.source
+        settings = self.settings
         if isinstance(source, Name) and _needs_a_file(settings):
             source = Path(source.as_input())
         if isinstance(source, Path):

@@ -32,9 +32,13 @@ def _gradient(
     out: NDArray,
     room: NDArray,
 ) -> None:
-    (_, modes, stencils), size, corners = groups.shape, fields.shape[1], factors.shape[1]
+    _, modes, stencils = groups.shape
+    size = fields.shape[1]
+    corners = factors.shape[1]
     for corner in range(0, corners, LANES):
-        a, b, c = splat(floors[0], fields), splat(floors[1], fields), splat(floors[2], fields)
+        a = splat(floors[0], fields)
+        b = splat(floors[1], fields)
+        c = splat(floors[2], fields)
         count = corners - corner
         for m in range(modes):
             for s in range(stencils):
@@ -45,11 +49,9 @@ def _gradient(
                     )
                 store(room, (m * stencils + s) * LANES, value)
                 square = value * value
-                a, b, c = (
-                    a + square * groups[0, m, s],
-                    b + square * groups[1, m, s],
-                    c + square * groups[2, m, s],
-                )
+                a = a + square * groups[0, m, s]
+                b = b + square * groups[1, m, s]
+                c = c + square * groups[2, m, s]
         a = load_first(factors, corner, count) / sqrt(a)
         b = load_first(factors, corners + corner, count) / sqrt(b)
         c = load_first(factors, 2 * corners + corner, count) / sqrt(c)
@@ -63,5 +65,6 @@ def _gradient(
                 )
             for tap in range(np.uintp(taps.starts[s]), np.uintp(taps.starts[s + 1])):
                 for m in range(modes):  # the modes come last, so that no sum waits for the one before
-                    at, pull = m * size + corner + taps.offsets[tap], load(room, (m * stencils + s) * LANES)
+                    at = m * size + corner + taps.offsets[tap]
+                    pull = load(room, (m * stencils + s) * LANES)
                     store_first(out, at, count, load_first(out, at, count) + pull * taps.weights[tap])

@@ -101,9 +101,11 @@ def sweep(
     forwards: bool, volumes: NDArray, sinograms: NDArray, secants: NDArray, rays: Rays, maps: NDArray
 ) -> None:
     """Fill `sinograms` `(N, views, rows, bins)` from `volumes` `(N, D, H, W)`, or else the other way."""
-    (count, slices, height, _), (_, views, rows, bins) = volumes.shape, sinograms.shape
+    count, slices, height, _ = volumes.shape
+    _, views, rows, bins = sinograms.shape
     pieces = min(-(-2 * torch.get_num_threads() // max(1, count)), torch.get_num_threads())
-    parts, side = views if forwards else -(-height // TILE), 2 * int(rays.bundles["cuts"].max()) + TAPS
+    parts = views if forwards else -(-height // TILE)
+    side = 2 * int(rays.bundles["cuts"].max()) + TAPS
 
     @per_thread
     def workspace() -> Workspace:
@@ -151,7 +153,8 @@ def _stand_up(
 
     `size` has the rows, their stride and the columns. Any `factors` are laid out as the source is.
     """
-    (length, stride, count), total = size, splat(0, source)
+    length, stride, count = size
+    total = splat(0, source)
     for top in range(0, length + 1, LANES):
         for k in range(LANES):
             store(square, k * LANES, total)
@@ -185,7 +188,8 @@ def _exchange_tile(
     slices, height, width = volume.shape
     for row in range(min(TILE, height - top)):
         for j in range(0, min(TILE, width - left), LANES):
-            start, size = (top + row) * width + left + j, (slices, height * width, width - left - j)
+            start = (top + row) * width + left + j
+            size = (slices, height * width, width - left - j)
             if forwards:
                 _stand_up(volume, start, size, volume[:0], room.tile, row * TILE + j, room.square)
             else:
@@ -199,9 +203,11 @@ def _exchange_views(forwards: bool, group: Group, room: Workspace) -> None:
     """Put the detector into the views and leave zeros, or else fill it with their running sums."""
     count, rows, bins = group.views.shape
     for view in range(count):
-        values, secants = group.views[view], group.secants[view % len(group.secants)]
+        values = group.views[view]
+        secants = group.secants[view % len(group.secants)]
         for j in range(0, bins, LANES):
-            line, size = view * room.detector.shape[1] + room.side + j, (rows, bins, bins - j)
+            line = view * room.detector.shape[1] + room.side + j
+            size = (rows, bins, bins - j)
             if forwards:
                 _lay_down(values, j, size, secants, room.detector, line, False)
             else:
@@ -226,21 +232,28 @@ def _describe(
     from `BIN` on with `WEIGHTS`. Those are 0 before `FIRST_TAP` and from `END_TAP` on. Border k of what is
     written lies at `ORIGIN + k · STEP` in what is read.
     """
-    (down, across), cuts, reach, size = pixels(table), bundle.cuts, bundle.reach, edges.shape[1]
-    (slices, rows, plane_slice, plane_row, pitch), (top, left, height, width) = axial, block
+    down, across = pixels(table)
+    cuts = bundle.cuts
+    reach = bundle.reach
+    size = edges.shape[1]
+    slices, rows, plane_slice, plane_row, pitch = axial
+    top, left, height, width = block
     x, r = oriented(bundle, down + top, across + left, height, width)
     depth = linear(bundle.depth, x, r)
-    under, zoom = floor(linear(bundle.edge, x, r) / depth), pitch / depth
+    under = floor(linear(bundle.edge, x, r) / depth)
+    zoom = pitch / depth
     if not any_lane((under > -cuts - 1) & (under < bundle.bins + cuts)):
         return False
-    ground, step = plane_row - zoom * plane_slice, depth * (1 / pitch) if forwards else zoom
+    ground = plane_row - zoom * plane_slice
+    step = depth * (1 / pitch) if forwards else zoom
     store(table, ORIGIN * LANES, plane_slice - plane_row * step if forwards else ground)
     store(table, STEP * LANES, step)
     store(indices, BIN * LANES, to_index(under - cuts))
     store(indices, LOW * LANES, to_index(floor(clamp(ground - ROUNDING, 0, rows) * (1 / LANES)) * LANES))
     store(indices, HIGH * LANES, to_index(clamp(ground + zoom * slices + 1, 0, rows)))
     if not forwards:
-        bottom, span = plane_slice - plane_row * (1 / pitch) * depth, rows * (1 / pitch) * depth
+        bottom = plane_slice - plane_row * (1 / pitch) * depth
+        span = rows * (1 / pitch) * depth
         store(
             indices,
             BOTTOM * LANES,
@@ -251,25 +264,25 @@ def _describe(
     store(indices, REACH * LANES, to_index(where(step < 1 - ROUNDING, NEAR, wide)))
 
     base = int(first(least_edge(bundle, top, splat(left, x), height, width))) if reach else 0
-    index, beyond = to_index(under) - base if reach else far_index(bundle, under), splat(1, x)
-    scale, inside = (
-        row_gain(bundle, r) * (zoom if forwards else beyond),
-        (down < height - top) & (across < width - left),
-    )
-    first_tap, end_tap = splat(2 * cuts + 1, x), splat(0, x)
+    index = to_index(under) - base if reach else far_index(bundle, under)
+    beyond = splat(1, x)
+    scale = row_gain(bundle, r) * (zoom if forwards else beyond)
+    inside = (down < height - top) & (across < width - left)
+    first_tap = splat(2 * cuts + 1, x)
+    end_tap = splat(0, x)
     for tap in range(2 * cuts + 1):
-        at, further = bundle.start + base + tap - cuts, splat(0, x)
+        at = bundle.start + base + tap - cuts
+        further = splat(0, x)
         if tap < 2 * cuts:
             cut = edge_cut(edges, at + 1, index, x + (-0.5 if tap < cuts else 0.5), r, tap < cuts, reach)
             further = cut * lookup(edges, at + 1 + 3 * size, index, reach)
             further = 1 - further if tap < cuts else further
         weight = where(inside, (beyond - further) * lookup(edges, at + 4 * size, index, reach) * scale, 0)
         store(table, (WEIGHTS + tap) * LANES, weight)
-        counts, beyond = abs(weight) > 0, further
-        first_tap, end_tap = (
-            where(counts, minimum(first_tap, tap), first_tap),
-            where(counts, tap + 1, end_tap),
-        )
+        counts = abs(weight) > 0
+        beyond = further
+        first_tap = where(counts, minimum(first_tap, tap), first_tap)
+        end_tap = where(counts, tap + 1, end_tap)
     for tap in range(2 * cuts + 1, 2 * cuts + TAPS):
         store(table, (WEIGHTS + tap) * LANES, 0)
     store(indices, FIRST_TAP * LANES, to_index(first_tap))
@@ -292,12 +305,16 @@ def _resample_within(
     reach: int, sums: NDArray, size: int, places: tuple, target: NDArray, stride: int, weights: tuple
 ) -> None:
     origin, step, low, high = places
-    number, end, before = ramp(sums) + (low + 1), splat(size, sums), splat(0, sums)
+    number = ramp(sums) + (low + 1)
+    end = splat(size, sums)
+    before = splat(0, sums)
     if not low and origin > 0:
         before = _sum_at(sums, end, splat(origin, sums), 1)
     for k in range(low, high, LANES):
         upto = _sum_at(sums, end, number * step + origin, reach)
-        part, before, number = upto - lagged(before, upto), upto, number + LANES
+        part = upto - lagged(before, upto)
+        before = upto
+        number = number + LANES
         for tap in range(len(weights)):
             increase(target, k + tap * stride, part * weights[tap])
 
@@ -334,10 +351,8 @@ def _project(corner: int, origin: int, stride: int, slices: int, room: Workspace
     for lane in range(LANES):
         places = table[ORIGIN, lane], table[STEP, lane], indices[LOW, lane], indices[HIGH, lane]
         for tap in range(indices[FIRST_TAP, lane], indices[END_TAP, lane], TAPS):
-            target, column = (
-                onwards(detector, origin + (indices[BIN, lane] + tap) * stride),
-                onwards(tile, _column(tile, corner, lane)),
-            )
+            target = onwards(detector, origin + (indices[BIN, lane] + tap) * stride)
+            column = onwards(tile, _column(tile, corner, lane))
             _resample(
                 indices[REACH, lane], column, slices, places, target, stride, _weights(table, lane, tap)
             )
@@ -348,32 +363,27 @@ def _backproject(corner: int, origin: int, stride: int, rows: int, room: Workspa
     """This is the adjoint. All shadows are gathered first, so that no load waits for its store."""
     tile, detector, table, indices, shadows, _, _ = room
     for lane in range(LANES):
-        shadow, first_tap = onwards(shadows, lane * shadows.shape[1]), indices[FIRST_TAP, lane]
+        shadow = onwards(shadows, lane * shadows.shape[1])
+        first_tap = indices[FIRST_TAP, lane]
         for tap in range(first_tap, indices[END_TAP, lane], TAPS):
-            line, (a, b, c) = (
-                onwards(detector, origin + (indices[BIN, lane] + tap) * stride),
-                _weights(table, lane, tap),
-            )
+            line = onwards(detector, origin + (indices[BIN, lane] + tap) * stride)
+            a, b, c = _weights(table, lane, tap)
             for row in range(indices[LOW, lane], indices[HIGH, lane] + 2, LANES):
                 seen = load(line, row) * a + load(line, row + stride) * b + load(line, row + 2 * stride) * c
                 store(shadow, row, seen if tap == first_tap else seen + load(shadow, row))
     for lane in range(LANES):
         if indices[END_TAP, lane]:
             places = table[ORIGIN, lane], table[STEP, lane], indices[BOTTOM, lane], indices[TOP, lane]
-            shadow, column = (
-                onwards(shadows, lane * shadows.shape[1]),
-                onwards(tile, _column(tile, corner, lane)),
-            )
+            shadow = onwards(shadows, lane * shadows.shape[1])
+            column = onwards(tile, _column(tile, corner, lane))
             _resample(indices[REACH, lane], shadow, rows, places, column, 0, (1,))
 
 
 @kernel
 def _sweep(forwards: bool, volume: NDArray, begin: int, end: int, group: Group, room: Workspace) -> None:
-    (slices, height, width), rows, (_, lines, length) = (
-        volume.shape,
-        group.views.shape[1],
-        room.detector.shape,
-    )
+    slices, height, width = volume.shape
+    rows = group.views.shape[1]
+    _, lines, length = room.detector.shape
     if not forwards:
         _exchange_views(False, group, room)
     for top in range(begin, end, TILE):
@@ -383,10 +393,8 @@ def _sweep(forwards: bool, volume: NDArray, begin: int, end: int, group: Group, 
             for bundle in group.bundles:
                 view = bundle.angle - group.start
                 axial = Axial(slices, rows, group.maps[view, 0], group.maps[view, 1], group.maps[view, 2])
-                origin, stride = (
-                    (view * lines + room.side + bundle.first_bin) * length,
-                    bundle.bin_step * length,
-                )
+                origin = (view * lines + room.side + bundle.first_bin) * length
+                stride = bundle.bin_step * length
                 for i in range(0, min(TILE, height - top), TALL):
                     for j in range(0, min(TILE, width - left), WIDE):
                         block = top + i, left + j, height, width

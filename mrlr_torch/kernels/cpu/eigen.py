@@ -26,7 +26,8 @@ def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
     """Reduce the lower triangle of `a`. Row i keeps the u of the reflection I - u uᵀ that cleared it."""
     n = len(a)
     for i in range(n - 1, 0, -1):
-        row, last = i * n * LANES, (i - 1) * LANES
+        row = i * n * LANES
+        last = (i - 1) * LANES
         square = splat(0, a)
         for k in range(0, i * LANES, LANES):
             square += load(a, row + k) * load(a, row + k)
@@ -84,35 +85,45 @@ def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
     n = len(d)
     for low in range(n - 1):
         for _ in range(60):
-            stop, end = splat(n - 1, d), splat(0, d)
+            stop = splat(n - 1, d)
+            end = splat(0, d)
             for m in range(n - 1, low - 1, -1):
                 small = abs(load(e, m * LANES)) < 1e-16
-                stop, end = where(small, m, stop), where(small, load(d, m * LANES), end)
+                stop = where(small, m, stop)
+                end = where(small, load(d, m * LANES), end)
             if not any_lane(stop > low):
                 break
-            start, coupling = load(d, low * LANES), load(e, low * LANES)
+            start = load(d, low * LANES)
+            coupling = load(e, low * LANES)
             g = (load(d, (low + 1) * LANES) - start) / (2 * coupling)
             g = end - start + coupling / (g + copysign(sqrt(g * g + 1), g))
             s = c = splat(1, d)
             p = splat(0, d)
             for i in range(n - 2, low - 1, -1):
-                live, at = stop > i, i * LANES
+                live = stop > i
+                at = i * LANES
                 if not any_lane(live):
                     continue
-                f, b = s * load(e, at), c * load(e, at)
+                f = s * load(e, at)
+                b = c * load(e, at)
                 square = f * f + g * g
                 turn = live & (square > 1e-290)
                 r = sqrt(square)
                 store(e, at + LANES, where(stop > i + 1, r, load(e, at + LANES)))
-                sin, cos = where(turn, f * (1 / r), 0), where(turn, g * (1 / r), 1)
+                sin = where(turn, f * (1 / r), 0)
+                cos = where(turn, g * (1 / r), 1)
                 below = load(d, at + LANES) - p
                 r = (load(d, at) - below) * sin + 2 * cos * b
                 p = where(live, sin * r, 0)
                 store(d, at + LANES, below + p)
-                g, s, c = where(live, cos * r - b, g), where(live, sin, 1), cos
-                narrow_sin, narrow_cos = splat(sin, z), splat(cos, z)
+                g = where(live, cos * r - b, g)
+                s = where(live, sin, 1)
+                c = cos
+                narrow_sin = splat(sin, z)
+                narrow_cos = splat(cos, z)
                 for k in range(at * n, at * n + n * LANES, LANES):
-                    upper, lower = load(z, k), load(z, k + n * LANES)
+                    upper = load(z, k)
+                    lower = load(z, k + n * LANES)
                     store(z, k, narrow_cos * upper - narrow_sin * lower)
                     store(z, k + n * LANES, narrow_sin * upper + narrow_cos * lower)
             store(d, low * LANES, start - p)
@@ -124,7 +135,8 @@ def decompose(
     a: NDArray, count: int, values: NDArray, vectors: NDArray, couplings: NDArray, work: NDArray
 ) -> None:
     """Diagonalise the first `count` lanes of the lower triangle `a`, which is lost. Eigenvectors are rows."""
-    n, used = len(a), ramp(a) < count
+    n = len(a)
+    used = ramp(a) < count
     size = splat(1e-300, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
     for j in range(n):
         size = maximum(abs(load(a, (j * n + j) * LANES)), size)

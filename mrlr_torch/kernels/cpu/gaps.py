@@ -61,10 +61,13 @@ def _row(sums: NDArray, z: int, y: int) -> int:
 
 @inline
 def _pool_pixels(sums: NDArray, shape: tuple, pyramid: Pyramid) -> None:
-    (depth, height, width), (levels, values, weights, line), at = shape, pyramid, 0
+    depth, height, width = shape
+    levels, values, weights, line = pyramid
+    at = 0
     for front in range(0, depth, BLOCK):
         for top in range(0, height, BLOCK):
-            deep, tall = min(BLOCK, depth - front), min(BLOCK, height - top)
+            deep = min(BLOCK, depth - front)
+            tall = min(BLOCK, height - top)
             clear(line)
             for z in range(front, front + deep):
                 for y in range(top, top + tall):
@@ -74,9 +77,12 @@ def _pool_pixels(sums: NDArray, shape: tuple, pyramid: Pyramid) -> None:
                 value = weight = ZERO
                 for x in range(BLOCK):
                     pair = np.uintp(2 * (j * BLOCK + x))
-                    value, weight = value + line[pair], weight + line[pair + np.uintp(1)]
+                    value = value + line[pair]
+                    weight = weight + line[pair + np.uintp(1)]
                 share = np.float32(1) / np.float32(deep * tall * min(BLOCK, width - j * BLOCK))
-                values[np.uintp(at)], weights[np.uintp(at)], at = share * value, share * weight, at + 1
+                values[np.uintp(at)] = share * value
+                weights[np.uintp(at)] = share * weight
+                at = at + 1
 
 
 @inline
@@ -92,12 +98,12 @@ def _pool_blocks(level: int, pyramid: Pyramid) -> None:
                     for y in range(top, min(top + BLOCK, height)):
                         for x in range(left, min(left + BLOCK, width)):
                             n = np.uintp(start + (z * height + y) * width + x)
-                            value, weight, count = (
-                                value + values[n],
-                                weight + weights[n],
-                                count + np.float32(1),
-                            )
-                values[at], weights[at], at = value / count, weight / count, at + 1
+                            value = value + values[n]
+                            weight = weight + weights[n]
+                            count = count + np.float32(1)
+                values[at] = value / count
+                weights[at] = weight / count
+                at = at + 1
 
 
 @inline
@@ -125,15 +131,18 @@ def divide(sums: NDArray, gap: Any, pyramid: Pyramid, frame: NDArray) -> None:
         for row in range(depth * height):
             above = _above(levels, level + 1, row // height, row % height)
             for x in range(0, width, LANES):
-                at, count = start + row * width + x, width - x
+                at = start + row * width + x
+                count = width - x
                 mean = _filled(load(values, at), load_first(weights, at, count), values, above, x, gap)
                 store_first(values, at, count, mean)
     depth, height, width = frame.shape
     for z in range(depth):
         for y in range(height):
-            start, above = _row(sums, z, y), _above(levels, 0, z, y)
+            start = _row(sums, z, y)
+            above = _above(levels, 0, z, y)
             for x in range(0, width, LANES):
-                a, b = load(sums, start + 2 * x), load(sums, start + 2 * x + LANES)
+                a = load(sums, start + 2 * x)
+                b = load(sums, start + 2 * x + LANES)
                 mean = _filled(evens(a, b), odds(a, b), values, above, x, gap)
                 store_first(frame, (z * height + y) * width + x, width - x, mean)
 
@@ -146,7 +155,8 @@ def pull_back(sums: NDArray, gap: Any, frame: NDArray, pull: NDArray) -> None:
         for y in range(height):
             start = _row(sums, z, y)
             for x in range(0, width, LANES):
-                at, own = start + 2 * x, (z * height + y) * width + x
+                at = start + 2 * x
+                own = (z * height + y) * width + x
                 share = load_first(pull, own, width - x) / (
                     odds(load(sums, at), load(sums, at + LANES)) + gap
                 )
@@ -155,6 +165,8 @@ def pull_back(sums: NDArray, gap: Any, frame: NDArray, pull: NDArray) -> None:
                 store(sums, at + LANES, zip_high(share, of_weight))
             line = sums[z + (len(sums) > 1), y + 1]
             line[0, 0] = line[0, 1] = line[width + 1, 0] = line[width + 1, 1] = ZERO
-    sums[:, 0], sums[:, -1] = ZERO, ZERO
+    sums[:, 0] = ZERO
+    sums[:, -1] = ZERO
     if len(sums) > 1:
-        sums[0], sums[-1] = ZERO, ZERO
+        sums[0] = ZERO
+        sums[-1] = ZERO

@@ -48,18 +48,23 @@ class Knots(NamedTuple):
 
 def trace(geometry: Geometry, dtype: DTypeLike) -> Knots:
     """Lay out all the views."""
-    vectors, (tall, wide) = pixel_vectors(geometry), geometry.image_shape[-2:]
+    vectors = pixel_vectors(geometry)
+    tall, wide = geometry.image_shape[-2:]
     transposed = np.abs(vectors[:, 0, 0]) > np.abs(vectors[:, 0, 1])
     ray, centre, step = np.where(transposed[:, None, None], vectors[..., ::-1], vectors).transpose(1, 2, 0)
     height, width = np.where(transposed, [[wide], [tall]], [[tall], [wide]])
     slope = np.where(np.abs(ray[0] / ray[1]) < LEAST_LEAN, 0, ray[0] / ray[1])
-    gap, lean = step[0] - slope * step[1], np.abs(slope).clip(LEAST_LEAN)
+    gap = step[0] - slope * step[1]
+    lean = np.abs(slope).clip(LEAST_LEAN)
     start = centre[0] - slope * centre[1] + (width - np.abs(gap) * geometry.bins + lean * (height - 2)) / 2
     views = np.zeros(len(vectors), VIEW)
-    views["transposed"], views["reversed"], views["lean"] = transposed, gap < 0, lean
+    views["transposed"] = transposed
+    views["reversed"] = gap < 0
+    views["lean"] = lean
     views["gain"] = geometry.pixel_size * np.hypot(1, slope) / np.abs(gap)
 
-    knot, row = np.arange(2 * geometry.bins + 2), np.arange(max(tall, wide))
+    knot = np.arange(2 * geometry.bins + 2)
+    row = np.arange(max(tall, wide))
     knots = Knots(
         views,
         columns=np.empty((len(views), len(knot)), np.uint32),
@@ -79,9 +84,12 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Knots:
 
 def _sort(knots: Knots, views: slice, places: NDArray, shifts: NDArray, middle: NDArray) -> None:
     """Fill in the lines of these views."""
-    columns, whole_shifts = np.floor(places), np.floor(shifts)
-    phases, row_phases = places - columns - middle, shifts - whole_shifts - middle
-    knots.columns[views], knots.phases[views] = (columns + LANES).clip(1, knots.span - 1), phases
+    columns = np.floor(places)
+    whole_shifts = np.floor(shifts)
+    phases = places - columns - middle
+    row_phases = shifts - whole_shifts - middle
+    knots.columns[views] = (columns + LANES).clip(1, knots.span - 1)
+    knots.phases[views] = phases
     merged = np.hstack([phases, row_phases]).argsort()
     are_rows = merged >= phases.shape[1]
     rows = merged[are_rows].reshape(shifts.shape) - phases.shape[1]

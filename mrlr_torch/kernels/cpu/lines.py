@@ -30,15 +30,15 @@ def copy_lines(
     fetching: bool, matrix: NDArray, columns: bool, first: int, count: int, room: NDArray, margin: int
 ) -> None:
     """Copy `count` rows or `columns` from the `first` on into `room[:, margin:]`, or else add them back."""
-    width, stride = matrix.shape[1], room.shape[1]
+    width = matrix.shape[1]
+    stride = room.shape[1]
     length = len(matrix) if columns else width
-    whole_lines, whole = count // LANES * LANES if columns else count, length // LANES * LANES
+    whole_lines = count // LANES * LANES if columns else count
+    whole = length // LANES * LANES
     for i in range(0, whole_lines, LANES if columns else 1):
         for j in range(0, whole, LANES):
-            here, there = (
-                i * stride + margin + j,
-                j * width + first + i if columns else (first + i) * width + j,
-            )
+            here = i * stride + margin + j
+            there = j * width + first + i if columns else (first + i) * width + j
             if not columns:
                 if fetching:
                     store(room, here, load(matrix, there))

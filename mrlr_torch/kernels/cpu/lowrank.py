@@ -65,7 +65,9 @@ def ascend(
 
 
 def _spread(arrays: Arrays, boxes: NDArray, limits: NDArray) -> float:
-    (frames, _, _, width), sums, dtype = boxes[:, 1:].max(0), np.empty(len(boxes)), arrays.z.dtype
+    frames, _, _, width = boxes[:, 1:].max(0)
+    sums = np.empty(len(boxes))
+    dtype = arrays.z.dtype
     limits = limits.astype(float)
 
     def work(begin: int, end: int) -> None:
@@ -85,11 +87,16 @@ def _rows_a_band(box: NDArray) -> int:
 def _exchange(fetching: bool, arrays: Arrays, box: NDArray, first: int, band: NDArray) -> Any:
     """Fill the `band` `(n, pixels)` from row `first` of the box on, or take it as y' and return its move."""
     z, dual, ahead, numbers = arrays
-    (_, _, depth, height, stride), (start, frames, _, tall, wide) = z.shape, box
-    moves, pixels, rows = splat(0, z), band.shape[1], band.shape[1] // wide
-    corner, top = start + (first // tall * height + first % tall) * stride, first % tall
+    _, _, depth, height, stride = z.shape
+    start, frames, _, tall, wide = box
+    moves = splat(0, z)
+    pixels = band.shape[1]
+    rows = band.shape[1] // wide
+    corner = start + (first // tall * height + first % tall) * stride
+    top = first % tall
     for t in range(frames):
-        at, y = corner + t * depth * height * stride, top
+        at = corner + t * depth * height * stride
+        y = top
         for own in range(t * pixels, t * pixels + rows * wide, wide):
             for x in range(0, wide, LANES):
                 old = load_first(dual, at + x, wide - x) if len(dual) else splat(0, z)
@@ -134,10 +141,8 @@ def _sweep(
     bands: NDArray,
     room: Workspace,
 ) -> None:
-    n, hopeful = (
-        len(room.square),
-        is_long(boxes[begin, 2] * boxes[begin, 3] * boxes[begin, 4], bands.itemsize),
-    )
+    n = len(room.square)
+    hopeful = is_long(boxes[begin, 2] * boxes[begin, 3] * boxes[begin, 4], bands.itemsize)
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)
         for lane in range(count):
@@ -155,11 +160,13 @@ def _sweep(
             continue
         find_functions(False, room)
         for lane in range(count):
-            box, sums[head + lane] = boxes[head + lane], 0
+            box = boxes[head + lane]
+            sums[head + lane] = 0
             take_from_lane(lane, room)
             for first in range(0, box[2] * box[3], _rows_a_band(box)):
                 size = n * _pixels(box, first)
-                band, clipped = bands[0, :size].reshape(n, -1), bands[1, :size].reshape(n, -1)
+                band = bands[0, :size].reshape(n, -1)
+                clipped = bands[1, :size].reshape(n, -1)
                 _exchange(True, arrays, box, first, band)
                 multiply(room.square, band, clipped, room.panel)
                 sums[head + lane] += _exchange(False, arrays, box, first, clipped)

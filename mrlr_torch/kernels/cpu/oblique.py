@@ -49,7 +49,8 @@ LINES = 3
 BAND = 8
 """This many rows pass through all views before the next, so that their slices stay in the cache."""
 
-RISING, RUNNING = 0, 4
+RISING = 0
+RUNNING = 4
 NEAR, GROWTH, PATH, LOW, HIGH, TALL, WIDE, FIELDS = range(8, 16)
 """The rows of the table that `_aim` makes. A course along the lines or the voxels takes four."""
 
@@ -59,16 +60,19 @@ class Walker:
 
     def __init__(self, table: NDArray, bins: int, parallel: bool, flat: bool) -> None:
         self.tables = [np.ascontiguousarray(table[..., order]) for order in ORDERS[: 2 if flat else 3]]
-        self.kind, self.unused = (parallel, flat), set[tuple[int, int]]()
+        self.kind = (parallel, flat)
+        self.unused = set[tuple[int, int]]()
         self.arcs, self.arc_numbers = beams.arcs(table[:, :, -1, 0], bins, -(-bins // LANES) * LANES)
 
     def sweep(self, forwards: bool, volumes: NDArray, sinograms: NDArray) -> None:
         """Fill `sinograms` `(N, views, rows, bins)` from `volumes` `(N, D, H, W)`, or else the other way."""
-        threads, rooms = torch.get_num_threads(), per_thread(_room)
+        threads = torch.get_num_threads()
+        rooms = per_thread(_room)
         parts = 1 if len(volumes) >= threads else threads  # a thread takes whole frames if there are enough
 
         def work(n: int, axis: int) -> None:
-            order, frame = ORDERS[axis], n % len(self.arc_numbers)
+            order = ORDERS[axis]
+            frame = n % len(self.arc_numbers)
             own = volumes[n].transpose(order)
             room = rooms(*own.shape, volumes.dtype)
             inner = room[LINES:-LINES, : own.shape[1], QUAD : QUAD + own.shape[2]]
@@ -103,7 +107,9 @@ def _room(lines: int, planes: int, voxels: int, dtype: np.dtype) -> NDArray:
 
 def _walk(parts: int, forwards: bool, room: NDArray, sizes: tuple, sinogram: NDArray, *rest: Any) -> bool:
     """Return whether any ray runs along this axis. Its `parts` share out what is written: views or planes."""
-    views, planes, counts = len(sinogram), sizes[1], []
+    views = len(sinogram)
+    planes = sizes[1]
+    counts = []
     vectors = -(-planes // LANES)
 
     def work(*task: int) -> None:
@@ -123,7 +129,10 @@ def _walk(parts: int, forwards: bool, room: NDArray, sizes: tuple, sinogram: NDA
 @inline
 def _along(pose: NDArray, arcs: NDArray, at: int, y: float, parallel: bool, axis: int) -> tuple:
     """Return one coordinate of some pixels, of their rays' directions, and of their two steps."""
-    step, rise, inwards, size = pose[2, axis], pose[3, axis], pose[4, axis], arcs.shape[2]
+    step = pose[2, axis]
+    rise = pose[3, axis]
+    inwards = pose[4, axis]
+    size = arcs.shape[2]
     point = load(arcs, at) * step + load(arcs, at + size) * inwards + (pose[1, axis] + y * rise)
     direction = point * (not parallel) - pose[0, axis]
     return point, direction, load(arcs, at + 2 * size) * step + load(arcs, at + 3 * size) * inwards, rise
@@ -135,7 +144,8 @@ def _course(
 ) -> tuple:
     """Note the rays' places in plane 0 along one axis, their slopes, widths at the detector and leans."""
     slope = own[1] * inverse
-    across, up = own[2] - slope * through[2], own[3] - slope * through[3]
+    across = own[2] - slope * through[2]
+    up = own[3] - slope * through[3]
     course = (
         own[0] + slope * start + size / 2,
         slope,
@@ -153,7 +163,8 @@ def _within(course: tuple, deepest: Any, size: int, low: Any, high: Any) -> tupl
     place, slope, width, lean = course
     reach = maximum(width * deepest, THINNEST) + lean
     inverse = 1 / where(abs(slope) > LEAST_LEAN**2, slope, LEAST_LEAN**2)
-    one, other = (-0.5 * reach - place) * inverse, (0.5 * reach + size - place) * inverse
+    one = (-0.5 * reach - place) * inverse
+    other = (0.5 * reach + size - place) * inverse
     return maximum(low, minimum(one, other)), minimum(high, maximum(one, other)), reach
 
 
@@ -162,11 +173,16 @@ def _aim(
     up: tuple, through: tuple, along: tuple, sizes: tuple, kind: tuple, ends: tuple, aims: NDArray
 ) -> None:
     """Fill in the table of a vector of rays. They meet the planes from `LOW` up to `HIGH`."""
-    (parallel, flat), inverse, start = kind, 1 / through[1], (1 - sizes[1]) / 2 - through[0]
+    parallel, flat = kind
+    inverse = 1 / through[1]
+    start = (1 - sizes[1]) / 2 - through[0]
     growth = inverse * (not parallel)
-    near, low, high = growth * start + 1, splat(ends[0], aims), splat(ends[1] - 1, aims)
+    near = growth * start + 1
+    low = splat(ends[0], aims)
+    high = splat(ends[1] - 1, aims)
     source = -near * through[1]  # nothing behind it counts
-    low, high = where(growth > 0, maximum(low, source), low), where(growth < 0, minimum(high, source), high)
+    low = where(growth > 0, maximum(low, source), low)
+    high = where(growth < 0, minimum(high, source), high)
     deepest = near + maximum(growth * low, growth * high)
     rising = _course(up, through, inverse, start, sizes[0], aims, RISING)
     running = _course(along, through, inverse, start, sizes[2], aims, RUNNING)
@@ -174,7 +190,8 @@ def _aim(
     tall = splat(0, aims)
     if not flat:
         low, high, tall = _within(rising, deepest, sizes[0], low, high)
-    low, high = minimum(-floor(-low), ends[1]), maximum(floor(high) + 1, 0)
+    low = minimum(-floor(-low), ends[1])
+    high = maximum(floor(high) + 1, 0)
     path = sqrt(rising[1] * rising[1] + running[1] * running[1] + 1)
     fields = (
         near,
@@ -192,7 +209,8 @@ def _aim(
 @inline
 def _before(reach: Any, width: Any, lean: Any) -> Any:
     """Return the share of a footprint within `reach` of its start, times its `width` and its `lean`."""
-    near, far = clamp(reach, 0, lean), clamp(reach - width, 0, lean)
+    near = clamp(reach, 0, lean)
+    far = clamp(reach - width, 0, lean)
     return near * (reach - 0.5 * near) - far * (reach - width - 0.5 * far)
 
 
@@ -209,7 +227,8 @@ def _footprints(course: tuple, planes: Any, depth: Any, block: tuple, scale: Any
 
     The block has `size` voxels, begins `tap` voxels into the footprints, and may hold all of them.
     """
-    (place, slope, spread, lean), (size, tap, whole) = course, block
+    place, slope, spread, lean = course
+    size, tap, whole = block
     width = maximum(depth * spread, THINNEST)
     start = planes * slope + place - 0.5 * width
     voxel = floor(start) if whole else floor(start) + tap
@@ -231,15 +250,25 @@ def _describe(
     The block begins so many voxels and lines into them. Its weights are those of `QUAD` voxels times those
     of `LINES` lines.
     """
-    (tap, step, whole), (offsets, weights), low, high = block, notes, int(aim[LOW]), int(aim[HIGH])
-    rows, columns = np.int32(room.shape[1] * room.shape[2]), np.int32(room.shape[2])
-    rising, running = _course_of(aim, RISING, room), _course_of(aim, RUNNING, room)
-    numbers, near, growth = ramp(room) + low, splat(aim[NEAR], room), splat(aim[GROWTH], room)
+    tap, step, whole = block
+    offsets, weights = notes
+    low = int(aim[LOW])
+    high = int(aim[HIGH])
+    rows = np.int32(room.shape[1] * room.shape[2])
+    columns = np.int32(room.shape[2])
+    rising = _course_of(aim, RISING, room)
+    running = _course_of(aim, RUNNING, room)
+    numbers = ramp(room) + low
+    near = splat(aim[NEAR], room)
+    growth = splat(aim[GROWTH], room)
     for n in range(0, high - low, LANES):
-        planes, own = minimum(numbers, high - 1), onwards(weights, n * (QUAD + LINES))
-        depth, last = planes * growth + near, onwards(own, QUAD * LANES)
+        planes = minimum(numbers, high - 1)
+        own = onwards(weights, n * (QUAD + LINES))
+        depth = planes * growth + near
+        last = onwards(own, QUAD * LANES)
         voxel, width = _footprints(running, planes, depth, (QUAD, tap, whole), depth, own)
-        scale, line = where(numbers < high, value / width, 0), splat(0, room)
+        scale = where(numbers < high, value / width, 0)
+        line = splat(0, room)
         if flat:
             store(last, 0, scale)
         else:
@@ -252,23 +281,27 @@ def _describe(
 @inline
 def _serve(forwards: bool, room: NDArray, count: int, lines: int, notes: tuple) -> Any:
     """Return the sum of the weights times the voxels in so many planes, or else add the weights to those."""
-    (offsets, weights), sums, stride = notes, splat(0, room), room.shape[1] * room.shape[2]
+    offsets, weights = notes
+    sums = splat(0, room)
+    stride = room.shape[1] * room.shape[2]
     for k in range(lines):
-        line, own, shares, places = (
-            onwards(room, k * stride),
-            weights,
-            onwards(weights, (QUAD + k) * LANES),
-            offsets,
-        )
+        line = onwards(room, k * stride)
+        own = weights
+        shares = onwards(weights, (QUAD + k) * LANES)
+        places = offsets
         for _ in range(0, count, LANES):
-            a, b, c, d = load(own, 0), load(own, LANES), load(own, 2 * LANES), load(own, 3 * LANES)
+            a = load(own, 0)
+            b = load(own, LANES)
+            c = load(own, 2 * LANES)
+            d = load(own, 3 * LANES)
             share = load(shares, 0)
             if forwards:
                 p, q, r, s = quads(line, places)
                 sums += share * (a * p + b * q + (c * r + d * s))
             else:
                 add_quads(line, places, (share * a, share * b, share * c, share * d))
-            own, shares = onwards(own, (QUAD + LINES) * LANES), onwards(shares, (QUAD + LINES) * LANES)
+            own = onwards(own, (QUAD + LINES) * LANES)
+            shares = onwards(shares, (QUAD + LINES) * LANES)
             places = onwards(places, LANES)
     return total(sums)
 
@@ -278,14 +311,16 @@ def _ray(
     forwards: bool, flat: bool, room: NDArray, sizes: tuple, aim: NDArray, value: float, notes: tuple
 ) -> float:
     """Return a ray's integral times `value`, or else smear `value` along it."""
-    found, lines = 0.0, 1 if flat else int(aim[TALL])
+    found = 0.0
+    lines = 1 if flat else int(aim[TALL])
     for tap in range(0, int(aim[WIDE]), QUAD):
         for step in range(0, lines, LINES):
             if aim[WIDE] <= QUAD and lines <= LINES:  # with constants, for the compiler to fold
                 _describe(flat, room, sizes, aim, (0, 0, True), value * aim[PATH], notes)
             else:
                 _describe(flat, room, sizes, aim, (tap, step, False), value * aim[PATH], notes)
-            count, some = int(aim[HIGH] - aim[LOW]), min(LINES, lines - step)
+            count = int(aim[HIGH] - aim[LOW])
+            some = min(LINES, lines - step)
             found += (
                 _serve(True, room, count, some, notes)
                 if forwards
@@ -314,17 +349,17 @@ def _sweep(
     notes: tuple,
 ) -> bool:
     """Serve the rays that run along the planes' axis, and return whether there are any."""
-    (_, rows, bins), any_ray = sinogram.shape, False
+    _, rows, bins = sinogram.shape
+    any_ray = False
     for band in range(0, rows, BAND):
         for view in range(first_view, last_view):
             for left in range(0, bins, LANES):
-                at, pose = arc_numbers[view] * arcs[0].size + left, table[view]
+                at = arc_numbers[view] * arcs[0].size + left
+                pose = table[view]
                 for row in range(band, min(band + BAND, rows)):
                     y = row - (rows - 1) / 2
-                    up, through = (
-                        _along(pose, arcs, at, y, parallel, 0),
-                        _along(pose, arcs, at, y, parallel, 1),
-                    )
+                    up = _along(pose, arcs, at, y, parallel, 0)
+                    through = _along(pose, arcs, at, y, parallel, 1)
                     along = _along(pose, arcs, at, y, parallel, 2)
                     ours = abs(through[1]) * favours[1] > maximum(
                         abs(up[1]) * favours[0], abs(along[1]) * favours[2]

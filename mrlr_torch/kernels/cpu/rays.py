@@ -70,7 +70,8 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
     upright = are_upright(geometry, vectors)
     chosen = np.stack([upright, ~upright], 1).reshape(-1, geometry.bins)
     change = np.diff(np.pad(chosen, [(0, 0), (1, 1)]).astype(np.int8))
-    (run, low), (_, high) = np.nonzero(change > 0), np.nonzero(change < 0)
+    run, low = np.nonzero(change > 0)
+    _, high = np.nonzero(change < 0)
     view, transposed = np.divmod(run, 2)
     source, centre, step = np.stack([vectors, vectors[..., ::-1]])[transposed, view].transpose(1, 0, 2)
     height, width = (np.take(geometry.image_shape[-2:], axis) for axis in (transposed, 1 - transposed))
@@ -80,8 +81,10 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
 
     bundles = np.zeros(len(view), BUNDLE)
     bundles["frame"], bundles["angle"] = np.divmod(view, geometry.views)
-    bundles["transposed"], bundles["bins"] = transposed, high - low
-    bundles["first_bin"], bundles["bin_step"] = np.where(forwards, low, high - 1), np.where(forwards, 1, -1)
+    bundles["transposed"] = transposed
+    bundles["bins"] = high - low
+    bundles["first_bin"] = np.where(forwards, low, high - 1)
+    bundles["bin_step"] = np.where(forwards, 1, -1)
     corner = centre + (np.where(forwards, low, high) - geometry.bins / 2)[:, None] * step  # of edge 0
     step = step * bundles["bin_step"][:, None]
 
@@ -120,8 +123,10 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
 def _measure_footprints(bundles: NDArray, height: NDArray, width: NDArray) -> None:
     """Fill in how fast the edge number changes across the image, from samples of its gradient."""
     x, r = (part.ravel() for part in np.meshgrid(np.linspace(0, 1, 5), np.linspace(-0.5, 0.5, 5)))
-    points, sizes = np.stack([np.ones(x.size), x, r]), np.stack([np.ones(len(width)), width, height], 1)
-    edge, depth = bundles["edge"], bundles["depth"]
+    points = np.stack([np.ones(x.size), x, r])
+    sizes = np.stack([np.ones(len(width)), width, height], 1)
+    edge = bundles["edge"]
+    depth = bundles["depth"]
     depths = (depth * sizes) @ points
     number = (edge * sizes) @ points / depths
     along, down = (np.abs(edge[:, [i]] - number * depth[:, [i]]) / depths for i in (1, 2))

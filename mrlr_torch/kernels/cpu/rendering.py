@@ -108,11 +108,16 @@ def _source(shape: tuple, k: int, i: int) -> tuple[int, int]:
 
 @kernel
 def _lay_out(layout: Layout, image: NDArray, scale: Any, air: Any, pixels: NDArray) -> None:
-    (_, slices, rows, length), values, weights, order = pixels.shape, pixels[0], pixels[1], layout.order
-    solid, firsts = len(layout.shape) == 3, ramp(values) * (length // LANES - 2)
+    _, slices, rows, length = pixels.shape
+    values = pixels[0]
+    weights = pixels[1]
+    order = layout.order
+    solid = len(layout.shape) == 3
+    firsts = ramp(values) * (length // LANES - 2)
     for k in range(slices):
         for i in range(rows):
-            line, source = values[k, i], image[_source(layout.shape, k, i)]
+            line = values[k, i]
+            source = image[_source(layout.shape, k, i)]
             for n in range(length):
                 line[n] = source[order[n]]
     for k in range(solid, slices - solid):
@@ -127,17 +132,20 @@ def _lay_out(layout: Layout, image: NDArray, scale: Any, air: Any, pixels: NDArr
                 if x > LANES:
                     weight = clamp(maximum(maximum(before, here), after) * scale, air, 1)
                     store(weights, at - LANES, where(firsts < layout.shape[-1] + 2 - x // LANES, weight, 0))
-                before, here = here, after
+                before = here
+                here = after
 
 
 @kernel
 def _collect(layout: Layout, of_values: NDArray, of_image: NDArray) -> None:
     """This is the adjoint of laying out the values, summed over the frames."""
-    (count, slices, rows, length), order = of_values.shape, layout.order
+    count, slices, rows, length = of_values.shape
+    order = layout.order
     of_image[:] = 0
     for k in range(slices):
         for i in range(rows):
-            line, target = of_values[0, k, i], of_image[_source(layout.shape, k, i)]
+            line = of_values[0, k, i]
+            target = of_image[_source(layout.shape, k, i)]
             for t in range(1, count):
                 for x in range(0, length, LANES):
                     increase(line, x, load(of_values, ((t * slices + k) * rows + i) * length + x))
@@ -154,16 +162,19 @@ def _split(place: Any, count: int) -> tuple[int, Any]:
 @inline
 def _corners(nodes: NDArray, cells: NDArray, z: int, y: int) -> tuple:
     """Return where the four rows of one frame's nodes about a row of pixels begin, and their shares."""
-    (k, deep), (i, down) = _split(cells[0, z], nodes.shape[0]), _split(cells[1, y], nodes.shape[1])
+    k, deep = _split(cells[0, z], nodes.shape[0])
+    i, down = _split(cells[1, y], nodes.shape[1])
     row = nodes.shape[2] * nodes.shape[3]
-    first, layer = (k * nodes.shape[1] + i) * row, nodes.shape[1] * row
+    first = (k * nodes.shape[1] + i) * row
+    layer = nodes.shape[1] * row
     shares = (ONE - deep) * (ONE - down), (ONE - deep) * down, deep * (ONE - down), deep * down
     return (first, first + row, first + layer, first + layer + row), shares
 
 
 @inline
 def _between(solid: bool, nodes: NDArray, corners: tuple, channel: int, x: int) -> Any:
-    ((a, b, c, d), (p, q, r, s)), at = corners, channel * nodes.shape[3] + x
+    (a, b, c, d), (p, q, r, s) = corners
+    at = channel * nodes.shape[3] + x
     value = load(nodes, a + at) * p + load(nodes, b + at) * q
     return value + load(nodes, c + at) * r + load(nodes, d + at) * s if solid else value
 
@@ -184,15 +195,21 @@ def _landing(
 
     `offsets` gets where each lands in `sums`.
     """
-    ndim, zero = len(shape), splat(0, nodes)
+    ndim = len(shape)
+    zero = splat(0, nodes)
     solid = ndim == 3
     pz = _between(solid, nodes, corners, 0, x) if solid else zero
-    py, px = _between(solid, nodes, corners, ndim - 2, x), _between(solid, nodes, corners, ndim - 1, x)
+    py = _between(solid, nodes, corners, ndim - 2, x)
+    px = _between(solid, nodes, corners, ndim - 1, x)
     inside = (py > 0) & (py < shape[-2] + 1) & (px > 0) & (px < shape[-1] + 1)
     if solid:
         inside = inside & (pz > 0) & (pz < shape[0] + 1)
-    pz, py, px = where(inside, pz, zero), where(inside, py, zero), where(inside, px, zero)
-    k, i, j = floor(pz), floor(py), floor(px)
+    pz = where(inside, pz, zero)
+    py = where(inside, py, zero)
+    px = where(inside, px, zero)
+    k = floor(pz)
+    i = floor(py)
+    j = floor(px)
     store(offsets, 0, (to_index(k * sums.shape[1] + i) * sums.shape[2] + to_index(j)) * 2)
     gain = _between(solid, nodes, corners, ndim, x) if nodes.shape[2] > ndim else splat(1, nodes)
     return (pz - k, py - i, px - j), gain, inside
@@ -208,7 +225,8 @@ def _steps(pixels: NDArray) -> tuple[int, int, int]:
 def _sharpened(layout: Layout, pixels: NDArray, at: int, parts: tuple) -> Any:
     value = sharp = load(pixels, at)
     for axis in range(3 - len(layout.shape), 3):
-        step, part = _steps(pixels)[axis], parts[axis]
+        step = _steps(pixels)[axis]
+        part = parts[axis]
         bend = load(pixels, at - step) + load(pixels, at + step) - value - value
         sharp += part * (part - 1) * layout.sharpening * bend
     return sharp
@@ -247,10 +265,15 @@ def _carry(
     pyramid: Pyramid,
     offsets: NDArray,
 ) -> None:
-    solid, (_, depth, height, _), weights = len(layout.shape) == 3, frames.shape, pixels[1]
-    row, layer, (per_slice, per_row, _) = 2 * sums.shape[3], sums[0, 0].size, _steps(pixels)
+    solid = len(layout.shape) == 3
+    _, depth, height, _ = frames.shape
+    weights = pixels[1]
+    row = 2 * sums.shape[3]
+    layer = sums[0, 0].size
+    per_slice, per_row, _ = _steps(pixels)
     for t in range(begin, end):
-        own, paths = sums[t], nodes[t]
+        own = sums[t]
+        paths = nodes[t]
         own.reshape(-1)[:] = 0
         for z in range(depth):
             for y in range(height):
@@ -258,10 +281,8 @@ def _carry(
                 for x in range(0, paths.shape[3], LANES):
                     at = (z + solid) * per_slice + (y + 1) * per_row + x + LANES
                     parts, gain, inside = _landing(layout.shape, paths, corners, x, own, offsets)
-                    value, weight = (
-                        gain * _sharpened(layout, pixels, at, parts),
-                        where(inside, load(weights, at), 0),
-                    )
+                    value = gain * _sharpened(layout, pixels, at, parts)
+                    weight = where(inside, load(weights, at), 0)
                     (deep, down, right) = parts
                     behind = weight * deep
                     front = weight - behind
@@ -277,7 +298,8 @@ def _carry(
 def _edge(sums: NDArray, start: int, offsets: NDArray, right: Any, value: Any) -> tuple[Any, Any, Any]:
     """Return the pull on a value between two pixels, its share of the objective, and that share's slope."""
     a, of_weight, b, of_next = quads(onwards(sums, start), offsets)
-    first, second = a * value + of_weight, b * value + of_next
+    first = a * value + of_weight
+    second = b * value + of_next
     return a + right * (b - a), first + right * (second - first), second - first
 
 
@@ -305,10 +327,17 @@ def _gather(
     of_nodes: NDArray,
     offsets: NDArray,
 ) -> None:
-    ndim, (_, depth, height, _), weights, steps = len(layout.shape), frames.shape, pixels[1], _steps(pixels)
-    solid, layer = ndim == 3, sums[0, 0].size
+    ndim = len(layout.shape)
+    _, depth, height, _ = frames.shape
+    weights = pixels[1]
+    steps = _steps(pixels)
+    solid = ndim == 3
+    layer = sums[0, 0].size
     for t in range(begin, end):
-        own, paths, of_own, of_paths = sums[t], nodes[t], of_values[t], of_nodes[t]
+        own = sums[t]
+        paths = nodes[t]
+        of_own = of_values[t]
+        of_paths = of_nodes[t]
         pull_back(own, layout.gap, frames[t], pulls[t])
         clear(of_own)
         clear(of_paths)
@@ -318,13 +347,15 @@ def _gather(
                 for x in range(0, paths.shape[3], LANES):
                     at = (z + solid) * steps[0] + (y + 1) * steps[1] + x + LANES
                     parts, gain, inside = _landing(layout.shape, paths, corners, x, own, offsets)
-                    value, weight = _sharpened(layout, pixels, at, parts), where(inside, load(weights, at), 0)
+                    value = _sharpened(layout, pixels, at, parts)
+                    weight = where(inside, load(weights, at), 0)
                     (deep, down, right) = parts
                     pull, share, dy, dx = _face(own, 0, offsets, down, right, value * gain)
                     if solid:
                         behind = _face(own, layer, offsets, down, right, value * gain)
                         pull += deep * (behind[0] - pull)
-                        dy, dx = dy + deep * (behind[2] - dy), dx + deep * (behind[3] - dx)
+                        dy = dy + deep * (behind[2] - dy)
+                        dx = dx + deep * (behind[3] - dx)
                         _spread_between(solid, of_paths, corners, 0, x, weight * (behind[1] - share))
                     _spread_between(solid, of_paths, corners, ndim - 2, x, weight * dy)
                     _spread_between(solid, of_paths, corners, ndim - 1, x, weight * dx)

@@ -71,7 +71,8 @@ class _Compiling(event.Listener):
                 log.info(
                     "compiling the CPU kernels for this processor; they are kept, so this wait comes once"
                 )
-            self.announced, self.frozen = True, not gc.get_freeze_count()
+            self.announced = True
+            self.frozen = not gc.get_freeze_count()
             if self.frozen:  # else the program has frozen its own, which must stay so
                 gc.freeze()
 
@@ -107,7 +108,8 @@ def _find_team() -> Any:
         start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    start.argtypes, start.restype = [_Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    start.argtypes = [_Worker, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    start.restype = None
     return start
 
 
@@ -126,7 +128,8 @@ def shares(count: int, values: int, grain: int = 1) -> list[tuple[int, int]]:
 
     Pieces are multiples of `grain`, unless a thread would then have none.
     """
-    threads, cuts = torch.get_num_threads(), [0]
+    threads = torch.get_num_threads()
+    cuts = [0]
     grain = max(min(grain, -(-count // threads)), -(-count // max(values // LEAST_VALUES, 1)))
     while left := count - cuts[-1]:
         cuts.append(cuts[-1] + min(left, grain * max(1, left // ((2 * threads - 1) * grain))))
@@ -136,7 +139,8 @@ def shares(count: int, values: int, grain: int = 1) -> list[tuple[int, int]]:
 def spread(function: Callable[..., None], tasks: Iterable[tuple[int, ...]], *arguments: Any) -> None:
     """Call `function(*task, *arguments)` for each task, on `torch.get_num_threads()` threads."""
     queue = list(tasks)
-    pending, failures = iter(queue), []
+    pending = iter(queue)
+    failures = []
 
     def work(_: object = None) -> None:
         try:

@@ -55,10 +55,13 @@ def sweep(task: int, frames: NDArray, places: NDArray, values: NDArray, slopes: 
 @inline
 def _exchange(fetching: bool, space: tuple, frame: NDArray, bordered: NDArray) -> None:
     """Copy the frame into the border, or else out of it."""
-    solid, height, width = len(space) == 3, space[-2], space[-1]
+    solid = len(space) == 3
+    height = space[-2]
+    width = space[-1]
     for z in range(space[0] if solid else 1):
         for y in range(height):
-            own, there = (z * height + y) * width, ((z + solid) * (height + 2) + y + 1) * (width + 2) + 1
+            own = (z * height + y) * width
+            there = ((z + solid) * (height + 2) + y + 1) * (width + 2) + 1
             for x in range(0, width, LANES):
                 if fetching:
                     store_first(bordered, there + x, width - x, load_first(frame, own + x, width - x))
@@ -78,11 +81,10 @@ def _cell(place: Any, size: int) -> tuple[Any, Any, Any]:
 @inline
 def _plane(bordered: NDArray, start: int, row: int, offsets: NDArray, down: Any, right: Any) -> tuple:
     """Return the value within a square of four pixels, and its slopes downwards and to the right."""
-    (a, b, _, _), (c, d, _, _) = (
-        quads(onwards(bordered, start), offsets),
-        quads(onwards(bordered, start + row), offsets),
-    )
-    upper, lower = a + right * (b - a), c + right * (d - c)
+    a, b, _, _ = quads(onwards(bordered, start), offsets)
+    c, d, _, _ = quads(onwards(bordered, start + row), offsets)
+    upper = a + right * (b - a)
+    lower = c + right * (d - c)
     return upper + down * (lower - upper), lower - upper, b - a + down * (d - c - b + a)
 
 
@@ -105,7 +107,8 @@ def _share(
 
 @inline
 def _add_slope(slopes: NDArray, axis: int, at: int, value: Any) -> None:
-    start, count = axis * slopes.shape[1] + at, slopes.shape[1] - at
+    start = axis * slopes.shape[1] + at
+    count = slopes.shape[1] - at
     store_first(slopes, start, count, load_first(slopes, start, count) + value)
 
 
@@ -120,15 +123,20 @@ def _visit(
     offsets: NDArray,
     parts: NDArray,
 ) -> None:
-    solid, points, rows, row = len(space) == 3, len(values), space[-2] + 2, space[-1] + 2
+    solid = len(space) == 3
+    points = len(values)
+    rows = space[-2] + 2
+    row = space[-1] + 2
     for at in range(0, points, LANES):
         count = points - at
         j, right, inside = _cell(load_first(places, at, count), space[-1])
         i, down, along = _cell(load_first(places, points + at, count), space[-2])
-        inside, deep = inside & along, splat(0, places)
+        inside = inside & along
+        deep = splat(0, places)
         if solid:
             k, deep, through = _cell(load_first(places, 2 * points + at, count), space[0])
-            i, inside = k * rows + i, inside & through
+            i = k * rows + i
+            inside = inside & through
         store(offsets, 0, to_index(i) * row + to_index(j))
         given = splat(0, places) if task == SAMPLE else where(inside, load_first(values, at, count), 0)
         if task == DEPOSIT:
@@ -142,7 +150,8 @@ def _visit(
             if task == SLOPES:
                 _add_slope(slopes, 2, at, given * (behind - value) * (space[0] / 2))
             value += deep * (behind - value)
-            dy, dx = dy + deep * (behind_dy - dy), dx + deep * (behind_dx - dx)
+            dy = dy + deep * (behind_dy - dy)
+            dx = dx + deep * (behind_dx - dx)
         store_first(values, at, count, where(inside, value, 0))
         if task == SLOPES:
             _add_slope(slopes, 0, at, given * dx * (space[-1] / 2))

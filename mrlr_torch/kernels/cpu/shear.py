@@ -39,7 +39,8 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots, sli
 
     So many images in turn are the `slices` of one frame, and have the same views.
     """
-    (count, views, bins), pieces = sinograms.shape, -(-torch.get_num_threads() // max(1, len(images)))
+    count, views, bins = sinograms.shape
+    pieces = -(-torch.get_num_threads() // max(1, len(images)))
 
     @per_thread
     def workspace(height: int, width: int) -> Workspace:
@@ -97,7 +98,8 @@ def _bend(columns: NDArray, column: Any, phase: Any, bend: Any) -> None:
 def _bent(columns: NDArray, column: Any, phase: Any) -> Any:
     """This is the transpose of `_bend`."""
     before = column - np.uint32(1)
-    total, mean = columns[0, before] - columns[0, column], columns[1, before] - columns[1, column]
+    total = columns[0, before] - columns[0, column]
+    mean = columns[1, before] - columns[1, column]
     return (total * phase - mean - mean) * phase + (columns[2, before] - columns[2, column])
 
 
@@ -116,18 +118,27 @@ def _meet_pixels(
 
 @inline
 def _meet_row(forwards: bool, room: Workspace, row: int, following: int, shift: int, phase: Any) -> None:
-    band, columns = room.band, room.columns
-    (_, length), span, skip = band.shape, columns.shape[1], np.int64(np.uint32(shift) % np.uint32(LANES))
-    line, next_line = onwards(band, row * length + LANES - skip), onwards(band, following * length)
+    band = room.band
+    columns = room.columns
+    _, length = band.shape
+    span = columns.shape[1]
+    skip = np.int64(np.uint32(shift) % np.uint32(LANES))
+    line = onwards(band, row * length + LANES - skip)
+    next_line = onwards(band, following * length)
     a = onwards(columns, LANES + shift - skip)
-    b, c, phases = onwards(a, span), onwards(a, 2 * span), splat(phase, band)
+    b = onwards(a, span)
+    c = onwards(a, 2 * span)
+    phases = splat(phase, band)
     for _ in range(length // STRIDE):
         for at in range(0, STRIDE, LINE // 4):  # each line of float32. The processor cannot guess the order.
             prefetch(next_line, at)
         for at in range(0, STRIDE, LANES):
             _meet_pixels(forwards, line, a, b, c, at, phases)
-        line, next_line = onwards(line, STRIDE), onwards(next_line, STRIDE)
-        a, b, c = onwards(a, STRIDE), onwards(b, STRIDE), onwards(c, STRIDE)
+        line = onwards(line, STRIDE)
+        next_line = onwards(next_line, STRIDE)
+        a = onwards(a, STRIDE)
+        b = onwards(b, STRIDE)
+        c = onwards(c, STRIDE)
     for at in range(0, STRIDE - LANES, LANES):
         if at < length % STRIDE:
             _meet_pixels(forwards, line, a, b, c, at, phases)
@@ -137,23 +148,31 @@ def _meet_row(forwards: bool, room: Workspace, row: int, following: int, shift: 
 def _project(knots: Knots, view: int, top: int, count: int, room: Workspace) -> None:
     """Leave in `jumps` what the band has beyond each edge."""
     _, columns, steps, jumps, bends = room
-    places, phases, order, rows = knots.columns[view], knots.phases[view], knots.order[view], knots.rows[view]
-    left, lean = len(order), knots.views[view].lean
+    places = knots.columns[view]
+    phases = knots.phases[view]
+    order = knots.order[view]
+    rows = knots.rows[view]
+    left = len(order)
+    lean = knots.views[view].lean
     for turn in range(rows.shape[1] - 1, -2, -1):
-        here, after = np.uintp(max(turn, 0)), np.uintp(max(turn - 1, 0))
+        here = np.uintp(max(turn, 0))
+        after = np.uintp(max(turn - 1, 0))
         if turn < 0 or top <= rows[0, here] < top + count:
             done = 0 if turn < 0 else rows[2, here]
             for k in range(np.uintp(done), np.uintp(left)):
                 bends[order[k]] = _bent(columns, places[order[k]], phases[order[k]])
             left = done
             if turn >= 0:
-                row, following = rows[0, here] - top, rows[0, after] - top
+                row = rows[0, here] - top
+                following = rows[0, after] - top
                 _meet_row(True, room, row, following, rows[1, here], knots.row_phases[view, here])
-    total, bend = 0.0, 0.5 / lean
+    total = 0.0
+    bend = 0.5 / lean
     for column in range(len(steps)):
         steps[column] = total = total + columns[0, column]
     for edge in range(len(jumps)):
-        column, phase = places[2 * edge + 1], phases[2 * edge + 1]
+        column = places[2 * edge + 1]
+        phase = phases[2 * edge + 1]
         straddling = _bent(columns, column, phases.dtype.type(phase - lean)) * (places[2 * edge] < column)
         ramp = total - steps[column] + (1 + lean / 2 - phase) * columns[0, column] + columns[1, column]
         jumps[edge] = ramp + bend * (bends[2 * edge] - bends[2 * edge + 1] + straddling)
@@ -163,23 +182,34 @@ def _project(knots: Knots, view: int, top: int, count: int, room: Workspace) -> 
 def _backproject(knots: Knots, view: int, top: int, count: int, room: Workspace) -> None:
     """Add to the band what the `jumps` add up to."""
     _, columns, steps, jumps, bends = room
-    places, phases, order, rows = knots.columns[view], knots.phases[view], knots.order[view], knots.rows[view]
-    done, lean, total = 0, knots.views[view].lean, 0.0
+    places = knots.columns[view]
+    phases = knots.phases[view]
+    order = knots.order[view]
+    rows = knots.rows[view]
+    done = 0
+    lean = knots.views[view].lean
+    total = 0.0
     for edge in range(len(jumps)):  # what holds before the first knot
-        column, phase, jump = places[2 * edge + 1], phases[2 * edge + 1], jumps[edge]
+        column = places[2 * edge + 1]
+        phase = phases[2 * edge + 1]
+        jump = jumps[edge]
         bend = phases.dtype.type(jump * (0.5 / lean))
-        bends[2 * edge], bends[2 * edge + 1] = bend, -bend
+        bends[2 * edge] = bend
+        bends[2 * edge + 1] = -bend
         steps[column] += jump
         columns[0, column] += (1 + lean / 2 - phase) * jump
         columns[1, column] += jump
         _bend(columns, column, phases.dtype.type(phase - lean), bend * (places[2 * edge] < column))
     for column in range(len(steps)):
-        columns[0, column], total, steps[column] = columns[0, column] + total, total + steps[column], 0
+        columns[0, column] = columns[0, column] + total
+        total = total + steps[column]
+        steps[column] = 0
     for turn in range(rows.shape[1]):
         if top <= rows[0, turn] < top + count:
             for k in range(np.uintp(done), np.uintp(rows[2, turn])):
                 _bend(columns, places[order[k]], phases[order[k]], bends[order[k]])
-            done, following = rows[2, turn], rows[0, min(turn + 1, rows.shape[1] - 1)] - top
+            done = rows[2, turn]
+            following = rows[0, min(turn + 1, rows.shape[1] - 1)] - top
             _meet_row(
                 False, room, rows[0, turn] - top, following, rows[1, turn], knots.row_phases[view, turn]
             )
@@ -197,18 +227,24 @@ def _sweep(
     knots: Knots,
     room: Workspace,
 ) -> None:
-    (_, each, bins), band, jumps = sinograms.shape, room.band, room.jumps
+    _, each, bins = sinograms.shape
+    band = room.band
+    jumps = room.jumps
     begin, end, slices = stack
     for n in range(begin, end):
         for top in range(rows[0], rows[1], len(band) - 1):
-            count, used = min(len(band) - 1, rows[1] - top), False
+            count = min(len(band) - 1, rows[1] - top)
+            used = False
             for angle in range(views[0], views[1]):
-                view, line = (n // slices * each + angle) % len(knots.views), sinograms[n, angle]
+                view = (n // slices * each + angle) % len(knots.views)
+                line = sinograms[n, angle]
                 if knots.views[view].transposed != transposed:
                     continue
                 if forwards and not used:
                     copy_lines(True, images[n], transposed, top, count, band, LANES)
-                gain, used, before = knots.views[view].gain, True, 0.0
+                gain = knots.views[view].gain
+                used = True
+                before = 0.0
                 first, step = (bins - 1, -1) if knots.views[view].reversed else (0, 1)
                 clear(room.columns)
                 if forwards:
@@ -218,7 +254,8 @@ def _sweep(
                 else:
                     for k in range(bins + 1):
                         value = gain * line[np.uintp(first + k * step)] if k < bins else 0.0
-                        jumps[k], before = value - before, value
+                        jumps[k] = value - before
+                        before = value
                     _backproject(knots, view, top, count, room)
             if used and not forwards:
                 copy_lines(False, images[n], transposed, top, count, band, LANES)

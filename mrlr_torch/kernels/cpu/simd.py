@@ -20,7 +20,8 @@ from numba.extending import models, register_model
 
 _TARGET = getattr(config, "CPU_FEATURES", None)
 _FEATURES = (get_host_cpu_features() if _TARGET is None else _TARGET).split(",")
-_AVX512, _AVX2 = "+avx512f" in _FEATURES, "+avx2" in _FEATURES
+_AVX512 = "+avx512f" in _FEATURES
+_AVX2 = "+avx2" in _FEATURES
 
 LANES = 16 if _AVX512 else 8
 NEAR = 2 if _AVX512 else 1
@@ -90,7 +91,8 @@ def _define(function: Any, emit: Callable[..., Any], arity: int, result: Any = N
         return vector and (result(vector) if result else vector)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs, vector = zip(values, signature.args, strict=True), common(signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        vector = common(signature.args)
         return emit(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
 
     typers: dict[int, Any] = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b)}
@@ -153,7 +155,8 @@ _define(operator.and_, lambda builder, a, b: builder.and_(a, b), 2)
 _define(operator.neg, lambda builder, a: builder.fneg(a), 1)
 _define(abs, _math("fabs"), 1)
 
-minimum, maximum = _new("minimum", _extreme("<"), 2), _new("maximum", _extreme(">"), 2)
+minimum = _new("minimum", _extreme("<"), 2)
+maximum = _new("maximum", _extreme(">"), 2)
 floor, rint, sqrt = (_new(name, _math(name)) for name in ("floor", "rint", "sqrt"))
 copysign = _new("copysign", _math("copysign"), 2)
 first = _new("first", lambda builder, a: builder.extract_element(a, _INT(0)), 1, lambda a: a.dtype)
@@ -243,7 +246,8 @@ def transposed(_: Any, array: Any, offset: Any, stride: Any) -> Any:
     result = types.UniTuple(Vector(array.dtype), LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, vector = _address(context, builder, signature, values), context.get_value_type(result.dtype)
+        address = _address(context, builder, signature, values)
+        vector = context.get_value_type(result.dtype)
         starts = (builder.gep(address, [builder.mul(values[2], values[2].type(i))]) for i in range(LANES))
         rows = [_load(builder, start, vector) for start in starts]
         for side in (1 << power for power in range(LANES.bit_length() - 1)):  # swap the blocks of each size
@@ -266,10 +270,8 @@ def onwards(_: Any, array: Any, offset: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        moved, address = (
-            context.make_array(array)(context, builder, values[0]),
-            _address(context, builder, signature, values),
-        )
+        moved = context.make_array(array)(context, builder, values[0])
+        address = _address(context, builder, signature, values)
         moved.data = builder.asm(ir.FunctionType(address.type, [address.type]), "", "=r,0", [address], False)
         return moved._getvalue()
 
@@ -317,7 +319,8 @@ def load_first(_: Any, array: Any, offset: Any, count: Any) -> Any:
     result = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, mask = context.get_value_type(result), _first_lanes(context, builder, values[2])
+        vector = context.get_value_type(result)
+        mask = _first_lanes(context, builder, values[2])
         address = builder.bitcast(_address(context, builder, signature, values), vector.as_pointer())
         name = f"llvm.masked.load.v{LANES}{vector.element.intrinsic_name}.p0"
         return _call(builder, name, vector, address, _INT(1), mask, vector(None))
@@ -330,7 +333,8 @@ def store_first(_: Any, array: Any, offset: Any, count: Any, value: Any) -> Any:
     """Store at most `count` lanes. Whole vectors take a plain store, which is much faster with AVX2."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        count, vector = values[2], _as_vector(context, builder, values[3], value, Vector(array.dtype))
+        count = values[2]
+        vector = _as_vector(context, builder, values[3], value, Vector(array.dtype))
         address = builder.bitcast(_address(context, builder, signature, values), vector.type.as_pointer())
         with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, part):
             with whole:
@@ -353,11 +357,13 @@ def lookup(_: Any, array: Any, offset: Any, index: Any, reach: Any) -> Any:
     result = Vector(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, vector = _address(context, builder, signature, values), context.get_value_type(result)
+        address = _address(context, builder, signature, values)
+        vector = context.get_value_type(result)
         out = cgutils.alloca_once(builder, vector)
 
         def gather(index: Any) -> Any:
-            size, wide = array.dtype.bitwidth // 8, ir.VectorType(ir.IntType(64), LANES)
+            size = array.dtype.bitwidth // 8
+            wide = ir.VectorType(ir.IntType(64), LANES)
             start = _as_vector(
                 context, builder, builder.ptrtoint(address, wide.element), types.int64, Vector(types.int64)
             )

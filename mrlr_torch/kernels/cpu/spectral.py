@@ -53,7 +53,8 @@ class Workspace(NamedTuple):
     @lru_cache(maxsize=64)
     def of(n: int, dtype: np.dtype, thread: int) -> "Workspace":
         """It is kept, as making it takes longer than thresholding a few small patches."""
-        size, double = -(-n // LANES) * LANES, np.dtype(float)
+        size = -(-n // LANES) * LANES
+        double = np.dtype(float)
         chunks = (scratch((CHUNK * size,), kind) for kind in (dtype, double))
         stacks = (scratch((n, n, LANES), kind) for kind in (double, dtype, dtype))
         lists = (scratch((n, LANES), double) for _ in range(4))
@@ -62,9 +63,11 @@ class Workspace(NamedTuple):
 
 
 def _spread(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray, values: NDArray) -> None:
-    flipped, n = not matrices.flags.c_contiguous, matrices.shape[2]
+    flipped = not matrices.flags.c_contiguous
+    n = matrices.shape[2]
     if flipped:
-        matrices, out = matrices.swapaxes(1, 2), out.swapaxes(1, 2)
+        matrices = matrices.swapaxes(1, 2)
+        out = out.swapaxes(1, 2)
 
     def work(begin: int, end: int) -> None:
         _threshold(
@@ -87,11 +90,16 @@ def _tile(chunk: NDArray, size: int, count: int, row: int, column: int) -> Any:
     """Sum eight rows and a vector of columns of the Gram matrix of `count` lines of `size` values."""
     a = b = c = d = e = f = g = h = splat(0, chunk)
     for k in range(count):
-        line, i = load(chunk, k * size + column), k * size + row
-        a, b = a + line * item(chunk, i), b + line * item(chunk, i + 1)
-        c, d = c + line * item(chunk, i + 2), d + line * item(chunk, i + 3)
-        e, f = e + line * item(chunk, i + 4), f + line * item(chunk, i + 5)
-        g, h = g + line * item(chunk, i + 6), h + line * item(chunk, i + 7)
+        line = load(chunk, k * size + column)
+        i = k * size + row
+        a = a + line * item(chunk, i)
+        b = b + line * item(chunk, i + 1)
+        c = c + line * item(chunk, i + 2)
+        d = d + line * item(chunk, i + 3)
+        e = e + line * item(chunk, i + 4)
+        f = f + line * item(chunk, i + 5)
+        g = g + line * item(chunk, i + 6)
+        h = h + line * item(chunk, i + 7)
     return a, b, c, d, e, f, g, h
 
 
@@ -103,7 +111,8 @@ def add_gram(matrix: NDArray, flipped: bool, used: int, chunk: NDArray, gram: ND
     for top in range(0, rows, CHUNK):
         count = min(CHUNK, rows - top)
         if flipped:
-            whole_columns, whole_rows = n - n % LANES, count - count % LANES
+            whole_columns = n - n % LANES
+            whole_rows = count - count % LANES
             for j in range(0, whole_columns, LANES):
                 for i in range(0, whole_rows, LANES):
                     for k, line in enumerate(transposed(matrix, j * rows + top + i, rows)):
@@ -127,12 +136,14 @@ def add_gram(matrix: NDArray, flipped: bool, used: int, chunk: NDArray, gram: ND
 @inline
 def is_resolved(gram: NDArray, n: int, threshold: float) -> bool:
     """Gershgorin's bounds on the eigenvalues decide. Overflow and underflow fail the test."""
-    least, most = np.inf, 0.0
+    least = np.inf
+    most = 0.0
     for j in range(n):
         total = 0.0
         for k in range(n):
             total += abs(gram[max(j, k), min(j, k)])
-        least, most = min(least, 2 * gram[j, j] - total), most if total <= most else total
+        least = min(least, 2 * gram[j, j] - total)
+        most = most if total <= most else total
     return most > 1e-25 and max(least, threshold**2) >= RESOLVED * most
 
 
@@ -142,7 +153,8 @@ def multiply(left: NDArray, right: NDArray, out: NDArray, panel: NDArray) -> Non
 
     A tile's columns of `right` go into the `panel`, as rows a power of two apart would evict each other.
     """
-    (rows, columns), depth = out.shape, len(right)
+    rows, columns = out.shape
+    depth = len(right)
     if rows < 4 or columns < LANES:
         for i in range(rows):
             for j in range(columns):
@@ -153,7 +165,8 @@ def multiply(left: NDArray, right: NDArray, out: NDArray, panel: NDArray) -> Non
         return
     for top in range(0, rows, CHUNK):
         for j in range(0, columns, 2 * LANES):
-            near, far = min(j, columns - LANES), min(j + LANES, columns - LANES)
+            near = min(j, columns - LANES)
+            far = min(j + LANES, columns - LANES)
             for k in range(depth):
                 store(panel, 2 * k * LANES, load(right, k * columns + near))
                 store(panel, (2 * k + 1) * LANES, load(right, k * columns + far))
@@ -164,14 +177,25 @@ def multiply(left: NDArray, right: NDArray, out: NDArray, panel: NDArray) -> Non
 @inline
 def _multiply_tile(left: NDArray, panel: NDArray, out: NDArray, i: int, near: int, far: int) -> None:
     """Multiply four rows by two vectors, which take the fewest loads."""
-    depth, columns = len(panel), out.shape[1]
+    depth = len(panel)
+    columns = out.shape[1]
     a = b = c = d = e = f = g = h = splat(0, panel)
     for k in range(depth):
-        u, v, at = load(panel, 2 * k * LANES), load(panel, (2 * k + 1) * LANES), i * depth + k
-        p, q = item(left, at), item(left, at + depth)
-        r, s = item(left, at + 2 * depth), item(left, at + 3 * depth)
-        a, b, c, d = a + u * p, b + u * q, c + u * r, d + u * s
-        e, f, g, h = e + v * p, f + v * q, g + v * r, h + v * s
+        u = load(panel, 2 * k * LANES)
+        v = load(panel, (2 * k + 1) * LANES)
+        at = i * depth + k
+        p = item(left, at)
+        q = item(left, at + depth)
+        r = item(left, at + 2 * depth)
+        s = item(left, at + 3 * depth)
+        a = a + u * p
+        b = b + u * q
+        c = c + u * r
+        d = d + u * s
+        e = e + v * p
+        f = f + v * q
+        g = g + v * r
+        h = h + v * s
     for k in range(4):
         store(out, (i + k) * columns + near, (a, b, c, d)[k])
         store(out, (i + k) * columns + far, (e, f, g, h)[k])
@@ -183,7 +207,8 @@ def _compose(vectors: NDArray, factors: NDArray, function: NDArray) -> None:
     n = len(vectors)
     clear(function)
     for k in range(n):
-        row, factor = k * n * LANES, splat(load(factors, k * LANES), vectors)
+        row = k * n * LANES
+        factor = splat(load(factors, k * LANES), vectors)
         for i in range(0, n * LANES, LANES):
             scaled = load(vectors, row + i) * factor
             for j in range(0, i + 1, LANES):
@@ -242,7 +267,9 @@ def _threshold(
     values: NDArray,
     room: Workspace,
 ) -> None:
-    n, gram, square = len(room.square), room.gram, room.square
+    n = len(room.square)
+    gram = room.gram
+    square = room.square
     hopeful = is_long(matrices.shape[2] if flipped else matrices.shape[1], matrices.itemsize)
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)

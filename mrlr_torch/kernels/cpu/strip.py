@@ -73,15 +73,15 @@ def sweep(forwards: bool, images: NDArray, sinograms: NDArray, rays: Rays) -> No
 
 def _forwards(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
     pieces = -(-torch.get_num_threads() // max(1, len(images)))  # few images share out their views too
-    (_, height, width), views = images.shape, sinograms.shape[1]
+    _, height, width = images.shape
+    views = sinograms.shape[1]
     size = max(height, width) + 2 * MARGIN + LANES
 
     def work(begin: int, end: int, piece: int) -> None:
-        sums, upto = (
-            scratch((2, LANES, size), images.dtype),
-            scratch((sinograms.shape[2] + 3 * LANES,), images.dtype),
-        )
-        gains, windows = scratch((2, LANES), images.dtype), Windows.empty(len(upto) * LANES, images.dtype)
+        sums = scratch((2, LANES, size), images.dtype)
+        upto = scratch((sinograms.shape[2] + 3 * LANES,), images.dtype)
+        gains = scratch((2, LANES), images.dtype)
+        windows = Windows.empty(len(upto) * LANES, images.dtype)
         own = piece * views // pieces, (piece + 1) * views // pieces
         areas = scratch((3 * (own[1] - own[0]), len(upto)), images.dtype)
         _project(begin, end, *own, images, sinograms, rays, sums, gains, windows, upto, areas)
@@ -97,7 +97,8 @@ def _forwards(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
 
 
 def _backwards(images: NDArray, sinograms: NDArray, rays: Rays) -> None:
-    (count, height, width), most = images.shape, np.diff(rays.frame_starts).max()
+    count, height, width = images.shape
+    most = np.diff(rays.frame_starts).max()
 
     def work(begin: int, end: int) -> None:
         band = scratch((BAND // TALL, -(-width // WIDE), LANES), images.dtype)
@@ -127,13 +128,14 @@ def _running_sums(images: NDArray, n: int, transposed: bool, top: int, rows: int
         p = q = r = s = sums[0, 0, 0]
         for column in range(MARGIN, 2 * MARGIN + width):
             k = np.uintp(column)
-            sums[0, i, k], sums[0, i + 1, k], sums[0, i + 2, k], sums[0, i + 3, k] = p, q, r, s
-            p, q, r, s = (
-                p + sums[1, i, k],
-                q + sums[1, i + 1, k],
-                r + sums[1, i + 2, k],
-                s + sums[1, i + 3, k],
-            )
+            sums[0, i, k] = p
+            sums[0, i + 1, k] = q
+            sums[0, i + 2, k] = r
+            sums[0, i + 3, k] = s
+            p = p + sums[1, i, k]
+            q = q + sums[1, i + 1, k]
+            r = r + sums[1, i + 2, k]
+            s = s + sums[1, i + 3, k]
 
 
 @inline
@@ -141,25 +143,32 @@ def _areas_upto(
     sums: NDArray, rows: int, gains: NDArray, windows: Windows, chunk: int, edges: NDArray, at: int
 ) -> Any:
     """Return what a band of rows has to the left of each of a vector of edges."""
-    table, pixels = edges.shape[1], LANES * sums.shape[2]
-    offset, slope = load(edges, at), load(edges, table + at)
-    half, bend = load(edges, 2 * table + at) * 0.5, load(edges, 3 * table + at)
-    area, starts, biases = (
-        splat(0, sums),
-        onwards(windows.starts, chunk * LANES),
-        onwards(windows.biases, chunk * LANES),
-    )
-    upto, values = onwards(sums, MARGIN), onwards(sums, pixels + MARGIN)
+    table = edges.shape[1]
+    pixels = LANES * sums.shape[2]
+    offset = load(edges, at)
+    slope = load(edges, table + at)
+    half = load(edges, 2 * table + at) * 0.5
+    bend = load(edges, 3 * table + at)
+    area = splat(0, sums)
+    starts = onwards(windows.starts, chunk * LANES)
+    biases = onwards(windows.biases, chunk * LANES)
+    upto = onwards(sums, MARGIN)
+    values = onwards(sums, pixels + MARGIN)
     for i in range(rows):
-        x, start, bias = offset + slope * item(gains, i), item(starts, i), item(biases, i)
-        index, past = low_bits(x + bias), x - (x + bias - bias)
-        left, right = lookup(values, start - 1, index, NEAR), lookup(values, start, index, NEAR)
+        x = offset + slope * item(gains, i)
+        start = item(starts, i)
+        bias = item(biases, i)
+        index = low_bits(x + bias)
+        past = x - (x + bias - bias)
+        left = lookup(values, start - 1, index, NEAR)
+        right = lookup(values, start, index, NEAR)
         overhang = maximum(half - abs(past), 0)
         beyond = maximum(past, 0) + overhang * overhang * bend
         area += (lookup(upto, start, index, NEAR) + past * left + (right - left) * beyond) * item(
             gains, LANES + i
         )
-        upto, values = onwards(upto, sums.shape[2]), onwards(values, sums.shape[2])
+        upto = onwards(upto, sums.shape[2])
+        values = onwards(values, sums.shape[2])
     return area
 
 
@@ -177,7 +186,8 @@ def _add_band(
     place: int,
 ) -> None:
     """Add a band's areas within the bundle's strips to those at `place`."""
-    r, spread = load(gains, 0), bundle.spread
+    r = load(gains, 0)
+    spread = bundle.spread
     store(gains, LANES, row_gain(bundle, r))
     gap = bundle.widest * max(
         abs(spread[0] + spread[1] * gains[0, 0]), abs(spread[0] + spread[1] * gains[0, rows - 1])
@@ -189,7 +199,8 @@ def _add_band(
         _note(
             windows, last * LANES, clamp(rint(edges[1, at] * r + edges[0, at] - ROUNDING), -WINDOW, width + 1)
         )
-        above, below = windows.starts[last * LANES], windows.starts[last * LANES + rows - 1]
+        above = windows.starts[last * LANES]
+        below = windows.starts[last * LANES + rows - 1]
         if max(above, below) < -1:  # the rays before these pass beside the band
             first = last
         if min(above, below) > width:
@@ -221,18 +232,23 @@ def _project(
     upto: NDArray,
     areas: NDArray,
 ) -> None:
-    bundles, frame_starts, edges = rays.bundles, rays.frame_starts, rays.edges
+    bundles = rays.bundles
+    frame_starts = rays.frame_starts
+    edges = rays.edges
     for n in range(begin, end):
         frame = n % (len(frame_starts) - 1)
-        low, high = frame_starts[frame], frame_starts[frame + 1]
+        low = frame_starts[frame]
+        high = frame_starts[frame + 1]
         while low < high and bundles[low].angle < first_view:
             low += 1
         while low < high and bundles[high - 1].angle >= last_view:
             high -= 1
         for way in range(2):
-            height, width = images.shape[1 + way], images.shape[2 - way]
+            height = images.shape[1 + way]
+            width = images.shape[2 - way]
             for top in range(0, height, LANES):
-                rows, summed = min(LANES, height - top), False
+                rows = min(LANES, height - top)
+                summed = False
                 store(gains, 0, ramp(gains) + (top + 0.5 - height / 2))
                 for b in range(low, high):
                     if bundles[b].transposed == way:
@@ -254,7 +270,8 @@ def _project(
         for b in range(low, high):
             bundle = bundles[b]
             for k in range(bundle.bins):
-                value, areas[b - low, k] = areas[b - low, k] * edges[4, bundle.start + k], 0
+                value = areas[b - low, k] * edges[4, bundle.start + k]
+                areas[b - low, k] = 0
                 sinograms[n, bundle.angle, bundle.first_bin + k * bundle.bin_step] = value
 
 
@@ -271,13 +288,18 @@ def _smear(
     reach: int,
 ) -> None:
     """Add one bundle to a line of blocks, of which the first has the pixels `x` and `r`."""
-    edges, jumps = onwards(edges, bundle.start), onwards(values, values.shape[2])
+    edges = onwards(edges, bundle.start)
+    jumps = onwards(values, values.shape[2])
     down, along = (splat(WIDE, x), splat(0, x)) if bundle.transposed else (splat(0, x), splat(WIDE, x))
-    edge, depth = linear(bundle.edge, x, r), linear(bundle.depth, x, r)
+    edge = linear(bundle.edge, x, r)
+    depth = linear(bundle.depth, x, r)
     edge_step = bundle.edge[1] * along + bundle.edge[2] * down
     depth_step = bundle.depth[1] * along + bundle.depth[2] * down
     edge, edge_step = edge - depth * 0.5, edge_step - depth_step * 0.5  # so that bins lie at whole numbers
-    level, tilt, count, side = splat(bundle.spread[0], x), splat(bundle.spread[1], x), splat(0, x), x - 0.5
+    level = splat(bundle.spread[0], x)
+    tilt = splat(bundle.spread[1], x)
+    count = splat(0, x)
+    side = x - 0.5
     for block in range(band.shape[1]):
         number = (edge + edge_step * count) / (depth + depth_step * count)
         base = windows.starts[np.uintp(block)] if reach else 0
@@ -293,7 +315,10 @@ def _smear(
                 edges, base + cut + 1, index, side + 1, r, False, reach
             )
         store(band, 0, load(band, 0) + total * inverse_width(tilt * r + level))
-        band, count, side, r = onwards(band, LANES), count + 1, side + along, r + down
+        band = onwards(band, LANES)
+        count = count + 1
+        side = side + along
+        r = r + down
 
 
 @kernel
@@ -309,16 +334,19 @@ def _backproject(
 ) -> None:
     bundles, frame_starts, edges, pad = rays
     _, height, width = images.shape
-    bands, (down, across) = -(-height // BAND), pixels(band)
+    bands = -(-height // BAND)
+    down, across = pixels(band)
     for n in range(begin // bands, -(-end // bands)):
         frame = n % (len(frame_starts) - 1)
-        low, high = frame_starts[frame], frame_starts[frame + 1]
+        low = frame_starts[frame]
+        high = frame_starts[frame + 1]
         for b in range(low, high):
             _tabulate(bundles[b], sinograms, n, edges, pad, values, b - low)
         for top in range(max(begin - n * bands, 0) * BAND, min(end - n * bands, bands) * BAND, BAND):
             rows = min(BAND, height - top)
             for b in range(low, high):
-                bundle, own = bundles[b], onwards(values, (b - low) * 2 * values.shape[2] + pad)
+                bundle = bundles[b]
+                own = onwards(values, (b - low) * 2 * values.shape[2] + pad)
                 for line in range(-(-rows // TALL)):
                     for block in range(0, band.shape[1], LANES):
                         _note(
@@ -349,7 +377,8 @@ def _tabulate(
                 * edges[4, bundle.start + k]
             )
         values[b, 0, pad + k] = value
-        values[b, 1, pad + k], before = (before - value) * edges[3, bundle.start + min(k, bundle.bins)], value
+        values[b, 1, pad + k] = (before - value) * edges[3, bundle.start + min(k, bundle.bins)]
+        before = value
 
 
 @inline
@@ -357,7 +386,9 @@ def _empty_band(band: NDArray, images: NDArray, n: int, top: int, rows: int) -> 
     """Write the band into the image, and leave zeros."""
     width = images.shape[2]
     for i in range(rows):
-        line, lane, row = np.uintp(i // TALL), i % TALL * WIDE, np.uintp(top + i)
+        line = np.uintp(i // TALL)
+        lane = i % TALL * WIDE
+        row = np.uintp(top + i)
         for block in range(width // WIDE):
             for j in range(WIDE):
                 images[n, row, np.uintp(block * WIDE + j)] = band[line, np.uintp(block), np.uintp(lane + j)]

@@ -54,15 +54,20 @@ def _places(kind: Variation, k: int, shape: tuple, b: int, c: int, at: int, size
 
     Last comes how many of its pixels have a neighbour. All are unsigned, which lets the loops vectorise.
     """
-    (_, planes, rows, width), axis = shape, kind.first + k
+    _, planes, rows, width = shape
+    axis = kind.first + k
     if axis == 3:
-        step, count = 1, width - 1
+        step = 1
+        count = width - 1
     elif axis == 2:
-        step, count = width, width * (c < rows - 1)
+        step = width
+        count = width * (c < rows - 1)
     elif b < planes - 1:
-        step, count = rows * width, width
+        step = rows * width
+        count = width
     else:
-        step, count = -b * rows * width, width * kind.periodic
+        step = -b * rows * width
+        count = width * kind.periodic
     return np.uintp(at), np.uintp(at + step), np.uintp(k * size + at), np.uintp(k * width), np.uintp(count)
 
 
@@ -85,8 +90,13 @@ def _sweep(
     by_row: bool,
 ) -> None:
     _, planes, rows, width = shape
-    sigma, weight, relaxation, scale, floor = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
-    zero, index = sigma - sigma, np.uintp
+    sigma = numbers[0]
+    weight = numbers[1]
+    relaxation = numbers[2]
+    scale = numbers[3]
+    floor = numbers[4]
+    zero = sigma - sigma
+    index = np.uintp
     for a in range(first_stack, last_stack):
         for b in range(planes):
             for c in range(first_row, last_row):
@@ -115,12 +125,14 @@ def _sweep(
                 for k in range(kind.axes if len(dual) else 0):
                     here, there, own, mine, count = _places(kind, k, shape, b, c, at, len(x))
                     for i in range(index(width)):
-                        new, old = z[mine + i], dual[own + i]
+                        new = z[mine + i]
+                        old = dual[own + i]
                         clipped = weight if new > weight else -weight if new < -weight else new
                         new = new * squares[i] if kind.isotropic else clipped
                         move = new - old
                         gathered[i] += move * move
-                        dual[own + i], z[mine + i] = old + relaxation * move, scale * (new + move)
+                        dual[own + i] = old + relaxation * move
+                        z[mine + i] = scale * (new + move)
                     for i in range(count):
                         target[here + i] -= z[mine + i]
                     for i in range(count):

@@ -28,7 +28,8 @@ def transform(images: NDArray, out: NDArray, filters: NDArray, levels: int, inve
     """Fill `out` from `images` `(N, D, H, W)`. `filters` are PyWavelets' `rec_lo` and `rec_hi`."""
     if inverse:  # rows: even and odd outputs; columns: low-pass inputs, then high-pass ones
         filters = filters.reshape(2, -1, 2)[:, ::-1].reshape(-1, 2).T
-    mix, (count, *shape) = np.ascontiguousarray(filters, images.dtype), images.shape
+    mix = np.ascontiguousarray(filters, images.dtype)
+    count, *shape = images.shape
     taps = mix.shape[1]
     sizes, schedules = _plan(tuple(shape), levels, taps, inverse)
     flat = images.reshape(count, -1), out.reshape(count, -1)
@@ -48,9 +49,12 @@ def _plan(shape: tuple[int, ...], levels: int, taps: int, inverse: bool) -> tupl
     """List each axis of each level in turn: its size, and the offsets of each pair's inputs and outputs."""
     sizes = np.array([[-(-n >> level) for n in shape] for level in sorted(range(levels), reverse=inverse)])
     schedules = np.zeros((levels, 3, max(shape) // 2 + 1, taps + 2), np.int64)
-    tap, lag, two = np.arange(taps), taps // 2 - 1, np.arange(2)
+    tap = np.arange(taps)
+    lag = taps // 2 - 1
+    two = np.arange(2)
     for (turn, axis), size in np.ndenumerate(sizes[:, :2]):
-        pairs, high = size // 2, size - size // 2
+        pairs = size // 2
+        high = size - size // 2
         i = np.arange(pairs)[:, None]
         if inverse:
             places = (
@@ -80,13 +84,15 @@ def _copy(source: NDArray, start: int, target: NDArray, place: int, count: int) 
 @inline
 def _unzip(source: NDArray, start: int, target: NDArray, even: int, odd: int, pairs: int) -> None:
     if pairs < LANES:
-        a, b = load_first(source, start, 2 * pairs), load_first(source, start + LANES, 2 * pairs - LANES)
+        a = load_first(source, start, 2 * pairs)
+        b = load_first(source, start + LANES, 2 * pairs - LANES)
         store_first(target, even, pairs, evens(a, b))
         store_first(target, odd, pairs, odds(a, b))
         return
     for turn in range(0, pairs, LANES):
         k = min(turn, pairs - LANES)
-        a, b = load(source, start + 2 * k), load(source, start + 2 * k + LANES)
+        a = load(source, start + 2 * k)
+        b = load(source, start + 2 * k + LANES)
         store(target, even + k, evens(a, b))
         store(target, odd + k, odds(a, b))
 
@@ -94,13 +100,15 @@ def _unzip(source: NDArray, start: int, target: NDArray, even: int, odd: int, pa
 @inline
 def _zip(source: NDArray, even: int, odd: int, target: NDArray, start: int, pairs: int) -> None:
     if pairs < LANES:
-        a, b = load_first(source, even, pairs), load_first(source, odd, pairs)
+        a = load_first(source, even, pairs)
+        b = load_first(source, odd, pairs)
         store_first(target, start, 2 * pairs, zip_low(a, b))
         store_first(target, start + LANES, 2 * pairs - LANES, zip_high(a, b))
         return
     for turn in range(0, pairs, LANES):
         k = min(turn, pairs - LANES)
-        a, b = load(source, even + k), load(source, odd + k)
+        a = load(source, even + k)
+        b = load(source, odd + k)
         store(target, start + 2 * k, zip_low(a, b))
         store(target, start + 2 * k + LANES, zip_high(a, b))
 
@@ -109,30 +117,41 @@ def _zip(source: NDArray, even: int, odd: int, target: NDArray, start: int, pair
 def _blend(source: NDArray, target: NDArray, origin: int, places: NDArray, mix: NDArray, count: int) -> None:
     """Write `count` values of each row of `mix @ lines`. The lines and then the outputs are at `places`."""
     taps = mix.shape[1]
-    a, b = origin + places[taps], origin + places[taps + 1]
+    a = origin + places[taps]
+    b = origin + places[taps + 1]
     if count <= 2 * LANES:
         for k in range(0, count, LANES):
             first = second = splat(0, source)
             for tap in range(taps):
                 line = load_first(source, origin + places[tap] + k, count - k)
-                first, second = first + line * mix[0, tap], second + line * mix[1, tap]
+                first = first + line * mix[0, tap]
+                second = second + line * mix[1, tap]
             store_first(target, a + k, count - k, first)
             store_first(target, b + k, count - k, second)
         return
     for k in range(0, count, 4 * LANES):  # the last vectors overlap their neighbours
         last = count - LANES
-        i, j, m, n = min(k, last), min(k + LANES, last), min(k + 2 * LANES, last), min(k + 3 * LANES, last)
+        i = min(k, last)
+        j = min(k + LANES, last)
+        m = min(k + 2 * LANES, last)
+        n = min(k + 3 * LANES, last)
         ai = aj = am = an = bi = bj = bm = bn = splat(0, source)
         for tap in range(taps):
-            at, p, q = origin + places[tap], mix[0, tap], mix[1, tap]
-            t, u, v, w = (
-                load(source, at + i),
-                load(source, at + j),
-                load(source, at + m),
-                load(source, at + n),
-            )
-            ai, aj, am, an = ai + t * p, aj + u * p, am + v * p, an + w * p
-            bi, bj, bm, bn = bi + t * q, bj + u * q, bm + v * q, bn + w * q
+            at = origin + places[tap]
+            p = mix[0, tap]
+            q = mix[1, tap]
+            t = load(source, at + i)
+            u = load(source, at + j)
+            v = load(source, at + m)
+            w = load(source, at + n)
+            ai = ai + t * p
+            aj = aj + u * p
+            am = am + v * p
+            an = an + w * p
+            bi = bi + t * q
+            bj = bj + u * q
+            bm = bm + v * q
+            bn = bn + w * q
         store(target, a + i, ai)
         store(target, a + j, aj)
         store(target, a + m, am)
@@ -188,7 +207,9 @@ def _along(
 
     `line` holds the two phases of the input, extended periodically, and then the two of the output.
     """
-    pairs, lag, half = size // 2, mix.shape[1] // 2 - 1, len(line) // 4
+    pairs = size // 2
+    lag = mix.shape[1] // 2 - 1
+    half = len(line) // 4
     odd_one = source[origin + (pairs if inverse else size - 1)]
     before = lag if inverse else (lag + 1) // 2
     if inverse:
@@ -231,17 +252,19 @@ def _transform(
     buffer: NDArray,
     line: NDArray,
 ) -> None:
-    width, plane = shape[2], shape[1] * shape[2]
+    width = shape[2]
+    plane = shape[1] * shape[2]
     for n in range(begin, end):
-        source, work = images[n], out[n]
+        source = images[n]
+        work = out[n]
         if inverse:
             _copy(source, 0, work, 0, len(work))
         for turn in range(len(sizes)):
-            d, h, w = sizes[turn, 0], sizes[turn, 1], sizes[turn, 2]
-            current, (near, far) = (
-                work if inverse or turn else source,
-                (work, buffer) if d > 1 else (buffer, work),
-            )
+            d = sizes[turn, 0]
+            h = sizes[turn, 1]
+            w = sizes[turn, 2]
+            current = work if inverse or turn else source
+            near, far = (work, buffer) if d > 1 else (buffer, work)
             for z in range(d):
                 for y in range(h):
                     _along(current, near, z * plane + y * width, w, schedules[turn, 2, 0], mix, inverse, line)

@@ -74,7 +74,8 @@ def _move_on(left: Block, right: Block, seat: Block, pairs: Block) -> Block:
     """The left half moves up a seat and the right half down, and at each end a column crosses over."""
     before = tl.broadcast_to(tl.maximum(seat - 1, 0), left.shape)
     after = tl.broadcast_to(tl.minimum(seat + 1, pairs - 1), left.shape)
-    raised, lowered = tl.gather(tl.where(seat == 0, right, left), before, 2), tl.gather(right, after, 2)
+    raised = tl.gather(tl.where(seat == 0, right, left), before, 2)
+    lowered = tl.gather(right, after, 2)
     return tl.where(seat == 0, left, raised), tl.where(seat == pairs - 1, left, lowered)
 
 
@@ -98,45 +99,57 @@ def _jacobi(
     `stride`, between the rows of `vectors`, is also that of `grams`. If the compiler knew it, it would keep
     all the offsets in registers from the first load to the last store.
     """
-    row, seat = tl.arange(0, size)[:, None, None], tl.arange(0, size // 2)[None, None, :]
+    row = tl.arange(0, size)[:, None, None]
+    seat = tl.arange(0, size // 2)[None, None, :]
     matrix = tl.program_id(0).to(tl.int64) * group + tl.arange(0, group)[None, :, None]
     pairs = tl.maximum((n + 1) // 2, 2)
     taken = (matrix < count) & (seat < pairs)
-    has_u, has_v = taken & (seat < n), taken & (pairs + seat < n)
-    in_u, in_v = has_u & (row < n), has_v & (row < n)
-    diagonal_u, diagonal_v = in_u & (row == seat), in_v & (row == pairs + seat)
+    has_u = taken & (seat < n)
+    has_v = taken & (pairs + seat < n)
+    in_u = has_u & (row < n)
+    in_v = has_v & (row < n)
+    diagonal_u = in_u & (row == seat)
+    diagonal_v = in_v & (row == pairs + seat)
 
     at = grams + (matrix * n * n + seat) * parts + row * n * parts
-    u, v = tl.load(at, in_u, 0), tl.load(at + pairs * parts, in_v, 0)
+    u = tl.load(at, in_u, 0)
+    v = tl.load(at + pairs * parts, in_v, 0)
     trace = tl.sum(_total(tl.where(diagonal_u, u, 0) + tl.where(diagonal_v, v, 0)), 2)[:, :, None]
     if thresholds is not None:
         threshold = tl.load(thresholds + matrix, matrix < count, 0).to(tl.float64)
         mine = (threshold * threshold > RESOLVED * trace) == single
-        taken, has_u, has_v, in_u, in_v = taken & mine, has_u & mine, has_v & mine, in_u & mine, in_v & mine
+        taken = taken & mine
+        has_u = has_u & mine
+        has_v = has_v & mine
+        in_u = in_u & mine
+        in_v = in_v & mine
     dtype: tl.constexpr = tl.float32 if single else tl.float64
     scale = 1 / (trace + 1e-300)
-    u, v = (
-        (u * scale + tl.where(diagonal_u, SHIFT, 0)).to(dtype),
-        (v * scale + tl.where(diagonal_v, SHIFT, 0)).to(dtype),
-    )
+    u = (u * scale + tl.where(diagonal_u, SHIFT, 0)).to(dtype)
+    v = (v * scale + tl.where(diagonal_v, SHIFT, 0)).to(dtype)
     if parts == 2:
-        ui, vi = (
-            (tl.load(at + 1, in_u, 0) * scale).to(dtype),
-            (tl.load(at + pairs * parts + 1, in_v, 0) * scale).to(dtype),
-        )
+        ui = (tl.load(at + 1, in_u, 0) * scale).to(dtype)
+        vi = (tl.load(at + pairs * parts + 1, in_v, 0) * scale).to(dtype)
 
-    sweeps, turned = 0, taken.to(tl.int32)
+    sweeps = 0
+    turned = taken.to(tl.int32)
     while (tl.max(turned) > 0) & (sweeps < MOST_SWEEPS):
-        sweeps, turned = sweeps + 1, turned * 0
+        sweeps = sweeps + 1
+        turned = turned * 0
         for _ in range(2 * pairs - 1):
             if parts == 2:
-                uu, vv = _total(u * u + ui * ui), _total(v * v + vi * vi)
-                uv, uvi = _total(u * v + ui * vi), _total(u * vi - ui * v)
+                uu = _total(u * u + ui * ui)
+                vv = _total(v * v + vi * vi)
+                uv = _total(u * v + ui * vi)
+                uvi = _total(u * vi - ui * v)
                 overlap = uv * uv + uvi * uvi
             else:
-                uu, vv, uv = _total(u * u), _total(v * v), _total(u * v)
+                uu = _total(u * u)
+                vv = _total(v * v)
+                uv = _total(u * v)
                 overlap = uv * uv
-            turn, gap = taken & (overlap > orthogonal * uu * vv), 0.5 * (vv - uu)
+            turn = taken & (overlap > orthogonal * uu * vv)
+            gap = 0.5 * (vv - uu)
             root = tl.sqrt(gap * gap + overlap)
             divisor = tl.where(turn, gap + tl.where(gap < 0, -root, root), 1)
             tangent = turn.to(dtype) / divisor  # of the smaller angle that parts them, over uᴴv
@@ -160,10 +173,13 @@ def _jacobi(
             turned |= turn.to(tl.int32)
 
     if parts == 2:
-        uu, vv = _total(u * u + ui * ui), _total(v * v + vi * vi)
+        uu = _total(u * u + ui * ui)
+        vv = _total(v * v + vi * vi)
     else:
-        uu, vv = _total(u * u), _total(v * v)
-    length_u, length_v = tl.sqrt(tl.where(has_u, uu, 1)), tl.sqrt(tl.where(has_v, vv, 1))
+        uu = _total(u * u)
+        vv = _total(v * v)
+    length_u = tl.sqrt(tl.where(has_u, uu, 1))
+    length_v = tl.sqrt(tl.where(has_v, vv, 1))
     trace = tl.where(tl.max(turned, 2)[:, :, None] > 0, float("nan"), trace)
     tl.store(values + matrix * n + seat, (length_u - SHIFT) * trace, has_u)
     tl.store(values + matrix * n + pairs + seat, (length_v - SHIFT) * trace, has_v)

@@ -37,7 +37,8 @@ def grams(z: Tensor, dual: Tensor, sigma: Tensor, boxes: Tensor, sizes: tuple[in
     The `sizes` are the most frames and the most pixels of a patch, and the slices, rows and columns of `z`.
     """
     frames, pixels, *space = sizes
-    patches, parts = boxes.shape[0], cdiv(pixels, SHARE.value)
+    patches = boxes.shape[0]
+    parts = cdiv(pixels, SHARE.value)
     shape = (patches, parts, frames, frames) if parts > 1 else (patches, frames, frames)
     out = z.new_empty(shape, dtype=torch.float64)
     arguments = z, dual, sigma, boxes, out, parts, frames, *space, _padded(frames)
@@ -78,12 +79,11 @@ def _padded(frames: int) -> int:
 @inline
 def _tile(box: Block, first: Block, slices: Block, rows: Block, columns: Block, size: tl.constexpr) -> Block:
     """Return where some pixels of a patch lie, as `(frame, pixel)`, and which of them exist."""
-    depth, height, width = (
-        tl.load(box + 2).to(tl.int32),
-        tl.load(box + 3).to(tl.int32),
-        tl.load(box + 4).to(tl.int32),
-    )
-    frame, pixel = tl.arange(0, size)[:, None], first + tl.arange(0, TILE)[None, :]
+    depth = tl.load(box + 2).to(tl.int32)
+    height = tl.load(box + 3).to(tl.int32)
+    width = tl.load(box + 4).to(tl.int32)
+    frame = tl.arange(0, size)[:, None]
+    pixel = first + tl.arange(0, TILE)[None, :]
     line = pixel // width
     at = tl.load(box) + (frame.to(tl.int64) * slices * rows * columns)
     at += ((line // height).to(tl.int64) * rows + line % height) * columns + pixel % width
@@ -113,13 +113,15 @@ def _grams(
     size: tl.constexpr,
 ) -> None:
     patch, _, part = locate(1, parts)
-    box, total = boxes + 5 * patch, tl.full((size, size), 0, tl.float64)
+    box = boxes + 5 * patch
+    total = tl.full((size, size), 0, tl.float64)
     begin, end = _share(box, part)
     for first in tl.range(begin, end, TILE, loop_unroll_factor=1):
         at, live = _tile(box, first, slices, rows, columns, size)
         values = (gather(dual + at, live) + tl.load(sigma) * gather(z + at, live)).to(tl.float64)
         total = tl.dot(values, tl.trans(values), total, out_dtype=tl.float64)
-    i, j = tl.arange(0, size)[:, None], tl.arange(0, size)[None, :]
+    i = tl.arange(0, size)[:, None]
+    j = tl.arange(0, size)[None, :]
     tl.store(
         out + (patch * parts + part) * frames * frames + (i * frames + j), total, (i < frames) & (j < frames)
     )
@@ -145,16 +147,19 @@ def _clip(
     size: tl.constexpr,
 ) -> None:
     patch, _, part = locate(1, parts)
-    i, limit = tl.arange(0, size)[:, None], tl.load(limits + patch)
+    i = tl.arange(0, size)[:, None]
+    limit = tl.load(limits + patch)
     function = tl.full((size, size), 0, tl.float32)
     for first in tl.range(0, frames, 16, loop_unroll_factor=1):  # a longer product would spill
         j = first + tl.arange(0, 16)[None, :]
         basis = tl.load(vectors + patch * frames * frames + (i * frames + j), (i < frames) & (j < frames), 0)
         lengths = tl.sqrt(tl.maximum(tl.load(values + patch * frames + j, j < frames, 0), 0)).to(tl.float32)
-        basis, kept = basis.to(tl.float32), tl.where(lengths < limit, 1, limit / tl.maximum(lengths, 1e-37))
+        basis = basis.to(tl.float32)
+        kept = tl.where(lengths < limit, 1, limit / tl.maximum(lengths, 1e-37))
         function = tl.dot(basis * kept, tl.trans(basis), function, input_precision="ieee")
 
-    box, summed = boxes + 5 * patch, tl.full((size, TILE), 0, tl.float32)
+    box = boxes + 5 * patch
+    summed = tl.full((size, TILE), 0, tl.float32)
     begin, end = _share(box, part)
     for first in tl.range(begin, end, TILE, loop_unroll_factor=1, disable_licm=size > 32):
         at, live = _tile(box, first, slices, rows, columns, size)

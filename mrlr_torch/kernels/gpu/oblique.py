@@ -28,14 +28,17 @@ def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor
 
 @inline
 def _before(reach: Block, width: Block, lean: Block) -> Block:
-    near, far = clamp(reach, 0, lean), clamp(reach - width, 0, lean)
+    near = clamp(reach, 0, lean)
+    far = clamp(reach - width, 0, lean)
     return (near * (reach - 0.5 * near) - far * (reach - width - 0.5 * far)) / (width * lean)
 
 
 @inline
 def _along(pose: Block, arc: Block, y: Block, parallel: Block) -> Block:
     """Return one coordinate of a detector pixel, of its ray's direction, and of its two steps."""
-    step, rise, inwards = tl.load(pose + 6), tl.load(pose + 9), tl.load(pose + 12)
+    step = tl.load(pose + 6)
+    rise = tl.load(pose + 9)
+    inwards = tl.load(pose + 12)
     point = tl.load(pose + 3) + arc[0] * step + arc[1] * inwards + y * rise
     return point, tl.where(parallel > 0, 0, point) - tl.load(pose), arc[2] * step + arc[3] * inwards, rise
 
@@ -44,7 +47,8 @@ def _along(pose: Block, arc: Block, y: Block, parallel: Block) -> Block:
 def _course(own: Block, through: Block, start: Block, size: Block) -> Block:
     """Return a ray's place in plane 0 along one axis, its slope, its width at the detector, and its lean."""
     slope = own[1] / through[1]
-    across, up = own[2] - slope * through[2], own[3] - slope * through[3]
+    across = own[2] - slope * through[2]
+    up = own[3] - slope * through[3]
     place = own[0] + slope * start + 0.5 * size
     return place, slope, tl.sqrt(across * across + up * up), tl.maximum(tl.abs(slope), LEAST_LEAN)
 
@@ -81,32 +85,37 @@ def _sweep(
     solid: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = images.dtype.element_ty
-    rays, pixels = rows.to(tl.int64) * bins, height.to(tl.int64) * width
+    rays = rows.to(tl.int64) * bins
+    pixels = height.to(tl.int64) * width
     n, view, block = locate(views, tl.cdiv(rays, LANES))
     lane = block * LANES + tl.arange(0, LANES)
-    ray, pose = tl.minimum(lane, rays - 1), table + (n % frames * views + view) * 18
-    y, own = (
-        (ray // bins).to(dtype) + 0.5 - 0.5 * rows.to(dtype),
-        arcs + tl.load(pose + 15).to(tl.int64) * 4 * bins + ray % bins,
-    )
+    ray = tl.minimum(lane, rays - 1)
+    pose = table + (n % frames * views + view) * 18
+    y = (ray // bins).to(dtype) + 0.5 - 0.5 * rows.to(dtype)
+    own = arcs + tl.load(pose + 15).to(tl.int64) * 4 * bins + ray % bins
     arc = tl.load(own), tl.load(own + bins), tl.load(own + 2 * bins), tl.load(own + 3 * bins)
 
     up = tl.abs(_along(pose, arc, y, parallel)[1])
     down = tl.abs(_along(pose + 1, arc, y, parallel)[1]) * (1 - FAVOUR)
     right = tl.abs(_along(pose + 2, arc, y, parallel)[1]) * (1 - 2 * FAVOUR)
-    by_z, by_x = up > tl.maximum(down, right), right > tl.maximum(up, down)
+    by_z = up > tl.maximum(down, right)
+    by_x = right > tl.maximum(up, down)
     through = _along(pose + tl.where(by_z, 0, tl.where(by_x, 2, 1)), arc, y, parallel)
     planes = tl.where(by_z, slices, tl.where(by_x, width, height))
-    lines, voxels = tl.where(by_z, height, slices), tl.where(by_x, height, width)
+    lines = tl.where(by_z, height, slices)
+    voxels = tl.where(by_x, height, width)
     to_plane = tl.where(by_z, pixels, tl.where(by_x, 1, width))
-    to_line, to_voxel = tl.where(by_z, width, pixels), tl.where(by_x, width, 1).to(tl.int64)
+    to_line = tl.where(by_z, width, pixels)
+    to_voxel = tl.where(by_x, width, 1).to(tl.int64)
     start = 0.5 - 0.5 * planes.to(dtype) - through[0]
     rising = _course(_along(pose + tl.where(by_z, 1, 0), arc, y, parallel), through, start, lines.to(dtype))
     running = _course(_along(pose + tl.where(by_x, 1, 2), arc, y, parallel), through, start, voxels.to(dtype))
     growth = tl.where(parallel > 0, 0, 1 / through[1])
-    near, path = 1 + growth * start, tl.sqrt(1 + rising[1] * rising[1] + running[1] * running[1])
+    near = 1 + growth * start
+    path = tl.sqrt(1 + rising[1] * rising[1] + running[1] * running[1])
     deepest = near + tl.maximum(growth, 0) * planes.to(dtype)
-    line_taps, voxel_taps = _taps(rising, deepest) if solid else 1, _taps(running, deepest)
+    line_taps = _taps(rising, deepest) if solid else 1
+    voxel_taps = _taps(running, deepest)
 
     images += n * slices * pixels
     sinograms += (n * views + view) * rays
@@ -122,10 +131,14 @@ def _sweep(
             inside = live & (voxel + tap >= 0) & (voxel + tap < voxels)
             below = tl.full((LANES,), 0, dtype)
             for step in range(line_taps):
-                at, weight, counts = images + plane * to_plane + (voxel + tap) * to_voxel, upto - left, inside
+                at = images + plane * to_plane + (voxel + tap) * to_voxel
+                weight = upto - left
+                counts = inside
                 if solid:
                     higher = _before(above + step, tall, rising[3])
-                    at, weight, below = at + (line + step) * to_line, weight * (higher - below), higher
+                    at = at + (line + step) * to_line
+                    weight = weight * (higher - below)
+                    below = higher
                     counts = inside & (line + step >= 0) & (line + step < lines)
                 if forwards:
                     total += weight * tl.load(at, counts, 0)

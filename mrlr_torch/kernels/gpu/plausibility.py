@@ -21,7 +21,8 @@ def bending_gradient(
 ) -> Tensor:
     """Return what `kernels.cpu.bending.gradient` does. The `taps` are the three parts of `Taps`."""
     _, modes, stencils = groups.shape
-    size, corners = fields.shape[1], factors.shape[1]
+    size = fields.shape[1]
+    corners = factors.shape[1]
     values = fields.new_empty((modes, stencils, corners))
     scales = torch.empty_like(factors)
     out = torch.empty_like(fields)
@@ -60,10 +61,12 @@ def _convolve(
 ) -> None:
     """Keep each stencil's value on each mode, and each group's factor over its root."""
     corner = tl.program_id(0) * LANES + tl.arange(0, LANES)
-    live, zero = corner < corners, tl.full((LANES,), 0, fields.dtype.element_ty)
+    live = corner < corners
+    zero = tl.full((LANES,), 0, fields.dtype.element_ty)
     squares = (zero,) * GROUPS
     for both in tl.range(0, modes * stencils, loop_unroll_factor=1):
-        field, start = fields + both // stencils * size + corner, starts + both % stencils
+        field = fields + both // stencils * size + corner
+        start = starts + both % stencils
         value = zero
         for tap in tl.range(tl.load(start), tl.load(start + 1), loop_unroll_factor=1):
             value += tl.load(weights + tap) * tl.load(field + tl.load(offsets + tap), live, 0)
@@ -101,7 +104,8 @@ def _transpose(
         both = mode * stencils + stencil
         for tap in tl.range(tl.load(starts + stencil), tl.load(starts + stencil + 1), loop_unroll_factor=1):
             corner = entry - tl.load(offsets + tap)
-            inside, scale = (corner >= 0) & (corner < corners), 0.0
+            inside = (corner >= 0) & (corner < corners)
+            scale = 0.0
             for group in tl.static_range(GROUPS):
                 share = tl.load(groups + group * modes * stencils + both)
                 scale += share * tl.load(scales + group * corners + corner, inside, 0)
@@ -113,7 +117,8 @@ def _transpose(
 def _slopes(values: Block, axes: Block, numbers: Block, others: Block, out: Block, modes: Block) -> None:
     lane = tl.program_id(0) * LANES + tl.arange(0, LANES)
     entry = tl.minimum(lane, modes * modes - 1)
-    row, column = axes + entry // modes * modes, axes + entry % modes * modes
+    row = axes + entry // modes * modes
+    column = axes + entry % modes * modes
     total = tl.full((LANES,), 0, tl.float64)
     for k in tl.range(0, modes, loop_unroll_factor=1):
         size = tl.sqrt(tl.maximum(tl.load(values + k), 0) + tl.load(numbers + 2))

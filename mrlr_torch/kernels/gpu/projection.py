@@ -45,7 +45,8 @@ TAPS = tl.constexpr(strips.TAPS)
 RUN = tl.constexpr(32)
 """The projector's copy has this many pixels of a line side by side, and then the same of the next slice."""
 
-FIELDS, VIEW_FIELDS = tl.constexpr(strips.FIELDS), tl.constexpr(strips.VIEW_FIELDS)
+FIELDS = tl.constexpr(strips.FIELDS)
+VIEW_FIELDS = tl.constexpr(strips.VIEW_FIELDS)
 
 SLACK = tl.constexpr(0.01)
 """This many cells are added to a shadow, so that rounding loses none that it touches."""
@@ -90,9 +91,11 @@ def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, sol
     Unless the images are `solid`, there are no rows and no D.
     """
     _, slices, height, width, views, rows, bins = sizes
-    count, layers = sizes.count(images), _layers(images, solid)
+    count = sizes.count(images)
+    layers = _layers(images, solid)
     depth = slices + 2 * strips.TAPS * solid
-    down, across = cdiv(height, RUN.value), cdiv(width, RUN.value)
+    down = cdiv(height, RUN.value)
+    across = cdiv(width, RUN.value)
     by_rows = images.new_empty((count, height, across, depth, RUN.value))
     by_columns = images.new_empty((count, width, down, depth, RUN.value))
     programs = count * depth * down * across
@@ -106,7 +109,8 @@ def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, sol
 def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes, solid: bool) -> None:
     """Apply the adjoint of `project`."""
     _, slices, height, width, views, rows, bins = sizes
-    count, layers = sizes.count(images), _layers(images, solid)
+    count = sizes.count(images)
+    layers = _layers(images, solid)
     depth = rows + 2 * strips.TAPS * solid
     padded = sinograms.new_empty((count * views, depth, bins + strips.TAPS))
     programs = count * views * cdiv(depth * (bins + strips.TAPS), LANES.value)
@@ -126,12 +130,16 @@ def _lay_out(
     images: Block, by_rows: Block, by_columns: Block, slices: Block, depth: Block, height: Block, width: Block
 ) -> None:
     """Copy a square of a slice into both layouts. Strips whose lines are columns read the second."""
-    down, across = tl.cdiv(height, RUN), tl.cdiv(width, RUN)
+    down = tl.cdiv(height, RUN)
+    across = tl.cdiv(width, RUN)
     plane, band, block = locate(down, across)
-    n, z = plane // depth, plane % depth
+    n = plane // depth
+    z = plane % depth
     own = z - (depth - slices) // 2
-    a, b = tl.arange(0, RUN)[:, None], tl.arange(0, RUN)[None, :]
-    rows, columns = (height - band * RUN).to(tl.int32), (width - block * RUN).to(tl.int32)
+    a = tl.arange(0, RUN)[:, None]
+    b = tl.arange(0, RUN)[None, :]
+    rows = (height - band * RUN).to(tl.int32)
+    columns = (width - block * RUN).to(tl.int32)
     filled = tl.where((own >= 0) & (own < slices), rows, 0)
     images += ((n * slices + own) * height + band * RUN) * width + block * RUN
     square = tl.load(images + a.to(tl.int64) * width + b, (a < filled) & (b < columns), 0)
@@ -148,7 +156,8 @@ def _pad(
     size = depth * (bins + TAPS)
     view, _, block = locate(1, tl.cdiv(size, LANES))
     at = block.to(tl.int32) * LANES + tl.arange(0, LANES)
-    row, column = at // (bins + TAPS) - (depth - rows) // 2, at % (bins + TAPS)
+    row = at // (bins + TAPS) - (depth - rows) // 2
+    column = at % (bins + TAPS)
     inside = (row >= 0) & (row < rows) & (column < bins)
     values = tl.load(sinograms + (view * rows + row) * bins + column, inside, 0)
     if secants is not None:
@@ -158,8 +167,10 @@ def _pad(
 
 @inline
 def _read_strip(at: Block, stride: Block, tap: tl.constexpr) -> Block:
-    offset, slope = tl.load(at + tap), tl.load(at + stride + tap)
-    width, widening = tl.load(at + 2 * stride + tap), tl.load(at + 3 * stride + tap)
+    offset = tl.load(at + tap)
+    slope = tl.load(at + stride + tap)
+    width = tl.load(at + 2 * stride + tap)
+    widening = tl.load(at + 3 * stride + tap)
     return (offset, slope, width, widening, tl.load(at + 4 * stride + tap)), tl.load(
         at + 5 * stride + tap
     ) > 0
@@ -179,7 +190,8 @@ def _area_before(edge: Block, slope: Block) -> Block:
 def _weight(strip: Block, x: Block, r: Block) -> Block:
     """Return the weight of the pixel at (x, r). It is 0 in the source's own line and behind it."""
     offset, slope, width, widening, path = strip
-    middle, half = offset + slope * r - x, 0.5 * (width + widening * r)
+    middle = offset + slope * r - x
+    half = 0.5 * (width + widening * r)
     area = _area_before(middle + half, slope + 0.5 * widening) - _area_before(
         middle - half, slope - 0.5 * widening
     )
@@ -234,17 +246,23 @@ def _project(
     layers: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = sinograms.dtype.element_ty
-    rays, run = views * bins, (slices + 2 * TAPS * (layers > 1)) * RUN
+    rays = views * bins
+    run = (slices + 2 * TAPS * (layers > 1)) * RUN
     n, band, block = locate(tl.cdiv(rows, layers), tl.cdiv(rays, LANES))
     lane = block.to(tl.int32) * LANES + tl.arange(0, LANES)[None, :]
-    ray, row = tl.minimum(lane, rays - 1), band.to(tl.int32) * layers + tl.arange(0, layers)[:, None]
-    view, column, stride = n % frames * views + ray // bins, ray % bins, views * (bins + TAPS)
+    ray = tl.minimum(lane, rays - 1)
+    row = band.to(tl.int32) * layers + tl.arange(0, layers)[:, None]
+    view = n % frames * views + ray // bins
+    column = ray % bins
+    stride = views * (bins + TAPS)
     strip, upright = _read_strip(
         strips + n % frames * FIELDS * stride + (ray + ray // bins * TAPS), stride, 0
     )
     offset, slope, breadth, widening, _ = strip
-    lines, length = tl.where(upright, height, width), tl.where(upright, width, height)
-    x0, r0 = 0.5 - 0.5 * length.to(dtype), 0.5 - 0.5 * lines.to(dtype)
+    lines = tl.where(upright, height, width)
+    length = tl.where(upright, width, height)
+    x0 = 0.5 - 0.5 * length.to(dtype)
+    r0 = 0.5 - 0.5 * lines.to(dtype)
     lean = tl.minimum(tl.abs(slope) + 0.5 * tl.abs(widening), 1)
     aside = 0.5 * (breadth - tl.abs(widening) * r0 + lean) + 1  # no pixel further from the middle counts
 
@@ -252,43 +270,51 @@ def _project(
     near, far = _narrowed(near, far, aside - x0 - offset, -slope)
     if layers > 1:
         at = maps + view * VIEW_FIELDS
-        plane_slice, heights, pitch = tl.load(at + 6), row.to(dtype) - tl.load(at + 7), tl.load(at + 8)
-        depth, depth_x = tl.load(at + 3) / pitch, tl.load(at + tl.where(upright, 4, 5)) / pitch
+        plane_slice = tl.load(at + 6)
+        heights = row.to(dtype) - tl.load(at + 7)
+        pitch = tl.load(at + 8)
+        depth = tl.load(at + 3) / pitch
+        depth_x = tl.load(at + tl.where(upright, 4, 5)) / pitch
         depth_r = tl.load(at + tl.where(upright, 5, 4)) / pitch
         slice_taps = _most_cells(depth - tl.abs(depth_x) * x0 - tl.abs(depth_r) * r0, slices + TAPS)
         lowest = (band * layers).to(dtype) - tl.load(at + 7)
-        middle, rate, play = depth + depth_x * offset, depth_x * slope + depth_r, tl.abs(depth_x) * aside
+        middle = depth + depth_x * offset
+        rate = depth_x * slope + depth_r
+        play = tl.abs(depth_x) * aside
         top = plane_slice + (lowest + layers) * middle + tl.abs(lowest + layers) * play + SLACK
         near, far = _narrowed(near, far, top, (lowest + layers) * rate)
         room = slices - plane_slice - lowest * middle + tl.abs(lowest) * play + SLACK
         near, far = _narrowed(near, far, room, -lowest * rate)
     begin = tl.min(tl.where(near <= far, tl.ceil(near - r0), 2**30).to(tl.int32))
     end = tl.max(tl.where(near <= far, far - r0 + 1, 0).to(tl.int32))
-    first_taps, last_taps = (
-        tl.max(breadth + widening * r0 + lean),
-        tl.max(breadth + widening * (r0 + end) + lean),
-    )
-    more_taps, most_taps = (last_taps - first_taps) / tl.maximum(end, 1), tl.maximum(height, width)
+    first_taps = tl.max(breadth + widening * r0 + lean)
+    last_taps = tl.max(breadth + widening * (r0 + end) + lean)
+    more_taps = (last_taps - first_taps) / tl.maximum(end, 1)
+    most_taps = tl.maximum(height, width)
 
     pitch_of_lines = tl.cdiv(length, RUN).to(tl.int64) * run
     copy = tl.where(upright, by_rows, by_columns) + n * lines * pitch_of_lines
     total = tl.full((layers, LANES), 0, dtype)
     for i in tl.range(begin, end, loop_unroll_factor=1):
-        r, line = r0 + i, copy + tl.minimum(i, lines - 1) * pitch_of_lines
+        r = r0 + i
+        line = copy + tl.minimum(i, lines - 1) * pitch_of_lines
         start = offset + slope * r - 0.5 * (breadth + widening * r + lean) - (x0 - 0.5)
-        first, past = clamp(tl.floor(start), 0, length).to(tl.int32), tl.where(i < lines, length, 0)
+        first = clamp(tl.floor(start), 0, length).to(tl.int32)
+        past = tl.where(i < lines, length, 0)
         for tap in tl.range(
             0,
             tl.minimum(tl.ceil(first_taps + more_taps * i) + 1, most_taps).to(tl.int32),
             loop_unroll_factor=1,
         ):
             j = tl.minimum(first + tap, length - 1)
-            x, pixel = x0 + j, line + ((j >> 5) * run + (j & (RUN - 1)))
+            x = x0 + j
+            pixel = line + ((j >> 5) * run + (j & (RUN - 1)))
             weight = tl.where(first + tap < past, _weight(strip, x, r), 0)
             if layers > 1:
                 span = depth + depth_x * x + depth_r * tl.minimum(r, -r0)  # of a row, in slices
                 bottom = (plane_slice + TAPS) + heights * span
-                z, low = tl.floor(bottom), bottom - tl.floor(bottom)
+                z = tl.floor(bottom)
+                low = bottom - tl.floor(bottom)
                 cells = pixel + _cell(z, slices).to(tl.int64) * RUN
                 value = (_overlap(low, span, 0) - low) * gather(cells)
                 for k in tl.static_range(1, TAPS):
@@ -329,25 +355,26 @@ def _backproject(
     layers: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = images.dtype.element_ty
-    pixels, pitch_of_rows = height.to(tl.int64) * width, bins + TAPS
+    pixels = height.to(tl.int64) * width
+    pitch_of_rows = bins + TAPS
     n, band, block = locate(tl.cdiv(slices, layers), tl.cdiv(pixels, LANES))
     lane = block * LANES + tl.arange(0, LANES)[None, :]
-    pixel, z = tl.minimum(lane, pixels - 1), band * layers + tl.arange(0, layers)[:, None]
+    pixel = tl.minimum(lane, pixels - 1)
+    z = band * layers + tl.arange(0, layers)[:, None]
     x = (pixel % width).to(dtype) + 0.5 - 0.5 * width.to(dtype)
     y = (pixel // width).to(dtype) + 0.5 - 0.5 * height.to(dtype)
-    stride, pitch_of_views = views * pitch_of_rows, (rows + 2 * TAPS * (layers > 1)) * pitch_of_rows
+    stride = views * pitch_of_rows
+    pitch_of_views = (rows + 2 * TAPS * (layers > 1)) * pitch_of_rows
     strips += n % frames * FIELDS * stride
     maps += n % frames * VIEW_FIELDS * views
     padded += n * views * pitch_of_views
 
     total = tl.full((layers, LANES), 0, dtype)
     for _view in tl.range(0, views, loop_unroll_factor=1):
-        place_x, place_y, depth_x, depth_y = (
-            tl.load(maps + 1),
-            tl.load(maps + 2),
-            tl.load(maps + 4),
-            tl.load(maps + 5),
-        )
+        place_x = tl.load(maps + 1)
+        place_y = tl.load(maps + 2)
+        depth_x = tl.load(maps + 4)
+        depth_y = tl.load(maps + 5)
         depth = tl.load(maps + 3) + depth_x * x + depth_y * y
         place = (tl.load(maps) + place_x * x + place_y * y) / depth
         nearest = tl.abs(depth - 0.5 * (tl.abs(depth_x) + tl.abs(depth_y)))  # the depth of a corner
@@ -360,10 +387,12 @@ def _backproject(
         if layers > 1:
             span = tl.load(maps + 8) / depth  # of a slice, in rows
             bottom = (tl.load(maps + 7) + TAPS) + (z.to(dtype) - tl.load(maps + 6)) * span
-            row, low = tl.floor(bottom), bottom - tl.floor(bottom)
+            row = tl.floor(bottom)
+            low = bottom - tl.floor(bottom)
             row_taps = tl.load(maps + 9).to(tl.int32)
         for group in tl.range(0, tl.cdiv(tl.max(end - first), TAPS), loop_unroll_factor=1):
-            k, weights = tl.minimum(first + group * TAPS, bins), ()
+            k = tl.minimum(first + group * TAPS, bins)
+            weights = ()
             for tap in tl.static_range(TAPS):
                 strip, upright = _read_strip(strips + k, stride, tap)
                 weights += (_weight(strip, tl.where(upright, x, y), tl.where(upright, y, x)),)

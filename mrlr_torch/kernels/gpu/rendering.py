@@ -68,7 +68,8 @@ class Carrier:
 
         self.levels = [(0, *self.sizes, 1)]
         while max(sides := self.levels[-1][1:4]) > 1:
-            first, side = self.levels[-1][0], self.levels[-1][4]
+            first = self.levels[-1][0]
+            side = self.levels[-1][4]
             coarser = (cdiv(n, gaps.BLOCK) for n in sides)
             self.levels.append((first + math.prod(sides), *coarser, side * gaps.BLOCK))
         self.cells = self.levels[-1][0] + 1
@@ -150,7 +151,9 @@ def _neighbour(index: Block, sizes: Block, axis: tl.constexpr, side: Block) -> B
 @inline
 def _corner(lows: Block, shares: Block, sizes: Block, corner: tl.constexpr) -> Block:
     """Return the offset of one corner of a cell, whether it exists, and its weight along each axis."""
-    offset, inside, weights = 0, True, ()
+    offset = 0
+    inside = True
+    weights = ()
     for axis in tl.static_range(len(lows)):
         index = lows[axis] + (corner >> axis) % 2
         offset += index * _strides(sizes)[axis]
@@ -190,13 +193,15 @@ def _landing(
     ndim: tl.constexpr,
 ) -> Block:
     """Return the cell in which a pixel lands, how far into that, and the factor on its value."""
-    firsts, parts = (), ()
+    firsts = ()
+    parts = ()
     for axis in tl.static_range(ndim):
         place = tl.load(among_nodes + index[axis] * ndim + axis)
         first = clamp(place.to(tl.int32), 0, counts[axis] - 2)
         firsts += (first,)
         parts += (place - first,)
-    lows, shares = (), ()
+    lows = ()
+    shares = ()
     for axis in tl.static_range(ndim):
         move = _at_pixel(nodes + (ndim - 1 - axis) * _strides(counts)[3], firsts, parts, counts)
         place = index[axis] + move * tl.load(numbers)
@@ -211,9 +216,12 @@ def _landing(
 def _matter(own: Block, top: Block, numbers: Block, index: Block, sizes: Block, shares: Block) -> Block:
     """Return a pixel's sharpened value, the factor on each of its second differences, and its weight."""
     centre = tl.load(own)
-    value, factors, offsets = centre, (), (0,)
+    value = centre
+    factors = ()
+    offsets = (0,)
     for axis in tl.static_range(len(shares)):
-        before, after = _neighbour(index, sizes, axis, -1), _neighbour(index, sizes, axis, 1)
+        before = _neighbour(index, sizes, axis, -1)
+        after = _neighbour(index, sizes, axis, 1)
         factors += (tl.load(numbers + 1) * shares[axis] * (shares[axis] - 1),)
         value += factors[axis] * (tl.load(own + before) + tl.load(own + after) - 2 * centre)
         wider = offsets
@@ -253,7 +261,8 @@ def _deposit(
     nodes_z: Block,
     ndim: tl.constexpr,
 ) -> None:
-    sizes, counts = (width, height, depth), (nodes_x, nodes_y, nodes_z)
+    sizes = (width, height, depth)
+    counts = (nodes_x, nodes_y, nodes_z)
     t, pixel, index, live = _own_pixel(sizes)
     nodes += t * channels * _strides(counts)[3]
     lows, shares, gain = _landing(nodes, among_nodes, numbers, channels, index, sizes, counts, ndim)
@@ -279,12 +288,14 @@ def _pool(
     sums += channel * cells
     total = tl.full((LANES,), 0, tl.int64)
     for line in tl.range(0, BLOCK * tl.minimum(BLOCK, depth), loop_unroll_factor=1):
-        y, z = BLOCK * index[1] + line % BLOCK, BLOCK * index[2] + line // BLOCK
+        y = BLOCK * index[1] + line % BLOCK
+        z = BLOCK * index[2] + line // BLOCK
         for step in tl.static_range(BLOCK):
             x = BLOCK * index[0] + step
             inside = (x < width) & (y < height) & (z < depth)
             total += tl.load(sums + source + (z.to(tl.int64) * height + y) * width + x, inside, 0)
-    count, finer = 1, (width, height, depth)
+    count = 1
+    finer = (width, height, depth)
     for axis in tl.static_range(3):
         count *= tl.minimum(finer[axis] - BLOCK * index[axis], BLOCK)
     tl.store(sums + target + cell, (total.to(tl.float32) / count).to(tl.int64), live)
@@ -311,7 +322,8 @@ def _divide(
     unit, value_unit = _units(bottom, top, sizes)
     gap = tl.load(numbers + 4)
     sums += 2 * t * cells
-    mean, inverse = tl.full((LANES,), 0, tl.float32), tl.full((LANES,), 0, tl.float32)
+    mean = tl.full((LANES,), 0, tl.float32)
+    inverse = tl.full((LANES,), 0, tl.float32)
     for done in tl.range(0, levels, loop_unroll_factor=1):
         level = table + (levels - 1 - done) * LEVEL_FIELDS
         side = tl.load(level + 4).to(tl.int32)
@@ -346,14 +358,16 @@ def _pull_back(
     ndim: tl.constexpr,
 ) -> None:
     """`of_terms` gets the gradients in a pixel's own value, and in its second difference along each axis."""
-    sizes, counts = (width, height, depth), (nodes_x, nodes_y, nodes_z)
+    sizes = (width, height, depth)
+    counts = (nodes_x, nodes_y, nodes_z)
     pixels = _strides(sizes)[3]
     t, pixel, index, live = _own_pixel(sizes)
     nodes += t * channels * _strides(counts)[3]
     lows, shares, gain = _landing(nodes, among_nodes, numbers, channels, index, sizes, counts, ndim)
     value, factors, weight = _matter(image + pixel, top, numbers, index, sizes, shares)
 
-    of_value, slopes = 0.0, (0.0,) * ndim
+    of_value = 0.0
+    slopes = (0.0,) * ndim
     for corner in tl.static_range(2**ndim):
         offset, inside, weights = _corner(lows, shares, sizes, corner)
         there = t * pixels + offset
@@ -395,6 +409,7 @@ def _unsharpen(
         total += tl.load(own)
         for axis in tl.static_range(ndim):
             term = own + (1 + axis) * pixels
-            before, after = _neighbour(index, sizes, axis, -1), _neighbour(index, sizes, axis, 1)
+            before = _neighbour(index, sizes, axis, -1)
+            after = _neighbour(index, sizes, axis, 1)
             total += tl.load(term + before) + tl.load(term + after) - 2 * tl.load(term)
     tl.store(of_image + pixel, total, live)

@@ -36,7 +36,8 @@ def deposit(values: Tensor, places: Tensor, size: tuple[int, ...]) -> Tensor:
 
 
 def _sweep_all(frames: Tensor, places: Tensor, *others: Tensor | None) -> None:
-    points, sizes = math.prod(places.shape[2:]), (*frames.shape[:1:-1], 1)[:3]
+    points = math.prod(places.shape[2:])
+    sizes = (*frames.shape[:1:-1], 1)[:3]
     arguments = frames, places.contiguous(), *others, frames.shape[1], points, *sizes, places.shape[1]
     launch(_sweep, len(frames) * cdiv(points, LANES.value), *arguments, warps=WARPS)
 
@@ -58,28 +59,36 @@ def _sweep(
 ) -> None:
     """Axes are counted from the last, as the places have them."""
     t, _, block = locate(1, tl.cdiv(points, LANES))
-    point, zero = block * LANES + tl.arange(0, LANES), tl.full((LANES,), 0, values.dtype.element_ty)
-    sizes, strides, live = (width, height, depth), (1, width, width.to(tl.int64) * height), point < points
-    lows, shares, gradient = (), (), (zero,) * ndim
+    point = block * LANES + tl.arange(0, LANES)
+    zero = tl.full((LANES,), 0, values.dtype.element_ty)
+    sizes = (width, height, depth)
+    strides = (1, width, width.to(tl.int64) * height)
+    live = point < points
+    lows = ()
+    shares = ()
+    gradient = (zero,) * ndim
     for axis in tl.static_range(ndim):
         place = (
             tl.load(places + (t * ndim + axis) * points + point, live, 0) * sizes[axis] + (sizes[axis] - 1)
         ) * 0.5
         place = tl.where((place > -1) & (place < sizes[axis]), place, -2)
-        lows, shares = lows + (tl.floor(place).to(tl.int32),), shares + (place - tl.floor(place),)
+        lows = lows + (tl.floor(place).to(tl.int32),)
+        shares = shares + (place - tl.floor(place),)
 
     for channel in tl.range(0, channels, loop_unroll_factor=1):
-        frame, own = (
-            frames + (t * channels + channel) * strides[2] * depth,
-            (t * channels + channel) * points + point,
-        )
+        frame = frames + (t * channels + channel) * strides[2] * depth
+        own = (t * channels + channel) * points + point
         value = zero if unit is None else tl.load(values + own, live, 0) / tl.load(unit)
         factor = zero if given is None else tl.load(given + own, live, 0)
         for corner in tl.static_range(2**ndim):
-            at, inside, weights, weight = frame, live, (), 1
+            at = frame
+            inside = live
+            weights = ()
+            weight = 1
             for axis in tl.static_range(ndim):
                 index = lows[axis] + (corner >> axis) % 2
-                at, inside = at + index * strides[axis], inside & (index >= 0) & (index < sizes[axis])
+                at = at + index * strides[axis]
+                inside = inside & (index >= 0) & (index < sizes[axis])
                 weights += (shares[axis] if (corner >> axis) % 2 else 1 - shares[axis],)
                 weight *= weights[axis]
             if unit is not None:

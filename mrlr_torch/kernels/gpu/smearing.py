@@ -30,11 +30,10 @@ def smear(views: Tensor, turns: Tensor, axes: list[Tensor], numbers: Tensor, vol
 def _between(place: Block, size: Block) -> Block:
     """Return two neighbours of a place that exist, and their weights. Beyond the ends the values are 0."""
     low = tl.floor(place)
-    share, first = place - low, tl.minimum(tl.maximum(low, -2), size).to(tl.int32)
-    before, after = (
-        tl.where((first >= 0) & (first < size), 1 - share, 0),
-        tl.where((first >= -1) & (first < size - 1), share, 0),
-    )
+    share = place - low
+    first = tl.minimum(tl.maximum(low, -2), size).to(tl.int32)
+    before = tl.where((first >= 0) & (first < size), 1 - share, 0)
+    after = tl.where((first >= -1) & (first < size - 1), share, 0)
     return (
         tl.minimum(tl.maximum(first, 0), size - 1),
         tl.minimum(tl.maximum(first + 1, 0), size - 1),
@@ -62,23 +61,21 @@ def _smear(
 ) -> None:
     pixels = height.to(tl.int64) * width
     n, band, block = locate(tl.cdiv(slices, layers), tl.cdiv(pixels, LANES))
-    lane, layer = block * LANES + tl.arange(0, LANES)[None, :], band * layers + tl.arange(0, layers)[:, None]
+    lane = block * LANES + tl.arange(0, LANES)[None, :]
+    layer = band * layers + tl.arange(0, layers)[:, None]
     pixel = tl.minimum(lane, pixels - 1)
-    x, y, z = (
-        tl.load(xs + pixel % width),
-        tl.load(ys + pixel // width),
-        gather(zs + tl.minimum(tl.broadcast_to(layer, (layers, LANES)), slices - 1)),
-    )
-    closeness, beside, foot, plane = (
-        tl.load(numbers),
-        tl.load(numbers + 1),
-        tl.load(numbers + 2),
-        tl.load(numbers + 3),
-    )
+    x = tl.load(xs + pixel % width)
+    y = tl.load(ys + pixel // width)
+    z = gather(zs + tl.minimum(tl.broadcast_to(layer, (layers, LANES)), slices - 1))
+    closeness = tl.load(numbers)
+    beside = tl.load(numbers + 1)
+    foot = tl.load(numbers + 2)
+    plane = tl.load(numbers + 3)
     views += n * count * rows * bins
     total = tl.full((layers, LANES), 0, volumes.dtype.element_ty)
     for _view in tl.range(0, count, loop_unroll_factor=1):
-        cos, sin = tl.load(turns), tl.load(turns + 1)
+        cos = tl.load(turns)
+        sin = tl.load(turns + 1)
         zoom = 1 / (1 + (y * cos - x * sin) * closeness)
         left, right, of_left, of_right = _between(
             (x * cos + y * sin - beside) * zoom + (foot + 0.5 * (bins - 1)), bins
@@ -93,5 +90,6 @@ def _smear(
         total += (of_lower * below + of_upper * above) * (tl.load(turns + 2) * zoom * zoom)
         views += rows * bins
         turns += 3
-    at, inside = volumes + (n * slices + layer) * pixels + pixel, (lane < pixels) & (layer < slices)
+    at = volumes + (n * slices + layer) * pixels + pixel
+    inside = (lane < pixels) & (layer < slices)
     scatter(at, gather(at, inside) + total, inside)

@@ -36,10 +36,12 @@ def strips(geometry: Geometry) -> NDArray:
         return np.moveaxis(np.where(upright[..., None], pairs, pairs[..., ::-1]), -1, 0)
 
     def edges(side: slice) -> NDArray:
-        (x, r), (dx, dr) = as_x_and_r(points[:, side]), as_x_and_r(directions[:, side])
+        x, r = as_x_and_r(points[:, side])
+        dx, dr = as_x_and_r(directions[:, side])
         return np.stack([x - dx / dr * r, dx / dr])
 
-    first, second = edges(slice(None, -1)), edges(slice(1, None))
+    first = edges(slice(None, -1))
+    second = edges(slice(1, None))
     step_x, step_r = as_x_and_r(vectors[:, 2:])
     offset, slope = (first + second) / 2
     width, widening = (second - first) * np.sign(step_x - slope * step_r)  # positive at the detector
@@ -63,7 +65,8 @@ def views(geometry: Geometry) -> NDArray:
         return np.stack([cross(other, centre), other[:, 1], -other[:, 0]], -1) / cross(axis, other)[:, None]
 
     depth = np.array([1, 0, 0]) + diverging * coordinate(heading, step)
-    axial, corner = axial_maps(geometry), (np.array(geometry.image_shape[:-3:-1]) - 1) / 2
+    axial = axial_maps(geometry)
+    corner = (np.array(geometry.image_shape[:-3:-1]) - 1) / 2
     rows = np.ceil(axial[:, 2] / (depth[:, 0] - np.abs(depth[:, 1:]) @ corner)) + 1
     return np.column_stack(
         [coordinate(step, heading), depth, axial, rows.clip(0, (geometry.rows or 1) + TAPS)]

@@ -60,9 +60,13 @@ def _own_pixel(planes: Block, rows: Block, width: Block, first: tl.constexpr, ax
         (planes, rows, width),
         (pixels, width, 1),
     )
-    places, sizes, strides = (), (), ()
+    places = ()
+    sizes = ()
+    strides = ()
     for k in tl.static_range(first - 1, first - 1 + axes):
-        places, sizes, strides = places + (every[0][k],), sizes + (every[1][k],), strides + (every[2][k],)
+        places = places + (every[0][k],)
+        sizes = sizes + (every[1][k],)
+        strides = strides + (every[2][k],)
     return (stack * planes + plane) * pixels + pixel, pixel < pixels, places, sizes, strides
 
 
@@ -79,7 +83,8 @@ def _differences(
     x: Block, at: Block, places: Block, sizes: Block, strides: Block, live: Block, periodic: tl.constexpr
 ) -> Block:
     """Return the difference to the next pixel along each axis, which is 0 at the end."""
-    here, found = tl.load(x + at, live, 0), ()
+    here = tl.load(x + at, live, 0)
+    found = ()
     for k in tl.static_range(len(places)):
         inner = places[k] < sizes[k] - 1
         step = tl.where(inner, strides[k], -places[k] * strides[k] if periodic else 0)
@@ -92,7 +97,10 @@ def _projected(
     slopes: Block, dual: Block, size: Block, live: Block, sigma: Block, weight: Block, isotropic: tl.constexpr
 ) -> Block:
     """Return a pixel's old dual and its new one."""
-    old, raised, new, square = (), (), (), 0
+    old = ()
+    raised = ()
+    new = ()
+    square = 0
     for k in tl.static_range(len(slopes)):
         old += (tl.load(dual + k * size, live, 0),)
         raised += (old[k] + sigma * slopes[k],)
@@ -136,7 +144,8 @@ def _sweep(
             summed += slopes[k] * slopes[k] if isotropic else tl.abs(slopes[k])
         summed = tl.sqrt(summed) if isotropic else summed
     else:
-        numbers, pull = (tl.load(sigma), tl.load(weight)), summed
+        numbers = (tl.load(sigma), tl.load(weight))
+        pull = summed
         old, new = _projected(slopes, dual + at, size, live, *numbers, isotropic)
         for k in tl.static_range(axes):
             move = new[k] - old[k]
@@ -144,7 +153,8 @@ def _sweep(
             tl.store(updated + at + k * size, old[k] + tl.load(relaxation) * move, live)
             pull -= tl.where((places[k] < sizes[k] - 1) | periodic, new[k] + move, 0)
 
-            back, exists = tl.where(places[k] > 0, 1, 1 - sizes[k]), live & ((places[k] > 0) | periodic)
+            back = tl.where(places[k] > 0, 1, 1 - sizes[k])
+            exists = live & ((places[k] > 0) | periodic)
             there = at - back * strides[k]
             theirs = _differences(x, there, _moved_back(places, k, back), sizes, strides, exists, periodic)
             was, now = _projected(theirs, dual + there, size, exists, *numbers, isotropic)
@@ -177,7 +187,8 @@ def _smooth(
     slopes = _differences(x, at, places, sizes, strides, live, False)
     pull = tl.full((LANES,), 0, x.dtype.element_ty)
     for k in tl.static_range(axes):
-        before, exists = _moved_back(places, k, 1), live & (places[k] > 0)
+        before = _moved_back(places, k, 1)
+        exists = live & (places[k] > 0)
         theirs = _differences(x, at - strides[k], before, sizes, strides, exists, False)
         pull += theirs[k] * _inverse_length(theirs, floor) - slopes[k] * _inverse_length(slopes, floor)
     weight = tl.minimum(tl.load(numbers) * tl.sqrt(tl.load(misfit)), tl.load(numbers + 1))

@@ -97,25 +97,27 @@ def _plan(
 def _axis(
     size: int, bank: bytes, inverse: bool, multiple: int, device: torch.device, dtype: torch.dtype
 ) -> _Axis:
-    filters, (pairs, odd) = np.frombuffer(bank).reshape(2, -1), divmod(size, 2)
-    taps, each = np.arange(filters.shape[1] if pairs else 1)[:, None], np.arange(pairs)
-    lag, sides, period = filters.shape[1] // 2 - 1, np.arange(2)[:, None], max(pairs, 1)
+    filters = np.frombuffer(bank).reshape(2, -1)
+    pairs, odd = divmod(size, 2)
+    taps = np.arange(filters.shape[1] if pairs else 1)[:, None]
+    each = np.arange(pairs)
+    lag = filters.shape[1] // 2 - 1
+    sides = np.arange(2)[:, None]
+    period = max(pairs, 1)
     bands = each + sides * (size - pairs)
     if inverse:
-        targets, sources = (
-            (2 * each + sides - lag) % (2 * period),
-            (each - taps // 2) % period + taps % 2 * (size - pairs),
-        )
+        targets = (2 * each + sides - lag) % (2 * period)
+        sources = (each - taps // 2) % period + taps % 2 * (size - pairs)
         weights = filters[taps % 2, taps // 2 * 2 + sides.T]
     else:
-        targets, sources, weights = bands, (2 * each + taps - lag) % (2 * period), filters.T[: len(taps)]
+        targets = bands
+        sources = (2 * each + taps - lag) % (2 * period)
+        weights = filters.T[: len(taps)]
     weights = np.repeat(weights[..., None], pairs, -1)
     if odd:  # the last sample joins the approximation as it is
         source, target = (pairs, size - 1) if inverse else (size - 1, pairs)
-        targets, sources = (
-            np.column_stack([targets, [target, -1]]),
-            np.pad(sources, [(0, 0), (0, 1)], constant_values=source),
-        )
+        targets = np.column_stack([targets, [target, -1]])
+        sources = np.pad(sources, [(0, 0), (0, 1)], constant_values=source)
         weights = np.pad(weights, [(0, 0), (0, 0), (0, 1)])
         weights[0, 0, -1] = 1
     more = -len(taps) % multiple
@@ -156,10 +158,13 @@ def _level(
 ) -> None:
     """Taps that are even along every axis read `low_source`, and the first value goes to `low_target`."""
     plane, down, across = locate(tl.cdiv(y_pairs, ROWS), tl.cdiv(x_pairs, COLUMNS))
-    volume, z, pixels = plane // z_pairs * slices, (plane % z_pairs).to(tl.int32), rows.to(tl.int64) * columns
+    volume = plane // z_pairs * slices
+    z = (plane % z_pairs).to(tl.int32)
+    pixels = rows.to(tl.int64) * columns
     i = down.to(tl.int32) * ROWS + tl.arange(0, ROWS)[:, None]
     j = across.to(tl.int32) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    y, x = tl.minimum(i, y_pairs - 1), tl.minimum(j, x_pairs - 1)
+    y = tl.minimum(i, y_pairs - 1)
+    x = tl.minimum(j, x_pairs - 1)
     zero = tl.full((ROWS, COLUMNS), 0, source.dtype.element_ty)
     made = (zero,) * 8
     for first in tl.range(0, x_taps, CHUNK, loop_unroll_factor=1):
@@ -168,25 +173,33 @@ def _level(
             along += (_tap(x_places, x_weights, x_pairs, x, first + k),)
         for z_tap in tl.range(0, z_taps, loop_unroll_factor=1):
             layer, near, far = _tap(z_places, z_weights, z_pairs, z, z_tap)
-            a, b, c, d, start = zero, zero, zero, zero, (volume + layer) * pixels
+            a = zero
+            b = zero
+            c = zero
+            d = zero
+            start = (volume + layer) * pixels
             for y_tap in tl.range(0, y_taps, loop_unroll_factor=1):
                 row, upper, lower = _tap(y_places, y_weights, y_pairs, y, y_tap)
                 lines = tl.where((z_tap | y_tap) % 2 == 0, low_source, source) + start, source + start
-                left, right = zero, zero
+                left = zero
+                right = zero
                 for k in tl.static_range(CHUNK):
                     value = gather(lines[k % 2] + (row * columns + along[k][0]))
-                    left, right = left + along[k][1] * value, right + along[k][2] * value
-                a, b, c, d = a + upper * left, b + upper * right, c + lower * left, d + lower * right
-            square, more = (a, b, c, d), ()
+                    left = left + along[k][1] * value
+                    right = right + along[k][2] * value
+                a = a + upper * left
+                b = b + upper * right
+                c = c + lower * left
+                d = d + lower * right
+            square = (a, b, c, d)
+            more = ()
             for n in tl.static_range(8):
                 more += (made[n] + (far if n // 4 else near) * square[n % 4],)
             made = more
     for n in tl.static_range(8):
         layer = tl.load(z_places + (n // 4 * z_pairs + z))
-        row, column = (
-            tl.load(y_places + (n // 2 % 2 * y_pairs + y)),
-            tl.load(x_places + (n % 2 * x_pairs + x)),
-        )
+        row = tl.load(y_places + (n // 2 % 2 * y_pairs + y))
+        column = tl.load(x_places + (n % 2 * x_pairs + x))
         inside = (i < y_pairs) & (j < x_pairs) & ((layer | row | column) >= 0)
         scatter(
             (target if n else low_target) + (volume + layer) * pixels + (row * columns + column),

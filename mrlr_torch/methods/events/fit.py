@@ -76,14 +76,16 @@ def view_numbers(scan: Scan) -> Tensor:
 
 def instants_of(scan: Scan, backend: str) -> list[Instants]:
     """Return batches that hold each view once."""
-    when, first = view_numbers(scan).flatten(), scan.distinct_views()
+    when = view_numbers(scan).flatten()
+    first = scan.distinct_views()
     counts = when[first].unique_consecutive(return_counts=True)[1]
     if len(counts) > (most := max(INSTANTS_A_FRAME * scan.geometry.frames, FEWEST_INSTANTS)):
         counts = torch.linspace(0, len(first), most + 1).round().long().diff()
     places, real = map(
         torch.from_numpy, Frames(first.numpy(), np.ones(len(first), bool), counts.numpy()).padded()
     )
-    batches, count = [], min(len(counts), max(BATCHES, 2 * len(counts) // scan.geometry.frames))
+    batches = []
+    count = min(len(counts), max(BATCHES, 2 * len(counts) // scan.geometry.frames))
     for chosen in (slice(n, None, count) for n in range(count)):
         part = scan.regroup(places[chosen]).reweighted(real[chosen])
         times = ((when[places] * real).sum(1) / counts)[chosen].to(scan.data)
@@ -95,23 +97,26 @@ def instants_of(scan: Scan, backend: str) -> list[Instants]:
 def fit_steps(first: Steps, batches: list[Instants], penalty: Penalty, pause: Callable[[], None]) -> Steps:
     """Return the steps moved to where the views show them. They get narrower as the fit goes on."""
     when = torch.cat([batch.times for batch in batches]).sort().values
-    start, end, spacing = float(when[0]), float(when[-1]), float(when.diff().mean())
+    start = float(when[0])
+    end = float(when[-1])
+    spacing = float(when.diff().mean())
     present = first.heights != 0
     if not present.any() or len(when) < 3:
         return first
     height = float(first.heights[present].abs().mean())
-    widest, narrowest = max(WIDEST * (end - start), first.width), spacing / 2
+    widest = max(WIDEST * (end - start), first.width)
+    narrowest = spacing / 2
     with torch.inference_mode(False), torch.enable_grad():
         times, heights, level = (
             each.contiguous().clone().requires_grad_() for each in (first.times, first.heights, first.level)
         )
-        optimisers, stride = (
-            [Adam(each, MOMENTA, 1e-20) for each in (times, heights, level)],
-            _stride(len(batches)),
-        )
+        optimisers = [Adam(each, MOMENTA, 1e-20) for each in (times, heights, level)]
+        stride = _stride(len(batches))
         for number in range(STEPS):
-            done, batch = number / STEPS, batches[number * stride % len(batches)]
-            width, fade = widest * (narrowest / widest) ** min(1, 1.5 * done), min(1, 3 * (1 - done))
+            done = number / STEPS
+            batch = batches[number * stride % len(batches)]
+            width = widest * (narrowest / widest) ** min(1, 1.5 * done)
+            fade = min(1, 3 * (1 - done))
             steps = Steps(level, heights * present, times, width)
             misfit = (batch.weights * (batch.projector(steps.at(batch.times)) - batch.data) ** 2).sum() / 2
             loss = (len(batches) * misfit + _variation(steps, penalty, (start, end), height)) / height**2
@@ -143,7 +148,8 @@ def _variation(steps: Steps, penalty: Penalty, ends: tuple[float, float], height
     ).relu()
     of_states, of_times = states.new_tensor([SMALL * height, SMALL * height * steps.width]) ** 2
     for axis in range(1, states.ndim):
-        heights, others = steps.heights.detach(), _next(steps.heights.detach(), axis)
+        heights = steps.heights.detach()
+        others = _next(steps.heights.detach(), axis)
         shared = heights.abs().minimum(others.abs()) * (heights * others > 0)
         of_times = of_times + (shared * (_next(steps.times, axis) - steps.times)) ** 2
         of_states = of_states + (_next(states, axis) - states) ** 2

@@ -83,7 +83,8 @@ def _about(steps: Steps, subject: Subject, method: Method) -> Subject:
 
     Their level is left to the prior, as it is without them.
     """
-    scan, backend = cast(Scan, subject.scan), method.backend
+    scan = cast(Scan, subject.scan)
+    backend = method.backend
     frames = steps.at(view_numbers(scan).mean(1).to(scan.data)).relu_()
     drift = _views(steps, scan, instants_of(scan, backend)) - subject.operator(scan, backend)(frames)
     drift[~scan.measured_views()] = 0
@@ -98,7 +99,8 @@ def _find_events(
     subject: Subject, scan: Scan, method: Method, frames: Tensor, pause: Callable[[], None]
 ) -> Steps:
     """Return the steps in `frames`, fitted to the subject's scan or to the part of it that is kept."""
-    projector, when = subject.operator(scan, method.backend), view_numbers(scan).mean(1).to(frames)
+    projector = subject.operator(scan, method.backend)
+    when = view_numbers(scan).mean(1).to(frames)
     deviation = replace(scan, sinogram=scan.data - projector(frames)).noise()
     first = Steps.of(frames, when, _faintest(scan, deviation))
     stills = subject.stills if method.stills else None

@@ -42,12 +42,14 @@ class Steps:
         sizes = heights.abs().double()
         clear = sizes > max(least, FAINT * typical_edge(sizes))
         later = (when[-1] - times) / (when[-1] - when[0])  # a step that is dropped keeps the voxel's mean
-        level, count = level + (heights * later * ~clear).sum(0), 1 + int(clear[1].any())
+        level = level + (heights * later * ~clear).sum(0)
+        count = 1 + int(clear[1].any())
         return Steps(level, (heights * clear)[:count], times[:count], float(when.diff().median()) / 2)
 
     def at(self, when: Tensor) -> Tensor:
         """Return an image for each of these times."""
-        when, images = when.view(-1, *[1] * self.level.ndim), self.level
+        when = when.view(-1, *[1] * self.level.ndim)
+        images = self.level
         for heights, times in zip(self.heights, self.times, strict=True):
             images = torch.addcmul(images, heights, torch.sigmoid((when - times) / self.width))
         return images
@@ -64,14 +66,18 @@ def _fitted(values: Tensor, when: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     A second step is kept only if it explains most of what one leaves, and a gradual change has none.
     """
-    count, sums = values.shape[1], torch.nn.functional.pad((values - values.mean(1, True)).cumsum(1), (1, 0))
+    count = values.shape[1]
+    sums = torch.nn.functional.pad((values - values.mean(1, True)).cumsum(1), (1, 0))
     places = torch.arange(count + 1, device=values.device).expand_as(sums)
 
     def best_cut(other: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gain and the place of the best cut on either side of another."""
-        first, last = torch.where(places > other, other, 0), torch.where(places > other, count, other)
-        below, whole = sums - sums.gather(1, first), sums.gather(1, last) - sums.gather(1, first)
-        left, size = places - first, (last - first).clamp_min(1)
+        first = torch.where(places > other, other, 0)
+        last = torch.where(places > other, count, other)
+        below = sums - sums.gather(1, first)
+        whole = sums.gather(1, last) - sums.gather(1, first)
+        left = places - first
+        size = (last - first).clamp_min(1)
         gains = (below - whole * left / size) ** 2 * size / (left * (last - places)).clamp_min(1)
         return gains.max(1, keepdim=True)
 
@@ -87,7 +93,8 @@ def _fitted(values: Tensor, when: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         & (other > 0)
     )
     one = best_cut(other)[1].where(twice, one).clamp(1, count - 1)
-    early, late = one.minimum(other).where(twice, one), one.maximum(other).where(twice, count).clamp_min(1)
+    early = one.minimum(other).where(twice, one)
+    late = one.maximum(other).where(twice, count).clamp_min(1)
     twice &= (late > early) & (late < count)
     levels = [mean(start, early), mean(early, late), mean(late, start + count)]
     heights = torch.cat([levels[1] - levels[0], (levels[2] - levels[1]) * twice], 1)

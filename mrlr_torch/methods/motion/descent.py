@@ -79,10 +79,13 @@ class Descent:
         still: Tensor | None = None,
         jumps: tuple[float, ...] = (),
     ) -> None:
-        g, self.scan = scan.geometry, scan
+        g = scan.geometry
+        self.scan = scan
         self.jumps, self.stiffness = (start.jumps, start.stiffness) if start else (jumps, 1.0)
-        self.ndim, self.half_width = len(g.image_shape), max(g.image_shape) * g.pixel_size / 2
-        self.pixel, self.full_size = 2 / side, side >= max(g.image_shape)
+        self.ndim = len(g.image_shape)
+        self.half_width = max(g.image_shape) * g.pixel_size / 2
+        self.pixel = 2 / side
+        self.full_size = side >= max(g.image_shape)
         unit = 4 * float(scan.data.abs().mean().clamp_min(1e-30))
         self.density_unit = unit / self.half_width
         scan = replace(scan, sinogram=scan.data / unit).to(torch.float32)
@@ -93,10 +96,12 @@ class Descent:
         gain = PERIODIC_GAIN if scan.periodic else 1
         self.weight = gain * MISFIT * min(1, math.sqrt(len(scan.distinct_views()) / PLENTY[self.ndim]))
         self.first_share, self.smoothing = (1.0, start.smoothing) if start else (FIRST_SHARE / gain, 1.0)
-        self.density, self.misfit = _typical_density(scan, self.half_width), scan.data.new_zeros(())
+        self.density = _typical_density(scan, self.half_width)
+        self.misfit = scan.data.new_zeros(())
 
         self.image = scan.data.new_zeros(coarse.image_shape)
-        self.mass, self.fits_object = start.mass if start else None, still is None
+        self.mass = start.mass if start else None
+        self.fits_object = still is None
         if still is not None:
             self.image += _coarsened(still, coarse.image_shape) / self.density_unit
             self.mass = self.misfit + (FIRST_MASS if self.mass is None else self.mass)
@@ -116,7 +121,8 @@ class Descent:
 
     def _lay_out_paths(self, start: Model | None, side: int) -> None:
         """The paths are those of the start, plus the control grids that this level can resolve."""
-        modes, shape = modes_of(self.scan, self.jumps, self.mass is not None), self.scan.geometry.image_shape
+        modes = modes_of(self.scan, self.jumps, self.mass is not None)
+        shape = self.scan.geometry.image_shape
         self.grids = ControlGrids(shape, side, len(modes.roughness) * self.ndim, self.image.device)
         lattice = self.grids.lattice
         self.base = self.image.new_zeros(len(modes.roughness), self.ndim, *lattice.counts)
@@ -180,7 +186,8 @@ class Descent:
 
 def _coarsened(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return the means over the pixels of a coarser grid with the same centre and the same longest side."""
-    zoom, means = max(image.shape) / max(shape), []
+    zoom = max(image.shape) / max(shape)
+    means = []
     for old, new in zip(image.shape, shape, strict=True):
         distances = centres(new, zoom, image.device)[:, None] - centres(old, 1, image.device)
         means.append(((zoom + 1) / 2 - distances.abs()).clamp(0, 1) / zoom)
@@ -189,7 +196,8 @@ def _coarsened(image: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def _typical_density(scan: Scan, half_width: float) -> float:
     """Return that of the uniform disc whose views have the same sum and the same sum of squares."""
-    g, views = scan.geometry, scan.sinogram[scan.measured_views()]
+    g = scan.geometry
+    views = scan.sinogram[scan.measured_views()]
     pitch = g.detector_pixel / g.magnification / half_width
     mass, energy = (float(v.sum(-1).mean(0).max()) * pitch for v in (views.abs(), views**2))
     return energy**2 / mass**3 if mass > 1e-9 else 0.0

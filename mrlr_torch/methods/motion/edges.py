@@ -59,7 +59,8 @@ def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Te
     there = image.to(device)
     pairs = []
     for misfit in image.new_tensor([1e-3, 1.0]):
-        found, right = there.clone(), image.clone()
+        found = there.clone()
+        right = image.clone()
         Edges(there, 100, 3.0)._by_kernel(there, misfit.to(device), found)
         Edges(image, 100, 3.0)._plainly(image, misfit, right)
         pairs.append((found, right))

@@ -72,7 +72,8 @@ def fit_model(
 
     A `still` image from before the scan is taken as its object. The paths may then jump at the start.
     """
-    (kept, held), levels = scan.hold_out() or (scan, None), sides(scan.geometry.image_shape)
+    kept, held = scan.hold_out() or (scan, None)
+    levels = sides(scan.geometry.image_shape)
     counts = [STEPS["finest"] + ((STEPS["coarsest"] - STEPS["finest"]) >> n) for n in range(len(levels) - 1)]
     counts.append(STEPS["finest"])
     total = STEPS["still"] + sum(counts) + TRIALS * STEPS["trial"] + STEPS["finer"]
@@ -124,7 +125,8 @@ def _best_paths(model: Model, held: Scan, backend: str, take: Take) -> Model:
 
 def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
     """Try other smoothings and a finer grid, and keep what predicts the held-out views best."""
-    side, tried = max(model.image.shape), list[tuple[Judgement, Model]]()
+    side = max(model.image.shape)
+    tried = list[tuple[Judgement, Model]]()
 
     def attempt(start: Model, side: int, steps: int, image_rate: float, path_rate: float) -> float:
         descent = Descent(model.scan, start, side, backend)

@@ -27,7 +27,8 @@ class ControlGrids:
     """
 
     def __init__(self, shape: tuple[int, ...], side: int, fields: int, device: torch.device) -> None:
-        ndim, (fewest, most) = len(shape), NODES[len(shape)]
+        ndim = len(shape)
+        fewest, most = NODES[len(shape)]
         *coarser, finest = sides = [n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most)]
         self.lattice = lattice = Lattice.over(shape, finest, device)
         maps = [[splines((axis + 1) / 2, n) for axis in lattice.axes] for n in coarser]

@@ -57,7 +57,8 @@ class Judgement(NamedTuple):
 
 
 def judge(model: Model, held: Scan, backend: str) -> Judgement:
-    predicted, frames = model.views(backend, held.measured_views()), model.frames()
+    predicted = model.views(backend, held.measured_views())
+    frames = model.frames()
     deviation = replace(held, sinogram=held.data - predicted).noise()
     noisy = held.data + deviation * seeded_noise(held.data)
     still = held.operator(backend)(frames.mean(0).expand_as(frames))

@@ -42,7 +42,8 @@ def suspected_jumps(descent: Descent) -> list[float]:
     squares = (sums[2 * SIDE :] - 2 * sums[SIDE:-SIDE] + sums[: -2 * SIDE]).square()
     scores = (squares / (squares.mean(0) + FLOOR * squares.mean())).mean(1)
     peaks = scores == max_pool1d(scores[None], 4 * NEAR + 1, 1, 2 * NEAR)[0]
-    between, spacing = ((times[1:] + times[:-1]) / 2)[SIDE - 1 : len(times) - SIDE].cpu(), 1 / len(times)
+    between = ((times[1:] + times[:-1]) / 2)[SIDE - 1 : len(times) - SIDE].cpu()
+    spacing = 1 / len(times)
     found = between[peaks & (scores > STANDS_OUT * scores.median())].tolist()
     return [time for time in found if all(abs(time - known) > NEAR * spacing for known in descent.jumps)]
 
@@ -52,12 +53,11 @@ def with_exact_jumps(model: Model, instants: int, backend: str) -> Model:
     """Return the model with each jump between the two views that fit it best."""
     if not any(model.jumps):
         return model
-    scan, jumps = model.scan.joined(), list(model.jumps)
+    scan = model.scan.joined()
+    jumps = list(model.jumps)
     when = view_times(model.scan)[0].flatten()[model.scan.distinct_views()]
-    zoom, reach = (
-        max(scan.geometry.image_shape) / max(model.image.shape),
-        math.ceil(NEAR * len(when) / instants),
-    )
+    zoom = max(scan.geometry.image_shape) / max(model.image.shape)
+    reach = math.ceil(NEAR * len(when) / instants)
     g = replace(
         scan.geometry, image_shape=tuple(model.image.shape), pixel_size=zoom * scan.geometry.pixel_size
     )
@@ -66,8 +66,10 @@ def with_exact_jumps(model: Model, instants: int, backend: str) -> Model:
             continue
         middle = int(torch.searchsorted(when, jump))
         near = torch.arange(max(middle - reach, 0), min(middle + reach, len(when)))
-        views, projector = scan.regroup(near[None]), Projector(g.take(near.numpy()), backend)
-        after, step = model.moves(torch.tensor([jump])), STEP_HEIGHT * model.nodes[number - len(jumps)]
+        views = scan.regroup(near[None])
+        projector = Projector(g.take(near.numpy()), backend)
+        after = model.moves(torch.tensor([jump]))
+        step = STEP_HEIGHT * model.nodes[number - len(jumps)]
         early, late = (
             views.weigh(projector(model.render(model.image, moves, model.mass)) - views.data)[0]
             .flatten(1)

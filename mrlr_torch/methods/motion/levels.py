@@ -77,7 +77,8 @@ def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan
     """
     when, order = view_times(scan)[0].flatten()[scan.distinct_views()].sort(stable=True)
     joined = scan.joined()
-    counts, angles = when.unique_consecutive(return_counts=True)[1], joined.geometry.angles_rad[0]
+    counts = when.unique_consecutive(return_counts=True)[1]
+    angles = joined.geometry.angles_rad[0]
     if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SLOW_TURN:
         most = INSTANTS[1]
     if len(counts) > most:
@@ -101,7 +102,8 @@ def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan
 
 def sides(shape: tuple[int, ...]) -> list[int]:
     """Return the longest side of the image at each level. The last is its own."""
-    first, last = min(COARSEST[len(shape)], max(shape)), max(shape)
+    first = min(COARSEST[len(shape)], max(shape))
+    last = max(shape)
     count = max(1, math.ceil(math.log(last / first) / math.log(RATIO)))
     return [round(first * (last / first) ** (n / count)) for n in range(count + 1)]
 
@@ -137,7 +139,8 @@ def level(scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[flo
     `speed` is that of the fastest matter, in half-widths a scan. The frames' values count per half-width.
     """
     g = scan.geometry
-    zoom, half_width = max(g.image_shape) / side, max(g.image_shape) * g.pixel_size / 2
+    zoom = max(g.image_shape) / side
+    half_width = max(g.image_shape) * g.pixel_size / 2
     shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
     factor = max(1, int(zoom * g.bins_a_pixel + 1e-3))
     instants = min(max(math.ceil(speed * side / 2 / SMEAR), INSTANTS[0]), INSTANTS[1])

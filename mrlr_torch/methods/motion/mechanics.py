@@ -36,14 +36,16 @@ def strain_of(displacement: Any) -> Lazy:
 
     def read(index: Index) -> NDArray:
         layers = range(space[0])[index[3]]
-        first, last = max(layers.start - 1, 0), min(layers.stop + 1, space[0])
+        first = max(layers.start - 1, 0)
+        last = min(layers.stop + 1, space[0])
         moves = fetch(displacement, index[0], slice(None), slice(first, last))
 
         def slopes(axis: int) -> NDArray:
             along = np.gradient(moves, axis=2 + axis) if moves.shape[2 + axis] > 1 else np.zeros_like(moves)
             return along[:, :, layers.start - first : layers.stop - first, *index[4:]]
 
-        rows, columns = range(ndim)[index[1]], range(ndim)[index[2]]
+        rows = range(ndim)[index[1]]
+        columns = range(ndim)[index[2]]
         d = {axis: slopes(axis) for axis in {*rows, *columns}}
         parts = [[d[i][:, j] + d[j][:, i] + (d[i] * d[j]).sum(1) for j in columns] for i in rows]
         return np.moveaxis(np.array(parts, np.float32), 2, 0) / 2

@@ -103,11 +103,14 @@ class Model:
 
     def views(self, backend: str, chosen: Tensor) -> Tensor:
         """Predict the `chosen` of the scan's `(T, views)` at their own times. The other views are 0."""
-        g, times, sinogram = self.scan.geometry, view_times(self.scan)[0], torch.zeros_like(self.scan.data)
+        g = self.scan.geometry
+        times = view_times(self.scan)[0]
+        sinogram = torch.zeros_like(self.scan.data)
         fine = replace(g, image_shape=tuple(self.image.shape), pixel_size=g.pixel_size / self.fineness)
         if self.scan.periodic:  # as finely as the fit has told them apart
             times = (times * INSTANTS[1]).round() / INSTANTS[1]
-        instants, poses = times[chosen].unique(), g.vectors(3).reshape(-1, 12)
+        instants = times[chosen].unique()
+        poses = g.vectors(3).reshape(-1, 12)
         for instant, frame in zip(instants, self._fine_frames(instants), strict=True):
             now = chosen & (times == instant)
             places = np.flatnonzero(now)
@@ -125,7 +128,8 @@ class Model:
         """Return `Outcome.displacement`. A slight jump from the still scan only mends that scan's errors."""
         if not self.anchored:
             return seen_from(field := self.displacement(margin=False), field[0])
-        nodes, density = self.nodes.clone(), at_nodes(self.image, self.render.to_pixels)
+        nodes = self.nodes.clone()
+        density = at_nodes(self.image, self.render.to_pixels)
         first = nodes[-len(self.jumps)]
         if (STEP_HEIGHT * first.norm(dim=0) * density).sum() < STILL * self.pixel * density.sum():
             first.zero_()
@@ -133,7 +137,8 @@ class Model:
 
     def displacement(self, margin: bool) -> Tensor:
         """Return `(T, ndim, *space)` in pixels, perhaps with a margin for points that move into the image."""
-        shape, extra = self.scan.geometry.image_shape, 0
+        shape = self.scan.geometry.image_shape
+        extra = 0
         moves = self.moves(view_times(self.scan)[1]) / self.pixel
         if margin:
             faces = (moves[:, axis].movedim(1 + axis, 0)[[0, -1]] for axis in range(len(shape)))

@@ -63,7 +63,10 @@ class Modes:
         jumps: Sequence[float] = (),
         anchored: bool = False,
     ) -> None:
-        self.periodic, self.signal, self.jumps, samples = periodic, signal, jumps, 10 * KNOTS[periodic]
+        self.periodic = periodic
+        self.signal = signal
+        self.jumps = jumps
+        samples = 10 * KNOTS[periodic]
         times = (torch.arange(samples, dtype=torch.float64) + 0.5) / samples
         curves = splines(times, KNOTS[periodic], periodic)
         centred = curves - curves.mean(0)

@@ -77,10 +77,13 @@ class Plausibility:
     """
 
     def __init__(self, lattice: Lattice, roughness: Tensor, weights: PathWeights) -> None:
-        self.roughness, self.weights, self.counts = roughness, weights, lattice.counts
+        self.roughness = roughness
+        self.weights = weights
+        self.counts = lattice.counts
         bends, strains = _stencils(len(self.counts))
         self.stencils = torch.cat([bends / lattice.spacing**2, strains / lattice.spacing]).to(roughness)
-        steady, stiff = (roughness == 0)[:, None], stiffness(roughness)[:, None]
+        steady = (roughness == 0)[:, None]
+        stiff = stiffness(roughness)[:, None]
         is_bend = torch.arange(len(self.stencils), device=roughness.device) < len(bends)
         groups = [stiff * steady * is_bend, stiff * ~steady * is_bend, ~is_bend.expand(len(stiff), -1)]
         self.groups = torch.stack(groups)
@@ -92,7 +95,8 @@ class Plausibility:
         mass = (2 * density / density.max().clamp_min(1e-12)).clamp_max(1) + AIR
         inner = pad(mass, [-1] * 2 * mass.ndim)
         factors = [DRIFT_BENDING * inner, OSCILLATION_BENDING * (inner + 1), STRAIN * inner]
-        self.factors, self.shares = torch.stack(factors) / inner.numel(), mass / mass.sum()
+        self.factors = torch.stack(factors) / inner.numel()
+        self.shares = mass / mass.sum()
         last = np.ravel_multi_index([n - 3 for n in self.counts], self.counts)  # corner of a stencil
         self.at_corners = pad(self.factors, [0, 2] * mass.ndim).flatten(1)[:, : last + 1].contiguous()
 
@@ -131,7 +135,8 @@ class Plausibility:
             return torch.from_numpy(gradient(nodes.flatten(1).numpy(), self._taps, *others))
         flat = len(self.counts) == 2
         convolve, transposed = (conv2d, conv_transpose2d) if flat else (conv3d, conv_transpose3d)
-        values, groups = convolve(nodes, self.stencils), self.groups.flatten(1)
+        values = convolve(nodes, self.stencils)
+        groups = self.groups.flatten(1)
         sizes = torch.addmm(self.floors[:, None], groups, values.flatten(0, 1).flatten(1).square()).sqrt()
         return transposed(
             values * (groups.T @ (self.factors.flatten(1) / sizes)).view_as(values), self.stencils
@@ -156,7 +161,8 @@ def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
     )
 
     def derivative(component: int, *axes: int) -> Tensor:
-        stencil, orders = torch.eye(ndim)[component], central if len(axes) == 2 else one_sided
+        stencil = torch.eye(ndim)[component]
+        orders = central if len(axes) == 2 else one_sided
         for axis in range(ndim):
             stencil = stencil[..., None] * orders[axes.count(axis)]
         return stencil

@@ -45,8 +45,11 @@ class Renderer:
     """
 
     def __init__(self, lattice: Lattice, shape: tuple[int, ...], pixel: float, sharp: bool) -> None:
-        self.shape, self.sharp, self.to_pixels = shape, sharp, lattice.to_pixels(shape, pixel)
-        self.lattice, self.pixel = lattice, pixel
+        self.shape = shape
+        self.sharp = sharp
+        self.to_pixels = lattice.to_pixels(shape, pixel)
+        self.lattice = lattice
+        self.pixel = pixel
         self.rest = torch.stack(torch.meshgrid(lattice.axes, indexing="ij"))
         self.scales = (2 / (pixel * self.rest.new_tensor(shape))).view(-1, *[1] * len(shape))
 
@@ -97,7 +100,8 @@ class Renderer:
         """These are the kernels, the nodes' places at rest in a bordered frame, and their map to columns."""
         from mrlr_torch.kernels.cpu.rendering import Carrier, Layout, columns
 
-        shape, cells = tuple(self.shape), np.zeros((2, max(self.shape)), np.float32)
+        shape = tuple(self.shape)
+        cells = np.zeros((2, max(self.shape)), np.float32)
         for own, matrix in zip(cells[3 - len(shape) :], self.to_pixels, strict=False):
             own[: len(matrix)] = matrix.numpy() @ np.arange(matrix.shape[1])
         numbers = np.float32(SHARPENING * self.sharp), np.float32(GAP)
@@ -127,7 +131,10 @@ class _Bend(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, axis: int) -> Tensor:
-        ctx.axis, size, slopes, bend = axis, image.shape[axis], image.diff(dim=axis), torch.zeros_like(image)
+        ctx.axis = axis
+        size = image.shape[axis]
+        slopes = image.diff(dim=axis)
+        bend = torch.zeros_like(image)
         bend.narrow(axis, 0, size - 1).copy_(slopes)
         bend.narrow(axis, 1, size - 1).sub_(slopes)
         return bend
@@ -144,8 +151,11 @@ class _CarriedOnCpu(torch.autograd.Function):
     def forward(ctx: Any, image: Tensor, nodes: Tensor, carrier: Any) -> Tensor:
         from mrlr_torch.kernels.cpu.rendering import bordered
 
-        ctx.carrier, ctx.shapes, rows = carrier, (image.shape, nodes.shape), bordered(image.shape)
-        (count, *_, length), volume = nodes.shape, image.detach().reshape(-1, *image.shape[-2:]).contiguous()
+        ctx.carrier = carrier
+        ctx.shapes = (image.shape, nodes.shape)
+        rows = bordered(image.shape)
+        count, *_, length = nodes.shape
+        volume = image.detach().reshape(-1, *image.shape[-2:]).contiguous()
         shapes = (2, *rows, len(carrier.layout.order)), (count, *rows, length + 2, 2), (count, *volume.shape)
         pixels, sums, frames = (new_empty(image, shape).numpy() for shape in shapes)
         carrier.lay_out(volume.numpy(), max(SOLID * float(volume.max()), 1e-30), AIR, pixels)
@@ -155,7 +165,8 @@ class _CarriedOnCpu(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
-        (pixels, nodes, _, frames), arrays = ctx.arrays, vars(ctx).pop("arrays")
+        pixels, nodes, _, frames = ctx.arrays
+        arrays = vars(ctx).pop("arrays")
         shapes = (len(frames), *pixels.shape[1:]), nodes.shape, frames.shape[1:]
         of_values, of_nodes, of_image = (new_empty(pull, shape) for shape in shapes)
         pulls = pull.contiguous().numpy().reshape(frames.shape)

@@ -39,7 +39,8 @@ def curves_by_views(model: Model, backend: str) -> Tensor:
             other = signs.clone()
             other[mode] *= -1
             if (error := misfit(other)) < least:
-                signs, least = other, error
+                signs = other
+                least = error
         if least == before:
             break
     return model.modes(TIMES) * signs

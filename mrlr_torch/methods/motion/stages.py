@@ -60,7 +60,8 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
 
 def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> Followed:
     """Do all that comes before the last solve, unless the journal has it."""
-    scan, backend = cast(Scan, plain.scan), method.backend
+    scan = cast(Scan, plain.scan)
+    backend = method.backend
     stills = plain.stills if method.stills else None
     still = stills.centre(plain.start) if stills and stills.before is not None else None
     model = _once(
@@ -122,7 +123,8 @@ def _once(journal: Journal, stage: str, scan: Scan, backend: str, fit: Callable[
     model = cache(fit)
     resumed = f"{stage} nodes" in journal
     smooth = f"{stage} image" in journal and f"{stage} jumps" not in journal  # as 0.2.0 has saved it
-    jumps, (stiffness, gain, mass) = torch.zeros(0), torch.tensor([1, math.inf, math.nan])
+    jumps = torch.zeros(0)
+    stiffness, gain, mass = torch.tensor([1, math.inf, math.nan])
     if not smooth:
         jumps = journal.once(f"{stage} jumps", lambda: torch.tensor(model().jumps, dtype=torch.float64))
         stiffness, gain, mass = journal.once(

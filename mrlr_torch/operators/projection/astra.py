@@ -40,7 +40,9 @@ class Backend:
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         _require_support(geometry, device)
-        self.geometry, self.device, self.dtype = geometry, device, dtype
+        self.geometry = geometry
+        self.device = device
+        self.dtype = dtype
         self.volumes = geometry.rows is not None
         self.library = astra.projector3d if self.volumes else astra.projector
         self.projectors: list[int] = []
@@ -113,7 +115,8 @@ def _turn_on(device: torch.device) -> Iterator[None]:
     It works on the current device, on streams that keep their order with the default stream only.
     """
     with _locks.setdefault(device, threading.Lock()), torch.cuda.device(device):
-        ours, default = torch.cuda.current_stream(), torch.cuda.default_stream()
+        ours = torch.cuda.current_stream()
+        default = torch.cuda.default_stream()
         default.wait_stream(ours)
         try:
             yield
@@ -146,7 +149,8 @@ def _require_support(geometry: Geometry, device: torch.device) -> None:
 
 def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, Any]]]:
     """Return the name of ASTRA's kernel, and its projection geometry for each frame."""
-    diverging, cuda = not g.parallel, device.type == "cuda"
+    diverging = not g.parallel
+    cuda = device.type == "cuda"
     if g.rows is not None:
         kind = "cone_vec" if diverging else "parallel3d_vec"
         return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in _vectors_3d(g)]

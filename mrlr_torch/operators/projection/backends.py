@@ -66,7 +66,8 @@ def _trial(
     if ndim == 3:
         circle = ConeBeam(**scan, image_shape=(6, 11, 13), rows=7)
     g = setup.applied_to(circle.flattened(), 0).take([[0, 1], [2, 3]]) if setup else circle
-    tried, native = _make(name, g, device, dtype), _make("native", g, torch.device("cpu"), dtype)
+    tried = _make(name, g, device, dtype)
+    native = _make("native", g, torch.device("cpu"), dtype)
     x, y = (
         3 + seeded_noise(torch.empty(1, *shape, dtype=dtype))
         for shape in (g.sequence_shape, g.sinogram_shape)

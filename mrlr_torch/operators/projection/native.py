@@ -58,11 +58,9 @@ class _Slices(_Planar):
 
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         super().__init__(geometry, dtype)
-        slices, rows, (plane_slice, plane_row, pitch) = (
-            geometry.image_shape[0],
-            geometry.sinogram_shape[2],
-            axial_maps(geometry).T[..., None, None],
-        )
+        slices = geometry.image_shape[0]
+        rows = geometry.sinogram_shape[2]
+        plane_slice, plane_row, pitch = axial_maps(geometry).T[..., None, None]
         starts = plane_slice + (np.arange(rows)[:, None] - plane_row) / pitch
         seen = np.floor(starts).astype(int) + np.arange(math.ceil(1 / pitch.min()) + 1)
         shares = ((seen + 1 - starts) * pitch).clip(0, 1) - ((seen - starts) * pitch).clip(0, 1)
@@ -89,7 +87,8 @@ class _Slices(_Planar):
 
 class _Cone:
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
-        self.geometry, kind = geometry, f"f{dtype.itemsize}"
+        self.geometry = geometry
+        kind = f"f{dtype.itemsize}"
         self.tables = secants(geometry, kind), trace(geometry, kind), axial_maps(geometry)
 
     def project(self, images: Tensor) -> Tensor:
@@ -106,7 +105,8 @@ class _Cone:
 class _Oblique:
     def __init__(self, g: Geometry) -> None:
         table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
-        self.geometry, self.walker = g, oblique.Walker(table, g.bins, g.parallel, flat=g.rows is None)
+        self.geometry = g
+        self.walker = oblique.Walker(table, g.bins, g.parallel, flat=g.rows is None)
 
     def project(self, images: Tensor) -> Tensor:
         out = new_empty(images, (len(images), *self.geometry.sinogram_shape))

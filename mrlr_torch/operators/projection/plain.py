@@ -32,7 +32,8 @@ def project(
     table: Tensor, g: Geometry, images: Tensor, separable: bool
 ) -> Iterator[tuple[int, slice, Tensor]]:
     """Yield each frame of `(N, T, *space)`, runs of its rays, and their line integrals `(N, rays)`."""
-    rays, shape = math.prod(g.sinogram_shape[1:]), (1, *g.image_shape)[-3:]
+    rays = math.prod(g.sinogram_shape[1:])
+    shape = (1, *g.image_shape)[-3:]
     for frame in range(g.frames):
         for run in runs(range(rays), per_block(TAPS * len(images) * max(shape))):
             numbers = torch.arange(run.start, run.stop, device=images.device)
@@ -54,8 +55,10 @@ def _rays(table: Tensor, g: Geometry, numbers: Tensor) -> Tensor:
     )
     across = x * step
     if g.curved:
-        cos, sin = (angle * x).cos(), (angle * x).sin()
-        across, step = (sin * step + (1 - cos) * inwards) / angle, cos * step + sin * inwards
+        cos = (angle * x).cos()
+        sin = (angle * x).sin()
+        across = (sin * step + (1 - cos) * inwards) / angle
+        step = cos * step + sin * inwards
     point = centre + across + y * rise
     return torch.stack([point, -source if g.parallel else point - source, step, rise], 1)
 
@@ -75,18 +78,24 @@ class _Walk(NamedTuple):
 
 
 def _integrals(volumes: Tensor, g: Geometry, rays: Tensor, separable: bool) -> Tensor:
-    shape, index = (1, *g.image_shape)[-3:], torch.arange(3, device=rays.device)
-    sizes, strides = index.new_tensor(shape), index.new_tensor([shape[1] * shape[2], shape[2], 1])
+    shape = (1, *g.image_shape)[-3:]
+    index = torch.arange(3, device=rays.device)
+    sizes = index.new_tensor(shape)
+    strides = index.new_tensor([shape[1] * shape[2], shape[2], 1])
     axes = (rays[:, 1].abs() * (1 - FAVOUR * index.to(rays)) * (index >= separable)).argmax(1)
     order = index.new_tensor([[0, 1, 2], [1, 0, 2], [2, 0, 1]])[axes]
     rays = rays.gather(2, order[:, None].expand(-1, 4, -1))[..., None]
-    sizes, strides, planes = sizes[order, None], strides[order, None], torch.arange(max(shape)).to(index)
+    sizes = sizes[order, None]
+    strides = strides[order, None]
+    planes = torch.arange(max(shape)).to(index)
     walk = _Walk(rays, sizes, planes - (sizes[:, 0] - 1) / 2 - rays[:, 0, 0])
 
     weights, lines, voxels = (_strips if separable else _trapezoids)(walk, g)
-    inside, offsets = planes < sizes[:, 0], planes * strides[:, 0]
+    inside = planes < sizes[:, 0]
+    offsets = planes * strides[:, 0]
     for n, places in enumerate((lines, voxels), 1):
-        inside, offsets = inside & (places >= 0) & (places < sizes[:, n]), offsets + places * strides[:, n]
+        inside = inside & (places >= 0) & (places < sizes[:, n])
+        offsets = offsets + places * strides[:, n]
     return (volumes[:, offsets * inside] * (weights * inside).to(volumes)).sum((1, 2, 4))
 
 
@@ -100,7 +109,9 @@ def _trapezoids(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     """Return weights `(lines, voxels, rays, planes)`, and the numbers of those lines and voxels."""
     through, *others = walk.rays.unbind(2)
     depth = torch.ones_like(walk.way) if g.parallel else 1 + walk.way / through[:, 1]
-    slopes, shares, cells = [own[:, 1] / through[:, 1] for own in others], [], []
+    slopes = [own[:, 1] / through[:, 1] for own in others]
+    shares = []
+    cells = []
     for own, slope, size in zip(others, slopes, walk.sizes[:, 1:].unbind(1), strict=True):
         width = (depth * (own[:, 2:] - slope[:, None] * through[:, 2:]).norm(dim=1)).clamp_min(THINNEST)
         lean = slope.abs().clamp_min(LEAST_LEAN)
@@ -108,20 +119,23 @@ def _trapezoids(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
         cells.append((borders := _cells(start, width + lean))[:-1].long())
         shares.append(_before(borders - start, width, lean).diff(dim=0))
     if g.rows is None:
-        shares[0], cells[0] = torch.ones_like(shares[0][:1]), torch.zeros_like(cells[0][:1])
+        shares[0] = torch.ones_like(shares[0][:1])
+        cells[0] = torch.zeros_like(cells[0][:1])
     path = (1 + slopes[0] ** 2 + slopes[1] ** 2).sqrt() * (depth > 0)
     return shares[0][:, None] * (shares[1] * path), cells[0][:, None], cells[1]
 
 
 def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     """Return the same for a separable beam: the area within a bin's edges, times its row's overlap."""
-    (through, up, along), fanning = walk.rays.unbind(2), float(not g.parallel)
+    through, up, along = walk.rays.unbind(2)
+    fanning = float(not g.parallel)
     sides = through.new_tensor([-0.5, 0.5])[:, None, None]
     slopes = (along[:, 1] + fanning * sides * along[:, 2]) / (through[:, 1] + fanning * sides * through[:, 2])
     edges = (
         along[:, 0] + sides * along[:, 2] + slopes * (walk.way - sides * through[:, 2]) + walk.sizes[:, 2] / 2
     )
-    leans, width = slopes.abs().clamp(LEAST_LEAN, 1), edges[1] - edges[0]
+    leans = slopes.abs().clamp(LEAST_LEAN, 1)
+    width = edges[1] - edges[0]
     voxels = _cells((edges - leans / 2).amin(0), width.abs() + leans.amax(0))[:-1]
     areas = _before(edges + leans / 2 - voxels[:, None], torch.ones_like(leans), leans).diff(dim=1)[:, 0]
     weights = (areas / width * (1 + slopes.mean(0) ** 2).sqrt())[None]
@@ -133,10 +147,8 @@ def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     )
     height = (up[:, 3] * (1 + fanning * ahead)).clamp_min(THINNEST)
     bottom = up[:, 0] + up[:, 1] * ahead + (walk.sizes[:, 1] - height) / 2
-    borders, secant = (
-        _cells(bottom, height),
-        (1 + up[:, 1] ** 2 / (through[:, 1] ** 2 + along[:, 1] ** 2)).sqrt(),
-    )
+    borders = _cells(bottom, height)
+    secant = (1 + up[:, 1] ** 2 / (through[:, 1] ** 2 + along[:, 1] ** 2)).sqrt()
     return (
         ((borders - bottom) / height).clamp(0, 1).diff(dim=0) * weights * secant,
         borders[:-1].long(),
@@ -156,13 +168,15 @@ class WithPoses(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, made: Tensor, poses: Tensor, given: Tensor, g: Geometry, adjoint: bool) -> Tensor:
         ctx.save_for_backward(poses, given)
-        ctx.g, ctx.adjoint = g, adjoint
+        ctx.g = g
+        ctx.adjoint = adjoint
         return made.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple:
-        (poses, given), g = ctx.saved_tensors, ctx.g
+        poses, given = ctx.saved_tensors
+        g = ctx.g
         pair = [torch.stack([x.real, x.imag]) if x.is_complex() else x for x in (given.detach(), grad)]
         images, views = pair[::-1] if ctx.adjoint else pair
         images = images.reshape(-1, *g.sequence_shape)

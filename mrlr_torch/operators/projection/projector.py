@@ -48,7 +48,8 @@ class Projector(OpaqueOperator):
             raise InputError(
                 f"a Projector needs a geometry, such as scan.geometry, not {type(geometry).__name__}"
             )
-        self.geometry, self.ndim = geometry, len(geometry.image_shape)
+        self.geometry = geometry
+        self.ndim = len(geometry.image_shape)
         self.backend = require_choice("back end", backend, BACKENDS)
         self.register_buffer("gains", torch.tensor(_whitening(geometry)).float(), persistent=False)
         self._engines: dict[tuple[torch.device, torch.dtype], Backend] = {}
@@ -58,7 +59,8 @@ class Projector(OpaqueOperator):
     def _describe(self) -> None:
         """The poses are a tensor, so one compiled graph serves all geometries of the same sizes."""
         g = self.geometry
-        self._shapes, self._beam = (g.sequence_shape, g.sinogram_shape), (g.pixel_size, g.parallel, g.curved)
+        self._shapes = (g.sequence_shape, g.sinogram_shape)
+        self._beam = (g.pixel_size, g.parallel, g.curved)
         self._poses = torch.tensor(g.all_poses(), device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -123,7 +125,8 @@ class Projector(OpaqueOperator):
         apply = engine.backproject if adjoint else engine.project
         if hasattr(engine, "takes_any_batch"):
             return apply(x.contiguous())
-        source, target = self._shapes[adjoint], self._shapes[not adjoint]
+        source = self._shapes[adjoint]
+        target = self._shapes[not adjoint]
         return apply(x.reshape(-1, *source).contiguous()).reshape(*x.shape[: -len(source)], *target)
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -15,7 +15,9 @@ from mrlr_torch.io.read.tree import Tree
 
 log = logging.getLogger(__name__)
 
-_COIL, _MAP, _TIME = 3, 4, 10
+_COIL = 3
+_MAP = 4
+_TIME = 10
 
 
 def is_pair(path: Path) -> bool:
@@ -26,7 +28,8 @@ def is_pair(path: Path) -> bool:
 @contextmanager
 def open_pair(path: Path) -> Iterator[Tree]:
     """Return the array as `(T, coils, H, W)`. H and W are the spatial dimensions in use, in BART's order."""
-    header, data = _part(path, ".hdr"), _part(path, ".cfl")
+    header = _part(path, ".hdr")
+    data = _part(path, ".cfl")
     if not (line := re.search(r"^# Dimensions\s+(\d[\d ]*)", read_text(header), re.MULTILINE)):
         raise InputError(f"{header.name} is not a BART header: it has no '# Dimensions'")
     dims = [int(n) for n in line[1].split()]

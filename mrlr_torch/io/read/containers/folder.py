@@ -18,7 +18,8 @@ from mrlr_torch.io.read.tree import Pages, Tree
 
 log = logging.getLogger(__name__)
 
-_EARLY, _LATE = "before|pre|start|begin|initial", "after|post|end|final"
+_EARLY = "before|pre|start|begin|initial"
+_LATE = "after|post|end|final"
 _ROLES = {"flats": r"\b(flat|white)(s|fields?)?\b", "darks": r"\bdark(s|fields?)?\b"}
 # Instruments' own names, which may also be a sample's. They count only where no plain name does.
 _HINTS = {
@@ -143,7 +144,8 @@ def _suit(paths: list[Path], projections: list[Path]) -> bool:
     """Tell whether files can be flats or darks: alike but fewer, and not counts beside corrected views."""
     if not projections:
         return True
-    images, views = stack_of_files(paths), stack_of_files(projections)
+    images = stack_of_files(paths)
+    views = stack_of_files(projections)
     corrected = views.dtype.kind == "f" and images.dtype.kind != "f"
     few = paths[0].parent != projections[0].parent or images.shape[0] < views.shape[0]
     return few and not corrected and images.shape[1:] == views.shape[1:]

@@ -50,7 +50,8 @@ def readable(node: Any) -> Any:
 
 
 def _require_source(node: h5py.Dataset, source: Any) -> None:
-    link, path = f"{node.name} links to {source.file_name}", source.dset_name
+    link = f"{node.name} links to {source.file_name}"
+    path = source.dset_name
     if (place := _find_source(Path(node.file.filename), source.file_name)) is None:
         raise InputError(f"{link}, which is missing; restore it there")
     with h5py.File(place, "r") as file:
@@ -78,7 +79,8 @@ def _find_source(owner: Path, name: str) -> Path | None:
 
 def with_linked(paths: Iterable[Path]) -> set[Path]:
     """Return these files, and all that the HDF5 ones among them take data from, however indirectly."""
-    found, waiting = set[Path](), list(paths)
+    found = set[Path]()
+    waiting = list(paths)
     while waiting:
         if (path := waiting.pop()) not in found and path.is_file() and h5py.is_hdf5(path):
             with suppress(OSError), h5py.File(path, "r") as file:

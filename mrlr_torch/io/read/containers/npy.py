@@ -37,7 +37,8 @@ def open_archive(path: Path) -> Iterator[Tree]:
 
 def _member(archive: ZipFile, name: str, streams: ExitStack) -> Lazy:
     stream = streams.enter_context(archive.open(name))
-    (shape, transposed, dtype), start = _header(stream), stream.tell()
+    shape, transposed, dtype = _header(stream)
+    start = stream.tell()
 
     @cache
     def load() -> NDArray:
@@ -67,7 +68,8 @@ def _read_part(
         while stream.tell() < start and stream.read(min(start - stream.tell(), SMALL)):
             pass  # a seek would leave the checksum unchecked
         return np.frombuffer(stream.read(size), dtype).reshape(shape)[index].copy()
-    wanted, each = range(shape[0])[index[0]], size // shape[0]
+    wanted = range(shape[0])[index[0]]
+    each = size // shape[0]
     step = max(1, SMALL // each)
     runs = [wanted[n : n + step] for n in range(0, len(wanted), step)]
     if each > SMALL:

@@ -56,7 +56,8 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
     """Return our angle at CIL's angle 0, and the fields of a `Recording` that place source and detector."""
     upward = _vector(config, "rotation_axis/direction", default=(0, 0, 1))
     mirror = np.array([1, -1, 1]) if upward[2] > 0 else np.array([-1, -1, -1])
-    origin, pixel = _vector(config, "rotation_axis/position"), float(attrs["pixel_size_h"])
+    origin = _vector(config, "rotation_axis/position")
+    pixel = float(attrs["pixel_size_h"])
     centre = mirror * (_vector(config, "detector/position") - origin)
     corner = text(attrs.get("panel_origin", "bottom-left"))
     step = mirror * _vector(config, "detector/direction_x", "detector/direction_row")
@@ -88,7 +89,8 @@ def _beam(config: h5py.Group, attrs: Any, bins: int, rows: int) -> tuple[float, 
         "readings": [Reading(setup)],
     }
     if source is not None:
-        beam["source_origin"], beam["origin_detector"] = -source @ along, centre @ along
+        beam["source_origin"] = -source @ along
+        beam["origin_detector"] = centre @ along
         beam["source_offset"] = source @ across
         beam["plane_row"] = (rows - 1) / 2 + (source[2] - centre[2]) / rise[2]
     return math.atan2(-along[0], along[1]), beam
@@ -98,7 +100,8 @@ def _turned_beam(
     pose: NDArray, parallel: bool, detector: tuple[int, int], setup: dict
 ) -> tuple[float, dict[str, Any]]:
     """Return the same for any pose, which is taken apart about the ray that passes through the origin."""
-    angle, lean = math.atan2(pose[0, 0], -pose[0, 1]), math.atan2(pose[0, 2], math.hypot(*pose[0, :2]))
+    angle = math.atan2(pose[0, 0], -pose[0, 1])
+    lean = math.atan2(pose[0, 2], math.hypot(*pose[0, :2]))
     source, centre, step, rise = Rotation.from_euler("zx", [-angle, lean]).apply(pose)
     column, row, behind = np.linalg.solve(np.column_stack([step, rise, [0, -1, 0]]), -centre)
     across, up = (each / np.linalg.norm(each) * np.sign(each[n]) for each, n in ((step, 0), (rise, 2)))

@@ -23,7 +23,9 @@ from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, consecutive
 
 KEYS = ("image_key_control", "image_key")  # the first also marks alignment views, as other than projections
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
+_PROJECTION = 0
+_FLAT = 1
+_DARK = 2
 _ANGLE = re.compile(r"theta|angle|(?<![a-z])rot(ation)?(?![a-z])", re.IGNORECASE)
 _SAME_DEG = 1.0  # a motor's demand, readback and limits in a view differ by less
 
@@ -50,9 +52,11 @@ def describe(tree: Tree, dataset: str | None) -> Recording | None:
     fields = split(images, key, whole(keys[key]))
     projected = fields["projected"]
     stated = plain.describe(tree, name, projected)
-    angles, unit = stated.angles, stated.angle_unit
+    angles = stated.angles
+    unit = stated.angle_unit
     if angles is None and (rotation := _find_rotation(found, projected)) is not None:
-        angles, unit = whole(rotation), hdf5.stated_angle_unit(rotation)
+        angles = whole(rotation)
+        unit = hdf5.stated_angle_unit(rotation)
     fields |= {
         "angles": None if angles is None else of_projections(angles.ravel(), projected),
         "angle_unit": unit,
@@ -66,7 +70,8 @@ def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]
     keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
     if len(keys) != images.shape[0]:
         raise InputError(f"{name} has {len(keys)} entries, but there are {images.shape[0]} images")
-    projected, flat = keys == _PROJECTION, keys == _FLAT
+    projected = keys == _PROJECTION
+    flat = keys == _FLAT
     if not projected.any():
         raise InputError(f"{name} marks none of the {len(keys)} images as a projection")
     return {

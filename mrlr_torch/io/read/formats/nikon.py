@@ -89,7 +89,8 @@ def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
     lists = (header.path.with_name(stem + end) for end in ("_ctdata.txt", ".ang") for stem in stems)
     if (path := next(filter(Path.is_file, lists), None)) is None:
         return header.number("AngularStep") * np.arange(views), None
-    rows, titles = list[re.Match[str]](), ""
+    rows = list[re.Match[str]]()
+    titles = ""
     for line in filter(str.strip, read_text(path).split("\n")):
         if row := _ROW.fullmatch(line):
             rows.append(row)
@@ -111,7 +112,8 @@ def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
                 f"{path.name}: the line {' '.join(row[0].split())!r} seems to have a time but no angle; "
                 "fill in the angles, or move the list away to use even steps"
             )
-    cells, title = [(row[3] or "").strip() for row in rows[:views]], _AFTER_ANGLE.sub("", titles.strip())
+    cells = [(row[3] or "").strip() for row in rows[:views]]
+    title = _AFTER_ANGLE.sub("", titles.strip())
     timed = re.search(TIME.title, title, re.IGNORECASE) and all(re.fullmatch(NUMBER, cell) for cell in cells)
     times = (
         np.array([float(cell.replace(",", ".")) for cell in cells]) * (seconds_in(title) or 1)

@@ -34,7 +34,8 @@ def recognises(node: Any) -> bool:
 
 
 def describe(entry: h5py.Group) -> Recording:
-    images, detector = hdf5.dataset(entry, DATA), entry["instrument/detector"]
+    images = hdf5.dataset(entry, DATA)
+    detector = entry["instrument/detector"]
     rotation = hdf5.dataset(entry, "sample/rotation_angle")
     name = next((name for name in keyed.KEYS if name in detector), None)
     fields = keyed.split(images, name, None if name is None else whole(hdf5.dataset(detector, name)))

@@ -107,7 +107,8 @@ def _find_measurements(tree: Tree) -> str:
 
 def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
     if "angles_deg" in tree and "angles_rad" in tree:
-        degrees, radians = whole(tree["angles_deg"]).ravel(), whole(tree["angles_rad"]).ravel()
+        degrees = whole(tree["angles_deg"]).ravel()
+        radians = whole(tree["angles_rad"]).ravel()
         if degrees.shape != radians.shape or not np.allclose(np.deg2rad(degrees), radians, atol=1e-4):
             raise InputError("angles_deg and angles_rad disagree; keep one of them")
     return next(((whole(tree[key]), unit) for key, unit in _ANGLES.items() if key in tree), (None, None))

@@ -30,7 +30,8 @@ def describe(header: Header) -> Recording:
     source, span, pixel = (
         require_number(key, header.number(key), above=0) for key in ("SOD", "SDD", "Pixel size")
     )
-    folder, stated = header.path.parent, int(header.number("number projections", 0))
+    folder = header.path.parent
+    stated = int(header.number("number projections", 0))
     prefixes = [f"{name}_" for name in (header.text("basename"), "scan") if name]
     images = stack_of_files(header.images(folder, prefixes, range(max(stated, 2), 1 << 31), stated))
     views, rows, bins = images.shape

@@ -25,7 +25,8 @@ def recognises(node: Any) -> bool:
 
 
 def describe(node: Tree) -> Recording:
-    streams, images = node["streams"], node[DATA]
+    streams = node["streams"]
+    images = node[DATA]
     views, _, bins = images.shape
     if streams.integer("ImageInfo/MosiacRows", 1) * streams.integer("ImageInfo/MosiacColumns", 1) > 1:  # sic
         raise InputError("its images are mosaics, which are not read; give a scan of one field")
