@@ -17,13 +17,13 @@ from triton.compiler import CompiledKernel
 
 import mrlr_torch as mrlr
 from mrlr_torch.kernels.gpu import (
+    backprojection,
     eigen,
     lowrank,
-    plausibility,
+    regulariser,
     rendering,
     runtime,
     sampling,
-    smearing,
     variation,
     wavelet,
 )
@@ -80,8 +80,8 @@ def _motion(size: int) -> None:
     carrier.pull_back(image, nodes, frames, kept, frames)
     variation.add_smooth_gradient(image, image, image, image)
     taps = [torch.empty(size).long(), torch.empty(size).long(), image]
-    plausibility.bending_gradient(image[0], taps, image, image, image[0])
-    plausibility.rank_slopes(image.double(), image.double(), image, image)
+    regulariser.bending_gradient(image[0], taps, image, image, image[0])
+    regulariser.rank_slopes(image.double(), image.double(), image, image)
 
 
 def _warping(ndim: int, size: int) -> None:
@@ -92,7 +92,7 @@ def _warping(ndim: int, size: int) -> None:
 
 def _smearing(size: int) -> None:
     volumes = torch.empty(size, size + 1, size, size)
-    smearing.smear(volumes, volumes, [volumes] * 3, volumes, volumes)
+    backprojection.smear(volumes, volumes, [volumes] * 3, volumes, volumes)
 
 
 def _variants() -> dict[str, Callable[[int], None]]:

@@ -30,8 +30,8 @@ from mrlr_torch.kernels.gpu import runtime
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.events import steps
 from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.motion.deformation import Lattice
 from mrlr_torch.methods.motion.descent import Descent
-from mrlr_torch.methods.motion.paths import Lattice
 from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials

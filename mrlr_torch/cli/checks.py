@@ -13,13 +13,13 @@ from torch import Tensor
 from mrlr_torch.errors import InputError, one_line
 from mrlr_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.kernels.selfcheck import SelfCheck, without_fallbacks
-from mrlr_torch.methods.motion import edges, plausibility, render
+from mrlr_torch.methods.motion import edges, regulariser, render
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Operator, Projector, Wavelet, sampling, wavelet
 from mrlr_torch.operators.projection import backends
 from mrlr_torch.pipeline.devices import GPU_CHECK
 from mrlr_torch.priors import MRLR, spectrum, svt
-from mrlr_torch.solvers import fused, reconstruct, smearing
+from mrlr_torch.solvers import backprojection, fused, reconstruct
 
 Check = tuple[str, Callable[[], float], float]
 """A check has a name, a function that measures a relative error, and the largest error that passes."""
@@ -50,10 +50,10 @@ BY_AXES = {
     "wavelets": wavelet.CHECK,
     "total variation": fused.VARIATION_CHECK,
     "warping": sampling.CHECK,
-    "fbp": smearing.CHECK,
+    "fbp": backprojection.CHECK,
     "motion's rendering": render.CHECK,
     "motion's edges": edges.CHECK,
-    "motion's penalty": plausibility.CHECK,
+    "motion's penalty": regulariser.CHECK,
 }
 """The checks of the kernels that serve images and volumes."""
 

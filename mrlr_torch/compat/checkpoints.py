@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from mrlr_torch.compat.fingerprints import Fingerprint
-from mrlr_torch.corrections.drift import Drift
+from mrlr_torch.corrections.beam_intensity import Drift
 from mrlr_torch.corrections.outliers import LostViews
-from mrlr_torch.corrections.tilt import BANDS, Tilt
+from mrlr_torch.corrections.roll import BANDS, Tilt
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.numerics.blocks import as_slice

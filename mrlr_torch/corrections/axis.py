@@ -8,7 +8,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.counts import air_level
-from mrlr_torch.corrections.evidence import significant
+from mrlr_torch.corrections.significance import significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry.angles import gaps_after
 

@@ -12,12 +12,12 @@ from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, measure_axis
 from mrlr_torch.corrections.base import Correction
+from mrlr_torch.corrections.beam_intensity import Drift
+from mrlr_torch.corrections.centroids import slid
 from mrlr_torch.corrections.coarse import widest
-from mrlr_torch.corrections.drift import Drift
-from mrlr_torch.corrections.evidence import CLEAR, significant
 from mrlr_torch.corrections.jitter import Jitter
 from mrlr_torch.corrections.outliers import BadPixels, LostViews
-from mrlr_torch.corrections.places import slid
+from mrlr_torch.corrections.significance import CLEAR, significant
 from mrlr_torch.corrections.truncation import find_extent
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.errors import InputError

@@ -13,7 +13,7 @@ import torch
 from mrlr_torch.corrections.axis import mismatch_of_opposites
 from mrlr_torch.corrections.centring import central_views
 from mrlr_torch.corrections.coarse import Coarse, pooled, thinned
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST
+from mrlr_torch.corrections.significance import CLEAR, FEWEST
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry.slabs import central_plane

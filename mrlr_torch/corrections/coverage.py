@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mrlr_torch.corrections.centring import central_views
-from mrlr_torch.corrections.evidence import FALSE_ALARM, FEWEST, SHADED
+from mrlr_torch.corrections.significance import FALSE_ALARM, FEWEST, SHADED
 from mrlr_torch.geometry.angles import gaps_after
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan.views import Views

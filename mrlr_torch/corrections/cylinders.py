@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
 
-from mrlr_torch.corrections.evidence import spread
+from mrlr_torch.corrections.significance import spread
 
 RADII_A_BIN = 8
 """An edge is sharp to this fraction of a bin."""

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST, HARMLESS, significant
-from mrlr_torch.corrections.still import Still
+from mrlr_torch.corrections.significance import CLEAR, FEWEST, HARMLESS, significant
+from mrlr_torch.corrections.static_image import Still
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.poses import shadows

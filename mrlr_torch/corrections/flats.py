@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.evidence import FEWEST, HARMLESS
+from mrlr_torch.corrections.significance import FEWEST, HARMLESS
 from mrlr_torch.errors import listing
 from mrlr_torch.numerics.blocks import Sliceable, blocks
 

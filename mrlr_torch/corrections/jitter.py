@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.base import Correction, doubtful
-from mrlr_torch.corrections.evidence import FEWEST, SHADED, VISIBLE, significant, spread
-from mrlr_torch.corrections.places import bands_of, centres_of_mass, heights, slid
-from mrlr_torch.corrections.still import Still
+from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights, slid
+from mrlr_torch.corrections.significance import FEWEST, SHADED, VISIBLE, significant, spread
+from mrlr_torch.corrections.static_image import Still
 from mrlr_torch.corrections.whiteness import is_white, white_part
 from mrlr_torch.scan.views import Views
 

@@ -12,8 +12,8 @@ from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.counts import fill_masked
-from mrlr_torch.corrections.evidence import FEWEST, spread
 from mrlr_torch.corrections.filters import median, percentiles
+from mrlr_torch.corrections.significance import FEWEST, spread
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import Block, Views
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool1d, grid_sample, pad
 
 from mrlr_torch.corrections.coarse import binned
-from mrlr_torch.corrections.evidence import CLEAR, VISIBLE, significant
+from mrlr_torch.corrections.significance import CLEAR, VISIBLE, significant
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics.blocks import Index, Lazy, fetch
 from mrlr_torch.scan import Scan

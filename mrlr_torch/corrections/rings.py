@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.counts import bin_pixels
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST
+from mrlr_torch.corrections.significance import CLEAR, FEWEST
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections.evidence import FEWEST, significant
-from mrlr_torch.corrections.places import bands_of, centres_of_mass, heights
+from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights
+from mrlr_torch.corrections.significance import FEWEST, significant
 from mrlr_torch.scan.views import Views
 
 SIGN_ROWS = 16

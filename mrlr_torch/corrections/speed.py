@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample
 
 from mrlr_torch.corrections.base import Correction, doubtful
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST, SHADED, VISIBLE, significant
-from mrlr_torch.corrections.still import Still
+from mrlr_torch.corrections.significance import CLEAR, FEWEST, SHADED, VISIBLE, significant
+from mrlr_torch.corrections.static_image import Still
 from mrlr_torch.geometry.angles import are_even, gaps_after, turned
 from mrlr_torch.scan.views import Views
 

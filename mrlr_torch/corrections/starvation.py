@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from mrlr_torch.corrections.base import Correction
-from mrlr_torch.corrections.evidence import FEWEST, significant, spread
+from mrlr_torch.corrections.significance import FEWEST, significant, spread
 from mrlr_torch.scan.views import Block, Views
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d, un
 
 from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.cylinders import shadows
-from mrlr_torch.corrections.evidence import FEWEST, significant, significant_power, spread
+from mrlr_torch.corrections.significance import FEWEST, significant, significant_power, spread
 
 
 class Band(NamedTuple):

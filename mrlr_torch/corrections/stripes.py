@@ -19,9 +19,9 @@ from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.cylinders import RADII_A_BIN, Cylinders
-from mrlr_torch.corrections.evidence import FEWEST, HARMLESS, significant, significant_power, spread
 from mrlr_torch.corrections.outliers import ECHO, opposite_maximum
 from mrlr_torch.corrections.rings import LEEWAY, broad_offsets, finest_period, lopsided_offsets
+from mrlr_torch.corrections.significance import FEWEST, HARMLESS, significant, significant_power, spread
 from mrlr_torch.corrections.stripe_proof import is_no_wall, proved_size, variance_of_mean
 from mrlr_torch.errors import listing
 from mrlr_torch.numerics.blocks import runs

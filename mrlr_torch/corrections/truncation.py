@@ -20,7 +20,7 @@ from mrlr_torch.corrections.coarse import (
     thinned,
     widest,
 )
-from mrlr_torch.corrections.evidence import FEWEST, SHADED, spread
+from mrlr_torch.corrections.significance import FEWEST, SHADED, spread
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.orbit import Orbit
 from mrlr_torch.geometry.slabs import crosses_slices, ray_heights

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from mrlr_torch.corrections.evidence import FEWEST, significant
+from mrlr_torch.corrections.significance import FEWEST, significant
 
 BLOCK = 400
 """At most this many views are judged together, since the work grows with the cube of their number."""

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST, significant
 from mrlr_torch.corrections.filters import median, top_hat
 from mrlr_torch.corrections.outliers import ECHO, FAINTEST, WIDEST_SPIKE
+from mrlr_torch.corrections.significance import CLEAR, FEWEST, significant
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import MOST_GATHERED, Block, Views
 

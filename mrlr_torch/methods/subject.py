@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.reference_scans import ANCHOR, Stills
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.stills import ANCHOR, Stills
 from mrlr_torch.operators import Gradient, Identity, Operator, TimeDifference
 from mrlr_torch.operators.base import factors
 from mrlr_torch.priors import Huber, NuclearNorm, Prior

@@ -12,9 +12,9 @@ from torch import Tensor
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.preflight import sample_terms
+from mrlr_torch.methods.reference_scans import START
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.stillness import distrust
-from mrlr_torch.methods.stills import START
+from mrlr_torch.methods.static_check import distrust
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.methods.trials import Trials
 from mrlr_torch.scan import BaseScan, Scan

@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mrlr_torch.corrections.evidence import CLEAR
+from mrlr_torch.corrections.significance import CLEAR
 from mrlr_torch.corrections.truncation import find_extent, with_margin
 from mrlr_torch.geometry.angles import usual_step
 from mrlr_torch.geometry.binning import coarsened

@@ -13,7 +13,7 @@ from mrlr_torch.corrections.base import of_views
 from mrlr_torch.corrections.choice import allowed, forced
 from mrlr_torch.corrections.consistency import warn_of_misfit
 from mrlr_torch.corrections.coverage import missing_directions
-from mrlr_torch.corrections.suspects import curved_detector
+from mrlr_torch.corrections.geometry_checks import curved_detector
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.pipeline.state import Run

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.slabs import depth, part
-from mrlr_torch.methods.stills import Stills
+from mrlr_torch.methods.reference_scans import Stills
 from mrlr_torch.numerics.blocks import Sliceable, fetch, runs
 from mrlr_torch.operators import Projector
 

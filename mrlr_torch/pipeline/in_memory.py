@@ -9,8 +9,8 @@ import torch
 from mrlr_torch.errors import reading
 from mrlr_torch.io.read.crop import require_room_to_read
 from mrlr_torch.io.read.tree import whole
+from mrlr_torch.pipeline.geometry_fit import place
 from mrlr_torch.pipeline.loading import frame, open_source, read, with_truth
-from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.state import Run

@@ -21,7 +21,7 @@ from mrlr_torch.corrections.shifts import SIGN_ROWS, rows_to_read, with_signs
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.io.read import plausibility
+from mrlr_torch.io.read import sanity
 from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
@@ -242,11 +242,11 @@ class Reader:
         if layout.recording.values is None and layout.values == "line-integrals":
             rows = middle[:: 1 + len(views.rows) // SAMPLED_ROWS]
             some = views.each(lambda block: block.values[:, rows], seen[:: 1 + len(seen) // SAMPLED_VIEWS])
-            plausibility.require_line_integrals(some.reshape(-1, views.bins))
+            sanity.require_line_integrals(some.reshape(-1, views.bins))
         if layout.may_be_transposed:
-            plausibility.require_views_first(views.read(seen, middle[:1]).values[:, 0])
+            sanity.require_views_first(views.read(seen, middle[:1]).values[:, 0])
         if layout.may_be_sideways:
-            plausibility.warn_of_sideways(layout.stacks[0], layout.values != "line-integrals")
+            sanity.warn_of_sideways(layout.stacks[0], layout.values != "line-integrals")
         notes = {
             "flats": "; ".join(list(self._flat_notes.values())[:PARTS_HELD]),
             "shifts": self.unsigned

@@ -90,7 +90,7 @@ class Settings:
 
     def identity(self) -> dict[str, dict[str, Any]]:
         """Return the parts of a run's identity that need no scan. What the defaults come to is left open."""
-        from mrlr_torch.io.read.still import digest_of_still
+        from mrlr_torch.io.read.reference_scan import digest_of_still
 
         given, usual = ({**m.every_key(), "patch": repr(m.patch)} for m in (self.method, Method()))
         given["model"] = self.method.model and self.method.model.digest

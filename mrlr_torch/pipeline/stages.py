@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 from mrlr_torch.pipeline.correcting import correct, measure_extent, tell_flaws
+from mrlr_torch.pipeline.geometry_fit import place
 from mrlr_torch.pipeline.loading import frame, identify, open_source, read
 from mrlr_torch.pipeline.modelling import model
-from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.planning import admit, plan
+from mrlr_torch.pipeline.reference_scans import add_stills, open_stills
 from mrlr_torch.pipeline.solving import solve
-from mrlr_torch.pipeline.stills import add_stills, open_stills
 
 OPENING = (open_source, admit, open_stills)
 """These stages need no measurements."""

@@ -17,8 +17,8 @@ from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import Cutter
+from mrlr_torch.pipeline.geometry_fit import place
 from mrlr_torch.pipeline.loading import VIEWS, frame, identify, open_source, read
-from mrlr_torch.pipeline.placing import place
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.planning import admit, piece_budget
 from mrlr_torch.pipeline.settings import Settings

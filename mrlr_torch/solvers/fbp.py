@@ -12,10 +12,10 @@ from mrlr_torch.geometry import Circle, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
+from mrlr_torch.solvers.backprojection import Smearing
 from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
 from mrlr_torch.solvers.rectification import rectified
 from mrlr_torch.solvers.redundancy import redundancy_weights
-from mrlr_torch.solvers.smearing import Smearing
 
 MOST_AT_ONCE = 32
 """A GPU filters up to this many views for each pass over a frame."""

@@ -37,13 +37,12 @@ from mrlr_torch.kernels.gpu import (  # noqa: E402
     projection,
     runtime,
     sampling,
-    smearing,
     variation,
     wavelet,
 )
 
 CPU = torch.device("cpu")
-KERNELS = eigen, lowrank, oblique, projection, sampling, smearing, variation, wavelet
+KERNELS = eigen, lowrank, oblique, projection, sampling, backprojection, variation, wavelet
 
 
 @pytest.fixture

@@ -4,10 +4,10 @@ import pytest
 import torch
 from torch.nn.functional import conv1d, conv2d, conv3d
 
-from mrlr_torch.methods.motion import plausibility
+from mrlr_torch.methods.motion import regulariser
+from mrlr_torch.methods.motion.deformation import Lattice, Modes
 from mrlr_torch.methods.motion.grids import ControlGrids
 from mrlr_torch.methods.motion.levels import level
-from mrlr_torch.methods.motion.paths import Lattice, Modes
 from mrlr_torch.numerics.adam import Adam
 from mrlr_torch.phantom import simulate
 from tests.operators.exact import distance
@@ -18,18 +18,18 @@ CPU = torch.device("cpu")
 @pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize("counts", [(3, 3), (7, 19), (4, 6, 5)])
 def test_the_paths_penalty(counts, native, monkeypatch):
-    monkeypatch.setattr(plausibility, "is_native", lambda nodes: native)
+    monkeypatch.setattr(regulariser, "is_native", lambda nodes: native)
     roughness, (acceleration, rank, knee) = (
         Modes(False, CPU, jumps=[0.4]).roughness,
-        plausibility.LATER_WEIGHTS,
+        regulariser.LATER_WEIGHTS,
     )
-    penalty = plausibility.Plausibility(Lattice(counts, CPU), roughness / 1e3, plausibility.LATER_WEIGHTS)
+    penalty = regulariser.Plausibility(Lattice(counts, CPU), roughness / 1e3, regulariser.LATER_WEIGHTS)
     penalty.weigh(torch.rand(counts))
     nodes = (0.01 * torch.randn(len(roughness), len(counts), *counts)).requires_grad_()
     squares = (conv2d if len(counts) == 2 else conv3d)(nodes, penalty.stencils).flatten(2) ** 2
     lengths = (penalty.floors[:, None] + torch.einsum("gms,msn->gn", penalty.groups, squares)).sqrt()
     patterns = (nodes * penalty.shares.sqrt()).flatten(1)
-    sizes = (torch.linalg.svdvals(patterns) ** 2 + plausibility.SMALL_PATTERN**2).sqrt()
+    sizes = (torch.linalg.svdvals(patterns) ** 2 + regulariser.SMALL_PATTERN**2).sqrt()
     in_space = (penalty.factors.flatten(1) * lengths).sum()
     in_time = (
         acceleration * patterns.square().sum(1) @ penalty.roughness

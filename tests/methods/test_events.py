@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mrlr_torch as package
 from mrlr_torch import InputError, Method, run
-from mrlr_torch.io.read.still import digest_of_still
+from mrlr_torch.io.read.reference_scan import digest_of_still
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.events.steps import Steps
 from tests.geometry.orbits import error, picture

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 from mrlr_torch import Method, run
 from mrlr_torch.io.write import read_result
+from mrlr_torch.methods.motion.deformation import Lattice
 from mrlr_torch.methods.motion.fit import fit_model
 from mrlr_torch.methods.motion.mechanics import seen_from, strain_of
-from mrlr_torch.methods.motion.paths import Lattice
 from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan.timing import Timing

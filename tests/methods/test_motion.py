@@ -7,8 +7,8 @@ import torch
 import mrlr_torch as mrlr
 from mrlr_torch.methods import CATALOGUE
 from mrlr_torch.methods.motion import estimate_motion, fit
-from mrlr_torch.methods.motion.paths import Lattice, centres
-from mrlr_torch.methods.motion.plausibility import _stencils
+from mrlr_torch.methods.motion.deformation import Lattice, centres
+from mrlr_torch.methods.motion.regulariser import _stencils
 from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.operators import Warp
 from mrlr_torch.phantom import Phantom, simulate

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mrlr_torch.corrections.drift import Drift
+from mrlr_torch.corrections.beam_intensity import Drift
 from mrlr_torch.io import save
 from mrlr_torch.io.write import read_result
 from mrlr_torch.pipeline import checkpoints
@@ -170,7 +170,7 @@ def test_estimates_and_their_warnings_are_kept(mrlr, interrupted, monkeypatch):
     command = f"reconstruct scan.npz {QUICK} --axis auto"
     whole = mrlr(command, "-o whole.h5")
     interrupted(f"{command} -o x.h5")
-    monkeypatch.setattr("mrlr_torch.pipeline.placing.place_axis", lambda *arguments, **options: 1 / 0)
+    monkeypatch.setattr("mrlr_torch.pipeline.geometry_fit.place_axis", lambda *arguments, **options: 1 / 0)
     monkeypatch.setattr(Drift, "estimate", lambda *arguments: 1 / 0)
     resumed = mrlr(command, "-o x.h5 --resume")
     assert "axis is uncertain" in whole.err and "axis is uncertain" in resumed.err

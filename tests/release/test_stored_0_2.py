@@ -82,7 +82,7 @@ def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, monkeypatch):
 
 
 def test_a_checkpoint_keeps_its_axis_whatever_is_found_today(monkeypatch):
-    monkeypatch.setattr("mrlr_torch.pipeline.placing.place_axis", lambda *arguments, **options: None)
+    monkeypatch.setattr("mrlr_torch.pipeline.geometry_fit.place_axis", lambda *arguments, **options: None)
     assert_same_run(*resume("raw", record.RUNS["raw"][0]))
 
 

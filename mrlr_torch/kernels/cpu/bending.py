@@ -1,4 +1,4 @@
-"""Differentiate a penalty on groups of sparse stencils, which `methods/motion/plausibility.py` states.
+"""Differentiate a penalty on groups of sparse stencils, which `methods/motion/regulariser.py` states.
 
 As convolutions, with their backward pass, it takes thirty times as long.
 """

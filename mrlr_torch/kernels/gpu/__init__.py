@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from mrlr_torch.kernels.gpu import backprojection as backprojection
     from mrlr_torch.kernels.gpu import eigen as eigen
     from mrlr_torch.kernels.gpu import lowrank as lowrank
-    from mrlr_torch.kernels.gpu import plausibility as plausibility
+    from mrlr_torch.kernels.gpu import regulariser as regulariser
     from mrlr_torch.kernels.gpu import rendering as rendering
     from mrlr_torch.kernels.gpu import sampling as sampling
-    from mrlr_torch.kernels.gpu import smearing as smearing
     from mrlr_torch.kernels.gpu import variation as variation
     from mrlr_torch.kernels.gpu import wavelet as wavelet
 else:

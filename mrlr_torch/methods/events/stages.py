@@ -13,8 +13,8 @@ from torch import Tensor
 from mrlr_torch.methods.events.fit import Instants, Penalty, fit_steps, instants_of, view_numbers
 from mrlr_torch.methods.events.steps import Steps
 from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.reference_scans import Stills, edge_heights, typical_edge
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.stills import Stills, edge_heights, typical_edge
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import Result

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.stills import typical_edge
+from mrlr_torch.methods.reference_scans import typical_edge
 
 FAINT = 0.25
 """A step is no event if it is lower than this share of the typical one. Streaks of the others stay below."""

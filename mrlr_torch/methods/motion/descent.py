@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from mrlr_torch.methods.motion.deformation import along_each_axis, at_nodes, centres
 from mrlr_torch.methods.motion.edges import Edges
 from mrlr_torch.methods.motion.grids import ControlGrids
 from mrlr_torch.methods.motion.levels import level, modes_of
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.motion.paths import along_each_axis, at_nodes, centres
-from mrlr_torch.methods.motion.plausibility import FIRST_WEIGHTS, LATER_WEIGHTS, Plausibility, stiffness
+from mrlr_torch.methods.motion.regulariser import FIRST_WEIGHTS, LATER_WEIGHTS, Plausibility, stiffness
 from mrlr_torch.methods.motion.render import Renderer
 from mrlr_torch.numerics.adam import Adam
 from mrlr_torch.scan import Scan

@@ -5,7 +5,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.motion.paths import Lattice, splines
+from mrlr_torch.methods.motion.deformation import Lattice, splines
 from mrlr_torch.numerics import is_on_gpu
 
 GRIDS = {2: 1.0, 4: 1.0, 7: 1.0, 13: 0.7, 19: 0.4, 37: 0.3}

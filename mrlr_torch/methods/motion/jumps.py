@@ -10,10 +10,10 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import max_pool1d, pad
 
+from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, at_nodes, splines
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.motion.paths import STEP_HEIGHT, at_nodes, splines
 from mrlr_torch.operators import Projector
 
 REGIONS = 7

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.coarse import binned
-from mrlr_torch.methods.motion.paths import Modes, along_each_axis
+from mrlr_torch.methods.motion.deformation import Modes, along_each_axis
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.frames import Frames

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.levels import BATCH, INSTANTS, PIXELS, modes_of, view_times
 from mrlr_torch.methods.motion.mechanics import seen_from
-from mrlr_torch.methods.motion.paths import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.gaps import BLOCK
 from mrlr_torch.kernels.selfcheck import SelfCheck
-from mrlr_torch.methods.motion.paths import Lattice, along_each_axis
+from mrlr_torch.methods.motion.deformation import Lattice, along_each_axis
 from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty

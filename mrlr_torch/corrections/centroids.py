@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.fft import irfft, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 
-from mrlr_torch.corrections.evidence import CLEAR, spread
+from mrlr_torch.corrections.significance import CLEAR, spread
 from mrlr_torch.scan.views import Block, Views
 
 WIDTHS = np.geomspace(4, 1, 8)

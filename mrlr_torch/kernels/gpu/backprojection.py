@@ -18,7 +18,7 @@ from mrlr_torch.kernels.gpu.runtime import (
 
 
 def smear(views: Tensor, turns: Tensor, axes: list[Tensor], numbers: Tensor, volumes: Tensor) -> None:
-    """Add `(N, views, rows, bins)` to `volumes` `(N, D, H, W)`. The rest is as in `solvers/smearing.py`."""
+    """Add `(N, views, rows, bins)` to `volumes` `(N, D, H, W)`. See `solvers/backprojection.py`."""
     count, slices, height, width = volumes.shape
     layers = LAYERS if slices > 1 else 1
     programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
-from mrlr_torch.corrections.evidence import FEWEST, HARMLESS, significant, significant_power, spread
+from mrlr_torch.corrections.significance import FEWEST, HARMLESS, significant, significant_power, spread
 from mrlr_torch.scan.views import Block, Views
 
 FEWEST_PIXELS = 4

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.corrections.coarse import Coarse
-from mrlr_torch.corrections.evidence import SHADED
+from mrlr_torch.corrections.significance import SHADED
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.geometry.slabs import central_plane

@@ -38,7 +38,7 @@ class Smearing(NamedTuple):
             self._plainly(views, turns, volumes)
 
     def _by_kernel(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
-        gpu.smearing.smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
+        gpu.backprojection.smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
 
     def _plainly(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
         """All rows at once would take the room of 12 volumes."""

@@ -19,11 +19,11 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.layout import Layout, open_scan
+from mrlr_torch.io.read.reference_scan import Image, open_image
 from mrlr_torch.io.read.series import read_parts
-from mrlr_torch.io.read.still import Image, open_image
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.stills import edge_heights, typical_edge
+from mrlr_torch.methods.reference_scans import edge_heights, typical_edge
 from mrlr_torch.numerics.blocks import blocks, evenly, fetch
 from mrlr_torch.pipeline.correcting import overview
 from mrlr_torch.pipeline.fields import Field, StillFields

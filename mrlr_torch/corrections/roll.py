@@ -9,7 +9,7 @@ from scipy.ndimage import affine_transform
 
 from mrlr_torch.corrections.axis import PRECISE, measure_axis
 from mrlr_torch.corrections.base import Correction
-from mrlr_torch.corrections.evidence import SHADED, significant
+from mrlr_torch.corrections.significance import SHADED, significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.scan.views import Block, Views
 

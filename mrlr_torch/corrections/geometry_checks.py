@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import irfft, rfft
 
-from mrlr_torch.corrections.evidence import CLEAR, FEWEST, significant
-from mrlr_torch.corrections.still import Still
+from mrlr_torch.corrections.significance import CLEAR, FEWEST, significant
+from mrlr_torch.corrections.static_image import Still
 from mrlr_torch.geometry.angles import are_even, turned
 from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.geometry.slabs import central_plane

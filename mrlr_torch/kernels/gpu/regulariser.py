@@ -1,4 +1,4 @@
-"""Differentiate the penalty on the paths, which `methods/motion/plausibility.py` states.
+"""Differentiate the penalty on the paths, which `methods/motion/regulariser.py` states.
 
 It has little arithmetic. These kernels are there because each takes the place of several launches.
 """

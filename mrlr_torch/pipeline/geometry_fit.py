@@ -9,7 +9,7 @@ from mrlr_torch.corrections.centring import Regridding, place_axis, widen_field
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.consistency import BETTER
 from mrlr_torch.corrections.fitting import best_of, fit_geometry
-from mrlr_torch.corrections.suspects import true_turn
+from mrlr_torch.corrections.geometry_checks import true_turn
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.layout import Layout

@@ -18,7 +18,7 @@ from torch.nn.functional import conv2d, conv3d, conv_transpose2d, conv_transpose
 from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.kernels.stencils import Taps
-from mrlr_torch.methods.motion.paths import Lattice
+from mrlr_torch.methods.motion.deformation import Lattice
 from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.priors.spectrum import eigenvectors
@@ -112,8 +112,8 @@ class Plausibility:
         values, axes = eigenvectors((weighted @ fields.T).double()[None])
         if by_triton:
             taps, numbers = self._for_gpu
-            slopes = gpu.plausibility.rank_slopes(values, axes.contiguous(), numbers, self.of_acceleration)
-            in_space = gpu.plausibility.bending_gradient(
+            slopes = gpu.regulariser.rank_slopes(values, axes.contiguous(), numbers, self.of_acceleration)
+            in_space = gpu.regulariser.bending_gradient(
                 fields, taps, self.groups, self.floors, self.at_corners
             )
         else:
