@@ -31,6 +31,7 @@ triton = pytest.importorskip("triton")
 from triton.runtime import interpreter  # noqa: E402
 
 from mrlr_torch.kernels.gpu import (  # noqa: E402
+    backprojection,
     eigen,
     lowrank,
     oblique,
