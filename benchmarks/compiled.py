@@ -92,7 +92,7 @@ def _warping(ndim: int, size: int) -> None:
 
 def _smearing(size: int) -> None:
     volumes = torch.empty(size, size + 1, size, size)
-    backprojection.smear(volumes, volumes, [volumes] * 3, volumes, volumes)
+    backprojection.backproject(volumes, volumes, [volumes] * 3, volumes, volumes)
 
 
 def _variants() -> dict[str, Callable[[int], None]]:

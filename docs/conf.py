@@ -7,8 +7,17 @@ sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 
 project = html_title = "mrlr_torch"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "formulas", "public_names"]
-html_theme, html_show_copyright, html_math_renderer = "furo", False, "mathml"
+html_theme = "furo"
+html_show_copyright = False
+html_math_renderer = "mathml"
 smartquotes_action = "q"  # the two hyphens of a flag are no dash
-myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
-default_role, napoleon_use_ivar, python_use_unqualified_type_names = "literal", True, True
-autodoc_member_order, autodoc_inherit_docstrings, add_module_names = "bysource", False, False
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+default_role = "literal"
+napoleon_use_ivar = True
+python_use_unqualified_type_names = True
+add_module_names = False
+autodoc_member_order = "bysource"
+autodoc_inherit_docstrings = False

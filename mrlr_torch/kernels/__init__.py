@@ -1,1 +1,1 @@
-"""The kernels in `cpu` are in Numba, and those in `gpu` in Triton. Each is imported when it is needed."""
+"""Compiled kernels: in Numba for the CPU, and in Triton for a GPU. Each is imported when it is needed."""

@@ -1,4 +1,4 @@
-"""The projection kernels of both devices must agree on these. Lengths are in pixels."""
+"""The constants and tables that the projection kernels of both devices share. Lengths are in pixels."""
 
 from typing import Any
 
@@ -12,16 +12,22 @@ NO_LEAN = 1e-3
 """A lean that moves no ray by this many pixels is the rounding of vectors that were stored as float32."""
 
 ROUNDING = 1e-7
-"""Float32 does not resolve a smaller share."""
+"""The smallest share that float32 resolves."""
 
 THINNEST = 0.01
 """No ray is taken to be narrower than this many pixels, since its weights are divided by its width."""
 
 LEAST_LEAN = 1e-6
-"""The weights are divided by a ray's slope too."""
+"""A floor under the magnitude of a ray's slope, since its weights are divided by that."""
 
 FAVOUR = 1e-6
 """By this share an earlier axis is preferred as the one that a ray runs along, so that 45° is no tie."""
+
+LEAST_LENGTH = 1e-300
+"""A floor under the length of a pose's vector in float64, so that a vector of zeros can be normalised."""
+
+ARC_DECIMALS = 12
+"""Views share the table of one arc if their angles from bin to bin, in radians, agree to these decimals."""
 
 
 def pixel_vectors(geometry: Geometry) -> NDArray:
@@ -54,7 +60,7 @@ def is_separable(g: Geometry) -> bool:
     """
     poses = g.all_poses().reshape(-1, 4, 3)
     side = max(g.bins, g.rows or 1, *g.image_shape)
-    units = poses / (np.linalg.norm(poses, axis=2, keepdims=True) + 1e-300)
+    units = poses / (np.linalg.norm(poses, axis=2, keepdims=True) + LEAST_LENGTH)
     leans = np.abs([units[:, BIN, 2], *units[:, ROW, :2].T, g.parallel * units[:, SOURCE, 2]])
     if g.curved or side * leans.max() > NO_LEAN or poses[:, ROW, 2].min() <= 0:
         return False
@@ -78,21 +84,16 @@ def axial_maps(g: Geometry) -> NDArray:
 
 
 def secants(g: Geometry, dtype: DTypeLike) -> NDArray:
-    """Return how much longer each ray of a separable cone is than its shadow in the source's plane.
+    """Return how much longer each ray of a separable cone is than its course in the source's plane.
 
-    They are `(1, rows, bins)` if all views have the same, and otherwise `(frames × views, rows, bins)`.
+    The factors are `(1, rows, bins)` if all views agree, and otherwise `(frames × views, rows, bins)`.
     """
     poses = g.all_poses().reshape(-1, 4, 3)
     ahead = headings(poses, parallel=False)
     step = poses[:, BIN]
     squares = [(a[:, :2] * b[:, :2]).sum(1) for a, b in ((ahead, ahead), (ahead, step), (step, step))]
-    table = np.stack([*squares, ahead[:, 2], poses[:, ROW, 2]]) / np.sqrt(squares[0]) ** [
-        [2],
-        [2],
-        [2],
-        [1],
-        [1],
-    ]
+    powers = [[2], [2], [2], [1], [1]]  # of a length, in each row of the table
+    table = np.stack([*squares, ahead[:, 2], poses[:, ROW, 2]]) / np.sqrt(squares[0]) ** powers
     bins, rows = (np.arange(n) - (n - 1) / 2 for n in (g.bins, g.rows or 1))
     alike = np.ptp(table, axis=1) @ [0, g.bins, g.bins**2, 1, len(rows)] < ROUNDING
     _, mixed, square, height, rise = table[:, : 1 if alike else None, None, None].astype(dtype)
@@ -113,12 +114,20 @@ def ray_table(poses: Any, g: Geometry) -> list[Any]:
 
 
 def arcs(angles: NDArray, bins: int, padded: int) -> tuple[NDArray, NDArray]:
-    """Return `(n, 4, padded)` for the distinct ones among these angles from bin to bin, and which each is.
+    """Return a table of the bins' places for each distinct curvature of the detector, and each view's table.
 
-    A bin lies so many steps along the detector and towards the source, and faces by this cosine and sine.
+    Args:
+        angles: Each view's angle from bin to bin, in radians. It is 0 for a flat detector.
+        bins: The detector's width.
+        padded: The length of a table's rows, at least `bins`.
+
+    Returns:
+        The tables `(n, 4, padded)`, and a table's number for each of the `angles`. The four rows say how many
+        steps a bin lies along the detector and towards the source, and the cosine and the sine of the
+        angle by which it is turned.
     """
     places = np.arange(padded) - (bins - 1) / 2
-    distinct, which = np.unique(angles.round(12), return_inverse=True)
+    distinct, which = np.unique(angles.round(ARC_DECIMALS), return_inverse=True)
     turns = distinct[:, None] * places
     chords = places * np.sinc(turns / np.pi), places * np.sin(turns / 2) * np.sinc(turns / 2 / np.pi)
     return np.stack([*chords, np.cos(turns), np.sin(turns)], 1), which.reshape(angles.shape)

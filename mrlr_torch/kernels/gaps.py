@@ -1,4 +1,4 @@
-"""The rendering kernel and its formulas must agree on these."""
+"""The size of the blocks that fill a rendered frame's gaps, for the kernels and the plain path alike."""
 
 BLOCK = 4
-"""A pixel's surroundings are a block of this side, and those of a block are so many blocks in turn."""
+"""The side of the block that forms a pixel's surroundings. A block's surroundings are so many blocks wide."""

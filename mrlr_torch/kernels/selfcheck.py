@@ -20,9 +20,9 @@ _strict = False
 
 @contextmanager
 def without_fallbacks() -> Iterator[None]:
-    """Within it, a kernel that fails its trial raises `InputError`, so that nothing else passes for it.
+    """Make a kernel that fails its trial raise `InputError`, so that no fallback passes for the kernel.
 
-    It holds for all threads, since autograd has its own on a GPU.
+    The context holds for all threads, since autograd has its own on a GPU.
     """
     global _strict
     former = _strict
@@ -34,11 +34,11 @@ def without_fallbacks() -> Iterator[None]:
 
 
 class SelfCheck:
-    """This trial is made once for each variant of a kernel.
+    """The trial of a GPU kernel against the CPU, which is made once for each `Variant` of the kernel.
 
     Args:
-        name: Messages call the kernel this.
-        trial: For a variant, pairs of what the device computes and what the CPU does.
+        name: What messages call the kernel.
+        trial: A function of a variant that returns pairs: what the device computes, and what the CPU does.
         limit: The largest relative error that passes.
     """
 
@@ -52,19 +52,18 @@ class SelfCheck:
         """Return the largest relative error in the trial."""
         with torch.device("cpu"):  # whatever the user's default is
             pairs = self.trial(device, dtype, size)
-        return float(
-            torch.stack([(found.cpu() - right).norm() / right.norm() for found, right in pairs]).max()
-        )
+        errors = [(found.cpu() - right).norm() / right.norm() for found, right in pairs]
+        return float(torch.stack(errors).max())
 
     def require(self, device: torch.device, dtype: torch.dtype, size: int) -> None:
-        """Raise `InputError` unless it passes."""
+        """Raise `InputError` unless this variant of the kernel passes its trial."""
         if self.verdicts.get((device, dtype, size)):
             return
         try:
             error = self.error(device, dtype, size)
         except Exception as failure:  # a compiler or a driver can raise anything
             if isinstance(failure, InputError) or is_out_of_memory(failure):
-                raise  # the first says why, and a full card is no verdict
+                raise  # an InputError already says why, and a full card is no verdict on the kernel
             raise InputError(f"{self.name} does not run on {device}: {one_line(failure)}") from failure
         if not error <= self.limit:
             raise InputError(f"{self.name} is wrong on {device}: it differs from the CPU by {error:.1e}")

@@ -1,12 +1,16 @@
-"""The kernels for total variation on both devices must agree on these. Images are `(A, B, C, W)`."""
+"""The kinds of total variation, as the kernels of both devices take them. Images are `(A, B, C, W)`."""
 
 from typing import NamedTuple
 
 
 class Variation(NamedTuple):
-    """It is the sum of the magnitudes of forward differences along so many `axes`, from axis `first` on.
+    """A kind of total variation, which is a sum of the magnitudes of forward differences.
 
-    If `isotropic`, those at a pixel form one vector. If `periodic`, axis 1 wraps round.
+    Attributes:
+        first: The first axis along which differences are taken.
+        axes: How many axes have differences, from that one on.
+        isotropic: Whether the differences at a pixel form one vector, whose length counts.
+        periodic: Whether axis 1 wraps round.
     """
 
     first: int

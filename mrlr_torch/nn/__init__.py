@@ -1,4 +1,4 @@
-"""This part has networks that are made of the solver's own steps, and what they are trained with."""
+"""Networks that are made of the solver's own steps, and the loss that trains them without a truth."""
 
 from mrlr_torch.nn.block import Block
 from mrlr_torch.nn.losses import held_out_loss

@@ -1,4 +1,4 @@
-"""Make an ordinary image network a part of one for sequences."""
+"""Let an ordinary image network act on sequences."""
 
 import torch
 from torch import Tensor, nn
@@ -7,14 +7,15 @@ from mrlr_torch.errors import InputError, require_count
 
 
 class Block(nn.Module):
-    """Apply a real network for `(batch, channel, *ndim axes)` to sequences of any length, real or complex.
+    """An adapter that applies a real image network to sequences of any length, real or complex.
 
     Args:
-        network: It has one channel in and one out.
-        ndim: It sees the last so many axes, and the others join its batch. So 2 gives it each frame or slice,
-            and 3 each volume, or else a 2D sequence with time as its first axis.
-        complex_channels: It has two channels instead, for the real and the imaginary part. Otherwise it
-            takes those parts one by one.
+        network: A module for `(batch, channel, *ndim axes)` with one channel in and one out. It has to keep
+            the shape.
+        ndim: How many of the last axes the network sees. The others join its batch. So 2 gives it each frame
+            or slice, and 3 each volume, or else a 2D sequence with time as its first axis.
+        complex_channels: Whether the network has two channels instead, for the real and the imaginary part.
+            Otherwise it takes those parts one by one.
 
     >>> Block(nn.Conv2d(1, 1, 3, padding=1))(torch.ones(2, 5, 8, 8, dtype=torch.complex64)).shape
     torch.Size([2, 5, 8, 8])
@@ -27,11 +28,17 @@ class Block(nn.Module):
         self.complex_channels = complex_channels
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the network's output, in the shape of `x`.
+
+        Args:
+            x: Image sequences, `(..., T, *space)`.
+        """
         if x.ndim < self.ndim or (self.complex_channels and not x.is_complex()):
-            kind = "complex " * self.complex_channels
+            kind = "complex " if self.complex_channels else ""
             raise InputError(f"a block for {kind}{self.ndim}D images cannot take {x.dtype} {tuple(x.shape)}")
         parts = torch.stack([x.real, x.imag], -self.ndim - 1) if x.is_complex() else x
-        batch = parts.reshape(-1, 1 + self.complex_channels, *x.shape[-self.ndim :])
+        channels = 2 if self.complex_channels else 1
+        batch = parts.reshape(-1, channels, *x.shape[-self.ndim :])
         out = applied("the network", self.network, batch).reshape(parts.shape)
         return torch.complex(*out.to(parts.dtype).unbind(-self.ndim - 1)) if x.is_complex() else out
 

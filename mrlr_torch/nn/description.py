@@ -15,14 +15,17 @@ from mrlr_torch.operators import Operator
 from mrlr_torch.priors import Norm, Prior
 
 OPTIONS = ("prior", "iterations", "block", "residual", "normalise", "nonnegative")
+"""The arguments of `Unrolled` that a description holds."""
+
 LEARNED = ("log_steps", "log_weights", "relaxations")
+"""The parameters that `Unrolled` has of its own, besides those of its prior and its blocks."""
 
 _COMMON = vars(nn.Module()).keys() - {"_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"}
-"""Every new module has these attributes, such as its hooks."""
+"""The attributes that every new module has, such as its hooks. A description leaves them out."""
 
 
 def describe(network: Unrolled) -> dict[str, Any]:
-    """Return all that applying it needs. Its own operator is left out."""
+    """Return all that is needed to apply a network, as plain data. The network's operator is left out."""
     return {name: _plain(getattr(network, name)) for name in (*OPTIONS, *LEARNED)}
 
 
@@ -49,7 +52,7 @@ def _is_known(module: nn.Module) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """Anything that JSON lacks becomes a list that begins with its kind."""
+    """Return a value as plain data. Anything that JSON lacks becomes a list that begins with its kind."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return value
     if isinstance(value, nn.Module):
@@ -88,6 +91,7 @@ def _plain_module(module: nn.Module) -> list:
 
 
 def _live(value: Any) -> Any:
+    """Return the value that `_plain` was given."""
     if not isinstance(value, list):
         return value
     kind, *parts = value
@@ -109,9 +113,8 @@ def _live(value: Any) -> Any:
         case "slice":
             return slice(*parts)
         case "constant":
-            return {"Ellipsis": ..., **{k: v for k, v in vars(torch).items() if isinstance(v, torch.dtype)}}[
-                parts[0]
-            ]
+            dtypes = {name: each for name, each in vars(torch).items() if isinstance(each, torch.dtype)}
+            return {"Ellipsis": ..., **dtypes}[parts[0]]
         case "function":
             return functions()[parts[0]]
     return {"tuple": tuple, "list": list, "set": set, "dict": dict}[kind](parts)

@@ -14,7 +14,10 @@ from mrlr_torch.errors import InputError
 ARITHMETIC = "add sub mul truediv floordiv mod pow matmul neg getitem lt le gt ge eq ne and_ or_ invert"
 METHODS = "view view_as reshape_as expand expand_as repeat contiguous size dim to float type_as new_zeros"
 ATTRIBUTES = "shape ndim dtype device real imag T mT"
-"""Besides torch's functions on tensors, a graph may use these. None of them reaches a file or other code."""
+"""What a graph may use besides torch's functions on tensors: operators, and a tensor's methods and fields.
+
+None of them reaches a file or other code.
+"""
 
 
 @cache
@@ -32,6 +35,7 @@ def functions() -> dict[str, Callable]:
 
 
 def name_of(function: Callable) -> str:
+    """Return the name under which `functions` has a function, and refuse any other function."""
     for name, known in functions().items():
         if known is function:
             return name
@@ -41,13 +45,13 @@ def name_of(function: Callable) -> str:
 
 
 class Earlier(NamedTuple):
-    """It stands for the result of the step with this number. The input has number 0."""
+    """A reference to the result of the graph's step with this number. The input has number 0."""
 
     number: int
 
 
 class Graph(nn.Module):
-    """A module of one input makes these `steps`. Each is a kind, a target, arguments and keywords."""
+    """A module of one input, recorded as `steps`. Each step is a kind, a target, arguments and keywords."""
 
     def __init__(self, module: nn.Module, is_layer: Callable[[nn.Module], bool]) -> None:
         """Record the module in evaluation mode, down to the layers that are to stay whole."""
@@ -69,9 +73,8 @@ class Graph(nn.Module):
                 self.layers.append(root.get_submodule(target))
                 target = len(self.layers) - 1
             elif kind == "get_attr":
-                self.register_buffer(
-                    name := f"constant_{len(self.steps)}", operator.attrgetter(target)(root).detach()
-                )
+                name = f"constant_{len(self.steps)}"
+                self.register_buffer(name, operator.attrgetter(target)(root).detach())
                 target = name
             elif kind == "call_function":
                 target = "getattr" if target is getattr else name_of(target)
@@ -81,7 +84,7 @@ class Graph(nn.Module):
             self.steps.append((kind, target, *arguments))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Refuse steps that it may not make now, and not when their turn comes."""
+        """Refuse forbidden steps when the graph is loaded, and not only when their turn comes."""
         super().__setstate__(state)
         for kind, target, *_ in self.steps:
             self._callable(kind, target)

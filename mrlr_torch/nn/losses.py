@@ -1,6 +1,7 @@
 """Train without a ground truth."""
 
 from collections.abc import Iterable
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,11 +17,16 @@ def held_out_loss(images: Tensor | Iterable[Tensor], held: BaseScan | Iterable[B
     noise in the held-out data adds a constant, and so does not bias the gradient (Yaman et al., SSDU, 2020).
 
     Args:
-        images: What a network has made of the first part of `hold_out`, for one scan or for a batch.
-        held: The second part of `hold_out`.
+        images: What a network has made of the first part of `hold_out`: `(T, *space)` for one scan, or
+            such a sequence for each scan of a batch.
+        held: The second part of `hold_out`, which is a scan or a batch of scans.
+
+    Returns:
+        A scalar without a unit.
     """
-    scans, each = ([held], [images]) if isinstance(held, BaseScan) else (list(held), list(images))
-    if len(scans) != len(each):
-        raise InputError(f"there are {len(each)} images for {len(scans)} scans")
-    errors = [scan.image_residual(scan.operator()(x)) for scan, x in zip(scans, each, strict=True)]  # type: ignore[arg-type]
+    scans = [held] if isinstance(held, BaseScan) else list(held)
+    sequences = [cast(Tensor, images)] if isinstance(held, BaseScan) else list(images)
+    if len(scans) != len(sequences):
+        raise InputError(f"there are {len(sequences)} images for {len(scans)} scans")
+    errors = [scan.image_residual(scan.operator()(x)) for scan, x in zip(scans, sequences, strict=True)]
     return torch.stack(errors).square().mean()

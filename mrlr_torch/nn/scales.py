@@ -1,4 +1,4 @@
-"""A network's steps are relative to the norms of its operators, which are computed as seldom as possible."""
+"""Find the operators' norms that a network's steps are relative to, as seldom as possible."""
 
 from collections.abc import Callable
 from itertools import cycle
@@ -18,14 +18,14 @@ from mrlr_torch.solvers.problem import bound_of, for_each_sample, require_norm, 
 
 
 class Scales(NamedTuple):
-    """These are the scales of a data term. For a `Stack`, each tensor has an entry for each sample.
+    """The scales of a data term. For a `Stack`, each tensor has an entry for each sample.
 
     Attributes:
         like: One image sequence, without storage of its own.
         data_shape: The shape of that sequence's data.
         norm: The operator's norm.
         gains: The operator's whitening, if it has one.
-        bound: An upper bound of its norm, once it is divided by `norm`, weighted and whitened.
+        bound: An upper bound of the operator's norm, once it is divided by `norm`, weighted and whitened.
     """
 
     like: Tensor
@@ -35,21 +35,22 @@ class Scales(NamedTuple):
     bound: Tensor
 
     def to(self, convert: Callable[[Tensor], Tensor]) -> "Scales":
-        """Return it with its real numbers moved or cast."""
+        """Return the scales with their real tensors moved or cast by `convert`."""
         gains = None if self.gains is None else convert(self.gains)
         return self._replace(norm=convert(self.norm), gains=gains, bound=convert(self.bound))
 
 
 _known: WeakKeyDictionary[object, tuple[float, float]] = WeakKeyDictionary()
-"""It has the norm and the bound of each geometry or other constant operator that is still in use."""
+"""The norm and the bound of each geometry or other constant operator that is still in use."""
 
 
 @eager
 @torch.no_grad()
 def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = None) -> Scales:
-    """Return the scales for data of this shape. Each sample's are what they would be without the others."""
+    """Return the scales of an operator for data of this shape. No sample's depend on the other samples."""
     samples = operator.samples()
-    if isinstance(first := samples[0], Projector):  # it knows its shapes without a projection
+    first = samples[0]
+    if isinstance(first, Projector):  # it knows its shapes without a projection
         like = data.new_zeros(()).expand(first.shapes()[0])
         shape = first.shapes()[1]
     else:
@@ -59,7 +60,7 @@ def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = Non
     require_trailing("the data", data, shape if operator is first else (len(samples), *shape))
     one = data.new_zeros((), dtype=torch.promote_types(data.dtype, like.dtype)).expand(shape)
     gains = None if one.is_complex() else operator.whitening()
-    plain = [_plain(each, like, one, gains is not None) for each in samples]
+    plain = [_unweighted_scales(each, like, one, gains is not None) for each in samples]
     norm, bound = (for_each_sample(list(values), like, one.ndim) for values in zip(*plain, strict=True))
     if ray_weights is not None:
         found = []
@@ -68,24 +69,23 @@ def scales_of(operator: Operator, data: Tensor, ray_weights: Tensor | None = Non
             ray_weights.expand(data.shape).reshape(-1, *shape), cycle(samples), cycle(plain)
         ):
             commute = not whitened or weights.equal(weights[..., :1].expand(shape))  # with a row's filter
-            found.append(
-                own_bound * float(weights.max()) ** 0.5
-                if commute
-                else _bound(weights.sqrt() / own_norm, A, one)
-            )
-        bound = norm.new_tensor([each or 1.0 for each in found]).view(
-            *data.shape[: -one.ndim], *[1] * one.ndim
-        )
+            if commute:
+                found.append(own_bound * float(weights.max()) ** 0.5)
+            else:
+                found.append(_bound(weights.sqrt() / own_norm, A, one))
+        batch = data.shape[: -one.ndim]
+        bound = norm.new_tensor([each or 1.0 for each in found]).view(*batch, *[1] * one.ndim)
     return Scales(like, shape, norm, gains, bound)
 
 
-def _plain(operator: Operator, like: Tensor, data: Tensor, whitened: bool) -> tuple[float, float]:
+def _unweighted_scales(operator: Operator, like: Tensor, data: Tensor, whitened: bool) -> tuple[float, float]:
     """Return the norm and the bound without ray weights."""
     key = operator.geometry if type(operator) is Projector else operator
     fixed_shape = isinstance(operator, Projector) or type(operator).example is not Operator.example
     if key not in _known or is_learned(operator) or not fixed_shape:
         norm = require_norm(operator, like)
-        _known[key] = norm, _bound(like.real.new_full((), 1 / norm), operator, data) if whitened else 1.0
+        bound = _bound(like.real.new_full((), 1 / norm), operator, data) if whitened else 1.0
+        _known[key] = norm, bound
     return _known[key]
 
 
@@ -109,7 +109,7 @@ def typical_value(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> T
 
 
 def is_learned(operator: Operator) -> bool:
-    """Say whether training may change its norm."""
+    """Tell whether training may change an operator, and with that its norm."""
     return bool(list(operator.parameters())) or any(each.requires_grad for each in operator.buffers())
 
 
@@ -119,8 +119,7 @@ def penalty_bound(term: Term, like: Tensor) -> Tensor:
     bound = like.real.new_full((), bound_of(term, like))
     for part in factors(term.operator):
         if isinstance(part, Diagonal):
-            largest = real_like(part.factor.abs().max(), like).clamp_min(
-                torch.finfo(bound.dtype).tiny ** 0.25
-            )
+            floor = torch.finfo(bound.dtype).tiny ** 0.25
+            largest = real_like(part.factor.abs().max(), like).clamp_min(floor)
             bound = bound * largest / largest.detach()
     return bound

@@ -1,4 +1,4 @@
-"""A network's `state_dict` holds what was learned, and nothing of a geometry, a mask or a scale."""
+"""Keep a network's `state_dict` to what was learned, with nothing of a geometry, a mask or a scale."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from mrlr_torch.operators import Operator
 
 
 def only_what_is_learned(network: nn.Module) -> None:
-    """Leave the constants of its operators out of its states, and keep them when it loads one."""
+    """Leave the constants of a network's operators out of its states, and keep them when it loads one."""
     network.register_state_dict_post_hook(_drop_constants)
     network.register_load_state_dict_pre_hook(_keep_constants)
     network.register_load_state_dict_post_hook(make_steps_relative)
@@ -40,7 +40,10 @@ def _drop_constants(network: nn.Module, state: dict[str, Tensor], prefix: str, _
 
 
 def _keep_constants(network: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Only a state from before 0.3 has a `factor`, and its operator's constants."""
+    """Fill a state that is being loaded with the network's own constants.
+
+    A state from before 0.3 is known by its `factor`. Its constants are replaced, and its steps are absolute.
+    """
     if state.pop(f"{prefix}factor", None) is not None:
         state.pop(f"{prefix}gains", None)
         if network.operator is None:

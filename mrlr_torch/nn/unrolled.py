@@ -26,30 +26,41 @@ from mrlr_torch.solvers.misfit import Misfit
 from mrlr_torch.solvers.problem import bound_of, require_operator, terms_of
 
 Variables = tuple[Tensor, ...]
-"""This is x and then the duals, as a flat tuple."""
+"""The unknowns x and then the duals, as a flat tuple."""
 
 _trim_heap = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-"""glibc keeps freed images that lie between the graph's small nodes, which would undo all the saving."""
+"""glibc's call that returns freed memory to the system, if there is one.
+
+glibc keeps freed images that lie between the graph's small nodes, which would undo the checkpoints' saving.
+"""
 
 
 class Unrolled(nn.Module):
-    """Map data to images by `iterations` steps of the default solver.
+    """An unrolled network, which maps data to images by `iterations` steps of the default solver.
 
     Each step learns its step sizes, its relaxation and a factor on each of the prior's weights. Untrained,
     they are the ones that the solver begins with. The steps are relative to the operators' norms, so one
     network serves every geometry, size and number of frames.
 
     Args:
-        operator: The one for calls that give none. It has to know its input's shape, as a `Projector` does.
-        prior: Its own parameters, if it has any, are trained too.
+        operator: The operator for calls that give none. It has to know its input's shape, as a `Projector`
+            does.
+        prior: The regulariser. Its own parameters, if it has any, are trained too.
         iterations: The number of steps.
         block: A network that acts on the image in every step, or a list with one for each step. It gets and
             returns `(batch, T, *space)`. `Block` makes one of a plain 2D or 3D network.
-        residual: The block's output is added to the image. Otherwise it replaces it, as a denoiser's does.
+        residual: Add the block's output to the image. Otherwise the output replaces the image, as a
+            denoiser's does.
         normalise: Work on each image in units of its own `scale`, so that the prior's weights and the block
             serve images of any brightness.
-        nonnegative: As in `reconstruct`.
+        nonnegative: Keep the image at 0 or above. The default is True for a `Projector`, and otherwise False.
         checkpoint: Save memory by computing the steps again during the backward pass.
+
+    Attributes:
+        log_steps: The logarithms of each iteration's step sizes, `(iterations, 2 + penalties)`. The primal
+            step is first, then the data term's dual step, and then those of the prior's terms.
+        log_weights: The logarithms of the factors on the prior's weights, `(iterations, penalties)`.
+        relaxations: The relaxation of each iteration, `(iterations,)`.
 
     >>> import mrlr_torch as mrlr
     >>> network = Unrolled(prior=mrlr.MRLR(0.1), iterations=3)
@@ -90,7 +101,8 @@ class Unrolled(nn.Module):
         if operator is not None:
             like = self._measure_own_operator().like
         count = len(terms_of(prior, like))
-        steps = like.real.new_tensor([PDHG.FIRST] + [PDHG.SAFETY / (1 + count) / PDHG.FIRST] * (1 + count))
+        dual_step = PDHG.SAFETY / (1 + count) / PDHG.FIRST
+        steps = like.real.new_tensor([PDHG.FIRST] + [dual_step] * (1 + count))
         self.log_steps = nn.Parameter(steps.log().repeat(iterations, 1))
         self.log_weights = nn.Parameter(steps.new_zeros(iterations, count))
         self.relaxations = nn.Parameter(steps.new_full((iterations,), PDHG.RELAXATION))
@@ -115,7 +127,7 @@ class Unrolled(nn.Module):
         return super()._apply(fn, recurse)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before 0.3 holds its posed problem, and absolute steps."""
+        """Load a pickle. One from before 0.3 holds its posed problem and absolute steps, and is converted."""
         super().__setstate__(state)
         if posed := self.__dict__.pop("_posed", None):
             del self.factor, self.gains, self._data_shape
@@ -126,7 +138,10 @@ class Unrolled(nn.Module):
             only_what_is_learned(self)
 
     def own_bounds(self) -> list[float]:
-        """Return what the dual steps are relative to for its own operator, the data term's first."""
+        """Return the bounds that the dual steps are relative to with the network's own operator.
+
+        The data term's bound is first, and then that of each of the prior's terms.
+        """
         scales = self._measure_own_operator()
         terms = terms_of(self.prior, scales.like)
         return [float(scales.bound), *(bound_of(term, scales.like) for term in terms)]
@@ -140,14 +155,21 @@ class Unrolled(nn.Module):
         *,
         scale: float | Tensor | None = None,
     ) -> Any:
-        """Return the images. Those of a batch of scans are one tensor if their shapes agree, and else a list.
+        """Reconstruct images from data or from scans.
 
         Args:
-            data: Measurements, a scan, or a `ScanBatch` or list of scans. Scans bring the next two along.
-            operator: The one that made the data, or a `Stack` with one for each sample.
-            ray_weights: As in `reconstruct`.
-            start: The images to begin with, in place of zero.
-            scale: The unit in which the images are worked on, in place of 1 or of what `normalise` finds.
+            data: Measurements shaped as the operator's output, with any batch axes in front; or a scan; or a
+                `ScanBatch` or list of scans. Scans bring their own operator and ray weights.
+            operator: The operator that made the data, or a `Stack` with one for each sample. None is the
+                network's own.
+            ray_weights: Factors on the squared residuals, which broadcast to the data.
+            start: The images to begin with, in place of zero. A batch of scans takes a sequence for each.
+            scale: The image value that the prior and the block see as 1, as a number or one for each sample.
+                None is 1, or what `normalise` finds.
+
+        Returns:
+            The images, `(..., T, *space)`. Those of a batch of scans are one tensor if their shapes agree,
+            and otherwise a list.
         """
         if not isinstance(data, Tensor):
             if operator is not None or ray_weights is not None:
@@ -163,7 +185,10 @@ class Unrolled(nn.Module):
         (estimate,) = self._run(problem, bounds, range(self.iterations), x, *state.duals)
         return problem.parts(estimate)[0] * unit
 
-    def _each_group(self, batch: ScanBatch, starts: Any, scale: Any) -> Tensor | list[Tensor]:
+    def _each_group(
+        self, batch: ScanBatch, starts: Tensor | Sequence[Tensor] | None, scale: float | Tensor | None
+    ) -> Tensor | list[Tensor]:
+        """Reconstruct a batch of scans, with one call for each group of scans that can share a launch."""
         if starts is not None and len(starts) != len(batch):
             raise InputError(f"there are {len(starts)} starting images for {len(batch)} scans")
         found: dict[int, Tensor] = {}
@@ -176,18 +201,24 @@ class Unrolled(nn.Module):
         return torch.stack(images) if len({(each.shape, each.dtype) for each in images}) == 1 else images
 
     def _pose(
-        self, data: Tensor, operator: Operator | None, ray_weights: Tensor | None, scale: Any
+        self,
+        data: Tensor,
+        operator: Operator | None,
+        ray_weights: Tensor | None,
+        scale: float | Tensor | None,
     ) -> tuple[Problem, Tensor, Tensor]:
         """Return the problem in the images' unit, the bounds that its steps are relative to, and that unit.
 
         The data term is divided by its bound and weighted by its square, so one step size suits all samples.
         """
         own = operator is None or operator is self.operator
-        if (operator := self.operator if own else operator) is None:
+        operator = self.operator if own else operator
+        if operator is None:
             raise InputError("this network has no operator of its own; call it with one, or with a scan")
         require_operator(operator)
         if ray_weights is not None:
-            eager(require_ray_weights)(ray_weights := real_like(ray_weights, data), tuple(data.shape))
+            ray_weights = real_like(ray_weights, data)
+            eager(require_ray_weights)(ray_weights, tuple(data.shape))
         known = self._scales if own and ray_weights is None and not is_learned(operator) else None
         scales = (known or scales_of(operator, data, ray_weights)).to(lambda values: real_like(values, data))
         require_trailing("the data", data, scales.data_shape)
@@ -203,9 +234,9 @@ class Unrolled(nn.Module):
         misfit = Misfit(factor * data / unit.reshape(*batch, *[1] * len(scales.data_shape)), scales.gains)
         fit = Term(misfit, Diagonal(factor).after(operator), scales.bound**2)
         penalties = terms_of(self.prior, like)
-        nonnegative = (
-            operator.nonnegative and not like.is_complex() if self.nonnegative is None else self.nonnegative
-        )
+        nonnegative = self.nonnegative
+        if nonnegative is None:
+            nonnegative = operator.nonnegative and not like.is_complex()
         problem = Problem(fit, 1.0, 1.0, factor, like, batch, nonnegative, tuple(penalties))
         one = like.real.new_ones(())
         bounds = torch.stack([one, one, *self._penalty_bounds(penalties, like)])
@@ -214,7 +245,8 @@ class Unrolled(nn.Module):
     def _penalty_bounds(self, terms: list[Term], like: Tensor) -> list[Tensor]:
         if any(is_learned(term.operator) for term in terms):
             return [penalty_bound(term, like) for term in terms]
-        if (shape := tuple(like.shape)) not in self._bounds:
+        shape = tuple(like.shape)
+        if shape not in self._bounds:
             self._remember_bounds(terms, like)
         return [like.real.new_full((), bound) for bound in self._bounds[shape]]
 
@@ -223,7 +255,7 @@ class Unrolled(nn.Module):
         self._bounds[tuple(like.shape)] = [bound_of(term, like) for term in terms]
 
     def _run(self, problem: Problem, bounds: Tensor, numbers: range, *variables: Tensor) -> Variables:
-        """Make these steps. Checkpoints are nested: one for each of √n runs, then one for each step."""
+        """Make the steps of these `numbers`. Checkpoints nest: one for each of √n runs, then one a step."""
         if len(numbers) == 1:
             return self._step(problem, bounds, numbers[0], *variables)
         length = int(self.iterations**0.5) if len(numbers) == self.iterations else 1

@@ -1,6 +1,7 @@
-"""All the numerical layers share these small tools on tensors."""
+"""Small tools on tensors, which all the numerical layers share."""
 
 from mrlr_torch.numerics.precision import full_precision as full_precision
+from mrlr_torch.numerics.tensors import TINY as TINY
 from mrlr_torch.numerics.tensors import as_complex as as_complex
 from mrlr_torch.numerics.tensors import at_least_single as at_least_single
 from mrlr_torch.numerics.tensors import eager as eager

@@ -5,7 +5,15 @@ from torch import Tensor
 
 
 class Adam:
-    """It moves one tensor in place. `torch.optim.Adam` would import torch's compiler, which takes seconds."""
+    """Adam for one tensor, which it moves in place.
+
+    `torch.optim.Adam` would import torch's compiler, which takes seconds.
+
+    Args:
+        values: The tensor to optimise.
+        momenta: The decay rates β₁ and β₂ of the running means of the gradient and of its square.
+        floor: ε, which is added to the root of the mean square before the division.
+    """
 
     def __init__(self, values: Tensor, momenta: tuple[float, float], floor: float = 1e-8) -> None:
         self.values = values
@@ -16,7 +24,11 @@ class Adam:
         self.count = values.new_zeros((), dtype=torch.float32)
 
     def step(self, gradient: Tensor, rate: float) -> None:
-        """Call torch's fused kernel itself. The sorting of tensors round it takes longer than it does."""
+        """Make one step at the learning `rate`.
+
+        It calls torch's fused kernel directly, since the optimiser's sorting of tensors takes longer than the
+        kernel does.
+        """
         self.count += 1
         torch._fused_adam_(
             [self.values.detach()],

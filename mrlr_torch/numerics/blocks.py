@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 BLOCK = 1 << 21
-"""This many values are held at a time."""
+"""The number of values in a block, which is how many are held at a time."""
 
 Index = tuple[slice, ...]
 
 
 class Sliceable(Protocol):
-    """This is a tensor, an array, or one in a file. It takes a slice for each of its leading axes."""
+    """A tensor, an array, or an array in a file: anything that takes a slice for each of its leading axes."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -26,7 +26,7 @@ class Sliceable(Protocol):
 
 @dataclass(frozen=True)
 class Lazy:
-    """This array is still in its file. `fetch` takes one slice for each axis."""
+    """An array that is still in its file. `fetch` takes one slice for each axis, and reads that part."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -66,7 +66,7 @@ def runs(numbers: range, most: int) -> list[range]:
 
 
 def per_block(size: int) -> int:
-    """Return how many things of this many values a block holds. It takes at least one."""
+    """Return how many items of `size` values each fit a block, but at least 1."""
     return max(1, BLOCK // size)
 
 

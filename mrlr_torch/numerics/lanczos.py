@@ -8,6 +8,12 @@ from torch import Tensor
 
 from mrlr_torch.numerics import square_norm
 
+EXHAUSTED = 1e-6
+"""The search has run out of directions when its next vector is shorter than this share of the eigenvalue."""
+
+LEAST_ITERATIONS = 4
+"""The tolerance cannot end the search before it has made this many iterations."""
+
 
 def seeded_noise(like: Tensor) -> Tensor:
     """Return the same noise at every call and on every device, without touching the user's random state."""
@@ -19,18 +25,22 @@ def seeded_noise(like: Tensor) -> Tensor:
 def largest_eigenvalue(
     apply: Callable[[Tensor], Tensor], start: Tensor, tolerance: float, blocks: int = 0, most: int = 100
 ) -> float:
-    """Run Lanczos' method until an iteration adds less than `tolerance` of the value. It errs low.
+    """Return the largest eigenvalue by Lanczos' method, which errs low. It is NaN if the map is not finite.
 
-    If the map does not mix the first `blocks` axes, each block gets an iteration of its own. That
-    converges much sooner where the blocks are nearly alike, as the frames of a scan are.
+    Args:
+        apply: The positive semi-definite map.
+        start: The first vector.
+        tolerance: Stop when an iteration adds less than this share of the value.
+        blocks: The number of leading axes that the map does not mix. Each block gets an iteration of its own,
+            which converges much sooner where the blocks are nearly alike, as the frames of a scan are.
+        most: The most iterations.
     """
 
     def spread(numbers: Tensor) -> Tensor:
         return numbers.reshape(*numbers.shape, *[1] * (start.ndim - blocks))
 
-    matrix = np.zeros(
-        (*start.shape[:blocks], 1, 1)
-    )  # it grows with the iterations, as there may be very many blocks
+    # The tridiagonal matrix grows with the iterations, as there may be very many blocks.
+    matrix = np.zeros((*start.shape[:blocks], 1, 1))
     tiny = torch.finfo(start.dtype).tiny
     vector = start
     length = square_norm(start, blocks).sqrt()
@@ -50,7 +60,7 @@ def largest_eigenvalue(
             return float("nan")
         last = value
         value = float(np.linalg.eigvalsh(matrix[..., : k + 1, : k + 1]).max())
-        exhausted = matrix[..., k + 1, k].max() <= 1e-6 * value
-        if exhausted or (k >= 3 and value - last <= tolerance * value):
+        exhausted = matrix[..., k + 1, k].max() <= EXHAUSTED * value
+        if exhausted or (k + 1 >= LEAST_ITERATIONS and value - last <= tolerance * value):
             break
     return max(value, 0.0)

@@ -16,10 +16,13 @@ _saved: list[tuple[Any, str]] = []
 
 def _switch_off_rounding(device: torch.device) -> None:
     """Set torch's switches from the general to the specific, so that those that inherit go on doing so."""
-    b: Any = torch.backends
-    switches = (b.cuda.matmul, b.cudnn.conv) if device.type == "cuda" else (b.mkldnn.matmul, b.mkldnn.conv)
+    backends: Any = torch.backends
+    if device.type == "cuda":
+        switches = backends.cuda.matmul, backends.cudnn.conv
+    else:
+        switches = backends.mkldnn.matmul, backends.mkldnn.conv
     if any(switch.fp32_precision in ("tf32", "bf16") for switch in switches):
-        for switch in (b, b.cudnn, *switches):
+        for switch in (backends, backends.cudnn, *switches):
             if switch.fp32_precision != "ieee":
                 _saved.append((switch, switch.fp32_precision))
                 switch.fp32_precision = "ieee"

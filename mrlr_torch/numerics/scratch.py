@@ -1,6 +1,6 @@
 """Reuse the memory of large CPU tensors within a solve, as torch's allocator does on CUDA.
 
-Without it each iteration hands its images back to the system and faults them in again, which takes
+Otherwise each iteration hands its images back to the system and faults them in again, which takes
 longer than most of the arithmetic on them.
 """
 
@@ -20,12 +20,15 @@ from mrlr_torch.numerics import is_native, is_tracked
 SMALLEST = 1 << 18
 """Below this many bytes the system's allocator does as well."""
 
-HUGE = 1 << 22
+HUGE_PAGE_BYTES = 1 << 22
 """From this many bytes on NumPy asks Linux for huge pages, which fault in far sooner than torch's."""
+
+ALIGNMENT = 64
+"""A tensor begins at a multiple of this many bytes, which is a cache line."""
 
 
 class _Pool(defaultdict[int, list[np.ndarray]]):
-    """It holds idle blocks, by size."""
+    """The idle blocks of memory, by their size in bytes."""
 
 
 _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
@@ -33,7 +36,7 @@ _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Within it, `new_empty` and `out_like` reuse the memory of tensors that are gone."""
+    """Make `new_empty` and `out_like` reuse the memory of tensors that are gone, within this context."""
     token = _pool.set(_Pool(list))
     try:
         yield
@@ -48,10 +51,10 @@ def new_empty(like: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         return like.new_empty(shape)
     size = math.prod(shape) * like.element_size()
     pool = _pool.get()
-    if size < (HUGE if pool is None else SMALLEST) or not is_native(like):
+    if size < (HUGE_PAGE_BYTES if pool is None else SMALLEST) or not is_native(like):
         return like.new_empty(shape)
-    block = pool[size].pop() if pool is not None and pool[size] else np.empty(size + 64, np.uint8)
-    lease = block[-block.ctypes.data % 64 :][:size]
+    block = pool[size].pop() if pool is not None and pool[size] else np.empty(size + ALIGNMENT, np.uint8)
+    lease = block[-block.ctypes.data % ALIGNMENT :][:size]
     if pool is not None:
         weakref.finalize(lease, _take_back, weakref.ref(pool), size, block)
     return torch.from_numpy(lease).view(like.dtype).view(shape).detach()
@@ -63,13 +66,16 @@ def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> Non
 
 
 def out_like(like: Tensor, *others: Tensor | float) -> Tensor | None:
-    """Return the `out` for an elementwise function of these, shaped as the first.
+    """Return the `out` argument for an elementwise function of `like` and `others`, shaped as `like`.
 
-    It is None under autograd, and on a GPU, where torch's own allocator reuses memory.
+    The result is None under autograd, and on a GPU, where torch's own allocator reuses memory.
     """
     return None if is_tracked(like, *others) or not is_native(like) else new_empty(like)
 
 
 def out_in_place(own: Tensor, *others: Tensor | float) -> Tensor | None:
-    """Return `own`, which nothing else may refer to, where `out_like` would return new memory."""
+    """Return `own` as the `out` argument of a function of it and `others`, or None under autograd.
+
+    Nothing else may refer to `own`, which will be overwritten.
+    """
     return None if is_tracked(own, *others) else own

@@ -1,4 +1,4 @@
-"""Every operator needs these from torch: a choice of path, a precision, and eager execution."""
+"""What every operator needs from torch: a choice of path, a precision, and eager execution."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -9,6 +9,9 @@ from torch import Tensor
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+TINY = 1e-30
+"""A floor under a divisor that may be 0. It is far below any measured value, and float32 still holds it."""
 
 
 def is_native(x: Tensor) -> bool:
@@ -47,10 +50,10 @@ def real_like(value: Tensor, x: Tensor) -> Tensor:
 
 def square_norm(x: Tensor, keep: int = 0) -> Tensor:
     """Return the sum of squared magnitudes over all but the first `keep` axes."""
-    if is_on_gpu(x) and not keep:  # it sums in a tree, which is accurate in one stage
+    if is_on_gpu(x) and not keep:  # a GPU sums in a tree, which is accurate in one stage
         return torch.linalg.vector_norm(x).square()
     parts = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
-    rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (1 + x.is_complex()))
+    rows = parts.reshape(*x.shape[:keep], -1, x.shape[-1] * (2 if x.is_complex() else 1))
     return torch.linalg.vector_norm(rows, dim=-1).square().sum(-1)  # two stages keep float32 accurate
 
 

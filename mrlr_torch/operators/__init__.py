@@ -1,4 +1,4 @@
-"""Operators are linear maps with exact adjoints, as torch modules."""
+"""Linear operators with exact adjoints, as torch modules."""
 
 from mrlr_torch.operators.base import Diagonal, Identity, OpaqueOperator, Operator
 from mrlr_torch.operators.differences import Gradient, TimeDifference

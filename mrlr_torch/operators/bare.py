@@ -1,7 +1,7 @@
 """Apply an operator without the layers that serve autograd, the compiler and bad input.
 
-Those take longer than the launch of a small kernel. A solve without gradients needs none of them, since
-posing it has checked the shapes.
+Those layers take longer than the launch of a small kernel. A solve without gradients needs none of them,
+since the shapes were checked when its problem was posed.
 """
 
 from collections.abc import Callable
@@ -40,9 +40,9 @@ class _Bare(Operator):
 
 
 def bare(operator: Operator) -> Operator:
-    """Return the operator for real inputs of the right shape, in a solve in which nothing needs a gradient.
+    """Return the operator without its layers, for real inputs of the right shape that need no gradient.
 
-    One with a hook, or with a factor that needs those layers, is returned as it is.
+    An operator with a hook, or with a factor that needs the layers, is returned as it is.
     """
     if any(part._forward_hooks or part._forward_pre_hooks for part in operator.modules()):
         return operator
@@ -61,5 +61,5 @@ def bare(operator: Operator) -> Operator:
 
 
 def _is_our_kernel(operator: Operator) -> TypeGuard[OpaqueOperator]:
-    """A user's subclass may do more in `forward` than its `compute` does."""
+    """Tell whether `compute` is all that the operator does. A user's subclass may do more in `forward`."""
     return isinstance(operator, Projector | Wavelet) and type(operator).__module__.startswith("mrlr_torch.")

@@ -11,14 +11,17 @@ from mrlr_torch.numerics import at_least_single, eager, full_precision, is_track
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.operators.custom import linear
 
+NORM_TOLERANCE = 1e-5
+"""The search for an operator's norm ends when an iteration adds less than this share to its square."""
+
 
 class Operator(nn.Module):
-    """A linear map `A(x)` has the adjoint `A.H(y)`, and combines as `A @ B`, `A + B` and `2 * A`.
+    """A linear map `A(x)` with its adjoint `A.H(y)`. Operators combine as `A @ B`, `A + B` and `2 * A`.
 
-    A subclass defines `forward` and `adjoint`. Leading axes are a batch.
+    To make an operator, subclass this class and define `forward` and `adjoint`. Leading axes are a batch.
 
     Attributes:
-        ndim: The spatial axes of the input, which is `(..., T, *space)`.
+        ndim: The number of spatial axes of the input, which is `(..., T, *space)`.
         nonnegative: Whether the input is a quantity that cannot be negative, such as attenuation.
         unitary: Whether the adjoint is the inverse.
     """
@@ -32,13 +35,24 @@ class Operator(nn.Module):
         def __call__(self, x: Tensor) -> Tensor: ...
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return A x.
+
+        Args:
+            x: Image sequences, `(..., T, *space)`.
+        """
         raise NotImplementedError
 
     def adjoint(self, y: Tensor) -> Tensor:
+        """Return Aᴴ y, where Aᴴ is the conjugate transpose of A.
+
+        Args:
+            y: Data, shaped as the output of `forward`.
+        """
         raise NotImplementedError
 
     @property
     def H(self) -> "Operator":
+        """The adjoint, as an operator."""
         return _Adjoint(self)
 
     def example(self) -> Tensor:
@@ -48,36 +62,58 @@ class Operator(nn.Module):
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Return the shapes of one sequence and of its data, if the operator knows them."""
         with torch.no_grad():
-            return tuple((x := self.example()).shape), tuple(self(x).shape)
+            x = self.example()
+            return tuple(x.shape), tuple(self(x).shape)
 
     def samples(self) -> list["Operator"]:
-        """Return the operator of each sample, if it is a `Stack`, and otherwise just itself."""
+        """Return the operator of each sample of a `Stack`. Any other operator is a list of itself alone."""
         return [self]
 
     def fused_with(self, others: Sequence[Self]) -> "Operator | None":
-        """Return one operator for its own frames and then those of these, if their kind has one."""
+        """Join this operator with others of its class, so that one call serves them all.
+
+        Args:
+            others: Operators with the same shapes as this one.
+
+        Returns:
+            An operator on the frames of this one followed by those of the others, or None if they cannot be
+            joined.
+        """
         return None
 
     def norm(self, like: Tensor | None = None) -> float:
-        """Return the largest singular value, on inputs like the one given."""
+        """Return the operator's norm, which is its largest singular value.
+
+        Args:
+            like: A tensor with the shape, dtype and device of an input. None takes `example()`.
+        """
         if self.unitary:
             return 1.0
         start = seeded_noise(self.example() if like is None else like)
-        return float(largest_eigenvalue(lambda x: self.adjoint(self(x)), start, 1e-5) ** 0.5)
+        return float(largest_eigenvalue(lambda x: self.adjoint(self(x)), start, NORM_TOLERANCE) ** 0.5)
 
     def bound(self, like: Tensor) -> float:
-        """Return an upper bound of `norm`, which is all that step sizes need."""
+        """Return an upper bound of `norm`, which is all that step sizes need.
+
+        Args:
+            like: A tensor with the shape, dtype and device of an input.
+        """
         return self.norm(like)
 
     def whitening(self) -> Tensor | None:
-        """Return any gains on the `rfft` of the output's last axis that flatten the spectrum of `A Aᴴ`.
+        """Return gains on the `rfft` of the output's last axis that flatten the spectrum of `A Aᴴ`, or None.
 
-        They only speed the solver up. Any positive gains lead to the same minimiser.
+        The gains are a preconditioner, and only speed the solver up. Any positive gains lead to the same
+        minimiser.
         """
         return None
 
     def compact(self, data: Tensor) -> tuple["Operator", Tensor]:
-        """Return an operator and data with the same least-squares term, up to a constant, that cost less."""
+        """Return a cheaper operator and data that have the same least-squares term, up to a constant.
+
+        Args:
+            data: The measurements, shaped as the operator's output.
+        """
         return self, data
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -114,23 +150,32 @@ class Operator(nn.Module):
 
 
 class OpaqueOperator(Operator):
-    """This operator is computed outside autograd, by a kernel or in place.
+    """An operator that is computed outside autograd, by a kernel or in place.
 
-    A subclass defines `compute`, which gets plain float32 or float64 tensors. Gradients of any
-    order, `torch.func`, complex input and autocast are taken care of.
+    To make one, subclass this class and define `compute`, which gets plain float32 or float64 tensors.
+    Gradients of any order, `torch.func`, complex input and autocast are taken care of.
 
     Attributes:
-        real_entries: If this is False, `compute` also gets complex tensors as they are.
+        real_entries: Whether the operator's matrix is real, so that real and imaginary parts are mapped as a
+            batch of two. If it is False, `compute` also gets complex tensors as they are.
     """
 
     real_entries = True
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
-        """Apply the map or its adjoint, and return a new tensor."""
+        """Apply the map or its adjoint, and return a new tensor.
+
+        Args:
+            x: The input of that direction, with any batch axes in front. It must not be changed.
+            adjoint: Whether to apply the adjoint.
+        """
         raise NotImplementedError
 
     def recipe(self) -> tuple[str | None, list[Tensor]]:
-        """Return what stands for it in a compiled graph. Without a text it runs between two graphs."""
+        """Return the text and the tensors from which a compiled graph makes this operator again.
+
+        If the text is None, the operator runs between two graphs.
+        """
         return None, []
 
     def forward(self, x: Tensor) -> Tensor:
@@ -169,7 +214,7 @@ class OpaqueOperator(Operator):
 
 
 class _Linear(torch.autograd.Function):
-    """Its backward is itself with the direction reversed, so it saves no tensors."""
+    """Autograd's view of an opaque operator. Its backward is the other direction, so it saves no tensors."""
 
     @staticmethod
     def forward(x: Tensor, operator: OpaqueOperator, adjoint: bool) -> Tensor:
@@ -196,9 +241,8 @@ def require_trailing(name: str, x: Tensor, shape: tuple[int, ...]) -> None:
     """Refuse a tensor that is not a batch of the given shape."""
     if x.shape[-len(shape) :] != shape:
         swapped = len(shape) > 1 and x.shape[-len(shape) :] == (*shape[:-2], shape[-1], shape[-2])
-        raise InputError(
-            f"{name} has shape {tuple(x.shape)}, but it must end in {shape}" + "; is it transposed?" * swapped
-        )
+        hint = "; is it transposed?" if swapped else ""
+        raise InputError(f"{name} has shape {tuple(x.shape)}, but it must end in {shape}{hint}")
 
 
 def keep_constant(module: nn.Module, name: str, value: Any) -> None:
@@ -213,7 +257,7 @@ def keep_constant(module: nn.Module, name: str, value: Any) -> None:
 
 
 class Identity(Operator):
-    """This map changes nothing."""
+    """The identity, which returns its input unchanged."""
 
     unitary = True
 
@@ -225,7 +269,11 @@ class Identity(Operator):
 
 
 class Diagonal(Operator):
-    """It multiplies by a number, or by a tensor that broadcasts to the input."""
+    """Multiplication, element by element.
+
+    Args:
+        factor: A number, or a tensor that broadcasts to the input. An `nn.Parameter` is trained.
+    """
 
     factor: Tensor
 
@@ -244,6 +292,8 @@ class Diagonal(Operator):
 
 
 class _Adjoint(Operator):
+    """The adjoint of an operator, as `A.H` gives it."""
+
     def __init__(self, operator: Operator) -> None:
         super().__init__()
         self.operator = operator
@@ -261,6 +311,8 @@ class _Adjoint(Operator):
 
 
 class _Product(Operator):
+    """The product `outer @ inner`, which applies `inner` first."""
+
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
         self.outer = outer
@@ -286,13 +338,15 @@ class _Product(Operator):
 
 
 def factors(operator: Operator) -> list[Operator]:
-    """Return the operators whose product it is, the outermost first."""
-    return (
-        [*factors(operator.outer), *factors(operator.inner)] if isinstance(operator, _Product) else [operator]
-    )
+    """Return the factors of a product of operators, the outermost first. Any other operator is one factor."""
+    if isinstance(operator, _Product):
+        return [*factors(operator.outer), *factors(operator.inner)]
+    return [operator]
 
 
 class _Sum(Operator):
+    """The sum of two operators with the same shapes."""
+
     def __init__(self, first: Operator, second: Operator) -> None:
         super().__init__()
         self.first = first

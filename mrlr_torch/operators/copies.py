@@ -1,4 +1,4 @@
-"""These operators stack copies of a sequence, or mix a stack into one."""
+"""Operators that stack shifted copies of a sequence, or mix a stack of sequences into one."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +11,13 @@ from mrlr_torch.operators.base import Operator
 
 
 class Shifts(Operator):
-    """It maps `(..., T, *space)` to n circular shifts of each frame, divided by n: `(..., n, T, *space)`.
+    """Circular shifts of each frame, for cycle spinning: `(..., T, *space)` to `(..., n, T, *space)`.
 
-    A norm of the result is the mean of the norms of the shifted sequences. Each offset has a number
-    for each spatial axis; further ones are ignored.
+    The n copies are divided by n, so a norm of the result is the mean of the norms of the shifted sequences.
+
+    Args:
+        offsets: For each copy, its shift in pixels along each spatial axis. Further numbers are ignored.
+        ndim: The number of spatial axes.
     """
 
     def __init__(self, offsets: Sequence[Sequence[int]], ndim: int = 2) -> None:
@@ -41,7 +44,7 @@ class Shifts(Operator):
 
 
 class Mix(Operator):
-    """It maps stacked sequences `(..., n, T, *space)` to their linear combination `(..., T, *space)`."""
+    """A linear combination of n stacked sequences: `(..., n, T, *space)` to `(..., T, *space)`."""
 
     def __init__(self, factors: Sequence[float], ndim: int = 2) -> None:
         super().__init__()

@@ -14,16 +14,22 @@ from torch import Tensor
 KINDS: dict[str, Any] = {}
 """The classes that can be made from a recipe, by name."""
 
-KEPT = 64
-"""This many operators are kept with their tables, which is enough for the terms of a few networks."""
+CACHED_OPERATORS = 64
+"""The number of operators that are cached with their tables: enough for the terms of a few networks."""
 
 TAGS = (torch.Tag.cudagraph_unsafe,)
-"""`torch.compile` runs our operators outside its CUDA graphs. Their first call checks a kernel against the
-CPU and leaves tables on the device, and each call reads its recipe on the host. A graph can hold neither."""
+"""The tags that make `torch.compile` run our operators outside its CUDA graphs.
+
+An operator's first call checks a kernel against the CPU and leaves tables on the device, and each call reads
+its recipe on the host. A CUDA graph can hold neither.
+"""
 
 
 def recipe(operator: object, *arguments: object) -> str | None:
-    """Return the text for these arguments of `from_recipe`, or None for a subclass that has no recipe."""
+    """Return an operator's recipe: its class and the `arguments` of its `from_recipe`, as text.
+
+    A subclass that is not itself `traceable` has no recipe, and gets None.
+    """
     name = type(operator).__name__
     return f"{(name, *arguments)}" if KINDS.get(name) is type(operator) else None
 
@@ -34,8 +40,8 @@ def traceable(kind: Any) -> Any:
     return kind
 
 
-@lru_cache(KEPT)
-def _made(text: str, *constants: bytes) -> Any:
+@lru_cache(CACHED_OPERATORS)
+def _from_recipe(text: str, *constants: bytes) -> Any:
     name, *arguments = literal_eval(text)
     return KINDS[name].from_recipe(*arguments, *constants)
 
@@ -43,7 +49,7 @@ def _made(text: str, *constants: bytes) -> Any:
 @torch.library.custom_op("mrlr_torch::linear", mutates_args=(), tags=TAGS)
 def linear(x: Tensor, constants: list[Tensor], text: str, adjoint: bool) -> Tensor:
     """Apply the operator of a recipe, or its adjoint."""
-    operator = _made(text, *(each.numpy(force=True).tobytes() for each in constants))
+    operator = _from_recipe(text, *(each.numpy(force=True).tobytes() for each in constants))
     return operator.untracked(x, adjoint).contiguous()
 
 

@@ -30,7 +30,14 @@ def _differences(x: Tensor, axes: range, adjoint: bool, stack: int) -> Tensor:
 
 @traceable
 class Gradient(OpaqueOperator):
-    """It maps `(..., T, *space)` to the spatial differences `(..., ndim, T, *space)`."""
+    """Forward differences in space: `(..., T, *space)` to `(..., ndim, T, *space)`.
+
+    The differences are between neighbouring pixels, and are not divided by the pixel's size. The last
+    difference along each axis is 0.
+
+    Args:
+        ndim: The number of spatial axes: 2 for images, and 3 for volumes.
+    """
 
     periodic = False
 
@@ -70,9 +77,11 @@ class Gradient(OpaqueOperator):
 
 @traceable
 class TimeDifference(Gradient):
-    """It maps `(..., T, *space)` to the differences between frames, `(..., 1, T, *space)`.
+    """Forward differences between frames: `(..., T, *space)` to `(..., 1, T, *space)`.
 
-    If `periodic`, the first frame follows the last.
+    Args:
+        ndim: The number of spatial axes: 2 for images, and 3 for volumes.
+        periodic: Whether the first frame follows the last. Otherwise the last difference is 0.
     """
 
     def __init__(self, ndim: int = 2, *, periodic: bool = False) -> None:

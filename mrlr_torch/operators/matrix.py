@@ -15,7 +15,7 @@ from mrlr_torch.operators.base import OpaqueOperator, Operator, keep_constant, r
 
 
 class Matrix(Operator):
-    """It applies a dense or sparse matrix, from torch, NumPy or SciPy, to row-major flattened images.
+    """A dense or sparse matrix, from torch, NumPy or SciPy, that acts on row-major flattened images.
 
     Args:
         matrix: `(M, N)`, or a dense `(T, M, N)` with a matrix for each frame. A dense one may be trained.
@@ -52,7 +52,7 @@ class Matrix(Operator):
         if self.sparse:
             self.real = _Sparse(matrix, self.entries.real)
             self.imaginary = _Sparse(matrix, self.entries.imag) if matrix.is_complex() else None
-            self.entries = self.entries.new_empty(0)  # it still tells the device and the dtype
+            self.entries = self.entries.new_empty(0)  # kept only to tell the device and the dtype
 
     def example(self) -> Tensor:
         return at_least_single(self.entries.new_zeros(self.shape))
@@ -88,7 +88,7 @@ def _as_tensor(matrix: Any) -> Tensor:
 
 
 class _Sparse(OpaqueOperator):
-    """It applies the real `values` in the places of a sparse `pattern` as a matrix on the last axis."""
+    """A real sparse matrix that acts on the last axis. It has the `values` in the places of `pattern`."""
 
     def __init__(self, pattern: Tensor, values: Tensor) -> None:
         super().__init__()
@@ -101,7 +101,7 @@ class _Sparse(OpaqueOperator):
 
 
 class _Rows(nn.Module):
-    """It holds compressed rows in plain tensors, which can be copied and pickled and work on every device."""
+    """A matrix as compressed rows in plain tensors, which can be copied, pickled and put on any device."""
 
     starts: Tensor
     columns: Tensor

@@ -11,6 +11,12 @@ from mrlr_torch.numerics import as_complex, full_precision
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.operators.base import Operator, require_trailing
 
+MOST_LINES = 64
+"""With up to this many sampled lines in a frame, a DFT matrix takes the place of the FFT."""
+
+NORM_TOLERANCE = 3e-3
+"""The search for the norm ends when an iteration adds less than this share to its square."""
+
 
 def _fourier(x: Tensor, axes: list[int], inverse: bool = False) -> Tensor:
     """Return the centred orthonormal DFT."""
@@ -19,13 +25,14 @@ def _fourier(x: Tensor, axes: list[int], inverse: bool = False) -> Tensor:
 
 
 class CartesianMRI(Operator):
-    """It maps `(..., T, H, W)` to `mask * FFT(coil_maps * x)`, which is `(..., T, coils, H, W)`.
+    """Multi-coil Cartesian MRI, `mask * FFT(coil_maps * x)`: `(..., T, H, W)` to `(..., T, coils, H, W)`.
 
     The FFT is centred and orthonormal.
 
     Args:
-        coil_maps: `(coils, H, W)`.
-        mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
+        coil_maps: The coils' sensitivities, `(coils, H, W)`, real or complex.
+        mask: `(T, H, W)`, True where k-space is sampled. H or W may be 1, for a readout that is sampled
+            whole.
     """
 
     maps: Tensor
@@ -50,7 +57,7 @@ class CartesianMRI(Operator):
         return self.shape, (self.shape[0], *self.maps.shape[-3:])
 
     def fused_with(self, others: Sequence["CartesianMRI"]) -> "CartesianMRI":
-        """The result has coil maps for each frame."""
+        """Return one operator for these frames and then those of the `others`, with maps for each frame."""
         parts = (self, *others)
         frames = self.shape[0]
         fused = CartesianMRI(self.maps, torch.cat([A.mask[:, 0].expand(self.shape) for A in parts]))
@@ -70,16 +77,23 @@ class CartesianMRI(Operator):
     def norm(self, like: Tensor | None = None) -> float:
         start = seeded_noise(self.example())
         cheap, _ = self.compact(self(start))
-        return float(largest_eigenvalue(lambda x: cheap.adjoint(cheap(x)), start, 3e-3, blocks=1) ** 0.5)
+        square = largest_eigenvalue(lambda x: cheap.adjoint(cheap(x)), start, NORM_TOLERANCE, blocks=1)
+        return float(square**0.5)
 
     def compact(self, data: Tensor) -> tuple[Operator, Tensor]:
-        """Where few whole lines are sampled, keep just those, and transform the readout once for all."""
+        """Return a cheaper operator and data that have the same least-squares term, up to a constant.
+
+        Where few whole lines are sampled, just those are kept, and the readout is transformed once for all.
+
+        Args:
+            data: The k-space, `(..., T, coils, H, W)`.
+        """
         require_trailing("the k-space", data, self.shapes()[1])
         for flipped in (False, True):
             mask = self.mask.mT if flipped else self.mask
             sampled = mask[:, 0, 0].expand(-1, self.shape[2 - flipped])
             most = int(sampled.sum(1).max())
-            if 0 < most <= 64 and bool((mask == mask[:, :, :1]).all()):
+            if 0 < most <= MOST_LINES and bool((mask == mask[:, :, :1]).all()):
                 data = as_complex(data.mT if flipped else data)
                 kept, lines = (part[:, :most] for part in sampled.byte().sort(stable=True, descending=True))
                 picks = lines[:, None, None].expand(*data.shape[:-1], most)
@@ -89,7 +103,7 @@ class CartesianMRI(Operator):
 
 
 class _Lines(Operator):
-    """It gives only the sampled lines, `(..., T, coils, readout, lines)`, by a DFT matrix for each frame."""
+    """MRI of the sampled lines alone, `(..., T, coils, readout, lines)`, by a DFT matrix for each frame."""
 
     maps: Tensor
     dft: Tensor

@@ -11,17 +11,21 @@ from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 
 MISMATCH = 0.25
-"""An adjoint that only interpolates differently is off by less than this share, even on white noise."""
+"""The share by which <x, Aᴴ A x> may differ from |A x|².
+
+An adjoint that only interpolates differently is off by less, even on white noise.
+"""
 
 
 class Pair(OpaqueOperator):
-    """This linear map is given as two functions. Gradients come from the adjoint, so NumPy's will do too.
+    """A linear map that is given as two functions. Gradients come from the adjoint, so NumPy's will do too.
 
     Args:
-        forward: It maps one sequence, without batch axes, to its data.
-        adjoint: It maps those data back.
-        shape: `(T, H, W)` or `(T, D, H, W)`.
-        dtype, device: The functions get sequences of this type, on this device.
+        forward: A function that maps one sequence, without batch axes, to its data.
+        adjoint: A function that maps such data back to a sequence, by the adjoint of `forward`.
+        shape: The shape of a sequence, `(T, H, W)` or `(T, D, H, W)`.
+        dtype: The type of the sequences that the functions take and give.
+        device: The device of those sequences.
         nonnegative: Whether the images cannot be negative.
 
     Raises:
@@ -68,7 +72,8 @@ class Pair(OpaqueOperator):
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         require_trailing("the data" if adjoint else "the image sequence", x, self._shapes[adjoint])
-        if self.complex_data if adjoint else self.like.is_complex():
+        takes_complex = self.complex_data if adjoint else self.like.is_complex()
+        if takes_complex:
             return super()._map(as_complex(x), adjoint)
         if x.is_complex():
             return self._map(x.real, adjoint) + 1j * self._map(x.imag, adjoint)
@@ -77,18 +82,20 @@ class Pair(OpaqueOperator):
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         source = self._shapes[adjoint]
         function = self.back if adjoint else self.there
-        own = (
+        own_dtype = (
             torch.promote_types(self.like.dtype, torch.complex64) if x.is_complex() else self.like.real.dtype
         )
         with torch.no_grad():
-            out = torch.stack([torch.as_tensor(function(each)) for each in x.to(own).reshape(-1, *source)])
+            out = torch.stack(
+                [torch.as_tensor(function(each)) for each in x.to(own_dtype).reshape(-1, *source)]
+            )
         out = out if not adjoint or self.like.is_complex() else out.real
         out = out.to(as_complex(x.new_empty(0)).dtype if out.is_complex() else x.real.dtype)
         return out.view(*x.shape[: -len(source)], *self._shapes[not adjoint])
 
 
 def _require_adjoint(x: Tensor, y: Tensor, back: Tensor) -> None:
-    """If y = A x, then <x, Aᴴ y> = |y|²."""
+    """Refuse a wrong adjoint. With y = A x and `back` = Aᴴ y, <x, back> has to be |y|²."""
     if back.shape != x.shape:
         raise InputError(
             f"the adjoint returns shape {tuple(back.shape)}, but the images have {tuple(x.shape)}"

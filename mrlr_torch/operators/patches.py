@@ -28,16 +28,19 @@ def patch_size(patch: Size) -> tuple[int, ...]:
 
 @traceable
 class Patches(OpaqueOperator):
-    """Cut sequences `(..., T, *space)` into matrices `(..., patches, pixels, frames)`.
+    """The Casorati matrices of patches: `(..., T, *space)` to `(..., patches, pixels, frames)`.
 
-    Patches that stick out are filled with zeros, which change no singular value and stay zero under
-    thresholding. So `P.H(svt(P(x), t))` is the exact proximal map for every size.
+    A patch's matrix has a row for each of its pixels and a column for each frame. Patches do not overlap.
+    Those that stick out of the image are filled with zeros, which change no singular value and stay zero
+    under thresholding. So `P.H(svt(P(x), t))` is the exact proximal map for every size.
 
     Args:
-        shape: `(T, *space)`.
-        patch: The size of a patch, which is cut down to that of the image. None is the whole image.
+        shape: The shape of a sequence, `(T, *space)`.
+        patch: The side of a patch in pixels, or a side for each spatial axis. It is cut down to that of the
+            image. None is the whole image.
         span: The most frames in a patch. None is all of them.
-        regions: Parts of the image that are tiled each on its own. None is the whole image.
+        regions: Parts of the image that are tiled each on its own, as a slice for each spatial axis. None is
+            the whole image.
 
     >>> Patches((5, 16, 12), (8, 4))(torch.zeros(5, 16, 12)).shape
     torch.Size([6, 32, 5])
@@ -54,9 +57,8 @@ class Patches(OpaqueOperator):
         self.shape = tuple(shape)
         self.ndim = len(shape) - 1
         frames, *space = shape
-        self.boxes = [
-            (slice(0, frames), *region) for region in regions or [tuple(slice(0, n) for n in space)]
-        ]
+        whole_image = tuple(slice(0, n) for n in space)
+        self.boxes = [(slice(0, frames), *region) for region in regions or [whole_image]]
         sides = patch_size(space if patch is None else patch)
         if len(sides) not in (1, self.ndim):
             raise InputError(f"a patch of size {sides} does not fit {self.ndim}D images")
@@ -94,9 +96,8 @@ class Patches(OpaqueOperator):
             require_trailing("the stack of patches", x, (self.count, pixels, frames))
             return self.paste(x, x.new_zeros(*x.shape[:-3], *self.shape))
         require_trailing("the image sequence", x, self.shape)
-        patches = new_empty(
-            x, (*x.shape[: -self.ndim - 1], self.count, frames, pixels)
-        ).mT  # rows stay contiguous
+        batch = x.shape[: -self.ndim - 1]
+        patches = new_empty(x, (*batch, self.count, frames, pixels)).mT  # the images' rows stay contiguous
         if not self.tiled:
             patches.zero_()
         for source, target in self._pieces(x, patches):
@@ -104,7 +105,7 @@ class Patches(OpaqueOperator):
         return patches
 
     def corners(self) -> tuple[NDArray, NDArray]:
-        """Return `(patches, 1 + ndim)` twice: where each begins, and its sides without what sticks out."""
+        """Return where each patch begins, and its sides within the image. Both are `(patches, 1 + ndim)`."""
         corners = []
         sides = []
         for box, grid in zip(self.boxes, self.grids, strict=True):
@@ -114,23 +115,36 @@ class Patches(OpaqueOperator):
         return np.concatenate(corners), np.concatenate(sides)
 
     def means(self, x: Tensor) -> Tensor:
-        """Return the mean of each patch, without what sticks out: `(..., patches)`."""
+        """Return the mean of each patch over its pixels within the image.
+
+        Args:
+            x: Image sequences, `(..., T, *space)`.
+
+        Returns:
+            The means, `(..., patches)`.
+        """
         return self(x).sum((-2, -1)) / self(x.new_ones(self.shape)).sum((-2, -1))
 
     def paste(self, patches: Tensor, images: Tensor) -> Tensor:
-        """Write the patches into their regions of `images`, in place."""
+        """Write patches into their regions of the images, in place, and return the images.
+
+        Args:
+            patches: `(..., patches, pixels, frames)`.
+            images: `(..., T, *space)`.
+        """
         for target, source in self._pieces(images, patches):
             target.copy_(source)
         return images
 
     @eager
     def _pieces(self, images: Tensor, patches: Tensor) -> list[tuple[Tensor, ...]]:
-        """Return `_views` by their strides.
+        """Return what `_views` gives, from strides that are cached for each layout in memory.
 
-        Working those out takes longer than copying small patches does.
+        Working the views out anew takes longer than copying small patches does.
         """
         both = images, patches
-        if (layout := tuple((tuple(x.shape), x.stride()) for x in both)) not in self._layouts:
+        layout = tuple((tuple(x.shape), x.stride()) for x in both)
+        if layout not in self._layouts:
             self._layouts[layout] = [
                 [
                     (v.shape, v.stride(), v.storage_offset() - x.storage_offset())
@@ -151,7 +165,11 @@ class Patches(OpaqueOperator):
         return {}
 
     def _views(self, images: Tensor, patches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Give matching views of both: each region's whole patches, and the cut ones along its borders."""
+        """Yield pairs of views, of the images and of the patches, that hold the same pixels.
+
+        Each region has one pair for its whole patches, and further ones for the cut patches along its
+        borders.
+        """
         rank = self.ndim + 1
         done = 0
         for box, grid in zip(self.boxes, self.grids, strict=True):
@@ -178,12 +196,8 @@ def shared_patches(
     """Return `Patches` that an earlier call may have made, so that no iteration lays them out again."""
     if torch.compiler.is_compiling():
         return Patches(shape, patch, span, regions)
-    return _shared(
-        tuple(shape),
-        patch,
-        span,
-        tuple(tuple((axis.start, axis.stop) for axis in region) for region in regions),
-    )
+    ends = tuple(tuple((axis.start, axis.stop) for axis in region) for region in regions)
+    return _shared(tuple(shape), patch, span, ends)
 
 
 @lru_cache(maxsize=256)

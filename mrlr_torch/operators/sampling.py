@@ -17,11 +17,11 @@ from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 
 _LINEAR = (0, 0, False)
-"""These are torch's codes for linear interpolation, zeros outside, and pixels as areas."""
+"""The codes in torch for linear interpolation, zeros outside, and pixels as areas."""
 
 
 def sample(frames: Tensor, places: Tensor) -> Tensor:
-    """Return `(T, channels, *points)`. It is differentiable in both tensors."""
+    """Return the frames' values at the places, `(T, channels, *points)`, differentiably in both tensors."""
     if _has_gpu_kernel(places) and not is_tracked(frames, places):
         return gpu.sampling.sample(frames, places)[0]
     if not is_native(frames) or is_tracked(frames, places):
@@ -37,6 +37,8 @@ def deposit(values: Tensor, places: Tensor, size: Sequence[int]) -> Tensor:
 
 
 class _Deposit(torch.autograd.Function):
+    """The transpose of `sample`, with gradients in the values and in the places."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, places: Tensor, size: tuple[int, ...]) -> Tensor:
         ctx.save_for_backward(values, places)

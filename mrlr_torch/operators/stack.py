@@ -1,4 +1,4 @@
-"""In a stack, each sample of a batch has an operator of its own."""
+"""Give each sample of a batch an operator of its own."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,13 @@ from mrlr_torch.operators.base import Operator
 
 
 class Stack(Operator):
-    """Apply operator b to sample b: `(..., B, T, *space)` to `(..., B, *data)`.
+    """A batch of B operators, one for each sample: `(..., B, T, *space)` to `(..., B, *data)`.
 
-    The operators must agree in their shapes. Projectors with the same kind of beam take one launch between
-    them, and so do `CartesianMRI` objects. A solver scales each sample by its own operator's norm.
+    Projectors with the same kind of beam take one launch between them, and so do `CartesianMRI` objects. A
+    solver scales each sample by its own operator's norm.
+
+    Args:
+        operators: One for each sample. They have to know their shapes, and to agree in them.
 
     >>> from mrlr_torch import ParallelBeam, Projector
     >>> beams = [ParallelBeam(angles_rad=[[a, 1.0]], bins=6, image_shape=(4, 4)) for a in (0.0, 0.5, 2.0)]
@@ -25,7 +28,8 @@ class Stack(Operator):
         super().__init__()
         if not operators or not all(isinstance(each, Operator) for each in operators):
             raise InputError("a stack takes a list of one operator or more, such as Projectors")
-        if len(shapes := {each.shapes() for each in operators}) > 1:
+        shapes = {each.shapes() for each in operators}
+        if len(shapes) > 1:
             raise InputError(f"operators with other shapes cannot be stacked: {sorted(shapes)}")
         self.parts = nn.ModuleList(operators)
         self._shapes = shapes.pop()
@@ -70,7 +74,8 @@ class Stack(Operator):
         return max(each.norm(like) for each in self.samples())
 
     def whitening(self) -> Tensor | None:
-        gains = [own for each in self.samples() if (own := each.whitening()) is not None]
+        offered = [each.whitening() for each in self.samples()]
+        gains = [own for own in offered if own is not None]
         if len(gains) < len(self.parts):
             return None
         return torch.stack(gains).view(len(gains), *[1] * (len(self._shapes[1]) - 1), -1)

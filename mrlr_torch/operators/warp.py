@@ -1,4 +1,4 @@
-"""Resample frames along a given motion."""
+"""Resample frames along a deformation field."""
 
 from collections.abc import Sequence
 
@@ -13,16 +13,17 @@ from mrlr_torch.operators.sampling import deposit, sample
 
 
 class Warp(OpaqueOperator):
-    """Sample each frame at `pixel + displacement`, by linear interpolation, with zeros outside.
+    """A warp, which samples each frame at `pixel + displacement` by linear interpolation, with 0 outside.
 
     With the `motion` of a reconstruction, it aligns the frames: every point of the object stays put.
 
     Args:
-        displacement: `(T, ndim, *space)`, in pixels along each spatial axis. Gradients flow to it, but
-            not through the damping.
-        size: The frames' size, if it is not `space`. The two grids share their centre.
-        balanced: Damp the paths that crowd together in some frame, by a factor that is the same in all
-            frames. Without it, a few crowded pixels set the norm and slow a solver down.
+        displacement: The deformation field, `(T, ndim, *space)`, in pixels along each spatial axis. Gradients
+            flow to it, but not through the damping.
+        size: The size of the input frames in pixels, if it is not `space`. The two grids share their centre.
+        balanced: Damp the output's pixels whose sampling points crowd together in some frame, by a factor
+            that is the same in all frames. Without that, a few crowded pixels set the norm and slow a solver
+            down.
 
     >>> right = torch.tensor([0.0, 1.0]).view(1, 2, 1, 1).expand(1, 2, 1, 4)
     >>> Warp(right)(torch.tensor([[[1.0, 2.0, 3.0, 4.0]]]))
@@ -52,7 +53,7 @@ class Warp(OpaqueOperator):
             self.damping = self(self._crowding()).detach().amax(0).clamp_min(1).reciprocal()
 
     @property
-    def _tracks(self) -> bool:
+    def _has_gradient(self) -> bool:
         return hasattr(self, "field")
 
     def _places(self, displacement: Tensor) -> Tensor:
@@ -65,21 +66,21 @@ class Warp(OpaqueOperator):
         return torch.stack(places[::-1], 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) if not self._tracks else self._through_field(x, adjoint=False)
+        return self._through_field(x, adjoint=False) if self._has_gradient else super().forward(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return super().adjoint(y) if not self._tracks else self._through_field(y, adjoint=True)
+        return self._through_field(y, adjoint=True) if self._has_gradient else super().adjoint(y)
 
     @eager
     def _through_field(self, x: Tensor, adjoint: bool) -> Tensor:
-        """It takes the field as it is now, so an optimiser may change that in place."""
+        """Resample along the field as it is now, so that an optimiser may change the field in place."""
         if x.is_complex():
             return torch.complex(*self._through_field(torch.stack([x.real, x.imag]), adjoint))
         x = at_least_single(x)
         return self._resample(x, self._places(self.field).to(x), adjoint)
 
     def _crowding(self) -> Tensor:
-        """Return the matrix's column sums."""
+        """Return how much each input pixel is sampled in all, which is the column sums of the matrix."""
         return self.adjoint(self.example().new_ones(self.aligned))
 
     def example(self) -> Tensor:
@@ -100,5 +101,8 @@ class Warp(OpaqueOperator):
         return out.transpose(0, 1).reshape(*x.shape[: -len(source)], *target)
 
     def bound(self, like: Tensor) -> float:
-        """Use Schur's test: each row sums to at most 1, so the largest column sum bounds the square."""
+        """Return an upper bound of the norm, by Schur's test.
+
+        Each row of the matrix sums to at most 1, so the largest column sum bounds the norm's square.
+        """
         return float(self._crowding().detach().max().sqrt())

@@ -23,11 +23,14 @@ log = logging.getLogger(__name__)
 Region = tuple[slice, ...]
 
 MOST_TAPS = 12**3
-"""The GPU kernel reads a block of neighbours for each value. Longer filters are cheaper axis by axis."""
+"""The most neighbours that the GPU kernel reads for one value. Longer filters are cheaper axis by axis."""
+
+FILTER_TOLERANCE = 1e-6
+"""Filters whose squared length is further from 1 than this get a warning."""
 
 
 def subbands(shape: tuple[int, ...], levels: int) -> list[list[Region]]:
-    """Return where `Wavelet` puts each subband: a list a level, finest first, then the approximation.
+    """Return where `Wavelet` puts each subband: a list for each level, finest first, then the approximation.
 
     Within a 2D level the order is PyWavelets' `ad`, `da`, `dd`: detail along the last axis, along the
     first, along both. In 3D it runs from `aad` to `ddd`.
@@ -42,11 +45,16 @@ def subbands(shape: tuple[int, ...], levels: int) -> list[list[Region]]:
 
 @traceable
 class Wavelet(OpaqueOperator):
-    """This is the periodized wavelet transform of each frame, with the subbands laid out as one image.
+    """The periodised wavelet transform of each frame, with the subbands laid out as one image of its size.
 
-    Where 2^levels divides the sizes it equals PyWavelets' `coeffs_to_array(wavedecn(x, wavelet,
-    "periodization"))`. Along an odd size the last sample joins the approximation as it is, so the
-    transform is unitary for every size.
+    Where 2^levels divides the sizes it equals PyWavelets'
+    `coeffs_to_array(wavedecn(x, wavelet, "periodization"))`. Along an odd size the last sample joins the
+    approximation as it is, so the transform is unitary for every size.
+
+    Args:
+        wavelet: The name of an orthogonal wavelet of PyWavelets: haar, dbN, symN or coifN.
+        levels: How many times the approximation is halved.
+        ndim: The number of spatial axes: 2 for images, and 3 for volumes.
 
     >>> x = torch.rand(3, 37, 50)
     >>> W = Wavelet("db3", levels=2)
@@ -64,13 +72,13 @@ class Wavelet(OpaqueOperator):
         family = pywt.Wavelet(require_choice("wavelet", wavelet, pywt.wavelist(kind="discrete")))
         if not family.orthogonal:
             raise InputError(f"the wavelet {wavelet!r} is not orthogonal; choose haar, dbN, symN or coifN")
-        if abs(np.dot(family.rec_lo, family.rec_lo) - 1) > 1e-6:
+        if abs(np.dot(family.rec_lo, family.rec_lo) - 1) > FILTER_TOLERANCE:
             log.warning("the filters of %s are only roughly orthogonal, so results are approximate", wavelet)
         self.name = wavelet
         self.levels = require_count("levels", levels)
         self.ndim = ndim
         self.filters = np.array(family.filter_bank)
-        # As integers, which `.to()` moves to a device but never rounds.
+        # The filters' bits are kept as integers, which `.to()` moves to a device but never rounds.
         self.register_buffer("bits", torch.tensor(self.filters).view(torch.int64), persistent=False)
 
     def extra_repr(self) -> str:

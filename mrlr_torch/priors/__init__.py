@@ -1,4 +1,4 @@
-"""Priors are weighted norms of linear maps of the image sequence."""
+"""Priors: weighted norms of linear maps of the image sequence."""
 
 from mrlr_torch.priors.base import Penalty, Prior
 from mrlr_torch.priors.named import FTVNNR, GLR, LLR, MRLR, TV, Denoiser, LPlusS

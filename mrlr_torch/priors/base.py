@@ -1,4 +1,4 @@
-"""A prior is a sum of weighted terms, which is all that a solver sees of it."""
+"""The prior as a sum of weighted terms, which is all that a solver sees of it."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -17,7 +17,7 @@ Weight = float | Sequence[float] | Tensor
 
 
 class Term(NamedTuple):
-    """A term is weight · norm(operator(u)), where u = mix[0] · x + mix[1] · s₁ + ...
+    """One term of a functional: weight · norm(operator(u)), where u = mix[0] · x + mix[1] · s₁ + ...
 
     x is the image, and s₁, s₂, ... are further unknowns of its shape, over which the sum is minimised too.
     """
@@ -29,16 +29,26 @@ class Term(NamedTuple):
 
 
 class Prior(nn.Module):
-    """A prior is a regulariser. Priors add, and multiply by numbers. Calling one gives its value."""
+    """A regulariser of image sequences. Calling a prior gives its value.
+
+    Priors combine as `P + Q`, `2 * P` and `P @ operator`. To make one, give `Penalty` a norm, an operator and
+    a weight.
+    """
 
     if TYPE_CHECKING:
 
         def __call__(self, x: Tensor) -> Tensor: ...
 
     def terms(self) -> list[Term]:
+        """Return the weighted norms whose sum is the prior."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the prior's value, summed over the batch.
+
+        Args:
+            x: Image sequences, `(..., T, *space)`.
+        """
         x = at_least_single(x)
         terms = self.terms()
         if any(len(term.mix) > 1 for term in terms):
@@ -46,7 +56,15 @@ class Prior(nn.Module):
         return sum((t.norm(t.operator(x), real_like(t.weight, x)) for t in terms), x.real.new_zeros(()))
 
     def prox(self, x: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        """Return argmin ½|u - x|² + step · prior(u), exactly, for a single term with a unitary operator."""
+        """Return the proximal map, argmin ½|u - x|² + step · prior(u), exactly.
+
+        Args:
+            x: Image sequences, `(..., T, *space)`.
+            step: A factor on the prior, at least 0.
+
+        Raises:
+            InputError: The prior is not a single term with a unitary operator, so there is no closed form.
+        """
         x = at_least_single(x)
         terms = self.terms()
         if len(terms) != 1 or not terms[0].operator.unitary:
@@ -60,9 +78,13 @@ class Prior(nn.Module):
         return x - operator.adjoint(dual)
 
     def over(self, ndim: int, device: torch.device | None = None) -> Self:
-        """Return this prior for images with `ndim` spatial axes. The copy shares its parameters.
+        """Return a copy of this prior for images with `ndim` spatial axes. The copy shares its parameters.
 
-        `reconstruct` calls it, so it is needed only to use a prior on volumes by itself.
+        `reconstruct` calls this method, so you need it only to use a prior on volumes by itself.
+
+        Args:
+            ndim: 2 for images, and 3 for volumes.
+            device: Where the copy's constants go. None leaves them where they are.
         """
 
         def adapt(module: nn.Module | None) -> nn.Module | None:
@@ -95,9 +117,14 @@ class Prior(nn.Module):
 
 
 class Penalty(Prior):
-    """This is weight · norm(operator(x)). The weight may be an `nn.Parameter`, which is read as at least 0.
+    """A prior of one term, weight · norm(operator(x)).
 
-    A tensor with two axes or more is a map, which weighs each pixel or patch by itself.
+    Args:
+        norm: The convex function, such as `L1Norm()`.
+        operator: The linear map of the images that the norm sees. None is the identity.
+        weight: A number of at least 0, or as many numbers as the norm takes. A tensor with two axes or more
+            is a map, which weighs each pixel or patch by itself. An `nn.Parameter` is trained, and is read as
+            at least 0.
     """
 
     weight: Tensor
@@ -127,13 +154,14 @@ def _require_weight(weight: Weight, owner: str, count: int) -> None:
     values = weight.detach().tolist() if isinstance(weight, Tensor) else weight
     numbers = values if isinstance(values, list | tuple) else [values]
     if len(numbers) not in (1, count):
-        raise InputError(f"{owner} takes {f'1 or {count}' if count > 1 else 1} weights, not {len(numbers)}")
+        allowed = f"1 or {count}" if count > 1 else "1"
+        raise InputError(f"{owner} takes {allowed} weights, not {len(numbers)}")
     for number in numbers:
         require_number("the weight", number, least=0)
 
 
 class Sum(Prior):
-    """This is factor · Σ priors. Each keeps its further unknowns to itself."""
+    """A sum of priors, times a `factor`. Each prior keeps its further unknowns to itself."""
 
     def __init__(self, *priors: Prior, factor: float = 1.0) -> None:
         super().__init__()
@@ -153,7 +181,7 @@ class Sum(Prior):
 
 
 class Split(Prior):
-    """This is the least of first(x - s) + second(s) over s, which is an infimal convolution."""
+    """The infimal convolution of two penalties: the least of first(x - s) + second(s) over s."""
 
     def __init__(self, first: Penalty, second: Penalty) -> None:
         super().__init__()
@@ -167,7 +195,7 @@ class Split(Prior):
 
 
 class _Composed(Prior):
-    """This is prior(operator(x))."""
+    """A prior of a linear map of the images, prior(operator(x)), as `prior @ operator` gives it."""
 
     def __init__(self, prior: Prior, operator: Operator) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
-"""These priors have names in the literature.
+"""The priors that have names in the literature.
 
-Weights are for the data term ½|A x - m|² / |A|², so they scale with the image.
+Weights are for the data term ½|A x - m|² / |A|². So the weight of a norm has the image's unit, and scales
+with the image.
 """
 
 from typing import Any
@@ -17,13 +18,15 @@ from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
 from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
 
 SPAN = 64
-"""Longer sequences are cut into blocks of frames, which keeps the cost in proportion to their length."""
+"""The most frames in a patch, by default. Blocks of frames keep the cost in proportion to a scan's length."""
 
 
 def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | None:
-    """Return grids spaced evenly along the diagonal of `period`, in whole blocks and then within one.
+    """Return the operator for cycle spinning over so many grids, or None for a single grid.
 
-    Those places follow a Gray code from axis to axis, so that four grids have all parities of two axes.
+    The grids are spaced evenly along the diagonal of `period`, in whole blocks of pixels, and then moved
+    within a block. Their places within it follow a Gray code from axis to axis, so that four grids have all
+    parities of two axes.
     """
     if require_count("shifts", shifts) == 1:
         return None
@@ -37,17 +40,35 @@ def _spin(shifts: int, period: tuple[int, ...], block: int = 1) -> Operator | No
     return Shifts(offsets)
 
 
+def _is_plain_zero(weight: Weight) -> bool:
+    """Tell whether a weight is the number 0. A tensor of zeros may yet be trained."""
+    return isinstance(weight, int | float) and weight == 0
+
+
 class GLR(Penalty):
-    r"""Global low rank is $w \lVert C x \rVert_\ast$. The matrix $C x$ has a column for each frame."""
+    r"""Global low rank, $w \lVert C x \rVert_\ast$. The Casorati matrix $C x$ has a column for each frame.
+
+    Args:
+        weight: $w$, in the image's unit.
+        span: The most frames in a matrix. None is all of them.
+    """
 
     def __init__(self, weight: Weight = 1.0, *, span: int | None = None) -> None:
         super().__init__(NuclearNorm(span=span), None, weight)
 
 
 class LLR(Penalty):
-    r"""Local low rank is $w \sum_k \lVert C P_k x \rVert_\ast$. See `MRLR` for the options.
+    r"""Locally low rank: the sum of the nuclear norms of the image's patches.
 
-    It is the method of Trzasko and Manduca (Proceedings of the ISMRM 19, 2011).
+    $$w \sum_k \lVert C P_k x \rVert_\ast$$
+
+    The method is that of Trzasko and Manduca (Proceedings of the ISMRM 19, 2011).
+
+    Args:
+        weight: $w$, in the image's unit. A map gives each patch the mean of its pixels' weights.
+        patch: The side of a patch in pixels, or a tuple with a side for each spatial axis.
+        shifts: Average the penalty over this many shifted grids (cycle spinning).
+        span: The most frames in a patch. None is all of them, whose cost grows with their square.
     """
 
     def __init__(
@@ -58,19 +79,21 @@ class LLR(Penalty):
 
 
 class MRLR(Penalty):
-    r"""Multiresolution low rank sums the nuclear norms of the patches of each wavelet subband.
+    r"""Multiresolution low rank: the sum of the nuclear norms of the patches of each wavelet subband.
 
     $$w \sum_k \lVert C P_k W x \rVert_\ast$$
 
-    It is the method of Heikkilä (SSVM 2025, arXiv 2502.20977).
+    $W$ is the wavelet transform, $P_k$ takes patch $k$, and $C$ makes a column of each frame. The method is
+    that of Heikkilä (SSVM 2025, arXiv 2502.20977).
 
     Args:
-        weight: One, or one for each level from the finest and a last one for the approximation. A map
-            is laid over the coefficients as `Wavelet` arranges them, and each patch takes its mean.
-        wavelet: An orthogonal wavelet of PyWavelets.
-        levels: The wavelet transform has this many.
-        patch: A size, which is a number or a tuple; or a list with an entry for each level and one for
-            the approximation. An entry is a size, or a list with a size for each subband.
+        weight: $w$, in the image's unit. Give one number, or one for each level from the finest and a last
+            one for the approximation. A map is laid over the coefficients as `Wavelet` arranges them, and
+            each patch takes its mean.
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        levels: The number of levels of the wavelet transform.
+        patch: A size in coefficients, which is a number or a tuple; or a list with an entry for each level
+            and one for the approximation. An entry is a size, or a list with a size for each subband.
         shifts: Average the penalty over this many shifted grids (cycle spinning).
         span: The most frames in a patch. None is all of them, whose cost grows with their square.
 
@@ -97,13 +120,19 @@ class MRLR(Penalty):
 
 
 class TV(Sum):
-    r"""This is total variation within each frame, and from frame to frame.
+    r"""Total variation in space and time.
 
     $$\text{weight} \sum |\nabla x| + \text{time} \sum |x_{t+1} - x_t|$$
 
-    $|\nabla x|$ is the gradient's length if `isotropic`, and otherwise the sum of its components'
-    magnitudes. If `periodic`, the first frame follows the last. Either weight may be a map that broadcasts
-    to the images, with a weight for the differences from each pixel to the next.
+    Either weight may be a map that broadcasts to the images, with a weight for the differences from each
+    pixel to the next. A weight that is the number 0 leaves its term out.
+
+    Args:
+        weight: The weight of the differences within each frame, in the image's unit.
+        time: The weight of the differences from frame to frame, in the image's unit.
+        isotropic: Whether $|\nabla x|$ is the gradient's length. Otherwise it is the sum of the magnitudes of
+            its components.
+        periodic: Whether the first frame follows the last.
     """
 
     def __init__(
@@ -113,17 +142,22 @@ class TV(Sum):
             (GroupNorm() if isotropic else L1Norm(), Gradient(), weight),
             (L1Norm(), TimeDifference(periodic=periodic), time),
         ]
-        super().__init__(
-            *(Penalty(*part) for part in parts if not (isinstance(part[2], int | float) and part[2] == 0))
-        )
+        penalties = [Penalty(norm, operator, w) for norm, operator, w in parts if not _is_plain_zero(w)]
+        super().__init__(*penalties)
 
 
 class FTVNNR(Sum):
-    r"""This is global low rank plus spatial total variation. See `TV` and `MRLR` for the options.
+    r"""Global low rank plus total variation in space.
 
     $$\text{weight} \lVert C x \rVert_\ast + \text{tv} \sum |\nabla x|$$
 
     The functional is that of Yao, Xu, Huang and Huang (Medical Image Analysis 44, 2018).
+
+    Args:
+        weight: The weight of the nuclear norm, in the image's unit.
+        tv: The weight of the total variation, in the image's unit.
+        isotropic: As in `TV`.
+        span: The most frames in a matrix. None is all of them.
     """
 
     def __init__(
@@ -133,12 +167,19 @@ class FTVNNR(Sum):
 
 
 class LPlusS(Split):
-    r"""The sequence is a low-rank part plus one that is sparse in wavelets.
+    r"""Low rank plus sparse: the sequence is split into a low-rank part and one that is sparse in wavelets.
 
     $$\min_{L + S = x} \text{weight} \lVert C L \rVert_\ast + \text{sparse} \lVert W S \rVert_1$$
 
     The model is that of Gao et al. (Physics in Medicine and Biology 56, 2011) and of Otazo, Candès and
-    Sodickson (Magnetic Resonance in Medicine 73, 2015).
+    Sodickson (Magnetic Resonance in Medicine 73, 2015). `Result.components` holds $S$.
+
+    Args:
+        weight: The weight of the nuclear norm of $L$, in the image's unit.
+        sparse: The weight of the wavelet coefficients of $S$, in the image's unit.
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        levels: The number of levels of the wavelet transform.
+        span: The most frames in a matrix. None is all of them.
     """
 
     def __init__(
@@ -154,10 +195,14 @@ class LPlusS(Split):
 
 
 class Denoiser(Penalty):
-    """This plug-and-play prior's module gets and returns `(batch, T, *space)`, with frames as its channels.
+    """A plug-and-play prior, which a denoiser defines.
 
-    If it projects onto a convex set, the prior is weight / 2 times the squared distance from that set.
-    For other denoisers nothing guarantees convergence.
+    If the denoiser projects onto a convex set, the prior is weight / 2 times the squared distance from that
+    set. For other denoisers nothing guarantees convergence.
+
+    Args:
+        denoiser: A module that gets and returns `(batch, T, *space)`, so the frames are its channels.
+        weight: The prior's strength beside the data term. It has no unit.
     """
 
     def __init__(self, denoiser: nn.Module, weight: Weight = 0.1) -> None:

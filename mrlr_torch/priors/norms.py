@@ -1,4 +1,4 @@
-"""A prior g(K x) takes one of these functions g, each with the one proximal step that the solvers need."""
+"""The convex functions g of a prior g(K x), each with the one proximal step that the solvers need."""
 
 import math
 from collections import defaultdict
@@ -18,15 +18,22 @@ from mrlr_torch.operators.wavelet import Region, subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
 
 LARGE = 1 << 23
-"""A sequence with more pixels goes a subband at a time, which is still work enough and saves two copies."""
+"""A sequence with more pixels than this is thresholded a subband at a time.
+
+A subband is then still work enough for a launch, and two copies of the sequence are saved.
+"""
 
 
 class Norm(nn.Module):
-    """A norm is a weighted convex function. A subclass defines `forward` and, for a true norm, `project`.
+    """A convex function g with a weight, as a term of a prior applies it to the output of its operator.
+
+    To make one, subclass this class and define `forward`. Define `project` too for a true norm, and `ascend`
+    for any other function.
 
     Attributes:
-        ndim: The spatial axes of the input.
-        weights: How many weights it can take besides a single one. A weight with two axes or more is a map.
+        ndim: The number of spatial axes of the input.
+        weights: How many weights the norm can take in place of a single one, such as one for each wavelet
+            level. A weight with two axes or more is a map.
     """
 
     ndim: int = 2
@@ -37,20 +44,42 @@ class Norm(nn.Module):
         def __call__(self, z: Tensor, weight: Tensor) -> Tensor: ...
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
-        """Return weight · g(z), summed over the batch."""
+        """Return weight · g(z), summed over the batch.
+
+        Args:
+            z: The output of the term's operator, `(..., T, *space)`.
+            weight: A scalar, a vector of `weights` numbers, or a map.
+        """
         raise NotImplementedError
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        """Return the nearest point whose dual norm is at most `weight`. It is z less the proximal map."""
+        """Return the nearest point to `z` whose dual norm is at most `weight`: z less its proximal map.
+
+        Args:
+            z: A point, shaped as the output of the term's operator.
+            weight: The radius of the dual ball, shaped as in `forward`.
+        """
         raise NotImplementedError
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        """Return the proximal map of step · (weight · g)* at `dual + step * z`."""
+        """Return the next dual variable: the proximal map of step · (weight · g)* at `dual + step * z`.
+
+        Args:
+            dual: The dual variable, shaped as `z`.
+            z: The output of the term's operator for the current images.
+            step: The dual step size, a scalar.
+            weight: As in `forward`.
+        """
         z = torch.addcmul(dual, z, step, out=out_like(z, dual, step))  # lets go of the argument
         return self.project(z, weight)
 
     def spread(self, weight: Tensor, z: Tensor) -> Tensor:
-        """Return a weight for each pixel as it broadcasts to `z`. A map with batch axes has all of them."""
+        """Return a weight in a shape that broadcasts to `z`.
+
+        Args:
+            weight: A scalar, or a map that broadcasts to the images. A map with batch axes has all of them.
+            z: The output of the term's operator.
+        """
         if weight.ndim == 0:
             return weight
         placed = self._behind_batch(weight, z)
@@ -61,18 +90,22 @@ class Norm(nn.Module):
         return placed
 
     def _behind_batch(self, weight: Tensor, z: Tensor) -> Tensor:
-        """An operator may have put axes between the batch and the frames, such as a gradient's components."""
+        """Give a map the axes that an operator puts between batch and frames, as a gradient's components."""
         batch = weight.shape[: -self.ndim - 1]
         sequence = weight.shape[-self.ndim - 1 :]
         return weight.reshape(*batch, *[1] * (z.ndim - weight.ndim), *sequence) if batch else weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
-        """Return the weight that would just remove noise of unit variance from a sequence of this shape."""
+        """Return the weight that would just remove noise of unit variance.
+
+        Args:
+            shape: The shape of the sequence, `(T, *space)`.
+        """
         return 1.0
 
 
 def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
-    """Scale `z` to a length of at most `limit`. Its squared length is given, and is used up."""
+    """Scale `z` to a length of at most `limit`. `square` is its squared length, and may be overwritten."""
     floor = (limit * limit).clamp_min(torch.finfo(square.dtype).tiny)
     length = torch.maximum(square, floor, out=out_in_place(square, floor)).sqrt_()
     factor = torch.div(limit, length, out=out_in_place(length, limit))
@@ -80,7 +113,10 @@ def _shorten(z: Tensor, square: Tensor, limit: Tensor) -> Tensor:
 
 
 def _squared_length(*components: Tensor) -> Tensor:
-    first, *rest = (part for z in components for part in ((z.real, z.imag) if z.is_complex() else (z,)))
+    parts = []
+    for z in components:
+        parts += [z.real, z.imag] if z.is_complex() else [z]
+    first, *rest = parts
     total = torch.mul(first, first, out=out_like(first))
     for part in rest:
         total = torch.addcmul(total, part, part, out=out_in_place(total))
@@ -88,7 +124,7 @@ def _squared_length(*components: Tensor) -> Tensor:
 
 
 class L1Norm(Norm):
-    """This is the sum of magnitudes."""
+    """The L1 norm: the sum of magnitudes."""
 
     def forward(self, z: Tensor, weight: Tensor) -> Tensor:
         if weight.ndim:
@@ -103,9 +139,13 @@ class L1Norm(Norm):
 
 
 class Huber(Norm):
-    """It sums |z|² / 2 up to `threshold`, beyond which each term grows only linearly (Huber, 1964).
+    """Huber's function (1964): the sum of |z|² / 2 up to `threshold`, beyond which a term grows linearly.
 
     As the `data_term` of `reconstruct`, it lets a few wrong measurements pull no harder than the threshold.
+
+    Args:
+        threshold: Where the parabola turns into a line, in the unit of `z`. For a data term that is the unit
+            of the data, times the root of any ray weights.
     """
 
     def __init__(self, threshold: float) -> None:
@@ -126,7 +166,7 @@ class Huber(Norm):
 
 
 class GroupNorm(Norm):
-    """It sums the lengths of the vectors in `(..., components, T, *space)`."""
+    """The L2,1 norm: the sum of the lengths of the vectors in `(..., components, T, *space)`."""
 
     def _square(self, z: Tensor) -> Tensor:
         return _squared_length(*z.split(1, -self.ndim - 2))
@@ -141,10 +181,14 @@ class GroupNorm(Norm):
 
 
 class NuclearNorm(Norm):
-    """It sums the nuclear norms of the patches' Casorati matrices. See `Patches` for the arguments.
+    """The sum of the nuclear norms of the patches' Casorati matrices, as `Patches` cuts them.
+
+    Args:
+        patch: The side of a patch in pixels, or a side for each spatial axis. None is the whole image.
+        span: The most frames in a patch. None is all of them.
 
     Attributes:
-        first_slice: Where the input begins in a larger volume, whose grid of patches is kept.
+        first_slice: The slice at which the input begins in a larger volume, whose grid of patches is kept.
     """
 
     first_slice = 0
@@ -158,13 +202,18 @@ class NuclearNorm(Norm):
         return f"patch={self.patch}, span={self.span}"
 
     def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
-        """Return sets of patches that together cover the sequence once, and the weight of each set."""
+        """Yield sets of patches that together cover the sequence once, each with its weight.
+
+        Args:
+            shape: The shape of the sequence, `(T, *space)`.
+            weight: A scalar, or a vector of `weights` numbers.
+        """
         whole = tuple(slice(0, n) for n in shape[1:])
         for region in _cut_at_grid(whole, self.patch, self.first_slice):
             yield shared_patches(shape, self.patch, self.span, [region]), weight
 
     def noise_gain(self, shape: tuple[int, ...]) -> float:
-        """Return the largest singular value of a patch of noise."""
+        """Return the largest singular value of a patch of unit noise, in a sequence of this `shape`."""
         frames, *space = shape
         sides = self._first_patch() or space
         pixels = math.prod(map(min, list(sides) * (len(space) // len(sides)), space))
@@ -174,7 +223,7 @@ class NuclearNorm(Norm):
         return self.patch
 
     def tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
-        """Return the `tilings` of these images. A map gives a weight for each patch."""
+        """Return the `tilings` of the images `z`. If `weight` is a map, each patch gets its own weight."""
         if z.ndim <= self.ndim:
             raise InputError(
                 f"low rank needs frames: (..., T, {self.ndim} sizes), not shape {tuple(z.shape)}"
@@ -187,7 +236,11 @@ class NuclearNorm(Norm):
         return iter([(patches, patches.means(pixels)) for patches, _ in self.tilings(shape, z.new_ones(()))])
 
     def _stretched(self, weight: Tensor, shape: tuple[int, ...]) -> Tensor:
-        """Return a weight for each pixel. A map has one for each patch or pixel, or covers an axis evenly."""
+        """Stretch a map to a weight for each pixel.
+
+        Along each axis the map has an entry for each pixel or for each patch, or else its entries cover the
+        axis evenly.
+        """
         sides = shared_patches(shape, self._first_patch(), self.span, [tuple(slice(0, n) for n in shape[1:])])
         for axis in range(-min(weight.ndim, len(shape)), 0):
             have = weight.shape[axis]
@@ -205,7 +258,8 @@ class NuclearNorm(Norm):
         ).sum()
 
     def project(self, z: Tensor, weight: Tensor) -> Tensor:
-        z, tilings = at_least_single(z), self.tile(z, weight)
+        tilings = self.tile(z, weight)
+        z = at_least_single(z)
         if is_tracked(z, weight):
             first, *rest = (patches.adjoint(clip_singular_values(patches(z), w)) for patches, w in tilings)
             return sum(rest, first)
@@ -216,7 +270,13 @@ class NuclearNorm(Norm):
 
 
 class SubbandNuclearNorm(NuclearNorm):
-    """This is `NuclearNorm` within each subband of the output of `Wavelet`. See `MRLR` for the arguments."""
+    """The `NuclearNorm` within each subband of the output of `Wavelet`.
+
+    Args:
+        levels: The number of levels of the wavelet transform.
+        patch: A size in coefficients, or a list of sizes for the levels and subbands, as in `MRLR`.
+        span: The most frames in a patch. None is all of them.
+    """
 
     def __init__(self, levels: int, patch: Any, span: int | None = None) -> None:
         super().__init__(span=span)
@@ -257,11 +317,11 @@ def _subband_patches(
                 cut_down = min(axis.stop - axis.start for axis in part) < max(size)
                 depth = min(part[0].stop - part[0].start, size[0]) if len(part) == 3 else 0
                 alike[size, level if by_level or cut_down else -1, depth].append(part)
-    return [
-        (shared_patches(shape, size, span, batch), level)
-        for (size, level, _), regions in alike.items()
-        for batch in ([regions] if math.prod(shape) <= LARGE else [[region] for region in regions])
-    ]
+    sets = []
+    for (size, level, _), regions in alike.items():
+        batches = [regions] if math.prod(shape) <= LARGE else [[region] for region in regions]
+        sets += [(shared_patches(shape, size, span, batch), level) for batch in batches]
+    return sets
 
 
 def _cut_at_grid(region: Region, patch: Sequence[int] | None, offset: int) -> list[Region]:
@@ -271,7 +331,7 @@ def _cut_at_grid(region: Region, patch: Sequence[int] | None, offset: int) -> li
     """
     if patch is None or len(region) < 3:
         return [region]
-    start, stop = (region[0].start, region[0].stop)
+    start, stop = region[0].start, region[0].stop
     side = patch[0]
     first = min(start + -offset % side, stop)
     cuts = sorted({start, first, stop - (stop - first) % side, stop})
@@ -283,7 +343,10 @@ def _per_subband(level: Any) -> Sequence[Size]:
 
 
 class Denoising(Norm):
-    """A denoiser D implies this prior, whose proximal map for a step s moves s / (1 + s) of the way to D."""
+    """The function that a denoiser D implies.
+
+    Its proximal map for a step s moves s / (1 + s) of the way to the output of D.
+    """
 
     def __init__(self, denoiser: nn.Module) -> None:
         super().__init__()

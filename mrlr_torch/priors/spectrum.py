@@ -1,6 +1,6 @@
 """Find the singular values of many tall matrices `(N, m, n)`, and functions of them, by Gram matrices.
 
-That is far faster than an SVD of tall matrices. Gram matrices are in float64: in float32 they would
+For tall matrices this beats an SVD by far. Gram matrices are in float64: in float32 they would
 lose the singular values below 3e-4 of the largest, and `eigh` on CUDA can fail on float32 input of low
 rank. On a GPU a Jacobi kernel takes the place of `eigh`, which waits for the device.
 """
@@ -20,7 +20,7 @@ MOST_COLUMNS = 96
 """Beyond this many columns, BLAS and LAPACK beat the CPU kernel."""
 
 JACOBI_SIZES = (32, 64)
-"""The GPU kernel is compiled for matrices up to each of these. Larger ones would not fit its registers."""
+"""The numbers of columns for which the GPU kernel is compiled. More would not fit its registers."""
 
 CHUNK_ENTRIES = 1 << 24
 """Matrices go in chunks of this many entries, which bounds their copies in float64 and still fills a GPU."""
@@ -31,10 +31,13 @@ EIGH_MATRICES = 1024
 EIGH_BYTES = 280_000
 """On CUDA, `eigh` takes a workspace of this many bytes for each matrix."""
 
+LEAST_SINGULAR_VALUE = 1e-300
+"""A floor under singular values in float64, so that a threshold of 0 does not make 0 / 0."""
+
 
 def spectrum(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return σ `(N, n)` in float64 and in no order, and V `(N, n, n)` in A's dtype, with Aᴴ A = V σ² Vᴴ."""
-    values, vectors = zip(*map(_decompose, matrices.split(_chunk(matrices))), strict=True)
+    values, vectors = zip(*map(_decompose, matrices.split(_chunk_length(matrices))), strict=True)
     return torch.cat(values), torch.cat(vectors)
 
 
@@ -47,12 +50,15 @@ def workspace(count: int, rows: int, columns: int, dtype: torch.dtype) -> int:
 
 
 def clipped_share(values: Tensor, threshold: Tensor) -> Tensor:
-    """Return min(t / σ, 1), and 0 for t = 0."""
-    return threshold / torch.maximum(values, threshold).clamp_min(1e-300)
+    """Return the share min(t / σ, 1) of each singular value that lies below t. It is 0 for t = 0."""
+    return threshold / torch.maximum(values, threshold).clamp_min(LEAST_SINGULAR_VALUE)
 
 
 def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
-    """Return the matrices with the part of their singular values above `threshold` `(N, 1)`, or below."""
+    """Return the matrices with just a part of each singular value.
+
+    With `excess` it is the part above `threshold` `(N, 1)`, and otherwise the part below.
+    """
     if not _suits_kernel(matrices):
         return _split_by_products(matrices, threshold, excess)
     from mrlr_torch.kernels.cpu import spectral
@@ -68,7 +74,7 @@ def split(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
 def total(matrices: Tensor) -> Tensor:
     """Return the sum of each matrix's singular values, in float64."""
     if not _suits_kernel(matrices):
-        return torch.cat([_decompose(part)[0].sum(1) for part in matrices.split(_chunk(matrices))])
+        return torch.cat([_decompose(part)[0].sum(1) for part in matrices.split(_chunk_length(matrices))])
     from mrlr_torch.kernels.cpu import spectral
 
     real = _as_real(matrices)
@@ -79,7 +85,7 @@ def total(matrices: Tensor) -> Tensor:
 
 def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
     flipped = matrices.stride(1) < matrices.stride(2)
-    count = _chunk(matrices)
+    count = _chunk_length(matrices)
     out = new_empty(matrices.mT).mT if flipped else new_empty(matrices)  # keep the memory order
     chunks = (x.split(count) for x in (matrices, threshold, out))
     for part, limit, target in zip(*chunks, strict=True):
@@ -96,7 +102,8 @@ def _split_by_products(matrices: Tensor, threshold: Tensor, excess: bool) -> Ten
 def eigenvectors(grams: Tensor, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues and eigenvectors of `(N, n, n)` in float64, in no order and without waiting.
 
-    If `thresholds` on the values' roots are given, float32 is enough for the results.
+    A caller that needs only float32's precision gives the `thresholds` that it will apply to the values'
+    roots. The GPU then rotates in float32 wherever that resolves the threshold.
     """
     if size := jacobi_size(grams):
         return gpu.eigen.decompose(grams, size, None if thresholds is None else thresholds.contiguous())
@@ -116,7 +123,8 @@ def _decompose(matrices: Tensor, thresholds: Tensor | None = None) -> tuple[Tens
     return values.clamp_min(0).sqrt(), vectors.to(matrices.dtype)
 
 
-def _chunk(matrices: Tensor) -> int:
+def _chunk_length(matrices: Tensor) -> int:
+    """Return how many of these matrices go in one chunk."""
     count = max(1, CHUNK_ENTRIES // (matrices.shape[1] * matrices.shape[2]))
     return count if jacobi_size(matrices) else min(count, EIGH_MATRICES)
 
@@ -126,7 +134,7 @@ def _double(dtype: torch.dtype) -> torch.dtype:
 
 
 def jacobi_size(matrices: Tensor) -> int | None:
-    """Return the size of the GPU's eigensolver for so many columns, if it has one that works."""
+    """Return the entry of `JACOBI_SIZES` for these matrices, or None without a working GPU kernel."""
     columns = matrices.shape[2]
     if columns > JACOBI_SIZES[-1] or not is_on_gpu(matrices):
         return None
@@ -159,7 +167,8 @@ CHECK = SelfCheck("the Triton eigensolver", _trial, 1e-12)
 
 
 def _suits_kernel(matrices: Tensor) -> bool:
-    return is_native(matrices) and matrices.shape[2] * (1 + matrices.is_complex()) <= MOST_COLUMNS
+    real_columns = matrices.shape[2] * (2 if matrices.is_complex() else 1)
+    return is_native(matrices) and real_columns <= MOST_COLUMNS
 
 
 def _as_real(matrices: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Threshold singular values, with a derivative that stays finite where the SVD's does not.
 
-That is the proximal map of the nuclear norm (Cai, Candès and Shen, SIAM Journal on Optimization 20, 2010).
+Thresholding is the nuclear norm's proximal map (Cai, Candès and Shen, SIAM Journal on Optimization 20, 2010).
 For a tall A, svt(A, t) = A φ(Aᴴ A) with φ(σ²) = max(1 - t / σ, 0). The derivative of such a matrix
 function has the divided differences of φ where the SVD's has 1 / (σᵢ² - σⱼ²), and those are bounded.
 """
@@ -16,15 +16,18 @@ from mrlr_torch.numerics import at_least_single, eager, full_precision, is_nativ
 from mrlr_torch.operators.custom import TAGS
 from mrlr_torch.priors.spectrum import clipped_share, spectrum, split, total
 
+LEAST_CUBED_VALUE = 1e-100
+"""A floor under the singular values in the derivative, which divides by their cubes in float64."""
+
 
 def svt(matrices: Tensor, threshold: float | Tensor) -> Tensor:
     """Lower each singular value by `threshold`, down to 0: the proximal map of the nuclear norm.
 
+    The result is differentiable once, in both arguments, also at zero and repeated singular values.
+
     Args:
         matrices: `(..., m, n)`, real or complex.
-        threshold: A number, or a tensor that broadcasts to the batch axes `...`.
-
-    It is differentiable once, in both arguments, also at zero and repeated singular values.
+        threshold: A number of at least 0, or a tensor of such that broadcasts to the batch axes `...`.
 
     >>> svt(torch.tensor([[3.0, 0.0], [0.0, 1.0]]), 2.0)
     tensor([[1., 0.],
@@ -89,6 +92,8 @@ def _fold(function: Any, info: Any, dims: tuple, *arguments: Any) -> tuple[Any, 
 
 
 class _Threshold(torch.autograd.Function):
+    """Autograd's view of `split`, for tall matrices `(N, m, n)` and thresholds `(N, 1)`."""
+
     @staticmethod
     @eager
     def forward(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
@@ -117,7 +122,7 @@ class _Threshold(torch.autograd.Function):
 
 
 class _ClipGradient(torch.autograd.Function):
-    """It gives the gradients of A ψ(Aᴴ A), where ψ = 1 - φ. The divided differences need float64."""
+    """The gradients of A ψ(Aᴴ A) in A and in t, where ψ = 1 - φ. The divided differences need float64."""
 
     @staticmethod
     @eager
@@ -129,7 +134,7 @@ class _ClipGradient(torch.autograd.Function):
         values, vectors = spectrum(a)
         overlap = vectors.mH @ (a.mH @ g) @ vectors
 
-        raised = torch.maximum(values, t).clamp_min(1e-100)
+        raised = torch.maximum(values, t).clamp_min(LEAST_CUBED_VALUE)
         row = raised.unsqueeze(2)
         column = raised.unsqueeze(1)
         gap = values.unsqueeze(2) - values.unsqueeze(1)
@@ -159,12 +164,13 @@ class _ClipGradient(torch.autograd.Function):
 
 @torch.library.custom_op("mrlr_torch::threshold", mutates_args=(), tags=TAGS)
 def _threshold(matrices: Tensor, threshold: Tensor, excess: bool) -> Tensor:
-    """This and `_clip_gradient` are the two functions above, as compiled and exported graphs hold them."""
+    """Run `_Threshold` as a custom operator, which compiled and exported graphs can hold."""
     return _Threshold.forward(matrices, threshold, excess).contiguous()
 
 
 @torch.library.custom_op("mrlr_torch::clip_gradient", mutates_args=(), tags=TAGS)
 def _clip_gradient(matrices: Tensor, threshold: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """Run `_ClipGradient` as a custom operator, which compiled and exported graphs can hold."""
     to_matrices, to_threshold = _ClipGradient.forward(matrices, threshold, grad)
     return to_matrices.contiguous(), to_threshold.contiguous()
 

@@ -1,4 +1,4 @@
-"""This part has one primal-dual loop, and the steps that it drives."""
+"""The solvers: one primal-dual loop, and the steps that it drives."""
 
 from mrlr_torch.solvers.loop import Result, solve
 from mrlr_torch.solvers.problem import Problem, State

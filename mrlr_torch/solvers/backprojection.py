@@ -1,4 +1,4 @@
-"""Spread filtered views back over a volume, by linear interpolation where each voxel's centre falls."""
+"""Back-project filtered views for `fbp`, by linear interpolation where each voxel's centre falls."""
 
 from typing import NamedTuple
 
@@ -13,35 +13,41 @@ from mrlr_torch.numerics.blocks import per_block
 from mrlr_torch.numerics.lanczos import seeded_noise
 
 
-class Smearing(NamedTuple):
-    """Lengths are in bins, as those appear at the axis.
+class BackProjection(NamedTuple):
+    """The voxel-driven back-projection of a circular orbit, with FDK's weights for the distance.
+
+    Lengths are in detector bins, as those appear at the rotation axis.
 
     Attributes:
-        axes: The places of the slices above the source's plane, and those of the rows and the columns.
-        numbers: 1 over the source's distance and its offset to the side, and then the column and the row that
-            face the source, counted from the middle.
+        axes: The coordinates of the volume's slices above the source's plane, of its rows, and of its
+            columns.
+        numbers: Four numbers of the orbit: 1 over the source's distance from the axis, the source's offset to
+            the side, and the detector's column and row that face the source, counted from the middle.
     """
 
     axes: list[Tensor]
     numbers: Tensor
 
     def add(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
-        """Add `(N, views, rows, bins)` to `(N, D, H, W)`. `turns` has each one's cosine, sine and weight."""
-        solid = 2 + (volumes.shape[1] > 1)
-        if (
-            is_on_gpu(views)
-            and not is_tracked(views)
-            and CHECK.passes(views.device, views.dtype, solid, "torch")
-        ):
+        """Add the back-projection of filtered views to the volumes, in place.
+
+        Args:
+            views: `(N, views, rows, bins)`.
+            turns: `(views, 3)`, the cosine and the sine of each view's angle, and the view's weight.
+            volumes: `(N, D, H, W)`.
+        """
+        ndim = 3 if volumes.shape[1] > 1 else 2
+        suits_kernel = is_on_gpu(views) and not is_tracked(views)
+        if suits_kernel and CHECK.passes(views.device, views.dtype, ndim, instead="torch"):
             self._by_kernel(views, turns, volumes)
         else:
             self._plainly(views, turns, volumes)
 
     def _by_kernel(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
-        gpu.backprojection.smear(views.contiguous(), turns, self.axes, self.numbers, volumes)
+        gpu.backprojection.backproject(views.contiguous(), turns, self.axes, self.numbers, volumes)
 
     def _plainly(self, views: Tensor, turns: Tensor, volumes: Tensor) -> None:
-        """All rows at once would take the room of 12 volumes."""
+        """Back-project in torch, a band of rows at a time. All rows would take the room of 12 volumes."""
         z, y, x = self.axes
         closeness, beside, foot, plane = self.numbers
         rows, bins = views.shape[2:]
@@ -53,20 +59,20 @@ class Smearing(NamedTuple):
                 column = (x * cos + band * sin - beside) * zoom + foot
                 row = z[:, None, None] * zoom + plane
                 grid = torch.stack([column.expand_as(row) * 2 / bins, row * 2 / rows], -1)
-                smear = grid_sample(view[None], grid.view(1, -1, len(x), 2), align_corners=False)[0]
-                volumes[:, :, first : first + most] += smear.view(len(views), *row.shape) * (share * zoom**2)
+                values = grid_sample(view[None], grid.view(1, -1, len(x), 2), align_corners=False)[0]
+                values = values.view(len(views), *row.shape)
+                volumes[:, :, first : first + most] += values * (share * zoom**2)
 
 
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
     views = seeded_noise(torch.empty(2, 3, 5, 8, dtype=dtype))
     shape = (2, 9 if ndim == 3 else 1, 6, 7)
     given = [views, views[0, :, 0, :3].contiguous(), views.new_zeros(shape)]
-    smearing = Smearing(
-        [torch.linspace(-3, 4, n).to(dtype) for n in shape[1:]], views.new_tensor([0.02, 0.3, -0.4, 0.6])
-    )
+    axes = [torch.linspace(-3, 4, n).to(dtype) for n in shape[1:]]
+    numbers = views.new_tensor([0.02, 0.3, -0.4, 0.6])
     moved = [each.to(device, copy=True) for each in given]
-    Smearing([axis.to(device) for axis in smearing.axes], smearing.numbers.to(device))._by_kernel(*moved)
-    smearing._plainly(*given)
+    BackProjection([axis.to(device) for axis in axes], numbers.to(device))._by_kernel(*moved)
+    BackProjection(axes, numbers)._plainly(*given)
     return [(moved[-1], given[-1])]
 
 

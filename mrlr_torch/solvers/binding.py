@@ -11,7 +11,7 @@ Kernel = FusedVariation | FusedLowRank
 
 
 class Binding:
-    """The terms of a problem, with the kernel and the step sizes of each. It fills itself as it is asked.
+    """The terms of a problem, with the kernel and the step sizes of each, which are cached on first use.
 
     The choice of a kernel depends on what needs a gradient. So a binding serves just one iteration, unless
     nothing in the solve needs one.
@@ -32,7 +32,10 @@ class Binding:
     def kernel(
         self, number: int, term: Term, x: Tensor, dual: Tensor, *others: Tensor | float
     ) -> Kernel | None:
-        """Return what `fused` gives for the term of this number, as its run has it."""
+        """Return the fused kernel for the step of the term of this number, or None if none serves it.
+
+        `term` is that term as `runs` has it, without any shared warp.
+        """
         if number not in self._for_steps:
             self._for_steps[number] = None if self._batched else fused(term, x, dual, *others)
         return self._for_steps[number]
@@ -46,7 +49,7 @@ class Binding:
         return kernel.value(x) if kernel else term.norm(term.operator(x), term.weight)
 
     def numbers(self, steps: Tensor, relaxation: float | Tensor) -> list[Numbers]:
-        """Return each term's `Numbers`, which are made anew only when a solver has tuned its steps."""
+        """Return each term's step sizes. They are unpacked anew only when a solver has tuned its steps."""
         if steps is not self._steps:
             tau, *sigmas = steps.unbind()
             share = relaxation if isinstance(relaxation, Tensor) else tau.new_full((), relaxation)

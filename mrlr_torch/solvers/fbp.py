@@ -1,4 +1,4 @@
-"""Filtered back-projection is the baseline. For a cone it is that of Feldkamp, Davis and Kress (1984)."""
+"""Filtered back-projection, the baseline. For a cone it is that of Feldkamp, Davis and Kress (1984)."""
 
 import math
 from dataclasses import replace
@@ -12,8 +12,8 @@ from mrlr_torch.geometry import Circle, Geometry
 from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
-from mrlr_torch.solvers.backprojection import Smearing
-from mrlr_torch.solvers.cylinder import LARGEST, far_shadow, sample_radius, shaded_edges
+from mrlr_torch.solvers.backprojection import BackProjection
+from mrlr_torch.solvers.cylinder import MAX_RADIUS_REACHES, far_shadow, sample_radius, shaded_edges
 from mrlr_torch.solvers.rectification import rectified
 from mrlr_torch.solvers.redundancy import redundancy_weights
 
@@ -23,22 +23,33 @@ MOST_AT_ONCE = 32
 SHARE_AT_ONCE = 8
 """A GPU filters at most one in this many of the scan's views at once, as their padded spectra are large."""
 
+MAX_CORNER_SHARE = 0.9
+"""For the margin, the image's corners count as at most this share of the source's distance from the axis.
+
+The projection of a corner that touches the orbit would lie infinitely far out.
+"""
+
 
 def fbp(
     geometry: Geometry, sinogram: Tensor, *, pad: bool = True, view_weights: Tensor | None = None
 ) -> Tensor:
     """Reconstruct each frame from its own views with the ramp filter; FDK for a cone beam.
 
-    Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced. Rays that
-    are measured twice share their weight smoothly: in the short scan of a fan or cone (Parker's case),
-    and in a full turn with the axis off the detector's centre. A detector that is curved, turned or moving is
-    interpolated first. A cone's helix and laminography are refused.
+    Each view is weighted by the angle it stands for, so views may repeat or be unevenly spaced. Rays that are
+    measured twice share their weight smoothly: in the short scan of a fan or cone (Parker's case), and in a
+    full turn with the centre of rotation off the detector's middle. A detector that is curved, turned or
+    moving is interpolated first. A cone's helix and laminography are refused.
 
     Args:
+        geometry: The poses of the views, and the grid of the image.
+        sinogram: Line integrals, `(..., T, views, bins)` or `(..., T, views, rows, bins)`.
         pad: Where the sample is wider than the detector, continue the views as a cylinder's would go on.
             Without this, the image is linear in the sinogram.
-        view_weights: `(T, views)`. Neighbouring views divide their angles in these proportions, and a
-            view of weight 0 is left out.
+        view_weights: `(T, views)`. Neighbouring views divide their angles in these proportions, and a view of
+            weight 0 is left out.
+
+    Returns:
+        The attenuation per unit of the geometry's lengths, `(..., T, H, W)` or `(..., T, D, H, W)`.
     """
     return fbp_of_part(geometry, sinogram, pad, view_weights, None, slice(None))
 
@@ -51,7 +62,12 @@ def fbp_of_part(
     whole: Tensor | None,
     own: slice,
 ) -> Tensor:
-    """This is `fbp` for the `own` rows of a larger scan, whose mean view `whole` decides the padding."""
+    """Run `fbp` on some detector rows of a larger scan, padded as the whole scan would be.
+
+    Args:
+        whole: The mean view of the larger scan, which decides the padding. None takes that of `sinogram`.
+        own: The rows of `whole` that `sinogram` has.
+    """
     require_trailing("the sinogram", sinogram, geometry.sinogram_shape)
     batch = sinogram.shape[: -len(geometry.sinogram_shape)]
     like = at_least_single(sinogram)
@@ -73,9 +89,11 @@ def fbp_of_part(
     def centred(n: int, step: float, shift: float = 0.0) -> Tensor:
         return (torch.arange(n).to(like) - (n - 1) / 2 - shift) * step
 
-    beside, closeness = (0.0, 0.0) if (source := g.orbit.source) is None else (source.real, -1 / source.imag)
+    source = g.orbit.source
+    beside = 0.0 if source is None else source.real  # the source's offset to the side
+    closeness = 0.0 if source is None else -1 / source.imag  # 1 over its distance from the axis
     height = g.axial_offsets[0] - above
-    plane = g.axial_offsets[1]
+    plane = g.axial_offsets[1]  # the row that faces the source
     pitch = g.detector_pixel / g.magnification
     foot = g.axis_offset_bins + beside / g.detector_pixel  # the column that faces the source
     margin = _margin(g, geometry.image_shape, math.hypot(right, forth), pad)
@@ -88,17 +106,18 @@ def fbp_of_part(
         far = far_shadow(profile, places[margin:-margin])[..., None]
         views = views - far[:, None, None, own]
         profile = profile - far
-    tails = _tails(profile, places, margin)[:, own] * pad
+    tails = _tails(profile, places, margin)[:, own] * (1 if pad else 0)
     ramp = _ramp(places) / pitch
     one_sided = not pad or bool(shaded_edges(profile).any())
 
-    depth, tall, wide = shape = (1, *geometry.image_shape)[-3:]
+    shape = (1, *geometry.image_shape)[-3:]
+    depth, tall, wide = shape
     axes = (
         centred(depth, g.pixel_size) - height,
         forth - centred(tall, g.pixel_size),
         right + centred(wide, g.pixel_size),
     )
-    smearing = Smearing(
+    backprojection = BackProjection(
         [axis / pitch for axis in axes], like.new_tensor([closeness * pitch, beside / pitch, foot, plane])
     )
     frames = []
@@ -116,23 +135,19 @@ def fbp_of_part(
         for measured, factor, turn in zip(
             taken.split(most, 1), redundancy.split(most), turns.split(most), strict=True
         ):
-            ends = (
-                measured[..., :1] * tails[:, None, :, :margin],
-                measured[..., -1:] * tails[:, None, :, -margin:],
-            )
-            smearing.add(
-                _convolve(torch.cat([ends[0], measured, ends[1]], -1) * slant * factor, ramp),
-                turn,
-                frames[-1],
-            )
+            left_tail = measured[..., :1] * tails[:, None, :, :margin]
+            right_tail = measured[..., -1:] * tails[:, None, :, -margin:]
+            weighted = torch.cat([left_tail, measured, right_tail], -1) * slant * factor
+            backprojection.add(_convolve(weighted, ramp), turn, frames[-1])
     return torch.stack(frames, 1).view(*batch, *geometry.sequence_shape)
 
 
 def _margin(g: Circle, shape: tuple[int, ...], aside: float, pad: bool) -> int:
     """Return the bins to add on each side, for filtered views to reach the image's corners, and for tails."""
     corner = aside + g.pixel_size * math.hypot(*shape[-2:]) / 2
-    corner *= g.magnification / math.sqrt(1 - min(corner / g.orbit.radius, 0.9) ** 2)
-    reach = max(corner / g.detector_pixel, pad * LARGEST * g.bins / 2)
+    corner *= g.magnification / math.sqrt(1 - min(corner / g.orbit.radius, MAX_CORNER_SHARE) ** 2)
+    tail = MAX_RADIUS_REACHES * g.bins / 2 if pad else 0
+    reach = max(corner / g.detector_pixel, tail)
     return max(1, math.ceil(reach + 2 * abs(g.axis_offset_bins) - g.bins / 2))
 
 

@@ -27,14 +27,17 @@ from mrlr_torch.priors.norms import GroupNorm, L1Norm, NuclearNorm, SubbandNucle
 from mrlr_torch.priors.spectrum import CHUNK_ENTRIES, JACOBI_SIZES, MOST_COLUMNS, eigenvectors
 
 LOW_RANK_SIZES = (16, 32, 64)
-"""The GPU's kernels for low rank are compiled for patches of up to each of these numbers of frames."""
+"""The numbers of frames in a patch up to which the GPU's kernels for low rank are compiled."""
 
 MOST_PIXELS = 2**31 - 2**10
-"""The GPU's kernels count a patch's pixels in 32 bits, and look up to a program's share beyond the last."""
+"""The most pixels in a patch on a GPU.
+
+The kernels count them in 32 bits, and look up to a program's share beyond the last.
+"""
 
 
 class Numbers(NamedTuple):
-    """These are the step sizes and the relaxation, as tensors on the images' device."""
+    """A term's dual step σ, the primal step τ and the relaxation, as tensors on the images' device."""
 
     sigma: Tensor
     tau: Tensor
@@ -44,7 +47,10 @@ class Numbers(NamedTuple):
 def fused(
     term: Term, x: Tensor, dual: Tensor, *others: Tensor | float
 ) -> "FusedVariation | FusedLowRank | None":
-    """Return what makes this term's step, if a kernel serves it and none of these values needs a gradient."""
+    """Return the fused kernel for a term's step, or None if none serves it.
+
+    No kernel serves if `x`, `dual`, the term or any of the `others` needs a gradient.
+    """
     if dual.is_complex() or is_tracked(
         x, dual, term.weight, *others, *term.operator.parameters(), *term.operator.buffers()
     ):
@@ -52,12 +58,12 @@ def fused(
     return FusedVariation.of(term, dual) or FusedLowRank.of(term, dual)
 
 
-def _own(dual: Tensor, in_place: bool) -> Tensor:
+def _writable(dual: Tensor, in_place: bool) -> Tensor:
     return dual if in_place and dual.is_contiguous() else new_empty(dual).copy_(dual)
 
 
 class FusedVariation(NamedTuple):
-    """This term is total variation, in space or in time, of what the `inner` operators make of x.
+    """The kernel for total variation, in space or in time, of what the `inner` operators make of x.
 
     Attributes:
         layout: The kind of variation, and the four sizes in which the kernels see the images.
@@ -94,7 +100,11 @@ class FusedVariation(NamedTuple):
     def step(
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
     ) -> tuple[Tensor, Tensor]:
-        """Take the term's pull out of `moved`. Return the new dual, and parts that add up to |y' - y|²."""
+        """Update the dual y, and subtract τ Kᴴ (2 y' - y) from `moved` in place.
+
+        Returns:
+            The relaxed dual, and parts that add up to |y' - y|².
+        """
         images = self._input(x)
         sigma, tau, relaxation = numbers
         pull = new_empty(images).zero_() if self.inner else moved
@@ -106,7 +116,7 @@ class FusedVariation(NamedTuple):
         else:
             from mrlr_torch.kernels.cpu import variation
 
-            dual = _own(dual, in_place)
+            dual = _writable(dual, in_place)
             constants = (sigma, self.term.weight, relaxation, -tau)
             move = tau.new_tensor(
                 variation.ascend(
@@ -135,12 +145,13 @@ def _layout(term: Term, differences: Operator, shape: Sequence[int]) -> tuple[Va
 
 
 class FusedLowRank:
-    """This term is a nuclear norm of patches, of values that are shaped `like` its dual.
+    """The kernel for a nuclear norm of patches, of values that are shaped `like` the term's dual.
 
-    On a GPU it has to be in float32.
+    On a GPU the values have to be in float32.
 
     Attributes:
-        frames, pixels: The most that a patch has of each.
+        frames: The most frames in a patch.
+        pixels: The most pixels in a patch.
     """
 
     def __init__(self, term: Term, like: Tensor) -> None:
@@ -184,7 +195,7 @@ class FusedLowRank:
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
     ) -> tuple[Tensor, Tensor]:
         """Do what `FusedVariation.step` does. The patches' matrices never take more room than one image."""
-        dual = _own(dual, in_place)
+        dual = _writable(dual, in_place)
         ahead, move = (self._on_cpu if is_native(dual) else self._on_gpu)(x, dual, numbers)
         moved.addcmul_(self.term.operator.adjoint(ahead), numbers.tau, value=-1)
         return dual, move
@@ -247,7 +258,7 @@ def _boxes(tilings: tuple[Patches, ...], copies: int, device: torch.device) -> T
     return torch.tensor(np.ascontiguousarray(np.concatenate(tables)), device=device)
 
 
-def _tried(
+def _beside_formulas(
     term: Term, shape: tuple[int, ...], make: Callable, device: torch.device, dtype: torch.dtype
 ) -> list[tuple[Tensor, Tensor]]:
     """Return what a kernel makes of noise, each beside what the formulas give on the CPU."""
@@ -273,7 +284,7 @@ def _variation_trial(device: torch.device, dtype: torch.dtype, ndim: int) -> lis
     group.ndim = ndim
     for norm, differences in (group, Gradient(ndim)), (L1Norm(), TimeDifference(ndim)):
         term = Term(norm, differences, torch.ones(()))
-        pairs += _tried(
+        pairs += _beside_formulas(
             term, shape, lambda own: FusedVariation(own, [], _layout(own, own.operator, shape)), device, dtype
         )
     return pairs
@@ -282,7 +293,7 @@ def _variation_trial(device: torch.device, dtype: torch.dtype, ndim: int) -> lis
 def _low_rank_trial(device: torch.device, dtype: torch.dtype, frames: int) -> list[tuple[Tensor, Tensor]]:
     shape = (frames - 1, 9, 7)  # so that some of each kernel's matrices is padding
     term = Term(NuclearNorm((9, 5)), Identity(), torch.tensor(5.0))
-    return _tried(term, shape, lambda own: FusedLowRank(own, torch.empty(shape)), device, dtype)
+    return _beside_formulas(term, shape, lambda own: FusedLowRank(own, torch.empty(shape)), device, dtype)
 
 
 VARIATION_CHECK = SelfCheck("the Triton kernel for total variation", _variation_trial, 1e-5)

@@ -20,10 +20,13 @@ from mrlr_torch.solvers.steps import Step
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-5
-"""This is the default tolerance. A gradient depends on which edges and singular values are 0, which settles
-much later than the image does. With a tolerance of 1e-4 the gradient in the data is still off by 5 to 10%."""
+"""The solver's default tolerance for an implicit gradient.
 
-LOOSER = 10
+A gradient depends on which edges and singular values are 0, which settles much later than the image does.
+With a tolerance of 1e-4 the gradient in the data is still off by 5 to 10%.
+"""
+
+SERIES_TOLERANCE_FACTOR = 10
 """The series is cut off at this many times the tolerance, which changes its sum by less than 1%."""
 
 
@@ -43,7 +46,7 @@ def with_implicit_gradient(
 
 
 class _Equilibrium(torch.autograd.Function):
-    """Its value is the solution. Backwards, it hands v to the variables that one more step has made."""
+    """The solution as a node of autograd. Backwards, it hands v to the variables that one more step made."""
 
     @staticmethod
     def forward(ctx: Any, problem: Problem, step: Step, solution: State, *others: Any) -> Tensor:
@@ -59,7 +62,9 @@ class _Equilibrium(torch.autograd.Function):
 def _sum_series(
     grad: Tensor, problem: Problem, step: Step, solution: State, iterations: int, tolerance: float
 ) -> tuple[Tensor, ...]:
-    x, *duals = variables = [each.detach().requires_grad_() for each in (solution.x, *solution.duals)]
+    """Return v = Σ gᵀ (∂T/∂u)ᵏ, as a part for x and one for each dual."""
+    variables = [each.detach().requires_grad_() for each in (solution.x, *solution.duals)]
+    x, *duals = variables
     with torch.enable_grad():
         ahead = step(problem, solution._replace(x=x, duals=tuple(duals)))
     batch = len(problem.batch)
@@ -70,11 +75,12 @@ def _sum_series(
         return torch.stack(sizes).sum(0)
 
     total = term = (grad, *map(torch.zeros_like, duals))
+    cutoff = (SERIES_TOLERANCE_FACTOR * tolerance) ** 2
     for number in range(1, iterations + 1):
         outputs = ahead.x, *ahead.duals
         term = torch.autograd.grad(outputs, variables, term, retain_graph=True, materialize_grads=True)
         total = tuple(map(torch.add, total, term))
-        if number % CHECK_EVERY == 0 and (size(term) <= (LOOSER * tolerance) ** 2 * size(total)).all():
+        if number % CHECK_EVERY == 0 and (size(term) <= cutoff * size(total)).all():
             return total
     if tolerance:
         log.warning("the implicit gradient did not converge within %d iterations", iterations)

@@ -1,4 +1,4 @@
-"""The loop stops a solve, keeps its history, and serves callbacks and the progress bar."""
+"""The solvers' one loop, which stops a solve, keeps its history, and serves callbacks and a progress bar."""
 
 import math
 from collections.abc import Callable
@@ -19,18 +19,22 @@ from mrlr_torch.solvers.steps import PDFP, PDHG, Step
 
 SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
 TOLERANCES = {"residual": 4e-3, "change": 5e-4}
+"""The default tolerance of each stopping rule, as a relative move in one iteration."""
 CHECK_EVERY = 5
 """The stopping rule is checked once in this many iterations. Only those wait for the device."""
+
+DIVERGED_FACTOR = 1e12
+"""A solve has diverged when its objective is this many times the least that it has had."""
 
 History = dict[str, list[float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """This is what `reconstruct` returns, and what a callback sees on the way.
+    """The result of `reconstruct` or `solve`, or what a callback sees on the way.
 
     Attributes:
-        image: `(..., T, H, W)` or `(..., T, D, H, W)`.
+        image: The frames, `(..., T, H, W)` or `(..., T, D, H, W)`.
         converged: Whether the stopping rule was met.
         history: Lists `iteration`, `objective`, `residual`, `change` and `seconds`, with an entry for each
             check. The seconds count from the start of the solve, less those spent in a callback.
@@ -46,6 +50,7 @@ class Result:
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that were made."""
         return self.state.iteration
 
 
@@ -79,7 +84,10 @@ def _read(score: Tensor, squares: Tensor, steps: Tensor) -> list[float]:
 
 
 def _needs_no_gradient(state: State, has_stepped: bool) -> bool:
-    """Tell whether that is known of the whole solve. After a step, the variables depend on all there is."""
+    """Tell whether the whole solve is known to need no gradient.
+
+    With autograd on, that shows only after a step, which makes the variables depend on every input.
+    """
     return (has_stepped or not torch.is_grad_enabled()) and not is_tracked(state.x, *state.duals)
 
 
@@ -98,11 +106,25 @@ def solve(
     in_place: bool = False,
     judge: Callable[[Tensor], Tensor] | None = None,
 ) -> Result:
-    """Minimise a posed problem. The arguments are those of `reconstruct`, with one more kind of start.
+    """Minimise a posed problem. Unlike `reconstruct`, it lets many solves share one estimate of the norms.
 
-    A `State` resumes its run, count and all, and ends exactly where an unbroken run would.
-    With `in_place`, the duals of the start and of what the callback gets are overwritten, to save memory.
-    A `judge` scores the image at each check, and the history has that in place of the objective.
+    Args:
+        problem: The functional, from `Problem.pose`.
+        solver: "pdhg" or "pdfp".
+        iterations: The count of iterations at which to stop, if the stopping rule is not met sooner.
+        stop: The stopping rule, "residual" or "change", as in `reconstruct`.
+        tolerance: The relative move below which that rule stops, as in `reconstruct`.
+        start: An image, or an earlier `Result` with the same kinds of term. A `State` resumes its run, count
+            and all, and ends exactly where an unbroken run would.
+        callback: A function that gets the result so far at each check. True from it stops the solve.
+        progress: Show a progress bar. A text is the bar's label.
+        in_place: Save memory by overwriting the duals of the start and of what the callback gets.
+        judge: A function that scores the image at each check. The history has its score in place of the
+            objective.
+
+    Raises:
+        InputError: An argument is wrong.
+        DivergenceError: The iterates grow without bound.
     """
     began = perf_counter()
     step = SOLVERS[require_choice("solver", solver, SOLVERS)]
@@ -119,7 +141,7 @@ def solve(
     history: History = {"iteration": [], "objective": [], "residual": [], "change": [], "seconds": []}
     least = math.inf
     converged = False
-    owned = in_place
+    may_overwrite = in_place
     first = state.iteration
     predicted = None
 
@@ -141,9 +163,11 @@ def solve(
             state = state._replace(estimate=old)  # lets go of the last estimate
             scored = checked and judge is None
             before = predict(old) if scored and predicted is None else predicted
-            state = step(problem, state, in_place=owned, moves=moves if checked else None, predicted=before)
+            state = step(
+                problem, state, in_place=may_overwrite, moves=moves if checked else None, predicted=before
+            )
             predicted = predict(state.x) if scored else None
-            owned = True
+            may_overwrite = True
             bar.update()
             if not checked:
                 continue
@@ -156,14 +180,15 @@ def solve(
                     score = problem.objective(state.estimate, state.duals, before)
                 del before
                 measures = _read(score, _measure(problem, old, state, moves), state.steps)
-            owned = in_place or callback is None
+            may_overwrite = in_place or callback is None
             seconds = perf_counter() - began
             for values, value in zip(history.values(), [state.iteration, *measures, seconds], strict=True):
                 values.append(value)
-            least = min(least, measures[0])
-            if not all(map(math.isfinite, measures)) or measures[0] > 1e12 * least > 0:
+            objective = measures[0]
+            least = min(least, objective)
+            if not all(map(math.isfinite, measures)) or objective > DIVERGED_FACTOR * least > 0:
                 raise DivergenceError(
-                    f"the solver diverged: the objective is {measures[0]:g} at iteration {state.iteration}; "
+                    f"the solver diverged: the objective is {objective:g} at iteration {state.iteration}; "
                     "is each operator's adjoint right, and any denoiser stable?"
                 )
             converged = history[stop][-1] < tolerance

@@ -17,7 +17,13 @@ Filter = Callable[[Tensor], Tensor]
 
 
 class Misfit(Norm):
-    """The misfit weight / 2 · |z - data|². `gains` on the last axis's `rfft` make its dual steps longer."""
+    """The least-squares misfit, weight / 2 · |z - data|².
+
+    Args:
+        data: The measurements, scaled as the data term's operator is.
+        gains: The operator's whitening, if any: factors on the dual step at each frequency of the `rfft` of
+            the last axis.
+    """
 
     def __init__(self, data: Tensor, gains: Tensor | None) -> None:
         super().__init__()
@@ -28,9 +34,9 @@ class Misfit(Norm):
         return weight / 2 * square_norm(z - self.data)
 
     def filter(self, z: Tensor, response: Tensor) -> Tensor:
-        return (
-            response * z if self.gains is None else torch.fft.irfft(response * torch.fft.rfft(z), z.shape[-1])
-        )
+        if self.gains is None:
+            return response * z
+        return torch.fft.irfft(response * torch.fft.rfft(z), z.shape[-1])
 
     def whiten(self, z: Tensor, power: float) -> Tensor:
         return z if self.gains is None else self.filter(z, self.gains**power)

@@ -1,4 +1,4 @@
-"""A solver sees a problem as Σ weightᵢ · gᵢ(Kᵢ x), perhaps with x ≥ 0."""
+"""The problem as a solver sees it: minimise Σ weightᵢ · gᵢ(Kᵢ x), perhaps with x ≥ 0."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -22,16 +22,29 @@ from mrlr_torch.solvers.binding import Binding
 from mrlr_torch.solvers.misfit import BoundMisfit, Misfit, NormMisfit
 
 LEAST_DEPARTURE = 0.1
-"""Steps are scaled to at least this share of the image's size, or it could not leave its centre."""
+"""About a centre, steps are scaled to at least this share of the image's size.
+
+An image that starts at its centre could otherwise not leave it.
+"""
+
+LEAST_BOUND = 1e-6
+"""A floor under the bound of a penalty's operator, by which its step is divided."""
+
+WHITENED_TOLERANCE = 0.03
+"""The search for the whitened operator's norm ends when an iteration adds less than this share."""
+
+WHITENED_MARGIN = 1.15
+"""The factor on the squared norm of the whitened operator, since the short search for it errs low."""
 
 
 class State(NamedTuple):
-    """This is all that a solver needs to go on.
+    """A solver's variables, which are all that it needs to go on.
 
     Attributes:
-        x: The unknowns. They may stray outside the constraint.
-        duals: One for each term, the data term's first.
-        steps: The primal step, then a dual step for each term.
+        x: The unknowns, `(..., T, *space)`. If the prior has further ones, all are stacked on the axis before
+            T. They may stray outside the constraint.
+        duals: One dual variable for each term, the data term's first, shaped as its operator's output.
+        steps: The step sizes, `(1 + terms,)`. The primal step is first, and then each term's dual step.
         estimate: The latest unknowns that obey the constraint.
         iteration: How many iterations have been made.
     """
@@ -44,7 +57,7 @@ class State(NamedTuple):
 
 
 class _Departure(Operator):
-    """It gives x - centre. It is affine, but a solver needs only the values and the linear part's adjoint."""
+    """The departure x - centre, an affine map. A solver needs only its values and its linear adjoint."""
 
     def __init__(self, centre: Tensor) -> None:
         super().__init__()
@@ -62,16 +75,18 @@ class _Departure(Operator):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """It minimises ½ |A x - m|² / |A|² + prior(x), each square perhaps weighted. `Problem.pose` makes one.
+    """The functional ½ |A x - m|² / |A|² + prior(x), each square perhaps weighted. `Problem.pose` makes one.
 
     Attributes:
         fit: The data term, whose operator is `factor * A`.
         fit_scale: An upper bound of that operator's norm.
         fit_bound: An upper bound of that operator's norm after whitening.
-        penalties: The prior's terms.
-        bounds: Upper bounds of the norms of their operators.
+        factor: The roots of the ray weights, or 1, divided by |A|.
         like: One image sequence, without batch axes and without storage of its own.
         batch: The shape of the batch axes.
+        nonnegative: Whether the image is kept at 0 or above.
+        penalties: The prior's terms.
+        bounds: Upper bounds of the norms of their operators.
         centre: The image from which the prior measures, if that is not 0.
     """
 
@@ -97,7 +112,16 @@ class Problem:
         nonnegative: bool | None = None,
         data_term: Norm | None = None,
     ) -> "Problem":
-        """Check the arguments of `reconstruct`, and estimate the norms. This waits for the device."""
+        """Check the arguments, estimate the norms, and return the problem. The call waits for the device.
+
+        Args:
+            operator: A, such as a `Projector`.
+            data: The measurements m, shaped as the operator's output. Leading axes are a batch.
+            prior: The regulariser. None is plain least squares.
+            ray_weights: Factors on the squared residuals, which broadcast to `data`. 0 masks a ray out.
+            nonnegative: Keep x ≥ 0. None takes the operator's `nonnegative` for a real image.
+            data_term: A `Norm` of the weighted residual, in place of half its square.
+        """
         require_operator(operator)
         if data_term is not None and not isinstance(data_term, Norm):
             raise InputError(f"the data term must be a Norm, such as Huber, not {type(data_term).__name__}")
@@ -106,7 +130,9 @@ class Problem:
         if ray_weights is not None:
             ray_weights = real_like(torch.as_tensor(ray_weights), data)
             require_ray_weights(ray_weights, tuple(data.shape))
-        cheap, data = operator.compact(data) if ray_weights is data_term is None else (operator, data)
+        cheap = operator
+        if ray_weights is None and data_term is None:
+            cheap, data = operator.compact(data)
         with torch.no_grad():
             images = cheap.adjoint(data)
         if images.ndim <= operator.ndim:
@@ -121,24 +147,31 @@ class Problem:
 
         norms = [require_norm(each, like) for each in operator.samples()]
         norm = for_each_sample(norms, like, data.ndim - len(batch))
-        factor = (
-            real_like(1 / norm, like) if ray_weights is None else ray_weights.sqrt() / real_like(norm, like)
-        )
+        if ray_weights is None:
+            factor = real_like(1 / norm, like)
+        else:
+            factor = ray_weights.sqrt() / real_like(norm, like)
         gains = None if data.is_complex() or data_term is not None else cheap.whitening()
         misfit = Misfit(factor * data, None if gains is None else real_like(gains, data))
-        misfit = (
-            misfit if data_term is None else NormMisfit(misfit.data, data_term, real_like(1 / norm, like))
-        )
+        if data_term is not None:
+            misfit = NormMisfit(misfit.data, data_term, real_like(1 / norm, like))
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
         scale = bound = float((factor.detach() * norm).max())
         if gains is not None:
-            rays = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)  # torch's imports SymPy
+            # torch's `broadcast_shapes` would import SymPy.
+            rays = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)
             bound = whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(rays)))
-        nonnegative = operator.nonnegative and not like.is_complex() if nonnegative is None else nonnegative
+        if nonnegative is None:
+            nonnegative = operator.nonnegative and not like.is_complex()
         return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
 
     def with_prior(self, prior: Prior | None, centre: Tensor | None = None) -> "Problem":
-        """Return the same data term with another prior, perhaps of x - centre. No norm is computed again."""
+        """Return the problem with the same data term and another prior. |A| is not computed again.
+
+        Args:
+            prior: The new regulariser. None is plain least squares.
+            centre: An image sequence `(T, *space)`. If it is given, the prior acts on x - centre.
+        """
         terms = terms_of(prior, self.like)
         if centre is not None:
             departure = _Departure(centre)
@@ -148,26 +181,28 @@ class Problem:
         return replace(self, penalties=tuple(terms), bounds=bounds, centre=centre)
 
     def _binding(self) -> Binding:
-        """Return one for the next iteration."""
+        """Return the `Binding` for the next iteration."""
         return Binding(self.terms, bool(self.batch))
 
     @property
     def ndim(self) -> int:
+        """The number of spatial axes of the images."""
         return self.like.ndim - 1
 
     @property
     def misfit(self) -> Misfit:
+        """The data term's function, which holds the data times `factor`."""
         assert isinstance(self.fit.norm, Misfit)
         return self.fit.norm
 
     @property
     def unknowns(self) -> int:
-        """This many sequences are stacked in x, on the axis before T. A single one has no such axis."""
+        """The number of sequences stacked in x, on the axis before T. A single one has no such axis."""
         return max([1] + [len(term.mix) for term in self.penalties])
 
     @property
     def terms(self) -> list[Term]:
-        """These are the data term and the penalties, as functions of x."""
+        """The data term and then the penalties, as functions of x."""
         terms = [self.fit, *self.penalties]
         if self.unknowns == 1:
             return terms
@@ -177,25 +212,32 @@ class Problem:
         ]
 
     def parts(self, x: Tensor) -> tuple[Tensor, ...]:
-        """Return the image, then any further unknowns."""
+        """Split the unknowns `x` into the image and any further unknowns, each `(..., T, *space)`."""
         return (x,) if self.unknowns == 1 else x.unbind(-self.ndim - 2)
 
     def join(self, image: Tensor, *others: Tensor) -> Tensor:
-        """Stack what `parts` returns. Unknowns that are left out are 0."""
+        """Stack an image and further unknowns into x, which undoes `parts`. Those left out are 0."""
         if self.unknowns == 1:
             return image
         missing = [torch.zeros_like(image)] * (self.unknowns - 1 - len(others))
         return torch.stack([image, *others, *missing], -self.ndim - 2)
 
     def constrain(self, x: Tensor) -> Tensor:
-        """Return the nearest x whose image is allowed."""
+        """Return the nearest unknowns to `x` whose image obeys the constraint, if there is one."""
         if not self.nonnegative:
             return x
         image, *others = self.parts(x)
         return self.join(torch.clamp_min(image, 0, out=out_like(image)), *others)
 
     def square_size(self, x: Tensor, keep: int = 0) -> Tensor:
-        """Return |x|², or |x - centre|² about a centre. Steps and the stopping rule are scaled to it."""
+        """Return the squared size of the unknowns, to which the steps and the stopping rule are scaled.
+
+        The size is |x|². About a centre it is |x - centre|², plus a hundredth of |x|².
+
+        Args:
+            x: The unknowns, as in `State`.
+            keep: The number of leading axes that are not summed over.
+        """
         if self.centre is None:
             return square_norm(x, keep)
         return square_norm(_Departure(self.centre)(x), keep) + LEAST_DEPARTURE**2 * square_norm(x, keep)
@@ -203,8 +245,11 @@ class Problem:
     def objective(self, x: Tensor, duals: tuple[Tensor, ...] = (), predicted: Tensor | None = None) -> Tensor:
         """Return the value of the functional, summed over the batch.
 
-        The `duals` of a state show which terms a kernel can serve, without a copy of the gradient.
-        `predicted` is what the data term's operator makes of x, if the caller has that.
+        Args:
+            x: The unknowns, as in `State`.
+            duals: The duals of a state, if the caller has one. They show which terms a kernel can serve,
+                without a copy of the image's gradient.
+            predicted: What the data term's operator makes of `x`, if the caller has that.
         """
         binding = self._binding()
         fit = binding.terms[0]
@@ -214,7 +259,13 @@ class Problem:
         return torch.stack(values).sum()
 
     def start(self, steps: Tensor, warm: State | Tensor | None = None) -> State:
-        """Return a first state: zero, a given image, or a state of a problem with the same terms."""
+        """Return the state in which a solve begins.
+
+        Args:
+            steps: The step sizes, as in `State`.
+            warm: An image `(..., T, *space)`, or a state of a problem with the same terms, which keeps its
+                own steps. None starts from zero.
+        """
         shape = (*self.batch, *self.like.shape)
         if isinstance(warm, Tensor):
             if warm.shape not in (shape, self.like.shape):
@@ -223,9 +274,8 @@ class Problem:
                 )
             if not torch.compiler.is_compiling():
                 require_finite("the starting image", warm)
-        x = self.join(
-            warm.to(self.like).expand(shape) if isinstance(warm, Tensor) else self.like.expand(shape)
-        )
+        image = warm.to(self.like) if isinstance(warm, Tensor) else self.like
+        x = self.join(image.expand(shape))
         with torch.no_grad():
             shapes = [term.operator(x).shape for term in self.terms[1:]]
         outputs = [self.misfit.data, *(x.new_zeros(()).expand(shape) for shape in shapes)]
@@ -272,19 +322,20 @@ def require_operator(operator: object) -> None:
 
 def require_norm(operator: Operator, like: Tensor) -> float:
     """Return the operator's norm, if the data can be divided by it."""
-    if not 0 < (norm := operator.norm(like)) < math.inf:
+    norm = operator.norm(like)
+    if not 0 < norm < math.inf:
         raise InputError(f"the operator's norm is {norm:g}; do any rays meet the image?")
     return norm
 
 
 def for_each_sample(numbers: list[float], like: Tensor, ndim: int) -> Tensor:
-    """Return one number as it is, and several along the axis before the last `ndim`."""
+    """Return a number for each sample as a tensor: a scalar for one, else with `ndim` further axes of 1."""
     values = torch.tensor(numbers, dtype=torch.float64, device=like.device)
     return values[0] if len(numbers) == 1 else values.view(-1, *[1] * ndim)
 
 
 def terms_of(prior: Prior | None, like: Tensor) -> list[Term]:
-    """Return the terms of a prior for such images."""
+    """Return the terms of a prior for sequences with the axes, device and precision of `like`."""
     if prior is not None and not isinstance(prior, Prior):
         raise InputError(f"the prior must be a Prior, such as MRLR(), not {type(prior).__name__}")
     terms = [] if prior is None else prior.over(like.ndim - 1, like.device).terms()
@@ -294,13 +345,16 @@ def terms_of(prior: Prior | None, like: Tensor) -> list[Term]:
 @torch.no_grad()
 def bound_of(term: Term, like: Tensor) -> float:
     """Return an upper bound of the norm of a penalty's operator, which is never 0."""
-    return max(term.operator.bound(like) * math.hypot(*term.mix), 1e-6)
+    return max(term.operator.bound(like) * math.hypot(*term.mix), LEAST_BOUND)
 
 
 def whitened_bound(operator: Operator, misfit: Misfit, start: Tensor) -> float:
-    """A few Lanczos steps get near the top of a flat spectrum, and the margin covers the rest."""
+    """Return an upper bound of the norm of the whitened operator.
+
+    A few Lanczos steps get near the top of a flat spectrum, and a margin covers the rest.
+    """
 
     def normal(y: Tensor) -> Tensor:
         return misfit.whiten(operator(operator.adjoint(misfit.whiten(y, 0.5))), 0.5)
 
-    return float((1.15 * largest_eigenvalue(normal, start, 0.03)) ** 0.5)
+    return float((WHITENED_MARGIN * largest_eigenvalue(normal, start, WHITENED_TOLERANCE)) ** 0.5)

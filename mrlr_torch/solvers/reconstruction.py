@@ -1,4 +1,4 @@
-"""`reconstruct` poses a problem and solves it, in one call."""
+"""Pose a problem and solve it, in one call."""
 
 from contextlib import nullcontext
 
@@ -41,21 +41,29 @@ def reconstruct(
 
     Args:
         operator: A, such as a `Projector`.
-        data: The measurements. Leading axes are a batch of independent problems.
-        prior: None is plain least squares.
-        ray_weights: Factors on the squared residuals, such as `Scan.ray_weights`. 0 masks a ray out.
+        data: The measurements, shaped as the operator's output. For a `Projector` they are line integrals,
+            `(..., T, views, bins)` or `(..., T, views, rows, bins)`. Leading axes are a batch of independent
+            problems.
+        prior: The regulariser, such as `MRLR()`. None is plain least squares.
+        ray_weights: Factors on the squared residuals that broadcast to `data`, such as `Scan.ray_weights`.
+            0 masks a ray out.
         nonnegative: Keep x ≥ 0. The default is True for a `Projector`, and otherwise False.
         data_term: A `Norm` of the weighted residual, such as `priors.Huber`, in place of half its square.
         solver: "pdhg", or the paper's slower "pdfp".
-        iterations: The most to make.
+        iterations: The most iterations to make.
         stop: "residual" stops when x and the dual variables have all settled. "change" is the paper's
             rule, which looks at x alone and can stop far from the minimiser.
-        tolerance: For that rule; by default 4e-3 and 5e-4. With 0, all `iterations` are made.
-        start: An image, or an earlier result with the same kinds of term.
-        callback: Gets the result so far at each check, every 5 iterations. True from it stops the run.
+        tolerance: The relative move in one iteration below which the solve stops. The default is 4e-3 for
+            "residual" and 5e-4 for "change". With 0, all `iterations` are made.
+        start: An image sequence, or an earlier result with the same kinds of term. None starts from zero.
+        callback: A function that gets the result so far at each check, every 5 iterations. True from it
+            stops the run.
         progress: Show a progress bar.
         gradient: "unrolled" differentiates every iteration made. "implicit" differentiates at the solution,
             in memory that does not grow with the iterations. Its default tolerance is 1e-5.
+
+    Returns:
+        The result, whose `image` is `(..., T, H, W)` or `(..., T, D, H, W)`.
 
     Raises:
         InputError: An argument is wrong.

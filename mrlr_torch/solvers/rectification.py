@@ -15,10 +15,10 @@ from mrlr_torch.geometry.orbit import in_plane
 from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, recentred, shadows
 from mrlr_torch.geometry.slabs import Sight, central_plane
 
-SAME = 1e-6
+SAME_PIXEL_SHARE = 1e-6
 """A detector whose pixels lie within this share of a pixel of the circle's is not interpolated."""
 
-JITTER = 8
+MAX_SHIFT_ROWS = 8
 """If a detector moves by no more than this many rows, its edge rows stand in for those that it lacks."""
 
 
@@ -30,7 +30,7 @@ def require_circle(g: Geometry) -> None:
     if not cause and g.parallel and g.rows:
         low, high = Sight(g).of_views.reshape(2, -1)
         slices = g.image_shape[0]
-        if min(np.ptp(low), slices) + min(np.ptp(high), slices) > 2 * JITTER:
+        if min(np.ptp(low), slices) + min(np.ptp(high), slices) > 2 * MAX_SHIFT_ROWS:
             cause = "some views miss some of the slices"
     if cause:
         raise InputError(
@@ -39,7 +39,12 @@ def require_circle(g: Geometry) -> None:
 
 
 def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Tensor]:
-    """Return the circle, the image's centre counted from its axis, and `(N, T, views, rows, bins)` on it."""
+    """Return the plain circle that is nearest to a geometry, and the views as that circle would have them.
+
+    Returns:
+        The circle, the image's centre `(x, y, z)` counted from the circle's axis, and the resampled views
+        `(N, T, views, rows, bins)`.
+    """
     if isinstance(g, Circle):
         return g, (0.0, 0.0, 0.0), views
     require_circle(g)
@@ -48,16 +53,10 @@ def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Te
     wanted = circle.moved(centre[: len(g.image_shape)]).poses
     actual = g.all_poses()
     if circle.sinogram_shape == g.sinogram_shape and not g.curved:
-        ends = shadows(
-            actual,
-            recentred(wanted, [[[-g.bins]], [[g.bins]]], g.rows or 0, False)[..., CENTRE, :],
-            g.parallel,
-            False,
-        )
-        if (
-            np.abs(np.abs(ends[0]) - g.bins).max() + np.abs(ends[1] - (g.rows or 0)).max() < SAME * g.bins
-            and not g.orbit.mirrored
-        ):
+        far_points = recentred(wanted, [[[-g.bins]], [[g.bins]]], g.rows or 0, False)[..., CENTRE, :]
+        at_bins, at_rows = shadows(actual, far_points, g.parallel, False)
+        mismatch = np.abs(np.abs(at_bins) - g.bins).max() + np.abs(at_rows - (g.rows or 0)).max()
+        if mismatch < SAME_PIXEL_SHARE * g.bins and not g.orbit.mirrored:
             return circle, centre, views
     bins, rows = (np.arange(n) - (n - 1) / 2 for n in (circle.bins, circle.rows or 1))
     out = []
@@ -76,9 +75,8 @@ def _circle(g: Geometry) -> tuple[Circle, float]:
     """Return the circle whose detector covers that of `g`, and the height of its volume's centre."""
     orbit = g.orbit
     flat = central_plane(g)
-    settings: dict[str, Any] = {each.name: getattr(flat, each.name) for each in fields(flat)} | {
-        "angles_rad": g.angles_rad
-    }
+    settings: dict[str, Any] = {each.name: getattr(flat, each.name) for each in fields(flat)}
+    settings["angles_rad"] = g.angles_rad
     if g.curved and orbit.focus:
         left, right = orbit.focus * np.tan((np.array([0, g.bins - 1]) - orbit.column) / orbit.focus)
         settings |= {"bins": math.floor(right - left) + 1, "axis_offset_bins": -(left + right) / 2}

@@ -1,4 +1,4 @@
-"""Terms that follow one another through the same warp share one pass through it, in each direction."""
+"""Let consecutive terms with the same warp share one pass through it, in each direction."""
 
 from functools import reduce
 
@@ -8,7 +8,12 @@ from mrlr_torch.priors.base import Term
 
 
 def by_warp(terms: list[Term]) -> list[tuple[Operator | None, list[Term]]]:
-    """Return the terms in runs, each with any operator that its terms begin with and no longer have."""
+    """Group consecutive terms by the warp that they share.
+
+    Returns:
+        For each group, the operator that its terms apply first, up to and with the warp, and the terms
+        without that operator. Terms that have no warp are unchanged, and their operator is None.
+    """
     runs: list[tuple[list[Operator], list[Term]]] = []
     for term in terms:
         inner = _from_warp(term.operator)

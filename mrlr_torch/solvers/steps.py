@@ -1,4 +1,4 @@
-"""Neither of the two primal-dual steps waits for the device, and both are differentiable."""
+"""The two primal-dual steps, PDHG and PDFP. Neither waits for the device, and both are differentiable."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,10 +13,21 @@ from mrlr_torch.priors.base import Term
 from mrlr_torch.solvers.misfit import NormMisfit, dual_size
 from mrlr_torch.solvers.problem import Problem, State
 
+TAU_LIMITS = (1e-2, 1e3)
+"""The least and the largest primal step that PDHG's tuning may choose."""
+
+EXTRA_DUAL_SHARE = 0.02
+"""What PDHG's tuning adds to each term's share of the dual steps, so that a dual of 0 can still move."""
+
+PDFP_SAFETY = 0.99
+"""The value of τ Σ σᵢ |Kᵢ|² over the penalties in PDFP, which has to stay below 1."""
+
 
 class Step(Protocol):
+    """One iteration of a solver, as the loop drives it."""
+
     adaptive: bool
-    """It is true if the solver tunes its step sizes, so that those of an earlier run are worth keeping."""
+    """Whether the solver tunes its step sizes, so that those of an earlier run are worth keeping."""
 
     RELAXATION: float
     """The unknowns move this many times as far as to their estimate."""
@@ -36,8 +47,10 @@ class Step(Protocol):
         """Make one iteration.
 
         Args:
-            in_place: It may overwrite the state's duals, which are most of a solver's memory.
-            moves: Gets the squared length of each dual's move, as `dual_size` measures it.
+            problem: The functional.
+            state: The variables before the iteration.
+            in_place: Whether the state's duals may be overwritten. They are most of a solver's memory.
+            moves: A list that gets the squared length of each dual's move, as `dual_size` measures it.
             predicted: What the data term's operator makes of the state's x, if the caller has that.
         """
 
@@ -51,9 +64,9 @@ def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ..
 
 
 def _towards(start: Tensor, end: Tensor, share: float | Tensor, in_place: bool = False) -> Tensor:
-    out = (
-        out_in_place(start, end, share) if in_place and start.is_contiguous() else out_like(end, start, share)
-    )
+    """Return start + share · (end - start)."""
+    overwrite = in_place and start.is_contiguous()
+    out = out_in_place(start, end, share) if overwrite else out_like(end, start, share)
     return torch.lerp(start, end, share.to(end.dtype) if isinstance(share, Tensor) else share, out=out)
 
 
@@ -78,8 +91,17 @@ def pdhg_step(
         x'  = constrain(x - τ Σ Kᵢᴴ (2 yᵢ' - yᵢ))
         (x, y) += relaxation · ((x', y') - (x, y))
 
-    `refine` may change x' before the constraint; a network puts its learned block there. For the last three
-    arguments see `Step`.
+    Args:
+        problem: The functional, with its terms wᵢ gᵢ(Kᵢ x).
+        state: The variables x and yᵢ, and the step sizes τ and σᵢ.
+        relaxation: A number between 0 and 2. With 1, the new variables are x' and yᵢ'.
+        refine: A function that changes x' before the constraint. A network puts its learned block there.
+        in_place: Whether the state's duals may be overwritten. They are most of a solver's memory.
+        moves: A list that gets the squared length of each dual's move, for the stopping rule.
+        predicted: What the data term's operator makes of the state's x, if the caller has that.
+
+    Returns:
+        The next state, whose `estimate` is x'.
     """
     binding = problem._binding()
     numbers = binding.numbers(state.steps, relaxation)
@@ -97,9 +119,9 @@ def pdhg_step(
             if moves is not None:
                 moves.append(relaxation**2 * move.sum())
             return moved
-        new = term.norm.ascend(
-            dual, term.operator(x) if predicted is None or number else predicted, sigma, term.weight
-        )
+        known = predicted if number == 0 else None
+        # K x gets no name here, so that `ascend` can let go of it.
+        new = term.norm.ascend(dual, term.operator(x) if known is None else known, sigma, term.weight)
         if moves is not None:
             moves.append(relaxation**2 * _move(problem, term, dual, new))
         ahead = _towards(dual, new, 2.0)
@@ -132,21 +154,29 @@ def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Te
 
 
 class PDHG:
-    """It runs `pdhg_step` with step sizes that tune themselves. They keep τ Σ σᵢ |Kᵢ|² < 1, so it converges.
+    """The primal-dual hybrid gradient method: `pdhg_step` with step sizes that tune themselves.
 
-    The error bound |x|² / τ + Σ |yᵢ|² / σᵢ is least for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|,
-    which do not depend on the scale of the data. The steps are set to those values a few times, at
-    iterations that lie ever further apart, and then stay. A smaller τ lowers the objective sooner, but
-    with weak weights it creeps, and the stopping rule would take that for convergence.
+    The steps keep τ Σ σᵢ |Kᵢ|² < 1, so the method converges. The error bound |x|² / τ + Σ |yᵢ|² / σᵢ is least
+    for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|, which do not depend on the scale of the data. The steps
+    are set to those values a few times, at iterations that lie ever further apart, and then stay. A smaller τ
+    lowers the objective sooner, but with weak weights it creeps, and the stopping rule would take that for
+    convergence.
+
+    An instance is called as `step(problem, state)`, with the keywords of `pdhg_step`, for the next state.
     """
 
     adaptive = True
     RELAXATION = 1.7
+    """The `relaxation` of `pdhg_step`."""
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
+    """The iterations at which the steps are tuned."""
     FIRST = 15.0
+    """The primal step τ until the first tuning."""
     SAFETY = 0.99
+    """The value of τ Σ σᵢ |Kᵢ|², which has to stay below 1."""
 
     def steps(self, problem: Problem) -> Tensor:
+        """Return the step sizes to begin `problem` with: τ, and then each term's σᵢ."""
         ones = problem.like.real.new_ones(len(problem.terms))
         return self._share(self._bounds(problem), ones[0] * self.FIRST, ones)
 
@@ -168,6 +198,7 @@ class PDHG:
         return torch.stack([like.new_full((), bound) for bound in (problem.fit_bound, *problem.bounds)])
 
     def _share(self, bounds: Tensor, tau: Tensor, shares: Tensor) -> Tensor:
+        """Return τ and the σᵢ, where the terms divide τ Σ σᵢ |Kᵢ|² among them in proportion to `shares`."""
         sigmas = self.SAFETY * shares / shares.sum() / (tau * bounds**2)
         return torch.cat([tau.unsqueeze(0), sigmas])
 
@@ -177,12 +208,12 @@ class PDHG:
         bounds = self._bounds(problem)
         pulls = bounds * (dual_sizes(problem, state.duals) + tiny).sqrt()
         total = pulls.sum()
-        tau = (size / total).clamp(1e-2, 1e3)
-        return self._share(bounds, tau, pulls / total + 0.02)
+        tau = (size / total).clamp(*TAU_LIMITS)
+        return self._share(bounds, tau, pulls / total + EXTRA_DUAL_SHARE)
 
 
 class PDFP:
-    """This is the primal-dual fixed point method of Chen, Huang and Zhang (Inverse Problems 29, 2013).
+    """The primal-dual fixed point method of Chen, Huang and Zhang (Inverse Problems 29, 2013).
 
     The MRLR paper uses it. It makes a gradient step on the data term, and its steps are fixed.
 
@@ -190,17 +221,18 @@ class PDFP:
         yᵢ' = prox of σᵢ (wᵢ gᵢ)* at yᵢ + σᵢ Kᵢ constrain(z - τ Σ Kᵢᴴ yᵢ)
         x'  = constrain(z - τ Σ Kᵢᴴ yᵢ')
 
-    For a single unitary K and no ray weights, τ = 1 and σ = 0.99.
+    For a single unitary K and no ray weights, τ = 1 and σ = 0.99. An instance is called as `PDHG`'s is.
     """
 
     adaptive = False
     RELAXATION = 1.0
 
     def steps(self, problem: Problem) -> Tensor:
+        """Return the fixed step sizes for `problem`: τ, and then each term's σᵢ."""
         if isinstance(problem.misfit, NormMisfit):
             raise InputError("the solver pdfp takes only least squares as its data term; use pdhg")
         tau = problem.fit_scale**-2
-        sigmas = [0.99 / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
+        sigmas = [PDFP_SAFETY / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
         return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])
 
     def __call__(

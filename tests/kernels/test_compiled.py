@@ -28,7 +28,7 @@ def test_each_kernel_compiles_once_for_all_sizes_and_spills_nothing(name, target
         unordered = re.search(r"\b(atom|red)\.\S*\.f\d", kernel.asm["ptx"])  # the others' results repeat
         assert bool(unordered) == ("oblique" in name and kernel is first[-1])
         warps = set(re.findall(r"threadsPerWarp = \[(\d+, \d+)\]", kernel.asm["ttgir"]))
-        if kernel.name in ("_project", "_backproject", "_level", "_smear"):  # a warp lies along the last axis
-            assert warps == {"1, 32"}
+        if kernel.name in ("_project", "_backproject", "_level", "_backproject_filtered"):
+            assert warps == {"1, 32"}  # a warp lies along the last axis
         if kernel.name in ("_grams", "_clip"):  # and never across the frames
             assert "32, 1" not in warps

@@ -1,1 +1,1 @@
-"""These are the Numba kernels for the CPU. They see NumPy arrays."""
+"""The Numba kernels for the CPU. They see NumPy arrays."""

@@ -1,6 +1,6 @@
 """Differentiate a penalty on groups of sparse stencils, which `methods/motion/regulariser.py` states.
 
-As convolutions, with their backward pass, it takes thirty times as long.
+The same gradient by convolutions and their backward pass takes thirty times as long.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from mrlr_torch.kernels.stencils import Taps
 
 
 def gradient(fields: NDArray, taps: Taps, groups: NDArray, floors: NDArray, factors: NDArray) -> NDArray:
-    """Return that of Σ factors · √(floors + Σ groups · (stencil ∗ field)²).
+    """Return the gradient in the fields of Σ factors · √(floors + Σ groups · (stencil ∗ field)²).
 
     `fields` is `(modes, flat field)`, and `groups` `(3, modes, stencils)`. `factors` is `(3, corners)`, up to
     the last node at which a stencil can have its first corner.

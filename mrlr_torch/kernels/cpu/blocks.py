@@ -1,4 +1,7 @@
-"""Find how a bundle's edges cut a block of pixels. The fan's back-projection and the cone beam share this."""
+"""Find how a bundle's edges cut a block of pixels, for the fan's back-projection and for the cone beam.
+
+`rays` explains the terms.
+"""
 
 from typing import Any
 

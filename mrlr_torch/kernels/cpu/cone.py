@@ -1,8 +1,9 @@
 """Project in a cone beam with separable footprints, after Long, Fessler and Balter (IEEE TMI 29, 2010).
 
-A voxel's weight is its exact fan-beam weight in the source's plane, times the overlap of its shadow
-with a detector row. A tile of the volume and a group of views are copied with z last, and what is read as
-its running sum. A column of voxels is then resampled once, and added to three columns of the detector.
+A voxel's weight is its exact fan-beam weight in the source's plane, times the overlap of its footprint
+with a detector row. A tile of the volume and a group of views are copied with z last, and whichever of the
+two is read becomes its running sum along z. A column of voxels is then resampled once, and added to three
+columns of the detector.
 """
 
 from typing import Any, NamedTuple
@@ -58,14 +59,14 @@ TAPS = 3
 """This many bins are served at once. A pixel that is no wider than a bin meets no more."""
 
 ORIGIN, STEP, WEIGHTS = range(3)
-"""These are the rows of the table of numbers that describes a block's columns."""
+"""The rows of the table of numbers that describes a block's columns of voxels. See `_describe`."""
 
 BIN, FIRST_TAP, END_TAP, LOW, HIGH, BOTTOM, TOP, REACH = range(8)
-"""These are the rows of the table of indices that does so."""
+"""The rows of the table of indices that describes a block's columns of voxels. See `_describe`."""
 
 
 class Axial(NamedTuple):
-    """These are the sizes along the axis, and a view's line of `axial_maps`."""
+    """The sizes along the rotation axis, and a view's line of `axial_maps`."""
 
     slices: int
     rows: int
@@ -75,7 +76,7 @@ class Axial(NamedTuple):
 
 
 class Group(NamedTuple):
-    """These are views of a frame from number `start` on, with their `secants`, axial `maps` and rays."""
+    """Some views of a frame, from number `start` on, with their `secants`, axial `maps` and rays."""
 
     start: int
     views: NDArray
@@ -86,13 +87,13 @@ class Group(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """These are one thread's arrays. The detector has `side` columns of zeros on either side of each view."""
+    """One thread's arrays. The detector has `side` columns of zeros on either side of each view."""
 
     tile: NDArray
     detector: NDArray
     table: NDArray
     indices: NDArray
-    shadows: NDArray
+    footprints: NDArray
     square: NDArray
     side: int
 
@@ -228,9 +229,9 @@ def _describe(
 ) -> bool:
     """Fill the tables for a block, and return whether the bundle may meet it.
 
-    The shadow of a column's slices from `BOTTOM` to `TOP` covers the rows from `LOW` to `HIGH`, and the bins
-    from `BIN` on with `WEIGHTS`. Those are 0 before `FIRST_TAP` and from `END_TAP` on. Border k of what is
-    written lies at `ORIGIN + k · STEP` in what is read.
+    The footprint of a column's slices from `BOTTOM` to `TOP` covers the rows from `LOW` to `HIGH`, and the
+    bins from `BIN` on with `WEIGHTS`. Those are 0 before `FIRST_TAP` and from `END_TAP` on. Border k of what
+    is written lies at `ORIGIN + k · STEP` in what is read.
     """
     down, across = pixels(table)
     cuts = bundle.cuts
@@ -346,7 +347,7 @@ def _column(tile: NDArray, corner: int, lane: int) -> int:
 
 @inline
 def _project(corner: int, origin: int, stride: int, slices: int, room: Workspace) -> None:
-    """Add the shadows of a block's columns to the detector, on which the bundle's bin 0 is at `origin`."""
+    """Add the footprints of a block's columns to the detector, on which the bundle's bin 0 is at `origin`."""
     tile, detector, table, indices, _, _, _ = room
     for lane in range(LANES):
         places = table[ORIGIN, lane], table[STEP, lane], indices[LOW, lane], indices[HIGH, lane]
@@ -360,23 +361,23 @@ def _project(corner: int, origin: int, stride: int, slices: int, room: Workspace
 
 @inline
 def _backproject(corner: int, origin: int, stride: int, rows: int, room: Workspace) -> None:
-    """This is the adjoint. All shadows are gathered first, so that no load waits for its store."""
-    tile, detector, table, indices, shadows, _, _ = room
+    """Apply the adjoint of `_project`. The footprints are gathered first, so no load waits for a store."""
+    tile, detector, table, indices, footprints, _, _ = room
     for lane in range(LANES):
-        shadow = onwards(shadows, lane * shadows.shape[1])
+        footprint = onwards(footprints, lane * footprints.shape[1])
         first_tap = indices[FIRST_TAP, lane]
         for tap in range(first_tap, indices[END_TAP, lane], TAPS):
             line = onwards(detector, origin + (indices[BIN, lane] + tap) * stride)
             a, b, c = _weights(table, lane, tap)
             for row in range(indices[LOW, lane], indices[HIGH, lane] + 2, LANES):
                 seen = load(line, row) * a + load(line, row + stride) * b + load(line, row + 2 * stride) * c
-                store(shadow, row, seen if tap == first_tap else seen + load(shadow, row))
+                store(footprint, row, seen if tap == first_tap else seen + load(footprint, row))
     for lane in range(LANES):
         if indices[END_TAP, lane]:
             places = table[ORIGIN, lane], table[STEP, lane], indices[BOTTOM, lane], indices[TOP, lane]
-            shadow = onwards(shadows, lane * shadows.shape[1])
+            footprint = onwards(footprints, lane * footprints.shape[1])
             column = onwards(tile, _column(tile, corner, lane))
-            _resample(indices[REACH, lane], shadow, rows, places, column, 0, (1,))
+            _resample(indices[REACH, lane], footprint, rows, places, column, 0, (1,))
 
 
 @kernel

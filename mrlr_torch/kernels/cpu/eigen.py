@@ -20,6 +20,21 @@ from mrlr_torch.kernels.cpu.simd import (
     where,
 )
 
+MOST_SWEEPS = 60
+"""The most QL sweeps for one eigenvalue."""
+
+NEGLIGIBLE_COUPLING = 1e-16
+"""An entry beside the diagonal counts as 0 below this share of the matrix's largest entry."""
+
+LEAST_REFLECTED_SQUARE = 1e-200
+"""A row whose squared length is no larger is not reflected, since the reflection divides by its length."""
+
+LEAST_ROTATED_SQUARE = 1e-290
+"""A pair whose squared length is no larger is not rotated, since the rotation divides by its length."""
+
+LEAST_SCALE = 1e-300
+"""A floor under a matrix's largest entry, so that a matrix of zeros can be divided by it."""
+
 
 @inline
 def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
@@ -37,7 +52,7 @@ def _tridiagonalise(a: NDArray, d: NDArray, e: NDArray, work: NDArray) -> None:
         store(d, i * LANES, load(a, row + i * LANES))
         store(e, last, -length)
         store(a, row + last, pivot + length)
-        scale = where(square > 1e-200, 1 / sqrt(square + pivot * length), 0)
+        scale = where(square > LEAST_REFLECTED_SQUARE, 1 / sqrt(square + pivot * length), 0)
         for k in range(0, i * LANES, LANES):
             store(a, row + k, load(a, row + k) * scale)
         for j in range(0, i * LANES, LANES):  # work = A u
@@ -84,11 +99,11 @@ def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
     """Run implicit QL with Wilkinson's shift. Each lane's sweep starts at its own first negligible `e`."""
     n = len(d)
     for low in range(n - 1):
-        for _ in range(60):
+        for _ in range(MOST_SWEEPS):
             stop = splat(n - 1, d)
             end = splat(0, d)
             for m in range(n - 1, low - 1, -1):
-                small = abs(load(e, m * LANES)) < 1e-16
+                small = abs(load(e, m * LANES)) < NEGLIGIBLE_COUPLING
                 stop = where(small, m, stop)
                 end = where(small, load(d, m * LANES), end)
             if not any_lane(stop > low):
@@ -107,7 +122,7 @@ def _diagonalise(d: NDArray, e: NDArray, z: NDArray) -> None:
                 f = s * load(e, at)
                 b = c * load(e, at)
                 square = f * f + g * g
-                turn = live & (square > 1e-290)
+                turn = live & (square > LEAST_ROTATED_SQUARE)
                 r = sqrt(square)
                 store(e, at + LANES, where(stop > i + 1, r, load(e, at + LANES)))
                 sin = where(turn, f * (1 / r), 0)
@@ -137,7 +152,7 @@ def decompose(
     """Diagonalise the first `count` lanes of the lower triangle `a`, which is lost. Eigenvectors are rows."""
     n = len(a)
     used = ramp(a) < count
-    size = splat(1e-300, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
+    size = splat(LEAST_SCALE, a)  # scale each matrix to a largest entry of 1, so that tolerances are absolute
     for j in range(n):
         size = maximum(abs(load(a, (j * n + j) * LANES)), size)
     for j in range(0, n * LANES, LANES):

@@ -31,10 +31,12 @@ ZERO = np.float32(0)
 
 
 class Pyramid(NamedTuple):
-    """It holds one thread's means over ever larger blocks.
+    """One thread's means over ever larger blocks of a frame.
 
     Attributes:
-        levels: For each, where it begins in `values` and `weights`, and its three sides.
+        levels: For each level, where it begins in `values` and `weights`, and its three sides.
+        values: The blocks' mean weighted values.
+        weights: The blocks' mean weights.
         line: Room for a sum of rows.
     """
 
@@ -149,7 +151,10 @@ def divide(sums: NDArray, gap: Any, pyramid: Pyramid, frame: NDArray) -> None:
 
 @inline
 def pull_back(sums: NDArray, gap: Any, frame: NDArray, pull: NDArray) -> None:
-    """Turn `sums` into the gradient in them for this `pull` on their `frame`. It is 0 on the border."""
+    """Overwrite `sums` with the gradient in them, which is 0 on the border.
+
+    `pull` is the gradient in the `frame` that `divide` made of the sums.
+    """
     depth, height, width = frame.shape
     for z in range(depth):
         for y in range(height):

@@ -32,9 +32,10 @@ VIEW = np.dtype(
 
 
 class Knots(NamedTuple):
-    """The tables have a line for each view of each frame. Edge k has the knots 2 k and 2 k + 1.
+    """The tables of a parallel beam, with a line for each view of each frame.
 
-    Phases count from the middle of those that the rows have, which keeps their squares small.
+    Edge k has the knots 2 k and 2 k + 1. Phases count from the middle of those that the rows have, which
+    keeps their squares small.
     """
 
     views: NDArray

@@ -25,8 +25,8 @@ from mrlr_torch.kernels.cpu.spectral import (
     add_gram,
     find_functions,
     find_singular_values,
-    is_long,
     is_resolved,
+    is_worth_single,
     multiply,
     put_in_lane,
     take_from_lane,
@@ -37,7 +37,7 @@ BAND = 256
 
 
 class Arrays(NamedTuple):
-    """The `numbers` are σ and ρ. Without a `dual`, only the norm of `z` is wanted."""
+    """The arrays and the `numbers` σ and ρ of `ascend`. With an empty `dual`, only the norm is wanted."""
 
     z: NDArray
     dual: NDArray
@@ -115,7 +115,7 @@ def _exchange(fetching: bool, arrays: Arrays, box: NDArray, first: int, band: ND
 
 @inline
 def _pixels(box: NDArray, first: int) -> int:
-    """Return how many the band has that begins at this row."""
+    """Return the number of pixels in the band that begins at row `first` of a box."""
     return min(_rows_a_band(box), box[2] * box[3] - first) * box[4]
 
 
@@ -123,9 +123,8 @@ def _pixels(box: NDArray, first: int) -> int:
 def _gram(arrays: Arrays, box: NDArray, n: int, room: NDArray, chunk: NDArray, gram: NDArray) -> None:
     clear(gram)
     for first in range(0, box[2] * box[3], _rows_a_band(box)):
-        band = room[: len(gram) * _pixels(box, first)].reshape(
-            len(gram), -1
-        )  # whole vectors transpose faster
+        # The band gets the Gram matrix's padded size, since whole vectors transpose faster.
+        band = room[: len(gram) * _pixels(box, first)].reshape(len(gram), -1)
         _exchange(True, arrays, box, first, band)
         add_gram(band, True, n, chunk, gram)
 
@@ -142,15 +141,15 @@ def _sweep(
     room: Workspace,
 ) -> None:
     n = len(room.square)
-    hopeful = is_long(boxes[begin, 2] * boxes[begin, 3] * boxes[begin, 4], bands.itemsize)
+    try_single = is_worth_single(boxes[begin, 2] * boxes[begin, 3] * boxes[begin, 4], bands.itemsize)
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)
         for lane in range(count):
             room.limits[0, lane] = limits[head + lane]
-            if hopeful:
+            if try_single:
                 _gram(arrays, boxes[head + lane], n, bands[0], room.quick, room.gram)
-                hopeful = is_resolved(room.gram, n, limits[head + lane] if len(arrays.dual) else 0.0)
-            if not hopeful:
+                try_single = is_resolved(room.gram, n, limits[head + lane] if len(arrays.dual) else 0.0)
+            if not try_single:
                 _gram(arrays, boxes[head + lane], n, bands[0], room.exact, room.gram)
             put_in_lane(lane, room)
         find_singular_values(count, room)

@@ -38,7 +38,7 @@ from mrlr_torch.kernels.cpu.simd import (
 )
 
 ORDERS = ((0, 1, 2), (0, 2, 1), (1, 0, 2))
-"""These axes of a volume are its lines, planes and voxels, for rays along its y, x and z."""
+"""The axes of a volume that are its lines, planes and voxels, for rays along its y, x and z."""
 
 QUAD = 4
 """This many voxels of a line hold the footprint of a ray that is about as wide as a voxel."""
@@ -56,7 +56,7 @@ NEAR, GROWTH, PATH, LOW, HIGH, TALL, WIDE, FIELDS = range(8, 16)
 
 
 class Walker:
-    """It is made from a `volume_table`. Rays that are `flat` stay in the only slice."""
+    """The projector for any rays, made from a `volume_table`. Rays that are `flat` stay in the only slice."""
 
     def __init__(self, table: NDArray, bins: int, parallel: bool, flat: bool) -> None:
         self.tables = [np.ascontiguousarray(table[..., order]) for order in ORDERS[: 2 if flat else 3]]
@@ -96,7 +96,7 @@ class Walker:
 
 
 def _room(lines: int, planes: int, voxels: int, dtype: np.dtype) -> NDArray:
-    """Odd numbers of planes and of vectors spread over the cache."""
+    """Return room for a frame with its border. Odd numbers of planes and vectors spread over the cache."""
     shape = lines + 2 * LINES, planes | 1, ((voxels + 2 * QUAD) // LANES + 1 | 1) * LANES
     if math.prod(shape) >= 2**31:
         raise InputError(
@@ -106,7 +106,10 @@ def _room(lines: int, planes: int, voxels: int, dtype: np.dtype) -> NDArray:
 
 
 def _walk(parts: int, forwards: bool, room: NDArray, sizes: tuple, sinogram: NDArray, *rest: Any) -> bool:
-    """Return whether any ray runs along this axis. Its `parts` share out what is written: views or planes."""
+    """Serve the rays that run along the planes' axis, and return whether there are any.
+
+    The work is cut into `parts` by what is written: by views forwards, and by planes backwards.
+    """
     views = len(sinogram)
     planes = sizes[1]
     counts = []
@@ -207,7 +210,7 @@ def _aim(
 
 
 @inline
-def _before(reach: Any, width: Any, lean: Any) -> Any:
+def _share_within(reach: Any, width: Any, lean: Any) -> Any:
     """Return the share of a footprint within `reach` of its start, times its `width` and its `lean`."""
     near = clamp(reach, 0, lean)
     far = clamp(reach - width, 0, lean)
@@ -233,9 +236,9 @@ def _footprints(course: tuple, planes: Any, depth: Any, block: tuple, scale: Any
     start = planes * slope + place - 0.5 * width
     voxel = floor(start) if whole else floor(start) + tap
     reach = voxel - start
-    before = splat(0, depth) if whole else _before(reach, width, lean)
+    before = splat(0, depth) if whole else _share_within(reach, width, lean)
     for k in range(size):
-        upto = width * lean if whole and k == size - 1 else _before(reach + (k + 1), width, lean)
+        upto = width * lean if whole and k == size - 1 else _share_within(reach + (k + 1), width, lean)
         store(weights, k * LANES, (upto - before) * (scale / width) if size == LINES else upto - before)
         before = upto
     return voxel, width
@@ -310,7 +313,7 @@ def _serve(forwards: bool, room: NDArray, count: int, lines: int, notes: tuple) 
 def _ray(
     forwards: bool, flat: bool, room: NDArray, sizes: tuple, aim: NDArray, value: float, notes: tuple
 ) -> float:
-    """Return a ray's integral times `value`, or else smear `value` along it."""
+    """Return a ray's integral times `value`, or else back-project `value` along it."""
     found = 0.0
     lines = 1 if flat else int(aim[TALL])
     for tap in range(0, int(aim[WIDE]), QUAD):

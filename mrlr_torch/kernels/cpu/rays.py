@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.kernels.beams import are_upright, cross, pixel_vectors
 from mrlr_torch.kernels.cpu.simd import LANES, NEAR, WINDOW
+from mrlr_torch.numerics import TINY
 
 BLOCK = LANES // 4, 4
 """One vector has this many rows and columns of pixels. They see fewer bins than a line of pixels would."""
@@ -40,7 +41,7 @@ BUNDLE = np.dtype(
 )
 
 LEEWAY = 1.05
-"""The `radius` gets this factor, since it comes from samples."""
+"""The safety factor on a bundle's `radius`, which is found from samples."""
 
 ROUNDING = 0.01
 """Float32 errs by less than this in a place on the image or the detector."""
@@ -48,9 +49,15 @@ ROUNDING = 0.01
 EDGES_AT_ONCE = 1 << 16
 """This many edges are laid out at a time, since each takes 160 bytes on the way."""
 
+LEAST_LEAN = 1e-12
+"""A floor under the magnitude of an edge's slope, since its `bend` is the inverse."""
+
+CUTS_ROUNDING = 1e-9
+"""A count of cuts that is no more than this above a whole number is not rounded up."""
+
 
 class Rays(NamedTuple):
-    """These are the bundles of a scan, and a table of their edges.
+    """The bundles of a scan, and a table of their edges.
 
     The table's rows are:
         offset, slope: The edge crosses the middle of row r at x = offset + slope · r.
@@ -108,13 +115,13 @@ def trace(geometry: Geometry, dtype: DTypeLike) -> Rays:
         number = np.arange(len(owner)) - np.repeat(np.cumsum(counts[some]) - counts[some], counts[some])
         point = corner[owner] + number[:, None] * step[owner]
         direction = point - source[owner]
-        slope = direction[:, 0] / np.where(direction[:, 1] == 0, 1e-30, direction[:, 1])
+        slope = direction[:, 0] / np.where(direction[:, 1] == 0, TINY, direction[:, 1])
         offset = point[:, 0] - slope * point[:, 1] + width[owner] / 2
         inner = number < bundles["bins"][owner]
         gap = np.where(inner, np.abs(np.diff(slope, append=0)), np.inf)
         gain = geometry.pixel_size * np.hypot(1, (slope + np.roll(slope, -1)) / 2) / gap
         np.maximum.at(bundles["widest"], owner[inner], gap[inner])
-        lean = np.clip(np.abs(slope), 1e-12, 1)
+        lean = np.clip(np.abs(slope), LEAST_LEAN, 1)
         edges[:, bundles["start"][owner] + number] = offset, slope, lean, 0.5 / lean, gain
     frame_starts = np.searchsorted(bundles["frame"], np.arange(geometry.frames + 1))
     return Rays(bundles, frame_starts, edges, pad)
@@ -130,7 +137,7 @@ def _measure_footprints(bundles: NDArray, height: NDArray, width: NDArray) -> No
     depths = (depth * sizes) @ points
     number = (edge * sizes) @ points / depths
     along, down = (np.abs(edge[:, [i]] - number * depth[:, [i]]) / depths for i in (1, 2))
-    bundles["cuts"] = np.ceil((along + down).max(1) / 2 - 1e-9).clip(min=1)
+    bundles["cuts"] = np.ceil((along + down).max(1) / 2 - CUTS_ROUNDING).clip(min=1)
     across, through = (
         np.take(BLOCK, axis)[:, None] - 1 for axis in (1 - bundles["transposed"], 1 * bundles["transposed"])
     )

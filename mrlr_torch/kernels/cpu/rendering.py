@@ -1,4 +1,4 @@
-"""Carry an object's pixels along paths into frames, or take the gradient of that, in one pass.
+"""Carry an object's pixels along a deformation field into frames, or take the gradient of that, in one pass.
 
 The formulas are those of `methods/motion/render.py`. An image has one slice. The arrays are:
 
@@ -38,10 +38,10 @@ ONE = np.float32(1)
 
 
 class Layout(NamedTuple):
-    """This stays the same from one rendering to the next.
+    """The tables and constants of a rendering, which stay the same from one call to the next.
 
     Attributes:
-        shape: The object and each frame have it. Its length is known when a kernel is compiled.
+        shape: The shape of the object and of each frame. Its length is known when a kernel is compiled.
         cells: `(2, longest side)`, where each slice and each row lies among the nodes.
         order: The `columns`, with their left neighbours before them and their right ones after.
         sharpening: The factor on a deposit's variance times the second difference, which is taken off.
@@ -56,9 +56,10 @@ class Layout(NamedTuple):
 
 
 def columns(width: int, margin: int = 0) -> NDArray:
-    """Return the columns in whole vectors whose lanes lie far apart, as neighbours would wait in turn.
+    """Return an order of the columns in which the lanes of each vector lie far apart.
 
-    A column's neighbour is then in the same lane of the next vector, with `margin` more of those at each end.
+    Neighbouring columns in one vector would add to the same sums, and so wait for each other. In this order a
+    column's neighbour is in the same lane of the next vector, with `margin` more vectors at each end.
     """
     count = -(-width // LANES)
     places = np.arange(-margin, count + margin)[:, None] + count * np.arange(LANES)
@@ -71,7 +72,7 @@ def bordered(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 class Carrier:
-    """It runs the kernels for one `Layout`, and keeps each thread's workspace."""
+    """The rendering kernels for one `Layout`, with each thread's workspace."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -82,16 +83,17 @@ class Carrier:
         _lay_out(self.layout, image, np.float32(1 / solid), np.float32(air), pixels)
 
     def carry(self, *arrays: NDArray) -> None:
-        """Take `pixels` and `nodes`, and fill `sums` and the frames."""
+        """Render the frames. The `arrays` are the inputs `pixels` and `nodes`, then `sums` and frames."""
         spread(
             lambda *ends: _carry(*ends, self.layout, *arrays, *self.room()),
             shares(len(arrays[2]), arrays[2].size),
         )
 
     def gather(self, *arrays: NDArray, of_image: NDArray) -> None:
-        """Take those four and the frames' pull, and fill the gradients in each frame's values and nodes.
+        """Take the gradient of a rendering. `sums` is used up.
 
-        The former are added up in `of_image`. `sums` is used up.
+        The `arrays` are the four of `carry`, the gradient in the frames, and two outputs: the gradients in
+        each frame's values and in its nodes. `of_image` gets the values' gradients, summed over the frames.
         """
         spread(
             lambda *ends: _gather(*ends, self.layout, *arrays, self.room()[1]),
@@ -112,7 +114,7 @@ def _lay_out(layout: Layout, image: NDArray, scale: Any, air: Any, pixels: NDArr
     values = pixels[0]
     weights = pixels[1]
     order = layout.order
-    solid = len(layout.shape) == 3
+    is_3d = len(layout.shape) == 3
     firsts = ramp(values) * (length // LANES - 2)
     for k in range(slices):
         for i in range(rows):
@@ -120,13 +122,13 @@ def _lay_out(layout: Layout, image: NDArray, scale: Any, air: Any, pixels: NDArr
             source = image[_source(layout.shape, k, i)]
             for n in range(length):
                 line[n] = source[order[n]]
-    for k in range(solid, slices - solid):
+    for k in range(is_3d, slices - is_3d):
         for i in range(1, rows - 1):
             before = here = splat(0, values)
             for x in range(0, length, LANES):
                 at = (k * rows + i) * length + x
                 after = load(values, at)
-                for z in range(-solid, solid + 1):
+                for z in range(-is_3d, is_3d + 1):
                     for y in range(-1, 2):
                         after = maximum(after, load(values, at + (z * rows + y) * length))
                 if x > LANES:
@@ -138,7 +140,7 @@ def _lay_out(layout: Layout, image: NDArray, scale: Any, air: Any, pixels: NDArr
 
 @kernel
 def _collect(layout: Layout, of_values: NDArray, of_image: NDArray) -> None:
-    """This is the adjoint of laying out the values, summed over the frames."""
+    """Apply the adjoint of laying out the values, and sum it over the frames."""
     count, slices, rows, length = of_values.shape
     order = layout.order
     of_image[:] = 0
@@ -172,18 +174,18 @@ def _corners(nodes: NDArray, cells: NDArray, z: int, y: int) -> tuple:
 
 
 @inline
-def _between(solid: bool, nodes: NDArray, corners: tuple, channel: int, x: int) -> Any:
+def _between(is_3d: bool, nodes: NDArray, corners: tuple, channel: int, x: int) -> Any:
     (a, b, c, d), (p, q, r, s) = corners
     at = channel * nodes.shape[3] + x
     value = load(nodes, a + at) * p + load(nodes, b + at) * q
-    return value + load(nodes, c + at) * r + load(nodes, d + at) * s if solid else value
+    return value + load(nodes, c + at) * r + load(nodes, d + at) * s if is_3d else value
 
 
 @inline
-def _spread_between(solid: bool, nodes: NDArray, corners: tuple, channel: int, x: int, value: Any) -> None:
-    """This is the adjoint of `_between`."""
+def _spread_between(is_3d: bool, nodes: NDArray, corners: tuple, channel: int, x: int, value: Any) -> None:
+    """Apply the adjoint of `_between`."""
     starts, shares = corners
-    for n in range(4 if solid else 2):
+    for n in range(4 if is_3d else 2):
         increase(nodes, starts[n] + channel * nodes.shape[3] + x, value * shares[n])
 
 
@@ -197,12 +199,12 @@ def _landing(
     """
     ndim = len(shape)
     zero = splat(0, nodes)
-    solid = ndim == 3
-    pz = _between(solid, nodes, corners, 0, x) if solid else zero
-    py = _between(solid, nodes, corners, ndim - 2, x)
-    px = _between(solid, nodes, corners, ndim - 1, x)
+    is_3d = ndim == 3
+    pz = _between(is_3d, nodes, corners, 0, x) if is_3d else zero
+    py = _between(is_3d, nodes, corners, ndim - 2, x)
+    px = _between(is_3d, nodes, corners, ndim - 1, x)
     inside = (py > 0) & (py < shape[-2] + 1) & (px > 0) & (px < shape[-1] + 1)
-    if solid:
+    if is_3d:
         inside = inside & (pz > 0) & (pz < shape[0] + 1)
     pz = where(inside, pz, zero)
     py = where(inside, py, zero)
@@ -211,7 +213,7 @@ def _landing(
     i = floor(py)
     j = floor(px)
     store(offsets, 0, (to_index(k * sums.shape[1] + i) * sums.shape[2] + to_index(j)) * 2)
-    gain = _between(solid, nodes, corners, ndim, x) if nodes.shape[2] > ndim else splat(1, nodes)
+    gain = _between(is_3d, nodes, corners, ndim, x) if nodes.shape[2] > ndim else splat(1, nodes)
     return (pz - k, py - i, px - j), gain, inside
 
 
@@ -236,7 +238,7 @@ def _sharpened(layout: Layout, pixels: NDArray, at: int, parts: tuple) -> Any:
 def _spread_sharpened(
     layout: Layout, target: NDArray, at: int, steps: tuple, parts: tuple, pull: Any
 ) -> None:
-    """This is the adjoint of `_sharpened`."""
+    """Apply the adjoint of `_sharpened`."""
     own = pull
     for axis in range(3 - len(layout.shape), 3):
         beside = parts[axis] * (parts[axis] - 1) * layout.sharpening * pull
@@ -265,7 +267,7 @@ def _carry(
     pyramid: Pyramid,
     offsets: NDArray,
 ) -> None:
-    solid = len(layout.shape) == 3
+    is_3d = len(layout.shape) == 3
     _, depth, height, _ = frames.shape
     weights = pixels[1]
     row = 2 * sums.shape[3]
@@ -273,14 +275,14 @@ def _carry(
     per_slice, per_row, _ = _steps(pixels)
     for t in range(begin, end):
         own = sums[t]
-        paths = nodes[t]
+        field = nodes[t]
         own.reshape(-1)[:] = 0
         for z in range(depth):
             for y in range(height):
-                corners = _corners(paths, layout.cells, z, y)
-                for x in range(0, paths.shape[3], LANES):
-                    at = (z + solid) * per_slice + (y + 1) * per_row + x + LANES
-                    parts, gain, inside = _landing(layout.shape, paths, corners, x, own, offsets)
+                corners = _corners(field, layout.cells, z, y)
+                for x in range(0, field.shape[3], LANES):
+                    at = (z + is_3d) * per_slice + (y + 1) * per_row + x + LANES
+                    parts, gain, inside = _landing(layout.shape, field, corners, x, own, offsets)
                     value = gain * _sharpened(layout, pixels, at, parts)
                     weight = where(inside, load(weights, at), 0)
                     (deep, down, right) = parts
@@ -288,7 +290,7 @@ def _carry(
                     front = weight - behind
                     _add(own, 0, offsets, front - front * down, right, value)
                     _add(own, row, offsets, front * down, right, value)
-                    if solid:
+                    if is_3d:
                         _add(own, layer, offsets, behind - behind * down, right, value)
                         _add(own, layer + row, offsets, behind * down, right, value)
         divide(own, layout.gap, pyramid, frames[t])
@@ -307,7 +309,7 @@ def _edge(sums: NDArray, start: int, offsets: NDArray, right: Any, value: Any) -
 def _face(
     sums: NDArray, start: int, offsets: NDArray, down: Any, right: Any, value: Any
 ) -> tuple[Any, Any, Any, Any]:
-    """Return the same between four pixels, with the slopes along y and x."""
+    """Return what `_edge` does, between four pixels, with the slopes along y and x."""
     p, s, dx = _edge(sums, start, offsets, right, value)
     q, t, ex = _edge(sums, start + 2 * sums.shape[2], offsets, right, value)
     return p + down * (q - p), s + down * (t - s), t - s, dx + down * (ex - dx)
@@ -331,34 +333,34 @@ def _gather(
     _, depth, height, _ = frames.shape
     weights = pixels[1]
     steps = _steps(pixels)
-    solid = ndim == 3
+    is_3d = ndim == 3
     layer = sums[0, 0].size
     for t in range(begin, end):
         own = sums[t]
-        paths = nodes[t]
+        field = nodes[t]
         of_own = of_values[t]
-        of_paths = of_nodes[t]
+        of_field = of_nodes[t]
         pull_back(own, layout.gap, frames[t], pulls[t])
         clear(of_own)
-        clear(of_paths)
+        clear(of_field)
         for z in range(depth):
             for y in range(height):
-                corners = _corners(paths, layout.cells, z, y)
-                for x in range(0, paths.shape[3], LANES):
-                    at = (z + solid) * steps[0] + (y + 1) * steps[1] + x + LANES
-                    parts, gain, inside = _landing(layout.shape, paths, corners, x, own, offsets)
+                corners = _corners(field, layout.cells, z, y)
+                for x in range(0, field.shape[3], LANES):
+                    at = (z + is_3d) * steps[0] + (y + 1) * steps[1] + x + LANES
+                    parts, gain, inside = _landing(layout.shape, field, corners, x, own, offsets)
                     value = _sharpened(layout, pixels, at, parts)
                     weight = where(inside, load(weights, at), 0)
                     (deep, down, right) = parts
                     pull, share, dy, dx = _face(own, 0, offsets, down, right, value * gain)
-                    if solid:
+                    if is_3d:
                         behind = _face(own, layer, offsets, down, right, value * gain)
                         pull += deep * (behind[0] - pull)
                         dy = dy + deep * (behind[2] - dy)
                         dx = dx + deep * (behind[3] - dx)
-                        _spread_between(solid, of_paths, corners, 0, x, weight * (behind[1] - share))
-                    _spread_between(solid, of_paths, corners, ndim - 2, x, weight * dy)
-                    _spread_between(solid, of_paths, corners, ndim - 1, x, weight * dx)
-                    if paths.shape[2] > ndim:
-                        _spread_between(solid, of_paths, corners, ndim, x, weight * pull * value)
+                        _spread_between(is_3d, of_field, corners, 0, x, weight * (behind[1] - share))
+                    _spread_between(is_3d, of_field, corners, ndim - 2, x, weight * dy)
+                    _spread_between(is_3d, of_field, corners, ndim - 1, x, weight * dx)
+                    if field.shape[2] > ndim:
+                        _spread_between(is_3d, of_field, corners, ndim, x, weight * pull * value)
                     _spread_sharpened(layout, of_own, at, steps, parts, weight * pull * gain)

@@ -40,8 +40,11 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
-"""Without Numba's run-time system a kernel cannot allocate, so its caller hands it `scratch`. In return no
-reference is counted in its loops, and it compiles in half the time."""
+"""Numba's options for all kernels.
+
+Without Numba's run-time system a kernel cannot allocate, so its caller hands it `scratch`. In return no
+reference is counted in its loops, and it compiles in half the time.
+"""
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -58,7 +61,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 class _Compiling(event.Listener):
-    """It says once why the first result of a new installation is late, and shortens the wait.
+    """A listener that says once why the first result of a new installation is late, and shortens the wait.
 
     Compiling makes so many objects that the garbage collector would keep searching torch's, unless frozen.
     """

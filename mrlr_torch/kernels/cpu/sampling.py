@@ -54,14 +54,14 @@ def sweep(task: int, frames: NDArray, places: NDArray, values: NDArray, slopes: 
 
 @inline
 def _exchange(fetching: bool, space: tuple, frame: NDArray, bordered: NDArray) -> None:
-    """Copy the frame into the border, or else out of it."""
-    solid = len(space) == 3
+    """Copy the frame into the middle of `bordered`, or else back from there."""
+    is_3d = len(space) == 3
     height = space[-2]
     width = space[-1]
-    for z in range(space[0] if solid else 1):
+    for z in range(space[0] if is_3d else 1):
         for y in range(height):
             own = (z * height + y) * width
-            there = ((z + solid) * (height + 2) + y + 1) * (width + 2) + 1
+            there = ((z + is_3d) * (height + 2) + y + 1) * (width + 2) + 1
             for x in range(0, width, LANES):
                 if fetching:
                     store_first(bordered, there + x, width - x, load_first(frame, own + x, width - x))
@@ -92,7 +92,7 @@ def _plane(bordered: NDArray, start: int, row: int, offsets: NDArray, down: Any,
 def _share(
     bordered: NDArray, row: int, offsets: NDArray, down: Any, right: Any, value: Any, parts: NDArray
 ) -> None:
-    """This is the adjoint of that value. It adds single numbers, as vectors that overlap would stall."""
+    """Apply the adjoint of `_plane`'s value, by single numbers, as vectors that overlap would stall."""
     lower = value * down
     upper = value - lower
     for corner, part in enumerate(
@@ -123,7 +123,7 @@ def _visit(
     offsets: NDArray,
     parts: NDArray,
 ) -> None:
-    solid = len(space) == 3
+    is_3d = len(space) == 3
     points = len(values)
     rows = space[-2] + 2
     row = space[-1] + 2
@@ -133,7 +133,7 @@ def _visit(
         i, down, along = _cell(load_first(places, points + at, count), space[-2])
         inside = inside & along
         deep = splat(0, places)
-        if solid:
+        if is_3d:
             k, deep, through = _cell(load_first(places, 2 * points + at, count), space[0])
             i = k * rows + i
             inside = inside & through
@@ -141,11 +141,11 @@ def _visit(
         given = splat(0, places) if task == SAMPLE else where(inside, load_first(values, at, count), 0)
         if task == DEPOSIT:
             _share(bordered, row, offsets, down, right, given - given * deep, parts)
-            if solid:
+            if is_3d:
                 _share(onwards(bordered, rows * row), row, offsets, down, right, given * deep, parts)
             continue
         value, dy, dx = _plane(bordered, 0, row, offsets, down, right)
-        if solid:
+        if is_3d:
             behind, behind_dy, behind_dx = _plane(bordered, rows * row, row, offsets, down, right)
             if task == SLOPES:
                 _add_slope(slopes, 2, at, given * (behind - value) * (space[0] / 2))

@@ -25,7 +25,7 @@ STRIDE = 4 * LANES
 
 
 class Workspace(NamedTuple):
-    """These are one thread's arrays. Forwards, each holds the transpose of what is said here."""
+    """One thread's arrays, as the back-projection uses them. The projection has the transpose in each."""
 
     band: NDArray  # rows of the image, each after a vector of padding
     columns: NDArray  # the three coefficients of each
@@ -37,7 +37,7 @@ class Workspace(NamedTuple):
 def sweep(forwards: bool, images: NDArray, sinograms: NDArray, knots: Knots, slices: int = 1) -> None:
     """Fill `sinograms` `(N, views, bins)` from `images` `(N, H, W)`, or else the other way.
 
-    So many images in turn are the `slices` of one frame, and have the same views.
+    Each run of `slices` images is one frame, so those images have the same views.
     """
     count, views, bins = sinograms.shape
     pieces = -(-torch.get_num_threads() // max(1, len(images)))
@@ -96,7 +96,7 @@ def _bend(columns: NDArray, column: Any, phase: Any, bend: Any) -> None:
 
 @inline
 def _bent(columns: NDArray, column: Any, phase: Any) -> Any:
-    """This is the transpose of `_bend`."""
+    """Apply the transpose of `_bend`."""
     before = column - np.uint32(1)
     total = columns[0, before] - columns[0, column]
     mean = columns[1, before] - columns[1, column]

@@ -164,13 +164,15 @@ any_lane = _new("any_lane", _any, 1, lambda _: types.boolean)
 to_index = _new("to_index", lambda builder, a: builder.fptosi(a, _INTS), 1, lambda _: Vector(types.int32))
 
 lagged = _shuffle("lagged", range(LANES - 1, 2 * LANES - 1))
-"""It returns the last lane of one vector, and then all but the last of the next."""
+"""The shuffle that gives the last lane of one vector, and then all but the last of the next."""
 
-evens, odds = _shuffle("evens", range(0, 2 * LANES, 2)), _shuffle("odds", range(1, 2 * LANES, 2))
+evens = _shuffle("evens", range(0, 2 * LANES, 2))
+odds = _shuffle("odds", range(1, 2 * LANES, 2))
 """Every other lane of one vector and the next."""
 
 _ZIPPED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
-zip_low, zip_high = _shuffle("zip_low", _ZIPPED[:LANES]), _shuffle("zip_high", _ZIPPED[LANES:])
+zip_low = _shuffle("zip_low", _ZIPPED[:LANES])
+zip_high = _shuffle("zip_high", _ZIPPED[LANES:])
 """The two vectors whose `evens` and `odds` are those given."""
 
 low_bits = _new("low_bits", _low_bits, 1, lambda _: Vector(types.int32))
@@ -471,4 +473,4 @@ def _total(builder: Any, vector: Any) -> Any:
 
 
 total = _new("total", _total, 1, lambda a: a.dtype)
-"""It returns the sum of the lanes."""
+"""The sum of a vector's lanes."""

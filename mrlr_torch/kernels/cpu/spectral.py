@@ -19,22 +19,34 @@ CHUNK = 128
 """The products of this many rows are summed before they are added to the Gram matrix, which is in float64."""
 
 RESOLVED = 1e-4
-"""Products in float32 err by about 1e-7 of the largest eigenvalue. They are kept if all that matters,
-the eigenvalues or else the squared threshold, lies above this share of it."""
+"""The share of the largest eigenvalue that products in float32 are trusted to resolve.
+
+They err by about 1e-7 of it. They are kept if all that matters, the eigenvalues or else the squared
+threshold, lies above this share.
+"""
+
+LEAST_SINGLE_EIGENVALUE = 1e-25
+"""Products in float32 are not trusted if no eigenvalue can be above this, since they may have underflowed."""
+
+LEAST_SINGULAR_VALUE = 1e-300
+"""A floor under singular values in float64, so that a threshold of 0 does not make 0 / 0."""
 
 
 def threshold(matrices: NDArray, thresholds: NDArray, excess: bool, out: NDArray) -> None:
-    """Write what the singular values have above the threshold, or else below it, to `out`, laid out alike."""
+    """Write the matrices to `out` with just a part of each singular value. `out` is laid out as they are.
+
+    With `excess` it is the part above the threshold, and otherwise the part below.
+    """
     _spread(matrices, thresholds, excess, out, np.empty((0, 0)))
 
 
 def singular_values(matrices: NDArray, values: NDArray) -> None:
-    """Write them, in no order, to `values` `(N, n)`."""
+    """Write the matrices' singular values, in no order, to `values` `(N, n)`."""
     _spread(matrices, np.zeros(len(matrices)), False, np.empty((0, 0, 0), matrices.dtype), values)
 
 
 class Workspace(NamedTuple):
-    """These are one thread's arrays. Those with a last axis of `LANES` hold a matrix in each lane."""
+    """One thread's arrays. Those with a last axis of `LANES` hold a matrix in each lane."""
 
     quick: NDArray
     exact: NDArray
@@ -52,7 +64,10 @@ class Workspace(NamedTuple):
     @staticmethod
     @lru_cache(maxsize=64)
     def of(n: int, dtype: np.dtype, thread: int) -> "Workspace":
-        """It is kept, as making it takes longer than thresholding a few small patches."""
+        """Return a thread's workspace, which is cached.
+
+        Making one takes longer than thresholding a few small patches.
+        """
         size = -(-n // LANES) * LANES
         double = np.dtype(float)
         chunks = (scratch((CHUNK * size,), kind) for kind in (dtype, double))
@@ -135,7 +150,10 @@ def add_gram(matrix: NDArray, flipped: bool, used: int, chunk: NDArray, gram: ND
 
 @inline
 def is_resolved(gram: NDArray, n: int, threshold: float) -> bool:
-    """Gershgorin's bounds on the eigenvalues decide. Overflow and underflow fail the test."""
+    """Tell whether a Gram matrix of float32 products is exact enough for this threshold.
+
+    Gershgorin's bounds on the eigenvalues decide. Overflow and underflow fail the test.
+    """
     least = np.inf
     most = 0.0
     for j in range(n):
@@ -144,7 +162,7 @@ def is_resolved(gram: NDArray, n: int, threshold: float) -> bool:
             total += abs(gram[max(j, k), min(j, k)])
         least = min(least, 2 * gram[j, j] - total)
         most = most if total <= most else total
-    return most > 1e-25 and max(least, threshold**2) >= RESOLVED * most
+    return most > LEAST_SINGLE_EIGENVALUE and max(least, threshold**2) >= RESOLVED * most
 
 
 @inline
@@ -216,14 +234,14 @@ def _compose(vectors: NDArray, factors: NDArray, function: NDArray) -> None:
 
 
 @inline
-def is_long(rows: int, itemsize: int) -> bool:
+def is_worth_single(rows: int, itemsize: int) -> bool:
     """Return whether products in float32 are worth a try."""
     return itemsize == 4 and rows >= 2 * CHUNK
 
 
 @inline
 def put_in_lane(lane: int, room: Workspace) -> None:
-    """Copy `gram` into `grams`."""
+    """Copy `gram` into one lane of `grams`."""
     for j in range(len(room.grams)):
         for k in range(j + 1):
             room.grams[j, k, lane] = room.gram[j, k]
@@ -231,7 +249,7 @@ def put_in_lane(lane: int, room: Workspace) -> None:
 
 @inline
 def find_singular_values(count: int, room: Workspace) -> None:
-    """Leave those of the first lanes in `factors`, and their vectors in `vectors`."""
+    """Leave the singular values of the first `count` lanes in `factors`, and their vectors in `vectors`."""
     decompose(room.grams, count, room.factors, room.vectors, room.couplings, room.work)
     for k in range(0, room.factors.size, LANES):
         store(room.factors, k, sqrt(maximum(0, load(room.factors, k))))
@@ -242,14 +260,14 @@ def find_functions(excess: bool, room: Workspace) -> None:
     """Leave in `function` the matrices that keep what the singular values have above or below `limits`."""
     limits = load(room.limits, 0)
     for k in range(0, room.factors.size, LANES):
-        share = limits / maximum(1e-300, maximum(limits, load(room.factors, k)))
+        share = limits / maximum(LEAST_SINGULAR_VALUE, maximum(limits, load(room.factors, k)))
         store(room.factors, k, 1 - share if excess else share)
     _compose(room.vectors, room.factors, room.function)
 
 
 @inline
 def take_from_lane(lane: int, room: Workspace) -> None:
-    """Copy one of `function` into `square`."""
+    """Copy one lane of `function` into `square`."""
     for j in range(len(room.square)):
         for k in range(j + 1):
             room.square[j, k] = room.square[k, j] = room.function[j, k, lane]
@@ -270,16 +288,16 @@ def _threshold(
     n = len(room.square)
     gram = room.gram
     square = room.square
-    hopeful = is_long(matrices.shape[2] if flipped else matrices.shape[1], matrices.itemsize)
+    try_single = is_worth_single(matrices.shape[2] if flipped else matrices.shape[1], matrices.itemsize)
     for head in range(begin, end, LANES):
         count = min(LANES, end - head)
         for lane in range(count):
             room.limits[0, lane] = thresholds[head + lane]
-            if hopeful:
+            if try_single:
                 clear(gram)
                 add_gram(matrices[head + lane], flipped, n, room.quick, gram)
-                hopeful = is_resolved(gram, n, room.limits[0, lane])  # its neighbours will be alike
-            if not hopeful:
+                try_single = is_resolved(gram, n, room.limits[0, lane])  # its neighbours will be alike
+            if not try_single:
                 clear(gram)
                 add_gram(matrices[head + lane], flipped, n, room.exact, gram)
             put_in_lane(lane, room)

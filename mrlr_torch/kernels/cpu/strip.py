@@ -50,13 +50,14 @@ from mrlr_torch.kernels.cpu.simd import (
 )
 
 MARGIN = WINDOW + 2
+"""The pixels of padding on each side of a row's running sum, so that a window beside the row can be read."""
 
 BAND = 16
 """This many rows are back-projected at a time, and stay in the fastest cache."""
 
 
 class Windows(NamedTuple):
-    """It has each window's start, and the bias that leaves a place's index within it in the `low_bits`."""
+    """Each window's start, and the bias that leaves a place's index within the window in the `low_bits`."""
 
     starts: NDArray
     biases: NDArray
@@ -276,7 +277,7 @@ def _project(
 
 
 @inline
-def _smear(
+def _backproject_blocks(
     bundle: Any,
     values: NDArray,
     edges: NDArray,
@@ -357,9 +358,11 @@ def _backproject(
                     x, r = oriented(bundle, down + (top + line * TALL), across, height, width)
                     blocks = onwards(band, line * band.shape[1] * LANES)
                     if bundle.cuts == 1 and bundle.reach:  # the usual case, with constants to fold
-                        _smear(bundle, own, edges, blocks, windows, x, r, 1, NEAR)
+                        _backproject_blocks(bundle, own, edges, blocks, windows, x, r, 1, NEAR)
                     else:
-                        _smear(bundle, own, edges, blocks, windows, x, r, bundle.cuts, bundle.reach)
+                        _backproject_blocks(
+                            bundle, own, edges, blocks, windows, x, r, bundle.cuts, bundle.reach
+                        )
             _empty_band(band, images, n, top, rows)
 
 

@@ -1,6 +1,6 @@
 """Make total variation's share of a primal-dual iteration, in one pass over the images.
 
-As separate operations it takes some twenty passes, and holds three copies of the gradient.
+Separate operations would take some twenty passes, and hold three copies of the gradient.
 Images are `(A, B, C, W)`, and the differences run along some of the last three axes.
 """
 
@@ -27,14 +27,13 @@ def ascend(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, *nu
 
 
 def _spread(kind: Variation, images: NDArray, dual: NDArray, target: NDArray, numbers: tuple) -> float:
-    """Threads share out an axis along which no differences run."""
+    """Run the kernel and return its sum. Threads share out an axis along which no differences run."""
     stacks, _, rows, _ = images.shape
     in_time = kind.first + kind.axes <= 2
-    tasks = (
-        [(0, stacks, *part) for part in shares(rows, images.size)]
-        if in_time
-        else [(*p, 0, rows) for p in shares(stacks, images.size)]
-    )
+    if in_time:
+        tasks = [(0, stacks, *part) for part in shares(rows, images.size)]
+    else:
+        tasks = [(*part, 0, rows) for part in shares(stacks, images.size)]
     sums = np.zeros(rows if in_time else stacks)
     flat = [array.reshape(-1) for array in (images, dual, target)]
     constants = np.array([*numbers, max(numbers[1] ** 2, np.finfo(images.dtype).tiny)], images.dtype)

@@ -1,4 +1,4 @@
-"""Make the periodized wavelet transform of `operators.wavelet`, one image at a time within the cache.
+"""Make the periodised wavelet transform of `operators.wavelet`, one image at a time within the cache.
 
 Analysis and synthesis are the same polyphase step: two lines out, from as many lines as the filter
 has taps. Along the last axis those lines are the even and the odd samples, or the two halves, shifted.

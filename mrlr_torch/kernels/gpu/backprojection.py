@@ -17,13 +17,16 @@ from mrlr_torch.kernels.gpu.runtime import (
 )
 
 
-def smear(views: Tensor, turns: Tensor, axes: list[Tensor], numbers: Tensor, volumes: Tensor) -> None:
-    """Add `(N, views, rows, bins)` to `volumes` `(N, D, H, W)`. See `solvers/backprojection.py`."""
+def backproject(views: Tensor, turns: Tensor, axes: list[Tensor], numbers: Tensor, volumes: Tensor) -> None:
+    """Add the back-projection of `(N, views, rows, bins)` to `volumes` `(N, D, H, W)`.
+
+    `BackProjection` in `solvers/backprojection.py` explains the arguments.
+    """
     count, slices, height, width = volumes.shape
     layers = LAYERS if slices > 1 else 1
     programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)
     arguments = views, volumes, turns, *axes, numbers, *views.shape[1:], slices, height, width, layers
-    launch(_smear, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
+    launch(_backproject_filtered, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
 
 
 @inline
@@ -43,7 +46,7 @@ def _between(place: Block, size: Block) -> Block:
 
 
 @kernel
-def _smear(
+def _backproject_filtered(
     views: Block,
     volumes: Block,
     turns: Block,

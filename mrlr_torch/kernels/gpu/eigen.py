@@ -21,18 +21,25 @@ ROWS_A_WARP = 16
 """A warp takes this many rows if they are real, and half as many if not. A thread then holds 32 numbers."""
 
 SHIFT = tl.constexpr(2**-6)
-"""δ is this share of the trace. It keeps null columns from vanishing. A larger one would cost digits, and a
-smaller one sweeps."""
+"""δ as a share of the trace, which keeps null columns from vanishing.
+
+A larger one would cost digits, and a smaller one sweeps.
+"""
 
 ORTHOGONAL = {torch.float32: 1e-6, torch.float64: 2e-15}
-"""This cosine counts as 0. It is about ten times its own rounding error."""
+"""The cosine below which two columns count as orthogonal. It is about ten times its own rounding error."""
 
 RESOLVED = tl.constexpr(2e-4)
-"""Float32 finds the eigenvalues to a few 1e-7 of the trace. It serves a threshold whose square is above this
-share of the trace."""
+"""Float32 serves a threshold whose square is above this share of the trace.
+
+It finds the eigenvalues to a few 1e-7 of the trace.
+"""
 
 MOST_SWEEPS = tl.constexpr(60)
-"""The hardest spectra take a third of this many sweeps. A matrix that needs more gets NaN."""
+"""The most sweeps, after which a matrix gets NaN. The hardest spectra take a third as many."""
+
+LEAST_TRACE = tl.constexpr(1e-300)
+"""A floor under the trace in float64, so that a matrix of zeros can be divided by it."""
 
 
 def decompose(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -41,8 +48,10 @@ def decompose(grams: Tensor, size: int, thresholds: Tensor | None = None) -> tup
     With `thresholds` `(N,)` on the eigenvalues' roots, it is only as exact as float32 matrices need.
     """
     count, n, _ = grams.shape
-    grams, parts = grams.contiguous(), 1 + grams.is_complex()
-    group, warps = 2 * WARP // size, size * parts // ROWS_A_WARP  # the group's pairs lie across a warp
+    grams = grams.contiguous()
+    parts = 2 if grams.is_complex() else 1
+    group = 2 * WARP // size  # the matrices of one program, whose pairs lie across a warp
+    warps = size * parts // ROWS_A_WARP
     values = torch.empty((count, n), dtype=torch.float64, device=grams.device)
     vectors = torch.empty_like(grams)
     given, numbers = (each if parts == 1 else each.view(torch.float64) for each in (grams, vectors))
@@ -94,7 +103,9 @@ def _jacobi(
     single: tl.constexpr,
     orthogonal: tl.constexpr,
 ) -> None:
-    """Blocks are `(row, matrix, seat)`. The halves are `u + i ui` and `v + i vi`; real ones have 1 part.
+    """Diagonalise a group of matrices.
+
+    Blocks are `(row, matrix, seat)`. The halves are `u + i ui` and `v + i vi`; real ones have 1 part.
 
     `stride`, between the rows of `vectors`, is also that of `grams`. If the compiler knew it, it would keep
     all the offsets in registers from the first load to the last store.
@@ -124,7 +135,7 @@ def _jacobi(
         in_u = in_u & mine
         in_v = in_v & mine
     dtype: tl.constexpr = tl.float32 if single else tl.float64
-    scale = 1 / (trace + 1e-300)
+    scale = 1 / (trace + LEAST_TRACE)
     u = (u * scale + tl.where(diagonal_u, SHIFT, 0)).to(dtype)
     v = (v * scale + tl.where(diagonal_v, SHIFT, 0)).to(dtype)
     if parts == 2:

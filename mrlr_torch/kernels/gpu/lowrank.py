@@ -30,6 +30,9 @@ TILE = tl.constexpr(32)
 SHARE = tl.constexpr(512)
 """A program takes this many pixels in all, which is the whole of a patch of 8³."""
 
+LEAST_SINGULAR_VALUE = tl.constexpr(1e-37)
+"""A floor under singular values in float32, so that a threshold of 0 does not make 0 / 0."""
+
 
 def grams(z: Tensor, dual: Tensor, sigma: Tensor, boxes: Tensor, sizes: tuple[int, ...]) -> Tensor:
     """Return `(patches, frames, frames)` in float64.
@@ -155,7 +158,7 @@ def _clip(
         basis = tl.load(vectors + patch * frames * frames + (i * frames + j), (i < frames) & (j < frames), 0)
         lengths = tl.sqrt(tl.maximum(tl.load(values + patch * frames + j, j < frames, 0), 0)).to(tl.float32)
         basis = basis.to(tl.float32)
-        kept = tl.where(lengths < limit, 1, limit / tl.maximum(lengths, 1e-37))
+        kept = tl.where(lengths < limit, 1, limit / tl.maximum(lengths, LEAST_SINGULAR_VALUE))
         function = tl.dot(basis * kept, tl.trans(basis), function, input_precision="ieee")
 
     box = boxes + 5 * patch

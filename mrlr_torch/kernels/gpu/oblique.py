@@ -16,9 +16,9 @@ FAVOUR, LEAST_LEAN, THINNEST = map(tl.constexpr, (beams.FAVOUR, beams.LEAST_LEAN
 
 
 def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor], g: Geometry) -> None:
-    """Fill the `sinograms` from the `images`, or else add to those.
+    """Fill the `sinograms` from the `images`, or else add their back-projection to the `images`.
 
-    The `tables` are a `volume_table`, with each view's arc's number for its angle, and the `arcs`.
+    The `tables` are a `volume_table` and the `arcs`. The former has each view's arc in place of its angle.
     """
     sizes = Sizes.of(g)
     programs = sizes.count(images) * sizes.views * cdiv(sizes.rows * sizes.bins, LANES.value)
@@ -27,7 +27,8 @@ def sweep(forwards: bool, images: Tensor, sinograms: Tensor, tables: list[Tensor
 
 
 @inline
-def _before(reach: Block, width: Block, lean: Block) -> Block:
+def _share_within(reach: Block, width: Block, lean: Block) -> Block:
+    """Return the share of a footprint that lies within `reach` of its start."""
     near = clamp(reach, 0, lean)
     far = clamp(reach - width, 0, lean)
     return (near * (reach - 0.5 * near) - far * (reach - width - 0.5 * far)) / (width * lean)
@@ -55,7 +56,7 @@ def _course(own: Block, through: Block, start: Block, size: Block) -> Block:
 
 @inline
 def _footprint(course: Block, plane: Block, depth: Block) -> Block:
-    """Return its first voxel along one axis, how far it reaches in that, and its width."""
+    """Return a footprint's first voxel along one axis, how far it reaches in that voxel, and its width."""
     width = tl.maximum(course[2] * depth, THINNEST)
     start = course[0] + course[1] * plane - 0.5 * (width + course[3])
     first = tl.floor(start)
@@ -82,7 +83,7 @@ def _sweep(
     bins: Block,
     parallel: Block,
     forwards: tl.constexpr,
-    solid: tl.constexpr,
+    is_3d: tl.constexpr,
 ) -> None:
     dtype: tl.constexpr = images.dtype.element_ty
     rays = rows.to(tl.int64) * bins
@@ -114,7 +115,7 @@ def _sweep(
     near = 1 + growth * start
     path = tl.sqrt(1 + rising[1] * rising[1] + running[1] * running[1])
     deepest = near + tl.maximum(growth, 0) * planes.to(dtype)
-    line_taps = _taps(rising, deepest) if solid else 1
+    line_taps = _taps(rising, deepest) if is_3d else 1
     voxel_taps = _taps(running, deepest)
 
     images += n * slices * pixels
@@ -127,15 +128,15 @@ def _sweep(
         voxel, reach, wide = _footprint(running, plane, depth)
         left = tl.full((LANES,), 0, dtype)
         for tap in range(voxel_taps):
-            upto = _before(reach + tap, wide, running[3])
+            upto = _share_within(reach + tap, wide, running[3])
             inside = live & (voxel + tap >= 0) & (voxel + tap < voxels)
             below = tl.full((LANES,), 0, dtype)
             for step in range(line_taps):
                 at = images + plane * to_plane + (voxel + tap) * to_voxel
                 weight = upto - left
                 counts = inside
-                if solid:
-                    higher = _before(above + step, tall, rising[3])
+                if is_3d:
+                    higher = _share_within(above + step, tall, rising[3])
                     at = at + (line + step) * to_line
                     weight = weight * (higher - below)
                     below = higher

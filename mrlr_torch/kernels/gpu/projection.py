@@ -1,7 +1,7 @@
 """Project images and volumes with the weights of the CPU kernels.
 
 A pixel's weight is the area that it shares with a bin's strip, over the strip's width. In a volume that is
-multiplied by the overlap of the voxel's shadow with a detector row. Both directions gather and take their
+multiplied by the overlap of the voxel's footprint with a detector row. Both directions gather and take their
 weights from the same functions of the same table, so they are exact adjoints and need no atomic sums.
 
 Threads lie along the last axis of what they write, so that neighbours also read neighbours. In a volume
@@ -49,11 +49,14 @@ FIELDS = tl.constexpr(strips.FIELDS)
 VIEW_FIELDS = tl.constexpr(strips.VIEW_FIELDS)
 
 SLACK = tl.constexpr(0.01)
-"""This many cells are added to a shadow, so that rounding loses none that it touches."""
+"""This many cells are added to a footprint, so that rounding loses none that it touches."""
+
+LEAST_SLOPE = tl.constexpr(1e-20)
+"""A floor under the magnitude of a slope by which a kernel divides."""
 
 
 class Tables(NamedTuple):
-    """The first two are as `strips` lays them out. A cone has `secants`, for one view or for each."""
+    """A geometry's tables: the two that `strips.py` lays out, and a cone's `secants` for one view or all."""
 
     strips: Tensor
     views: Tensor
@@ -85,15 +88,15 @@ class Sizes(NamedTuple):
         return images.numel() // (self.slices * self.height * self.width)
 
 
-def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, solid: bool) -> None:
+def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, is_3d: bool) -> None:
     """Fill `sinograms` `(..., T, views, rows, bins)` from `images` `(..., T, D, H, W)`.
 
-    Unless the images are `solid`, there are no rows and no D.
+    Without `is_3d`, there are no rows and no D.
     """
     _, slices, height, width, views, rows, bins = sizes
     count = sizes.count(images)
-    layers = _layers(images, solid)
-    depth = slices + 2 * strips.TAPS * solid
+    layers = _layers(images, is_3d)
+    depth = slices + 2 * strips.TAPS * is_3d
     down = cdiv(height, RUN.value)
     across = cdiv(width, RUN.value)
     by_rows = images.new_empty((count, height, across, depth, RUN.value))
@@ -106,12 +109,12 @@ def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, sol
     launch(_project, programs, *arguments, warps=WARPS, registers=REGISTERS[images.itemsize])
 
 
-def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes, solid: bool) -> None:
+def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes, is_3d: bool) -> None:
     """Apply the adjoint of `project`."""
     _, slices, height, width, views, rows, bins = sizes
     count = sizes.count(images)
-    layers = _layers(images, solid)
-    depth = rows + 2 * strips.TAPS * solid
+    layers = _layers(images, is_3d)
+    depth = rows + 2 * strips.TAPS * is_3d
     padded = sinograms.new_empty((count * views, depth, bins + strips.TAPS))
     programs = count * views * cdiv(depth * (bins + strips.TAPS), LANES.value)
     launch(_pad, programs, sinograms, padded, tables.secants, tables.kinds, rows, bins, depth, warps=WARPS)
@@ -121,8 +124,8 @@ def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes,
     launch(_backproject, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
 
 
-def _layers(images: Tensor, solid: bool) -> int:
-    return LAYERS * 4 // images.itemsize if solid else 1
+def _layers(images: Tensor, is_3d: bool) -> int:
+    return LAYERS * 4 // images.itemsize if is_3d else 1
 
 
 @kernel
@@ -179,7 +182,7 @@ def _read_strip(at: Block, stride: Block, tap: tl.constexpr) -> Block:
 @inline
 def _area_before(edge: Block, slope: Block) -> Block:
     """Return the part of a pixel before an edge, which crosses its line this far after its centre."""
-    lean = tl.minimum(tl.abs(slope) + 1e-20, 1)
+    lean = tl.minimum(tl.abs(slope) + LEAST_SLOPE, 1)
     depth = 0.5 * lean + 0.5 - tl.abs(edge)
     corner = tl.minimum(tl.maximum(depth, 0), lean)
     cut_off = corner * (0.5 / lean) * (2 * depth - corner)
@@ -222,8 +225,8 @@ def _most_cells(spans: Block, size: Block) -> Block:
 @inline
 def _narrowed(first: Block, last: Block, value: Block, rate: Block) -> Block:
     """Return the part of an interval of r in which value + rate · r is positive."""
-    root = -value / tl.where(tl.abs(rate) < 1e-20, 1e-20, rate)
-    rising = rate > -1e-20
+    root = -value / tl.where(tl.abs(rate) < LEAST_SLOPE, LEAST_SLOPE, rate)
+    rising = rate > -LEAST_SLOPE
     return tl.where(rising, tl.maximum(first, root), first), tl.where(rising, last, tl.minimum(last, root))
 
 

@@ -1,6 +1,6 @@
-"""Differentiate the penalty on the paths, which `methods/motion/regulariser.py` states.
+"""Differentiate the penalty on the deformation field, which `methods/motion/regulariser.py` states.
 
-It has little arithmetic. These kernels are there because each takes the place of several launches.
+The penalty has little arithmetic. These kernels are there because each takes the place of several launches.
 """
 
 import torch

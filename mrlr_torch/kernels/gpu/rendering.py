@@ -1,4 +1,4 @@
-"""Carry an object's pixels along their paths into frames, or take the gradient of that.
+"""Carry an object's pixels along a deformation field into frames, or take the gradient of that.
 
 The formulas are those of `methods/motion/render.py`. One kernel deposits each pixel's weighted value and its
 weight where it lands. It adds whole numbers, as `sampling` does, so its results repeat. Others take the means
@@ -15,6 +15,7 @@ from torch import Tensor
 from mrlr_torch.kernels import gaps
 from mrlr_torch.kernels.gpu.runtime import (
     ALL_REGISTERS,
+    TINY,
     WARP,
     Block,
     cdiv,
@@ -33,10 +34,10 @@ LEVEL_FIELDS = tl.constexpr(5)
 """A level of blocks has its first cell, its width, height and depth, and the side of a cell in pixels."""
 
 WHOLE = tl.constexpr(2.0**62)
-"""The sums are scaled so that they would reach this if all pixels landed on one."""
+"""The integer that a sum would reach if all pixels landed on one. The sums are scaled to fit it."""
 
 MOST_GAIN = tl.constexpr(16.0)
-"""No value grows by this factor. Sharpening multiplies it by up to 2.5, and squeezing by up to 4."""
+"""A bound on the factor by which a value grows: sharpening gives up to 2.5, and squeezing up to 4."""
 
 
 class Numbers(NamedTuple):
@@ -44,6 +45,10 @@ class Numbers(NamedTuple):
 
     Attributes:
         per_pixel: A displacement of 1 is this many pixels.
+        sharpening: The factor on a deposit's variance times the second difference, which is taken off.
+        solid: The share of the object's largest value from which a pixel has the full weight.
+        air: The least weight of a pixel.
+        gap: The weight of a pixel's surroundings.
     """
 
     per_pixel: float
@@ -213,7 +218,9 @@ def _landing(
 
 
 @inline
-def _matter(own: Block, top: Block, numbers: Block, index: Block, sizes: Block, shares: Block) -> Block:
+def _value_and_weight(
+    own: Block, top: Block, numbers: Block, index: Block, sizes: Block, shares: Block
+) -> Block:
     """Return a pixel's sharpened value, the factor on each of its second differences, and its weight."""
     centre = tl.load(own)
     value = centre
@@ -231,14 +238,14 @@ def _matter(own: Block, top: Block, numbers: Block, index: Block, sizes: Block, 
     near = centre
     for n in tl.static_range(1, len(offsets)):
         near = tl.maximum(near, tl.load(own + offsets[n]))
-    solid = tl.maximum(tl.load(numbers + 2) * tl.load(top), 1e-30)
+    solid = tl.maximum(tl.load(numbers + 2) * tl.load(top), TINY)
     return value, factors, clamp(near / solid, tl.load(numbers + 3), 1)
 
 
 @inline
 def _units(bottom: Block, top: Block, sizes: Block) -> Block:
-    """Return what a 1 stands for in the sums of the weights, and that of the values over it."""
-    largest = tl.abs(tl.load(bottom)) + tl.abs(tl.load(top)) + 1e-30
+    """Return what an integer 1 stands for in the weights' sums, and the values' unit divided by that."""
+    largest = tl.abs(tl.load(bottom)) + tl.abs(tl.load(top)) + TINY
     return _strides(sizes)[3].to(tl.float32) / WHOLE, MOST_GAIN * largest
 
 
@@ -266,7 +273,7 @@ def _deposit(
     t, pixel, index, live = _own_pixel(sizes)
     nodes += t * channels * _strides(counts)[3]
     lows, shares, gain = _landing(nodes, among_nodes, numbers, channels, index, sizes, counts, ndim)
-    value, _, weight = _matter(image + pixel, top, numbers, index, sizes, shares)
+    value, _, weight = _value_and_weight(image + pixel, top, numbers, index, sizes, shares)
     unit, value_unit = _units(bottom, top, sizes)
     weight /= unit
     value *= gain / value_unit
@@ -316,7 +323,10 @@ def _divide(
     height: Block,
     depth: Block,
 ) -> None:
-    """From the coarsest level down, each mean counts a little in the next. `inverses` get 1 / divisor."""
+    """Fill the frames with the weighted means, and `inverses` with 1 over their divisors.
+
+    From the coarsest level down, each mean counts a little in the next.
+    """
     sizes = width, height, depth
     t, pixel, index, live = _own_pixel(sizes)
     unit, value_unit = _units(bottom, top, sizes)
@@ -357,14 +367,17 @@ def _pull_back(
     nodes_z: Block,
     ndim: tl.constexpr,
 ) -> None:
-    """`of_terms` gets the gradients in a pixel's own value, and in its second difference along each axis."""
+    """Take the gradient of `_deposit` and `_divide`.
+
+    `of_terms` gets the gradients in a pixel's own value, and in its second difference along each axis.
+    """
     sizes = (width, height, depth)
     counts = (nodes_x, nodes_y, nodes_z)
     pixels = _strides(sizes)[3]
     t, pixel, index, live = _own_pixel(sizes)
     nodes += t * channels * _strides(counts)[3]
     lows, shares, gain = _landing(nodes, among_nodes, numbers, channels, index, sizes, counts, ndim)
-    value, factors, weight = _matter(image + pixel, top, numbers, index, sizes, shares)
+    value, factors, weight = _value_and_weight(image + pixel, top, numbers, index, sizes, shares)
 
     of_value = 0.0
     slopes = (0.0,) * ndim

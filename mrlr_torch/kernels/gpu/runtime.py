@@ -10,8 +10,10 @@ import triton
 import triton.language as tl
 from triton.compiler import CompiledKernel
 
+from mrlr_torch import numerics
+
 INTERPRETED = bool(triton.knobs.runtime.interpret)
-"""It is true if `TRITON_INTERPRET=1` was set before the import. Kernels then run in Python, on any tensor."""
+"""Whether `TRITON_INTERPRET=1` was set before the import. Kernels then run in Python, on any tensor."""
 
 WARP = 32
 """A warp has this many threads on NVIDIA's cards. Only speed depends on it."""
@@ -20,7 +22,10 @@ ALL_REGISTERS = 255
 """A thread can have this many registers. Left alone, NVIDIA's assembler spills a few to fit more warps in."""
 
 Block: TypeAlias = tl.tensor
-"""Within a kernel this is a number, a pointer, or an array of them."""
+"""The type of a value within a kernel: a number, a pointer, or an array of them."""
+
+TINY = tl.constexpr(numerics.TINY)
+"""The floor under a divisor that may be 0, in the form that a kernel can read."""
 
 MOST_BOUND = 4096
 """This many launches stay bound. An iteration has about 20, and a level of the motion fit about 50."""
@@ -34,7 +39,10 @@ inline = triton.jit
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """Left alone, Triton would compile again whenever a size became 1 or a multiple of 16."""
+    """Make a Triton kernel that is compiled once for all sizes.
+
+    Left alone, Triton would compile again whenever a size became 1 or a multiple of 16.
+    """
     parameters = inspect.signature(function).parameters.values()
     variables = [p.name for p in parameters if p.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=variables)

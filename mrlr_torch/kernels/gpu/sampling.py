@@ -57,7 +57,7 @@ def _sweep(
     depth: Block,
     ndim: tl.constexpr,
 ) -> None:
-    """Axes are counted from the last, as the places have them."""
+    """Sample the frames or, given a `unit`, deposit on them. Axes count from the last, as in `places`."""
     t, _, block = locate(1, tl.cdiv(points, LANES))
     point = block * LANES + tl.arange(0, LANES)
     zero = tl.full((LANES,), 0, values.dtype.element_ty)

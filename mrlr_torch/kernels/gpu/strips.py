@@ -54,7 +54,7 @@ def views(geometry: Geometry) -> NDArray:
     """Return `(frames, views, VIEW_FIELDS)`: `place` and `depth` on (1, column, row), and the `axial_maps`.
 
     A point is magnified by 1 / depth, and falls place / depth bins from the detector's middle. The last field
-    is the most rows that the shadow of a voxel meets.
+    is the most rows that the footprint of a voxel meets.
     """
     source, centre, step = pixel_vectors(geometry).transpose(1, 0, 2)
     diverging = not geometry.parallel

@@ -8,7 +8,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from mrlr_torch.kernels.gpu.runtime import WARP, Block, cdiv, clamp, inline, kernel, launch, locate
+from mrlr_torch.kernels.gpu.runtime import TINY, WARP, Block, cdiv, clamp, inline, kernel, launch, locate
 from mrlr_torch.kernels.variation import Variation
 
 WARPS = 4
@@ -108,7 +108,7 @@ def _projected(
     length = tl.sqrt(square)
     for k in tl.static_range(len(slopes)):
         if isotropic:
-            new += (tl.where(length > weight, raised[k] * (weight / tl.maximum(length, 1e-30)), raised[k]),)
+            new += (tl.where(length > weight, raised[k] * (weight / tl.maximum(length, TINY)), raised[k]),)
         else:
             new += (tl.where(raised[k] == raised[k], clamp(raised[k], -weight, weight), raised[k]),)
     return old, new

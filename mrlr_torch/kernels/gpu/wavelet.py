@@ -1,4 +1,4 @@
-"""Make the periodized wavelet transform of `operators.wavelet`, with one launch for each level.
+"""Make the periodised wavelet transform of `operators.wavelet`, with one launch for each level.
 
 Along each axis, either direction makes two values from one run of neighbours. Tables say where those lie and
 what they weigh, so the kernel knows nothing of wavelets, borders or odd sizes. A thread makes all eight
@@ -39,7 +39,7 @@ CHUNK = tl.constexpr(6)
 
 
 class _Axis(NamedTuple):
-    """It describes one level along one axis. In the inverse, the even taps are those of the approximation.
+    """The tables of one level along one axis. In the inverse, the even taps are those of the approximation.
 
     Attributes:
         places: `(2 + taps, pairs)`: where the two values go, or -1 for none, and where each tap is read.

@@ -1,4 +1,4 @@
-"""X-ray projection is one operator, with one file for each back end."""
+"""X-ray projection: one operator, with one file for each back end."""
 
 from mrlr_torch.operators.projection.projector import Projector
 

@@ -1,4 +1,4 @@
-"""This back end uses ASTRA's CUDA projectors for CUDA tensors, and its 2D strip projectors on the CPU.
+"""The ASTRA back end: its CUDA projectors for CUDA tensors, and its 2D strip projectors on the CPU.
 
 ASTRA reads and writes torch's memory through DLPack, one frame at a time and in float32. It gets all
 lengths in pixels. On CUDA its back-projection is close to the adjoint, but is not exactly that.
@@ -29,14 +29,17 @@ except ImportError as missing:
         "run pip install astra-toolbox, or use the native back end on the CPU"
     ) from None
 
-SLACK = 0.25
+SAMPLING_SLACK_BINS = 0.25
 """A pixel may be this many bins wider than it has samples, so that a ratio of 1.01 does not double them."""
+
+WIDEST_STRIP_FAN_DEG = 60
+"""The widest fan for ASTRA's `strip_fanflat`, whose error grows from 2% in a fan of 60° to 30% at 90°."""
 
 _locks: dict[torch.device, threading.Lock] = {}
 
 
 class Backend:
-    """It has one ASTRA projector for each frame. They are deleted with this object."""
+    """One ASTRA projector for each frame. The projectors are deleted with this object."""
 
     def __init__(self, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> None:
         _require_support(geometry, device)
@@ -76,8 +79,8 @@ class Backend:
         if self.device.type == "cpu":
             spread(run, np.ndindex(len(pairs)))
         else:
-            with _turn_on(self.device):
-                _last_error()  # any that is there now belongs to someone else
+            with _exclusive_use(self.device):
+                _last_error()  # an error that is in the log now belongs to someone else
                 for number in range(len(pairs)):
                     try:
                         run(number)
@@ -92,7 +95,11 @@ class Backend:
         return targets.view(*inputs.shape[:2], *shape).to(self.dtype)
 
     def _one_frame(self, frame: int, source: Tensor, target: Tensor, adjoint: bool) -> None:
-        """In 3D the direct calls hide a failure: they leave zeros and empty the log. Linked data raise."""
+        """Project or back-project one frame into `target`.
+
+        In 3D ASTRA's direct calls hide a failure: they leave zeros and empty the log. So the data are linked
+        there, since calls on linked data raise.
+        """
         if not self.volumes:
             direct = astra.projector.direct_BP if adjoint else astra.projector.direct_FP
             direct(self.projectors[frame], source, out=target)
@@ -109,10 +116,10 @@ class Backend:
 
 
 @contextmanager
-def _turn_on(device: torch.device) -> Iterator[None]:
+def _exclusive_use(device: torch.device) -> Iterator[None]:
     """Give ASTRA the device to itself, since it keeps the geometry in constant memory.
 
-    It works on the current device, on streams that keep their order with the default stream only.
+    ASTRA works on the current device, on streams that keep their order with the default stream only.
     """
     with _locks.setdefault(device, threading.Lock()), torch.cuda.device(device):
         ours = torch.cuda.current_stream()
@@ -167,28 +174,33 @@ def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, An
 
 
 def _supersampling(g: Geometry) -> dict[str, int]:
-    """With one sample each, the CUDA kernels would skip bins under a wide pixel, and pixels in a wide bin."""
+    """Return ASTRA's options for the number of samples in a pixel and in a bin.
+
+    With one sample each, the CUDA kernels would skip bins under a wide pixel, and pixels in a wide bin.
+    """
     return {
-        "VoxelSuperSampling": max(1, math.ceil(g.bins_a_pixel - SLACK)),
-        "DetectorSuperSampling": max(1, math.ceil(1 / g.bins_a_pixel - SLACK)),
+        "VoxelSuperSampling": max(1, math.ceil(g.bins_a_pixel - SAMPLING_SLACK_BINS)),
+        "DetectorSuperSampling": max(1, math.ceil(1 / g.bins_a_pixel - SAMPLING_SLACK_BINS)),
     }
 
 
 def _suits_strips(g: FanBeam) -> bool:
-    """`strip_fanflat` takes no offsets, and its error grows from 2% in a fan of 60° to 30% at 90°."""
+    """Tell whether ASTRA's `strip_fanflat` can serve this fan. That kernel takes no offsets."""
     half_angle = np.arctan(g.bins * g.detector_pixel / 2 / (g.source_origin + g.origin_detector))
-    return g.axis_offset_bins == g.source_offset == 0 and half_angle <= np.deg2rad(30)
+    return g.axis_offset_bins == g.source_offset == 0 and half_angle <= np.deg2rad(WIDEST_STRIP_FAN_DEG / 2)
 
 
 def _vectors_2d(g: Geometry) -> NDArray:
     """Return `(frames, views, 6)`, in pixels. A parallel beam's direction stays a unit vector."""
     vectors = g.vectors()
-    vectors[..., 2 * g.parallel :] /= g.pixel_size
+    first_length = 2 if g.parallel else 0
+    vectors[..., first_length:] /= g.pixel_size
     return vectors
 
 
 def _vectors_3d(g: Geometry) -> NDArray:
     """Return `(frames, views, 12)`: source or direction, the detector's centre, its column and row steps."""
     vectors = g.all_poses() * [1, -1, 1]  # in ASTRA's volumes, unlike its images, y grows with the row
-    vectors[:, :, g.parallel :] /= g.pixel_size
+    first_length = 1 if g.parallel else 0  # a parallel beam's direction stays a unit vector
+    vectors[:, :, first_length:] /= g.pixel_size
     return vectors.reshape(g.frames, g.views, 12)

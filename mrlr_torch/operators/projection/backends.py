@@ -17,9 +17,9 @@ BACKENDS = ("auto", "astra", "native", "triton")
 
 
 class Backend(Protocol):
-    """A back end's module offers this as `Backend(geometry, device, dtype)`.
+    """Projection and back-projection, as each back end's module offers: `Backend(geometry, device, dtype)`.
 
-    It gets contiguous tensors of that device and dtype, with exactly one batch axis unless it has the
+    A back end gets contiguous tensors of that device and dtype, with exactly one batch axis unless it has the
     attribute `takes_any_batch`.
     """
 
@@ -29,17 +29,20 @@ class Backend(Protocol):
 
 
 def chosen_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> str:
-    """Return what one of `BACKENDS` stands for here."""
-    if name != "auto" or device.type == "cpu":
-        return "native" if name == "auto" else name
+    """Return the name of the back end that runs. "auto" is settled for this geometry, device and dtype."""
+    if name != "auto":
+        return name
+    if device.type == "cpu":
+        return "native"
     variant = device, dtype, len(geometry.image_shape)
     works = device.type == "cuda" and _check("triton", geometry).passes(*variant, instead="ASTRA")
     return "triton" if works else "astra"
 
 
 def open_backend(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Backend:
-    """Return one of `BACKENDS`. On a GPU it has passed its check."""
-    backend = _make(name := chosen_backend(name, geometry, device, dtype), geometry, device, dtype)
+    """Return the back end for one of the names in `BACKENDS`. On a GPU it has passed its check."""
+    name = chosen_backend(name, geometry, device, dtype)
+    backend = _make(name, geometry, device, dtype)
     if device.type == "cuda":
         _check(name, geometry).require(device, dtype, len(geometry.image_shape))
     return backend
@@ -56,9 +59,10 @@ def _make(name: str, geometry: Geometry, device: torch.device, dtype: torch.dtyp
 def _trial(
     name: str, device: torch.device, dtype: torch.dtype, ndim: int, setup: Setup | None = None
 ) -> list[tuple[Tensor, Tensor]]:
-    """Try both directions, for rays along rows, along columns and between.
+    """Return pairs of a back end's results and the native one's, for projection and back-projection.
 
-    Parallel beams run the same code.
+    The rays of the small fan or cone run along rows, along columns and between. Parallel beams run the same
+    code.
     """
     scan: dict = {"angles_rad": [[0.1, 0.8], [1.7, 4.0]], "bins": 17, "axis_offset_bins": 0.3}
     scan |= {"source_origin": 40.0, "origin_detector": 10.0, "detector_pixel": 1.2}

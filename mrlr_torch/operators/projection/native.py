@@ -1,14 +1,13 @@
-"""The CPU's back end has exact strip areas, with a matched adjoint."""
+"""The native back end: Numba kernels for the CPU, with exact strip areas and a matched adjoint."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
@@ -22,6 +21,7 @@ from mrlr_torch.operators.projection.plain import volume_table
 
 
 def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Planar | _Cone | _Oblique":
+    """Return the native projector that suits the geometry."""
     if device.type != "cpu":
         raise InputError(f"the native back end runs on the CPU, but the tensor is on {device}; use 'auto'")
     if not is_separable(geometry):
@@ -32,15 +32,16 @@ def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_P
 
 
 class _Planar:
+    """The projector of a 2D parallel or fan beam."""
+
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         self.geometry = geometry
-        self.sweep: Callable[[bool, NDArray, NDArray], None] = (
-            partial(strip.sweep, rays=trace(geometry, f"f{dtype.itemsize}"))
-            if not geometry.parallel
-            else partial(
-                shear.sweep, knots=knots.trace(geometry, f"f{dtype.itemsize}"), slices=depth(geometry)
-            )
-        )
+        kind = f"f{dtype.itemsize}"
+        self.sweep: Callable[[bool, NDArray, NDArray], None]
+        if geometry.parallel:
+            self.sweep = partial(shear.sweep, knots=knots.trace(geometry, kind), slices=depth(geometry))
+        else:
+            self.sweep = partial(strip.sweep, rays=trace(geometry, kind))
 
     def project(self, images: Tensor) -> Tensor:
         out = new_empty(images, (*images.shape[:-2], self.geometry.views, self.geometry.bins))
@@ -54,7 +55,10 @@ class _Planar:
 
 
 class _Slices(_Planar):
-    """A parallel beam sees each slice on its own; a row then averages the slices it overlaps."""
+    """The projector of a 3D parallel beam.
+
+    Each slice is projected on its own, and a detector row then averages the slices that it overlaps.
+    """
 
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         super().__init__(geometry, dtype)
@@ -64,7 +68,8 @@ class _Slices(_Planar):
         starts = plane_slice + (np.arange(rows)[:, None] - plane_row) / pitch
         seen = np.floor(starts).astype(int) + np.arange(math.ceil(1 / pitch.min()) + 1)
         shares = ((seen + 1 - starts) * pitch).clip(0, 1) - ((seen - starts) * pitch).clip(0, 1)
-        view, row, _ = kept = np.nonzero((shares > ROUNDING) & (seen >= 0) & (seen < slices))
+        kept = np.nonzero((shares > ROUNDING) & (seen >= 0) & (seen < slices))
+        view, row, _ = kept
         frame, angle = np.divmod(view, geometry.views)
         places = view * rows + row, (frame * slices + seen[kept]) * geometry.views + angle
         size = len(seen) * rows, slices * len(seen)
@@ -80,12 +85,14 @@ class _Slices(_Planar):
         return super().backproject(slices)
 
     @staticmethod
-    def _mixed(matrix: Any, batch: Tensor) -> Tensor:
+    def _mixed(matrix: csr_array | csc_array, batch: Tensor) -> Tensor:
         mixed = [torch.from_numpy(matrix @ lines.numpy()) for lines in batch.flatten(1, -2)]
         return mixed[0][None] if len(mixed) == 1 else torch.stack(mixed)
 
 
 class _Cone:
+    """The projector of a cone beam whose weights are separable."""
+
     def __init__(self, geometry: Geometry, dtype: torch.dtype) -> None:
         self.geometry = geometry
         kind = f"f{dtype.itemsize}"
@@ -103,6 +110,8 @@ class _Cone:
 
 
 class _Oblique:
+    """The projector for any rays."""
+
     def __init__(self, g: Geometry) -> None:
         table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
         self.geometry = g

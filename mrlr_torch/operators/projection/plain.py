@@ -1,8 +1,8 @@
-"""Project along any rays in plain torch. This defines the weights, and gives their gradient in the poses.
+"""Project along any rays in plain torch, which defines the weights and gives their gradient in the poses.
 
-A ray crosses the planes of voxels across the axis that it runs most nearly along. In each, its footprint is
-a product of two trapezoids: its width there, smeared by how far it leans within the plane. So a uniform body
-casts its exact shadow in any pose. A separable beam has the exact areas of the fast kernels instead.
+A ray crosses the planes of voxels across the axis that it runs most nearly along. In each, its footprint is a
+product of two trapezoids: its width there, blurred by how far it leans within the plane. So a uniform body
+has its exact projection in any pose. A separable beam has the exact areas of the fast kernels instead.
 """
 
 import math
@@ -38,21 +38,16 @@ def project(
         for run in runs(range(rays), per_block(TAPS * len(images) * max(shape))):
             numbers = torch.arange(run.start, run.stop, device=images.device)
             vectors = _rays(table[frame, numbers // (rays // g.views)], g, numbers)
-            yield (
-                frame,
-                as_slice(run),
-                g.pixel_size * _integrals(images[:, frame].flatten(1), g, vectors, separable),
-            )
+            integrals = g.pixel_size * _integrals(images[:, frame].flatten(1), g, vectors, separable)
+            yield frame, as_slice(run), integrals
 
 
 def _rays(table: Tensor, g: Geometry, numbers: Tensor) -> Tensor:
-    """Return `(rays, 4, 3)`: each one's detector pixel, its direction, and its steps to a bin and a row."""
+    """Return `(rays, 4, 3)`: each ray's detector pixel, its direction, and its steps to a bin and a row."""
     source, centre, step, rise, inwards, angle = table.unbind(1)
     rows = g.rows or 1
-    x, y = (
-        (n[:, None] % size - (size - 1) / 2).to(table)
-        for n, size in ((numbers, g.bins), (numbers // g.bins, rows))
-    )
+    x = (numbers[:, None] % g.bins - (g.bins - 1) / 2).to(table)
+    y = (numbers[:, None] // g.bins % rows - (rows - 1) / 2).to(table)
     across = x * step
     if g.curved:
         cos = (angle * x).cos()
@@ -64,11 +59,11 @@ def _rays(table: Tensor, g: Geometry, numbers: Tensor) -> Tensor:
 
 
 class _Walk(NamedTuple):
-    """These rays are on their way through the planes. Each field has the axes of planes, lines and voxels.
+    """Rays on their way through the planes. An axis of 3 runs over the planes, their lines and their voxels.
 
     Attributes:
         rays: `(rays, 4, 3, 1)`, as from `_rays`.
-        sizes: `(rays, 3, 1)`, of the volume.
+        sizes: `(rays, 3, 1)`, the volume's sizes.
         way: `(rays, planes)`, how far each plane lies from the ray's detector pixel.
     """
 
@@ -78,6 +73,7 @@ class _Walk(NamedTuple):
 
 
 def _integrals(volumes: Tensor, g: Geometry, rays: Tensor, separable: bool) -> Tensor:
+    """Return the line integrals `(N, rays)` through flat volumes `(N, voxels)`, with lengths in pixels."""
     shape = (1, *g.image_shape)[-3:]
     index = torch.arange(3, device=rays.device)
     sizes = index.new_tensor(shape)
@@ -116,8 +112,9 @@ def _trapezoids(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
         width = (depth * (own[:, 2:] - slope[:, None] * through[:, 2:]).norm(dim=1)).clamp_min(THINNEST)
         lean = slope.abs().clamp_min(LEAST_LEAN)
         start = own[:, 0] + slope * walk.way + (size - width - lean) / 2
-        cells.append((borders := _cells(start, width + lean))[:-1].long())
-        shares.append(_before(borders - start, width, lean).diff(dim=0))
+        borders = _cells(start, width + lean)
+        cells.append(borders[:-1].long())
+        shares.append(_share_within(borders - start, width, lean).diff(dim=0))
     if g.rows is None:
         shares[0] = torch.ones_like(shares[0][:1])
         cells[0] = torch.zeros_like(cells[0][:1])
@@ -126,7 +123,7 @@ def _trapezoids(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the same for a separable beam: the area within a bin's edges, times its row's overlap."""
+    """Return what `_trapezoids` does, for a separable beam: a bin's strip area times its row's overlap."""
     through, up, along = walk.rays.unbind(2)
     fanning = float(not g.parallel)
     sides = through.new_tensor([-0.5, 0.5])[:, None, None]
@@ -137,7 +134,9 @@ def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     leans = slopes.abs().clamp(LEAST_LEAN, 1)
     width = edges[1] - edges[0]
     voxels = _cells((edges - leans / 2).amin(0), width.abs() + leans.amax(0))[:-1]
-    areas = _before(edges + leans / 2 - voxels[:, None], torch.ones_like(leans), leans).diff(dim=1)[:, 0]
+    areas = _share_within(edges + leans / 2 - voxels[:, None], torch.ones_like(leans), leans).diff(dim=1)[
+        :, 0
+    ]
     weights = (areas / width * (1 + slopes.mean(0) ** 2).sqrt())[None]
     if g.rows is None:
         return weights, torch.zeros_like(weights[:, :1]).long(), voxels.long()
@@ -156,14 +155,14 @@ def _strips(walk: _Walk, g: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def _before(reach: Tensor, width: Tensor, lean: Tensor) -> Tensor:
+def _share_within(reach: Tensor, width: Tensor, lean: Tensor) -> Tensor:
     """Return the share of a trapezoid that lies within `reach` of its start."""
     near, far = (each.relu().minimum(lean) for each in (reach, reach - width))
     return (near * (reach - near / 2) - far * (reach - width - far / 2)) / (width * lean)
 
 
 class WithPoses(torch.autograd.Function):
-    """It passes on what a kernel has made of `given`, and tells autograd how that depends on the poses."""
+    """The gradient in the poses. What a kernel has `made` of `given` passes through unchanged."""
 
     @staticmethod
     def forward(ctx: Any, made: Tensor, poses: Tensor, given: Tensor, g: Geometry, adjoint: bool) -> Tensor:
@@ -182,7 +181,8 @@ class WithPoses(torch.autograd.Function):
         images = images.reshape(-1, *g.sequence_shape)
         views = views.reshape(len(images), g.frames, -1)
         with torch.enable_grad(), full_precision(grad.device):
-            table = volume_table(leaf := poses.detach().requires_grad_(), g)
+            leaf = poses.detach().requires_grad_()
+            table = volume_table(leaf, g)
             own = table.detach().to(grad.device).requires_grad_()
             for frame, rays, integrals in project(own, g, images, is_separable(g)):
                 (integrals * views[:, frame, rays]).sum().backward()

@@ -1,4 +1,4 @@
-"""The projector maps frames to their line integrals."""
+"""The X-ray projector, which maps frames to their line integrals."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,17 +18,27 @@ from mrlr_torch.operators.custom import recipe, traceable
 from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
 from mrlr_torch.operators.projection.plain import WithPoses
 
+NORM_TOLERANCE = 1e-3
+"""The search for the norm ends when an iteration adds less than this share to its square."""
+
+WHITENING_FREQUENCIES = 24
+"""The whitening filter is worked out at this many frequencies, and interpolated between them."""
+
+WHITENING_SAMPLES = 8
+"""The overlap of the views is counted in about this many frames, and for about this many views of each."""
+
 
 @traceable
 class Projector(OpaqueOperator):
-    """It gives the line integrals of each frame along that frame's own rays.
+    """X-ray projection: the line integrals of each frame along that frame's own rays.
 
-    It maps `(..., T, H, W)` to `(..., T, views, bins)`, or `(..., T, D, H, W)` to
-    `(..., T, views, rows, bins)`.
+    The projector maps `(..., T, H, W)` to `(..., T, views, bins)`, or `(..., T, D, H, W)` to
+    `(..., T, views, rows, bins)`. The images are attenuation per unit of the geometry's lengths, so the line
+    integrals have no unit. The adjoint is the unfiltered back-projection.
 
     Args:
-        geometry: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`. Gradients flow to any tensors
-            that it was made from.
+        geometry: A `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`. Gradients flow to any tensors that
+            it was made from.
         backend: "native" runs Numba kernels on the CPU, "triton" runs the same weights on a GPU, and "astra"
             runs ASTRA on either. "auto" is native for CPU tensors. On a GPU it is Triton if that passes a
             check at first use, and otherwise ASTRA.
@@ -57,14 +67,14 @@ class Projector(OpaqueOperator):
         self._describe()
 
     def _describe(self) -> None:
-        """The poses are a tensor, so one compiled graph serves all geometries of the same sizes."""
+        """Note what `recipe` needs. The poses are a tensor, so one graph serves all geometries of a size."""
         g = self.geometry
         self._shapes = (g.sequence_shape, g.sinogram_shape)
         self._beam = (g.pixel_size, g.parallel, g.curved)
         self._poses = torch.tensor(g.all_poses(), device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_engines": {}}  # they hold handles of this process
+        return {**super().__getstate__(), "_engines": {}}  # back ends hold handles of this process
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -74,7 +84,7 @@ class Projector(OpaqueOperator):
         return f"{self.geometry}, backend={self.backend!r}"
 
     def engine(self, device: torch.device, dtype: torch.dtype) -> Backend:
-        """Return the back end for such tensors, made on first use."""
+        """Return the back end for tensors of this `device` and `dtype`. It is made on first use."""
         if (device, dtype) not in self._engines:
             self._engines[device, dtype] = open_backend(self.backend, self.geometry, device, dtype)
         return self._engines[device, dtype]
@@ -133,7 +143,11 @@ class Projector(OpaqueOperator):
         return self._shapes
 
     def fused_with(self, others: Sequence["Projector"]) -> "Projector | None":
-        """Gradients in the poses need each geometry by itself, and the fast kernels take no slow view."""
+        """Return one projector for the frames of this one and then of the `others`, or None.
+
+        Projectors stay apart if their beams or back ends differ, if only some of them suit the fast kernels,
+        or if any needs a gradient in its poses.
+        """
         beams = [each.geometry for each in (self, *others)]
         kinds = {(A._beam, A.backend, is_separable(A.geometry)) for A in (self, *others)}
         if len(kinds) > 1 or any(g._tracked for g in beams):
@@ -147,11 +161,16 @@ class Projector(OpaqueOperator):
 
     @torch.no_grad()
     def norm(self, like: Tensor | None = None) -> float:
-        """Return the largest of the frames' norms, to about 2e-4. It is computed once."""
+        """Return the largest of the frames' norms, to about 2e-4. It is computed once.
+
+        Args:
+            like: A tensor on the device to compute on. None is the projector's own device.
+        """
         if self._norm is None:
             device = (self.gains if like is None else like).device
             start = self(torch.ones(self.geometry.sequence_shape, device=device))
-            self._norm = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, 1e-3, blocks=1) ** 0.5
+            square = largest_eigenvalue(lambda y: self(self.adjoint(y)), start, NORM_TOLERANCE, blocks=1)
+            self._norm = square**0.5
         return self._norm
 
     def whitening(self) -> Tensor:
@@ -166,8 +185,8 @@ def _whitening(geometry: Geometry) -> np.ndarray:
     """
     width = max(geometry.image_shape[-2:]) * geometry.bins_a_pixel
     frequencies = np.fft.rfftfreq(geometry.bins) * min(width, geometry.bins)  # in cycles across the object
-    samples = np.geomspace(1, 1 + frequencies[-1], 24) - 1
-    angles = geometry.angles_rad[:: max(1, geometry.frames // 8)]
-    apart = np.sin(angles[:, :: max(1, geometry.views // 8), None] - angles[:, None])
+    samples = np.geomspace(1, 1 + frequencies[-1], WHITENING_FREQUENCIES) - 1
+    angles = geometry.angles_rad[:: max(1, geometry.frames // WHITENING_SAMPLES)]
+    apart = np.sin(angles[:, :: max(1, geometry.views // WHITENING_SAMPLES), None] - angles[:, None])
     overlaps = [np.exp(-np.pi * (f * apart) ** 2).sum(-1).max() for f in samples]
     return np.interp(frequencies, samples, geometry.views / np.array(overlaps))

@@ -1,4 +1,4 @@
-"""The GPU's back end runs our own kernels, with the native weights and a matched adjoint."""
+"""The Triton back end: our own kernels for a GPU, with the native weights and a matched adjoint."""
 
 from collections.abc import Callable
 
@@ -19,6 +19,7 @@ except ImportError as missing:
 
 
 def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_Separable | _Oblique":
+    """Return the Triton projector that suits the geometry."""
     if device.type != "cuda" and not runtime.INTERPRETED:
         raise InputError(
             f"the triton back end runs on a GPU, but the tensor is on {device}; "
@@ -32,7 +33,7 @@ def Backend(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> "_S
 
 
 class _AnyBatch:
-    """The kernels take any number of batch axes, which saves a view of their input and of their output."""
+    """A back end whose kernels take any number of batch axes, which saves reshaping input and output."""
 
     takes_any_batch = True
 
@@ -45,7 +46,7 @@ class _AnyBatch:
 
 
 class _Separable(_AnyBatch):
-    """It holds the tables of a geometry, on the device."""
+    """The projector of a separable beam, with the geometry's tables on the device."""
 
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
         super().__init__(g)
@@ -65,6 +66,8 @@ class _Separable(_AnyBatch):
 
 
 class _Oblique(_AnyBatch):
+    """The projector for any rays."""
+
     def __init__(self, g: Geometry, send: Callable[[ArrayLike], Tensor]) -> None:
         super().__init__(g)
         table = volume_table(torch.from_numpy(g.all_poses()), g).numpy()
