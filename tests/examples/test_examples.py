@@ -1,7 +1,9 @@
 import runpy
 import sys
+from unittest import mock
 
 import pytest
+import torch
 
 import mrlr_torch as mrlr
 from tests.examples import peers
@@ -15,9 +17,20 @@ def examples(request):
 
 @pytest.mark.slow
 def test_the_training_example_runs_in_miniature(examples, tmp_path):
-    errors = runpy.run_path(str(examples / "train_unrolled.py"))["main"](2, 4, 1, 24, tmp_path)
-    assert all(0.8 < errors[name] / errors["mrlr-tv"] < 1.2 for name in ("with_truth", "without_truth"))
-    assert mrlr.load_network(tmp_path / "with_truth.npz").block[0].network.layers[-1].weight.any()
+    """Two scans teach nothing about unseen ones, so the gain is asked for on the training examples."""
+    example = runpy.run_path(str(examples / "train_unrolled.py"))
+    train = mock.Mock(wraps=example["train"])
+    with mock.patch.dict(example["main"].__globals__, train=train):
+        errors = example["main"](2, 12, 1, 24, tmp_path)
+    for name, training in zip(("with_truth", "without_truth"), train.call_args_list, strict=True):
+        assert 0.8 < errors[name] / errors["mrlr-tv"] < 1.2
+        network = mrlr.load_network(tmp_path / f"{name}.npz")
+        assert network.block[0].network.layers[-1].weight.any()
+        seen, loss, _ = training.args
+        scans, starts, judges = zip(*seen, strict=True)
+        with torch.no_grad():
+            gain = 1 - loss(network(scans, start=starts), judges) / loss(starts, judges)
+        assert gain > 0.05  # about 0.08 is usual, and an untrained network is below 0
 
 
 @pytest.mark.slow
