@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from dataclasses import replace
 from importlib import import_module
+from itertools import product
 from pkgutil import iter_modules
 from unittest import mock
 
@@ -44,6 +45,7 @@ from tests.operators.exact import distance
 from tests.pipeline import scenes
 
 GPU = torch.device("cuda", 0)
+BEAMS = ["parallel", "fan", "3D parallel", "cone"]
 MODULES = [import_module(f"{gpu.__name__}.{each.name}") for each in iter_modules(gpu.__path__)]
 KERNEL_MODULES = [module for module in MODULES if hasattr(module, "launch") and module is not runtime]
 
@@ -103,9 +105,16 @@ def test_a_large_scan_makes_no_more_launches(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("beam", ["parallel", "fan", "3D parallel", "cone"])
+@pytest.mark.parametrize("beam", BEAMS)
 def test_the_compiled_projector_equals_the_native_one(beam, seed):
     compare_with_native(random_geometry(beam, seed), (2,), torch.float32, GPU)
+
+
+@pytest.mark.slow
+def test_the_compiled_projector_equals_the_native_one_on_further_seeds():
+    """The test has no cases, so that --quick leaves all of it out."""
+    for beam, seed in product(BEAMS, range(6, 12)):
+        compare_with_native(random_geometry(beam, seed), (2,), torch.float32, GPU)
 
 
 def test_a_slab_far_from_the_sources_plane_is_walked_only_where_the_rays_meet_it():

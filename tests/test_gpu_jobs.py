@@ -41,16 +41,17 @@ def inputs(mrlr, mri, hasty_motion, monkeypatch, caplog):
 @pytest.mark.parametrize(
     ("flags", "limit"),
     [
-        ("cone.npz --iterations 5 --report", 1e-3),
+        ("cone.npz --iterations 5 --report", 1e-3),  # short, since --quick runs the first case
+        ("cone.npz --iterations 15 --report", 1e-3),
         ("fan.npz", 1e-3),
-        (f"flawed.npz --window 30 {GIVEN} --iterations 5", 1e-3),
+        ("flawed.npz --window 30 --iterations 10", 1e-3),
         ("fan.npz --method motion --iterations 10 --report", 0.03),
         ("cone.npz --method motion --weight 0.001 --iterations 5", 0.03),
-        (f"breath.npz --phases 4 {GIVEN} --iterations 5", 1e-3),
+        ("breath.npz --phases 4 --iterations 10", 1e-3),
         ("breath.npz --phases 4 --method fbp", 1e-4),
         ("cone.npz --method fbp --report", 1e-4),
         (f"cone.npz --axis-lean 10 {GIVEN} --iterations 5", 1e-3),
-        ("fan.npz --method lps --iterations 5", 1e-3),
+        ("fan.npz --method lps --iterations 10", 1e-3),
         ("fan.npz --method events --before fan.npz --weight 1e-4 --sudden always --iterations 5", 0.03),
         ("fan.npz --method llr --weight 0.02 --shifts 2 --span 2 --iterations 10", 1e-3),
         ("fan.npz --method ftvnnr --weight 0.1 --solver pdfp --iterations 10", 1e-3),
