@@ -1,6 +1,8 @@
-"""The paths of an object's points are splines in time and space.
+"""The deformation field: cubic B-splines in time, and linear interpolation between nodes in space.
 
-Places and displacements are in half-widths of the image's longest side, and times run from 0 to 1.
+The displacement at a time is the sum, over the temporal modes, of the mode's value at that time times its
+displacement at the nodes. Positions and displacements are in half-widths, that is in halves of the image's
+longest side. Times run from 0 to 1 over the scan.
 """
 
 import math
@@ -13,15 +15,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-KNOTS = {False: 12, True: 8}
-"""The paths have this many splines in time, by whether they are periodic. Twelve follow three swings."""
+SPLINES_IN_TIME = {False: 12, True: 8}
+"""The number of B-splines in time, by whether the motion is periodic. Twelve follow three swings."""
+
+SAMPLES_A_SPLINE = 10
+"""The modes are made orthonormal on this many evenly spaced times for each B-spline."""
 
 STEP_HEIGHT = 2.0
-"""A step of this height in the middle of the scan has the same variance as the other modes."""
+"""The height of a jump's mode. In the middle of the scan, such a step has the other modes' variance of 1."""
 
 
 def splines(places: Tensor, count: int, periodic: bool = False) -> Tensor:
-    """Return uniform cubic B-splines over 0 to 1, or the two linear ones, as `(places, count)`."""
+    """Return `count` uniform cubic B-splines over 0 to 1 at `places`, as `(places, count)`.
+
+    A `count` of 2 gives the two linear B-splines instead.
+    """
     if count == 2:
         return torch.stack([1 - places, places], 1)
     if periodic:
@@ -32,7 +40,7 @@ def splines(places: Tensor, count: int, periodic: bool = False) -> Tensor:
 
 
 def along_each_axis(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
-    """Apply one matrix to each of the last axes."""
+    """Apply a separable linear map to `values`: one of the `matrices` to each of its last axes."""
     *first, last = matrices
     for axis, matrix in enumerate(first, -len(matrices)):
         values = (matrix @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
@@ -40,19 +48,28 @@ def along_each_axis(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
 
 
 def at_nodes(image: Tensor, to_pixels: Sequence[Tensor]) -> Tensor:
-    """Return the image's mean around each node of a lattice."""
+    """Return the image's weighted mean around each node, given the matrices of `Lattice.to_pixels`."""
     return along_each_axis([m.T / m.sum(0).clamp_min(1e-6)[:, None] for m in to_pixels], image)
 
 
 class Modes:
-    """The paths are made of these functions of time, each of which has its `roughness`.
+    """The temporal basis of the deformation field.
 
-    First come orthonormal splines with mean 0, in order of their mean squared acceleration. Then come any
-    signal and a step for each jump, which cost none.
+    First come orthonormal combinations of B-splines with mean 0, in order of their mean squared acceleration.
+    Then come the scan's signal, if it has one, and a step for each jump.
 
     Args:
-        signal: Some times, and its values at those.
-        anchored: Whether each is 0 before the scan, and not on average.
+        periodic: Whether the motion repeats, so that times are phases.
+        device: Where the modes are evaluated.
+        signal: Times, and the values at those times of a logged signal that drives the motion, such as a
+            load.
+        jumps: The times at which the deformation may be discontinuous.
+        anchored: Whether each mode is 0 before the scan, as for the motion of a reference scan. Otherwise
+            each has mean 0.
+
+    Attributes:
+        roughness: Each mode's mean squared acceleration, less that of the smoothest mode. It is 0 for the
+            signal and the steps, which so escape the penalty on acceleration.
     """
 
     def __init__(
@@ -66,26 +83,26 @@ class Modes:
         self.periodic = periodic
         self.signal = signal
         self.jumps = jumps
-        samples = 10 * KNOTS[periodic]
+        samples = SAMPLES_A_SPLINE * SPLINES_IN_TIME[periodic]
         times = (torch.arange(samples, dtype=torch.float64) + 0.5) / samples
-        curves = splines(times, KNOTS[periodic], periodic)
+        curves = splines(times, SPLINES_IN_TIME[periodic], periodic)
         centred = curves - curves.mean(0)
         _, sizes, directions = torch.linalg.svd(centred / samples**0.5, full_matrices=False)
         orthonormal = (directions.T / sizes)[:, :-1]
         curvature = (centred @ orthonormal).diff(n=2, dim=0) * samples**2
-        roughness, turn = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
-        others = self._others(times)
+        roughness, rotation = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
+        others = self._signal_and_steps(times)
         origin = torch.cat([curves, others], 1).mean(0)
         if anchored:
             origin = self._curves(times.new_zeros(1))[0]
             origin[len(origin) - len(jumps) :] = 0
-        mix = torch.block_diag(orthonormal @ turn, torch.eye(others.shape[1]))
+        mix = torch.block_diag(orthonormal @ rotation, torch.eye(others.shape[1]))
         roughness = torch.cat([roughness - roughness[0], torch.zeros(others.shape[1])])
-        self.origin, self.mix, self.roughness = (
-            part.to(device, torch.float32) for part in (origin, mix, roughness)
-        )
+        self.origin = origin.to(device, torch.float32)
+        self.mix = mix.to(device, torch.float32)
+        self.roughness = roughness.to(device, torch.float32)
 
-    def _others(self, times: Tensor) -> Tensor:
+    def _signal_and_steps(self, times: Tensor) -> Tensor:
         columns = [STEP_HEIGHT * (times.numpy(force=True) >= jump) for jump in self.jumps]
         if self.signal is not None:
             when, values = self.signal
@@ -93,18 +110,20 @@ class Modes:
         return torch.from_numpy(np.reshape(columns, (-1, len(times))).T).to(times)
 
     def _curves(self, times: Tensor) -> Tensor:
-        return torch.cat([splines(times, KNOTS[self.periodic], self.periodic), self._others(times)], 1)
+        smooth = splines(times, SPLINES_IN_TIME[self.periodic], self.periodic)
+        return torch.cat([smooth, self._signal_and_steps(times)], 1)
 
     def __call__(self, times: Tensor) -> Tensor:
-        """Return `(times, modes)`."""
+        """Return the value of each mode at each time, as `(times, modes)`."""
         return (self._curves(times.cpu().float()).to(self.origin) - self.origin) @ self.mix
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Its nodes lie at even steps about the image's centre, from -1 to 1 along its longest side.
+    """The nodes at which a deformation field is stored. The field is linear between them.
 
-    A field is linear between them.
+    The nodes are evenly spaced about the image's centre, from -1 to 1 along its longest side. `counts` has
+    their number along each axis.
     """
 
     counts: tuple[int, ...]
@@ -125,16 +144,17 @@ class Lattice:
         return [centres(n, self.spacing, self.device) for n in self.counts]
 
     def to_pixels(self, shape: Sequence[int], pixel: float) -> list[Tensor]:
-        """Return each axis's matrix from the nodes to the centres of pixels. Beyond the nodes values stay."""
-        return [
-            (
-                1
-                - (centres(n, pixel, self.device).clamp(axis[0], axis[-1])[:, None] - axis).abs()
-                / self.spacing
-            ).relu()
-            for n, axis in zip(shape, self.axes, strict=True)
-        ]
+        """Return for each axis the matrix `(pixels, nodes)` that interpolates from the nodes to the pixels.
+
+        `pixel` is the pixels' size in half-widths. Pixels beyond the outermost node take its value.
+        """
+        matrices = []
+        for size, nodes in zip(shape, self.axes, strict=True):
+            positions = centres(size, pixel, self.device).clamp(nodes[0], nodes[-1])
+            matrices.append((1 - (positions[:, None] - nodes).abs() / self.spacing).relu())
+        return matrices
 
 
 def centres(count: int, spacing: float, device: torch.device) -> Tensor:
+    """Return `count` evenly spaced positions, centred on 0."""
     return (torch.arange(count, device=device) - (count - 1) / 2) * spacing

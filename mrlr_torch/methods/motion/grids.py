@@ -1,4 +1,4 @@
-"""Control grids, coarse and fine, add up to a change of the paths."""
+"""A hierarchy of control grids, coarse to fine, whose sum is the fit's update of the deformation field."""
 
 from functools import cached_property, reduce
 
@@ -9,27 +9,40 @@ from mrlr_torch.methods.motion.deformation import Lattice, splines
 from mrlr_torch.numerics import is_on_gpu
 
 GRIDS = {2: 1.0, 4: 1.0, 7: 1.0, 13: 0.7, 19: 0.4, 37: 0.3}
-"""These are the grids' sides, each with a factor on its rate. The coarse ones move large parts as one."""
+"""The control points along the side of each grid, and the factor on that grid's learning rate.
 
-NODES = {2: (19, 37), 3: (13, 13)}
-"""These are the fewest and the most nodes across an image, and across a volume."""
+The coarse grids move large parts of the object as one.
+"""
 
-NODE_PIXELS = 2.5
-"""Between those limits, the nodes lie at least this many pixels apart."""
+NODE_LIMITS = {2: (19, 37), 3: (13, 13)}
+"""The fewest and the most nodes along the longest side, by the image's number of axes."""
+
+MIN_NODE_SPACING_PIXELS = 2.5
+"""Within `NODE_LIMITS`, the nodes lie at least this many pixels apart."""
 
 
 class ControlGrids:
-    """These are the grids that a level with `side` pixels across can resolve, for images of this shape.
+    """The control grids that one level of the motion fit can resolve.
+
+    The finest grid is interpolated linearly, and the others by B-splines.
+
+    Args:
+        shape: The shape of the scan's images.
+        side: The pixels along the longest side at this level.
+        fields: The number of scalar fields, which is one for each mode and axis.
+        device: Where the values are kept.
 
     Attributes:
-        lattice: It has the nodes of the finest grid.
-        values: All grids' values, as one column for each of the `fields`.
+        lattice: The nodes of the finest grid.
+        values: The control points of all grids, as `(points, fields)`.
     """
 
     def __init__(self, shape: tuple[int, ...], side: int, fields: int, device: torch.device) -> None:
         ndim = len(shape)
-        fewest, most = NODES[len(shape)]
-        *coarser, finest = sides = [n for n in GRIDS if n <= min(max(fewest, side / NODE_PIXELS), most)]
+        fewest, most = NODE_LIMITS[ndim]
+        resolvable = min(max(fewest, side / MIN_NODE_SPACING_PIXELS), most)
+        sides = [n for n in GRIDS if n <= resolvable]
+        *coarser, finest = sides
         self.lattice = lattice = Lattice.over(shape, finest, device)
         maps = [[splines((axis + 1) / 2, n) for axis in lattice.axes] for n in coarser]
         maps.append(Lattice((finest,) * ndim, device).to_pixels(lattice.counts, lattice.spacing))
@@ -38,12 +51,12 @@ class ControlGrids:
         self.grids = self.values.split([n**ndim for n in sides])
 
     def at_nodes(self) -> Tensor:
-        """Return their sum as `(fields, nodes)`. Each product takes the first axis and puts it last."""
+        """Return the sum of all grids at the lattice's nodes, as `(fields, nodes)`."""
         if is_on_gpu(self.values):
             return self.values.T @ self._matrix
         total = None
         for values, (*maps, last) in zip(self.grids, self.maps, strict=True):
-            for matrix in maps:
+            for matrix in maps:  # each product takes the first axis and puts it last
                 values = values.view(matrix.shape[1], -1).T @ matrix.T
             values = values.view(last.shape[1], -1).T
             total = values @ last.T if total is None else total.addmm_(values, last.T)
@@ -51,7 +64,7 @@ class ControlGrids:
         return total.view(self.values.shape[1], -1)
 
     def adjoint(self, of_nodes: Tensor) -> Tensor:
-        """Return the gradient in `values` for one in `at_nodes`."""
+        """Apply the adjoint of `at_nodes`, which turns a gradient at the nodes into one in `values`."""
         if is_on_gpu(of_nodes):
             return self._matrix @ of_nodes.view(self.values.shape[1], -1).T
         parts = []
@@ -64,7 +77,10 @@ class ControlGrids:
 
     @cached_property
     def _matrix(self) -> Tensor:
-        """All maps as `(values, nodes)`. A GPU takes its 23 MB at most sooner than many small ones."""
+        """The whole of `at_nodes` as one matrix `(points, nodes)`, of at most 23 MB.
+
+        A GPU makes one large product sooner than many small ones.
+        """
         return torch.cat(
             [reduce(torch.kron, [matrix.T.contiguous() for matrix in maps]) for maps in self.maps]
         )

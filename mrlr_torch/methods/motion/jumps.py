@@ -1,7 +1,8 @@
-"""Find when the paths jump, as at a crack or a slip.
+"""Find the times at which the deformation field jumps, as at a crack or a slip.
 
-Smooth paths cannot follow a jump, so the views before it and after it pull them in opposite ways. What
-else a model misses changes slowly from one instant to the next.
+A field that is smooth in time cannot follow a jump, so the misfit's gradients in the displacement have
+opposite signs before it and after it. Whatever else a model misses changes slowly from one instant to the
+next. An instant is a group of views with nearly the same time.
 """
 
 import math
@@ -16,53 +17,72 @@ from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.model import Model
 from mrlr_torch.operators import Projector
 
-REGIONS = 7
-"""The pulls are pooled over a grid with this many nodes across, since a jump moves whole parts."""
+POOLING_NODES = 7
+"""The gradients are pooled on a grid with this many nodes across, since a jump moves whole parts."""
 
-SIDE = 2
-"""This many instants on either side of a time are compared."""
+COMPARED_INSTANTS = 2
+"""The gradients of this many instants before a time are compared with those of as many after it."""
 
-STANDS_OUT = 5.0
-"""At a jump the pulls differ this many times as much as usual, in squares. Smooth motion stays below."""
+MIN_SCORE_RATIO = 5.0
+"""A jump's score is more than this many times the median score. That of smooth motion stays below.
 
-FLOOR = 0.3
-"""Each region's usual difference counts as at least this share of the mean, or air would decide."""
+The score of a time is the squared difference of the gradients on its two sides, averaged over the regions.
+"""
 
-NEAR = 3
+VARIANCE_FLOOR = 0.3
+"""A region's squared differences are divided by their mean in time, plus this share of all regions' mean.
+
+Without the floor, regions of air would decide.
+"""
+
+PEAK_RADIUS = 6
+"""A jump has the highest score within this many instants on either side."""
+
+SAME_JUMP_INSTANTS = 3
+"""A peak within this many instants of a known jump is taken for that jump."""
+
+REFINING_INSTANTS = 3
 """A jump's time is refined among the views within this many instants of it."""
 
 
 def suspected_jumps(descent: Descent) -> list[float]:
-    """Return the times at which the views pull the paths apart, and they have no jump yet."""
-    if descent.scan.periodic or sum(len(batch.times) for batch in descent.batches) < 4 * SIDE:
+    """Return the times at which the views suggest a jump that the fitted deformation field lacks."""
+    instants = sum(len(batch.times) for batch in descent.batches)
+    if descent.scan.periodic or instants < 4 * COMPARED_INSTANTS:
         return []
-    times, pulls = descent.pulls()
-    grids = [splines(torch.linspace(0, 1, n), REGIONS).to(pulls) for n in pulls.shape[2:]]
-    sums = pad(at_nodes(pulls, grids).flatten(1).cpu().double().cumsum(0), (0, 0, 1, 0))
-    squares = (sums[2 * SIDE :] - 2 * sums[SIDE:-SIDE] + sums[: -2 * SIDE]).square()
-    scores = (squares / (squares.mean(0) + FLOOR * squares.mean())).mean(1)
-    peaks = scores == max_pool1d(scores[None], 4 * NEAR + 1, 1, 2 * NEAR)[0]
-    between = ((times[1:] + times[:-1]) / 2)[SIDE - 1 : len(times) - SIDE].cpu()
+    times, gradients = descent.pulls()
+    grids = [splines(torch.linspace(0, 1, n), POOLING_NODES).to(gradients) for n in gradients.shape[2:]]
+    pooled = at_nodes(gradients, grids).flatten(1).cpu().double()
+    sums = pad(pooled.cumsum(0), (0, 0, 1, 0))
+    width = COMPARED_INSTANTS
+    squares = (sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]).square()
+    scores = (squares / (squares.mean(0) + VARIANCE_FLOOR * squares.mean())).mean(1)
+    peaks = scores == max_pool1d(scores[None], 2 * PEAK_RADIUS + 1, 1, PEAK_RADIUS)[0]
+    midpoints = ((times[1:] + times[:-1]) / 2)[width - 1 : len(times) - width].cpu()
+    found = midpoints[peaks & (scores > MIN_SCORE_RATIO * scores.median())].tolist()
     spacing = 1 / len(times)
-    found = between[peaks & (scores > STANDS_OUT * scores.median())].tolist()
-    return [time for time in found if all(abs(time - known) > NEAR * spacing for known in descent.jumps)]
+    nearest = SAME_JUMP_INSTANTS * spacing
+    return [time for time in found if all(abs(time - known) > nearest for known in descent.jumps)]
 
 
 @torch.no_grad()
 def with_exact_jumps(model: Model, instants: int, backend: str) -> Model:
-    """Return the model with each jump between the two views that fit it best."""
+    """Return the model with each jump moved to the gap between two views at which it fits the data best.
+
+    `instants` is the number of instants into which the fit has grouped the views.
+    """
     if not any(model.jumps):
         return model
     scan = model.scan.joined()
     jumps = list(model.jumps)
     when = view_times(model.scan)[0].flatten()[model.scan.distinct_views()]
     zoom = max(scan.geometry.image_shape) / max(model.image.shape)
-    reach = math.ceil(NEAR * len(when) / instants)
+    reach = math.ceil(REFINING_INSTANTS * len(when) / instants)
     g = replace(
         scan.geometry, image_shape=tuple(model.image.shape), pixel_size=zoom * scan.geometry.pixel_size
     )
     for number, jump in enumerate(jumps):
-        if not jump:  # it lies between a still scan and the first view
+        if not jump:  # a jump at 0 lies between the reference scan and the first view
             continue
         middle = int(torch.searchsorted(when, jump))
         near = torch.arange(max(middle - reach, 0), min(middle + reach, len(when)))
@@ -70,14 +90,14 @@ def with_exact_jumps(model: Model, instants: int, backend: str) -> Model:
         projector = Projector(g.take(near.numpy()), backend)
         after = model.moves(torch.tensor([jump]))
         step = STEP_HEIGHT * model.nodes[number - len(jumps)]
-        early, late = (
-            views.weigh(projector(model.render(model.image, moves, model.mass)) - views.data)[0]
-            .flatten(1)
-            .square()
-            .sum(1)
-            for moves in (after - step, after)
-        )
-        costs = (early - late).cumsum(0)[:-1].cpu().where(when[near].diff() > 0, torch.inf)
+        misfits = []
+        for moves in (after - step, after):
+            predicted = projector(model.render(model.image, moves, model.mass))
+            misfits.append(views.weigh(predicted - views.data)[0].flatten(1).square().sum(1))
+        misfit_before, misfit_after = misfits
+        costs = (misfit_before - misfit_after).cumsum(0)[:-1].cpu()
+        costs = costs.where(when[near].diff() > 0, torch.inf)  # no jump parts views of the same time
         if len(costs) and costs.min() < torch.inf:
-            jumps[number] = float(when[near][int(costs.argmin()) :][:2].mean())
+            last_before = int(costs.argmin())
+            jumps[number] = float(when[near][last_before : last_before + 2].mean())
     return replace(model, jumps=tuple(jumps))

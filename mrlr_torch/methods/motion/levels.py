@@ -1,4 +1,7 @@
-"""Prepare the data that the motion is fitted to, from coarse to fine."""
+"""Prepare the data of the motion fit for each level of resolution, from coarse to fine.
+
+The fit groups the views into instants. All views of an instant are predicted from one rendered frame.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,36 +17,43 @@ from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.frames import Frames
 
-COARSEST = {2: 24, 3: 16}
-"""The coarsest grid has this many pixels across. On it a body that crosses the whole image is still found."""
+COARSEST_SIDE = {2: 24, 3: 16}
+"""The pixels along the longest side at the coarsest level, by the image's number of axes.
 
-RATIO = 1.6
-"""The sides of successive levels have at most this ratio."""
+On so coarse a grid, a body that crosses the whole image is still found.
+"""
+
+MAX_LEVEL_RATIO = 1.6
+"""The largest ratio between the sides of successive levels."""
 
 INSTANTS = (24, 128)
-"""Views are grouped into times: as many, within these bounds, as keep the motion in each under `SMEAR`."""
+"""The fewest and the most instants. Between them, a scan gets as many as `MAX_BLUR_PIXELS` asks for."""
 
-SLOW_TURN = math.radians(10)
-"""With smaller steps than this between views, an instant's later views have both turned and moved further.
-That passes for a displacement along the rays, so such scans get the most instants."""
+SMALL_STEP_RAD = math.radians(10)
+"""A scan whose median step between views is smaller than this angle gets the most instants.
 
-SMEAR = 0.8
-"""Matter moves by at most this many pixels in an instant.
+In such a scan, the later views of an instant have both turned and moved further. That would pass for a
+displacement along the rays.
+"""
+
+MAX_BLUR_PIXELS = 0.8
+"""The object moves by at most this many pixels within an instant.
 
 That blurs a third as much as linear interpolation.
 """
 
 PIXELS = 300_000
-"""A step takes as many instants as have this many pixels."""
+"""The pixels that are rendered at once. A batch takes as many instants as have this many in all."""
 
 BATCH = 4
-"""A step takes at least this many instants, or its gradient would tell nothing of their order."""
+"""The fewest instants of a batch. With fewer, its gradient would tell nothing of their order."""
 
 
 def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
-    """Return when each of `(T, views)` was taken, and the time of each frame, from 0 to 1.
+    """Return the times of the views as `(T, views)` and those of the frames as `(T,)`, from 0 to 1.
 
-    Only a continuous scan tells the former. Frames that came ready-made count as instants.
+    Only a continuous scan has a time for each view. In frames that came ready-made, all views of a frame
+    count as simultaneous. The times of a periodic scan are its phases.
     """
     frames, views = scan.geometry.angles_rad.shape
     if scan.periodic and scan.phase is not None:
@@ -53,16 +63,15 @@ def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
     else:
         order = scan.acquisition_order()
         if scan.timing and scan.timing.seconds is not None:
-            order = torch.from_numpy(
-                scan.timing.seconds / (scan.timing.step or np.ptp(scan.timing.seconds) / frames)
-            )[order]
+            step = scan.timing.step or np.ptp(scan.timing.seconds) / frames
+            order = torch.from_numpy(scan.timing.seconds / step)[order]
     order = order - order.min()
     times = ((order + 0.5) / (order.max() + 1)).float()
     return times, times.mean(1)
 
 
 def modes_of(scan: Scan, jumps: Sequence[float], anchored: bool) -> Modes:
-    """Return those of a scan's paths, with its signal if it has one."""
+    """Return the temporal modes of a scan's deformation field. They include its logged signal, if any."""
     signal = None
     if scan.timing and scan.timing.signal is not None and not scan.periodic:
         times, places = np.unique(view_times(scan)[0].numpy(), return_index=True)
@@ -71,15 +80,16 @@ def modes_of(scan: Scan, jumps: Sequence[float], anchored: bool) -> Modes:
 
 
 def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan, Tensor]:
-    """Return the measured views, each once, in frames of nearly the same time, and those times.
+    """Return a scan whose frames are the instants, and the mean time of each instant.
 
-    No frame spans a jump or a pause.
+    Each measured view is in one instant, and short instants are padded with views of weight 0. There are
+    about `most` instants or fewer, unless the steps are below `SMALL_STEP_RAD`. None spans a jump or a pause.
     """
     when, order = view_times(scan)[0].flatten()[scan.distinct_views()].sort(stable=True)
     joined = scan.joined()
     counts = when.unique_consecutive(return_counts=True)[1]
     angles = joined.geometry.angles_rad[0]
-    if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SLOW_TURN:
+    if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SMALL_STEP_RAD:
         most = INSTANTS[1]
     if len(counts) > most:
         groups = math.ceil(len(when) / math.ceil(len(when) / most))
@@ -101,20 +111,24 @@ def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan
 
 
 def sides(shape: tuple[int, ...]) -> list[int]:
-    """Return the longest side of the image at each level. The last is its own."""
-    first = min(COARSEST[len(shape)], max(shape))
+    """Return the image's longest side at each level, in pixels. The last level has the full size."""
+    first = min(COARSEST_SIDE[len(shape)], max(shape))
     last = max(shape)
-    count = max(1, math.ceil(math.log(last / first) / math.log(RATIO)))
+    count = max(1, math.ceil(math.log(last / first) / math.log(MAX_LEVEL_RATIO)))
     return [round(first * (last / first) ** (n / count)) for n in range(count + 1)]
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """A batch has instants that are spread over the scan.
+class InstantBatch:
+    """The instants of one step of the fit, which are spread over the whole scan.
 
     Attributes:
-        roots: They are the square roots of the rays' weights.
-        blurs: A matrix for each of the detector's axes hides the pixels of a coarse level.
+        projector: The projector of these instants' views, on the level's grid.
+        data: The views of these instants, on the binned detector.
+        roots: The square roots of the rays' weights.
+        times: The mean time of each instant.
+        blurs: One smoothing matrix for each axis of the detector, or none at full size. Smoothing the
+            residual hides the pixels of a coarse level.
     """
 
     projector: Projector
@@ -126,25 +140,35 @@ class Batch:
     def misfit(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, and its gradient in the frames."""
         residual = self._blurred(self.projector(frames).sub_(self.data).mul_(self.roots))
-        pull = (self._blurred(residual) * self.roots).mul_(2 / residual.numel())
-        return residual.square().mean(), self.projector.adjoint(pull)
+        gradient = (self._blurred(residual) * self.roots).mul_(2 / residual.numel())
+        return residual.square().mean(), self.projector.adjoint(gradient)
 
     def _blurred(self, views: Tensor) -> Tensor:
         return along_each_axis(self.blurs, views) if self.blurs else views
 
 
-def level(scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[float] = ()) -> list[Batch]:
-    """Return the views for a grid with this longest side, on a detector that is binned to match.
+def level(
+    scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[float] = ()
+) -> list[InstantBatch]:
+    """Return the batches of one level, with the detector binned to match the level's pixels.
 
-    `speed` is that of the fastest matter, in half-widths a scan. The frames' values count per half-width.
+    The batches take frames whose values are attenuation per half-width.
+
+    Args:
+        scan: The scan at full size.
+        side: The pixels along the image's longest side at this level.
+        speed: The speed of the object's fastest part, in half-widths a scan.
+        backend: The projector's back end.
+        jumps: Times that no instant may span.
     """
     g = scan.geometry
     zoom = max(g.image_shape) / side
     half_width = max(g.image_shape) * g.pixel_size / 2
     shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
     factor = max(1, int(zoom * g.bins_a_pixel + 1e-3))
-    instants = min(max(math.ceil(speed * side / 2 / SMEAR), INSTANTS[0]), INSTANTS[1])
-    instants = INSTANTS[1] if scan.timing and scan.timing.signal is not None else instants
+    instants = min(max(math.ceil(speed * side / 2 / MAX_BLUR_PIXELS), INSTANTS[0]), INSTANTS[1])
+    if scan.timing and scan.timing.signal is not None:
+        instants = INSTANTS[1]
     coarse, times = by_instant(binned(scan, factor), instants, jumps)
     g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
     assert coarse.ray_weights is not None
@@ -152,7 +176,7 @@ def level(scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[flo
     blurs = [_blur(size, roots) for size in roots.shape[2:] if zoom > 1]
     count = math.ceil(g.frames / max(PIXELS // math.prod(shape), BATCH))
     return [
-        Batch(
+        InstantBatch(
             Projector(g[first::count], backend),
             coarse.sinogram[first::count] * half_width,
             roots[first::count] / half_width,
@@ -164,6 +188,6 @@ def level(scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[flo
 
 
 def _blur(size: int, like: Tensor) -> Tensor:
-    """Return the matrix that spreads each value on a line of the detector over its neighbours."""
+    """Return the matrix that smooths a line of the detector with the kernel (1/4, 1/2, 1/4)."""
     places = torch.arange(size).to(like)
     return (2 - (places[:, None] - places).abs()).relu() / 4

@@ -1,6 +1,4 @@
-"""Compute the displacement from a chosen state, and the strain."""
-
-from typing import Any
+"""Refer a displacement field to another state of the object, and compute its strain."""
 
 import numpy as np
 import torch
@@ -8,14 +6,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from mrlr_torch.numerics.blocks import Index, Lazy, fetch
+from mrlr_torch.numerics.blocks import Index, Lazy, Sliceable, fetch
 
-ROUNDS = 8
-"""Each round of the inversion shrinks its error by the strain, so this many leave none that shows."""
+INVERSION_ITERATIONS = 8
+"""The fixed-point iterations that invert a deformation.
+
+Each multiplies the error by about the strain, so this many leave none that shows.
+"""
 
 
 def seen_from(field: Tensor, origin: Tensor) -> Tensor:
-    """Return displacements `(T, ndim, *space)` from the state that has those of `origin`, on its pixels."""
+    """Return the displacements from another state of the object, on the pixels of that state.
+
+    Args:
+        field: Displacements `(T, ndim, *space)` in pixels.
+        origin: The displacement `(ndim, *space)` of the new reference state, measured as `field` is.
+    """
     space = field.shape[2:]
     pixels = torch.stack(torch.meshgrid([torch.arange(n).to(field) for n in space], indexing="ij"))
     sizes = field.new_tensor(space).view(-1, *[1] * len(space))
@@ -25,13 +31,17 @@ def seen_from(field: Tensor, origin: Tensor) -> Tensor:
         return grid_sample(values[None], grid, padding_mode="border", align_corners=False)[0]
 
     places = pixels - origin
-    for _ in range(ROUNDS):
+    for _ in range(INVERSION_ITERATIONS):
         places = pixels - at(origin, places)
     return torch.stack([at(frame - origin, places) for frame in field])
 
 
-def strain_of(displacement: Any) -> Lazy:
-    """Return the Green–Lagrange strain `(T, ndim, ndim, *space)`, which a rotation leaves at 0."""
+def strain_of(displacement: Sliceable) -> Lazy:
+    """Return the Green–Lagrange strain of a displacement `(T, ndim, *space)` in pixels.
+
+    The strain is `(T, ndim, ndim, *space)`, and each part is computed when it is read. A rotation leaves it
+    at 0.
+    """
     frames, ndim, *space = displacement.shape
 
     def read(index: Index) -> NDArray:
@@ -46,8 +56,8 @@ def strain_of(displacement: Any) -> Lazy:
 
         rows = range(ndim)[index[1]]
         columns = range(ndim)[index[2]]
-        d = {axis: slopes(axis) for axis in {*rows, *columns}}
-        parts = [[d[i][:, j] + d[j][:, i] + (d[i] * d[j]).sum(1) for j in columns] for i in rows]
+        du = {axis: slopes(axis) for axis in {*rows, *columns}}
+        parts = [[du[i][:, j] + du[j][:, i] + (du[i] * du[j]).sum(1) for j in columns] for i in rows]
         return np.moveaxis(np.array(parts, np.float32), 2, 0) / 2
 
     return Lazy((frames, ndim, ndim, *space), np.dtype(np.float32), read)

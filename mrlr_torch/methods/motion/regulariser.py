@@ -1,9 +1,11 @@
-"""Penalise paths that are not plausible.
+"""The regulariser of the deformation field.
 
-A view says nothing of motion along its rays, so much is left to this penalty. It asks for paths that are
-smooth in time, made of few patterns, and piecewise near-rigid in space. The steady drift may tear where
-there is air, so bodies can travel apart. The rest, their oscillation, is asked to be shared even across
-air, which is what places a lone body along the rays.
+A view says nothing of motion along its rays, so much is left to this penalty. It asks for a deformation that
+is smooth in time, of low rank, and piecewise near-rigid in space.
+
+The steady modes are those without roughness: motion at a constant velocity, a logged signal and the jumps.
+They may tear where there is air, so that bodies can travel apart. The other modes are the oscillation. It is
+asked to be shared even across air, which is what places a lone body along the rays.
 """
 
 from functools import cached_property
@@ -23,14 +25,14 @@ from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.priors.spectrum import eigenvectors
 
-DRIFT_BENDING = 0.003
-"""The bending of the steady drift has this weight. Like all here, it is from sweeps on simulated scenes."""
+STEADY_BENDING_WEIGHT = 0.003
+"""The weight of the steady modes' bending. Like all weights here, it is from sweeps on simulated scenes."""
 
-OSCILLATION_BENDING = 0.009
-"""The bending of the other modes has this weight."""
+OSCILLATION_BENDING_WEIGHT = 0.009
+"""The weight of the other modes' bending. Bending is the size of the second derivatives in space."""
 
-STRAIN = 0.025
-"""The strain of all modes has this weight."""
+STRAIN_WEIGHT = 0.025
+"""The weight of the strain of all modes."""
 
 SMALL_BEND = 0.02
 """The penalty on bending is quadratic below this size and linear above it, which lets bodies slip."""
@@ -39,44 +41,52 @@ SMALL_STRAIN = 0.01
 """The penalty on strain is quadratic below this size."""
 
 SMALL_PATTERN = 1e-3
-"""The penalty on the rank is quadratic in patterns that are smaller than this."""
+"""The penalty on the rank is quadratic in singular values below this size, in half-widths."""
 
-AIR = 0.15
-"""Empty space has this share of the stiffness of matter."""
+AIR_STIFFNESS = 0.15
+"""The stiffness of empty space. The object adds up to 1 to it, which it reaches at half its top density."""
 
-ONE_PERIOD = 500.0
-"""At this roughness, about a period a scan, a mode is twice as stiff in space as a steady drift."""
+DOUBLING_ROUGHNESS = 500.0
+"""The roughness at which a mode is twice as stiff in space as a steady one: about one period a scan."""
 
 
-class PathWeights(NamedTuple):
-    """These weigh the paths' acceleration and their rank. Patterns larger than `knee` cost little more."""
+class TemporalWeights(NamedTuple):
+    """The weights of the penalties on the deformation field's acceleration and rank.
+
+    Singular values that are larger than `knee`, in half-widths, cost little more.
+    """
 
     acceleration: float
     rank: float
     knee: float
 
 
-FIRST_WEIGHTS = PathWeights(3e-4, 0.06, 0.05)
-"""The first level's penalty is nearly convex, so that the first patterns found are the right ones."""
+FIRST_WEIGHTS = TemporalWeights(3e-4, 0.06, 0.05)
+"""The weights at the first level. Their penalty is nearly convex, so that the right motion is found first."""
 
-LATER_WEIGHTS = PathWeights(4e-5, 0.2, 0.007)
-"""The later levels let those patterns grow to their full size, and admit no more."""
+LATER_WEIGHTS = TemporalWeights(4e-5, 0.2, 0.007)
+"""The weights at later levels, which let the singular values found grow to full size, and admit no more."""
 
 
 def stiffness(roughness: Tensor) -> Tensor:
-    """Return the factor on each mode's bending."""
-    return 1 + roughness / ONE_PERIOD
+    """Return the factor on each mode's bending, which grows with the mode's roughness in time."""
+    return 1 + roughness / DOUBLING_ROUGHNESS
 
 
 class Plausibility:
-    """This is the penalty on a lattice's nodes `(modes, ndim, *counts)`. It is the sum of:
+    """The regulariser of a deformation field, given at a lattice's nodes as `(modes, ndim, *counts)`.
 
-    Σ factor · √(floor + Σ stiffness · (stencil ∗ mode)²), over the inner nodes and three groups
-    acceleration · Σ roughness · |pattern|², where a pattern is a mode times the root of the nodes' shares
-    rank · knee · Σ log(1 + √(σ² + SMALL_PATTERN²) / knee), over the patterns' singular values σ
+    It is the sum of three terms, in space, in time and on the rank:
+
+        Σ factor · √(floor + Σ stiffness · (stencil ∗ mode)²), over the inner nodes and three groups
+        acceleration · Σ roughness · |pattern|², over the modes
+        rank · knee · Σ log(1 + √(σ² + SMALL_PATTERN²) / knee), over the patterns' singular values σ
+
+    The groups are the steady modes' bending, the other modes' bending, and the strain. A pattern is a mode's
+    displacement times the root of each node's share of the mass. Call `weigh` before `gradient`.
     """
 
-    def __init__(self, lattice: Lattice, roughness: Tensor, weights: PathWeights) -> None:
+    def __init__(self, lattice: Lattice, roughness: Tensor, weights: TemporalWeights) -> None:
         self.roughness = roughness
         self.weights = weights
         self.counts = lattice.counts
@@ -91,20 +101,24 @@ class Plausibility:
         self.of_acceleration = (2 * weights.acceleration * roughness).diag()
 
     def weigh(self, density: Tensor) -> None:
-        """Take the object's density at the nodes."""
-        mass = (2 * density / density.max().clamp_min(1e-12)).clamp_max(1) + AIR
+        """Set each node's stiffness and share of the mass, from the object's density at the nodes."""
+        mass = (2 * density / density.max().clamp_min(1e-12)).clamp_max(1) + AIR_STIFFNESS
         inner = pad(mass, [-1] * 2 * mass.ndim)
-        factors = [DRIFT_BENDING * inner, OSCILLATION_BENDING * (inner + 1), STRAIN * inner]
+        factors = [
+            STEADY_BENDING_WEIGHT * inner,
+            OSCILLATION_BENDING_WEIGHT * (inner + 1),
+            STRAIN_WEIGHT * inner,
+        ]
         self.factors = torch.stack(factors) / inner.numel()
         self.shares = mass / mass.sum()
-        last = np.ravel_multi_index([n - 3 for n in self.counts], self.counts)  # corner of a stencil
+        last = np.ravel_multi_index([n - 3 for n in self.counts], self.counts)  # the last stencil's corner
         self.at_corners = pad(self.factors, [0, 2] * mass.ndim).flatten(1)[:, : last + 1].contiguous()
 
     def gradient(self, nodes: Tensor) -> Tensor:
+        """Return the penalty's gradient at these displacements, in their shape."""
         ndim = len(self.counts)
-        return self._gradient(
-            nodes, is_on_gpu(nodes) and CHECK.passes(nodes.device, nodes.dtype, ndim, "torch")
-        )
+        by_triton = is_on_gpu(nodes) and CHECK.passes(nodes.device, nodes.dtype, ndim, "torch")
+        return self._gradient(nodes, by_triton)
 
     def _gradient(self, nodes: Tensor, by_triton: bool) -> Tensor:
         weighted = (nodes * self.shares).flatten(1)
@@ -122,12 +136,16 @@ class Plausibility:
         return in_space.addmm_(slopes, weighted).view_as(nodes)
 
     def _rank_slopes(self, values: Tensor, axes: Tensor) -> Tensor:
-        """Return the matrix from the patterns to the rank's gradient, for their Gram matrix's spectrum."""
+        """Return the matrix that maps the patterns to the gradient of the penalty on the rank.
+
+        `values` and `axes` are the eigenvalues and eigenvectors of the patterns' Gram matrix.
+        """
         _, rank, knee = self.weights
         sizes = (values.relu() + SMALL_PATTERN**2).sqrt()
         return ((axes * (rank * knee / (sizes * (sizes + knee)))) @ axes.T).float()
 
     def _in_space(self, nodes: Tensor) -> Tensor:
+        """Return the gradient of the penalties on bending and strain."""
         if is_native(nodes):
             from mrlr_torch.kernels.cpu.bending import gradient
 
@@ -148,7 +166,7 @@ class Plausibility:
 
     @cached_property
     def _for_gpu(self) -> tuple[list[Tensor], Tensor]:
-        """The taps, and the numbers of `rank_slopes`."""
+        """The stencils' taps, and the constants that `rank_slopes` takes, on the GPU."""
         _, rank, knee = self.weights
         taps = [torch.tensor(part, device=self.roughness.device) for part in self._taps]
         return taps, self.roughness.new_tensor([rank * knee, knee, SMALL_PATTERN**2])
@@ -156,9 +174,9 @@ class Plausibility:
 
 def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
     """Return stencils whose squares add up to those of a field's second derivatives, and of its strain."""
-    one_sided, central = (
-        torch.tensor([[0.0, 1, 0], first, [1, -2, 1]]) for first in ([0, -1, 1], [-0.5, 0, 0.5])
-    )
+    # Row n is the difference of order n along one axis.
+    one_sided = torch.tensor([[0.0, 1, 0], [0, -1, 1], [1, -2, 1]])
+    central = torch.tensor([[0.0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])
 
     def derivative(component: int, *axes: int) -> Tensor:
         stencil = torch.eye(ndim)[component]
@@ -174,6 +192,7 @@ def _stencils(ndim: int) -> tuple[Tensor, Tensor]:
 
 
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
+    """Return the GPU's gradient beside the CPU's, on a small random deformation field."""
     counts = (4, 5, 13)[-ndim:]
     roughness = torch.tensor([0.0, 0.0, 30.0, 800.0], dtype=dtype)
     nodes = SMALL_BEND * seeded_noise(torch.empty(len(roughness), ndim, *counts, dtype=dtype))
@@ -187,4 +206,4 @@ def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Te
         return [(gradient(device, True), gradient(torch.device("cpu"), False))]
 
 
-CHECK = SelfCheck("the Triton kernels for the penalty on the paths", _trial, 1e-5)
+CHECK = SelfCheck("the Triton kernels for the deformation field's regulariser", _trial, 1e-5)

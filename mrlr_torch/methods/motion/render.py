@@ -1,8 +1,8 @@
-"""Carry an object along its paths into frames.
+"""Render frames by warping an object forwards with its deformation field.
 
-Each pixel of the object is deposited where its path leads, by the transpose of `Warp`. Pulling frames from
-the object instead would tie the paths to places in the frames, where even a steady translation of one body
-is neither smooth in time nor of low rank.
+Each pixel of the object is deposited at its displaced position, by the transpose of `Warp`. Backward warping
+would define the field on the pixels of the frames, where even a steady translation of one body is neither
+smooth in time nor of low rank.
 """
 
 from collections.abc import Callable
@@ -22,26 +22,31 @@ from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.sampling import deposit
 
-AIR = 0.1
-"""Where pixels land on one another, air counts for this share of what solid matter does."""
+AIR_WEIGHT = 0.1
+"""The weight of air where several pixels land on one another. That of solid material is 1."""
 
 SOLID = 0.25
-"""Matter counts as solid from this share of the top density on."""
+"""Material counts as solid from this share of the object's top density on."""
 
-GAP = 1e-3
-"""A pixel on which less lands is filled from its surroundings."""
+GAP_WEIGHT = 1e-3
+"""The weight with which its surroundings count in each pixel of a frame. They fill it if less lands on it."""
 
 SHARPENING = 0.5
-"""A blur adds this share of its variance, times the second difference."""
+"""A blur adds this factor times its variance times the image's second difference. Sharpening subtracts that.
+"""
 
-SMALLEST_VOLUME = 0.25
-"""Matter is squeezed to no less than this share. Paths that fold would give it any density."""
+MIN_JACOBIAN = 0.25
+"""The least share of its volume to which material is compressed. A fold would give it any density."""
 
 
 class Renderer:
-    """It makes frames of this shape from an object of the same. `pixel` is in half-widths.
+    """The forward warp of an object into frames of the same shape.
 
-    If `sharp`, the object is sharpened by as much as each pixel's deposit will blur it.
+    Args:
+        lattice: The nodes at which the displacements are given.
+        shape: The shape of the object and of each frame.
+        pixel: The pixels' size, in half-widths.
+        sharp: Whether each pixel is first sharpened by as much as its linear deposit will blur it.
     """
 
     def __init__(self, lattice: Lattice, shape: tuple[int, ...], pixel: float, sharp: bool) -> None:
@@ -54,9 +59,10 @@ class Renderer:
         self.scales = (2 / (pixel * self.rest.new_tensor(shape))).view(-1, *[1] * len(shape))
 
     def __call__(self, image: Tensor, moves: Tensor, mass: Tensor | None = None) -> Tensor:
-        """Return a frame for each of the displacements `(times, ndim, *nodes)`.
+        """Return a frame of `image` for each of the displacements `moves`, which are `(times, ndim, *nodes)`.
 
-        Matter keeps its density. With a `mass` of 1 it keeps its mass instead, and gets denser when squeezed.
+        Without a `mass`, or with one of 0, material keeps its density. With a `mass` of 1 it keeps its mass
+        instead, and gets denser when compressed.
         """
         gains = None if mass is None else (-mass * self._log_volume(moves)).exp()
         single = image.dtype == moves.dtype == torch.float32
@@ -68,14 +74,16 @@ class Renderer:
 
     def _plainly(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
         near = _dilated(image.detach())
-        weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR, 1)
+        weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR_WEIGHT, 1)
         places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
         values = image.expand(len(moves), *self.shape)
         for axis, size in enumerate(self.shape if self.sharp else ()):
-            bend = _Bend.apply(image, axis)
-            part = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
-            values = torch.addcmul(values, part.mul_(part - 1), bend, value=SHARPENING)
-        values = values if gains is None else values * along_each_axis(self.to_pixels, gains)
+            bend = _SecondDifference.apply(image, axis)
+            # A deposit at this fraction between two pixels has the variance fraction · (1 - fraction).
+            fraction = places.detach()[:, -1 - axis].mul(size / 2).add_(1.5 * size - 0.5).frac_()
+            values = torch.addcmul(values, fraction.mul_(fraction - 1), bend, value=SHARPENING)
+        if gains is not None:
+            values = values * along_each_axis(self.to_pixels, gains)
         both = torch.stack([weights * values, weights.expand_as(values)], 1)
         return _mean(deposit(both, places, self.shape))[:, 0]
 
@@ -85,8 +93,10 @@ class Renderer:
 
     @cached_property
     def _for_gpu(self) -> tuple[Any, list[Tensor]]:
-        """The kernels, and each axis's matrix from the pixels back to the nodes."""
-        numbers = gpu.rendering.Numbers(1 / self.pixel, SHARPENING * self.sharp, SOLID, AIR, GAP)
+        """The GPU's kernels, and each axis's matrix from the pixels back to the nodes."""
+        numbers = gpu.rendering.Numbers(
+            1 / self.pixel, SHARPENING * self.sharp, SOLID, AIR_WEIGHT, GAP_WEIGHT
+        )
         return gpu.rendering.Carrier(self.to_pixels, numbers), [matrix.T for matrix in self.to_pixels]
 
     def _on_cpu(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
@@ -97,21 +107,21 @@ class Renderer:
 
     @cached_property
     def _for_cpu(self) -> tuple[Any, Tensor, Tensor]:
-        """These are the kernels, the nodes' places at rest in a bordered frame, and their map to columns."""
+        """The CPU's kernels, the nodes' rest positions in a bordered frame, and their map to columns."""
         from mrlr_torch.kernels.cpu.rendering import Carrier, Layout, columns
 
         shape = tuple(self.shape)
         cells = np.zeros((2, max(self.shape)), np.float32)
         for own, matrix in zip(cells[3 - len(shape) :], self.to_pixels, strict=False):
             own[: len(matrix)] = matrix.numpy() @ np.arange(matrix.shape[1])
-        numbers = np.float32(SHARPENING * self.sharp), np.float32(GAP)
+        numbers = np.float32(SHARPENING * self.sharp), np.float32(GAP_WEIGHT)
         middle = (self.rest.new_tensor(shape).view_as(self.scales) + 1) / 2
         to_columns = self.to_pixels[-1][columns(shape[-1]).astype(int)].T.contiguous()
         carrier = Carrier(Layout(shape, cells, columns(shape[-1], margin=1), *numbers))
         return carrier, self.rest / self.pixel + middle, to_columns
 
     def _log_volume(self, moves: Tensor) -> Tensor:
-        """Return the logarithm of the factor by which the matter at each node has grown."""
+        """Return the logarithm of the Jacobian determinant at each node, the factor by which volumes grow."""
         ndim = len(self.shape)
         rows = [
             torch.gradient(part, spacing=self.lattice.spacing, dim=tuple(range(1, ndim + 1)))
@@ -123,11 +133,11 @@ class Renderer:
         else:
             a, b, c = (j[0][n] * (j[1][n - 2] * j[2][n - 1] - j[1][n - 1] * j[2][n - 2]) for n in range(3))
             volume = a + b + c
-        return volume.clamp_min(SMALLEST_VOLUME).log()
+        return volume.clamp_min(MIN_JACOBIAN).log()
 
 
-class _Bend(torch.autograd.Function):
-    """This is the second difference along an axis, with the ends repeated. It is its own adjoint."""
+class _SecondDifference(torch.autograd.Function):
+    """The second difference along an axis, with the end values repeated. It is its own adjoint."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, axis: int) -> Tensor:
@@ -140,12 +150,12 @@ class _Bend(torch.autograd.Function):
         return bend
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None]:
-        return _Bend.apply(pull, ctx.axis), None
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return _SecondDifference.apply(upstream, ctx.axis), None
 
 
 class _CarriedOnCpu(torch.autograd.Function):
-    """It makes the frames by the CPU's kernel, whose module describes the arguments."""
+    """The forward warp by the CPU's kernels. `kernels.cpu.rendering` describes the arguments."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, nodes: Tensor, carrier: Any) -> Tensor:
@@ -156,26 +166,28 @@ class _CarriedOnCpu(torch.autograd.Function):
         rows = bordered(image.shape)
         count, *_, length = nodes.shape
         volume = image.detach().reshape(-1, *image.shape[-2:]).contiguous()
-        shapes = (2, *rows, len(carrier.layout.order)), (count, *rows, length + 2, 2), (count, *volume.shape)
-        pixels, sums, frames = (new_empty(image, shape).numpy() for shape in shapes)
-        carrier.lay_out(volume.numpy(), max(SOLID * float(volume.max()), 1e-30), AIR, pixels)
+        pixels = new_empty(image, (2, *rows, len(carrier.layout.order))).numpy()
+        sums = new_empty(image, (count, *rows, length + 2, 2)).numpy()
+        frames = new_empty(image, (count, *volume.shape)).numpy()
+        carrier.lay_out(volume.numpy(), max(SOLID * float(volume.max()), 1e-30), AIR_WEIGHT, pixels)
         ctx.arrays = pixels, nodes.detach().numpy().reshape(count, -1, *nodes.shape[-3:]), sums, frames
         carrier.carry(*ctx.arrays)
         return torch.from_numpy(frames.reshape(count, *image.shape))
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None]:
         pixels, nodes, _, frames = ctx.arrays
         arrays = vars(ctx).pop("arrays")
-        shapes = (len(frames), *pixels.shape[1:]), nodes.shape, frames.shape[1:]
-        of_values, of_nodes, of_image = (new_empty(pull, shape) for shape in shapes)
-        pulls = pull.contiguous().numpy().reshape(frames.shape)
-        ctx.carrier.gather(*arrays, pulls, of_values.numpy(), of_nodes.numpy(), of_image=of_image.numpy())
+        of_values = new_empty(upstream, (len(frames), *pixels.shape[1:]))
+        of_nodes = new_empty(upstream, nodes.shape)
+        of_image = new_empty(upstream, frames.shape[1:])
+        of_frames = upstream.contiguous().numpy().reshape(frames.shape)
+        ctx.carrier.gather(*arrays, of_frames, of_values.numpy(), of_nodes.numpy(), of_image=of_image.numpy())
         return of_image.view(ctx.shapes[0]), of_nodes.view(ctx.shapes[1]), None
 
 
 class _CarriedOnGpu(torch.autograd.Function):
-    """The frames, by the GPU's kernels."""
+    """The forward warp by the GPU's kernels."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, nodes: Tensor, carrier: Any, to_nodes: list[Tensor]) -> Tensor:
@@ -186,9 +198,9 @@ class _CarriedOnGpu(torch.autograd.Function):
         return frames
 
     @staticmethod
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None, None]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, None, None]:
         image, nodes, frames, *kept = ctx.saved_tensors
-        of_image, of_channels = ctx.carrier.pull_back(image, nodes, frames, kept, pull.contiguous())
+        of_image, of_channels = ctx.carrier.pull_back(image, nodes, frames, kept, upstream.contiguous())
         return of_image, along_each_axis(ctx.to_nodes, of_channels), None, None
 
 
@@ -204,17 +216,21 @@ def _dilated(image: Tensor) -> Tensor:
 
 
 def _mean(sums: Tensor) -> Tensor:
-    """Return the first channel over the second, with the gaps filled."""
+    """Return the weighted means from `sums`, whose two channels are the weighted values and the weights.
+
+    Pixels without weight are filled from the means over ever larger blocks around them.
+    """
     total, weight = sums.split(1, 1)
-    if max(space := sums.shape[2:]) > 1:
+    space = sums.shape[2:]
+    if max(space) > 1:
         around = _mean(pool(sums.detach(), [min(BLOCK, n) for n in space], ceil_mode=True))
         for axis in reversed(range(2, sums.ndim)):
             blocks = around.unsqueeze(axis + 1).expand(
                 *around.shape[: axis + 1], BLOCK, *around.shape[axis + 1 :]
             )
             around = blocks.flatten(axis, axis + 1).narrow(axis, 0, sums.shape[axis])
-        total = total.add(around, alpha=GAP)
-    return total / (weight + GAP)
+        total = total.add(around, alpha=GAP_WEIGHT)
+    return total / (weight + GAP_WEIGHT)
 
 
 def pool(values: Tensor, sides: int | list[int], ceil_mode: bool = False) -> Tensor:
@@ -223,7 +239,10 @@ def pool(values: Tensor, sides: int | list[int], ceil_mode: bool = False) -> Ten
 
 
 def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Tensor, Tensor]]:
-    """Try paths that cross, leave gaps and leave the frame. Compare the frames and all three gradients."""
+    """Return the GPU's frames and all three gradients beside the plain ones.
+
+    The deformation folds, leaves gaps and moves pixels out of the frame.
+    """
     shape = (5, 6, 19)[-ndim:]
 
     def rendered(device: torch.device, way: Callable[..., Tensor]) -> list[Tensor]:

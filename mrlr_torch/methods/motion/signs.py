@@ -1,7 +1,7 @@
-"""A stored model's modes may have other signs than this machine's, since they are eigenvectors.
+"""Match the signs of a stored model's temporal modes to those that this machine computes.
 
-LAPACK gives those either sign, by the processor and the library. Taken as they are, the stored displacements
-of such a mode would move the object the wrong way.
+The modes are eigenvectors, to which LAPACK gives either sign, depending on the processor and the library.
+With the wrong sign, the stored displacements of a mode would move the object the wrong way.
 """
 
 from dataclasses import replace
@@ -11,20 +11,24 @@ from torch import Tensor
 
 from mrlr_torch.methods.motion.model import TIMES, Model
 
-MOST_SWEEPS = 3
-"""The modes are tried at most this many times. One sweep mends them as a rule, and the next confirms it."""
+MAX_SWEEPS = 3
+"""The most passes over the modes' signs. One mends them as a rule, and the next confirms it."""
 
 
 def on_own_modes(model: Model, curves: Tensor) -> Model:
-    """Return the model whose nodes were fitted with modes that had these `(TIMES, modes)`."""
+    """Return the model with its displacements signed for this machine's modes.
+
+    `curves` are the modes that the model was fitted with, at `TIMES`, as `(times, modes)`.
+    """
     own = model.modes(TIMES)
     return _with_signs(model, (own * curves.to(own)).sum(0).sign())
 
 
 def curves_by_views(model: Model, backend: str) -> Tensor:
-    """Return the modes that the nodes were fitted with, for a checkpoint that does not state them.
+    """Return the modes that the model was fitted with, at `TIMES`, for a checkpoint that does not state them.
 
-    Each mode gets the sign with which the model predicts its views better. The largest are tried first.
+    Each mode gets the sign with which the model predicts its views better. The modes with the largest
+    displacements are tried first.
     """
     measured = model.scan.measured_views()
 
@@ -33,13 +37,15 @@ def curves_by_views(model: Model, backend: str) -> Tensor:
 
     signs = model.nodes.new_ones(len(model.nodes))
     least = misfit(signs)
-    for _ in range(MOST_SWEEPS):
+    sizes = torch.linalg.vector_norm(model.nodes.flatten(1), dim=1)
+    for _ in range(MAX_SWEEPS):
         before = least
-        for mode in torch.linalg.vector_norm(model.nodes.flatten(1), dim=1).argsort(descending=True).tolist():
-            other = signs.clone()
-            other[mode] *= -1
-            if (error := misfit(other)) < least:
-                signs = other
+        for mode in sizes.argsort(descending=True).tolist():
+            flipped = signs.clone()
+            flipped[mode] *= -1
+            error = misfit(flipped)
+            if error < least:
+                signs = flipped
                 least = error
         if least == before:
             break
