@@ -22,11 +22,14 @@ from mrlr_torch.priors.spectrum import workspace
 from mrlr_torch.scan.base import ScanInfo
 
 HEADROOM = 0.9
-"""A suggestion takes no more of the free memory than this, so that it still fits a moment later."""
+"""The share of the free memory that a plan or a suggestion may take, so that it still fits a moment later."""
 
 
 def free_bytes(device: torch.device) -> float:
-    """Return what a run may take there. The driver counts torch's idle cache as taken, but it is ours."""
+    """Return the bytes that a run may take on a device.
+
+    A GPU's driver counts torch's idle cache as taken, but the run can use it.
+    """
     if device.type != "cuda":
         return available_memory()
     free, total = torch.cuda.mem_get_info(device)
@@ -35,7 +38,7 @@ def free_bytes(device: torch.device) -> float:
 
 
 def memory_needed(scan: ScanInfo, method: Method, device: torch.device, shape: tuple[int, ...]) -> int:
-    """Return about the most that a run holds at once, if it solves for a sequence of this shape whole."""
+    """Return about the peak bytes of a run that solves for a sequence of this `shape` in one piece."""
     method = with_defaults(method, scan)
     values = peak_copies(method, shape, device) * math.prod(shape)
     if scan.modality == "X-ray":
@@ -49,9 +52,13 @@ def memory_needed(scan: ScanInfo, method: Method, device: torch.device, shape: t
 def require_room(
     scan: ScanInfo, method: Method, device: torch.device, free: float, growth: float = 1
 ) -> None:
-    """Refuse a run that does not fit whole in `free` bytes. Its margin makes it `growth` times as large."""
+    """Refuse a run that does not fit in `free` bytes as one piece.
+
+    `growth` is the factor by which the image's margin multiplies its pixels.
+    """
     *others, width = scan.sequence_shape
-    if (needed := memory_needed(scan, method, device, (*others, round(growth * width)))) > free:
+    needed = memory_needed(scan, method, device, (*others, round(growth * width)))
+    if needed > free:
         name = with_defaults(method, scan).name
         pixels = " × ".join(map(str, scan.sequence_shape))
         mend = what_would_fit(scan, method, device, free / growth)
@@ -62,11 +69,11 @@ def require_room(
 
 
 def what_would_fit(scan: ScanInfo, method: Method, device: torch.device, free: float) -> str:
-    """Return the advice for a scan that is too large."""
+    """Return advice for a scan that is too large: the image size or the frames that fit in `free` bytes."""
     frames, *space = scan.sequence_shape
     mends = []
 
-    def most(limit: int, shape: Callable[[int], tuple[int, ...]]) -> int:
+    def largest_fitting(limit: int, shape: Callable[[int], tuple[int, ...]]) -> int:
         return bisect_right(
             range(1, limit), HEADROOM * free, key=lambda n: memory_needed(scan, method, device, shape(n))
         )
@@ -74,17 +81,20 @@ def what_would_fit(scan: ScanInfo, method: Method, device: torch.device, free: f
     def shrunk(side: int) -> tuple[int, ...]:
         return (frames, *(max(1, n * side // max(space)) for n in space))
 
-    if scan.resizable and (side := most(min(max(space), LIMITS["pixels along a side"]), shrunk)):
+    if scan.resizable and (side := largest_fitting(min(max(space), LIMITS["pixels along a side"]), shrunk)):
         size = ",".join(map(str, shrunk(side)[1:]))
         pixel = scan.pixel_size * max(space) / side
         mends.append(f"--size {size} (with --pixel-size {pixel:.4g} for the same field of view)")
-    if fewer := most(frames, lambda n: (n, *space)):
+    if fewer := largest_fitting(frames, lambda n: (n, *space)):
         mends.append(f"{fewer} of the {frames} frames")
     return f"{' or '.join(mends)} would fit" if mends else "read less of the scan, with --binning or --rows"
 
 
 def thresholding_bytes(scan: ScanInfo, method: Method, device: torch.device, shape: tuple[int, ...]) -> int:
-    """Return the largest workspace of thresholding. The CPU needs one only for very long patches."""
+    """Return the bytes of the largest workspace that the method's singular value thresholding takes.
+
+    The CPU needs a workspace only for patches with very many frames.
+    """
     if device.type == "cpu" and min(shape[0], method.span or SPAN) <= SPAN:
         return 0
     pixel = torch.zeros((1,) * len(shape))
@@ -100,7 +110,7 @@ def thresholding_bytes(scan: ScanInfo, method: Method, device: torch.device, sha
 
 
 def require_disk(output: Path, needed: float) -> None:
-    """Refuse a result that would not fit where it goes."""
+    """Refuse a result of `needed` bytes if the disk of its `output` has less free."""
     if needed > (free := shutil.disk_usage(output.resolve().parent).free):
         raise InputError(
             f"{output}: the result takes {format_bytes(needed)}, but its disk has {format_bytes(free)} free"

@@ -19,20 +19,26 @@ from mrlr_torch.store.stages import Store
 log = logging.getLogger(__name__)
 
 PROGRESS = "progress"
-"""This record has the journal of a scan that is solved in memory."""
+"""The name of the record that has the journal of a scan that is solved in memory."""
 
 WORK_PER_SAVE = 9
-"""A run works at least this many times as long as a checkpoint takes, which so costs a tenth of its time."""
+"""A run works at least this many times as long as a save takes, so saving costs at most a tenth of its time.
+"""
 
 SLOW_DISK = 2e8
-"""The first checkpoint is expected to be written at this many bytes a second. Later ones are timed."""
+"""The bytes a second that are assumed for writing the first checkpoint. Later ones are timed."""
 
-SAME_SIGNAL = 0.2
-"""Wrappers send Ctrl-C twice within this many seconds, which counts as once."""
+SAME_SIGNAL_SECONDS = 0.2
+"""A second Ctrl-C within this time counts as the first, since wrappers send the signal twice."""
 
 
 class Checkpoints:
-    """It saves a store that has a folder, `seconds` after the last time at the soonest."""
+    """The saving of a run's store, at intervals and when a signal ends the run.
+
+    Args:
+        store: A store that has a folder.
+        seconds: The least time from one save to the next.
+    """
 
     def __init__(self, store: Store, seconds: float) -> None:
         self.store = store
@@ -53,22 +59,23 @@ class Checkpoints:
                 if not self._solving and "identity" in self.store.decisions:
                     self.save()
                 mend = f"; the same command with --resume goes on from {self.store.folder}"
-                raise Stopped(stop.signal, f"{stop}{mend * self.store.is_saved}") from None
+                raise Stopped(stop.signal, f"{stop}{mend if self.store.is_saved else ''}") from None
 
     def journal(self, device: torch.device) -> Journal:
-        """Return a journal that goes on from the stored progress, and saves its own until it is `closed`."""
+        """Return a journal that goes on from the stored progress, and has its own saved until `close`."""
         self._solving = True
         saved = self.store.get(PROGRESS, lambda values: torch.from_numpy(values).to(device))
         return Journal(saved, self._offer, in_place=True)
 
     def close(self, journal: Journal) -> None:
+        """Put the journal's finished stages into the store, and stop if a signal has come meanwhile."""
         self.store.put(PROGRESS, journal.finished())
         self._solving = False
         if self._signal:
             raise stopped_by(self._signal)
 
     def save(self, work: bool = True, **passing: Record) -> None:
-        """A failure is only a warning, since the run can go on without its checkpoint."""
+        """Call `Store.save`. A failure is only a warning, since the run can go on without its checkpoint."""
         began = monotonic()
         try:
             self.store.save(work, **passing)
@@ -79,6 +86,7 @@ class Checkpoints:
         self._cost = monotonic() - began
 
     def _offer(self, snapshot: dict[str, Tensor]) -> None:
+        """Save a snapshot of the journal if a save is due. After a signal, save it and stop."""
         cost = self._cost or sum(values.nbytes for values in snapshot.values()) / SLOW_DISK
         if self._signal or monotonic() - self._saved >= max(self.seconds, WORK_PER_SAVE * cost):
             self.save(True, **{PROGRESS: snapshot})
@@ -92,17 +100,18 @@ class Checkpoints:
             if not self._solving:
                 raise stopped_by(number)
             os.write(2, b"\nmrlr: saving a checkpoint; Ctrl-C again stops without it\n")  # print may be busy
-        elif number == signal.SIGINT and monotonic() - self._signalled > SAME_SIGNAL:
+        elif number == signal.SIGINT and monotonic() - self._signalled > SAME_SIGNAL_SECONDS:
             raise stopped_by(self._signal)
 
 
 def stopped_by(number: int, mend: str = "") -> Stopped:
+    """Return the exception for the signal with this number, with `mend` at the end of its message."""
     return Stopped(number, f"stopped by {signal.Signals(number).name}{mend}")
 
 
 @contextmanager
 def stopping_on_signals(mend: str = "") -> Iterator[None]:
-    """Let SIGTERM and Ctrl-C raise `Stopped`, so that what is to be done at the end is done."""
+    """Let SIGTERM and Ctrl-C raise `Stopped` within the block, so that clean-up code runs."""
 
     def stop(number: int, frame: object) -> None:
         raise stopped_by(number, mend)
@@ -113,7 +122,7 @@ def stopping_on_signals(mend: str = "") -> Iterator[None]:
 
 @contextmanager
 def handling_signals(handler: Callable[[int, object], None]) -> Iterator[None]:
-    """Handle SIGINT and SIGTERM, which reach only the main thread."""
+    """Give SIGINT and SIGTERM to `handler` within the block. Outside the main thread, do nothing."""
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     former = {number: signal.signal(number, handler) for number in numbers}
     try:

@@ -1,4 +1,8 @@
-"""Cut a reconstruction into pieces that fit in memory."""
+"""Cut a reconstruction into pieces that fit in memory.
+
+A piece is a slab of slices in a block of frames. It is solved with a halo, which are further slices and
+frames on each side that are then dropped. The overview is the whole scan, binned until it fits in memory.
+"""
 
 import math
 from bisect import bisect_right
@@ -21,32 +25,38 @@ from mrlr_torch.methods.preflight import DATA_COPIES, data_values, image_copies,
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.pipeline.plan import Piece, Plan, Round, Span
 
+STEEP_RISE = 4
+"""A cone's rays count as steep if they rise or fall by more than this many slices across the image."""
+
 STEEP_HALO = 4
-"""A slab gets this many more slices on the side to which a steep cone's rays carry errors."""
+"""The further slices of halo that a slab gets on the side to which steep rays carry errors."""
 
-TIME_SHARE = 0.25
-"""A long block gets this share as a halo on each side, since a high weight in time ties far frames."""
+TIME_HALO_SHARE = 0.25
+"""A long block's halo on each side, as a share of its length. A high weight in time ties distant frames."""
 
-GRAIN = 4
+SLAB_ALIGNMENT = 4
 """Slabs begin at multiples of this many slices, so that two wavelet levels are those of the whole."""
 
 BLOCK_GROWTH = 1.2
 """The numbers of blocks that are tried grow by this ratio."""
 
+MAX_SLICE_OVERHEAD = 2
+"""Time is cut into ever more blocks until the slabs, with halos, have at most this many times the slices."""
+
 PILOT_SLICES = 32
 """The weights are chosen on a slab that has at most this many slices besides its halo."""
 
-COARSEST = 8
-"""The coarsest volume that is worth solving has this many pixels across."""
+COARSEST_SIDE = 8
+"""The pixels across the coarsest volume that is worth solving."""
 
 BYTES = 4
-"""A file's scan is solved in single precision, so a value takes this many bytes."""
+"""The bytes of one value. A scan from a file is solved in single precision."""
 
-OVERVIEW_RAYS = 1 << 23
-"""More rays than this tell no more of the matter outside the image."""
+MAX_OVERVIEW_RAYS = 1 << 23
+"""The most rays of the overview. More would tell no more of the object outside the image."""
 
-OVERVIEW_BINS = 16
-"""Fewer bins than this tell too little of it."""
+MIN_OVERVIEW_BINS = 16
+"""The fewest bins of the overview. Fewer would tell too little of the object outside the image."""
 
 OVERVIEW_COPIES = 32
 """The fits to the overview hold its data up to this many times."""
@@ -54,7 +64,13 @@ OVERVIEW_COPIES = 32
 
 @dataclass(frozen=True)
 class Cutter:
-    """It cuts geometries for a method with its defaults filled in, so that a piece takes at most `budget`."""
+    """The planner of a scan's pieces.
+
+    Attributes:
+        method: The method, with its defaults filled in.
+        device: Where the pieces will be solved.
+        budget: The most bytes that one piece may take.
+    """
 
     method: Method
     device: torch.device
@@ -62,16 +78,17 @@ class Cutter:
 
     @cached_property
     def _reach(self) -> tuple[int, int]:
+        """The frames and the slices on each side of a pixel that the method's result there depends on."""
         reach = CATALOGUE[self.method.name].reach
         return reach(self.method) if callable(reach) else reach
 
     def plan(self, g: Geometry) -> Plan | None:
-        """Return None if no piece is small enough."""
+        """Return the plan for a scan with this geometry, or None if no piece is small enough."""
         rounds = self.rounds(g)
         return Plan(rounds, g.image_shape, self.overview(g)) if rounds else None
 
     def overview(self, g: Geometry) -> int:
-        """Return the least binning at which the whole scan can be solved in memory, with a margin."""
+        """Return the least binning at which the whole scan, with a margin round its image, fits in memory."""
         copies = peak_copies(self.method, g.sequence_shape, self.device)
 
         def fits(factor: int) -> bool:
@@ -79,44 +96,48 @@ class Cutter:
             rays = g.angles_rad.size * math.prod(small.sinogram_shape)
             pixels = g.frames * math.prod(small.image_shape)
             numbers = max(OVERVIEW_COPIES * rays, DATA_COPIES * rays + GROWTH * copies * pixels)
-            return rays <= OVERVIEW_RAYS and BYTES * numbers <= self.budget
+            return rays <= MAX_OVERVIEW_RAYS and BYTES * numbers <= self.budget
 
-        factors = range(1, max(2, g.bins // OVERVIEW_BINS + 1))
+        factors = range(1, max(2, g.bins // MIN_OVERVIEW_BINS + 1))
         return next(filter(fits, factors), factors[-1])
 
     def rounds(self, g: Geometry) -> list[Round] | None:
         """Return the rounds, the coarsest first, or None if no piece is small enough.
 
-        A cone's rays cross slabs. So a round takes the matter outside a slab from the round before.
+        A round solves all pieces at one binning. A cone's rays cross slabs, so each round takes the object
+        outside a slab from the coarser round before it.
         """
         rounds = list[Round]()
         factor = 1
         while (found := self._round(g, factor)) is not None:
             rounds.insert(0, found)
-            factor, in_slabs = 2 * factor, len(found.pieces[0].slices.solved) < depth(coarsened(g, factor))
+            in_slabs = len(found.pieces[0].slices.solved) < depth(coarsened(g, factor))
+            factor *= 2
             crossing = crosses_slices(g) and CATALOGUE[self.method.name].iterative and in_slabs
-            if not crossing or min(g.image_shape) < factor or max(g.image_shape[1:]) < factor * COARSEST:
+            if not crossing or min(g.image_shape) < factor or max(g.image_shape[1:]) < factor * COARSEST_SIDE:
                 break
         return rounds or None
 
     def _round(self, fine: Geometry, factor: int) -> Round | None:
+        """Return the round of the scan binned by `factor`, or None if its pieces or pilots do not fit."""
         g = coarsened(fine, factor)
         searching = self.method.needs_pilot
-        given = replace(self, method=replace(self.method, weight=1.0))
-        pieces, memory = given._cut(g, depth(g))
+        without_search = replace(self, method=replace(self.method, weight=1.0))
+        pieces, memory = without_search._cut(g, depth(g))
         pilots, search_memory = self._cut(g, PILOT_SLICES) if searching and pieces else ([], 0.0)
         fits = pieces and (pilots or not searching)
         return Round(factor, pieces, pilots, max(memory, search_memory)) if fits else None
 
     def _cut(self, g: Geometry, deepest: int) -> tuple[list[Piece], float]:
-        """Return slabs of all frames, unless they would be mostly halo, and the bytes of the largest piece.
+        """Return pieces that keep up to about `deepest` slices each, and the bytes of the largest.
 
-        Otherwise time is cut too, into the fewest blocks that help.
+        The pieces are slabs of all frames, unless those would be mostly halo. Then time is cut too, into the
+        fewest blocks that help. The list is empty if no piece fits.
         """
         copies = image_copies(self.method, len(g.image_shape), self.device)
         sight = Sight(g)
-        counts = range(math.ceil(depth(g) / GRAIN), math.ceil(depth(g) / deepest) - 1, -1)
-        ways = []
+        counts = range(math.ceil(depth(g) / SLAB_ALIGNMENT), math.ceil(depth(g) / deepest) - 1, -1)
+        candidates = []
 
         @cache
         def bytes_a_frame(count: int) -> float:
@@ -125,54 +146,77 @@ class Cutter:
             data = data_values(self.method, views, rows, g.bins, max(g.image_shape[-2:]))
             return BYTES * float((copies * (last - first) * math.prod(g.image_shape[-2:]) + data).max())
 
-        for blocks in self._blocks(g.frames) if bytes_a_frame(counts[0]) <= self.budget else ():
-            lengths = blocks[1] - blocks[0]
-            if fitting := bisect_right(counts, self.budget / lengths.max(), key=bytes_a_frame):
-                slabs = self._slabs(sight, count := counts[fitting - 1])
-                slices = (slabs[1] - slabs[0]).sum()
-                ways.append((lengths.sum() * slices, blocks, slabs, lengths.max() * bytes_a_frame(count)))
-                if slices <= 2 * depth(g):
-                    break
-        if not ways:
+        if bytes_a_frame(counts[0]) > self.budget:
             return [], 0.0
-        _, blocks, slabs, memory = min(ways, key=lambda way: way[0])
+        for blocks in self._blocks(g.frames):
+            lengths = blocks[1] - blocks[0]
+            fitting = bisect_right(counts, self.budget / lengths.max(), key=bytes_a_frame)
+            if not fitting:
+                continue
+            count = counts[fitting - 1]
+            slabs = self._slabs(sight, count)
+            slices = (slabs[1] - slabs[0]).sum()
+            images = lengths.sum() * slices
+            candidates.append((images, blocks, slabs, lengths.max() * bytes_a_frame(count)))
+            if slices <= MAX_SLICE_OVERHEAD * depth(g):
+                break
+        if not candidates:
+            return [], 0.0
+        _, blocks, slabs, memory = min(candidates, key=lambda candidate: candidate[0])
         require_within("pieces", blocks.shape[1] * slabs.shape[1], "allow more --memory, or is a size wrong?")
-        spans = ([Span(range(a, b), range(c, d)) for a, b, c, d in e.T.tolist()] for e in (blocks, slabs))
-        return [Piece(*pair) for pair in product(*spans)], float(memory)
+        return [Piece(*pair) for pair in product(_spans(blocks), _spans(slabs))], float(memory)
 
     def _slabs(self, sight: Sight, count: int) -> NDArray:
-        """Return the `_ends` of so many slabs.
+        """Return the `_ends` of `count` slabs that cover the volume.
 
-        Steep rays carry errors further, so a slab gets more halo on the side away from the source's plane.
-        One at an end of the volume has no such side. Its rays are the steepest, so its other side gets that.
+        Steep rays carry errors further, so a slab gets more halo on the side away from the source's plane. A
+        slab at an end of the volume has no such side. Its rays are the steepest, so its inner side gets the
+        further halo.
         """
         g = sight.g
-        grains = np.linspace(0, math.ceil(depth(g) / GRAIN), count + 1).round().astype(int)
-        cuts = (GRAIN * grains).clip(max=depth(g))
+        steps = np.linspace(0, math.ceil(depth(g) / SLAB_ALIGNMENT), count + 1).round().astype(int)
+        cuts = (SLAB_ALIGNMENT * steps).clip(max=depth(g))
         halos = np.full((2, count), self._reach[1])
         if CATALOGUE[self.method.name].iterative and crosses_slices(g):
             falls, rises = sight.rises(cuts)
-            steep = np.stack([falls[:-1], rises[1:]]) > STEEP_HALO
+            steep = np.stack([falls[:-1], rises[1:]]) > STEEP_RISE
             steep[:, [0, -1]] = steep[:, [0, -1]].any(0)
             halos += STEEP_HALO * steep
         return _ends(cuts, halos[0], halos[1], wraps=False)
 
     def _blocks(self, frames: int) -> Iterator[NDArray]:
-        """Yield the `_ends` of ever shorter blocks of time. A solve's shortest make do with half the halo."""
-        least = self._reach[0]
-        solved = CATALOGUE[self.method.name].iterative
+        """Yield the `_ends` of ever more and shorter blocks of frames, beginning with one block of all.
+
+        An iterative method's blocks that are shorter than its reach make do with half the reach as a halo.
+        """
+        reach = self._reach[0]
+        iterative = CATALOGUE[self.method.name].iterative
+        most = frames // max(reach // 2, 1)
         count = 1
         yield _ends(np.array([0, frames]), 0, 0, wraps=False)
-        while count < (most := frames // max(least // 2, 1)):
+        while count < most:
             count = min(math.ceil(BLOCK_GROWTH * count), most)
             cuts = np.linspace(0, frames, count + 1).round().astype(int)
             length = frames // count
-            halo = max(least, round(TIME_SHARE * length)) if length >= least else least // 2
-            halo = halo if solved and least else least
+            if not (iterative and reach):
+                halo = reach
+            elif length >= reach:
+                halo = max(reach, round(TIME_HALO_SHARE * length))
+            else:
+                halo = reach // 2
             yield _ends(cuts, halo, halo, wraps=bool(self.method.periodic))
 
 
+def _spans(ends: NDArray) -> list[Span]:
+    """Return a `Span` for each column of `_ends`."""
+    return [Span(range(*column[:2]), range(*column[2:])) for column in ends.T.tolist()]
+
+
 def _ends(cuts: NDArray, before: NDArray | int, after: NDArray | int, wraps: bool) -> NDArray:
-    """Return `(4, spans)`: where what each solves for starts and stops, and where what it keeps does."""
+    """Return `(4, spans)`: the start and stop of each span's solved range, then those of its kept range.
+
+    The kept ranges lie between the `cuts`. The halos `before` and `after` them are clipped to the whole,
+    unless it `wraps` round.
+    """
     solved = np.stack([cuts[:-1] - before, cuts[1:] + after])
     return np.concatenate([solved if wraps else solved.clip(0, cuts[-1]), [cuts[:-1], cuts[1:]]])

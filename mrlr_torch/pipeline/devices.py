@@ -16,37 +16,37 @@ from mrlr_torch.scan.base import ScanInfo
 log = logging.getLogger(__name__)
 
 CARD = "MRLR_GPU"
-"""This variable tells a local worker which GPU is its own.
+"""The environment variable that tells a local worker which GPU is its own.
 
 CUDA_VISIBLE_DEVICES would come too late for a script that touches CUDA when the worker imports it.
 """
 
 SHARERS = "MRLR_WORKERS_A_GPU"
-"""This variable tells a local worker how many workers share its GPU."""
+"""The environment variable that tells a local worker how many workers share its GPU."""
 
 
 def choose_device(scan: ScanInfo, backend: str, name: str | None) -> torch.device:
-    """Return the device that is named, or else a GPU if it can run the scan."""
+    """Return the device that is named. Without a name, return a GPU that can run the scan, or the CPU."""
     chosen = torch.device(name) if name else _default_device(scan, backend)
     if chosen.type == "cuda" and (chosen.index or 0) >= (count := torch.cuda.device_count()):
         seen = f"only {count} GPU(s)" if count else "no CUDA GPU"
         raise InputError(f"the device {chosen} is missing: torch sees {seen}; use --device cpu")
-    if chosen == torch.device("cuda"):  # as its tensors will name it, so that no check is made twice
+    if chosen == torch.device("cuda"):  # add the index, as its tensors will, or self-checks would run twice
         chosen = _own_gpu()
     return chosen
 
 
 def describe(scan: ScanInfo, backend: str, device: torch.device) -> str:
-    """Say where a scan runs, and what projects it there."""
+    """Return, for the log, the device's name and the back end that projects the scan there."""
     if (g := getattr(scan, "geometry", None)) is None:
         return name_of(device)
     return f"{name_of(device)}, with the {chosen_backend(backend, g, device, scan.dtype)} projector"
 
 
 def name_of(device: torch.device) -> str:
-    return (
-        f"{device} ({torch.cuda.get_device_properties(device).name})" if device.type == "cuda" else "the CPU"
-    )
+    if device.type != "cuda":
+        return "the CPU"
+    return f"{device} ({torch.cuda.get_device_properties(device).name})"
 
 
 def _own_gpu() -> torch.device:
@@ -67,9 +67,10 @@ def _default_device(scan: ScanInfo, backend: str) -> torch.device:
 
 
 def _trial(device: torch.device, dtype: torch.dtype, size: int) -> list[tuple[Tensor, Tensor]]:
-    """Try what every method needs: torch's own kernels, cuBLAS and cuFFT.
+    """Return a GPU's result beside the CPU's, for what every method needs: torch's kernels, cuBLAS and cuFFT.
 
-    torch also lists cards that its build has no code for, and cards that another program holds.
+    A trial is needed because torch also lists cards that its build has no code for, and cards that another
+    program holds.
     """
 
     def compute(x: Tensor) -> Tensor:

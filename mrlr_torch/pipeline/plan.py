@@ -7,7 +7,7 @@ from mrlr_torch.memory import format_bytes
 
 
 class Span(NamedTuple):
-    """Along one axis, a piece solves for one range and keeps a part of it.
+    """A piece's extent along one axis: the range that is solved for, and the part kept without the halo.
 
     Frames of a periodic scan may run past the ends, and then wrap round.
     """
@@ -17,25 +17,30 @@ class Span(NamedTuple):
 
     @property
     def inner(self) -> slice:
-        """This is where `kept` lies in `solved`."""
+        """The place of `kept` within `solved`."""
         return slice(self.kept.start - self.solved.start, self.kept.stop - self.solved.start)
 
 
 class Piece(NamedTuple):
+    """A block of frames of a slab of slices, which is solved as a problem of its own."""
+
     frames: Span
     slices: Span
 
     @property
     def images(self) -> int:
-        """The piece solves for this many images."""
+        """The number of 2D images that the piece solves for."""
         return len(self.frames.solved) * len(self.slices.solved)
 
 
 class Round(NamedTuple):
-    """A round has the pieces of the scan with its detector and its pixels binned by `factor`.
+    """One pass over all pieces of the scan, at one resolution.
 
     Attributes:
-        pilots: Pieces that leave room for a search of the weights, of which one is used. Perhaps none.
+        factor: The binning of the detector and of the image's pixels.
+        pieces: The pieces, whose kept parts cover the sequence.
+        pilots: Pieces that are small enough for a search of the weights. One of them is used for it. The list
+            may be empty if there is no search.
         memory: The bytes that the largest piece takes.
     """
 
@@ -46,12 +51,13 @@ class Round(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A plan says how a scan is solved.
+    """The pieces and the rounds in which a scan is solved.
 
     Attributes:
-        rounds: The coarsest comes first, and the last one gives the result.
+        rounds: The rounds, the coarsest first. The last one gives the result.
         shape: The shape of the images that are solved for, with any margin.
-        overview: What is fitted once for all pieces is fitted to the scan binned by this factor.
+        overview: The binning of the overview. That is the copy of the whole scan to which whatever all pieces
+            share is fitted.
         in_memory: Whether the scan is one piece, which is its own overview and needs no disk.
     """
 
@@ -63,16 +69,21 @@ class Plan(NamedTuple):
     @staticmethod
     def of_one_piece(sequence_shape: tuple[int, ...], memory: float) -> "Plan":
         frames, *space = sequence_shape
-        piece = Piece(*(Span(range(n), range(n)) for n in (frames, space[0] if len(space) == 3 else 1)))
+        slices = space[0] if len(space) == 3 else 1
+        piece = Piece(Span(range(frames), range(frames)), Span(range(slices), range(slices)))
         return Plan([Round(1, [piece], [piece], memory)], tuple(space), in_memory=True)
 
     def record(self) -> dict[str, Any]:
+        """Return the plan as JSON's types, with each range as its start and stop."""
         return json.loads(json.dumps(self._asdict(), default=lambda numbers: [numbers.start, numbers.stop]))
 
     @staticmethod
     def from_record(record: dict[str, Any]) -> "Plan":
+        def span(solved: list[int], kept: list[int]) -> Span:
+            return Span(range(*solved), range(*kept))
+
         def pieces(stored: list[Any]) -> list[Piece]:
-            return [Piece(*(Span(*(range(*ends) for ends in span)) for span in piece)) for piece in stored]
+            return [Piece(span(*frames), span(*slices)) for frames, slices in stored]
 
         rounds = [
             Round(factor, pieces(own), pieces(pilots), memory)
@@ -85,16 +96,20 @@ class Plan(NamedTuple):
         return max(each.memory for each in self.rounds)
 
     def facts(self, method: str) -> list[tuple[str, object]]:
-        """Return the pieces, for people to read."""
+        """Return labelled lines that describe the pieces and the memory that `method` takes for them."""
         *coarser, last = self.rounds
-        slabs, blocks = ({getattr(piece, axis) for piece in last.pieces} for axis in ("slices", "frames"))
+        slabs = {piece.slices for piece in last.pieces}
+        blocks = {piece.frames for piece in last.pieces}
         cuts = " × ".join(
             f"{len(spans)} {kind} of up to {max(len(span.solved) for span in spans)} {unit}"
             for spans, kind, unit in ((slabs, "slabs", "slices"), (blocks, "blocks", "frames"))
             if len(spans) > 1
         )
-        first = f", after {sum(len(each.pieces) for each in coarser)} of a binned scan" if coarser else ""
-        return [
-            ("pieces", f"{len(last.pieces)}{cuts and f' ({cuts})'}{first}"),
-            ("memory", f"about {format_bytes(self.memory)}{' a piece' * bool(cuts)} for {method}"),
-        ]
+        pieces = str(len(last.pieces))
+        memory = format_bytes(self.memory)
+        if cuts:
+            pieces += f" ({cuts})"
+            memory += " a piece"
+        if coarser:
+            pieces += f", after {sum(len(each.pieces) for each in coarser)} of a binned scan"
+        return [("pieces", pieces), ("memory", f"about {memory} for {method}")]

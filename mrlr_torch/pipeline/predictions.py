@@ -1,6 +1,6 @@
-"""The views that a result in pieces predicts, as the sum of what its pieces do.
+"""The forward projection of a result in pieces, as the sum of its pieces' projections.
 
-Each piece projects what it keeps while that is still on its device, so no image is read back.
+Each piece projects its kept part while that is still on its device, so no image is read back.
 """
 
 import math
@@ -19,14 +19,20 @@ from mrlr_torch.pipeline.plan import Piece
 from mrlr_torch.store.disk import DiskArray
 
 FEW_COPIES = 4
-"""So many copies of the views are little beside the passes that the corrections make over them."""
+"""Projections of up to this many times the scan's size are always stored.
+
+That is little beside the passes that the corrections make over the views.
+"""
 
 
 class Rays(NamedTuple):
-    """The rays that meet what a piece keeps.
+    """The rays that meet the kept part of a piece.
 
     Attributes:
-        views: `(frames, n)`. Those that see the piece come first in each frame, and others pad short frames.
+        frames: The piece's kept frames.
+        views: The views' numbers in each frame, as `(frames, n)`. Those that see the piece come first, and
+            other views pad the frames that have fewer.
+        rows: The detector's rows that see the piece.
     """
 
     frames: range
@@ -41,12 +47,15 @@ class Rays(NamedTuple):
 
     @property
     def lines(self) -> int:
-        """The number of detector rows in all of their views."""
+        """The number of detector rows, summed over all the views."""
         return self.views.size * len(self.rows)
 
 
 def seeing_first(seeing: NDArray) -> NDArray:
-    """Return the numbers of the views that are marked in `(frames, views)`, padded with others."""
+    """Return for each frame the numbers of the views that are true in the mask `(frames, views)`.
+
+    Frames that have fewer of them are padded with their other views.
+    """
     return np.argsort(~seeing, 1, kind="stable")[:, : seeing.sum(1).max()]
 
 
@@ -55,10 +64,10 @@ def file_name(piece: Piece) -> str:
 
 
 def stored_values(g: Geometry, pieces: Sequence[Piece]) -> int:
-    """Return the size of all the pieces' predictions, or 0 if reading the images back is less work.
+    """Return the number of values in all the pieces' projections, or 0 if they are not worth storing.
 
-    That is so for the thin slabs of a cone, each of which is seen by many rows. A prediction is both written
-    and read, so it counts twice.
+    Reading the images back is less work for the thin slabs of a cone, each of which is seen by many rows. A
+    projection is both written and read, so it counts twice against the images.
     """
     starts, stops = np.array([(each.slices.kept.start, each.slices.kept.stop) for each in pieces]).T
     views, rows = Sight(g).counts(starts, stops)
@@ -68,7 +77,7 @@ def stored_values(g: Geometry, pieces: Sequence[Piece]) -> int:
 
 
 def predicted(sight: Sight, piece: Piece, kept: Tensor, backend: str) -> NDArray | None:
-    """Return `(frames, views, rows, bins)` on the piece's `Rays`, or None if it has none."""
+    """Project a piece's `kept` images on its `Rays`, as `(frames, views, rows, bins)`. None means no rays."""
     rays = Rays.through(sight, piece)
     if not rays.lines:
         return None
@@ -77,7 +86,7 @@ def predicted(sight: Sight, piece: Piece, kept: Tensor, backend: str) -> NDArray
 
 
 def summed(sight: Sight, stored: Mapping[Piece, DiskArray], frames: range, rows: range) -> Tensor:
-    """Return `(frames, views, rows, bins)`, from the predictions of the pieces that keep these frames."""
+    """Return `(frames, views, rows, bins)`, the sum of the projections of the pieces with these frames."""
     total = np.zeros((len(frames), sight.g.views, len(rows), sight.g.bins), np.float32)
     for piece, array in stored.items():
         if piece.frames.kept != frames:
@@ -86,9 +95,8 @@ def summed(sight: Sight, stored: Mapping[Piece, DiskArray], frames: range, rows:
         shared = range(max(rows.start, rays.rows.start), min(rows.stop, rays.rows.stop))
         if not shared:
             continue
-        theirs, ours = (
-            slice(shared.start - each.start, shared.stop - each.start) for each in (rays.rows, rows)
-        )
+        in_piece = slice(shared.start - rays.rows.start, shared.stop - rays.rows.start)
+        in_total = slice(shared.start - rows.start, shared.stop - rows.start)
         for number, views in enumerate(rays.views):
-            total[number, views, ours] += array[number : number + 1, :, theirs][0]
+            total[number, views, in_total] += array[number : number + 1, :, in_piece][0]
     return torch.from_numpy(total)

@@ -1,4 +1,7 @@
-"""Read a file's views once as line integrals, and keep them in memory, on the disk or nowhere."""
+"""Read a file's views as line integrals and weights, in one pass that also digests and checks them.
+
+The views are then kept in memory or on the disk, or else read from the file again whenever they are needed.
+"""
 
 import hashlib
 import logging
@@ -32,19 +35,31 @@ from mrlr_torch.store.identity import digest
 
 log = logging.getLogger(__name__)
 
-SAMPLED_VIEWS = 100
-"""About this many views show the level of the air, and whether the values are what they are taken for."""
+CALIBRATION_VIEWS = 100
+"""About this many views, spread over the scan, give the open beam's level and the listed shifts' signs."""
 
-SAMPLED_ROWS = 8
-"""What the values are is judged on at most this many rows of each sampled view."""
+CHECKED_VIEWS = 100
+"""About this many views are checked to be line integrals, if the file does not say what its values are."""
 
-PARTS_HELD = 4
-"""The flats of this many parts of a series are held at once, and what was done to as many is told."""
+CHECKED_ROWS = 8
+"""That check reads at most this many rows of each view."""
+
+MIN_REPORTED_SHIFT_PIXELS = 1
+"""Listed sample shifts that are left unapplied get a warning if they span more than this."""
+
+CACHED_PARTS = 4
+"""The darks and flats of this many parts of a series are held in memory at once."""
+
+MAX_FLAT_NOTES = 4
+"""The result's note on the flats mentions at most this many parts of a series."""
 
 
 @dataclass(eq=False)
 class Lines:
-    """This `Fetch` reads `(views, rows, 2, bins)`, the values and weights, from memory or from the disk."""
+    """A scan's line integrals and weights, in memory or on the disk, as a `Fetch` for `Views`.
+
+    The `array` is `(views, rows, 2, bins)`, with the values before the weights.
+    """
 
     array: NDArray | DiskArray
 
@@ -58,26 +73,38 @@ class Lines:
 
 
 class Reader:
-    """It has a scan's stored arrays, and their calibration, which is estimated when first needed."""
+    """The reader of a scan's file, which turns the stored values into line integrals and weights.
+
+    The calibration is estimated when it is first needed.
+
+    Args:
+        layout: What is known of the scan before its measurements are read.
+        phases: Whether the run uses the views' phases, which are then part of its identity.
+
+    Attributes:
+        blur: The length of Paganin's filter in stored pixels, or 0 without the filter.
+        unsigned: Whether the file lists sample shifts whose signs have to be found from the views.
+        rows: The stored rows that are read: those asked for, and those that the filter and the shifts reach.
+        starts: The number of each part's first view.
+    """
 
     def __init__(self, layout: Layout, phases: bool) -> None:
-        self.phase = layout.phase if phases else None  # otherwise it is not used
+        self.phase = layout.phase if phases else None
         self.layout = layout
         recording = layout.recording
         stacks = layout.stacks
         self.blur = _paganin_blur(recording, layout.options, layout.values)
         height = stacks[0].length("rows")
         self.unsigned = recording.unsigned and recording.shifts is not None
-        reach = physics.REACH * self.blur + SIGN_ROWS * self.unsigned
+        reach = physics.REACH * self.blur + (SIGN_ROWS if self.unsigned else 0)
         self.rows = rows_to_read(layout.crop.rows, recording.shifts, reach, height)
         self.data = joined(stacks, self.rows)
         self.starts = [part.views.start for part in layout.parts]
         self.weights = [self._weights(part) for part in layout.parts]
-        self.darks, self.flats = (
-            [self._images(name, part) for part in layout.parts] for name in ("darks", "flats")
-        )
+        self.darks = [self._images("darks", part) for part in layout.parts]
+        self.flats = [self._images("flats", part) for part in layout.parts]
         self.lacks_flats = layout.values == "counts" and self.flats[0] is None
-        self._beam = lru_cache(PARTS_HELD)(self._estimate_beam)
+        self._beam = lru_cache(CACHED_PARTS)(self._estimate_beam)
         self._flat_notes: dict[int, str] = {}
 
     def _weights(self, part: Part) -> Lazy | None:
@@ -86,6 +113,7 @@ class Reader:
         return joined([each.same_shape("ray weights", weights) for each in part.stacks], self.rows)
 
     def _images(self, name: str, part: Part) -> Lazy | None:
+        """Return a part's "darks" or "flats", or None if it has none or its values are not counts."""
         if (images := getattr(part.recording, name)) is None or self.layout.values != "counts":
             return None
         return joined([part.stacks[0].same_detector(name, images)], self.rows)
@@ -102,15 +130,15 @@ class Reader:
         views = joined(part.stacks, self.rows)
         found = estimate_flats(flats, part.recording.flat_places, dark, views, careful)
         if found.note:
-            self._flat_notes[number] = found.note + f" in {part.recording.name}" * (len(self.starts) > 1)
+            where = f" in {part.recording.name}" if len(self.starts) > 1 else ""
+            self._flat_notes[number] = found.note + where
         return {"dark": dark, "flats": replace(found, places=found.places + part.views.start)}
 
     @cached_property
     def calibration(self) -> Calibration:
-        """It lacks the darks and the flats, which are each part's own."""
+        """The calibration that all parts share. It lacks the darks and the flats, which are each part's."""
         layout = self.layout
         crop = self.layout.crop
-        kept = as_slice(self.layout.kept)
         calibration = Calibration(
             intensities=layout.values != "line-integrals",
             dark=None,
@@ -120,27 +148,35 @@ class Reader:
             kept=slice(crop.rows.start - self.rows.start, crop.rows.stop - self.rows.start),
             binning=crop.factors,
         )
-        some = np.arange(0, len(layout.kept), 1 + len(layout.kept) // SAMPLED_VIEWS)
-        if self.unsigned and calibration.shifts is not None:
-            raw = replace(calibration, shifts=None, kept=slice(None), binning=(1, 1))
-            rows, bins = self.data.shape[1:]
-            beam = ParallelBeam(
-                angles_rad=layout.angles_rad[kept], bins=bins, rows=rows, image_shape=(1, 1, 1)
-            )
-            signs = with_signs(
-                replace(self.views(raw), geometry=beam).take(some), calibration.shifts[kept][some]
-            )
-            for way in np.array(["vertical", "horizontal"])[
-                (signs == 0) & (np.ptp(calibration.shifts, 0) > 1)
-            ]:
-                log.warning("the views do not show the %s drift that is listed, so it is not applied", way)
-            calibration = replace(calibration, shifts=signs * calibration.shifts)
+        sampled = np.arange(0, len(layout.kept), 1 + len(layout.kept) // CALIBRATION_VIEWS)
+        if self.unsigned:
+            calibration = replace(calibration, shifts=self._signed_shifts(calibration, sampled))
         if self.lacks_flats:
-            values = self.views(calibration).gather(some)[0]
-            calibration = replace(
-                calibration, air=counts.air_level(values[values.any((1, 2)) | ~values.any()])
-            )
+            values = self.views(calibration).gather(sampled)[0]
+            usable = values.any((1, 2)) | ~values.any()  # blank views are left out, unless all are blank
+            calibration = replace(calibration, air=counts.air_level(values[usable]))
         return replace(calibration, hardening=layout.options.polynomial())
+
+    def _signed_shifts(self, calibration: Calibration, sampled: NDArray) -> NDArray:
+        """Return the listed sample shifts with the signs that the `sampled` views show.
+
+        A direction in which the views do not show the shifts gets 0.
+        """
+        shifts = calibration.shifts
+        assert shifts is not None
+        kept = as_slice(self.layout.kept)
+        unshifted = replace(calibration, shifts=None, kept=slice(None), binning=(1, 1))
+        rows, bins = self.data.shape[1:]
+        angles = self.layout.angles_rad[kept]
+        beam = ParallelBeam(angles_rad=angles, bins=bins, rows=rows, image_shape=(1, 1, 1))
+        views = replace(self.views(unshifted), geometry=beam).take(sampled)
+        signs = with_signs(views, shifts[kept][sampled])
+        for direction, sign, span in zip(("vertical", "horizontal"), signs, np.ptp(shifts, 0), strict=True):
+            if sign == 0 and span > MIN_REPORTED_SHIFT_PIXELS:
+                log.warning(
+                    "the views do not show the %s sample shift that is listed, so it is not undone", direction
+                )
+        return signs * shifts
 
     def _stored(self, numbers: NDArray) -> Iterator[tuple[range, NDArray, NDArray]]:
         """Yield runs of stored views, each within one part, with their values and weights."""
@@ -148,20 +184,30 @@ class Reader:
         stored = numbers + self.layout.kept.start
         owners = np.searchsorted(self.starts, stored, "right") - 1
         for own in np.split(stored, 1 + np.flatnonzero(np.diff(owners))):
-            for run in (run for together in consecutive(own) for run in runs(together, step)):
-                data = self.data[as_slice(run),]
-                part = bisect_right(self.starts, run.start) - 1
-                weights = self.weights[part]
-                first = run.start - self.starts[part]
-                yield run, data, np.ones_like(data) if weights is None else weights[first : first + len(run),]
+            for together in consecutive(own):
+                for run in runs(together, step):
+                    yield run, *self._stored_run(run)
+
+    def _stored_run(self, run: range) -> tuple[NDArray, NDArray]:
+        """Return the stored values and weights of consecutive views of one part."""
+        data = self.data[as_slice(run),]
+        part = bisect_right(self.starts, run.start) - 1
+        weights = self.weights[part]
+        if weights is None:
+            return data, np.ones_like(data)
+        first = run.start - self.starts[part]
+        return data, weights[first : first + len(run),]
 
     def _lines(self, calibration: Calibration, run: range, data: NDArray, weights: NDArray) -> NDArray:
-        """Return the values and weights as `(views, rows, 2, bins)`, which is how they are kept."""
+        """Return the line integrals and weights of a run of stored views, as `(views, rows, 2, bins)`."""
         calibration = replace(calibration, **self._beam(bisect_right(self.starts, run.start) - 1))
         return np.stack([self.layout.oriented(each) for each in calibration(data, weights, run.start)], 2)
 
     def views(self, calibration: Calibration | None = None, lines: Lines | None = None) -> Views:
-        """Return the views that `scan` has put into `lines`. Without those, each read goes to the file."""
+        """Return the views that `scan` has put into `lines`, or else views that read the file each time.
+
+        Those that read the file are calibrated by `calibration`, by default the reader's own.
+        """
 
         def from_file(numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
             with reading(self.layout.path):
@@ -174,19 +220,22 @@ class Reader:
         return Views(fetch, self.layout.geometry, np.arange(count), np.ones(count, bool), self.layout.phase)
 
     def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
-        """Pass over the file once, and put its views into any `lines`. Return what the pass has shown.
+        """Pass over the file once, and put its line integrals and weights into `lines`, if given.
 
-        That is the `file` part of a run's identity and, if it calibrates, the `notes` and the `tallies`.
+        Returns:
+            Under `file`, that part of a run's identity. With `calibrate`, also the `notes` on what was
+                corrected, and the `tallies`: each view's least value, greatest value and number of masked
+                rays, as `(views, 3)`.
         """
-        digests = [hashlib.sha256() for _ in range(3)]
+        digests = of_images, of_data, of_weights = [hashlib.sha256() for _ in range(3)]
         tallies = np.zeros((len(self.layout.kept), 3))
         with reading(self.layout.path), ThreadPoolExecutor(1) as beside:
             for images in filter(None, (*self.darks, *self.flats)):
                 for index in blocks(images.shape):
-                    digests[0].update(images[index].data)
+                    of_images.update(images[index].data)
             for run, data, weights in self._stored(np.arange(len(tallies))):
-                digesting = beside.submit(digests[1].update, data.data)  # calibrating leaves them as they are
-                digests[2].update(weights.data if any(self.weights) else b"")
+                digesting = beside.submit(of_data.update, data.data)  # calibrating does not change `data`
+                of_weights.update(weights.data if any(self.weights) else b"")
                 if calibrate:
                     both = self._lines(self.calibration, run, data, weights)
                     values = both[:, :, 0]
@@ -198,10 +247,13 @@ class Reader:
                 digesting.result()
             stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
             found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
-            return found | self._comments(self.views(lines=lines), tallies) if calibrate else found
+            return found | self._check_and_describe(self.views(lines=lines), tallies) if calibrate else found
 
     def _geometry_digest(self) -> str:
-        """Digest all that is stated of the views. Single precision hides how a processor rounds it."""
+        """Return a digest of all that is stated of the views, besides their values.
+
+        The geometry is taken in single precision, which hides how each processor rounds it.
+        """
         layout = self.layout
         recording = self.layout.recording
         beam = {
@@ -209,7 +261,7 @@ class Reader:
             for key, value in asdict(layout.geometry).items()
             if value is not None
         }
-        if "poses" in beam:  # those that are 0 but for rounding would differ
+        if "poses" in beam:  # entries that are 0 but for rounding would differ even in single precision
             beam = {key: (value / layout.geometry.detector_pixel).round(3) + 0 for key, value in beam.items()}
         if layout.options.axis is not None:  # it is among the settings
             beam.pop("axis_offset_bins", None)
@@ -219,16 +271,13 @@ class Reader:
         if layout.frames:
             arrays += [layout.frames.numbers, layout.frames.counts]
         if layout.timing and (layout.options.times is not None or layout.timing.signal is not None):
-            arrays += [
-                each if each is None else each.astype("f4")
-                for each in (layout.timing.seconds, layout.timing.signal)
-            ]
+            for values in (layout.timing.seconds, layout.timing.signal):
+                arrays.append(None if values is None else values.astype("f4"))
         return digest(*beam.values(), recording.axis == "auto", *stated, *arrays).hexdigest()
 
-    def _comments(self, views: Views, tallies: NDArray) -> dict[str, Any]:
-        """Refuse views that are not what they are taken for, and say what has been done to the others."""
+    def _check_and_describe(self, views: Views, tallies: NDArray) -> dict[str, Any]:
+        """Refuse views that are not what they are taken for. Return the `tallies` and `notes` of `scan`."""
         layout = self.layout
-        factors = self.calibration.hardening
         masked = tallies[:, 2].sum()
         rays = len(views) * len(views.rows) * views.bins
         if masked == rays:
@@ -240,34 +289,40 @@ class Reader:
         seen = np.flatnonzero(tallies[:, 2] < rays / len(views))
         middle = views.rows[len(views.rows) // 2 :]
         if layout.recording.values is None and layout.values == "line-integrals":
-            rows = middle[:: 1 + len(views.rows) // SAMPLED_ROWS]
-            some = views.each(lambda block: block.values[:, rows], seen[:: 1 + len(seen) // SAMPLED_VIEWS])
+            rows = middle[:: 1 + len(views.rows) // CHECKED_ROWS]
+            some = views.each(lambda block: block.values[:, rows], seen[:: 1 + len(seen) // CHECKED_VIEWS])
             sanity.require_line_integrals(some.reshape(-1, views.bins))
         if layout.may_be_transposed:
             sanity.require_views_first(views.read(seen, middle[:1]).values[:, 0])
         if layout.may_be_sideways:
             sanity.warn_of_sideways(layout.stacks[0], layout.values != "line-integrals")
-        notes = {
-            "flats": "; ".join(list(self._flat_notes.values())[:PARTS_HELD]),
-            "shifts": self.unsigned
-            and np.any(self.calibration.shifts)
-            and "undid the drift that the scanner lists",
-            "paganin": self.blur
-            and f"removed phase fringes with Paganin's filter, which blurs by {self.blur:.3g} pixels",
-            "hardening": factors
-            and f"undid beam hardening with the factors {', '.join(f'{c:g}' for c in factors)}",
-        }
-        return {"tallies": tallies, "notes": {name: note for name, note in notes.items() if note}}
+        return {"tallies": tallies, "notes": self._notes()}
+
+    def _notes(self) -> dict[str, str]:
+        """Return a sentence on each correction that the calibration has made, by the correction's name."""
+        notes = {}
+        if self._flat_notes:
+            notes["flats"] = "; ".join(list(self._flat_notes.values())[:MAX_FLAT_NOTES])
+        if self.unsigned and np.any(self.calibration.shifts):
+            notes["shifts"] = "undid the drift that the scanner lists"
+        if self.blur:
+            notes["paganin"] = (
+                f"removed phase fringes with Paganin's filter, which blurs by {self.blur:.3g} pixels"
+            )
+        if factors := self.calibration.hardening:
+            listed = ", ".join(f"{factor:g}" for factor in factors)
+            notes["hardening"] = f"undid beam hardening with the factors {listed}"
+        return notes
 
 
 def with_gaps_filled(views: Views, tallies: NDArray) -> Views:
-    """Return the views with values for those that have no ray left."""
+    """Return the views, with values filled in from their neighbours in time where every ray is masked."""
     views = replace(views, seen=tallies[:, 2] < len(views.rows) * views.bins)
     return views if views.seen.all() else MissingViews.in_time(views).applied_to(views)
 
 
 def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> float:
-    """Return the filter's length in stored pixels, or 0 if it is not asked for."""
+    """Return the length of Paganin's filter in stored pixels, or 0 if the filter is not asked for."""
     if options.paganin is None:
         return 0.0
     if values == "line-integrals":

@@ -35,28 +35,33 @@ from mrlr_torch.store.disk import DiskArray, Seam
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import vouch_for
 
-FAINT = 0.05
-"""Below this share of the darkest shadow, a ray's matter is taken to lie evenly along it."""
+FAINT_SHARE = 0.05
+"""Below this share of the largest line integral, a ray's attenuation is taken to lie evenly along it."""
 
 NORM_SLICES = 8
-"""The norm is computed on a scan that is binned to about as many rays as so many slices have."""
+"""The projector's norm is computed on a scan that is binned to about the rays of this many slices."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Slabs(Pieces):
-    """The scan is on the disk.
+    """The pieces of a scan that lies on the disk.
 
-    Each piece is a problem of its own, with nearly its part of the whole's solution.
+    Each piece is a problem of its own, whose solution is nearly its part of the whole scan's.
 
     Attributes:
+        scan: The corrected views in their frames, read on demand.
         geometry: The scan's geometry with any margin, perhaps coarsened.
-        device_name, own_device: As in the settings, and as this process has chosen. A worker chooses anew.
-        arrays, token: Where the pieces' `image` and other arrays go, and the store's file that allows it.
-        shadow: What to take out of the data, and the factor by which its detector is binned.
-        estimate: A coarse solution, to start from and to stand for the matter outside a slab.
-        displacement: The motion to follow, if any, in the field's own pixels.
+        device_name: The device that the settings name, if any.
+        token: The store's file whose existence allows this run to write.
+        own_device: The device that this process has chosen. It is not pickled, so a worker chooses anew.
+        arrays: Where the pieces' `image` and further arrays are written, by their names.
+        shadow: The projection of the object outside the image, which is subtracted from the data, and the
+            factor by which its detector is binned.
+        estimate: A coarse solution. It is each piece's start, and stands for the object outside a slab.
+        displacement: The deformation field to follow, if any, in the field's own pixels.
         mean_view: The whole scan's mean view, for a direct method.
-        predicts: Whether each piece stores the views that it predicts, for the residual.
+        stills: The reference scans, if any.
+        predicts: Whether each piece stores its forward projection, for the residual.
     """
 
     scan: FramedViews
@@ -84,18 +89,17 @@ class Slabs(Pieces):
         return Sight(self.geometry)
 
     def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
-        """The projector's norm is settled with them, since they are relative to it."""
+        """Estimate the whole projector's norm, to which the weights are relative, and choose them."""
         g = self.geometry
         coarse = coarsened(g, math.ceil(math.sqrt(depth(g) / NORM_SLICES)))
         norm = Projector(coarse, self.method.backend).to(self.device).norm()
-        growth = (coarse.pixel_size / g.pixel_size) * (
-            coarse.bins_a_pixel / g.bins_a_pixel
-        ) ** 2  # of its square
-        norm /= math.sqrt(growth)
+        zoom = coarse.pixel_size / g.pixel_size
+        growth_of_square = zoom * (coarse.bins_a_pixel / g.bins_a_pixel) ** 2
+        norm /= math.sqrt(growth_of_square)
         return Pieces.choose_weights(replace(self, norm=norm), pilot, rival)
 
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Pending:
-        """Take what is kept off the device, and leave the writing for later."""
+        """Bring a piece's arrays to the host without their halo, and leave the writing for later."""
         self._require_token()
         spans = piece[: len(self.shape) - 2]
         kept = {name: values[tuple(span.inner for span in spans)] for name, values in arrays.items()}
@@ -110,9 +114,9 @@ class Slabs(Pieces):
     def _write(
         self, piece: Piece, arrays: dict[str, NDArray], views: NDArray | None, record: Record
     ) -> Record:
-        """Return the record, with the `parts` that it vouches for and the `seams` that are left to write.
+        """Write a piece's arrays and forward projection, and let go of each array as it is written.
 
-        The arrays are let go of as they are written.
+        Return the record, with the checksums of the `parts` written and the `seams` that are left to write.
         """
         self._require_token()
         parts = dict[str, Any]()
@@ -139,33 +143,39 @@ class Slabs(Pieces):
     def residual(
         self, frames: range, rows: range, thickest: int, stored: Mapping[Piece, DiskArray] | None
     ) -> Record:
-        """Return the sums of the estimate's `Residual` on these rows, and its picture in the middle row.
+        """Return the sums of the estimate's `Residual` on these frames and rows.
 
-        Without the pieces' `stored` predictions, it is read back and projected in slabs of up to `thickest`.
+        The record has the residual's picture too, if the detector's middle row is among the rows.
+
+        The estimate's projection is the sum of the pieces' `stored` ones. Without those, the estimate is read
+        back and projected in slabs of up to `thickest` slices.
         """
         assert self.estimate is not None
         g = self.geometry
         scan = self._read(frames, range(depth(self.geometry)), rows)
         if stored is None:
-            shadow = self.estimate.shadow(
+            predicted = self.estimate.shadow(
                 g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
             )
         else:
-            shadow = predictions.summed(self.sight, stored, frames, rows).to(scan.data).view_as(scan.data)
+            predicted = predictions.summed(self.sight, stored, frames, rows).to(scan.data).view_as(scan.data)
         middle = (g.rows or 1) // 2
-        found = Residual.of(scan, shadow, rows.index(middle) if middle in rows else 0)
+        found = Residual.of(scan, predicted, rows.index(middle) if middle in rows else 0)
         record = {"sums": torch.stack([found.misfit, found.size]).numpy(force=True)}
         return record | ({"picture": found.picture.numpy(force=True)} if middle in rows else {})
 
     def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
-        """The estimate has seen the views that a search holds out, so it is no start for one."""
+        """Return what a piece is solved on, or None if no ray meets it.
+
+        While `searching` for weights, the estimate is not the start, since it has seen the held-out views.
+        """
         g = self.geometry
         slices = piece.slices.solved
         frames = [t % g.frames for t in piece.frames.solved]
         rows = self.sight.rows(slices)
         if not rows:
             return None
-        if not CATALOGUE[self.method.name].iterative:  # it may interpolate between rows
+        if not CATALOGUE[self.method.name].iterative:  # a direct method may interpolate between rows
             rows = self.sight.rows(range(slices.start - 1, slices.stop + 1))
             whole: dict = {"mean_view": torch.from_numpy(self.mean_view), "rows": as_slice(rows)}
             return Subject(ScanPart(**vars(self._read(frames, slices, rows)), **whole))
@@ -179,37 +189,43 @@ class Slabs(Pieces):
         projector = PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
         start = self.estimate.on(g, frames, slices, device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
-        scan = self._without_others(scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows)
-        if moves := self.displacement:
-            align = _alignment(moves.on(g, frames, slices, device).mul_(moves.pixel / g.pixel_size))
-        stills = self.stills and self.stills.on(
-            g, slices, device, (frames[0] == 0, frames[-1] == g.frames - 1)
+        scan = self._without_other_slabs(
+            scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows
         )
+        if deformation := self.displacement:
+            moves = deformation.on(g, frames, slices, device)
+            align = _alignment(moves.mul_(deformation.pixel / g.pixel_size))
+        at_ends = frames[0] == 0, frames[-1] == g.frames - 1
+        stills = self.stills and self.stills.on(g, slices, device, at_ends)
         own: dict = {"first_slice": slices.start, "projectors": {scan.geometry: projector}, "stills": stills}
         return Subject(scan, None if searching else start, align, **own)
 
     def _read(self, frames: Sequence[int], slices: range, rows: range, views: NDArray | None = None) -> Scan:
-        """Return that part of the scan, with all the views of those frames or with these of each."""
+        """Return the scan of these frames, slices and rows, with `shadow` subtracted from its data.
+
+        `views` has the numbers of the views to read in each frame. The default is all of them.
+        """
         g = self.geometry[list(frames) if views is None else (np.array(frames)[:, None], views)]
-        scan = self.scan.read(part(g, slices, rows), frames, rows, views).to(device := self.device)
+        scan = self.scan.read(part(g, slices, rows), frames, rows, views).to(self.device)
         if self.shadow:
-            shadow, factor = self.shadow
+            outside, factor = self.shadow
             zoom = g.detector_pixel / self.scan.views.geometry.detector_pixel / factor
-            axes = [np.array(rows), np.arange(g.bins)][g.rows is None :]
-            scan.sinogram.sub_(
-                resampled(shadow, frames, [(axis + 0.5) * zoom - 0.5 for axis in axes], views, device)
-            )
+            axes = [np.arange(g.bins)] if g.rows is None else [np.array(rows), np.arange(g.bins)]
+            positions = [(axis + 0.5) * zoom - 0.5 for axis in axes]
+            scan.sinogram.sub_(resampled(outside, frames, positions, views, self.device))
         return scan
 
-    def _without_others(
+    def _without_other_slabs(
         self, scan: Scan, inside: Tensor, g: Geometry, frames: list[int], slices: range, rows: range
     ) -> Scan:
-        """Return the scan less the estimate's shadow from outside the slab. `inside` is that from within.
+        """Return the slab's scan, less the estimate's projection of the slices outside the slab.
 
-        `g` has the scan's views on the whole detector and volume.
+        `inside` is the estimate's projection of the slab itself. `g` has the scan's views on the whole
+        detector and volume.
 
-        What the estimate leaves of a ray may lie anywhere along it. So the ray counts for less, the less
-        of its matter is in the slab. If even the best ray is only partly there, the slab takes that part.
+        The estimate's residual on a ray may come from anywhere along the ray. So the smaller the share of a
+        ray's line integral that lies in the slab, the less weight the ray gets. If every ray lies partly
+        outside the slab, the residual is scaled by the largest share that any ray has inside.
         """
         total = inside.clone()
         sight = Sight(g)
@@ -220,14 +236,19 @@ class Slabs(Pieces):
         if estimate := self.estimate:
             for others in (range(seen.start, slices.start), range(slices.stop, seen.stop)):
                 total += estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
-        faint = (FAINT * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
-        weights = ((inside + faint * shares) / (total.relu() + faint) / shares.max()).clamp_max(1).square()
-        weights = weights if scan.ray_weights is None else weights * scan.ray_weights
+        faint = (FAINT_SHARE * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
+        weights = (inside + faint * shares) / (total.relu() + faint)  # the line integral's share in the slab
+        weights = (weights / shares.max()).clamp_max(1).square()
+        if scan.ray_weights is not None:
+            weights = weights * scan.ray_weights
         return replace(scan, sinogram=inside + shares.max() * (scan.data - total), ray_weights=weights)
 
 
 def _alignment(displacement: Tensor) -> Warp:
-    """Paths that leave a slab in any frame are sent outside it in all, where they cost nothing."""
+    """Return the warp by a slab's displacement, which is changed in place.
+
+    A point that leaves the slab in any frame is sent outside it in all, where it costs nothing.
+    """
     if displacement.shape[1] == 3:
         through = displacement[:, 0]
         slices = displacement.shape[2]

@@ -1,4 +1,4 @@
-"""A task is work that any process can do, and whose progress shows."""
+"""Tasks that any process can do, the runner that does them in turn, and their progress bar."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Task:
-    """`cost` is its share of the progress bar."""
+    """A named piece of work, which runs without autograd. `cost` is its share of the progress bar."""
 
     name: str
     work: Callable[[], Any]
@@ -27,7 +27,10 @@ class Task:
 
 
 class Pending(NamedTuple):
-    """A task's work may return this once it needs its device no longer. `finish` gives the task's result."""
+    """The part of a task that is left once it no longer needs its device.
+
+    A task's work may return this in place of its result, which `finish` then gives.
+    """
 
     finish: Callable[[], Any]
 
@@ -36,13 +39,14 @@ Done = Callable[[Task, Any], None]
 """A callback for each task as it ends, with its result. Calls come one at a time, on any thread."""
 
 Runner = Callable[[Sequence[Task], Done], None]
-"""A runner returns when all the tasks are done, and raises any failure."""
+"""A function that does tasks. It returns when all of them are done, and raises any failure."""
 
 
 def in_turn(tasks: Sequence[Task], done: Done) -> None:
-    """This `Runner` uses the calling process. A task that is `Pending` is finished beside the next one.
+    """Do the tasks one after the other in the calling process. This function is the default `Runner`.
 
-    It is finished even if the next one fails or is stopped, so no solved piece is lost.
+    A `Pending` task is finished on a thread while the next one runs. It is finished even if the next one
+    fails or is stopped, so no solved piece is lost.
     """
 
     def finish(task: Task, pending: Pending) -> None:
@@ -64,7 +68,7 @@ def in_turn(tasks: Sequence[Task], done: Done) -> None:
 
 
 class Progress(tqdm):
-    """It shows one bar with the time left or, where there is no terminal, a line of the log for each task."""
+    """A progress bar with the time left or, where it is not `shown`, a line of the log for each task."""
 
     def __init__(self, total: float, shown: bool) -> None:
         layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
@@ -79,7 +83,9 @@ class Progress(tqdm):
         self._show(cost)
 
     def advance(self, name: str, cost: float) -> None:
-        self.done, self.left = self.done + cost, self.left - cost
+        """Count a task that has just been done, and estimate the time left from this run's pace."""
+        self.done += cost
+        self.left -= cost
         seconds = monotonic() - self.began
         left = tqdm.format_interval(max(self.left, 0) * seconds / self.done) if self.done else "?"
         if self.disable:

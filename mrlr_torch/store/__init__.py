@@ -1,1 +1,1 @@
-"""A run keeps what it has finished in a store, whose files appear whole or not at all."""
+"""The store, in which a run keeps what it has finished, and files that appear whole or not at all."""

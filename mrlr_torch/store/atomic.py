@@ -16,7 +16,7 @@ from mrlr_torch.errors import InputError
 log = logging.getLogger(__name__)
 
 STORE = ".zarr"
-"""The one kind of output that is a folder has this suffix."""
+"""The suffix of a Zarr store, the one kind of output that is a folder."""
 
 
 def check_output(path: str | Path, overwrite: bool = False) -> None:
@@ -54,10 +54,14 @@ def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
 
 @contextmanager
 def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
-    """Make a folder appear whole or not at all. One that it replaces stays until the new one is whole."""
+    """Yield an empty folder beside `path`, which takes its place once the block has succeeded.
+
+    A folder that is replaced stays until the new one is whole.
+    """
     _require_free(path, overwrite)
     target = path.resolve()
-    (draft := _draft_name(target)).mkdir()
+    draft = _draft_name(target)
+    draft.mkdir()
     try:
         yield draft
         for file in filter(Path.is_file, draft.rglob("*")):
@@ -82,7 +86,10 @@ def discard(path: Path) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Refuse if another run holds this name, and otherwise hold it. The lock ends with its process."""
+    """Lock an output's name within the block, or refuse if another run holds it.
+
+    The lock ends with its process, even if that is killed.
+    """
     target = path.resolve()
     lock = target.with_name(f"{_draft_prefix(target)[:-1]}-lock")
     try:
@@ -102,7 +109,11 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def _acquire(lock: Path) -> int:
-    """Libraries leave their lock files behind. Ours is removed, so a holder checks that it is still there."""
+    """Lock the file `lock`, and return its descriptor.
+
+    The last holder removes the file, which libraries leave behind. So a new holder checks that the file that
+    it has locked still has that name.
+    """
     if sys.platform == "win32":
         return os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
     import fcntl
@@ -125,7 +136,7 @@ def _acquire(lock: Path) -> int:
 
 
 def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuse to replace an input under any of its names, or a folder that holds one."""
+    """Refuse outputs that would replace an input under any of its names, or a folder that holds one."""
     taken = {_inode(output): output for output in outputs if output.exists()}
     for source in filter(Path.exists, inputs if taken else ()):
         if output := taken.get(_inode(source)):
@@ -140,7 +151,8 @@ def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def _inode(path: Path) -> tuple[int, int]:
-    return (found := path.stat()).st_dev, found.st_ino
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def _discard_drafts(path: Path) -> None:
@@ -152,6 +164,7 @@ def _discard_drafts(path: Path) -> None:
 
 
 def _draft_prefix(path: Path) -> str:
+    """Return the hidden name with which all drafts of a path begin. A draft is an unfinished output."""
     return f".{path.stem[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
 
 
@@ -168,7 +181,8 @@ def _require_free(path: Path, overwrite: bool) -> None:
 
 def _create_beside(path: Path) -> Path:
     """Create a hidden file with the same suffix. Unlike `tempfile`'s, it has the usual permissions."""
-    (draft := _draft_name(path)).touch(exist_ok=False)
+    draft = _draft_name(path)
+    draft.touch(exist_ok=False)
     return draft
 
 
@@ -177,7 +191,10 @@ def _draft_name(path: Path) -> Path:
 
 
 def _link(draft: Path, target: Path) -> bool:
-    """Give the draft its name. Unlike a rename, this fails if the name has been taken meanwhile."""
+    """Give the draft its name by a hard link, and return whether that worked.
+
+    Unlike a rename, a link fails if the name has been taken meanwhile.
+    """
     try:
         os.link(draft, target)
     except OSError:  # taken, or a file system without hard links

@@ -21,11 +21,11 @@ from numpy.typing import NDArray
 from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, per_block, runs
 
 PAGE = 1 << 16
-"""The pages of a file's cache have at most this many bytes, as they do on ARM and POWER."""
+"""The bytes of the largest pages of a file's cache, which ARM and POWER have."""
 
 
 class Seam(NamedTuple):
-    """The bytes of a part that lie on a page which it shares with another, and their place in the file."""
+    """The bytes at one end of an array's part that share a page with other parts, and their file offset."""
 
     offset: int
     content: bytes
@@ -49,9 +49,13 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 @dataclass(frozen=True)
 class DiskArray:
-    """An .npy file of float32. The first axis also takes an array of numbers.
+    """An array of float32 in an .npy file, which is read and written in parts.
 
-    Several processes may `write_own_pages` of parts that do not overlap at the same time.
+    An index is a tuple of slices, but the first axis also takes an array of numbers. Several processes may
+    call `write_own_pages` at the same time, for parts that do not overlap.
+
+    Attributes:
+        offset: The bytes of the file's header, after which the values begin.
     """
 
     path: Path
@@ -61,7 +65,7 @@ class DiskArray:
 
     @staticmethod
     def create(path: Path, shape: tuple[int, ...]) -> "DiskArray":
-        """Return a new one that holds zeros."""
+        """Create the file, replacing any other, and return its array of zeros."""
         with path.open("wb") as file:
             write_header(file, shape, DiskArray.dtype)
             file.truncate(file.tell() + math.prod(shape) * DiskArray.dtype.itemsize)
@@ -82,15 +86,12 @@ class DiskArray:
         return values
 
     def __setitem__(self, index: Index, values: NDArray) -> None:
+        values = np.ascontiguousarray(values, self.dtype).reshape(self._shape_of(index))
         with self.path.open("r+b") as file:
-            file.writelines(
-                self._runs(
-                    file, index, np.ascontiguousarray(values, self.dtype).reshape(self._shape_of(index))
-                )
-            )
+            file.writelines(self._runs(file, index, values))
 
     def write_own_pages(self, index: Index, values: NDArray) -> tuple[int, list[Seam]]:
-        """Write the pages that a part fills, to survive a power cut. Return its `checksum`, and the rest.
+        """Write and sync the pages that a part fills entirely. Return the part's `checksum` and its seams.
 
         NFS reads a page that is partly written, and writes all of it back. Two machines that wrote to one
         page could so undo each other's work. All the seams therefore go to one process, for `write_seams`.
@@ -109,6 +110,7 @@ class DiskArray:
         return checksum, [seam for seam in seams if seam.content]
 
     def write_seams(self, seams: list[Seam]) -> None:
+        """Write and sync what `write_own_pages` has left."""
         with self._for_writing() as file:
             for offset, content in seams:
                 file.seek(offset)
@@ -116,7 +118,7 @@ class DiskArray:
 
     @contextmanager
     def _for_writing(self) -> Iterator[IO[bytes]]:
-        """A file that is not open for reading has none of its pages read."""
+        """Open the file for writing only, so that none of its pages is read, and sync it at the end."""
         with os.fdopen(os.open(self.path, os.O_WRONLY | getattr(os, "O_BINARY", 0)), "wb") as file:
             yield file
             file.flush()
@@ -134,7 +136,7 @@ class DiskArray:
         return total
 
     def _chosen(self, index: Index) -> list[Any]:
-        """Return the numbers along each axis."""
+        """Return the numbers that an index selects along each axis."""
         parts = (*index, *[slice(None)] * (len(self.shape) - len(index)))
         return [
             range(n)[part] if isinstance(part, slice) else part
@@ -153,7 +155,10 @@ class DiskArray:
             yield self.offset + first * self.dtype.itemsize, values[own]
 
     def _runs(self, file: IO[bytes], index: Index, values: NDArray) -> Iterator[memoryview]:
-        """Yield the bytes of each such part of contiguous `values`, with the file at their place."""
+        """Yield the bytes of each part that `_placed` gives, with the file at that part's offset.
+
+        `values` has to be contiguous.
+        """
         for offset, run in self._placed(index, values):
             file.seek(offset)
             yield run.data.cast("B")

@@ -1,9 +1,9 @@
-"""An identity says what a run is for, so that a checkpoint or a receipt serves that run and no other.
+"""A run's identity, which ties a checkpoint or a receipt to that run and no other.
 
 An identity has up to five parts, each of which is JSON:
 
     method    the method's settings, as they were given
-    defaults  what each setting that was left alone came to
+    defaults  the value that each setting took if it was not given
     reading   the settings that say how the file is read and cut into frames
     file      digests of the values and of the geometry that the file stores
     scan      digests of a scan in memory, which is all that a script's run has
@@ -19,12 +19,15 @@ from torch import Tensor
 
 Identity = dict[str, dict[str, Any]]
 
-AXIS_PLAY = 0.01
-"""A batch of slices gives its jobs a found axis, which processors round by up to this many columns."""
+AXIS_TOLERANCE_COLUMNS = 0.01
+"""Centres of rotation that differ by no more than this count as the same setting.
+
+A batch of slices gives its jobs the centre that it has found, which each processor rounds in its own way.
+"""
 
 
 def differences(old: Identity, new: Identity) -> str:
-    """Say what is not the same in the parts that both have. Defaults may have changed.
+    """Describe how two identities differ in the parts that both have. A changed default is no difference.
 
     >>> old = {"file": {"data": "a1"}, "method": {"weight": 1, "levels": None}, "defaults": {"levels": 2}}
     >>> differences(old, {"file": {"data": "b2"}, "method": {"weight": 0.5}, "defaults": {"levels": 3}})
@@ -32,19 +35,22 @@ def differences(old: Identity, new: Identity) -> str:
     """
     shared = old.keys() & new.keys()
     left_alone = {key for key in new["defaults"] if key in old["defaults"] or key not in old["method"]}
-    found = [
-        f"{key} {was} instead of {now}"
-        for part in sorted(shared & {"method", "reading"})
-        for key in old[part] | new[part]
-        if key not in left_alone and not _same(key, was := old[part].get(key), now := new[part].get(key))
-    ]
+    found = []
+    for part in sorted(shared & {"method", "reading"}):
+        for key in old[part] | new[part]:
+            was = old[part].get(key)
+            now = new[part].get(key)
+            if key not in left_alone and not _same(key, was, now):
+                found.append(f"{key} {was} instead of {now}")
     for part in sorted(shared & {"file", "scan"})[:1]:
         found += [f"other {key}" for key in old[part] | new[part] if old[part].get(key) != new[part].get(key)]
     return ", ".join(found)
 
 
 def _same(key: str, was: Any, now: Any) -> bool:
-    return was == now or (key == "axis" and type(was) is type(now) is float and abs(was - now) <= AXIS_PLAY)
+    if was == now:
+        return True
+    return key == "axis" and type(was) is type(now) is float and abs(was - now) <= AXIS_TOLERANCE_COLUMNS
 
 
 def digest(*parts: object) -> "hashlib._Hash":

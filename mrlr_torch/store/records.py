@@ -1,4 +1,4 @@
-"""A record is JSON with arrays in it, as an .npz file whose checksums reveal damage."""
+"""Records: JSON with arrays in it, stored as .npz files whose checksums reveal damage."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.store.atomic import atomic_write
 
 FORMAT_VERSION = 3
-"""Versions 1 and 2 were single files, which `compat` converts."""
+"""The version of the checkpoint's format. Versions 1 and 2 were single files, which `compat` converts."""
 
 Record = dict[str, Any]
 
@@ -22,13 +22,14 @@ _TEXT = "record.json"
 
 
 def write_record(path: Path, record: Mapping[str, Any]) -> None:
-    """Replace the file atomically. One array at a time is brought into the host's memory."""
+    """Write a record, and replace any file atomically. Tensors are brought to the host one at a time."""
     with atomic_write(path, overwrite=True) as draft, ZipFile(draft, "w") as archive:
 
         def put_aside(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
-            with archive.open(name := f"{len(archive.filelist)}.npy", "w", force_zip64=True) as file:
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as file:
                 values = value if isinstance(value, np.ndarray) else value.numpy(force=True)
                 npy_format.write_array(file, values, allow_pickle=False)
             return {".npy": name}
@@ -47,7 +48,7 @@ def is_record(path: Path) -> bool:
 
 
 def read_record(path: Path, place: Callable[[NDArray], Any] = np.asarray) -> Record:
-    """Return a record, with each array as `place` makes it. A damaged file is refused."""
+    """Return the record in a file, with `place` applied to each array. A damaged file is refused."""
     with reading(path), ZipFile(path) as archive:
         text = archive.read(_TEXT)
         require_format(json.loads(text)["format_version"], FORMAT_VERSION)
@@ -62,6 +63,6 @@ def read_record(path: Path, place: Callable[[NDArray], Any] = np.asarray) -> Rec
 
 
 def require_format(version: int, newest: int) -> None:
-    """Refuse what a later release has written."""
+    """Refuse a file of a later release, whose format's `version` is beyond the `newest` that is known."""
     if version > newest:
         raise InputError(f"its format version {version} is newer than {newest}; upgrade mrlr-torch")

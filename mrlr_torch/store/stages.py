@@ -20,17 +20,19 @@ from mrlr_torch.store.records import Record, read_record, write_record
 log = logging.getLogger(__name__)
 
 DECISIONS = "decisions.npz"
-"""A folder with this file is a store."""
+"""The name of the file that has a store's decisions. A folder with this file is a store."""
 
 
 class Store:
-    """Everything is held in memory until `save` writes it into the `folder`, if there is one.
+    """The records of a run's finished stages, held in memory until `save` writes them into the `folder`.
 
-    Later work depends on the decisions: the run's identity, its estimates and its plan. They share one file,
-    so that none can be lost alone. Work that can simply be done again has a record of its own. Either may
-    vouch for `parts` of large arrays, and counts only while those are as it left them.
+    There are two kinds of record. Decisions are what later work depends on: the run's identity, its estimates
+    and its plan. They share one file, so that none can be lost alone. Work that can simply be done again has
+    a file for each record. A record of either kind may list the checksums of `parts` of large arrays, and is
+    valid only while those match.
 
     Attributes:
+        folder: The checkpoint's folder, or None for a store that is never saved.
         begun_as: The identity of the earlier run that this one goes on from. It is empty if there is none.
         eager: Whether each record is saved at once, as a run in pieces needs.
         token: A file that exists for as long as no other run has taken the folder over.
@@ -55,7 +57,7 @@ class Store:
 
     @staticmethod
     def is_empty(folder: Path) -> bool:
-        """Return whether this is the store of a run that ended before it had read its scan."""
+        """Return whether a folder is the store of a run that ended before it had read its scan."""
         with suppress(InputError):
             return not Store(folder).begun_as
         return False
@@ -65,7 +67,10 @@ class Store:
         return bool(self.folder and (self.folder / DECISIONS).exists())
 
     def once(self, name: str, compute: Callable[[], Record]) -> Record:
-        """Return what `compute` decides, unless an earlier run has. That one's warnings are given again."""
+        """Return the decision of this name, and call `compute` for it only if it is not stored yet.
+
+        The warnings that were logged while a stored decision was computed are logged again.
+        """
         if (record := self.decisions.get(name)) is not None and self._is_sound(name, record):
             for warning in record.get("warnings", ()):
                 log.warning("%s", warning)
@@ -76,6 +81,7 @@ class Store:
         return record
 
     def decide(self, name: str, record: Record, save: bool = True) -> None:
+        """Keep a decision. An eager store writes it at once, unless `save` is false."""
         self.decisions[name] = record
         self._changed = True
         if self.eager and save:
@@ -91,7 +97,10 @@ class Store:
         return name in self._work or bool(self.folder and self._path(name, "npz").exists())
 
     def get(self, name: str, place: Callable[[Any], Any] = np.asarray) -> Record | None:
-        """Return a record of work, or None if that work is still to be done."""
+        """Return a record of work, or None if that work is still to be done.
+
+        `place` is applied to each array that is read from the disk.
+        """
         if name in self._work or not self.has(name):
             return self._work.get(name)
         try:
@@ -102,7 +111,10 @@ class Store:
         return record if self._is_sound(name, record) else None
 
     def save(self, work: bool = True, **passing: Record) -> None:
-        """Write the decisions, the `work` that is held, and records that are about to go out of date."""
+        """Write the decisions and, with `work`, the records of work that are held in memory.
+
+        The `passing` records are written but not held. They are snapshots that are about to go out of date.
+        """
         assert self.folder
         if not self.folder.exists():
             with atomic_folder(self.folder) as draft:
@@ -110,12 +122,13 @@ class Store:
         elif self._changed:
             write_record(self.folder / DECISIONS, self.decisions)
         self._changed = False
-        for name, record in ((self._work if work else {}) | passing).items():
+        held = self._work if work else {}
+        for name, record in (held | passing).items():
             write_record(self._path(name, "npz"), record)
             self._work.pop(name, None)
 
     def array(self, name: str, shape: tuple[int, ...] | None = None) -> DiskArray:
-        """Return an array in the folder. With a `shape`, it is made or mended if need be."""
+        """Return a large array in the folder. With a `shape`, a missing or damaged file is made or mended."""
         path = self._path(name, "npy")
         if shape is None:
             return DiskArray.open(path)
@@ -129,7 +142,8 @@ class Store:
     def go_to_disk(self) -> None:
         """From now on, save each record at once. The tasks of earlier runs may no longer write."""
         if not self.eager:
-            self.eager, self.token = True, self._path(secrets.token_hex(8), "token")
+            self.eager = True
+            self.token = self._path(secrets.token_hex(8), "token")
             self.save()
             for older in self.token.parent.glob("*.token"):
                 older.unlink()
@@ -144,6 +158,7 @@ class Store:
         return self.folder.absolute() / f"{name}.{suffix}"
 
     def _is_sound(self, name: str, record: Record) -> bool:
+        """Return whether all `parts` that a record lists still match their checksums, and warn if not."""
         for array, (ends, checksum) in record.get("parts", {}).items():
             with suppress(Exception):
                 if self.array(array).checksum(tuple(slice(*pair) for pair in ends)) == checksum:
@@ -154,9 +169,9 @@ class Store:
 
 
 def vouch_for(array: DiskArray, index: Index = (), checksum: int | None = None) -> Record:
-    """Return the entry under a record's `parts` that vouches for this part, once that is on the disk.
+    """Return the entry for a record's `parts` that has the place and the checksum of a part of an array.
 
-    Without its `checksum`, the part is read back.
+    The part has to be written already. Without its `checksum`, it is read back.
     """
     ends = [[each.start, each.stop] for each in index]
     return {array.path.stem: [ends, array.checksum(index) if checksum is None else checksum]}

@@ -31,7 +31,9 @@ def test_each_page_has_one_writer_and_the_checksums_are_the_files(shape, page, a
     places = [(*[slice(0, shape[0])] * axis, slice(*ends)) for ends in pairwise(cuts)]
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(disk, "PAGE", page):
         array = DiskArray.create(Path(folder, "images.npy"), shape)
-        writers, checksums, seams = [], [], []
+        writers = []
+        checksums = []
+        seams = []
         for place in places:
             before = array.path.read_bytes()
             checksum, rest = array.write_own_pages(place, values[place])

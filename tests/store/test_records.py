@@ -35,7 +35,8 @@ def test_one_array_at_a_time_is_in_the_hosts_memory(tmp_path):
 
 
 def test_any_flipped_bit_is_noticed_or_harmless(tmp_path):
-    path, record = tmp_path / "c", {"x": np.arange(20.0), "weight": 0.25}
+    path = tmp_path / "c"
+    record = {"x": np.arange(20.0), "weight": 0.25}
     write_record(path, record)
     content, refused = path.read_bytes(), 0
     for place in range(len(content)):
