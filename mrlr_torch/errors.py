@@ -1,4 +1,7 @@
-"""A user can mend these errors. Their messages name the cause, the value and the mend, on one line."""
+"""The errors that a user can mend, and the checks that raise them.
+
+Each message names the cause, the value and the mend, on one line.
+"""
 
 import logging
 import math
@@ -13,19 +16,19 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """A file, a setting or an argument is wrong."""
+    """An error in a file, a setting or an argument. Its message names the cause on one line."""
 
 
 class TooLarge(InputError):
-    """The work does not fit in memory at once."""
+    """The refusal of work that does not fit in memory at once."""
 
 
 class DivergenceError(RuntimeError):
-    """The iterates of a solver grow without bound."""
+    """The failure of a solver whose iterates grow without bound."""
 
 
 class Stopped(KeyboardInterrupt):
-    """A signal has ended the run."""
+    """The end of a run by a signal, whose number is `signal`."""
 
     def __init__(self, signal: int, message: str) -> None:
         super().__init__(message)
@@ -51,13 +54,17 @@ def cause_of(error: BaseException) -> str:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch, CUDA and cuBLAS each have their own words for it. torch's class goes by its name here."""
+    """Return whether an error says that memory has run out, on the host or on a GPU.
+
+    torch, CUDA and cuBLAS each have their own words for that. torch's class is matched by its name, so that
+    torch need not be imported.
+    """
     words = "OutOfMemoryError|out of memory|can't allocate memory|ALLOC_FAILED"
     return isinstance(error, MemoryError) or bool(re.search(words, f"{type(error).__name__}: {error}"))
 
 
 def missing_package(error: BaseException) -> str | None:
-    """Return what to say if the error is that a package is not installed."""
+    """Return the message for an error that means a package is not installed, or None for any other."""
     if not isinstance(error, ModuleNotFoundError) or not error.name or "." in error.name:
         return None
     return f"this needs the package {error.name}, which is not installed; mrlr doctor lists what is missing"
@@ -86,7 +93,10 @@ def reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """Gather the warnings that this thread logs, since a worker may run other jobs beside it."""
+    """Yield a list that gathers the warnings logged within the block.
+
+    Only this thread's count, since a worker may run other jobs beside it.
+    """
     warnings: list[str] = []
     thread = threading.get_ident()
 
@@ -99,7 +109,8 @@ def collecting_warnings() -> Iterator[list[str]]:
 
     # Python prints a warning that no handler takes, and must not stop doing so because of this one.
     last_resort = None if logging.getLogger(__package__).hasHandlers() else logging.lastResort
-    logging.root.addHandler(handler := Collector(logging.WARNING))
+    handler = Collector(logging.WARNING)
+    logging.root.addHandler(handler)
     try:
         yield warnings
     finally:
@@ -119,7 +130,7 @@ def logging_from(level: int) -> Iterator[None]:
 
 
 def one_line(text: object) -> str:
-    """Text from a file cannot break the line or steer the terminal.
+    """Return text as one printable line, so that what a file holds cannot steer the terminal.
 
     >>> print(one_line("two\\nlines \\x1b[2J"))
     two lines \\x1b[2J
@@ -135,7 +146,9 @@ def listing(numbers: Iterable[int], most: int = 8) -> str:
     """
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     names = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
-    return ", ".join(names[:most] + ["..."] * (len(names) > most))
+    if len(names) > most:
+        names[most:] = ["..."]
+    return ", ".join(names)
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

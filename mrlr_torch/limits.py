@@ -1,4 +1,4 @@
-"""No real scan reaches these sizes. Beyond them a file or a setting is wrong, and is refused at once."""
+"""Sizes that no real scan reaches. Beyond them a file or a setting is wrong, and is refused at once."""
 
 from mrlr_torch.errors import InputError
 
@@ -15,12 +15,13 @@ LIMITS = {
     "wavelet levels": 20,  # 16 leave one pixel of the widest image
     "shifts": 1_024,  # each takes another copy of the sequence, and 4 hide the patches
 }
-"""These are the most of each thing that is accepted."""
+"""The largest count that is accepted, by what is counted."""
 
 WRONG_SHAPE = "is the file damaged, or does --order have to name its axes?"
+"""The mend that is suggested when an array's shape is beyond a limit."""
 
 
 def require_within(things: str, count: float, mend: str = "is a size or a unit wrong?") -> None:
-    """Refuse more of these things than the limit allows."""
+    """Refuse a `count` above the entry `things` of `LIMITS`. `mend` ends the message."""
     if count > LIMITS[things]:
         raise InputError(f"{count:,.0f} {things} are beyond the limit of {LIMITS[things]:,}; {mend}")

@@ -15,10 +15,10 @@ from mrlr_torch.errors import InputError, TooLarge
 _CGROUPS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
 PROGRAM = 650e6
-"""Python, torch and Numba take this many bytes before any work, with the compiler at its peak."""
+"""The bytes that Python, torch and Numba take before any work, with the compiler at its peak."""
 
-LEAST_SHARE = 0.25
-"""The work may take this share of a limit, even if the program itself leaves less."""
+MIN_WORK_SHARE = 0.25
+"""The share of a memory limit that the work may always take, even if `PROGRAM` leaves less."""
 
 _allowed: ContextVar[float] = ContextVar("allowed", default=math.inf)
 
@@ -45,8 +45,11 @@ def allowance() -> float:
 
 @contextmanager
 def limited(limit: float | None) -> Iterator[None]:
-    """Within it, no more is available than keeps a process that does nothing else under `limit` bytes."""
-    token = _allowed.set(math.inf if limit is None else max(limit - PROGRAM, LEAST_SHARE * limit))
+    """Within the block, report only as much memory available as keeps the process under `limit` bytes.
+
+    The process is taken to hold nothing but the program and the work. None lifts any limit.
+    """
+    token = _allowed.set(math.inf if limit is None else max(limit - PROGRAM, MIN_WORK_SHARE * limit))
     try:
         yield
     finally:
@@ -76,7 +79,7 @@ def format_bytes(count: float) -> str:
 
 
 def require_memory(needed: float, mend: str) -> None:
-    """Refuse to read what cannot fit."""
+    """Refuse to read data that need more bytes than are available. `mend` ends the message."""
     if needed > (free := available_memory()):
         sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(free)} is free"
         raise TooLarge(f"reading it takes {sizes}; {mend}")
@@ -96,6 +99,7 @@ def _entry(path: str | Path, name: str) -> int:
 
 
 def _machine() -> float:
+    """Return the machine's available bytes or, where the system does not tell those, its total."""
     if free := _entry("/proc/meminfo", "MemAvailable"):
         return free
     if sys.platform == "win32":
@@ -110,7 +114,7 @@ def _machine() -> float:
 
 
 def _cgroups(root: Path = Path("/")) -> Iterator[int]:
-    """Find what is left in each enclosing control group. Cached files do not count, as they give way."""
+    """Yield the bytes left in each enclosing control group. Cached files give way, so they do not count."""
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controller, name = line.split(":", 2)
         if controller in _CGROUPS:
@@ -123,6 +127,7 @@ def _cgroups(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _rlimits() -> Iterator[int]:
+    """Yield the bytes left under each limit that `ulimit` has set."""
     if sys.platform != "win32":
         import resource
 

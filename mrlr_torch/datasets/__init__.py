@@ -14,7 +14,7 @@ def names(*, public: bool = True) -> list[str]:
     """Return the names that `load` takes.
 
     Args:
-        public: Also list the public scans, which are downloaded. The others are generated.
+        public: Whether to list the public scans too, which are downloaded. The others are generated.
     """
     return [*RECIPES, *PUBLIC] if public else [*RECIPES]
 
@@ -25,9 +25,10 @@ def load(name: str, *, seed: int | None = None, size: int | None = None) -> Data
     A public one is downloaded once, into the folder `$MRLR_DATA` or else `~/.cache/mrlr_torch`.
 
     Args:
-        name: One of `names()`. It may carry the other two, as in "gears,seed=3,size=128".
-        seed: It chooses a generated sample and its noise. The default is 0.
-        size: The number of pixels along each side of a generated scan. Its sample and its views stay.
+        name: One of `names()`. It may carry a seed and a size, as in "gears,seed=3,size=128".
+        seed: The seed of a generated sample and of its noise. It overrides the name's. The default is 0.
+        size: The number of pixels along each side of a generated scan. It overrides the name's. The sample
+            and the number of views do not depend on it.
 
     Raises:
         InputError: The name is unknown, or the file cannot be fetched. The message says where to put it.
@@ -37,9 +38,9 @@ def load(name: str, *, seed: int | None = None, size: int | None = None) -> Data
     (torch.Size([12, 32, 32]), torch.Size([12, 2, 32, 32]))
     """
     named = Name.read(name)
-    named = replace(
-        named, seed=named.seed if seed is None else seed, size=named.size if size is None else size
-    )
+    seed = named.seed if seed is None else seed
+    size = named.size if size is None else size
+    named = replace(named, seed=seed, size=size)
     if not named.is_generated:
         return read_public(named.name)
     return generate(named.name, named.seed or 0, named.size)

@@ -19,9 +19,10 @@ class DataSet(Scan):
     `reference`, `displacement` and `event_time` follow the frames when `windows` or `phases` cuts it anew.
 
     Attributes:
-        before, after: Reference scans of the still sample, if the experiment has them. A method uses them
+        before, after: Reference scans of the sample at rest, if the experiment has them. A method uses them
             only if they are given to it, as in `Method(before=scan.before)`.
         unused_views: For a measured scan, further views of the same frames, on which an image is scored.
+        scene: For a generated scan, the moving object, from which the ground truth is computed.
     """
 
     before: Scan | None = field(default=None, repr=False)
@@ -35,7 +36,15 @@ class DataSet(Scan):
         return self.displacement_from(before=False)
 
     def displacement_from(self, before: bool) -> Tensor | None:
-        """Return the true displacement from the reference scan before the series, or from the first frame."""
+        """Return the true displacement of each frame.
+
+        Args:
+            before: Whether to measure it from the reference scan before the series, or else from the first
+                frame.
+
+        Returns:
+            `(T, ndim, *space)` in pixels, with NaN in air, or None if the data set has no true motion.
+        """
         if self.scene is None or (times := self._frame_times()) is None:
             return None
         start = 0.0 if before else float(times[0])

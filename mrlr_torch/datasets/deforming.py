@@ -16,7 +16,7 @@ Load = Callable[[float], float]
 """A function from the time to the load, which lies between 0 and 1."""
 
 STRAIN = 0.06
-"""The full load squeezes the rock by this share."""
+"""The rock's compressive strain at the full load."""
 
 
 def ramp(time: float) -> float:
@@ -35,7 +35,7 @@ def rock(grid: Grid, random: Generator, load: Load = ramp) -> Scene:
 
 
 def cracking_rock(grid: Grid, random: Generator) -> Scene:
-    """Return the same rock, in which a crack opens in the second half of the time."""
+    """Return a rock like that of `rock`, in which a crack opens in the second half of the time."""
     whole = _rock(grid, random)
     left = grid.covered(grid.points[-1] + 0.5 * texture(grid.points[-2:-1], 0.8, random))
     halves = [(whole * left, -1.0), (whole * (1 - left), 1.0)]
@@ -49,6 +49,7 @@ def _rock(grid: Grid, random: Generator) -> Tensor:
 
 
 def _squeezed(load: Load, side: float, points: Tensor, time: float) -> Tensor:
+    """Return where the rock at these points has come from. `side` is -1 or 1 for a crack's halves, else 0."""
     y, x = points
     strain = STRAIN * load(time)
     opening = 0.1 * side * max(time - 0.5, 0) * (1 + y / 2)
@@ -87,7 +88,7 @@ def _bent(points: Tensor, time: float) -> Tensor:
 
 
 def chest(grid: Grid, random: Generator) -> Scene:
-    """Return lungs with vessels above a liver, which slide along ribs that keep still. It is one breath."""
+    """Return one breath of lungs with vessels above a liver, which slide along ribs that do not move."""
     along, *across = grid.points
     radius = length(torch.stack(across))
     extent = grid.covered(along.abs() - 0.62)
@@ -102,7 +103,10 @@ def chest(grid: Grid, random: Generator) -> Scene:
 
 
 def _breathing(points: Tensor, phase: float) -> Tensor:
-    """The diaphragm moves most, and the ends of the chest stay. It rests longest after breathing out."""
+    """Return where the organs at these points have come from.
+
+    The diaphragm moves most, and the ends of the chest stay. The breath rests longest after breathing out.
+    """
     along, *across = points
     depth = math.cos(math.pi * phase) ** 4
     share = torch.cos(math.pi / 2 * (along / 0.62).clamp(-1, 1))
@@ -131,19 +135,19 @@ def electrode(grid: Grid, random: Generator) -> Scene:
     return Bodies(grid, [Body(template, _swollen, _faded)])
 
 
-LAYER = 0.3
-"""The electrode's active layer reaches this far from the middle, before it swells."""
+ACTIVE_HALF_THICKNESS = 0.3
+"""Half the thickness of the electrode's active layer before it swells, in half-widths of the image."""
 
 
 def _swollen(points: Tensor, time: float) -> Tensor:
     along, *across = points
     stretch = 1 + 0.15 * time
-    in_layer = along.clamp(-LAYER * stretch, LAYER * stretch)
+    in_layer = along.clamp(-ACTIVE_HALF_THICKNESS * stretch, ACTIVE_HALF_THICKNESS * stretch)
     return torch.stack([along - in_layer + in_layer / stretch, *across])
 
 
 def _faded(points: Tensor, time: float) -> Tensor:
-    return 1 - 0.4 * time * torch.sigmoid(60 * (LAYER - points[0].abs()))
+    return 1 - 0.4 * time * torch.sigmoid(60 * (ACTIVE_HALF_THICKNESS - points[0].abs()))
 
 
 def column(grid: Grid, random: Generator) -> Scene:

@@ -26,10 +26,11 @@ FINENESS = 2
 """A scene is drawn and projected with this many times the pixels along each side of the scan's image."""
 
 FINE_COPIES = 40
-"""Drawing a scene holds up to about this many images of its fine grid."""
+"""About the most images of its fine grid that drawing a scene holds at once."""
 
 GOLDEN_DEG = 111.246
-"""With this step between views, any run of them spreads evenly over the directions."""
+"""The golden angle for parallel beams. With this step, any run of views spreads evenly over the directions.
+"""
 
 REFERENCE_VIEWS = 3
 """A reference scan has this many views in a turn for each pixel across, which samples it fully."""
@@ -44,14 +45,16 @@ class Recipe:
 
     Attributes:
         about: One line for the manual.
-        scene: It makes a random scene on a grid.
+        scene: The function that makes a random scene on a grid.
         beam: "parallel" or "fan" for an image, and "parallel-3d" or "cone" for a volume.
         size: The default number of pixels along each side.
-        frames, window, stride: The frames are windows of views. Without a stride they do not overlap.
-        step_deg: The turn from one view to the next.
-        photons: The count of a ray in the open beam.
-        periodic: The scene is one cycle, and the frames are its phases, with `window` views for each.
-        reference_scans: The times at which the still sample is scanned too: 0 is before, and 1 after.
+        frames: The number of frames.
+        window: The number of views in a frame.
+        stride: The views from one frame to the next. Without a stride the frames do not overlap.
+        step_deg: The angle from one view to the next.
+        photons: The mean count of a ray in the open beam.
+        periodic: Whether the scene is one cycle. The frames are then its phases, with `window` views each.
+        reference_scans: The times at which the sample is also scanned at rest: 0 is before, and 1 after.
         signal: The load that is logged with each view, as a function of time.
     """
 
@@ -85,7 +88,7 @@ def _grains(flow: Callable[[Tensor, float], Tensor], radius: float) -> Callable[
 
 
 _ONLY_CONTRAST = partial(deforming.phantom, translation=0, deformation=0, rotation=0, contrast=1)
-_LARGE_STILL_GRAINS = partial(granular.grains, radius=0.13)
+_LARGE_STATIC_GRAINS = partial(granular.grains, radius=0.13)
 
 # fmt: off
 RECIPES = {
@@ -107,7 +110,7 @@ RECIPES = {
     "grains-twist-3d": Recipe(
         "a pack twists", _grains(granular.twist, 0.13), "parallel-3d", 32, 10, 4),
     "grains-static-3d": Recipe(
-        "one frame of few views", _LARGE_STILL_GRAINS, "parallel-3d", 32, 1, 16),
+        "one frame of few views", _LARGE_STATIC_GRAINS, "parallel-3d", 32, 1, 16),
     "turning-sample": Recipe(
         "a regular pack turns by 20° during eight turns of the stage", granular.turning_sample,
         "parallel", 64, 16, 23, step_deg=8.1, photons=1e5),
@@ -173,9 +176,8 @@ def generate(name: str, seed: int, size: int | None) -> DataSet:
     recipe = RECIPES[name]
     shape = (size or recipe.size,) * recipe.ndim
     fine_voxels = (FINENESS * shape[0]) ** recipe.ndim
-    needed = 4 * (
-        FINE_COPIES * fine_voxels + 2 * (recipe.frames + recipe.views / shape[0]) * math.prod(shape)
-    )
+    frames_and_views = (recipe.frames + recipe.views / shape[0]) * math.prod(shape)
+    needed = np.dtype(np.float32).itemsize * (FINE_COPIES * fine_voxels + 2 * frames_and_views)
     if needed > (free := available_memory()):
         sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(free)} is free"
         raise TooLarge(f"generating {name} at this size takes {sizes}; give a smaller size")
@@ -203,13 +205,13 @@ def generate(name: str, seed: int, size: int | None) -> DataSet:
     known: dict[str, Any] = vars(series) | {"metadata": {"data set": f"{name}: {recipe.about}"}}
     full_turn = np.linspace(0, 360, REFERENCE_VIEWS * shape[0] + 1, endpoint=False)
     for time in recipe.reference_scans:
-        still = scanned(full_turn, np.full(len(full_turn), time))
-        known["after" if time else "before"] = replace(still, reference=None, movie=None)
+        at_rest = scanned(full_turn, np.full(len(full_turn), time))
+        known["after" if time else "before"] = replace(at_rest, reference=None, movie=None)
     return DataSet(**known, scene=scene)
 
 
 def _per_pixel(scene: Scene, time: float) -> Tensor:
-    """Return the attenuation per pixel of the scan, so that the line integrals do not depend on its size."""
+    """Return the scene in attenuation per pixel of the scan, so that line integrals are alike at any size."""
     return scene.image(time) * scene.grid.pixel * FINENESS
 
 

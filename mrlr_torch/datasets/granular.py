@@ -10,8 +10,8 @@ from torch import Tensor
 from mrlr_torch.datasets.scene import Bodies, Grains, Grid, Map, RigidBody, Scene, length
 from mrlr_torch.datasets.shapes import distance_to, pack, turned, uniform, unmoved
 
-TURN = math.radians(40)
-"""Most of the packs that turn do so by this angle."""
+TURN_RAD = math.radians(40)
+"""The angle by which the flow `turn` rotates a pack over the whole scan."""
 
 
 def grains(grid: Grid, random: Generator, flow: Map = unmoved, radius: float = 0.07) -> Scene:
@@ -34,7 +34,7 @@ def slip(centres: Tensor, time: float) -> Tensor:
 
 def turn(centres: Tensor, time: float) -> Tensor:
     """Turn a pack about the axis of the scan at a constant rate."""
-    return turned(centres, TURN * time)
+    return turned(centres, TURN_RAD * time)
 
 
 def twist(centres: Tensor, time: float) -> Tensor:
@@ -43,7 +43,7 @@ def twist(centres: Tensor, time: float) -> Tensor:
 
 
 def drift(centres: Tensor, time: float) -> Tensor:
-    """Move each grain on a straight path of its own, which its neighbours do not tell."""
+    """Move each grain along a straight line of its own, unrelated to those of its neighbours."""
     return centres + 0.16 * (time - 0.5) * torch.sin(40 * centres.detach())
 
 
@@ -102,5 +102,6 @@ def gears(grid: Grid, random: Generator) -> Scene:
 
 
 def _about(centre: Tensor, rate: float, points: Tensor, time: float) -> Tensor:
+    """Return where a wheel's points have come from, if it turns about `centre` by `rate` radians a scan."""
     centre = centre.view(-1, *[1] * (points.ndim - 1))
     return centre + turned(points - centre, -rate * time)

@@ -1,4 +1,4 @@
-"""Scenes in which matter keeps still, while pores fill, bubbles and crystals grow, or a solid dissolves."""
+"""Scenes in which nothing moves, while pores fill, bubbles and crystals grow, or a solid dissolves."""
 
 import math
 
@@ -8,16 +8,18 @@ from numpy.random import Generator
 from mrlr_torch.datasets.scene import Fronts, Grid, Scene, length
 from mrlr_torch.datasets.shapes import cylinder, distance_to, pack, texture, turned, uniform
 
-SOLID = 0.8
-"""The attenuation of rock."""
+SOLID_ATTENUATION = 0.8
+"""The attenuation of rock and of melt, per half-width of the image."""
 
 
 def flow(grid: Grid, random: Generator, drains: bool = False, pore: float = 0.25) -> Scene:
     """Return a sandstone, whose pores fill with brine in sudden jumps from one side to the other.
 
     Args:
-        drains: Half of the pores empty again.
-        pore: The distance from one pore to the next.
+        grid: The grid to draw on.
+        random: The source of the pores' layout and times.
+        drains: Whether half of the pores empty again.
+        pore: The distance from one pore to the next, in half-widths of the image.
     """
     core = grid.covered(cylinder(grid.points))
     pores = grid.covered(texture(grid.points, pore, random) + pore / 12)
@@ -34,12 +36,14 @@ def flow(grid: Grid, random: Generator, drains: bool = False, pore: float = 0.25
         distance = distance_to(grid.points, centre)
         nearest[distance < least] = number
         least = least.minimum(distance)
-    return Fronts(grid, SOLID * core * (1 - pores), 0.5 * core * pores, fills[nearest], empties[nearest])
+    return Fronts(
+        grid, SOLID_ATTENUATION * core * (1 - pores), 0.5 * core * pores, fills[nearest], empties[nearest]
+    )
 
 
 def dissolving(grid: Grid, random: Generator) -> Scene:
     """Return a rock whose pores widen, fastest on one side."""
-    core = SOLID * grid.covered(cylinder(grid.points))
+    core = SOLID_ATTENUATION * grid.covered(cylinder(grid.points))
     depth = texture(grid.points, 0.3, random) + 0.04
     speed = 0.025 * (1.2 + grid.points[-1])
     return Fronts(grid, core, -core, depth / speed)
@@ -47,19 +51,18 @@ def dissolving(grid: Grid, random: Generator) -> Scene:
 
 def foam(grid: Grid, random: Generator, radius: float = 0.11) -> Scene:
     """Return a melt in which bubbles appear, grow and merge."""
-    melt = SOLID * grid.covered(cylinder(grid.points))
+    melt = SOLID_ATTENUATION * grid.covered(cylinder(grid.points))
     centres, radii = pack(grid.ndim, radius, random, reach=0.66)
     arrival = torch.full_like(melt, math.inf)
-    for centre, final, born in zip(
-        centres.T, 1.3 * radii, uniform(random, -0.6, 0.4, len(radii)), strict=True
-    ):
-        arrival = arrival.minimum(born + (1 - born) * (distance_to(grid.points, centre) / final) ** 2)
+    births = uniform(random, -0.6, 0.4, len(radii))
+    for centre, final_radius, born in zip(centres.T, 1.3 * radii, births, strict=True):
+        arrival = arrival.minimum(born + (1 - born) * (distance_to(grid.points, centre) / final_radius) ** 2)
     return Fronts(grid, melt, -melt, arrival)
 
 
 def dendrites(grid: Grid, random: Generator) -> Scene:
     """Return faint crystals that grow in a melt, each with four arms that bear side branches."""
-    melt = SOLID * grid.covered(cylinder(grid.points))
+    melt = SOLID_ATTENUATION * grid.covered(cylinder(grid.points))
     centres, _ = pack(2, 0.22, random, reach=0.5, most=4)
     arrival = torch.full_like(melt, math.inf)
     for centre in centres.T:
@@ -72,7 +75,7 @@ def dendrites(grid: Grid, random: Generator) -> Scene:
 
 
 def appearing_grains(grid: Grid, random: Generator) -> Scene:
-    """Return a pack that keeps still, in which every fourth grain appears at once."""
+    """Return a pack at rest, in which every fourth grain appears suddenly, each at its own time."""
     centres, radii = pack(grid.ndim, 0.07, random)
     grains = torch.zeros_like(grid.points[0])
     arrival = torch.zeros_like(grains)

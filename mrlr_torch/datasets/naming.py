@@ -10,7 +10,7 @@ from mrlr_torch.io.options import DATA_SET
 from mrlr_torch.limits import require_within
 
 SMALLEST_SIZE = 8
-"""With fewer pixels along a side nothing of a scene is left."""
+"""The fewest pixels along a side. With fewer, nothing of a scene is left."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Name:
 
     @property
     def is_generated(self) -> bool:
-        """Whether it takes a seed and a size."""
+        """Whether the data set is generated, and so takes a seed and a size."""
         return self.name in RECIPES
 
     def as_input(self) -> str:
@@ -61,5 +61,6 @@ class Name:
         return f"{DATA_SET}{self}"
 
     def __str__(self) -> str:
-        numbers = [f"{key}={value}" for key in ("seed", "size") if (value := getattr(self, key)) is not None]
-        return ",".join([self.name, *numbers])
+        numbers = {"seed": self.seed, "size": self.size}
+        given = [f"{key}={value}" for key, value in numbers.items() if value is not None]
+        return ",".join([self.name, *given])

@@ -19,13 +19,13 @@ from mrlr_torch.scan import Scan
 log = logging.getLogger(__name__)
 
 CACHE_VARIABLE = "MRLR_DATA"
-"""This environment variable names another folder for the files."""
+"""The environment variable that names another folder for the data sets' files."""
 
 GITHUB = "https://raw.githubusercontent.com"
 ZENODO = "https://zenodo.org"
 
-TIMEOUT = 30
-"""A server that is silent for this many seconds is given up."""
+TIMEOUT_SECONDS = 30
+"""A server that is silent for this long is given up."""
 
 
 def cache_folder() -> Path:
@@ -53,7 +53,7 @@ class InGit:
         return f"{GITHUB}/{self.repository}/{self.commit}/{self.path}"
 
     def is_intact(self, file: Path, downloaded: bool) -> bool:
-        """Tell whether a file has this content."""
+        """Tell whether a file's content has the id `blob`."""
         content = file.read_bytes()
         found = hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False)
         return found.hexdigest() == self.blob
@@ -74,7 +74,11 @@ class OnZenodo:
         return f"{ZENODO}/records/{self.record}/files/{self.name}?download=1"
 
     def is_intact(self, file: Path, downloaded: bool) -> bool:
-        """Tell whether a file has the listed content. One that was put there by hand has no checksum."""
+        """Tell whether a file has the checksum that the record lists.
+
+        The checksum is fetched only if the file has just been `downloaded`. A file that was put there by hand
+        has none, and passes.
+        """
         note = cache_folder() / f"{self.name}.md5"
         if downloaded:
             note.write_text(self._listed_checksum(), encoding="ascii")
@@ -87,7 +91,7 @@ class OnZenodo:
     def _listed_checksum(self) -> str:
         import requests  # pooch brings it
 
-        reply = requests.get(f"{ZENODO}/api/records/{self.record}", timeout=TIMEOUT)
+        reply = requests.get(f"{ZENODO}/api/records/{self.record}", timeout=TIMEOUT_SECONDS)
         reply.raise_for_status()
         for file in reply.json().get("files", []):
             if self.name in (file.get("key"), file.get("filename")):
@@ -105,7 +109,7 @@ class Public:
         file: Where its makers keep it.
         framing: The frames that are usual for it.
         size: The usual number of pixels along each side, if the file does not say.
-        sampling: It leaves out views, for scoring.
+        sampling: A function that sets some of the views aside, to score images on.
     """
 
     about: str
@@ -121,7 +125,8 @@ def _six_of_72_views(scan: Scan) -> DataSet:
     frames = torch.arange(scan.geometry.frames)[:, None]
     views = 72 * frames + (5 * frames + torch.arange(72)) % 72
     kept = torch.arange(72) % 12 == 0
-    sparse, unused = (replace(scan.regroup(views[:, own]), view_index=None) for own in (kept, ~kept))
+    sparse = replace(scan.regroup(views[:, kept]), view_index=None)
+    unused = replace(scan.regroup(views[:, ~kept]), view_index=None)
     return DataSet(**vars(sparse), unused_views=unused)
 
 
@@ -211,8 +216,8 @@ def _download(source: InGit | OnZenodo, path: Path) -> None:
         raise InputError(f"fetching {source.name} needs pooch; run pip install pooch, or {by_hand}") from None
 
     def checked(url: str, draft: str, _: object) -> None:
-        """pooch gives the draft its name only if this succeeds."""
-        pooch.HTTPDownloader(timeout=TIMEOUT, chunk_size=1 << 16)(url, draft, None)
+        """Download into a draft and check it. pooch gives the draft its name only if this succeeds."""
+        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=1 << 16)(url, draft, None)
         if not source.is_intact(Path(draft), downloaded=True):
             raise ValueError("what arrived has the wrong checksum")
 

@@ -21,7 +21,7 @@ Map = Callable[[Tensor, float], Tensor]
 """A function of points `(ndim, ...)` and a time."""
 
 INVERSION_STEPS = 25
-"""A deformation is undone by this many fixed-point steps, which suffice for strains of up to 60%."""
+"""The fixed-point iterations that invert a deformation. They suffice for strains of up to 60%."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Grid:
 
     @property
     def pixel(self) -> float:
-        """The edge of a pixel."""
+        """The edge of a pixel, in half-widths."""
         return 2 / self.size
 
     @cached_property
@@ -58,11 +58,14 @@ class Scene(ABC):
         """Return the attenuation at this time."""
 
     def displacement(self, start: float, time: float) -> Tensor | None:
-        """Return how far the matter in each pixel at `start` has moved at `time`. It is NaN in air."""
+        """Return the displacement, from `start` to `time`, of the material in each pixel at `start`.
+
+        It is `(ndim, *space)` in half-widths, with NaN in air. A scene without motion gives None.
+        """
         return None
 
     def event_time(self) -> Tensor | None:
-        """Return when each pixel first changes. It is NaN where none does."""
+        """Return when each pixel first changes, with NaN where it never does. None means no events."""
         return None
 
 
@@ -73,8 +76,8 @@ class Grains(Scene):
     Attributes:
         centres: `(ndim, count)`, where they are before the flow acts.
         radii, densities: One for each ball. A density of 0 makes a void.
-        flow: It gives the centres at a time.
-        host: The image of what they are embedded in, which keeps its shape.
+        flow: The function that gives the centres at a time.
+        host: The image of what the balls are embedded in, which keeps its shape.
     """
 
     centres: Tensor
@@ -99,7 +102,11 @@ class Grains(Scene):
         return field
 
     def _stamps(self, time: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a box of pixels for each ball: their flat numbers, their offsets from it, and its cover."""
+        """Return a box of pixels round each ball at this time.
+
+        The three tensors are the pixels' flat indices, their offsets from the ball's centre, and the share of
+        each that the ball covers.
+        """
         grid = self.grid
         centres = self.flow(self.centres, time)[..., None]
         reach = math.ceil(float(self.radii.max()) / grid.pixel) + 1
@@ -111,6 +118,7 @@ class Grains(Scene):
         return (indices * strides[:, None, None]).sum(0), offsets, cover
 
     def _painted(self, pixels: Tensor, values: Tensor) -> Tensor:
+        """Return an image that has these values at these flat indices, and the largest where several meet."""
         image = torch.zeros_like(self.grid.points[0])
         image.view(-1).scatter_reduce_(0, pixels.flatten(), values.flatten(), "amax")
         return image
@@ -124,12 +132,14 @@ class Grains(Scene):
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """A piece of matter that deforms smoothly.
+    """A body that deforms smoothly.
 
     Attributes:
-        template: Its image before the deformation.
-        origin: It gives the place in the template from which the matter at a point has come.
-        gain: It gives a factor on the attenuation at a place in the template, if the contrast changes.
+        template: The body's image before the deformation.
+        origin: The backward map, which gives the place in the template from which a point's material has
+            come.
+        gain: If the contrast changes, the function that gives a factor on the attenuation at a place in the
+            template.
     """
 
     template: Tensor
@@ -137,7 +147,7 @@ class Body:
     gain: Map | None = None
 
     def place(self, origins: Tensor, time: float) -> Tensor:
-        """Return the points whose matter has come from these places in the template."""
+        """Return where these places of the template have moved to at this time. This inverts `origin`."""
         points = origins
         for _ in range(INVERSION_STEPS):
             points = points + origins - self.origin(points, time)
@@ -177,12 +187,12 @@ class Bodies(Scene):
 
 @dataclass(frozen=True, eq=False)
 class Fronts(Scene):
-    """An object that keeps still, while each of its pixels changes at a time of its own.
+    """An object that does not move, while each of its pixels changes at a time of its own.
 
     Attributes:
         first: The image before any change.
         change: What is added to each pixel.
-        arrival, departure: When that is added, and when it is taken away again.
+        arrival, departure: When each pixel's change is added, and when it is taken away again.
     """
 
     first: Tensor
@@ -194,14 +204,17 @@ class Fronts(Scene):
         return self.first + self.change * ((self.arrival <= time) & (self.departure > time))
 
     def event_time(self) -> Tensor:
-        """A pixel that takes only a part of the change, at the rim of a pore, does not count."""
+        """Return the `arrival` where it falls within the scan, and NaN elsewhere.
+
+        A pixel that takes only half of the largest change or less, as at the rim of a pore, does not count.
+        """
         whole = self.change.abs() > 0.5 * self.change.abs().max()
         return self.arrival.where(whole & (self.arrival > 0) & (self.arrival < 1), torch.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class OfPhantom(Scene):
-    """One of the random objects of `phantom`."""
+    """A `Phantom` as a scene."""
 
     phantom: Phantom
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from mrlr_torch.datasets.scene import length
 
 WAVES = 48
-"""A texture sums this many plane waves, which is enough for none of them to show."""
+"""The plane waves that a texture sums. They are enough for none of them to show."""
 
 PLACING_TRIES = 1500
-"""A random pack is offered this many balls, after which few more would fit."""
+"""The balls that are offered to a random pack, after which few more would fit."""
 
 
 def cylinder(points: Tensor, radius: float = 0.85, height: float = 0.75) -> Tensor:
@@ -25,7 +25,7 @@ def cylinder(points: Tensor, radius: float = 0.85, height: float = 0.75) -> Tens
 def texture(points: Tensor, wavelength: float, random: Generator) -> Tensor:
     """Return a random isotropic field with about this wavelength, and with slopes of about 1.
 
-    So it is negative in half of the space, and near its zeros it is about the signed distance to them.
+    The field is negative in half of the space, and near its zeros it is about the signed distance to them.
     """
     directions = random.standard_normal((WAVES, len(points)))
     wavenumbers = 2 * math.pi / wavelength * random.uniform(0.6, 1.4, (WAVES, 1))
@@ -42,8 +42,10 @@ def pack(
     """Return the centres `(ndim, count)` and the radii of random balls that keep a gap between them.
 
     Args:
-        radius: The radii lie within 40% of this.
-        reach: The centres lie within this distance of the middle.
+        ndim: 2 for discs, or 3 for balls.
+        radius: The typical radius, in half-widths. The radii lie within 40% of it.
+        random: The source of the centres and the radii.
+        reach: The greatest distance of a centre from the middle, in half-widths.
         most: The most balls to return.
     """
     offered = random.uniform(-reach, reach, (PLACING_TRIES, ndim))
@@ -70,7 +72,7 @@ def turned(points: Tensor, angle: Tensor | float) -> Tensor:
 
 
 def unmoved(points: Tensor, time: float) -> Tensor:
-    """Return the points as they are, which is the flow of what keeps still."""
+    """Return the points as they are, which is the flow of whatever does not move."""
     return points
 
 

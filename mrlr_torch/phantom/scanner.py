@@ -26,7 +26,7 @@ MANY_PHOTONS = 100
 """From this expected count on, a normal quantile with a term for the skew serves as the Poisson quantile."""
 
 MOST_PHOTONS = 1e14
-"""Beyond this count the noise is below the rounding of float32."""
+"""The most photons a ray that are accepted. Beyond this count the noise is below the rounding of float32."""
 
 LEAST_COUNT = 0.5
 """A ray that gets no photon counts as having this many, so that its logarithm is finite."""
@@ -55,9 +55,10 @@ def scan_movie(
             twice its pixels along each side, or the reconstruction's own model would make the data.
         geometry: Any geometry, with one frame or several.
         photons: The dose, as the mean count of a ray in the open beam. None gives no noise.
-        times: When each view is taken, from 0 at the movie's start to 1 at its end. The default is evenly.
-        periodic: The movie is one cycle that repeats. `times` then counts cycles, and gives the phases.
-        seed: It chooses the noise.
+        times: When each view is taken, from 0 at the movie's start to 1 at its end. By default the views
+            are evenly spaced in time.
+        periodic: Whether the movie is one cycle that repeats. `times` then counts cycles, and gives phases.
+        seed: The seed of the noise.
 
     Returns:
         A scan in the geometry's frames, on the CPU. Its `reference` is the movie in the middle of each frame,
@@ -101,7 +102,7 @@ class Filmed(Movie):
     """A function of time, with the moment at which each view of a scan has seen it.
 
     Attributes:
-        images: It gives the object on a grid of its own.
+        images: The function that gives the object at any time, on a grid of its own.
         shape: The shape of the scan's image.
         times: The time of each view.
         periodic: Whether the object repeats itself after each unit of time.
@@ -158,7 +159,7 @@ def averaged(image: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def with_photon_noise(integrals: NDArray, photons: float, random: np.random.Generator) -> NDArray:
-    """Return line integrals as Poisson counts give them.
+    """Return line integrals with the Poisson noise of an open beam that has `photons` in each ray.
 
     Each count is a quantile at a random number of its own. NumPy's sampler would draw another noise for all
     later rays if one ray's mean were rounded otherwise, as it is on another processor.
@@ -175,7 +176,10 @@ def with_photon_noise(integrals: NDArray, photons: float, random: np.random.Gene
 
 @dataclass(frozen=True, eq=False)
 class _Fading:
-    """A list of states as a function of time. Those of a cycle lie at the phases s / count."""
+    """A list of states as a function of time, by linear interpolation.
+
+    State s lies at the time (s + ½) / count or, in a cycle, at the phase s / count.
+    """
 
     states: Tensor
     periodic: bool
@@ -188,17 +192,20 @@ class _Fading:
 
 
 def _states(movie: Any, geometry: Geometry) -> Tensor:
+    """Return a movie's states as a tensor of float32, or refuse them if they do not suit the geometry."""
     states = movie.detach() if isinstance(movie, Tensor) else np.asarray(movie)
     ndim = len(geometry.image_shape)
     if states.ndim != ndim + 1 or not len(states):
         wanted = "(states, H, W)" if ndim == 2 else "(states, D, H, W)"
         raise InputError(f"the movie has shape {tuple(states.shape)}, but this geometry needs {wanted}")
-    if states.is_complex() if isinstance(states, Tensor) else states.dtype.kind not in "biuf":
+    is_real = not states.is_complex() if isinstance(states, Tensor) else states.dtype.kind in "biuf"
+    if not is_real:
         raise InputError("the movie must hold real numbers")
     return states.float() if isinstance(states, Tensor) else torch.from_numpy(states.astype(np.float32))
 
 
 def _times(times: ArrayLike | None, count: int, periodic: bool) -> NDArray:
+    """Return the checked times of `count` views. Phases that wrap round are unwrapped."""
     if times is None:
         return (np.arange(count) + 0.5) / count
     given = np.array(times, float).ravel()
@@ -219,7 +226,7 @@ def _times(times: ArrayLike | None, count: int, periodic: bool) -> NDArray:
 
 
 def _line_integrals(truth: Filmed, geometry: Geometry) -> NDArray:
-    """Return `(views, ...)`. Views that are taken at one time are projected together."""
+    """Return the noiseless views as `(views, ...)`. Views of the same time are projected together."""
     integrals = np.empty((len(truth.times), *geometry.sinogram_shape[2:]), np.float32)
     coarse = False
     for time in np.unique(truth.times).tolist():

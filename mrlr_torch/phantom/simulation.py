@@ -17,7 +17,14 @@ from mrlr_torch.phantom.bodies import Phantom
 from mrlr_torch.scan import Scan
 
 SWEEP_DEG = (120, 330)
-"""A random scan turns this far in a frame, which gives it gaps, even angles, or views that nearly repeat."""
+"""The least and the most that a random scan turns within a frame.
+
+The range gives frames with gaps, with even angles, and with views that nearly repeat.
+"""
+
+
+DETECTOR_HALF_WIDTH = 0.546
+"""Half the detector's bins, as a share of the image's side. It is about 9% wider, as in the paper."""
 
 
 def simulate(
@@ -32,18 +39,23 @@ def simulate(
     stride: int | None = None,
     noise: float = 0.03,
 ) -> Scan:
-    """Scan a phantom while it moves, and cut the scan into frames, as the paper does.
+    """Scan a phantom while it moves, and cut the scan into frames, as the MRLR paper does.
 
     The object is drawn and projected at twice the resolution, so no reconstruction shares its model.
-    `reference` is the object in the middle of each window. Lengths are in pixels.
 
     Args:
+        phantom: The moving object, by default `Phantom()`. Its seed also chooses the noise.
+        size: The pixels along each side of the image.
         beam: "parallel", "fan", or "cone" for a volume.
-        views: The whole scan has this many, `step_deg` apart.
-        views_a_state: The object holds still for this many views.
-        window: A frame has this many views. The paper has 19.
-        stride: Views from one frame to the next, by default `window`. The paper has 11.
+        views: The number of views in the whole scan.
+        step_deg: The angle from one view to the next, in degrees.
+        views_a_state: The number of consecutive views during which the object does not move.
+        window: The number of views in a frame. The paper has 19.
+        stride: The views from one frame to the next, by default `window`. The paper has 11.
         noise: The standard deviation of white noise, as a share of the largest line integral.
+
+    Returns:
+        A scan with lengths in pixels. Its `reference` is the object in the middle of each window.
     """
     phantom = phantom or Phantom()
     size = require_count("size", size)
@@ -54,17 +66,16 @@ def simulate(
     parts = []
     for state in torch.arange(views).split(require_count("views_a_state", views_a_state)):
         projector = Projector(fine.take(state.numpy()))
-        parts.append(projector(phantom.frames((state.double().mean().item() + 0.5) / views, 2 * size, ndim)))
+        time = (state.double().mean().item() + 0.5) / views
+        parts.append(projector(phantom.frames(time, 2 * size, ndim)))
     clean = torch.cat(parts, 1)
     draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(phantom.seed))
-    scan = Scan(clean + require_number("noise", noise, least=0) * clean.max() * draw, geometry).windows(
-        window, stride
-    )
+    noisy = clean + require_number("noise", noise, least=0) * clean.max() * draw
+    scan = Scan(noisy, geometry).windows(window, stride)
     pool = torch.nn.functional.avg_pool2d if ndim == 2 else torch.nn.functional.avg_pool3d
     times = (scan.acquisition_order().double().mean(1) + 0.5) / views
-    return replace(
-        scan, reference=torch.cat([pool(phantom.frames(t, 2 * size, ndim), 2) for t in times.tolist()])
-    )
+    reference = torch.cat([pool(phantom.frames(time, 2 * size, ndim), 2) for time in times.tolist()])
+    return replace(scan, reference=reference)
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,16 @@ class PhantomDataset(Dataset):
     """Scans of `count` random phantoms for a `DataLoader`. Each is simulated anew when it is asked for.
 
     Scan n depends only on n and the `seed`. It has its own phantom, motion and angles, and one of the
-    values listed for each of the other fields, which are as in `simulate`. `views` counts those of a frame.
+    values listed for each of the other fields.
+
+    Attributes:
+        count: The number of scans.
+        sizes: The choices of the pixels along each side of the image.
+        frames: The choices of the number of frames.
+        views: The choices of the number of views in a frame.
+        beams: The choices among "parallel", "fan" and "cone".
+        noise: The choices of the noise's standard deviation, as a share of the largest line integral.
+        seed: The seed of the whole set.
 
     >>> scans = PhantomDataset(100, sizes=[16], frames=[2, 3], views=[5])
     >>> scans[7].reference.shape[1:]
@@ -102,9 +122,8 @@ class PhantomDataset(Dataset):
         rng = np.random.default_rng([self.seed, range(self.count)[number]])
         choices = self.sizes, self.frames, self.views, self.beams, self.noise
         size, frames, window, beam, noise = (rng.choice(np.array(values)).item() for values in choices)
-        changes = dict(
-            zip(("translation", "deformation", "rotation", "contrast"), rng.random(4), strict=True)
-        )
+        kinds = "translation", "deformation", "rotation", "contrast"
+        changes = dict(zip(kinds, rng.random(len(kinds)), strict=True))
         return simulate(
             Phantom(seed=int(rng.integers(1 << 31)), **changes),
             size=size,
@@ -124,7 +143,7 @@ def usual_geometry(parallel: bool, shape: tuple[int, ...], degrees: NDArray) -> 
     size = shape[-1]
     scan: dict[str, Any] = {
         "angles_rad": np.deg2rad(degrees),
-        "bins": 2 * math.ceil(0.546 * size),
+        "bins": 2 * math.ceil(DETECTOR_HALF_WIDTH * size),
         "rows": size if len(shape) == 3 else None,
         "image_shape": shape,
     }

@@ -38,14 +38,14 @@ def test_the_truth_fits_the_views_and_the_frames(name):
         return
     later = len(frames) // 2
     moves = scan.displacement
-    matter = moves[later, 0].isfinite()
-    assert matter.any() and moves[0][:, matter].abs().max() < 1e-3
-    if moves[later][:, matter].abs().max() > 0.3:
+    in_object = moves[later, 0].isfinite()
+    assert in_object.any() and moves[0][:, in_object].abs().max() < 1e-3
+    if moves[later][:, in_object].abs().max() > 0.3:
         first, moved = (gaussian_filter(frames[t].numpy(), 0.6) for t in (0, later))
 
         def miss(field):
             places = np.indices(first.shape) + field.nan_to_num().numpy()
-            return np.linalg.norm((map_coordinates(moved, places) - first)[matter])
+            return np.linalg.norm((map_coordinates(moved, places) - first)[in_object])
 
         assert miss(moves[later]) < min(miss(factor * moves[later]) for factor in (0, 0.5, 1.5))
 
@@ -61,7 +61,8 @@ def test_they_cover_each_beam_and_are_in_the_manual():
 def test_the_views_have_photon_noise_and_their_own_time():
     astra = pytest.importorskip("astra")
     scan = load("discs-cross", size=32).windows(1)
-    g, views = scan.geometry, []
+    g = scan.geometry
+    views = []
     for angle, frame in zip(g.angles_rad, scan.reference, strict=True):
         beam = astra.create_proj_geom("parallel", 1, g.bins, angle)
         views.append(
@@ -98,9 +99,9 @@ def test_other_frames_get_their_own_truth_also_after_pickling():
 @pytest.mark.parametrize(("role", "frame"), [("before", 0), ("after", -1)])
 def test_the_reference_scans_show_the_ends_of_the_series(role, frame):
     scan = small("pores-fill")
-    still = getattr(scan, role)
-    ends = [float(still.residual(still.operator()(scan.reference[t][None]))) for t in (frame, -1 - frame)]
-    assert still.reference is None and ends[0] < 0.04 < ends[1]
+    at_rest = getattr(scan, role)
+    ends = [float(at_rest.residual(at_rest.operator()(scan.reference[t][None]))) for t in (frame, -1 - frame)]
+    assert at_rest.reference is None and ends[0] < 0.04 < ends[1]
 
 
 @pytest.mark.parametrize(

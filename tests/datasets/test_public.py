@@ -41,7 +41,8 @@ def write_papers_file(path, **others):
 @pytest.fixture
 def served(tmp_path, monkeypatch, data_cache):
     """A folder that stands for both GitHub and Zenodo. It has a small paper's file and a small STEMPO."""
-    root, asked = tmp_path / "server", []
+    root = tmp_path / "server"
+    asked = []
 
     class Handler(SimpleHTTPRequestHandler):
         def log_request(self, *_):
@@ -54,11 +55,13 @@ def served(tmp_path, monkeypatch, data_cache):
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
 
     paper = public.PUBLIC["paper"]
-    (path := root / paper.file.repository / paper.file.commit / paper.file.path).parent.mkdir(parents=True)
+    path = root / paper.file.repository / paper.file.commit / paper.file.path
+    path.parent.mkdir(parents=True)
     blob = subprocess.check_output(["git", "hash-object", write_papers_file(path)], text=True).strip()
     monkeypatch.setitem(public.PUBLIC, "paper", replace(paper, file=replace(paper.file, blob=blob)))
 
-    (stempo := root / "records/8239013/files/stempo_cont360_2d_b8.mat").parent.mkdir(parents=True)
+    stempo = root / "records/8239013/files/stempo_cont360_2d_b8.mat"
+    stempo.parent.mkdir(parents=True)
     lengths = {"distanceSourceOrigin": 400.0, "distanceSourceDetector": 550.0, "pixelSizePost": 0.4}
     scipy.io.savemat(
         stempo, {"CtData": {"type": "2D", "sinogram": VIEWS, "parameters": {"angles": ANGLES, **lengths}}}

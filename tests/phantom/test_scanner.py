@@ -26,13 +26,13 @@ def fine_picture(time):
 
 
 @pytest.mark.parametrize(("source", "lean"), [(None, 0), (60, 0), (60, 20)])
-def test_each_view_is_the_shadow_of_its_own_moment(source, lean):
+def test_each_view_is_the_projection_of_its_own_moment(source, lean):
     poses = orbits.poses(DEGREES[:6], source, lean=lean)
     beam = mrlr.VectorBeam(poses=poses[None], bins=18, rows=18, image_shape=(16,) * 3, parallel=not source)
     scan = scan_movie(fine_picture, beam, photons=None).windows(3)
     exact = orbits.shadows(poses, 18, 18, not source, balls=balls, parts=4)
-    still = orbits.shadows(poses, 18, 18, not source, balls=balls(0.5))
-    assert orbits.error(scan.sinogram, exact) < 0.04 < 0.3 < orbits.error(scan.sinogram, still)
+    static = orbits.shadows(poses, 18, 18, not source, balls=balls(0.5))
+    assert orbits.error(scan.sinogram, exact) < 0.04 < 0.3 < orbits.error(scan.sinogram, static)
     assert orbits.error(scan.reference[1], orbits.picture((16,) * 3, balls=balls(0.75))) < 0.05
 
 
