@@ -36,10 +36,13 @@ log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
 
-AHEAD = 256
-"""At most this many tasks wait for a worker, since each piece carries the estimates of its whole scan."""
+MAX_WAITING_TASKS = 256
+"""The most tasks that wait for a worker. There is a limit since each piece carries its scan's estimates."""
 
-RESTART = "1 hour"
+CONNECT_TIMEOUT_SECONDS = 10
+"""The time within which a scheduler has to answer."""
+
+RESTART_TIMEOUT = "1 hour"
 """A worker that died may take this long to come back.
 
 Dask would give it up after 15 s, and importing torch takes longer on a busy machine or from a network's disk.
@@ -50,7 +53,7 @@ _finishing = threading.Lock()
 
 
 class _OwnThreads(WorkerPlugin):
-    """Give torch the worker's share of the cores.
+    """A plugin that gives torch the worker's share of the cores.
 
     A new process imports the calling script before it gets its environment. If that script imports torch,
     torch has by then read the single thread that Dask sets at first.
@@ -62,8 +65,9 @@ class _OwnThreads(WorkerPlugin):
 
 @contextmanager
 def connect(address: str) -> Iterator[Client]:
+    """Yield a client of the scheduler at this address."""
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=CONNECT_TIMEOUT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
     with client:
@@ -94,7 +98,7 @@ def start_local(tasks: int, devices: Collection[str | None], workers: int | None
         "silence_logs": logging.CRITICAL,
     }
     with (
-        dask.config.set({"distributed.deploy.lost-worker-timeout": RESTART}),
+        dask.config.set({"distributed.deploy.lost-worker-timeout": RESTART_TIMEOUT}),
         SpecCluster(
             {n: {"cls": Nanny, "options": worker | {"env": env}} for n, env in enumerate(environments)},
             {"cls": Scheduler, "options": scheduler},
@@ -106,7 +110,7 @@ def start_local(tasks: int, devices: Collection[str | None], workers: int | None
 
 
 def release_gpu_cache() -> None:
-    """Hand back what torch keeps idle on this process's cards. The plan has promised that to the workers."""
+    """Free torch's idle cache on this process's GPUs, since the plan has counted on it for the workers."""
     gc.collect()
     torch.cuda.empty_cache()
 
@@ -137,23 +141,33 @@ def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]
 
     waiting = iter(range(len(tasks)))
     suspects = []
-    numbers = {submit(number): number for number in islice(waiting, AHEAD + len(client.nthreads()))}
-    for future in (ending := as_completed(list(numbers), loop=client.loop)):
+    numbers = {
+        submit(number): number for number in islice(waiting, MAX_WAITING_TASKS + len(client.nthreads()))
+    }
+    ending = as_completed(list(numbers), loop=client.loop)
+    for future in ending:
         for number in islice(waiting, 1):
-            numbers[following := submit(number)] = number
+            following = submit(number)
+            numbers[following] = number
             ending.add(following)
-        if isinstance(result := _result(future), KilledWorker):
+        result = _result(future)
+        if isinstance(result, KilledWorker):
             suspects.append(numbers[future])
         else:
             yield numbers[future], result
     for number in suspects:
         log.info("a worker died while it held %s, which now runs alone", tasks[number].name)
-        died = isinstance(result := _result(submit(number)), KilledWorker)
-        yield number, ChildProcessError("its worker died; is it short of memory?") if died else result
+        result = _result(submit(number))
+        if isinstance(result, KilledWorker):
+            result = ChildProcessError("its worker died; is it short of memory?")
+        yield number, result
 
 
 def run_all(client: Client, tasks: Sequence[Task], done: Done) -> None:
-    """With its client bound, this is a `Runner`. Each of the workers' warnings is logged here, once."""
+    """Do the tasks on a client's workers, and log each of their warnings here, once.
+
+    With its `client` bound, this function is a `Runner`.
+    """
     said = set[str]()
     watched = [replace(task, work=partial(_with_warnings, task.work)) for task in tasks]
     for number, result in run_tasks(client, watched):
@@ -168,7 +182,10 @@ def run_all(client: Client, tasks: Sequence[Task], done: Done) -> None:
 
 
 def _with_warnings(work: Callable[[], Any]) -> tuple[Any, list[str]]:
-    """Do all of a task's work. The worker takes its next task while this one is `Pending`."""
+    """Do all of a task's work, and return its result and its warnings.
+
+    The worker takes its next task while this one is `Pending`.
+    """
     with collecting_warnings() as warnings:
         result = work()
         if isinstance(result, Pending):
@@ -183,6 +200,7 @@ def _call(task: Task) -> Any:
 
 
 def _result(future: Future) -> Any:
+    """Return what a task has returned, or the error that it has ended with, and release its future."""
     try:
         return future.result()
     except CancelledError as error:

@@ -53,10 +53,11 @@ def with_still_files(method: Method) -> Method:
 
 
 def reference_scan(name: Name, role: str) -> Scan:
-    """Return a data set's scan of the still sample, "before" or "after" the series."""
-    if (still := getattr(loaded(name), role)) is None:
+    """Return a data set's reference scan from "before" or "after" the series."""
+    scan = getattr(loaded(name), role)
+    if scan is None:
         raise InputError(f"the data set {name.name} has no reference scan {role} the series")
-    return still
+    return scan
 
 
 def in_frames(scan: BaseScan, framing: Framing) -> BaseScan:
@@ -75,13 +76,19 @@ def loaded(name: Name) -> datasets.DataSet:
 
 
 def _file_of(name: Name, framing: Framing) -> Path:
-    """Each way to make frames has a folder, since the file has the truth of its frames."""
+    """Save a data set in these frames, and return its file.
+
+    Each framing has a folder of its own, since the file has the ground truth of its frames.
+    """
     chosen = [f"{key}={value}" for key, value in vars(framing).items() if value is not None]
     return _saved(in_frames(loaded(name), framing), ",".join(chosen) or "usual", name)
 
 
 def _saved(scan: BaseScan, folder: str, name: Name) -> Path:
-    """The file is written anew each time, so that none of another version is used."""
+    """Save a scan in the cache, and return its file.
+
+    The file is written anew each time, so that none of another version is used.
+    """
     path = cache_folder() / "scans" / folder / f"{name}.npz"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

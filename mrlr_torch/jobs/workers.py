@@ -1,4 +1,4 @@
-"""Tasks run in turn, or on Dask."""
+"""The choice of where tasks run: in this process, or on Dask's workers."""
 
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Workers:
-    """The work goes to so many local processes, or to a scheduler's.
+    """Where tasks run: on `count` local processes, or on the workers of the `scheduler` at an address.
 
-    With neither, it stays in this process.
+    With neither, the object is false, and the work stays in this process.
     """
 
     count: int | None = None
@@ -36,19 +36,17 @@ class Workers:
         return bool(self.count or self.scheduler)
 
     def client(self, tasks: int, devices: Collection[str | None]) -> AbstractContextManager["Client"]:
-        """Give a client for so many tasks at a time, which ask for these devices."""
+        """Return the context of a Dask client for this number of tasks, which ask for these devices."""
         from mrlr_torch.jobs import cluster
 
         cluster.release_gpu_cache()
-        return (
-            cluster.connect(self.scheduler)
-            if self.scheduler
-            else cluster.start_local(tasks, devices, self.count)
-        )
+        if self.scheduler:
+            return cluster.connect(self.scheduler)
+        return cluster.start_local(tasks, devices, self.count)
 
     @contextmanager
     def started(self, tasks: int, device: str | None) -> Iterator[Runner]:
-        """Yield what runs the tasks of a scan in pieces."""
+        """Start any workers, and yield the `Runner` for the tasks of a scan in pieces."""
         if not self:
             yield in_turn
             return

@@ -1,4 +1,4 @@
-"""Draw how the error of each method falls with the time, and how it lies over the frames."""
+"""Draw each method's error against the run time, and against the frame."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from mrlr_torch.store.atomic import atomic_write
 
 PANEL_INCHES = (5.5, 3.0)
+"""The width and the height of one panel."""
 
-MOST_PIXELS = 60_000
-"""matplotlib draws no picture that is much taller than this."""
+DPI = 110
+"""The pixels an inch, unless the figure would then be too tall."""
+
+MAX_HEIGHT_PIXELS = 60_000
+"""The tallest figure that is written. matplotlib draws none that is much taller."""
 
 
 class Curves(NamedTuple):
@@ -51,9 +55,9 @@ def write_curves(path: Path, scans: Mapping[str, Sequence[Curves]]) -> None:
             panel.yaxis.set_minor_formatter("{x:g}")
             panel.grid(which="both", alpha=0.2)
     with atomic_write(path, overwrite=True) as draft:
-        figure.savefig(draft, dpi=min(110, MOST_PIXELS / figure.get_figheight()))
+        figure.savefig(draft, dpi=min(DPI, MAX_HEIGHT_PIXELS / figure.get_figheight()))
 
 
 def _literal(label: str) -> str:
-    """matplotlib takes what stands between dollar signs for a formula."""
+    """Escape a label's dollar signs, since matplotlib takes what stands between them for a formula."""
     return label.replace("$", r"\$")

@@ -10,21 +10,30 @@ from PIL import Image, ImageDraw, ImageFont
 from mrlr_torch.reports.pictures import Greys, busiest_row, fit
 from mrlr_torch.store.atomic import atomic_write
 
+# In pixels: a picture's longest side, the gap between pictures, and the margins for labels and for titles.
 _SIDE = 256
 _GAP = 6
 _LEFT = 34
 _TOP = 58
 
+GIF_FRAME_MS = 120
+"""The time for which an animation shows each frame."""
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One reconstruction in a figure: its `frames` as `(T, H, W)`, under a title and a caption."""
+
     title: str
     caption: str
     frames: NDArray
 
 
 def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrite: bool) -> None:
-    """Write a .png of three frames and a row over time, or a .gif of all frames. `guide` sets the greys."""
+    """Write a .png of three frames and of one row over time, or a .gif of all frames.
+
+    The sequence `guide` sets the grey scale, and the row that is shown is the one that changes most in it.
+    """
     greys = Greys.of(guide)
     size = fit(guide.shape, _SIDE)
     count = len(guide)
@@ -35,7 +44,7 @@ def write_figure(path: Path, columns: Sequence[Column], guide: NDArray, overwrit
     with atomic_write(path, overwrite) as draft:
         if path.suffix.lower() == ".gif":
             first, *rest = (_sheet(columns, [frame(t)]) for t in range(count))
-            first.save(draft, "GIF", save_all=True, append_images=rest, duration=120, loop=0)
+            first.save(draft, "GIF", save_all=True, append_images=rest, duration=GIF_FRAME_MS, loop=0)
         else:
             rows = [frame(t) for t in sorted({0, count // 2, count - 1})]
             if count > 1:

@@ -8,16 +8,17 @@ from numpy.typing import NDArray
 
 from mrlr_torch.reports.pictures import Greys, fit
 
-SMALL_PIXELS = 1_000_000
-"""A small figure has at most this many pixels in all its frames."""
+MAX_FIGURE_PIXELS = 1_000_000
+"""The most pixels in all the frames of a figure, which keeps the page's file small."""
 
-SMALL_SIDE = 360
-"""A small figure has at most this many pixels along a side."""
+MAX_SIDE_PIXELS = 360
+"""The most pixels along a side of a figure."""
 
 
 def figure(caption: str, frames: NDArray, greys: Greys, style: str = "") -> str:
-    """Return a picture for each frame, of which the slider shows one."""
-    longest = min(SMALL_SIDE, int(max(frames.shape[1:]) * min(1, math.sqrt(SMALL_PIXELS / frames.size))))
+    """Return an HTML `<figure>` with a picture for each frame, of which the page's slider shows one."""
+    zoom = min(1, math.sqrt(MAX_FIGURE_PIXELS / frames.size))
+    longest = min(MAX_SIDE_PIXELS, int(max(frames.shape[1:]) * zoom))
     pictures = (
         f'<img alt="{caption}" src="{png(greys, frame, longest)}"{" hidden" if t else ""}>'
         for t, frame in enumerate(frames)
@@ -27,5 +28,7 @@ def figure(caption: str, frames: NDArray, greys: Greys, style: str = "") -> str:
 
 
 def png(greys: Greys, values: NDArray, longest: int) -> str:
-    greys.picture(values, fit(values.shape, longest)).save(file := BytesIO(), "PNG")
+    """Return a 2D array as the data URL of a PNG, with `longest` pixels along its longest side."""
+    file = BytesIO()
+    greys.picture(values, fit(values.shape, longest)).save(file, "PNG")
     return "data:image/png;base64," + b64encode(file.getvalue()).decode()

@@ -47,7 +47,7 @@ def markdown(rows: Sequence[Sequence[Cell]]) -> str:
 
 
 def latex(rows: Sequence[Sequence[Cell]]) -> str:
-    """Return a `tabular`."""
+    """Return the table as a LaTeX `tabular`."""
 
     def text(cell: Cell) -> str:
         plain = one_line(cell.text).translate(str.maketrans(_IN_LATEX))

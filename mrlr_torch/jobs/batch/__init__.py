@@ -33,20 +33,24 @@ def batch(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> dict[Path, Verdict]:
-    """Do what `mrlr batch` does, and return the verdict on each output. A failed job raises nothing.
+    """Reconstruct many scans, settings or slices on Dask's workers, as `mrlr batch` does.
 
     Local workers are new processes, so a script calls this under `if __name__ == "__main__":`.
 
     Args:
         sources: The scans' files, or `dataset:NAME`.
-        folder: The results and summary.csv go here.
+        folder: The folder for the results and summary.csv.
         settings: Values by config key. They override the `config`.
-        sweep: Values by config key. Each combination of them is a job.
-        slices: A job for each detector row of one parallel-beam scan.
-        format: npy, h5 or tif.
+        config: A file of settings for all jobs.
+        sweep: Lists of values by config key. Each combination of them is a job.
+        slices: Whether to make a job of each detector row of one parallel-beam scan.
+        format: The results' format: "npy", "h5" or "tif".
         workers: The number of local workers. The default is one for each GPU, or else for each core.
         scheduler: The address of a Dask scheduler, whose workers are used instead.
-        overwrite: Replace results that were made from other data or settings.
+        overwrite: Whether to replace results that were made from other data or settings.
+
+    Returns:
+        The verdict on each job, by its output's path. A failed job raises nothing, and its verdict says why.
     """
     require_choice("format", format, BATCH_FORMATS)
     paths = [Path(sources)] if isinstance(sources, str | Path) else list(map(Path, sources))
@@ -58,7 +62,10 @@ def batch(
 
 @dataclass(frozen=True)
 class Batch:
-    """The jobs are ready to run: Dask is there, and so is a folder that can take their summary."""
+    """A batch whose jobs are ready to run.
+
+    Making one checks that Dask is installed, and makes a folder that can take the summary.
+    """
 
     jobs: Sequence[BatchJob]
     folder: Path
@@ -77,6 +84,7 @@ class Batch:
         return self.folder / "summary.csv"
 
     def run(self) -> dict[Path, Verdict]:
+        """Run the jobs, and return their verdicts. The summary is written even if the batch is stopped."""
         from mrlr_torch.jobs.cluster import run_tasks
 
         jobs = self.jobs
@@ -94,9 +102,8 @@ class Batch:
                 raise
             stack.callback(write_summary, self.summary, jobs, verdicts)
             for done, (number, result) in enumerate(run_tasks(client, attempts), 1):
-                verdict = verdicts[number] = (
-                    result if isinstance(result, Verdict) else Verdict("failed", str(result))
-                )
+                verdict = result if isinstance(result, Verdict) else Verdict("failed", str(result))
+                verdicts[number] = verdict
                 line = f"[{done}/{len(jobs)}] {jobs[number].output.name} {verdict.status}"
                 log.info("%s", f"{line}: {verdict.note}" if verdict.note else line)
         counts = sorted(Counter(verdict.status for verdict in verdicts).items())

@@ -15,6 +15,7 @@ import numpy as np
 
 from mrlr_torch.datasets.naming import Name
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.io.read.layout import open_scan
@@ -42,25 +43,29 @@ def plan(
         raise InputError(f"the sweep of {empty[0]} needs a list of values, not {swept[empty[0]]!r}")
     swept = {find_option(key).key: values for key, values in swept.items()}
     points = [dict(zip(swept, values, strict=True)) for values in product(*swept.values())]
-    each = resolve_each(config, [{**flags, **read_values(point)} for point in points])
+    resolved = resolve_each(config, [{**flags, **read_values(point)} for point in points])
     if slices and len(sources) > 1:
         raise InputError(f"--slices takes one scan, not {len(sources)}")
 
+    by_phase = any(settings.framing.phases for settings in resolved)
     jobs = []
-    rows = {}
+    slices_of: dict[str, list[ReadOptions]] = {}  # by the options that read the whole scan
     for given, stem in _stems(sources).items():
-        for point, unlocated in zip(points, each, strict=True):
+        for point, unlocated in zip(points, resolved, strict=True):
             source, settings = locate(given, unlocated)
-            if slices and (key := repr(settings.reading)) not in rows:
-                rows[key] = slice_readings(source, settings.reading, any(s.framing.phases for s in each))
-            for reading in rows[key] if slices else [settings.reading]:
-                varied = [f"{k}={value}" for k, value in point.items()]
-                varied += [f"rows={reading.rows:04}"] if slices else []
+            readings = [settings.reading]
+            if slices:
+                key = repr(settings.reading)
+                if key not in slices_of:
+                    slices_of[key] = slice_readings(source, settings.reading, by_phase)
+                readings = slices_of[key]
+            for reading in readings:
+                varied = [f"{name}={value}" for name, value in point.items()]
+                if slices:
+                    varied.append(f"rows={reading.rows:04}")
                 name = "_".join([stem, *(re.sub(r"[^\w=.+-]+", "-", part) for part in varied)])
-                chosen = replace(settings, reading=reading)
-                jobs.append(
-                    BatchJob(source, chosen, folder.absolute() / f"{name}.{suffix}", " ".join(varied))
-                )
+                output = folder.absolute() / f"{name}.{suffix}"
+                jobs.append(BatchJob(source, replace(settings, reading=reading), output, " ".join(varied)))
 
     inputs = {source.resolve() for source in sources}
     [(name, uses)] = Counter(path.name.casefold() for job in jobs for path in job.files).most_common(1)
@@ -74,10 +79,10 @@ def plan(
 def require_inputs_kept(jobs: Sequence[BatchJob], summary: Path) -> None:
     """Refuse jobs of which one would replace a file that another reads from."""
     if taken := [path for job in jobs for path in (summary, *job.files) if path.exists()]:
+        # Jobs that differ only in their rows, or in what is not reading, open the same files.
+        distinct = {(job.source, repr(replace(job.settings.reading, rows=None))): job for job in jobs}
         with noting_inputs() as inputs:
-            for job in {
-                (job.source, repr(replace(job.settings.reading, rows=None))): job for job in jobs
-            }.values():
+            for job in distinct.values():
                 with suppress(InputError), ExitStack() as files:  # its own job says what is wrong with it
                     open_scan(job.source, job.settings.reading, files)
         require_apart(set(taken), with_linked(inputs))
@@ -93,9 +98,8 @@ def _stems(sources: Sequence[Path]) -> dict[Path, str]:
             path = Path(os.path.normpath(source.absolute()))
             stems[path] = path.stem
     uses = Counter(stem.casefold() for stem in stems.values())
-    return {
-        path: stem
-        if uses[stem.casefold()] == 1
-        else f"{path.parent.name}_{stem}_{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
-        for path, stem in stems.items()
-    }
+    for path, stem in stems.items():
+        if uses[stem.casefold()] > 1:
+            mark = hashlib.sha256(bytes(path)).hexdigest()[:6]
+            stems[path] = f"{path.parent.name}_{stem}_{mark}"
+    return stems

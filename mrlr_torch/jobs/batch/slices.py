@@ -16,9 +16,9 @@ from mrlr_torch.scan import Scan
 
 
 def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> list[ReadOptions]:
-    """Return options that read one row each, all with the rotation axis of the middle one.
+    """Return options that read one detector row each, all with the middle row's centre of rotation.
 
-    With `phases` they need a given phase, since each row would find another.
+    With `phases` the scan has to state each view's phase, since each row would find other phases.
     """
     rows = _rows(source, options)
     middle = replace(options, rows=rows[len(rows) // 2])
@@ -40,18 +40,17 @@ def slice_readings(source: Path, options: ReadOptions, phases: bool = False) -> 
 
 
 def _rows(source: Path, options: ReadOptions) -> range:
+    """Return the detector rows that the options select, from the file's shapes alone."""
     with ExitStack() as files:
         recording = read_parts(source, options, files)[0]
         files.enter_context(reading(source))
         array = recording.pieces[0]
-        order = (
-            options.axes() or recording.order or (AXES[-len(array.shape) :] if len(array.shape) > 2 else ())
-        )
+        usual_order = AXES[-len(array.shape) :] if len(array.shape) > 2 else ()
+        order = options.axes() or recording.order or usual_order
         if "rows" not in order:
             raise InputError("it has no detector rows for --slices")
-        rows = choose_crop(
-            Stack(array, options.turned(order)).detector_shape, options.row_range(), 1, volume=True
-        ).rows
+        detector = Stack(array, options.turned(order)).detector_shape
+        rows = choose_crop(detector, options.row_range(), 1, volume=True).rows
     return range(rows.start, rows.stop)
 
 

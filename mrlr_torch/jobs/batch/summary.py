@@ -26,10 +26,9 @@ _SCORES = (
 
 
 def check_summary(path: Path, overwrite: bool) -> None:
-    """An earlier batch's summary is ours to replace. Another file of that name is not."""
-    ours = path.is_file() and path.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(
-        ",".join(_FIRST).encode()
-    )
+    """Refuse a path for the summary that is taken by anything but an earlier batch's summary."""
+    heading = ",".join(_FIRST).encode()
+    ours = path.is_file() and path.read_bytes().removeprefix(codecs.BOM_UTF8).startswith(heading)
     check_output(path, overwrite or ours)
 
 
@@ -42,13 +41,14 @@ def write_summary(path: Path, jobs: Sequence[BatchJob], verdicts: Sequence[Verdi
         table.writerow([*_FIRST, *_SCORES, "note"])
         for job, verdict in zip(jobs, verdicts, strict=True):
             first = map(safe_text, (job.output.name, verdict.status, job.source, job.varied))
-            table.writerow(
-                [*first, *(verdict.scores.get(key, "") for key in _SCORES), safe_text(verdict.note)]
-            )
+            scores = [verdict.scores.get(key, "") for key in _SCORES]
+            table.writerow([*first, *scores, safe_text(verdict.note)])
 
 
 def safe_text(value: object) -> str:
-    """An apostrophe keeps a spreadsheet from taking text for a formula, also if it splits at semicolons.
+    """Return a value as one line of text that no spreadsheet takes for a formula.
+
+    An apostrophe goes before a sign that would begin one, also where a spreadsheet splits at semicolons.
 
     >>> safe_text("=1+1.npy"), safe_text("a;@b; c")
     ("'=1+1.npy", "a;'@b; c")

@@ -53,13 +53,18 @@ def benchmark(
         settings: Values by config key, for reading the scans and for the names and priors among the methods.
         config: A file of such settings, which `settings` override.
         seeds: How many seeds each generated scan is made with, or a list of them.
-        tune: Choose every method's weights against the truth, by the same search. Those of a function are
-            its parameters that are called `weight` or end in `_weight`, and have a number as their default.
-        folder: It gets the tables and the figures, and keeps each finished row. A later call makes only the
-            rows whose scan, method or code has changed.
-        workers: Run the rows in so many local processes. A script then needs `if __name__ == "__main__":`.
-        scheduler: The address of a Dask scheduler, whose workers run them instead.
-        overwrite: Replace files in the folder that are not from an earlier benchmark.
+        tune: Whether to choose every method's weights against the truth, by the same search. The weights of
+            a function are its parameters that are called `weight` or end in `_weight`, and have a number as
+            their default.
+        folder: A folder for the tables and the figures, which also keeps each finished row. A later call
+            makes only the rows whose scan, method or code has changed.
+        workers: The number of local processes that run the rows. A script then needs
+            `if __name__ == "__main__":`.
+        scheduler: The address of a Dask scheduler, whose workers run the rows instead.
+        overwrite: Whether to replace files in the folder that are not from an earlier benchmark.
+
+    Returns:
+        A `Table` with a row for each scan, seed and method.
 
     >>> import mrlr_torch as mrlr
     >>> table = mrlr.benchmark(["gears,size=24"], {"FBP": "fbp", "mine": mrlr.TV(1.0, 1.0)})
@@ -81,7 +86,7 @@ def benchmark(
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The rows that are to be made, once all that can be refused early has been."""
+    """A benchmark whose arguments have been checked, with a case for each row that is to be made."""
 
     cases: Sequence[Case]
     folder: Path | None
@@ -125,7 +130,7 @@ class Benchmark:
                 stack.enter_context(stopping_on_signals("; the same call goes on from the finished rows"))
             for number, record in self._ended(stack):
                 records[number] = record
-                _tell(f"[{len(records)}/{len(self.cases)}] {self.cases[number].name}", record)
+                _log_row(f"[{len(records)}/{len(self.cases)}] {self.cases[number].name}", record)
             table = Table([records[number] for number in range(len(self.cases))])
             if self.folder:
                 table.write(self.folder, overwrite=True)
@@ -140,7 +145,8 @@ class Benchmark:
 
         client = stack.enter_context(self.workers.client(len(self.cases), {self.cases[0].device}))
         for number, result in run_tasks(client, [Task(case.name, case.attempt) for case in self.cases]):
-            yield number, self.cases[number].failure(result) if isinstance(result, Exception) else result
+            record = self.cases[number].failure(result) if isinstance(result, Exception) else result
+            yield number, record
 
 
 def _seeds(seeds: Any) -> list[int]:
@@ -152,7 +158,7 @@ def _seeds(seeds: Any) -> list[int]:
     return listed
 
 
-def _tell(name: str, record: Record) -> None:
+def _log_row(name: str, record: Record) -> None:
     row = record["row"]
     if row["failure"]:
         log.warning("%s has failed: %s", name, row["failure"])

@@ -39,7 +39,7 @@ def fingerprint(thing: object) -> dict[str, str]:
     False
     """
     found: dict[str, str] = {}
-    seen: dict[int, object] = {}  # it holds them, so that no id is used twice
+    seen: dict[int, object] = {}  # the objects are held, so that no id is used twice
     pending = [("", thing)]
     while pending:
         path, value = pending.pop()
@@ -63,23 +63,24 @@ def _content(value: Any) -> object:
         return value.co_code, value.co_names
     if isinstance(value, ModuleType):
         file = getattr(value, "__file__", None)
-        return (
-            _release(value.__name__)
-            if _is_installed(file)
-            else hashlib.sha256(Path(str(file)).read_bytes()).digest()
-        )
+        if _is_installed(file):
+            return _release(value.__name__)
+        return hashlib.sha256(Path(str(file)).read_bytes()).digest()
     if isinstance(value, FunctionType | type):
-        return (value.__qualname__, _release(value.__module__)) if not _is_own(value) else None
+        return None if _is_own(value) else (value.__qualname__, _release(value.__module__))
     if isinstance(value, Mapping):
         return list(map(_without_address, value))
     if isinstance(value, set | frozenset):
         return sorted(map(_without_address, value))
     if isinstance(value, list | tuple):
         return len(value)
-    return None if _is_open(value) or isinstance(value, partial | MethodType) else _without_address(value)
+    if _counts_by_attributes(value) or isinstance(value, partial | MethodType):
+        return None
+    return _without_address(value)
 
 
 def _parts(value: Any) -> Iterator[tuple[object, object]]:
+    """Yield the name and the value of each part of a value that has a digest of its own."""
     if isinstance(value, Mapping):
         yield from enumerate(value.values())
     elif isinstance(value, list | tuple):
@@ -101,13 +102,16 @@ def _parts(value: Any) -> Iterator[tuple[object, object]]:
         yield "getter", value.fget
     elif hasattr(value, "__wrapped__"):
         yield "wrapped", value.__wrapped__
-    elif _is_open(value):
+    elif _counts_by_attributes(value):
         yield "class", type(value)
         yield from sorted(vars(value).items())
 
 
 def _parts_of_function(function: FunctionType) -> Iterator[tuple[str, object]]:
-    """A library's function may be a wrapper, with the user's in its closure."""
+    """Yield a function's closure and, for the user's own function, its code, defaults and globals.
+
+    A library's function may be a wrapper, with the user's in its closure.
+    """
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             yield name, cell.cell_contents
@@ -125,13 +129,14 @@ def _names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _is_open(value: object) -> bool:
+def _counts_by_attributes(value: object) -> bool:
     """Tell whether an object counts with its attributes. A library's logger or file does not."""
     described = isinstance(value, nn.Module) or is_dataclass(value) or _is_own(type(value))
     return hasattr(value, "__dict__") and (described or type(value).__name__.endswith("Namespace"))
 
 
 def _is_own(value: FunctionType | type) -> bool:
+    """Tell whether a function or a class is the user's own, and not this package's or a library's."""
     if value.__module__ == "__main__":
         return True
     if isinstance(value, FunctionType):
@@ -141,13 +146,14 @@ def _is_own(value: FunctionType | type) -> bool:
 
 @cache
 def _is_installed(file: str | None) -> bool:
-    """Built-in and frozen modules have no file."""
+    """Tell whether a module's file is this package's or a library's. Built-in and frozen ones count too."""
     if file is None or file.startswith("<frozen"):
         return True
     return not {PACKAGE, *_LIBRARIES}.isdisjoint(Path(file).resolve().parents)
 
 
 def _release(module: str | None) -> tuple[object, ...]:
+    """Return a module's name, and the version of its package if that states one."""
     return module, getattr(sys.modules.get(str(module).partition(".")[0]), "__version__", None)
 
 

@@ -10,7 +10,11 @@ from mrlr_torch.errors import InputError
 
 
 def labelled(kind: str, given: Any, label_of: Callable[[Any], str]) -> dict[str, Any]:
-    """Return the things in a dict, a list or alone, by their labels. A label that recurs gets a number."""
+    """Return scans or methods by their labels. A label that recurs gets a number.
+
+    `given` is a dict by label, a list, or one thing alone. `label_of` labels those that come without a label,
+    and `kind` names them in an error.
+    """
     if isinstance(given, Mapping):
         pairs = [(str(label), thing) for label, thing in given.items()]
     else:

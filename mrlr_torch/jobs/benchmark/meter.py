@@ -29,7 +29,7 @@ class Meter:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Measure a block, which ends with a pause in which the results are read."""
+        """Measure a block. The block should end with a pause, within which the time and the peak are read."""
         from numba.core.event import install_listener
 
         _warm_up(self.device)
@@ -52,9 +52,9 @@ class Meter:
             self._origin += self._now() - began
 
     def peak_bytes(self) -> float:
-        """Return the most that was held up to the last pause, beyond what was held at the start.
+        """Return the most bytes that were held up to the last pause, beyond those held at the start.
 
-        That is on the GPU if the method runs on one, and else in the process.
+        They are counted on the GPU if the method runs on one, and else in the process.
         """
         return self._peak - self._held_before
 
@@ -68,6 +68,7 @@ class Meter:
         return perf_counter() - (self._compiling.duration if self._compiling.done else 0)
 
     def _take_peak(self) -> float:
+        """Return the most bytes held since the last call, and begin to count anew."""
         if self.device.type != "cuda":
             return take_peak()
         peak = torch.cuda.max_memory_allocated(self.device)
@@ -84,6 +85,6 @@ def _warm_up(device: torch.device) -> None:
 
 
 def _release_free_memory() -> None:
-    """Memory that an earlier row has freed would be taken again without showing."""
+    """Give freed memory back to the system, or a row would reuse an earlier row's without it showing."""
     with suppress(OSError, AttributeError, TypeError):  # only the GNU C library has it
         ctypes.CDLL(None).malloc_trim(0)

@@ -23,9 +23,10 @@ class Sample:
     """One scan with one seed.
 
     Attributes:
+        label: The scan's name in the table.
         source: A data set's `Name`, a file, a scan, or a function from the seed to a scan.
-        seed: It is None for a scan that has no seed.
-        settings: They say how to read the scan, and how to make its frames.
+        seed: The seed, or None for a scan that takes none.
+        settings: How to read the scan, and how to make its frames.
     """
 
     label: str
@@ -63,21 +64,22 @@ def samples_of(scans: Any, seeds: Sequence[int], settings: Settings) -> list[Sam
         if isinstance(source, Name) and source.is_generated:
             own = seeds if source.seed is None else [source.seed]
             samples += [Sample(label, replace(source, seed=seed), seed, settings) for seed in own]
+        elif callable(source):
+            samples += [Sample(label, source, seed, settings) for seed in seeds]
         else:
-            samples += [
-                Sample(label, source, seed, settings) for seed in (seeds if callable(source) else [None])
-            ]
+            samples.append(Sample(label, source, None, settings))
     return samples
 
 
 def _needs_a_file(settings: Settings) -> bool:
-    """Tell whether they ask for something that is done while a file is read."""
+    """Tell whether the settings ask for something that is done while a file is read."""
     usual = ReadOptions(corrections=settings.reading.corrections)
     given = any(value is not getattr(usual, name) for name, value in vars(settings.reading).items())
     return given or settings.framing.window == "auto"
 
 
 def _source(given: Any) -> Any:
+    """Return a `Sample`'s source for a scan as the user has given it."""
     if isinstance(given, BaseScan) or callable(given):
         return given
     if not isinstance(given, str | PathLike):

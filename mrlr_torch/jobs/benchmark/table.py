@@ -63,21 +63,21 @@ SHOWN = {
 """The measures in a printed table, each with its heading, its unit and its decimals."""
 
 RECORDS = ".rows"
-"""This subfolder keeps the finished rows, and marks a folder as a benchmark's."""
+"""The subfolder that keeps the finished rows, and marks a folder as a benchmark's."""
 
 FILES = ("rows.csv", "summary.csv", "table.md", "table.tex", "errors.png")
 
 
 class Table(Sequence[Row]):
-    """What `benchmark` returns: a dict for each scan, seed and method. `pandas.DataFrame(table)` takes it.
+    """The result of `benchmark`: a dict for each scan, seed and method. `pandas.DataFrame(table)` takes it.
 
     A row has these cells. A number that does not apply is NaN.
 
     - `scan`, `seed`, `method`: The labels, and the seed if the scan takes one.
     - `error`: The relative L2 error of the sequence, or of the views that it predicts, as `scored_on` says.
-    - `PSNR`, `SSIM`, `HaarPSI`: Their means over the frames.
-    - `displacement_error`: Its root mean square in pixels, over the matter.
-    - `event_time_error`: Its median in views, over the pixels that change.
+    - `PSNR`, `SSIM`, `HaarPSI`: The mean of each over the frames.
+    - `displacement_error`: The root mean square error of the displacement in pixels, over the object.
+    - `event_time_error`: The median error of the event times in views, over the pixels that change.
     - `seconds`, `peak_bytes`, `iterations`, `device`: The cost of the run, and where it ran.
     - `ran_as`, `fallback`: The built-in method that made the image, and whether another was given up for it.
     - `weights`, `tuned`: The weights, and whether they were chosen against the truth.
@@ -120,23 +120,32 @@ class Table(Sequence[Row]):
         return summary
 
     def to_csv(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the rows."""
+        """Write all rows as CSV.
+
+        Args:
+            path: The file to write.
+            overwrite: Whether to replace a file that exists.
+        """
         _write_csv(Path(path), self.rows, overwrite)
 
     def to_markdown(self) -> str:
-        """Return the summary as a table. The least error on each scan is bold."""
+        """Return the summary as a Markdown table. The least error on each scan is bold."""
         return tables.markdown(self._cells())
 
     def to_latex(self) -> str:
-        """Return the same table as a `tabular`, which needs no package."""
+        """Return the summary as a LaTeX `tabular`, which needs no package."""
         return tables.latex(self._cells())
 
     def write(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write the tables and the figures into a folder.
 
-        They are rows.csv, summary.csv, table.md and table.tex. From the first seed of each scan come its
-        frames, as frames-SCAN.png, and the error against the time and in each frame, as errors.png. That
-        figure needs matplotlib.
+        The tables are rows.csv, summary.csv, table.md and table.tex. The figures show the first seed of each
+        scan: frames-SCAN.png its frames, and errors.png the error against the time and in each frame. The
+        last needs matplotlib.
+
+        Args:
+            folder: The folder, which is made if need be.
+            overwrite: Whether to replace files in it that are not from an earlier benchmark.
         """
         folder = Path(folder)
         check_folder(folder, [row["scan"] for row in self.rows], overwrite)
@@ -171,6 +180,7 @@ class Table(Sequence[Row]):
         return drawn
 
     def _cells(self) -> list[list[tables.Cell]]:
+        """Return the printed table, with its headings first. Columns that would be empty are left out."""
         summary = self.summary()
         measures = [name for name in SHOWN if any(not math.isnan(line[name]) for line in summary)]
         cells = [[tables.Cell(text) for text in ("scan", "method", *(SHOWN[m][0] for m in measures), "note")]]
@@ -198,6 +208,7 @@ def check_folder(folder: Path, scans: Iterable[str], overwrite: bool) -> None:
 
 
 def _figure_names(scans: Iterable[str]) -> dict[str, str]:
+    """Return a file name for each scan's figure of frames. The names differ even where case is ignored."""
     names: dict[str, str] = {}
     for number, scan in enumerate(dict.fromkeys(scans), 1):
         stem = "frames-" + re.sub(r"[^\w=,+-]+", "-", scan)[:100]
@@ -249,7 +260,8 @@ def _draw_frames(path: Path, records: list[Record]) -> None:
     columns = [Column(r["row"]["method"], f"error {r['row']['error']:.4f}", r["picture"]) for r in records]
     guide = min(records, key=lambda record: record["row"]["error"])["picture"]
     if (truth := records[0]["true_picture"]) is not None:
-        columns.append(Column("truth", "", guide := truth))
+        guide = truth
+        columns.append(Column("truth", "", truth))
     write_figure(path, columns, guide, overwrite=True)
 
 

@@ -14,13 +14,14 @@ COARSE_STEP = 2.5
 """The search first changes the weights by this factor."""
 
 FINE_STEP = 1.5
-"""Then it takes this factor. The error is so flat near its minimum that a finer one gains half a percent."""
+"""The factor of the last steps. The error is so flat near its minimum that a finer one gains half a percent.
+"""
 
-LEAP = 10.0
-"""A weight that is far too small has no effect, and so shows no way downhill. It is raised by this factor."""
+LEAP_FACTOR = 10.0
+"""The factor by which a leap raises a weight. One that is far too small has no effect, and shows no slope."""
 
-HARMLESS = 0.01
-"""Such leaps go on until the error has grown by this share."""
+LEAP_TOLERANCE = 0.01
+"""The leaps go on until the error exceeds the least so far by this share."""
 
 MOST_LEAPS = 5
 """A weight that has no effect after this many leaps is taken to have none."""
@@ -28,12 +29,15 @@ MOST_LEAPS = 5
 TRIALS_A_WEIGHT = 20
 """The search makes at most this many trials for each weight."""
 
-INDIFFERENCE = 1e-3
+MIN_GAIN = 1e-3
 """A step is taken only if it lowers the error by this share, so that a weight without effect stays put."""
 
 
 def tune(error_at: Callable[[Weights], float], start: Weights, first_error: float) -> None:
-    """Try weights around a start whose error is known. The caller keeps the best that it was asked for."""
+    """Call `error_at` with weights around a `start` whose error is known, in search of the least.
+
+    Nothing is returned, so `error_at` has to keep the best weights that it is called with.
+    """
     start = {key: weight for key, weight in start.items() if np.any(weight)}
     if not start:
         return
@@ -61,14 +65,17 @@ class _Search:
         if count > 1:
             ways.append(torch.eye(count)[-2])  # `directions` leaves out this one
         steps = [math.log(factor) * way for way in ways]
-        while (move := walk(self._error_after, steps, self.budget, INDIFFERENCE)[0]).any():
+        while True:
+            move = walk(self._error_after, steps, self.budget, MIN_GAIN)[0]
+            if not move.any():
+                return
             self.best += move
 
     def leap(self) -> None:
         """Raise each weight for as long as that does no harm, and stay where the error was least."""
-        for step in math.log(LEAP) * torch.eye(len(self.start)):
+        for step in math.log(LEAP_FACTOR) * torch.eye(len(self.start)):
             errors = [self._error_after(0 * step)]
-            while errors[-1] <= (1 + HARMLESS) * min(errors) and len(errors) <= MOST_LEAPS:
+            while errors[-1] <= (1 + LEAP_TOLERANCE) * min(errors) and len(errors) <= MOST_LEAPS:
                 errors.append(self._error_after(len(errors) * step))
             self.best += int(np.argmin(errors)) * step
 
