@@ -1,6 +1,7 @@
-"""Decide which corrections may be made. The command line imports this, so it imports no NumPy."""
+"""Decide which corrections may be made. The command line imports this module, so it imports no NumPy."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 from mrlr_torch.errors import InputError, require_choice
@@ -20,42 +21,59 @@ CORRECTIONS: dict[str, Any] = {
     "jitter": "jitter",
     "truncation": None,
 }
-"""The corrections are made in this order. Reading a file makes the first three.
+"""The corrections, in the order in which they are made, by the names that results and checkpoints store.
 
-Those that mend the views have their class here or, until that is imported, its module's name.
+A correction that mends the views has its class as its value or, until that is imported, its module's name.
+The others have None: reading a file makes the first three, and the model allows for `truncation`.
 """
+
+_PREFERRED_NAMES = {"tilt": "roll"}
+"""The name that the user is shown for a correction whose stored name misleads. Both are accepted."""
 
 HELP = (
     "made where the data prove a flaw: auto (all), none, A,B (only those) or no-A (all but); "
-    f"force-A needs no proof; {', '.join(CORRECTIONS)}"
+    f"force-A needs no proof; {', '.join(_PREFERRED_NAMES.get(name, name) for name in CORRECTIONS)}"
 )
 
 
 def allowed(choice: str) -> set[str]:
-    """Return the corrections that a setting allows.
+    """Return the stored names of the corrections that the setting `corrections` allows.
 
     >>> sorted(allowed("stripes, force-drift")), "drift" in allowed("no-drift"), allowed("none")
     (['drift', 'stripes'], False, set())
     """
-    insisted = forced(choice)
+    forced_names = forced(choice)
     words = [word for word in _words(choice) if not word.startswith("force-")]
-    if words in ([], ["auto"], ["none"]):
-        return insisted if words == ["none"] else set(CORRECTIONS)
-    names = {require_choice("correction", word.removeprefix("no-"), CORRECTIONS) for word in words}
-    if len(negated := {word.startswith("no-") for word in words}) > 1:
+    if words in ([], ["auto"]):
+        return set(CORRECTIONS)
+    if words == ["none"]:
+        return forced_names
+    names = {_stored_name("correction", word.removeprefix("no-"), CORRECTIONS) for word in words}
+    negated = [word.startswith("no-") for word in words]
+    if not any(negated):
+        return names | forced_names
+    if not all(negated):
         raise InputError(f"corrections {choice!r} both lists and leaves out; do one or the other")
-    if not negated.pop():
-        return names | insisted
-    if names & insisted:
-        raise InputError(f"corrections {choice!r} both forces and leaves out {min(names & insisted)}")
+    if names & forced_names:
+        name = min(names & forced_names)
+        shown = _PREFERRED_NAMES.get(name, name)
+        raise InputError(f"corrections {choice!r} both forces and leaves out {shown}")
     return set(CORRECTIONS) - names
 
 
 def forced(choice: str) -> set[str]:
-    """Return those that it asks for even where the data do not prove the flaw."""
-    names = [word.removeprefix("force-") for word in _words(choice) if word.startswith("force-")]
+    """Return the stored names of the corrections that the setting asks for even without proof of the flaw."""
+    words = [word.removeprefix("force-") for word in _words(choice) if word.startswith("force-")]
     possible = [name for name, kind in CORRECTIONS.items() if kind]
-    return {require_choice("correction to force", name, possible) for name in names}
+    return {_stored_name("correction to force", word, possible) for word in words}
+
+
+def _stored_name(what: str, word: str, names: Collection[str]) -> str:
+    """Return the one of the stored `names` that the user's word means. An error calls the word a `what`."""
+    if word in names:
+        return word
+    by_preferred_name = {_PREFERRED_NAMES.get(name, name): name for name in names}
+    return by_preferred_name[require_choice(what, word, by_preferred_name)]
 
 
 def _words(choice: str) -> list[str]:

@@ -170,6 +170,16 @@ BALLS = [
 ]
 
 
+def test_the_correction_of_the_roll_is_chosen_by_either_name():
+    rolled = balls_in_a_cone(BALLS, 32, source=300, roll=np.deg2rad(4))
+    new, old, off = (
+        mrlr.run(rolled, mrlr.Method(name="fbp", corrections=choice))
+        for choice in ("roll", "tilt", "no-roll")
+    )
+    assert "tilt" in new.notes and "tilt" not in off.notes
+    assert new.notes == old.notes and torch.equal(new.image, old.image)
+
+
 def test_a_rolled_detector_is_turned_back():
     upright, rolled = (balls_in_a_cone(BALLS, 32, source=300, roll=np.deg2rad(roll)) for roll in (0, 4))
     outcome, expected = mrlr.run(rolled, mrlr.Method(name="fbp")), image(upright, name="fbp")

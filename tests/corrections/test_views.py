@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mrlr_torch as mrlr
 from mrlr_torch.corrections.base import of_views
-from mrlr_torch.corrections.choice import CORRECTIONS, allowed
+from mrlr_torch.corrections.choice import CORRECTIONS, HELP, allowed, forced
 from mrlr_torch.corrections.coarse import binned
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.scan.framed import FramedViews
@@ -233,6 +233,14 @@ def test_a_view_that_frames_share_is_mended_in_all_of_them():
     assert mended.sinogram[1, 15, 30] == mended.sinogram[2, 5, 30] == pytest.approx(CLEAN[25, 30], abs=0.05)
 
 
+@pytest.mark.parametrize("name", ["roll", "tilt"])
+def test_the_roll_has_two_names_and_is_stored_as_tilt(name):
+    assert allowed(name) == forced(f"force-{name}") == {"tilt"}
+    assert allowed(f"no-{name}") == set(CORRECTIONS) - {"tilt"}
+    assert "roll" in HELP and "tilt" not in HELP
+    assert mrlr.Method(corrections=f"no-{name}").corrections == f"no-{name}"  # a run's identity has this text
+
+
 def test_the_choice_of_corrections():
     assert allowed("no-drift, no_lost_views") == set(CORRECTIONS) - {"drift", "lost-views"}
     assert allowed("force-drift") == set(CORRECTIONS) and allowed("none,force-drift") == {"drift"}
@@ -241,6 +249,8 @@ def test_the_choice_of_corrections():
         ("drift,no-axis", "one or the other"),
         ("force-drift,no-drift", "both forces and leaves out"),
         ("force-flats", "correction to force"),
+        ("rol", "did you mean 'roll'"),
+        ("force-tilt,no-roll", "both forces and leaves out roll"),
     ]:
         with pytest.raises(mrlr.InputError, match=message):
             mrlr.Method(corrections=choice)
