@@ -1,4 +1,4 @@
-"""Every correction is an estimate of one flaw, which mends any block of the views."""
+"""The base class of the corrections, each of which estimates one flaw and mends any block of the views."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,11 +13,16 @@ from mrlr_torch.scan.views import Block, Views
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """A subclass is a dataclass of numbers and arrays, which a run stores. `note` says what it mends.
+    """The estimate of one flaw of a scan, and the way to mend it.
 
-    `doubt` says what it leaves alone, since an object could have made that too.
-    A subclass that gives a `name` is looked for in every run, after those that came before it.
-    One whose proof compares opposite or neighbouring views `needs_circle`, and is skipped on other orbits.
+    A subclass is a dataclass of numbers and arrays, which a run stores. If the subclass gives a `name`, as in
+    `class Mine(Correction, name="mine")`, every run looks for its flaw, after those defined before it.
+
+    Attributes:
+        note: What the correction mends, for the log. It is empty if nothing is mended.
+        doubt: What the correction leaves alone, because an object could have made that too.
+        needs_circle: Whether the proof compares opposite or neighbouring views, so that the correction is
+            skipped on any orbit but a plain circle.
     """
 
     needs_circle: ClassVar[bool] = False
@@ -31,9 +36,11 @@ class Correction:
 
     @classmethod
     def estimate(cls, views: Views, force: bool = False) -> "Correction | None":
-        """Return the flaw that these views prove, or None. They may be far too large to read at once.
+        """Return the flaw that the views prove, or None.
 
-        With `force`, the user vouches for the flaw, so that what only looks like it is removed too.
+        Args:
+            views: The scan's line integrals, which may be far too large to read at once.
+            force: Whether the user vouches for the flaw, so that what only looks like it is removed too.
         """
         raise NotImplementedError
 
@@ -41,11 +48,11 @@ class Correction:
         """Mend the values and weights of a block in place."""
 
     def reach(self, views: Views) -> int:
-        """Return how many rows `apply` needs above and below those that it has to get right."""
+        """Return how many more rows `apply` needs above and below the rows that it has to get right."""
         return 0
 
     def applied_to(self, views: Views) -> Views:
-        """Return views that are mended whenever they are read."""
+        """Return the `views` with this correction applied whenever they are read."""
         return replace(views, fetch=partial(self._fetch, views))
 
     def _fetch(self, views: Views, numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
@@ -57,12 +64,13 @@ class Correction:
 
 
 def doubtful(doubt: str) -> Correction | None:
-    """Return a correction that changes nothing and has this doubt, unless that is empty."""
+    """Return a correction that changes nothing and reports a `doubt`, or None if the doubt is empty."""
     return Correction("", doubt=doubt) if doubt else None
 
 
 def of_views() -> dict[str, type[Correction]]:
     """Return the corrections that a run makes to the values of its views, by name and in their order."""
-    for module in [home for home in CORRECTIONS.values() if isinstance(home, str)]:
+    not_imported = [module for module in CORRECTIONS.values() if isinstance(module, str)]
+    for module in not_imported:  # each import puts its classes into the table
         import_module(f"{__package__}.{module}")
     return {name: kind for name, kind in CORRECTIONS.items() if kind is not None}

@@ -13,16 +13,18 @@ from mrlr_torch.errors import InputError
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """The attributes are in the order in which they are applied.
+    """The steps from a detector's stored values to line integrals, in the order of these attributes.
 
     Attributes:
         intensities: Whether the values are counts or transmission, and not line integrals already.
+        dark: The dark field, if there is one.
+        flats: The flat fields, if there are any.
         shifts: `(views, 2)`: the rows and columns by which to move each view.
         blur: The length of Paganin's filter, in stored pixels, or 0.
         kept: The rows that are wanted. The others only serve the shifts and the filter.
         binning: How many rows and columns make one pixel.
         air: The line integral beside the sample, where there are no flats.
-        hardening: The factors on p², p³ and so on.
+        hardening: The factors on p², p³ and so on that correct a line integral p for beam hardening.
     """
 
     intensities: bool
@@ -59,11 +61,16 @@ class Calibration:
         weight = weight.astype(np.float32, copy=False)
         counts.fill_masked(data, weight > 0)
         data -= self.air
-        return physics.linearise(data, self.hardening) if self.hardening else data, weight
+        if self.hardening:
+            data = physics.linearise(data, self.hardening)
+        return data, weight
 
 
 def _require_finite(data: NDArray, weight: NDArray, first_view: int) -> None:
-    if not np.isfinite(data).all() and len(bad := np.argwhere(~np.isfinite(data) & (weight > 0))):
+    if np.isfinite(data).all():
+        return
+    bad = np.argwhere(~np.isfinite(data) & (weight > 0))
+    if len(bad):
         view, _, column = bad[0]
         raise InputError(
             f"the sinogram has NaN or infinite values, the first in view {first_view + view} "

@@ -11,29 +11,36 @@ from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan.views import Views
 
 BRIDGED = np.deg2rad(20)
-"""A prior fills in a wedge of directions that is narrower than this."""
+"""A prior fills in a wedge of missing directions that is narrower than this angle, in radians."""
+
+MAX_RADII = 64
+"""The coverage is checked at up to this many distances from the axis."""
+
+SAME_DIRECTION_RAD = 1e-3
+"""Rays whose directions differ by no more than this angle count as one direction."""
 
 
 def missing_directions(views: Views) -> str | None:
-    """Return a warning if all views together leave a wider wedge out than random angles would."""
+    """Return a warning if all views together leave out a wider wedge than as many random angles would."""
     g = views.geometry
     angles = views.angles[views.seen]
     if len(angles) < FEWEST or not g.orbit.on_circle:
         return None
     distances = g.ray_distances()
     some = central_views(views.take(views.sample(views.seen)))
-    if not (shaded := some.read().values.mean((0, 1)) > SHADED * some.peak).any():
+    shaded = some.read().values.mean((0, 1)) > SHADED * some.peak
+    if not shaded.any():
         return None
-    radii = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), FEWEST**2)]
+    radii = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), MAX_RADII)]
     wedges = []
-    for radius in radii:  # a line this far from the axis is met from either side, if the detector has it
+    for radius in radii:  # each side of the detector that reaches this far from the axis gives directions
         slant = math.asin(min(radius / g.orbit.radius, 1))
         sides = [(distances.max(), angles - slant), (-distances.min(), angles + slant + np.pi)]
-        normals = np.sort(np.concatenate([each for reach, each in sides if radius <= reach]) % (2 * np.pi))
-        gaps = gaps_after(normals)
-        count = 1 + np.sum(gaps > 1e-3)
+        normals = np.concatenate([of_side for reach, of_side in sides if radius <= reach])
+        gaps = gaps_after(np.sort(normals % (2 * np.pi)))
+        count = 1 + np.sum(gaps > SAME_DIRECTION_RAD)
         by_chance = 2 * np.pi * math.log(count / FALSE_ALARM) / count
-        wedges.append(gaps.max() * (gaps.max() > max(BRIDGED, by_chance)))
+        wedges.append(gaps.max() if gaps.max() > max(BRIDGED, by_chance) else 0.0)
     if not any(wedges):
         return None
     nearest = radii[np.flatnonzero(wedges)[0]] / g.pixel_size

@@ -1,4 +1,4 @@
-"""Order statistics that every view goes through. SciPy's and NumPy's own take several times as long."""
+"""Fast order statistics for whole scans. SciPy's and NumPy's own take several times as long."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,9 +13,9 @@ CACHED_VALUES = 1 << 15
 
 
 def top_hat(values: NDArray, width: int, sign: int, axis: int) -> NDArray:
-    """Return how far the values stand out from all that is `width` wide along an axis.
+    """Return the top-hat transform: the height of the bumps that are narrower than `width` along an axis.
 
-    That is the values less SciPy's `grey_opening` with mirrored ends, or with a `sign` of -1 its
+    The result is the values less SciPy's `grey_opening` with mirrored ends, or with a `sign` of -1 its
     `grey_closing` less the values.
     """
     erode = partial(_running, np.minimum, before=width // 2, after=(width - 1) // 2)
@@ -23,7 +23,8 @@ def top_hat(values: NDArray, width: int, sign: int, axis: int) -> NDArray:
     turned = np.moveaxis(values, axis, -1)
     lines = turned.reshape(-1, turned.shape[-1])
     heights = np.empty_like(lines)
-    for some in map(as_slice, runs(range(len(lines)), max(1, CACHED_VALUES // lines.shape[1]))):
+    lines_at_once = max(1, CACHED_VALUES // lines.shape[1])
+    for some in map(as_slice, runs(range(len(lines)), lines_at_once)):
         if sign > 0:
             np.subtract(lines[some], dilate(erode(lines[some])), out=heights[some])
         else:
@@ -32,9 +33,10 @@ def top_hat(values: NDArray, width: int, sign: int, axis: int) -> NDArray:
 
 
 def _running(extreme: np.ufunc, lines: NDArray, before: int, after: int) -> NDArray:
-    """Return the extreme of each value and so many neighbours in its line, whose ends are mirrored.
+    """Return the minimum or maximum of each value and its neighbours in its line, whose ends are mirrored.
 
-    The lines are laid end to end, since NumPy is fastest on one long run.
+    The window has `before` values before its own, and `after` values after it. The lines are laid end to end,
+    since NumPy is fastest on one long run.
     """
     padded = np.concatenate([lines[:, before:0:-1], lines, lines[:, -2 : -2 - after : -1]], 1)
     found = padded.reshape(-1)
@@ -51,7 +53,7 @@ def _running(extreme: np.ufunc, lines: NDArray, before: int, after: int) -> NDAr
 
 
 def percentiles(values: NDArray, percents: Sequence[float], axis: int = -1) -> NDArray:
-    """Return what `np.percentile` does. Sorting has vector instructions, which its selection lacks."""
+    """Return the same as `np.percentile`, by sorting, which has vector instructions that selection lacks."""
     ordered = np.sort(np.moveaxis(values, axis, -1))
     places = np.asarray(percents) / 100 * (ordered.shape[-1] - 1)
     below = ordered[..., np.floor(places).astype(int)]

@@ -1,4 +1,4 @@
-"""Correct the effects of the beam that only the user can size: its hardening, and its refraction at edges."""
+"""Correct beam hardening and phase contrast, whose strength only the user can give."""
 
 import math
 
@@ -9,14 +9,16 @@ from scipy.fft import dctn, idctn
 from mrlr_torch.errors import InputError
 
 WAVELENGTH_AT_1_KEV = 1.239842e-6
-"""A photon of 1 keV has this wavelength, in mm."""
+"""The wavelength of a photon of 1 keV, in mm."""
 
 REACH = 6
 """Paganin's kernel has fallen to well under 1% after this many blur lengths."""
 
 
 def linearise(sinogram: NDArray, factors: tuple[float, ...]) -> NDArray:
-    """Return p + c₂ p² + c₃ p³ + ..., which must rise over the range of the data.
+    """Return p + c₂ p² + c₃ p³ + ... of each line integral p, where `factors` is (c₂, c₃, ...).
+
+    The polynomial must rise over the range of the data.
 
     >>> linearise(np.array([0.0, 2.0]), (0.25,))
     array([0., 3.])
@@ -31,7 +33,7 @@ def linearise(sinogram: NDArray, factors: tuple[float, ...]) -> NDArray:
 
 
 def paganin_length(delta_over_beta: float, energy_kev: float, distance_mm: float) -> float:
-    """Return how far the filter blurs, which is √(λ z δ / 4πβ) in mm (Paganin et al. 2002)."""
+    """Return the blur length of Paganin's filter, √(λ z δ / 4πβ), in mm (Paganin et al. 2002)."""
     return math.sqrt(WAVELENGTH_AT_1_KEV / energy_kev * distance_mm * delta_over_beta / (4 * math.pi))
 
 

@@ -1,4 +1,4 @@
-"""Rays behind metal have next to no counts. Their line integrals are noisy and far too low."""
+"""Weigh down rays with next to no counts, as behind metal. Their line integrals are noisy and far too low."""
 
 import logging
 import math
@@ -13,43 +13,58 @@ from mrlr_torch.scan.views import Block, Views
 
 log = logging.getLogger(__name__)
 
-STARVED = 25
-"""With fewer counts than this, a logarithm is biased. The usual ray has to have this many times as many."""
+STARVED_COUNTS = 25
+"""A ray with fewer counts than this is starved, since its logarithm is biased."""
 
-FEWEST_STARVED = 64
+MAX_USUAL_NOISE = 1 / 25
+"""Starvation is proved only if the usual line integral has no more noise than this, that of 625 counts."""
+
+MIN_STARVED_NOISE = 1 / 25
+"""The line integrals of starved rays have a standard deviation above this."""
+
+MAX_STARVED_NOISE = 2.0
+"""The logarithm of a few counts has a standard deviation below this. More is the sample's own detail."""
+
+MIN_STARVED_RAYS = 64
 """Fewer starved rays than this do not tell how noisy they are."""
 
-DARKEST = 3.0
+MAX_BEYOND_ONE_COUNT = 3.0
 """Counts cannot give a line integral that exceeds that of one count by more than this."""
-
-NOISIEST = 2.0
-"""The logarithm of a few counts has a standard deviation below this. More is the sample's own detail."""
 
 
 @dataclass(frozen=True, eq=False)
 class StarvedRays(Correction, name="starved-rays"):
-    """A ray that is darker than the `usual` line integral counts in proportion to its photons."""
+    """Photon starvation, which is mended by weighing the dark rays in proportion to their counts.
+
+    Attributes:
+        usual: The line integral of a usual ray through the sample. Darker rays lose weight.
+    """
 
     usual: float
 
     @classmethod
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
-        """The noise tells the counts, so the file need not have them. The dark rays must be as noisy."""
+        """Return the correction if the darkest rays are as noisy as their few counts would make them.
+
+        The counts are inferred from the noise of the usual rays, so the file need not have them.
+        """
         if min(views.seen.sum(), views.bins) < FEWEST:
             return None
         values = views.gather(views.sample(views.seen))[0]
         levels = values[..., 1:-1]
         noise = np.diff(values, 2) / 6**0.5
-        usual = float(np.median(levels[levels >= np.median(levels)]))
-        deviation = float(spread(noise[(levels >= np.median(levels)) & (levels <= usual)]))
-        empty = usual - 2 * math.log(deviation + 1e-30)  # a ray of this line integral has one count
-        starved = minimum_filter(values, (1, 1, 3))[..., 1:-1] > empty - math.log(STARVED)
+        darker_half = levels >= np.median(levels)
+        usual = float(np.median(levels[darker_half]))
+        deviation = float(spread(noise[darker_half & (levels <= usual)]))
+        one_count = usual - 2 * math.log(deviation + 1e-30)  # the line integral of a ray with one count
+        starved = minimum_filter(values, (1, 1, 3))[..., 1:-1] > one_count - math.log(STARVED_COUNTS)
         if not force:
-            if deviation > 1 / STARVED or starved.sum() < FEWEST_STARVED:
+            if deviation > MAX_USUAL_NOISE or starved.sum() < MIN_STARVED_RAYS:
                 return None
-            if np.median(levels[starved]) > empty + DARKEST:
+            if np.median(levels[starved]) > one_count + MAX_BEYOND_ONE_COUNT:
                 return None
-            if not max(significant() * deviation, 1 / STARVED) < spread(noise[starved]) < NOISIEST:
+            least_noise = max(significant() * deviation, MIN_STARVED_NOISE)
+            if not least_noise < spread(noise[starved]) < MAX_STARVED_NOISE:
                 return None
             log.warning(
                 "%.1f%% of the rays are starved of photons, as behind metal. All methods but fbp give "
@@ -62,6 +77,9 @@ class StarvedRays(Correction, name="starved-rays"):
         return 1
 
     def apply(self, block: Block) -> None:
-        """A pixel at the metal's edge averages counts and not line integrals, so it is as bad as the next."""
+        """Weigh each ray by its counts, or by those of its darkest neighbour.
+
+        A pixel at the metal's edge averages counts and not line integrals, so it is as bad as its neighbour.
+        """
         darkest = maximum_filter(block.values, (1, 3, 3), mode="nearest")
         block.weights[...] *= np.exp(-(darkest - self.usual).clip(min=0))

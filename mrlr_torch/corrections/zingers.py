@@ -1,12 +1,12 @@
-"""Zingers are stray photons and faults of the read-out, which make a spike in a single view.
+"""Find zingers: stray photons and faults of the read-out, which make a spike in a single view.
 
-Matter stays, so what makes a spike in one view makes one in the next too, however far it has moved.
+A detail of the sample that makes a spike in one view makes one in the next too, however far it has moved.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,18 +14,66 @@ from numpy.typing import NDArray
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
 from mrlr_torch.corrections.filters import median, top_hat
-from mrlr_torch.corrections.outliers import ECHO, FAINTEST, WIDEST_SPIKE
-from mrlr_torch.corrections.significance import CLEAR, FEWEST, significant
+from mrlr_torch.corrections.outliers import FAINTEST, WIDEST_SPIKE
+from mrlr_torch.corrections.significance import FEWEST, significant
 from mrlr_torch.errors import listing
 from mrlr_torch.scan.views import MOST_GATHERED, Block, Views
 
 SPIKE = 4.0
-"""A zinger is this many times as tall as 95% of the bumps on rays that are as dark, which is about 10 σ."""
+"""A zinger is this many times as tall as the usual bump on rays that are as dark, which is about 10 σ."""
+
+USUAL_BUMP_PERCENTILE = 95
+"""The usual bump is this percentile of the bumps' heights."""
+
+RAYS_A_CLASS = 500
+"""The usual bump is measured in classes of rays that are about as dark, each with this many rays or more."""
+
+MAX_CLASSES = 16
+"""The rays are sorted into at most this many classes by their line integrals."""
+
+CERTAIN_HEIGHT = 2.0
+"""Details can add up to a low spike by chance, so one spike must be this many times as tall as its limit."""
+
+ECHO = 0.3
+"""A real detail shows in the neighbouring views too, with at least this share of its height."""
+
+MIN_ECHOES = 2
+"""A real detail shows in at least this many of a view's four neighbours, two in time and two in angle."""
+
+ALIKE_HEIGHT = 0.3
+"""A bump counts as being like the spikes if it has more than this share of their median height."""
+
+AIR_PERCENTILE = 5
+"""This percentile of a view's line integrals stands for air."""
+
+MIN_TRANSIENT_SHARE = 0.5
+"""Spikes are zingers only if more than this share of their mass comes and goes with them."""
+
+
+class _Spike(NamedTuple):
+    """One pixel that stands out in one view.
+
+    Attributes:
+        height: How far the pixel stands out, as a line integral.
+        beneath: The line integral that the pixel would have without the spike.
+        limit: The height from which a bump on such a ray counts as a spike.
+    """
+
+    view: int
+    row: int
+    column: int
+    height: float
+    beneath: float
+    limit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Zingers(Correction, name="zingers"):
-    """Stray photons and faults of the read-out make `spikes` in one view. Each is a view, row and column."""
+    """Spikes in single views, from stray photons and faults of the read-out, which are masked out.
+
+    Attributes:
+        spikes: `(n, 3)`, the view, row and column of each masked pixel, sorted by view.
+    """
 
     needs_circle = True
 
@@ -38,7 +86,8 @@ class Zingers(Correction, name="zingers"):
         spikes = np.zeros((0, 3), np.intp)
         doubted = 0
         for sign in (-1, 1):  # bright ones are the usual kind, and make their neighbours look dark
-            lone, proved = _lone_spikes(cls("", spikes).applied_to(views) if len(spikes) else views, sign)
+            mended = cls("", spikes).applied_to(views) if len(spikes) else views
+            lone, proved = _lone_spikes(mended, sign)
             if proved or force:
                 spikes = np.r_[spikes, lone]
                 spikes = spikes[np.argsort(spikes[:, 0], kind="stable")]
@@ -58,29 +107,32 @@ class Zingers(Correction, name="zingers"):
 
 
 def _bumps(values: NDArray, sign: int, axis: int) -> NDArray:
-    """Return the top-hat transform: how far each value stands out from all that is wider than a spike."""
+    """Return the top-hat transform: how far each value stands out from all that is wider than a spike.
+
+    Here and below, a `sign` of 1 looks for dark spikes, and -1 for bright ones.
+    """
     return top_hat(values, WIDEST_SPIKE + 1, sign, axis)
 
 
 def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
     """Return the bump that each pixel has in every view, and a curve from a ray's level to its noise.
 
-    The curve gives the height that 95% of the other bumps stay under. It rises in the shadow.
+    The curve is `(2, points)`: line integrals, and the height of the usual bump on such rays without the
+    pixel's own. The curve rises behind the sample, where there are fewer counts.
     """
     numbers = views.sample()
     stripes = []
-    some = []
+    sampled = []
     step = 1 + len(numbers) * len(views.rows) * views.bins // MOST_GATHERED
     for band in views.bands(numbers):
         heights = _bumps(band.values, sign, 2)
         stripes.append(median(heights))
-        both = np.stack([band.values - sign * heights, heights - stripes[-1]])
-        some.append(both.reshape(2, -1)[:, ::step].copy())
-    levels, heights = np.concatenate(some, 1)
-    classes = np.array_split(np.argsort(levels), np.clip(len(levels) // 500, 1, 16))
-    return np.concatenate(stripes), np.transpose(
-        [(levels[n].mean(), np.percentile(heights[n], 95)) for n in classes]
-    )
+        levels_and_heights = np.stack([band.values - sign * heights, heights - stripes[-1]])
+        sampled.append(levels_and_heights.reshape(2, -1)[:, ::step].copy())
+    levels, heights = np.concatenate(sampled, 1)
+    classes = np.array_split(np.argsort(levels), np.clip(len(levels) // RAYS_A_CLASS, 1, MAX_CLASSES))
+    points = [(levels[rays].mean(), np.percentile(heights[rays], USUAL_BUMP_PERCENTILE)) for rays in classes]
+    return np.concatenate(stripes), np.transpose(points)
 
 
 def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
@@ -88,8 +140,9 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
     stripes, curve = _usual_bumps(views, sign)
     numbers = np.arange(len(views))
     least = FAINTEST * views.peak
-    in_time = np.abs(numbers - 1), len(views) - 1 - np.abs(len(views) - 2 - numbers)
-    neighbours = [(others, views.turn(others)) for others in (*in_time, *views.nearest_in_angle())]
+    earlier = np.abs(numbers - 1)  # mirrored at the ends of the scan
+    later = len(views) - 1 - np.abs(len(views) - 2 - numbers)
+    neighbours = [(others, views.turn(others)) for others in (earlier, later, *views.nearest_in_angle())]
 
     tall = len(views.rows) > 2 * WIDEST_SPIKE
     lowest_limit = max(SPIKE * curve[1].min(), least)
@@ -98,11 +151,8 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
         heights = _bumps(values, sign, 2) - stripes
         return np.minimum(heights, _bumps(values, sign, 1)) if tall else heights
 
-    def spikes_in(block: Block) -> Iterator[tuple]:
-        """Yield each one's view, row, column and height, the level beneath it, and the limit that it passes.
-
-        Few values stand out along their row, so only their columns are looked along.
-        """
+    def spikes_in(block: Block) -> Iterator[_Spike]:
+        """Yield a block's spikes. Few values stand out along their row, so only their columns are tested."""
         across = _bumps(block.values, sign, 2)
         at = np.unravel_index(np.flatnonzero(across > lowest_limit + stripes), across.shape)
         places, rows, columns = at
@@ -114,75 +164,80 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
         beneath = block.values[at] - sign * across[at]
         limits = np.maximum(SPIKE * np.interp(beneath, *curve), least)
         chosen = (heights > limits) & (block.weights[at] > 0)
-        facts = block.numbers[places], rows, columns, heights, beneath, limits
-        return zip(*(fact[chosen] for fact in facts), strict=True)
+        fields = block.numbers[places], rows, columns, heights, beneath, limits
+        return map(_Spike, *(field[chosen] for field in fields))
 
     @lru_cache(len(neighbours) + 1)
-    def look(view: int) -> tuple[NDArray, NDArray]:
+    def values_and_heights(view: int) -> tuple[NDArray, NDArray]:
         values = views.read([view]).values
         return values[0], heights_of(values)[0]
 
     @cache
     def air(view: int) -> float:
-        return min(np.percentile(look(view)[0], 5), 0)
+        return min(np.percentile(values_and_heights(view)[0], AIR_PERCENTILE), 0)
 
-    def echoes(view: int, turn: float, row: int, column: int, height: float, beneath: float) -> bool:
+    def has_echo(spike: _Spike, view: int, turn: float) -> bool:
+        """Return whether a `view` that is `turn` radians from the spike's own shows the spike too."""
         reach = WIDEST_SPIKE + round(min(turn, 2) * views.bins / 2)  # as far as a point can travel
-        window = slice(max(0, row - 1), row + 2), slice(max(0, column - reach), column + reach + 1)
-        values, heights = look(view)
-        near = reach <= 2 * WIDEST_SPIKE and (sign * (values[window] - beneath)).max() > height / 2
-        return near or heights[window].max() > ECHO * height
+        rows = slice(max(0, spike.row - 1), spike.row + 2)
+        columns = slice(max(0, spike.column - reach), spike.column + reach + 1)
+        values, heights = values_and_heights(view)
+        hardly_turned = reach <= 2 * WIDEST_SPIKE
+        if hardly_turned and (sign * (values[rows, columns] - spike.beneath)).max() > spike.height / 2:
+            return True
+        return heights[rows, columns].max() > ECHO * spike.height
 
-    def is_negative(view: int, row: int, column: int, height: float, beneath: float, limit: float) -> bool:
-        value = look(view)[0][row, column]
-        return value < -limit and value < air(view) - limit
+    def is_brighter_than_air(spike: _Spike) -> bool:
+        value = values_and_heights(spike.view)[0][spike.row, spike.column]
+        return value < -spike.limit and value < air(spike.view) - spike.limit
 
-    def is_lone(view: int, *spike: Any) -> bool:
-        heard = (echoes(others[view], turns[view], *spike[:-1]) for others, turns in neighbours)
-        return is_negative(view, *spike) or sum(heard) < 2
+    def is_lone(spike: _Spike) -> bool:
+        echoes = (has_echo(spike, others[spike.view], turns[spike.view]) for others, turns in neighbours)
+        return is_brighter_than_air(spike) or sum(echoes) < MIN_ECHOES
 
     found = [spike for block in views.blocks() for spike in spikes_in(block)]
-    # Details can add up to a low spike by chance, so at least one has to be clearly taller.
-    certain = any(is_lone(*spike) for spike in found if spike[3] > CLEAR * spike[-1])
-    if not (lone := [spike for spike in found if certain and is_lone(*spike)]):
+    if not any(is_lone(spike) for spike in found if spike.height > CERTAIN_HEIGHT * spike.limit):
         return np.zeros((0, 3), np.intp), False
-    places = np.array([spike[:3] for spike in lone], np.intp)
-    sizes = np.array([spike[3] for spike in lone])
-    if any(is_negative(*spike) for spike in lone):
+    lone = [spike for spike in found if is_lone(spike)]
+    places = np.array([(spike.view, spike.row, spike.column) for spike in lone], np.intp)
+    sizes = np.array([spike.height for spike in lone])
+    if any(map(is_brighter_than_air, lone)):
         return places, True
     edges = views.each(lambda block: block.values[..., [0, -1]].mean(1), views.sample()).mean(0)
     if sign > 0 and edges.max() > least:
-        return places, False  # the sample is wider than the detector, so its matter can come and go
+        return places, False  # the sample is wider than the detector, so its parts can come and go
 
     def masses(block: Block) -> NDArray:
-        """Return the mass of each view's bumps that are at all like those spikes, and that of all of it."""
+        """Return `(views, 2)`: the sum of each view's bumps that are like the spikes, and its total."""
         heights = heights_of(block.values)
-        alike = np.where(heights > ECHO * np.median(sizes), heights, 0)
+        alike = np.where(heights > ALIKE_HEIGHT * np.median(sizes), heights, 0)
         return np.stack([alike.sum((1, 2)), sign * block.values.sum((1, 2), float)], 1)
 
     return places, _come_and_go(places, sizes, *views.each(masses).T)
 
 
 def _come_and_go(places: NDArray, sizes: NDArray, bumps: NDArray, totals: NDArray) -> bool:
-    """Return whether the spikes add to the mass of their views, which matter would keep from view to view.
+    """Return whether the spikes add to the mass of their views, which an object would keep from view to view.
 
     A bead keeps the mass of a view's `bumps`. A foil that is seen edge on keeps only the view's `totals`.
+    Both have one value a view. `places` and `sizes` are the spikes' pixels and heights.
     """
     from scipy.spatial import KDTree  # it takes a while to import
 
-    tree = KDTree(places * [WIDEST_SPIKE, 1, 1])
-    first, second = tree.query_pairs(WIDEST_SPIKE - 1, output_type="ndarray").T
-    chance = 2 * (sizes @ sizes + 2 * sizes[first] @ sizes[second])  # a spike may have several pixels
-    own = np.bincount(places[:, 0], sizes, len(bumps))
-    steps = own - np.roll(own, 1)
+    tree = KDTree(places * [WIDEST_SPIKE, 1, 1])  # the factor keeps different views apart
+    first, second = tree.query_pairs(WIDEST_SPIKE - 1, output_type="ndarray").T  # pixels of the same spike
+    power_if_transient = 2 * (sizes @ sizes + 2 * sizes[first] @ sizes[second])
+    mass_of_spikes = np.bincount(places[:, 0], sizes, len(bumps))
+    steps = mass_of_spikes - np.roll(mass_of_spikes, 1)
 
-    def share(masses: NDArray) -> tuple[float, float]:
-        """Return how much of the spikes' mass comes and goes with them, and how far that may be off."""
+    def transient_share(masses: NDArray) -> tuple[float, float]:
+        """Return the share of the spikes' mass that comes and goes with them, and that share's margin."""
         changes = masses - np.roll(masses, 1)
-        found = steps @ changes / chance
-        scatter = np.std(np.delete(changes - found * steps, 0))
-        return found, significant() * scatter * np.linalg.norm(steps) / chance
+        share = steps @ changes / power_if_transient
+        scatter = np.std(np.delete(changes - share * steps, 0))
+        return share, significant() * scatter * np.linalg.norm(steps) / power_if_transient
 
-    of_bumps, play = share(bumps)
-    of_totals, total_play = share(totals)
-    return of_bumps > max(0.5, play) and (of_totals > 0.5 or of_totals + total_play > 1)
+    of_bumps, margin_of_bumps = transient_share(bumps)
+    of_totals, margin_of_totals = transient_share(totals)
+    totals_agree = of_totals > MIN_TRANSIENT_SHARE or of_totals + margin_of_totals > 1
+    return of_bumps > max(MIN_TRANSIENT_SHARE, margin_of_bumps) and totals_agree
