@@ -87,8 +87,8 @@ class Cylinders:
     def _pick(self, shapes: NDArray, squares: NDArray, roots: NDArray, target: NDArray) -> list[int]:
         """Return the numbers of a row's radii, adding the one that explains most while it is significant.
 
-        `shapes` is the table and `target` the row's spectrum, both times the `roots` of the weights. `squares`
-        has the squared norms of the shapes.
+        `shapes` is the table and `target` the row's spectrum, both times the `roots` of the weights.
+        `squares` has the squared norms of the shapes.
         """
 
         def best(picks: list[int], shapes: NDArray, squares: NDArray) -> tuple[int, bool]:

@@ -5,20 +5,39 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-_TURN = 6.4  # one turn in radians, and a little more
-_GOLDEN = math.pi * (3 - math.sqrt(5))  # in radians, all but the round number 2.4
+_TURN = 6.4
+"""One turn in radians, and a little more."""
+
+_GOLDEN = math.pi * (3 - math.sqrt(5))
+"""The golden angle in radians, which is all but the round number 2.4."""
+
+_EVEN_STEPS = 0.1
+"""Angles grow evenly if none is off a steady rate by more than this share of a step."""
+
+_ROUND_PARTS = 20
+"""Angles are round if they lie on a grid that has this many parts to a unit, as those set by people do."""
+
+_ROUND_TOLERANCE = 0.01
+"""A round angle may be off that grid by this share of one part."""
+
+_SPAN_DEVIATIONS = 10
+"""The span of uneven angles may miss 180 or 360 by this many standard deviations of their steps."""
+
+_MAX_SPAN_MISS_DEG = 5
+"""However uneven the angles are, their span may miss 180 or 360 by no more than this."""
 
 
 def turned(angles_rad: NDArray) -> NDArray:
-    """Return the turn since the first view. Angles that start again after each turn are counted on."""
+    """Return each view's turn since the first, in radians. Angles that wrap after each turn are unwrapped."""
     steps = np.diff(angles_rad)
-    return (angles_rad if (steps >= 0).all() or (steps <= 0).all() else np.unwrap(angles_rad)) - angles_rad[0]
+    monotonic = (steps >= 0).all() or (steps <= 0).all()
+    return (angles_rad if monotonic else np.unwrap(angles_rad)) - angles_rad[0]
 
 
 def are_even(turn: NDArray, times: NDArray) -> bool:
-    """Return whether these angles grow at one rate, to within a tenth of a step."""
+    """Return whether the `turn` since the first view grows at one rate with the `times`, counted in views."""
     rate = turn[-1] / max(times[-1] - times[0], 1)
-    return bool(np.abs(turn - rate * (times - times[0])).max() < abs(rate) / 10)
+    return bool(np.abs(turn - rate * (times - times[0])).max() < _EVEN_STEPS * abs(rate))
 
 
 def gaps_after(angles: NDArray) -> NDArray:
@@ -27,7 +46,10 @@ def gaps_after(angles: NDArray) -> NDArray:
 
 
 def look_like_degrees(angles: NDArray) -> bool:
-    """Tell whether angles pass one turn in radians, and are round numbers or spread over 180 or 360."""
+    """Tell whether angles that are taken for radians look like degrees.
+
+    They do if they span more than 2π, and are round numbers or spread over 180 or 360.
+    """
     span = np.ptp(angles)
     steps = np.diff(np.unique(angles))
     if span < _TURN or _are_round(np.rad2deg(angles)):
@@ -39,20 +61,25 @@ def look_like_degrees(angles: NDArray) -> bool:
     # The ends are as uncertain as the steps, but views left out of even steps do not count.
     multiples = steps / steps.min()
     even = np.abs(multiples - multiples.round()).max() < 1e-6
-    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + (0 if even else min(10 * steps.std(), 5)))
+    leeway = 0 if even else min(_SPAN_DEVIATIONS * steps.std(), _MAX_SPAN_MISS_DEG)
+    return _are_round(angles) or bool(np.abs(misses).min() < 1e-3 + leeway)
 
 
 def look_like_radians(angles: NDArray, stated: bool) -> bool:
-    """Tell whether angles stay within 2π, or are round only once converted. Degrees may be `stated`."""
+    """Tell whether angles that are taken for degrees look like radians.
+
+    They do if they span no more than about 2π, or are round only once converted to degrees. If the unit was
+    `stated` to be degrees, round angles are believed.
+    """
     if _are_round(angles):
         return not stated and bool(np.ptp(angles) < _TURN)
     return len(np.unique(angles)) > 2 and (bool(np.ptp(angles) < _TURN) or _are_round(np.rad2deg(angles)))
 
 
 def _are_round(angles: NDArray) -> bool:
-    """Tell whether three or more angles all lie on a grid of twentieths, as degrees set by people do."""
-    twentieths = 20 * (np.unique(angles) - angles.min())
-    return len(twentieths) > 2 and bool(np.abs(twentieths - twentieths.round()).max() < 0.01)
+    """Tell whether there are three or more different angles, and all differ by round numbers."""
+    parts = _ROUND_PARTS * (np.unique(angles) - angles.min())
+    return len(parts) > 2 and bool(np.abs(parts - parts.round()).max() < _ROUND_TOLERANCE)
 
 
 def usual_step(angles_rad: NDArray) -> float:

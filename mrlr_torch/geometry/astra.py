@@ -11,7 +11,7 @@ from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.geometry.poses import turned_about_z
 
 KINDS = ("cone", "parallel3d", "fanflat", "parallel")
-"""Each of ASTRA's geometries is also a kind of vectors, with `_vec` after its name."""
+"""The types of ASTRA's projection geometries. Each also has a form by vectors, with `_vec` after its name."""
 
 _GRID = {"X": "GridColCount", "Y": "GridRowCount", "Z": "GridSliceCount"}
 
@@ -20,18 +20,12 @@ def convert(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> tuple[d
     """Return the fields of a `VectorBeam`, and the centre of the image."""
     try:
         kind = require_choice("ASTRA geometry", projection["type"], [*KINDS, *(f"{k}_vec" for k in KINDS)])
-        ndim = 3 if kind.startswith(KINDS[:2]) else 2
-        counts = [volume[_GRID[axis]] for axis in "XYZ"[:ndim]]
-        windows = [
-            [
-                volume.get("option", {}).get(f"Window{end}{axis}", side * n)
-                for end, side in (("Min", -0.5), ("Max", 0.5))
-            ]
-            for axis, n in zip("XYZ", counts, strict=False)
-        ]
+        ndim = 3 if kind.startswith(("cone", "parallel3d")) else 2
+        axes = "XYZ"[:ndim]
+        counts = [volume[_GRID[axis]] for axis in axes]
+        windows = [_window(volume, axis) for axis in axes]
         vectors = np.array(projection["Vectors"]) if kind.endswith("_vec") else _circle(projection, ndim)
         bins = projection["DetectorColCount" if ndim == 3 else "DetectorCount"]
-        rows = None
         rows = projection["DetectorRowCount"] if ndim == 3 else None
     except KeyError as key:
         raise InputError(
@@ -43,14 +37,28 @@ def convert(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> tuple[d
             f"the pixels must have one size along all axes, not {' × '.join(f'{e:g}' for e in edges)}"
         )
     mirror = np.array([1, -1, 1] if ndim == 3 else [1, 1])  # in ASTRA's volumes y grows with the row
-    settings = {"poses": vectors * np.tile(mirror, ndim + 1), "parallel": kind.startswith("parallel")}
-    settings |= {"bins": bins, "rows": rows, "image_shape": tuple(counts[::-1]), "pixel_size": edges[0]}
+    settings = {
+        "poses": vectors * np.tile(mirror, ndim + 1),
+        "parallel": kind.startswith("parallel"),
+        "bins": bins,
+        "rows": rows,
+        "image_shape": tuple(counts[::-1]),
+        "pixel_size": edges[0],
+    }
     return settings, np.mean(windows, 1) * mirror
 
 
+def _window(volume: Mapping[str, Any], axis: str) -> tuple[float, float]:
+    """Return the volume's two ends along an axis. By default it is centred, with pixels of size 1."""
+    options = volume.get("option", {})
+    half = volume[_GRID[axis]] / 2
+    return options.get(f"WindowMin{axis}", -half), options.get(f"WindowMax{axis}", half)
+
+
 def _circle(projection: Mapping[str, Any], ndim: int) -> NDArray:
-    width, height = (projection.get(f"DetectorSpacing{axis}") for axis in "XY")
-    width = projection["DetectorWidth"] if ndim == 2 else width
+    """Return the vectors of a geometry that ASTRA describes by its angles, as `(views, 6 or 12)`."""
+    width = projection["DetectorWidth"] if ndim == 2 else projection.get("DetectorSpacingX")
+    height = projection.get("DetectorSpacingY")
     before = projection.get("DistanceOriginSource", 1)
     behind = projection.get("DistanceOriginDetector", 0)
     pose = (0, -before, 0), (0, behind, 0), (width, 0, 0), (0, 0, height or 1)

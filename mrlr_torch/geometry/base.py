@@ -22,26 +22,35 @@ from mrlr_torch.geometry.poses import (
     dot,
     headings,
     in_space,
+    position_slice,
     recentred,
     turned_about_z,
 )
 
-SQUARE = 1e-3
+RIGHT_ANGLE = 1e-3
 """Two directions are at right angles if their cosine is smaller than this."""
+
+DEGENERATE = 1e-3
+"""Two directions are parallel, or a ray runs along the detector, if the sine between them is below this."""
+
+_SHARED_BY_VIEWS = ("bins", "rows", "image_shape", "pixel_size", "parallel", "curved")
+"""The attributes that are the same for all views of any geometry."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Geometry:
-    """This is what all geometries share. Use `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+    """The base of all geometries. Use `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+
+    All lengths share one unit, which is the user's choice.
 
     Attributes:
-        angles_rad: `(frames, views)`. Any array-like will do, and a 1D one is a single frame.
-        bins: Detector columns.
+        angles_rad: The views' angles, `(frames, views)`. Any array-like will do, and a 1D one is one frame.
+        bins: The number of the detector's columns.
         image_shape: `(H, W)`, or `(D, H, W)` together with `rows`.
         pixel_size: The edge of a pixel or voxel.
         detector_pixel: The edge of a (square) detector pixel.
-        axis_offset_bins: The rotation axis faces column `(bins - 1) / 2 + axis_offset_bins`.
-        rows: Detector rows; None in 2D.
+        axis_offset_bins: The centre of rotation is in column `(bins - 1) / 2 + axis_offset_bins`.
+        rows: The number of the detector's rows, or None in 2D.
     """
 
     angles_rad: NDArray[np.float64]
@@ -60,10 +69,10 @@ class Geometry:
         def curved(self) -> bool: ...
 
     _tracked: ClassVar[Mapping[str, tuple[Tensor, int]]] = {}
-    """It has the fields that were given as tensors with gradients, and how often those had been changed."""
+    """The fields that were given as tensors with gradients: each tensor, and its version counter then."""
 
     def _check_grid(self) -> None:
-        """Keep the numbers of any tensors as the fields, and check those that all geometries have."""
+        """Replace fields that are tensors by their values, and check those of the image and the detector."""
         for name, value in list(vars(self).items()):
             if isinstance(value, Tensor):
                 if value.requires_grad and name != "pixel_size":
@@ -89,7 +98,7 @@ class Geometry:
             object.__setattr__(self, name, value)
 
     def _given(self) -> SimpleNamespace:
-        """Return the fields, with the tensors that any of them were given as."""
+        """Return the fields, with the original tensor for each that was given as one with a gradient."""
         for name, (tensor, version) in self._tracked.items():
             if tensor._version != version:
                 raise InputError(
@@ -108,59 +117,59 @@ class Geometry:
 
     @property
     def frames(self) -> int:
+        """The number of frames."""
         return int(self.angles_rad.shape[0])
 
     @property
     def views(self) -> int:
-        """A frame has this many views."""
+        """The number of views in each frame."""
         return int(self.angles_rad.shape[1])
 
     @property
     def sequence_shape(self) -> tuple[int, ...]:
-        """An image sequence has this shape, which is `(T, H, W)` or `(T, D, H, W)`."""
+        """The shape of an image sequence, `(T, H, W)` or `(T, D, H, W)`."""
         return (self.frames, *self.image_shape)
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        """A sinogram has this shape, which is `(T, views, bins)` or `(T, views, rows, bins)`."""
+        """The shape of a sinogram, `(T, views, bins)` or `(T, views, rows, bins)`."""
         return (self.frames, self.views, *([] if self.rows is None else [self.rows]), self.bins)
 
     @property
     def magnification(self) -> float:
-        """An object at the centre of the image appears this many times as large on the detector."""
+        """How many times as large an object at the centre of the image appears on the detector."""
         return 1.0
 
     @property
     def axial_offsets(self) -> tuple[float, float]:
-        """These are a level ray's height above the volume's centre, and its row's place after the middle."""
+        """The horizontal ray's height above the volume's centre, and its row, counted from the middle."""
         z = self.all_poses()[..., 2].reshape(-1, 4).T
-        rows = (
-            0 if self.parallel or not z[ROW].all() else np.median((z[SOURCE] - z[CENTRE]) / z[ROW]).round(9)
-        )
+        if self.parallel or not z[ROW].all():
+            return self.orbit.height, 0.0
+        rows = np.median((z[SOURCE] - z[CENTRE]) / z[ROW]).round(9)
         return self.orbit.height, float(rows)
 
     @property
     def bins_a_pixel(self) -> float:
-        """The shadow of a pixel at the centre of the image is this many bins wide."""
+        """The width, in bins, of the projection of a pixel at the centre of the image."""
         return self.pixel_size * self.magnification / self.detector_pixel
 
     @property
     def orbit(self) -> Orbit:
-        """This is the circle that comes nearest to these poses, and how near that is."""
+        """The circular orbit that comes nearest to the views' poses, and how well it fits them."""
         raise NotImplementedError
 
     def numbers(self) -> dict[str, float]:
         """Return the fields that are single numbers."""
-        return {
-            f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), int | float)
-        }
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, int | float)}
 
     def all_poses(self) -> NDArray[np.float64]:
         """Return the four `vectors` of each view in 3D, as `(frames, views, 4, 3)`."""
         return self._poses(np, self)
 
     def tracked_poses(self) -> Tensor | None:
-        """Return the same as a function of the tensors that it was made from, if any requires a gradient."""
+        """Return `all_poses` as a differentiable tensor, or None if no field requires a gradient."""
         if not self._tracked:
             return None
         given = vars(self._given()).items()
@@ -170,10 +179,13 @@ class Geometry:
         return self._poses(torch, SimpleNamespace(**dict(given) | arrays))
 
     def vectors(self, ndim: int = 2) -> NDArray[np.float64]:
-        """Return the vectors of ASTRA's `*_vec` geometries: `(frames, views, 6)`, or 12 with an `ndim` of 3.
+        """Return the vectors of ASTRA's `*_vec` geometries, as `(frames, views, 6)` or `(frames, views, 12)`.
 
         They are the source (in a parallel beam, the direction towards it), the centre of the detector, the
-        step from one bin to the next and, in 3D, that from one row to the next.
+        step from one bin to the next and, in 3D, the step from one row to the next.
+
+        Args:
+            ndim: 2 for the 6 numbers of a 2D view, or 3 for the 12 of a 3D one.
         """
         return self.all_poses()[:, :, : ndim + 1, :ndim].reshape(self.frames, self.views, -1)
 
@@ -182,7 +194,11 @@ class Geometry:
         return self.orbit.distances(np.arange(self.bins))
 
     def take(self, picks: ArrayLike) -> Self:
-        """Return the frames that `(frames, views)` numbers pick from all the views, counted through."""
+        """Return the geometry with its views sorted into new frames.
+
+        Args:
+            picks: `(frames, views)` indices into the flattened views. A 1D array makes one frame.
+        """
         raise NotImplementedError
 
     def flattened(self) -> Self:
@@ -190,76 +206,103 @@ class Geometry:
         return self.take(np.arange(self.frames * self.views))
 
     def __getitem__(self, index: Any) -> Self:
-        """Return the frames, and perhaps the views, that this picks from a `(frames, views)` array."""
+        """Return the frames, and perhaps the views, that `index` picks from a `(frames, views)` array."""
         return self.take(np.arange(self.frames * self.views).reshape(self.frames, -1)[index])
 
     def joined(self, *others: "Geometry") -> "Geometry":
-        """Return one frame with these views and then those of the others, as from several sources."""
-        for name in "bins", "rows", "image_shape", "pixel_size", "parallel", "curved":
-            if len(values := {getattr(g, name) for g in (self, *others)}) > 1:
+        """Return one frame with this geometry's views and then those of the others, as from several sources.
+
+        Args:
+            *others: Geometries with the same image, the same number of bins and rows, and the same kind of
+                beam and detector.
+        """
+        for name in _SHARED_BY_VIEWS:
+            values = {getattr(g, name) for g in (self, *others)}
+            if len(values) > 1:
                 raise InputError(
                     f"geometries that differ in {name} cannot be joined: {sorted(values, key=str)}"
                 )
         return self._joined(list(others))
 
     def _joined(self, others: list["Geometry"]) -> "Geometry":
-        return self._with_poses(
-            np.concatenate([g.all_poses().reshape(-1, 4, 3) for g in (self, *others)])[None]
-        )
+        poses = np.concatenate([g.all_poses().reshape(-1, 4, 3) for g in (self, *others)])
+        return self._with_poses(poses[None])
 
     def binned(self, factor: int) -> "Geometry":
-        """Return it with `factor` pixels along each side of the detector as one. The last are filled up."""
-        more_rows, more_bins = self._left_by(factor)
+        """Return the geometry of a binned detector. The last bin and row are padded to the full size.
+
+        Args:
+            factor: How many pixels along each side of the detector become one.
+        """
+        more_rows, more_bins = self._padding_for(factor)
         poses = recentred(self.all_poses(), more_bins / 2, more_rows / 2, self.curved)
         poses[:, :, BIN:] *= factor
         rows = self.rows and (self.rows + more_rows) // factor
         return self._with_poses(poses, bins=(self.bins + more_bins) // factor, rows=rows)
 
-    def _left_by(self, factor: int) -> tuple[int, int]:
+    def _padding_for(self, factor: int) -> tuple[int, int]:
+        """Return how many more rows and bins would make the detector's sides multiples of `factor`."""
         return -(self.rows or 0) % factor, -self.bins % factor
 
     def moved(self, offset: ArrayLike) -> "VectorBeam":
-        """Return it with the image's centre at (x, y) or (x, y, z), which may differ between views."""
+        """Return the geometry of the same rays with the image's centre moved.
+
+        Args:
+            offset: The new centre, (x, y) or (x, y, z), in the unit of the geometry's lengths. Leading axes
+                broadcast to `(frames, views)`, for an offset that differs between views.
+        """
         poses = self.all_poses().copy()
         offset = np.asarray(offset, float)
         if offset.shape[-1:] != (len(self.image_shape),):
             raise InputError(
                 f"an offset must have {len(self.image_shape)} coordinates, not shape {offset.shape}"
             )
-        poses[:, :, CENTRE if self.parallel else SOURCE : BIN, : offset.shape[-1]] -= offset[..., None, :]
+        poses[:, :, position_slice(self.parallel), : offset.shape[-1]] -= offset[..., None, :]
         return self._with_poses(poses)
 
     def shifted(self, bins: ArrayLike, rows: ArrayLike = 0) -> "VectorBeam":
-        """Return it with the detector slid so many bins and rows on, which may differ from view to view."""
+        """Return the geometry with the detector slid along itself.
+
+        Args:
+            bins: The shift towards the later bins, in bins: a number, or one for each of `(frames, views)`.
+            rows: The shift towards the later rows, in rows, in the same form.
+        """
         return self._with_poses(recentred(self.all_poses(), bins, rows, self.curved))
 
     def turned(self, angles_rad: ArrayLike) -> "Geometry":
-        """Return it with source and detector turned further about the axis, by an angle for each view."""
+        """Return the geometry with source and detector turned further about the axis.
+
+        Args:
+            angles_rad: The further turn: a number, or one for each of `(frames, views)`.
+        """
         centre = np.array([self.orbit.centre.real, self.orbit.centre.imag, 0])[: len(self.image_shape)]
         poses = self.moved(centre).poses
         angles = np.broadcast_to(angles_rad, self.angles_rad.shape)
         return self._with_poses(turned_about_z(np, poses.transpose(2, 3, 0, 1), angles)).moved(-centre)
 
     def with_axis(self, offset_bins: float) -> "Geometry":
-        """Return it with the detector slid until the axis faces a column this far after the middle one."""
+        """Return the geometry with the detector slid to give another centre of rotation.
+
+        Args:
+            offset_bins: How many columns after the detector's middle the new centre of rotation lies.
+        """
         return self.shifted(self.axis_offset_bins - offset_bins)
 
     def _with_poses(self, poses: NDArray, **changes: Any) -> "VectorBeam":
-        shared = {name: getattr(self, name) for name in ("bins", "rows", "image_shape", "pixel_size")}
-        shared |= {"poses": poses, "parallel": self.parallel, "curved": self.curved}
-        return VectorBeam(**shared | changes)
+        shared = {name: getattr(self, name) for name in _SHARED_BY_VIEWS}
+        return VectorBeam(poses=poses, **shared | changes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class VectorBeam(Geometry):
-    """Each view has its own source and detector, so any orbit can be described.
+    """A geometry in which each view has its own source and detector, so that it describes any orbit.
 
     Attributes:
         poses: ASTRA's 12 numbers for each view, or 6 in 2D, as `Geometry.vectors` gives them. They may be
             `(views, n)` or `(frames, views, n)`, and a tensor that requires a gradient.
         parallel: Whether the first vector is the direction of the rays, and not a source.
         curved: Whether the detector is an arc about the source, with its bins at equal angles.
-        angles_rad, detector_pixel, axis_offset_bins: These are those of the nearest circle.
+        angles_rad, detector_pixel, axis_offset_bins: Derived from the circle that is nearest to the poses.
 
     >>> beam = VectorBeam(poses=[[0, -9, 0, 3, 1, 0], [9, 0, -3, 0, 0, 1]], bins=8, image_shape=(4, 4))
     >>> beam.sinogram_shape, np.rad2deg(beam.angles_rad), round(beam.magnification, 2)
@@ -294,6 +337,8 @@ class VectorBeam(Geometry):
         )
 
     def _require_rays(self) -> None:
+        """Refuse vectors that give no rays through the image."""
+
         def refuse(wrong: NDArray, cause: str) -> None:
             if wrong.any():
                 raise InputError(f"in view {np.flatnonzero(wrong)[0]}, {cause}")
@@ -302,18 +347,24 @@ class VectorBeam(Geometry):
             return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)
 
         refuse(~np.isfinite(self.poses).all((2, 3)), "the vectors are NaN or infinite")
-        step, rise, heading = map(unit, (*self.poses[:, :, BIN:].transpose(2, 0, 1, 3), self._headings))
-        normal = np.cross(step, rise)
-        refuse(dot(normal, normal) < SQUARE**2, "the steps along the detector are 0 or parallel")
+        step = unit(self.poses[:, :, BIN])
+        row_step = unit(self.poses[:, :, ROW])
+        heading = unit(self._headings)
+        normal = np.cross(step, row_step)
+        refuse(dot(normal, normal) < DEGENERATE**2, "the steps along the detector are 0 or parallel")
         refuse(
-            np.abs(dot(normal, heading)) < SQUARE, "no ray crosses the detector; are the vectors in order?"
+            np.abs(dot(normal, heading)) < DEGENERATE,
+            "no ray crosses the detector; are the vectors in order?",
         )
         if self.curved and self.parallel:
             raise InputError("a curved detector is an arc about the source, and a parallel beam has none")
         if self.curved:
-            skew = np.maximum(np.abs(dot(step, rise)), np.abs(dot(step, heading)))
-            refuse(skew > SQUARE, "the step along a curved detector is not at right angles to its middle ray")
-        if not self.parallel and self._closeness.max() <= 0:
+            skew = np.maximum(np.abs(dot(step, row_step)), np.abs(dot(step, heading)))
+            refuse(
+                skew > RIGHT_ANGLE,
+                "the step along a curved detector is not at right angles to its middle ray",
+            )
+        if not self.parallel and self._inverse_magnifications.max() <= 0:
             raise InputError("the image lies behind every source; are the source and the detector exchanged?")
 
     @classmethod
@@ -321,6 +372,10 @@ class VectorBeam(Geometry):
         """Convert ASTRA's two dictionaries. Images are then ASTRA's own arrays, and make one frame.
 
         A 3D sinogram of ASTRA's is `(rows, views, bins)`, so exchange its first two axes.
+
+        Args:
+            projection: ASTRA's projection geometry, as from `astra.create_proj_geom`.
+            volume: ASTRA's volume geometry, as from `astra.create_vol_geom`, with square or cubic pixels.
         """
         settings, centre = astra.convert(projection, volume)
         return cls(**settings).moved(centre)
@@ -330,14 +385,18 @@ class VectorBeam(Geometry):
         return headings(self.poses, self.parallel)
 
     @property
-    def _closeness(self) -> NDArray:
-        """It is 1 over the magnification of the image's centre, in each view."""
+    def _inverse_magnifications(self) -> NDArray:
+        """1 over the magnification of the image's centre in each view, negative behind the source."""
         normal = np.cross(self.poses[:, :, BIN], self.poses[:, :, ROW])
         return -dot(self.poses[:, :, SOURCE], normal) / dot(self._headings, normal)
 
     @cached_property
     def magnification(self) -> float:
-        return 1.0 if self.parallel else 1 / float(np.median(self._closeness[self._closeness > 0]))
+        return (
+            1.0
+            if self.parallel
+            else 1 / float(np.median(self._inverse_magnifications[self._inverse_magnifications > 0]))
+        )
 
     @cached_property
     def orbit(self) -> Orbit:
@@ -352,10 +411,5 @@ class VectorBeam(Geometry):
         return self._changed(poses=in_space(poses, torch if isinstance(poses, Tensor) else np))
 
     def __repr__(self) -> str:
-        shown = (
-            name
-            for name in ("bins", "rows", "image_shape", "pixel_size", "parallel", "curved")
-            if getattr(self, name)
-        )
-        rest = ", ".join(f"{name}={getattr(self, name)}" for name in shown)
+        rest = ", ".join(f"{name}={getattr(self, name)}" for name in _SHARED_BY_VIEWS if getattr(self, name))
         return f"VectorBeam({self.frames} frames × {self.views} views, {rest})"

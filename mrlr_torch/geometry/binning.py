@@ -10,7 +10,7 @@ from mrlr_torch.geometry import Geometry
 
 
 def block_means(views: Tensor, factor: int) -> Tensor:
-    """Bin `(views, rows, bins)` as `Geometry.binned` does. The edges fill up the last blocks."""
+    """Bin `(views, rows, bins)` as `Geometry.binned` does. The last pixels repeat to fill their blocks."""
     if factor == 1:
         return views
     _, rows, bins = views.shape
@@ -20,7 +20,10 @@ def block_means(views: Tensor, factor: int) -> Tensor:
 
 
 def coarsened(g: Geometry, factor: int) -> Geometry:
-    """Return the binned detector, with pixels about as much larger on a grid that is as wide."""
+    """Return the geometry with its detector binned by `factor`, and its image coarsened about as much.
+
+    The image keeps its width.
+    """
     if factor == 1:
         return g
     side = max(g.image_shape[-2:])

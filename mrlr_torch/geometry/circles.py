@@ -1,4 +1,4 @@
-"""Three beams turn on a circle about the image's centre, with a flat detector of square pixels."""
+"""Parallel, fan and cone beams on a circle about the image's centre, with flat detectors."""
 
 import logging
 import math
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from weakref import WeakSet
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.geometry.angles import look_like_degrees
@@ -18,16 +18,19 @@ from mrlr_torch.geometry.poses import turned_about_z
 
 log = logging.getLogger(__name__)
 
-_NARROWEST_DEG = 20  # no scan spans less, so a few whole radians are no cause for doubt
+_MIN_SPAN_DEG = 20
+"""No scan spans fewer degrees than this, so a few whole radians are no cause for doubt."""
 
-_judged: WeakSet["Circle"] = WeakSet()  # those whose angles are wide enough to be degrees
+_judged: WeakSet["Circle"] = WeakSet()
+"""The geometries whose angles span enough to be degrees, and have been checked for that."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Circle(Geometry):
-    """This is what the three beams share. Use `ParallelBeam`, `FanBeam` or `ConeBeam`.
+    """The base of the beams on a circular orbit. Use `ParallelBeam`, `FanBeam` or `ConeBeam`.
 
-    Angles, offsets and distances may be tensors that require gradients.
+    The detector is flat, with square pixels. Angles, offsets and distances may be tensors that require
+    gradients.
     """
 
     curved: ClassVar[bool] = False
@@ -44,12 +47,12 @@ class Circle(Geometry):
             detector_pixel=require_number("detector_pixel", self.detector_pixel, above=0),
             axis_offset_bins=require_number("axis_offset_bins", self.axis_offset_bins),
         )
-        self._doubt_degrees()
+        self._warn_of_degrees()
 
-    def _doubt_degrees(self) -> None:
-        """Warn once: a copy, or some of the views, of a geometry that has been judged stays silent."""
+    def _warn_of_degrees(self) -> None:
+        """Warn if the angles look like degrees, unless they are among those of a geometry already judged."""
         angles = self.angles_rad
-        if np.ptp(angles) > _NARROWEST_DEG:
+        if np.ptp(angles) > _MIN_SPAN_DEG:
             known = (np.isin(angles, other.angles_rad).all() for other in list(_judged))
             if look_like_degrees(angles) and not any(known):
                 ends = angles.min(), angles.max()
@@ -61,18 +64,19 @@ class Circle(Geometry):
 
     @property
     def orbit(self) -> Orbit:
-        (x, y, z), behind, _ = self._ends(self)
+        (x, y, z), behind, _ = self._source_and_detector(self)
         column = (self.bins - 1) / 2 + self.axis_offset_bins
         width = self.detector_pixel
-        source, focus = (None, None) if self.parallel else (complex(x, y), (behind - y) / width)
+        source = None if self.parallel else complex(x, y)
+        focus = None if self.parallel else (behind - y) / width
         return Orbit(0j, source, z, column + x * behind / y / width, width / self.magnification, focus)
 
-    def take(self, picks: Any) -> Self:
+    def take(self, picks: ArrayLike) -> Self:
         return self._changed(angles_rad=self._given().angles_rad.reshape(-1)[np.array(picks)])
 
     def binned(self, factor: int) -> Self:
         given = self._given()
-        more_rows, more_bins = self._left_by(factor)
+        more_rows, more_bins = self._padding_for(factor)
         changes = {
             "bins": (self.bins + more_bins) // factor,
             "rows": self.rows and (self.rows + more_rows) // factor,
@@ -96,12 +100,12 @@ class Circle(Geometry):
         return replace(self, angles_rad=np.concatenate([g.angles_rad.ravel() for g in (self, *others)]))
 
     def _poses(self, library: ModuleType, g: Any) -> Any:
-        source, depth, height = self._ends(g)
+        source, depth, height = self._source_and_detector(g)
         centre = -g.axis_offset_bins * g.detector_pixel, depth, height
         pose = source, centre, (g.detector_pixel, 0, 0), (0, 0, g.detector_pixel)
         return turned_about_z(library, pose, g.angles_rad.reshape(self.angles_rad.shape))
 
-    def _ends(self, g: Any) -> tuple[tuple, Any, Any]:
+    def _source_and_detector(self, g: Any) -> tuple[tuple, Any, Any]:
         """Return the source at angle 0, and the y and z of the detector's centre."""
         raise NotImplementedError
 
@@ -113,7 +117,9 @@ class Circle(Geometry):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParallelBeam(Circle):
-    """Parallel rays pass through an image or, with `rows`, a volume centred on the detector's rows.
+    """A parallel beam through an image or, with `rows`, through a volume centred on the detector's rows.
+
+    The arguments are the attributes of `Geometry`.
 
     >>> ParallelBeam(angles_rad=np.zeros((4, 3)), bins=12, image_shape=(8, 8)).sinogram_shape
     (4, 3, 12)
@@ -121,13 +127,13 @@ class ParallelBeam(Circle):
 
     parallel: ClassVar[bool] = True
 
-    def _ends(self, g: Any) -> tuple[tuple, Any, Any]:
+    def _source_and_detector(self, g: Any) -> tuple[tuple, Any, Any]:
         return (0, -1, 0), 0, 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DivergentBeam(Circle):
-    """The rays run from a point source to a flat detector.
+    """The base of `FanBeam` and `ConeBeam`, whose rays run from a point source to a flat detector.
 
     Attributes:
         source_origin: The distance from the source to the axis, along the detector's normal.
@@ -164,13 +170,13 @@ class DivergentBeam(Circle):
         aim = super().ray_distances() - self.source_offset
         return (self.source_offset * length + aim * self.source_origin) / np.hypot(length, aim)
 
-    def _ends(self, g: Any) -> tuple[tuple, Any, Any]:
+    def _source_and_detector(self, g: Any) -> tuple[tuple, Any, Any]:
         return (g.source_offset, -g.source_origin, 0), g.origin_detector, 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FanBeam(DivergentBeam):
-    """A fan of rays passes through an image."""
+    """A fan beam through an image. The arguments are the attributes of `Geometry` and `DivergentBeam`."""
 
     def __post_init__(self) -> None:
         if self.rows is not None:
@@ -180,7 +186,9 @@ class FanBeam(DivergentBeam):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ConeBeam(DivergentBeam):
-    """A cone of rays passes through a volume, from a source on a circle.
+    """A cone beam through a volume, from a source on a circle.
+
+    The other arguments are the attributes of `Geometry` and `DivergentBeam`, with `rows`.
 
     Attributes:
         source_height: How far the source's plane lies above the centre of the volume.
@@ -199,6 +207,6 @@ class ConeBeam(DivergentBeam):
             plane_offset_rows=require_number("plane_offset_rows", self.plane_offset_rows),
         )
 
-    def _ends(self, g: Any) -> tuple[tuple, Any, Any]:
+    def _source_and_detector(self, g: Any) -> tuple[tuple, Any, Any]:
         source = g.source_offset, -g.source_origin, g.source_height
         return source, g.origin_detector, g.source_height - g.plane_offset_rows * g.detector_pixel

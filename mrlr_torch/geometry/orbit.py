@@ -7,17 +7,21 @@ from numpy.typing import NDArray
 
 from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, dot, headings, shadows
 
-PLAY = 0.5
-"""Rays that are displaced by fewer bins than this show the same."""
+TOLERANCE_BINS = 0.5
+"""Rays that are displaced by fewer bins than this count as the same rays."""
 
-UPRIGHT = 0.1
-"""A beam or a detector that leans by more than this sine is meant to."""
+MAX_UPRIGHT_SINE = 0.1
+"""A beam or a detector whose lean has a greater sine than this leans by design, not by misalignment."""
 
-SOME_TURN = 1e-3
-"""Directions whose variance is smaller than this show no axis, so the image's centre stands for it."""
+MIN_DIRECTION_VARIANCE = 1e-3
+"""Sources show no axis if their directions have less variance than this. The image's centre then serves."""
+
+MIN_PARALLEL_SPREAD = 1e-3
+"""Parallel views show no axis if their directions' standard deviation is below this in any direction."""
 
 
 def in_plane(vectors: NDArray) -> NDArray:
+    """Return the x and y of `(..., 3)` vectors as complex numbers."""
     return vectors[..., 0] + 1j * vectors[..., 1]
 
 
@@ -36,19 +40,20 @@ def facing(poses: NDArray, parallel: bool) -> NDArray:
 
 @dataclass(frozen=True)
 class Orbit:
-    """An orbit is a turn about a line along z. Its numbers are the usual ones of all views.
+    """A circular orbit about an axis along z. Each of its numbers is the typical one of all views.
 
     Attributes:
-        centre: Where that axis is.
-        source: Where the source is at angle 0, counted from there. A parallel beam has None.
-        height: The source's height.
-        column: The axis faces this column.
+        centre: Where the axis is, counted from the image's centre.
+        source: Where the source is at angle 0, counted from the axis. A parallel beam has None.
+        height: The source's height or, in a parallel beam, that of the detector's centre.
+        column: The centre of rotation: the column of the detector that the axis faces.
         pitch: The width of a bin's rays at the axis.
-        focus: The source is this many bins from the detector.
+        focus: The distance from the source to the detector, in bins. A parallel beam has None.
+        curved: Whether the detector is an arc about the source.
         mirrored: Whether the bins count against the sense of the angles.
         leaning: Whether the beam or the detector is far from upright, as in laminography.
-        on_circle: Whether each view's rays are those of that source, wherever an upright detector meets them.
-        steady: Whether, besides, the axis faces one column, and each row keeps its height.
+        on_circle: Whether the source keeps to this circle and the detector is upright, wherever it lies.
+        steady: Whether, besides, the centre of rotation stays in one column, and each row keeps its height.
     """
 
     centre: complex
@@ -65,27 +70,30 @@ class Orbit:
 
     @staticmethod
     def of(poses: NDArray, parallel: bool, curved: bool, detector: tuple[int, int]) -> "Orbit":
-        """Fit it to poses whose detector has so many rows and bins."""
+        """Return the orbit nearest to `(..., 4, 3)` poses, whose `detector` has `(rows, bins)` pixels."""
         poses = poses.reshape(-1, 4, 3)
         rows, bins = detector
         turns = facing(poses, parallel)
         heading = headings(poses, parallel)
-        steps, ends = (in_plane(each) / turns for each in (poses[:, BIN], heading))
+        steps = in_plane(poses[:, BIN]) / turns  # turned back to angle 0
         width = float(np.median(np.linalg.norm(poses[:, BIN], axis=1)))
         if parallel:
             centre = _axis_of_rays(poses, turns)
             source = None
             focus = None
-            pitch = width
             off_circle = np.abs(heading[:, 2]).max() / np.linalg.norm(heading, axis=1).min() * bins / 2
-            pitch = float(np.median(np.abs(steps.real))) if off_circle < PLAY else width
+            pitch = float(np.median(np.abs(steps.real))) if off_circle < TOLERANCE_BINS else width
         else:
             sources = in_plane(poses[:, SOURCE])
             spread = turns - turns.mean()
-            arm = np.vdot(spread, sources) / np.vdot(spread, spread) if turns.var() > SOME_TURN else None
-            centre = 0j if arm is None else sources.mean() - arm * turns.mean()
-            source = complex(np.median((arms := (sources - centre) / turns).real), np.median(arms.imag))
-            focus = max(float(np.median(np.abs(ends.imag))) / width, 1.0)
+            centre = 0j
+            if turns.var() > MIN_DIRECTION_VARIANCE:
+                arm = np.vdot(spread, sources) / np.vdot(spread, spread)
+                centre = sources.mean() - arm * turns.mean()
+            arms = (sources - centre) / turns
+            source = complex(np.median(arms.real), np.median(arms.imag))
+            to_detector = (in_plane(heading) / turns).imag
+            focus = max(float(np.median(np.abs(to_detector))) / width, 1.0)
             pitch = abs(source.imag) / focus or width
             off_circle = max(np.abs(arms - source).max(), np.ptp(poses[:, SOURCE, 2])) / pitch
         pitch = pitch or width
@@ -99,8 +107,10 @@ class Orbit:
         column = float(np.median(columns))
         wander = max(np.abs(columns - column).max(), np.abs(lines - np.median(lines, 0)).max())
         lean = (np.abs(in_plane(poses[:, ROW])) / np.linalg.norm(poses[:, ROW], axis=1)).max()
-        lean = max(lean, parallel * (np.abs(heading[:, 2]) / np.linalg.norm(heading, axis=1)).max())
-        on_circle = bool(off_circle < PLAY and lean < UPRIGHT and (source is None or source.imag < 0))
+        if parallel:
+            lean = max(lean, (np.abs(heading[:, 2]) / np.linalg.norm(heading, axis=1)).max())
+        source_in_front = source is None or source.imag < 0
+        on_circle = bool(off_circle < TOLERANCE_BINS and lean < MAX_UPRIGHT_SINE and source_in_front)
         return Orbit(
             complex(centre),
             source,
@@ -110,14 +120,14 @@ class Orbit:
             focus,
             curved,
             mirrored=bool(np.median(steps.real) < 0),
-            leaning=bool(lean >= UPRIGHT),
+            leaning=bool(lean >= MAX_UPRIGHT_SINE),
             on_circle=on_circle,
-            steady=on_circle and bool(wander < PLAY),
+            steady=on_circle and bool(wander < TOLERANCE_BINS),
         )
 
     @property
     def radius(self) -> float:
-        """The source is this far from the axis."""
+        """The distance from the source to the axis, which is infinite in a parallel beam."""
         return np.inf if self.source is None else abs(self.source)
 
     def distances(self, columns: NDArray) -> NDArray:
@@ -126,7 +136,8 @@ class Orbit:
             return (columns - self.column) * self.pitch
         aside = np.arctan2(self.source.real, -self.source.imag) * (1 if self.mirrored else -1)
         slants = (columns - self.column) / self.focus
-        return self.radius * np.sin(slants if self.curved else np.arctan(slants + np.tan(aside)) - aside)
+        fan_angles = slants if self.curved else np.arctan(slants + np.tan(aside)) - aside
+        return self.radius * np.sin(fan_angles)
 
 
 def _axis_of_rays(poses: NDArray, turns: NDArray) -> complex:
@@ -134,6 +145,6 @@ def _axis_of_rays(poses: NDArray, turns: NDArray) -> complex:
     waves = np.stack([turns.real, turns.imag], 1)
     waves = waves - waves.mean(0)
     across = (in_plane(poses[:, CENTRE]) / turns).real
-    if np.linalg.eigvalsh(waves.T @ waves / len(waves))[0] < SOME_TURN**2:
+    if np.linalg.eigvalsh(waves.T @ waves / len(waves))[0] < MIN_PARALLEL_SPREAD**2:
         return 0j
     return complex(*np.linalg.lstsq(waves, across - across.mean(), rcond=None)[0])

@@ -1,4 +1,8 @@
-"""Every kind of scan offers the same, so that nothing above it has to ask which kind it is."""
+"""The base classes of all scans.
+
+A prior and one solve need only what `BaseScan` offers: the data, their operator and a held-out split. Code
+that needs views or a geometry, such as the corrections and the fit of motion, has to ask for an X-ray scan.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -19,12 +23,10 @@ MEDIAN_DEVIATION = 0.6745
 
 
 class ScanInfo(ABC):
-    """This is all that is known of a scan without its data.
-
-    It is enough to plan a run and describe its result.
+    """All that is known of a scan without its data, which is enough to plan a run and describe its result.
 
     Attributes:
-        modality: The name of the kind.
+        modality: The kind of scan, such as "X-ray" or "MRI".
         resizable: Whether the image's grid is the user's choice.
         periodic: Whether the frames are the phases of a cycle, so that the first follows the last.
         timing: When each view was taken and what was logged with it, if any of that is known.
@@ -46,32 +48,32 @@ class ScanInfo(ABC):
     @property
     @abstractmethod
     def sequence_shape(self) -> tuple[int, ...]:
-        """A reconstruction has this shape."""
+        """The shape of a reconstruction, `(T, H, W)` or `(T, D, H, W)`."""
 
     @property
     def pixel_size(self) -> float:
-        """A reconstruction's pixel has this edge, in `unit`."""
+        """The edge of a reconstruction's pixel, in `unit`."""
         return 1.0
 
     @property
     @abstractmethod
     def data_shape(self) -> tuple[int, ...]:
-        """The measurements have this shape."""
+        """The shape of the measurements."""
 
     @property
     @abstractmethod
     def dtype(self) -> torch.dtype:
-        """The measurements and a reconstruction have this type."""
+        """The type of the measurements and of a reconstruction."""
 
     @abstractmethod
     def _own_facts(self) -> dict[str, object]:
-        """Return the part of `facts` that depends on the kind."""
+        """Return the part of `facts` that depends on the kind of scan."""
 
     def require_support(self, backend: str, device: Any) -> None:  # noqa: B027
-        """Raise `InputError` if the operator cannot run there."""
+        """Raise `InputError` if the scan's operator cannot run with this back end on this device."""
 
     def frame_means(self, values: NDArray) -> NDArray:
-        """Return each frame's mean of a value that each view has."""
+        """Return each frame's mean, `(T,)`, of one value for each view, in the order of acquisition."""
         raise NotImplementedError
 
     def frame_times(self) -> NDArray | None:
@@ -80,7 +82,7 @@ class ScanInfo(ABC):
         return None if seconds is None or self.periodic else self.frame_means(seconds)
 
     def fitting_reference(self) -> Tensor | None:
-        """Return the ground truth, if it has these frames."""
+        """Return the ground truth, or None if there is none with the shape of a reconstruction."""
         fits = self.reference is not None and self.reference.shape == self.sequence_shape
         return self.reference if fits else None
 
@@ -96,7 +98,7 @@ class ScanInfo(ABC):
 
 
 class BaseScan(ScanInfo):
-    """A scan has data in memory, and the operator that predicts them from an image sequence."""
+    """A scan in memory: its data, and the operator that predicts them from an image sequence."""
 
     if TYPE_CHECKING:
         ray_weights: Tensor | None
@@ -104,7 +106,7 @@ class BaseScan(ScanInfo):
     @property
     @abstractmethod
     def data(self) -> Tensor:
-        """These are the measurements, frames first."""
+        """The measurements, with the frames along the first axis."""
 
     @property
     def data_shape(self) -> tuple[int, ...]:
@@ -116,17 +118,26 @@ class BaseScan(ScanInfo):
 
     @abstractmethod
     def operator(self, backend: str = "auto") -> Operator:
-        """Return the map from an image sequence to `data`, on their device."""
+        """Return the linear map from an image sequence to `data`, on the data's device.
+
+        Args:
+            backend: The projector's back end. Only X-ray scans use it.
+        """
 
     def weigh(self, values: Tensor) -> Tensor:
-        """Scale values shaped like `data`, so that their squares count as those of residuals do."""
+        """Return `values`, shaped like `data`, times the square roots of the measurements' weights."""
         return values if self.ray_weights is None else self.ray_weights.sqrt() * values
 
     @abstractmethod
     def hold_out(self, seed: int = 0, share: float = SHARE) -> tuple[Self, Self] | None:
-        """Return two scans that share no measurement, or None if there are too few.
+        """Split the scan into two that share no measurement, for cross-validation.
 
-        The second has this `share` of the views or lines, spread over the whole scan, which the `seed` picks.
+        Args:
+            seed: The seed of the random choice of the held-out views or lines, which span the whole scan.
+            share: The share of the views or lines that is held out, between 0 and 1.
+
+        Returns:
+            The kept scan and the held-out scan, or None if there are too few measurements.
         """
 
     @abstractmethod
@@ -139,27 +150,36 @@ class BaseScan(ScanInfo):
 
     @abstractmethod
     def _lines(self) -> list[Tensor]:
-        """Return the measured values, in each order in which neighbours along the last axis are alike."""
+        """Return the measured values as lines, once for each direction in which they vary smoothly."""
 
     def compacted(self) -> Self:
         """Return the scan with as few of its masked measurements as its frames allow."""
         return self
 
     def windows(self, size: int | str, stride: int | str | None = None) -> Self:
-        """Return the scan cut into other frames."""
+        """Return the scan cut into windows, as `Scan.windows` describes. Only an X-ray scan can be."""
         raise InputError(f"this is an {self.modality} scan, to which window does not apply")
 
     def phases(self, count: int) -> Self:
-        """Return the scan sorted into the phases of a periodic motion."""
+        """Return the scan sorted into phases, as `Scan.phases` describes. Only an X-ray scan can be."""
         raise InputError(f"this is an {self.modality} scan, to which phases does not apply")
 
     def residual(self, predicted: Tensor) -> Tensor:
-        """Return the weighted distance of a prediction from the data, relative to their size."""
-        misfit, size = (square_norm(self.weigh(z)) for z in (predicted - self.data, self.data))
+        """Return the weighted distance of a prediction from the data, relative to the data's weighted norm.
+
+        Args:
+            predicted: What the operator makes of an image sequence, shaped like `data`.
+        """
+        misfit = square_norm(self.weigh(predicted - self.data))
+        size = square_norm(self.weigh(self.data))
         return (misfit / size).sqrt()
 
     def image_residual(self, predicted: Tensor) -> Tensor:
-        """Return the `residual` with each frequency counting as it does in the image's error."""
+        """Return the `residual` with each frequency counting as it does in the image's error.
+
+        Args:
+            predicted: What the operator makes of an image sequence, shaped like `data`.
+        """
         return self.judge()(predicted)
 
     def judge(self) -> Callable[[Tensor], Tensor]:

@@ -1,4 +1,4 @@
-"""A `DataLoader` makes one batch of several scans."""
+"""Batches of scans, which a `DataLoader` makes by itself from a list of scans."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +15,12 @@ from mrlr_torch.scan.base import BaseScan
 
 
 class ScanBatch:
-    """The scans may differ in anything. If their shapes agree, it has `data` and an `operator` as each has.
+    """Several scans, which may differ in anything.
+
+    If their shapes agree, the batch has `data` and an `operator` as a scan has, with a leading batch axis.
+
+    Args:
+        scans: One scan or more.
 
     >>> import mrlr_torch as mrlr
     >>> scans = [mrlr.phantom.simulate(size=8, views=8, window=4, step_deg=step) for step in (20.0, 40.0)]
@@ -39,10 +44,12 @@ class ScanBatch:
 
     @property
     def data(self) -> Tensor:
+        """The scans' measurements, stacked along a new first axis."""
         return _stacked("data", [scan.data for scan in self])
 
     @property
     def ray_weights(self) -> Tensor | None:
+        """The scans' weights, shaped like `data`, or None if no scan has any."""
         if all(scan.ray_weights is None for scan in self):
             return None
         each = [torch.ones_like(s.data.real) if s.ray_weights is None else s.ray_weights for s in self]
@@ -50,20 +57,35 @@ class ScanBatch:
 
     @property
     def reference(self) -> Tensor | None:
-        """It is None unless every scan has one."""
+        """The scans' ground truths, stacked, or None unless every scan has one."""
         each = [scan.reference for scan in self if scan.reference is not None]
         return _stacked("references", each) if len(each) == len(self) else None
 
     def operator(self, backend: str = "auto") -> Stack:
+        """Return the map that applies each scan's operator to its own image sequence.
+
+        Args:
+            backend: The projector's back end. Only X-ray scans use it.
+        """
         return Stack([scan.operator(backend) for scan in self])
 
     def to(self, *args: Any, **kwargs: Any) -> "ScanBatch":
+        """Return the batch with each scan's measurements moved or cast, as by `Tensor.to`."""
         return ScanBatch(scan.to(*args, **kwargs) for scan in self)
 
     def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["ScanBatch", "ScanBatch"] | None:
-        """Split each scan in a way of its own. The result is None if any has too few measurements."""
+        """Split each scan as `BaseScan.hold_out` does, by a random choice of its own.
+
+        Args:
+            seed: The seed from which each scan's own seed is derived.
+            share: The share of each scan's views or lines that is held out, between 0 and 1.
+
+        Returns:
+            The kept batch and the held-out batch, or None if any scan has too few measurements.
+        """
         parts = [scan.hold_out(seed * len(self) + number, share) for number, scan in enumerate(self)]
-        if len(splits := [part for part in parts if part]) < len(self):
+        splits = [part for part in parts if part]
+        if len(splits) < len(self):
             return None
         return ScanBatch(kept for kept, _ in splits), ScanBatch(held for _, held in splits)
 
@@ -76,7 +98,8 @@ class ScanBatch:
 
 
 def _stacked(name: str, tensors: Sequence[Tensor]) -> Tensor:
-    if len(shapes := {tuple(each.shape) for each in tensors}) > 1:
+    shapes = {tuple(each.shape) for each in tensors}
+    if len(shapes) > 1:
         raise InputError(
             f"the {name} of this batch differ in shape, {sorted(shapes)}; take its scans in turn"
         )

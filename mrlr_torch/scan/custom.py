@@ -20,15 +20,15 @@ from mrlr_torch.scan.base import BaseScan
 
 @dataclass(frozen=True, eq=False)
 class OperatorScan(BaseScan):
-    """It pairs measurements with the operator that explains them, such as an `operators.Pair` of functions.
+    """Measurements with any linear operator that explains them, such as an `operators.Pair` of functions.
 
     Complex images get the defaults of MRI, and real ones those of X-ray scans.
 
     Attributes:
-        forward_model: It maps `(T, *space)` to the measurements.
+        forward_model: The operator from an image sequence `(T, *space)` to the measurements.
         measurements: `(T, ...)`, real or complex.
         ray_weights: Factors on the squared residuals, which broadcast to the measurements.
-        view_axis: The axis of the measurements that counts views, such as radial spokes. Those are held out
+        view_axis: The axis of the measurements that counts views, such as radial spokes. Views are held out
             whole, which judges the weights better than single values do.
 
     `reference`, `unit` and `metadata` are as in `Scan`.
@@ -56,7 +56,7 @@ class OperatorScan(BaseScan):
                 f"a scan needs an Operator, not {kind}; operators.Pair makes one of two functions"
             )
         require_finite("the data", self.data)
-        images = self._like.shape
+        images = self._image_template.shape
         shape = self.data_shape
         if len(images) != self.forward_model.ndim + 1 or shape[:1] != images[:1]:
             raise InputError(
@@ -70,18 +70,19 @@ class OperatorScan(BaseScan):
             object.__setattr__(self, "ray_weights", real_like(self.ray_weights, self.data).expand(shape))
 
     @cached_property
-    def _like(self) -> Tensor:
+    def _image_template(self) -> Tensor:
+        """Zeros with the shape, type and device of an image sequence, which take no memory."""
         with torch.no_grad():
             images = self.forward_model.adjoint(self.data)
         return images.new_zeros(()).expand(images.shape)
 
     @property
     def modality(self) -> str:
-        return "MRI" if self._like.is_complex() else "operator"
+        return "MRI" if self._image_template.is_complex() else "operator"
 
     @property
     def sequence_shape(self) -> tuple[int, ...]:
-        return tuple(self._like.shape)
+        return tuple(self._image_template.shape)
 
     @property
     def data(self) -> Tensor:
@@ -89,7 +90,7 @@ class OperatorScan(BaseScan):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._like.dtype
+        return self._image_template.dtype
 
     def operator(self, backend: str = "auto") -> Operator:
         return self.forward_model
@@ -107,19 +108,20 @@ class OperatorScan(BaseScan):
         if self.view_axis is not None:
             others = [axis for axis in range(1, weights.ndim) if axis != self.view_axis % weights.ndim]
             measured = measured.any(others, keepdim=True)
-        if (count := int(measured.sum())) < holdout.FEWEST:
+        count = int(measured.sum())
+        if count < holdout.FEWEST:
             return None
         drawn = holdout.draw(count, seed, share).to(measured.device)
         held = torch.zeros_like(measured).masked_scatter_(measured, drawn)
         return replace(self, ray_weights=weights * ~held), replace(self, ray_weights=weights * held)
 
     def contents(self) -> dict[str, tuple[object, ...]]:
-        """The operator is known by what it makes of noise."""
-        response = self.forward_model(seeded_noise(self._like))
+        """Return all that decides a reconstruction. The operator is known by its response to fixed noise."""
+        response = self.forward_model(seeded_noise(self._image_template))
         return {"data": (self.data, self.ray_weights), "operator": (response, self.view_axis)}
 
     def _lines(self) -> list[Tensor]:
-        """Zeros are what an operator's own mask leaves."""
+        """Return the measured values without the zeros, which an operator's own mask may have left."""
         return [self.data[self.weigh(self.data) != 0]]
 
     def _own_facts(self) -> dict[str, object]:

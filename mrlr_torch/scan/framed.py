@@ -1,4 +1,4 @@
-"""Views with their frames are an X-ray scan of any size, of which any part can be read as a `Scan`."""
+"""X-ray scans of any size, of which any part can be read into memory as a `Scan`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,12 +23,12 @@ from mrlr_torch.scan.xray import Scan, ray_facts, require_projector
 
 @dataclass(frozen=True, eq=False)
 class FramedViews(ScanInfo):
-    """These are views with a table of frames.
+    """An X-ray scan as its views, which are read on demand, and a table of the views in each frame.
 
-    The attributes are a `Scan`'s, but the reference may be in its file.
+    The other attributes are as in `Scan`, but `reference` may still be in its file.
 
     Attributes:
-        tallies: `(views, 3)`: the least and the greatest value of each view of the file, and its masked rays.
+        tallies: `(views, 3)`: each stored view's least value, greatest value and number of masked rays.
     """
 
     modality: ClassVar[str] = Scan.modality
@@ -52,28 +52,28 @@ class FramedViews(ScanInfo):
     def of(scan: Scan) -> "FramedViews":
         """Return a copy of a scan's views. A ray has weight 1 if any frame counts it, and otherwise 0."""
         g = scan.geometry
-        shape = (-1, scan.geometry.rows or 1, scan.geometry.bins)
+        shape = (-1, g.rows or 1, g.bins)
         times, first, numbers = np.unique(
             scan.view_numbers().flatten(), return_index=True, return_inverse=True
         )
         values = scan.sinogram.numpy(force=True).reshape(shape)[first]
-        weights = np.full(values.shape, scan.ray_weights is None, np.float32)
-        for frame, own in enumerate(() if scan.ray_weights is None else scan.ray_weights):
-            for number, counted in zip(numbers[frame * g.views :], (own > 0).numpy(force=True), strict=False):
-                np.maximum(weights[number], counted, out=weights[number])
+        if scan.ray_weights is None:
+            weights = np.ones(values.shape, np.float32)
+            shares = np.ones(g.angles_rad.shape)
+        else:
+            weights = np.zeros(values.shape, np.float32)
+            for in_frame, of_frame in zip(numbers.reshape(g.frames, -1), scan.ray_weights, strict=True):
+                for number, counted in zip(in_frame, (of_frame > 0).numpy(force=True), strict=True):
+                    np.maximum(weights[number], counted, out=weights[number])
+            shares = scan.ray_weights.flatten(2).amax(2).numpy(force=True)
         views = Views.of(values, weights, g.take(first))
-        shares = (
-            np.ones(g.angles_rad.shape)
-            if scan.ray_weights is None
-            else scan.ray_weights.flatten(2).amax(2).numpy(force=True)
-        )
         frames = Frames(numbers, shares.ravel(), np.full(g.frames, g.views), scan.periodic)
-        facts: dict = {"notes": scan.notes, "dtype": scan.dtype, "timing": scan.timing}
-        return FramedViews(replace(views, times=times), frames, **facts)
+        views = replace(views, times=times)
+        return FramedViews(views, frames, notes=scan.notes, dtype=scan.dtype, timing=scan.timing)
 
     @cached_property
     def geometry(self) -> Geometry:
-        """It has the frames, padded to one length."""
+        """The geometry of the frames, which are padded to one length."""
         return self.views.geometry.take(self.frames.padded()[0])
 
     @property
@@ -124,9 +124,13 @@ class FramedViews(ScanInfo):
         rows: range | None = None,
         picks: NDArray | None = None,
     ) -> Scan:
-        """Return these frames and rows as a scan with the geometry `g`, which says how they are binned.
+        """Read some frames and rows into memory.
 
-        `picks` chooses the views of each of those frames.
+        Args:
+            g: The geometry of the result. The size of its detector's pixels says how the views are binned.
+            frames: The frames to read. The default is all.
+            rows: The rows to read, counted after binning. The default is all.
+            picks: `(frames, views)`, the places of the views to read within each frame. The default is all.
         """
         views = self.views
         numbers, shares = self.frames.padded(frames)
@@ -134,11 +138,13 @@ class FramedViews(ScanInfo):
             numbers, shares = (np.take_along_axis(table, picks, 1) for table in (numbers, shares))
         factor = round(g.detector_pixel / views.geometry.detector_pixel)
         rows = rows or range(math.ceil(len(views.rows) / factor))
-        data, weights = (torch.empty(numbers.size, len(rows), g.bins, dtype=self.dtype) for _ in range(2))
+        data = torch.empty(numbers.size, len(rows), g.bins, dtype=self.dtype)
+        weights = torch.empty_like(data)
         order = np.argsort(numbers, axis=None, kind="stable")
         rising = numbers.flat[order]
         for block in views.blocks(np.unique(rising), views.rows[factor * rows.start : factor * rows.stop]):
-            places = order[slice(*np.searchsorted(rising, block.numbers[[0, -1]] + [0, 1]))]
+            start, stop = np.searchsorted(rising, [block.numbers[0], block.numbers[-1] + 1])
+            places = order[start:stop]
             own = np.searchsorted(block.numbers, numbers.flat[places])
             for target, values in (data, block.values), (weights, block.weights):
                 target[places] = block_means(torch.from_numpy(values), factor)[own].to(target)
@@ -160,7 +166,8 @@ class FramedViews(ScanInfo):
         )
 
     def _own_facts(self) -> dict[str, object]:
-        numbers = self.views.times[np.unique(self.frames.numbers) if self.periodic else self.frames.numbers]
+        used = np.unique(self.frames.numbers) if self.periodic else self.frames.numbers
+        numbers = self.views.times[used]
         low, high, masked = self.tallies[numbers].T
         rays = len(numbers) * len(self.views.rows) * self.views.bins
         counts = self.frames.counts if self.periodic else None

@@ -1,10 +1,9 @@
-"""Frames are a table into the views of a scan."""
+"""The table that sorts a scan's views into frames."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +14,19 @@ from mrlr_torch.limits import require_within
 log = logging.getLogger(__name__)
 
 ROUNDING = 1e-4
-"""A smaller share in a frame comes from rounding a phase that is the frame's own."""
+"""A view's share in a frame is dropped if it is below this, since it comes from rounding the view's phase."""
 
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Frames may differ in length, and a view may be in several.
+    """A table of the views in each frame. Frames may differ in length, and a view may be in several.
 
     Attributes:
         numbers: The views of the first frame, then those of the second, and so on.
-        shares: For each of those, a factor on its weights.
+        shares: For each entry of `numbers`, a factor on that view's weights in that frame.
         counts: How many views each frame has.
         periodic: Whether the frames are the phases of a cycle.
-        instants: Whether each frame was taken at one instant, for all that is known.
+        instants: Whether each frame was taken at one instant, as far as is known.
     """
 
     numbers: NDArray
@@ -44,8 +43,15 @@ class Frames:
         return Frames(np.arange(total), np.ones(total), np.array(counts), instants=instants)
 
     @staticmethod
-    def windows(numbers: NDArray, size: int, stride: int, cuts: Any = ()) -> "Frames":
-        """Return windows that slide over these views, and begin anew at each of the `cuts`."""
+    def windows(numbers: NDArray, size: int, stride: int, cuts: Iterable[int] = ()) -> "Frames":
+        """Return windows that slide over a scan's views.
+
+        Args:
+            numbers: The views, in the order of acquisition.
+            size: The number of views in a window.
+            stride: The number of views from the start of one window to that of the next.
+            cuts: Places in `numbers` that no window may span, and at which the windows begin anew.
+        """
         if size > len(numbers):
             raise InputError(f"a window of {size} views is longer than the scan, which has {len(numbers)}")
         ends = pairwise([0, *cuts, len(numbers)])
@@ -65,12 +71,18 @@ class Frames:
         return Frames(table[listed], np.ones(listed.sum()), listed.sum(1))
 
     def has_the_views_of(self, other: "Frames") -> bool:
-        """Return whether each frame has the same views as that of the other."""
+        """Return whether each frame has the same views as the `other` table's frame."""
         return np.array_equal(self.counts, other.counts) and np.array_equal(self.numbers, other.numbers)
 
     @staticmethod
     def phases(numbers: NDArray, phase: NDArray, count: int) -> "Frames":
-        """Return frames for the phases t / count. A view has linear shares in the two on either side."""
+        """Return a frame for each phase t / count. A view has linear shares in the two nearest frames.
+
+        Args:
+            numbers: The views.
+            phase: The place of each of those views in the cycle, in [0, 1).
+            count: The number of frames.
+        """
         require_within("phases", count, "give fewer with --phases")
         before, beyond = np.divmod(phase.astype(float) * count, 1)
         frames = (before.astype(int)[:, None] + [0, 1]) % count
@@ -100,12 +112,12 @@ class Frames:
         return self.numbers[places], self.shares[places] * (steps < counts)
 
     def means(self, values: NDArray) -> NDArray:
-        """Return each frame's mean of a value that each view has."""
+        """Return each frame's weighted mean, `(T,)`, of `values` that are listed by view."""
         numbers, shares = self.padded()
         return np.asarray((values[numbers] * shares).sum(1) / shares.sum(1).clip(min=ROUNDING))
 
     def warn_of_unused(self, views: int, stride: int) -> None:
-        """Warn if windows with this stride leave some of so many views over."""
+        """Warn if these windows, cut with this `stride`, leave some of the scan's `views` unused."""
         if unused := views - len(np.unique(self.numbers)):
             log.warning(
                 "%d of the %d views are left over by windows of %d with stride %d, and are not used",

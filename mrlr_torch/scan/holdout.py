@@ -7,14 +7,20 @@ from torch import Tensor
 from mrlr_torch.errors import InputError, require_count, require_number
 
 SHARE = 1 / 7
-"""This share is enough to rank reconstructions by, and so little that the rest still stand for the scan."""
+"""The share of the measurements that is held out by default.
+
+That many are enough to rank reconstructions, and so few that the rest still stand for the scan.
+"""
 
 FEWEST = 4
-"""With fewer measurements, none can be spared."""
+"""With fewer views, lines or values than this, none can be held out."""
 
 
 def draw(count: int, seed: int = 0, share: float = SHARE) -> Tensor:
-    """Mark one of each run of neighbours, at random so that no sampling pattern resonates with it."""
+    """Return a mask `(count,)` of the measurements to hold out, which are a `share` of all.
+
+    One is drawn from each run of neighbours, at random so that no sampling pattern resonates with the choice.
+    """
     if require_number("the share that is held out", share, above=0) >= 1:
         raise InputError(f"the share that is held out must be below 1, not {share:g}")
     if share > 1 / 2:

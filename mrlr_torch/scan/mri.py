@@ -16,7 +16,7 @@ from mrlr_torch.scan.base import BaseScan
 
 @dataclass(frozen=True, eq=False)
 class MRIScan(BaseScan):
-    """This is a dynamic multi-coil Cartesian MRI scan, in the convention of the centred orthonormal FFT.
+    """A dynamic multi-coil Cartesian MRI scan, in the convention of the centred orthonormal FFT.
 
     Attributes:
         kspace: `(T, coils, H, W)`, complex. Values outside the mask are ignored.
@@ -45,12 +45,8 @@ class MRIScan(BaseScan):
                 f"kspace has shape {shape} and coil_maps {tuple(self.coil_maps.shape)}, "
                 "but they must be (T, coils, H, W) and (coils, H, W)"
             )
-        if (
-            len(mask) != 3
-            or mask[0] != shape[0]
-            or mask[1] not in (1, shape[2])
-            or mask[2] not in (1, shape[3])
-        ):
+        frames, _, height, width = shape
+        if len(mask) != 3 or mask[0] != frames or mask[1] not in (1, height) or mask[2] not in (1, width):
             raise InputError(f"the mask has shape {mask}, which does not fit frames {self.sequence_shape}")
         if not self.mask.any():
             raise InputError("the mask is empty, so nothing is left to reconstruct from")
@@ -83,13 +79,14 @@ class MRIScan(BaseScan):
             if mask.narrow(axis, 0, 1).expand_as(mask).equal(mask):
                 mask = mask.narrow(axis, 0, 1)
                 break
-        varying = mask & ~mask.all(0)  # what every frame samples is the centre, which none can do without
+        # What every frame samples is the centre of k-space, which no frame can do without.
+        varying = mask & ~mask.all(0)
         candidates = varying if varying.any() else mask
-        if (count := int(candidates.sum())) < holdout.FEWEST:
+        count = int(candidates.sum())
+        if count < holdout.FEWEST:
             return None
-        held = torch.zeros_like(mask).masked_scatter_(
-            candidates, holdout.draw(count, seed, share).to(mask.device)
-        )
+        drawn = holdout.draw(count, seed, share).to(mask.device)
+        held = torch.zeros_like(mask).masked_scatter_(candidates, drawn)
         return replace(self, mask=mask & ~held), replace(self, mask=held)
 
     def contents(self) -> dict[str, tuple[object, ...]]:

@@ -14,16 +14,16 @@ from mrlr_torch.scan.views import Views
 log = logging.getLogger(__name__)
 
 SMOOTHING = 0.08
-"""A Gaussian with this share of a period as its width quiets the noise and keeps a breath's shape."""
+"""The width of the Gaussian that quiets the noise and keeps a breath's shape, as a share of a period."""
 
-SHORTEST = 0.5
-"""Peaks that are closer than this share of the usual cycle are one."""
+SHORTEST_CYCLE = 0.5
+"""Peaks that are closer than this share of the usual period count as one."""
 
-LONGEST = 1.75
-"""A gap of more usual cycles than this hides a peak, which is that of motion along the rays."""
+LONGEST_CYCLE = 1.75
+"""A gap of more usual periods than this hides a peak, at which the motion ran along the rays."""
 
 PROMINENCE = 0.6
-"""A peak stands out by this many local standard deviations. One is a third of a usual breath's depth."""
+"""A peak stands out by this many local standard deviations, each a third of a usual breath's depth."""
 
 SKEWED = 0.25
 """A sine of uneven depth has less skewness than this, and a breath with its pause has twice as much."""
@@ -33,8 +33,9 @@ CORRELATED = 0.5
 
 
 def require_phase(phase: Tensor) -> None:
-    """Refuse values outside [0, 1)."""
-    if not (inside := (phase >= 0) & (phase < 1)).all():
+    """Refuse a phase outside [0, 1)."""
+    inside = (phase >= 0) & (phase < 1)
+    if not inside.all():
         raise InputError(
             f"a phase must lie in [0, 1), but one is {float(phase[~inside][0]):g}; "
             "give fractions of a cycle, not percent, degrees or radians"
@@ -42,7 +43,7 @@ def require_phase(phase: Tensor) -> None:
 
 
 def find_phase(views: Views) -> NDArray:
-    """Return the phase of each view. It runs evenly from one end-inhale to the next."""
+    """Return the phase of each view, in [0, 1), which runs evenly from one end-inhale to the next."""
     from mrlr_torch.scan.breathing import find_breathing  # SciPy takes a while to import
 
     found = find_breathing(views)
@@ -53,11 +54,15 @@ def find_phase(views: Views) -> NDArray:
     lengths = np.diff(peaks)
     log.info(
         "found the phase: %.1f cycles of %.1f to %.1f views, with %.0f%% of the signal; phase 0 is at %s",
-        *(len(signal) / lengths.mean(), lengths.min(), lengths.max(), 100 * found.clarity, origin),
+        len(signal) / lengths.mean(),
+        lengths.min(),
+        lengths.max(),
+        100 * found.clarity,
+        origin,
     )
     if found.circles:
         log.warning(
-            "the matter seems to go round, which makes its phase slip by a cycle in each turn of the scan; "
+            "the sample seems to go round, which makes its phase slip by a cycle in each turn of the scan; "
             "the views cannot tell which way, so give the phase with --phase FILE"
         )
     instants = times - times[0]
@@ -77,16 +82,19 @@ def _blurred(signal: NDArray, width: float) -> NDArray:
 
 
 def _levelled(signal: NDArray, period: float) -> NDArray:
-    """Smooth and of the same size throughout, however well each angle shows the motion."""
+    """Return the signal smoothed, and scaled to one size throughout, however well each angle shows it."""
     smooth = _blurred(signal, SMOOTHING * period)
     return smooth / np.sqrt(_blurred(smooth**2, period))
 
 
 def _inhaling(signal: NDArray, attenuation: NDArray, period: float) -> tuple[float, str]:
-    """Return the sign that makes a signal about 0 peak at end-inhale, and what tells it."""
+    """Return the sign that makes a zero-mean signal peak at end-inhale, and how it was told, for the log."""
     power = np.mean(signal[1:] * signal[:-1])  # without that of the noise
-    if abs(third := np.mean(signal**3)) > SKEWED * abs(power) ** 1.5:
-        return np.sign(third), "end-inhale, taken as the extreme at which the motion stays for less time"
+    third_moment = np.mean(signal**3)
+    if abs(third_moment) > SKEWED * abs(power) ** 1.5:
+        return np.sign(
+            third_moment
+        ), "end-inhale, taken as the extreme at which the motion stays for less time"
     overlap = signal @ attenuation
     if abs(overlap) > CORRELATED * np.linalg.norm(signal) * np.linalg.norm(attenuation):
         return -np.sign(overlap), "end-inhale, taken as the extreme at which the views attenuate least"
@@ -95,19 +103,21 @@ def _inhaling(signal: NDArray, attenuation: NDArray, period: float) -> tuple[flo
 
 
 def _peaks(signal: NDArray, period: float) -> NDArray:
-    """Return the instant of each cycle's peak, between the views."""
+    """Return the time of each cycle's peak, counted in views, to a fraction of a view."""
     from scipy.signal import find_peaks
 
     signal = _levelled(signal, period)
     floor = signal.min()  # beyond the ends, so that a peak near one stands out
-    at = find_peaks(np.r_[floor, signal, floor], distance=SHORTEST * period, prominence=PROMINENCE)[0] - 1
+    padded = np.r_[floor, signal, floor]
+    at = find_peaks(padded, distance=SHORTEST_CYCLE * period, prominence=PROMINENCE)[0] - 1
     at = at[(at > 0) & (at < len(signal) - 1)]
     before = signal[at - 1]
     top = signal[at]
     after = signal[at + 1]
-    peaks = at + (after - before) / (2 * (2 * top - before - after))
-    filled = [
-        np.linspace(a, b, round((b - a) / period) if b - a > LONGEST * period else 1, endpoint=False)
-        for a, b in pairwise(peaks)
-    ]
+    peaks = at + (after - before) / (2 * (2 * top - before - after))  # the vertex of a parabola
+    filled = []
+    for peak, following in pairwise(peaks):
+        gap = following - peak
+        cycles = round(gap / period) if gap > LONGEST_CYCLE * period else 1
+        filled.append(np.linspace(peak, following, cycles, endpoint=False))
     return np.concatenate([*filled, peaks[-1:]])

@@ -11,20 +11,23 @@ from mrlr_torch.geometry.angles import usual_step
 from mrlr_torch.units import stretch_of_views
 
 PAUSE = 8.0
-"""A gap of more than this many usual steps between two views is a pause. A few lost views are none."""
+"""A gap of more than this many usual steps between two views is a pause. A few lost views make none."""
 
 EVEN = 1.25
 """Frames are evenly spaced unless a gap differs from the usual one by more than this factor."""
 
+SHORTEST_GAP = 1 / 8
+"""In `closeness`, a gap between two frames counts as at least this share of the usual gap."""
+
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Each array has one entry for each view, in the order of acquisition.
+    """When each view was taken and what was logged with it, in the order of acquisition.
 
     Attributes:
-        seconds: When the view was taken.
-        signal: A load, a pressure or the like that drives the sample.
-        seams: The views that begin another part of a series, an unknown time after the last.
+        seconds: `(views,)`, when each view was taken.
+        signal: `(views,)`, a load, a pressure or the like that drives the sample.
+        seams: The views that begin another part of a series, an unknown time after the part before.
     """
 
     seconds: NDArray | None = None
@@ -34,35 +37,35 @@ class Timing:
     def __post_init__(self) -> None:
         for name in "seconds", "signal":
             if (values := getattr(self, name)) is not None:
-                object.__setattr__(self, name, values := np.asarray(values, np.float64).ravel())
+                values = np.asarray(values, np.float64).ravel()
+                object.__setattr__(self, name, values)
                 _require_finite(name, values)
         if self.seconds is not None:
             require_clock(self.seconds)
 
     def require_views(self, count: int) -> None:
-        """Refuse arrays that are too short for so many views."""
+        """Refuse arrays that are too short for `count` views."""
         for name in "seconds", "signal":
             if (values := getattr(self, name)) is not None and len(values) < count:
                 raise InputError(f"the timing has the {name} of {len(values)} views, but there are {count}")
 
     def of(self, views: range) -> "Timing":
-        """Return that of these views alone."""
-        seconds, signal = (None if each is None else each[views] for each in (self.seconds, self.signal))
-        return Timing(seconds, signal, tuple(n - views.start for n in self.seams if n in views[1:]))
+        """Return the timing of these views alone."""
+        seconds = None if self.seconds is None else self.seconds[views]
+        signal = None if self.signal is None else self.signal[views]
+        seams = tuple(seam - views.start for seam in self.seams if seam in views[1:])
+        return Timing(seconds, signal, seams)
 
     @cached_property
     def step(self) -> float:
-        """This is the usual time from a view to the next.
-
-        It is 0 if none is known, or if frames are instants.
-        """
-        return (
-            0.0 if self.seconds is None or len(self.seconds) < 2 else float(np.median(np.diff(self.seconds)))
-        )
+        """The usual seconds from a view to the next, or 0 if they are unknown or the frames are instants."""
+        if self.seconds is None or len(self.seconds) < 2:
+            return 0.0
+        return float(np.median(np.diff(self.seconds)))
 
     @cached_property
     def pauses(self) -> NDArray:
-        """These views come after a pause."""
+        """The numbers of the views that come right after a pause."""
         if self.seconds is None or not self.step:
             return np.zeros(0, int)
         return 1 + np.flatnonzero(np.diff(self.seconds) > PAUSE * self.step)
@@ -74,7 +77,8 @@ class Timing:
         """
         for borders in np.union1d(self.pauses, self.seams), self.pauses:
             places = np.searchsorted(numbers, borders)
-            if (longest := np.diff([0, *places, len(numbers)]).max()) >= window or window > len(numbers):
+            longest = np.diff([0, *places, len(numbers)]).max()
+            if longest >= window or window > len(numbers):
                 return places
         raise InputError(
             f"a window of {window} views would span a pause, since at most {longest} lie between two; "
@@ -97,9 +101,10 @@ class Timing:
 def require_clock(seconds: NDArray) -> None:
     """Refuse times that are not finite, or that run backwards."""
     _require_finite("seconds", seconds)
-    if (back := np.diff(seconds) < 0).any():
-        first = back.argmax()
-        was, now = seconds[back.argmax() :][:2]
+    backwards = np.diff(seconds) < 0
+    if backwards.any():
+        first = backwards.argmax()
+        was, now = seconds[first : first + 2]
         raise InputError(f"the times run backwards after view {first}, from {was:g} s to {now:g} s")
 
 
@@ -109,7 +114,13 @@ def _require_finite(name: str, values: NDArray) -> None:
 
 
 def views_in(name: str, length: int | str, angles_rad: NDArray, timing: Timing | None) -> int:
-    """Return how many views a window or a stride has, of a scan with these angles in turn.
+    """Return the number of views in a window or a stride.
+
+    Args:
+        name: What an error calls the length, such as "the window".
+        length: A number of views, or text such as "180deg" or "2s".
+        angles_rad: The scan's angles, in the order of acquisition.
+        timing: The scan's times, which a length in seconds needs.
 
     >>> views_in("the window", "180deg", np.deg2rad(np.arange(720) % 360), None)
     180
@@ -131,9 +142,14 @@ def views_in(name: str, length: int | str, angles_rad: NDArray, timing: Timing |
 def closeness(times: NDArray | None) -> NDArray | None:
     """Return a factor on the difference from each frame to the next, or None if they are evenly spaced.
 
-    What changes at random gets as far as the root of the time that has passed.
+    `times` has one time a frame. The factor is 1 / √(gap / usual gap), since a random change grows with the
+    square root of the time that has passed.
     """
-    if times is None or len(times) < 3 or not (usual := np.median(gaps := np.diff(times))) > 0:
+    if times is None or len(times) < 3:
         return None
-    ratios = np.append(gaps / usual, 1).clip(min=1 / PAUSE)
+    gaps = np.diff(times)
+    usual = np.median(gaps)
+    if not usual > 0:
+        return None
+    ratios = np.append(gaps / usual, 1).clip(min=SHORTEST_GAP)
     return None if np.abs(np.log(ratios)).max() < np.log(EVEN) else ratios**-0.5

@@ -1,4 +1,4 @@
-"""The views of a scan follow one another, and are read a block at a time."""
+"""The views of an X-ray scan, in the order of acquisition, which are read a block at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -14,25 +14,32 @@ from mrlr_torch.numerics.blocks import as_slice, per_block, runs
 SAMPLE = 1 << 20
 """This many values are enough for a statistic of the whole scan."""
 
+PEAK_PERCENTILES = (2, 98)
+"""These percentiles of a view stand for its low and its high line integral in `Views.peak`."""
+
 FEWEST_SAMPLED = 16
-"""A sample has at least this many views, so that a median over them ignores an odd one."""
+"""`Views.sample` picks at least this many views, so that a median over them ignores an odd one."""
 
 MOST_GATHERED = 1 << 22
-"""An estimate takes at most this many values into memory at once, whatever memory there is. That keeps it the
-same in a run in pieces as in a whole one."""
+"""An estimate takes at most this many values into memory at once.
+
+The limit ignores how much memory is free, so that a run in pieces makes the same estimate as a whole one.
+"""
 
 Fetch = Callable[[NDArray, range], tuple[NDArray, NDArray]]
-"""It returns new arrays with the values and the weights of these views, on these rows."""
+"""A function from view numbers and rows to new arrays of their values and weights, `(views, rows, bins)`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A block has some rows of some views, in memory.
+    """Some rows of some views, in memory.
 
     Attributes:
-        values: Line integrals, `(views, rows, bins)`. Those of weight 0 are interpolated.
+        values: Line integrals, `(views, rows, bins)`. Values of weight 0 are interpolated.
         weights: Factors on the squared residuals, of the same shape.
-        numbers, rows: Which views and rows of the `source` these are.
+        numbers: The numbers of the block's views in the `source`.
+        rows: The block's rows in the `source`.
+        source: The views from which the block was read.
     """
 
     values: NDArray
@@ -44,13 +51,14 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """It has each view once, in the order of acquisition. Whether they lie in memory or a file does not show.
+    """Each view of an X-ray scan once, in the order of acquisition, whether in memory or in a file.
 
     Attributes:
-        geometry: It has one frame, with all the views.
-        times: When each was taken, counted in views.
-        seen: Which of them have any ray that counts.
-        phase: The place of each in the cycle of a periodic motion, if that is known.
+        fetch: The function that reads the values and weights of some views on some rows.
+        geometry: The geometry of all the views, as one frame.
+        times: `(views,)`, when each view was taken, counted in views.
+        seen: `(views,)`, whether each view has any ray with a weight above 0.
+        phase: `(views,)`, the place of each view in the cycle of a periodic motion, if that is known.
     """
 
     fetch: Fetch
@@ -61,7 +69,13 @@ class Views:
 
     @staticmethod
     def of(values: NDArray, weights: NDArray, geometry: Geometry) -> "Views":
-        """Return the views in two arrays `(views, rows, bins)`."""
+        """Return views that are held in memory.
+
+        Args:
+            values: Line integrals, `(views, rows, bins)`.
+            weights: Factors on the squared residuals, of the same shape.
+            geometry: The geometry of all the views, as one frame.
+        """
         fetch = partial(from_arrays, values, weights)
         return Views(fetch, geometry, np.arange(len(values)), np.asarray(weights.any((1, 2))))
 
@@ -70,41 +84,55 @@ class Views:
 
     @property
     def rows(self) -> range:
+        """The detector's rows. A 2D scan has one."""
         return range(self.geometry.rows or 1)
 
     @property
     def bins(self) -> int:
+        """The number of the detector's columns."""
         return self.geometry.bins
 
     @property
     def angles(self) -> NDArray:
-        """They grow in the sense in which the bins count."""
+        """The views' angles in radians, negated if the bins count against the sense of rotation."""
         return self.geometry.angles_rad[0] * (-1 if self.geometry.orbit.mirrored else 1)
 
     @property
     def axis(self) -> float:
-        """The rotation axis faces this column."""
+        """The centre of rotation: the column of the detector that the rotation axis faces."""
         return self.geometry.orbit.column
 
     @property
     def focus(self) -> float | None:
-        """A point source is this many bins from the detector. A parallel beam has none."""
+        """The distance from the source to the detector, in bins, or None in a parallel beam."""
         return self.geometry.orbit.focus
 
     @cached_property
     def peak(self) -> float:
-        """The sample's shadow typically rises this far within a view, or above 0. It is the data's scale."""
-        low, high = self.each(lambda b: np.percentile(b.values, [2, 98], axis=(1, 2)).T, self.sample()).T
+        """The scale of the data: the height of the sample's projection in the median view.
+
+        The height counts from 0, or from the view's low line integral if that is negative.
+        """
+
+        def ends(block: Block) -> NDArray:
+            return np.percentile(block.values, PEAK_PERCENTILES, axis=(1, 2)).T
+
+        low, high = self.each(ends, self.sample()).T
         return float(np.median(np.maximum(high, high - low)))
 
     def read(self, numbers: Any = None, rows: range | None = None) -> Block:
-        """Return a copy of these views on these rows. The default is all of either."""
+        """Return a copy of some views on some rows.
+
+        Args:
+            numbers: The views' numbers. The default is all views.
+            rows: The detector's rows. The default is all rows.
+        """
         numbers = np.asarray(range(len(self)) if numbers is None else numbers)
         rows = rows or self.rows
         return Block(*self.fetch(numbers, rows), numbers, rows, self)
 
     def blocks(self, numbers: Any = None, rows: range | None = None) -> Iterator[Block]:
-        """Yield the same, a few views at a time."""
+        """Yield what `read` returns for these views and rows, a few views at a time."""
         numbers = np.arange(len(self)) if numbers is None else numbers
         rows = rows or self.rows
         for run in runs(range(len(numbers)), per_block(len(rows) * self.bins)):
@@ -114,17 +142,29 @@ class Views:
         """Yield these views, a few rows at a time."""
         return (self.read(numbers, rows) for rows in runs(self.rows, per_block(len(numbers) * self.bins)))
 
-    def each(self, measure: Callable[[Block], NDArray], numbers: Any = None, rows: Any = None) -> NDArray:
-        """Return what `measure` gives for each view of a block, for all of these views."""
+    def each(
+        self, measure: Callable[[Block], NDArray], numbers: Any = None, rows: range | None = None
+    ) -> NDArray:
+        """Measure each view, a block at a time, and return the results along the first axis.
+
+        Args:
+            measure: A function from a block to an array with one entry for each of the block's views.
+            numbers: The views' numbers. The default is all views.
+            rows: The detector's rows. The default is all rows.
+        """
         return np.concatenate([np.array(measure(block)) for block in self.blocks(numbers, rows)])
 
     def mean(self, numbers: NDArray, rows: range) -> NDArray:
-        """Return the mean of these views on these rows."""
+        """Return the mean of these views on these rows, `(rows, bins)`."""
         sums = (block.values.sum(0, dtype=np.float64) for block in self.blocks(numbers, rows))
         return np.asarray(sum(sums)) / len(numbers)
 
     def sample(self, among: NDArray | None = None) -> NDArray:
-        """Return the numbers of evenly spaced views that have about `SAMPLE` values."""
+        """Return the numbers of evenly spaced views that have about `SAMPLE` values in all.
+
+        Args:
+            among: `(views,)`, a mask of the views to choose from. The default is all views.
+        """
         numbers = np.arange(len(self)) if among is None else np.flatnonzero(among)
         size = len(numbers) * len(self.rows) * self.bins
         return numbers[:: max(1, min(size // SAMPLE, len(numbers) // FEWEST_SAMPLED))]
@@ -132,12 +172,14 @@ class Views:
     def gather(self, numbers: NDArray) -> tuple[NDArray, NDArray]:
         """Return the values of these views on as many rows as `MOST_GATHERED` allows, and those rows."""
         count = np.clip(MOST_GATHERED // (len(numbers) * self.bins), 1, len(self.rows))
-        rows = np.linspace(0, self.rows[-1], count).round().astype(int)
-        rows = rows if count > 2 else (2 * np.arange(count) + 1) * len(self.rows) // (2 * count)
+        if count > 2:
+            rows = np.linspace(0, self.rows[-1], count).round().astype(int)
+        else:  # the middle of the detector, or of each half
+            rows = (2 * np.arange(count) + 1) * len(self.rows) // (2 * count)
         return self.each(lambda block: block.values[:, rows], numbers), rows
 
     def are_equal(self, ones: NDArray, others: NDArray) -> NDArray:
-        """Return which of these pairs of views have the same values."""
+        """Return whether each view in `ones` has the same values as its partner in `others`."""
         pairs = zip(self.blocks(ones), self.blocks(others), strict=True)
         return np.concatenate([(one.values == other.values).all((1, 2)) for one, other in pairs])
 
@@ -152,7 +194,7 @@ class Views:
         return replace(self, fetch=partial(from_arrays, *self.fetch(np.arange(len(self)), self.rows)))
 
     def nearest_in_angle(self) -> tuple[NDArray, NDArray]:
-        """Return, for each view, the other seen views that come before and after it on the circle."""
+        """Return, for each view, the numbers of the two seen views before and after it on the circle."""
         order = np.argsort(self.angles % (2 * np.pi), kind="stable")
         seen = self.seen[order]
         ring = order[seen]
@@ -161,12 +203,12 @@ class Views:
         return ring[rank - 1], ring[(rank + self.seen) % len(ring)]
 
     def turn(self, others: NDArray) -> NDArray:
-        """Return the angle between each view and another, from 0 to π."""
+        """Return the angle, from 0 to π, between each view and the view that `others` lists for it."""
         return np.abs((self.angles[others] - self.angles + np.pi) % (2 * np.pi) - np.pi)
 
 
 def from_arrays(values: NDArray, weights: NDArray, numbers: NDArray, rows: range) -> tuple[NDArray, NDArray]:
-    """With its arrays bound, this is a `Fetch`."""
+    """Return some views and rows of two arrays. With the arrays bound, this function is a `Fetch`."""
     return values[numbers, as_slice(rows)], weights[numbers, as_slice(rows)]
 
 

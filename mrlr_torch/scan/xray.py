@@ -25,7 +25,7 @@ from mrlr_torch.scan.views import Views
 
 @dataclass(frozen=True, eq=False)
 class Scan(BaseScan):
-    """This is an X-ray scan in frames. A continuous scan is one frame until `windows` or `phases` cuts it.
+    """An X-ray scan in frames. A continuous scan is one frame until `windows` or `phases` cuts it.
 
     Attributes:
         sinogram: Line integrals, `(T, views, bins)` or `(T, views, rows, bins)`.
@@ -37,7 +37,7 @@ class Scan(BaseScan):
         reference: A ground truth, for scoring only.
         unit: The unit of the geometry's lengths. Images are attenuation per that unit.
         metadata: Text from the file, for people to read.
-        notes: What has been corrected in it: the name of each correction, and what it did.
+        notes: What has been corrected in the scan: the name of each correction, and what it did.
         phase: `(T, views)`, each view's own place in the cycle of a periodic motion, in [0, 1).
         periodic: Whether frame t stands for phase t / T. The copies of a view then share its weights.
         timing: The time and any logged signal of each view, by its place in the order of acquisition.
@@ -95,17 +95,18 @@ class Scan(BaseScan):
         require_projector(self.geometry, backend, device, self.dtype)
 
     def judge(self) -> Callable[[Tensor], Tensor]:
-        """Each frequency has to count as it does in the image's error.
+        """Return `image_residual` as a function that never waits for the device.
 
-        By the Fourier slice theorem that takes a ramp filter. The blur of pixels and bins is undone too.
+        Each frequency has to count as it does in the image's error. By the Fourier slice theorem that takes a
+        ramp filter. The blur of pixels and bins is undone too.
         """
         g = self.geometry
         views = self.measured_views().flatten().nonzero()[:, 0].to(self.sinogram.device)
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
-        in_image = cycles * (g.bins_a_pixel)
-        gains = (
-            ((cycles + cycles[1]) / (cycles.sinc() * in_image.sinc()) ** 2).where(in_image <= 0.5, 0).sqrt()
-        )
+        in_image = cycles * g.bins_a_pixel
+        ramp = cycles + cycles[1]
+        blur = cycles.sinc() * in_image.sinc()
+        gains = (ramp / blur**2).where(in_image <= 0.5, 0).sqrt()  # up to the image's Nyquist frequency
 
         def size(values: Tensor) -> Tensor:
             measured = self.weigh(values).flatten(0, 1).index_select(0, views)
@@ -127,7 +128,10 @@ class Scan(BaseScan):
         return self.ray_weights.flatten(2).any(-1).cpu()
 
     def frame_means(self, values: NDArray) -> NDArray:
-        """Padding repeats a frame's own views, and does not count."""
+        """Return each frame's mean, `(T,)`, of one value for each view, in the order of acquisition.
+
+        Padding repeats a frame's own views, and does not count.
+        """
         return np.array([values[np.unique(own)].mean() for own in self.acquisition_order().numpy()])
 
     def middle_views(self) -> NDArray:
@@ -145,8 +149,11 @@ class Scan(BaseScan):
     def windows(self, size: int | str, stride: int | str | None = None) -> "Scan":
         """Cut the scan into frames: frame t holds views `t * stride` to `t * stride + size - 1`.
 
-        `stride` defaults to `size`. Either may be text such as "180deg" or "2s". The windows begin anew after
-        each pause. A scan that already has frames is first joined up again.
+        The windows begin anew after each pause. A scan that already has frames is first joined up again.
+
+        Args:
+            size: The length of a frame: a number of views, or text such as "180deg" or "2s".
+            stride: The step from one frame's start to the next, in the same forms. The default is `size`.
         """
         if self.periodic:
             return self.joined().windows(size, stride)
@@ -162,8 +169,8 @@ class Scan(BaseScan):
         cut = self.regroup(torch.from_numpy(frames.padded()[0]))
         if self.movie:
             return replace(cut, reference=self.movie.at_views(cut.middle_views()))
-        as_many = cut.geometry.frames == self.geometry.frames > 1
-        if as_many and not np.allclose(cut.middle_views(), self.middle_views()):
+        as_many_frames = cut.geometry.frames == self.geometry.frames > 1
+        if as_many_frames and not np.allclose(cut.middle_views(), self.middle_views()):
             return replace(cut, reference=None)  # it would pass for the truth of the new frames
         return cut
 
@@ -172,6 +179,9 @@ class Scan(BaseScan):
 
         A view between two frames is in both, with linear weights. Short frames repeat their own views,
         with weight 0. If `phase` is None, it is found from the projections.
+
+        Args:
+            count: The number of frames in a cycle, at least 2.
 
         Raises:
             InputError: The projections show no period, or a frame gets no view.
@@ -205,12 +215,20 @@ class Scan(BaseScan):
         return replace(scan, ray_weights=total.index_add(1, places.to(total.device), weights[measured][None]))
 
     def reweighted(self, factors: Tensor) -> "Scan":
-        """Return the scan with a factor on the weights of each of its `(T, views)` views."""
+        """Return the scan with a factor on the weights of each view.
+
+        Args:
+            factors: `(T, views)`. A factor of 0 masks the view out.
+        """
         factors = factors.to(self.sinogram).view(*factors.shape, *[1] * (self.sinogram.ndim - 2))
         return replace(self, ray_weights=factors * (1 if self.ray_weights is None else self.ray_weights))
 
     def regroup(self, picks: Tensor) -> "Scan":
-        """Make new frames from `(frames, views)` indices into the flattened `(T, views)` axes."""
+        """Return the scan with its views sorted into new frames.
+
+        Args:
+            picks: `(frames, views)` on the CPU: indices into the flattened `(T, views)` axes.
+        """
         weights = self.ray_weights
         return replace(
             self,
@@ -242,9 +260,10 @@ class Scan(BaseScan):
         return self.reweighted(~held), self.reweighted(held)
 
     def view_numbers(self) -> Tensor:
-        """Number the `(T, views)` on the CPU. The copies of a view that frames share get the same number.
+        """Return `(T, views)` numbers on the CPU, of which all copies of a view have the same one.
 
-        Windows that were cut before the file was written have no `view_index`, so there content decides.
+        Windows that were cut before the file was written have no `view_index`. A copy is then told by its
+        angle and its values.
         """
         if self.view_index is not None:
             return self.acquisition_order()
@@ -255,13 +274,11 @@ class Scan(BaseScan):
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         beam = asdict(self.geometry)
-        views = (
-            torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad")),
-            self.acquisition_order(),
-        )
+        of_each_view = torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad"))
+        phase = (self.phase,) if self.periodic else ()
         return {
             "data": (self.sinogram, self.ray_weights),
-            "geometry": (*views, beam, *[self.phase] * self.periodic),
+            "geometry": (of_each_view, self.acquisition_order(), beam, *phase),
         } | self._timing_that_counts()
 
     def _timing_that_counts(self) -> dict[str, tuple[object, ...]]:
@@ -278,42 +295,64 @@ class Scan(BaseScan):
         ends = float(self.sinogram.min()), float(self.sinogram.max())
         counts = self.measured_views().sum(1).numpy() if self.periodic else None
         weights = (self.joined() if self.periodic else self).ray_weights
-        masked, rays = (0, 0) if weights is None else (int((weights == 0).sum()), weights.numel())
+        masked = 0 if weights is None else int((weights == 0).sum())
+        rays = 0 if weights is None else weights.numel()
         return ray_facts(self.geometry, self.unit, ends, counts, self.phase is not None, masked, rays)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScanPart(Scan):
-    """It has some frames and `rows` of a scan, with the `mean_view` of all its frames on all its rows."""
+    """Some frames and rows of a larger scan.
+
+    Attributes:
+        mean_view: The mean view of the whole scan, over all its frames and on all its rows.
+        rows: The rows of the whole scan that this part has.
+    """
 
     mean_view: Tensor
     rows: slice
 
 
 def require_projector(g: Geometry, backend: str, device: torch.device, dtype: torch.dtype) -> None:
-    """Build the back end for one view, so that it says what it lacks."""
+    """Raise `InputError` if the back end cannot project this geometry, by building it for one view."""
     Projector(g.take([0]), backend).engine(device, dtype)
 
 
 def ray_facts(
-    g: Geometry, unit: str, ends: tuple[float, float], counts: Any, phase: bool, masked: int, rays: int
+    g: Geometry,
+    unit: str,
+    ends: tuple[float, float],
+    counts: NDArray | None,
+    phase: bool,
+    masked: int,
+    rays: int,
 ) -> dict[str, object]:
-    """Return the facts of an X-ray scan. A periodic one has `counts`, the views of each of its frames."""
+    """Return the facts of an X-ray scan, for people to read.
+
+    Args:
+        g: The scan's geometry.
+        unit: The unit of the geometry's lengths.
+        ends: The least and the greatest line integral.
+        counts: The number of views in each frame of a periodic scan, or None for any other scan.
+        phase: Whether each view has a phase.
+        masked: The number of rays with weight 0.
+        rays: The number of all rays.
+    """
     degrees = np.rad2deg(g.angles_rad)
     facts: dict[str, object] = {
         "beam": type(g).__name__.removesuffix("Beam").lower(),
         "views a frame": g.views,
         "angles": f"{degrees.min():.6g}° to {degrees.max():.6g}°",
-        **{
-            key.replace("_", " "): value is True or f"{value:.6g}"
-            for key, value in g.numbers().items()
-            if value
-        },
-        "unit of length": unit,
-        "line integrals": f"{ends[0]:.4g} to {ends[1]:.4g}",
     }
+    for key, value in g.numbers().items():
+        if value:
+            facts[key.replace("_", " ")] = True if value is True else f"{value:.6g}"
+    facts["unit of length"] = unit
+    facts["line integrals"] = f"{ends[0]:.4g} to {ends[1]:.4g}"
     if counts is not None:
         facts["views a frame"] = f"{counts.min()} to {counts.max()}, shared between neighbouring phases"
     elif phase:
         facts["phase"] = "given for each view"
-    return facts | ({"masked rays": f"{masked:.0f} of {rays}"} if masked else {})
+    if masked:
+        facts["masked rays"] = f"{masked:.0f} of {rays}"
+    return facts

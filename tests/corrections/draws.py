@@ -107,7 +107,11 @@ FLAWS = ("stripes", "bands", "zingers", "lost-views", "drift", "bad-pixels", "ax
 
 @dataclass(frozen=True)
 class Draw:
-    """`shift` is the axis's distance from the detector's centre, which the file may or may not state."""
+    """A random scan of a random object, with the flaws that it is given.
+
+    `shift` is the distance of the centre of rotation from the detector's centre, in bins. `stated` says
+    whether the file states it, and `raw` whether the file has counts and not line integrals.
+    """
 
     seed: int
     kind: str
@@ -149,21 +153,24 @@ class Draw:
         return Draw(seed, kind.__name__, parts, *scan, 10 ** rng.uniform(3, 5), rng.random() < 0.5)
 
     def flawed(self, *flaws):
-        """The same with these flaws, or with one to three at random."""
+        """The same scan with these flaws, or with one to three at random."""
         rng = np.random.default_rng([self.seed, 1])
         flaws = flaws or rng.choice(FLAWS[: 7 - self.stated], rng.choice([1, 1, 2, 3]), replace=False)
         shift = rng.uniform(1, 0.06 * self.bins) * rng.choice([-1, 1]) if "axis" in flaws else self.shift
         return replace(self, flaws=tuple(map(str, flaws)), shift=shift)
 
     def __str__(self):
-        beam = "parallel" if self.source is None else "fan" if self.rows == 1 else "cone"
+        divergent = "fan" if self.rows == 1 else "cone"
+        beam = "parallel" if self.source is None else divergent
+        offset = "offset " if self.stated else ""
+        raw = ", raw" if self.raw else ""
         sizes = f"{self.frames} × {len(self.degrees) // self.frames} views of {self.rows} × {self.bins}"
-        scan = f"{'offset ' * self.stated}{beam}, {self.order}, {sizes}, {self.photons:.0f} counts"
-        return f"{self.seed}: {self.kind}, {scan}{', raw' * self.raw}; {', '.join(self.flaws) or 'flawless'}"
+        scan = f"{offset}{beam}, {self.order}, {sizes}, {self.photons:.0f} counts"
+        return f"{self.seed}: {self.kind}, {scan}{raw}; {', '.join(self.flaws) or 'flawless'}"
 
     @cached_property
     def scale(self):
-        """It makes the longest line integral through the sample's middle 1.5."""
+        """The factor on all densities that makes the greatest line integral of a central view 1.5."""
         return 1.5 / self._view(0.5, 0, self.bins, np.zeros(1)).max()
 
     def _view(self, time, angle, bins, heights, shift=0.0):
@@ -187,11 +194,11 @@ class Draw:
         times = (np.arange(len(self.degrees)) + 0.5) / len(self.degrees)
         rng = np.random.default_rng([self.seed, 4])
         jitter = ("jitter" in self.flaws) * rng.uniform(0.4, 1.5) * rng.standard_normal((len(times), 2))
-        waves = np.stack([np.cos(turn := np.deg2rad(self.degrees)), np.sin(turn)], 1)
-        jitter -= waves @ np.linalg.lstsq(waves, jitter, rcond=None)[0] * [1, 0] + jitter.mean(0) * [
-            0,
-            1,
-        ]  # it only moves the image
+        turn = np.deg2rad(self.degrees)
+        waves = np.stack([np.cos(turn), np.sin(turn)], 1)
+        # A sine across the axis, and a constant along it, would only move the image.
+        sine = waves @ np.linalg.lstsq(waves, jitter, rcond=None)[0]
+        jitter -= sine * [1, 0] + jitter.mean(0) * [0, 1]
         speed = 1 + ("speed" in self.flaws) * rng.uniform(0.002, 0.01) * rng.choice([-1, 1])
         angles = np.deg2rad(self.degrees[0] + speed * (self.degrees - self.degrees[0]))
         views = [
@@ -201,8 +208,9 @@ class Draw:
         return self.scale * np.reshape(views, (len(times), self.rows, -1, self.bins)).mean(2)
 
     def counts(self):
-        """The noise does not depend on the flaws, except for the axis."""
-        noise, rng = np.random.default_rng([self.seed, 2]), np.random.default_rng([self.seed, 3])
+        """The detector's counts, with the flaws. Only flaws of the geometry change the noise."""
+        noise = np.random.default_rng([self.seed, 2])
+        rng = np.random.default_rng([self.seed, 3])
         counts = noise.poisson(self.photons * np.exp(-self.lines)).astype(float)
         views, pixels = len(counts), counts.shape[1:]
         if "stripes" in self.flaws:
@@ -227,7 +235,7 @@ class Draw:
         return counts.clip(min=1)
 
     def write(self, path):
-        """Save it, and return the window of its frames."""
+        """Save the scan, and return the number of views in each of its frames."""
         counts = self.counts() if self.rows > 1 else self.counts()[:, 0]
         arrays = {"flats": np.full((1, *counts.shape[1:]), self.photons)} if self.raw else {}
         values = counts if self.raw else -np.log(counts / self.photons)
@@ -245,9 +253,10 @@ class Draw:
         return self.bins + 2 * round(abs(self.shift)) * self.stated
 
     def truth(self):
-        """Each frame is the mean over its time."""
+        """The true frames, each of which is the mean of the object over the frame's time."""
         x, z = _fine(self.size, 3), _fine(self.rows, 2 if self.rows > 1 else 1)[:, None, None]
-        instants, total = 16 if self.kind == "fast" else 3, np.zeros((self.frames, len(z), len(x), len(x)))
+        instants = 16 if self.kind == "fast" else 3
+        total = np.zeros((self.frames, len(z), len(x), len(x)))
         for step in range(self.frames * instants):
             for px, py, pz, a, b, c, turn, density in self.parts((step + 0.5) / self.frames / instants):
                 near_x, near_y = (_around(x, place, max(a, b)) for place in (px, -py))
@@ -259,8 +268,9 @@ class Draw:
         return self.scale / instants * fine.mean((2, 4, 6))
 
     def error(self, image):
-        """Relative, within the circle that the detector sees."""
-        truth, places = self.truth(), _fine(self.size, 1)
+        """The relative error of an image sequence, within the circle that the detector sees."""
+        truth = self.truth()
+        places = _fine(self.size, 1)
         inside = np.hypot(places, places[:, None]) < self.size / 2 - 1
         misfit = (np.asarray(image).reshape(truth.shape) - truth)[..., inside]
         return float(np.linalg.norm(misfit) / np.linalg.norm(truth[..., inside]))
@@ -284,15 +294,19 @@ class Attempt(NamedTuple):
 
 
 def attempt(draw, corrections="auto", **options):
-    """Reconstruct it with the default method and automatic weights. The options are those of `load`."""
+    """Reconstruct a draw with the default method and automatic weights. The options are those of `load`."""
     with TemporaryDirectory() as folder, collecting_warnings() as warnings:
-        window = draw.write(path := Path(folder, "scan.npz"))
+        path = Path(folder, "scan.npz")
+        window = draw.write(path)
         scan = mrlr.load(path, corrections=corrections, **options).windows(window)
         outcome = mrlr.run(scan, mrlr.Method(corrections=corrections))
     return Attempt(draw.error(outcome.image), outcome.notes, warnings)
 
 
 def yardstick(flawed):
-    """The error of the same rays without flaws. Those about another axis sample thin details otherwise."""
+    """The error of the same rays without flaws.
+
+    A misplaced axis is kept, and stated, since rays about another axis sample thin details differently.
+    """
     axis = {"axis": (flawed.bins - 1) / 2 + flawed.shift} if "axis" in flawed.flaws else {}
     return attempt(replace(flawed, flaws=()), **axis).error

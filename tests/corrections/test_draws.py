@@ -1,11 +1,28 @@
 """A quick part of benchmarks/harm.py, on scans that it does not draw."""
 
+import re
+
 import pytest
 
 import mrlr_torch as mrlr
 from tests.corrections.draws import Draw, attempt, yardstick
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
+
+WARNINGS = {
+    "stripes": "may be stripes",
+    "bands": "may be stripes",
+    "zingers": "may be zingers",
+    "drift": "whether the beam drifts",
+    "axis": "the rotation axis (is uncertain|may face column)",
+}
+"""What the warning of each flaw says. Lost views and bad pixels have none, so they have to be mended."""
+
+
+def warns_of_a_flaw(draw, warnings):
+    """The warning that no image fits the data does not count: flawless scans of fast motion get it too."""
+    patterns = [WARNINGS[flaw] for flaw in draw.flaws if flaw in WARNINGS]
+    return any(re.search(pattern, warning) for pattern in patterns for warning in warnings)
 
 
 @pytest.mark.parametrize("seed", [457, 1241, 1289])
@@ -17,7 +34,7 @@ def test_the_wobbling_wall_of_a_tube_in_an_offset_scan_is_no_bad_pixel(seed, tmp
 @pytest.mark.slow
 @pytest.mark.parametrize("draw", SMALL, ids=lambda draw: f"{draw.seed} {draw.kind}")
 def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
-    clean, flawed = attempt(draw), attempt(draw.flawed())
+    clean = attempt(draw)
     assert not clean.notes.keys() & {
         "lost-views",
         "starved-rays",
@@ -26,7 +43,9 @@ def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
         "drift",
         "stripes",
     }
-    assert flawed.error < 1.25 * yardstick(draw.flawed()) or flawed.warnings
+    flawed = draw.flawed()
+    outcome = attempt(flawed)
+    assert outcome.error < 1.25 * yardstick(flawed) or warns_of_a_flaw(flawed, outcome.warnings)
 
 
 @pytest.mark.slow
@@ -36,5 +55,5 @@ def test_a_wide_cell_that_floods_during_its_frame_does_not_darken_the_image(seed
 
 
 @pytest.mark.parametrize(("seed", "columns"), [(1089, "38, 73"), (1038, "7, 32"), (1212, "28, 40")])
-def test_bad_pixels_are_found_on_an_edge_in_a_flat_shadow_and_while_a_cell_floods(seed, columns):
+def test_bad_pixels_are_found_on_an_edge_in_a_flat_projection_and_while_a_cell_floods(seed, columns):
     assert attempt(Draw.of(seed).flawed()).notes["bad-pixels"].endswith(columns)
