@@ -5,6 +5,7 @@ import re
 import pytest
 
 import mrlr_torch as mrlr
+from mrlr_torch.errors import collecting_warnings
 from tests.corrections.draws import Draw, attempt, yardstick
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
@@ -46,6 +47,15 @@ def test_a_flawless_scan_is_not_harmed_and_a_flaw_is_mended_or_warned_of(draw):
     flawed = draw.flawed()
     outcome = attempt(flawed)
     assert outcome.error < 1.25 * yardstick(flawed) or warns_of_a_flaw(flawed, outcome.warnings)
+
+
+def test_a_warning_excuses_only_the_flaw_that_it_names(tmp_path):
+    draw = Draw.of(2013).flawed()  # a wide sample, in which no air shows the beam's drift
+    draw.write(tmp_path / "scan.npz")
+    with collecting_warnings() as warnings:
+        mrlr.run(mrlr.load(tmp_path / "scan.npz"), mrlr.Method(name="fbp"))
+    assert warns_of_a_flaw(draw, warnings)
+    assert not warns_of_a_flaw(draw.flawed("stripes", "zingers", "bad-pixels"), warnings)
 
 
 @pytest.mark.slow
