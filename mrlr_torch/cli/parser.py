@@ -8,63 +8,83 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mrlr_torch.cli.help import Formatter, grouped_help
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.jobs.options import BATCH_FORMATS, Option, options
+from mrlr_torch.jobs.options import BATCH_FORMATS, Option, options, spellings
 from mrlr_torch.methods.catalogue import CATALOGUE, load_plugins
-from mrlr_torch.methods.settings import Method, choices, declared, lacking
-from mrlr_torch.pipeline.settings import Framing, Resources
+from mrlr_torch.methods.settings import choices, declared, lacking
 from mrlr_torch.version import __version__
 
-_GROUPS = {
-    Framing: "frames",
-    Resources: "device and memory",
-    Method: "method",
-    ReadOptions: "reading the file",
-}
+_EXAMPLES_OF_RECONSTRUCT = (
+    (
+        "a continuous scan, cut into frames of 19 views, with a page to look at",
+        "mrlr reconstruct scan.npz -o out.h5 --window 19 --report",
+    ),
+    (
+        "a quick look at a folder of TIFF files: 64 detector rows, as one volume",
+        "mrlr reconstruct projections/ -o look.tif --angles 0:180 --rows 400:464 --method fbp",
+    ),
+)
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and raises `InputError` where argparse would exit.
+
+    Attributes:
+        grouped: Whether the command takes the settings, which are so many that its help groups them.
+        examples: What each example in that help does, and its command line.
+    """
+
+    grouped = False
+    examples: Sequence[tuple[str, str]] = ()
+
     def __init__(self, **how: Any) -> None:
-        super().__init__(allow_abbrev=False, **how)
+        super().__init__(allow_abbrev=False, formatter_class=Formatter, **how)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -90:90 and -1e-3 are values
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
+    def refuse_unknown(self, argument: str) -> NoReturn:
+        flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        nearest = get_close_matches(argument.split("=")[0], flags, 1)
+        hint = f" (did you mean {nearest[0]}?)" if nearest else ""
+        self.error(f"unknown argument {argument}{hint}")
+
+    def format_help(self) -> str:
+        return grouped_help(self, self.examples) if self.grouped else super().format_help()
+
 
 def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
-    """Return the command and its arguments, among which `flags` has the options that were given."""
+    """Return the command's name and its arguments. The argument `flags` has the settings that were given."""
     parser = _Parser(prog="mrlr", description="Reconstruct moving objects from few measurements a frame.")
     parser.add_argument("--version", action="version", version=f"mrlr-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     words = sys.argv[1:] if argv is None else argv
     for name, (summary, add_arguments) in _COMMANDS.items():
-        own = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        subparser = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
         if name in words[:1]:
             load_plugins()
-            add_arguments(own)
+            add_arguments(subparser)
 
     namespace, unknown = parser.parse_known_args(argv)
     arguments = vars(namespace)
     command = arguments.pop("command")
     if unknown:
-        chosen = commands.choices[command]
-        nearest = get_close_matches(
-            unknown[0].split("=")[0], re.findall(r"--[\w-]+", chosen.format_help()), 1
-        )
-        chosen.error(f"unknown argument {unknown[0]}" + "".join(f" (did you mean {n}?)" for n in nearest))
+        commands.choices[command].refuse_unknown(unknown[0])
     if "config" in arguments:
-        given = {key: arguments.pop(key) for key in options() if key in arguments}
-        arguments["flags"] = {key: options()[key].read(text) for key, text in given.items()}
+        given = {key: option for key, option in options().items() if key in arguments}
+        arguments["flags"] = {key: option.read(arguments.pop(key)) for key, option in given.items()}
     return command, arguments
 
 
 def _demo(parser: _Parser) -> None:
     _add_output(parser, "DIR", "the folder for the figure and the animation (default: demo)", "demo")
-    parser.add_argument("--size", type=int, default=128, metavar="N", help="of the image (default: 128)")
+    parser.add_argument(
+        "--size", type=int, default=128, metavar="N", help="the image's side in pixels (default: 128)"
+    )
     _add_methods(parser, "fbp,llr,mrlr,mrlr-tv,motion")
-    _add_option(parser, options()["device"])
+    _add_option(parser, options()["device"], ["device"])
 
 
 def _info(parser: _Parser) -> None:
@@ -75,15 +95,16 @@ def _info(parser: _Parser) -> None:
 
 def _reconstruct(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT... -o FILE [options]"
+    parser.examples = _EXAMPLES_OF_RECONSTRUCT
     _add_input(parser)
-    _add_output(parser, "FILE", "the result: .npy, .h5, .tif or .zarr")
+    _add_output(parser, "FILE", "the file for the result: .npy, .h5, .tif or .zarr")
     parser.add_argument(
         "--report",
         nargs="?",
         const=True,
         default=False,
         metavar="FILE.html",
-        help="write a page to look at the result (default: beside it)",
+        help="also write a web page that shows the result (default: beside the result)",
     )
     parser.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
     _add_workers(parser, "solve the pieces of a large scan in this many processes (default: in turn)")
@@ -106,19 +127,23 @@ def _batch(parser: _Parser) -> None:
         "sources", nargs="+", type=Path, metavar="INPUT", help="the scans: files, or dataset:NAME"
     )
     _add_output(parser, "DIR", "the folder for the results and summary.csv")
-    parser.add_argument("--format", choices=BATCH_FORMATS, default="npy", help="of the results")
+    parser.add_argument(
+        "--format", choices=BATCH_FORMATS, default="npy", help="the file format of the results (default: npy)"
+    )
     parser.add_argument(
         "--sweep",
         dest="sweeps",
         action="append",
         default=[],
         metavar="KEY=A,B,...",
-        help="a job for each value of a config key; several sweeps give every combination",
+        help="run a job for each value of a config key; several sweeps give every combination",
     )
     parser.add_argument(
-        "--slices", action="store_true", help="a job for each detector row of a parallel beam, within --rows"
+        "--slices",
+        action="store_true",
+        help="run a job for each detector row of a parallel beam, within --rows",
     )
-    _add_workers(parser, "local workers (default: one a GPU or core)")
+    _add_workers(parser, "the number of local worker processes (default: one a GPU or core)")
     _add_settings(parser)
 
 
@@ -131,21 +156,22 @@ def _bench(parser: _Parser) -> None:
         "--seeds", type=int, default=1, metavar="N", help="make each generated scan N times (default: 1)"
     )
     parser.add_argument("--tune", action="store_true", help="choose the weights against the truth")
-    _add_workers(parser, "run the rows in this many processes (default: in turn)")
+    _add_workers(parser, "run the table's rows in this many processes (default: in turn)")
     _add_settings(parser, without={"method", "memory", "checkpoint_every"})
+
+
+def _doctor(parser: _Parser) -> None:
+    parser.add_argument("--benchmark", action="store_true", help="also time the kernels")
 
 
 _COMMANDS = {
     "demo": ("compare the methods on a moving phantom", _demo),
-    "info": ("show what a file holds, and the plan for it", _info),
+    "info": ("show what a file holds, and how it would be reconstructed", _info),
     "reconstruct": ("reconstruct one scan", _reconstruct),
     "compare": ("run several methods on a scan, for one table and one figure", _compare),
     "batch": ("reconstruct many scans, settings or slices at once", _batch),
     "bench": ("score several methods on several scans, with error bars", _bench),
-    "doctor": (
-        "check the devices and back ends",
-        lambda parser: parser.add_argument("--benchmark", action="store_true", help="also time the kernels"),
-    ),
+    "doctor": ("check the devices and back ends", _doctor),
 }
 
 
@@ -163,13 +189,15 @@ def _add_output(parser: _Parser, metavar: str, text: str, default: str | None = 
     parser.add_argument(
         "-o", "--output", type=Path, required=default is None, default=default, metavar=metavar, help=text
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    parser.add_argument("--overwrite", action="store_true", help="replace output files that exist")
 
 
 def _add_workers(parser: _Parser, text: str) -> None:
     cluster = parser.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=int, metavar="N", help=text)
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler's workers")
+    cluster.add_argument(
+        "--scheduler", metavar="ADDRESS", help="use the workers of the Dask scheduler at this address"
+    )
 
 
 def _add_methods(parser: _Parser, default: str) -> None:
@@ -178,33 +206,54 @@ def _add_methods(parser: _Parser, default: str) -> None:
         type=lambda text: list(dict.fromkeys(name.strip() for name in text.split(","))),
         default=default,
         metavar="A,B,...",
-        help=f"from {', '.join(choices()['name'])} (default: {default})",
+        help=f"the methods to run, from {', '.join(choices()['name'])} (default: {default})",
     )
 
 
 def _add_settings(parser: _Parser, without: Container[str] = ()) -> None:
-    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings, which flags override")
-    groups = {owner: parser.add_argument_group(title) for owner, title in _GROUPS.items()}
+    parser.grouped = True
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE.toml", help="read settings from this file; flags override them"
+    )
+    key_of = spellings()
     for key, option in options().items():
         if key not in without:
-            _add_option(groups[option.owner], option)
+            _add_option(parser, option, [name for name in key_of if key_of[name] == key])
 
 
-def _add_option(group: argparse._ActionsContainer, option: Option) -> None:
-    about = option.about
-    default = option.default
-    text = about["help"]
-    if option.name in choices():
-        text += f": {', '.join(choices()[option.name])}"
-    if option.key in declared():
-        text += f", in {', '.join(name for name in CATALOGUE if option.key not in lacking(name))}"
-    if default is not None:
-        text += f" (default: {default})"
-    metavar = "N" if int in option.kinds else "NAME" if str in option.kinds else "X"
-    how: dict[str, Any] = {"metavar": about.get("metavar", metavar)}
-    if "alone" in about:
-        how |= {"nargs": "?", "const": about["alone"]}
+def _add_option(parser: _Parser, option: Option, names: Sequence[str]) -> None:
+    """Add a setting, with a flag for each of its `names`. Its text is left for `Option.read`."""
+    how: dict[str, Any]
     if bool in option.kinds:
         how = {"action": argparse.BooleanOptionalAction}
-    flag = "--" + option.key.replace("_", "-")
-    group.add_argument(flag, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **how)
+    else:
+        how = {"metavar": _metavar(option)}
+        if "alone" in option.about:
+            how |= {"nargs": "?", "const": option.about["alone"]}
+    flags = ["--" + name.replace("_", "-") for name in names]
+    text = _help_of(option).replace("%", "%%")
+    parser.add_argument(*flags, dest=option.key, default=argparse.SUPPRESS, help=text, **how)
+
+
+def _help_of(option: Option) -> str:
+    """Return a setting's help, with its choices, the methods that have it, and its default."""
+    text = option.about["help"]
+    if option.key == "method":
+        text += "; the methods are listed below"
+    elif option.name in choices():
+        text += f": {', '.join(choices()[option.name])}"
+    if option.key in declared():
+        methods = [name for name in CATALOGUE if option.key not in lacking(name)]
+        text += f", in {', '.join(methods)}"
+    if option.default is not None:
+        text += f" (default: {option.default})"
+    return text
+
+
+def _metavar(option: Option) -> str:
+    """Return what stands for a setting's value in the help."""
+    if "metavar" in option.about:
+        return option.about["metavar"]
+    if int in option.kinds:
+        return "N"
+    return "NAME" if str in option.kinds else "X"

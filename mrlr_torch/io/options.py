@@ -1,4 +1,4 @@
-"""A user can say these things about a scan's file. The command makes a flag and a config key of each."""
+"""The options for reading a scan's file. The command makes a flag and a config key of each."""
 
 # ruff: noqa: RUF009  (`_option` returns a dataclass field)
 
@@ -14,133 +14,146 @@ from mrlr_torch.errors import InputError, require_choice, require_count, require
 from mrlr_torch.units import NUMBER
 
 DATA_SET = "dataset:"
-"""An input that begins with this names one of `datasets`, and no file."""
+"""The prefix of an input that names one of `datasets` instead of a file."""
 
 AXES = ("frames", "views", "rows", "bins")
+"""The names of a stored array's axes, in the order that the package uses."""
 
-TURNS = ("detector_roll", "detector_yaw", "detector_tilt", "axis_lean")
+TILTS = ("detector_roll", "detector_yaw", "detector_tilt", "axis_lean")
+"""The options that turn the detector or the rotation axis out of alignment, in degrees."""
 
-FITTED = ("axis", "plane_row", "origin_detector", *TURNS, "rise")
-"""`calibrate` can fit these."""
+FITTED = ("axis", "plane_row", "origin_detector", *TILTS, "rise")
+"""The options whose values `calibrate` can fit."""
 
 STEEPEST_DEG = 89
-"""Turned any further, a detector lies along the beam or a beam along the axis."""
+"""The largest of the `TILTS`. Any further, the detector lies along the beam or the beam along the axis."""
 
 
 class Array(Protocol):
-    """This stands for a NumPy array, a tensor or the like."""
+    """A NumPy array, a tensor, or anything else that NumPy can convert."""
 
     def __array__(self) -> Any: ...
 
 
-def _option(kind: type, metavar: str, text: str, default: object = None, **about: str) -> Any:
-    """Return a field that a flag fills with a value of type `kind`. Text that is `no_path` names no file."""
-    return field(default=default, metadata={"type": kind, "metavar": metavar, "help": text, **about})
+def _option(metavar: str, text: str, default: object = None, **about: str) -> Any:
+    """Return a field of which the command makes a flag. The metadata are those of `Option.about`."""
+    return field(default=default, metadata={"metavar": metavar, "help": text, **about})
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """The options fill in what a file leaves out, and override what it says. Lengths are in mm.
+    """Options that fill in what a scan's file leaves out, and override what it says. Lengths are in mm.
+
+    The fields are the keywords of `load`, which describes each.
 
     >>> ReadOptions(size="96,128").image_shape()
     (96, 128)
     """
 
     size: str | int | Sequence[int] | None = _option(
-        str, "N", "image size in pixels: N, H,W or D,H,W; the pixel size stays (default: as many as bins)"
+        "N",
+        "the image's size in pixels: N, H,W or D,H,W; the pixel size stays (default: as many pixels across "
+        "as the detector has)",
     )
     pixel_size: float | None = _option(
-        float, "MM", "edge of an image pixel (default: the detector pixel over the magnification)"
+        "MM", "the edge of an image pixel (default: the detector pixel over the magnification)"
     )
     detector_pixel: float | str | Sequence[float] | None = _option(
-        float, "MM|W,H", "edge of a detector pixel, or its width and height, before binning"
+        "MM|W,H", "the edge of a detector pixel, or its width and height, before binning"
     )
     detector: str | None = _option(
-        str, "flat|curved", "a curved one is an arc about the source (default: flat)"
+        "flat|curved", "the detector's shape; a curved detector is an arc about the source (default: flat)"
     )
     source_origin: float | None = _option(
-        float, "MM", "distance from the source to the axis; makes the beam a fan or a cone"
+        "MM", "the distance from the source to the rotation axis, which makes the beam a fan or a cone"
     )
-    origin_detector: float | None = _option(float, "MM", "distance from the axis to the detector")
+    origin_detector: float | None = _option("MM", "the distance from the rotation axis to the detector")
     angles: str | Path | Sequence[float] | Array | None = _option(
-        str, "FILE|START:STOP", "a text, CSV or .npy file of angles, or even steps that end before STOP"
+        "FILE|START:STOP",
+        "the angles of the views: a text, CSV or .npy file, or even steps from START that end before STOP "
+        "(default: the file's)",
     )
-    angle_unit: str | None = _option(str, "deg|rad", "unit of the angles (default: the file's, else deg)")
+    angle_unit: str | None = _option("deg|rad", "the unit of the angles (default: the file's, else deg)")
     phase: str | Path | Sequence[float] | Array | None = _option(
-        Path, "FILE", "each view's phase in [0, 1), for --phases (default: the file's, else it is found)"
+        "FILE",
+        "each view's phase in a periodic motion, in [0, 1), for --phases (default: the file's, else found "
+        "from the views)",
     )
     times: str | Path | float | Sequence[float] | Array | None = _option(
-        str,
         "FILE[:NAME]|STEP|none",
         "the time of each view, or the step between views such as 50ms (default: the file's)",
         no_path=rf"\s*(none|-?{NUMBER}\s*[a-zµμ]*)\s*",
     )
     signal: str | Path | Sequence[float] | Array | None = _option(
-        Path, "FILE[:NAME]", "a load or a pressure, for each view or logged with times of its own"
+        "FILE[:NAME]",
+        "the signal that drives the sample, such as a load or a pressure: a value for each view, or a log "
+        "with times of its own",
     )
-    views: str | None = _option(str, "A:B", "read only views A to B-1, counted from 0, for a preview")
+    views: str | None = _option("A:B", "read only views A to B-1, counted from 0, for a preview")
     axis: str | float | None = _option(
-        str, "COLUMN|auto", "column of the unbinned detector, from 0, that the rotation axis faces"
+        "COLUMN|auto",
+        "the centre of rotation: the column of the unbinned detector, from 0, that the rotation axis "
+        "faces; auto finds it from the views",
     )
     axis_direction: str | None = _option(
-        str, "vertical|horizontal", "how the rotation axis runs in the stored images (default: vertical)"
+        "vertical|horizontal", "how the rotation axis runs in the stored images (default: vertical)"
     )
     plane_row: float | None = _option(
-        float,
-        "ROW",
-        "row of the unbinned detector, from 0, that the source's plane meets (default: the middle)",
+        "ROW", "the row of the unbinned detector, from 0, that is level with the source (default: the middle)"
     )
     centre: str | Sequence[float] | None = _option(
-        str, "X,Y[,Z]", "centre of the image in mm from the axis: to the right, upwards, and along the slices"
+        "X,Y[,Z]",
+        "the centre of the region to reconstruct, in mm from the rotation axis: to the right, upwards, and "
+        "along the slices; for the centre of rotation see --axis",
     )
-    detector_roll: float | None = _option(float, "DEG", "turn of the detector about the beam")
-    detector_yaw: float | None = _option(float, "DEG", "turn of the detector about the rotation axis")
-    detector_tilt: float | None = _option(float, "DEG", "turn of the detector about a row")
-    axis_lean: float | None = _option(float, "DEG", "lean of the axis towards the source, as in laminography")
-    rise: float | None = _option(float, "MM", "the sample's travel along the axis in each turn of a helix")
-    calibrate: str | None = field(
-        default=None,
-        metadata={
-            "metavar": "LIST",
-            "alone": "auto",
-            "help": "fit these to the views, or alone the usual ones: " + ", ".join(FITTED).replace("_", "-"),
-        },
+    detector_roll: float | None = _option("DEG", "the detector's rotation about the beam")
+    detector_yaw: float | None = _option("DEG", "the detector's rotation about one of its columns")
+    detector_tilt: float | None = _option("DEG", "the detector's rotation about one of its rows")
+    axis_lean: float | None = _option(
+        "DEG", "the lean of the rotation axis towards the source, as in laminography"
+    )
+    rise: float | None = _option(
+        "MM", "the pitch of a helix as a length: the sample's travel along the rotation axis in each turn"
+    )
+    calibrate: str | None = _option(
+        "LIST",
+        "fit parameters of the geometry to the views: the usual ones, or a list from "
+        + ", ".join(FITTED).replace("_", "-"),
+        alone="auto",
     )
     rows: str | int | None = _option(
-        str, "N|A:B", "detector row N for an image, or rows A to B-1 for a volume, counted from 0"
+        "N|A:B", "read detector row N for a 2D image, or rows A to B-1 for a volume, counted from 0"
     )
-    binning: int = _option(int, "N", "average N × N detector pixels into one", default=1)
+    binning: int = _option("N", "average N × N detector pixels into one", default=1)
     views_per_frame: str | Sequence[int] | None = _option(
-        str, "N,N,...", "cut the scan into frames with these numbers of views"
+        "N,N,...", "cut the scan into frames with these numbers of views"
     )
-    dataset: str | None = _option(str, "NAME", "the variable, dataset or entry that holds the scan")
+    dataset: str | None = _option("NAME", "the variable, dataset or entry of the file that holds the scan")
     order: str | None = _option(
-        str, "AXES", f"axes of the stored array, such as bins,views; the names are {', '.join(AXES)}"
+        "AXES", f"the axes of the stored array, such as bins,views; the names are {', '.join(AXES)}"
     )
     values: str | None = _option(
-        str,
         "counts|transmission|line-integrals",
-        "what the stored numbers are (default: counts, given flats)",
+        "what the stored numbers are (default: what the format says; else counts if there are flats or "
+        "darks, and line-integrals if not)",
     )
-    flats: str | Path | Array | None = _option(Path, "FILE", "images of the open beam")
-    darks: str | Path | Array | None = _option(Path, "FILE", "images with the beam off")
+    flats: str | Path | Array | None = _option("FILE", "flat fields: images of the open beam")
+    darks: str | Path | Array | None = _option("FILE", "dark fields: images with the beam off")
     ray_weights: str | Path | Array | None = _option(
-        Path, "FILE", "a weight for each stored value, or an array that broadcasts to them; 0 masks a ray"
+        "FILE", "a weight for each stored value, or an array that broadcasts to them; 0 masks a ray"
     )
-    coil_maps: str | Path | Array | None = _option(Path, "FILE", "coil sensitivities of an MRI scan")
+    coil_maps: str | Path | Array | None = _option("FILE", "the coil sensitivities of an MRI scan")
     hardening: str | float | Sequence[float] | None = _option(
-        str, "C2[,C3...]", "undo beam hardening: each line integral p becomes p + C2 p² + C3 p³ + ..."
+        "C2[,C3...]", "undo beam hardening: each line integral p becomes p + C2 p² + C3 p³ + ..."
     )
     paganin: float | None = _option(
-        float, "DELTA/BETA", "remove phase fringes by Paganin's filter; needs --energy and --propagation"
+        "DELTA/BETA", "remove phase fringes by Paganin's filter; needs --energy and --propagation"
     )
-    energy: float | None = _option(float, "KEV", "of the beam, for --paganin")
-    propagation: float | None = _option(
-        float, "MM", "distance from the sample to the detector, for --paganin"
-    )
-    corrections: str = _option(str, "LIST", choice.HELP, default="auto")
+    energy: float | None = _option("KEV", "the photon energy of the beam, for --paganin")
+    propagation: float | None = _option("MM", "the distance from the sample to the detector, for --paganin")
+    corrections: str = _option("LIST", choice.HELP, default="auto")
     further_parts: tuple[Path, ...] = ()
-    """These files of a series follow the first."""
+    """The files of a series that follow the first."""
 
     def __post_init__(self) -> None:
         for name in ("pixel_size", "source_origin", "paganin", "energy", "propagation"):
@@ -148,18 +161,19 @@ class ReadOptions:
                 require_number(name, getattr(self, name), above=0)
         if self.origin_detector is not None:
             require_number("origin_detector", self.origin_detector, least=0)
-        for name in ("plane_row", "rise", *TURNS):
-            if (
-                (value := getattr(self, name)) is not None
-                and abs(require_number(name, value)) > STEEPEST_DEG
-                and name in TURNS
-            ):
+        for name in ("plane_row", "rise", *TILTS):
+            value = getattr(self, name)
+            if value is None:
+                continue
+            magnitude = abs(require_number(name, value))
+            if name in TILTS and magnitude > STEEPEST_DEG:
                 raise InputError(
                     f"{name} must be between -{STEEPEST_DEG} and {STEEPEST_DEG} degrees, not {value:g}"
                 )
-        for name, choices in ("detector", ("flat", "curved")), ("axis_direction", ("vertical", "horizontal")):
-            if getattr(self, name) is not None:
-                require_choice(name, getattr(self, name), choices)
+        if self.detector is not None:
+            require_choice("detector", self.detector, ("flat", "curved"))
+        if self.axis_direction is not None:
+            require_choice("axis_direction", self.axis_direction, ("vertical", "horizontal"))
         require_count("binning", self.binning)
         if self.angle_unit is not None:
             require_choice("angle_unit", self.angle_unit, ("deg", "rad"))
@@ -170,13 +184,14 @@ class ReadOptions:
         if self.paganin is None and (self.energy or self.propagation):
             raise InputError("energy and propagation serve Paganin's filter; give its δ/β with --paganin")
         choice.allowed(self.corrections)
+        # Parse each option now, so that a wrong one is refused before any file is opened.
         for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
             parse()
-        for read in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated, self.view_range):
-            read()
+        for parse in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated, self.view_range):
+            parse()
 
     def pixel_edges(self) -> tuple[float, ...]:
-        """This is `detector_pixel` as one edge or two, or none.
+        """Return `detector_pixel` as `(edge,)` or `(width, height)` in mm, or `()` if it is not given.
 
         >>> ReadOptions(detector_pixel="9,4.5").pixel_edges()
         (9.0, 4.5)
@@ -185,20 +200,19 @@ class ReadOptions:
         return tuple(require_number("detector_pixel", edge, above=0) for edge in edges)
 
     def image_centre(self) -> tuple[float, ...]:
-        """This is `centre` as numbers."""
+        """Return `centre` as `(x, y)` or `(x, y, z)` in mm, or `()` if it is not given."""
         return _numbers("centre", self.centre, (2, 3), "X,Y or X,Y,Z")
 
     def calibrated(self) -> tuple[str, ...]:
-        """This is `calibrate` as names from `FITTED`, or as "auto"."""
+        """Return the names that `calibrate` lists, among which "auto" stands for the usual parameters."""
         if self.calibrate is None:
             return ()
         words = re.split(r"[\s,;]+", str(self.calibrate).strip().lower().replace("-", "_"))
-        return tuple(
-            dict.fromkeys(require_choice("parameter to calibrate", word, ("auto", *FITTED)) for word in words)
-        )
+        names = [require_choice("parameter to calibrate", word, ("auto", *FITTED)) for word in words]
+        return tuple(dict.fromkeys(names))
 
     def polynomial(self) -> tuple[float, ...]:
-        """This is `hardening` as the factors on p², p³ and so on.
+        """Return `hardening` as the factors on p², p³ and so on.
 
         >>> ReadOptions(hardening="0.1, -0.02").polynomial()
         (0.1, -0.02)
@@ -209,10 +223,11 @@ class ReadOptions:
                 given = [float(part) for part in re.split("[,;]", given)]
             except ValueError:
                 raise InputError(f"hardening must be numbers such as 0.1,0.02, not {given!r}") from None
-        return tuple(require_number("hardening", n) for n in ([given] if isinstance(given, Real) else given))
+        factors = [given] if isinstance(given, Real) else given
+        return tuple(require_number("hardening", factor) for factor in factors)
 
     def image_shape(self) -> tuple[int, ...] | None:
-        """This is `size` as `(H, W)` or `(D, H, W)`."""
+        """Return `size` as `(H, W)` or `(D, H, W)`."""
         if self.size is None:
             return None
         shape = _counts("size", self.size)
@@ -221,11 +236,11 @@ class ReadOptions:
         return shape * 2 if len(shape) == 1 else shape
 
     def frame_sizes(self) -> tuple[int, ...] | None:
-        """This is `views_per_frame` as numbers."""
+        """Return `views_per_frame` as the number of views in each frame."""
         return None if self.views_per_frame is None else _counts("views_per_frame", self.views_per_frame)
 
     def axis_column(self) -> float | None:
-        """This is `axis` as a number, unless it is left open or to be found."""
+        """Return `axis`, the centre of rotation, as a column. None means that it is not given, or `auto`."""
         if self.axis is None or self.axis == "auto":
             return None
         try:
@@ -235,7 +250,7 @@ class ReadOptions:
         return require_number("axis", column)
 
     def row_range(self) -> int | slice | None:
-        """This is `rows` as one row or a slice, whose ends may be open."""
+        """Return `rows` as one row or a slice, whose ends may be open."""
         if self.rows is None:
             return None
         text = str(self.rows).replace(" ", "")
@@ -247,7 +262,8 @@ class ReadOptions:
 
     def view_range(self) -> slice:
         """Return `views` as a slice, whose ends may be open."""
-        if found := _range(":" if self.views is None else str(self.views).replace(" ", "")):
+        text = ":" if self.views is None else str(self.views).replace(" ", "")
+        if found := _range(text):
             return found
         raise InputError(f"views must be a range A:B with A < B, not {self.views!r}")
 
@@ -260,7 +276,7 @@ class ReadOptions:
         return tuple({"rows": "bins", "bins": "rows"}.get(name, name) for name in order)
 
     def axes(self) -> tuple[str, ...] | None:
-        """This is `order` as names from `AXES`."""
+        """Return `order` as names from `AXES`."""
         if self.order is None:
             return None
         names = tuple(require_choice("axis name", name.strip(), AXES) for name in str(self.order).split(","))
@@ -270,6 +286,7 @@ class ReadOptions:
 
 
 def _range(text: str) -> slice | None:
+    """Return text such as `3:9` or `3:` as a slice, or None if it is no range or an empty one."""
     if not (ends := re.fullmatch(r"(\d*):(\d*)", text)):
         return None
     start = int(ends[1] or 0)
@@ -278,17 +295,19 @@ def _range(text: str) -> slice | None:
 
 
 def _numbers(name: str, value: Any, counts: tuple[int, ...], form: str) -> tuple[float, ...]:
-    """Return those of a sequence or of text. Where another sign parts them, a comma is a decimal one."""
+    """Return the numbers that the option `name` gives, as a sequence or as text.
+
+    `counts` says how many there may be, and `form` shows that in a refusal. Where `;` or `x` separates the
+    numbers, a comma is a decimal comma.
+    """
     if value is None:
         return ()
     numbers = [value] if isinstance(value, Real) else value
     if isinstance(value, str):
         text = value.replace("−", "-").strip("[]() ")
+        separator = "[;x×]" if re.search("[;x×]", text) else ","
         try:
-            numbers = [
-                float(n.replace(",", "."))
-                for n in re.split("[;x×]" if re.search("[;x×]", text) else ",", text)
-            ]
+            numbers = [float(part.replace(",", ".")) for part in re.split(separator, text)]
         except ValueError:
             numbers = []
     if not hasattr(numbers, "__len__") or len(numbers) not in counts:

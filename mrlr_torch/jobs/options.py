@@ -19,6 +19,13 @@ from mrlr_torch.pipeline.settings import Framing, Resources
 log = logging.getLogger(__name__)
 
 BATCH_FORMATS = ("npy", "h5", "tif")
+"""The file formats in which a batch can write its results."""
+
+ALIASES = {"roi_centre": "centre", "event_prior": "sudden"}
+"""Clearer names for some keys. Each works as a flag and in a config; results store the key itself."""
+
+_SWEEP = r"[-+\d.,\s]+:[-+\d.,\s]+"
+"""A range such as `0:180`, which is a value even where the option could name a file."""
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _KINDS = {bool: "true or false", float: "a number", int: "a whole number", str: "text"}
@@ -26,9 +33,15 @@ _KINDS = {bool: "true or false", float: "a number", int: "a whole number", str: 
 
 @dataclass(frozen=True)
 class Option:
-    """An option is a keyword of `owner`, which checks the value.
+    """One setting, as a flag and a config key give it.
 
-    The `annotation` decides how text is read.
+    Attributes:
+        owner: The class that takes the setting as a keyword, and checks its value.
+        name: That keyword.
+        annotation: The keyword's type, which decides how text is read.
+        default: The keyword's default.
+        about: The field's metadata. `help` and `metavar` are shown in `--help`, `alone` is the value of the
+            flag when none follows it, and text that matches the pattern `no_path` names no file.
     """
 
     owner: type
@@ -39,11 +52,15 @@ class Option:
 
     @property
     def key(self) -> str:
+        """The name in a config, which is also the flag's, with `_` for `-`."""
         return "method" if self.name == "name" else self.name
 
     @property
     def kinds(self) -> set[Any]:
-        if self.about.get("metavar") == "FILE" and self.annotation is Any:  # Python may give what it holds
+        """The types that a value may have."""
+        if (
+            self.about.get("metavar") == "FILE" and self.annotation is Any
+        ):  # a file, or from Python its content
             return {Path, Any}
         return {get_origin(kind) or kind for kind in get_args(self.annotation) or [self.annotation]}
 
@@ -54,7 +71,7 @@ class Option:
         (0.25, [8, '4x2'])
         """
         if isinstance(given, str) and Path in self.kinds:
-            is_value = re.fullmatch(self.about.get("no_path", r"[-+\d.,\s]+:[-+\d.,\s]+"), given)
+            is_value = re.fullmatch(self.about.get("no_path", _SWEEP), given)
             if is_value or given.startswith(DATA_SET):
                 return given
             return str(folder.absolute() / Path(given).expanduser())
@@ -65,6 +82,7 @@ class Option:
         return value
 
     def _parse(self, text: str) -> Any:
+        """Return text as a truth value, a list or a number, if the option takes one, and else unchanged."""
         if bool in self.kinds:
             return _TRUTH.get(text.lower(), text)
         if text.startswith("[") and self._allows([]):
@@ -110,20 +128,29 @@ def options() -> dict[str, Option]:
     ]
     found = {option.key: option for option in fixed}
     for key, (default, text) in declared().items():
-        found.setdefault(
-            key, Option(Method, key, float if default is None else type(default), default, {"help": text})
-        )
+        kind = float if default is None else type(default)
+        found.setdefault(key, Option(Method, key, kind, default, {"help": text}))
     return found
 
 
+def spellings() -> dict[str, str]:
+    """Return the key that each name stands for, the aliases first. A key wins over an alias of its name."""
+    return ALIASES | {key: key for key in options()}
+
+
 def find_option(key: str) -> Option:
-    """Return the option of a key, which may be spelled like its flag."""
+    """Return the option of a key or an alias, either of which may be spelled like its flag."""
     load_plugins()
-    return options()[require_choice("key", key.strip().lower().replace("-", "_"), options())]
+    key_of = spellings()
+    name = require_choice("key", key.strip().lower().replace("-", "_"), key_of)
+    return options()[key_of[name]]
 
 
 def read_values(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Read settings from Python by their keys. Text is read as a flag's is, and paths start from here."""
+    """Return settings that a script gives, by their keys.
+
+    Text is read as a flag's is, and paths start from the working directory.
+    """
     values = {}
     for key, value in given.items():
         option = find_option(key)

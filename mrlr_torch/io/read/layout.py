@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, reading, require_count
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.setup import Setup
-from mrlr_torch.io.options import AXES, TURNS, ReadOptions
+from mrlr_torch.io.options import AXES, TILTS, ReadOptions
 from mrlr_torch.io.read import beam, series
 from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
 from mrlr_torch.io.read.containers import open_array
@@ -263,7 +263,7 @@ def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
     names = ("source_origin", "origin_detector", "plane_row", "axis", "angles")
     given = {
         name: value
-        for name in (*names, "detector_pixel", *TURNS, "rise")
+        for name in (*names, "detector_pixel", *TILTS, "rise")
         if (value := getattr(options, name)) is not None
     }
     if stated.vectors and given:
@@ -273,7 +273,7 @@ def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
         )
     if stated.lacking and stated.lacking[0] not in given:
         raise InputError(f"{stated.lacking[1]}; give --{stated.lacking[0].replace('_', '-')}")
-    setup: dict[str, Any] = {name: given[name] for name in (*TURNS, "rise") if name in given}
+    setup: dict[str, Any] = {name: given[name] for name in (*TILTS, "rise") if name in given}
     setup |= {"travel": None} if "rise" in given else {}
     setup |= {"aspect": edges[-1] / edges[0]} if edges else {}
     setup |= {"centre": options.image_centre()} if options.centre is not None else {}
