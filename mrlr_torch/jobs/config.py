@@ -11,14 +11,18 @@ from mrlr_torch.io.read.text import read_text
 from mrlr_torch.jobs.options import find_option
 
 _BARE_VALUE = re.compile(r"""\s*([\w-]+)\s*=\s*([^\s"'\[{#][^#]*)""")
+"""A line whose value has no quotes or brackets. The groups are the key and the value."""
+
 _MIXED_COMMAS = re.compile(r"[^#]*\[(?=[^#.]*\d,\d)(?=[^#.]*\d[,;] +\d)[^#.]*\]")
+"""A list such as `[0,5, 0,25]`, in which some of the commas seem to be decimal ones."""
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """Return the values in a config. One without quotes is read like a flag's, so `0,1` and `8x4` work."""
+    """Return a config's values by key. A value without quotes is read like a flag's, as in `8x4`."""
     with reading(path):
+        lines = read_text(path).replace("\N{NO-BREAK SPACE}", " ").split("\n")
         values = {}
-        for key, value in _parse(read_text(path).replace("\N{NO-BREAK SPACE}", " ").split("\n")).items():
+        for key, value in _parse(lines).items():
             if isinstance(value, dict):
                 raise InputError(f"a config has no sections; remove the line [{key}]")
             option = find_option(key)
@@ -44,5 +48,6 @@ def _parse(lines: list[str]) -> dict[str, Any]:
 
 
 def _quote(line: str) -> str:
+    """Put a bare value in quotes, so that TOML hands it on as text."""
     found = _BARE_VALUE.match(line)
     return f"{found[1]} = {json.dumps(found[2].strip(), ensure_ascii=False)}" if found else line

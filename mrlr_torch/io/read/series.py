@@ -43,7 +43,7 @@ def members(path: Path, options: ReadOptions) -> list[Path]:
     """Return the entries of a folder whose names differ only in their numbers, unless it is one scan."""
     entries = folder.entries(path) if path.is_dir() else []
     own = any(folder.is_tiff(entry) and not folder.is_calibration(entry.stem) for entry in entries)
-    if own or header.of_scans(entries):
+    if own or header.settings_files(entries):
         return []
     groups = defaultdict(list)
     for entry in entries:

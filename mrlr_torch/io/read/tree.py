@@ -15,12 +15,17 @@ from mrlr_torch.numerics.blocks import Lazy
 
 Tree = Mapping[str, Any]
 
+MOST_NAMES_SHOWN = 12
+"""The most files or arrays that a refusal lists."""
+
 
 @dataclass(frozen=True)
 class Pages(Lazy):
-    """These are a folder's images, `(n, rows, bins)`.
+    """A stack of images from a folder or a tilt series, `(n, rows, bins)`.
 
-    `late` marks those whose names put them after the scan.
+    Attributes:
+        late: For each image, whether its name says that it was taken after the scan, as flats may be.
+            None if any name does not say.
     """
 
     late: NDArray[np.bool_] | None = None
@@ -53,7 +58,8 @@ def text(value: Any) -> str:
 def walk(tree: Tree, depth: int = 6) -> Iterator[tuple[str, Any]]:
     """Yield every branch and leaf with its path. `depth` ends the cycles that HDF5 links can form."""
     for name in tree:
-        yield name, (node := tree.get(name))
+        node = tree.get(name)
+        yield name, node
         if isinstance(node, Mapping) and depth > 1:
             yield from ((f"{name}/{rest}", below) for rest, below in walk(node, depth - 1))
 
@@ -70,6 +76,7 @@ def pick(tree: Tree, name: str) -> Any:
 
 
 def refuse_pickle(name: str, dtype: np.dtype) -> None:
+    """Refuse an array of Python objects, since loading those could run code."""
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled Python objects, which are never loaded; save plain numbers")
 

@@ -1,8 +1,8 @@
-"""Read laboratory scanners' settings: text with `[sections]` of `key=value`, beside numbered TIFF files."""
+"""Open laboratory scanners' settings: text with `[sections]` of `key=value`, beside numbered TIFF files."""
 
 import math
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,15 +17,30 @@ from mrlr_torch.io.read.text import read_text
 from mrlr_torch.io.read.tree import Tree
 from mrlr_torch.numerics.blocks import Lazy
 
-_LARGEST = 1 << 20  # bytes; settings take a few thousand
-_SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".txt")
+_LARGEST_BYTES = 1 << 20
+"""A larger file is not parsed. Settings take a few thousand bytes."""
+
+SUFFIXES = (".xtekct", ".xtekhelixct", ".log", ".txt")
+"""The suffixes of the files that are tried when a folder is searched for a scanner's settings."""
+
+MAKERS: dict[str, Callable[["Header"], bool]] = {
+    "Nikon": lambda header: any(section.startswith("xtek") for section in header.sections),
+    "Tescan XRE": lambda header: "ctparametersin" in header.sections,
+    "SkyScan": lambda header: "acquisition" in header.sections and bool(header.text("Object to Source (mm)")),
+}
+"""The makers whose settings are read, each with the test that recognises its files."""
 
 
 @dataclass(frozen=True)
 class Header:
-    """Versions of one scanner spell a key differently, so case, spaces and signs do not count.
+    """The content of a scanner's settings file.
 
-    Where several sections have a key, the first holds.
+    Versions of one scanner spell a key differently, so case, spaces and punctuation do not count.
+
+    Attributes:
+        path: The file.
+        sections: The names of its sections, in lower case and with only their letters and digits.
+        values: The text of each key, which is spelled likewise. If several sections have it, the first holds.
     """
 
     path: Path
@@ -34,29 +49,38 @@ class Header:
 
     @property
     def maker(self) -> str | None:
-        if any(section.startswith("xtek") for section in self.sections):
-            return "Nikon"
-        if "ctparametersin" in self.sections:
-            return "XRE"
-        return "SkyScan" if "acquisition" in self.sections and self.text("Object to Source (mm)") else None
+        """The one of `MAKERS` whose scanner wrote the file, if any."""
+        return next((name for name, recognises in MAKERS.items() if recognises(self)), None)
 
     def text(self, key: str) -> str:
+        """Return a key's value, which is empty if the file lacks the key."""
         return self.values.get(_plain(key), "")
 
     def number(self, key: str, default: float | None = None) -> float:
-        if not (value := self.text(key)) and default is not None:
+        """Return a key's value as a number. Without a `default`, a file that lacks the key is refused."""
+        value = self.text(key)
+        if not value and default is not None:
             return default
         with suppress(ValueError):
-            if math.isfinite(number := float(value.replace(",", "."))):
+            number = float(value.replace(",", "."))
+            if math.isfinite(number):
                 return number
         raise InputError(f"{key} must be a number, not {value[:40]!r}" if value else f"it has no {key}")
 
     def images(self, folder: Path, prefixes: list[str], counts: Container[int], stated: int) -> list[Path]:
-        """Return the TIFF files with the first of the `prefixes` in use and a number. `counts` would do."""
+        """Return the scan's TIFF files, whose names are a prefix and a running number, in their order.
+
+        Args:
+            folder: Where the files lie.
+            prefixes: The prefixes to try. The first that any file has is taken.
+            counts: The numbers of files that are accepted.
+            stated: The number of files that the settings state, for a refusal.
+        """
         tiffs = list(filter(is_tiff, entries(folder)))
         for prefix in prefixes:
             pattern = re.compile(re.escape(prefix) + r"(\d+)", re.IGNORECASE)
-            if found := {int(match[1]): path for path in tiffs if (match := pattern.fullmatch(path.stem))}:
+            found = {int(match[1]): path for path in tiffs if (match := pattern.fullmatch(path.stem))}
+            if found:
                 break
         else:
             raise InputError(
@@ -72,7 +96,8 @@ class Header:
         """Return the files as one array. Its images must have the size in the keys `rows` and `columns`."""
         stack = stack_of_files(paths)
         found = stack.shape[1:]
-        if (stated := (self.number(rows, found[0]), self.number(columns, found[1]))) != found:
+        stated = self.number(rows, found[0]), self.number(columns, found[1])
+        if stated != found:
             raise InputError(
                 f"it states {stated[0]:g} rows of {stated[1]:g} pixels, but {paths[0].name} has "
                 f"{found[0]} of {found[1]}; give the images as the scanner saved them"
@@ -80,20 +105,21 @@ class Header:
         return stack
 
     def flat(self, key: str, images: Lazy) -> NDArray | None:
-        """Return an even flat, at the level to which the scanner has already scaled the open beam."""
+        """Return a uniform flat at the level in `key`, to which the scanner has scaled the open beam."""
         level = self.number(key, 0)
         return np.broadcast_to(np.float32(level), (1, *images.shape[1:])) if level > 0 else None
 
 
-def is_scanners(path: Path) -> bool:
+def is_settings_file(path: Path) -> bool:
+    """Tell whether a file holds the settings of one of the `MAKERS`."""
     with suppress(InputError):  # it is not text
-        return path.stat().st_size < _LARGEST and _parse(path).maker is not None
+        return path.stat().st_size < _LARGEST_BYTES and _parse(path).maker is not None
     return False
 
 
-def of_scans(paths: list[Path]) -> list[Path]:
+def settings_files(paths: list[Path]) -> list[Path]:
     """Return the settings among a folder's files, less the copies that a reconstruction leaves."""
-    found = [path for path in paths if path.suffix.lower() in _SUFFIXES and is_scanners(path)]
+    found = [path for path in paths if path.suffix.lower() in SUFFIXES and is_settings_file(path)]
     return [path for path in found if not re.search(r"_rec(?![a-z])", path.stem)] or found
 
 
@@ -115,4 +141,5 @@ def _parse(path: Path) -> Header:
 
 
 def _plain(key: str) -> str:
+    """Return a key in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", re.sub("[µμ]", "u", key.lower()))

@@ -15,6 +15,16 @@ from mrlr_torch.memory import require_memory
 from mrlr_torch.numerics.blocks import Index, Lazy
 
 
+def is_v73(path: Path, head: bytes) -> bool:
+    """Tell whether a file, which begins with `head`, is of version 7.3: HDF5 behind MATLAB's header."""
+    return head.startswith(b"MATLAB") and h5py.is_hdf5(path)
+
+
+def is_v5(head: bytes) -> bool:
+    """Tell whether a file that is not HDF5 has MATLAB's title, or its marks of version and byte order."""
+    return head.startswith(b"MATLAB") or head[124:128] in (b"\0\1IM", b"\1\0MI")
+
+
 @contextmanager
 def open_v5(path: Path) -> Iterator[Tree]:
     require_memory(2 * path.stat().st_size, "a v5 file is read whole, so save it with -v7.3")
@@ -30,6 +40,7 @@ def open_v73(path: Path) -> Iterator[Tree]:
 
 
 def _decode(node: h5py.Group | h5py.Dataset) -> Any:
+    """Return a variable of a version 7.3 file. HDF5 stores its axes in reverse."""
     if isinstance(node, h5py.Group):
         fields = {name: _decode(field) for name, field in node.items()}
         # A struct array stores each field as a list of references that has no class of its own.

@@ -16,6 +16,9 @@ from mrlr_torch.io.read.tree import Tree, missing_codec
 from mrlr_torch.numerics.blocks import Index, Lazy
 from mrlr_torch.store.disk import mapped
 
+MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+"""The first bytes of a TIFF file and of a BigTIFF file, in either byte order."""
+
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
@@ -33,7 +36,7 @@ def open_file(path: Path) -> Iterator[Tree]:
 
 
 def stack_of_files(paths: list[Path]) -> Lazy:
-    """Return the images of files that hold equally many, as one array."""
+    """Return the images of several files as one array, `(n, rows, bins)`. Each must hold equally many."""
     note_inputs(paths)
     with reading(paths[0]), _open(paths[0]) as first:
         pages = _count(first)
@@ -55,6 +58,7 @@ def _count(file: tifffile.TiffFile) -> int:
 
 
 def _pixels(file: tifffile.TiffFile, page: int) -> NDArray:
+    """Return one page. Pillow decodes what tifffile has no codec for."""
     first = file.pages.first
     if file.series[0].is_truncated:
         return tifffile.memmap(file.filehandle.path, mode="r").reshape(-1, *first.shape)[page]
@@ -69,11 +73,13 @@ def _pixels(file: tifffile.TiffFile, page: int) -> NDArray:
                 image.seek(page)
                 return np.array(image)
         codec = str(getattr(first.compression, "name", f"TIFF method {first.compression}"))
-        raise missing_codec(codec + " and a predictor" * (first.predictor > 1), "imagecodecs") from error
+        if first.predictor > 1:
+            codec += " and a predictor"
+        raise missing_codec(codec, "imagecodecs") from error
 
 
 def _stack(leading: tuple[int, ...], read_page: Callable[[int], tuple[str, NDArray]]) -> Lazy:
-    """Return pages as one array. `read_page` gives a page's name and pixels."""
+    """Return pages as one array of shape `(*leading, rows, bins)`. `read_page` gives a name and pixels."""
     first_name, first = read_page(0)
     if first.ndim != 2:
         raise InputError(f"{first_name} has shape {first.shape}; projections have one value a pixel")
@@ -110,10 +116,8 @@ def _open(path: Path) -> Iterator[tifffile.TiffFile]:
                 raise InputError(f"the file is truncated or damaged ({faults[0] if faults else 'no pages'})")
             promised = (file.imagej_metadata or {}).get("images", 1)
             # A page that was split off a stack may keep the stack's description, but has no data beyond it.
-            if (
-                _count(file) < promised
-                and file.filehandle.size > (_count(file) + 1) * file.pages.first.nbytes
-            ):
+            images = _count(file)
+            if images < promised and file.filehandle.size > (images + 1) * file.pages.first.nbytes:
                 raise InputError(f"the file is truncated: it holds fewer than its {promised} images")
             yield file
     finally:

@@ -1,10 +1,16 @@
-"""Each layout of X-ray scans only describes what is in a file, as a `Recording`.
+"""The formats of X-ray scans. Each only describes what is in a file, as a `Recording`.
 
-A scanner's format is a module with `recognises(node)`, `describe(node)`, and `DATA`, the path
-of the measurements within the node. Whatever none of them recognises is read as plain arrays,
-by the paper's names or by their `image_key` if they have those.
+A scanner's format is a module in `FORMATS`, with three names:
+
+- `recognises(node)` tells whether a branch or leaf of the file's tree is a scan of this format.
+- `describe(node)` returns that scan's `Recording`.
+- `DATA` is the path of the measurements within the node, by which `--dataset` may choose the scan.
+
+A file that no format recognises is read as plain arrays. The MRLR paper's files and stacks with an
+`image_key` are special cases of those.
 """
 
+from types import ModuleType
 from typing import Any
 
 import h5py
@@ -26,7 +32,7 @@ from mrlr_torch.io.read.formats import (
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.tree import Tree, arrays, walk
 
-_FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, xre, zeiss)
+FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, xre, zeiss)
 
 
 def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Recording:
@@ -36,7 +42,11 @@ def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Rec
     """
     if not angles_given and dataset in (None, "sinogram") and paper.recognises(tree):
         return paper.describe(tree)
-    scans = {name: (kind, node) for name, node in walk(tree) for kind in _FORMATS if kind.recognises(node)}
+    scans: dict[str, tuple[ModuleType, Any]] = {}
+    for name, node in walk(tree):
+        for kind in FORMATS:
+            if kind.recognises(node):
+                scans[name] = kind, node
     if dataset is not None:
         found = arrays(tree)
         dataset = require_choice("dataset", dataset.strip("/"), [*scans, *found])
@@ -50,6 +60,6 @@ def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Rec
     return kind.describe(node)
 
 
-def _holds(kind: Any, node: Any, array: Any) -> bool:
+def _holds(kind: ModuleType, node: Any, array: Any) -> bool:
     """Tell whether `array` is the scan's measurements under another name. NeXus files link them widely."""
     return isinstance(array, h5py.Dataset) and isinstance(node, h5py.Group) and node.get(kind.DATA) == array

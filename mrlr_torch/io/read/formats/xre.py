@@ -23,7 +23,7 @@ _UNCALIBRATED = 0.1  # pixels; a COR this near to the source's column HC is the 
 
 
 def recognises(node: Any) -> bool:
-    return isinstance(node, Header) and node.maker == "XRE"
+    return isinstance(node, Header) and node.maker == "Tescan XRE"
 
 
 def describe(header: Header) -> Recording:
