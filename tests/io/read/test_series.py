@@ -20,7 +20,7 @@ from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.subject import Subject
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.timing import Timing
-from tests.methods.insitu import Rock, arrays
+from tests.methods.insitu import Rock, arrays, frames_of
 
 DEGREES = 15.0 * np.arange(12)
 LINES = arrays(Rock(16), (1, 16, 16), 36, 15.0, noise=0)["projections"].reshape(3, 12, 1, 16)
@@ -241,10 +241,25 @@ def test_no_window_spans_a_pause(lengths, size, stride):
     )
 
 
-@pytest.mark.parametrize(("fills", "lengths"), [(True, range(4, 17)), (False, range(32, 49))])
-def test_the_automatic_window_is_short_only_where_things_happen(fills, lengths, mrlr):
-    np.savez("rock.npz", **arrays(Rock(fills=fills), (1, 32, 32), 192, 180 / 32))
-    assert int(mrlr("info rock.npz --window auto").err.partition("chose --window ")[2].split()[0]) in lengths
+@pytest.mark.parametrize("fills", [True, False])
+def test_the_automatic_window_has_about_the_least_true_error(fills, mrlr):
+    rock = Rock(fills=fills)
+    shape = (1, 32, 32)
+    views = 192
+    np.savez("rock.npz", **arrays(rock, shape, views, 180 / 32))
+    chosen = int(mrlr("info rock.npz --window auto").err.partition("chose --window ")[2].split()[0])
+    scan = load("rock.npz")
+    truth = frames_of(rock, shape, views)
+
+    def true_error(window):
+        """Each frame is compared with the rock as it was at each of the frame's views."""
+        frames = package.run(scan.windows(window), package.Method(name="tv")).image
+        return float((frames.repeat_interleave(window, 0) - truth).norm())
+
+    errors = {window: true_error(window) for window in {4, 8, 16, 32, 48, chosen}}
+    least = min(errors.values())
+    assert max(errors.values()) > 1.15 * least, "the choice has to matter"
+    assert errors[chosen] < 1.03 * least, errors
 
 
 def test_the_option_overrides_wrong_frames_in_each_part(tmp_path):
