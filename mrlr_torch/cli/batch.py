@@ -31,7 +31,7 @@ def batch(
 
 
 def _sweeps(sweeps: Sequence[str]) -> dict[str, list[str]]:
-    """Return the values of each key, as text. Semicolons part values that have commas in them.
+    """Return the values of each key, as text. Semicolons separate values that have commas in them.
 
     >>> _sweeps(["weight=0.1, 1", "tv-weight=0,1;0,2"])
     {'weight': ['0.1', '1'], 'tv_weight': ['0,1', '0,2']}

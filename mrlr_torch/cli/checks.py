@@ -22,26 +22,32 @@ from mrlr_torch.priors import MRLR, spectrum, svt
 from mrlr_torch.solvers import backprojection, fused, reconstruct
 
 Check = tuple[str, Callable[[], float], float]
-"""A check has a name, a function that measures a relative error, and the largest error that passes."""
+"""A check: its name, a function that measures a relative error, and the largest error that passes."""
 
 CPU = torch.device("cpu")
-EXACT = 1e-4
-"""Rounding in float32 stays below this relative error."""
+ROUNDING_LIMIT = 1e-4
+"""The relative error that rounding in float32 stays below."""
 
-INTERPOLATED = 0.03
-"""ASTRA's weights differ from ours by less than this relative error."""
+ASTRA_WEIGHTS_LIMIT = 0.03
+"""The relative error allowed between ASTRA's projector and ours, whose weights differ."""
 
-UNMATCHED = 0.1
-"""ASTRA's back-projection on CUDA is within this relative error of an adjoint."""
+ASTRA_ADJOINT_LIMIT = 0.1
+"""The relative error allowed for ASTRA's back-projection on CUDA, which is not an exact adjoint."""
 
 BINS_A_PIXEL = 4
-"""The check of coarse pixels makes them this many bins wide."""
+"""The width of a pixel in the check of coarse pixels, in detector bins."""
 
-ALIASED = 0.25
-"""Noise that is smeared onto coarse pixels may be off by this share. One sample a pixel errs by over 1."""
+COARSE_PIXELS_LIMIT = 0.25
+"""The relative error allowed when ASTRA back-projects noise onto coarse pixels.
 
-THRESHOLD = 8.0
-"""This threshold lies in the middle of the singular values of noise with 64 rows."""
+A back-projection that takes only one sample in each pixel errs by over 1.
+"""
+
+RECOVERY_LIMIT = 0.1
+"""The relative error allowed in a short reconstruction of a smooth object."""
+
+SINGULAR_VALUE_THRESHOLD = 8.0
+"""A threshold in the middle of the singular values of noise with 64 rows."""
 
 
 BY_AXES = {
@@ -101,7 +107,7 @@ class Machine:
 
 
 def all_checks(machine: Machine) -> Iterator[Check]:
-    """Where there is Triton, a check fails rather than measure what stands in for a broken kernel."""
+    """Yield every check for a machine. With Triton, a broken kernel fails instead of falling back."""
     for gpu in machine.gpus:
         yield f"{gpu} torch's own kernels", partial(GPU_CHECK.error, gpu, torch.complex64, 8), GPU_CHECK.limit
         if gpu in machine.triton[0]:
@@ -114,7 +120,7 @@ def all_checks(machine: Machine) -> Iterator[Check]:
 
 
 def kernel_checks(gpu: torch.device) -> Iterator[Check]:
-    """Each is the trial that the kernel gets at first use, and that decides whether it falls back."""
+    """Yield each Triton kernel's self-check: the trial at first use that decides whether it falls back."""
     for name, (check, dtype, size) in KERNELS.items():
         yield f"{gpu} kernel: {name}", partial(check.error, gpu, dtype, size), check.limit
 
@@ -143,6 +149,7 @@ def _astra(gpus: list[torch.device]) -> tuple[list[torch.device], str]:
 
 
 def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check]:
+    """Yield the checks of each beam: its adjoints, and that the other back ends agree with the native."""
     others = [(backend, device) for backend in devices for device in devices[backend]]
     for beam, geometry in _geometries().items():
         native = Projector(geometry, "native")
@@ -153,22 +160,26 @@ def _projection_checks(devices: dict[str, list[torch.device]]) -> Iterator[Check
             image_shape=tuple(n // BINS_A_PIXEL for n in geometry.image_shape),
         )
         noise = seeded_noise(torch.empty(geometry.sinogram_shape))
-        yield f"cpu native {beam}: adjoint", partial(_mismatch, native, images, CPU), EXACT
+        yield f"cpu native {beam}: adjoint", partial(_adjoint_error, native, images, CPU), ROUNDING_LIMIT
         for backend, device in others:
             if device == CPU and geometry.rows is not None:
                 continue
             other = Projector(geometry, backend)
             name = f"{device} {backend} {beam}"
-            fine, aliased = (EXACT, EXACT) if backend == "triton" else (INTERPOLATED, ALIASED)
-            adjoint = UNMATCHED if backend == "astra" and device != CPU else EXACT
-            smears = Projector(coarse, "native").H, Projector(coarse, backend).H
-            yield f"{name}: adjoint", partial(_mismatch, other, images, device), adjoint
-            yield f"{name}: agrees with native", partial(_gap, native, other, images, device), fine
-            yield f"{name}: coarse pixels", partial(_gap, *smears, noise, device), aliased
+            fine = ROUNDING_LIMIT if backend == "triton" else ASTRA_WEIGHTS_LIMIT
+            aliased = ROUNDING_LIMIT if backend == "triton" else COARSE_PIXELS_LIMIT
+            adjoint = ASTRA_ADJOINT_LIMIT if backend == "astra" and device != CPU else ROUNDING_LIMIT
+            back_projections = Projector(coarse, "native").H, Projector(coarse, backend).H
+            yield f"{name}: adjoint", partial(_adjoint_error, other, images, device), adjoint
+            yield f"{name}: agrees with native", partial(_disagreement, native, other, images, device), fine
+            yield f"{name}: coarse pixels", partial(_disagreement, *back_projections, noise, device), aliased
 
 
 def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
-    """Each makes its own prior, which needs PyWavelets, so that it fails alone without that."""
+    """Yield the checks of wavelets, thresholding and MRLR.
+
+    Each makes its own prior, so that without PyWavelets only those that need it fail.
+    """
     A = Projector(_geometries()["parallel"])
     images = _blob(A.geometry)
 
@@ -178,24 +189,34 @@ def _other_checks(gpus: list[torch.device]) -> Iterator[Check]:
     def prox(x: Tensor) -> Tensor:
         return MRLR(0.01, patch=4).prox(x)
 
-    def wavelet_mismatch(device: torch.device) -> float:
-        return _mismatch(Wavelet(), images, device)
+    def wavelet_error(device: torch.device) -> float:
+        return _adjoint_error(Wavelet(), images, device)
 
     for device in [CPU, *gpus]:
-        yield f"{device} wavelet: adjoint", partial(wavelet_mismatch, device), EXACT
+        yield f"{device} wavelet: adjoint", partial(wavelet_error, device), ROUNDING_LIMIT
         for kind, dtype in ("real", torch.float32), ("complex", torch.complex64):
             matrices = seeded_noise(torch.empty(40, 64, 24, dtype=dtype))
-            agreement = partial(_gap, _by_svd, partial(svt, threshold=THRESHOLD), matrices, device)
-            yield f"{device} {kind} thresholding: agrees with the SVD", agreement, EXACT
-        yield f"{device} MRLR: recovers an object", partial(_gap, torch.clone, solve, images, device), 0.1
+            agreement = partial(
+                _disagreement, _by_svd, partial(svt, threshold=SINGULAR_VALUE_THRESHOLD), matrices, device
+            )
+            yield f"{device} {kind} thresholding: agrees with the SVD", agreement, ROUNDING_LIMIT
+        yield (
+            f"{device} MRLR: recovers an object",
+            partial(_disagreement, torch.clone, solve, images, device),
+            RECOVERY_LIMIT,
+        )
     for gpu in gpus:
         for kind, x in ("real", images), ("complex", torch.complex(images, images.flip(-1))):
-            yield f"{gpu} {kind} MRLR: agrees with cpu", partial(_gap, prox, prox, x, gpu), EXACT
+            yield (
+                f"{gpu} {kind} MRLR: agrees with cpu",
+                partial(_disagreement, prox, prox, x, gpu),
+                ROUNDING_LIMIT,
+            )
 
 
 def _by_svd(matrices: Tensor) -> Tensor:
     u, values, vh = torch.linalg.svd(matrices, full_matrices=False)
-    return (u * (values - THRESHOLD).relu().unsqueeze(-2)) @ vh
+    return (u * (values - SINGULAR_VALUE_THRESHOLD).relu().unsqueeze(-2)) @ vh
 
 
 def _geometries() -> dict[str, Geometry]:
@@ -217,18 +238,18 @@ def _blob(geometry: Geometry) -> Tensor:
     return torch.exp(-8 * torch.stack(axes).square().sum(0)).expand(geometry.sequence_shape)
 
 
-def _mismatch(operator: Operator, x: Tensor, device: torch.device) -> float:
+def _adjoint_error(operator: Operator, x: Tensor, device: torch.device) -> float:
     """Return how far <A x, y> is from <x, Aᴴ y>."""
-    ax = operator(x := x.to(device))
+    x = x.to(device)
+    ax = operator(x)
     y = ax * torch.linspace(0.5, 1.5, ax.shape[-1], device=ax.device)
     return abs(float((x * operator.adjoint(y)).sum() / (ax * y).sum()) - 1)
 
 
-def _gap(
+def _disagreement(
     expected: Callable[[Tensor], Tensor], found: Callable[[Tensor], Tensor], x: Tensor, device: torch.device
 ) -> float:
     """Return how far `found` on the device is from `expected` on the CPU."""
     wanted = expected(x)
-    return float(
-        torch.linalg.vector_norm(found(x.to(device)).cpu() - wanted) / torch.linalg.vector_norm(wanted)
-    )
+    difference = found(x.to(device)).cpu() - wanted
+    return float(torch.linalg.vector_norm(difference) / torch.linalg.vector_norm(wanted))

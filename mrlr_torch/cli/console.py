@@ -12,6 +12,8 @@ _collecting: ContextVar[list[logging.LogRecord]] = ContextVar("collecting")
 
 
 class _Handler(logging.Handler):
+    """A log handler that prints each record as one line, or holds it back within `checking`."""
+
     def filter(self, record: logging.LogRecord) -> bool:
         return not record.name.startswith("distributed")  # Dask has a handler of its own
 
@@ -24,7 +26,8 @@ class _Handler(logging.Handler):
 
 def say(message: str) -> None:
     """Print one line on stderr, in place of any progress bar."""
-    print(("\r\x1b[K" if shows_bars() else "") + f"mrlr: {one_line(message)}", file=sys.stderr, flush=True)
+    erase_line = "\r\x1b[K" if shows_bars() else ""
+    print(f"{erase_line}mrlr: {one_line(message)}", file=sys.stderr, flush=True)
 
 
 def shows_bars() -> bool:
@@ -45,7 +48,8 @@ def print_scores(table: Sequence[Mapping[str, str]]) -> None:
 @contextmanager
 def showing_log() -> Iterator[None]:
     """Show our log, and the warnings of other libraries."""
-    logging.root.addHandler(handler := _Handler())
+    handler = _Handler()
+    logging.root.addHandler(handler)
     try:
         with logging_from(logging.INFO):
             yield
@@ -62,5 +66,6 @@ def checking() -> Iterator[None]:
         yield
     finally:
         _collecting.reset(token)
-    for record in {record.getMessage(): record for record in records}.values():
+    distinct = {record.getMessage(): record for record in records}
+    for record in distinct.values():
         _Handler().emit(record)

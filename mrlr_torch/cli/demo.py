@@ -19,23 +19,22 @@ from mrlr_torch.store.atomic import check_output
 log = logging.getLogger(__name__)
 
 _FRAMES = 16
-"""The demo has this many frames, which is enough for an animation."""
+"""The number of frames, which is enough for an animation."""
 
 _WINDOW = 23
-"""A frame has this many views, as in the paper's scan of several turns."""
+"""The number of views in a frame, as in the paper's scan of several turns."""
 
 _STEP_DEG = 8.0
-"""With this step between views, a frame covers just over half a turn."""
+"""The angle between views, with which a frame covers just over half a turn."""
 
 
 def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], device: str | None = None) -> None:
     with console.checking():
         size = require_count("the size", size, least=16)
         flags = {"device": device}
-        sample = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
-        Comparison.of(
-            Scan(torch.ones(sample.sinogram_shape), sample), methods, None, flags, [], False
-        )  # refuse early
+        # A stand-in of the right size lets a wrong method or too large an image be refused at once.
+        beam = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
+        Comparison.of(Scan(torch.ones(beam.sinogram_shape), beam), methods, None, flags, [], False)
         output.mkdir(parents=True, exist_ok=True)
         figures = _free_names(output, overwrite)
         for path in figures:
@@ -44,9 +43,8 @@ def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], devic
         "scanning a moving phantom: %d frames of %d × %d, each from %d views", _FRAMES, size, size, _WINDOW
     )
     scan = simulate(size=size, views=_FRAMES * _WINDOW, step_deg=_STEP_DEG, window=_WINDOW)
-    console.print_scores(
-        Comparison.of(scan, methods, None, flags, figures, overwrite).run(console.shows_bars())
-    )
+    comparison = Comparison.of(scan, methods, None, flags, figures, overwrite)
+    console.print_scores(comparison.run(console.shows_bars()))
 
 
 def _free_names(folder: Path, overwrite: bool) -> list[Path]:

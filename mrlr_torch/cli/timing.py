@@ -27,19 +27,19 @@ from mrlr_torch.solvers.fused import Numbers, fused
 from mrlr_torch.solvers.problem import BoundProblem, terms_of
 
 SIDES = {"cuda": 192, "cpu": 64}
-"""The timed volumes have this side. A GPU needs about 6 GB for its job."""
+"""The side of the timed volumes in voxels, for each kind of device. A GPU needs about 6 GB."""
 
 FRAMES = 8
-"""The timed sequence has this many frames, which gives low rank some work."""
+"""The number of frames in the timed sequence, which gives low rank some work."""
 
 VIEWS = 24
-"""A timed frame has this many views, as a sparse scan does."""
+"""The number of views in a timed frame, as in a sparse scan."""
 
 ROUNDS = 5
-"""Each time is the median of this many, after a call that compiles."""
+"""The number of timed calls whose median is shown. They follow one call that compiles."""
 
 GOLDEN_ANGLE = np.pi * (5**0.5 - 1) / 2
-"""Views that are this many radians apart cover half a turn evenly, however many a frame has."""
+"""The radians between views, with which any number of them covers half a turn evenly."""
 
 Work = Callable[[], object]
 
@@ -54,7 +54,7 @@ def print_times(device: torch.device, backends: list[str]) -> None:
 def table_of_times(
     device: torch.device, backends: list[str], side: int, frames: int, views: int
 ) -> Iterator[str]:
-    """Yield its lines as they are measured. What needs no projector is in the first column."""
+    """Yield the table's lines as they are measured. Work that needs no projector is in the first column."""
     angles = GOLDEN_ANGLE * np.arange(frames * views).reshape(frames, views)
     fan = FanBeam(**_beam(angles, 4 * side), image_shape=(4 * side,) * 2)
     cone = ConeBeam(**_beam(angles, side), rows=side, image_shape=(side,) * 3)
@@ -65,9 +65,8 @@ def table_of_times(
         "back-projection 3D": (_back_projection, cone, views),
         "iteration of mrlr-tv": (_iteration, cone, 1),
     }
-    curved = (
-        Setup(curved=True).applied_to(cone.flattened(), 0).take(np.arange(angles.size).reshape(angles.shape))
-    )
+    frame_views = np.arange(angles.size).reshape(angles.shape)
+    curved = Setup(curved=True).applied_to(cone.flattened(), 0).take(frame_views)
     others = {
         "projection along any rays": (partial(_projection, curved, backends[0]), views),
         "back-projection along any rays": (partial(_back_projection, curved, backends[0]), views),
@@ -84,14 +83,18 @@ def table_of_times(
     yield f"| work | {' | '.join(backends)} |\n{'|---' * (1 + len(backends))}|"
     for name, (make, g, count) in projecting.items():
         amount = count * math.prod(g.sequence_shape)
-        yield f"| {name} | {' | '.join(timed(partial(make, g, each), device, amount) for each in backends)} |"
+        cells = [timed(partial(make, g, backend), device, amount) for backend in backends]
+        yield f"| {name} | {' | '.join(cells)} |"
     blanks = "| " * (len(backends) - 1)
     for name, (prepare, count) in others.items():
         yield f"| {name} | {timed(prepare, device, count * math.prod(cone.sequence_shape))} {blanks}|"
 
 
 def timed(prepare: Callable[[torch.device], Work], device: torch.device, amount: int) -> str:
-    """Return the time of some work, and that over its amount. A kernel that would fall back is not timed."""
+    """Return a cell of the table: the time of some work, and that time divided by its `amount`.
+
+    If the work fails, or a kernel would fall back, the cell says why instead.
+    """
 
     def seconds(work: Work) -> float:
         began = perf_counter()
@@ -102,7 +105,8 @@ def timed(prepare: Callable[[torch.device], Work], device: torch.device, amount:
 
     try:
         with torch.no_grad(), without_fallbacks():
-            seconds(work := prepare(device))
+            work = prepare(device)
+            seconds(work)  # compiles the kernels
             time = statistics.median(seconds(work) for _ in range(ROUNDS))
     except Exception as failure:  # the other cells still tell
         return f"not run: {one_line(failure).replace('|', '/')[:80]}"
@@ -110,7 +114,7 @@ def timed(prepare: Callable[[torch.device], Work], device: torch.device, amount:
 
 
 def _beam(angles: np.ndarray, side: int) -> dict:
-    """The source is three widths from the axis, and a bin is one pixel wide there."""
+    """Return a beam's arguments: the source is three widths from the axis, where a bin is a pixel wide."""
     ends = {"source_origin": 3.0 * side, "origin_detector": 3.0 * side}
     return ends | {"angles_rad": angles, "bins": side, "detector_pixel": 2}
 

@@ -21,7 +21,11 @@ def save_network(
     `forward` must not branch on its input.
 
     Args:
-        after: The method whose image it was trained to start from, such as "mrlr-tv". None is zero.
+        path: The file to write.
+        network: The trained network.
+        after: The method whose image the network was trained to start from, such as "mrlr-tv". None means
+            that it starts from zero.
+        overwrite: Replace a file that exists.
     """
     if not isinstance(network, Unrolled):
         raise InputError(
@@ -37,7 +41,11 @@ def save_network(
 
 
 def load_network(path: str | Path) -> Unrolled:
-    """Return a saved network, on the CPU and in evaluation mode."""
+    """Return a saved network, on the CPU and in evaluation mode.
+
+    Args:
+        path: A file that `save_network` has written.
+    """
     return read_model(Path(path)).network
 
 
@@ -51,6 +59,7 @@ def as_model(given: object) -> Model:
 
 
 def read_model(path: Path) -> Model:
+    """Return a saved network with the method that it starts from."""
     with reading(path):
         known = is_record(path)
     record = read_record(path) if known else {}

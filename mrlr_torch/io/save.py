@@ -21,9 +21,13 @@ def save(
     """Write what `run` made of a scan, as `mrlr reconstruct` does. A file appears whole or not at all.
 
     Args:
-        path: It ends in .npy, .tif, .zarr or .h5. The last also holds the settings, the history and further
-            arrays, such as the motion. Beside the others, each goes to `NAME.motion.npy` or the like.
-        settings: More to record than the method's own, such as the input's name.
+        path: The file to write, whose name ends in .npy, .tif, .zarr or .h5. An .h5 file also holds the
+            settings, the history and any further arrays, such as the motion. With the other formats, each
+            further array goes to `NAME.motion.npy` or the like.
+        scan: The scan that was reconstructed, for its pixel size and its frames' times.
+        outcome: What `run` returned.
+        settings: More to record beside the method's settings, such as the input's name.
+        overwrite: Replace files that exist.
     """
     extras = arrays_of(scan, outcome)
     output, *beside = files_of(Path(path), extras)
@@ -48,14 +52,15 @@ def save(
 
 
 def arrays_of(scan: ScanInfo, outcome: Outcome) -> dict[str, Any]:
-    """Return those that a result has besides its frames."""
-    return outcome.fields() | ({} if (times := scan.frame_times()) is None else {"time": times})
+    """Return a result's arrays other than its frames, by name."""
+    times = scan.frame_times()
+    return outcome.fields() | ({} if times is None else {"time": times})
 
 
 def files_of(output: Path, extras: Iterable[str]) -> list[Path]:
     """Return the output, and a file for each of these further arrays that it cannot hold."""
     suffix = output.suffix.lower()
-    beside = (
-        [] if suffix in (".h5", ".hdf5") else [name for name in extras if name != "time" or suffix == ".npy"]
-    )
+    if suffix in (".h5", ".hdf5"):
+        return [output]
+    beside = [name for name in extras if name != "time" or suffix == ".npy"]  # TIFF and Zarr hold the times
     return [output, *(output.with_suffix(f".{name}.npy") for name in beside)]

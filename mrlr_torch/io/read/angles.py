@@ -1,4 +1,4 @@
-"""Turn the angles that a file or a user gives into one in radians for each view."""
+"""Read the angles that a file or a user gives, and find each view's in radians."""
 
 import logging
 import re
@@ -24,19 +24,19 @@ _END = r"\s*([-+]?\d*\.?\d+)\s*"
 
 @dataclass(frozen=True)
 class Sweep:
-    """A sweep makes even steps from `start` that end before `stop`, however many views there are."""
+    """Angles in even steps from `start` that end before `stop`, however many views there are."""
 
     start: float
     stop: float
 
 
 def is_sweep(source: Any) -> re.Match[str] | None:
-    """Return the two ends, if the option gives a range."""
+    """Return a match with the two ends, if the option `angles` is a range such as `0:180`."""
     return re.fullmatch(f"{_END}:{_END}", str(source)) if isinstance(source, str | Path) else None
 
 
 def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | None]:
-    """Return the angles that the option gives, and any stated unit. `counts` could be their number."""
+    """Return the angles that the option gives, and any stated unit. `counts` has the lengths that fit."""
     if ends := is_sweep(source):
         if float(ends[1]) == float(ends[2]):
             raise InputError(f"the angles {source} stop where they start")
@@ -51,13 +51,18 @@ def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArra
         with reading(path):
             if find_opener(path) is None:
                 rows, unit = parse_angles(read_text(path), counts, quantity)
-                return np.array(rows) if len(set(map(len, rows))) == 1 else np.concatenate(rows), unit
+                is_table = len(set(map(len, rows))) == 1
+                values = np.array(rows) if is_table else np.concatenate(rows)
+                return values, unit
     with ExitStack() as files:
         return np.array(whole(open_array(source, quantity.key, files))), None
 
 
 def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:
-    """Spread the angles over frames with these numbers of views."""
+    """Return one angle for each view, from a sweep, a list for all views, or one list for every frame.
+
+    `views` has the number of views in each frame. `bins` serves only to recognise a transposed sinogram.
+    """
     if isinstance(angles, Sweep):
         sweeps = {n: np.linspace(angles.start, angles.stop, n, endpoint=False) for n in set(views)}
         return np.concatenate([sweeps[n] for n in views])
@@ -76,9 +81,9 @@ def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int)
     if angles.ndim < 2 and set(views) == {angles.size}:
         return np.tile(angles, len(views))
     have = f"{angles.size} angles" if angles.ndim < 2 else f"angles of shape {angles.shape}"
-    want = (
-        f"{sum(views)} views" if len(views) == 1 else f"{len(views)} frames with {sum(views)} views in all,"
-    )
+    want = f"{sum(views)} views"
+    if len(views) > 1:
+        want = f"{len(views)} frames with {want} in all,"
     if angles.shape == table[::-1]:
         mend = "are the angles transposed? They must be (frames, views)"
     elif angles.size in (bins, bins * len(views)):

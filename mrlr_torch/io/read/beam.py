@@ -18,15 +18,20 @@ from mrlr_torch.io.read.trajectory import MISALIGNED_DEG
 log = logging.getLogger(__name__)
 
 IN_PLANE = ("curved", "detector_yaw", "travel", "centre")
-"""These fields of a `Setup` mean something for a single row."""
+"""The fields of a `Setup` that also apply to a 2D scan, of a single row."""
 
 
 def make_geometry(
     recording: Recording, reading: Reading, angles_rad: NDArray, detector: tuple[int, int], crop: Crop
 ) -> Geometry:
-    """Return one frame with all the views.
+    """Return the geometry of all the views, as one frame.
 
-    An axis that is still to be found sits at the detector's centre.
+    Args:
+        recording: The scan's distances and sizes. An axis that is not found yet faces the middle column.
+        reading: The one of the recording's readings to take.
+        angles_rad: The angle of each view.
+        detector: The numbers of stored rows and columns.
+        crop: The part of the detector that is read.
     """
     setup = Setup(**reading.setup)
     if len(setup.centre) == 3 and setup.centre[2] and not crop.volume:
@@ -40,15 +45,17 @@ def make_geometry(
     detector_pixel = crop.binning * _length("detector_pixel", recording.detector_pixel, 1.0)
     row_height = detector_pixel / _magnification(recording)
     pixel_size = _length("pixel_size", recording.pixel_size, row_height)
-    part = crop.wanted or crop.rows
-    tallness = (part.stop - part.start) / crop.binning * row_height * setup.aspect
-    tallness += 0 if crop.wanted else travel(recording, angles_rad)
+    wanted_rows = crop.wanted or crop.rows
+    tallness = (wanted_rows.stop - wanted_rows.start) / crop.binning * row_height * setup.aspect
+    if not crop.wanted:
+        tallness += travel(recording, angles_rad)
     size = _size(recording.size or (bins, bins), crop, tallness / pixel_size)
     axis = recording.axis if isinstance(recording.axis, int | float) else (width - 1) / 2
     if not -0.5 <= axis <= width - 0.5 and not recording.source_offset:
         raise InputError(
             f"the axis, column {axis:g}, is not on the detector, whose columns are 0 to {width - 1}"
         )
+    axis_offset = (axis - (crop.columns - 1) / 2) / crop.binning
     common: dict[str, Any] = {
         "angles_rad": reading.sense * angles_rad,
         "bins": bins,
@@ -56,18 +63,18 @@ def make_geometry(
         "image_shape": size,
         "pixel_size": pixel_size,
         "detector_pixel": detector_pixel,
-        "axis_offset_bins": (axis - (crop.columns - 1) / 2)
-        / crop.binning
-        * (-1 if recording.mirrored else 1),
+        "axis_offset_bins": -axis_offset if recording.mirrored else axis_offset,
     }
     plane = (height - 1) / 2 if recording.plane_row is None else recording.plane_row
-    offset, wanted = (
-        (plane - (each.start + each.stop - 1) / 2)
-        * (-1) ** recording.upside_down
-        / crop.binning
-        * crop.volume
-        for each in (crop.rows, part)
-    )
+
+    def plane_offset(stored_rows: slice) -> float:
+        """Return the source's plane in binned rows from the middle of these. A 2D scan lies in the plane."""
+        middle = (stored_rows.start + stored_rows.stop - 1) / 2
+        rows_off = (plane - middle) * (-1) ** recording.upside_down / crop.binning
+        return rows_off if crop.volume else 0.0 * rows_off  # the sign of the 0 shows in a run's identity
+
+    offset = plane_offset(crop.rows)
+    wanted_offset = plane_offset(wanted_rows)
     circle: Circle
     if recording.source_origin is None:
         circle = ParallelBeam(**common)
@@ -78,7 +85,9 @@ def make_geometry(
         axial = {"plane_offset_rows": offset, "source_height": offset * row_height}
         circle = ConeBeam(**common, **axial) if crop.volume else FanBeam(**common)
     g = setup.applied_to(circle, offset)  # the volume is centred where the middle of the rows sees the axis
-    return g if wanted == offset else g.moved([0, 0, (offset - wanted) * row_height * setup.aspect])
+    if wanted_offset == offset:
+        return g
+    return g.moved([0, 0, (offset - wanted_offset) * row_height * setup.aspect])
 
 
 def travel(recording: Recording, angles_rad: NDArray) -> float:
@@ -87,10 +96,9 @@ def travel(recording: Recording, angles_rad: NDArray) -> float:
 
 
 def rows_travelled(recording: Recording, angles_rad: NDArray) -> float:
-    """Return the same in stored rows."""
-    height = _length("detector_pixel", recording.detector_pixel, 1.0) * recording.readings[0].setup.get(
-        "aspect", 1
-    )
+    """Return how far the sample's projection moves along the axis, in stored rows."""
+    width = _length("detector_pixel", recording.detector_pixel, 1.0)
+    height = width * recording.readings[0].setup.get("aspect", 1)
     return travel(recording, angles_rad) * _magnification(recording) / height
 
 
@@ -104,8 +112,8 @@ def leaves_its_slice(recording: Recording, angles_rad: NDArray) -> bool:
     return max(map(abs, turns)) > MISALIGNED_DEG or rows_travelled(recording, angles_rad) > 1
 
 
-def comment(recording: Recording, height: int, crop: Crop) -> None:
-    """Warn of what the geometry only assumes or approximates."""
+def warn_of_approximations(recording: Recording, height: int, crop: Crop) -> None:
+    """Warn of what the geometry only assumes or approximates. The detector has `height` stored rows."""
     setup = recording.readings[0].setup
     lengths = recording.pixel_size or recording.source_origin
     lengths = lengths or any(np.any(setup.get(name, 0)) for name in ("rise", "travel", "centre"))
@@ -113,22 +121,26 @@ def comment(recording: Recording, height: int, crop: Crop) -> None:
         log.warning("detector_pixel is not given, so the other lengths count in detector pixels")
     if crop.volume:
         return
-    if ignored := [
-        name for name in ("detector_roll", "detector_tilt", "axis_lean", "rise") if setup.get(name)
-    ]:
+    ignored = [name for name in ("detector_roll", "detector_tilt", "axis_lean", "rise") if setup.get(name)]
+    if ignored:
         log.warning("one detector row is read, so its %s is ignored; --rows A:B reads a volume", ignored[0])
     plane = (height - 1) / 2 if recording.plane_row is None else recording.plane_row
-    if recording.source_origin and (offset := abs(plane - crop.rows.start)) > 1:
+    offset = abs(plane - crop.rows.start)
+    if recording.source_origin and offset > 1:
         log.warning("the row is %.0f rows off the source's plane, so a fan beam only approximates it", offset)
 
 
 def _from_vectors(recording: Recording, g: VectorBeam, setup: Setup, crop: Crop) -> Geometry:
-    """The image stays where the vectors have it, unless only some of their rows are read."""
+    """Return the geometry of a file that states vectors, cropped and binned.
+
+    The image stays centred on their origin, unless only some rows are read: then it is where those look.
+    """
     height = g.rows or 1
     width = g.bins
     ndim = len(g.image_shape)
-    rows = (crop.rows.start + crop.rows.stop - height) / 2 * (-1) ** recording.upside_down
-    g = replace(g, curved=setup.curved).shifted((crop.columns - width) / 2 * (-1) ** recording.mirrored, rows)
+    row_shift = (crop.rows.start + crop.rows.stop - height) / 2 * (-1) ** recording.upside_down
+    bin_shift = (crop.columns - width) / 2 * (-1) ** recording.mirrored
+    g = replace(g, curved=setup.curved).shifted(bin_shift, row_shift)
     g = replace(g, bins=crop.columns, rows=g.rows and crop.rows.stop - crop.rows.start)
     part = g.binned(crop.binning)
     centre = np.r_[setup.centre, 0, 0, 0][:3]
@@ -147,6 +159,7 @@ def _from_vectors(recording: Recording, g: VectorBeam, setup: Setup, crop: Crop)
 
 
 def _size(size: tuple[int, ...], crop: Crop, slices: float) -> tuple[int, ...]:
+    """Return the image's shape. A volume whose size gives no depth gets this many `slices`."""
     if len(size) == 3 and not crop.volume:
         raise InputError(f"the size {size} is a volume's, but one detector row is read; give --rows A:B")
     return (max(1, round(slices)), *size) if crop.volume and len(size) == 2 else size

@@ -11,15 +11,23 @@ from mrlr_torch.memory import available_memory, require_memory
 
 log = logging.getLogger(__name__)
 
-_BYTES_A_RAY = 32  # values and weights in float32, their copies in frames, and the checks on them
+_BYTES_A_RAY = 32
+"""The memory that reading takes: values and weights in float32, their copies in frames, and the checks."""
+
+_SUGGESTED_SHARE = 0.9
+"""The share of the free memory that the rows or the binning suggested in a refusal would take."""
 
 
 @dataclass(frozen=True)
 class Crop:
-    """This part of the detector is read, in whole bins of `binning` pixels. In 2D it is one row.
+    """The part of the detector that is read, in whole bins of `binning` pixels.
 
     Attributes:
-        wanted: The rows that were asked for, if a rising sample passes through more.
+        rows: The stored rows. A 2D scan has one.
+        columns: The number of stored columns, from the first.
+        binning: The number of pixels that are averaged into one, along each side.
+        volume: Whether the rows make a volume.
+        wanted: The rows that were asked for, if more are read because a helix passes through them.
     """
 
     rows: slice
@@ -29,23 +37,25 @@ class Crop:
     wanted: slice | None = field(default=None, repr=False)
 
     def widened(self, travel: float, height: int) -> "Crop":
-        """Return it with the further rows that a sample passes through, if it rises by so many."""
+        """Return the crop with the further rows that a sample passes through in a helical scan.
+
+        Its projection moves by `travel` rows, on a detector of `height` rows.
+        """
         if not self.volume or travel < 1 or self.rows.stop - self.rows.start > height - self.binning:
             return self
-        more = (
-            min(math.ceil(travel / 2 / self.binning), room // self.binning)
-            for room in (self.rows.start, height - self.rows.stop)
-        )
-        before, after = (n * self.binning for n in more)
+        binned_rows = math.ceil(travel / 2 / self.binning)
+        before = self.binning * min(binned_rows, self.rows.start // self.binning)
+        after = self.binning * min(binned_rows, (height - self.rows.stop) // self.binning)
         return replace(self, rows=slice(self.rows.start - before, self.rows.stop + after), wanted=self.rows)
 
     @property
     def factors(self) -> tuple[int, int]:
-        return self.binning if self.volume else 1, self.binning
+        """The binning of the rows and of the columns."""
+        return (self.binning if self.volume else 1), self.binning
 
     @property
     def shape(self) -> tuple[int, int]:
-        """These are the numbers of rows and bins after binning."""
+        """The numbers of rows and bins after binning."""
         return (self.rows.stop - self.rows.start) // self.factors[0], self.columns // self.binning
 
 
@@ -80,10 +90,10 @@ def choose_crop(
 
 
 def require_room_to_read(views: int, crop: Crop) -> None:
-    """Refuse to read whole what cannot fit."""
+    """Refuse to read a scan that cannot fit in memory, and suggest rows or a binning that would."""
     rows, bins = crop.shape
     needed = _BYTES_A_RAY * views * rows * bins
-    share = 0.9 * max(available_memory(), 1) / needed
+    share = _SUGGESTED_SHARE * max(available_memory(), 1) / needed
     coarser = 1 / share ** (0.5 if crop.volume else 1)
     mend = f"--binning {int(np.ceil(crop.binning * coarser))} would fit"
     if fitting := int(rows * share) * crop.binning:

@@ -11,7 +11,8 @@ _opened: ContextVar[set[Path] | None] = ContextVar("opened", default=None)
 @contextmanager
 def noting_inputs() -> Iterator[set[Path]]:
     """Gather the files and folders that are opened for reading within the block."""
-    token = _opened.set(opened := set[Path]())
+    opened: set[Path] = set()
+    token = _opened.set(opened)
     try:
         yield opened
     finally:
@@ -19,6 +20,6 @@ def noting_inputs() -> Iterator[set[Path]]:
 
 
 def note_inputs(paths: Iterable[Path]) -> None:
-    """Every reader calls this with what it opens."""
+    """Add paths to those that `noting_inputs` gathers. Every reader calls this with what it opens."""
     if (opened := _opened.get()) is not None:
         opened.update(paths)

@@ -23,7 +23,7 @@ from mrlr_torch.io.read.containers import open_array
 from mrlr_torch.io.read.crop import Crop, choose_crop
 from mrlr_torch.io.read.mri import build_mri_scan
 from mrlr_torch.io.read.phase import read_phase
-from mrlr_torch.io.read.recording import Recording, of_projections
+from mrlr_torch.io.read.recording import Reading, Recording, of_projections
 from mrlr_torch.io.read.stack import Stack
 from mrlr_torch.io.read.timing import read_timing
 from mrlr_torch.io.read.tree import Pages, whole
@@ -39,7 +39,13 @@ log = logging.getLogger(__name__)
 
 
 class Part(NamedTuple):
-    """A part of a series has flats, darks and weights of its own, and these `views` of the whole."""
+    """One part of a series, such as a file, with its own flats, darks and weights.
+
+    Attributes:
+        recording: What the part's file says, with the user's options applied.
+        stacks: Its arrays of measurements.
+        views: The numbers of its views within the whole series.
+    """
 
     recording: Recording
     stacks: list[Stack]
@@ -48,17 +54,24 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """This is all that is known of a scan before its measurements are read.
+    """All that is known of an X-ray scan before its measurements are read.
 
     Attributes:
-        recording: It has the options in place of what the file says.
+        path: The scan's first file.
+        recording: What the files say of the whole scan, with the user's options applied.
+        options: The user's options.
         parts: The parts of a series. Most scans have one.
         angles_rad: The angles of all the stored views.
-        kept: Which of the stored views are read.
-        views: How many of those each frame has.
+        kept: The numbers of the stored views that are read.
+        views: The number of kept views in each frame.
         frames: The frames that the file sorts its views into, if it has a table of them.
-        geometry: One frame with all of those. An axis that is still to be found faces the middle column.
-        reference, movie: The ground truth, still in its file, if it is on that geometry's grid.
+        crop: The part of the detector that is read.
+        geometry: One frame with all the kept views. An axis that is not found yet faces the middle column.
+        phase: Each kept view's phase in a periodic motion, if that is known.
+        timing: The kept views' times and signal, if those are known.
+        reference: The ground truth of each frame, still in its file, unless options change grid or frames.
+        movie: The true object throughout the scan, on the same condition.
+        may_be_transposed: Whether nothing that was stated tells the axis of views from that of bins.
     """
 
     path: Path
@@ -79,18 +92,19 @@ class Layout:
 
     @staticmethod
     def of(path: Path, stated: Sequence[Recording], options: ReadOptions, files: ExitStack) -> "Layout":
-        given = _given(options, files)
-        each = series.with_earlier_flats([_override(part, options, given) for part in stated])
-        listed = [_angles(part, options) for part in (each if options.angles is None else each[:1])]
-        parts = _parts(each, options, [angles for angles, _ in listed])
-        counts = [len(part.views) for part in parts]
-        stacks = [s for part in parts for s in part.stacks]
-        recording = series.joined(each, counts)
-        views = _views_per_frame(
-            options.frame_sizes() or [n for part in parts for n in _stored_frames(part)], counts
-        )
-        bins = stacks[0].length("bins")
-        detector = stacks[0].detector_shape
+        """Apply the options to the recordings that the parts of a scan have `stated`."""
+        replaced = _replaced_fields(options, files)
+        recordings = series.with_earlier_flats([_override(part, options, replaced) for part in stated])
+        with_own_angles = recordings if options.angles is None else recordings[:1]
+        listed = [_angles(part, options) for part in with_own_angles]
+        parts = _parts(recordings, options, [angles for angles, _ in listed])
+        views_per_part = [len(part.views) for part in parts]
+        recording = series.joined(recordings, views_per_part)
+        frame_sizes = options.frame_sizes() or [n for part in parts for n in _stored_frames(part)]
+        views = _views_per_frame(frame_sizes, views_per_part)
+        detector = parts[0].stacks[0].detector_shape
+        bins = detector[1]
+
         if recording.vectors and options.angles is None:
             recording = on_detector(recording, views, detector)
             radians = np.ravel(recording.vectors.angles_rad if recording.vectors else recording.angles)  # type: ignore[arg-type]
@@ -99,35 +113,36 @@ class Layout:
             radians = _radians(listed, frames, recording, bins, options.angle_unit)
         recording = _with_beam(recording, options)
         phase = read_phase(options.phase, recording, views)
-        solid = beam.leaves_its_slice(recording, radians)
-        rows = slice(0, None) if solid and options.rows is None else options.row_range()
-        crop = choose_crop(detector, rows, options.binning, recording.volume, recording.plane_row)
-        if solid and not crop.volume:
-            raise InputError(
-                "its rows see other slices from view to view, so one is no 2D scan; give --rows A:B"
-            )
-        crop = crop.widened(0 if recording.vectors else beam.rows_travelled(recording, radians), detector[0])
+        crop = _crop(recording, options, radians, detector)
         geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
-        beam.comment(recording, detector[0], crop)
-        timing = read_timing(options, each, counts, views, recording.signal)
+        beam.warn_of_approximations(recording, detector[0], crop)
+        timing = read_timing(options, recordings, views_per_part, views, recording.signal)
+
         kept = range(sum(views))[options.view_range()]
-        as_stated = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
-        if options.views_per_frame and (recording.frame_views is not None or recording.phase_frames):
-            as_stated = False  # the reference is for the frames of the file's table
-        unsure = isinstance(listed[0][0], Sweep) or views == [bins]
         if not kept:
             raise InputError(f"--views {options.views} is beyond the scan, which has {sum(views)}")
+        frame_bounds = np.cumsum([0, *views]).clip(kept.start, kept.stop)
+        reframed = options.views or options.views_per_frame
+        truth_fits = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
+        if options.views_per_frame and (recording.frame_views is not None or recording.phase_frames):
+            truth_fits = False  # the reference is for the frames of the file's table
+        angles_fit_bins_too = isinstance(listed[0][0], Sweep) or views == [bins]
         return Layout(
-            *(path, recording, options, parts, radians, kept),
-            views=[int(n) for n in np.diff(np.cumsum([0, *views]).clip(kept.start, kept.stop)) if n],
-            frames=None if options.views or options.views_per_frame else _table(recording, sum(views), phase),
+            path=path,
+            recording=recording,
+            options=options,
+            parts=parts,
+            angles_rad=radians,
+            kept=kept,
+            views=[int(n) for n in np.diff(frame_bounds) if n],
+            frames=None if reframed else _stated_frames(recording, sum(views), phase),
             crop=crop,
             geometry=_of_views(geometry, kept),
             phase=None if phase is None else phase[kept],
             timing=timing and timing.of(kept),
-            reference=recording.reference if as_stated else None,
-            movie=recording.movie if as_stated else None,
-            may_be_transposed=options.order is recording.order is None and unsure,
+            reference=recording.reference if truth_fits else None,
+            movie=recording.movie if truth_fits else None,
+            may_be_transposed=options.order is None and recording.order is None and angles_fit_bins_too,
         )
 
     @cached_property
@@ -135,7 +150,7 @@ class Layout:
         return [stack for part in self.parts for stack in part.stacks]
 
     def parameters(self, names: Sequence[str], reading: int = 0) -> dict[str, float]:
-        """Return the values that these options have, or that they default to."""
+        """Return the named parameters of the geometry, as stated or by default, under one `reading`."""
         rows, bins = self.stacks[0].detector_shape
         recording = self.recording
         known = {"axis": (bins - 1) / 2, "plane_row": (rows - 1) / 2, **recording.readings[reading].setup}
@@ -143,7 +158,10 @@ class Layout:
         return {name: float(known.get(name, 0)) for name in names}
 
     def geometry_with(self, changes: Mapping[str, Any]) -> Geometry:
-        """Return the geometry by another `reading` or with other `parameters`, on the same grid."""
+        """Return the geometry with other parameters, on the same image grid.
+
+        `changes` has values by the names of `parameters`. Its key "reading" chooses among the readings.
+        """
         reading = self.recording.readings[changes.get("reading", 0)]
         own = {name: value for name, value in changes.items() if hasattr(self.recording, name)}
         others = {name: value for name, value in changes.items() if name not in (*own, "reading")}
@@ -155,13 +173,13 @@ class Layout:
 
     @property
     def values(self) -> str:
-        """This says what the stored numbers are."""
+        """What the stored numbers are: "counts", "transmission" or "line-integrals"."""
         raw = self.recording.flats is not None or self.recording.darks is not None
         return self.recording.values or ("counts" if raw else "line-integrals")
 
     @property
     def may_be_sideways(self) -> bool:
-        """It is true of bare images, of which nobody has said how the axis runs."""
+        """Whether the scan is bare images, with nothing to say which way the rotation axis runs in them."""
         said = self.options.order or self.options.axis_direction or self.recording.angles is not None
         return not (said or self.recording.vectors)
 
@@ -177,7 +195,8 @@ class Layout:
 
     def reference_on(self, shape: tuple[int, ...]) -> Any:
         """Return the ground truth as `(frames, *shape)`, still in its file, if its images have this shape."""
-        if (stored := self.reference) is None or stored.shape[-len(shape) :] != shape:
+        stored = self.reference
+        if stored is None or stored.shape[-len(shape) :] != shape:
             return None
         if len(stored.shape) == len(shape) + 1:
             return stored
@@ -200,14 +219,13 @@ class Layout:
         return "pixel" if self.recording.detector_pixel is None else "mm"
 
 
-def _table(recording: Recording, views: int, phase: NDArray | None) -> Frames | None:
+def _stated_frames(recording: Recording, views: int, phase: NDArray | None) -> Frames | None:
     """Return the frames that a file states by a table of views or by a number of phases."""
     if recording.phase_frames:
         if phase is None:
             raise InputError("it has phase_frames, but not the phase of each view")
-        return Frames.phases(
-            np.arange(views), phase, require_count("phase_frames", recording.phase_frames, 2)
-        )
+        count = require_count("phase_frames", recording.phase_frames, 2)
+        return Frames.phases(np.arange(views), phase, count)
     if recording.frame_views is None:
         return None
     if (last := recording.frame_views.max()) >= views:
@@ -219,9 +237,8 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
     """Return an X-ray scan that can be read until `files` is closed, or an MRI scan."""
     with reading(path):
         tree = None if series.members(path, options) else series.open_file(path, options, files)
-        if tree is not None and (
-            "kspace" in tree or (options.dataset is not None and options.coil_maps is not None)
-        ):
+        named_as_mri = options.dataset is not None and options.coil_maps is not None
+        if tree is not None and ("kspace" in tree or named_as_mri):
             return build_mri_scan(tree, options, files)
     parts = series.read_parts(path, options, files, tree)
     parts += [part for other in options.further_parts for part in series.read_parts(other, options, files)]
@@ -231,12 +248,23 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
         return Layout.of(path, parts, options, files)
 
 
+def _crop(recording: Recording, options: ReadOptions, radians: NDArray, detector: tuple[int, int]) -> Crop:
+    """Return the part of the detector to read. A scan whose rows see changing slices is always a volume."""
+    needs_volume = beam.leaves_its_slice(recording, radians)
+    rows = slice(0, None) if needs_volume and options.rows is None else options.row_range()
+    crop = choose_crop(detector, rows, options.binning, recording.volume, recording.plane_row)
+    if needs_volume and not crop.volume:
+        raise InputError("its rows see other slices from view to view, so one is no 2D scan; give --rows A:B")
+    travel = 0 if recording.vectors else beam.rows_travelled(recording, radians)
+    return crop.widened(travel, detector[0])
+
+
 def _of_views(g: Geometry, kept: range) -> Geometry:
     return g if len(kept) == g.views else g.take(np.array(kept))
 
 
-def _given(options: ReadOptions, files: ExitStack) -> dict[str, Any]:
-    """Return the options that take the place of what a file says."""
+def _replaced_fields(options: ReadOptions, files: ExitStack) -> dict[str, Any]:
+    """Return the fields of a `Recording` that the options replace, apart from those of the beam."""
     if options.coil_maps is not None:
         raise InputError("this is an X-ray scan, to which coil_maps does not apply")
     given = {"size": options.image_shape(), "pixel_size": options.pixel_size, "values": options.values}
@@ -244,8 +272,11 @@ def _given(options: ReadOptions, files: ExitStack) -> dict[str, Any]:
         if (source := getattr(options, name)) is not None:
             given[name] = open_array(source, name, files)
     given = {name: value for name, value in given.items() if value is not None}
-    given |= {} if options.views_per_frame is None else {"views_per_frame": None}
-    return given | ({} if options.flats is None else {"flat_places": None})
+    if options.views_per_frame is not None:
+        given["views_per_frame"] = None
+    if options.flats is not None:
+        given["flat_places"] = None
+    return given
 
 
 def _override(stated: Recording, options: ReadOptions, given: dict[str, Any]) -> Recording:
@@ -258,43 +289,51 @@ def _override(stated: Recording, options: ReadOptions, given: dict[str, Any]) ->
 
 
 def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
-    """Return the recording with the options that place source and detector."""
-    edges = options.pixel_edges()
-    names = ("source_origin", "origin_detector", "plane_row", "axis", "angles")
-    given = {
-        name: value
-        for name in (*names, "detector_pixel", *TILTS, "rise")
-        if (value := getattr(options, name)) is not None
-    }
+    """Return the recording with the options that place the source, the axis and the detector."""
+    placing = ("source_origin", "origin_detector", "plane_row")
+    names = (*placing, "axis", "angles", "detector_pixel", *TILTS, "rise")
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if stated.vectors and given:
         flag = next(iter(given)).replace("_", "-")
         raise InputError(
             f"its vectors state the whole geometry, so --{flag} does not apply; change those instead"
         )
-    if stated.lacking and stated.lacking[0] not in given:
-        raise InputError(f"{stated.lacking[1]}; give --{stated.lacking[0].replace('_', '-')}")
-    setup: dict[str, Any] = {name: given[name] for name in (*TILTS, "rise") if name in given}
-    setup |= {"travel": None} if "rise" in given else {}
-    setup |= {"aspect": edges[-1] / edges[0]} if edges else {}
-    setup |= {"centre": options.image_centre()} if options.centre is not None else {}
-    setup |= {"curved": True} if stated.curved else {}
-    setup |= {"curved": options.detector == "curved"} if options.detector else {}
-    readings = [each._replace(setup={**each.setup, **setup}) for each in stated.readings]
-    if "angles" in given:
-        readings = [each._replace(sense=1) for each in readings]
-    distinct = {repr((each.sense, Setup(**each.setup).departures())): each for each in readings[::-1]}
-    changes: dict[str, Any] = {name: given[name] for name in names[:3] if name in given}
-    changes |= {"detector_pixel": edges[0]} if edges else {}
+    if stated.lacking:
+        needed, reason = stated.lacking
+        if needed not in given:
+            raise InputError(f"{reason}; give --{needed.replace('_', '-')}")
+    changes: dict[str, Any] = {name: given[name] for name in placing if name in given}
+    if edges := options.pixel_edges():
+        changes["detector_pixel"] = edges[0]
     if options.axis is not None:
-        changes |= {"axis": "auto" if options.axis == "auto" else options.axis_column(), "source_offset": 0.0}
-    return replace(
-        stated,
-        **changes,
-        readings=[each for each in readings if any(each is kept for kept in distinct.values())],
-    )
+        changes["axis"] = "auto" if options.axis == "auto" else options.axis_column()
+        changes["source_offset"] = 0.0
+    return replace(stated, **changes, readings=_readings(stated, options))
+
+
+def _readings(stated: Recording, options: ReadOptions) -> list[Reading]:
+    """Return the file's readings with the options applied. Of those that become equal, the first is kept."""
+    setup = {name: getattr(options, name) for name in (*TILTS, "rise") if getattr(options, name) is not None}
+    if options.rise is not None:
+        setup["travel"] = None
+    if edges := options.pixel_edges():
+        setup["aspect"] = edges[-1] / edges[0]
+    if options.centre is not None:
+        setup["centre"] = options.image_centre()
+    if options.detector:
+        setup["curved"] = options.detector == "curved"
+    elif stated.curved:
+        setup["curved"] = True
+    distinct: dict[str, Reading] = {}
+    for each in stated.readings:
+        sense = each.sense if options.angles is None else 1
+        applied = Reading({**each.setup, **setup}, sense, each.note)
+        distinct.setdefault(repr((sense, Setup(**applied.setup).departures())), applied)
+    return list(distinct.values())
 
 
 def _angles(recording: Recording, options: ReadOptions) -> tuple[NDArray | Sweep, str | None]:
+    """Return the angles that the options give, or else the file's, and any unit that is stated for them."""
     shape = recording.pieces[0].shape
     if options.angles is not None:
         images = 0 if recording.projected is None else recording.projected.size
@@ -316,7 +355,11 @@ def _radians(
     bins: int,
     given_unit: str | None,
 ) -> NDArray:
-    """Return the angle of each view, from lists with their units. Each list serves its own `frames`."""
+    """Return each view's angle in radians.
+
+    `listed` has lists of angles with their units. For each list, `frames` has the number of views in each
+    of the frames that it covers.
+    """
     parts = []
     for (angles, unit), own in zip(listed, frames, strict=True):
         angles = angles if isinstance(angles, Sweep) else of_projections(angles, recording.projected)
@@ -325,16 +368,19 @@ def _radians(
 
 
 def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArray | Sweep]) -> list[Part]:
-    """Lay out the parts of a series. Each has its own `angles`, or one list serves all."""
+    """Return the parts of a series. `angles` has a list for each part, or one list that serves all."""
     parts: list[Part] = []
     for recording, own in zip(recordings, cycle(angles)):
-        order = options.turned(options.axes() or recording.order or _guess_order(recording.pieces[0], own))
+        stored_order = options.axes() or recording.order or _guess_order(recording.pieces[0], own)
+        order = options.turned(stored_order)
         stacks = [Stack(piece, order) for piece in recording.pieces]
         first = parts[-1].views.stop if parts else 0
         parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))
     stacks = [stack for part in parts for stack in part.stacks]
-    if len(shapes := {stack.detector_shape for stack in stacks}) > 1:
-        raise InputError(f"its {'parts' if parts[1:] else 'frames'} differ in (rows, bins): {sorted(shapes)}")
+    shapes = {stack.detector_shape for stack in stacks}
+    if len(shapes) > 1:
+        what = "parts" if len(parts) > 1 else "frames"
+        raise InputError(f"its {what} differ in (rows, bins): {sorted(shapes)}")
     require_within("frames", sum(stack.length("frames") for stack in stacks), WRONG_SHAPE)
     require_within("views", parts[-1].views.stop, WRONG_SHAPE)
     return parts
@@ -362,8 +408,10 @@ def _guess_order(array: Any, angles: NDArray | Sweep) -> tuple[str, ...]:
 
 
 def _stored_frames(part: Part) -> list[int]:
+    """Return the number of views in each frame of a part, as its file has them."""
     sizes = np.array([(stack.length("views"), stack.length("frames")) for stack in part.stacks])
-    return _views_per_frame(part.recording.views_per_frame or np.repeat(*sizes.T).tolist(), [len(part.views)])
+    views = part.recording.views_per_frame or np.repeat(sizes[:, 0], sizes[:, 1]).tolist()
+    return _views_per_frame(views, [len(part.views)])
 
 
 def _views_per_frame(views: Sequence[int], stored: Sequence[int]) -> list[int]:

@@ -15,19 +15,20 @@ from mrlr_torch.io.read.tree import Tree, pick, whole
 from mrlr_torch.scan import MRIScan
 
 TRAJECTORIES = ("traj", "trajectory", "ktraj", "coord", "coords")
-"""The usual tools store the places of non-Cartesian samples under these names."""
+"""The names under which the usual tools store the coordinates of non-Cartesian samples."""
 
-ALIKE = 0.5
-"""Readouts that all cross the centre are alike: nine in ten reach this share of the strongest.
+ALIKE_PEAK_SHARE = 0.5
+"""The share of the highest peak that nine in ten readouts reach, if all cross the centre of k-space.
 
 A Cartesian scan's outer lines are a hundred times weaker than its central one.
 """
 
-PEAKED = 4.0
-"""Readouts that cross the centre peak at this multiple of their median, at least."""
+PEAK_OVER_MEDIAN = 4.0
+"""The least ratio of peak to median magnitude, in readouts that cross the centre of k-space."""
 
 
 def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRIScan:
+    """Read an MRI scan into memory. Options that apply only to X-ray scans are refused."""
     for option in fields(options):
         value = getattr(options, option.name)
         if option.name not in ("coil_maps", "dataset", "corrections") and value is not option.default:
@@ -54,24 +55,22 @@ def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRISca
 
 
 def _require_cartesian(tree: Tree, kspace: Tensor) -> None:
-    """On a grid only one line crosses the centre of k-space, but every radial or spiral readout does."""
+    """Refuse radial or spiral k-space, where every readout crosses the centre. On a grid only one does."""
     magnitudes = torch.linalg.vector_norm(kspace, dim=1).amax(0)
-    sign = None
+    evidence = None
     for lines in (magnitudes, magnitudes.T):
         sampled = lines[lines.any(1)]
         if 2 * len(sampled) > len(lines):
             peaks = sampled.amax(1)
-            if (
-                peaks.quantile(0.1) > ALIKE * peaks.max()
-                and peaks.median() > PEAKED * sampled[sampled > 0].median()
-            ):
-                sign = f"each of its {len(sampled)} readouts crosses the centre"
+            alike = peaks.quantile(0.1) > ALIKE_PEAK_SHARE * peaks.max()
+            if alike and peaks.median() > PEAK_OVER_MEDIAN * sampled[sampled > 0].median():
+                evidence = f"each of its {len(sampled)} readouts crosses the centre"
     if min(magnitudes.shape) == 1:
-        sign = "all its samples are in one row"
-    sign = next((f"it has the array {key!r}" for key in TRAJECTORIES if key in tree), sign)
-    if sign:
+        evidence = "all its samples are in one row"
+    evidence = next((f"it has the array {key!r}" for key in TRAJECTORIES if key in tree), evidence)
+    if evidence:
         raise InputError(
-            f"its k-space is not Cartesian: {sign}, as in a radial or spiral scan; "
+            f"its k-space is not Cartesian: {evidence}, as in a radial or spiral scan; "
             "reconstruct it from Python, as an OperatorScan with a non-uniform FFT"
         )
 

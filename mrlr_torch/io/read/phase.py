@@ -1,4 +1,4 @@
-"""Turn the phases that a file or a user gives into one for each view."""
+"""Read each view's phase in a periodic motion, as a file or a user gives it."""
 
 import logging
 from collections.abc import Sequence
@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 
 
 def read_phase(source: Any, recording: Recording, views: Sequence[int]) -> np.ndarray | None:
-    """Return one for each view, from the option `source` or else the file, for frames of these lengths."""
+    """Return each view's phase in [0, 1), from the option `source` or else the file, if either has it.
+
+    `views` has the number of views in each frame.
+    """
     if source is not None:
         images = 0 if recording.projected is None else recording.projected.size
         return _of_each_view(read_list(source, PHASE, {sum(views), images})[0], recording, views)
@@ -40,5 +43,5 @@ def _of_each_view(values: np.ndarray, recording: Recording, views: Sequence[int]
             f"{len(views)} frame(s); give one phase for each view, as a list or as (frames, views)"
         )
     phase = torch.from_numpy(values.ravel())
-    require_phase(phase[phase != 1])  # as 0.9996 is rounded in a table
+    require_phase(phase[phase != 1])  # a table may have rounded 0.9996 up to 1
     return wrapped(phase).numpy()

@@ -1,4 +1,4 @@
-"""A recording is what a file says about an X-ray scan. Formats fill it in, and `Layout` applies options."""
+"""The `Recording`: what a file says about an X-ray scan. Formats make one, and `Layout` adds options."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +11,14 @@ from mrlr_torch.geometry import VectorBeam
 
 
 class Reading(NamedTuple):
-    """This is one way to take what a file says of its orbit, where its signs are not agreed on.
+    """One interpretation of the geometry that a file states, since scanners disagree on signs.
+
+    A file may have several readings, and the run takes the one that fits the views.
 
     Attributes:
-        setup: Fields of a `Setup`.
-        sense: A factor on the angles.
-        note: What it takes the file to mean.
+        setup: The fields of a `Setup`, such as the detector's roll, under this reading.
+        sense: The factor on the file's angles, 1 or -1.
+        note: What this reading takes the file to mean, for the log.
     """
 
     setup: Mapping[str, Any] = {}
@@ -26,36 +28,40 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Recording:
-    """None means that the file does not say. Lengths are in mm; rows and columns count as stored.
+    """What a file says about an X-ray scan, with the measurements still in the file.
 
+    None means that the file does not say. Lengths are in mm, and rows and columns count as stored.
     The fields that `ReadOptions` also has mean the same there.
 
     Attributes:
-        pieces: The stored arrays. Several are one frame each.
-        order: The names of their axes.
-        angles: One for each view, or for each view of a frame.
+        pieces: The stored arrays of measurements. Of several, each is one frame.
+        order: The names of those arrays' axes, from `AXES`.
+        angles: One angle for each view, or for each view of a frame.
         frame_views: `(frames, views)`. The numbers of each frame's views, with -1 to fill up a short frame.
         phase_frames: The number of frames into which the views are sorted by their phase.
         name: The name of the file or the entry.
         times: The seconds at which each view was taken, from any origin.
         signal: A load or the like, logged with each view.
-        position: Where the sample's stages stand, by their names.
-        projected: Which of the file's images are projections, where flats and darks lie among them.
+        position: The positions of the sample's stages, by their names.
+        projected: Which of the file's images are projections, if flats and darks lie among them.
         flat_places: For each flat, the number of projections that were taken before it.
         shifts: `(views, 2)`. The rows and columns by which to move each flat-corrected view.
-        unsigned: Whether the views have to tell the signs of those.
+        unsigned: Whether the signs of `shifts` are unknown, and have to be found from the views.
         volume: Whether to read every row by default, and not only the middle one.
-        axis: The column that the file states, or "auto" for scanners that do not centre it.
-        source_offset: As in `DivergentBeam`.
-        plane_row: The row that the source's plane meets.
+        axis: The centre of rotation as a column, or "auto" for scanners that do not centre the axis.
+        source_offset: The source's offset across the beam, as in `DivergentBeam`.
+        plane_row: The row that is level with the source.
         mirrored: Whether the bins count the other way than a geometry's.
         upside_down: Whether the rows count the other way than a geometry's.
-        readings: What the orbit may be beyond a circle, the likeliest first.
-        lacking: The option that the file calls for and does not fill in, and why.
-        vectors: They stand in place of the angles and distances, with any sizes.
+        readings: The ways in which the geometry may depart from a plain circle, the likeliest first.
+        lacking: The name of an option that the user has to give for this file, and the reason.
+        vectors: The pose of each view, in place of the angles and distances. Their sizes of detector and
+            image are placeholders.
         curved: Whether the detector is an arc about the source.
-        unit: The unit of its lengths, if that is not mm.
+        unit: The unit of the file's lengths, if that is not mm.
+        reference: The ground truth of each frame, for scoring.
         movie: `(states, *space)`. The true object, in states that each last for an equal share of the views.
+        metadata: Notes for `mrlr info`, such as the format and the sample's name.
     """
 
     pieces: Sequence[Any]

@@ -1,4 +1,4 @@
-"""Read a still scan that comes as a finished image: one of our results, or a bare array."""
+"""Read a reference scan that comes as a finished image: one of our results, or a bare array."""
 
 import hashlib
 import json
@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 
 from mrlr_torch.errors import InputError, reading
@@ -17,15 +18,25 @@ from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.store.identity import digest
 
-ROUNDER = 1.25
-"""A bare array is an image if each side is within this factor of the frames'. Otherwise it is a sinogram."""
+IMAGE_SIDE_FACTOR = 1.25
+"""The factor by which the sides of a bare image may differ from the frames'. Beyond it, it is a sinogram."""
 
-LEVEL = 0.15
-"""A square array is a sinogram too if its rows' sums vary by under this share of what its columns' do."""
+SINOGRAM_VARIATION_SHARE = 0.15
+"""An array of any shape is a sinogram if its rows' means vary by under this share of its columns'."""
+
+
+_DIGEST_DIGITS = 16
+"""The hexadecimal digits of a reference scan's digest that a checkpoint stores."""
 
 
 class Image(NamedTuple):
-    """This is one image or volume, which may be in its file. The size of its `pixel` may be unknown."""
+    """The finished image or volume of a reference scan.
+
+    Attributes:
+        values: `(1, *space)`, read from the file on demand.
+        pixel: The edge of a pixel, if the file states it.
+        unit: The unit of that length.
+    """
 
     values: Any
     pixel: float | None = None
@@ -33,46 +44,57 @@ class Image(NamedTuple):
 
 
 def open_image(source: Any, shape: tuple[int, ...], end: int, files: ExitStack) -> Image | None:
-    """Return the image that a source holds, or None for a scan. Of several frames it takes this `end`."""
+    """Return the finished image that `--before` or `--after` gives, or None if it gives a scan.
+
+    Args:
+        source: A file, an array or a scan.
+        shape: The shape of a frame of the series.
+        end: The frame to take if the source has several: 0 for the first, and -1 for the last.
+        files: Keeps the file open.
+    """
     if isinstance(source, BaseScan):
         return None
     if not isinstance(source, str | PathLike):
-        return Image(_one_frame(source if hasattr(source, "shape") else np.asarray(source), len(shape), end))
-    with reading(path := Path(source)):
+        array = source if hasattr(source, "shape") else np.asarray(source)
+        return Image(_one_frame(array, len(shape), end))
+    path = Path(source)
+    with reading(path):
         if (path / ".zattrs").is_file():
             return _of_store(path, len(shape), end)
         try:
             found = arrays(files.enter_context(open_tree(path)))
         except InputError:
             return None  # reading it as a scan says what is wrong
-        if "format_version" in getattr(
-            getattr(image := found.get("reconstruction"), "parent", None), "attrs", ()
-        ):
-            assert image is not None
-            return Image(
-                _one_frame(image, len(shape), end), float(image.attrs["pixel_size"]), image.attrs["unit"]
-            )
-        if len(found) == 1 and len((array := next(iter(found.values()))).shape) >= len(shape):
+        image = found.get("reconstruction")
+        if isinstance(image, h5py.Dataset) and "format_version" in image.parent.attrs:
+            pixel = float(image.attrs["pixel_size"])
+            return Image(_one_frame(image, len(shape), end), pixel, image.attrs["unit"])
+        if len(found) != 1:
+            return None
+        (array,) = found.values()
+        if len(array.shape) >= len(shape):
             ratios = np.divide(array.shape[-len(shape) :], shape)
-            if np.abs(np.log(ratios)).max() <= np.log(ROUNDER) and not _is_sinogram(array):
+            if np.abs(np.log(ratios)).max() <= np.log(IMAGE_SIDE_FACTOR) and not _is_sinogram(array):
                 return Image(_one_frame(array, len(shape), end))
         return None
 
 
 def digest_of_still(source: Any) -> str:
-    """Return what tells it from any other."""
+    """Return a short digest of a reference scan, which may be a scan, an array, a file or a folder."""
     if isinstance(source, BaseScan):
-        return digest(*(part for parts in source.contents().values() for part in parts)).hexdigest()[:16]
+        contents = [part for parts in source.contents().values() for part in parts]
+        return digest(*contents).hexdigest()[:_DIGEST_DIGITS]
     if not isinstance(source, str | PathLike):
-        return digest(fetch(source) if hasattr(source, "shape") else np.asarray(source)).hexdigest()[:16]
-    note_inputs([path := Path(source)])
+        values = fetch(source) if hasattr(source, "shape") else np.asarray(source)
+        return digest(values).hexdigest()[:_DIGEST_DIGITS]
+    path = Path(source)
+    note_inputs([path])
     with reading(path):
         if not path.is_dir():
-            return _digest_of_file(path)[:16]
+            return _digest_of_file(path)[:_DIGEST_DIGITS]
         files = sorted(filter(Path.is_file, path.rglob("*")))
-        return digest([(each.relative_to(path).parts, _digest_of_file(each)) for each in files]).hexdigest()[
-            :16
-        ]
+        named = [(each.relative_to(path).parts, _digest_of_file(each)) for each in files]
+        return digest(named).hexdigest()[:_DIGEST_DIGITS]
 
 
 def _digest_of_file(path: Path) -> str:
@@ -81,15 +103,17 @@ def _digest_of_file(path: Path) -> str:
 
 
 def _is_sinogram(array: Any) -> bool:
-    """Every view holds the sample's whole mass, whereas the rows of an image differ as its columns do."""
+    """Tell a sinogram from an image: every view sums to the same mass, but an image's rows differ."""
     if len(array.shape) != 2:
         return False
-    require_real("the still image", values := fetch(array))
+    values = fetch(array)
+    require_real("the reference scan's image", values)
     values = np.nan_to_num(values.astype(float))
-    return bool(values.mean(1).std() < LEVEL * values.mean(0).std())
+    return bool(values.mean(1).std() < SINOGRAM_VARIATION_SHARE * values.mean(0).std())
 
 
 def _of_store(path: Path, ndim: int, end: int) -> Image:
+    """Return a frame of an OME-Zarr result, at the finest level of its pyramid."""
     import zarr
 
     pyramid = json.loads((path / ".zattrs").read_bytes())["multiscales"][0]
@@ -100,12 +124,13 @@ def _of_store(path: Path, ndim: int, end: int) -> Image:
 
 
 def _one_frame(array: Any, ndim: int, end: int) -> Lazy:
-    """Return it as `(1, *space)`."""
+    """Return an image of `ndim` axes, or the frame `end` of a sequence of them, as `(1, *space)`."""
     shape = tuple(array.shape)
-    require_real("the still image", fetch(array, *[slice(0, 1)] * len(shape)))
+    require_real("the reference scan's image", fetch(array, *[slice(0, 1)] * len(shape)))
     if len(shape) not in (ndim, ndim + 1):
-        raise InputError(f"the still image has shape {shape}, but the frames have {ndim} axes")
-    frame = [slice(end % shape[0], end % shape[0] + 1)] * (len(shape) > ndim)
+        raise InputError(f"the reference scan's image has shape {shape}, but the frames have {ndim} axes")
+    number = end % shape[0]
+    frame = [slice(number, number + 1)] if len(shape) > ndim else []
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
         values = fetch(array, *frame, *index[1:]).astype(np.float32)

@@ -1,6 +1,6 @@
 """Refuse sinograms that are not what they are taken for. An option overrides each refusal.
 
-The refusals take some detector rows, as `(lines, bins)`.
+The refusals look at a sample of detector rows, as `(lines, bins)`.
 """
 
 import logging
@@ -14,24 +14,64 @@ from mrlr_torch.numerics.blocks import evenly
 
 log = logging.getLogger(__name__)
 
-_VIEWS = 8  # that are read whole
-_SIDEWAYS = 4  # times as much change; a cone's perspective and a sample's slow motion cause less
+_FEWEST_ALONG_AN_AXIS = 8
+"""The fewest views, rows or bins from which a check draws a conclusion."""
+
+_EDGE_DIVISOR = 50
+"""The outer fiftieth of the bins, on either side, is taken to lie beside the sample."""
+
+_EDGE_OVER_MEAN = 1.02
+"""The least ratio of the edge to the mean, for values that look like intensities."""
+
+_EDGE_OVER_BRIGHTEST = 0.7
+"""The least ratio of the edge to the 99th percentile, for values that look like intensities."""
+
+_LEAST_OPEN_BEAM_COUNTS = 50
+"""Intensities with an edge above this are taken for raw counts."""
+
+_LARGEST_LINE_INTEGRAL = 1000
+"""Values of which 99% exceed this are taken for raw counts, whatever their edge."""
+
+_TRANSMISSION_TOLERANCE = 0.1
+"""Intensities with an edge this near to 1 are taken for transmission."""
+
+_TRANSPOSED_VARIATION = 0.2
+"""The least standard deviation of the views' totals in a transposed sinogram, as a share of their mean."""
+
+_TRANSPOSED_RATIO = 5
+"""How many times more the views' totals vary than the bins' do, at least, in a transposed sinogram."""
+
+_SAMPLED_VIEWS = 8
+"""The number of views that are read whole to see which way the rotation axis runs."""
+
+_SIDEWAYS_RATIO = 4
+"""How many times more the rows' sums change than the columns' do, at least, if the axis is horizontal.
+
+A cone's perspective and a sample's slow motion cause less.
+"""
+
+_DARKEST_SHARE = 1e-3
+"""The share of a view's brightest pixel to which darker ones are raised, so that all have a logarithm."""
 
 _LARGEST_DETECTOR = 2**28
-"""No detector has more pixels, and a whole view of more might not fit in memory."""
+"""The most pixels in a view that is read whole. No detector has more, and more might not fit in memory."""
 
 
 def require_line_integrals(sample: NDArray) -> None:
-    """Line integrals have any scale, but fall to 0 beside the object, where intensities are highest."""
+    """Refuse counts or transmission that are taken for line integrals.
+
+    Line integrals may have any scale, but they fall to 0 beside the object, where intensities are highest.
+    """
     profile = np.median(sample, axis=0)
-    edge = max(1, len(profile) // 50)
+    edge = max(1, len(profile) // _EDGE_DIVISOR)
     outside = max(np.median(profile[:edge]), np.median(profile[-edge:]))
     low, high = np.percentile(sample, [1, 99])
-    shadowed = low >= 0 and len(profile) >= 8 and outside > 1.02 * sample.mean() and outside > 0.7 * high
-    if (shadowed and outside > 50) or low > 1000:
+    bright_edge = outside > _EDGE_OVER_MEAN * sample.mean() and outside > _EDGE_OVER_BRIGHTEST * high
+    intensities = low >= 0 and len(profile) >= _FEWEST_ALONG_AN_AXIS and bright_edge
+    if (intensities and outside > _LEAST_OPEN_BEAM_COUNTS) or low > _LARGEST_LINE_INTEGRAL:
         guess = "raw counts"
         mend = "give --flats and --darks, or --values counts"
-    elif shadowed and abs(outside - 1) < 0.1:
+    elif intensities and abs(outside - 1) < _TRANSMISSION_TOLERANCE:
         guess = "transmission"
         mend = "give --values transmission"
     else:
@@ -43,9 +83,11 @@ def require_line_integrals(sample: NDArray) -> None:
 
 
 def require_views_first(rows: NDArray) -> None:
-    """Every view sees the same total attenuation, and the bins do not."""
-    of_views, of_bins = (np.std(rows.mean(axis)) for axis in (1, 0))
-    if min(rows.shape) >= 8 and of_views > 0.2 * abs(rows.mean()) and of_views > 5 * of_bins:
+    """Refuse a transposed sinogram. All views see the same total attenuation, whereas the bins do not."""
+    of_views = np.std(rows.mean(1))
+    of_bins = np.std(rows.mean(0))
+    views_differ = of_views > _TRANSPOSED_VARIATION * abs(rows.mean())
+    if min(rows.shape) >= _FEWEST_ALONG_AN_AXIS and views_differ and of_views > _TRANSPOSED_RATIO * of_bins:
         raise InputError(
             "every bin has the same total and the views do not; is the sinogram transposed? "
             "Name its axes with --order bins,views (or views,bins if it is not)"
@@ -53,18 +95,23 @@ def require_views_first(rows: NDArray) -> None:
 
 
 def warn_of_sideways(stack: Stack, intensities: bool) -> None:
-    """Warn if the axis seems to be horizontal. Turning keeps only the sums across the axis."""
+    """Warn if the rotation axis seems to be horizontal in the stored images.
+
+    As the sample turns, the sum along each line across the axis stays the same, and the other sums change.
+    `intensities` says that the values need a logarithm first.
+    """
     views = stack.length("views")
     rows, bins = stack.detector_shape
-    if min(views, rows, bins) < _VIEWS or rows * bins > _LARGEST_DETECTOR:
+    if min(views, rows, bins) < _FEWEST_ALONG_AN_AXIS or rows * bins > _LARGEST_DETECTOR:
         return
     sums = []
-    for n in evenly(views, _VIEWS):
+    for n in evenly(views, _SAMPLED_VIEWS):
         view = np.nan_to_num(stack.read(0, slice(n, n + 1), slice(None))[0], posinf=0, neginf=0)
-        view = np.log(view.clip(min=1e-3 * np.abs(view).max() + 1e-30)) if intensities else view
+        if intensities:
+            view = np.log(view.clip(min=_DARKEST_SHARE * np.abs(view).max() + 1e-30))
         sums.append(np.r_[view.mean(1) - view.mean(), view.mean(0) - view.mean()])
     of_rows, of_bins = (part.std(0).mean() for part in np.split(np.array(sums), [rows], 1))
-    if of_rows > _SIDEWAYS * max(1, (rows / bins) ** 0.5) * of_bins:
+    if of_rows > _SIDEWAYS_RATIO * max(1, (rows / bins) ** 0.5) * of_bins:
         log.warning(
             "the rows' sums change from view to view and the columns' do not, so the axis seems to "
             "be horizontal; if so, give --axis-direction horizontal, or --order views,bins,rows"

@@ -14,7 +14,12 @@ from mrlr_torch.numerics.blocks import Index, Lazy
 
 @dataclass(frozen=True)
 class Stack:
-    """It wraps an array whose axes have the names in `order`. The views of its frames follow one another."""
+    """A stored array of detector images, whose axes have names. Its frames' views follow one another.
+
+    Attributes:
+        array: The array, which may still be in its file.
+        order: The names of its axes, from `AXES`.
+    """
 
     array: Any
     order: tuple[str, ...]
@@ -27,19 +32,21 @@ class Stack:
             raise InputError(f"the array of shape {self.array.shape} is empty")
 
     def length(self, axis: str) -> int:
-        """Return that of an axis, which is 1 if it is absent."""
+        """Return the length of an axis, which is 1 if the array lacks that axis."""
         return int(self.array.shape[self.order.index(axis)]) if axis in self.order else 1
 
     @property
     def detector_shape(self) -> tuple[int, int]:
+        """The numbers of rows and bins."""
         return self.length("rows"), self.length("bins")
 
     @property
     def count(self) -> int:
-        """It has this many views in all."""
+        """The number of views in all frames together."""
         return self.length("frames") * self.length("views")
 
     def read(self, frame: int, views: slice, rows: slice) -> NDArray[np.float32]:
+        """Return some views and rows of one frame, as `(views, rows, bins)`."""
         wanted = dict(zip(AXES, [slice(frame, frame + 1), views, rows, slice(None)], strict=True))
         values = np.asarray(self.array[tuple(wanted[axis] for axis in self.order)], dtype=np.float32)
         values = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
@@ -47,7 +54,10 @@ class Stack:
         return values.transpose([order.index(axis) for axis in AXES])[0]
 
     def same_detector(self, name: str, images: Any) -> "Stack":
-        """Take images, such as flats, that are stored as ours are or as `(n, rows, bins)`."""
+        """Return a stack of other images from this detector, such as flats, which a refusal calls `name`.
+
+        Their axes may be in this stack's order or be `(n, rows, bins)`, and there may be just one image.
+        """
         ours = tuple(axis for axis in self.order if axis != "frames")
         orders = [
             ours,
@@ -62,7 +72,7 @@ class Stack:
         raise InputError(f"{name} of shape {images.shape} do not fit (rows, bins) = {self.detector_shape}")
 
     def same_shape(self, name: str, values: Any) -> "Stack":
-        """Take values that broadcast to ours."""
+        """Return a stack of `values`, such as weights, broadcast to this stack's shape."""
         if values.shape != self.array.shape:
             small = whole(values)
             is_column = small.shape == (self.length("bins"), 1) and len(small) != self.array.shape[-2]
@@ -74,7 +84,7 @@ class Stack:
 
 
 def joined(stacks: list[Stack], rows: slice) -> Lazy:
-    """Return these rows of the views of all the stacks as one array, which is sliced by its views alone."""
+    """Return some `rows` of all the stacks' views as one array, which can be sliced only by view."""
     starts = np.cumsum([0, *(stack.count for stack in stacks)])
 
     def fetch(index: Index) -> NDArray:

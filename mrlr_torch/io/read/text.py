@@ -21,7 +21,14 @@ _Line = tuple[int, list[str]]  # a line's number and its cells
 
 
 class Quantity(NamedTuple):
-    """A list's quantity has a name, that name with an article, its array's name, and its column's title."""
+    """What a list of numbers holds, such as angles.
+
+    Attributes:
+        name: The word for one entry, in messages.
+        one: That word with its article.
+        key: The name of the quantity's array in an array file.
+        title: A pattern that finds the title of its column in a table.
+    """
 
     name: str
     one: str
@@ -38,8 +45,9 @@ SIGNAL = Quantity("value", "a value", "signal", "signal|load|force|stress|pressu
 
 
 def read_text(path: str | Path) -> str:
-    """Return the text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with `\n` for every line end."""
-    note_inputs([path := Path(path)])
+    """Return the text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with Unix line ends."""
+    path = Path(path)
+    note_inputs([path])
     try:
         content = path.read_bytes()
         text = content.decode(_encoding(content))
@@ -73,7 +81,7 @@ def angle_unit(text: str) -> str | None:
 
 
 def millimetres(unit: str) -> float | None:
-    """Return the length of a unit, if it is one we know.
+    """Return the millimetres in a unit of length, or None if the unit is not known.
 
     >>> millimetres("Microns"), millimetres("centimetre"), millimetres("pixel")
     (0.001, 10.0, None)
@@ -99,14 +107,18 @@ def parse_angles(
 
 
 def parse_list(text: str, counts: Container[int], quantity: Quantity) -> tuple[list[list[float]], str, str]:
-    """Return the rows, the title of their column, and the header with the first cell."""
+    """Return the rows of numbers, the title of their column, and the header followed by the first cell.
+
+    The last two may name a unit. The arguments are those of `parse_angles`.
+    """
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     header, body = _split_header(text, quantity)
     delimiter = _delimiter(header, [line for _, line in body], counts, quantity)
     table = [(number, _cells(line, delimiter)) for number, line in body]
     titles = _cells(header, delimiter)
     title = header
-    if len(table) > 1 and (column := _column(titles, table, delimiter, quantity)) is not None:
+    column = _column(titles, table, delimiter, quantity) if len(table) > 1 else None
+    if column is not None:
         table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
         title = titles[column] if len(titles) > column else header
     rows = [[_number(cell, number, quantity) for cell in cells] for number, cells in table]
@@ -121,8 +133,10 @@ def _split_header(text: str, quantity: Quantity) -> tuple[str, list[tuple[int, s
         content = line.partition("#")[0].strip(" []")
         words = [word for word in re.split(r"[\s,;|\"°]+", content) if word]
         numbers = [word for word in words if _NUMBER.fullmatch(word)]
-        is_row = bool(numbers) and (numbers[0] == words[0] or bool(re.search(r"[,;\t|]\W*\d", content)))
-        if is_row or (body and words) or (len(words) == 1 and words[0].lower() in ("nan", "inf")):
+        has_numeric_cell = bool(re.search(r"[,;\t|]\W*\d", content))
+        is_row = bool(numbers) and (numbers[0] == words[0] or has_numeric_cell)
+        is_not_finite = len(words) == 1 and words[0].lower() in ("nan", "inf")
+        if is_row or is_not_finite or (body and words):
             body.append((number, content))
         elif not body and re.search(r"\w", line):
             header = line.lstrip("# ")
@@ -180,18 +194,15 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _column(titles: list[str], table: list[_Line], delimiter: str, quantity: Quantity) -> int | None:
-    """Return the one column of a table that holds the quantity. None means that all do."""
+    """Return the index of the table's column that holds the quantity, or None if all columns do."""
     width = max(len(cells) for _, cells in table)
     named = [n for n, title in enumerate(titles) if re.search(quantity.title, title, re.IGNORECASE)]
     # Titles beyond the table's width head empty columns, unless they are only the words of one title.
     if len(named) == 1 and (len(titles) == width > 1 or (len(titles) > width and delimiter != " ")):
         return named[0]
     if width == 1:
-        if (
-            len(titles) == 1
-            and _COUNTER_TITLE.fullmatch(titles[0])
-            and _counts_up([c[0] for _, c in table if c])
-        ):
+        titled_as_counter = len(titles) == 1 and _COUNTER_TITLE.fullmatch(titles[0])
+        if titled_as_counter and _counts_up([cells[0] for _, cells in table if cells]):
             raise InputError(
                 f"its only column, {titles[0]!r}, counts the views; fill in the column of {quantity.name}s"
             )

@@ -1,6 +1,7 @@
 """Read scans that state ASTRA's vectors for each view. Those that make a plain circle are read as one."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,31 +14,39 @@ from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.tree import Tree, require_real, whole
 
 KEYS = {"cone_vec": 12, "parallel3d_vec": 12, "fanflat_vec": 6, "parallel_vec": 6}
-"""Each kind of ASTRA's vectors has this many numbers a view."""
+"""The kinds of ASTRA's vectors, by the names of their arrays, with the numbers that each has for a view."""
 
-SAME = 0.01
-"""Vectors that move no ray by this many bins are the same, as after rounding to float32."""
+TOLERANCE_BINS = 0.01
+"""Vectors count as equal if no ray differs by more than this, which allows for rounding to float32."""
 
 
 def read_vectors(tree: Tree) -> VectorBeam | None:
-    """Return those among the named arrays, with a detector and an image of one pixel."""
-    if not (keys := [key for key in KEYS if key in tree]):
+    """Return the vectors among a file's named arrays, if any, with a detector and image of one pixel."""
+    keys = [key for key in KEYS if key in tree]
+    if not keys:
         return None
     if len(keys) > 1:
         raise InputError(f"it has both {keys[0]} and {keys[1]}; keep one of them")
-    require_real(key := keys[0], vectors := whole(tree[keys[0]]))
+    key = keys[0]
+    vectors = whole(tree[key])
+    require_real(key, vectors)
     if vectors.ndim not in (2, 3) or vectors.shape[-1] != KEYS[key]:
         raise InputError(
             f"{key} must have {KEYS[key]} numbers for each view, but it has shape {vectors.shape}"
         )
-    rows, shape = (1, (1, 1, 1)) if KEYS[key] == 12 else (None, (1, 1))
+    is_3d = KEYS[key] == 12
+    rows = 1 if is_3d else None
+    shape = (1, 1, 1) if is_3d else (1, 1)
     return VectorBeam(
         poses=vectors, bins=1, rows=rows, image_shape=shape, parallel=key.startswith("parallel")
     )
 
 
 def on_detector(recording: Recording, views: list[int], detector: tuple[int, int]) -> Recording:
-    """Return the recording with one vector for each view, or with the circle that those make."""
+    """Return the recording with a pose for each view on the true `detector`, or the circle that they make.
+
+    `views` has the number of views in each frame. Vectors for a single frame serve every frame.
+    """
     given = recording.vectors
     assert given
     rows, bins = detector
@@ -57,39 +66,64 @@ def on_detector(recording: Recording, views: list[int], detector: tuple[int, int
 
 
 def _as_circle(recording: Recording, g: VectorBeam) -> Recording | None:
+    """Return the recording with angles and distances in place of its vectors, if those make a circle.
+
+    They do if all views have the same upright pose once they are turned back to the angle 0.
+    """
     poses = _at_angle_0(g)
+    pose = np.median(poses, 0)
+    source, centre, bin_step, row_step = pose
+    pixel = bin_step[0]
+    tolerance = TOLERANCE_BINS * pixel
     rows = g.rows or 1
-    source, centre, step, rise = pose = np.median(poses, 0)
-    reach = max(g.bins, rows)
     upright = pose * [[0, 1, 0] if g.parallel else [1, 1, 1], [1, 1, 1], [1, 0, 0], [0, 0, 1]]
-    if (
-        np.abs(poses - upright).max((0, 2)) * [reach if g.parallel else 1, 1, reach, reach]
-    ).max() > SAME * step[0]:
+    reach = max(g.bins, rows)  # an error in a step or a direction adds up across the detector
+    errors = np.abs(poses - upright).max((0, 2)) * [reach if g.parallel else 1, 1, reach, reach]
+    if errors.max() > tolerance:
         return None
-    if not g.parallel and centre[1] < -SAME * step[0]:  # the detector cannot stand before the axis
+    if not g.parallel and centre[1] < -tolerance:  # the detector cannot stand before the axis
         return None
-    offset = -centre[0] / step[0]
-    plane = 0 if g.parallel else (source[2] - centre[2]) / rise[2]
-    level = centre[2] if g.parallel else source[2] - plane * rise[2] * source[1] / (source[1] - centre[1])
-    setup = {"aspect": round(rise[2] / step[0], 6), "centre": (0, 0, -level * (abs(level) > SAME * step[0]))}
-    beside = source[0] * (abs(source[0]) > SAME * step[0])
-    ends = {"source_origin": -source[1], "origin_detector": max(centre[1], 0), "source_offset": beside}
-    ends["plane_row"] = (rows - 1) / 2 + round(plane, 4) * (-1) ** recording.upside_down
+
+    ends: dict[str, Any] = {}
+    if g.parallel:
+        height = centre[2]  # at which the detector's middle row sees the axis
+    else:
+        plane = (source[2] - centre[2]) / row_step[2]
+        height = source[2] - plane * row_step[2] * source[1] / (source[1] - centre[1])
+        ends = {
+            "source_origin": -source[1],
+            "origin_detector": max(centre[1], 0),
+            "source_offset": _unless_tiny(source[0], tolerance),
+            "plane_row": (rows - 1) / 2 + round(plane, 4) * (-1) ** recording.upside_down,
+        }
+    setup = {
+        "aspect": round(row_step[2] / pixel, 6),
+        "centre": (0, 0, _unless_tiny(-height, tolerance)),
+    }
+    offset = -centre[0] / pixel
     column = (g.bins - 1) / 2 + round(offset, 4) * (-1) ** recording.mirrored
     return replace(
         recording,
         vectors=None,
         angles=g.angles_rad[0],
         angle_unit="rad",
-        detector_pixel=step[0],
-        axis=column if abs(offset) > SAME else None,  # vectors are often made without knowing it
+        detector_pixel=pixel,
+        axis=column if abs(offset) > TOLERANCE_BINS else None,  # vectors are often made without knowing it
         readings=[Reading(setup if g.rows else {})],
-        **{} if g.parallel else ends,
+        **ends,
     )
 
 
+def _unless_tiny(length: float, tolerance: float) -> float:
+    """Return a length, or 0 within the tolerance. The 0 keeps the sign, which shows in a run's identity."""
+    return length if abs(length) > tolerance else 0.0 * length
+
+
 def _at_angle_0(g: VectorBeam) -> NDArray:
-    """Return `(views, 4, 3)`. A parallel beam gets its detector on the axis, and a direction a bin long."""
+    """Return each view's pose turned back to the angle 0, as `(views, 4, 3)`.
+
+    A parallel beam's detector is moved along the beam onto the axis, and its direction is made a bin long.
+    """
     poses = turned_about_z(np, g.poses[0].transpose(1, 2, 0), -g.angles_rad[0])
     if g.parallel:
         poses[:, SOURCE] /= poses[:, SOURCE, 1:2] + 1e-300

@@ -29,15 +29,26 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 
 LARGEST_TIFF = 2**32 - 2**25
-"""Beyond this many bytes, ImageJ has all the images behind one page."""
+"""The most bytes in an ordinary TIFF file. In a larger one, ImageJ has all the images behind one page."""
 
-UNEVEN = 0.25
-"""One interval misleads if the gaps between frames differ by more than this share of it."""
+UNEVEN_GAP_SHARE = 0.25
+"""The share by which the gaps between frames may differ before a warning says that they are uneven."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SavedResult:
-    """This is what an HDF5 result holds. The fields are the arguments of `write_result`."""
+    """The content of an HDF5 result.
+
+    Attributes:
+        image: The frames, `(T, H, W)` or `(T, D, H, W)`. An X-ray scan's are attenuation per `unit`.
+        pixel_size: The edge of a pixel, in `unit`.
+        unit: The unit of length, "mm" or "pixel".
+        settings: The run's settings by config key, with every choice filled in.
+        history: The solver's figures by name, each with a value for every check.
+        extras: Further arrays by name, such as `time` in seconds and `motion`.
+        versions: The versions of the packages that wrote the file.
+        notes: What the run found and did, such as its corrections, by subject.
+    """
 
     image: Any
     pixel_size: float
@@ -51,7 +62,9 @@ class SavedResult:
 
 def check_format(path: str | Path) -> None:
     """Refuse a name whose suffix is not that of a format we write, or that another program's store has."""
-    if (suffix := Path(path).suffix.lower()) not in (suffixes := (*_ENCODERS, STORE)):
+    suffix = Path(path).suffix.lower()
+    suffixes = (*_ENCODERS, STORE)
+    if suffix not in suffixes:
         raise InputError(f"{path}: the name of the output must end in one of {', '.join(suffixes)}")
     if suffix == STORE and find_spec("zarr") is None:
         raise InputError(f"{path}: OME-Zarr needs the extra `zarr`; run pip install zarr")
@@ -60,7 +73,7 @@ def check_format(path: str | Path) -> None:
 
 
 def _why_foreign(folder: Path) -> str | None:
-    """Say what shows that a folder is not an OME-Zarr result as we leave one."""
+    """Return why a folder must not be replaced, unless it is an unchanged OME-Zarr result of ours."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         about = json.loads((folder / ".zattrs").read_bytes())
         levels = {level["path"] for level in about["multiscales"][0]["datasets"]}
@@ -86,6 +99,13 @@ def write_result(
 
     .npy holds the bare array, TIFF adds the pixel size, OME-Zarr all but the extras, and HDF5 everything.
     The extra `time`, with each frame's seconds, goes into TIFF and OME-Zarr too.
+
+    Args:
+        path: The file to write.
+        image: The frames, which are read a block at a time.
+        overwrite: Replace a file that exists.
+
+    The other arguments are the fields of `SavedResult`.
     """
     check_format(path)
     result = SavedResult(
@@ -98,7 +118,8 @@ def write_result(
         versions=_versions(),
         notes=notes or {},
     )
-    if (suffix := Path(path).suffix.lower()) == STORE:
+    suffix = Path(path).suffix.lower()
+    if suffix == STORE:
         from mrlr_torch.io.write.ome_zarr import write_store
 
         with atomic_folder(Path(path), overwrite) as draft:
@@ -108,13 +129,21 @@ def write_result(
             write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, name, record, clock and clock[:2])
         return
     with atomic_write(path, overwrite) as draft:
-        if not (suffix == ".npy" and isinstance(image, DiskArray) and _share(image.path, draft)):
-            with draft.open("wb") as file:
-                _ENCODERS[suffix](file, result)
+        if suffix == ".npy" and isinstance(image, DiskArray) and _hard_link(image.path, draft):
+            return
+        with draft.open("wb") as file:
+            _ENCODERS[suffix](file, result)
 
 
 def read_result(path: str | Path) -> SavedResult:
-    """Read an HDF5 file made by `write_result`."""
+    """Read an HDF5 result into memory.
+
+    Args:
+        path: An .h5 file that the command or `save` has written.
+
+    Raises:
+        InputError: The file is not such a result, or has a newer format than this release reads.
+    """
     with reading(Path(path)), Path(path).open("rb") as stream, h5py.File(stream) as file:
         if "format_version" not in file.attrs or "reconstruction" not in file:
             raise InputError("this is not a reconstruction written by mrlr")
@@ -152,7 +181,7 @@ def _record(result: SavedResult) -> dict[str, Any]:
 
 
 class _Clock(NamedTuple):
-    """It has the seconds of the first frame, the usual ones from frame to frame, and those of each."""
+    """The times of the frames in seconds: the first's, the median interval, and all of them."""
 
     start: float
     interval: float
@@ -164,15 +193,15 @@ def _clock(result: SavedResult) -> _Clock | None:
         return None
     times = fetch(result.extras["time"])
     gaps = np.diff(times) if len(times) > 1 else np.ones(1)
-    if np.ptp(gaps) > UNEVEN * np.median(gaps):
+    if np.ptp(gaps) > UNEVEN_GAP_SHARE * np.median(gaps):
         log.warning(
             "the frames are unevenly spaced, but viewers take only one interval; the file lists all times too"
         )
     return _Clock(float(times[0]), float(np.median(gaps)), times.tolist())
 
 
-def _share(source: Path, draft: Path) -> bool:
-    """Make the draft another name of a file, which takes no room. Not every file system can."""
+def _hard_link(source: Path, draft: Path) -> bool:
+    """Make the draft a hard link to a file, which takes no room. Tell whether the file system could."""
     draft.unlink()
     with suppress(OSError):
         draft.hardlink_to(source)
@@ -185,7 +214,8 @@ def _dtype(array: Sliceable) -> np.dtype:
 
 def _real(image: Sliceable, kind: str) -> Lazy:
     """Return the values in float32, as viewers want them."""
-    if is_complex := _dtype(image).kind == "c":
+    is_complex = _dtype(image).kind == "c"
+    if is_complex:
         log.info("%s holds the magnitude of the complex image; .npy and .h5 keep the phase", kind)
     part = np.abs if is_complex else np.asarray
     single = np.dtype(np.float32)
@@ -205,7 +235,7 @@ def _encode_npy(file: IO[bytes], result: SavedResult) -> None:
 
 
 def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
-    """HDF5 can crash the process on a full disk. So it only lays the file out, and in memory."""
+    """Write an HDF5 file. The library can crash on a full disk, so it only lays the file out in memory."""
     outline = SparseFile()
     record = _record(result)
     places = []

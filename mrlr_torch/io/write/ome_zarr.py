@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from mrlr_torch.numerics.blocks import BLOCK, Sliceable
 
-SMALLEST = 128
+COARSEST_SIDE = 128
 """The pyramid ends with the first halved image whose longest side has at most this many pixels."""
 
 CHUNK_SIDE = 256
-"""A chunk has this many pixels along each side of a slice."""
+"""The pixels along each side of a chunk, within a slice."""
 
 CHUNK_DEPTH = 16
-"""A chunk has only this many slices, since a viewer fetches whole chunks to show one."""
+"""The most slices in a chunk. They are few, since a viewer fetches whole chunks to show one."""
 
 
 def write_store(
@@ -34,16 +34,16 @@ def write_store(
 ) -> None:
     """Write a float32 sequence into an empty folder. The `record` goes among its attributes.
 
-    The `clock` has the seconds of the first frame, and those from one to the next.
+    `clock` has the time of the first frame and the interval between frames, in seconds.
     """
     start, interval = clock or (0.0, 1.0)
     group = zarr.open_group(folder, mode="w", zarr_format=2)
     frames, *space = image.shape
-    levels = 1 + max(1, math.ceil(math.log2(max(space) / SMALLEST)))
+    levels = 1 + max(1, math.ceil(math.log2(max(space) / COARSEST_SIDE)))
     read: Callable[[int, slice], NDArray] = partial(_part, image)
     datasets = []
     for level in range(levels):
-        shape = [-(-n >> level) for n in space]
+        shape = [math.ceil(n / 2**level) for n in space]
         depth = min(CHUNK_DEPTH, max(1, BLOCK // math.prod(shape[1:]))) if len(shape) == 3 else CHUNK_SIDE
         array = group.create_array(
             str(level),
@@ -78,7 +78,7 @@ def _part(image: Sliceable, t: int, layer: slice) -> NDArray:
 
 
 def _halved(image: Any, t: int, layer: slice) -> NDArray:
-    """Return means of two along each axis. An odd one out stays as it is."""
+    """Return a layer of frame `t` at half the resolution. An odd last pixel along an axis stays as it is."""
     values = image[t, 2 * layer.start : 2 * layer.stop]
     for axis, size in enumerate(values.shape):
         pairs = np.arange(0, size, 2)

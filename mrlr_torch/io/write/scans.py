@@ -18,11 +18,11 @@ SUFFIXES = (".npz", ".h5", ".hdf5")
 def save_scan(path: str | Path, scan: BaseScan, *, overwrite: bool = False) -> None:
     """Write a scan for `load` and the commands. The file appears whole or not at all.
 
-    It holds each view once, with the geometry, the frames, and any weights, times, signal, phase and
+    The file holds each view once, with the geometry, the frames, and any weights, times, signal, phase and
     `reference`. That reference fits these frames alone.
 
     Args:
-        path: Its name ends in .npz or .h5.
+        path: The file to write, whose name ends in .npz or .h5.
         scan: A `Scan` or an `MRIScan`.
         overwrite: Replace a file that exists.
     """
@@ -52,7 +52,11 @@ def _of_mri(scan: MRIScan) -> dict[str, Any]:
 
 
 def _of_x_rays(scan: Scan) -> dict[str, Any]:
-    """Frames that are instants stay frames. Others become one list of views, and a table into it."""
+    """Return an X-ray scan's arrays by name.
+
+    Frames that are instants are stored as frames. Windows and phases are stored as one list of views, with
+    what sorts those into frames.
+    """
     named: dict[str, Any] = {"length_unit": scan.unit}
     numbers = scan.acquisition_order().numpy()
     if scan.periodic:
@@ -77,7 +81,7 @@ def _of_x_rays(scan: Scan) -> dict[str, Any]:
 
 
 def _table(numbers: NDArray) -> NDArray:
-    """Count the views from 0 without gaps. The copies with which a frame pads itself become -1."""
+    """Return `frame_views`: views numbered from 0 without gaps, and -1 for the copies that pad a frame."""
     places = np.unique(numbers, return_inverse=True)[1].reshape(numbers.shape)
     table = np.full(numbers.shape, -1)
     for row, own in zip(table, places, strict=True):
@@ -87,7 +91,10 @@ def _table(numbers: NDArray) -> NDArray:
 
 
 def _each_view_once(scan: Scan) -> Scan:
-    """Unlike `Scan.joined` it keeps a view that is wholly masked, since that holds its place in a frame."""
+    """Return the scan as one frame that has each view once.
+
+    Unlike `Scan.joined`, this keeps a view that is wholly masked, since that holds its place in a frame.
+    """
     numbers = scan.acquisition_order().flatten()
     measured_first = (~scan.measured_views().flatten()).argsort(stable=True)
     first = np.unique(numbers[measured_first].numpy(), return_index=True)[1]
@@ -95,6 +102,7 @@ def _each_view_once(scan: Scan) -> Scan:
 
 
 def _of_geometry(g: Geometry) -> dict[str, Any]:
+    """Return a geometry's arrays by name: angles and distances for a plain circle, and else vectors."""
     named: dict[str, Any] = {"image_size": g.image_shape, "pixel_size": g.pixel_size}
     displaced = any(g.numbers().get(name) for name in ("source_offset", "source_height", "plane_offset_rows"))
     if displaced or not isinstance(g, Circle):

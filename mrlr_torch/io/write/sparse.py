@@ -1,11 +1,11 @@
-"""A sparse file in memory holds only what has been written to it, however far apart."""
+"""A sparse file in memory, in which HDF5 lays out a result without touching the disk."""
 
 import io
 from typing import IO, Any
 
 
 class SparseFile(io.RawIOBase):
-    """The gaps read as zeros.
+    """A file in memory that holds only what has been written to it, however far apart. Gaps read as zeros.
 
     >>> file = SparseFile()
     >>> file.seek(10**12), file.write(b"ab"), file.seek(-3, io.SEEK_END), file.read(5)
@@ -14,7 +14,8 @@ class SparseFile(io.RawIOBase):
 
     def __init__(self) -> None:
         self.parts: list[tuple[int, bytes]] = []
-        self.place = self.size = 0
+        self.place = 0
+        self.size = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self.place = offset + (0, self.place, self.size)[whence]
@@ -25,7 +26,8 @@ class SparseFile(io.RawIOBase):
         return self.size
 
     def write(self, data: Any) -> int:
-        self.parts.append((self.place, part := bytes(data)))
+        part = bytes(data)
+        self.parts.append((self.place, part))
         self.place += len(part)
         self.size = max(self.size, self.place)
         return len(part)

@@ -241,6 +241,7 @@ def test_no_window_spans_a_pause(lengths, size, stride):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fills", [True, False])
 def test_the_automatic_window_has_about_the_least_true_error(fills, mrlr):
     rock = Rock(fills=fills)

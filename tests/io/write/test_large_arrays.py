@@ -35,7 +35,7 @@ def test_a_disk_array_is_an_npy_file(tmp_path_factory, index, axes):
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 @pytest.mark.parametrize("small", [5000, 40_000, 600_000])
 def test_a_large_member_of_an_archive_is_read_in_parts(save, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(npy, "SMALL", small)
+    monkeypatch.setattr(npy, "READ_AT_ONCE_BYTES", small)
     save(tmp_path / "a.npz", a=VALUES)
     with npy.open_archive(tmp_path / "a.npz") as tree:
         for index in np.s_[1:3, 30:, 5:99, :7], np.s_[:1, 2:4], ():

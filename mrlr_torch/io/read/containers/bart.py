@@ -15,9 +15,11 @@ from mrlr_torch.io.read.tree import Tree
 
 log = logging.getLogger(__name__)
 
+# The places of the coils, the sets of coil maps and the time among BART's dimensions.
 _COIL = 3
 _MAP = 4
 _TIME = 10
+_DIMENSIONS = 16
 
 
 def is_pair(path: Path) -> bool:
@@ -27,25 +29,29 @@ def is_pair(path: Path) -> bool:
 
 @contextmanager
 def open_pair(path: Path) -> Iterator[Tree]:
-    """Return the array as `(T, coils, H, W)`. H and W are the spatial dimensions in use, in BART's order."""
+    """Yield `kspace` as `(T, coils, H, W)`. H and W are the spatial dimensions in use, in BART's order."""
     header = _part(path, ".hdr")
     data = _part(path, ".cfl")
-    if not (line := re.search(r"^# Dimensions\s+(\d[\d ]*)", read_text(header), re.MULTILINE)):
+    line = re.search(r"^# Dimensions\s+(\d[\d ]*)", read_text(header), re.MULTILINE)
+    if not line:
         raise InputError(f"{header.name} is not a BART header: it has no '# Dimensions'")
     dims = [int(n) for n in line[1].split()]
-    dims += [1] * (16 - len(dims))
-    if (size := data.stat().st_size) != (expected := 8 * math.prod(dims)):
+    dims += [1] * (_DIMENSIONS - len(dims))
+    dtype = np.dtype("<c8")
+    size = data.stat().st_size
+    expected = dtype.itemsize * math.prod(dims)
+    if size != expected:
         raise InputError(f"the data has {size} bytes, but the header promises {expected}; is it truncated?")
-    flat = max((n for n in range(3) if dims[n] == 1), default=None)
-    kept = [_MAP, _TIME, _COIL, *(n for n in range(3) if n != flat)]
-    if flat is None or math.prod(dims[n] for n in kept) != math.prod(dims):
+    unused_axis = max((n for n in range(3) if dims[n] == 1), default=None)
+    kept = [_MAP, _TIME, _COIL, *(n for n in range(3) if n != unused_axis)]
+    if unused_axis is None or math.prod(dims[n] for n in kept) != math.prod(dims):
         raise InputError(
             f"its dimensions are {line[1].strip()}, but only two of 0 to 2 (space), "
             f"{_COIL} (coils) and {_TIME} (time) may exceed 1"
         )
     if dims[_MAP] > 1:
         log.warning("%s has %d sets of maps; using the first", data.name, dims[_MAP])
-    array = np.memmap(data, np.dtype("<c8"), "r", shape=tuple(dims), order="F")
+    array = np.memmap(data, dtype, "r", shape=tuple(dims), order="F")
     yield {"kspace": np.moveaxis(array, kept, range(5)).reshape([dims[n] for n in kept])[0]}
 
 

@@ -1,6 +1,8 @@
 """Open folders of TIFF files. Names that differ only in their numbers form a series, in natural order.
 
-The words of a series' name, and of its subfolder's, tell whether it holds flats or darks.
+The words in a series' name, and in its subfolder's, give its role: flats, darks, or else projections.
+A plain word such as "flat" states the role. A hint such as "ob" only suggests it, since a sample may be
+called that too.
 """
 
 import logging
@@ -57,21 +59,23 @@ def calibration_in(folder: Path) -> dict[str, Pages]:
 
 @contextmanager
 def open_folder(folder: Path) -> Iterator[Tree]:
+    """Yield a folder's series as arrays. A single scan is `projections`, beside any `flats` and `darks`."""
     series = _series(folder)
     if not series:
         raise InputError("the folder has no .tif or .tiff files")
     scans = _scans(series)
     tree = {_label(name): _pages(series[name]) for name in scans}
     main = max((series[name] for name in scans), key=len, default=[])
-    others = {name: _without(scans, name) for name in series if name not in scans}
+    others = {name: _without_sample(scans, name) for name in series if name not in scans}
     for role in _ROLES:
-        if names := [name for name, words in others.items() if "/" not in name and _role(words) == role]:
+        names = [name for name, words in others.items() if "/" not in name and _role(words) == role]
+        if names:
             tree[role] = _pages(sorted((path for name in names for path in series[name]), key=_natural))
             continue
         names = [name for name, words in others.items() if _hint(words) == role and _may_serve(name, scans)]
         tree |= {_label(name): _pages(series[name]) for name in names if "/" not in name}
         paths = [path for name in names for path in series[name]]
-        if paths and _suit(paths, main):
+        if paths and _can_calibrate(paths, main):
             log.info("taking %s as the %s", ", ".join(series[name][0].name + "…" for name in names), role)
             tree[role] = _pages(paths)
     if len(scans) == 1:
@@ -82,7 +86,10 @@ def open_folder(folder: Path) -> Iterator[Tree]:
 
 
 def _series(folder: Path) -> _Series:
-    """Return the folder's series and its subfolders'. If it has a scan, those give only flats and darks."""
+    """Return the series of a folder and of its subfolders.
+
+    If the folder itself holds a scan, only the subfolders with flats or darks are included.
+    """
     series = defaultdict(list)
     for entry in entries(folder):
         if is_tiff(entry):
@@ -92,32 +99,35 @@ def _series(folder: Path) -> _Series:
                 for path in filter(is_tiff, entries(entry)):
                     series[f"{entry.name}/{_words(path.stem)}"].append(path)
     own = {name: paths for name, paths in series.items() if "/" not in name}
-    if own and any(_several(own[name]) for name in _scans(own)):
+    if own and any(_has_several_images(own[name]) for name in _scans(own)):
         return {name: paths for name, paths in series.items() if name in own or _hint(name.split("/")[0])}
     return dict(series)
 
 
 def _scans(series: _Series) -> list[str]:
     """Return the series that hold projections."""
-    names = [
-        name
-        for name in series
-        if not any(re.fullmatch(re.escape(other) + _BY_PRODUCT, name) for other in series)
-    ]
+
+    def is_by_product(name: str) -> bool:
+        return any(re.fullmatch(re.escape(other) + _BY_PRODUCT, name) for other in series)
+
+    names = [name for name in series if not is_by_product(name)]
     plain = [name for name in names if not _hint(name)]
-    if not any(_several(series[name]) for name in plain):  # a sample may be called white oak
+    if not any(_has_several_images(series[name]) for name in plain):  # a sample may be called white oak
         longest = max(names, key=lambda name: len(series[name]))
-        if (not plain or _several(series[longest])) and _names_a_sample(longest, set(names) - {longest}):
+        if (not plain or _has_several_images(series[longest])) and _names_a_sample(
+            longest, set(names) - {longest}
+        ):
             return [longest]
     return plain
 
 
-def _several(paths: list[Path]) -> bool:
+def _has_several_images(paths: list[Path]) -> bool:
+    """Tell whether the files hold more than one image."""
     return len(paths) > 1 or stack_of_files(paths).shape[0] > 1
 
 
-def _without(scans: list[str], name: str) -> str:
-    """Return a name less the sample's, where that would pass for a hint."""
+def _without_sample(scans: list[str], name: str) -> str:
+    """Return the words of a name, without the sample's name if that looks like a hint at flats or darks."""
     parts = [_words(part) for part in name.split("/")]
     for sample in filter(_hint, (_words(part) for scan in scans for part in scan.split("/"))):
         parts = [re.sub(rf"\b{sample}\b", "", part, count=1) for part in parts]
@@ -125,23 +135,30 @@ def _without(scans: list[str], name: str) -> str:
 
 
 def _names_a_sample(name: str, others: set[str]) -> bool:
-    """Tell whether a name that hints at flats or darks says more than that, or the others say it again."""
+    """Tell whether a name with a hint at flats or darks is really a sample's, as `white_oak` is.
+
+    It is if it has further words that the `others` do not share, or if one of those repeats it and adds a
+    hint of its own, as `white_oak_flat` does.
+    """
     own = set(re.sub(rf"\b({_EARLY}|{_LATE}|fields?)\b", "", _words(name)).split())
     theirs = [set(_words(other).split()) for other in others]
     shared = set.intersection(*theirs) if theirs else set()
-    return any(not _role(word) for word in own - shared) or any(
-        own < words and _hint(" ".join(words - own)) for words in theirs
-    )
+    has_other_words = any(not _role(word) for word in own - shared)
+    return has_other_words or any(own < words and _hint(" ".join(words - own)) for words in theirs)
 
 
 def _may_serve(name: str, scans: list[str]) -> bool:
-    """Tell whether flats or darks are not those of just one among several subfolders of projections."""
+    """Tell whether flats or darks serve all the `scans`, and not just one of several subfolders."""
     homes = {scan.rpartition("/")[0] for scan in scans}
     return len(homes) == 1 or name.rpartition("/")[0] not in homes - {""}
 
 
-def _suit(paths: list[Path], projections: list[Path]) -> bool:
-    """Tell whether files can be flats or darks: alike but fewer, and not counts beside corrected views."""
+def _can_calibrate(paths: list[Path], projections: list[Path]) -> bool:
+    """Tell whether files can be the flats or darks of these projections.
+
+    Their images must have the same size and, in the same folder, be fewer. Integer counts do not go with
+    projections in floating point, which are corrected already.
+    """
     if not projections:
         return True
     images = stack_of_files(paths)
@@ -152,15 +169,18 @@ def _suit(paths: list[Path], projections: list[Path]) -> bool:
 
 
 def _role(words: str) -> str | None:
+    """Return the role that a plain word states: flats or darks."""
     return next((role for role, pattern in _ROLES.items() if re.search(pattern, words)), None)
 
 
 def _hint(name: str) -> str | None:
     """Return the role that a name suggests. A file's words count before its folder's."""
     for part in map(_words, reversed(name.split("/"))):
-        found = [(m.end(), role) for role, p in _HINTS.items() for m in re.finditer(p + _HINT_END, part)]
+        found = []
+        for role, pattern in _HINTS.items():
+            found += [(match.end(), role) for match in re.finditer(pattern + _HINT_END, part)]
         if found:
-            return _role(part) or max(found)[1]
+            return _role(part) or max(found)[1]  # the last hint in the name counts
     return None
 
 
@@ -172,6 +192,7 @@ def _pages(paths: list[Path]) -> Pages:
 
 
 def _is_late(path: Path) -> bool | None:
+    """Tell whether a flat's name, or its folder's, puts it after the scan. None if neither says."""
     for name in (path.stem, path.parent.name):
         words = re.sub("flat|white|bright|(?<!p)ref|fields?", " ", _words(name))
         for late, pattern in ((False, _EARLY), (True, _LATE)):
@@ -189,4 +210,5 @@ def _label(name: str) -> str:
 
 
 def _natural(path: Path) -> list[str | int]:
+    """Return a key that sorts `p2` before `p10`."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]

@@ -23,8 +23,9 @@ def open_file(path: Path) -> h5py.File:
 
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
-    """Return a dataset that must be there, with every file that it links to."""
-    if (found := group.get(name)) is None:
+    """Return a group's dataset. Refuse it if it is absent, or links to a file that is missing."""
+    found = group.get(name)
+    if found is None:
         link = group.get(name, getlink=True) if name in group else None
         if isinstance(link, h5py.ExternalLink):
             raise InputError(f"{name} links to {link.filename}, which is missing or lacks {link.path}")
@@ -50,15 +51,19 @@ def readable(node: Any) -> Any:
 
 
 def _require_source(node: h5py.Dataset, source: Any) -> None:
+    """Refuse a virtual dataset if one source of it is missing or holds too few values."""
     link = f"{node.name} links to {source.file_name}"
     path = source.dset_name
-    if (place := _find_source(Path(node.file.filename), source.file_name)) is None:
+    place = _find_source(Path(node.file.filename), source.file_name)
+    if place is None:
         raise InputError(f"{link}, which is missing; restore it there")
     with h5py.File(place, "r") as file:
-        if not isinstance(found := file.get(path), h5py.Dataset):
+        found = file.get(path)
+        if not isinstance(found, h5py.Dataset):
             raise InputError(f"{link}, whose {path} is missing or links to a missing file; restore it")
         with suppress(RuntimeError):  # a mapping without an end has no count
-            if found.size < (mapped := source.vspace.get_select_npoints()):
+            mapped = source.vspace.get_select_npoints()
+            if found.size < mapped:
                 raise InputError(
                     f"{link}, whose {path} has {found.size} of {mapped} values; is it unfinished?"
                 )
@@ -67,14 +72,20 @@ def _require_source(node: h5py.Dataset, source: Any) -> None:
 
 
 def _find_source(owner: Path, name: str) -> Path | None:
-    """Look where HDF5 itself looks. Only an absolute path falls back on its last part."""
+    """Return the file that a link in `owner` names, searching where HDF5 itself does.
+
+    An absolute path that does not exist is tried again as a bare file name.
+    """
     if name == ".":
         return owner
     stated = Path(name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(owner.parent)).split(os.pathsep)
     folders = [*map(Path, filter(None, prefixes)), owner.parent, Path(), owner.resolve().parent]
-    places = [folder / (stated.name if stated.is_absolute() else stated) for folder in folders]
-    return next((place for place in [stated] * stated.is_absolute() + places if place.is_file()), None)
+    if stated.is_absolute():
+        places = [stated, *(folder / stated.name for folder in folders)]
+    else:
+        places = [folder / stated for folder in folders]
+    return next(filter(Path.is_file, places), None)
 
 
 def with_linked(paths: Iterable[Path]) -> set[Path]:
@@ -82,7 +93,8 @@ def with_linked(paths: Iterable[Path]) -> set[Path]:
     found = set[Path]()
     waiting = list(paths)
     while waiting:
-        if (path := waiting.pop()) not in found and path.is_file() and h5py.is_hdf5(path):
+        path = waiting.pop()
+        if path not in found and path.is_file() and h5py.is_hdf5(path):
             with suppress(OSError), h5py.File(path, "r") as file:
                 places = (_find_source(path, name) for name in _linked_names(file))
                 waiting += [place if place.is_symlink() else place.resolve() for place in places if place]
@@ -91,12 +103,16 @@ def with_linked(paths: Iterable[Path]) -> set[Path]:
 
 
 def _linked_names(file: h5py.File) -> Iterator[str]:
-    file.id.links.visit((names := list[bytes]()).append)
+    """Yield the names of the files that external links, virtual datasets and external storage refer to."""
+    names: list[bytes] = []
+    file.id.links.visit(names.append)
     for name in names:
-        if isinstance(link := file.get(name, getlink=True), h5py.ExternalLink):
+        link = file.get(name, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
             yield link.filename
         elif isinstance(link, h5py.HardLink) and isinstance(node := file[name], h5py.Dataset):
-            yield from (source.file_name for source in (node.virtual_sources() if node.is_virtual else ()))
+            if node.is_virtual:
+                yield from (source.file_name for source in node.virtual_sources())
             yield from (stored[0] for stored in node.external or ())
 
 
@@ -107,6 +123,7 @@ def units(node: Any) -> str:
 
 
 def stated_angle_unit(node: Any) -> str | None:
+    """Return "deg" or "rad", if a leaf's attributes name one of them."""
     return angle_unit(units(node))
 
 
@@ -118,12 +135,13 @@ def degrees(node: Any) -> NDArray:
 
 def length_mm(group: h5py.Group, name: str) -> float | None:
     """Return a positive length in mm, or None if it is absent or its unit is not known."""
-    if not isinstance(node := group.get(name), h5py.Dataset) or not node.size:
+    node = group.get(name)
+    if not isinstance(node, h5py.Dataset) or not node.size:
         return None
     length = float(whole(node).flat[0]) * (millimetres(units(node)) or 0)
     return length if length > 0 else None
 
 
 def notes(group: h5py.Group, **names: str) -> dict[str, str]:
-    """Return the text of those datasets that exist, under new names."""
+    """Return the text of datasets for a recording's `metadata`, as `label=path`. Absent ones are left out."""
     return {label: text(group[name]) for label, name in names.items() if group.get(name) is not None}

@@ -21,11 +21,11 @@ log = logging.getLogger(__name__)
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
 
 _LISTS = (".tlt", ".rawtlt")  # IMOD's refined angles come before the raw ones
-_ANGSTROM = 1e-7
+_MM_PER_ANGSTROM = 1e-7
 
 
 def is_stack(path: Path, head: bytes) -> bool:
-    """Older files lack the mark, and go by their names."""
+    """Tell whether a file is MRC, by the mark in its header. Older files lack that, and go by suffix."""
     return head[208:211] == b"MAP" or (path.suffix.lower() in SUFFIXES and len(head) > 212)
 
 
@@ -41,7 +41,8 @@ def open_file(path: Path) -> Iterator[Tree]:
         warnings.simplefilter("always")
         file = mrcfile.mmap(path, permissive=True)
     with file:
-        if (data := file.data) is None or data.ndim != 3:
+        data = file.data
+        if data is None or data.ndim != 3:
             cause = faults[-1].message if data is None and faults else "it holds no stack of images"
             raise InputError(f"{cause}; is it a whole tilt series?")
         tree: dict[str, Any] = {"projections": Pages(data.shape, data.dtype, data.__getitem__)}
@@ -49,17 +50,19 @@ def open_file(path: Path) -> Iterator[Tree]:
             tree["theta"] = angles
         edges = [float(file.header.cella[axis]) / max(int(file.header[f"m{axis}"]), 1) for axis in "xy"]
         if min(edges) > 0 and edges != [1, 1]:  # 0 and 1 stand for a size that is not known
-            tree["detector_pixel"] = _ANGSTROM * np.array(edges)
+            tree["detector_pixel"] = _MM_PER_ANGSTROM * np.array(edges)
         yield tree
 
 
 def _tilts(path: Path, file: Any, views: int) -> NDArray | None:
+    """Return the tilts in degrees, from a list beside the stack or else from FEI's extended header."""
     lists = [
         *(path.with_suffix(suffix) for suffix in _LISTS),
         Path(f"{path}.mdoc"),
         path.with_suffix(".mdoc"),
     ]
-    if (found := next(filter(Path.is_file, lists), None)) is None:
+    found = next(filter(Path.is_file, lists), None)
+    if found is None:
         header = file.indexed_extended_header
         has_tilts = header is not None and "Alpha tilt" in (header.dtype.names or ())
         return np.array(header["Alpha tilt"][:views], float) if has_tilts else None

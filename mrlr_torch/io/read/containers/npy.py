@@ -17,8 +17,8 @@ from mrlr_torch.memory import require_memory
 from mrlr_torch.numerics.blocks import Index, Lazy
 from mrlr_torch.store.disk import mapped
 
-SMALL = 1 << 25
-"""An array of an archive with more bytes than this is read a part at a time."""
+READ_AT_ONCE_BYTES = 1 << 25
+"""The largest array of an archive that is read whole. A larger one is read in parts of about this size."""
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def _member(archive: ZipFile, name: str, streams: ExitStack) -> Lazy:
 
     def fetch(index: Index) -> NDArray:
         refuse_pickle(name, dtype)
-        if transposed or math.prod(shape) * dtype.itemsize <= SMALL:
+        if transposed or math.prod(shape) * dtype.itemsize <= READ_AT_ONCE_BYTES:
             return load()[index]
         return _read_part(stream, start, shape, dtype, index)
 
@@ -60,30 +60,32 @@ def _member(archive: ZipFile, name: str, streams: ExitStack) -> Lazy:
 def _read_part(
     stream: IO[bytes], start: int, shape: tuple[int, ...], dtype: np.dtype, index: Index
 ) -> NDArray:
-    """Read only forwards within one call, since a compressed stream goes back by starting again."""
+    """Return `array[index]`, for an array that begins at the byte `start` of the stream.
+
+    One call reads only forwards, since a compressed stream can go back only by starting again.
+    """
     size = math.prod(shape) * dtype.itemsize
-    if size <= SMALL:
+    if size <= READ_AT_ONCE_BYTES:
         if stream.tell() > start:
             stream.seek(0)
-        while stream.tell() < start and stream.read(min(start - stream.tell(), SMALL)):
+        while stream.tell() < start and stream.read(min(start - stream.tell(), READ_AT_ONCE_BYTES)):
             pass  # a seek would leave the checksum unchecked
         return np.frombuffer(stream.read(size), dtype).reshape(shape)[index].copy()
     wanted = range(shape[0])[index[0]]
-    each = size // shape[0]
-    step = max(1, SMALL // each)
-    runs = [wanted[n : n + step] for n in range(0, len(wanted), step)]
-    if each > SMALL:
-        return np.stack([_read_part(stream, start + n * each, shape[1:], dtype, index[1:]) for n in wanted])
-    return np.concatenate(
-        [
-            _read_part(
-                stream, start + run[0] * each, (len(run), *shape[1:]), dtype, (slice(None), *index[1:])
-            )
-            for run in runs
-        ]
-    )
+    entry_bytes = size // shape[0]
+    if entry_bytes > READ_AT_ONCE_BYTES:
+        entries = [_read_part(stream, start + n * entry_bytes, shape[1:], dtype, index[1:]) for n in wanted]
+        return np.stack(entries)
+    step = READ_AT_ONCE_BYTES // entry_bytes
+    parts = []
+    for first in range(0, len(wanted), step):
+        run = wanted[first : first + step]
+        offset = start + run[0] * entry_bytes
+        parts.append(_read_part(stream, offset, (len(run), *shape[1:]), dtype, (slice(None), *index[1:])))
+    return np.concatenate(parts)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return an array's shape, whether it is in Fortran order, and its type."""
     old = npy_format.read_magic(file) == (1, 0)
     return (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(file)

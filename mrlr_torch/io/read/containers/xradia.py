@@ -14,7 +14,7 @@ from mrlr_torch.io.read.tree import Tree
 from mrlr_torch.numerics.blocks import Index, Lazy
 
 MAGIC = bytes.fromhex("d0cf11e0a1b11ae1")
-"""Every OLE compound file begins with these bytes."""
+"""The first bytes of every OLE compound file."""
 
 _TYPES = {3: "u1", 5: "<u2", 10: "<f4"}  # by Xradia's codes
 _IMAGES_A_STORAGE = 100
@@ -22,6 +22,8 @@ _IMAGES_A_STORAGE = 100
 
 @dataclass(frozen=True)
 class Streams:
+    """The streams of an open Xradia file, by their paths."""
+
     file: Any  # an olefile.OleFileIO
 
     def values(self, name: str, dtype: str = "<f4") -> NDArray:
@@ -29,16 +31,19 @@ class Streams:
         return np.frombuffer(self.file.openstream(name).read() if self.file.exists(name) else b"", dtype)
 
     def integer(self, name: str, default: int = 0) -> int:
+        """Return the first integer in a stream, or `default` if there is none."""
         return int(next(iter(self.values(name, "<i4")), default))
 
     def images(self, names: list[str], kind: str) -> Lazy:
         """Return streams as `(n, rows, bins)`. The stream `kind` gives their type."""
         shape = self.integer("ImageInfo/ImageHeight"), self.integer("ImageInfo/ImageWidth")
-        if (code := self.integer(kind)) not in _TYPES:
+        code = self.integer(kind)
+        if code not in _TYPES:
             raise InputError(f"{kind} is {code}, which is not a known type of pixel")
 
         def read(name: str, window: Index) -> NDArray:
-            if (pixels := self.values(name, _TYPES[code])).size != shape[0] * shape[1]:
+            pixels = self.values(name, _TYPES[code])
+            if pixels.size != shape[0] * shape[1]:
                 raise InputError(f"{name} has {pixels.size} pixels and not {shape}; is the file truncated?")
             return pixels.reshape(shape)[window].copy()
 
@@ -54,7 +59,8 @@ def open_file(path: Path) -> Iterator[Tree]:
 
     with olefile.OleFileIO(str(path)) as file:
         streams = Streams(file)
-        if not (planned := streams.integer("ImageInfo/NoOfImages")):
+        planned = streams.integer("ImageInfo/NoOfImages")
+        if not planned:
             raise InputError("this is an OLE file, such as a spreadsheet, but holds no Zeiss images")
         taken = min(planned, streams.integer("ImageInfo/ImagesTaken") or planned)  # a scan may end early
         names = [f"ImageData{n // _IMAGES_A_STORAGE + 1}/Image{n + 1}" for n in range(taken)]

@@ -56,12 +56,14 @@ def describe(group: h5py.Group) -> Recording:
 
 
 def _angles(group: h5py.Group, views: int) -> tuple[NDArray | None, str | None]:
-    """Return the recorded angles, or else the planned ones, unless views of the plan are missing."""
+    """Return the recorded angles and their unit.
+
+    Without those, the planned start and step give the angles, if the scan has all its planned views.
+    """
     theta = hdf5.dataset(group, "theta") if "theta" in group else None
     if theta is None or not theta.size or are_placeholders(whole(theta)):
-        plan = {
-            name.removeprefix("rotation_"): node for name, node in group.parent.get(_ROTATION, {}).items()
-        }
+        rotation = group.parent.get(_ROTATION, {})
+        plan = {name.removeprefix("rotation_"): node for name, node in rotation.items()}
         if "step" in plan and whole(plan.get("num_angles", views)).flat[0] == views:
             start, step = (hdf5.degrees(plan.get(name, 0))[0] for name in ("start", "step"))
             return start + step * np.arange(views), "deg"
@@ -69,8 +71,8 @@ def _angles(group: h5py.Group, views: int) -> tuple[NDArray | None, str | None]:
 
 
 def _flat_places(group: h5py.Group, flats: int) -> NDArray | None:
-    routes = np.array(
-        [route.rpartition("/")[2] for route in text(group.parent.get(_ROUTES, "")).split()], str
-    )
+    """Return how many projections were taken before each flat, if the file records that for all."""
+    paths = text(group.parent.get(_ROUTES, "")).split()
+    routes = np.array([path.rpartition("/")[2] for path in paths], str)
     places = np.cumsum(routes == DATA)[routes == "data_white"]
     return places if len(places) == flats else None

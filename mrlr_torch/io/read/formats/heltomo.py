@@ -27,6 +27,7 @@ def describe(node: Tree | list[Tree]) -> Recording:
     source_origin, source_detector, pixel = lengths.pop()
     angles = [whole(frame["parameters"].get("angles", [])).ravel() for frame in frames]
     sinograms = [frame[DATA] for frame in frames]
+    notes = {key: note for key, note in parameters.items() if isinstance(note, str)}
     return Recording(
         pieces=[data[None] if len(data.shape) == 1 else data for data in sinograms],
         order=("bins", "views", "rows") if volume else ("views", "bins"),
@@ -36,13 +37,12 @@ def describe(node: Tree | list[Tree]) -> Recording:
         detector_pixel=pixel,
         source_origin=source_origin,
         origin_detector=source_detector - source_origin,
-        metadata={"format": "HelTomo"}
-        | {key: note for key, note in parameters.items() if isinstance(note, str)},
+        metadata={"format": "HelTomo"} | notes,
     )
 
 
 def _lengths(parameters: Tree) -> tuple[float, float, float]:
-    """Return the distances from the source to the axis and to the detector, and the stored pixel."""
+    """Return the distances from the source to the axis and the detector, and a pixel's edge, in mm."""
     source_origin, source_detector = (
         require_number(f"parameters.{name}", number(parameters, name), above=0)
         for name in ("distanceSourceOrigin", "distanceSourceDetector")

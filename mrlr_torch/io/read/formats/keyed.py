@@ -1,6 +1,7 @@
 """Read a stack anywhere in a file, whose `image_key` tells projections, flats and darks apart.
 
-NXtomo fixes their paths. Beamlines that write plain NeXus put them under their own devices' names.
+NXtomo fixes the paths of the stack and the key. Beamlines that write plain NeXus put them under
+their own devices' names.
 """
 
 import re
@@ -23,11 +24,16 @@ from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, consecutive
 
 KEYS = ("image_key_control", "image_key")  # the first also marks alignment views, as other than projections
 
+# The values of the key.
 _PROJECTION = 0
 _FLAT = 1
 _DARK = 2
 _ANGLE = re.compile(r"theta|angle|(?<![a-z])rot(ation)?(?![a-z])", re.IGNORECASE)
-_SAME_DEG = 1.0  # a motor's demand, readback and limits in a view differ by less
+_SAME_DEG = 1.0
+"""The most by which one motor's demand, readback and limits differ within a view."""
+
+_AT_REST_DEG = 1.0
+"""A motor that turns by less than this during the scan is at rest, and only its encoder jitters."""
 
 
 def describe(tree: Tree, dataset: str | None) -> Recording | None:
@@ -65,7 +71,10 @@ def describe(tree: Tree, dataset: str | None) -> Recording | None:
 
 
 def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]:
-    """Return the fields of a `Recording` that the key `name` settles. With no key, all are projections."""
+    """Sort a stack into projections, flats and darks, and return those as fields of a `Recording`.
+
+    `keys` has the key of each image, from the array called `name`. Without keys, all are projections.
+    """
     require_within("views", images.shape[0], WRONG_SHAPE)
     keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
     if len(keys) != images.shape[0]:
@@ -85,6 +94,7 @@ def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]
 
 
 def _find_images(stacks: dict[str, Any]) -> str:
+    """Return the path of the stack that holds the scan: the only one with the most axes."""
     deepest = max(len(node.shape) for node in stacks.values())
     names: list[str] = []
     for name, node in stacks.items():
@@ -109,9 +119,9 @@ def _find_rotation(found: dict[str, Any], projected: NDArray[np.bool_]) -> Any:
                 turning[path] = angles
     if not turning:
         return None
-    # Encoders of motors at rest jitter, and what a motor did comes before what it was asked.
     widest = max(map(np.ptp, turning.values()))
-    paths = [path for path, angles in turning.items() if not np.ptp(angles) < min(widest, _SAME_DEG)]
+    paths = [path for path, angles in turning.items() if not np.ptp(angles) < min(widest, _AT_REST_DEG)]
+    # What a motor did is preferred to its set point and its limits.
     best = min(paths, key=lambda path: path.endswith(("set", "min", "max")))
     if any(np.abs(turning[path] - turning[best]).max() > _SAME_DEG for path in paths):
         return None
@@ -119,11 +129,12 @@ def _find_rotation(found: dict[str, Any], projected: NDArray[np.bool_]) -> Any:
 
 
 def _same(one: Any, other: Any) -> bool:
-    """Tell whether these are links to one array."""
+    """Tell whether two leaves are links to one array."""
     return one is other or (isinstance(one, h5py.Dataset) and one == other)
 
 
 def _select(images: Any, chosen: NDArray[np.bool_]) -> Lazy | None:
+    """Return the `chosen` images as one array that is read on demand, or None if there are none."""
     places = np.flatnonzero(chosen)
 
     def fetch(index: Index) -> NDArray:

@@ -21,10 +21,13 @@ from mrlr_torch.units import NUMBER, seconds_in
 DATA = "images"
 
 _ROW = re.compile(r"\s*\d+(\s*:\s*|\s+)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)(\s.*)?")
-"""This matches a running number, the gap after it, an angle, and any further cells."""
+"""A line of the list of angles: a running number, the gap after it, an angle, and any further cells."""
 
 _AFTER_ANGLE = re.compile(r"^.*?angle\S*(\s*[(\[].*?[)\]])?\s*", re.IGNORECASE)
-"""This matches a line of titles up to the one after the angle's."""
+"""The start of a line of titles, up to and including the angle's title and unit."""
+
+_STEP_TOLERANCE = 0.5
+"""The share by which the listed angles' median step may differ from AngularStep, and still be that step."""
 
 
 def recognises(node: Any) -> bool:
@@ -33,12 +36,12 @@ def recognises(node: Any) -> bool:
 
 def describe(header: Header) -> Recording:
     helix = any("helix" in section for section in header.sections)
-    source, span, pixel = (
+    source, source_detector, pixel = (
         require_number(key, header.number(key), above=0)
         for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
     )
     height = header.number("DetectorPixelSizeY", pixel)
-    # Older files give the axis as its shadow at both ends of the detector.
+    # Older files give the centre of rotation at the top and the bottom of the detector.
     top, bottom = (header.number(f"CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     roll = math.degrees(math.atan2(top - bottom, height * header.number("DetectorPixelsY")))
     readings = combined(
@@ -46,14 +49,14 @@ def describe(header: Header) -> Recording:
         tilted("axis (ObjectTilt)", header.number("ObjectTilt", 0), "axis_lean"),
         tilted("axis (ObjectRoll or CentreOfRotation)", header.number("ObjectRoll", roll), "detector_roll"),
     )
-    beside = header.number("ObjectOffsetX", (top + bottom) / 2 * source / span)
+    axis_offset = header.number("ObjectOffsetX", (top + bottom) / 2 * source / source_detector)
     across, up = (header.number(f"DetectorOffset{name}", 0) for name in "XY")
 
     views = int(header.number("Projections"))
     images = header.stack(_files(header, views), "DetectorPixelsY", "DetectorPixelsX")
     _, rows, bins = images.shape
     mm = millimetres(header.text("Units")) or 1
-    turned, times = _turned(header, views)
+    turned, times = _rotation(header, views)
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
@@ -64,9 +67,9 @@ def describe(header: Header) -> Recording:
         flats=header.flat("WhiteLevel", images),
         detector_pixel=mm * pixel,
         source_origin=mm * source,
-        origin_detector=mm * (span - source),
-        axis=(bins - 1) / 2 + (beside - across) / pixel if beside or across else None,
-        source_offset=0 - mm * beside,
+        origin_detector=mm * (source_detector - source),
+        axis=(bins - 1) / 2 + (axis_offset - across) / pixel if axis_offset or across else None,
+        source_offset=0 - mm * axis_offset,
         plane_row=(rows - 1) / 2 + up / height,
         readings=readings,
         lacking=("rise", "it describes a helical scan, whose pitch is not read") if helix else None,
@@ -83,11 +86,12 @@ def _files(header: Header, views: int) -> list[Path]:
     return header.images(folder if folder.is_dir() else home, prefixes, (views, views + 1), views)[:views]
 
 
-def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
+def _rotation(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
     """Return the degrees from the first view, as listed or else in even steps, and any times in the list."""
     stems = (header.path.stem, header.text("Name"), "")
     lists = (header.path.with_name(stem + end) for end in ("_ctdata.txt", ".ang") for stem in stems)
-    if (path := next(filter(Path.is_file, lists), None)) is None:
+    path = next(filter(Path.is_file, lists), None)
+    if path is None:
         return header.number("AngularStep") * np.arange(views), None
     rows = list[re.Match[str]]()
     titles = ""
@@ -95,7 +99,8 @@ def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
         if row := _ROW.fullmatch(line):
             rows.append(row)
         else:
-            rows, titles = [], line  # the numbers so far belong to the header
+            rows = []  # the numbers so far belong to the header
+            titles = line
     listed = [float(row[2].replace(",", ".")) for row in rows]
     if len(listed) not in (views, views + 1):
         raise InputError(
@@ -105,19 +110,23 @@ def _turned(header: Header, views: int) -> tuple[NDArray, NDArray | None]:
     turned = np.array(listed[:views]) - listed[0]
     # Some lists count the same steps downwards. The sign of AngularStep is the sense of rotation.
     step = np.median(np.diff(np.unwrap(turned, period=360))) if views > 1 else 0
-    as_stated = math.isclose(abs(step), abs(stated := header.number("AngularStep", 0)), rel_tol=0.5)
+    stated = header.number("AngularStep", 0)
+    as_stated = math.isclose(abs(step), abs(stated), rel_tol=_STEP_TOLERANCE)
     for row in rows if "time" in titles.lower() else ():
         if not (row[3] or "").strip() and (row[1].count("\t") > 1 or not as_stated):
             raise InputError(
                 f"{path.name}: the line {' '.join(row[0].split())!r} seems to have a time but no angle; "
                 "fill in the angles, or move the list away to use even steps"
             )
-    cells = [(row[3] or "").strip() for row in rows[:views]]
+    if as_stated and step * stated < 0:
+        turned = -turned
+    return turned, _times(rows[:views], titles)
+
+
+def _times(rows: list[re.Match[str]], titles: str) -> NDArray | None:
+    """Return the seconds in the column after the angles, if its title says that it holds times."""
+    cells = [(row[3] or "").strip() for row in rows]
     title = _AFTER_ANGLE.sub("", titles.strip())
-    timed = re.search(TIME.title, title, re.IGNORECASE) and all(re.fullmatch(NUMBER, cell) for cell in cells)
-    times = (
-        np.array([float(cell.replace(",", ".")) for cell in cells]) * (seconds_in(title) or 1)
-        if timed
-        else None
-    )
-    return -turned if as_stated and step * stated < 0 else turned, times
+    if not re.search(TIME.title, title, re.IGNORECASE) or not all(re.fullmatch(NUMBER, c) for c in cells):
+        return None
+    return np.array([float(cell.replace(",", ".")) for cell in cells]) * (seconds_in(title) or 1)

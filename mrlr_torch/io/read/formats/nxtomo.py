@@ -25,8 +25,11 @@ DATA = "instrument/detector/data"
 
 _AXIS = "x_rotation_axis_pixel_position"
 _TIMES = [f"instrument/detector/{name}" for name in ("start_time", "time_stamp", "timestamps", "time")]
-_FASTEST = 1e-4  # seconds an image; a shorter entry has the times at which its file was written
-_WELL_OVER_HALF_A_TURN = 270  # degrees; only such a scan can have its axis near the detector's edge
+_SHORTEST_IMAGE_S = 1e-4
+"""The least time for an image. An entry that lasts less has the times at which its file was written."""
+
+_WELL_OVER_HALF_A_TURN_DEG = 270
+"""Only a scan that covers more than this can have its centre of rotation near the detector's edge."""
 
 
 def recognises(node: Any) -> bool:
@@ -68,28 +71,33 @@ def _times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
         return listed
     with suppress(KeyError, ValueError, InputError):
         (start,), (end,) = (in_seconds(entry[name]) for name in ("start_time", "end_time"))
-        if end - start > _FASTEST * len(projected):
-            return (start + (end - start) * (np.arange(len(projected)) + 0.5) / len(projected))[projected]
+        if end - start > _SHORTEST_IMAGE_S * len(projected):
+            images = len(projected)
+            seconds = start + (end - start) * (np.arange(images) + 0.5) / images
+            return seconds[projected]
     return None
 
 
 def _position(entry: h5py.Group, projected: NDArray) -> dict[str, float]:
-    stages = {
-        name: entry.get(f"sample/{name}") for name in ("x_translation", "y_translation", "z_translation")
-    }
-    return {
-        name: float(of_projections(whole(node).ravel(), projected)[0]) * (millimetres(hdf5.units(node)) or 1)
-        for name, node in stages.items()
-        if isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size
-    }
+    """Return where the sample's stages stand at the first projection, in mm."""
+    position = {}
+    for name in "x_translation", "y_translation", "z_translation":
+        node = entry.get(f"sample/{name}")
+        if isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size:
+            first = float(of_projections(whole(node).ravel(), projected)[0])
+            position[name] = first * (millimetres(hdf5.units(node)) or 1)
+    return position
 
 
 def _axis(detector: h5py.Group, bins: int, degrees: NDArray) -> float | str:
-    """Return the stated column. What may be an offset from the centre, as in ESRF's files, is not trusted."""
+    """Return the stated centre of rotation as a column, or "auto".
+
+    A small value is not trusted, since ESRF's files hold an offset from the middle there.
+    """
     stated = whole(detector.get(_AXIS, ())).ravel()
     if not stated.size or stated.dtype.kind not in "iuf" or not np.nan_to_num(stated[0]):
         return "auto"
-    least = (bins - 1) / 2 if np.ptp(degrees) > _WELL_OVER_HALF_A_TURN else bins / 4
+    least = (bins - 1) / 2 if np.ptp(degrees) > _WELL_OVER_HALF_A_TURN_DEG else bins / 4
     if least <= stated[0] <= bins - 1:
         return float(stated[0])
     log.info("%s is %g, which may be a column or an offset, so the axis is searched for", _AXIS, stated[0])
@@ -97,7 +105,7 @@ def _axis(detector: h5py.Group, bins: int, degrees: NDArray) -> float | str:
 
 
 def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool, list[Reading]]:
-    """Return whether the images are flipped left to right and upside down, and how else they are turned."""
+    """Return whether the images are mirrored, whether upside down, and the readings of any other turn."""
     turn = Rotation.identity()
     for node in detector.get("transformations", {}).values():
         turn *= _rotation(node)
@@ -113,7 +121,10 @@ def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool, list[Re
 
 
 def _lean(rotation: h5py.Dataset) -> list[Reading]:
-    """Follow the axis through the stages that carry it. An upright one ends along x, y or z."""
+    """Return the readings of the rotation axis's lean, from the stages that carry it.
+
+    Files differ in which of x, y and z is up, so an axis along any of them counts as upright.
+    """
     axis = np.array(rotation.attrs.get("vector", (0, 1, 0)), float)
     for stage in _carriers(rotation):
         axis = _rotation(stage).apply(axis)
@@ -122,9 +133,13 @@ def _lean(rotation: h5py.Dataset) -> list[Reading]:
     return tilted("axis", degrees, "axis_lean", "detector_roll") + steep
 
 
-def _carriers(node: Any) -> Iterator[h5py.Dataset]:
+def _carriers(node: h5py.Dataset) -> Iterator[h5py.Dataset]:
+    """Yield the transformations on which one depends, from the nearest outwards."""
     seen = [node]
-    while isinstance(node := node.parent.get(text(node.attrs.get("depends_on", ".")) or "."), h5py.Dataset):
+    while True:
+        node = node.parent.get(text(node.attrs.get("depends_on", ".")) or ".")
+        if not isinstance(node, h5py.Dataset):
+            return
         if node in seen:
             raise InputError(f"{node.name} depends on itself; mend its depends_on")
         seen.append(node)
@@ -132,7 +147,7 @@ def _carriers(node: Any) -> Iterator[h5py.Dataset]:
 
 
 def _rotation(node: Any) -> Rotation:
-    """Return what one of the NXtransformations turns, at the first image."""
+    """Return the rotation that one of the NXtransformations makes at the first image, if it makes any."""
     if not isinstance(node, h5py.Dataset) or text(node.attrs.get("transformation_type", "")) != "rotation":
         return Rotation.identity()
     vector = np.array(node.attrs["vector"], float)

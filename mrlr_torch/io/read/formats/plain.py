@@ -12,7 +12,17 @@ from mrlr_torch.io.read.containers.hdf5 import readable
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
-from mrlr_torch.io.read.tree import Pages, Tree, arrays, number, pick, require_real, text, whole
+from mrlr_torch.io.read.tree import (
+    MOST_NAMES_SHOWN,
+    Pages,
+    Tree,
+    arrays,
+    number,
+    pick,
+    require_real,
+    text,
+    whole,
+)
 from mrlr_torch.io.read.vectors import KEYS as VECTORS
 from mrlr_torch.io.read.vectors import read_vectors
 from mrlr_torch.limits import WRONG_SHAPE, require_within
@@ -41,14 +51,21 @@ _KEYS = (
     "length_unit",
 )
 
+_MISSPELT_SIMILARITY = 0.8
+"""How like one of our keys an unknown key must be, by difflib's ratio, to get a warning."""
+
 
 def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) -> Recording:
-    """`projected` marks the projections, if the array holds other images too."""
+    """Return the scan in the array `dataset`, or else in the only array that can hold one.
+
+    `projected` marks the projections, if that array holds flats and darks too.
+    """
     name = dataset or _find_measurements(tree)
     data = readable(pick(tree, name))
     require_within("views", data.shape[0], WRONG_SHAPE)
     for key in tree.keys() - {*_KEYS, name}:
-        if (nearest := get_close_matches(key.lower(), _KEYS, 1, 0.8)) and nearest[0] not in tree:
+        nearest = get_close_matches(key.lower(), _KEYS, 1, _MISSPELT_SIMILARITY)
+        if nearest and nearest[0] not in tree:
             log.warning("ignoring the unknown key %r; did you mean %r?", key, nearest[0])
     angles, unit = _angles(tree)
     size = _counts(tree, "image_size")
@@ -59,26 +76,30 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
         tree, np.ones(data.shape[0], bool) if projected is None else projected, pixel, setup
     )
     if vectors := read_vectors(tree):
-        if others := [key for key in (*_ANGLES, *_NUMBERS[1:], "detector_pixel") if key in tree]:
+        others = [key for key in (*_ANGLES, *_NUMBERS[1:], "detector_pixel") if key in tree]
+        if others:
             raise InputError(f"its vectors state the whole geometry, so it cannot have {others[0]} too")
         stated |= {"vectors": vectors, "readings": [Reading()], "lacking": None}
-    if isinstance(flats := stated["flats"], Pages) and flats.late is not None:
+    flats = stated["flats"]
+    if isinstance(flats, Pages) and flats.late is not None:
         stated["flat_places"] = flats.late * data.shape[0]
     # Projections without their angles are bare images, as in a TIFF stack, and may be very many.
     complete = name == "sinogram" or (name == "projections" and (angles is not None or bool(vectors)))
+    order = None
+    if len(data.shape) == 3:
+        order = _ORDERS_IN_3D.get("projections" if vectors and vectors.rows else name)
+    phase_frames = _counts(tree, "phase_frames")
     return Recording(
         pieces=[data],
         detector_pixel=pixel,
-        order=_ORDERS_IN_3D.get("projections" if vectors and vectors.rows else name)
-        if len(data.shape) == 3
-        else None,
+        order=order,
         angles=angles,
         angle_unit=unit,
         phase=None if name == "phase" else arrays(tree).get("phase"),
         times=stated_times(tree, ["times"], projected),
         views_per_frame=_counts(tree, "views_per_frame"),
         frame_views=_frame_views(tree),
-        phase_frames=(_counts(tree, "phase_frames") or (None,))[0],
+        phase_frames=phase_frames[0] if phase_frames else None,
         signal=_signal(tree),
         curved=bool(whole(tree.get("curved_detector", False)).all()),
         unit=_unit(tree),
@@ -98,9 +119,9 @@ def _find_measurements(tree: Tree) -> str:
     if not names and "phase" in found and sum(n > 1 for n in found["phase"].shape) > 1:
         return "phase"  # as phase-contrast images are often called
     if not names:
-        raise InputError(f"it holds no sinogram, only [{', '.join(list(tree)[:12])}]")
+        raise InputError(f"it holds no sinogram, only [{', '.join(list(tree)[:MOST_NAMES_SHOWN])}]")
     if len(names) > 1:
-        shown = ", ".join(f"{name} {found[name].shape}" for name in names[:12])
+        shown = ", ".join(f"{name} {found[name].shape}" for name in names[:MOST_NAMES_SHOWN])
         raise InputError(f"it holds several arrays: {shown}; choose the scan with --dataset")
     return names[0]
 
@@ -111,12 +132,16 @@ def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
         radians = whole(tree["angles_rad"]).ravel()
         if degrees.shape != radians.shape or not np.allclose(np.deg2rad(degrees), radians, atol=1e-4):
             raise InputError("angles_deg and angles_rad disagree; keep one of them")
-    return next(((whole(tree[key]), unit) for key, unit in _ANGLES.items() if key in tree), (None, None))
+    for key, unit in _ANGLES.items():
+        if key in tree:
+            return whole(tree[key]), unit
+    return None, None
 
 
 def _detector_pixel(tree: Tree) -> tuple[float | None, dict[str, float]]:
-    """Return its width, and its `aspect` if a height is given too."""
-    if (edges := whole(tree.get("detector_pixel", ())).ravel()).size != 2:
+    """Return a detector pixel's width, and the `aspect` of a `Setup` if a height is given too."""
+    edges = whole(tree.get("detector_pixel", ())).ravel()
+    if edges.size != 2:
         return number(tree, "detector_pixel"), {}
     width = require_number("detector_pixel", edges[0], above=0)
     return width, aspect(width, require_number("detector_pixel", edges[1]))
@@ -125,7 +150,8 @@ def _detector_pixel(tree: Tree) -> tuple[float | None, dict[str, float]]:
 def _frame_views(tree: Tree) -> NDArray | None:
     if "frame_views" not in tree:
         return None
-    require_real("frame_views", table := np.atleast_2d(whole(tree["frame_views"])))
+    table = np.atleast_2d(whole(tree["frame_views"]))
+    require_real("frame_views", table)
     if table.ndim != 2 or (table % 1).any() or not (table >= 0).any(1).all():
         raise InputError("frame_views must have a row for each frame, with the whole numbers of its views")
     return table.astype(int)
@@ -134,7 +160,8 @@ def _frame_views(tree: Tree) -> NDArray | None:
 def _signal(tree: Tree) -> NDArray | None:
     if "driving_signal" not in tree:
         return None
-    require_real("driving_signal", signal := whole(tree["driving_signal"]))
+    signal = whole(tree["driving_signal"])
+    require_real("driving_signal", signal)
     return signal.ravel()
 
 

@@ -1,4 +1,4 @@
-"""Read Bruker SkyScan's .log with its TIFF files. Its lines count from the bottom of an image."""
+"""Read Bruker SkyScan's .log with its TIFF files. The log counts an image's rows from the bottom."""
 
 import logging
 import re
@@ -19,8 +19,10 @@ log = logging.getLogger(__name__)
 
 DATA = "images"
 
-_MICRON = 1e-3
-_HARMLESS_DRIFT = 1  # pixels over a whole scan
+_MM_PER_MICRON = 1e-3
+_HARMLESS_SHIFT_PIXELS = 1
+"""The largest thermal shift over a whole scan that is left uncorrected without a warning."""
+
 _ANTICLOCKWISE = ("", "CC", "CCW")  # as our angles turn
 
 
@@ -35,7 +37,7 @@ def describe(header: Header) -> Recording:
         require_number(key, header.number(key), above=0)
         for key in ("Object to Source (mm)", "Image Pixel Size (um)")
     )
-    span = header.number("Camera to Source (mm)", source)  # without it, the detector is put on the axis
+    source_detector = header.number("Camera to Source (mm)", source)  # by default, on the axis
     stated = int(header.number("Number Of Files"))  # some versions count a file that is no projection
     files = header.images(header.path.parent, [prefix, header.path.stem], (stated, stated - 1), stated)
     images = header.stack(files, "Number Of Rows", "Number Of Columns")
@@ -53,11 +55,11 @@ def describe(header: Header) -> Recording:
         angle_unit="deg",
         values="counts",
         flats=header.flat("Reference Intensity", images) if corrected else None,
-        detector_pixel=_MICRON * pixel * span / source,
+        detector_pixel=_MM_PER_MICRON * pixel * source_detector / source,
         source_origin=source,
-        origin_detector=span - source,
+        origin_detector=source_detector - source,
         plane_row=rows - 0.5 - header.number("Optical Axis (line)", rows / 2),
-        shifts=_drift(header, prefix, views),
+        shifts=_thermal_shifts(header, prefix, views),
         unsigned=True,
         readings=[Reading()] if usual else either_sense(-1),
         lacking=("rise", f"{spiral}, and its pitch is not read") if spiral else None,
@@ -65,18 +67,19 @@ def describe(header: Header) -> Recording:
     )
 
 
-def _drift(header: Header, prefix: str, views: int) -> NDArray | None:
+def _thermal_shifts(header: Header, prefix: str, views: int) -> NDArray | None:
     """Return the thermal shifts in rows and columns, from the curves that NRecon's alignment has left.
 
     A `_TS.csv` has a line for each view. A `_2DTransform.csv` has a few, each with the number of its view.
     """
     named = re.split(r"[\\/]", header.text("TS modified according to"))[-1]
     names = filter(None, (named, f"{prefix}_TS.csv", f"{prefix}_2DTransform.csv"))
-    if (path := next(filter(Path.is_file, map(header.path.with_name, names)), None)) is None:
+    path = next(filter(Path.is_file, map(header.path.with_name, names)), None)
+    if path is None:
         most = max(abs(header.number(f"Maximum {way} TS", 0)) for way in ("vertical", "horizontal"))
-        if most > _HARMLESS_DRIFT:
+        if most > _HARMLESS_SHIFT_PIXELS:
             log.warning(
-                "it records a drift of up to %g pixels, which stays, as %s_TS.csv is not beside it",
+                "it records a thermal drift of up to %g pixels, which stays, as %s_TS.csv is not beside it",
                 most,
                 prefix,
             )
@@ -87,23 +90,24 @@ def _drift(header: Header, prefix: str, views: int) -> NDArray | None:
         for line in read_text(path).split("\n")
     ]
     try:
-        table = np.array(
-            [[float(cell.replace(",", ".")) for cell in line] for line in lines if line[0][:1].isdigit()]
-        )
+        rows = [cells for cells in lines if cells[0][:1].isdigit()]
+        table = np.array([[float(cell.replace(",", ".")) for cell in cells] for cells in rows])
         numbers, across, up = table[:, 1:4].T if "2dtransform" in path.name.lower() else table[:, :3].T
     except (ValueError, IndexError):
         raise InputError(
-            f"{path.name} is no table of shifts; mend it, or move it away to leave the drift"
+            f"{path.name} is no table of shifts; mend it, or move it away to leave the views unshifted"
         ) from None
-    if not (
-        np.isfinite(table).all() and (np.diff(numbers) > 0).all() and views / 2 < numbers[-1] + 1 < views + 2
-    ):
+    spans_the_scan = views / 2 < numbers[-1] + 1 < views + 2
+    if not (np.isfinite(table).all() and (np.diff(numbers) > 0).all() and spans_the_scan):
         raise InputError(f"{path.name} does not list shifts for {views} views; mend it, or move it away")
     return np.stack([np.interp(np.arange(views), numbers, shifts) for shifts in (up, across)], 1)
 
 
 def _require_one_part(header: Header, prefix: str) -> None:
-    """A tall sample is scanned in parts, `name~00`, `name~01` and so on. Each part is a circle."""
+    """Refuse a mosaic, and the log that joins the parts of a tall sample.
+
+    A tall sample is scanned in parts, `name~00`, `name~01` and so on. Each is a circle, with its own log.
+    """
     if (positions := header.number("Number Of Horizontal Offset Positions", 1)) > 1:
         raise InputError(f"its camera takes {positions:g} positions side by side, and mosaics are not read")
     if (parts := header.number("Number of connected scans", 1)) > 1:

@@ -18,8 +18,11 @@ log = logging.getLogger(__name__)
 
 DATA = "images"
 
-_SENSE = 1  # in which the sample of a measured scan with a Direction of 1 turns
-_UNCALIBRATED = 0.1  # pixels; a COR this near to the source's column HC is the default, and no measurement
+_SENSE = 1
+"""The sense of rotation for a Direction of 1, as a measured scan shows it."""
+
+_UNCALIBRATED_PIXELS = 0.1
+"""A centre of rotation (COR) this near to the source's column (HC) is the default, and not measured."""
 
 
 def recognises(node: Any) -> bool:
@@ -27,7 +30,7 @@ def recognises(node: Any) -> bool:
 
 
 def describe(header: Header) -> Recording:
-    source, span, pixel = (
+    source, source_detector, pixel = (
         require_number(key, header.number(key), above=0) for key in ("SOD", "SDD", "Pixel size")
     )
     folder = header.path.parent
@@ -46,9 +49,11 @@ def describe(header: Header) -> Recording:
         raise InputError(
             f"its settings are for an import binning of {binning:g}; set that to 1 and save them again"
         )
-    left, top = ([int(n) for n in re.findall(r"\d+", header.text("import ROI"))] + [0, 0])[:2]
+    region = [int(n) for n in re.findall(r"\d+", header.text("import ROI"))]
+    left, top = [*region, 0, 0][:2]
     plane = header.number("VC", (rows - 1) / 2 - top) + top
     column = header.number("COR", 0) + left
+    calibrated = 0 < column < bins and abs(column - header.number("HC", column)) > _UNCALIBRATED_PIXELS
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
@@ -59,10 +64,8 @@ def describe(header: Header) -> Recording:
         darks=stack_of_files(darks) if darks else None,
         detector_pixel=pixel,
         source_origin=source,
-        origin_detector=span - source,
-        axis=column
-        if 0 < column < bins and abs(column - header.number("HC", column)) > _UNCALIBRATED
-        else "auto",
+        origin_detector=source_detector - source,
+        axis=column if calibrated else "auto",
         plane_row=plane,
         readings=combined(
             either_sense(_SENSE if header.number("Direction", 1) >= 0 else -_SENSE),

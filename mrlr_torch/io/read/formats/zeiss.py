@@ -14,10 +14,15 @@ from mrlr_torch.numerics.blocks import Lazy
 
 DATA = "images"
 
-_TOMOGRAPHY, _CONE = 0, 1  # codes of AcquisitionMode and XrayGeometry
-_MICRON = 1e-3
-_SLACK_PIXELS = 2  # of the stage's height, beyond the dither that the shifts undo
-_SLACK_SHARE = 1e-3  # of a distance; it changes the magnification by under a pixel
+_TOMOGRAPHY = 0  # a code of AcquisitionMode
+_CONE = 1  # a code of XrayGeometry
+_MM_PER_MICRON = 1e-3
+
+_HEIGHT_SLACK_PIXELS = 2
+"""How far the stage's height may change, beyond the dither that the shifts undo, and be no helix."""
+
+_DISTANCE_SLACK_SHARE = 1e-3
+"""The share by which a distance may change in a scan. That alters the magnification by under a pixel."""
 
 
 def recognises(node: Any) -> bool:
@@ -33,11 +38,12 @@ def describe(node: Tree) -> Recording:
     if (mode := streams.integer("ImageInfo/AcquisitionMode")) != _TOMOGRAPHY:
         raise InputError(f"its AcquisitionMode is {mode}, so it is not a scan; give the tomography's .txrm")
     stated_pixel = float(_each_view(streams, "ImageInfo/PixelSize", 1)[0])
-    pixel = _MICRON * require_number("ImageInfo/PixelSize", stated_pixel, above=0)  # on the axis
+    pixel = _MM_PER_MICRON * require_number("ImageInfo/PixelSize", stated_pixel, above=0)  # on the axis
     shifts = np.stack([_each_view(streams, f"Alignment/{name}-Shifts", views) for name in "YX"], 1)
-    heights = _MICRON * _each_view(streams, "ImageInfo/YPosition", views)
+    heights = _MM_PER_MICRON * _each_view(streams, "ImageInfo/YPosition", views)
     steady = np.polyval(np.polyfit(range(views), heights, min(1, views - 1)), range(views))  # less the dither
-    readings = travelling("the sample's height", steady, 2, pixel * (np.ptp(shifts[:, 0]) + _SLACK_PIXELS))
+    tolerance = pixel * (np.ptp(shifts[:, 0]) + _HEIGHT_SLACK_PIXELS)
+    readings = travelling("the sample's height", steady, 2, tolerance)
     centres = (_each_view(streams, f"{name}/CenterShift", 1)[0] for name in ("AutoRecon", "ReconSettings"))
     return Recording(
         pieces=[images],
@@ -55,13 +61,14 @@ def describe(node: Tree) -> Recording:
 
 
 def _beam(streams: Streams, views: int, pixel: float) -> dict[str, Any]:
+    """Return the fields of a `Recording` for the beam. `pixel` is a pixel's edge at the axis, in mm."""
     before, behind = (np.abs(_each_view(streams, f"ImageInfo/{end}toRADistance", views)) for end in "SD")
     if streams.integer("ImageInfo/XrayGeometry", _CONE if before.any() else 0) != _CONE:
         return {"detector_pixel": pixel}
     source = require_number("ImageInfo/StoRADistance", float(before[0]), above=0)
     detector = float(behind[0])
     for name, distances, span in ("source", before, source), ("detector", behind, source + detector):
-        if np.ptp(distances) > _SLACK_SHARE * span:
+        if np.ptp(distances) > _DISTANCE_SLACK_SHARE * span:
             raise InputError(
                 f"the {name} moves by {np.ptp(distances):.3g} mm; save the views with their vectors"
             )
