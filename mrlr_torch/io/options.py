@@ -185,10 +185,16 @@ class ReadOptions:
             raise InputError("energy and propagation serve Paganin's filter; give its δ/β with --paganin")
         choice.allowed(self.corrections)
         # Parse each option now, so that a wrong one is refused before any file is opened.
-        for parse in (self.image_shape, self.frame_sizes, self.axis_column, self.row_range, self.axes):
-            parse()
-        for parse in (self.polynomial, self.pixel_edges, self.image_centre, self.calibrated, self.view_range):
-            parse()
+        self.image_shape()
+        self.frame_sizes()
+        self.axis_column()
+        self.row_range()
+        self.axes()
+        self.polynomial()
+        self.pixel_edges()
+        self.image_centre()
+        self.calibrated()
+        self.view_range()
 
     def pixel_edges(self) -> tuple[float, ...]:
         """Return `detector_pixel` as `(edge,)` or `(width, height)` in mm, or `()` if it is not given.

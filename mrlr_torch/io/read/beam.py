@@ -82,7 +82,7 @@ def make_geometry(
         common |= {
             name: getattr(recording, name) for name in ("source_origin", "origin_detector", "source_offset")
         }
-        axial = {"plane_offset_rows": offset, "source_height": offset * row_height}
+        axial: dict[str, Any] = {"plane_offset_rows": offset, "source_height": offset * row_height}
         circle = ConeBeam(**common, **axial) if crop.volume else FanBeam(**common)
     g = setup.applied_to(circle, offset)  # the volume is centred where the middle of the rows sees the axis
     if wanted_offset == offset:
