@@ -1,4 +1,7 @@
-"""Find the rotation axis. Arrays are NumPy's."""
+"""Find the centre of rotation, which is the detector's column that the rotation axis faces.
+
+Opposite views mirror each other about that column, and still do so roughly if the sample moves.
+"""
 
 from typing import NamedTuple
 
@@ -8,24 +11,66 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.counts import air_level
-from mrlr_torch.corrections.significance import significant
+from mrlr_torch.corrections.significance import CLEAR, FEWEST, significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry.angles import gaps_after
 
 PRECISE = 0.5
-"""An axis that is off by fewer bins than this does not show in the image."""
+"""A centre of rotation that is off by fewer bins than this does not show in the image."""
 
 MATCH = 0.3
 """Opposite views resemble one another if they differ by less than this share of their variance."""
 
-_WIDEST_GAP = np.deg2rad(25)  # that the views on either side are trusted to bridge
-_ENCODER = np.deg2rad(0.05)  # by which the angles of several turns differ where they are meant to repeat
-_LEAST_OVERLAP = 0.05  # of the detector, between a view and the mirror image of its opposite
-_SECTORS = 6  # of directions, each of which gets a column of its own
-_ONE_SIDED = 0.8  # the mean resultant length of directions that span less than about 65°
-_NEAR = 0.1  # of the detector: how far from the common column that of a sector is looked for
-_LEVERAGE = 4  # how far a misfit of the sectors' columns to a sinusoid can move its mean
-_EDGES = [0, 1, 2, -3, -2, -1]  # columns
+NO_MATCH = 0.8
+"""A column about which opposite views differ by over this share of their variance is no match at all."""
+
+FEWEST_DIRECTIONS = 4
+"""The search needs views from at least this many directions."""
+
+WIDEST_GAP_RAD = np.deg2rad(25)
+"""The views on either side of a gap are trusted to bridge it up to this angle."""
+
+SHORT_SCAN_SLACK_RAD = WIDEST_GAP_RAD / 4
+"""A fan's views may span this much less than half a turn plus the fan."""
+
+ENCODER_RAD = np.deg2rad(0.05)
+"""The angles of several turns may differ by this much where they are meant to repeat."""
+
+ENCODER_SHARE = 1 / 20
+"""Angles that are meant to repeat also differ by under this share of the usual gap between directions."""
+
+SMOOTHED_RAD = np.deg2rad(3)
+"""The view in a given direction is interpolated from the views within about this range of angles."""
+
+LEAST_OVERLAP = 0.05
+"""A view and the mirror image of its opposite have to overlap on this share of the detector."""
+
+VARIANCE_FLOOR = 1e-5
+"""This share of the largest variance is added to every mismatch, as air that matches air proves nothing."""
+
+VARIANCE_FLOOR_IF_FEW = 1e-3
+"""`VARIANCE_FLOOR` for a few pairs of views, which may match by chance in a narrow overlap."""
+
+SECTORS = 6
+"""The directions are split into this many sectors, each of which gives a column of its own."""
+
+ONE_SIDED = 0.8
+"""Directions with a greater mean resultant length than this span less than about 65°."""
+
+NEAR = 0.1
+"""A sector's column is looked for within this share of the detector from the common column."""
+
+LEVERAGE = 4
+"""The mean of a sinusoid through the sectors' columns may be off by this many times the largest residual."""
+
+MASS_BLOCKS = 12
+"""The centres of mass are averaged in this many blocks of angles, as neighbouring views have like errors."""
+
+TRUNCATED = 0.03
+"""A sample is wider than the detector if an edge column is above air by this share of the views' range."""
+
+EDGE_COLUMNS = [0, 1, 2, -3, -2, -1]
+"""The columns that see air if the sample fits the detector."""
 
 
 def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> float:
@@ -36,6 +81,8 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     wider than the detector. Shorter scans fall back on the path of the centre of mass.
 
     Args:
+        sinogram: Line integrals, `(views, bins)`.
+        angles_rad: The angle of each view.
         focus: For a fan beam, the distance from source to detector in bins. It needs at least a short scan.
     """
     angles, views, directions = _prepare(sinogram, angles_rad, focus, (sinogram.shape[1] - 1) / 2)
@@ -44,11 +91,13 @@ def find_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None
     return _mirror_column(*_opposite_views(directions, views, angles), few=_are_one_sided(directions))[0]
 
 
-class Estimate(NamedTuple):
-    """The axis faces `column`, give or take `uncertainty`.
+class CentreOfRotation(NamedTuple):
+    """The column that the rotation axis faces, and how well the views tell it.
 
     Attributes:
-        doubt: The uncertainty if it is not taken for granted that the sample kept still.
+        column: The column, counted from 0.
+        uncertainty: By how many bins the column may be off, if the sample kept still or moved steadily.
+        doubt: By how many bins it may be off if the sample's motion is not taken for granted.
         mismatch: What is left between opposite views, as a share of their variance.
     """
 
@@ -58,7 +107,7 @@ class Estimate(NamedTuple):
     mismatch: float
 
 
-def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> Estimate:
+def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = None) -> CentreOfRotation:
     """Return the column of `find_axis` for views in the order of acquisition, with its uncertainty.
 
     A misplaced axis shifts opposite views alike in every direction. Motion shifts them by its component
@@ -72,28 +121,30 @@ def measure_axis(sinogram: NDArray, angles_rad: NDArray, focus: float | None = N
         sinogram = views[order]
         angles_rad = np.unwrap(angles[order])
     if directions is None:
-        return Estimate(column, 0.0, sum(_doubt_from_mass(sinogram, angles_rad, column)), 0.0)
+        return CentreOfRotation(column, 0.0, sum(_doubt_from_mass(sinogram, angles_rad, column)), 0.0)
     front, back = _opposite_views(directions, views, angles)
     one_sided = _are_one_sided(directions)
     column, mismatch = _mirror_column(front, back, few=one_sided)
     if one_sided:
         ends = np.argsort(gaps_after(angles))[-1] + np.array([0, 1 - len(angles)])
         inner = _opposite_views(directions, np.delete(views, ends, 0), np.delete(angles, ends))
-        by_mass = _doubt_from_mass(sinogram, angles_rad, column)
-        uncertainty = max(abs(_column_near(*inner, column) - column) / 2, _play(front, back, column))
-        if np.isfinite(by_mass[0]):  # it is a second opinion, as far as it is sure itself
-            uncertainty = max(uncertainty, by_mass[0] - by_mass[1])
-        return Estimate(column, uncertainty, max(uncertainty, sum(by_mass)), mismatch)
-    sectors = np.array_split(np.arange(len(directions)), _SECTORS)
+        without_ends = abs(_column_near(*inner, column) - column) / 2
+        uncertainty = max(without_ends, _error_of_one_pair(front, back, column))
+        disagreement, leeway = _doubt_from_mass(sinogram, angles_rad, column)
+        if np.isfinite(disagreement):  # the centre of mass is a second opinion, as far as it is sure itself
+            uncertainty = max(uncertainty, disagreement - leeway)
+        return CentreOfRotation(column, uncertainty, max(uncertainty, disagreement + leeway), mismatch)
+    sectors = np.array_split(np.arange(len(directions)), SECTORS)
     columns = np.array([_column_near(front[sector], back[sector], column) for sector in sectors])
     scatter = float(np.sort(np.abs(columns - column))[-2])  # one direction may show nothing to match
     if np.isfinite(columns).all():
         middles = np.array([directions[sector].mean() for sector in sectors])
-        steady = np.stack([np.ones(_SECTORS), np.cos(middles), np.sin(middles)], 1)
+        steady = np.stack([np.ones(SECTORS), np.cos(middles), np.sin(middles)], 1)
         factors = np.linalg.lstsq(steady, columns, rcond=None)[0]
-        if (left := _LEVERAGE * float(np.abs(steady @ factors - columns).max())) < scatter / 2:
-            return Estimate(float(factors[0]), left, scatter / 2, mismatch)  # the sample moved steadily
-    return Estimate(column, scatter, scatter, mismatch)
+        uncertainty = LEVERAGE * float(np.abs(steady @ factors - columns).max())
+        if uncertainty < scatter / 2:  # the sample moved steadily
+            return CentreOfRotation(float(factors[0]), uncertainty, scatter / 2, mismatch)
+    return CentreOfRotation(column, scatter, scatter, mismatch)
 
 
 def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float | None, axis: float) -> float:
@@ -120,30 +171,29 @@ def _prepare(
 ) -> tuple[NDArray, NDArray, NDArray | None]:
     """Return distinct angles, a parallel view at each, and any directions that are seen from both sides."""
     angles, views = _around_the_circle(sinogram, angles_rad)
-    if len(angles) < 4 or views.shape[1] < 8 or np.ptp(views, axis=1).max() == 0:
+    if len(angles) < FEWEST_DIRECTIONS or views.shape[1] < FEWEST or np.ptp(views, axis=1).max() == 0:
         raise InputError("there is too little in the scan to find the axis from")
     if focus is not None:
         gaps = gaps_after(angles)
         views = _rebin_fan(views, angles, focus, axis)
-        if gaps.max() > max(
-            _WIDEST_GAP, 1.5 * np.median(gaps)
-        ):  # near the gap, parallel views are incomplete
+        is_short_scan = gaps.max() > max(WIDEST_GAP_RAD, 1.5 * np.median(gaps))
+        if is_short_scan:  # near the gap, parallel views are incomplete
             slant = np.arctan(views.shape[1] / 2 / focus)
-            beyond = (
-                np.abs(_turn_between(angles[[gaps.argmax()]] + gaps.max() / 2, angles)[0]) - gaps.max() / 2
-            )
-            if 2 * np.pi - gaps.max() - 2 * slant < np.pi - _WIDEST_GAP / 4:
+            mid_gap = angles[[gaps.argmax()]] + gaps.max() / 2
+            from_gap = np.abs(_turn_between(mid_gap, angles)[0]) - gaps.max() / 2
+            if 2 * np.pi - gaps.max() - 2 * slant < np.pi - SHORT_SCAN_SLACK_RAD:
                 raise InputError(
                     "the axis of a fan or cone beam needs a full turn, or half of one plus the fan"
                 )
-            angles = angles[beyond >= slant]
-            views = views[beyond >= slant]
+            angles = angles[from_gap >= slant]
+            views = views[from_gap >= slant]
     directions, reach = _opposed_directions(angles)
-    return angles, views, None if 2 * reach > _WIDEST_GAP else directions
+    return angles, views, None if 2 * reach > WIDEST_GAP_RAD else directions
 
 
 def _are_one_sided(directions: NDArray) -> bool:
-    return len(directions) < _SECTORS or bool(np.abs(np.exp(2j * directions).mean()) > _ONE_SIDED)
+    """Return whether these directions are too few, or too alike, to be split into sectors."""
+    return len(directions) < SECTORS or bool(np.abs(np.exp(2j * directions).mean()) > ONE_SIDED)
 
 
 def on_both_sides(bins: int, axis: float) -> NDArray:
@@ -156,17 +206,17 @@ def _opposite_views(directions: NDArray, views: NDArray, angles: NDArray) -> tup
 
 
 def _column_near(front: NDArray, back: NDArray, column: float) -> float:
-    """Return the column near the guess about which views match. It is infinite if none does."""
+    """Return the column near the given one about which opposite views match, or infinity if none does."""
     try:
         return _mirror_column(front, back, column)[0]
     except InputError:
         return np.inf
 
 
-def _play(front: NDArray, back: NDArray, column: float) -> float:
-    """Return how far the misfit of one pair of opposite views lets their column be off.
+def _error_of_one_pair(front: NDArray, back: NDArray, column: float) -> float:
+    """Return the standard error of the column that one pair of opposite views gives, from their misfit.
 
-    That is infinite if noise alone might match as well somewhere.
+    The error is infinite if noise alone might match as well about some column.
     """
     both = on_both_sides(front.shape[1], column)
     one = front.mean(0)[both]
@@ -180,23 +230,27 @@ def _play(front: NDArray, back: NDArray, column: float) -> float:
 
 
 def _blur(bins: int) -> float:
-    """Return the width of the Gaussian that views are smoothed by before they are matched."""
+    """Return the width in bins of the Gaussian that views are smoothed by before they are matched."""
     return max(1, bins / 400)
 
 
 def _doubt_from_mass(sinogram: NDArray, angles: NDArray, column: float) -> tuple[float, float]:
-    """Return how far from `column` a steadily moving centre of mass puts the axis, and give or take what."""
-    if _is_truncated(sinogram) or len(angles) < 4 * _SECTORS:
+    """Fit the path of a centre of mass that moves steadily, which gives a centre of rotation of its own.
+
+    Returns:
+        The distance of that centre from `column` in bins, and `CLEAR` times its standard error. The distance
+        is infinite if the centre of mass cannot be followed.
+    """
+    if _is_truncated(sinogram) or len(angles) < 2 * MASS_BLOCKS:
         return np.inf, 0.0
     times = np.linspace(-1, 1, len(angles))
     waves = np.stack([np.cos(angles), np.sin(angles)], 1)
     table = np.column_stack([np.ones_like(times), waves, waves * times[:, None], _centres(sinogram)])
-    # Errors in neighbouring views are alike, so they count in blocks.
-    table = np.stack([table[block].mean(0) for block in np.array_split(np.argsort(angles), 2 * _SECTORS)])
+    table = np.stack([table[block].mean(0) for block in np.array_split(np.argsort(angles), MASS_BLOCKS)])
     inverse = np.linalg.pinv(table[:, :-1])
     factors = inverse @ table[:, -1]
     scatter = np.linalg.norm(table[:, :-1] @ factors - table[:, -1]) / (len(table) - len(factors)) ** 0.5
-    return float(abs(factors[0] - column)), float(2 * scatter * np.linalg.norm(inverse[0]))
+    return float(abs(factors[0] - column)), float(CLEAR * scatter * np.linalg.norm(inverse[0]))
 
 
 def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray, NDArray]:
@@ -205,11 +259,13 @@ def _around_the_circle(sinogram: NDArray, angles_rad: NDArray) -> tuple[NDArray,
     distinct, group = np.unique(np.round(angles_rad / (2 * np.pi) * ticks) % ticks, return_inverse=True)
     angles = distinct * (2 * np.pi / ticks)
     gaps = np.roll(gaps_after(angles), 1)
-    if (again := gaps < min(_ENCODER, np.average(gaps, weights=gaps**0.5) / 20)).any():
-        turn = (np.cumsum(~again) - 1) % np.sum(~again)
-        middles = np.bincount(turn, np.cos(angles)) + 1j * np.bincount(turn, np.sin(angles))
+    usual_gap = np.average(gaps, weights=gaps**0.5)
+    repeats = gaps < min(ENCODER_RAD, ENCODER_SHARE * usual_gap)
+    if repeats.any():
+        cluster = (np.cumsum(~repeats) - 1) % np.sum(~repeats)
+        middles = np.bincount(cluster, np.cos(angles)) + 1j * np.bincount(cluster, np.sin(angles))
         angles, rank = np.unique(np.angle(middles) % (2 * np.pi), return_inverse=True)
-        group = rank[turn[group]]
+        group = rank[cluster[group]]
     views = np.zeros((len(angles), sinogram.shape[1]))
     np.add.at(views, group, sinogram)
     return angles, views / np.bincount(group)[:, None]
@@ -249,7 +305,7 @@ def _opposed_directions(angles: NDArray) -> tuple[NDArray, float]:
 
 def _views_at(directions: NDArray, views: NDArray, angles: NDArray) -> NDArray:
     """Return the views in these directions, from lines fitted to the nearest ones, which lessens noise."""
-    count = np.clip(round(np.deg2rad(3) / np.median(np.diff(angles))), 2, 32)
+    count = np.clip(round(SMOOTHED_RAD / np.median(np.diff(angles))), 2, 32)
     nearest, turns = _nearest(directions, angles, count)
     middle = turns.mean(1, keepdims=True)
     weights = (1 - middle * (turns - middle) / turns.var(1, keepdims=True)) / turns.shape[1]  # the line at 0
@@ -262,7 +318,11 @@ def _mirror_column(
 ) -> tuple[float, float]:
     """Return the column c at which `front[:, j]` best matches `back[:, 2c - j]`, and the relative mismatch.
 
-    Only many pairs of views can vouch for the narrow overlap of an offset scan, as a `few` match by chance.
+    Args:
+        front: Views `(pairs, bins)`.
+        back: The views opposite to them.
+        near: If this column is given, only those near it are tried.
+        few: Whether the pairs are too few to vouch for the narrow overlap of an offset scan.
     """
     bins = front.shape[1]
 
@@ -276,12 +336,12 @@ def _mirror_column(
     squares = overlap_sum((front**2 + back**2).sum(0))
     mismatch = squares - 2 * overlap_sum(front, back).sum(0)
     variance = squares - (overlap_sum(front + back) ** 2).sum(0) / (2 * count)
-    doubt = (1e-3 if few else 1e-5) * variance.max()  # air matches air, which proves nothing
-    cost = np.where(count >= max(4, _LEAST_OVERLAP * bins), (mismatch + doubt) / (variance + doubt), np.inf)
+    floor = (VARIANCE_FLOOR_IF_FEW if few else VARIANCE_FLOOR) * variance.max()
+    cost = np.where(count >= max(4, LEAST_OVERLAP * bins), (mismatch + floor) / (variance + floor), np.inf)
     if near is not None:
-        cost[np.abs(np.arange(len(cost)) / 2 - near) > _NEAR * bins] = np.inf
+        cost[np.abs(np.arange(len(cost)) / 2 - near) > NEAR * bins] = np.inf
     best = int(cost.argmin())
-    if cost[best] > 0.8:
+    if cost[best] > NO_MATCH:
         raise InputError("the axis was not found, as no column makes opposite views match")
     before, at, after = (mismatch / count)[best - 1 : best + 2]
     between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-30)), -1, 1)
@@ -289,7 +349,7 @@ def _mirror_column(
 
 
 def _centre_of_mass_axis(views: NDArray, angles: NDArray, covered: float) -> float:
-    """In parallel views of a whole object, the centre of mass follows a sinusoid about the axis."""
+    """Return the column about which the centre of mass swings, in parallel views over `covered` radians."""
     if covered < np.pi / 2 or _is_truncated(views):
         raise InputError(f"the axis cannot be found from only {np.rad2deg(covered):.0f}° of this object")
     sinusoid = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
@@ -297,11 +357,11 @@ def _centre_of_mass_axis(views: NDArray, angles: NDArray, covered: float) -> flo
 
 
 def _is_truncated(views: NDArray) -> bool:
-    edges = views[:, _EDGES]
-    return bool(edges.mean(0).max() - air_level(views) > 0.03 * (views.max() - edges.mean()))
+    edges = views[:, EDGE_COLUMNS]
+    return bool(edges.mean(0).max() - air_level(views) > TRUNCATED * (views.max() - edges.mean()))
 
 
 def _centres(views: NDArray) -> NDArray:
-    """Return the centre of mass of each view."""
-    mass = views - views[:, _EDGES].mean()
+    """Return the centre of mass of each view, above the level of the air at its edges."""
+    mass = views - views[:, EDGE_COLUMNS].mean()
     return mass @ np.arange(views.shape[1]) / mass.sum(1)

@@ -1,4 +1,4 @@
-"""Decide where a scan's rotation axis is put, and which image it then takes."""
+"""Decide where a scan's centre of rotation is put, and widen the image if it lies far off centre."""
 
 import logging
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from mrlr_torch.corrections.axis import MATCH, PRECISE, Estimate, find_axis, measure_axis
+from mrlr_torch.corrections.axis import MATCH, PRECISE, CentreOfRotation, find_axis, measure_axis
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.beam_intensity import Drift
 from mrlr_torch.corrections.centroids import slid
@@ -29,7 +29,7 @@ from mrlr_torch.solvers.redundancy import OFF_CENTRE
 log = logging.getLogger(__name__)
 
 ROWS = 8
-"""The axis is looked for in the mean of this many rows about the source's plane."""
+"""The centre of rotation is looked for in the mean of this many rows about the source's plane."""
 
 BLUR = 0.03
 """Views that do not match are averaged over this share of a turn, which spans a breath."""
@@ -37,10 +37,20 @@ BLUR = 0.03
 CLOSE_MATCH = 0.05
 """Opposite views that differ by less than this share of their variance are nearly the same."""
 
+NEAR_CENTRE_BINS = 1
+"""An uncertain centre of rotation this near the detector's centre is not taken, however well views match."""
+
+WHOLE_TURN_GAP_RAD = np.pi / 2
+"""Views go all round if no gap between their directions is as wide as this."""
+
 
 @dataclass(frozen=True, eq=False)
 class Regridding(Correction):
-    """The values stay, and the geometry gets these `changes` to its fields."""
+    """A correction that changes the geometry, and leaves the views' values as they are.
+
+    Attributes:
+        changes: The new values of the geometry's fields, by name.
+    """
 
     changes: dict
 
@@ -69,13 +79,17 @@ def place_axis(
     required: bool,
     careful: bool,
 ) -> Regridding | None:
-    """Return where the views show the axis, unless it is to stay at the detector's centre.
+    """Return the move of the centre of rotation that the views show, or None to leave it mid-detector.
 
     Args:
-        stored: It gives a column as the user counts it, on a detector without the `binning`.
-        expected: The scanner does not centre the axis, so the best guess counts. Else it must be clear.
-        required: Failing to find it is an error.
-        careful: Keep outliers and motion from steering it. Without, the best match is taken as it is.
+        views: The views, whose geometry has the axis facing the detector's centre.
+        stored: A function from a column of these views to that of the file, which the user counts in.
+        binning: How many of the file's columns make one bin.
+        expected: Whether the scanner is known not to centre the axis, so that the best guess counts.
+            Otherwise an offset has to be clear.
+        required: Whether it is an error to find no centre of rotation.
+        careful: Whether to keep outliers and motion from steering the search. Otherwise the best match is
+            taken as it is.
     """
     centre = (views.bins - 1) / 2
     try:
@@ -88,8 +102,9 @@ def place_axis(
         return None
     column = found.column
     offset = abs(found.column - centre)
-    if expected and found.uncertainty > PRECISE / CLEAR:
-        unproved = offset < significant() * found.uncertainty and (found.mismatch > CLOSE_MATCH or offset < 1)
+    if expected and CLEAR * found.uncertainty > PRECISE:
+        by_chance = offset < significant() * found.uncertainty
+        unproved = by_chance and (found.mismatch > CLOSE_MATCH or offset < NEAR_CENTRE_BINS)
         column = centre if unproved else column
         log.warning(
             "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
@@ -104,7 +119,8 @@ def place_axis(
             log.warning(
                 "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "
                 "detector's centre; try --axis %.2f",
-                *[stored(column)] * 2,
+                stored(column),
+                stored(column),
             )
         return None
     note = f"found the rotation axis at column {stored(column):.2f}; --axis gives another"
@@ -112,19 +128,25 @@ def place_axis(
     return Regridding(note if careful else "", {"axis_offset_bins": column - centre})
 
 
-def _measure(views: Views, careful: bool) -> Estimate:
+def _measure(views: Views, careful: bool) -> CentreOfRotation:
+    """Return the centre of rotation of a 2D scan. If `careful`, its other flaws are corrected first."""
     if not careful:
-        return Estimate(find_axis(views.read().values[:, 0], views.angles, views.focus), 0, 0, 0)
+        column = find_axis(views.read().values[:, 0], views.angles, views.focus)
+        return CentreOfRotation(column, uncertainty=0, doubt=0, mismatch=0)
     for kind in LostViews, BadPixels, Zingers, Drift:
-        views = flaw.applied_to(views).held() if (flaw := kind.estimate(views)) else views
+        if flaw := kind.estimate(views):
+            views = flaw.applied_to(views).held()
     lines = views.read().values[views.seen, 0]
     angles = views.angles[views.seen]
-    if isinstance(jitter := Jitter.estimate(views), Jitter):
-        lines = slid(lines, jitter.shifts[views.seen, 0].mean() - jitter.shifts[views.seen, 0])
+    jitter = Jitter.estimate(views)
+    if isinstance(jitter, Jitter):
+        shifts = jitter.shifts[views.seen, 0]
+        lines = slid(lines, shifts.mean() - shifts)
     if not _is_whole_turn(angles):
         return measure_axis(lines, angles, views.focus)
     with suppress(InputError):
-        if (found := measure_axis(lines, angles, views.focus)).mismatch < MATCH:
+        found = measure_axis(lines, angles, views.focus)
+        if found.mismatch < MATCH:
             return found
     order = np.argsort(angles % (2 * np.pi))  # noise or a breath may hide the match in a narrow overlap
     lines[order] = gaussian_filter1d(lines[order], BLUR * len(order), 0, mode="wrap")
@@ -132,11 +154,14 @@ def _measure(views: Views, careful: bool) -> Estimate:
 
 
 def _is_whole_turn(angles: NDArray) -> bool:
-    return bool(gaps_after(np.sort(angles % (2 * np.pi))).max() < np.pi / 2)
+    return bool(gaps_after(np.sort(angles % (2 * np.pi))).max() < WHOLE_TURN_GAP_RAD)
 
 
 def widen_field(views: Views) -> Regridding | None:
-    """A full turn about an axis near the detector's edge sees up to twice its width. Show all that."""
+    """Return a wider grid for a sample that an offset scan covers, or None if the grid can stay.
+
+    A full turn about an axis near the detector's edge sees up to twice the detector's width.
+    """
     g = views.geometry
     offset = abs(views.geometry.axis_offset_bins)
     if (

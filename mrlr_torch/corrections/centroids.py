@@ -9,49 +9,60 @@ from mrlr_torch.corrections.significance import CLEAR, spread
 from mrlr_torch.scan.views import Block, Views
 
 WIDTHS = np.geomspace(4, 1, 8)
-"""Profiles are matched after Gaussians of these widths in turn, so that a large shift is found first."""
+"""Profiles are matched after Gaussians of these widths in rows, in turn, so a large shift is found first."""
 
 BANDS = 4
-"""A view is averaged in this many bands of rows, and of bins."""
+"""A view is averaged in this many bands of rows, and in as many bands of bins."""
 
 
 def bands_of(views: Views) -> list[NDArray]:
-    """Return the profiles `(views, bands, bins)` and `(views, bands, rows)`.
+    """Return the profiles across the axis, `(views, bands, bins)`, and along it, `(views, bands + 2, rows)`.
 
-    The last two bands of the latter are all even and all odd bins, which differ by noise alone.
+    The last two profiles along the axis are the means of all even and of all odd bins, which differ by
+    noise alone.
     """
     count = min(BANDS, len(views.rows))
 
     def profiles(block: Block) -> NDArray:
-        both = ([part.mean(axis) for part in np.array_split(block.values, count, axis)] for axis in (1, 2))
-        halves = [block.values[..., first::2].mean(2) for first in (0, 1)]
-        return np.concatenate([*(profile for each in both for profile in each), *halves], 1)
+        across = [band.mean(1) for band in np.array_split(block.values, count, 1)]
+        along = [band.mean(2) for band in np.array_split(block.values, count, 2)]
+        even_and_odd = [block.values[..., first::2].mean(2) for first in (0, 1)]
+        return np.concatenate([*across, *along, *even_and_odd], 1)
 
     across, along = np.split(views.each(profiles).astype(float), [count * views.bins], 1)
     return [across.reshape(len(views), count, -1), along.reshape(len(views), count + 2, -1)]
 
 
 def slid(lines: NDArray, shifts: NDArray) -> NDArray:
-    """Return `(views, ..., places)` with each view moved on by its shift. Beyond its ends it is mirrored."""
-    size = lines.shape[-1]
-    turns = np.exp(-2j * np.pi * shifts.reshape(-1, *[1] * (lines.ndim - 1)) * rfftfreq(2 * size))
-    return irfft(rfft(np.concatenate([lines, lines[..., ::-1]], -1)) * turns)[..., :size]
+    """Return profiles `(views, ..., length)` with each view's moved towards its end by the view's shift.
+
+    The interpolation is by Fourier transform, and a profile is mirrored beyond its ends.
+    """
+    length = lines.shape[-1]
+    phases = np.exp(-2j * np.pi * shifts.reshape(-1, *[1] * (lines.ndim - 1)) * rfftfreq(2 * length))
+    return irfft(rfft(np.concatenate([lines, lines[..., ::-1]], -1)) * phases)[..., :length]
 
 
 def centres_of_mass(lines: NDArray) -> NDArray:
-    """Return that of each of `(views, bins)`."""
+    """Return the centre of mass of each profile in `(views, bins)`, as a column."""
     return lines @ np.arange(lines.shape[1]) / np.maximum(lines.sum(1), 1e-30)
 
 
 def heights(along: NDArray) -> NDArray:
-    """Return each view's place along the axis from those bands, or 0 if their noise hides it."""
+    """Return each view's position along the axis in rows, or zeros if noise hides the differences.
+
+    Args:
+        along: The profiles along the axis, as `bands_of` gives them.
+    """
     even = _matched(along[:, -2])
     odd = _matched(along[:, -1])
-    return (even + odd) / 2 * (spread(even + odd) > CLEAR * spread(even - odd))
+    positions = (even + odd) / 2
+    standard_error = spread(even - odd) / 2
+    return positions if spread(positions) > CLEAR * standard_error else np.zeros_like(positions)
 
 
 def _matched(lines: NDArray) -> NDArray:
-    """Return how far on each of `(views, places)` lies from their usual course. Its level is free."""
+    """Return how far each profile in `(views, length)` is shifted from the median one, whatever its level."""
     shifts = np.zeros(len(lines))
     for width in WIDTHS:
         aligned = gaussian_filter1d(slid(lines, -shifts), width, order=1, mode="nearest")
@@ -60,6 +71,6 @@ def _matched(lines: NDArray) -> NDArray:
         inner = slice(margin, -margin)
         slope = np.gradient(usual)[inner]
         usual = usual[inner]
-        slope = slope - usual * (usual @ slope) / (usual @ usual + 1e-30)  # its contrast is free too
+        slope = slope - usual * (usual @ slope) / (usual @ usual + 1e-30)  # and whatever its contrast
         shifts -= (aligned[:, inner] @ slope / (slope @ slope + 1e-30)).clip(-width, width)
     return shifts

@@ -1,11 +1,12 @@
-"""Find where a still image lies in the views at one end of a series, and how bright it is there.
+"""Find the pose and the brightness of a reference scan's image in the views at one end of a series.
 
-As with any correction, a shift, a turn or a gain is applied only if the views prove it.
+As with any correction, a shift, a rotation or a gain is applied only if the views prove it.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,77 +18,108 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool1d, grid_sample, pad
 
 from mrlr_torch.corrections.coarse import binned
-from mrlr_torch.corrections.significance import CLEAR, VISIBLE, significant
+from mrlr_torch.corrections.gauss_newton import LINEAR_RANGE, Fit, ViewModel, gauss_newton
+from mrlr_torch.corrections.regression import Estimate, least_squares
+from mrlr_torch.corrections.significance import VISIBLE
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics.blocks import Index, Lazy, fetch
+from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
-COARSEST = {2: 32, 3: 20}
-"""On a grid with this many pixels across, every turn about the axis is tried."""
+COARSEST_SIDE = {2: 32, 3: 20}
+"""The fit of a 2D image or of a volume begins on a grid with about this many pixels across."""
 
-TURNS = 36
-"""So many turns are tried, which puts one within reach of any pose on that grid."""
+TRIED_ANGLES = 36
+"""So many angles about the axis are tried on the coarsest grid, which puts one within reach of any pose."""
 
-STEPS = 6
-"""Each level takes at most this many steps of Gauss and Newton."""
+OTHER_ANGLE = 0.7
+"""Another angle than 0 has to leave under this share of the squared misfit, as a round sample fits at any."""
 
-OTHER_TURN = 0.7
-"""Another turn has to leave less than this share of the misfit, since a round sample fits at any."""
+PROBE_PIXELS = 0.5
+"""A derivative is taken over a change that moves the image by this many pixels."""
+
+PROOF = 2.0
+"""A pose is applied if a parameter is this many times what noise could give, as the sample changes too."""
 
 LEAST_GAIN = 0.02
 """Brightness that differs by less than this share is left, since the sample's change could explain it."""
 
-DETAIL = 4
-"""Detail is what differs from the mean within this many bins on either side."""
+LEAST_RATIO_IF_TRUNCATED = 2.0
+"""If the sample is wider than the image, brightness that differs by less than this factor is left."""
 
-SPLINE = 12
-"""A cubic spline's value depends on no pixel that is further than this."""
+GAIN_IN_EDGES = 1 / 2
+"""A gain is applied only if the views' edges show over this share of its logarithm."""
 
-ALIASING = 1.2
-"""An image is blurred first if the new grid's pixels are over this many times as large."""
+DETAIL_BINS = 4
+"""A view's detail is its difference from the mean over this many bins on either side."""
 
 DETAIL_MISFIT = 4.0
-"""Detail alone is fitted this many times less well than whole views are, so its misfit is divided by it."""
+"""Detail alone is fitted this many times less well than whole views are, so its misfit is divided by this."""
+
+SPLINE_REACH = 12
+"""A cubic spline's value depends on no pixel that is further away than this."""
+
+ALIASING_ZOOM = 1.2
+"""An image is blurred before it is resampled if the new pixels are over this many times as large."""
 
 
 class Pose(NamedTuple):
-    """The series has at a place what the still has at `turn` of it plus `shift`, times the `gain`.
+    """A rigid motion and a gain that bring a reference scan's image into line with a series.
+
+    At a point x, the series has `gain` times what the reference has at `matrix @ x + shift`.
 
     Attributes:
         shift: The shift along each axis of the image, in the scan's unit of length.
-        turn: The angles in radians, about the rotation axis and then, in a volume, about the others.
-        misfit: The share of the views that is left beyond their noise.
+        turn: The rotation vector in radians: about the rotation axis and, in a volume, about the other two.
+        gain: The factor on the reference's values.
+        misfit: The share of the views that is left unexplained, beyond their noise.
+        shift_error: The largest standard error of a component of `shift`, from the views' noise.
+        turn_error: The same for `turn`.
     """
 
     shift: tuple[float, ...]
     turn: tuple[float, ...]
     gain: float = 1.0
     misfit: float = 0.0
+    shift_error: float = 0.0
+    turn_error: float = 0.0
 
     @staticmethod
     def none(ndim: int) -> "Pose":
+        """Return the pose that leaves an image with so many dimensions as it is."""
         return Pose((0.0,) * ndim, (0.0,) * (2 * ndim - 3))
 
     @property
     def matrix(self) -> NDArray:
-        return Rotation.from_rotvec([*self.turn, 0, 0][:3]).as_matrix()[
-            -len(self.shift) :, -len(self.shift) :
-        ]
+        """The rotation matrix of `turn`, on the axes of the image."""
+        ndim = len(self.shift)
+        rotation = Rotation.from_rotvec([*self.turn, 0, 0][:3])
+        return rotation.as_matrix()[-ndim:, -ndim:]
 
     def describe(self, pixel: float) -> str:
-        """Return what it does, in words, or nothing."""
-        shift = math.hypot(*self.shift) / pixel
-        turn = math.degrees(math.hypot(*self.turn))
-        parts = [
-            (shift, f"shifted by {shift:.2f} pixels"),
-            (turn, f"turned by {turn:.2f}°"),
-            (self.gain - 1, f"scaled by {self.gain:.4g}"),
-        ]
-        return " and ".join(words for size, words in parts if size)
+        """Return in words what the pose does to an image with pixels of this size, or "" if nothing."""
+        parts = []
+        if any(self.shift):
+            pixels = math.hypot(*self.shift) / pixel
+            parts.append(f"shifted by {pixels:.2f} (±{self.shift_error / pixel:.1g}) pixels")
+        if any(self.turn):
+            degrees = math.degrees(math.hypot(*self.turn))
+            parts.append(f"turned by {degrees:.2f}° (±{math.degrees(self.turn_error):.1g}°)")
+        if self.gain != 1:
+            parts.append(f"scaled by {self.gain:.4g}")
+        return " and ".join(parts)
 
 
 def placed(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pixel: float) -> Lazy:
-    """Return `(1, *space)` in its pose on another grid with the same centre, and NaN where it has nothing."""
+    """Return an image resampled in its pose, on another grid with the same centre. It is read lazily.
+
+    Args:
+        image: An array `(1, *space)`, in memory or on disk.
+        pixel: The size of its pixels.
+        pose: The motion and the gain to apply.
+        shape: The new grid's shape. The result is `(1, *shape)`, with NaN where the image does not reach.
+        new_pixel: The size of the new grid's pixels.
+    """
     sizes = np.array(image.shape[1:])
     zoom = new_pixel / pixel
     matrix = zoom * pose.matrix
@@ -95,138 +127,207 @@ def placed(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pix
 
     def read(index: Index) -> NDArray:
         layers = range(shape[0])[index[1]]
-        own = (len(layers), *shape[1:])
+        block_shape = (len(layers), *shape[1:])
         origin = offset + matrix[:, 0] * layers.start
-        spans = matrix[0] * (np.array(own) - 1)
-        margin = SPLINE + 2 * zoom
-        first, last = (
-            int(np.clip(end, 0, sizes[0] - 1))
-            for end in (
-                origin[0] + spans.clip(max=0).sum() - margin,
-                origin[0] + spans.clip(min=0).sum() + margin,
-            )
-        )
+        spans = matrix[0] * (np.array(block_shape) - 1)
+        margin = SPLINE_REACH + 2 * zoom
+        first = int(np.clip(origin[0] + spans.clip(max=0).sum() - margin, 0, sizes[0] - 1))
+        last = int(np.clip(origin[0] + spans.clip(min=0).sum() + margin, 0, sizes[0] - 1))
         values = np.nan_to_num(fetch(image, slice(None), slice(first, last + 1))[0])
         origin[0] -= first
-        if zoom > ALIASING:  # as the mean over a pixel of the new grid
+        if zoom > ALIASING_ZOOM:  # as the mean over a pixel of the new grid
             values = ndimage.gaussian_filter(values, math.sqrt((zoom**2 - 1) / 12), mode="nearest")
         inside = ndimage.affine_transform(
-            np.ones_like(values), matrix, origin, own, order=0, mode="grid-constant"
+            np.ones_like(values), matrix, origin, block_shape, order=0, mode="grid-constant"
         )
-        values = ndimage.affine_transform(values, matrix, origin, own, order=3, mode="nearest")
+        values = ndimage.affine_transform(values, matrix, origin, block_shape, order=3, mode="nearest")
         return np.where(inside > 0, pose.gain * values, np.float32("nan"))[None][:, :, *index[2:]]
 
     return Lazy((1, *shape), np.dtype(np.float32), read)
 
 
 def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, truncated: bool) -> Pose:
-    """Return that of the still that `on_grid` gives, in a scan of one frame.
+    """Return the pose in which a reference scan's image explains some views best.
 
-    If the sample is `truncated`, the views have broad shadows that the still lacks, so only detail counts.
+    Args:
+        on_grid: A function that gives the reference image `(1, *space)` on the grid of any geometry.
+        views: The views at one end of the series, as a scan of one frame.
+        backend: The projector's back end.
+        truncated: Whether the sample is wider than the image. The views then have broad projections that
+            the reference lacks, so only their detail is compared.
     """
     g = views.geometry
-    ndim = len(views.geometry.image_shape)
+    ndim = len(g.image_shape)
     radius = max(g.image_shape) * g.pixel_size / 2
-    halvings = math.log2(max(g.image_shape) / COARSEST[ndim])
-    found = np.zeros(3 * ndim - 3)
-    for level in reversed(range(max(0, round(halvings)) + 1)):
-        fit = _Fit(on_grid, views, 2**level, radius, backend, truncated)
-        found, left, errors = fit.descend(found, STEPS)
-        if level == max(0, round(halvings)):
-            starts = np.outer(np.arange(1, TURNS) * 2 * np.pi / TURNS * radius, np.eye(len(found))[ndim])
-            other = min((fit.descend(start, STEPS // 2) for start in starts), key=lambda each: each[1])
-            found, left, errors = (
-                fit.descend(other[0], STEPS) if other[1] < OTHER_TURN * left else (found, left, errors)
-            )
-    found[ndim] = (found[ndim] + np.pi * radius) % (2 * np.pi * radius) - np.pi * radius
-    if not (
-        np.abs(found) > np.maximum(CLEAR * significant(len(found)) * errors, VISIBLE * g.pixel_size)
-    ).any():
-        found[:] = 0
-    found[np.abs(found) < errors] = 0
-    predicted = fit.predict(found)
-    gain = _proven_gain(predicted, fit.data, truncated)
-    residual = gain * predicted - fit.data
-    beyond = float(residual.square().mean()) - replace(views, sinogram=residual).noise() ** 2
-    misfit = math.sqrt(max(beyond, 0) / max(float(fit.data.square().mean()), 1e-30))
-    misfit /= DETAIL_MISFIT if truncated else 1
-    return Pose(tuple(found[:ndim].tolist()), tuple((found[ndim:] / radius).tolist()), gain, misfit)
+    halvings = max(0, round(math.log2(max(g.image_shape) / COARSEST_SIDE[ndim])))
+    fit = _fit_at_any_angle(_Level.of(on_grid, views, 2**halvings, backend, truncated))
+    for halving in reversed(range(halvings)):
+        level = _Level.of(on_grid, views, 2**halving, backend, truncated)
+        fit = gauss_newton(_PoseModel(fit.estimate.value, level))
+
+    level = fit.model.level
+    values = _proven_values(fit.estimate, ndim, radius, g.pixel_size)
+    predicted = level.predict(values)
+    gain = _proven_gain(predicted, level.data, truncated)
+    residual = gain * predicted - level.data
+    beyond_noise = float(residual.square().mean()) - replace(views, sinogram=residual).noise() ** 2
+    misfit = math.sqrt(max(beyond_noise, 0) / max(float(level.data.square().mean()), 1e-30))
+    errors = fit.estimate.standard_error
+    return level.pose(values)._replace(
+        gain=gain,
+        misfit=misfit / DETAIL_MISFIT if truncated else misfit,
+        shift_error=float(errors[:ndim].max()),
+        turn_error=float(errors[ndim:].max() / radius),
+    )
 
 
-class _Fit:
-    """It fits the pose on a coarser grid. Turns count by how far they move the image's rim."""
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """The reference image and the views on one grid of the pyramid.
 
-    def __init__(
-        self,
-        on_grid: Callable[[Geometry], Tensor],
-        views: Scan,
-        factor: int,
-        radius: float,
-        backend: str,
-        truncated: bool,
-    ) -> None:
+    The parameters of a pose are all lengths: first the shifts, and then each angle times `radius`.
+
+    Attributes:
+        image: The reference image, `(1, *space)`.
+        scan: The views, binned to suit the grid.
+        projector: The projector of that scan.
+        radius: Half the longest side of the finest grid.
+        truncated: Whether only the views' detail is compared.
+    """
+
+    image: Tensor
+    scan: Scan
+    projector: Projector
+    radius: float
+    truncated: bool
+
+    @staticmethod
+    def of(
+        on_grid: Callable[[Geometry], Tensor], views: Scan, factor: int, backend: str, truncated: bool
+    ) -> "_Level":
+        """Return the level whose pixels are `factor` times as large as those of the views' own grid."""
         g = views.geometry
-        self.radius = radius
-        self.truncated = truncated
-        coarse = binned(views, max(1, int(factor * g.bins_a_pixel + 1e-3))) if factor > 1 else views
+        scan = binned(views, max(1, int(factor * g.bins_a_pixel + 1e-3))) if factor > 1 else views
         shape = tuple(math.ceil(n / factor) for n in g.image_shape)
-        self.scan = replace(
-            coarse, geometry=replace(coarse.geometry, image_shape=shape, pixel_size=factor * g.pixel_size)
-        )
-        self.image, self.projector = (
-            on_grid(self.scan.geometry).nan_to_num().to(views.data),
-            self.scan.operator(backend),
-        )
-        self.data = self._compared(self.scan.data)
-        self.pixel = factor * g.pixel_size
+        grid = replace(scan.geometry, image_shape=shape, pixel_size=factor * g.pixel_size)
+        scan = replace(scan, geometry=grid)
+        image = on_grid(grid).nan_to_num().to(views.data)
+        return _Level(image, scan, scan.operator(backend), max(g.image_shape) * g.pixel_size / 2, truncated)
 
-    def predict(self, parameters: NDArray) -> Tensor:
+    @cached_property
+    def data(self) -> Tensor:
+        """The measured views, as they are compared."""
+        return self._compared(self.scan.data)
+
+    def pose(self, values: NDArray) -> Pose:
         ndim = self.image.ndim - 1
-        halves = np.array(self.image.shape[1:]) * self.pixel / 2
-        pose = Pose(tuple(parameters[:ndim]), tuple(parameters[ndim:] / self.radius))
+        return Pose(tuple(values[:ndim].tolist()), tuple((values[ndim:] / self.radius).tolist()))
+
+    def predict(self, values: NDArray) -> Tensor:
+        """Return the views of the reference image in the pose with these parameters, as they are compared."""
+        pose = self.pose(values)
+        halves = np.array(self.image.shape[1:]) * self.scan.geometry.pixel_size / 2
         affine = np.column_stack([(pose.matrix * halves)[:, ::-1], pose.shift]) / halves[:, None]
         grid = affine_grid(self.image.new_tensor(affine[None, ::-1].copy()), [1, *self.image.shape], False)
         moved = grid_sample(self.image[None], grid, padding_mode="border", align_corners=False)[0]
         return self._compared(self.projector(moved))
 
     def _compared(self, views: Tensor) -> Tensor:
+        """Return views with their rays' weights, and without their broad parts if the sample is truncated."""
         if self.truncated:
-            lines = views.reshape(-1, 1, views.shape[-1])
-            views = views - avg_pool1d(pad(lines, (DETAIL, DETAIL), "replicate"), 2 * DETAIL + 1, 1).view_as(
-                views
-            )
+            lines = pad(views.reshape(-1, 1, views.shape[-1]), (DETAIL_BINS, DETAIL_BINS), "replicate")
+            views = views - avg_pool1d(lines, 2 * DETAIL_BINS + 1, 1).view_as(views)
         return self.scan.weigh(views)
 
-    def descend(self, parameters: NDArray, steps: int) -> tuple[NDArray, float, NDArray]:
-        """Return better parameters, the squared misfit before the last step, and their standard errors."""
-        for _ in range(steps):
-            predicted = self.predict(parameters)
-            nudges = np.eye(len(parameters)) * self.pixel / 2
-            gain = _gain(predicted, self.data)
-            slopes = [gain * (self.predict(parameters + n) - self.predict(parameters - n)) for n in nudges]
-            columns = (
-                torch.stack([*slopes, gain * predicted, self.data - gain * predicted]).flatten(1).double()
-            )
-            products = (columns @ columns.T).numpy(force=True)
-            normal = products[:-1, :-1]
-            pulls = products[:-1, -1]
-            left = products[-1, -1]
-            inverse = np.linalg.inv(normal + np.eye(len(normal)) * (left / self.data.numel() + 1e-30))
-            step = (inverse @ pulls)[:-1].clip(-2, 2)
-            parameters = parameters + step * self.pixel
-            if np.abs(step).max() < VISIBLE / 10:
-                break
-        return parameters, left, self.pixel * np.sqrt(inverse.diagonal()[:-1] * left / self.data.numel())
+
+@dataclass(frozen=True, eq=False)
+class _PoseModel(ViewModel):
+    """The views of the reference image, with its pose as the parameters and with the gain that fits best."""
+
+    most_steps = 6
+    longest_step = LINEAR_RANGE
+    tolerance = 0.01
+
+    level: _Level
+
+    @property
+    def units(self) -> NDArray:
+        """A unit of any parameter moves the image, or its rim, by one pixel of this level."""
+        return np.full(len(self.values), self.level.scan.geometry.pixel_size)
+
+    @cached_property
+    def unscaled(self) -> Tensor:
+        """The predicted views before the gain."""
+        return self.level.predict(self.values)
+
+    @cached_property
+    def gain(self) -> float:
+        return _gain(self.unscaled, self.level.data)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self.level.data - self.gain * self.unscaled
+
+    @property
+    def squared_misfit(self) -> float:
+        return float(self.residual.double().square().sum())
+
+    @property
+    def slopes(self) -> Tensor:
+        return self.gain * self.central_differences(self.level.predict, PROBE_PIXELS)
+
+    @cached_property
+    def step(self) -> Estimate[NDArray]:
+        by_gain = self.gain * self.unscaled[None]  # the gain is free too, and is fitted anew after each step
+        step, standard_errors, _ = least_squares(self.residual, torch.cat([self.slopes, by_gain]))
+        return Estimate(step[:-1], standard_errors[:-1])
+
+
+class _RoughPoseModel(_PoseModel):
+    """A `_PoseModel` that only takes enough steps to tell whether its starting angle is promising."""
+
+    most_steps = 3
+
+
+def _fit_at_any_angle(level: _Level) -> Fit[_PoseModel]:
+    """Fit the pose from no motion at all, or from another angle about the axis if that fits far better."""
+    ndim = level.image.ndim - 1
+    count = 3 * ndim - 3
+    unturned = gauss_newton(_PoseModel(np.zeros(count), level))
+    angles = np.arange(1, TRIED_ANGLES) * 2 * np.pi / TRIED_ANGLES
+    starts = np.outer(angles * level.radius, np.eye(count)[ndim])
+    rivals = (gauss_newton(_RoughPoseModel(start, level)) for start in starts)
+    rival = min(rivals, key=lambda fit: fit.model.squared_misfit)
+    if rival.model.squared_misfit < OTHER_ANGLE * unturned.model.squared_misfit:
+        return gauss_newton(_PoseModel(rival.estimate.value, level))
+    return unturned
+
+
+def _proven_values(estimate: Estimate[NDArray], ndim: int, radius: float, pixel: float) -> NDArray:
+    """Return the parameters of a pose, or zeros unless one of them is both significant and visible.
+
+    A parameter that lies within its standard error of 0 is set to 0 in any case.
+    """
+    values = estimate.value.copy()
+    half_turn = np.pi * radius
+    values[ndim] = (values[ndim] + half_turn) % (2 * half_turn) - half_turn
+    least = np.maximum(PROOF * estimate.margin(tests=len(values)), VISIBLE * pixel)
+    if not (np.abs(values) > least).any():
+        return np.zeros_like(values)
+    return np.where(np.abs(values) < estimate.standard_error, 0, values)
 
 
 def _proven_gain(predicted: Tensor, data: Tensor, truncated: bool) -> float:
-    """Return 1 unless the views' slopes show most of the gain too. A change of the sample would not."""
-    plain = _gain(predicted, data)
-    sharp = _gain(predicted.diff(), data.diff())
-    if abs(plain - 1) <= LEAST_GAIN or plain <= 0 or (truncated and abs(math.log(plain)) < math.log(CLEAR)):
+    """Return the gain if the views' edges show most of it too, unlike a change of the sample, or else 1."""
+    gain = _gain(predicted, data)
+    if gain <= 0 or abs(gain - 1) <= LEAST_GAIN:
         return 1.0
-    return plain if math.log(max(sharp, 1e-30)) / math.log(plain) > 1 / 2 else 1.0
+    if truncated and abs(math.log(gain)) < math.log(LEAST_RATIO_IF_TRUNCATED):
+        return 1.0
+    of_edges = _gain(predicted.diff(), data.diff())
+    return gain if math.log(max(of_edges, 1e-30)) / math.log(gain) > GAIN_IN_EDGES else 1.0
 
 
 def _gain(predicted: Tensor, data: Tensor) -> float:
+    """Return the factor on `predicted` that fits `data` best."""
     return float((predicted * data).sum() / predicted.square().sum().clamp_min(1e-30))

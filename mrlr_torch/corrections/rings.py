@@ -1,8 +1,10 @@
-"""Broad stripes look like the sample in the mean view, but in an image they are rings across it.
+"""Find broad offsets of the detector's pixels from the ring artefacts that they make.
 
-The offsets are those whose rings best explain the gentle gradients of a coarse image of all views. Edges
-do not count, so a real tube stays. Two halves of the image are fitted apart, and only what they agree
-on is kept.
+In the mean view, broad stripes look like the sample, but in an image they are rings across it. The offsets
+are those whose rings best explain the gentle gradients of a coarse static image. Edges do not count, so a
+real tube stays. Two halves of the image are fitted apart, and only what they agree on is kept.
+
+The image is a filtered back-projection, since it has to be linear in the offsets.
 """
 
 import math
@@ -15,7 +17,6 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 
 from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.counts import bin_pixels
-from mrlr_torch.corrections.significance import CLEAR, FEWEST
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
 from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views
@@ -32,30 +33,42 @@ SLOWEST = 5
 """Offsets with fewer half periods across the detector cannot be told from cupping or a radial gradient."""
 
 FASTEST = 0.8
-"""Patterns are compared up to this share of the coarse detector's Nyquist frequency."""
+"""Offsets are fitted up to this share of the coarse detector's Nyquist frequency."""
 
 BLUR = 0.7
 """A blur of this many pixels hides the ripples that sampling leaves beside sharp edges."""
 
 LEEWAY = 2.5
-"""Offsets are as often lopsided as symmetric. Far more power than the lopsided part shows is the sample's.
-The factor allows for chance, and for `white` having been measured without the slow offsets."""
+"""Offsets may have this many times their expected power. Any more is taken to be the sample's.
+
+Offsets are as often lopsided as symmetric about the axis, so their lopsided part tells what to expect. The
+factor allows for chance, and for the fine offsets being measured without the broad ones."""
 
 ALL_ROUND = 0.1
-"""The mean resultant length of angles below which they cover a turn. Only then is the sample's mean view
-symmetric, so that its lopsided part is the detector's. Otherwise the fitted offsets have to tell."""
+"""Angles cover a turn evenly if their mean resultant length is below this.
+
+Only then is the sample's mean view symmetric, so that any lopsided part is the detector's."""
 
 WEDGES = 24
-"""The two halves are alternate wedges of the image."""
+"""The image is cut into this many wedges, which belong to its two halves in turn."""
 
 ROUNDS = 3
 """The fit is reweighted this many times."""
 
 NEIGHBOURS = 21
-"""Agreement is averaged over this many frequencies."""
+"""Spectra are averaged over this many frequencies."""
 
 RIDGE = 0.02
-"""The fit is damped by this share of the mean gain."""
+"""The diagonal of the fit's normal matrix is raised by this share, which damps the fit."""
+
+WAVES_AT_ONCE = 8
+"""The rings of this many cosines are reconstructed together. All at once would take too much memory."""
+
+EDGE = 1
+"""A gradient of this many times the median one is an edge, whose pixels get a quarter of the weight."""
+
+CIRCULAR_EDGE = 2.0
+"""`EDGE` for the mean radial gradient along an arc about the axis, which shows a faint tube."""
 
 
 def finest_period(bins: int) -> float:
@@ -64,7 +77,12 @@ def finest_period(bins: int) -> float:
 
 
 def broad_offsets(views: Views, white: float) -> NDArray:
-    """Return the offsets `(rows, bins)` of a detector whose sharpest have the standard deviation `white`."""
+    """Return the broad offsets of the detector's pixels, `(rows, bins)`.
+
+    Args:
+        views: Views from which the fine offsets have been removed.
+        white: The standard deviation of those fine offsets.
+    """
     rows = len(views.rows)
     bins = views.bins
     factor = math.ceil(bins / SIDE)
@@ -73,42 +91,39 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     means = (views.mean(group, views.rows).astype(np.float32) for group in groups)
     lines = np.stack([bin_pixels(mean, np.ones_like(mean), (min(factor, rows), factor))[0] for mean in means])
     angles = np.array([np.angle(np.exp(1j * views.angles[group]).mean()) for group in groups])
-    g = _geometry(
-        angles, lines.shape[2], (views.axis + 0.5) / factor - 0.5, views.focus and views.focus / factor
-    )
+    axis = (views.axis + 0.5) / factor - 0.5
+    focus = None if views.focus is None else views.focus / factor
+    g = _geometry(angles, lines.shape[2], axis, focus)
 
     orders = np.arange(SLOWEST, round(FASTEST * g.bins))
     waves = torch.from_numpy(idct(np.eye(g.bins, dtype=lines.dtype), norm="ortho")[orders])
     places = np.arange(g.image_shape[0]) - (g.image_shape[0] - 1) / 2
     inside = np.hypot(places, places[:, None]) < np.abs(g.ray_distances()).max() - 1
     half = (np.arctan2(places, places[:, None]) * WEDGES // (2 * np.pi) % 2 == 0)[inside]
-    few = (some[:, None, None].expand(-1, *g.sinogram_shape) for some in waves.split(FEWEST))  # saves memory
-    rings = np.concatenate([_gradients(fbp(g, some, pad=False))[..., inside] for some in few])
+    stripes = waves[:, None, None].expand(-1, *g.sinogram_shape).split(WAVES_AT_ONCE)
+    rings = np.concatenate([_gradients(fbp(g, some, pad=False))[..., inside] for some in stripes])
     truncated = bool(shaded_edges(torch.from_numpy(lines.mean(0))).any())
-    fits = [
-        _fit(
-            _gradients(fbp(g, torch.from_numpy(row)[None, None], pad=truncated))[0][..., inside],
-            rings,
-            inside,
-            half,
-        )
-        for row in lines.transpose(1, 0, 2)
-    ]
+    fits = []
+    for sinogram in lines.transpose(1, 0, 2):
+        image = fbp(g, torch.from_numpy(sinogram)[None, None], pad=truncated)
+        fits.append(_fit(_gradients(image)[0][..., inside], rings, inside, half))
     factors = np.array(fits)
+
     whole_turn = np.abs(np.exp(1j * angles).mean()) < ALL_ROUND
-    witnesses = lines.mean(0) if whole_turn else factors @ waves.numpy()
-    power = _lopsided_power(witnesses, g.orbit.column)[:, orders]
-    likely = np.maximum(power, white**2 / (factor * min(factor, rows)))
-    factors *= np.minimum(1, LEEWAY * likely / (factors**2 + 1e-30))
+    profiles = lines.mean(0) if whole_turn else factors @ waves.numpy()
+    power = _lopsided_power(profiles, g.orbit.column)[:, orders]
+    expected = np.maximum(power, white**2 / (factor * min(factor, rows)))
+    factors *= np.minimum(1, LEEWAY * expected / (factors**2 + 1e-30))
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)
     offsets = factors @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
     return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
 
 
 def lopsided_offsets(views: Views, white: float) -> NDArray:
-    """Return `(rows, bins)`: the part of the mean view that is not symmetric about the axis.
+    """Return the part of the mean view that is not symmetric about the axis, `(rows, bins)`.
 
-    If each part of the scan goes all round, neither a sample nor its motion can leave that.
+    If each quarter of the scan goes all round, neither a sample nor its motion can leave such a part.
+    Otherwise the result is 0. The arguments are those of `broad_offsets`.
     """
     quarters = np.array_split(np.flatnonzero(views.seen), 4)
     offsets = np.zeros((len(views.rows), views.bins))
@@ -126,7 +141,7 @@ def lopsided_offsets(views: Views, white: float) -> NDArray:
 
 
 def _lopsided_power(profiles: NDArray, axis: float) -> NDArray:
-    """Return twice the spectrum of what is not symmetric about the axis, as concentric shading is."""
+    """Return twice the power spectrum of the profiles' lopsided part. Layers about the axis have none."""
     both_sides = on_both_sides(profiles.shape[1], axis)
     odd = (profiles - mirrored(profiles, axis)) / 2 * both_sides
     return 2 * _smoothed(dct(odd, norm="ortho") ** 2) / max(both_sides.mean(), 1e-3)
@@ -137,7 +152,7 @@ def _smoothed(power: NDArray) -> NDArray:
 
 
 def _geometry(angles: NDArray, bins: int, axis: float, focus: float | None) -> Geometry:
-    """Return a geometry that has each row on its own, with the detector on the axis."""
+    """Return the 2D geometry of one row, with the detector through the axis, and lengths in bins."""
     side = 2 * math.ceil(max(axis, bins - 1 - axis))
     grid: dict = {"angles_rad": angles, "bins": bins, "axis_offset_bins": axis - (bins - 1) / 2}
     if focus is None:
@@ -151,25 +166,33 @@ def _gradients(images: torch.Tensor) -> NDArray:
     return np.stack([np.diff(smooth, axis=axis, append=0) for axis in (1, 2)], 1).astype(np.float32)
 
 
-def _fit(image: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> NDArray:
-    """Fit factors on `rings` `(waves, 2, pixels)` to the gradients `image`, by reweighted least squares."""
+def _fit(gradients: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> NDArray:
+    """Return the factors on the rings that explain an image's gradients, by reweighted least squares.
+
+    Args:
+        gradients: Those of the image, `(2, pixels)`.
+        rings: Those of the rings that each cosine across the detector makes, `(waves, 2, pixels)`.
+        inside: Which pixels of the grid these are, `(H, W)`.
+        half: Which of them make up the first half of the image, `(pixels,)`.
+    """
     factors = np.zeros(len(rings), np.float32)
     for _ in range(ROUNDS):
-        weights = _smoothness(image - np.tensordot(factors, rings, 1), inside)
+        weights = _smoothness(gradients - np.tensordot(factors, rings, 1), inside)
         halves = []
         for part in (half, ~half):
             basis = rings[..., part].reshape(len(rings), -1)
             weighted = (rings[..., part] * weights[part]).reshape(len(rings), -1)
             normal = (weighted @ basis.T).astype(np.float64)
             normal += RIDGE * np.diag(normal.diagonal()) + 1e-30 * np.eye(len(rings))
-            halves.append(np.linalg.solve(normal, weighted @ image[:, part].ravel()))
+            halves.append(np.linalg.solve(normal, weighted @ gradients[:, part].ravel()))
         mean = (halves[0] + halves[1]) / 2
         noise = (halves[0] - halves[1]) / 2
         power = _smoothed(mean**2)
         noise_power = _smoothed(noise**2)
         factors = (mean * (1 - noise_power / (power + 1e-30)).clip(min=0)).astype(np.float32)
-    before, after = (np.median(np.hypot(*z)) for z in (image, image - np.tensordot(factors, rings, 1)))
-    return factors * (after < before)
+    before = np.median(np.hypot(*gradients))
+    after = np.median(np.hypot(*(gradients - np.tensordot(factors, rings, 1))))
+    return factors if after < before else np.zeros_like(factors)
 
 
 def _smoothness(gradients: NDArray, inside: NDArray) -> NDArray:
@@ -187,4 +210,4 @@ def _smoothness(gradients: NDArray, inside: NDArray) -> NDArray:
     def falloff(sizes: NDArray, scale: float) -> NDArray:
         return (1 + (sizes / (scale * np.median(sizes) + 1e-30)) ** 2) ** -2
 
-    return (falloff(edges, 1) * falloff(circles, CLEAR)).astype(np.float32)
+    return (falloff(edges, EDGE) * falloff(circles, CIRCULAR_EDGE)).astype(np.float32)

@@ -10,39 +10,61 @@ from mrlr_torch.corrections.significance import FEWEST, significant
 from mrlr_torch.scan.views import Views
 
 SIGN_ROWS = 16
-"""This many rows on either side show which way a sample drifts."""
+"""This many further rows are read on either side, to see which way the sample shifts along the axis."""
+
+MATCHING_RATIO = 2
+"""The views confirm a list of shifts if they move by between 1 over this and this many times the list."""
 
 
 def with_signs(views: Views, shifts: NDArray) -> NDArray:
-    """Return the factors on a list of shifts in rows and bins that undo the drift of these views.
+    """Return the signs with which a scanner's list of shifts undoes the sample's shift in these views.
 
-    A factor is 0 if the views do not show that drift. It then only moves the image, or is not there.
+    Args:
+        views: The views as they were measured.
+        shifts: The listed rows and bins of each view, `(views, 2)`.
+
+    Returns:
+        -1, 0 or 1 for the rows, and the same for the bins. A sign is 0 if the views do not show the listed
+        shifts, which then only move the image, or are not there.
     """
     across, along = bands_of(views)
-    ones = np.ones((len(views), 1))
-    waves = views.angles[:, None] * [1, 2]
-    places = (
-        heights(along) if len(views.rows) > FEWEST else ones[:, 0],
-        centres_of_mass(across.mean(1)),
-    )
-    signs = np.zeros(2)
-    for axis, still in enumerate([ones, np.hstack([ones, np.cos(waves), np.sin(waves)])]):
-        both = np.stack([shifts[:, axis], places[axis]], 1)
-        listed, found = (both - still @ np.linalg.lstsq(still, both, rcond=None)[0]).T
-        slope = listed @ found / (size := listed @ listed + 1e-30)
-        error = np.std(found - slope * listed) / size**0.5
-        signs[axis] = -np.sign(slope) * (abs(slope) > significant() * error and 1 / 2 < abs(slope) < 2)
-    return signs
+    level = np.ones((len(views), 1))
+    phases = views.angles[:, None] * [1, 2]
+    sinusoids = np.hstack([level, np.cos(phases), np.sin(phases)])
+    rows = heights(along) if len(views.rows) > FEWEST else level[:, 0]
+    bins = centres_of_mass(across.mean(1))
+    return np.array([_sign(shifts[:, 0], rows, level), _sign(shifts[:, 1], bins, sinusoids)])
+
+
+def _sign(listed: NDArray, measured: NDArray, static: NDArray) -> float:
+    """Return the sign with which listed shifts undo the measured positions, or 0 if the two do not match.
+
+    The columns of `static` span the positions that a sample at rest could have. That part is ignored.
+    """
+    both = np.stack([listed, measured], 1)
+    listed, measured = (both - static @ np.linalg.lstsq(static, both, rcond=None)[0]).T
+    squares = listed @ listed + 1e-30
+    slope = listed @ measured / squares
+    standard_error = np.std(measured - slope * listed) / squares**0.5
+    matches = abs(slope) > significant() * standard_error and 1 / MATCHING_RATIO < abs(slope) < MATCHING_RATIO
+    return float(-np.sign(slope)) if matches else 0.0
 
 
 def rows_to_read(rows: slice, shifts: NDArray | None, blur: float, height: int) -> slice:
-    """Return `rows`, and those that the shifts, or a filter that reaches `blur` rows, bring into them."""
+    """Return the wanted rows together with all that the shifts, or a filter, bring into them.
+
+    Args:
+        rows: The wanted rows.
+        shifts: The rows and bins by which each view is moved, `(views, 2)`, if any is.
+        blur: How many rows the filter reaches.
+        height: The number of rows on the detector.
+    """
     reach = math.ceil(blur + (0 if shifts is None else np.abs(shifts[:, 0]).max()))
     return slice(max(rows.start - reach, 0), min(rows.stop + reach, height))
 
 
 def shift_views(values: NDArray, weights: NDArray, shifts: NDArray) -> NDArray:
-    """Move the stacked values and weights of `(views, rows, bins)` by `(views, 2)` rows and bins.
+    """Move values and weights `(views, rows, bins)` by `(views, 2)` rows and bins, and return both stacked.
 
     The interpolation is linear and weighted, so that a dead pixel does not spread. Edges repeat.
 

@@ -1,7 +1,8 @@
-"""All corrections remove only what no object could have made, and what noise could not.
+"""The limits by which a correction tells a flaw of the scan from noise, and from the sample.
 
-Each correction looks for something that matter cannot do, and measures it against the noise with the limits
-here. What an object could have made too is left alone, and is reported as a doubt.
+A correction removes only what no object could have made, and what noise could not. So each one looks for
+something that an object cannot do, and measures it against the noise with the limits here. What an object
+could have made too is left alone, and is reported as a doubt.
 """
 
 import math
@@ -16,30 +17,37 @@ FALSE_ALARM = 3e-4
 """Noise alone passes a test with this chance, so all tests together disturb about one scan in 500."""
 
 HARMLESS = 0.004
-"""This share of the sample's shadow changes a frame's total by about 1%. Smaller flaws are left."""
+"""A flaw of this share of the projection's peak changes a frame's total by about 1%. Less is left alone."""
 
 VISIBLE = 0.1
 """Views that are misplaced by fewer bins than this blur no edge, and are left."""
 
 SHADED = 0.05
-"""A ray or a row that has less than this share of the sample's shadow shows nothing of it."""
+"""A ray or a row that has less than this share of the projection's peak shows nothing of the sample."""
 
 CLEAR = 2.0
-"""A finding is clear at this many times an error whose distribution is not known, such as a model's."""
+"""A finding is clear at this many times its standard error, where the error's distribution is not known."""
 
 FEWEST = 8
-"""With fewer views or bins than this, nothing can be called usual."""
+"""The least number of views or other samples from which a statistic is taken."""
 
 
 def spread(values: NDArray, axis: int | None = None) -> NDArray:
-    """Return the standard deviation of values about 0, from their median, so that outliers do not count."""
+    """Return the standard deviation of values about 0, from their median size, so that outliers do not count.
+
+    Args:
+        values: Samples whose mean is taken to be 0.
+        axis: The axis along which the samples lie. The default is all of them.
+    """
     return np.median(np.abs(values), axis) / MEDIAN_DEVIATION
 
 
 def significant(tests: float = 1, freedom: float = math.inf) -> float:
-    """Return the standard deviations that noise reaches in none of so many tests.
+    """Return the number of standard deviations that noise exceeds only with the chance `FALSE_ALARM`.
 
-    The noise has been measured with so many degrees of `freedom`.
+    Args:
+        tests: The chance is for any of so many tests together.
+        freedom: The degrees of freedom with which the standard deviation was measured.
 
     >>> round(significant(), 1), round(significant(100), 1)
     (3.4, 4.5)
@@ -48,5 +56,9 @@ def significant(tests: float = 1, freedom: float = math.inf) -> float:
 
 
 def significant_power(values: float) -> float:
-    """Return the mean square that so many values of noise with variance 1 do not reach."""
+    """Return the mean square that noise of variance 1 exceeds only with the chance `FALSE_ALARM`.
+
+    Args:
+        values: The number of independent values that the mean is taken over.
+    """
     return float(chdtri(max(values, 1), FALSE_ALARM) / max(values, 1))

@@ -1,12 +1,12 @@
 """A stage may turn a little faster or slower than its angles say, so that its turns do not match.
 
-That turns all parts of the sample alike, which its own motion hardly does. So each region of a still image
-gives the error on its own, and they have to agree.
+A wrong speed turns all parts of the sample alike, which the sample's own motion hardly does. So each region
+of a static image gives the error of the speed on its own, and the regions have to agree.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,48 +15,70 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample
 
 from mrlr_torch.corrections.base import Correction, doubtful
-from mrlr_torch.corrections.significance import CLEAR, FEWEST, SHADED, VISIBLE, significant
-from mrlr_torch.corrections.static_image import Still
+from mrlr_torch.corrections.gauss_newton import gauss_newton
+from mrlr_torch.corrections.regression import Estimate, consensus
+from mrlr_torch.corrections.significance import FEWEST, VISIBLE
+from mrlr_torch.corrections.static_image import CoarseViews, GeometryModel
+from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.angles import are_even, gaps_after, turned
 from mrlr_torch.scan.views import Views
 
-MOST = 0.02
-"""A stage keeps its speed better than this share. A sample that turns faster does so by itself."""
+LEAST_TURN_RAD = 3.5 * np.pi
+"""The views have to span nearly two turns, so that most directions are seen again."""
 
-SLIGHTEST = 1 / 3
-"""An error that changes the views by less than this share of their misfit is lost in the sample's motion."""
+WIDEST_STEP_RAD = np.pi / 4
+"""Views that lie further apart than this are taken to be planned one by one, and not timed."""
 
-AT_ONCE = 2 / 3
-"""The first step finds more than this share of a true error, though it sees only coarse views."""
+FEWEST_BINS = 24
+"""The speed is not looked at on a detector with fewer bins than this."""
 
-SIDES = (64, 128, 320)
-"""The error is found with this many bins, and then refined with more."""
+LEVELS = (64, 128, 320)
+"""The views are binned to about this many bins in turn."""
 
-TILE = 4
-"""A region is this many pixels across, so that a moving part spoils only its own."""
-
-VIEWS = 320
+MOST_VIEWS = 320
 """The fit takes at most this many views."""
 
 BANDS = 3
 """The fit takes at most this many bands of rows."""
 
-STEPS = 6
-"""The fit takes at most this many steps at each size."""
+REGION_PIXELS = 4
+"""A region is this many pixels across, so that a moving part spoils only its own region."""
 
-LEAST_TURN = 3.5 * np.pi
-"""The views have to span nearly two turns, so that most directions are seen again."""
+SETTLED = 1 / 8
+"""The fit at one level ends with a step that is under this share of the excess."""
 
-WIDEST_STEP = np.pi / 4
-"""Views that lie further apart than this are taken to be planned one by one, and not timed."""
+LARGEST_EXCESS = 0.02
+"""A stage keeps its speed better than this share. A sample that turns faster does so by itself."""
 
-ROUNDS = 8
-"""The regions' mean is reweighted this many times, by when it has settled."""
+PROMISING = 1 / 2
+"""The fit is given up when the excess is under this share of what chance could give."""
+
+HARMLESS_CHANGE = 0.025
+"""An excess that changes the views by under this share is left, unless it outweighs their residual."""
+
+SLIGHTEST_EFFECT = 1 / 3
+"""An excess that changes the views by under this share of their residual is lost in the sample's motion."""
+
+DOMINANT_EFFECT = 2.0
+"""An excess that changes the views by over this many times their residual only has to be significant."""
+
+DOMINANT_EFFECT_IF_WIDE = 4.0
+"""`DOMINANT_EFFECT` for a sample wider than the detector, where one turning body may fill the view."""
+
+AT_ONCE = 2 / 3
+"""The first step finds more than this share of a true excess, though it sees only coarse views."""
+
+AGREEMENT = 2.0
+"""An excess that only the regions' agreement proves has to be this many times what chance could give."""
 
 
 @dataclass(frozen=True, eq=False)
 class Speed(Correction, name="speed"):
-    """The stage has turned by this share more than the angles say."""
+    """The correction of a stage that turns at another speed than its angles say.
+
+    Attributes:
+        excess: The share by which the stage has turned further than stated. It is negative for a slow stage.
+    """
 
     needs_circle = True
 
@@ -65,110 +87,158 @@ class Speed(Correction, name="speed"):
     @classmethod
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
         turn = turned(views.angles)
-        several = abs(turn[-1]) > LEAST_TURN and np.abs(turn[-1] / len(turn)) < WIDEST_STEP
-        if views.bins < 3 * FEWEST or not (are_even(turn, views.times) and (several or force)):
+        several_turns = abs(turn[-1]) > LEAST_TURN_RAD and np.abs(turn[-1] / len(turn)) < WIDEST_STEP_RAD
+        if views.bins < FEWEST_BINS or not are_even(turn, views.times) or not (several_turns or force):
             return None
-        least = VISIBLE / (np.ptp(turn) * views.bins / 2)
-        excess = 0.0
-        steps = list[_Step]()
-        for side in SIDES:
-            still = Still.of(views, views.geometry, side, VIEWS, BANDS)
-            size = float(still.filtered(still.data).norm())
-            still = replace(still, data=still.data - still.data.mean(2, True))  # what is round shows no turn
-            lever = turn[still.numbers] - turn[still.numbers].mean()
-            for _ in range(STEPS):
-                steps.append(step := _step(still.under(cls("", excess).applied_to(views).geometry), lever))
-                excess += step.excess
-                if not (force or max(least, step.error / CLEAR) < abs(excess) < MOST):
-                    return None
-                if abs(step.excess) < max(least, abs(excess)) / FEWEST:
-                    break
-            if still.factor == 1:
-                break
-        effect = abs(excess) * step.change / step.left
-        way = "more" if excess > 0 else "less"
-        found = f"{abs(excess):.3%} {way}"
-        harmless = abs(excess) * step.change < SHADED * size / CLEAR
-        if not force and effect < 1 and (abs(excess) < step.error or effect < SLIGHTEST or harmless):
+        evidence = _weigh(views, force)
+        if evidence is None or (evidence.is_negligible and not force):
             return None
-        if not (force or _is_proven(steps, effect, still.wide)):
-            return doubtful(f"the stage may have turned {found} than its angles say, or else the sample has")
+        excess, standard_error, _ = evidence.excess
+        amount = f"{abs(excess):.3%} (±{standard_error:.3%}) {'more' if excess > 0 else 'less'}"
+        if not (force or evidence.is_proof):
+            return doubtful(f"the stage may have turned {amount} than its angles say, or else the sample has")
         step_deg = np.rad2deg((1 + excess) * turn[-1] / (views.times[-1] - views.times[0]))
-        return cls(f"the stage turned {found} than its angles say, by {step_deg:.6g}° a view", excess)
+        return cls(f"the stage turned {amount} than its angles say, by {step_deg:.6g}° a view", excess)
 
     def applied_to(self, views: Views) -> Views:
-        g = views.geometry
-        turn = turned(views.geometry.angles_rad[0])
-        return replace(views, geometry=g.turned(self.excess * turn))
+        return replace(views, geometry=faster(views.geometry, self.excess))
 
 
-class _Step(NamedTuple):
-    """The regions agree on this further `excess`, and their scatter could feign one of `error`.
+def faster(g: Geometry, excess: float) -> Geometry:
+    """Return the geometry of a stage that turns further by the share `excess`. The first view stays."""
+    return g.turned(excess * turned(g.angles_rad[0]))
 
-    That is worth so many independent `regions`. An excess of 1 would `change` the views by this much, and
-    the image has `left` this much of them.
+
+@dataclass(frozen=True)
+class _Evidence:
+    """What the views say for a wrong speed.
+
+    Attributes:
+        excess: The fitted excess.
+        first_step: What the first step of the fit found of it.
+        effect: How much the excess changes the views, over the residual that is left with it.
+        change: How much the excess changes the views, as a share of them.
+        wide: Whether the sample is wider than the detector.
     """
 
-    excess: float
-    error: float
-    regions: float
+    excess: Estimate[float]
+    first_step: Estimate[float]
+    effect: float
     change: float
-    left: float
+    wide: bool
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether the excess is not even worth a warning."""
+        insignificant = abs(self.excess.value) < self.excess.margin()
+        slight = self.effect < SLIGHTEST_EFFECT or self.change < HARMLESS_CHANGE
+        return self.effect < 1 and (insignificant or slight)
+
+    @property
+    def is_proof(self) -> bool:
+        """Whether the excess explains far more than the motion leaves, or shows at once in many regions.
+
+        The views are linear in a small excess, so steps that creep on are chasing the sample's motion. The
+        regions of a wide sample prove nothing by agreeing, since one body that turns may fill the view.
+        """
+        excess = self.excess
+        first = self.first_step
+        if self.effect > (DOMINANT_EFFECT_IF_WIDE if self.wide else DOMINANT_EFFECT):
+            return abs(excess.value) > excess.margin()
+        at_once = first.value / excess.value > AT_ONCE and abs(first.value) > first.margin()
+        many_regions = excess.freedom + 1 >= FEWEST
+        return not self.wide and at_once and many_regions and abs(excess.value) > AGREEMENT * excess.margin()
 
 
-def _is_proven(steps: list[_Step], effect: float, wide: bool) -> bool:
-    """The error has to explain far more than the motion leaves, or else to show at once in many regions.
+def _weigh(views: Views, force: bool) -> _Evidence | None:
+    """Fit the excess from coarse views to fine ones. Return None as soon as it cannot be the stage's."""
+    turn = turned(views.angles)
+    least_visible = VISIBLE / (np.ptp(turn) * views.bins / 2)
 
-    The views are linear in a small error of the speed, so steps that creep on are chasing the motion. The
-    regions of a `wide` sample prove nothing by agreeing, since one body that turns may fill the view. That
-    can also explain more than the rest of the motion leaves, so the bar is higher.
+    def geometry_of(values: NDArray) -> Geometry:
+        return faster(views.geometry, values[0])
+
+    values = np.zeros(1)
+    first_steps = []
+    for bins in LEVELS:
+        coarse = CoarseViews.of(views, views.geometry, bins, MOST_VIEWS, BANDS)
+        changing = replace(coarse, data=coarse.data - coarse.data.mean(2, True))  # round parts show no turn
+        levers = torch.from_numpy(turn[coarse.numbers] - turn[coarse.numbers].mean()).float()[:, None]
+        start = _SpeedModel(values, changing, geometry_of, levers, least_visible, force)
+        estimate, model = gauss_newton(start)
+        values = estimate.value
+        if model.is_hopeless(values[0]):
+            return None
+        first_steps.append(start.consensus)
+        if coarse.factor == 1:
+            break
+
+    excess = model.consensus._replace(value=float(values[0]))
+    change = excess.value * model.slopes
+    effect = float(change.norm()) / (float(model.residual.norm()) + 1e-30)
+    return _Evidence(excess, first_steps[0], effect, coarse.share(change), coarse.wide)
+
+
+@dataclass(frozen=True, eq=False)
+class _SpeedModel(GeometryModel):
+    """The excess of the stage's speed, as the one parameter. Regions of the static image vote on each step.
+
+    Attributes:
+        levers: How far each view has turned from the mean of all, in radians, `(views, 1)`.
+        least_visible: A smaller excess than this blurs no edge.
+        force: Whether the user vouches for a wrong speed, so that the fit is never given up.
     """
-    first = steps[0]
-    last = steps[-1]
-    excess = sum(step.excess for step in steps)
-    if effect > (CLEAR**2 if wide else CLEAR):
-        return abs(excess) > last.error
-    at_once = first.excess / excess > AT_ONCE and abs(first.excess) > first.error
-    return not wide and at_once and last.regions >= FEWEST and abs(excess) > CLEAR * last.error
 
+    most_steps = 6
 
-def _step(still: Still, lever: NDArray) -> _Step:
-    images, left = still.fit(still.data)
-    turning = _turning(images, gaps_after(np.sort(still.beam.angles_rad[0] % (2 * np.pi))).max() / 2)
-    levers = torch.from_numpy(lever).float()[:, None]
-    unexplained = still.fit(levers * still.projector(turning))[1]
-    maps = [turning * still.projector.adjoint(levers * still.filtered(each)) for each in (left, unexplained)]
+    levers: Tensor
+    least_visible: float
+    force: bool
 
-    scores, gains = (avg_pool2d(each, TILE, ceil_mode=True).flatten().double().numpy() for each in maps)
-    agreed = _consensus(scores[gains > 0] / gains[gains > 0], gains[gains > 0])
-    return _Step(*agreed, float(unexplained.norm()), float(left.norm()) + 1e-30)
+    @cached_property
+    def turning(self) -> Tensor:
+        """The derivative of the static images `(bands, 1, side, side)` by their angle, per radian.
 
+        A difference over the widest gap between views hides their streaks, which would draw them together.
+        """
+        angle = gaps_after(np.sort(self.views.geometry.angles_rad[0] % (2 * np.pi))).max() / 2
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        images = self.static.images.transpose(0, 1).expand(2, -1, -1, -1)
+        rotations = images.new_tensor([[[cos, sign * sin, 0], [-sign * sin, cos, 0]] for sign in (1, -1)])
+        grid = affine_grid(rotations, list(images.shape), align_corners=False)
+        ahead, behind = grid_sample(images, grid, "bicubic", "zeros", align_corners=False)
+        return (ahead - behind)[:, None] / (2 * angle)
 
-def _turning(images: Tensor, angle: float) -> Tensor:
-    """Return how `(n, 1, side, side)` change as they turn, by a difference over this angle either way.
+    @cached_property
+    def slopes(self) -> Tensor:
+        return self.unmimicked(self.levers * self.views.projector(self.turning))[None]
 
-    Over half the gap between views, that hides their streaks, which would draw the views together.
-    """
-    cos = math.cos(angle)
-    sin = math.sin(angle)
-    turns = images.new_tensor([[[cos, sign * sin, 0], [-sign * sin, cos, 0]] for sign in (1, -1)])
-    both = images.transpose(0, 1).expand(2, -1, -1, -1)
-    ahead, behind = grid_sample(both, affine_grid(turns, list(both.shape), False), "bicubic", "zeros", False)
-    return (ahead - behind)[:, None] / (2 * angle)
+    @cached_property
+    def consensus(self) -> Estimate[float]:
+        """The further excess that the regions agree on. Each gives its own least-squares estimate."""
 
+        def by_region(sinograms: Tensor) -> NDArray:
+            """Return the inner product of filtered sinograms with each region's part of the slope."""
+            back_projection = self.views.projector.adjoint(self.levers * self.views.filtered(sinograms))
+            regions = avg_pool2d(self.turning * back_projection, REGION_PIXELS, ceil_mode=True)
+            return regions.flatten().double().numpy()
 
-def _consensus(values: NDArray, weights: NDArray) -> tuple[float, float, float]:
-    """Return their weighted mean, in which outliers count less, the least significant one, and a count."""
-    if len(values) < FEWEST:
-        return 0.0, np.inf, 0.0
-    order = np.argsort(values)
-    mean = values[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 2)]
-    for _ in range(ROUNDS):
-        offsets = (values - mean) * weights**0.5
-        ranks = np.argsort(np.abs(offsets))
-        usual = abs(offsets[ranks[np.searchsorted(weights[ranks].cumsum(), weights.sum() / 2)]]) + 1e-30
-        trusted = weights / (1 + (offsets / (CLEAR * usual)) ** 2)
-        mean = trusted @ values / trusted.sum()
-    count = trusted.sum() ** 2 / (trusted @ trusted) / CLEAR  # neighbours share their features
-    error = CLEAR * np.linalg.norm(trusted * (values - mean)) / trusted.sum()
-    return float(mean), float(significant(1, max(count - 1, 2)) * error), float(count)
+        scores = by_region(self.residual)
+        information = by_region(self.slopes[0])
+        informed = information > 0
+        return consensus(scores[informed] / information[informed], information[informed])
+
+    @property
+    def step(self) -> Estimate[NDArray]:
+        value, standard_error, freedom = self.consensus
+        return Estimate(np.array([value]), np.array([standard_error]), freedom)
+
+    def is_last(self, step: NDArray) -> bool:
+        excess = self.values[0] + step[0]
+        return self.is_hopeless(excess) or abs(step[0]) < SETTLED * max(self.least_visible, abs(excess))
+
+    def is_hopeless(self, excess: float) -> bool:
+        """Return whether this excess is invisible, lost in its own error, or too large for a stage."""
+        least = max(self.least_visible, PROMISING * self.consensus.margin())
+        return not (self.force or least < abs(excess) < LARGEST_EXCESS)

@@ -1,7 +1,8 @@
 """Allow for a sample that is wider than the detector or the grid, or taller than the volume.
 
-Left out of the model, it piles up in a bright rim. So the grid gets a margin, which is cut off afterwards.
-What lies beyond that is reconstructed on a coarse grid first, and its shadow is taken out of the data.
+If the model leaves out a part of the sample, that part piles up in a bright rim. So the grid gets a margin,
+which is cut off afterwards. What lies beyond the margin is reconstructed on a coarse grid first, and its
+projection is subtracted from the data.
 """
 
 import math
@@ -15,6 +16,7 @@ from torch.nn.functional import grid_sample
 
 from mrlr_torch.corrections.coarse import (
     Coarse,
+    coarse_image,
     pooled,
     reach_in_height,
     thinned,
@@ -25,24 +27,29 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.orbit import Orbit
 from mrlr_torch.geometry.slabs import crosses_slices, ray_heights
 from mrlr_torch.operators import Diagonal, Gradient, Projector
-from mrlr_torch.priors import TV, GroupNorm, Penalty, Prior
+from mrlr_torch.priors import TV, GroupNorm, Penalty
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.views import Views
-from mrlr_torch.solvers import reconstruct
 from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
 
-SOME = 0.005
-"""At least this share of the rays beside the grid must have met matter."""
+LEAST_SHADED = 0.005
+"""The sample reaches into a set of rays if it has attenuated more than this share of them."""
+
+ABOVE_NOISE = 3
+"""A ray counts as attenuated only if its line integral is over this many standard deviations of the noise."""
+
+OUTERMOST = 0.98
+"""The detector's edge is made of the rays that pass beyond this share of its reach from the axis."""
 
 GRAZING = 0.85
-"""An edge column counts as beside the grid once it is this far out on the grid's shadow. Further in, the
-sample may well lie in the grid's corners."""
+"""An edge column counts as beside the grid once it is this far out on the grid's projection. Further in,
+the sample may well lie in the grid's corners."""
 
 ALLOWANCE = 1.15
 """The image reaches this many radii of the sample, which only resembles a cylinder."""
 
 SUPPORT = 1.05
-"""The coarse fit keeps within this many radii. What few views see would gather their misfit."""
+"""The coarse fit keeps within this many radii of the sample. Pixels in few views would gather the misfit."""
 
 GROWTH = 1.6
 """The margin makes the grid at most this much larger, so that the run takes less than twice as long."""
@@ -50,11 +57,11 @@ GROWTH = 1.6
 COARSE_SIDE = (32, 128)
 """The coarse grid is half as many pixels across as the image, within these bounds."""
 
-STILL_ITERATIONS = 200
-"""The still image gets this many iterations, since the level inside the field of view settles slowly."""
+STATIC_ITERATIONS = 200
+"""The static image gets this many iterations, since the level inside the field of view settles slowly."""
 
 MOVING_ITERATIONS = 50
-"""Each frame then needs only this many iterations, since that level is the same for all."""
+"""Each frame needs only this many iterations from the static image, since all frames have the same level."""
 
 SPACE_TV = 3e-3
 """The coarse fit has this weight on total variation, in units of the sample's mean attenuation."""
@@ -63,14 +70,15 @@ TIME_TV = 6e-3
 """The coarse fit has this weight on differences in time, in units of the sample's mean attenuation."""
 
 UNSEEN_TV = 0.2
-"""Outside the field of view those weights get this factor. Flatness inside it is what settles the level."""
+"""Outside the field of view `SPACE_TV` gets this factor. Flatness inside it is what settles the level."""
 
 
 @dataclass(frozen=True)
 class Extent:
-    """The matter that rays meet lies in a box about the image's centre, with these `halves` of its sides.
+    """A box about the image's centre that holds as much of the sample as the rays meet.
 
     Attributes:
+        halves: Half of the box's side along each axis of the image, in the scan's unit of length.
         radius: The sample's radius, as a cylinder.
     """
 
@@ -78,27 +86,30 @@ class Extent:
     radius: float
 
     def describe(self, pixel: float) -> str:
+        """Return the box's sides in words, counted in pixels of this size."""
         return f"within about {' × '.join(f'{2 * half / pixel:.0f}' for half in self.halves)} pixels"
 
 
 def find_extent(views: Views) -> Extent | None:
-    """Return None unless rays that pass beside or over the grid have met matter."""
-    if (g := views.geometry).bins < FEWEST:
+    """Return how far the sample reaches, if it attenuates rays that pass beside or over the grid."""
+    g = views.geometry
+    if g.bins < FEWEST:
         return None
     values, rows = views.gather(views.sample())
     some = g.take(views.sample())
     noise = spread(np.diff(values, 2)) / 6**0.5
-    shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, 3 * noise)
+    shaded = uniform_filter(values, (1, 1, 2), mode="nearest") > max(SHADED * views.peak, ABOVE_NOISE * noise)
     halves = np.array(g.image_shape) * g.pixel_size / 2
     distances = g.ray_distances()
     profile = torch.from_numpy(values.mean(0)[values.mean((0, 2)).argmax()]).double()
     radius = float(np.abs(distances[shaded.any((0, 1))]).max(initial=0))
 
-    aside = np.abs([g.orbit.centre.imag, g.orbit.centre.real])
-    if wide := _is_shaded(shaded, _beside(some, g.orbit)[:, None]):
-        if shaded[..., np.abs(distances) > 0.98 * np.abs(distances).max()].mean() > SOME:
+    axis_from_centre = np.abs([g.orbit.centre.imag, g.orbit.centre.real])
+    wide = _is_shaded(shaded, _beside(some, g.orbit)[:, None])
+    if wide:
+        if shaded[..., np.abs(distances) > OUTERMOST * np.abs(distances).max()].mean() > LEAST_SHADED:
             radius = float(sample_radius(profile, torch.from_numpy(distances)))
-        halves[-2:] = np.maximum(halves[-2:], np.minimum(ALLOWANCE * radius + aside, widest(g)))
+        halves[-2:] = np.maximum(halves[-2:], np.minimum(ALLOWANCE * radius + axis_from_centre, widest(g)))
     crossing = crosses_slices(g)
     reach = radius + abs(g.orbit.centre)
     tall = crossing and _is_shaded(shaded, _over(some, reach, rows)[..., None])
@@ -108,8 +119,9 @@ def find_extent(views: Views) -> Extent | None:
 
 
 def _is_shaded(shaded: np.ndarray, rays: np.ndarray) -> bool:
+    """Return whether enough of the marked `rays` are `shaded` to show that the sample reaches into them."""
     chosen = shaded[np.broadcast_to(rays, shaded.shape)]
-    return bool(chosen.sum() > max(2, SOME * chosen.size))
+    return bool(chosen.sum() > max(2, LEAST_SHADED * chosen.size))
 
 
 def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
@@ -117,10 +129,9 @@ def _beside(g: Geometry, orbit: Orbit) -> np.ndarray:
     distances = orbit.distances(np.arange(g.bins)) * (-1) ** orbit.mirrored
     height, width = g.image_shape[-2:]
     normals = g.angles_rad.T - np.arcsin((distances / orbit.radius).clip(-1, 1))
-    shadow = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
-    out = np.abs(distances + (orbit.centre / np.exp(1j * normals)).real) / (
-        shadow + g.pixel_size + orbit.pitch
-    )
+    grid_reach = g.pixel_size / 2 * (width * np.abs(np.cos(normals)) + height * np.abs(np.sin(normals)))
+    from_centre = np.abs(distances + (orbit.centre / np.exp(1j * normals)).real)
+    out = from_centre / (grid_reach + g.pixel_size + orbit.pitch)
     edges = np.isin(np.arange(g.bins), (0, g.bins - 1))
     return (out >= 1) | (edges & (out >= GRAZING * min(1, out.max())))
 
@@ -134,24 +145,23 @@ def _over(g: Geometry, radius: float, rows: np.ndarray) -> np.ndarray:
 
 
 def with_margin(g: Geometry, extent: Extent) -> Geometry:
-    """Return the grid with as much of the extent as `GROWTH` allows.
+    """Return the geometry with its grid enlarged to hold as much of the extent as `GROWTH` allows.
 
-    Both share their centre and their pixels.
+    The grid keeps its centre and the size of its pixels.
     """
     shape = np.array(g.image_shape)
     wanted = np.ceil(np.array(extent.halves) / g.pixel_size - shape / 2 - 1e-6).clip(min=0)
     shares = np.linspace(0, (GROWTH - 1) / 2, 100)[::-1, None]
     margins = np.minimum(wanted, np.ceil(shares * shape))
-    margins[:, -2:] = np.minimum(
-        margins[:, -2:], np.floor(widest(g) / g.pixel_size - shape[-2:] / 2).clip(min=0)
-    )
+    room_to_source = np.floor(widest(g) / g.pixel_size - shape[-2:] / 2).clip(min=0)
+    margins[:, -2:] = np.minimum(margins[:, -2:], room_to_source)
     sizes = (shape + 2 * margins).astype(int)
     fitting = sizes[np.prod(sizes / shape, 1) <= GROWTH]
     return replace(g, image_shape=tuple(fitting[0].tolist()))
 
 
 def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Tensor | None]:
-    """Return the scan less the shadow of all that lies beyond its grid, and an image to start from."""
+    """Return the scan less the projection of all that lies beyond its grid, and any images to start from."""
     g = scan.geometry
     halves = [n * g.pixel_size / 2 for n in g.image_shape]
     beyond = [needed > half + 1e-6 * half for needed, half in zip(extent.halves, halves, strict=True)]
@@ -163,18 +173,18 @@ def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Ten
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
     small = coarse.scan
-    images = _fit(
-        replace(small, sinogram=small.sinogram - _levels(small, small.sinogram)), extent.radius, backend
-    )
-    shadow, start = _split(coarse, images, g, backend)
-    shadow += _levels(small, small.sinogram - small.operator(backend)(images))
-    return replace(scan, sinogram=scan.sinogram - shadow), start
+    levelled = replace(small, sinogram=small.sinogram - _levels(small, small.sinogram))
+    images = _fit(levelled, extent.radius, backend)
+    outside, start = _split(coarse, images, g, backend)
+    outside += _levels(small, small.sinogram - small.operator(backend)(images))
+    return replace(scan, sinogram=scan.sinogram - outside), start
 
 
 def _levels(scan: Scan, sinogram: Tensor) -> Tensor:
     """Return how far the mean of each view is from that of its frame.
 
-    Matter outside that changes during a frame moves it. The margin would take that up and darken the image.
+    A part outside the grid that changes during a frame moves that mean. The margin would take up the
+    difference, and darken the image.
     """
     weights = torch.ones_like(sinogram) if scan.ray_weights is None else scan.ray_weights
     detector = tuple(range(2, sinogram.ndim))
@@ -183,61 +193,53 @@ def _levels(scan: Scan, sinogram: Tensor) -> Tensor:
 
 
 def _split(coarse: Coarse, images: Tensor, g: Geometry, backend: str) -> tuple[Tensor, Tensor]:
-    """Return the shadow of what coarse images have outside the grid `g`, and what they have on it.
+    """Return the projection of what coarse images have outside the grid `g`, and what they have on it.
 
-    Coarse pixels would straddle its border, so those near it are resampled before they are cut.
+    Coarse pixels would straddle the grid's border, so those near it are resampled before they are cut.
     """
     pixel = coarse.scan.pixel_size
-    distances = zip(_places(coarse.scan.geometry, images), g.image_shape, strict=True)
+    distances = zip(_coordinates(coarse.scan.geometry, images), g.image_shape, strict=True)
     near = torch.stack([place.abs() < n * g.pixel_size / 2 + pixel for place, n in distances]).all(0)
-    shadow = coarse.unbinned(coarse.scan.operator(backend)(images * ~near), g)
+    distant = coarse.unbinned(coarse.scan.operator(backend)(images * ~near), g)
 
     border = math.ceil(2 * pixel / g.pixel_size)
     room = max(0, int(min(border, widest(g) / g.pixel_size - max(g.image_shape[-2:]) / 2)))
     borders = [border] * (len(g.image_shape) - 2) + [room] * 2
     around = replace(g, image_shape=tuple(n + 2 * b for n, b in zip(g.image_shape, borders, strict=True)))
-    places = zip(_places(around, images), images.shape[1:], strict=True)
+    places = zip(_coordinates(around, images), images.shape[1:], strict=True)
     grid = torch.stack([2 * place / (n * pixel) for place, n in places][::-1], -1)
     fine = grid_sample((images * near)[None], grid[None], padding_mode="border", align_corners=False)[0]
     own = fine[:, *(slice(b, b + n) for n, b in zip(g.image_shape, borders, strict=True))]
     start = own.clone()
     own.zero_()
-    return shadow + Projector(around, backend)(fine), start
+    return distant + Projector(around, backend)(fine), start
 
 
-def _places(g: Geometry, like: Tensor) -> list[Tensor]:
-    """Return the pixels' centres along each axis."""
+def _coordinates(g: Geometry, like: Tensor) -> list[Tensor]:
+    """Return the coordinate of every pixel's centre along each axis of the image."""
     axes = [(torch.arange(n).to(like) - (n - 1) / 2) * g.pixel_size for n in g.image_shape]
     return list(torch.meshgrid(axes, indexing="ij"))
 
 
 def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
-    """Fit one image to all views, starting from a uniform cylinder, and from that one for each frame."""
+    """Return a coarse image of each frame. They start from a static image, which starts from a cylinder."""
     g = scan.geometry
-    still = pooled(scan, 2 * scan.geometry.bins)
-    down, right = _places(g, scan.sinogram)[-2:]
+    all_views = pooled(scan, 2 * scan.geometry.bins)
+    down, right = _coordinates(g, scan.sinogram)[-2:]
     distance = torch.hypot(down + g.orbit.centre.imag, right - g.orbit.centre.real)
     cylinder = (distance < radius).to(distance)[None]
-    density = float(still.sinogram.mean().abs() / still.operator(backend)(cylinder).mean().clamp_min(1e-30))
+    chord = all_views.operator(backend)(cylinder).mean()
+    density = float(all_views.sinogram.mean().abs() / chord.clamp_min(1e-30))
     seen = float(np.abs(g.ray_distances()).max())
     emphasis = torch.where(distance < seen, 1, UNSEEN_TV).to(distance)
-    support = Diagonal((distance < max(seen, SUPPORT * radius) + g.pixel_size).to(distance))
+    support = (distance < max(seen, SUPPORT * radius) + g.pixel_size).to(distance)
 
-    def solve(part: Scan, start: Tensor, space: float, time: float, iterations: int) -> Tensor:
-        prior: Prior = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), space * density)
-        prior = prior + TV(0, time * density, periodic=part.periodic)
-        options: dict = {
-            "ray_weights": part.ray_weights,
-            "start": start,
-            "iterations": iterations,
-            "tolerance": 0,
-        }
-        operator = part.operator(backend) @ support
-        return support(reconstruct(operator, part.sinogram, prior, nonnegative=True, **options).image)
+    def solve(part: Scan, start: Tensor, time_weight: float, iterations: int) -> Tensor:
+        in_space = Penalty(GroupNorm(), Diagonal(emphasis) @ Gradient(), SPACE_TV * density)
+        prior = in_space + TV(0, time_weight * density, periodic=part.periodic)
+        return coarse_image(part, backend, iterations, prior=prior, start=start, support=support)
 
-    image = solve(still, density * cylinder, SPACE_TV, 0, STILL_ITERATIONS)
+    static = solve(all_views, density * cylinder, 0, STATIC_ITERATIONS)
     if g.frames == 1:
-        return image
-    return solve(
-        thinned(scan, 2 * g.bins), image.expand(g.sequence_shape), SPACE_TV, TIME_TV, MOVING_ITERATIONS
-    )
+        return static
+    return solve(thinned(scan, 2 * g.bins), static.expand(g.sequence_shape), TIME_TV, MOVING_ITERATIONS)
