@@ -5,7 +5,7 @@ of the rest of the residual: that it is white noise, or that the sample may have
 """
 
 import math
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ REGIONS_PER_SAMPLE = 2.0
 CONSENSUS_INFLATION = 2.0
 """The standard error of a consensus is this many times what independent regions would give."""
 
-Value = TypeVar("Value", float, NDArray)
+Value = TypeVar("Value", bound=float | NDArray)
 
 
 class Estimate(NamedTuple, Generic[Value]):
@@ -60,7 +60,7 @@ class Estimate(NamedTuple, Generic[Value]):
         >>> round(Estimate(5.0, 0.1).margin(), 2)
         0.34
         """
-        return significant(tests, self.freedom) * self.standard_error
+        return cast(Value, significant(tests, self.freedom) * self.standard_error)
 
 
 def least_squares(residual: Tensor, slopes: Tensor) -> Estimate[NDArray]:

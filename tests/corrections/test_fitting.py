@@ -141,6 +141,7 @@ def test_the_error_of_a_fitted_axis_is_honest(photons):
     assert 0.6 < honesty(estimates, 1.2) < 1.6
 
 
+@pytest.mark.slow
 def test_the_speed_is_one_more_parameter_with_an_honest_error():
     clean = body(10, seed=1, grain=0.15).sinogram(1.006 * TURNS, 24)
 
@@ -184,6 +185,7 @@ def test_geometries_without_parameters_are_compared_as_they_are():
     assert fit_geometry(views, builds[0], {}).estimates == {}
 
 
+@pytest.mark.slow
 def test_the_note_on_the_speed_has_an_honest_error():
     clean = body(14, seed=1, inclusions=16).sinogram(1.006 * TURNS, 32)
     estimates = []
@@ -201,6 +203,7 @@ def test_the_errors_of_the_shifts_in_a_wide_sample_are_honest(photons):
     assert 0.6 < honesty(estimates, 0) < 1.5
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_pose_are_honest():
     degrees = GOLDEN * np.arange(16)
     scene = body(10, seed=1, grain=0.2)
