@@ -90,7 +90,7 @@ def _warping(ndim: int, size: int) -> None:
     sampling.sample(frames, places, frames)
 
 
-def _smearing(size: int) -> None:
+def _backprojection(size: int) -> None:
     volumes = torch.empty(size, size + 1, size, size)
     backprojection.backproject(volumes, volumes, [volumes] * 3, volumes, volumes)
 
@@ -108,7 +108,7 @@ def _variants() -> dict[str, Callable[[int], None]]:
     calls |= {f"low rank, {frames} frames": partial(_low_rank, frames) for frames in (16, 32, 64)}
     calls["variation in space"] = partial(_variation, Variation(1, 3, True, False))
     calls["variation in time"] = partial(_variation, Variation(1, 1, False, True))
-    return calls | {"warping 3D": partial(_warping, 3), "fbp": _smearing, "motion fit 3D": _motion}
+    return calls | {"warping 3D": partial(_warping, 3), "fbp": _backprojection, "motion fit 3D": _motion}
 
 
 VARIANTS = _variants()

@@ -23,7 +23,7 @@ from benchmarks.standin.emulator import emulating  # noqa: E402
 from benchmarks.standin.instructions import count  # noqa: E402
 from mrlr_torch.cli.timing import GOLDEN_ANGLE  # noqa: E402
 from mrlr_torch.methods.defaults import with_defaults  # noqa: E402
-from mrlr_torch.methods.subject import Subject  # noqa: E402
+from mrlr_torch.methods.problem_setup import ProblemSetup  # noqa: E402
 from mrlr_torch.solvers import PDHG  # noqa: E402
 from mrlr_torch.solvers.problem import BoundProblem  # noqa: E402
 
@@ -60,7 +60,10 @@ def iteration(g: Any) -> list[Any]:
     """Return the events of one iteration."""
     scan = mrlr.Scan(torch.rand(g.sinogram_shape), g).to("cuda")
     method = with_defaults(mrlr.Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3), scan)
-    problem, step = BoundProblem.of(Subject(scan).with_prior(Subject(scan).pose(method), method)), PDHG()
+    problem, step = (
+        BoundProblem.of(ProblemSetup(scan).with_prior(ProblemSetup(scan).pose(method), method)),
+        PDHG(),
+    )
     state = step(problem, problem.start(step.steps(problem)))
     with standin.watching() as events:
         step(problem, state, in_place=True)

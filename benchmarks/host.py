@@ -74,12 +74,13 @@ def tiny_scan() -> Any:
 
 
 def iteration(folder: Path) -> Measure:
+    from mrlr_torch.methods.model import Setting  # the name that every release has
+
     from mrlr_torch import Method
     from mrlr_torch.methods.defaults import with_defaults
-    from mrlr_torch.methods.subject import Subject
     from mrlr_torch.solvers import solve
 
-    subject = Subject(scan := tiny_scan())
+    subject = Setting(scan := tiny_scan())
     method = with_defaults(Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3), scan)
     problem = subject.with_prior(subject.pose(method), method)
     projector = subject.operator(scan, method.backend)
@@ -130,13 +131,19 @@ def reading(folder: Path) -> Measure:
     from mrlr_torch.pipeline.state import Run
 
     path = write_cone(folder / "views.npz", 480, 512)
-    before_the_solve = stages.STAGES[: stages.STAGES.index(stages.tell_flaws) + 1]
     settings = resolve(None, {"window": 24, "method": "tv", "rows": ":", "size": [64] * 3, "pixel_size": 8})
+
+    def before_the_solve(run: Any) -> None:
+        if hasattr(stages, "STAGES"):  # 0.3.0, with which this is compared
+            run.through(*stages.STAGES[: stages.STAGES.index(stages.tell_flaws) + 1])
+        else:
+            admitted = stages.begin(run)
+            stages.corrected(run, admitted, stages.load(run, admitted))
 
     def measure() -> float:
         run = Run(path, settings)
         with run.files:
-            return seconds(lambda: run.through(*before_the_solve))
+            return seconds(lambda: before_the_solve(run))
 
     return measure
 

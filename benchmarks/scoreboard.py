@@ -25,7 +25,7 @@ from typing import Any
 import torch
 
 import mrlr_torch as mrlr
-from mrlr_torch.datasets.generated import RECIPES
+from mrlr_torch.datasets.generated import EXPERIMENTS
 from mrlr_torch.datasets.naming import Name
 from mrlr_torch.jobs.sources import loaded
 from mrlr_torch.methods.outcome import Outcome
@@ -41,7 +41,9 @@ MEASURES = ("error", "displacement_error", "event_time_error")
 QUICK = ("discs-cross", "grains-static")
 """CI runs these."""
 
-VOLUME_SIDES = {name: 24 for name, recipe in RECIPES.items() if recipe.ndim == 3} | {"inclusions-slip-3d": 32}
+VOLUME_SIDES = {name: 24 for name, experiment in EXPERIMENTS.items() if experiment.ndim == 3} | {
+    "inclusions-slip-3d": 32
+}
 """Volumes are made smaller than by default, or they would take most of the time. Small balls need more."""
 
 LOSS = 0.03
@@ -78,8 +80,8 @@ def with_reference_scans(method: str, scan: mrlr.datasets.DataSet) -> Outcome:
 
 def applies(scan: str, method: str) -> bool:
     """Only the default takes a single frame, and `events` takes no phases."""
-    recipe = RECIPES[scan]
-    return method == "default" or (recipe.frames > 1 and not (recipe.periodic and method == "events"))
+    experiment = EXPERIMENTS[scan]
+    return method == "default" or (experiment.frames > 1 and not (experiment.periodic and method == "events"))
 
 
 def measure(
@@ -233,8 +235,8 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--folder", type=Path, help="for the figures, and to go on after a stop")
     parser.add_argument("--workers", type=int, default=torch.get_num_threads(), help="(default: one a core)")
     args = parser.parse_args(words)
-    scans = args.scans or list(QUICK if args.quick else RECIPES)
-    if unknown := set(scans) - RECIPES.keys():
+    scans = args.scans or list(QUICK if args.quick else EXPERIMENTS)
+    if unknown := set(scans) - EXPERIMENTS.keys():
         parser.error(f"{unknown.pop()} is no generated data set")
     fresh = args.seed != 0 and args.table == TABLE
     if args.record and fresh:
@@ -256,7 +258,7 @@ def main(words: Sequence[str] | None = None) -> int:
     report(board, board | earlier)
     if any(map(failures, board.values())):
         raise SystemExit("a failure is never recorded")
-    write({key: line for key, line in (earlier | board).items() if key[0] in RECIPES}, args.table)
+    write({key: line for key, line in (earlier | board).items() if key[0] in EXPERIMENTS}, args.table)
     return 0
 
 

@@ -14,11 +14,11 @@ from mrlr_torch.errors import InputError, TooLarge
 # For cgroups v2 and v1: the controller's folder, and the names of the limit and of what is in use.
 _CGROUPS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
-PROGRAM = 650e6
+PROGRAM_BYTES = 650e6
 """The bytes that Python, torch and Numba take before any work, with the compiler at its peak."""
 
 MIN_WORK_SHARE = 0.25
-"""The share of a memory limit that the work may always take, even if `PROGRAM` leaves less."""
+"""The share of a memory limit that the work may always take, even if `PROGRAM_BYTES` leaves less."""
 
 _allowed: ContextVar[float] = ContextVar("allowed", default=math.inf)
 
@@ -49,7 +49,7 @@ def limited(limit: float | None) -> Iterator[None]:
 
     The process is taken to hold nothing but the program and the work. None lifts any limit.
     """
-    token = _allowed.set(math.inf if limit is None else max(limit - PROGRAM, MIN_WORK_SHARE * limit))
+    token = _allowed.set(math.inf if limit is None else max(limit - PROGRAM_BYTES, MIN_WORK_SHARE * limit))
     try:
         yield
     finally:

@@ -29,7 +29,7 @@ _HAARPSI_C = 30
 """The constant C of Reisenhofer et al., which keeps the local similarity finite. It is for values to 255."""
 
 _HAARPSI_ALPHA = 4.2
-"""That paper's α, the steepness of the logistic function under which the similarities are pooled."""
+"""HaarPSI's α, the steepness of the logistic function under which the similarities are pooled."""
 
 
 def _pair(image: Tensor, reference: Tensor, magnitudes: bool = False) -> tuple[Tensor, Tensor]:

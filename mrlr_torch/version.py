@@ -1,3 +1,3 @@
-"""This is the version of the package."""
+"""The version of the package."""
 
 __version__ = "0.3.0"

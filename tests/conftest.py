@@ -74,7 +74,7 @@ def hasty_motion(monkeypatch):
     """A motion fit of a few steps, for tests of what surrounds it."""
     from mrlr_torch.methods.motion import fit
 
-    monkeypatch.setattr(fit, "STEPS", dict.fromkeys(fit.STEPS, 2) | {"still": 8, "coarsest": 14})
+    monkeypatch.setattr(fit, "STEPS", dict.fromkeys(fit.STEPS, 2) | {"static": 8, "coarsest": 14})
 
 
 @pytest.fixture(scope="session")

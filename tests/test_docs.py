@@ -18,6 +18,8 @@ from PIL import Image
 import mrlr_torch as mrlr
 from docs.pictures import follow_tutorial
 from mrlr_torch.cli import main
+from mrlr_torch.corrections.base import of_views
+from mrlr_torch.corrections.choice import CORRECTIONS
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import CATALOGUE
 
@@ -71,7 +73,8 @@ def files(tmp_path, monkeypatch, hasty_motion, data_cache, request):
 @pytest.mark.parametrize(("page", "code"), blocks("python"), ids=names(blocks("python")))
 def test_python(page, code, files):
     made = {"mrlr": mrlr, "__name__": "__main__"}
-    with mock.patch.dict(CATALOGUE):
+    of_views()  # imports the built-in corrections, which would otherwise be forgotten afterwards
+    with mock.patch.dict(CATALOGUE), mock.patch.dict(CORRECTIONS):
         exec(compile(code, page, "exec"), made)
     results = [getattr(value, "image", value) for value in made.values()]
     assert all(value.isfinite().all() for value in results if hasattr(value, "grad_fn"))

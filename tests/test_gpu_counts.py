@@ -34,7 +34,7 @@ from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.deformation import Lattice
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.render import Renderer
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.trials import Trials
 from mrlr_torch.pipeline import capacity, devices
 from mrlr_torch.pipeline.fields import Field
@@ -170,7 +170,7 @@ def test_a_check_of_the_weight_search_waits_once():
     scan, found = mrlr.phantom.simulate(size=12, views=24, window=8).to(GPU), []
     for iterations in 5, 5, 20:
         method = with_defaults(mrlr.Method(iterations=iterations), scan)
-        trials = Trials(Subject(scan), method, "trial", Journal(), False)
+        trials = Trials(ProblemSetup(scan), method, "trial", Journal(), False)
         with standin.watching() as events:
             trials({"weight": 1e-3, "tv_weight": 1e-3, "time_weight": 1e-3})
         found.append(waits(events).total())
@@ -182,14 +182,14 @@ def test_torchs_idle_cache_is_free_and_workers_share_a_card(card, monkeypatch):
     before = capacity.free_bytes(GPU)
     torch.empty(10**7, device=GPU)
     assert torch.cuda.mem_get_info()[0] < before - 3e7 and capacity.free_bytes(GPU) == before
-    monkeypatch.setenv(devices.SHARERS, "2")
+    monkeypatch.setenv(devices.SHARERS_VARIABLE, "2")
     assert capacity.free_bytes(GPU) == 5e7
 
 
 @pytest.mark.parametrize("method", ["lps", "glr", "ftvnnr", "mrlr-tv"])
 def test_24_frames_of_512_cubed_get_a_plan_on_24_gigabytes(method, tmp_path, monkeypatch):
     from mrlr_torch.jobs.settings import resolve
-    from mrlr_torch.pipeline.stages import OPENING
+    from mrlr_torch.pipeline.stages import begin
     from mrlr_torch.pipeline.state import Run
 
     monkeypatch.setattr(capacity, "available_memory", lambda: 1e12)
@@ -209,8 +209,8 @@ def test_24_frames_of_512_cubed_get_a_plan_on_24_gigabytes(method, tmp_path, mon
         ),
     )
     with run.files:
-        pieces = run.through(*OPENING).plan.rounds[-1].pieces
-    assert run.device == GPU and 1 < len(pieces) < 100
+        admitted = begin(run)
+    assert admitted.device == GPU and 1 < len(admitted.plan.rounds[-1].pieces) < 100
 
 
 @pytest.mark.parametrize("name", ["mrlr-tv", "lps", "llr"])

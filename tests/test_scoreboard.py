@@ -5,7 +5,7 @@ import math
 import pytest
 
 from benchmarks import scoreboard
-from mrlr_torch.datasets.generated import RECIPES
+from mrlr_torch.datasets.generated import EXPERIMENTS
 
 ROW = {
     "error": 0.1,
@@ -60,7 +60,7 @@ def test_a_loss_counts_only_if_other_roundings_have_it_too(monkeypatch):
 def test_the_table_has_every_row():
     rows = {
         (scan, method)
-        for scan in RECIPES
+        for scan in EXPERIMENTS
         for method in scoreboard.METHODS
         if scoreboard.applies(scan, method)
     }

@@ -155,7 +155,7 @@ def result(name: str, device: str, tiny: bool) -> tuple[NDArray, float]:
         stack.enter_context(chdir(stack.enter_context(tempfile.TemporaryDirectory())))
         stack.enter_context(without_fallbacks())
         if tiny:
-            hasty = dict.fromkeys(motion.STEPS, 2) | {"still": 8, "coarsest": 14}
+            hasty = dict.fromkeys(motion.STEPS, 2) | {"static": 8, "coarsest": 14}
             stack.enter_context(mock.patch.object(motion, "STEPS", hasty))
             stack.enter_context(mock.patch.object(events, "STEPS", 8))
         began = perf_counter()

@@ -24,6 +24,7 @@ def batch(
     config: Path | None,
     flags: Mapping[str, Any],
 ) -> int:
+    """Run `mrlr batch` with its parsed arguments."""
     with console.checking():
         jobs = plan(sources, output, format, _sweeps(sweeps), slices, config, flags)
         ready = Batch(jobs, output, Workers(workers, scheduler), overwrite)

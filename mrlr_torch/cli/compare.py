@@ -16,6 +16,7 @@ def compare(
     config: Path | None,
     flags: Mapping[str, Any],
 ) -> None:
+    """Run `mrlr compare` with its parsed arguments."""
     with console.checking():
         comparison = Comparison.of(source, methods, config, flags, [output], overwrite)
     console.print_scores(comparison.run(console.shows_bars()))

@@ -31,10 +31,12 @@ def say(message: str) -> None:
 
 
 def shows_bars() -> bool:
+    """Return whether progress bars are to be shown."""
     return sys.stderr.isatty()
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """Print rows of cells in aligned columns."""
     cells = [[one_line(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -42,6 +44,7 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 
 
 def print_scores(table: Sequence[Mapping[str, str]]) -> None:
+    """Print a table with a row of scores for each method."""
     print_table([list(table[0]), *(list(scores.values()) for scores in table)])
 
 

@@ -29,6 +29,7 @@ _STEP_DEG = 8.0
 
 
 def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], device: str | None = None) -> None:
+    """Run `mrlr demo` with its parsed arguments."""
     with console.checking():
         size = require_count("the size", size, least=16)
         flags = {"device": device}

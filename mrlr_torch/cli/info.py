@@ -11,6 +11,7 @@ from mrlr_torch.jobs.sources import locate
 
 
 def info(source: list[Path], config: Path | None, flags: Mapping[str, Any]) -> None:
+    """Run `mrlr info` with its parsed arguments."""
     with console.checking():
         facts = describe(*locate(source, resolve(config, flags)))
     console.print_table(facts)

@@ -23,6 +23,7 @@ def reconstruct(
     config: Path | None,
     flags: Mapping[str, Any],
 ) -> None:
+    """Run `mrlr reconstruct` with its parsed arguments."""
     with ExitStack() as files:
         with console.checking():
             job = Job(

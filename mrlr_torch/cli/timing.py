@@ -15,7 +15,7 @@ from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.kernels.selfcheck import without_fallbacks
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.operators import Projector, Warp, Wavelet
 from mrlr_torch.pipeline.devices import name_of
@@ -137,7 +137,7 @@ def _iteration(g: Geometry, backend: str, device: torch.device) -> Work:
     method = with_defaults(
         Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3, backend=backend), scan
     )
-    problem = BoundProblem.of(Subject(scan).with_prior(Subject(scan).pose(method), method))
+    problem = BoundProblem.of(ProblemSetup(scan).with_prior(ProblemSetup(scan).pose(method), method))
     states = [problem.start(step.steps(problem))]
     return lambda: states.append(step(problem, states.pop()._replace(iteration=0), in_place=True))
 

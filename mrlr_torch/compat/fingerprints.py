@@ -1,6 +1,6 @@
 """Recognise the run that 0.1.0 or 0.2.0 has left a checkpoint or a receipt of.
 
-They knew a run by the scan as it was loaded, which processors round differently. 0.1.0 kept digests of it.
+Both knew a run by the scan as it was loaded, which processors round differently. 0.1.0 kept digests of it.
 0.2.0 also kept a sketch: a few random projections, each of which moves by about the norm of any change.
 The numbers here are those of the releases, and must never change.
 """
@@ -51,14 +51,16 @@ _LEFT_ALONE = {
 
 
 def identity_of(old: Fingerprint, volume: bool = False) -> Identity:
-    """Return its settings in today's form. 0.1.0 did not store its defaults, and corrected nothing."""
+    """Return a fingerprint's settings in today's form. 0.1.0 stored no defaults, and corrected nothing."""
     given = {
         key: old[key] for key in old if key not in (*_GROUPS, "pieces", "defaults", "sketches", "version")
     }
     if "defaults" in old:
         return {"method": given, "defaults": old["defaults"]}
     mri = "coil_maps" in old
-    name = old["method"] if old["method"] != "auto" else "mrlr-llr" if mri else "mrlr"
+    name = old["method"]
+    if name == "auto":
+        name = "mrlr-llr" if mri else "mrlr"
     small = mri or name in ("llr", "mrlr-llr")
     uncorrected = {"corrections": "none"}
     came_to: dict[str, Any] = _LEFT_ALONE | {
@@ -87,7 +89,7 @@ def other_contents(old: Fingerprint, scan: Any) -> list[str]:
 
 
 def allowing_for_found_phase(old: Fingerprint) -> Fingerprint:
-    """Return it with more play in the last sketch of each group, which is of the weights or of the phase."""
+    """Return the fingerprint with more play in each group's last sketch: that of the weights or the phase."""
 
     def widened(entries: list[Any]) -> list[Any]:
         last = (e if isinstance(e, str) else [e[0], FOUND_PHASE * e[1]] for e in entries[-PROJECTIONS:])
@@ -150,7 +152,9 @@ def _entries(part: object) -> Iterator[str | float]:
 
 
 def _sketch(arrays: Iterable[NDArray]) -> list[float]:
-    random, along, sums = np.random.RandomState(0), None, np.zeros(PROJECTIONS)  # its stream never changes
+    random = np.random.RandomState(0)  # its stream never changes
+    along = None
+    sums = np.zeros(PROJECTIONS)
     for values in arrays:
         lines = np.ascontiguousarray(values).reshape(-1, values.shape[-1]).view(values.real.dtype)
         along = random.standard_normal((lines.shape[1], PROJECTIONS)) if along is None else along

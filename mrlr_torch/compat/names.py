@@ -6,22 +6,26 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+_LIMITS = ("FALSE_ALARM", "HARMLESS", "VISIBLE", "SHADED", "CLEAR", "FEWEST")
+_TESTS = ("spread", "significant", "significant_power")
+
 MOVED = {
     "cli.prepare": {"load_with_config": "jobs.run"},
+    "corrections.evidence": dict.fromkeys(_LIMITS + _TESTS, "corrections.significance"),
     "filtered": {"fbp": "solvers.fbp"},
     "io.load": {"load": "jobs.load"},
     "jobs.command": {"run_file": "jobs.job"},
     "jobs.prepare": {"load_with_config": "jobs.run"},
     "journal": {"Journal": "methods.journal"},
-    "methods.model": {"Setting": "methods.subject:Subject"},
+    "methods.model": {"Setting": "methods.problem_setup:ProblemSetup"},
     "motion": {"estimate_motion": "methods.motion"},
     "motion.fit": {"Motion": "methods.motion.compensation", "estimate_motion": "methods.motion"},
     "pipeline": {"Outcome": "methods.outcome", "run": "jobs.run"},
     "pipeline.load": {"load": "jobs.load"},
-    "recipes": {"build_prior": "methods.subject"},
+    "recipes": {"build_prior": "methods.problem_setup"},
     "reconstruction": {"reconstruct": "solvers"},
 }
-"""It lists each old module's names and the modules that have them now, with any new name after a colon."""
+"""Each old module's names, and the modules that have them now, with any new name after a colon."""
 
 _REUSED = {"pipeline"}  # a package has that name today, and asks `moved_name` for what it lacks
 
@@ -29,7 +33,7 @@ _PREFIX = "mrlr_torch."
 
 
 class _Importer:
-    """It makes an old module when it is imported."""
+    """The finder and loader that makes an old module when it is imported."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED.keys() - _REUSED:
@@ -40,7 +44,8 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for name in MOVED[old := module.__name__.removeprefix(_PREFIX)]:
+        old = module.__name__.removeprefix(_PREFIX)
+        for name in MOVED[old]:
             setattr(module, name, moved_name(old, name))
 
 

@@ -14,6 +14,7 @@ from mrlr_torch.corrections.counts import air_level
 from mrlr_torch.corrections.significance import CLEAR, FEWEST, significant
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry.angles import gaps_after
+from mrlr_torch.numerics import TINY
 
 PRECISE = 0.5
 """A centre of rotation that is off by fewer bins than this does not show in the image."""
@@ -221,9 +222,9 @@ def _error_of_one_pair(front: NDArray, back: NDArray, column: float) -> float:
     both = on_both_sides(front.shape[1], column)
     one = front.mean(0)[both]
     other = mirrored(back.mean(0)[None], column)[0, both]
-    misfit = np.var(one - other) + 1e-30
+    misfit = np.var(one - other) + TINY
     count = both.sum() / (2 * np.pi**0.5 * _blur(len(both)))
-    if count * np.log(np.var(one + other) / misfit + 1e-30) < significant(len(both)) ** 2:
+    if count * np.log(np.var(one + other) / misfit + TINY) < significant(len(both)) ** 2:
         return np.inf
     slope = np.mean(np.diff(one) * np.diff(other))  # the square, without that of the noise
     return float((misfit / (count * slope)) ** 0.5) if slope > 0 else np.inf
@@ -344,7 +345,7 @@ def _mirror_column(
     if cost[best] > NO_MATCH:
         raise InputError("the axis was not found, as no column makes opposite views match")
     before, at, after = (mismatch / count)[best - 1 : best + 2]
-    between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-30)), -1, 1)
+    between = np.clip((before - after) / (2 * max(before - 2 * at + after, TINY)), -1, 1)
     return float(best + between) / 2, float(cost[best])
 
 

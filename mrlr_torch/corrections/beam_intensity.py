@@ -13,6 +13,7 @@ from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.significance import FEWEST, HARMLESS, significant, significant_power, spread
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Block, Views
 
 MIN_AIR_PIXELS = 4
@@ -177,7 +178,7 @@ def _is_followed(flicker: NDArray, whole: NDArray) -> bool:
     """
     steps = np.diff(flicker)
     changes = np.diff(whole)
-    power = steps @ steps + 1e-30
+    power = steps @ steps + TINY
     share = steps @ changes / power
     margin = significant() * np.std(changes - share * steps) / power**0.5
     return bool(share > min(MIN_FOLLOWED_SHARE, 1 - margin))
@@ -195,7 +196,7 @@ def _fade_of_a_cell(values: NDArray, air: NDArray, fade: NDArray, axis: float, s
         """Return whether the pixels' shares of the fade fall with the square of their distance."""
         weights = 1 / (errors**2 + 1e-12)
         x, y = (each - np.average(each, weights=weights) for each in (squares, gains))
-        leverage = (weights * x) @ x + 1e-30
+        leverage = (weights * x) @ x + TINY
         slope = (weights * x) @ y / leverage
         scatter = max(1, weights @ (y - slope * x) ** 2 / (len(y) - 2))
         return -slope > max(significant() * (scatter / leverage) ** 0.5, 0.5 / WIDEST_CELL**2)
@@ -233,7 +234,7 @@ def _without_air(values: NDArray, times: NDArray, angles: NDArray, force: bool) 
         of_strips = slow @ factors[: slow.shape[1]]
         fade = np.median(of_strips - of_strips[0], 1)
         course = fade - fade.mean()
-        shares = course @ of_strips / (course @ course + 1e-30)
+        shares = course @ of_strips / (course @ course + TINY)
         above_noise = course.var() * len(times) > significant() ** 2 * rest.var(0).mean()
         fades = shares.min() > MIN_FOLLOWED_SHARE and above_noise
     else:

@@ -6,6 +6,7 @@ from scipy.fft import irfft, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.significance import CLEAR, spread
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Block, Views
 
 WIDTHS = np.geomspace(4, 1, 8)
@@ -45,7 +46,7 @@ def slid(lines: NDArray, shifts: NDArray) -> NDArray:
 
 def centres_of_mass(lines: NDArray) -> NDArray:
     """Return the centre of mass of each profile in `(views, bins)`, as a column."""
-    return lines @ np.arange(lines.shape[1]) / np.maximum(lines.sum(1), 1e-30)
+    return lines @ np.arange(lines.shape[1]) / np.maximum(lines.sum(1), TINY)
 
 
 def heights(along: NDArray) -> NDArray:
@@ -71,6 +72,6 @@ def _matched(lines: NDArray) -> NDArray:
         inner = slice(margin, -margin)
         slope = np.gradient(usual)[inner]
         usual = usual[inner]
-        slope = slope - usual * (usual @ slope) / (usual @ usual + 1e-30)  # and whatever its contrast
-        shifts -= (aligned[:, inner] @ slope / (slope @ slope + 1e-30)).clip(-width, width)
+        slope = slope - usual * (usual @ slope) / (usual @ usual + TINY)  # and whatever its contrast
+        shifts -= (aligned[:, inner] @ slope / (slope @ slope + TINY)).clip(-width, width)
     return shifts

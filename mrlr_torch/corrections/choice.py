@@ -30,9 +30,15 @@ The others have None: reading a file makes the first three, and the model allows
 _PREFERRED_NAMES = {"tilt": "roll"}
 """The name that the user is shown for a correction whose stored name misleads. Both are accepted."""
 
+
+def shown_name(name: str) -> str:
+    """Return what messages call the correction that is stored under this name."""
+    return _PREFERRED_NAMES.get(name, name)
+
+
 HELP = (
-    "made where the data prove a flaw: auto (all), none, A,B (only those) or no-A (all but); "
-    f"force-A needs no proof; {', '.join(_PREFERRED_NAMES.get(name, name) for name in CORRECTIONS)}"
+    "the flaws to correct where the data prove them: auto (all), none, A,B (only those) or no-A (all but); "
+    f"force-A needs no proof; {', '.join(map(shown_name, CORRECTIONS))}"
 )
 
 
@@ -55,8 +61,7 @@ def allowed(choice: str) -> set[str]:
     if not all(negated):
         raise InputError(f"corrections {choice!r} both lists and leaves out; do one or the other")
     if names & forced_names:
-        name = min(names & forced_names)
-        shown = _PREFERRED_NAMES.get(name, name)
+        shown = shown_name(min(names & forced_names))
         raise InputError(f"corrections {choice!r} both forces and leaves out {shown}")
     return set(CORRECTIONS) - names
 
@@ -72,7 +77,7 @@ def _stored_name(what: str, word: str, names: Collection[str]) -> str:
     """Return the one of the stored `names` that the user's word means. An error calls the word a `what`."""
     if word in names:
         return word
-    by_preferred_name = {_PREFERRED_NAMES.get(name, name): name for name in names}
+    by_preferred_name = {shown_name(name): name for name in names}
     return by_preferred_name[require_choice(what, word, by_preferred_name)]
 
 

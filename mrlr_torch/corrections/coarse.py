@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.geometry.binning import block_means
+from mrlr_torch.geometry.binning import ROUNDING_PIXELS, block_means
 from mrlr_torch.geometry.slabs import row_heights
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.operators import Diagonal, Operator
@@ -109,7 +109,7 @@ class Coarse:
         shape = [count, count]
         if g.rows is not None:
             height = reach_in_height(coarse.geometry, radius)
-            shape.insert(0, math.ceil(2 * height / pixel - 1e-6))
+            shape.insert(0, math.ceil(2 * height / pixel - ROUNDING_PIXELS))
         geometry = replace(coarse.geometry, pixel_size=pixel, image_shape=tuple(shape))
         return Coarse(replace(coarse, geometry=geometry), factor)
 

@@ -49,7 +49,7 @@ TRUNCATED = 2.0
 ABOVE_NOISE = 2.0
 """A misfit is warned of only if it is over this many times what the noise would leave."""
 
-BETTER = 0.7
+BETTER_GEOMETRY = 0.7
 """Another geometry is taken to be the true one if it leaves under this share of the misfit."""
 
 
@@ -127,7 +127,7 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
     except InputError:  # less than a turn
         as_stated, negated = map(by_fit, (1, -1))
     log.debug("the misfit is %.4f, and %.4f the other way round", as_stated, negated)
-    if not negated < BETTER * as_stated:
+    if not negated < BETTER_GEOMETRY * as_stated:
         return None
     return (
         f"the sample seems to turn the other way: with the angles negated, the views disagree "

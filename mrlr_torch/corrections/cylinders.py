@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.fft import dct, idct
 
 from mrlr_torch.corrections.significance import spread
+from mrlr_torch.numerics import TINY
 
 RADII_A_BIN = 8
 """This many radii are tried within each bin, which is how exactly an edge is placed."""
@@ -96,7 +97,7 @@ class Cylinders:
             basis = np.linalg.qr((self._picked(picks) * roots).T)[0]
             rest = target - basis @ (target @ basis)
             overlaps = shapes @ np.column_stack([rest, basis])
-            unexplained_squares = np.maximum(squares - (overlaps[:, 1:] ** 2).sum(1), 1e-6 * squares + 1e-30)
+            unexplained_squares = np.maximum(squares - (overlaps[:, 1:] ** 2).sum(1), 1e-6 * squares + TINY)
             scores = np.abs(overlaps[:, 0]) / np.sqrt(unexplained_squares)
             return int(scores.argmax()), scores.max() > self.significance * spread(idct(rest, norm="ortho"))
 

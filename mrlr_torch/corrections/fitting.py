@@ -15,7 +15,8 @@ from mrlr_torch.corrections.regression import Estimate, robust_least_squares, ro
 from mrlr_torch.corrections.static_image import CoarseViews, GeometryModel
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
-from mrlr_torch.geometry.poses import shadows
+from mrlr_torch.geometry.poses import projected_points
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 LEVELS = {2: (24, 64, 192, 512), 3: (16, 32, 64)}
@@ -183,7 +184,7 @@ class _ScannerModel(GeometryModel):
             found = robust_least_squares(residual + np.tensordot(departures * ~free, slopes, 1), slopes[free])
             errors[free] = found.standard_error
             margins[free] = found.margin(tests=free.sum())
-            clarity = np.abs(departures[free] + found.value) / (margins[free] + 1e-30)
+            clarity = np.abs(departures[free] + found.value) / (margins[free] + TINY)
             if clarity.min() > 1:
                 step[free] = found.value
                 break
@@ -243,6 +244,6 @@ def _largest_move(before: Geometry, after: Geometry) -> float:
     corners = (np.indices((2, 2, 2)).reshape(3, -1).T * 2 - 1) * halves
 
     def projected(g: Geometry) -> NDArray:
-        return np.array(shadows(g.all_poses()[0, :, None], corners, before.parallel, before.curved))
+        return np.array(projected_points(g.all_poses()[0, :, None], corners, before.parallel, before.curved))
 
     return float(np.abs(projected(after) - projected(before)).max())

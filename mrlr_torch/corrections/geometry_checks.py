@@ -12,6 +12,7 @@ from mrlr_torch.corrections.static_image import CoarseViews
 from mrlr_torch.geometry.angles import are_even, turned
 from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.geometry.slabs import central_plane
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 MOST_VIEWS = 200
@@ -54,7 +55,7 @@ CURVE_RUNS = 16
 """The gain of a curved detector gets its standard error from the scatter between this many runs of views."""
 
 CURVE_GAIN = 1 / 2
-"""That gain has to be over this share of the squared change of the residual. A true curve gains all of it."""
+"""A curved detector has to gain this share of the residual's squared change. A true curve gains all of it."""
 
 
 def true_turn(views: Views) -> str | None:
@@ -127,7 +128,7 @@ def _period(lines: NDArray) -> float | None:
     earliest = (first - 1) * periods
     lag = earliest + int(differences[earliest : earliest + 2 * periods + 1].argmin())
     before, at, after = differences[min(lag, len(differences) - 2) + np.arange(-1, 2)]
-    fraction = np.clip((before - after) / (2 * (before - 2 * at + after) + 1e-30), -0.5, 0.5)
+    fraction = np.clip((before - after) / (2 * (before - 2 * at + after) + TINY), -0.5, 0.5)
     return float(lag + fraction) / periods
 
 

@@ -23,6 +23,7 @@ from mrlr_torch.corrections.regression import Estimate, view_by_view
 from mrlr_torch.corrections.significance import VISIBLE, significant, spread
 from mrlr_torch.corrections.static_image import CoarseViews, StaticFit
 from mrlr_torch.corrections.whiteness import is_white, white_part
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 SMALLEST_SCAN = 24
@@ -149,7 +150,7 @@ class _Neighbours:
         first_half = information < information[-1] / 2
 
         def shifts_of(half: NDArray) -> NDArray:
-            return (residuals * slopes * half).sum((1, 2)) / ((slopes**2 * half).sum((1, 2)) + 1e-30)
+            return (residuals * slopes * half).sum((1, 2)) / ((slopes**2 * half).sum((1, 2)) + TINY)
 
         first = shifts_of(first_half)
         second = shifts_of(~first_half)

@@ -22,6 +22,7 @@ from mrlr_torch.corrections.gauss_newton import LINEAR_RANGE, Fit, ViewModel, ga
 from mrlr_torch.corrections.regression import Estimate, least_squares
 from mrlr_torch.corrections.significance import VISIBLE
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import Index, Lazy, fetch
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
@@ -110,7 +111,7 @@ class Pose(NamedTuple):
         return " and ".join(parts)
 
 
-def placed(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pixel: float) -> Lazy:
+def resampled_image(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pixel: float) -> Lazy:
     """Return an image resampled in its pose, on another grid with the same centre. It is read lazily.
 
     Args:
@@ -171,7 +172,7 @@ def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, 
     gain = _proven_gain(predicted, level.data, truncated)
     residual = gain * predicted - level.data
     beyond_noise = float(residual.square().mean()) - replace(views, sinogram=residual).noise() ** 2
-    misfit = math.sqrt(max(beyond_noise, 0) / max(float(level.data.square().mean()), 1e-30))
+    misfit = math.sqrt(max(beyond_noise, 0) / max(float(level.data.square().mean()), TINY))
     errors = fit.estimate.standard_error
     return level.pose(values)._replace(
         gain=gain,
@@ -325,9 +326,9 @@ def _proven_gain(predicted: Tensor, data: Tensor, truncated: bool) -> float:
     if truncated and abs(math.log(gain)) < math.log(LEAST_RATIO_IF_TRUNCATED):
         return 1.0
     of_edges = _gain(predicted.diff(), data.diff())
-    return gain if math.log(max(of_edges, 1e-30)) / math.log(gain) > GAIN_IN_EDGES else 1.0
+    return gain if math.log(max(of_edges, TINY)) / math.log(gain) > GAIN_IN_EDGES else 1.0
 
 
 def _gain(predicted: Tensor, data: Tensor) -> float:
     """Return the factor on `predicted` that fits `data` best."""
-    return float((predicted * data).sum() / predicted.square().sum().clamp_min(1e-30))
+    return float((predicted * data).sum() / predicted.square().sum().clamp_min(TINY))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.corrections.significance import FEWEST, significant
+from mrlr_torch.numerics import TINY
 
 OUTLYING_RAY = 8
 """A ray whose residual is this many times the median one gets half weight, as something has moved there."""
@@ -76,7 +77,7 @@ def least_squares(residual: Tensor, slopes: Tensor) -> Estimate[NDArray]:
     products = (columns @ columns.T).numpy(force=True)
     normal = products[:-1, :-1]
     variance = products[-1, -1] / residual.numel()
-    inverse = np.linalg.inv(normal + (variance + 1e-30) * np.eye(len(normal)))
+    inverse = np.linalg.inv(normal + (variance + TINY) * np.eye(len(normal)))
     return Estimate(inverse @ products[:-1, -1], np.sqrt(variance * inverse.diagonal()))
 
 
@@ -123,7 +124,7 @@ def view_by_view(residual: Tensor, slope: Tensor) -> Estimate[NDArray]:
         slope: The derivative of each view by its own parameter, of the same shape.
     """
     rays = (0, 1, 3)
-    information = slope.square().sum(rays).clamp_min(1e-30)
+    information = slope.square().sum(rays).clamp_min(TINY)
     factors = (residual * slope).sum(rays) / information
     noise_spectrum = torch.fft.fft(residual - factors[:, None] * slope, norm="ortho").abs().square()
     slope_spectrum = torch.fft.fft(slope, norm="ortho").abs().square()
@@ -153,7 +154,7 @@ def consensus(values: NDArray, weights: NDArray) -> Estimate[float]:
 
 def _cauchy_weights(deviations: NDArray, scale: float) -> NDArray:
     """Return weights that are 1 for no deviation, and a half for one of this `scale`."""
-    return 1 / (1 + (deviations / (scale + 1e-30)) ** 2)
+    return 1 / (1 + (deviations / (scale + TINY)) ** 2)
 
 
 def _weighted_median(values: NDArray, weights: NDArray) -> float:

@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter, uniform_filter1d
 from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.counts import bin_pixels
 from mrlr_torch.geometry import FanBeam, Geometry, ParallelBeam
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import per_block, runs
 from mrlr_torch.scan.views import Views
 from mrlr_torch.solvers.cylinder import shaded_edges
@@ -113,7 +114,7 @@ def broad_offsets(views: Views, white: float) -> NDArray:
     profiles = lines.mean(0) if whole_turn else factors @ waves.numpy()
     power = _lopsided_power(profiles, g.orbit.column)[:, orders]
     expected = np.maximum(power, white**2 / (factor * min(factor, rows)))
-    factors *= np.minimum(1, LEEWAY * expected / (factors**2 + 1e-30))
+    factors *= np.minimum(1, LEEWAY * expected / (factors**2 + TINY))
     fine = (np.arange(bins) + 0.5) / (factor * g.bins)
     offsets = factors @ np.cos(np.pi * orders[:, None] * fine) * math.sqrt(2 / g.bins)
     return offsets[np.minimum(np.arange(rows) // factor, len(offsets) - 1)]
@@ -134,7 +135,7 @@ def lopsided_offsets(views: Views, white: float) -> NDArray:
         means = (gaussian_filter(views.mean(numbers, rows), (0, 1), mode="nearest") for numbers in quarters)
         odd = dct([(mean - mirrored(mean, views.axis)) / 2 * both_sides for mean in means], norm="ortho")
         noise = _smoothed(odd.var(0, ddof=1) / len(quarters))
-        power = _smoothed(odd.mean(0) ** 2) + 1e-30
+        power = _smoothed(odd.mean(0) ** 2) + TINY
         gains = np.minimum(power - noise, LEEWAY * white**2).clip(min=0) / power
         offsets[rows] = idct(gains * odd.mean(0), norm="ortho")
     return offsets
@@ -183,13 +184,13 @@ def _fit(gradients: NDArray, rings: NDArray, inside: NDArray, half: NDArray) -> 
             basis = rings[..., part].reshape(len(rings), -1)
             weighted = (rings[..., part] * weights[part]).reshape(len(rings), -1)
             normal = (weighted @ basis.T).astype(np.float64)
-            normal += RIDGE * np.diag(normal.diagonal()) + 1e-30 * np.eye(len(rings))
+            normal += RIDGE * np.diag(normal.diagonal()) + TINY * np.eye(len(rings))
             halves.append(np.linalg.solve(normal, weighted @ gradients[:, part].ravel()))
         mean = (halves[0] + halves[1]) / 2
         noise = (halves[0] - halves[1]) / 2
         power = _smoothed(mean**2)
         noise_power = _smoothed(noise**2)
-        factors = (mean * (1 - noise_power / (power + 1e-30)).clip(min=0)).astype(np.float32)
+        factors = (mean * (1 - noise_power / (power + TINY)).clip(min=0)).astype(np.float32)
     before = np.median(np.hypot(*gradients))
     after = np.median(np.hypot(*(gradients - np.tensordot(factors, rings, 1))))
     return factors if after < before else np.zeros_like(factors)
@@ -208,6 +209,6 @@ def _smoothness(gradients: NDArray, inside: NDArray) -> NDArray:
     circles = maximum_filter(np.abs(outwards), 3)[arcs]  # times √radius, as rings fade outwards
 
     def falloff(sizes: NDArray, scale: float) -> NDArray:
-        return (1 + (sizes / (scale * np.median(sizes) + 1e-30)) ** 2) ** -2
+        return (1 + (sizes / (scale * np.median(sizes) + TINY)) ** 2) ** -2
 
     return (falloff(edges, EDGE) * falloff(circles, CIRCULAR_EDGE)).astype(np.float32)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights
 from mrlr_torch.corrections.significance import FEWEST, significant
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 SIGN_ROWS = 16
@@ -43,7 +44,7 @@ def _sign(listed: NDArray, measured: NDArray, static: NDArray) -> float:
     """
     both = np.stack([listed, measured], 1)
     listed, measured = (both - static @ np.linalg.lstsq(static, both, rcond=None)[0]).T
-    squares = listed @ listed + 1e-30
+    squares = listed @ listed + TINY
     slope = listed @ measured / squares
     standard_error = np.std(measured - slope * listed) / squares**0.5
     matches = abs(slope) > significant() * standard_error and 1 / MATCHING_RATIO < abs(slope) < MATCHING_RATIO

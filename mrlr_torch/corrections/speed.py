@@ -21,6 +21,7 @@ from mrlr_torch.corrections.significance import FEWEST, VISIBLE
 from mrlr_torch.corrections.static_image import CoarseViews, GeometryModel
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.angles import are_even, gaps_after, turned
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 LEAST_TURN_RAD = 3.5 * np.pi
@@ -175,7 +176,7 @@ def _weigh(views: Views, force: bool) -> _Evidence | None:
 
     excess = model.consensus._replace(value=float(values[0]))
     change = excess.value * model.slopes
-    effect = float(change.norm()) / (float(model.residual.norm()) + 1e-30)
+    effect = float(change.norm()) / (float(model.residual.norm()) + TINY)
     return _Evidence(excess, first_steps[0], effect, coarse.share(change), coarse.wide)
 
 

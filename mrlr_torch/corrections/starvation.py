@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.significance import FEWEST, significant, spread
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Block, Views
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class StarvedRays(Correction, name="starved-rays"):
         darker_half = levels >= np.median(levels)
         usual = float(np.median(levels[darker_half]))
         deviation = float(spread(noise[darker_half & (levels <= usual)]))
-        one_count = usual - 2 * math.log(deviation + 1e-30)  # the line integral of a ray with one count
+        one_count = usual - 2 * math.log(deviation + TINY)  # the line integral of a ray with one count
         starved = minimum_filter(values, (1, 1, 3))[..., 1:-1] > one_count - math.log(STARVED_COUNTS)
         if not force:
             if deviation > MAX_USUAL_NOISE or starved.sum() < MIN_STARVED_RAYS:

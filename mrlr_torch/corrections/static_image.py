@@ -21,6 +21,7 @@ from mrlr_torch.corrections.significance import SHADED
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import block_means
 from mrlr_torch.geometry.slabs import central_plane
+from mrlr_torch.numerics import TINY
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.views import Views
@@ -123,7 +124,7 @@ class CoarseViews:
         sinograms = self.data if sinograms is None else sinograms
 
         def squared_norms(batch: Tensor) -> Tensor:
-            return batch.square().sum(tuple(range(1, batch.ndim)), True) + 1e-30
+            return batch.square().sum(tuple(range(1, batch.ndim)), True) + TINY
 
         shape = (len(sinograms), *self.geometry.sequence_shape)
         images = sinograms.new_zeros(shape) if start is None else start
@@ -143,7 +144,7 @@ class CoarseViews:
 
     def share(self, residual: Tensor) -> float:
         """Return the norm of a filtered residual, as a share of the norm of the filtered data."""
-        return float(residual.norm() / self.filtered(self.data).norm().clamp_min(1e-30))
+        return float(residual.norm() / self.filtered(self.data).norm().clamp_min(TINY))
 
     def misfit(self) -> float:
         """Return the share of the data that no static image explains."""

@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d, un
 from mrlr_torch.corrections.axis import mirrored
 from mrlr_torch.corrections.cylinders import projections
 from mrlr_torch.corrections.significance import significant, significant_power, spread
+from mrlr_torch.numerics import TINY
 
 
 class Band(NamedTuple):
@@ -116,7 +117,7 @@ def _in_air(means: NDArray) -> float:
 
 def _stands_out(values: NDArray, variances: NDArray, count: float) -> bool:
     """Return whether values, `count` of them independent, are too large for noise. Outliers are clipped."""
-    squares = (values**2 / (variances + 1e-30)).clip(max=significant() ** 2)
+    squares = (values**2 / (variances + TINY)).clip(max=significant() ** 2)
     return bool(squares.mean() > significant_power(count))
 
 

@@ -24,6 +24,7 @@ from mrlr_torch.corrections.rings import LEEWAY, broad_offsets, finest_period, l
 from mrlr_torch.corrections.significance import HARMLESS, significant, significant_power, spread
 from mrlr_torch.corrections.stripe_proof import is_no_wall, proved_size, variance_of_mean
 from mrlr_torch.errors import listing
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import runs
 from mrlr_torch.scan.base import MEDIAN_DEVIATION
 from mrlr_torch.scan.views import Block, Views
@@ -187,7 +188,7 @@ def _roughness(means: NDArray, harmless: float) -> float:
     sharp = np.diff(means, 4) / 70**0.5  # white offsets keep their size, and little of a sample is left
     detail = sharp.mean(0)
     makes_rings = spread(detail) * means.shape[-1] ** 0.5 > harmless
-    power = spread(detail / (variance_of_mean(sharp) ** 0.5 + 1e-30)) ** 2
+    power = spread(detail / (variance_of_mean(sharp) ** 0.5 + TINY)) ** 2
     return float(power) if makes_rings else 0.0
 
 

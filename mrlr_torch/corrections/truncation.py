@@ -24,13 +24,15 @@ from mrlr_torch.corrections.coarse import (
 )
 from mrlr_torch.corrections.significance import FEWEST, SHADED, spread
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.binning import ROUNDING_PIXELS
 from mrlr_torch.geometry.orbit import Orbit
 from mrlr_torch.geometry.slabs import crosses_slices, ray_heights
+from mrlr_torch.numerics import TINY
 from mrlr_torch.operators import Diagonal, Gradient, Projector
 from mrlr_torch.priors import TV, GroupNorm, Penalty
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.views import Views
-from mrlr_torch.solvers.cylinder import far_shadow, sample_radius
+from mrlr_torch.solvers.cylinder import far_projection, sample_radius
 
 LEAST_SHADED = 0.005
 """The sample reaches into a set of rays if it has attenuated more than this share of them."""
@@ -150,7 +152,7 @@ def with_margin(g: Geometry, extent: Extent) -> Geometry:
     The grid keeps its centre and the size of its pixels.
     """
     shape = np.array(g.image_shape)
-    wanted = np.ceil(np.array(extent.halves) / g.pixel_size - shape / 2 - 1e-6).clip(min=0)
+    wanted = np.ceil(np.array(extent.halves) / g.pixel_size - shape / 2 - ROUNDING_PIXELS).clip(min=0)
     shares = np.linspace(0, (GROWTH - 1) / 2, 100)[::-1, None]
     margins = np.minimum(wanted, np.ceil(shares * shape))
     room_to_source = np.floor(widest(g) / g.pixel_size - shape[-2:] / 2).clip(min=0)
@@ -168,7 +170,7 @@ def without_outside(scan: Scan, extent: Extent, backend: str) -> tuple[Scan, Ten
     if not any(beyond) and extent.radius <= np.abs(g.ray_distances()).max():
         return scan, None
     profile = scan.sinogram.mean((0, 1))
-    far = far_shadow(profile, torch.from_numpy(g.ray_distances()).to(profile))
+    far = far_projection(profile, torch.from_numpy(g.ray_distances()).to(profile))
     scan = replace(scan, sinogram=scan.sinogram - far[..., None])
     side = int(np.clip(max(g.image_shape) // 2, *COARSE_SIDE))
     coarse = Coarse.of(scan, max(*extent.halves[-2:], *halves[-2:]), side)
@@ -229,7 +231,7 @@ def _fit(scan: Scan, radius: float, backend: str) -> Tensor:
     distance = torch.hypot(down + g.orbit.centre.imag, right - g.orbit.centre.real)
     cylinder = (distance < radius).to(distance)[None]
     chord = all_views.operator(backend)(cylinder).mean()
-    density = float(all_views.sinogram.mean().abs() / chord.clamp_min(1e-30))
+    density = float(all_views.sinogram.mean().abs() / chord.clamp_min(TINY))
     seen = float(np.abs(g.ray_distances()).max())
     emphasis = torch.where(distance < seen, 1, UNSEEN_TV).to(distance)
     support = (distance < max(seen, SUPPORT * radius) + g.pixel_size).to(distance)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from mrlr_torch.corrections.significance import significant
+from mrlr_torch.numerics import TINY
 
 MOST_VIEWS = 400
 """At most this many views are judged together, since the work grows with the cube of their number."""
@@ -77,7 +78,7 @@ def _likeliest_motion(
             kernel = (1 + lags / scale) * np.exp(-lags / scale) * angle_kernel
             eigenvalues, modes = np.linalg.eigh(free.T @ kernel @ free)
             variances = 1 + AMPLITUDES[:, None] * eigenvalues.clip(min=0)
-            power = ((positions @ free @ modes) ** 2 / variances).mean(1) + 1e-30
+            power = ((positions @ free @ modes) ** 2 / variances).mean(1) + TINY
             costs = len(eigenvalues) * np.log(power) + np.log(variances).sum(1)
             costs += MOTION_PENALTY * (AMPLITUDES > 0)
             best = costs.argmin()

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from mrlr_torch.datasets.dataset import DataSet
-from mrlr_torch.datasets.generated import RECIPES, generate
+from mrlr_torch.datasets.generated import EXPERIMENTS, generate
 from mrlr_torch.datasets.naming import Name
 from mrlr_torch.datasets.public import PUBLIC, read_public
 
@@ -16,7 +16,7 @@ def names(*, public: bool = True) -> list[str]:
     Args:
         public: Whether to list the public scans too, which are downloaded. The others are generated.
     """
-    return [*RECIPES, *PUBLIC] if public else [*RECIPES]
+    return [*EXPERIMENTS, *PUBLIC] if public else [*EXPERIMENTS]
 
 
 def load(name: str, *, seed: int | None = None, size: int | None = None) -> DataSet:

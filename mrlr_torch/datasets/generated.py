@@ -40,7 +40,7 @@ BREATHS = 12
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Experiment:
     """A scene and the protocol that scans it.
 
     Attributes:
@@ -91,81 +91,81 @@ _ONLY_CONTRAST = partial(deforming.phantom, translation=0, deformation=0, rotati
 _LARGE_STATIC_GRAINS = partial(granular.grains, radius=0.13)
 
 # fmt: off
-RECIPES = {
-    "grains-shear": Recipe(
+EXPERIMENTS = {
+    "grains-shear": Experiment(
         "a pack is squeezed and sheared", _grains(granular.shear, 0.06), "parallel", 64, 12, 8),
-    "grains-slip": Recipe(
+    "grains-slip": Experiment(
         "two halves of a pack slip", _grains(granular.slip, 0.06), "fan", 64, 12, 8),
-    "grains-turn": Recipe(
+    "grains-turn": Experiment(
         "a pack turns by 40°", _grains(granular.turn, 0.08), "parallel", 48, 64, 1, photons=1e5),
-    "grains-drift": Recipe(
+    "grains-drift": Experiment(
         "large grains drift, each its own way", _grains(granular.drift, 0.14), "parallel", 64, 12, 8,
         photons=2e3),
-    "grains-appear": Recipe(
+    "grains-appear": Experiment(
         "grains appear at once", growing.appearing_grains, "parallel", 64, 12, 8),
-    "grains-still": Recipe(
+    "grains-still": Experiment(
         "nothing moves", granular.grains, "parallel", 64, 8, 6),
-    "grains-static": Recipe(
+    "grains-static": Experiment(
         "one noisy frame of many views", granular.grains, "parallel", 64, 1, 64, photons=500),
-    "grains-twist-3d": Recipe(
+    "grains-twist-3d": Experiment(
         "a pack twists", _grains(granular.twist, 0.13), "parallel-3d", 32, 10, 4),
-    "grains-static-3d": Recipe(
+    "grains-static-3d": Experiment(
         "one frame of few views", _LARGE_STATIC_GRAINS, "parallel-3d", 32, 1, 16),
-    "turning-sample": Recipe(
+    "turning-sample": Experiment(
         "a regular pack turns by 20° during eight turns of the stage", granular.turning_sample,
         "parallel", 64, 16, 23, step_deg=8.1, photons=1e5),
-    "inclusions-slip-3d": Recipe(
+    "inclusions-slip-3d": Experiment(
         "balls in a host turn by 40° and slip", granular.inclusions, "parallel-3d", 40, 16, 4),
-    "discs-cross": Recipe(
+    "discs-cross": Experiment(
         "two discs pass one another", granular.crossing, "parallel", 48, 20, 2),
-    "gears": Recipe(
+    "gears": Experiment(
         "two toothed wheels turn", granular.gears, "fan", 64, 12, 10),
-    "foam-grow": Recipe(
+    "foam-grow": Experiment(
         "bubbles grow and merge", growing.foam, "parallel", 64, 12, 12, step_deg=15.5),
-    "foam-grow-3d": Recipe(
+    "foam-grow-3d": Experiment(
         "the same in a volume", partial(growing.foam, radius=0.17), "cone", 32, 8, 8),
-    "foam-crush": Recipe(
+    "foam-crush": Experiment(
         "a foam collapses in a band", deforming.crushed_foam, "fan", 64, 12, 10),
-    "pores-fill": Recipe(
+    "pores-fill": Experiment(
         "brine fills a sandstone in jumps", growing.flow, "parallel", 64, 20, 8, reference_scans=(0, 1)),
-    "pores-drain": Recipe(
+    "pores-drain": Experiment(
         "half of the pores empty again", partial(growing.flow, drains=True), "fan", 64, 20, 8,
         reference_scans=(0, 1)),
-    "pores-fill-3d": Recipe(
+    "pores-fill-3d": Experiment(
         "brine fills a volume", partial(growing.flow, pore=0.5), "cone", 32, 10, 6, reference_scans=(0, 1)),
-    "rock-dissolve": Recipe(
+    "rock-dissolve": Experiment(
         "pores widen slowly", growing.dissolving, "parallel", 64, 12, 10),
-    "dendrites": Recipe(
+    "dendrites": Experiment(
         "faint crystals grow in a melt", growing.dendrites, "parallel", 64, 12, 16, photons=2e4),
-    "load-ramp": Recipe(
+    "load-ramp": Experiment(
         "a rock is squeezed by 6%", deforming.rock, "parallel", 64, 10, 12, reference_scans=(0,)),
-    "load-cycles": Recipe(
+    "load-cycles": Experiment(
         "the same seven times, with the load logged", partial(deforming.rock, load=deforming.cycles),
         "parallel", 64, 32, 6, reference_scans=(0,), signal=deforming.cycles),
-    "load-crack": Recipe(
+    "load-crack": Experiment(
         "the rock cracks", deforming.cracking_rock, "fan", 64, 10, 12, reference_scans=(0,)),
-    "shell-bend": Recipe(
+    "shell-bend": Experiment(
         "a textured shell bends", deforming.shell, "parallel", 48, 80, 1, photons=1e5),
-    "column-sway-3d": Recipe(
+    "column-sway-3d": Experiment(
         "a column of bands and beads sways", deforming.column, "cone", 32, 8, 8),
-    "breathing": Recipe(
+    "breathing": Experiment(
         "lungs slide along the ribs, in one turn", deforming.chest, "fan", 64, 8, 25, step_deg=1.8,
         periodic=True),
-    "breathing-3d": Recipe(
+    "breathing-3d": Experiment(
         "the same in a volume", deforming.chest, "cone", 32, 6, 20, step_deg=3.0, periodic=True),
-    "contrast-diffuse": Recipe(
+    "contrast-diffuse": Experiment(
         "an agent diffuses in a gel", deforming.gel, "fan", 64, 12, 6),
-    "contrast-body": Recipe(
+    "contrast-body": Experiment(
         "one body grows brighter", _ONLY_CONTRAST, "fan", 64, 12, 8, step_deg=47.0),
-    "electrode-swell": Recipe(
+    "electrode-swell": Experiment(
         "a layer swells by 15% and fades by 40%", deforming.electrode, "parallel", 64, 12, 12),
-    "phantom-one-turn": Recipe(
+    "phantom-one-turn": Experiment(
         "a `Phantom` in one slow turn, as in the paper", deforming.phantom, "parallel", 64, 32, 19,
         stride=11, step_deg=1.0, photons=3e3),
-    "phantom-eight-turns": Recipe(
+    "phantom-eight-turns": Experiment(
         "a `Phantom` in eight turns", deforming.phantom, "parallel", 64, 16, 23, stride=22, step_deg=8.0,
         photons=3e3),
-    "phantom-3d": Recipe(
+    "phantom-3d": Experiment(
         "a `Phantom` as a volume", deforming.phantom, "cone", 32, 8, 8, step_deg=47.0),
 }
 # fmt: on
@@ -173,38 +173,42 @@ RECIPES = {
 
 def generate(name: str, seed: int, size: int | None) -> DataSet:
     """Return a generated data set. The seed chooses its sample and its noise, and the size its pixels."""
-    recipe = RECIPES[name]
-    shape = (size or recipe.size,) * recipe.ndim
-    fine_voxels = (FINENESS * shape[0]) ** recipe.ndim
-    frames_and_views = (recipe.frames + recipe.views / shape[0]) * math.prod(shape)
+    experiment = EXPERIMENTS[name]
+    shape = (size or experiment.size,) * experiment.ndim
+    fine_voxels = (FINENESS * shape[0]) ** experiment.ndim
+    frames_and_views = (experiment.frames + experiment.views / shape[0]) * math.prod(shape)
     needed = np.dtype(np.float32).itemsize * (FINE_COPIES * fine_voxels + 2 * frames_and_views)
     if needed > (free := available_memory()):
         sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(free)} is free"
         raise TooLarge(f"generating {name} at this size takes {sizes}; give a smaller size")
     random = np.random.default_rng([seed, zlib.crc32(name.encode())])
-    scene = recipe.scene(Grid(FINENESS * shape[0], recipe.ndim), random)
+    scene = experiment.scene(Grid(FINENESS * shape[0], experiment.ndim), random)
 
     def scanned(degrees: NDArray, times: NDArray, periodic: bool = False) -> Scan:
         return scan_movie(
             partial(_per_pixel, scene),
-            usual_geometry(recipe.beam.startswith("parallel"), shape, degrees),
-            photons=recipe.photons,
+            usual_geometry(experiment.beam.startswith("parallel"), shape, degrees),
+            photons=experiment.photons,
             times=times,
             periodic=periodic,
             seed=int(random.integers(1 << 31)),
         )
 
-    times = (np.arange(recipe.views) + 0.5) / recipe.views
-    if recipe.periodic:
+    times = (np.arange(experiment.views) + 0.5) / experiment.views
+    if experiment.periodic:
         times = _uneven_cycles(times, random)
-    series = scanned(recipe.step_deg * np.arange(recipe.views), times, recipe.periodic)
-    if recipe.signal:
-        series = replace(series, timing=Timing(signal=np.array([recipe.signal(time) for time in times])))
-    series = series.phases(recipe.frames) if recipe.periodic else series.windows(recipe.window, recipe.stride)
+    series = scanned(experiment.step_deg * np.arange(experiment.views), times, experiment.periodic)
+    if experiment.signal:
+        series = replace(series, timing=Timing(signal=np.array([experiment.signal(time) for time in times])))
+    series = (
+        series.phases(experiment.frames)
+        if experiment.periodic
+        else series.windows(experiment.window, experiment.stride)
+    )
 
-    known: dict[str, Any] = vars(series) | {"metadata": {"data set": f"{name}: {recipe.about}"}}
+    known: dict[str, Any] = vars(series) | {"metadata": {"data set": f"{name}: {experiment.about}"}}
     full_turn = np.linspace(0, 360, REFERENCE_VIEWS * shape[0] + 1, endpoint=False)
-    for time in recipe.reference_scans:
+    for time in experiment.reference_scans:
         at_rest = scanned(full_turn, np.full(len(full_turn), time))
         known["after" if time else "before"] = replace(at_rest, reference=None, movie=None)
     return DataSet(**known, scene=scene)

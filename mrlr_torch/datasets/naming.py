@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from mrlr_torch.datasets.generated import RECIPES
+from mrlr_torch.datasets.generated import EXPERIMENTS
 from mrlr_torch.datasets.public import PUBLIC
 from mrlr_torch.errors import InputError, require_choice, require_count
 from mrlr_torch.io.options import DATA_SET
@@ -22,7 +22,7 @@ class Name:
     size: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("data set", self.name, [*RECIPES, *PUBLIC])
+        require_choice("data set", self.name, [*EXPERIMENTS, *PUBLIC])
         if not self.is_generated and (self.seed or self.size is not None):
             raise InputError(
                 f"{self.name} is a file that its makers have published, so it has no seed or size"
@@ -54,7 +54,7 @@ class Name:
     @property
     def is_generated(self) -> bool:
         """Whether the data set is generated, and so takes a seed and a size."""
-        return self.name in RECIPES
+        return self.name in EXPERIMENTS
 
     def as_input(self) -> str:
         """Return the data set's name as the input of a command, such as `dataset:gears,seed=3`."""

@@ -8,6 +8,9 @@ from torch.nn.functional import avg_pool2d, pad
 
 from mrlr_torch.geometry import Geometry
 
+ROUNDING_PIXELS = 1e-6
+"""A length that exceeds a whole number of pixels by less than this gets no further pixel."""
+
 
 def block_means(views: Tensor, factor: int) -> Tensor:
     """Bin `(views, rows, bins)` as `Geometry.binned` does. The last pixels repeat to fill their blocks."""
@@ -28,5 +31,5 @@ def coarsened(g: Geometry, factor: int) -> Geometry:
         return g
     side = max(g.image_shape[-2:])
     zoom = side / math.ceil(side / factor)
-    shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
+    shape = tuple(math.ceil(n / zoom - ROUNDING_PIXELS) for n in g.image_shape)
     return replace(g.binned(factor), image_shape=shape, pixel_size=zoom * g.pixel_size)

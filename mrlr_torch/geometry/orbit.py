@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, dot, headings, shadows
+from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, SOURCE, dot, headings, projected_points
 
 TOLERANCE_BINS = 0.5
 """Rays that are displaced by fewer bins than this count as the same rays."""
@@ -103,7 +103,7 @@ class Orbit:
         heights = middle + np.array([-0.5, 0.5]) * (rows - 1) * pitch
         axis = np.stack(np.broadcast_arrays(centre.real, centre.imag, heights), -1)
         with np.errstate(all="ignore"):
-            columns, lines = np.nan_to_num(shadows(poses[:, None], axis, parallel, curved))
+            columns, lines = np.nan_to_num(projected_points(poses[:, None], axis, parallel, curved))
         column = float(np.median(columns))
         wander = max(np.abs(columns - column).max(), np.abs(lines - np.median(lines, 0)).max())
         lean = (np.abs(in_plane(poses[:, ROW])) / np.linalg.norm(poses[:, ROW], axis=1)).max()

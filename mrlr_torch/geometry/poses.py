@@ -60,7 +60,9 @@ def headings(poses: NDArray, parallel: bool) -> NDArray:
     return -poses[..., SOURCE, :] if parallel else poses[..., CENTRE, :] - poses[..., SOURCE, :]
 
 
-def shadows(poses: NDArray, points: NDArray, parallel: bool, curved: bool) -> tuple[NDArray, NDArray]:
+def projected_points(
+    poses: NDArray, points: NDArray, parallel: bool, curved: bool
+) -> tuple[NDArray, NDArray]:
     """Project points onto the detectors, and return how many bins and rows from the centres they fall."""
     source, centre, step, row_step = np.moveaxis(poses, -2, 0)
     ray = source if parallel else points - source

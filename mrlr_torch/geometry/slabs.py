@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mrlr_torch.geometry import Circle, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.geometry.orbit import facing, in_plane
 from mrlr_torch.geometry.poses import CENTRE, SOURCE, headings, recentred
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import per_block, runs
 
 STEADY_VIEWS = 16
@@ -43,7 +44,7 @@ def ray_heights(g: Geometry, radius: float, rows: NDArray) -> NDArray:
     directions = headings(rays, g.parallel)
     along = (in_plane(points) / ahead).real
     onwards = (in_plane(directions) / ahead).real
-    slopes = directions[..., 2] / np.where(np.abs(onwards) > 1e-30, onwards, 1e-30)
+    slopes = directions[..., 2] / np.where(np.abs(onwards) > TINY, onwards, TINY)
     middle = points[..., 2] - slopes * along
     return np.stack([(middle - radius * np.abs(slopes)).min(2), (middle + radius * np.abs(slopes)).max(2)])
 

@@ -10,6 +10,7 @@ from mrlr_torch.store.atomic import check_output
 from mrlr_torch.store.records import is_record, read_record, require_format, write_record
 
 FORMAT_VERSION = 1
+"""The version of a network file's format."""
 
 
 def save_network(

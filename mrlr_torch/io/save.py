@@ -1,6 +1,7 @@
 """Save a reconstruction's files."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,7 @@ def save(
         history=repeatable,
         extras=extras,
         notes=outcome.notes,
+        verdicts=list(map(asdict, outcome.verdicts)),
         overwrite=overwrite,
     )
     for file in beside:

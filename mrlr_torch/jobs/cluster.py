@@ -29,7 +29,7 @@ from distributed import (
 )
 
 from mrlr_torch.errors import InputError, collecting_warnings, explain
-from mrlr_torch.pipeline.devices import CARD, SHARERS
+from mrlr_torch.pipeline.devices import CARD, SHARERS_VARIABLE
 from mrlr_torch.pipeline.tasks import Done, Pending, Task
 
 log = logging.getLogger(__name__)
@@ -127,7 +127,10 @@ def worker_environments(
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(max(1, cores // workers)))
     if not gpus:
         return [threads] * workers
-    return [threads | {CARD: str(n % gpus), SHARERS: str(math.ceil(workers / gpus))} for n in range(workers)]
+    return [
+        threads | {CARD: str(n % gpus), SHARERS_VARIABLE: str(math.ceil(workers / gpus))}
+        for n in range(workers)
+    ]
 
 
 def run_tasks(client: Client, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:

@@ -7,28 +7,30 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import torch
+
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.jobs.options import options, read_values
 from mrlr_torch.jobs.settings import resolve_methods
-from mrlr_torch.jobs.sources import locate, with_still_files
-from mrlr_torch.methods.preflight import check
+from mrlr_torch.jobs.sources import locate, with_reference_files
+from mrlr_torch.methods.defaults import with_defaults
+from mrlr_torch.methods.recipe import recipe_of
 from mrlr_torch.methods.scores import score, warn_unless_converged
 from mrlr_torch.pipeline.capacity import free_bytes, require_room
 from mrlr_torch.pipeline.correcting import correct
 from mrlr_torch.pipeline.devices import choose_device
 from mrlr_torch.pipeline.in_memory import load_scan
-from mrlr_torch.pipeline.loading import open_source
-from mrlr_torch.pipeline.planning import admit
 from mrlr_torch.pipeline.settings import Framing, Settings
-from mrlr_torch.pipeline.stages import STAGES
-from mrlr_torch.pipeline.state import Run
+from mrlr_torch.pipeline.stages import complete
+from mrlr_torch.pipeline.state import Loaded, Run
 from mrlr_torch.reports.figure import Column, write_figure
 from mrlr_torch.reports.pictures import plane
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.store.atomic import check_output, require_apart
 from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +68,7 @@ def compare(
 
 @dataclass(frozen=True)
 class Comparison:
-    """It holds a scan on its device, with methods and figures that nothing stands in the way of."""
+    """A comparison that has passed every check: a scan on its device, the methods and the figures."""
 
     scan: BaseScan
     settings: list[Settings]
@@ -82,8 +84,10 @@ class Comparison:
         figures: Sequence[Path],
         overwrite: bool,
     ) -> "Comparison":
+        """Load the scan, and refuse all that would stop one of the methods or figures."""
         each = resolve_methods(config, flags, names)
-        first, *_ = each = [replace(own, method=with_still_files(own.method)) for own in each]
+        each = [replace(own, method=with_reference_files(own.method)) for own in each]
+        first = each[0]
         for path in figures:
             if path.suffix.lower() not in (".png", ".gif"):
                 raise InputError(f"{path}: the name of the figure must end in .png or .gif")
@@ -97,7 +101,7 @@ class Comparison:
         device = choose_device(source, first.method.backend, first.resources.device)
         for settings in each:
             require_room(source, settings.method, device, free_bytes(device))
-            check(source, settings.method)
+            recipe_of(with_defaults(settings.method, source)).check(source)
         source.require_support(first.method.backend, device)
         if source.reference is not None and source.fitting_reference() is None:
             shapes = tuple(source.reference.shape), source.sequence_shape
@@ -106,9 +110,10 @@ class Comparison:
 
     def run(self, progress: bool) -> list[dict[str, str]]:
         """Run each method, draw the figures, and return the table. The flaws are estimated once for all."""
-        first = Run(self.scan, Settings(method=self.settings[0].method)).through(open_source, admit, correct)
-        flaws = {name: record for name, record in first.store.decisions.items() if "flaw" in record}
-        del first
+        store = Store()
+        with torch.no_grad():
+            correct(store, Loaded(self.scan, {}), self.settings[0].method.corrections)
+        flaws = store.decisions
         table, columns = zip(*(self._try(each, flaws, progress) for each in self.settings), strict=True)
         solved = (c for c, scores in zip(columns, table, strict=True) if scores["iterations"] != "0")
         guide = next(solved, columns[0])
@@ -123,12 +128,14 @@ class Comparison:
     def _try(
         self, settings: Settings, flaws: dict[str, Record], progress: bool
     ) -> tuple[dict[str, str], Column]:
-        """The scan is loaded already, but its still scans are read with its options."""
-        log.info("running %s", (method := settings.method).label)
+        """Run one method. The scan is loaded already, but its reference scans are read with its options."""
+        method = settings.method
+        log.info("running %s", method.label)
         start = perf_counter()
         own = Settings(replace(settings.reading, phase=None), method=method)
-        (run := Run(self.scan, own, progress=progress)).store.decisions.update(flaws)
-        outcome = run.through(*STAGES).outcome
+        run = Run(self.scan, own, progress=progress)
+        run.store.decisions.update(flaws)
+        outcome = complete(run)
         seconds = perf_counter() - start
         warn_unless_converged(outcome)
         scores = score(self.scan, outcome) | {"seconds": f"{seconds:.1f}"}

@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from mrlr_torch.errors import InputError, explain
 from mrlr_torch.io.read.containers.hdf5 import with_linked
@@ -20,21 +20,28 @@ from mrlr_torch.jobs.options import read_values
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.jobs.sources import locate
 from mrlr_torch.jobs.workers import Workers
-from mrlr_torch.memory import PROGRAM, allowance, format_bytes
+from mrlr_torch.memory import PROGRAM_BYTES, allowance, format_bytes
 from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.recipe import recipe_class
 from mrlr_torch.methods.scores import score, warn_unless_converged
+from mrlr_torch.pipeline import stages
 from mrlr_torch.pipeline.capacity import require_disk
 from mrlr_torch.pipeline.checkpoints import Checkpoints
 from mrlr_torch.pipeline.planning import disk_needed
 from mrlr_torch.pipeline.settings import Settings
-from mrlr_torch.pipeline.stages import LOADING, OPENING, WORKING
-from mrlr_torch.pipeline.state import Run
+from mrlr_torch.pipeline.state import Admitted, Loaded, Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.reports.page import check_page, write_page
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.store.atomic import check_output, locked, require_apart
+from mrlr_torch.store.identity import Identity
 from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
+
+ROUNDING = 1.001
+"""A sum of sizes exceeds a limit only if it is this many times as large."""
 
 
 def run_file(
@@ -75,9 +82,17 @@ def run_file(
         return job.finish(job.begin(files, resume, Workers(workers, scheduler), progress))
 
 
+class Begun(NamedTuple):
+    """A run that has passed every check that can be made before the long work, with what its stages gave."""
+
+    run: Run
+    admitted: Admitted
+    loaded: Loaded
+
+
 @dataclass(frozen=True)
 class Job:
-    """A job reconstructs `source` with these settings. The keywords are those of `run_file`."""
+    """The reconstruction of a `source` into an `output`. The keywords are those of `run_file`."""
 
     source: Path
     settings: Settings
@@ -89,19 +104,21 @@ class Job:
 
     @property
     def checkpoint(self) -> Path:
+        """The folder that keeps the progress."""
         return self.output.with_name(f"{self.output.name}.checkpoint")
 
     @property
     def page(self) -> Path | None:
+        """The HTML report, if one is asked for."""
         if self.report is True:
             return self.output.with_suffix(".html")
         return Path(self.report) if self.report else None
 
     @property
     def files(self) -> list[Path]:
-        """The job may write these files."""
+        """The files that the job may write."""
         name = self.settings.method.name
-        results = files_of(self.output, ["time", *(() if name == "auto" else CATALOGUE[name].fields)])
+        results = files_of(self.output, ["time", *([] if name == "auto" else _array_names(name))])
         return [*results, self.page] if self.page else results
 
     def held(self) -> ExitStack:
@@ -109,7 +126,8 @@ class Job:
         self._require_apart([self.source, *self.settings.reading.further_parts, *filter(None, [self.config])])
         check_format(self.output)
         check_output(self.output, overwrite=True)
-        (files := ExitStack()).enter_context(locked(self.checkpoint))
+        files = ExitStack()
+        files.enter_context(locked(self.checkpoint))
         return files
 
     def has_written(self, path: Path) -> bool:
@@ -118,8 +136,8 @@ class Job:
             return Store(self.checkpoint).decisions["outputs"][path.name] in (None, path.stat().st_size)
         return False
 
-    def begin(self, files: ExitStack, resume: bool, workers: Workers, progress: bool = False) -> Run:
-        """Return a run that has passed every check that can be made before the long work."""
+    def begin(self, files: ExitStack, resume: bool, workers: Workers, progress: bool = False) -> Begun:
+        """Check the outputs, and load the scan. Its file stays open for as long as `files` does."""
         if self.checkpoint.exists() and not resume and not Store.is_empty(self.checkpoint):
             raise InputError(f"{self.checkpoint} holds an unfinished run; go on with --resume, or delete it")
         if self.page:
@@ -131,37 +149,47 @@ class Job:
         store = open_store(self.checkpoint, self.source, self.settings)
         checkpoints = Checkpoints(store, self.settings.resources.checkpoint_every)
         files.enter_context(checkpoints.on_signals())
-        run = Run(self.source, self.settings, store, files, checkpoints, progress=progress)
-        run.workers = workers.started
-        run.sharers = workers.count or 1
+        run = Run(
+            self.source,
+            self.settings,
+            store,
+            files,
+            checkpoints,
+            workers=workers.started,
+            sharers=workers.count or 1,
+            progress=progress,
+        )
         with noting_inputs() as inputs:
-            run.through(*OPENING)
+            admitted = stages.begin(run)
         self._require_apart(inputs)
         if not store.is_saved:
-            require_disk(self.output, disk_needed(run, self.output.suffix))
+            needed = disk_needed(admitted.source.scan, admitted.method, admitted.plan, self.output.suffix)
+            require_disk(self.output, needed)
         files.push(partial(_discard_if_refused, store))
-        run.through(*LOADING)
-        if workers and run.plan.in_memory:
+        loaded = stages.load(run, admitted)
+        if workers and admitted.plan.in_memory:
             log.info("the scan fits in memory, so it is solved whole, without workers; see --memory")
-        if (limit := self.settings.resources.memory_limit()) and allowance() + PROGRAM > 1.001 * limit:
-            sizes = format_bytes(PROGRAM), format_bytes(limit), format_bytes(allowance())
+        limit = self.settings.resources.memory_limit()
+        if limit and allowance() + PROGRAM_BYTES > ROUNDING * limit:
+            sizes = format_bytes(PROGRAM_BYTES), format_bytes(limit), format_bytes(allowance())
             log.warning(
                 "the program itself takes up to %s, so it may exceed %s; the work is held to %s", *sizes
             )
-        return run
+        return Begun(run, admitted, loaded)
 
-    def finish(self, run: Run) -> dict[str, str]:
+    def finish(self, begun: Begun) -> dict[str, str]:
         """Solve, write the result and any report, and return the scores."""
         start = perf_counter()
-        scan = run.through(*WORKING).loaded
-        outcome = run.outcome
+        run = begun.run
+        scan = begun.loaded.scan
+        outcome = stages.reconstruct(*begun)
         seconds = perf_counter() - start
         replacing = self.overwrite or "outputs" in run.store.decisions
         self._claim(run, written=[])
         try:
-            self._write(run, replacing)
+            self._write(scan, outcome, replacing)
         except (OSError, InputError) as error:
-            raise OSError(f"{explain(error)}; {self._rescue(run)}") from error
+            raise OSError(f"{explain(error)}; {self._rescue(scan, outcome, run.store)}") from error
         self._claim(run, written=[path for path in self.files if path != self.page and path.is_file()])
         warn_unless_converged(outcome)
         log.info("wrote %s, of shape %s", self.output, scan.sequence_shape)
@@ -169,11 +197,11 @@ class Job:
         if self.page:
             write_page(self.page, scan, outcome, self._record(), scores, replacing)
             log.info("wrote %s", self.page)
-        scores = self.conclude(run, scores)
+        scores = self.conclude(begun.loaded.identity, outcome, scores)
         run.store.discard()
         return scores
 
-    def conclude(self, run: Run, scores: dict[str, str]) -> dict[str, str]:
+    def conclude(self, identity: Identity, outcome: Outcome, scores: dict[str, str]) -> dict[str, str]:
         """Do what has to be done before the checkpoint goes, and return the scores."""
         return scores
 
@@ -194,32 +222,36 @@ class Job:
         inputs = {"input": str(self.source)} | ({"further inputs": others} if others else {})
         return inputs | self.settings.besides_method()
 
-    def _write(self, run: Run, overwrite: bool) -> None:
-        save(self.output, run.loaded, run.outcome, settings=self._record(), overwrite=overwrite)
-        written = files_of(self.output, arrays_of(run.loaded, run.outcome))
-        for stale in (
-            {*self.files} - {*written, self.page} if overwrite else ()
-        ):  # it would pass for this result's
-            stale.unlink(missing_ok=True)
-        others = files_of(self.output, {name for entry in CATALOGUE.values() for name in entry.fields})
-        if left := sorted(path.name for path in {*others} - {*written} if path.exists()):
-            log.warning(
-                "%s beside the result %s not of this run", ", ".join(left), "are" if left[1:] else "is"
-            )
+    def _write(self, scan: ScanInfo, outcome: Outcome, overwrite: bool) -> None:
+        """Save the result. Arrays of an earlier one would pass for its own, so they go or get a warning."""
+        save(self.output, scan, outcome, settings=self._record(), overwrite=overwrite)
+        written = files_of(self.output, arrays_of(scan, outcome))
+        if overwrite:
+            for stale in {*self.files} - {*written, self.page}:
+                stale.unlink(missing_ok=True)
+        of_any_method = files_of(self.output, {name for method in CATALOGUE for name in _array_names(method)})
+        if left := sorted(path.name for path in {*of_any_method} - {*written} if path.exists()):
+            verb = "are" if len(left) > 1 else "is"
+            log.warning("%s beside the result %s not of this run", ", ".join(left), verb)
 
-    def _rescue(self, run: Run) -> str:
+    def _rescue(self, scan: ScanInfo, outcome: Outcome, store: Store) -> str:
         """Put a result that cannot be written among the temporary files, and say where it is."""
         folder = None
         try:
             folder = Path(tempfile.mkdtemp(prefix="mrlr-"))
-            replace(self, output=folder / self.output.name)._write(run, overwrite=False)
+            replace(self, output=folder / self.output.name)._write(scan, outcome, overwrite=False)
             return f"the result is in {folder} instead"
         except (OSError, InputError):
             if folder:
                 shutil.rmtree(folder)
-        if run.store.is_saved:
+        if store.is_saved:
             return f"make room, and --resume goes on from {self.checkpoint}"
         return "the temporary folder has no room either"
+
+
+def _array_names(method: str) -> list[str]:
+    """Return the names of the arrays that a method may add to its result."""
+    return [array.name for array in recipe_class(method).arrays]
 
 
 def _discard_if_refused(store: Store, kind: Any, error: BaseException | None, traceback: Any) -> None:

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.jobs.settings import resolve
-from mrlr_torch.jobs.sources import locate, with_still_files
+from mrlr_torch.jobs.sources import locate, with_reference_files
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.checkpoints import Checkpoints
 from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.settings import CHECKPOINT_EVERY, Resources, Settings
-from mrlr_torch.pipeline.stages import STAGES
+from mrlr_torch.pipeline.stages import complete
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.scan import BaseScan
@@ -34,11 +34,13 @@ def run(
     """Reconstruct a scan as the `mrlr reconstruct` command does, on the scan's device.
 
     Args:
+        scan: The scan in its frames, from `load` or built in memory.
+        method: The method and its settings. The default chooses its own weights.
         progress: Show progress bars.
         checkpoint: A folder that keeps the run's progress, also on Ctrl-C and SIGTERM. If it exists, the
             run goes on from it. It is removed when the run has finished.
         checkpoint_every: Seconds between checkpoints.
-        journal: It keeps the progress in memory instead.
+        journal: Keeps the progress in memory instead.
         callback: Gets the `Result` so far at each check of the last solve, every 5 iterations. True from it
             stops that solve. It does not see the trials of the search for the weights.
 
@@ -48,24 +50,32 @@ def run(
     (torch.Size([9, 32, 32]), True)
     """
     settings = Settings(
-        method=with_still_files(method or Method()), resources=Resources(checkpoint_every=checkpoint_every)
+        method=with_reference_files(method or Method()),
+        resources=Resources(checkpoint_every=checkpoint_every),
     )
     new_run = partial(Run, scan, settings, progress=progress, callback=callback)
     if checkpoint is None:
-        return new_run(journal=journal).through(*STAGES).outcome
+        return complete(new_run(journal=journal))
     if journal is not None:
         raise InputError("a checkpoint has a journal of its own; give one or the other")
-    with locked(path := Path(checkpoint)):
-        checkpoints = Checkpoints(store := open_store(path, scan, settings), checkpoint_every)
+    path = Path(checkpoint)
+    with locked(path):
+        store = open_store(path, scan, settings)
+        checkpoints = Checkpoints(store, checkpoint_every)
         with checkpoints.on_signals():
-            finished = new_run(store, checkpoints=checkpoints).through(*STAGES)
+            outcome = complete(new_run(store, checkpoints=checkpoints))
         store.discard()
-    return finished.outcome
+    return outcome
 
 
 def load_with_config(
     source: str | Path | Sequence[str | Path], config: str | Path
 ) -> tuple[BaseScan, Method]:
-    """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`. The scan is on the CPU."""
+    """Return the arguments of `run` for `mrlr reconstruct SOURCE --config CONFIG`. The scan is on the CPU.
+
+    Args:
+        source: A file or a folder, the parts of a series in their order, or `dataset:NAME`.
+        config: A TOML file of settings.
+    """
     first, settings = locate(source, resolve(Path(config), {}))
     return load_scan(first, settings), settings.method

@@ -34,7 +34,7 @@ def locate(source: Source, settings: Settings) -> tuple[Path, Settings]:
     if is_data_set(first):
         first = _file_of(Name.read(first), settings.framing)
     reading = replace(settings.reading, further_parts=tuple(others))
-    return first, replace(settings, reading=reading, method=with_still_files(settings.method))
+    return first, replace(settings, reading=reading, method=with_reference_files(settings.method))
 
 
 def is_data_set(source: object) -> bool:
@@ -42,10 +42,10 @@ def is_data_set(source: object) -> bool:
     return isinstance(source, str | PathLike) and str(source).startswith(DATA_SET)
 
 
-def with_still_files(method: Method) -> Method:
+def with_reference_files(method: Method) -> Method:
     """Return the method with a file for each `before` or `after` that names a data set's reference scan."""
     files: dict[str, Any] = {}
-    for role, source in method.stills.items():
+    for role, source in method.references.items():
         if is_data_set(source):
             name = Name.read(source)
             files[role] = _saved(reference_scan(name, role), role, name)

@@ -57,6 +57,7 @@ class Workers:
 
 
 def require_dask() -> None:
+    """Refuse work that needs Dask, if that is not installed."""
     if find_spec("distributed") is None:
         raise InputError(
             'batches and workers need Dask, the extra `batch`; run pip install "dask[distributed]"'

@@ -1,6 +1,6 @@
-"""This part has the methods by name, and all that lies between their settings and an image.
+"""The methods by name, and all that lies between their settings and an image.
 
-The command line imports this, so nothing that it imports needs torch.
+The command line imports this package, so importing it must not import torch.
 """
 
 from mrlr_torch.methods import builtin  # noqa: F401  (it fills the catalogue)
@@ -10,4 +10,4 @@ from mrlr_torch.methods.settings import Method
 __all__ = ["Method", "method"]
 
 WEIGHTS = {name: tuple(entry.weights) for name, entry in CATALOGUE.items() if name != NETWORK}
-"""It has the weights of each built-in method that needs no trained network."""
+"""The names of the weights of each built-in method that needs no trained network."""

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mrlr_torch.corrections.choice import allowed
-from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, method
+from mrlr_torch.methods.catalogue import CATALOGUE, method
 from mrlr_torch.methods.settings import Method
 
 
 class _OnFirstUse:
-    """It imports a module only when that is needed, so that `--help` starts without torch."""
+    """A module that is imported only when it is needed, so that `--help` starts without torch."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -36,31 +35,28 @@ else:
 TV_REACH = (4, 4)
 """Total variation in space holds a slab's ends in place, so four slices hide them."""
 
-ALL_FRAMES = 1 << 30
-"""With this reach, time is never cut into blocks."""
-
 
 @method(weights={"weight": 0.5})
 def _mrlr(m: Method) -> Prior:
-    """This is low rank in patches of wavelet coefficients."""
+    """The paper's method: low rank in patches of wavelet coefficients."""
     return priors.MRLR(m.weight, m.wavelet, m.levels or 1, m.patch, shifts=m.shifts or 1, span=m.span)
 
 
 @method(weights={"weight": 0.5}, small_patches=True)
 def llr(m: Method) -> Prior:
-    """This is low rank in patches of the image."""
+    """Locally low rank: low rank in small patches of the image, to compare with."""
     return priors.LLR(m.weight, m.patch, shifts=m.shifts or 1, span=m.span)
 
 
 @method(weights={"weight": 0.5})
 def glr(m: Method) -> Prior:
-    """This is low rank of the whole sequence."""
+    """Globally low rank: the frames are mixtures of a few images, to compare with."""
     return priors.GLR(m.weight, span=m.span)
 
 
 @method(weights={"weight": 0.5, "sparse_weight": 1.0}, levels=3, tied={"sparse_weight": 3.5})
 def lps(m: Method) -> Prior:
-    """The sequence is a low-rank part plus one that is sparse in wavelets.
+    """Low rank plus a part that is sparse in wavelets, to compare with.
 
     The sparse part alone predicts a frame's own directions best, but only the other fills in the rest.
     """
@@ -69,25 +65,25 @@ def lps(m: Method) -> Prior:
 
 @method(weights={"weight": 0.3, "tv_weight": 0.2}, reach=TV_REACH)
 def ftvnnr(m: Method) -> Prior:
-    """This is global low rank with spatial total variation."""
+    """Global low rank with total variation in space, to compare with."""
     return priors.FTVNNR(m.weight, m.tv_weight or 0, isotropic=m.isotropic, span=m.span)
 
 
 @method(weights={"weight": 0.3, "time_weight": 1.0}, reach=TV_REACH)
 def tv(m: Method) -> Prior:
-    """This is total variation in space and time."""
+    """Total variation in space and time: quick, for samples of a few uniform materials."""
     return priors.TV(m.weight, m.time_weight or 0, isotropic=m.isotropic, periodic=bool(m.periodic))
 
 
 @method(weights={"weight": 0.07, "tv_weight": 0.3, "time_weight": 1.0}, reach=TV_REACH)
 def mrlr_tv(m: Method) -> Prior:
-    """This is MRLR with total variation in time and space."""
+    """MRLR with total variation in space and time: the first choice for X-ray scans."""
     return _mrlr(m) + _tv_in_time(m) + _tv_in_space(m)
 
 
 @method(weights={"weight": 0.2, "time_weight": 0.1}, small_patches=True)
 def mrlr_llr(m: Method) -> Prior:
-    """This is low rank in patches of the image and of its wavelets, with total variation in time."""
+    """Low rank in image and wavelet patches, and total variation in time: for MRI."""
     return llr(m) + _mrlr(m) + _tv_in_time(m)
 
 
@@ -98,39 +94,41 @@ def mrlr_llr(m: Method) -> Prior:
     fallback="mrlr-tv",
 )
 def motion(m: Method, align: Operator) -> Prior:
-    """This is `mrlr-tv`, with all that spans frames acting along the paths of the motion."""
+    """Motion-compensated mrlr-tv, for samples that deform; gives displacement and strain."""
     return (_mrlr(m) + _tv_in_time(m)) @ align + _tv_in_space(m)
 
 
 @method(
     weights=CATALOGUE["mrlr-tv"].weights,
     modalities=["X-ray"],
-    parameters={"sudden": ("auto", "whether the frames keep close to the events: always, never or auto")},
-    reach=(ALL_FRAMES, TV_REACH[1]),
+    parameters={
+        "sudden": ("auto", "whether the prior holds the frames to the events: always, never or auto")
+    },
+    choices={"sudden": ("auto", "always", "never")},
+    reach=TV_REACH,
+    recipe="mrlr_torch.methods.events.recipe:Events",
 )
 def events(m: Method) -> Prior:
-    """This is `mrlr-tv`, and then the same about a fit of when each voxel changes."""
+    """mrlr-tv with a fit of when each voxel changes: for pores that fill, and the like."""
     return mrlr_tv(m)
-
-
-CATALOGUE["events"] = replace(CATALOGUE["events"], times_events=True)
 
 
 @method(weights={}, modalities=["X-ray"], reach=(0, 0))
 def fbp(scan: Scan, m: Method) -> Tensor:
-    """Reconstruct each frame by filtered back-projection."""
-    weights = scan.ray_weights.flatten(2).amax(-1) if scan.periodic and scan.ray_weights is not None else None
+    """Filtered back-projection of each frame: for a first look, or for many views a frame."""
+    view_weights = None
+    if scan.periodic and scan.ray_weights is not None:
+        view_weights = scan.ray_weights.flatten(2).amax(-1)
     pad = "truncation" in allowed(m.corrections)
-    whole = getattr(scan, "mean_view", None), getattr(scan, "rows", slice(None))  # as a `ScanPart` has them
-    return solvers.fbp_of_part(scan.geometry, scan.sinogram, pad, weights, *whole)
+    # A `ScanPart` knows these of the whole scan.
+    mean_view = getattr(scan, "mean_view", None)
+    rows = getattr(scan, "rows", slice(None))
+    return solvers.fbp_of_part(scan.geometry, scan.sinogram, pad, view_weights, mean_view, rows)
 
 
-@method(weights={})
+@method(weights={}, recipe="mrlr_torch.methods.trained:WithNetwork")
 def network(m: Method) -> None:
-    """The trained network of `--model` brings its own prior."""
-
-
-CATALOGUE[NETWORK] = replace(CATALOGUE[NETWORK], iterative=True)  # it has no weights, but models the data
+    """The trained network of --model alone, which brings its own prior."""
 
 
 def _tv_in_time(m: Method) -> Prior:

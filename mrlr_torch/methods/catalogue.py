@@ -1,4 +1,7 @@
-"""A method's flags, checks, defaults, halo and memory all follow from its entry in the catalogue."""
+"""The catalogue of methods. An entry has all that the command line needs, so this imports no torch.
+
+A method's flags, checks, defaults and automatic weights follow from its entry. Its `Recipe` does the work.
+"""
 
 import logging
 from collections.abc import Callable, Collection, Mapping
@@ -13,34 +16,30 @@ log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 DEFAULT_METHODS = {"X-ray": "mrlr-tv", "MRI": "mrlr-llr", "operator": "mrlr-tv"}
-"""The method `auto` stands for one of these, by the scan's modality."""
+"""The method that `auto` stands for, by the scan's modality."""
 
 RIVALS = {"MRI": "tv"}
-"""`auto` takes this method instead if it predicts held-out data better. Low rank suits contrast that changes
-in place, and total variation suits edges that move."""
-
-NETWORK = "network"
-"""This method is the network of the setting `model` alone, started at zero."""
+"""The method that `auto` takes instead if it predicts held-out data better. Low rank suits contrast that
+changes in place, and total variation suits edges that move."""
 
 WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr", "operator": "mrlr"}
-"""With a given weight `auto` stands for these.
+"""The method that `auto` stands for if a weight is given. A weight suits one method, so these stay."""
 
-A number means something for one method, so they never change.
-"""
-
+NETWORK = "network"
+"""The method that runs the network of the setting `model` alone, started at zero."""
 
 PLUGINS = "mrlr_torch.methods"
-"""Another package offers methods by an entry point in this group, which names their module."""
+"""The group of entry points by which another package names its modules of methods and corrections."""
 
 USUAL_REACH = (4, 8)
-"""Low rank and motion reach this many frames and slices, which is as far as any built-in method does."""
+"""The frames and slices on each side of a piece that hide its borders from low rank and from motion."""
 
 Reach = tuple[int, int]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Entry:
-    """It holds a method's function, with the arguments of `method`."""
+    """A method's `function`, with what `method` has declared about it."""
 
     function: Callable[..., Any]
     weights: Mapping[str, float]
@@ -51,21 +50,14 @@ class Entry:
     tied: Mapping[str, float]
     fallback: str | None
     parameters: Mapping[str, tuple[Any, str]]
+    choices: Mapping[str, Collection[str]]
     reach: Reach | Callable[[Any], Reach]
-    iterative: bool
-    times_events: bool = False
-
-    @property
-    def fields(self) -> tuple[str, ...]:
-        """A result of the method has these arrays besides its frames."""
-        return ("motion", "displacement", "strain") * self.follows_motion + (
-            "event_time",
-        ) * self.times_events
+    recipe: type | str | None
 
 
 class _Catalogue(dict[str, Entry]):
     def __missing__(self, name: str) -> Entry:
-        """A worker gets a method by its name, before it has looked for other packages."""
+        """Look in other packages, since a worker gets a method by its name before it has loaded them."""
         load_plugins()
         if name not in self:
             raise InputError(f"unknown method {name!r}; is the package that has it installed here too?")
@@ -77,7 +69,7 @@ CATALOGUE = _Catalogue()
 
 @cache
 def load_plugins() -> None:
-    """Import the modules in which other packages define methods."""
+    """Import the modules in which other packages define methods and corrections."""
     from importlib.metadata import entry_points
 
     for plugin in entry_points(group=PLUGINS):
@@ -98,6 +90,8 @@ def method(
     fallback: str | None = None,
     parameters: Mapping[str, tuple[Any, str]] | None = None,
     reach: Reach | Callable[[Any], Reach] = USUAL_REACH,
+    choices: Mapping[str, Collection[str]] | None = None,
+    recipe: type | str | None = None,
 ) -> Callable[[Function], Function]:
     """Offer a function from settings to a prior as a method, under its name with `-` for `_`.
 
@@ -116,6 +110,9 @@ def method(
             names, become keywords and attributes of `Method`, flags and config keys.
         reach: How many frames and how many slices on each side decide a pixel, or a function from the
             settings to those. A piece of a large scan solves for that many more, and drops them.
+        choices: The allowed values of those parameters that are names.
+        recipe: A subclass of `methods.recipe.Recipe`, for a method with a fit or a result array of its own.
+            As "module:Class" it is imported only when the method runs.
     """
     if weights and "weight" not in weights:
         raise InputError(f"a method's main weight is called 'weight', but it has only {', '.join(weights)}")
@@ -123,10 +120,25 @@ def method(
     if {"X-ray", "MRI"} <= set(modalities):
         modalities = (*modalities, "operator")
 
+    if follows_motion and recipe is None:
+        recipe = "mrlr_torch.methods.motion.recipe:MotionCompensated"
+
     def register(function: Function) -> Function:
-        traits = weights, small_patches, levels, modalities, follows_motion, tied or {}, fallback
-        entry = Entry(function, *traits, parameters or {}, reach, bool(weights))
-        CATALOGUE[function.__name__.strip("_").replace("_", "-")] = entry
+        name = function.__name__.strip("_").replace("_", "-")
+        CATALOGUE[name] = Entry(
+            function=function,
+            weights=weights,
+            small_patches=small_patches,
+            levels=levels,
+            modalities=modalities,
+            follows_motion=follows_motion,
+            tied=tied or {},
+            fallback=fallback,
+            parameters=parameters or {},
+            choices=choices or {},
+            reach=reach,
+            recipe=recipe,
+        )
         return function
 
     return register

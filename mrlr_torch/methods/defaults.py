@@ -12,33 +12,35 @@ from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.solvers.loop import TOLERANCES
 
 SMALL_PATCH = {2: 8, 3: 4}
-"""Small patches of an image or a volume have this side."""
+"""The side of a small patch in pixels, by the number of axes of a frame."""
 
 LARGE_PATCH = {2: 64, 3: 8}
-"""X-ray scans want patches with this side, by their number of axes, since streaks cross the whole image."""
+"""The side of a patch for X-ray scans, whose streak artefacts cross the whole image."""
 
 ALIASED_SHIFTS = 4
-"""Aliasing in MRI is like noise, and wants small patches. Shifts hide their borders."""
+"""The shifted patch grids for MRI. Its aliasing wants small patches, whose borders the shifts hide."""
 
 
 def with_defaults(method: Method, scan: ScanInfo) -> Method:
-    """Fill in all but the weights."""
+    """Return the method with all its settings filled in for this scan, except the weights."""
     usual = DEFAULT_METHODS if method.weight == "auto" else WEIGHTED_METHODS
     name = usual[scan.modality] if method.name == "auto" else method.name
-    if model := method.model:
+    model = method.model
+    if model is not None:
         name = model.first_method(method.name)
         model = model.tried_on(scan.sequence_shape, scan.dtype)
     entry = CATALOGUE[name]
     aliased = scan.modality == "MRI"
     small = entry.small_patches or aliased
     own = {key: default for key, (default, _) in entry.parameters.items() if getattr(method, key) is None}
+    patches = SMALL_PATCH if small else LARGE_PATCH
     return replace(
         method,
         **own,
         name=name,
         model=model,
         levels=method.levels or entry.levels or (1 if small else 2),
-        patch=method.patch or (SMALL_PATCH if small else LARGE_PATCH)[len(scan.sequence_shape) - 1],
+        patch=method.patch or patches[len(scan.sequence_shape) - 1],
         shifts=method.shifts or (ALIASED_SHIFTS if aliased else 1),
         span=method.span or SPAN,
         periodic=scan.periodic if method.periodic is None else method.periodic,
@@ -53,7 +55,7 @@ def rival(method: Method, scan: ScanInfo) -> str | None:
 
 
 def in_own_units(method: Method, scan: ScanInfo) -> Method:
-    """Apply `weight_scale`. Weights scale as the image does."""
+    """Return the method with `weight_scale` applied to its weights, which scale as the image does."""
     if method.weight_scale is None:
         return method
     factor = method.weight_scale * scan.pixel_size

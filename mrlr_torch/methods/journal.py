@@ -13,23 +13,24 @@ from mrlr_torch.solvers.loop import History
 
 
 class Watch(NamedTuple):
-    """It ends a solve after `least` iterations, as soon as an error moves by less than the share `gain`."""
+    """A stopping rule: after `least` iterations, stop once `error` moves by less than the share `gain`."""
 
     error: Callable[[Tensor], Tensor]
     least: int
     gain: float
 
     def is_over(self, history: Mapping[str, list[float]]) -> bool:
+        """Return whether a solve whose history has the watched error as its objective is to stop."""
         *_, before, now = math.inf, *history["objective"]
         return history["iteration"][-1] >= self.least and abs(now - before) < self.gain * now
 
 
 class Journal:
-    """It remembers what the finished stages of a run gave, and offers snapshots of the stage under way.
+    """The record of what the finished stages of a run gave. It also offers snapshots of the stage under way.
 
     Args:
         saved: A snapshot of an earlier run with the same scan and method.
-        offer: It gets a snapshot every few iterations, to store or to ignore. It may raise to stop the run.
+        offer: Gets a snapshot every few iterations, to store or to ignore. It may raise to stop the run.
         in_place: The run may overwrite the tensors of both, so `offer` has to write or copy what it keeps.
     """
 
@@ -39,7 +40,8 @@ class Journal:
         offer: Callable[[dict[str, Tensor]], None] | None = None,
         in_place: bool = False,
     ) -> None:
-        saved, self._in_place = saved or {}, in_place or not (saved or offer)
+        self._in_place = in_place or not (saved or offer)
+        saved = saved or {}
         self._done = {key: value for key, value in saved.items() if key.startswith("done/")}
         self._unfinished = {key: value for key, value in saved.items() if key not in self._done}
         self._offer = offer or (lambda snapshot: None)
@@ -59,7 +61,7 @@ class Journal:
         return self[stage]
 
     def is_older(self, trials: str) -> bool:
-        """Return whether 0.2.0 began these numbered stages, which then have to end as they would have."""
+        """Return whether these numbered stages had been begun when this was first asked. `compat` asks."""
         return bool(self.once(f"{trials} of 0.2.0", lambda: torch.tensor(f"{trials} 1" in self)))
 
     def hold(self, name: str, state: State | None) -> None:
@@ -67,9 +69,8 @@ class Journal:
         prefix = f"done/{name}/"
         self._done = {key: value for key, value in self._done.items() if not key.startswith(prefix)}
         if state is not None:
-            self._done |= {
-                prefix + key: value for key, value in _pack(state._replace(estimate=state.x)).items()
-            }
+            packed = _pack(state._replace(estimate=state.x))
+            self._done |= {prefix + key: value for key, value in packed.items()}
 
     def held(self, name: str) -> State:
         """Return what `hold` has kept."""
@@ -109,11 +110,10 @@ class Journal:
             if callback and callback(whole(result)):
                 return True
             if not result.converged and result.iterations < iterations:
-                rows = whole(result).history.items()
-                own = _pack(result.state) | {
-                    f"history/{k}": torch.tensor(v, dtype=torch.float64) for k, v in rows
-                }
-                self._offer(self._done | {f"{stage}/{key}": v for key, v in own.items()})
+                unfinished = _pack(result.state)
+                for key, values in whole(result).history.items():
+                    unfinished[f"history/{key}"] = torch.tensor(values, dtype=torch.float64)
+                self._offer(self._done | {f"{stage}/{key}": value for key, value in unfinished.items()})
             return False
 
         options |= {"iterations": iterations, "callback": offer, "in_place": self._in_place}

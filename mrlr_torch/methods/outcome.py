@@ -1,9 +1,9 @@
-"""An outcome is the result of a whole reconstruction."""
+"""The outcome of a whole reconstruction, and its residual."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,13 +11,17 @@ from torch import Tensor
 from mrlr_torch.corrections.choice import CORRECTIONS, forced
 from mrlr_torch.methods.motion.mechanics import strain_of
 from mrlr_torch.methods.settings import Method
+from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan import BaseScan
 
+_ARRAY_ATTRIBUTES = ("motion", "displacement", "event_time")
+"""The further arrays that are attributes of an `Outcome`."""
+
 
 class Residual(NamedTuple):
-    """It says how the data that an image predicts differ from the corrected data, with the rays' weights.
+    """How the data that an image predicts differ from the corrected data, with the rays' weights.
 
     Attributes:
         misfit, size: The sum of the squares of each frame's differences, and of its data.
@@ -30,36 +34,38 @@ class Residual(NamedTuple):
 
     @staticmethod
     def of(scan: BaseScan, predicted: Tensor, row: int | None = None) -> "Residual":
+        """Return the residual of `predicted` data. The picture shows this `row`, or else the middle one."""
         differences = scan.weigh(predicted - scan.data)
         picture = differences
         if picture.is_complex():
             picture = torch.linalg.vector_norm(picture, dim=1) if picture.ndim > 3 else picture.abs()
-        picture = (
-            picture.flatten(2, -2)
-            if picture.ndim > 3
-            else picture[(slice(None), *[None] * (3 - picture.ndim))]
-        )
-        if picture.ndim == 4:
+        while picture.ndim < 3:
+            picture = picture[:, None]
+        if picture.ndim > 3:
+            picture = picture.flatten(2, -2)
             picture = picture[:, :, picture.shape[2] // 2 if row is None else row].clone()
         return Residual(square_norm(differences, 1), square_norm(scan.weigh(scan.data), 1), picture)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """This is what `run` returns.
+    """The frames that `run` has made, with all else that it has found.
 
     Attributes:
         image: The sequence, `(T, H, W)` or `(T, D, H, W)`.
         converged: Whether the last solve met its stopping rule.
         history: The last solve's history, as in `Result`.
-        method: It has every choice filled in. Running it gives the same image without the search.
+        method: The method with every choice filled in. Running it gives the same image without the search.
         motion: From the method "motion", `(T, ndim, *space)`: the point whose mean position is pixel p lies
             at p + motion[t] in frame t, in pixels along each axis. `operators.Warp` takes it.
         scan: What the image explains, if corrections made that differ from the scan that was given.
         event_time: From the method "events", `space`: when each voxel first changes, in seconds or else in
             views. It is NaN where nothing changes.
-        displacement: From "motion", shaped like `motion`: the point at pixel p in the still scan before, or
-            else in the first frame, lies at p + displacement[t] in frame t. It is None after a fallback.
+        displacement: From "motion", shaped like `motion`: the point at pixel p in the reference scan before,
+            or else in the first frame, lies at p + displacement[t] in frame t. It is None after a fallback.
+        verdicts: Each paired test on held-out views that decided something: its `question`, `challenger` and
+            `incumbent`, the challenger's `gain` with its `standard_error`, and whether it `won`.
+        extras: The arrays of another package's method, by name. `fields` has them with those above.
     """
 
     image: Tensor
@@ -70,43 +76,51 @@ class Outcome:
     scan: Any = None
     event_time: Tensor | None = None
     displacement: Tensor | None = None
+    verdicts: tuple[PairedTest, ...] = ()
+    extras: Mapping[str, Tensor] | None = None
+
+    def with_arrays(self, arrays: Mapping[str, Any]) -> Self:
+        """Return the outcome with a method's further arrays, by their names in a result."""
+        named = {name: array for name, array in arrays.items() if name in _ARRAY_ATTRIBUTES}
+        others = {name: array for name, array in arrays.items() if name not in named}
+        return replace(self, **named, extras=others or None)
 
     @cached_property
     def strain(self) -> Tensor | None:
-        """This is the Green–Lagrange strain of `displacement`, as `(T, ndim, ndim, *space)`."""
+        """The Green–Lagrange strain of `displacement`, as `(T, ndim, ndim, *space)`."""
         if self.displacement is None:
             return None
         return torch.from_numpy(fetch(strain_of(self.displacement))).to(self.device)
 
     @property
     def notes(self) -> dict[str, str]:
-        """They say what each correction did, by its name, and under "warning" why the image is in doubt.
+        """What each correction did, by its name, and under "warning" why the image is in doubt.
 
-        Under "motion" it says why that method was given up, if it was.
+        A method that was given up for its fallback has the reason under its name.
         """
         return dict(self.scan.notes) if self.scan else {}
 
     def fields(self) -> dict[str, Any]:
-        """Return the arrays that it has besides the frames, by their names in a result."""
-        arrays: dict[str, Any] = {
-            name: getattr(self, name) for name in ("motion", "displacement", "event_time")
-        }
+        """Return the arrays besides the frames, by their names in a result."""
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAY_ATTRIBUTES}
         arrays["strain"] = None if self.displacement is None else strain_of(self.displacement)
+        arrays |= self.extras or {}
         return {name: array for name, array in arrays.items() if array is not None}
 
     @property
     def device(self) -> str:
-        """The image was made on this device."""
+        """The device on which the image was made."""
         return str(self.image.device)
 
     def residual(self, scan: Any) -> Residual:
-        """This is the residual against the scan that the image was made from."""
+        """Return the residual against the `scan` that the image was made from."""
         scan = self.scan or scan
         return Residual.of(scan, scan.operator(self.method.backend)(self.image))
 
     def record(self, others: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Return this image's settings, by key and after any `others`, with what was corrected."""
         insisted = forced(self.method.corrections)
-        made = ",".join("force-" * (n in insisted) + n for n in CORRECTIONS if n in self.notes) or "none"
+        names = [name for name in CORRECTIONS if name in self.notes]
+        made = ",".join(f"force-{name}" if name in insisted else name for name in names) or "none"
         facts = {"corrections": made, "device": self.device, "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}

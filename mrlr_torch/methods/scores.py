@@ -22,6 +22,7 @@ DECIMALS = {"error": 4, "PSNR": 2, "SSIM": 3, "HaarPSI": 3}
 """A table shows each score with this many decimals."""
 
 SSIM_WINDOW = 11
+"""The side of the window of SSIM, in pixels. A smaller image gets no such score."""
 
 MOST_COMPARED = 1 << 23
 """In a volume sequence with more pixels than this, SSIM and HaarPSI look at evenly spaced slices."""
@@ -31,7 +32,7 @@ COMPARED_AT_ONCE = 1 << 16
 
 
 class Errors(NamedTuple):
-    """These are an image's errors against its reference.
+    """An image's errors against its reference.
 
     Attributes:
         misfit, size: The sum of the squares of each frame's differences, and of its reference.
@@ -45,6 +46,7 @@ class Errors(NamedTuple):
 
     @staticmethod
     def of(image: Sliceable, reference: Sliceable) -> "Errors":
+        """Return the errors of a sequence, which is read a block at a time."""
         sums = torch.zeros(2, image.shape[0], dtype=torch.float64)
         ends = []
         for index in blocks(image.shape):
@@ -84,6 +86,7 @@ def against_reference(image: Sliceable, reference: Sliceable) -> dict[str, float
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
+    """Warn if the last solve ran out of iterations."""
     if not outcome.converged:
         method = outcome.method
         log.warning(
@@ -100,13 +103,12 @@ def _similarities(image: Sliceable, reference: Sliceable, errors: Errors) -> Ten
     places = [[slice(n, n + 1) for n in place] for place in product(range(frames), *layers)]
     values = []
     step = max(1, COMPARED_AT_ONCE // (height * width))
-    for some in (places[first : first + step] for first in range(0, len(places), step)):
+    for first in range(0, len(places), step):
+        some = places[first : first + step]
         ours, theirs = (torch.cat([_part(array, *place) for place in some]) for array in (image, reference))
-        values.append(
-            torch.stack(
-                [metrics.ssim(ours, theirs, errors.span), metrics.haarpsi(ours, theirs, peak=errors.peak)]
-            )
-        )
+        ssim = metrics.ssim(ours, theirs, errors.span)
+        haarpsi = metrics.haarpsi(ours, theirs, peak=errors.peak)
+        values.append(torch.stack([ssim, haarpsi]))
     return torch.cat(values, 1).flatten(1).mean(1)
 
 

@@ -1,4 +1,4 @@
-"""These settings describe a reconstruction. The command line imports this, so it imports no torch."""
+"""The settings of a reconstruction. The command line imports this module, so it imports no torch."""
 
 import math
 import re
@@ -27,18 +27,33 @@ def declared() -> dict[str, tuple[Any, str]]:
     """Return the default and the help of each setting that only some methods have."""
     found: dict[str, tuple[Any, str]] = {}
     for entry in CATALOGUE.values():
-        found |= {key: (None, "a further weight") for key in entry.weights if key != "weight"}
-        found |= {k: about for k, about in entry.parameters.items() if k not in Method.__dataclass_fields__}
+        found |= {
+            key: (None, "the weight of a further term of the prior")
+            for key in entry.weights
+            if key != "weight"
+        }
+        for key, about in entry.parameters.items():
+            if key not in Method.__dataclass_fields__:
+                found[key] = about
     return found
 
 
 def lacking(name: str) -> set[str]:
-    """Return those of them that a method does not have. `auto` is checked again once it is chosen."""
+    """Return the `declared` settings that a method does not have. `auto` lacks none until it is chosen."""
     if name not in ("auto", *CATALOGUE):
         load_plugins()
     if require_choice("method", name, choices()["name"]) == "auto":
         return set()
     return declared().keys() - {*CATALOGUE[name].weights, *CATALOGUE[name].parameters}
+
+
+def require_corrections(corrections: str) -> None:
+    """Refuse a choice of corrections that names one which neither this package nor a plugin has."""
+    try:
+        choice.allowed(corrections)
+    except InputError:
+        load_plugins()
+        choice.allowed(corrections)
 
 
 def setting(default: Any, help: str, metavar: str | None = None) -> Any:
@@ -48,7 +63,7 @@ def setting(default: Any, help: str, metavar: str | None = None) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """It names a method with its weights and its solver, for `run`. None leaves a setting to the method.
+    """A method with its weights and its solver, for `run`. None leaves a setting to the method.
 
     The parameters that a method declares for itself are further keywords and attributes.
 
@@ -60,63 +75,84 @@ class Method:
         "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr or tv for MRI"
     )
     model: Any = setting(None, "a trained network, which save_network has written", "FILE")
-    before: Any = setting(None, "a still scan from before the series, or a finished image of it", "FILE")
-    after: Any = setting(None, "the same from after the series", "FILE")
+    before: Any = setting(None, "a reference scan from before the series, or a finished image of it", "FILE")
+    after: Any = setting(None, "a reference scan from after the series, or a finished image of it", "FILE")
     weight: Any = setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
     tv_weight: float | None = setting(None, "the weight of total variation in space")
     time_weight: float | None = setting(None, "the weight of differences in time")
-    sparse_weight: float | None = setting(None, "the weight of the sparse part of lps")
+    sparse_weight: float | None = setting(None, "the weight of the sparse part")
     weight_scale: float | None = setting(
         None, "the weights are meant for this many times attenuation per pixel"
     )
-    wavelet: str = setting("db3", "an orthogonal wavelet")
-    levels: int | None = setting(None, "wavelet levels")
-    patch: Any = setting(None, "N or HxW; MRLR also takes a list, one a level and the approximation last")
+    wavelet: str = setting("db3", "the wavelet, which has to be orthogonal")
+    levels: int | None = setting(None, "the number of wavelet levels")
+    patch: Any = setting(
+        None,
+        "the size of a low-rank patch, N or HxW; MRLR also takes one for each level, the approximation last",
+    )
     shifts: int | None = setting(None, "average over this many shifted patch grids")
     span: int | None = setting(None, "the most frames in a patch")
-    isotropic: bool = setting(True, "isotropic spatial TV")
+    isotropic: bool = setting(True, "make total variation in space isotropic")
     periodic: bool | None = setting(None, "the first frame follows the last; the default with --phases")
     nonnegative: bool | None = setting(None, "keep the image at 0 or above; the default for X-ray scans")
     huber: float | None = setting(None, "a residual beyond this size counts linearly, so outliers pull less")
-    solver: str = setting("pdhg", "the solver")
-    iterations: int = setting(1000, "the most iterations")
+    solver: str = setting("pdhg", "the primal-dual solver")
+    iterations: int = setting(1000, "the most iterations of the last solve")
     stop: str = setting("residual", "the stopping rule")
     tolerance: float | None = setting(None, "the tolerance of the stopping rule")
-    backend: str = setting("auto", "the projector")
+    backend: str = setting("auto", "the implementation of the projector")
     corrections: str = setting("auto", choice.HELP)
     own: tuple[tuple[str, Any], ...] = field(default=(), repr=False)
 
     def __getattr__(self, key: str) -> Any:
-        if key.startswith("_") or key not in (own := dict.fromkeys(declared()) | dict(self.own)):
+        own = {} if key.startswith("_") else dict.fromkeys(declared()) | dict(self.own)
+        if key not in own:
             raise AttributeError(f"no method has the setting {key!r}")
         return own[key]
 
     def __post_init__(self) -> None:
-        unfit = lacking(self.name)
+        self._check_names()
+        self._check_declared()
+        self._check_numbers()
+        if self.patch is not None:
+            object.__setattr__(self, "patch", _sizes(self.patch))
+
+    def _check_names(self) -> None:
+        if self.name not in choices()["name"]:
+            load_plugins()
         for key, allowed in choices().items():
             require_choice("method" if key == "name" else key, getattr(self, key), allowed)
-        choice.allowed(self.corrections)
+        require_corrections(self.corrections)
         if self.name == NETWORK and self.model is None:
             raise InputError("the method network needs a trained one; give its file with --model")
+
+    def _check_declared(self) -> None:
+        """Check the settings that only some methods have."""
+        if self.name != "auto" and (taken := CATALOGUE[self.name].parameters.keys() & vars(self)):
+            raise InputError(f"the method {self.name} declares {min(taken)!r}, which is already a setting")
+        unfit = lacking(self.name)
+        for key, (default, _) in declared().items():
+            value = getattr(self, key)
+            if value is None:
+                continue
+            if key in unfit:
+                raise InputError(f"the method {self.name} has no {key}")
+            if default is None:  # a weight
+                require_number(key, value, least=0)
+            elif type(default) is float:
+                require_number(key, value, least=-math.inf)
+            elif type(value) is not type(default):
+                raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
+            if self.name != "auto" and key in CATALOGUE[self.name].choices:
+                require_choice(key, value, CATALOGUE[self.name].choices[key])
+
+    def _check_numbers(self) -> None:
         if isinstance(self.weight, str):
             if self.weight != "auto":
                 raise InputError(f"the weight must be a number or 'auto', not {self.weight!r}")
         else:
             for weight in self.weight if isinstance(self.weight, list | tuple) else [self.weight]:
                 require_number("the weight", weight, least=0)
-        if self.name != "auto" and (taken := CATALOGUE[self.name].parameters.keys() & vars(self)):
-            raise InputError(f"the method {self.name} declares {min(taken)!r}, which is already a setting")
-        for key, (default, _) in declared().items():
-            if (value := getattr(self, key)) is None:
-                continue
-            if key in unfit:
-                raise InputError(f"the method {self.name} has no {key}")
-            if default is None or type(default) is float:
-                require_number(key, value, least=0 if default is None else -math.inf)
-            elif type(value) is not type(default):
-                raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
-        if (sudden := dict(self.own).get("sudden")) is not None:
-            require_choice("sudden", sudden, ("auto", "always", "never"))
         if self.tolerance is not None:
             require_number("tolerance", self.tolerance, least=0)
         for key in ("weight_scale", "huber"):
@@ -129,14 +165,13 @@ class Method:
                 require_count(key, getattr(self, key))
         require_within("wavelet levels", self.levels or 0, "give fewer with --levels")
         require_within("shifts", self.shifts or 0, "give fewer with --shifts")
-        if self.patch is not None:
-            object.__setattr__(self, "patch", _sizes(self.patch))
 
     @property
     def needs_pilot(self) -> bool:
-        """It is true if the weights are searched for, or the network is tried, on one piece of a scan."""
-        open_choice = self.weight == "auto" or dict(self.own).get("sudden") == "auto"
-        return CATALOGUE[self.name].iterative and (open_choice or self.model is not None)
+        """Whether something is tried on one piece of a scan: a setting that is "auto", or a network."""
+        open_weight = self.weight == "auto" and bool(CATALOGUE[self.name].weights)
+        open_parameter = any(isinstance(value, str) and value == "auto" for _, value in self.own)
+        return open_weight or open_parameter or self.model is not None
 
     @property
     def label(self) -> str:
@@ -144,16 +179,21 @@ class Method:
         return self.name if self.model is None or self.name == NETWORK else f"{self.name}+{NETWORK}"
 
     @property
+    def references(self) -> dict[str, Any]:
+        """The reference scans that are given, under "before" and "after"."""
+        given = {"before": self.before, "after": self.after}
+        return {name: source for name, source in given.items() if source is not None}
+
+    @property
     def stills(self) -> dict[str, Any]:
-        """It has those of `before` and `after` that are given."""
-        return {name: still for name in ("before", "after") if (still := getattr(self, name)) is not None}
+        """Another name for `references`."""
+        return self.references
 
     def by_key(self) -> dict[str, Any]:
         """Return the settings that have a value, as a config would give them."""
         values = self.every_key() | {"model": self.model and str(self.model)}
-        values |= {
-            k: str(v) if isinstance(v, str | PathLike) else "in memory" for k, v in self.stills.items()
-        }
+        for name, source in self.references.items():
+            values[name] = str(source) if isinstance(source, str | PathLike) else "in memory"
         return {key: spell(value) for key, value in values.items() if value is not None}
 
     def renamed(self, name: str) -> "Method":
@@ -163,8 +203,8 @@ class Method:
 
     def every_key(self) -> dict[str, Any]:
         """Return all the settings as they are held, with None for those that are left to the method."""
-        values = {"method" if f.name == "name" else f.name: getattr(self, f.name) for f in fields(self)[:-1]}
-        return values | dict(self.own)
+        common = [each.name for each in fields(self) if each.name not in ("name", "own")]
+        return {"method": self.name} | {key: getattr(self, key) for key in common} | dict(self.own)
 
 
 def _with_own_keywords(init: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A trial solves on most of a scan, and is judged by how well it predicts the rest."""
+"""A trial solves on most of a scan with some weights, and is scored by how well it predicts the rest."""
 
 import logging
 import math
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal, Watch
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.validation import HeldOut, Score, scores_once, split, wins
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.scan import BaseScan
 from mrlr_torch.solvers import Problem, Result, State
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 TOLERANCE = 5e-3
 """A trial that runs to its end stops at this tolerance, since trials only have to be ranked."""
 
-ITERATIONS = 200
+MOST_ITERATIONS = 200
 """A trial makes at most this many iterations."""
 
 FIRST_ITERATIONS = 30
@@ -30,91 +30,123 @@ FIRST_ITERATIONS = 30
 LATER_ITERATIONS = 10
 """Each later trial goes on from the best so far, and makes at least this many iterations."""
 
-GAIN = 3e-3
+STILL_MOVING = 3e-3
 """A trial makes more than its least iterations while each check moves its error by this share."""
+
+MARGIN = 2e-3
+"""Other weights have to lower the error by this share, which is about how exactly a trial is solved."""
 
 NOISE_FLOOR = 2e-3
 """The noise counts as at least this share of the data's size, since no model is exact."""
 
 
 class Trials:
-    """Call it with weights for the error on the held-out data. The journal keeps each under `label N`.
+    """The trials of one search. Calling it with weights makes the next one, and returns its score.
+
+    Args:
+        setup: What is solved.
+        method: The method, whose open weights each trial fills in.
+        label: The journal keeps trial N under "label N", and the best one's state under "label".
+        journal: The run's journal.
+        progress: Show a progress bar for each trial.
+        title: What the verdicts call the method, if not by its name.
 
     Attributes:
-        held: None if the scan has too little data to hold any out.
+        kept: The part of the scan that the trials see.
+        held: The part that scores them, or None if the scan has too little data to hold any out.
+        best: The lowest score so far.
         noise_level: How much of the data's noise reaches a pixel in a gradient step, which is the scale
             of a useful weight.
     """
 
-    held: BaseScan | None
+    held: HeldOut | None
 
     def __init__(
-        self, subject: Subject, method: Method, label: str, journal: Journal, progress: bool
+        self,
+        setup: ProblemSetup,
+        method: Method,
+        label: str,
+        journal: Journal,
+        progress: bool,
+        title: str = "",
     ) -> None:
+        self.setup = setup
         self.method = method
         self.label = label
         self.journal = journal
         self.progress = progress
-        kept, held = subject.scan.hold_out() or (subject.scan, None)
-        self.held = held and held.compacted()
-        self.problem = subject.pose(method, kept)
-        self.kept = kept
-        self.subject = subject
+        self.title = title or method.name
+        self.kept, self.held = split(setup.scan, method.backend) or (setup.scan, None)
+        self.problem = setup.pose(method, self.kept)
+        self.noise_level = _noise_level(self.problem, setup.noise or setup.scan.noise())
         self.count = 0
-        self.predict = (self.held or kept).operator(method.backend)
-        self.least = math.inf
-        self.best_weights = torch.ones(())
-        data = self.problem.misfit.data
-        deviation = subject.noise or subject.scan.noise()
-        floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
-        pull = self.problem.fit.operator.adjoint(
-            seeded_noise(data) * (deviation * self.problem.factor).maximum(floor)
-        )
-        self.noise_level = float((square_norm(pull) / pull.numel()).sqrt())
+        self.best = Score("no trial", math.inf)
+        self._best_weights = torch.ones(())
 
-    def __call__(self, weights: dict[str, Any]) -> float:
+    def __call__(self, weights: dict[str, Any]) -> Score:
         self.count += 1
         stage = f"{self.label} {self.count}"
-        posed = self.subject.with_prior(self.problem, replace(self.method, **weights))
-        own = torch.stack([term.weight.mean() for term in posed.penalties])
-        error = float(self.journal.once(stage, lambda: self._attempt(stage, posed, own)))
-        log.debug("%s: %s predicts the held-out data within %.5f", stage, weights, error)
-        if error < self.least:
-            self.least = error
-            self.best_weights = own
-        return error
+        name = ", ".join(f"{key} {weight:g}" for key, weight in weights.items())
+        posed = self.setup.with_prior(self.problem, replace(self.method, **weights))
+        term_weights = torch.stack([term.weight.mean() for term in posed.penalties])
+        [score] = scores_once(
+            self.journal, stage, [name], lambda: [self._attempt(stage, posed, term_weights)]
+        )
+        log.debug("%s: %s predicts the held-out data within %.5f", stage, name, score.error)
+        if score.error < self.best.error:
+            self.best = score
+            self._best_weights = term_weights
+        return score
+
+    def is_better(self, challenger: Score, incumbent: Score) -> bool:
+        """Return whether one trial wins the paired test against another."""
+        return wins(
+            self.journal, f"the weights of {self.title}", challenger, incumbent, MARGIN, in_search=True
+        )
 
     def close(self) -> None:
         """Let go of the best trial's state."""
         self.journal.hold(self.label, None)
 
-    def _attempt(self, stage: str, posed: Problem, weights: Tensor) -> Tensor:
-        assert self.held is not None
-        judge = self.held.judge()
+    def _attempt(self, stage: str, posed: Problem, term_weights: Tensor) -> Score:
+        """Solve one trial, and keep its state if it is the best so far."""
+        held = self.held
+        assert held is not None
         least = FIRST_ITERATIONS
-        start: State | Tensor | None = self.subject.first_image(self.method)
+        start: State | Tensor | None = self.setup.first_image(self.method)
         if self.count > 1:
-            start = _rescaled(self.journal.held(self.label), (weights / self.best_weights).nan_to_num(1))
+            factors = (term_weights / self._best_weights).nan_to_num(1)
+            start = _rescaled(self.journal.held(self.label), factors)
             least = LATER_ITERATIONS
-        watch = Watch(lambda image: judge(self.predict(image)).nan_to_num(), least, GAIN)
+        judge = held.scan.judge()
+        watch = Watch(lambda image: judge(held.operator(image)).nan_to_num(), least, STILL_MOVING)
         result = self._solve(stage, posed, start, watch)
-        error = torch.tensor(result.history["objective"][-1], dtype=torch.float64)
-        if self.count == 1 or error < self.least:
+        error = result.history["objective"][-1]
+        if self.count == 1 or error < self.best.error:
             self.journal.hold(self.label, result.state)
-        return error
+        return replace(held.score(stage, result.image), error=error)
 
     def _solve(self, stage: str, posed: Problem, start: Any, watch: Watch | None = None) -> Result:
-        limit = min(self.method.iterations, ITERATIONS)
+        limit = min(self.method.iterations, MOST_ITERATIONS)
         bar = self.progress and stage
         return self.journal.solve_watched(
             watch, stage, posed, limit, start, tolerance=TOLERANCE, progress=bar
         )
 
 
+def _noise_level(problem: Problem, deviation: float) -> float:
+    """Return the standard deviation that noise in the data gives a pixel of the data term's gradient."""
+    data = problem.misfit.data
+    floor = NOISE_FLOOR * (square_norm(data) / data.numel()).sqrt()
+    noise = seeded_noise(data) * (deviation * problem.factor).maximum(floor)
+    gradient = problem.fit.operator.adjoint(noise)
+    return float((square_norm(gradient) / gradient.numel()).sqrt())
+
+
 def _rescaled(state: State, factors: Tensor) -> State:
     """Return a start for weights with these factors. A penalty's dual is in proportion to its weight."""
-    data, *others = state.duals
-    duals = data.clone(), *(dual * factor for dual, factor in zip(others, factors, strict=True))
+    of_data, *of_penalties = state.duals
+    duals = of_data.clone(), *(dual * factor for dual, factor in zip(of_penalties, factors, strict=True))
     balance = factors.log().mean().exp().sqrt()
     steps = torch.cat([state.steps[:1] / balance, state.steps[1:] * balance])
     return state._replace(duals=duals, steps=steps, iteration=0)

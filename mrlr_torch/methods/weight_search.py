@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.preflight import sample_terms
-from mrlr_torch.methods.reference_scans import START
+from mrlr_torch.methods.line_search import directions, minimise
+from mrlr_torch.methods.problem_setup import ProblemSetup, sample_terms
+from mrlr_torch.methods.reference_scans import FIRST_FACTORS
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.static_check import distrust
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.static_check import doubt_about_frames
 from mrlr_torch.methods.trials import Trials
+from mrlr_torch.methods.validation import Score, wins
 from mrlr_torch.scan import BaseScan, Scan
 
 log = logging.getLogger(__name__)
@@ -32,23 +33,30 @@ CAUTION = 1.75
 finest noise, so they favour weights on the low side. The weight in time gets no such factor: frames that
 lack some of their views already lean too much on their neighbours."""
 
-INDIFFERENCE = 2e-3
-"""A trial is no better for an error that is lower by less than this share."""
-
 TRADE = torch.tensor([-1.0, 1.0])
 """Two priors within a frame stand in for each other, so the error has a valley that runs this way."""
 
-DENSE = 1.0
+DENSE_VIEWS = 1.0
 """With this many views a frame for each pixel across, a held-out view has neighbours that share its aliasing.
 An image that rings then predicts it best, so the weights stay at least at those that the noise suggests."""
 
 
 class Choice(NamedTuple):
-    """It has a method with all its weights, and the best trial's error, which is infinite without one."""
+    """The end of a search.
+
+    Attributes:
+        method: The method with all its weights.
+        best: The best trial's score, or None if no trial was made.
+        warning: Why the frames of this method are not to be trusted, if they are not.
+    """
 
     method: Method
-    error: float = math.inf
+    best: Score | None = None
     warning: str | None = None
+
+    def score(self, name: str | None = None) -> Score:
+        """Return the best trial's score under a name, or else the method's. It is infinite without trials."""
+        return replace(self.best or Score("", math.inf), name=name or self.method.name)
 
     def taken(self) -> Method:
         """Return the method, and give any warning about what it makes of the scan."""
@@ -57,8 +65,8 @@ class Choice(NamedTuple):
         return self.method
 
 
-def with_weights(
-    subject: Subject,
+def choose_weights(
+    setup: ProblemSetup,
     method: Method,
     journal: Journal,
     progress: bool,
@@ -67,72 +75,120 @@ def with_weights(
 ) -> Choice:
     """Fill in the open weights: by a search, or in proportion to a main weight that is given.
 
-    `first` has factors on the weights of the first trial. With a `budget` of 0 those are the choice.
-    Still scans are left out if the frames predict held-out data better without them.
+    Reference scans are given up if the frames predict the held-out views better without them.
+
+    Args:
+        setup: What is solved.
+        method: The method, with its defaults filled in.
+        journal: The run's journal, which keeps the trials and their verdicts.
+        progress: Show progress bars.
+        first: Factors on the usual weights, for the first trial.
+        budget: The most trials. With 0, the weights of the first trial are taken untried.
     """
-    if not (subject.stills and method.stills and method.weight == "auto"):
-        return _search(subject, method, journal, progress, first, budget)
-    guided = _search(subject, method, journal, progress, first or START, budget, " with stills")
-    if guided.error == math.inf:
+    if method.weight != "auto":
+        return Choice(in_proportion(method, setup.scan.sequence_shape))
+    if not setup.references_for(method):
+        return _search(Trials(setup, method, f"{method.name} trial", journal, progress), first, budget)
+
+    label = f"{method.name} with stills trial"  # checkpoints have the trials under this name
+    title = f"{method.name} with reference scans"
+    guided = _search(Trials(setup, method, label, journal, progress, title), first or FIRST_FACTORS, budget)
+    if guided.best is None:
         return guided
-    plain = _search(subject, replace(method, before=None, after=None), journal, progress, first, budget)
-    if guided.error <= plain.error:
+    plain = choose_weights(setup, replace(method, before=None, after=None), journal, progress, first, budget)
+    question = f"whether {method.name} uses the reference scans"
+    if not wins(journal, question, plain.score("without them"), guided.score("with them")):
         return guided
     doubt = (
-        "the still scans do not help to predict held-out views, so they are not used; "
+        "the reference scans do not help to predict held-out views, so they are not used; "
         "if the sample moves, try --method motion"
     )
     return plain._replace(warning="; ".join(filter(None, (doubt, plain.warning))))
 
 
-def _search(
-    subject: Subject,
-    method: Method,
-    journal: Journal,
-    progress: bool,
-    first: Mapping[str, float] | None,
-    budget: int,
-    label: str = "",
-) -> Choice:
-    shape = subject.scan.sequence_shape
-    if method.weight != "auto":
-        return Choice(in_proportion(method, shape))
-    trials = Trials(subject, method, f"{method.name}{label} trial", journal, progress)
-    units = open_weights(method, shape)
+def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> Choice:
+    """Return the weights that these trials find. `first` and `budget` are as in `choose_weights`."""
+    method = trials.method
+    scan = trials.setup.scan
     if trials.held is None or trials.noise_level == 0:
         log.warning("there is too little data to hold any out, so the weights follow its noise alone")
-        return Choice(_scaled(method, units, trials.noise_level))
-    tied = CATALOGUE[method.name].tied
-    older = journal.is_older(trials.label)
-    bounded = first is None and _is_dense(subject.scan) and not older
-    first = first or {key: 1 / CAUTION for key in units if key != "time_weight"}
-    units = {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in units.items()}
-    best = torch.zeros(len(units))
+        return Choice(_scaled(method, open_weights(method, scan.sequence_shape), trials.noise_level))
+
+    units = first_units(method, scan.sequence_shape, first)
+    powers = torch.zeros(len(units))
     if budget:
-        ways = directions(len(units))[: len(units.keys() - tied.keys())]
-        if len(ways) == 2 and "time_weight" not in units and not older:
+        ways = free_directions(method, units)
+        if len(ways) == 2 and "time_weight" not in units:
             ways[1:] = TRADE, ways[0]
-        best = minimise(lambda powers: trials(weights_at(powers, units, trials)), ways, budget, INDIFFERENCE)
-    if bounded:
-        best = best.where(torch.tensor([key == "time_weight" for key in units]), best.relu())
-    warning = distrust(trials) if budget > 1 else None
+        powers = minimise(lambda at: trials(weights_at(at, units, trials)), ways, budget, trials.is_better)
+    if first is None and _is_dense(scan):
+        in_time = torch.tensor([key == "time_weight" for key in units])
+        powers = powers.where(in_time, powers.relu())
+    warning = doubt_about_frames(trials) if budget > 1 else None
     trials.close()
-    return Choice(replace(method, **weights_at(best, units, trials, CAUTION)), trials.least, warning)
+    chosen = replace(method, **weights_at(powers, units, trials, CAUTION))
+    return Choice(chosen, trials.best if trials.count else None, warning)
+
+
+def first_units(
+    method: Method, shape: tuple[int, ...], first: Mapping[str, float] | None
+) -> dict[str, float]:
+    """Return the open weights of the first trial, for noise of unit variance in each pixel.
+
+    Without `first` factors they are as much lower than the usual ones as `CAUTION` raises them in the end.
+    """
+    usual = open_weights(method, shape)
+    first = first or {key: 1 / CAUTION for key in usual if key != "time_weight"}
+    tied = CATALOGUE[method.name].tied
+    return {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in usual.items()}
+
+
+def free_directions(method: Method, units: Mapping[str, float]) -> list[Tensor]:
+    """Return the directions of the search: one for each open weight that is not tied to the main one."""
+    free = units.keys() - CATALOGUE[method.name].tied.keys()
+    return directions(len(units))[: len(free)]
 
 
 def _is_dense(scan: BaseScan) -> bool:
     if not isinstance(scan, Scan):
         return False
     g = scan.geometry
-    return bool(scan.measured_views().sum() >= DENSE * g.frames * max(g.image_shape[-2:]))
+    return bool(scan.measured_views().sum() >= DENSE_VIEWS * g.frames * max(g.image_shape[-2:]))
+
+
+def weights_at(
+    powers: Tensor, units: dict[str, float], trials: Trials, caution: float = 1.0
+) -> dict[str, Any]:
+    """Return weights for the scan's noise, rounded as the log shows them.
+
+    Args:
+        powers: How many steps each weight lies above its unit.
+        units: The weights for noise of unit variance.
+        trials: The trials, which know the scan's noise.
+        caution: A factor on all weights but that in time.
+    """
+    weights = {}
+    for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
+        factor = 1 if key == "time_weight" else caution
+        weights[key] = float(f"{factor * trials.noise_level * unit * STEP**power:.3g}")
+    return weights
 
 
 def in_proportion(method: Method, shape: tuple[int, ...]) -> Method:
     """Fill in the open weights in their usual proportion to the main one, which is given."""
-    level = (
-        float(torch.tensor(method.weight, dtype=torch.float64).mean()) / proportions(method, shape)["weight"]
-    )
-    return _scaled(method, open_weights(method, shape), level)
+    main = float(torch.tensor(method.weight, dtype=torch.float64).mean())
+    return _scaled(method, open_weights(method, shape), main / proportions(method, shape)["weight"])
+
+
+def for_shape(method: Method, old: tuple[int, ...], new: tuple[int, ...]) -> Method:
+    """Return the method with its main weight adapted from one shape of the sequence to another.
+
+    Smaller matrices have smaller singular values, so they need a smaller threshold.
+    """
+    if old == new:
+        return method
+    factor = proportions(method, new)["weight"] / proportions(method, old)["weight"]
+    return replace(method, weight=(factor * torch.tensor(method.weight, dtype=torch.float64)).tolist())
 
 
 def open_weights(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
@@ -144,68 +200,11 @@ def open_weights(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
     """Return the method's weights in their usual balance, for noise of unit variance in each pixel."""
     usual = dict(CATALOGUE[method.name].weights)
-    usual["weight"] *= sample_terms(replace(method, weight=1.0), len(shape) - 1)[0].norm.noise_gain(shape)
+    main_term = sample_terms(replace(method, weight=1.0), len(shape) - 1)[0]
+    usual["weight"] *= main_term.norm.noise_gain(shape)
     return {key: unit for key, unit in usual.items() if key != "time_weight" or shape[0] > 1}
 
 
 def _scaled(method: Method, units: dict[str, float], level: float) -> Method:
     weights: dict[str, Any] = {key: level * unit for key, unit in units.items()}
     return replace(method, **weights)
-
-
-def weights_at(
-    powers: Tensor, units: dict[str, float], trials: Trials, caution: float = 1.0
-) -> dict[str, Any]:
-    """Return the weights that lie so many steps from these for unit noise, rounded as the log shows them."""
-    return {
-        key: float(
-            f"{(1 if key == 'time_weight' else caution) * trials.noise_level * unit * STEP**power:.3g}"
-        )
-        for (key, unit), power in zip(units.items(), powers.tolist(), strict=True)
-    }
-
-
-def directions(count: int) -> list[Tensor]:
-    """Return where to search: all weights together, the last alone, the first alone, and then the others."""
-    axes = torch.eye(count)
-    return [axes.sum(0), axes[-1], *axes[:-2]][:count]
-
-
-def minimise(
-    score: Callable[[Tensor], float], ways: list[Tensor], budget: int, indifference: float = 0.0
-) -> Tensor:
-    """Return where `walk` ends. Each coordinate is refined by the last walk that moved it."""
-    point, vertices = walk(score, ways, budget, indifference)
-    refinement = torch.zeros_like(point)
-    for direction, vertex in vertices:
-        refinement = refinement * (direction == 0) + direction * vertex
-    return point + refinement
-
-
-def walk(
-    score: Callable[[Tensor], float], ways: list[Tensor], budget: int, indifference: float
-) -> tuple[Tensor, list[tuple[Tensor, float]]]:
-    """From 0, walk downhill in whole steps along each direction in turn, with at most `budget` scores.
-
-    Return the best point and, for each walk that has bracketed the minimum, where a parabola places that.
-    """
-    point = torch.zeros_like(ways[0])
-    vertices = []
-    best = score(point)
-    budget = budget - 1
-    for direction in ways:
-        line = {0: best}
-        at = 0
-        while budget and (unseen := [n for n in (at - 1, at + 1) if n not in line]):
-            line[unseen[0]] = score(point + unseen[0] * direction)
-            budget = budget - 1
-            if line[unseen[0]] < (1 - indifference) * line[at]:
-                at = unseen[0]
-        point = point + at * direction
-        best = line[at]
-        below = line.get(at - 1, math.nan)
-        above = line.get(at + 1, math.nan)
-        if below + above > 2 * best:
-            vertex = (below - above) / (2 * (below + above - 2 * best))
-            vertices.append((direction, min(max(vertex, -0.5), 0.5)))
-    return point, vertices

@@ -82,4 +82,5 @@ def consecutive(numbers: NDArray) -> list[range]:
 
 
 def as_slice(numbers: range) -> slice:
+    """Return the slice that picks the same places as a range."""
     return slice(numbers.start, numbers.stop)

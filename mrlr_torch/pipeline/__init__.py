@@ -1,4 +1,4 @@
-"""One path leads from a scan to a result. `stages` has its steps, and importing this needs no torch."""
+"""The one path from a scan to a result, which `stages` lays out. Importing this package needs no torch."""
 
 from functools import partial
 

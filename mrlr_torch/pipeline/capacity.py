@@ -14,8 +14,10 @@ from mrlr_torch.limits import LIMITS
 from mrlr_torch.memory import allowance, available_memory, format_bytes
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.defaults import with_defaults
-from mrlr_torch.methods.preflight import DATA_COPIES, data_values, peak_copies, sample_terms
-from mrlr_torch.pipeline.devices import SHARERS
+from mrlr_torch.methods.footprint import DATA_COPIES, data_values
+from mrlr_torch.methods.problem_setup import sample_terms
+from mrlr_torch.methods.recipe import recipe_of
+from mrlr_torch.pipeline.devices import SHARERS_VARIABLE
 from mrlr_torch.priors import NuclearNorm
 from mrlr_torch.priors.named import SPAN
 from mrlr_torch.priors.spectrum import workspace
@@ -34,16 +36,17 @@ def free_bytes(device: torch.device) -> float:
         return available_memory()
     free, total = torch.cuda.mem_get_info(device)
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return min(free + idle, total / int(os.environ.get(SHARERS, 1)), allowance())
+    return min(free + idle, total / int(os.environ.get(SHARERS_VARIABLE, 1)), allowance())
 
 
 def memory_needed(scan: ScanInfo, method: Method, device: torch.device, shape: tuple[int, ...]) -> int:
     """Return about the peak bytes of a run that solves for a sequence of this `shape` in one piece."""
     method = with_defaults(method, scan)
-    values = peak_copies(method, shape, device) * math.prod(shape)
+    recipe = recipe_of(method)
+    values = recipe.peak_copies(shape, device) * math.prod(shape)
     if scan.modality == "X-ray":
         views, *rows, bins = scan.data_shape[1:]
-        values += data_values(method, shape[0] * views, math.prod(rows), bins, max(shape[-2:]))
+        values += data_values(recipe.iterative, shape[0] * views, math.prod(rows), bins, max(shape[-2:]))
     else:
         values += DATA_COPIES * shape[0] * math.prod(scan.data_shape[1:])
     return round(values * scan.dtype.itemsize) + thresholding_bytes(scan, method, device, shape)

@@ -1,103 +1,141 @@
-"""These stages mend the views, and find out what the model has to allow for."""
+"""The stages that mend the views, and find out what the reconstruction has to allow for."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
 
-from mrlr_torch.corrections.base import of_views
-from mrlr_torch.corrections.choice import allowed, forced
+from mrlr_torch.corrections.base import Correction, of_views
+from mrlr_torch.corrections.choice import allowed, forced, shown_name
 from mrlr_torch.corrections.consistency import warn_of_misfit
 from mrlr_torch.corrections.coverage import missing_directions
 from mrlr_torch.corrections.geometry_checks import curved_detector
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.pipeline.state import Run
-from mrlr_torch.scan import Scan
+from mrlr_torch.methods.catalogue import load_plugins
+from mrlr_torch.pipeline.state import Admitted, Corrected, Loaded, with_note
+from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.framed import FramedViews
+from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
 
-def correct(run: Run) -> None:
-    """Estimate each flaw from the views that the frames use, as the corrections before it have left them.
+def correct(store: Store, loaded: Loaded, choice: str) -> ScanInfo:
+    """Return the scan free of each flaw that its views prove, and that the `choice` of corrections allows.
 
+    Each flaw is estimated from the views that the frames use, as the corrections before it have left them.
     A doubt becomes a note under the correction's name with a question mark.
     """
-    run.corrected = scan = run.loaded
-    choice = run.method.corrections
-    if isinstance(scan, Scan | FramedViews):
-        scan = FramedViews.of(scan) if isinstance(scan, Scan) else scan.used()
-        kinds = {name: kind for name, kind in of_views().items() if name in allowed(choice)}
-        unfit = [name for name, kind in kinds.items() if kind.needs_circle and name not in forced(choice)]
-        if unfit and not scan.views.geometry.orbit.steady:
-            log.info("the orbit is no plain circle, so %s are not looked for", ", ".join(unfit))
-            kinds = {name: kind for name, kind in kinds.items() if name not in unfit}
-        for name, kind in kinds.items():
-            estimate = partial(kind.estimate, scan.views, name in forced(choice))
-            if not (flaw := run.estimated(name, kind, estimate)):
-                continue
-            if flaw.note:
-                views = flaw.applied_to(scan.views)
-                views = views.held() if not run.reader or (run.lines and run.lines.in_memory) else views
-                scan = replace(scan, views=views, notes=(*scan.notes, (name, flaw.note)))
-            if flaw.doubt:
-                doubt = f"{flaw.doubt}. That is left alone; --corrections force-{name} removes it"
-                scan = replace(scan, notes=(*scan.notes, (f"{name}?", doubt)))
-        run.corrected = scan
+    if not isinstance(loaded.scan, Scan | FramedViews):
+        return loaded.scan
+    scan = FramedViews.of(loaded.scan) if isinstance(loaded.scan, Scan) else loaded.scan.used()
+    file = loaded.file
+    in_memory = file is None or (file.lines is not None and file.lines.in_memory)
+    for name, kind in _to_look_for(choice, scan).items():
+        flaw = estimated(store, name, kind, partial(kind.estimate, scan.views, name in forced(choice)))
+        if flaw and flaw.note:
+            views = flaw.applied_to(scan.views)
+            scan = with_note(replace(scan, views=views.held() if in_memory else views), name, flaw.note)
+        if flaw and flaw.doubt:
+            doubt = f"{flaw.doubt}. That is left alone; --corrections force-{shown_name(name)} removes it"
+            scan = with_note(scan, f"{name}?", doubt)
+    return scan
 
 
-def measure_extent(run: Run) -> None:
-    """Look for matter outside the image."""
-    scan = getattr(run, "corrected", run.loaded)
-    if isinstance(scan, FramedViews):
-        found = run.store.once("truncation", lambda: {"extent": (e := find_extent(scan.views)) and asdict(e)})
-        run.extent = found["extent"] and Extent(tuple(found["extent"]["halves"]), found["extent"]["radius"])
+def _to_look_for(choice: str, scan: FramedViews) -> dict[str, type[Correction]]:
+    """Return the corrections that are allowed and that suit the scan's orbit, in their order."""
+    load_plugins()
+    kinds = {name: kind for name, kind in of_views().items() if name in allowed(choice)}
+    unfit = [name for name, kind in kinds.items() if kind.needs_circle and name not in forced(choice)]
+    if not unfit or scan.views.geometry.orbit.steady:
+        return kinds
+    log.info("the orbit is no plain circle, so %s are not looked for", ", ".join(map(shown_name, unfit)))
+    return {name: kind for name, kind in kinds.items() if name not in unfit}
 
 
-def tell_flaws(run: Run) -> None:
+def estimated(
+    store: Store, name: str, kind: type[Correction], estimate: Callable[[], Correction | None]
+) -> Correction | None:
+    """Return the stored estimate of a flaw, or else a new one."""
+
+    def as_record() -> Record:
+        flaw = estimate()
+        return {"flaw": flaw and vars(flaw)}
+
+    record = store.once(name, as_record)
+    if "mended" in record:  # the stored views are free of it already
+        return Correction(record["mended"])
+    fields = record["flaw"]
+    if not fields:
+        return None
+    only_doubt = fields.keys() == {"note", "doubt"} and not fields["note"]
+    return Correction(**fields) if only_doubt else kind(**fields)
+
+
+def measure_extent(store: Store, scan: ScanInfo) -> Extent | None:
+    """Return how far the sample reaches outside the image, or None if it does not."""
+    if not isinstance(scan, FramedViews):
+        return None
+
+    def measure() -> Record:
+        extent = find_extent(scan.views)
+        return {"extent": extent and asdict(extent)}
+
+    found = store.once("truncation", measure)["extent"]
+    return Extent(tuple(found["halves"]), found["radius"]) if found else None
+
+
+def report_flaws(store: Store, admitted: Admitted, series: Corrected) -> Corrected:
     """Log the corrections, and warn if no image could fit what they have left."""
-    if not isinstance(scan := run.corrected, FramedViews):
-        return
-    if run.extent and "truncation" in allowed(run.method.corrections):
-        run.note(
-            "truncation", f"allowed for matter outside the image, {run.extent.describe(scan.pixel_size)}"
-        )
-    for name, note in run.corrected.notes[len(run.loaded.notes) :]:
+    scan = series.scan
+    if not isinstance(scan, FramedViews):
+        return series
+    if series.extent and "truncation" in allowed(admitted.method.corrections):
+        note = f"allowed for the sample outside the image, {series.extent.describe(scan.pixel_size)}"
+        scan = with_note(scan, "truncation", note)
+    for name, note in scan.notes[len(series.loaded.scan.notes) :]:
         if name.endswith("?"):
             log.warning("%s", note)
         else:
-            log.info("%s (--corrections no-%s turns this off)", note, name)
-    found = run.store.once("consistency", lambda: {"warning": _warn(run, scan)})
-    run.note("warning", found["warning"])
+            log.info("%s (--corrections no-%s turns this off)", note, shown_name(name))
+    found = store.once("consistency", partial(_check_consistency, scan, series.extent, admitted))
+    return replace(series, scan=with_note(scan, "warning", found["warning"]))
 
 
-def _warn(run: Run, scan: FramedViews) -> str:
-    """Log and return why no image could explain the views, if none could."""
-    if lacking := missing_directions(scan.views):
+def _check_consistency(scan: FramedViews, extent: Extent | None, admitted: Admitted) -> Record:
+    """Log why no image could explain the views, if none could, and return that as the record's warning."""
+    lacking = missing_directions(scan.views)
+    if lacking:
         log.warning("%s", lacking)
-    if misfit := curved_detector(scan.views):
+    misfit = curved_detector(scan.views)
+    if misfit:
         log.warning("%s", misfit)
     else:
-        misfit = warn_of_misfit(scan, run.extent, run.method.backend, run.device)
-    return "; ".join(filter(None, (lacking, misfit)))
+        misfit = warn_of_misfit(scan, extent, admitted.method.backend, admitted.device)
+    return {"warning": "; ".join(filter(None, (lacking, misfit)))}
 
 
-def overview(run: Run) -> Any:
-    """Return the whole corrected scan on its device, with any margin, and binned as the plan says."""
-    scan = run.corrected
-    given = run.loaded
+def overview(series: Corrected, device: torch.device) -> BaseScan:
+    """Return the whole corrected scan in memory, with any margin, and binned as the plan says."""
+    scan = series.scan
     if not isinstance(scan, FramedViews):
-        return scan.to(run.device) if isinstance(run.source, Path) else scan
-    g = coarsened(replace(scan.geometry, image_shape=run.plan.shape), run.plan.overview)
-    if run.reader:
-        return scan.read(g).to(run.device)
+        whole = cast(BaseScan, scan)
+        return whole if whole.data.device == device else whole.to(device)
+    g = coarsened(replace(scan.geometry, image_shape=series.plan.shape), series.plan.overview)
+    if series.loaded.file:
+        return scan.read(g).to(device)
+
+    # A caller's scan keeps its precision, its weights and all else that it came with.
+    given = cast(Scan, series.loaded.scan)
     if all(name not in of_views() for name, _ in scan.notes[len(given.notes) :]):
-        return replace(given, geometry=replace(given.geometry, image_shape=run.plan.shape), notes=scan.notes)
+        return replace(given, geometry=replace(given.geometry, image_shape=g.image_shape), notes=scan.notes)
     unweighted = replace(scan.frames, shares=np.ones_like(scan.frames.shares), periodic=False)
     mended = replace(scan, frames=unweighted).read(g).to(given.sinogram)
     factors = [weights for weights in (given.ray_weights, mended.ray_weights) if weights is not None]

@@ -20,8 +20,8 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.geometry.slabs import Sight, crosses_slices, depth
 from mrlr_torch.limits import require_within
-from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.preflight import DATA_COPIES, data_values, image_copies, peak_copies
+from mrlr_torch.methods.footprint import DATA_COPIES, data_values
+from mrlr_torch.methods.recipe import Recipe, recipe_of
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.pipeline.plan import Piece, Plan, Round, Span
 
@@ -49,7 +49,7 @@ PILOT_SLICES = 32
 COARSEST_SIDE = 8
 """The pixels across the coarsest volume that is worth solving."""
 
-BYTES = 4
+VALUE_BYTES = 4
 """The bytes of one value. A scan from a file is solved in single precision."""
 
 MAX_OVERVIEW_RAYS = 1 << 23
@@ -77,10 +77,8 @@ class Cutter:
     budget: float
 
     @cached_property
-    def _reach(self) -> tuple[int, int]:
-        """The frames and the slices on each side of a pixel that the method's result there depends on."""
-        reach = CATALOGUE[self.method.name].reach
-        return reach(self.method) if callable(reach) else reach
+    def _recipe(self) -> Recipe:
+        return recipe_of(self.method)
 
     def plan(self, g: Geometry) -> Plan | None:
         """Return the plan for a scan with this geometry, or None if no piece is small enough."""
@@ -89,14 +87,14 @@ class Cutter:
 
     def overview(self, g: Geometry) -> int:
         """Return the least binning at which the whole scan, with a margin round its image, fits in memory."""
-        copies = peak_copies(self.method, g.sequence_shape, self.device)
+        copies = self._recipe.peak_copies(g.sequence_shape, self.device)
 
         def fits(factor: int) -> bool:
             small = coarsened(g.take([0]), factor)
             rays = g.angles_rad.size * math.prod(small.sinogram_shape)
             pixels = g.frames * math.prod(small.image_shape)
             numbers = max(OVERVIEW_COPIES * rays, DATA_COPIES * rays + GROWTH * copies * pixels)
-            return rays <= MAX_OVERVIEW_RAYS and BYTES * numbers <= self.budget
+            return rays <= MAX_OVERVIEW_RAYS and VALUE_BYTES * numbers <= self.budget
 
         factors = range(1, max(2, g.bins // MIN_OVERVIEW_BINS + 1))
         return next(filter(fits, factors), factors[-1])
@@ -113,7 +111,7 @@ class Cutter:
             rounds.insert(0, found)
             in_slabs = len(found.pieces[0].slices.solved) < depth(coarsened(g, factor))
             factor *= 2
-            crossing = crosses_slices(g) and CATALOGUE[self.method.name].iterative and in_slabs
+            crossing = crosses_slices(g) and self._recipe.iterative and in_slabs
             if not crossing or min(g.image_shape) < factor or max(g.image_shape[1:]) < factor * COARSEST_SIDE:
                 break
         return rounds or None
@@ -134,7 +132,7 @@ class Cutter:
         The pieces are slabs of all frames, unless those would be mostly halo. Then time is cut too, into the
         fewest blocks that help. The list is empty if no piece fits.
         """
-        copies = image_copies(self.method, len(g.image_shape), self.device)
+        copies = self._recipe.solve_copies(len(g.image_shape), self.device)
         sight = Sight(g)
         counts = range(math.ceil(depth(g) / SLAB_ALIGNMENT), math.ceil(depth(g) / deepest) - 1, -1)
         candidates = []
@@ -143,8 +141,8 @@ class Cutter:
         def bytes_a_frame(count: int) -> float:
             first, last = self._slabs(sight, count)[:2]
             views, rows = sight.counts(first, last)
-            data = data_values(self.method, views, rows, g.bins, max(g.image_shape[-2:]))
-            return BYTES * float((copies * (last - first) * math.prod(g.image_shape[-2:]) + data).max())
+            data = data_values(self._recipe.iterative, views, rows, g.bins, max(g.image_shape[-2:]))
+            return VALUE_BYTES * float((copies * (last - first) * math.prod(g.image_shape[-2:]) + data).max())
 
         if bytes_a_frame(counts[0]) > self.budget:
             return [], 0.0
@@ -176,8 +174,8 @@ class Cutter:
         g = sight.g
         steps = np.linspace(0, math.ceil(depth(g) / SLAB_ALIGNMENT), count + 1).round().astype(int)
         cuts = (SLAB_ALIGNMENT * steps).clip(max=depth(g))
-        halos = np.full((2, count), self._reach[1])
-        if CATALOGUE[self.method.name].iterative and crosses_slices(g):
+        halos = np.full((2, count), self._recipe.reach()[1])
+        if self._recipe.iterative and crosses_slices(g):
             falls, rises = sight.rises(cuts)
             steep = np.stack([falls[:-1], rises[1:]]) > STEEP_RISE
             steep[:, [0, -1]] = steep[:, [0, -1]].any(0)
@@ -189,8 +187,8 @@ class Cutter:
 
         An iterative method's blocks that are shorter than its reach make do with half the reach as a halo.
         """
-        reach = self._reach[0]
-        iterative = CATALOGUE[self.method.name].iterative
+        reach = self._recipe.reach()[0]
+        iterative = self._recipe.iterative
         most = frames // max(reach // 2, 1)
         count = 1
         yield _ends(np.array([0, frames]), 0, 0, wraps=False)

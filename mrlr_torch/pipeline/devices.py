@@ -21,7 +21,7 @@ CARD = "MRLR_GPU"
 CUDA_VISIBLE_DEVICES would come too late for a script that touches CUDA when the worker imports it.
 """
 
-SHARERS = "MRLR_WORKERS_A_GPU"
+SHARERS_VARIABLE = "MRLR_WORKERS_A_GPU"
 """The environment variable that tells a local worker how many workers share its GPU."""
 
 
@@ -44,6 +44,7 @@ def describe(scan: ScanInfo, backend: str, device: torch.device) -> str:
 
 
 def name_of(device: torch.device) -> str:
+    """Return the name of a device, for people to read."""
     if device.type != "cuda":
         return "the CPU"
     return f"{device} ({torch.cuda.get_device_properties(device).name})"

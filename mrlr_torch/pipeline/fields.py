@@ -10,8 +10,9 @@ from torch import Tensor
 
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.slabs import depth, part
-from mrlr_torch.methods.reference_scans import Stills
-from mrlr_torch.numerics.blocks import Sliceable, fetch, runs
+from mrlr_torch.methods.recipe import ResultArray
+from mrlr_torch.methods.reference_scans import References
+from mrlr_torch.numerics.blocks import Index, Lazy, Sliceable, fetch, runs
 from mrlr_torch.operators import Projector
 
 CPU = torch.device("cpu")
@@ -19,7 +20,7 @@ CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Field:
-    """A field is `(T, ..., *space)`, centred as images are, with pixels of this size."""
+    """An array of `values` `(T, ..., *space)`, centred as images are, whose pixels have the size `pixel`."""
 
     values: Sliceable
     pixel: float
@@ -29,14 +30,10 @@ class Field:
         axes = [np.arange(n) - (n - 1) / 2 for n in g.image_shape]
         axes[0] = axes[0] if g.rows is None else axes[0][slices]
         sizes = self.values.shape[-len(axes) :]
-        return resampled(
-            self.values,
-            frames,
-            [a * g.pixel_size / self.pixel + (n - 1) / 2 for a, n in zip(axes, sizes, strict=True)],
-            device=device,
-        )
+        places = [axis * g.pixel_size / self.pixel + (n - 1) / 2 for axis, n in zip(axes, sizes, strict=True)]
+        return resampled(self.values, frames, places, device=device)
 
-    def shadow(
+    def projection(
         self,
         g: Geometry,
         frames: Sequence[int],
@@ -46,7 +43,7 @@ class Field:
         like: Tensor,
         backend: str,
     ) -> Tensor:
-        """Return what these slices of these frames cast on these rows, taken in slabs of up to `thickest`.
+        """Return the projection of these frames and slices onto these rows, in slabs of up to `thickest`.
 
         The geometry has those frames alone.
         """
@@ -58,18 +55,52 @@ class Field:
 
 
 @dataclass(frozen=True)
-class StillFields:
-    """It has the still scans by their names, each as one frame, and the typical height of their edges."""
+class PreparedField:
+    """An `array` that a method has prepared on the binned scan. Without a `field` it is all missing."""
+
+    array: ResultArray
+    field: Field | None
+
+    def on(self, g: Geometry, frames: Sequence[int], slices: range, device: torch.device = CPU) -> Tensor:
+        """Return these frames and slices on a geometry's grid, in the array's stacked shape."""
+        frames = frames if self.array.per_frame else [0]
+        if self.field is None:
+            space = g.image_shape if g.rows is None else (len(slices), *g.image_shape[1:])
+            shape = self.array.stacked_shape((len(frames), *space))
+            return torch.full(shape, self.array.missing or 0.0, device=device)
+        values = self.field.on(g, frames, slices, device)
+        return values.mul_(self.field.pixel / g.pixel_size) if self.array.rank == 1 else values
+
+    def whole(self, g: Geometry) -> Lazy:
+        """Return all of the array on a geometry's grid, in its stacked shape and read on demand."""
+        shape = self.array.stacked_shape(g.sequence_shape)
+        along_slices = 1 + self.array.rank
+
+        def read(index: Index) -> NDArray:
+            frames = range(shape[0])[index[0]]
+            within = [slice(None), *index[1:]]
+            slices = range(1)
+            if g.rows:
+                slices = range(depth(g))[index[along_slices]]
+                within[along_slices] = slice(None)
+            return self.on(g, frames, slices)[tuple(within)].numpy()
+
+        return Lazy(shape, np.dtype(np.float32), read)
+
+
+@dataclass(frozen=True)
+class ReferenceFields:
+    """The reference scans, each as one frame, under "before" and "after", and their typical `edge` height."""
 
     fields: Mapping[str, Field]
     edge: float
 
     def on(
         self, g: Geometry, slices: range, device: torch.device, ends: tuple[bool, bool] = (True, True)
-    ) -> Stills:
-        """Return these slices on a geometry's grid."""
+    ) -> References:
+        """Return these slices on a geometry's grid. `ends` is as in `References`."""
         images = {name: field.on(g, [0], slices, device)[0] for name, field in self.fields.items()}
-        return Stills(images.get("before"), images.get("after"), self.edge, ends)
+        return References(images.get("before"), images.get("after"), self.edge, ends)
 
 
 def resampled(
@@ -93,9 +124,8 @@ def resampled(
     lengths = last - first, *array.shape[2 + between :]
     steps = [_between(at, n, device) for at, n in zip([places[0] - first, *places[1:]], lengths, strict=True)]
     for n, (target, t) in enumerate(zip(out, frames, strict=True)):
-        values = torch.from_numpy(
-            fetch(array, slice(t, t + 1), *[slice(None)] * between, slice(first, last))[0]
-        )
+        stored = fetch(array, slice(t, t + 1), *[slice(None)] * between, slice(first, last))
+        values = torch.from_numpy(stored[0])
         values = (values if views is None else values[views[n]]).to(device)
         for axis, (lower, upper, share) in enumerate(steps, between):
             below = values.index_select(axis, lower)

@@ -1,126 +1,160 @@
-"""This stage settles, from the views, what a file leaves open of its geometry."""
+"""The stage that settles, from the views, what a file leaves open of its geometry."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.centring import Regridding, place_axis, widen_field
 from mrlr_torch.corrections.choice import allowed
-from mrlr_torch.corrections.consistency import BETTER
+from mrlr_torch.corrections.consistency import BETTER_GEOMETRY
 from mrlr_torch.corrections.fitting import best_of, fit_geometry
 from mrlr_torch.corrections.geometry_checks import true_turn
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.layout import Layout
-from mrlr_torch.pipeline.state import Run
+from mrlr_torch.pipeline.correcting import estimated
+from mrlr_torch.pipeline.state import Loaded, with_note
+from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.views import Views
 from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
+CALIBRATED = (
+    "axis",
+    "detector_yaw",
+    "origin_detector",
+    "detector_roll",
+    "detector_tilt",
+    "axis_lean",
+    "rise",
+    "plane_row",
+)
+"""The parameters that `--calibrate` can fit, in their order."""
+
+NEED_ROWS = ("detector_roll", "detector_tilt", "axis_lean", "rise", "plane_row")
+"""The parameters that only a scan of several rows has."""
+
+NEED_A_SOURCE = ("detector_yaw", "origin_detector", "plane_row")
+"""The parameters that only a fan or cone beam has."""
+
 FAINT = ("detector_yaw", "detector_tilt", "origin_detector", "plane_row")
-"""An image mimics nearly all of these, and coarse pixels outweigh the rest. So they are fitted last."""
+"""The parameters that are fitted last: an image mimics most of them, and coarse pixels hide the rest."""
 
 
-def place(run: Run) -> None:
-    """Choose among the file's readings, fit what is asked for, find the axis, and widen the image for it."""
-    if not run.reader:
-        return
-    layout = run.reader.layout
-    scan = run.loaded
+def fit_open_geometry(store: Store, loaded: Loaded) -> Loaded:
+    """Choose among the file's readings, fit what is asked for, and find the centre of rotation.
+
+    The image is widened if the centre lies so far off that the field of view grows.
+    """
+    if loaded.file is None:
+        return loaded
+    layout = loaded.file.reader.layout
+    scan = cast(FramedViews, loaded.scan)
     recording = layout.recording
     corrections = allowed(layout.options.corrections)
+    # Raw counts of a parallel beam come straight from a beamline, which never centres them.
     raw_parallel = layout.values == "counts" and not recording.source_origin and not recording.vectors
-    expected = recording.axis == "auto" or (recording.axis is None and raw_parallel)
-    wanted = expected or (recording.axis is None and "axis" in corrections and not recording.vectors)
-    fitted: Record = {"changes": {}}
+    off_centre = recording.axis == "auto" or (recording.axis is None and raw_parallel)
+    axis_is_open = off_centre or (recording.axis is None and "axis" in corrections and not recording.vectors)
+
+    changes = {}
     if (
         len(recording.readings) > 1
         or layout.options.calibrate
-        or (expected and not layout.geometry.orbit.steady)
+        or (off_centre and not layout.geometry.orbit.steady)
     ):
         with reading(layout.path):
-            fitted = run.store.once("geometry", partial(_fit, layout, scan.views, wanted, expected))
-        views = replace(scan.views, geometry=layout.geometry_with(fitted["changes"]))
-        scan = replace(scan, views=views, notes=(*scan.notes, *fitted["notes"].items()))
-        for note in fitted["notes"].values():
+            fitted = store.once("geometry", partial(_fit, layout, scan.views, axis_is_open, off_centre))
+        changes = fitted["changes"]
+        scan = replace(scan, views=replace(scan.views, geometry=layout.geometry_with(changes)))
+        for name, note in fitted["notes"].items():
             log.info("%s", note)
+            scan = with_note(scan, name, note)
 
-    estimates: dict[str, Any] = {}
-    if wanted and scan.views.geometry.orbit.steady and "axis" not in fitted["changes"]:
-        how: dict[str, Any] = {"required": layout.options.axis == "auto", "careful": "axis" in corrections}
+    estimates: dict[str, Callable[[Views], Correction | None]] = {}
+    if axis_is_open and scan.views.geometry.orbit.steady and "axis" not in changes:
         estimates["axis"] = partial(
-            place_axis, stored=layout.stored_column, binning=layout.crop.binning, expected=expected, **how
+            place_axis,
+            stored=layout.stored_column,
+            binning=layout.crop.binning,
+            expected=off_centre,
+            required=layout.options.axis == "auto",
+            careful="axis" in corrections,
         )
     if recording.size is None and "field" in corrections:
         estimates["field"] = widen_field
     for name, estimate in estimates.items():
         with reading(layout.path):
-            change = run.estimated(name, Regridding, partial(estimate, scan.views))
+            change = estimated(store, name, Regridding, partial(estimate, scan.views))
         if change:
-            notes = (*scan.notes, (name, change.note)) if change.note else scan.notes
-            scan = replace(scan, views=change.applied_to(scan.views), notes=notes)
-    if is_sweep(layout.options.angles) and (
-        doubt := run.store.once("turn", lambda: {"doubt": true_turn(scan.views)})["doubt"]
-    ):
-        log.warning("%s", doubt)
-        scan = replace(scan, notes=(*scan.notes, ("angles?", doubt)))
-    run.loaded = scan
+            scan = with_note(replace(scan, views=change.applied_to(scan.views)), name, change.note)
+
+    if is_sweep(layout.options.angles):
+        doubt = store.once("turn", lambda: {"doubt": true_turn(scan.views)})["doubt"]
+        if doubt:
+            log.warning("%s", doubt)
+        scan = with_note(scan, "angles?", doubt)
+    return replace(loaded, scan=scan)
 
 
-def _fit(layout: Layout, views: Views, axis_is_open: bool, expected: bool) -> Record:
+def _fit(layout: Layout, views: Views, axis_is_open: bool, off_centre: bool) -> Record:
     """Return the `changes` to the layout's parameters, and the `notes` that tell of them."""
     readings = layout.recording.readings
     notes = {}
     changes = {"reading": 0}
     if len(readings) > 1:
         builds = [partial(_build, layout, {"reading": n}) for n in range(len(readings))]
-        changes["reading"] = best_of(views, builds, layout.parameters(["axis"] * axis_is_open), BETTER)
+        changes["reading"] = best_of(
+            views, builds, layout.parameters(["axis"] if axis_is_open else []), BETTER_GEOMETRY
+        )
         notes["orbit"] = f"took {readings[changes['reading']].note}, which the views do not contradict"
     g = layout.geometry_with(changes)
-    names = _names(layout, g.rows is not None, g.parallel)
-    names += ["axis"] * (expected and not g.orbit.steady and "axis" not in names)
+    names = _to_calibrate(layout, g.rows is not None, g.parallel)
+    if off_centre and not g.orbit.steady and "axis" not in names:
+        names.append("axis")
     if not names:
         return {"changes": changes, "notes": notes}
+
     stated = layout.parameters(names, changes["reading"])
     build = partial(_build, layout, changes)
-    plain = fit_geometry(
-        views, build, {name: stated[name] for name in names if name not in FAINT}, {}, slice(-1)
-    )
-    fit = fit_geometry(views, build, stated, plain.values, slice(-1, None))
+    plain = {name: stated[name] for name in names if name not in FAINT}
+    first = fit_geometry(views, build, plain, {}, slice(-1))
+    fit = fit_geometry(views, build, stated, first.values, slice(-1, None))
     moved = {name: round(value, 3) for name, value in fit.values.items() if value != stated[name]}
-    flags = " ".join(f"{_flag(name)} {value:g}" for name, value in moved.items())
-    kept = ", ".join(
-        f"{_flag(name)} {stated[name]:g} ± {fit.doubts[name]:.2g}" for name in names if name not in moved
-    )
-    parts = [f"fitted the geometry: {flags}"] * bool(flags) + [f"the views prove no change of {kept}"] * bool(
-        kept
-    )
+    errors = {name: f"{estimate.standard_error:.2g}" for name, estimate in fit.estimates.items()}
+    kept = [f"{_flag(name)} {stated[name]:g} ± {errors[name]}" for name in names if name not in moved]
+    parts = []
+    if moved:
+        parts.append("fitted the geometry: " + " ".join(f"{_flag(name)} {moved[name]:g}" for name in moved))
+        parts.append("with standard errors of " + ", ".join(errors[name] for name in moved))
+    if kept:
+        parts.append("the views prove no change of " + ", ".join(kept))
     return {"changes": changes | moved, "notes": notes | {"calibration": "; ".join(parts)}}
 
 
-def _names(layout: Layout, volume: bool, parallel: bool) -> list[str]:
-    """Return the parameters to fit. The usual ones are those that a still image can hardly mimic."""
-    if (names := list(layout.options.calibrated())) and layout.recording.vectors:
+def _to_calibrate(layout: Layout, volume: bool, parallel: bool) -> list[str]:
+    """Return the parameters that `--calibrate` names. "auto" names those that an image can hardly mimic."""
+    names = list(layout.options.calibrated())
+    if names and layout.recording.vectors:
         raise InputError("its vectors are no circle, so they have no named parameters for --calibrate to fit")
-    possible = ["axis", *["detector_yaw", "origin_detector"] * (not parallel)]
-    if volume:
-        possible += ["detector_roll", "detector_tilt", "axis_lean", "rise", *["plane_row"] * (not parallel)]
-    if unfit := [name for name in names if name not in (*possible, "auto")]:
-        need = (
-            "a fan or cone beam"
-            if volume or unfit[0] in ("detector_yaw", "origin_detector")
-            else "--rows A:B"
-        )
-        raise InputError(f"{_flag(unfit[0])} cannot be calibrated on this scan; that takes {need}")
-    usual = [
-        "axis",
-        "detector_roll",
-        "axis_lean",
-        *["detector_yaw", "detector_tilt"] * (not (parallel or layout.geometry.curved)),
+    possible = [
+        name
+        for name in CALIBRATED
+        if (volume or name not in NEED_ROWS) and (not parallel or name not in NEED_A_SOURCE)
     ]
-    return [name for name in possible if name in names or ("auto" in names and name in usual)]
+    if unfit := [name for name in names if name not in (*possible, "auto")]:
+        need = "--rows A:B" if unfit[0] in NEED_ROWS and not volume else "a fan or cone beam"
+        raise InputError(f"{_flag(unfit[0])} cannot be calibrated on this scan; that takes {need}")
+    if "auto" in names:
+        names += ["axis", "detector_roll", "axis_lean"]
+        if not (parallel or layout.geometry.curved):
+            names += ["detector_yaw", "detector_tilt"]
+    return [name for name in possible if name in names]
 
 
 def _build(layout: Layout, changes: dict, values: Any) -> Any:

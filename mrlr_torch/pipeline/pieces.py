@@ -1,205 +1,167 @@
-"""Choose the weights on a piece and solve it, whether it is the whole scan or a part of it."""
+"""Let a method choose on one piece and solve each, whether a piece is the whole scan or a part of it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mrlr_torch.errors import InputError
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.events.stages import events_help, with_events
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.pilot import pilot_of
+from mrlr_torch.methods.problem_setup import ProblemSetup
+from mrlr_torch.methods.recipe import Chosen, Context, ResultArray, Solution, recipe_of
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.subject import Subject
-from mrlr_torch.methods.trials import FIRST_ITERATIONS
-from mrlr_torch.methods.weight_search import in_proportion, proportions, with_weights
+from mrlr_torch.methods.validation import verdicts_in
+from mrlr_torch.methods.weight_search import in_proportion
 from mrlr_torch.pipeline.plan import Piece
 from mrlr_torch.pipeline.tasks import Pending
-from mrlr_torch.scan import BaseScan
-from mrlr_torch.solvers import Result, solve
 from mrlr_torch.solvers.loop import Callback
 from mrlr_torch.store.records import Record
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pieces(ABC):
-    """These are one round's pieces. The methods are tasks, which any worker can do, and redo if it is killed.
+    """The pieces of one round. `choose` and `solve` are tasks, which any worker can do, and do again.
 
     Attributes:
-        method: It has its defaults filled in.
+        method: The method, with its defaults filled in.
         shape: The whole sequence's shape.
         norm: The whole projector's norm, where a piece has only a part of it.
-        scale: The unit of the whole's image, for a network that works in one.
-        journal: It keeps the progress within a piece. Without one, only finished pieces are kept.
-        callback: It follows the last solve of a piece.
+        shared: The record of `choose`, with the numbers that it has settled for all pieces.
+        journal: Keeps the progress within a piece. Without one, only finished pieces are kept.
+        progress: Show the progress of each solve.
+        callback: Follows the last solve of a piece.
     """
+
+    in_pieces: ClassVar[bool] = True
 
     method: Method
     shape: tuple[int, ...]
     norm: float = 1.0
-    scale: float | None = None
+    shared: Mapping[str, Any] = field(default_factory=dict)
     journal: Journal | None = None
     progress: bool = False
     callback: Callback | None = None
 
     @abstractmethod
-    def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
+    def setup(self, piece: Piece, searching: bool = False) -> ProblemSetup | None:
         """Return what a piece is solved on, or None if no ray meets it."""
 
     @abstractmethod
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Record | Pending:
         """Put away what is kept of a piece's `image` and other arrays, and add them to its record."""
 
-    def narrowed(self, subject: Subject) -> Subject:
-        """Return the part of a piece's subject that the search for the weights takes."""
-        return subject
+    def solved_arrays(self) -> list[ResultArray]:
+        """Return the arrays that each piece gives besides its frames."""
+        return [array for array in recipe_of(self.method).arrays if not array.prepared]
 
-    def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
-        """Fill in the open weights for the whole, by a search on one piece unless the main one is given.
+    def choose(self, pilot: Piece | None, rival: str | None = None) -> Record:
+        """Settle all that is open in the method, for `with_choice`.
 
-        A `rival` method gets a search too, and the one that predicts better is taken.
+        Args:
+            pilot: The piece on which the method tries things, if it needs one.
+            rival: Another method, which is taken if it predicts held-out data better.
         """
-        subject = pilot and self.subject(pilot, searching=True)
-        chosen = self.method
-        journal = self.journal
-        if CATALOGUE[chosen.name].weights and chosen.weight != "auto":
-            chosen = in_proportion(chosen, self.shape)
-        elif CATALOGUE[chosen.name].weights:
-            assert pilot and subject
-            methods = [self._for(pilot)] + ([self._for(pilot).renamed(rival)] if rival else [])
-            tried = self.narrowed(subject)
-            choices = [with_weights(tried, each, journal or Journal(), self.progress) for each in methods]
-            chosen = _reweighted(
-                min(choices, key=lambda each: each.error).taken(), tried.scan.sequence_shape, self.shape
-            )
-        weights = {key: getattr(chosen, key) for key in CATALOGUE[chosen.name].weights}
-        record: Record = {"method": chosen.name, "weights": weights, "norm": self.norm}
-        record["settings"] = {name: None for name in self.method.stills if name not in chosen.stills}
-        if CATALOGUE[chosen.name].times_events and chosen.sudden == "auto" and pilot and subject:
-            weighted = self.with_weights(record, 1)
-            solver = partial(weighted._minimise, pilot)
-            helps = events_help(subject, weighted._for(pilot), journal or Journal(), solver)
-            record["settings"]["sudden"] = "always" if helps else "never"
-        if chosen.model and pilot and subject:
-            record["scale"] = chosen.model.scale(subject, chosen.backend)
-            self.with_weights(record, 1)._try_model(pilot, subject)
-        return record
+        given = self._method_for(pilot) if pilot else self.method
+        method = given
+        if CATALOGUE[method.name].weights and method.weight != "auto":
+            method = in_proportion(method, self.shape)
+        context = self._context(rival)
+        setup = self.setup(pilot, searching=True) if pilot else None
+        chosen = recipe_of(method).choose(setup, context) if setup else Chosen(method)
+        weights = {key: getattr(chosen.method, key) for key in CATALOGUE[chosen.method.name].weights}
+        return {
+            **chosen.shared,
+            "method": chosen.method.name,
+            "weights": weights,
+            "settings": _changed_settings(given, chosen.method, ignored={"method", *weights}),
+            "norm": self.norm,
+            "verdicts": list(map(asdict, verdicts_in(context.journal))),
+        }
 
-    def _try_model(self, pilot: Piece, subject: Subject) -> None:
-        """Compare it on held-out data with the method that it follows, or else with plain least squares."""
-        if not (split := subject.scan.hold_out()):
-            return
-        kept, held = split
-        method = self._for(pilot)
-        if follows := bool(CATALOGUE[method.name].weights):
-            first = self._minimise(pilot, subject, Journal(), kept).image
-        else:
-            first = solve(subject.pose(method, kept), iterations=FIRST_ITERATIONS).image
-        images = (
-            method.model.apply(subject, kept, method.backend, first if follows else None, self.scale),
-            first,
-        )
-        errors = (float(held.image_residual(subject.operator(held, method.backend)(x))) for x in images)
-        method.model.doubt(*errors, method.name if follows else "plain least squares")
+    def with_choice(self, choice: Record, factor: int) -> Self:
+        """Take on what `choose` has returned, for pixels that are `factor` times as large.
 
-    def with_weights(self, chosen: Record, factor: int) -> Self:
-        """Take on what `choose_weights` has returned, for pixels that are `factor` times as large.
-
-        An edge then takes fewer of them, and a frame's change as many.
+        An edge then takes fewer pixels, and a frame's change as many.
         """
-        weights = dict(chosen["weights"])
+        weights = dict(choice["weights"])
         for key, weight in weights.items():
             if weight is not None and key != "time_weight" and factor > 1:
                 weights[key] = (np.array(weight) / factor).tolist()
-        method = replace(
-            self.method.renamed(chosen.get("method", self.method.name)),
-            **weights,
-            **chosen.get("settings", {}),
-        )
-        return replace(self, method=method, norm=chosen["norm"], scale=chosen.get("scale"))
+        method = self.method.renamed(choice.get("method", self.method.name))
+        method = replace(method, **weights, **choice.get("settings", {}))
+        return replace(self, method=method, norm=choice["norm"], shared=choice)
 
     def solve(self, piece: Piece) -> Record | Pending:
-        """The method has to have all its weights."""
-        method = self._for(piece)
-        entry = CATALOGUE[self.method.name]
-        subject = self.subject(piece)
-        record: Record = {"converged": True, "history": {}}
-        image: Tensor | None
-        others = {}
-        if subject is None:
-            image = torch.zeros(len(piece.frames.solved), len(piece.slices.solved), *self.shape[-2:])
-            others = {"event_time": image[:1] * torch.nan} if entry.times_events else {}
-        elif not entry.iterative:
-            image = entry.function(subject.scan, method)
+        """Solve one piece with a method in which nothing is open, and keep its part of the result."""
+        context = self._context()
+        setup = self.setup(piece)
+        if setup is None:
+            solution = self._without_rays(piece)
         else:
-            image = None
-            if entry.weights:
-                journal = self.journal or Journal()
-                if entry.times_events:
-                    result, times = with_events(subject, method, journal, partial(self._minimise, piece))
-                    others["event_time"] = times[None]
-                else:
-                    result = self._minimise(piece, subject, journal)
-                image = result.image
-                record = {"converged": result.converged, "history": result.history}
-                del result  # its duals would stay beside the network's
-            if method.model:
-                image = method.model.apply(subject, subject.scan, method.backend, image, self.scale)
-        assert image is not None
-        return self.keep(piece, {"image": image, **others}, record)
+            solution = recipe_of(self._method_for(piece)).solve(setup, context)
+        arrays = {"image": solution.image}
+        for array in self.solved_arrays():
+            if array.name not in solution.arrays:
+                raise InputError(f"the method {self.method.name} declares {array.name}, but has not given it")
+            arrays[array.name] = array.stacked(solution.arrays[array.name], solution.image.shape)
+        record = {
+            "converged": solution.converged,
+            "history": solution.history,
+            "verdicts": list(map(asdict, verdicts_in(context.journal))),
+        }
+        return self.keep(piece, arrays, record)
 
-    def _minimise(
-        self,
-        piece: Piece,
-        subject: Subject,
-        journal: Journal,
-        part: BaseScan | None = None,
-        stage: str = "final",
-    ) -> Result:
-        method = _reweighted(self._for(piece), self.shape, subject.scan.sequence_shape)
-        problem = subject.with_prior(subject.pose(method, part), method)
-        bar = self.progress and method.name
-        options = {key: getattr(method, key) for key in ("solver", "stop", "tolerance")}
-        if stage == "final" and part is None:
-            options["callback"] = self.callback
-        return journal.solve(
-            stage, problem, method.iterations, subject.first_image(method), progress=bar, **options
+    def _without_rays(self, piece: Piece) -> Solution:
+        """Return the solution of a slab that no ray meets."""
+        image = torch.zeros(len(piece.frames.solved), len(piece.slices.solved), *self.shape[-2:])
+        arrays = {
+            array.name: torch.full_like(image if array.per_frame else image[0], array.missing or 0)
+            for array in self.solved_arrays()
+        }
+        return Solution(image, arrays)
+
+    def _context(self, rival: str | None = None) -> Context:
+        return Context(
+            shape=self.shape,
+            journal=self.journal or Journal(),
+            in_pieces=self.in_pieces,
+            progress=self.progress,
+            callback=self.callback,
+            rival=rival,
+            shared=self.shared,
         )
 
-    def _for(self, piece: Piece) -> Method:
-        """A block of a cycle has two ends."""
-        whole = piece.frames.solved == range(self.shape[0])
-        return self.method if whole else replace(self.method, periodic=False)
+    def _method_for(self, piece: Piece) -> Method:
+        """A block of frames from a periodic scan does not wrap round, so its prior is not periodic."""
+        has_all_frames = piece.frames.solved == range(self.shape[0])
+        return self.method if has_all_frames else replace(self.method, periodic=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnePiece(Pieces):
-    """The scan is `held` in memory whole."""
+    """A scan that is `held` in memory whole."""
 
-    held: Subject
+    in_pieces: ClassVar[bool] = False
 
-    def subject(self, piece: Piece, searching: bool = False) -> Subject:
+    held: ProblemSetup
+
+    def setup(self, piece: Piece, searching: bool = False) -> ProblemSetup:
         return self.held
-
-    def narrowed(self, subject: Subject) -> Subject:
-        older = self.journal and self.journal.is_older(f"{self.method.name} trial")
-        return subject if older else pilot_of(subject, self.method.backend)
 
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Record:
         return record | dict(arrays)
 
 
-def _reweighted(method: Method, old: tuple[int, ...], new: tuple[int, ...]) -> Method:
-    """Return the main weight for a sequence of another shape.
-
-    Smaller matrices have smaller singular values.
-    """
-    if old == new:
-        return method
-    factor = proportions(method, new)["weight"] / proportions(method, old)["weight"]
-    return replace(method, weight=(factor * torch.tensor(method.weight, dtype=torch.float64)).tolist())
+def _changed_settings(given: Method, chosen: Method, ignored: set[str]) -> dict[str, Any]:
+    """Return the settings that a choice has changed. One that is None now was dropped, as a reference is."""
+    before = given.every_key()
+    return {
+        key: value
+        for key, value in chosen.every_key().items()
+        if key not in ignored and value is not before.get(key) and (value is None or value != before.get(key))
+    }

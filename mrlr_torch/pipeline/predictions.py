@@ -25,7 +25,7 @@ That is little beside the passes that the corrections make over the views.
 """
 
 
-class Rays(NamedTuple):
+class PieceRays(NamedTuple):
     """The rays that meet the kept part of a piece.
 
     Attributes:
@@ -40,10 +40,10 @@ class Rays(NamedTuple):
     rows: range
 
     @staticmethod
-    def through(sight: Sight, piece: Piece) -> "Rays":
+    def through(sight: Sight, piece: Piece) -> "PieceRays":
         frames = piece.frames.kept
         slices = piece.slices.kept
-        return Rays(frames, seeing_first(sight.views(slices)[frames]), sight.rows(slices))
+        return PieceRays(frames, seeing_first(sight.views(slices)[frames]), sight.rows(slices))
 
     @property
     def lines(self) -> int:
@@ -60,6 +60,7 @@ def seeing_first(seeing: NDArray) -> NDArray:
 
 
 def file_name(piece: Piece) -> str:
+    """Return the name in the store of a piece's predicted views."""
     return f"views of frames from {piece.frames.kept.start}, slices from {piece.slices.kept.start}"
 
 
@@ -77,8 +78,8 @@ def stored_values(g: Geometry, pieces: Sequence[Piece]) -> int:
 
 
 def predicted(sight: Sight, piece: Piece, kept: Tensor, backend: str) -> NDArray | None:
-    """Project a piece's `kept` images on its `Rays`, as `(frames, views, rows, bins)`. None means no rays."""
-    rays = Rays.through(sight, piece)
+    """Project a piece's `kept` images on its `PieceRays`, as `(frames, views, rows, bins)`. None if none."""
+    rays = PieceRays.through(sight, piece)
     if not rays.lines:
         return None
     g = part(sight.g[np.array(rays.frames)[:, None], rays.views], piece.slices.kept, rays.rows)
@@ -91,7 +92,7 @@ def summed(sight: Sight, stored: Mapping[Piece, DiskArray], frames: range, rows:
     for piece, array in stored.items():
         if piece.frames.kept != frames:
             continue
-        rays = Rays.through(sight, piece)
+        rays = PieceRays.through(sight, piece)
         shared = range(max(rows.start, rays.rows.start), min(rows.stop, rays.rows.stop))
         if not shared:
             continue

@@ -42,7 +42,7 @@ CHECKED_VIEWS = 100
 """About this many views are checked to be line integrals, if the file does not say what its values are."""
 
 CHECKED_ROWS = 8
-"""That check reads at most this many rows of each view."""
+"""The check for line integrals reads at most this many rows of each view."""
 
 MIN_REPORTED_SHIFT_PIXELS = 1
 """Listed sample shifts that are left unapplied get a warning if they span more than this."""
@@ -55,7 +55,7 @@ MAX_FLAT_NOTES = 4
 
 
 @dataclass(eq=False)
-class Lines:
+class LineIntegrals:
     """A scan's line integrals and weights, in memory or on the disk, as a `Fetch` for `Views`.
 
     The `array` is `(views, rows, 2, bins)`, with the values before the weights.
@@ -203,7 +203,7 @@ class Reader:
         calibration = replace(calibration, **self._beam(bisect_right(self.starts, run.start) - 1))
         return np.stack([self.layout.oriented(each) for each in calibration(data, weights, run.start)], 2)
 
-    def views(self, calibration: Calibration | None = None, lines: Lines | None = None) -> Views:
+    def views(self, calibration: Calibration | None = None, lines: LineIntegrals | None = None) -> Views:
         """Return the views that `scan` has put into `lines`, or else views that read the file each time.
 
         Those that read the file are calibrated by `calibration`, by default the reader's own.
@@ -219,7 +219,7 @@ class Reader:
         fetch = lines or from_file
         return Views(fetch, self.layout.geometry, np.arange(count), np.ones(count, bool), self.layout.phase)
 
-    def scan(self, lines: Lines | None = None, calibrate: bool = True) -> dict[str, Any]:
+    def scan(self, lines: LineIntegrals | None = None, calibrate: bool = True) -> dict[str, Any]:
         """Pass over the file once, and put its line integrals and weights into `lines`, if given.
 
         Returns:

@@ -120,14 +120,14 @@ class Settings:
             `method` and `reading` have the settings as they were given. `defaults` has None for each of the
             method's settings that is at its default, since what that comes to depends on the scan.
         """
-        from mrlr_torch.io.read.reference_scan import digest_of_still
+        from mrlr_torch.io.read.reference_scan import digest_of_reference
 
         def keys_of(method: Method) -> dict[str, Any]:
             return method.every_key() | {"patch": repr(method.patch)}
 
         given = keys_of(self.method)
         given["model"] = self.method.model and self.method.model.digest
-        given |= {name: digest_of_still(scan) for name, scan in self.method.stills.items()}
+        given |= {name: digest_of_reference(scan) for name, scan in self.method.references.items()}
         defaults = {key: None for key, usual in keys_of(Method()).items() if given[key] == usual}
         options = self.reading
         reading = {  # the other options show in the digests of what is read

@@ -16,15 +16,15 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.geometry.slabs import Sight, depth, part
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Residual
 from mrlr_torch.methods.pilot import PartOfProjector
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.problem_setup import ProblemSetup
+from mrlr_torch.methods.recipe import recipe_of
 from mrlr_torch.numerics.blocks import Sliceable, as_slice
-from mrlr_torch.operators import Projector, Warp
+from mrlr_torch.operators import Projector
 from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.devices import choose_device
-from mrlr_torch.pipeline.fields import Field, StillFields, resampled
+from mrlr_torch.pipeline.fields import Field, PreparedField, ReferenceFields, resampled
 from mrlr_torch.pipeline.pieces import Pieces
 from mrlr_torch.pipeline.plan import Piece
 from mrlr_torch.pipeline.tasks import Pending
@@ -55,12 +55,12 @@ class Slabs(Pieces):
         token: The store's file whose existence allows this run to write.
         own_device: The device that this process has chosen. It is not pickled, so a worker chooses anew.
         arrays: Where the pieces' `image` and further arrays are written, by their names.
-        shadow: The projection of the object outside the image, which is subtracted from the data, and the
-            factor by which its detector is binned.
+        subtracted: What the preparation takes out of the data, such as the projection of the sample outside
+            the image, and the factor by which its detector is binned.
         estimate: A coarse solution. It is each piece's start, and stands for the object outside a slab.
-        displacement: The deformation field to follow, if any, in the field's own pixels.
+        prepared: The arrays that the method has prepared on the binned scan, by their names.
         mean_view: The whole scan's mean view, for a direct method.
-        stills: The reference scans, if any.
+        references: The reference scans, if any.
         predicts: Whether each piece stores its forward projection, for the residual.
     """
 
@@ -70,11 +70,11 @@ class Slabs(Pieces):
     token: Path
     own_device: torch.device | None = None
     arrays: Mapping[str, DiskArray] = field(default_factory=dict)
-    shadow: tuple[Sliceable, int] | None = None
+    subtracted: tuple[Sliceable, int] | None = None
     estimate: Field | None = None
-    displacement: Field | None = None
+    prepared: Mapping[str, PreparedField] = field(default_factory=dict)
     mean_view: Any = None
-    stills: StillFields | None = None
+    references: ReferenceFields | None = None
     predicts: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,7 +88,7 @@ class Slabs(Pieces):
     def sight(self) -> Sight:
         return Sight(self.geometry)
 
-    def choose_weights(self, pilot: Piece | None, rival: str | None = None) -> Record:
+    def choose(self, pilot: Piece | None, rival: str | None = None) -> Record:
         """Estimate the whole projector's norm, to which the weights are relative, and choose them."""
         g = self.geometry
         coarse = coarsened(g, math.ceil(math.sqrt(depth(g) / NORM_SLICES)))
@@ -96,7 +96,7 @@ class Slabs(Pieces):
         zoom = coarse.pixel_size / g.pixel_size
         growth_of_square = zoom * (coarse.bins_a_pixel / g.bins_a_pixel) ** 2
         norm /= math.sqrt(growth_of_square)
-        return Pieces.choose_weights(replace(self, norm=norm), pilot, rival)
+        return Pieces.choose(replace(self, norm=norm), pilot, rival)
 
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Pending:
         """Bring a piece's arrays to the host without their halo, and leave the writing for later."""
@@ -154,7 +154,7 @@ class Slabs(Pieces):
         g = self.geometry
         scan = self._read(frames, range(depth(self.geometry)), rows)
         if stored is None:
-            predicted = self.estimate.shadow(
+            predicted = self.estimate.projection(
                 g[frames], frames, self.sight.slices(rows), rows, thickest, scan.data, self.method.backend
             )
         else:
@@ -164,7 +164,7 @@ class Slabs(Pieces):
         record = {"sums": torch.stack([found.misfit, found.size]).numpy(force=True)}
         return record | ({"picture": found.picture.numpy(force=True)} if middle in rows else {})
 
-    def subject(self, piece: Piece, searching: bool = False) -> Subject | None:
+    def setup(self, piece: Piece, searching: bool = False) -> ProblemSetup | None:
         """Return what a piece is solved on, or None if no ray meets it.
 
         While `searching` for weights, the estimate is not the start, since it has seen the held-out views.
@@ -172,47 +172,61 @@ class Slabs(Pieces):
         g = self.geometry
         slices = piece.slices.solved
         frames = [t % g.frames for t in piece.frames.solved]
-        rows = self.sight.rows(slices)
-        if not rows:
+        if not self.sight.rows(slices):
             return None
-        if not CATALOGUE[self.method.name].iterative:  # a direct method may interpolate between rows
-            rows = self.sight.rows(range(slices.start - 1, slices.stop + 1))
-            whole: dict = {"mean_view": torch.from_numpy(self.mean_view), "rows": as_slice(rows)}
-            return Subject(ScanPart(**vars(self._read(frames, slices, rows)), **whole))
+        recipe = recipe_of(self.method)
+        setup = self._own_problem(frames, slices) if recipe.iterative else self._own_views(frames, slices)
+        if setup is None:
+            return None
+        if searching:
+            setup = replace(setup, start=None)
+        return recipe.on_piece(setup, lambda name: self.prepared[name].on(g, frames, slices, self.device))
+
+    def _own_views(self, frames: list[int], slices: range) -> ProblemSetup:
+        """Return a piece for a direct method, which may interpolate between the rows that see it."""
+        rows = self.sight.rows(range(slices.start - 1, slices.stop + 1))
+        scan = self._read(frames, slices, rows)
+        return ProblemSetup(
+            ScanPart(**vars(scan), mean_view=torch.from_numpy(self.mean_view), rows=as_slice(rows))
+        )
+
+    def _own_problem(self, frames: list[int], slices: range) -> ProblemSetup | None:
+        """Return a piece for an iterative method, with data that only its own slices have to explain."""
+        g = self.geometry
+        rows = self.sight.rows(slices)
         seeing = self.sight.views(slices)[frames]
         if not seeing.any():
             return None
         views = predictions.seeing_first(seeing)
         scan = self._read(frames, slices, rows, None if seeing.all() else views)
-        device = scan.data.device
-        align = None
-        projector = PartOfProjector(scan.geometry, self.method.backend, self.norm).to(device)
-        start = self.estimate.on(g, frames, slices, device).relu_() if self.estimate else None
+        projector = PartOfProjector(scan.geometry, self.method.backend, self.norm).to(self.device)
+        start = self.estimate.on(g, frames, slices, self.device).relu_() if self.estimate else None
         inside = torch.zeros_like(scan.data) if start is None else projector(start)
-        scan = self._without_other_slabs(
-            scan, inside, g[np.array(frames)[:, None], views], frames, slices, rows
-        )
-        if deformation := self.displacement:
-            moves = deformation.on(g, frames, slices, device)
-            align = _alignment(moves.mul_(deformation.pixel / g.pixel_size))
+        of_views = g[np.array(frames)[:, None], views]
+        scan = self._without_other_slabs(scan, inside, of_views, frames, slices, rows)
         at_ends = frames[0] == 0, frames[-1] == g.frames - 1
-        stills = self.stills and self.stills.on(g, slices, device, at_ends)
-        own: dict = {"first_slice": slices.start, "projectors": {scan.geometry: projector}, "stills": stills}
-        return Subject(scan, None if searching else start, align, **own)
+        references = self.references.on(g, slices, self.device, at_ends) if self.references else None
+        return ProblemSetup(
+            scan,
+            start,
+            first_slice=slices.start,
+            projectors={scan.geometry: projector},
+            references=references,
+        )
 
     def _read(self, frames: Sequence[int], slices: range, rows: range, views: NDArray | None = None) -> Scan:
-        """Return the scan of these frames, slices and rows, with `shadow` subtracted from its data.
+        """Return the scan of these frames, slices and rows, less what is `subtracted`.
 
         `views` has the numbers of the views to read in each frame. The default is all of them.
         """
         g = self.geometry[list(frames) if views is None else (np.array(frames)[:, None], views)]
         scan = self.scan.read(part(g, slices, rows), frames, rows, views).to(self.device)
-        if self.shadow:
-            outside, factor = self.shadow
+        if self.subtracted:
+            sinogram, factor = self.subtracted
             zoom = g.detector_pixel / self.scan.views.geometry.detector_pixel / factor
             axes = [np.arange(g.bins)] if g.rows is None else [np.array(rows), np.arange(g.bins)]
             positions = [(axis + 0.5) * zoom - 0.5 for axis in axes]
-            scan.sinogram.sub_(resampled(outside, frames, positions, views, self.device))
+            scan.sinogram.sub_(resampled(sinogram, frames, positions, views, self.device))
         return scan
 
     def _without_other_slabs(
@@ -235,23 +249,12 @@ class Slabs(Pieces):
             return scan
         if estimate := self.estimate:
             for others in (range(seen.start, slices.start), range(slices.stop, seen.stop)):
-                total += estimate.shadow(g, frames, others, rows, len(slices), inside, self.method.backend)
+                total += estimate.projection(
+                    g, frames, others, rows, len(slices), inside, self.method.backend
+                )
         faint = (FAINT_SHARE * total.max()).clamp_min(torch.finfo(total.dtype).tiny ** 0.5)
         weights = (inside + faint * shares) / (total.relu() + faint)  # the line integral's share in the slab
         weights = (weights / shares.max()).clamp_max(1).square()
         if scan.ray_weights is not None:
             weights = weights * scan.ray_weights
         return replace(scan, sinogram=inside + shares.max() * (scan.data - total), ray_weights=weights)
-
-
-def _alignment(displacement: Tensor) -> Warp:
-    """Return the warp by a slab's displacement, which is changed in place.
-
-    A point that leaves the slab in any frame is sent outside it in all, where it costs nothing.
-    """
-    if displacement.shape[1] == 3:
-        through = displacement[:, 0]
-        slices = displacement.shape[2]
-        heights = through + torch.arange(slices).to(through)[:, None, None]
-        through.masked_fill_(((heights < -0.5) | (heights > slices - 0.5)).any(0), 2 * slices)
-    return Warp(displacement, balanced=True)

@@ -1,12 +1,11 @@
-"""The last stage chooses each round's weights, solves its pieces, and sums them up as an outcome."""
+"""The stage that takes the rounds of a plan: each chooses its weights and solves its pieces."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,19 +13,21 @@ import torch
 
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.outcome import Outcome, Residual
-from mrlr_torch.numerics.blocks import Lazy, fetch, runs
+from mrlr_torch.methods.outcome import Residual
+from mrlr_torch.methods.recipe import recipe_of
+from mrlr_torch.numerics.blocks import runs
 from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.fields import Field
-from mrlr_torch.pipeline.outcome import StoredOutcome, cropped, explained_by_crop
+from mrlr_torch.pipeline.loading import verdicts_of
+from mrlr_torch.pipeline.outcome import Solved
 from mrlr_torch.pipeline.pieces import Pieces
-from mrlr_torch.pipeline.plan import Piece, Round
+from mrlr_torch.pipeline.plan import Piece, Plan, Round
+from mrlr_torch.pipeline.preparing import Posed
 from mrlr_torch.pipeline.slabs import Slabs
-from mrlr_torch.pipeline.state import Run
-from mrlr_torch.pipeline.tasks import Progress, Task, in_turn
-from mrlr_torch.store.disk import DiskArray
+from mrlr_torch.pipeline.state import Admitted, Run
+from mrlr_torch.pipeline.tasks import Progress, Runner, Task, in_turn
 from mrlr_torch.store.records import Record
+from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
@@ -34,164 +35,179 @@ SEARCH_COST = 1.5
 """The progress bar counts a search for the weights as this many solves of its piece."""
 
 RESIDUAL_COST = 0.02
-"""It counts the residual as this share of the last round."""
-
-Do = Callable[..., list[Record]]
-"""It runs those of the tasks that are not finished, and returns the records of all."""
+"""The progress bar counts the residual as this share of the last round."""
 
 
-def solve(run: Run) -> None:
-    """The history of a scan in pieces is that of the piece that took longest."""
-    pieces = run.pieces
-    shape = run.loaded.sequence_shape[1:]
-    with _working(run) as do:
-        for each in run.plan.rounds:
-            pieces, records = _solve_round(run, each, pieces, do)
-        history = max((each["history"] for each in records), key=lambda rows: rows.get("iteration", [0])[-1])
-        facts = pieces.method, all(record["converged"] for record in records), history
+@dataclass(frozen=True)
+class _Tasks:
+    """The runner of those tasks that the store does not have yet. One piece has no `bar` of its own."""
+
+    store: Store
+    runner: Runner
+    bar: Progress | None
+
+    def finish(self, tasks: Sequence[Task], decisive: bool = False) -> list[Record]:
+        """Return the records of all the tasks. Later work depends on `decisive` ones."""
+        find = self.store.decisions.get if decisive else self.store.get
+        keep = self.store.decide if decisive else self.store.put
+        records: dict[str, Any] = {task.name: find(task.name) for task in tasks}
+        if self.bar:
+            self.bar.skip(sum(task.cost for task in tasks if records[task.name]))
+
+        def done(task: Task, record: Record) -> None:
+            for name, seams in record.pop("seams", {}).items():
+                self.store.array(name).write_seams(seams)
+            keep(task.name, record)
+            records[task.name] = record
+            if self.bar:
+                self.bar.advance(task.name, task.cost)
+
+        self.runner([task for task in tasks if not records[task.name]], done)
+        return list(records.values())
+
+
+def solve(run: Run, admitted: Admitted, posed: Posed) -> Solved:
+    """Solve all the pieces. The history of a scan in pieces is that of the piece that took longest."""
+    pieces = posed.pieces
+    with _working(run, posed.plan) as tasks:
+        for each in posed.plan.rounds:
+            if isinstance(pieces, Slabs) and isinstance(posed.pieces, Slabs):
+                pieces = _for_round(run.store, each, replace(posed.pieces, estimate=pieces.estimate))
+            pieces = _with_choice(tasks, admitted, posed.plan, each, pieces)
+            records = _solve_pieces(tasks, each, pieces)
+            if isinstance(pieces, Slabs):
+                pieces = replace(pieces, estimate=Field(pieces.arrays["image"], pieces.geometry.pixel_size))
+        residual = None
         if isinstance(pieces, Slabs):
-            images = cropped(pieces.arrays["image"], shape)
-            fields = {name: give() for name, give in run.fields.items()}
-            fields |= {
-                "event_time": _event_time(pieces.arrays, shape),
-                "known_residual": _residual(run, pieces, records, do),
-            }
-            run.outcome = StoredOutcome(images, *facts, scan=run.corrected, **fields)
-            return
-    if run.checkpoints and run.journal:
-        run.checkpoints.close(run.journal)
-    del run.pieces, pieces  # their projector's tables would stay beside those that score the result
-    images = torch.as_tensor(records[0]["image"]).to(run.device)
-    scan = run.corrected
-    explained = explained_by_crop(scan, images, shape, run.method.backend)
-    fields = {name: cropped(give(), shape) for name, give in run.fields.items()}
-    fields["event_time"] = _event_time(records[0], shape)
-    known = not (scan.notes or isinstance(run.source, Path))  # the caller has that very scan
-    run.outcome = Outcome(cropped(images, shape), *facts, scan=None if known else explained, **fields)
+            residual = _residual(tasks, posed.plan.rounds[-1], pieces, records, admitted.device)
+    if run.checkpoints and pieces.journal:
+        run.checkpoints.close(pieces.journal)
+
+    def made(name: str) -> Any:
+        if isinstance(pieces, Slabs):
+            return pieces.arrays[name]
+        return torch.as_tensor(records[0][name]).to(admitted.device)
+
+    later = [verdict for record in (dict(pieces.shared), *records) for verdict in verdicts_of(record)]
+    histories = [record["history"] for record in records]
+    return Solved(
+        image=made("image"),
+        method=pieces.method,
+        converged=all(record["converged"] for record in records),
+        history=max(histories, key=lambda history: history.get("iteration", [0])[-1]),
+        scan=posed.scan,
+        arrays={array: made(array.name) for array in pieces.solved_arrays()},
+        prepared=posed.arrays,
+        verdicts=tuple(dict.fromkeys([*posed.verdicts, *later])),
+        residual=residual,
+    )
 
 
-def _event_time(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
-    """Return it without its margin and its axis of frames, if there is one."""
-    if "event_time" not in arrays:
-        return None
-    if not isinstance(times := arrays["event_time"], DiskArray):
-        return cropped(torch.as_tensor(times), shape)[0]
-    inner = cropped(times, shape)
-    return Lazy(shape, times.dtype, lambda index: fetch(inner, slice(1), *index)[0])
+def _for_round(store: Store, each: Round, slabs: Slabs) -> Slabs:
+    """Return the slabs on a round's grid, with the arrays on the disk that they fill."""
+    g = coarsened(slabs.geometry, each.factor)
+    slabs = replace(slabs, shape=g.sequence_shape, geometry=g)
+    suffix = ""
+    if each.factor > 1:
+        suffix = f" binned {each.factor}"
+        slabs = replace(slabs, method=recipe_of(slabs.method).for_estimate())
+    arrays = {"image": store.array(f"images{suffix}", g.sequence_shape)}
+    for array in slabs.solved_arrays():
+        arrays[array.name] = store.array(array.stored_as + suffix, array.stacked_shape(g.sequence_shape))
+    predicts = each.factor == 1 and predictions.stored_values(g, each.pieces) > 0
+    return replace(slabs, arrays=arrays, predicts=predicts)
 
 
-def _solve_round(run: Run, each: Round, pieces: Pieces, do: Do) -> tuple[Pieces, list[Record]]:
-    """Return the pieces, with this round's weights and its images as their estimate, and their records."""
-    binned = f"binned {each.factor}, " * (each.factor > 1)
-    given = run.pieces.method
-    if isinstance(pieces, Slabs) and isinstance(run.pieces, Slabs):
-        g = coarsened(run.pieces.geometry, each.factor)
-        images = run.store.array("images" + f" binned {each.factor}" * (each.factor > 1), g.sequence_shape)
-        arrays = {"image": images}
-        if each.factor > 1 and CATALOGUE[given.name].times_events:  # they have their turn in the last round
-            given = given.renamed("mrlr-tv")
-        if CATALOGUE[given.name].times_events:
-            arrays["event_time"] = run.store.array("event time", (1, *g.image_shape))
-        predicts = each.factor == 1 and predictions.stored_values(g, each.pieces) > 0
-        pieces = replace(
-            pieces, method=given, shape=g.sequence_shape, geometry=g, arrays=arrays, predicts=predicts
-        )
-    if CATALOGUE[given.name].iterative:
-        if each.factor > 1 and CATALOGUE[given.name].weights:  # the network has its turn in the last round
-            pieces = replace(pieces, method=replace(given, model=None))
-        pilot = _pilot(run, each, pieces) if pieces.method.needs_pilot else None
-        search = Task(
-            f"{binned}weights", partial(pieces.choose_weights, pilot, run.rival), _search_cost(each)
-        )
-        searched = given.weight == "auto"
-        pieces = pieces.with_weights(do([search], decisive=True)[0], 1 if searched else each.factor)
-        if run.method.weight == "auto" and each.factor == 1 and CATALOGUE[given.name].weights:
-            log.info("chose %s", _flags_between(run.method, pieces.method))
-    tasks = [
-        Task(f"{binned}piece {n} of {len(each.pieces)}", partial(pieces.solve, piece), _cost(each, [piece]))
-        for n, piece in enumerate(each.pieces, 1)
-    ]
-    records = do(tasks)
-    if isinstance(pieces, Slabs):
-        pieces = replace(pieces, estimate=Field(images, g.pixel_size))
-    return pieces, records
+def _with_choice(tasks: _Tasks, admitted: Admitted, plan: Plan, each: Round, pieces: Pieces) -> Pieces:
+    """Return the pieces with nothing left open in their method."""
+    given = pieces.method
+    recipe = recipe_of(given)
+    if not (recipe.iterative or given.needs_pilot):
+        return pieces
+    pilot = _pilot(tasks.store, plan, each, pieces) if given.needs_pilot else None
+    search = Task(_named(each, "weights"), partial(pieces.choose, pilot, admitted.rival), _search_cost(each))
+    [choice] = tasks.finish([search], decisive=True)
+    # A weight that was searched for suits this round's pixels already.
+    pieces = pieces.with_choice(choice, 1 if given.weight == "auto" else each.factor)
+    if admitted.method.weight == "auto" and each.factor == 1 and recipe.entry.weights:
+        log.info("chose %s", _flags_between(admitted.method, pieces.method))
+    return pieces
 
 
-def _pilot(run: Run, each: Round, pieces: Pieces) -> Piece:
+def _solve_pieces(tasks: _Tasks, each: Round, pieces: Pieces) -> list[Record]:
+    solves = []
+    for number, piece in enumerate(each.pieces, 1):
+        name = _named(each, f"piece {number} of {len(each.pieces)}")
+        solves.append(Task(name, partial(pieces.solve, piece), _cost(each, [piece])))
+    return tasks.finish(solves)
+
+
+def _named(each: Round, task: str) -> str:
+    return f"binned {each.factor}, {task}" if each.factor > 1 else task
+
+
+def _pilot(store: Store, plan: Plan, each: Round, pieces: Pieces) -> Piece:
     """Return the piece with the most detail."""
     if not isinstance(pieces, Slabs):
         return each.pilots[0]
-    contrast = run.store.decisions["contrast"]["of rows"]
+    contrast = store.decisions["contrast"]["of rows"]
 
     def detail(piece: Piece) -> float:
-        rows = np.array(pieces.sight.rows(piece.slices.kept), int)
-        rows = rows * each.factor // run.plan.overview
-        seeing = pieces.sight.views(piece.slices.kept)[piece.frames.kept].mean(1)
-        return (
-            seeing @ contrast[piece.frames.kept][:, rows].sum(1) / max(len(rows), 1) * len(piece.slices.kept)
-        )
+        frames = piece.frames.kept
+        slices = piece.slices.kept
+        rows = np.array(pieces.sight.rows(slices), int) * each.factor // plan.overview
+        share_seeing = pieces.sight.views(slices)[frames].mean(1)
+        return share_seeing @ contrast[frames][:, rows].sum(1) / max(len(rows), 1) * len(slices)
 
     return max(each.pilots, key=detail)
 
 
-def _residual(run: Run, pieces: Slabs, solved: list[Record], do: Do) -> Residual:
-    g = pieces.geometry
-    last = run.plan.rounds[-1]
+def _residual(
+    tasks: _Tasks, last: Round, slabs: Slabs, solved: list[Record], device: torch.device
+) -> Residual:
+    """Return the residual of a result in pieces, from bands of rows that have as many rays as a piece."""
+    g = slabs.geometry
     blocks = sorted({piece.frames.kept for piece in last.pieces}, key=min)
-    rows = range(g.rows or 1)
-    thickest = len(last.pieces[0].slices.solved)
-    views, seeing = pieces.sight.counts(
-        *np.array([(p.slices.solved[0], p.slices.solved.stop) for p in last.pieces]).T
-    )
-    bands = runs(rows, max(1, int((views * seeing).max()) // g.views))
+    starts, stops = np.array(
+        [(piece.slices.solved.start, piece.slices.solved.stop) for piece in last.pieces]
+    ).T
+    views, rows = slabs.sight.counts(starts, stops)
+    bands = runs(range(g.rows or 1), max(1, int((views * rows).max()) // g.views))
     parts = list(product(blocks, bands))
-    cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
+
     stored = None
     if all(record.get("predicts") for record in solved):
         names = {piece: predictions.file_name(piece) for piece in last.pieces}
-        made = {name for record in solved for name in record["parts"]}
-        stored = {piece: run.store.array(name) for piece, name in names.items() if name in made}
-    tasks = [
-        Task(f"residual {number} of {len(parts)}", partial(pieces.residual, *part, thickest, stored), cost)
-        for number, part in enumerate(parts, 1)
-    ]
+        written = {name for record in solved for name in record["parts"]}
+        stored = {piece: tasks.store.array(name) for piece, name in names.items() if name in written}
+    thickest = len(last.pieces[0].slices.solved)
+    cost = RESIDUAL_COST * _cost(last, last.pieces) / len(parts)
+    records = tasks.finish(
+        [
+            Task(f"residual {number} of {len(parts)}", partial(slabs.residual, *part, thickest, stored), cost)
+            for number, part in enumerate(parts, 1)
+        ]
+    )
+
     sums = torch.zeros(2, g.frames, dtype=torch.float64)
-    pictures = []
-    for (frames, _), record in zip(parts, do(tasks), strict=True):
+    for (frames, _), record in zip(parts, records, strict=True):
         sums[:, frames] += torch.from_numpy(record["sums"])
-        pictures += [torch.from_numpy(record["picture"])] if "picture" in record else []
-    return Residual(sums[0], sums[1], torch.cat(pictures).to(run.device))
+    pictures = [torch.from_numpy(record["picture"]) for record in records if "picture" in record]
+    return Residual(sums[0], sums[1], torch.cat(pictures).to(device))
 
 
 @contextmanager
-def _working(run: Run) -> Iterator[Do]:
-    """One piece is solved in this process, and shows the progress of its own iterations."""
-    rounds = run.plan.rounds
-    store = run.store
-    alone = run.plan.in_memory
-    total = sum(_cost(each, each.pieces) + _search_cost(each) for each in rounds)
-    total += RESIDUAL_COST * _cost(rounds[-1], rounds[-1].pieces)
-    device = run.settings.resources.device
-    workers = nullcontext(in_turn) if alone else run.workers(len(rounds[-1].pieces), device)
-    with workers as runner, Progress(total, run.progress and not alone) as bar:
-
-        def do(tasks: Sequence[Task], decisive: bool = False) -> list[Record]:
-            find, keep = (store.decisions.get, store.decide) if decisive else (store.get, store.put)
-            records: dict[str, Any] = {task.name: find(task.name) for task in tasks}
-            bar.skip(sum(task.cost for task in tasks if records[task.name]))
-
-            def done(task: Task, record: Record) -> None:
-                for name, seams in record.pop("seams", {}).items():
-                    store.array(name).write_seams(seams)
-                keep(task.name, record)
-                records[task.name] = record
-                if not alone:
-                    bar.advance(task.name, task.cost)
-
-            runner([task for task in tasks if not records[task.name]], done)
-            return list(records.values())
-
-        yield do
+def _working(run: Run, plan: Plan) -> Iterator[_Tasks]:
+    """Start the workers. One piece is solved in this process, and shows its own iterations."""
+    if plan.in_memory:
+        yield _Tasks(run.store, in_turn, None)
+        return
+    last = plan.rounds[-1]
+    total = sum(_cost(each, each.pieces) + _search_cost(each) for each in plan.rounds)
+    total += RESIDUAL_COST * _cost(last, last.pieces)
+    workers = run.workers(len(last.pieces), run.settings.resources.device)
+    with workers as runner, Progress(total, run.progress) as bar:
+        yield _Tasks(run.store, runner, bar)
 
 
 def _cost(each: Round, pieces: Sequence[Piece]) -> float:
@@ -203,12 +219,12 @@ def _search_cost(each: Round) -> float:
 
 
 def _flags_between(given: Method, chosen: Method) -> str:
-    """Return the flags that turn the one into the other."""
+    """Return the flags that turn the given method into the chosen one."""
     before = given.by_key()
-    changed = {key: value for key, value in chosen.by_key().items() if value != before.get(key)}
-    flags = [
-        f"--{key.replace('_', '-')} {value if isinstance(value, str) else format(value, 'g')}"
-        for key, value in changed.items()
-        if key not in given.stills
-    ]
-    return " ".join([*flags, *(f"without --{name}" for name in given.stills if name not in chosen.stills)])
+    flags = []
+    for key, value in chosen.by_key().items():
+        if value != before.get(key) and key not in given.references:
+            text = format(value, "g") if isinstance(value, float) else value
+            flags.append(f"--{key.replace('_', '-')} {text}")
+    flags += [f"without --{name}" for name in given.references if name not in chosen.references]
+    return " ".join(flags)

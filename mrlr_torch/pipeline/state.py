@@ -1,55 +1,49 @@
-"""A `Run` is one reconstruction on its way through the stages."""
+"""What a run is given, and what its stages hand on. Each record is complete when it is made."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.recipe import recipe_of
+from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.pipeline.checkpoints import Checkpoints
-from mrlr_torch.pipeline.fields import StillFields
-from mrlr_torch.pipeline.pieces import Pieces
 from mrlr_torch.pipeline.plan import Plan
-from mrlr_torch.pipeline.reading import Lines, Reader
+from mrlr_torch.pipeline.reading import LineIntegrals, Reader
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.tasks import Runner, in_turn
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.solvers.loop import Callback
 from mrlr_torch.store.identity import Identity
+from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import Store
 
+AnyScan = TypeVar("AnyScan", bound=ScanInfo)
 
-@dataclass(eq=False)
+
+@dataclass(frozen=True, eq=False)
 class Run:
-    """The fields up to `callback` are given. Each stage fills in some of the others.
+    """What the caller gives one reconstruction.
 
     Attributes:
-        source: A file, or a scan in memory. That is solved whole, on its own device.
+        source: A file, or a scan in memory, which is solved whole and on its own device.
+        settings: The settings as they were given.
+        store: Keeps what each finished stage gave.
         files: The file stays open, and the limit on the memory holds, until this is closed.
-        checkpoints: They save the store, if it has a folder.
-        journal: It keeps the progress of a solve in memory, in place of the checkpoints.
-        workers: Given the number of pieces and the device, this starts what solves them.
+        checkpoints: Saves the store, if that has a folder.
+        journal: Keeps the progress of a solve in memory, in place of the checkpoints.
+        workers: Given the number of pieces and the device, it starts what solves them.
         sharers: How many processes will share this machine's memory.
-        callback: It follows the last solve of a scan that is solved whole.
-        reader, lines, survey: An X-ray scan's file, where its views are kept, and what reading has shown.
-        loaded: The scan in its frames, before the run's corrections. A result is saved and scored with it.
-        corrected: The scan in its frames, after the run's corrections.
-        method: It has its defaults filled in.
-        rival: Another method, which is taken if it predicts held-out data better.
-        free: The bytes that the device had before anything was read.
-        extent: The extent of the matter outside the image, if there is any.
-        stills: The still scans before and after, aligned to the series.
-        pieces: What the first round solves.
-        fields: Each gives one of the outcome's fields, for a method that follows the motion.
+        progress: Show progress bars.
+        callback: Follows the last solve of a scan that is solved whole.
     """
 
     source: Path | BaseScan
@@ -63,48 +57,107 @@ class Run:
     progress: bool = False
     callback: Callback | None = None
 
-    identity: Identity = field(init=False)
-    reader: Reader | None = field(init=False, default=None)
-    lines: Lines | None = field(init=False, default=None)
-    survey: dict[str, Any] = field(init=False)
-    loaded: Any = field(init=False)
-    corrected: Any = field(init=False)
-    method: Method = field(init=False)
-    rival: str | None = field(init=False, default=None)
-    device: torch.device = field(init=False)
-    free: float = field(init=False)
-    extent: Extent | None = field(init=False, default=None)
-    plan: Plan = field(init=False)
-    stills: StillFields | None = field(init=False, default=None)
-    pieces: Pieces = field(init=False)
-    fields: dict[str, Callable[[], Any]] = field(init=False, default_factory=dict)
-    outcome: Outcome = field(init=False)
+    @property
+    def from_file(self) -> bool:
+        """Whether the source is a file."""
+        return isinstance(self.source, Path)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A source that has been opened, before any measurement is read.
+
+    Attributes:
+        scan: The scan. One from an X-ray file has only about the right frames so far.
+        settings: The run's settings, with the defaults that it began with if it goes on from a checkpoint.
+        identity: What tells this run from others, as far as that is known.
+        reader: The reader of an X-ray file. Any other scan is in memory already.
+    """
+
+    scan: ScanInfo
+    settings: Settings
+    identity: Identity
+    reader: Reader | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Admitted:
+    """A source that can be reconstructed, as far as its shapes tell.
+
+    Attributes:
+        source: The source, whose identity now has what the defaults came to.
+        method: The method, with its defaults filled in.
+        rival: Another method, which is taken if it predicts held-out data better.
+        device: Where it is solved.
+        free: The bytes that the device had before anything was read.
+        plan: A first plan, which allows for no margin yet.
+    """
+
+    source: Source
+    method: Method
+    rival: str | None
+    device: torch.device
+    free: float
+    plan: Plan
 
     @property
     def needs_margin(self) -> bool:
-        """It is true if matter outside the image is to be solved for.
+        """Whether a sample outside the image is to be solved for. A direct method pads its views instead."""
+        return recipe_of(self.method).iterative and "truncation" in allowed(self.method.corrections)
 
-        A direct method pads its views instead.
-        """
-        return CATALOGUE[self.method.name].iterative and "truncation" in allowed(self.method.corrections)
 
-    def through(self, *stages: Callable[["Run"], None]) -> "Run":
-        """Take these stages in turn."""
-        with torch.no_grad():
-            for stage in stages:
-                stage(self)
-        return self
+@dataclass(frozen=True, eq=False)
+class ReadFile:
+    """An X-ray file after the pass over it.
 
-    def note(self, name: str, note: str | None) -> None:
-        """Add anything that there is to say under this name to the notes of the result."""
-        if note:
-            self.corrected = replace(self.corrected, notes=(*self.corrected.notes, (name, note)))
+    Attributes:
+        reader: Its reader.
+        lines: Where its line integrals are kept, or None if they are read from the file each time.
+        survey: What the pass has shown.
+    """
 
-    def estimated(self, name: str, kind: type[Correction], estimate: Callable[[], Any]) -> Correction | None:
-        """Return the stored estimate of a flaw, or else a new one. Stored views may be free of it already."""
-        record = self.store.once(name, lambda: {"flaw": (flaw := estimate()) and vars(flaw)})
-        if "mended" in record:
-            return Correction(record["mended"])
-        flaw = record["flaw"]
-        only_doubt = flaw and flaw.keys() == {"note", "doubt"} and not flaw["note"]
-        return flaw and (Correction if only_doubt else kind)(**flaw)
+    reader: Reader
+    lines: LineIntegrals | None
+    survey: Record
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    """A scan whose measurements have been read, before the run's corrections. A result is scored with it.
+
+    Attributes:
+        scan: The scan. From an X-ray file it is a `FramedViews`.
+        identity: What tells this run from others.
+        file: The X-ray file, if it came from one.
+        verdicts: The paired tests that chose its frames.
+    """
+
+    scan: ScanInfo
+    identity: Identity
+    file: ReadFile | None = None
+    verdicts: tuple[PairedTest, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """A scan that is ready to be solved.
+
+    Attributes:
+        loaded: The scan before the run's corrections.
+        scan: The scan after them, with their notes.
+        extent: How far the sample reaches outside the image, if it does.
+        plan: The pieces, with any margin.
+    """
+
+    loaded: Loaded
+    scan: ScanInfo
+    extent: Extent | None
+    plan: Plan
+
+
+def with_note(scan: AnyScan, name: str, note: str | None) -> AnyScan:
+    """Return the scan with a note for the result under this name, if there is anything to say."""
+    if not note:
+        return scan
+    noted: Any = scan  # every kind that gets notes is a dataclass
+    return replace(noted, notes=(*scan.notes, (name, note)))

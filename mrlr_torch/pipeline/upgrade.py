@@ -2,8 +2,10 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
+import torch
 
 from mrlr_torch.compat.checkpoints import binned_views, folder_records, read_older
 from mrlr_torch.compat.fingerprints import (
@@ -17,13 +19,14 @@ from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import Cutter
-from mrlr_torch.pipeline.geometry_fit import place
-from mrlr_torch.pipeline.loading import VIEWS, frame, identify, open_source, read
+from mrlr_torch.pipeline.geometry_fit import fit_open_geometry
+from mrlr_torch.pipeline.loading import VIEWS, cut_into_frames, identify, open_source, read
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.planning import admit, piece_budget
 from mrlr_torch.pipeline.settings import Settings
-from mrlr_torch.pipeline.state import Run
+from mrlr_torch.pipeline.state import Admitted, Loaded, Run
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.phase import find_phase
 from mrlr_torch.store.atomic import atomic_folder
 from mrlr_torch.store.disk import DiskArray
@@ -32,17 +35,34 @@ from mrlr_torch.store.records import Record, write_record
 from mrlr_torch.store.stages import DECISIONS, Store, refusing_to_resume
 
 
+class Reloaded(NamedTuple):
+    """A scan that has been loaded as the run of an older release loaded it.
+
+    Attributes:
+        run: The run, whose store has the decisions so far and no folder yet.
+        admitted, loaded: What its stages have given.
+        overview: The factor by which that release binned the scan, if it ran in pieces.
+    """
+
+    run: Run
+    admitted: Admitted
+    loaded: Loaded
+    overview: int
+
+
 def open_store(path: Path, source: Path | BaseScan, settings: Settings) -> Store:
     """Return the store at `path`. An older checkpoint is converted first, if it is that of this run."""
     with refusing_to_resume():
         older = read_older(path)
     if older:
+        fingerprint, contents = older
         with ExitStack() as files:
-            run, changed = recognise(older[0], source, settings, files, older[1].get("budget"))
-            if changed:
+            reloaded, changed = recognise(fingerprint, source, settings, files, contents.get("budget"))
+            if changed or reloaded is None:
                 with refusing_to_resume():
                     raise InputError(f"{path.name}: it was made with {changed}")
-            (_convert_file if path.is_file() else _convert_folder)(path, run, older[1])
+            convert = _convert_file if path.is_file() else _convert_folder
+            convert(path, reloaded, contents)
     return Store(path)
 
 
@@ -52,55 +72,71 @@ def recognise(
     settings: Settings,
     files: ExitStack,
     budget: float | None = None,
-) -> tuple[Run, str]:
-    """Return a run that has loaded the scan as the fingerprint's run did, and say how the two differ."""
+) -> tuple[Reloaded | None, str]:
+    """Load the scan as the run of an older fingerprint did, and say how that run differs from this one.
+
+    Nothing is loaded if the settings differ already. `budget` is the memory that a piece had in that run.
+    """
     earlier = identity_of(old)
     if changed := differences(earlier, settings.identity()):
-        return Run(source, settings), changed
+        return None, changed
     run = Run(source, settings, files=files)
     if (offset := found_axis(old)) is not None:  # the finished work has this one, whatever is found today
         note = "kept the rotation axis that the run began with"
         run.store.decide("axis", {"flaw": {"note": note, "changes": {"axis_offset_bins": offset}}})
-    run = _load(run, earlier, "pieces" in old, budget)
+    reloaded = _reload(run, earlier, "pieces" in old, budget)
     if "phase" in run.store.decisions and "sketches" in old:
         old = allowing_for_found_phase(old)
-    others = other_contents(old, run.loaded)
-    all_rows = run.reader and run.loaded.geometry.rows and settings.reading.rows is None
-    if others and "defaults" not in old and run.reader and all_rows:  # 0.1.0 may have read the middle row
-        earlier["defaults"]["rows"] = run.reader.layout.stacks[0].length("rows") // 2
-        run = _load(Run(source, settings, files=files), earlier, False, None)
-        others = other_contents(old, run.loaded)
-    volume = len(run.loaded.sequence_shape) == 4
-    run.identity["defaults"] = earlier["defaults"] | identity_of(old, volume)["defaults"]
-    return run, ", ".join(f"other {group}" for group in others)
+    scan = reloaded.loaded.scan
+    file = reloaded.loaded.file
+    others = other_contents(old, scan)
+    reads_all_rows = len(scan.sequence_shape) == 4 and settings.reading.rows is None
+    if others and "defaults" not in old and file and reads_all_rows:  # 0.1.0 may have read the middle row
+        earlier["defaults"]["rows"] = file.reader.layout.stacks[0].length("rows") // 2
+        reloaded = _reload(Run(source, settings, files=files), earlier, False, None)
+        others = other_contents(old, reloaded.loaded.scan)
+    volume = len(reloaded.loaded.scan.sequence_shape) == 4
+    reloaded.loaded.identity["defaults"] = earlier["defaults"] | identity_of(old, volume)["defaults"]
+    return reloaded, ", ".join(f"other {group}" for group in others)
 
 
-def _load(run: Run, earlier: Identity, in_pieces: bool, budget: float | None) -> Run:
-    run.store.begun_as = earlier
-    run.through(open_source, admit).store.begun_as = {}
+@torch.no_grad()
+def _reload(run: Run, earlier: Identity, in_pieces: bool, budget: float | None) -> Reloaded:
+    store = run.store
+    store.begun_as = earlier  # so that its defaults are taken
+    admitted = admit(run, open_source(run))
+    store.begun_as = {}
     factor = 1
-    if in_pieces and run.reader:
-        factor = Cutter(run.method, run.device, budget or piece_budget(run)).overview(run.loaded.geometry)
-    run.plan = run.through(read, place).plan._replace(overview=factor)
-    if factor > 1 and run.settings.framing.phases and (views := run.loaded.views).phase is None:
-        binned = binned_views(views.take(np.flatnonzero(views.seen)), factor)
-        run.store.decide("phase", {"of each": find_phase(binned)})
-    return run.through(frame)
+    opened = admitted.source.scan
+    if in_pieces and isinstance(opened, FramedViews):
+        budget = budget or piece_budget(opened, admitted.method, admitted.device, admitted.free, run.sharers)
+        factor = Cutter(admitted.method, admitted.device, budget).overview(opened.geometry)
+    loaded = fit_open_geometry(store, read(store, admitted.source, admitted.plan.in_memory))
+    if factor > 1 and run.settings.framing.phases:
+        views = cast(FramedViews, loaded.scan).views
+        if views.phase is None:
+            binned = binned_views(views.take(np.flatnonzero(views.seen)), factor)
+            store.decide("phase", {"of each": find_phase(binned)})
+    return Reloaded(run, admitted, cut_into_frames(run, loaded), factor)
 
 
-def _convert_file(path: Path, run: Run, journal: Record) -> None:
-    with atomic_folder(path, overwrite=True) as run.store.folder:
-        run.through(identify).store.save(True, **{PROGRESS: journal})
+def _convert_file(path: Path, reloaded: Reloaded, journal: Record) -> None:
+    store = reloaded.run.store
+    with atomic_folder(path, overwrite=True) as store.folder:
+        identify(store, reloaded.loaded, reloaded.admitted.plan.in_memory)
+        store.save(True, **{PROGRESS: journal})
 
 
-def _convert_folder(path: Path, run: Run, old: Record) -> None:
+def _convert_folder(path: Path, reloaded: Reloaded, old: Record) -> None:
+    run, admitted, loaded, overview = reloaded
+    views = cast(FramedViews, loaded.scan).views
     with refusing_to_resume(), reading(path):
         shape = DiskArray.open(path / "images.npy").shape[1:]
-        plan = Plan.from_record(old | {"shape": shape, "overview": run.plan.overview, "in_memory": False})
-        decisions, work = folder_records(path, plan.rounds, run.loaded.views, allowed(run.method.corrections))
-    if VIEWS in decisions:
-        decisions[VIEWS] |= run.survey
+        plan = Plan.from_record(old | {"shape": shape, "overview": overview, "in_memory": False})
+        decisions, work = folder_records(path, plan.rounds, views, allowed(admitted.method.corrections))
+    if VIEWS in decisions and loaded.file:
+        decisions[VIEWS] |= loaded.file.survey
     for name, record in work.items():
         write_record(path / f"{name}.npz", record)
-    decisions |= {"identity": run.identity, "plan": plan.record()}
+    decisions |= {"identity": loaded.identity, "plan": plan.record()}
     write_record(path / DECISIONS, run.store.decisions | decisions)  # the last, since it makes this a store

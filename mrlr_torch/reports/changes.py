@@ -1,4 +1,4 @@
-"""This part of the report shows what happened: the change, its times, displacement and strain."""
+"""The part of the report that shows what happened: the change, and the method's further arrays."""
 
 from itertools import combinations_with_replacement
 
@@ -6,19 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.methods.outcome import Outcome
-from mrlr_torch.numerics.blocks import Lazy, Sliceable, fetch
+from mrlr_torch.numerics.blocks import Sliceable, fetch
 from mrlr_torch.reports.chart import chart
 from mrlr_torch.reports.panels import figure
 from mrlr_torch.reports.pictures import Greys
-from mrlr_torch.reports.sections import Selection, middle_slice
+from mrlr_torch.reports.sections import Selection, magnitude
 from mrlr_torch.scan.base import ScanInfo
 
 AXES = ("through the slices", "down", "to the right")
+"""The directions of a volume's axes, as the page shows them."""
 
 CHANGING = 0.5
 """The region that changes has the pixels whose range in time is this share of the large ones'."""
 
-MATTER = 0.15
+SAMPLE = 0.15
 """Displacement and strain set their greys where the first frame has this share of its white."""
 
 EARLIEST = 0.2
@@ -26,23 +27,23 @@ EARLIEST = 0.2
 
 
 def changes(scan: ScanInfo, outcome: Outcome, shown: Selection, frames: NDArray) -> str:
-    """Return the figures for the `shown` frames, of which these are the middle slices."""
+    """Return the figures for the `shown` frames, whose middle slices are `frames`."""
     if len(frames) < 2:
         return "<p>One frame shows no change.</p>"
     fields = outcome.fields()
-    matter = frames[0] > MATTER * Greys.of(frames).white
+    sample = frames[0] > SAMPLE * Greys.of(frames).white
     figures = [_signed({"Change from the first frame": frames - frames[0]}), _region(scan, shown, frames)]
     if "event_time" in fields:
         figures.append(_event_times(fields["event_time"], scan.frame_times() is not None))
-    if (
-        moves := fields.get("displacement", None if "motion" in outcome.notes else outcome.motion)
-    ) is not None:
+    given_up = "motion" in outcome.notes
+    moves = fields.get("displacement", None if given_up else outcome.motion)
+    if moves is not None:
         names = AXES[-moves.shape[1] :]
         maps = {
             f"Displacement {name}, in pixels": shown.middle(moves, slice(n, n + 1))
             for n, name in enumerate(names)
         }
-        figures.append(_signed(maps, matter))
+        figures.append(_signed(maps, sample))
     if "strain" in fields:
         pairs = combinations_with_replacement(range(len(names)), 2)
         titles = {
@@ -52,12 +53,29 @@ def changes(scan: ScanInfo, outcome: Outcome, shown: Selection, frames: NDArray)
             title: shown.middle(fields["strain"], slice(i, i + 1), slice(j, j + 1))
             for (i, j), title in titles.items()
         }
-        figures.append(_signed(maps, matter))
+        figures.append(_signed(maps, sample))
+    figures += [_further(name, values, scan, shown) for name, values in (outcome.extras or {}).items()]
     return "".join(figures)
+
+
+def _further(name: str, values: Sliceable, scan: ScanInfo, shown: Selection) -> str:
+    """Return the figure of another package's array, if it is an image or a sequence of images."""
+    if values.shape == scan.sequence_shape:
+        return _signed({name: shown.middle(values)})
+    if values.shape == scan.sequence_shape[1:]:
+        return _signed({name: magnitude(_middle_of_image(values))[None]})
+    return ""
+
+
+def _middle_of_image(image: Sliceable) -> NDArray:
+    """Return an image as it is, or the middle slice of a volume."""
+    middle = [slice(n // 2, n // 2 + 1) for n in image.shape[:-2]]
+    return fetch(image, *middle).reshape(image.shape[-2:])
 
 
 def _signed(maps: dict[str, NDArray], where: NDArray | None = None) -> str:
     """Return figures on one scale, with grey for 0."""
+    maps = {caption: np.nan_to_num(frames) for caption, frames in maps.items()}
     values = np.abs(np.stack(list(maps.values())))
     limit = Greys.of(values[..., where] if where is not None and where.any() else values).white
     return "".join(figure(caption, frames, Greys(-limit, limit)) for caption, frames in maps.items())
@@ -78,8 +96,8 @@ def _region(scan: ScanInfo, shown: Selection, frames: NDArray) -> str:
 
 
 def _event_times(times: Sliceable, in_seconds: bool) -> str:
-    one = Lazy((1, *times.shape), np.dtype("f4"), lambda index: fetch(times, *index[1:])[None])
-    if np.isnan(values := middle_slice(one, 0)).all():
+    values = _middle_of_image(times)
+    if np.isnan(values).all():
         return "<p>No pixel of the middle slice has an event.</p>"
     first = float(np.nanmin(values))
     last = float(np.nanmax(values))

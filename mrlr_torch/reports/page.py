@@ -15,6 +15,7 @@ import numpy as np
 from mrlr_torch.errors import InputError
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.scores import Errors, score
+from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.numerics.blocks import Lazy, Sliceable, evenly, fetch
 from mrlr_torch.reports.changes import changes
 from mrlr_torch.reports.chart import chart
@@ -43,7 +44,11 @@ def report(
     """Write one HTML page on what `run` made of a scan, as `mrlr reconstruct --report` does.
 
     Args:
+        path: The name of the page, which ends in .html.
+        scan: The scan that was given to `run`.
+        outcome: What `run` has returned.
         settings: More to show than the method's own. An `input` among them gives the page its title.
+        overwrite: Replace a page that exists.
     """
     check_page(Path(path), overwrite)
     write_page(Path(path), scan, outcome, settings or {}, score(scan, outcome), overwrite)
@@ -82,6 +87,7 @@ def write_page(
         residual=_residual(scan, outcome, shown),
         scan=_table(scan.facts()),
         notes=_notes(outcome.notes),
+        verdicts=_verdicts(outcome.verdicts),
         settings=_table(outcome.record(settings).items()),
     )
     with atomic_write(path, overwrite) as draft:
@@ -89,9 +95,29 @@ def write_page(
 
 
 def _notes(notes: Mapping[str, str]) -> str:
-    kinds = {name: "warning" if name.endswith("?") else escape(name) for name in notes}
-    items = (f'<li class="{kinds[n]}"><strong>{escape(n)}</strong>: {escape(notes[n])}</li>' for n in notes)
+    items = []
+    for name, note in notes.items():
+        kind = "warning" if name.endswith("?") else escape(name)
+        items.append(f'<li class="{kind}"><strong>{escape(name)}</strong>: {escape(note)}</li>')
     return f"<ul>{''.join(items)}</ul>" if notes else "<p>Nothing was corrected.</p>"
+
+
+def _verdicts(verdicts: Sequence[PairedTest]) -> str:
+    """Return a table of the paired tests, with the winner of each in bold."""
+    if not verdicts:
+        return "<p>Nothing was decided on held-out views.</p>"
+    titles = "question", "challenger", "incumbent", "gain ± standard error", "margin"
+    rows = ["".join(f"<th>{title}</th>" for title in titles)]
+    for verdict in verdicts:
+        candidates = [escape(verdict.challenger), escape(verdict.incumbent)]
+        winner = 0 if verdict.won else 1
+        candidates[winner] = f"<strong>{candidates[winner]}</strong>"
+        gain = f"{verdict.gain:+.2%}"
+        if verdict.standard_error is not None:
+            gain += f" ± {verdict.standard_error:.2%}"
+        cells = escape(verdict.question), *candidates, gain, f"{verdict.margin:.1%}"
+        rows.append("".join(f"<td>{cell}</td>" for cell in cells))
+    return f'<table class="verdicts">{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
 
 
 def _resource(name: str) -> str:
@@ -116,7 +142,8 @@ def _view(scan: ScanInfo, shown: Selection, sections: list[Sections], greys: Gre
         for each in sections
     ]
     time = {"frames": shown.frames, "frameCount": scan.sequence_shape[0]}
-    time["seconds"] = None if (seconds := scan.frame_times()) is None else seconds[shown.frames].tolist()
+    seconds = scan.frame_times()
+    time["seconds"] = None if seconds is None else seconds[shown.frames].tolist()
     unit = "mm" if scan.unit == "mm" else "pixels"
     scales = {"stored": astuple(stored), "window": astuple(greys), "pixel": scan.pixel_size, "unit": unit}
     return json.dumps({**time, **scales, "planes": planes})

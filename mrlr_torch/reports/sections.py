@@ -17,9 +17,9 @@ LONGEST = 1024
 """A picture has at most this many pixels along a side."""
 
 SHORTEST = 256
-"""Pictures are scaled down towards this many pixels, but only to make room for `FEWEST`."""
+"""Pictures are scaled down towards this many pixels, but only to make room for `FEWEST_SHOWN`."""
 
-FEWEST = 16
+FEWEST_SHOWN = 16
 """A page should have at least this many frames, and as many slices."""
 
 MOST_FRAMES = 256
@@ -31,7 +31,7 @@ SIDE_SHARE = 1 / 4
 
 @dataclass(frozen=True, eq=False)
 class Sections:
-    """It has `pictures` `(frames, slices, h, w)` of these `slices`, perhaps scaled down from `size`."""
+    """The `pictures` `(frames, slices, h, w)` of some `slices`, perhaps scaled down from `size`."""
 
     name: str
     slices: list[int]
@@ -45,7 +45,7 @@ class Sections:
 
 @dataclass(frozen=True)
 class Selection:
-    """It says which frames are shown, how many slices of each, and the longest side of a picture."""
+    """What a page shows: which `frames`, how many `slices` of each, and the `longest` side of a picture."""
 
     frames: list[int]
     slices: int
@@ -64,9 +64,13 @@ class Selection:
             ]
             return int(PIXELS / (areas[0] + 2 * SIDE_SHARE * sum(areas[1:])))
 
-        while longest >= 2 * SHORTEST and room(longest) < min(frames, FEWEST) * min(slices, FEWEST):
+        while longest >= 2 * SHORTEST and room(longest) < min(frames, FEWEST_SHOWN) * min(
+            slices, FEWEST_SHOWN
+        ):
             longest //= 2
-        count = max(1, min(frames, MOST_FRAMES, max(FEWEST, room(longest) // min(slices, FEWEST))))
+        count = max(
+            1, min(frames, MOST_FRAMES, max(FEWEST_SHOWN, room(longest) // min(slices, FEWEST_SHOWN)))
+        )
         return Selection(evenly(frames, count), max(1, room(longest) // count), longest)
 
     def sections(self, array: Sliceable) -> list[Sections]:

@@ -186,6 +186,19 @@ class BaseScan(ScanInfo):
         """Return `image_residual` as a function that never waits for the device."""
         return self.residual
 
+    def squares_by_view(self, values: Tensor, ramp: bool) -> Tensor:
+        """Return the weighted sum of squares of `values` in each measured view or line, on the CPU.
+
+        With `ramp` the frequencies count as in `image_residual`, and without it as in `residual`.
+        """
+        measured = self._measured_units()
+        squares = self.weigh(values).abs().square().sum_to_size(measured.shape)
+        return squares[measured].cpu().double()
+
+    def _measured_units(self) -> Tensor:
+        """Mark what is measured, with length 1 along the axes of `data` that are held out together."""
+        return self.data.new_ones(len(self.data), *[1] * (self.data.ndim - 1), dtype=torch.bool)
+
     def noise(self) -> float:
         """Return the standard deviation of the data's noise, from their second differences."""
         medians = (float(line.diff(n=2).abs().median()) for line in self._lines() if line.shape[-1] > 2)

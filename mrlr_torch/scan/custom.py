@@ -103,17 +103,24 @@ class OperatorScan(BaseScan):
     def hold_out(
         self, seed: int = 0, share: float = holdout.SHARE
     ) -> tuple["OperatorScan", "OperatorScan"] | None:
-        weights = torch.ones_like(self.data.real) if self.ray_weights is None else self.ray_weights
-        measured = weights > 0
-        if self.view_axis is not None:
-            others = [axis for axis in range(1, weights.ndim) if axis != self.view_axis % weights.ndim]
-            measured = measured.any(others, keepdim=True)
+        weights = self._weights()
+        measured = self._measured_units()
         count = int(measured.sum())
-        if count < holdout.FEWEST:
+        if count < holdout.FEWEST_MEASUREMENTS:
             return None
         drawn = holdout.draw(count, seed, share).to(measured.device)
         held = torch.zeros_like(measured).masked_scatter_(measured, drawn)
         return replace(self, ray_weights=weights * ~held), replace(self, ray_weights=weights * held)
+
+    def _weights(self) -> Tensor:
+        return torch.ones_like(self.data.real) if self.ray_weights is None else self.ray_weights
+
+    def _measured_units(self) -> Tensor:
+        measured = self._weights() > 0
+        if self.view_axis is None:
+            return measured
+        others = [axis for axis in range(1, measured.ndim) if axis != self.view_axis % measured.ndim]
+        return measured.any(others, keepdim=True)
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         """Return all that decides a reconstruction. The operator is known by its response to fixed noise."""

@@ -12,7 +12,7 @@ SHARE = 1 / 7
 That many are enough to rank reconstructions, and so few that the rest still stand for the scan.
 """
 
-FEWEST = 4
+FEWEST_MEASUREMENTS = 4
 """With fewer views, lines or values than this, none can be held out."""
 
 

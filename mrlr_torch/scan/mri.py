@@ -83,11 +83,14 @@ class MRIScan(BaseScan):
         varying = mask & ~mask.all(0)
         candidates = varying if varying.any() else mask
         count = int(candidates.sum())
-        if count < holdout.FEWEST:
+        if count < holdout.FEWEST_MEASUREMENTS:
             return None
         drawn = holdout.draw(count, seed, share).to(mask.device)
         held = torch.zeros_like(mask).masked_scatter_(candidates, drawn)
         return replace(self, mask=mask & ~held), replace(self, mask=held)
+
+    def _measured_units(self) -> Tensor:
+        return self.mask.bool()[:, None]
 
     def contents(self) -> dict[str, tuple[object, ...]]:
         return {"data": (self.kspace, self.mask), "coil_maps": (self.coil_maps,)}

@@ -100,20 +100,30 @@ class Scan(BaseScan):
         Each frequency has to count as it does in the image's error. By the Fourier slice theorem that takes a
         ramp filter. The blur of pixels and bins is undone too.
         """
+        filtered = self._measured_part(ramp=True)
+        whole = square_norm(filtered(self.sinogram))
+        return lambda predicted: (square_norm(filtered(predicted - self.sinogram)) / whole).sqrt()
+
+    def squares_by_view(self, values: Tensor, ramp: bool) -> Tensor:
+        """The copies of a view that frames share count as one."""
+        squares = square_norm(self._measured_part(ramp)(values), 1).cpu().double()
+        numbers, places = self.acquisition_order()[self.measured_views()].unique(return_inverse=True)
+        return squares.new_zeros(len(numbers)).index_add_(0, places, squares)
+
+    def _measured_part(self, ramp: bool) -> Callable[[Tensor], Tensor]:
+        """Return a function from a sinogram to its weighted measured views, or their filtered spectra."""
         g = self.geometry
         views = self.measured_views().flatten().nonzero()[:, 0].to(self.sinogram.device)
         cycles = torch.fft.rfftfreq(2 * g.bins).to(self.sinogram)
         in_image = cycles * g.bins_a_pixel
-        ramp = cycles + cycles[1]
         blur = cycles.sinc() * in_image.sinc()
-        gains = (ramp / blur**2).where(in_image <= 0.5, 0).sqrt()  # up to the image's Nyquist frequency
+        gains = ((cycles + cycles[1]) / blur**2).where(in_image <= 0.5, 0).sqrt()  # to the image's Nyquist
 
-        def size(values: Tensor) -> Tensor:
+        def measured_part(values: Tensor) -> Tensor:
             measured = self.weigh(values).flatten(0, 1).index_select(0, views)
-            return square_norm(gains * torch.fft.rfft(measured, 2 * g.bins))
+            return gains * torch.fft.rfft(measured, 2 * g.bins) if ramp else measured
 
-        whole = size(self.sinogram)
-        return lambda predicted: (size(predicted - self.sinogram) / whole).sqrt()
+        return measured_part
 
     def acquisition_order(self) -> Tensor:
         """Return `view_index`, or its default, as `(T, views)` on the CPU."""
@@ -254,7 +264,7 @@ class Scan(BaseScan):
     def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["Scan", "Scan"] | None:
         numbers = self.view_numbers()
         candidates = numbers[self.measured_views()].unique()
-        if len(candidates) < holdout.FEWEST:
+        if len(candidates) < holdout.FEWEST_MEASUREMENTS:
             return None
         held = torch.isin(numbers, candidates[holdout.draw(len(candidates), seed, share)])
         return self.reweighted(~held), self.reweighted(held)

@@ -45,7 +45,7 @@ def sample_radius(profile: Tensor, distances: Tensor) -> Tensor:
     return distances.abs().max() * _radius_in_reaches(profile, distances, FITTED_SHARE, MAX_RADIUS_REACHES)
 
 
-def far_shadow(profile: Tensor, distances: Tensor) -> Tensor:
+def far_projection(profile: Tensor, distances: Tensor) -> Tensor:
     """Return the line integral that every ray gets from the sample beyond `MAX_RADIUS_REACHES`.
 
     The result is 0 unless the whole projection is flat. The arguments are those of `sample_radius`.

@@ -13,7 +13,7 @@ from mrlr_torch.numerics import at_least_single
 from mrlr_torch.numerics.checks import require_ray_weights
 from mrlr_torch.operators.base import require_trailing
 from mrlr_torch.solvers.backprojection import BackProjection
-from mrlr_torch.solvers.cylinder import MAX_RADIUS_REACHES, far_shadow, sample_radius, shaded_edges
+from mrlr_torch.solvers.cylinder import MAX_RADIUS_REACHES, far_projection, sample_radius, shaded_edges
 from mrlr_torch.solvers.rectification import rectified
 from mrlr_torch.solvers.redundancy import redundancy_weights
 
@@ -103,7 +103,7 @@ def fbp_of_part(
     distances = replace(g, bins=g.bins + 2 * margin).ray_distances()
     places = torch.from_numpy(distances).to(like)
     if pad:
-        far = far_shadow(profile, places[margin:-margin])[..., None]
+        far = far_projection(profile, places[margin:-margin])[..., None]
         views = views - far[:, None, None, own]
         profile = profile - far
     tails = _tails(profile, places, margin)[:, own] * (1 if pad else 0)

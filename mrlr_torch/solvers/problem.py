@@ -314,6 +314,7 @@ class BoundProblem(Problem):
 
 
 def require_operator(operator: object) -> None:
+    """Refuse a forward model that is no `Operator`."""
     if not isinstance(operator, Operator):
         raise InputError(
             f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"

@@ -12,7 +12,7 @@ from torch.nn.functional import grid_sample
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Circle, ConeBeam, FanBeam, Geometry, ParallelBeam
 from mrlr_torch.geometry.orbit import in_plane
-from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, recentred, shadows
+from mrlr_torch.geometry.poses import BIN, CENTRE, ROW, projected_points, recentred
 from mrlr_torch.geometry.slabs import Sight, central_plane
 
 SAME_PIXEL_SHARE = 1e-6
@@ -54,7 +54,7 @@ def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Te
     actual = g.all_poses()
     if circle.sinogram_shape == g.sinogram_shape and not g.curved:
         far_points = recentred(wanted, [[[-g.bins]], [[g.bins]]], g.rows or 0, False)[..., CENTRE, :]
-        at_bins, at_rows = shadows(actual, far_points, g.parallel, False)
+        at_bins, at_rows = projected_points(actual, far_points, g.parallel, False)
         mismatch = np.abs(np.abs(at_bins) - g.bins).max() + np.abs(at_rows - (g.rows or 0)).max()
         if mismatch < SAME_PIXEL_SHARE * g.bins and not g.orbit.mirrored:
             return circle, centre, views
@@ -64,7 +64,11 @@ def rectified(g: Geometry, views: Tensor) -> tuple[Circle, tuple[float, ...], Te
         wanted.reshape(-1, 4, 3), actual.reshape(-1, 4, 3), views.flatten(1, 2).unbind(1), strict=True
     ):
         points = target[CENTRE] + bins[:, None] * target[BIN] + rows[:, None, None] * target[ROW]
-        grid = np.stack(shadows(source, points, g.parallel, g.curved), -1) * 2 / [g.bins, g.rows or np.inf]
+        grid = (
+            np.stack(projected_points(source, points, g.parallel, g.curved), -1)
+            * 2
+            / [g.bins, g.rows or np.inf]
+        )
         out.append(
             grid_sample(view[None], torch.from_numpy(grid).to(view)[None], "bicubic", "border", False)[0]
         )

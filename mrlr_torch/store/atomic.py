@@ -15,7 +15,7 @@ from mrlr_torch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-STORE = ".zarr"
+ZARR_SUFFIX = ".zarr"
 """The suffix of a Zarr store, the one kind of output that is a folder."""
 
 
@@ -171,7 +171,7 @@ def _draft_prefix(path: Path) -> str:
 def _require_free(path: Path, overwrite: bool) -> None:
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
-    if path.is_dir() and path.suffix.lower() != STORE:
+    if path.is_dir() and path.suffix.lower() != ZARR_SUFFIX:
         raise InputError(f"{path}: this is a folder; give the name of a file")
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path}: this is not a regular file; choose another name")

@@ -17,7 +17,7 @@ from PIL import Image
 from mrlr_torch import DivergenceError, Method, Projector, load
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.motion.stages import Followed
-from mrlr_torch.pipeline import capacity, devices, modelling
+from mrlr_torch.pipeline import capacity, devices
 from mrlr_torch.pipeline.pieces import Pieces
 from tests.cli.scans import ANGLES, QUICK, SINOGRAM, serial, write_scan
 
@@ -63,7 +63,7 @@ def test_a_scan_without_a_window_is_one_frame(mrlr):
 def test_the_motion_field_is_kept(mrlr, monkeypatch):
     motion = torch.rand(3, 2, 24, 24)
     followed = lambda subject, method, *_: Followed(subject, replace(method, iterations=5), lambda: motion)  # noqa: E731
-    monkeypatch.setattr(modelling, "follow", followed)
+    monkeypatch.setattr("mrlr_torch.methods.motion.recipe.follow", followed)
     for name in ("x.npy", "y.h5"):
         assert mrlr("reconstruct scan.npz --window 12 --method motion -o", name).code == 0
     assert_array_equal(np.load("x.motion.npy"), motion)

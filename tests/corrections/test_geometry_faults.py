@@ -5,9 +5,8 @@ import pytest
 import torch
 
 import mrlr_torch as mrlr
-from mrlr_torch.pipeline.planning import plan
+from mrlr_torch.pipeline import stages
 from mrlr_torch.pipeline.settings import Settings
-from mrlr_torch.pipeline.stages import OPENING, WORKING
 from mrlr_torch.pipeline.state import Run
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 from tests.io import files
@@ -47,9 +46,13 @@ def test_a_moving_sample_is_as_good_as_on_a_grid_that_holds_it():
     large = image(scan_of(sinogram, TURNS, 20, size=80), **TV, corrections="none")
     assert scene.error(outcome.image) < 1.1 * scene.error(large, within=23)
     assert outcome.scan.residual(scan.operator()(outcome.image)) < 0.05
-    runs = (Run(scan, Settings(method=mrlr.Method(**TV, corrections=choice))) for choice in ("none", "auto"))
-    plain, wide = (run.through(*OPENING, *WORKING[: WORKING.index(plan) + 1]).plan.memory for run in runs)
-    assert 1.2 * plain < wide < 1.6 * plain
+
+    def memory(corrections):
+        run = Run(scan, Settings(method=mrlr.Method(**TV, corrections=corrections)))
+        admitted = stages.begin(run)
+        return stages.plan_only(run, admitted, stages.load(run, admitted)).memory
+
+    assert 1.2 < memory("auto") / memory("none") < 1.6
 
 
 def test_a_size_that_crops_the_sample_gives_the_middle_of_the_whole():

@@ -12,28 +12,28 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 import mrlr_torch as mrlr
 from mrlr_torch.datasets import load
-from mrlr_torch.datasets.generated import RECIPES
+from mrlr_torch.datasets.generated import EXPERIMENTS
 from mrlr_torch.io.write import read_result
 from tests.operators.exact import distance
 
 
 @cache
 def small(name):
-    return load(name, size=32 if RECIPES[name].ndim == 2 else 16)
+    return load(name, size=32 if EXPERIMENTS[name].ndim == 2 else 16)
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", EXPERIMENTS)
 def test_the_truth_fits_the_views_and_the_frames(name):
     scan = small(name)
     frames = scan.reference
-    assert frames.shape == scan.sequence_shape and len(frames) == RECIPES[name].frames
+    assert frames.shape == scan.sequence_shape and len(frames) == EXPERIMENTS[name].frames
     assert frames.min() >= 0 and 0.3 < scan.sinogram.max() < 3
     assert 0.005 < scan.residual(scan.operator()(frames)) < 0.2
 
     if (event_time := scan.event_time) is not None:
         changes = (frames - frames[0]).abs()[:, event_time.isfinite()].cummax(0).values
         frames_before = (1 - changes / changes[-1]).sum(0)
-        late = frames_before - event_time[event_time.isfinite()] / RECIPES[name].window
+        late = frames_before - event_time[event_time.isfinite()] / EXPERIMENTS[name].window
         assert late.nanmedian().abs() < 0.4 and late.abs().nanquantile(0.8) < 0.8
         return
     later = len(frames) // 2
@@ -51,11 +51,16 @@ def test_the_truth_fits_the_views_and_the_frames(name):
 
 
 def test_they_cover_each_beam_and_are_in_the_manual():
-    assert {recipe.beam for recipe in RECIPES.values()} == {"parallel", "fan", "parallel-3d", "cone"}
+    assert {experiment.beam for experiment in EXPERIMENTS.values()} == {
+        "parallel",
+        "fan",
+        "parallel-3d",
+        "cone",
+    }
     manual = (Path(__file__).parents[2] / "docs/datasets.md").read_text(encoding="utf-8")
     listed = re.findall(r"^\| `([\w-]+)` \|", manual, re.MULTILINE)
     assert [name for name in listed if name in mrlr.datasets.names()] == mrlr.datasets.names()
-    assert mrlr.datasets.names(public=False) == list(RECIPES)
+    assert mrlr.datasets.names(public=False) == list(EXPERIMENTS)
 
 
 def test_the_views_have_photon_noise_and_their_own_time():

@@ -20,7 +20,7 @@ from mrlr_torch import fbp, load
 from mrlr_torch.jobs.batch.plan import plan
 from mrlr_torch.jobs.batch.worker import BatchJob
 from mrlr_torch.jobs.settings import resolve
-from mrlr_torch.pipeline.devices import CARD, SHARERS, choose_device
+from mrlr_torch.pipeline.devices import CARD, SHARERS_VARIABLE, choose_device
 from mrlr_torch.pipeline.tasks import Task
 from tests.cli.scans import QUICK, serial, wait_for, write_rows, write_scan
 
@@ -69,7 +69,7 @@ def test_workers_share_the_cores_and_get_a_gpu_each(monkeypatch):
         found = cluster.worker_environments(
             len(jobs), {job.settings.resources.device for job in jobs}, workers
         )
-        return [(env["OMP_NUM_THREADS"], env.get(CARD), env.get(SHARERS)) for env in found]
+        return [(env["OMP_NUM_THREADS"], env.get(CARD), env.get(SHARERS_VARIABLE)) for env in found]
 
     anywhere = [replace(JOB, settings=resolve(None, {}))] * 9
     assert shares(anywhere) == [("4", "0", "1"), ("4", "1", "1")]

@@ -15,7 +15,7 @@ from mrlr_torch import GLR, TV, InputError, Method, Projector, load, reconstruct
 from mrlr_torch.corrections.zingers import Zingers
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods import CATALOGUE, method
-from mrlr_torch.methods.preflight import TEMPORARIES
+from mrlr_torch.methods.footprint import TEMPORARIES
 from mrlr_torch.pipeline.capacity import memory_needed
 from tests.cli.scans import QUICK
 

@@ -23,7 +23,9 @@ def test_the_paths_penalty(counts, native, monkeypatch):
         Modes(False, CPU, jumps=[0.4]).roughness,
         regulariser.LATER_WEIGHTS,
     )
-    penalty = regulariser.Plausibility(Lattice(counts, CPU), roughness / 1e3, regulariser.LATER_WEIGHTS)
+    penalty = regulariser.DeformationRegulariser(
+        Lattice(counts, CPU), roughness / 1e3, regulariser.LATER_WEIGHTS
+    )
     penalty.weigh(torch.rand(counts))
     nodes = (0.01 * torch.randn(len(roughness), len(counts), *counts)).requires_grad_()
     squares = (conv2d if len(counts) == 2 else conv3d)(nodes, penalty.stencils).flatten(2) ** 2
@@ -54,7 +56,7 @@ def test_the_control_grids_have_their_adjoint_and_move_as_one(shape):
 def test_the_misfit(side):
     batch = level(simulate(size=16, views=24, step_deg=47, window=8), side, 0, "auto")[0]
     frames = torch.rand(batch.projector.geometry.sequence_shape, requires_grad=True)
-    residual = ((batch.projector(frames) - batch.data) * batch.roots).flatten(0, 1)[:, None]
+    residual = ((batch.projector(frames) - batch.data) * batch.root_weights).flatten(0, 1)[:, None]
     misfit = (
         (conv1d(residual, torch.tensor([[[0.25, 0.5, 0.25]]]), padding=1) if side < 16 else residual)
         .square()

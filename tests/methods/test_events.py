@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mrlr_torch as package
 from mrlr_torch import InputError, Method, run
-from mrlr_torch.io.read.reference_scan import digest_of_still
+from mrlr_torch.io.read.reference_scan import digest_of_reference
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.events.steps import Steps
 from tests.geometry.orbits import error, picture
@@ -137,7 +137,7 @@ def test_a_square_sinogram_is_no_finished_still(mrlr):
     for command in "reconstruct -o x.npy --method mrlr-tv", "compare --methods mrlr-tv":
         views, image = (mrlr(command, flags, name) for name in ("views.npy", "image.npy"))
         assert views.code == image.code == 0, views.err
-        assert "reconstructing the still" in views.err and "reconstructing the still" not in image.err
+        assert "reconstructing the reference" in views.err and "reconstructing the reference" not in image.err
         assert "however it is placed" not in views.err
 
 
@@ -145,7 +145,7 @@ def test_a_still_in_a_folder_is_known_by_its_values(tmp_path):
     digests = []
     for value in 1, 2, 1:
         np.save(tmp_path / "view.npy", np.full(4, value))
-        digests.append(digest_of_still(tmp_path))
+        digests.append(digest_of_reference(tmp_path))
     assert digests[0] == digests[2] != digests[1]
 
 

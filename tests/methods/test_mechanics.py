@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from mrlr_torch import Method, run
 from mrlr_torch.io.write import read_result
+from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.deformation import Lattice
 from mrlr_torch.methods.motion.fit import fit_model
 from mrlr_torch.methods.motion.mechanics import seen_from, strain_of
@@ -85,7 +86,7 @@ def test_cycles_of_load_are_followed_from_a_still_scan(tmp_path):
 @pytest.mark.parametrize("sudden", [True, False])
 def test_paths_jump_at_a_slip_and_nowhere_else(sudden, tmp_path):
     move = lambda time: np.sign(PLACES[:, 1:2]) * [1, 0, 0] * (time > 0.4 if sudden else time - 0.05)  # noqa: E731
-    model = fit_model(scan_of(tmp_path, grains(move), FLAT, 120).windows(12), "auto", False, lambda: None)
+    model = fit_model(scan_of(tmp_path, grains(move), FLAT, 120).windows(12), "auto", False, Journal())
     assert model.jumps == pytest.approx([0.4] * sudden, abs=1.6 / 120)
     assert missed(model.from_start(), move) < 0.3
 

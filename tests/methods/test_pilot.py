@@ -8,7 +8,7 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.methods import pilot
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from tests.operators.exact import distance
 
 SHAPE = 48, 16, 16
@@ -34,7 +34,7 @@ def column(frames=3, views=14, filled=slice(None)):
 @pytest.mark.parametrize("frames", [1, 3])
 def test_a_band_is_a_problem_of_its_own_with_the_wholes_weights(frames, monkeypatch):
     scan = column(frames, 42 // frames)
-    band = pilot.pilot_of(Subject(scan), "auto")
+    band = pilot.pilot_of(ProblemSetup(scan), "auto")
     slab = scan.reference[:, band.first_slice :][:, : band.scan.sequence_shape[1]]
     assert slab.shape[1] <= 0.6 * SHAPE[0]
     assert (band.scan.operator()(slab) - band.scan.data).std() < 0.021 * scan.data.max()
@@ -44,7 +44,7 @@ def test_a_band_is_a_problem_of_its_own_with_the_wholes_weights(frames, monkeypa
 
 
 def test_the_band_never_lies_in_air():
-    band = pilot.pilot_of(Subject(column(filled=slice(24, 48))), "auto").scan
+    band = pilot.pilot_of(ProblemSetup(column(filled=slice(24, 48))), "auto").scan
     assert band.data.mean() > 0.05 * band.data.max()
 
 
@@ -59,5 +59,5 @@ def test_the_whole_is_searched_where_no_band_stands_for_it(kind, monkeypatch):
         scan = replace(scan, geometry=scan.geometry.moved(scan.geometry.angles_rad[..., None] * [0, 0, 0.2]))
     if kind == "few rays":
         monkeypatch.setattr(pilot, "RAYS", 30_000)
-    subject = Subject(replace(scan, sinogram=0 * scan.data) if kind == "nothing" else scan)
+    subject = ProblemSetup(replace(scan, sinogram=0 * scan.data) if kind == "nothing" else scan)
     assert pilot.pilot_of(subject, "auto") is subject

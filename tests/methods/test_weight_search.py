@@ -1,4 +1,5 @@
 from dataclasses import replace
+from operator import lt
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 import mrlr_torch as mrlr
 from mrlr_torch.methods import journal
-from mrlr_torch.methods.weight_search import minimise
+from mrlr_torch.methods.line_search import minimise
 from mrlr_torch.phantom import Phantom, simulate
 from tests.operators.exact import distance
 
@@ -36,14 +37,16 @@ def test_mri_holds_out_whole_lines_but_not_the_centre():
 @given(st.floats(-3, 3), st.floats(-1.4, 1.4))
 def test_the_search_finds_the_bottom_of_a_bowl(a, b):
     calls, bottom = [], torch.tensor([a, b])
-    found = minimise(lambda p: calls.append(p) or float((p - bottom).square().sum()), list(torch.eye(2)), 9)
+    found = minimise(
+        lambda p: calls.append(p) or float((p - bottom).square().sum()), list(torch.eye(2)), 9, lt
+    )
     torch.testing.assert_close(found, bottom, atol=1e-3, rtol=0)
     assert len(calls) <= 9
 
 
 def test_a_weight_that_is_walked_twice_is_refined_once():
     bottom, directions = torch.tensor([0.4, 0.3]), [torch.ones(2), torch.eye(2)[1]]
-    found = minimise(lambda p: float((p - bottom).square().sum()), directions, 9)
+    found = minimise(lambda p: float((p - bottom).square().sum()), directions, 9, lt)
     torch.testing.assert_close(found, torch.tensor([0.35, 0.3]))
 
 
@@ -89,7 +92,10 @@ def test_held_out_views_count_each_frequency_as_the_image_does():
 def test_a_plateau_ends_the_walk():
     calls = []
     found = minimise(
-        lambda p: calls.append(p) or 1 + 1e-4 * float(p) + float(p > 0), [torch.ones(1)], 9, 2e-3
+        lambda p: calls.append(p) or 1 + 1e-4 * float(p) + float(p > 0),
+        [torch.ones(1)],
+        9,
+        lambda new, old: new < 0.998 * old,
     )
     assert len(calls) == 3 and -0.5 <= found <= 0
 

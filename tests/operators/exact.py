@@ -7,7 +7,7 @@ from mrlr_torch import ConeBeam, FanBeam, ParallelBeam
 
 ANGLES = np.array([[0.0, 0.4, np.pi / 4, 2.0], [np.pi / 2, 3.5, -0.9, 5.3]])
 FLAT = {"angles_rad": ANGLES, "bins": 27, "image_shape": (14, 19)}
-SOLID = {"angles_rad": ANGLES[:, 1:3], "bins": 17, "rows": 12, "image_shape": (7, 9, 11)}
+SOLID_SHARE = {"angles_rad": ANGLES[:, 1:3], "bins": 17, "rows": 12, "image_shape": (7, 9, 11)}
 ENDS = {"source_origin": 60.0, "origin_detector": 25.0}
 ODD = {"pixel_size": 0.7, "detector_pixel": 0.875, "axis_offset_bins": 1.3}
 
@@ -19,8 +19,10 @@ GEOMETRIES = {
     "fan": FanBeam(**FLAT, **ENDS, pixel_size=0.8, detector_pixel=1.1),
     "fan, off-centre": FanBeam(**FLAT, **ENDS, **ODD, source_offset=-2.2),
     "fan of 90°": FanBeam(**FLAT | {"bins": 64}, source_origin=16.0, origin_detector=16.0),
-    "3D parallel": ParallelBeam(**SOLID, **ODD),
-    "cone": ConeBeam(**SOLID, **ENDS, **ODD, source_offset=-2.2, source_height=1.4, plane_offset_rows=1.6),
+    "3D parallel": ParallelBeam(**SOLID_SHARE, **ODD),
+    "cone": ConeBeam(
+        **SOLID_SHARE, **ENDS, **ODD, source_offset=-2.2, source_height=1.4, plane_offset_rows=1.6
+    ),
 }
 
 

@@ -1,7 +1,9 @@
 """A method and a correction are each added in one place, and then run whole and in pieces."""
 
+import ast
 import os
 import subprocess
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from unittest import mock
@@ -14,10 +16,13 @@ from scipy.ndimage import uniform_filter
 
 import mrlr_torch
 from mrlr_torch import TV, InputError, Method
-from mrlr_torch.corrections.base import Correction
+from mrlr_torch.corrections.base import Correction, of_views
 from mrlr_torch.corrections.choice import CORRECTIONS
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods import CATALOGUE, method
+from mrlr_torch.methods.catalogue import load_plugins
+from mrlr_torch.methods.recipe import Chosen, Prepared, Recipe, ResultArray
+from mrlr_torch.methods.validation import split, wins
 from tests.cli.scans import COMMAND
 from tests.pipeline import scenes
 
@@ -26,6 +31,7 @@ SCAN = ("parallel", (32, 16, 16), 12, 6)
 
 @pytest.fixture(autouse=True)
 def catalogues():
+    of_views()  # imports the built-in corrections, which would otherwise be forgotten afterwards
     with mock.patch.dict(CATALOGUE), mock.patch.dict(CORRECTIONS):
         yield
 
@@ -91,6 +97,105 @@ def test_a_direct_method_gets_its_halo(declared, both):
     assert_allclose(cut.image, whole.image, atol=1e-5)
 
 
+class Trends(Recipe):
+    """It fits a static image beforehand, chooses a parameter, and fits a line to each pixel afterwards."""
+
+    arrays = (
+        ResultArray("slope", per_frame=False),
+        ResultArray("departure"),
+        ResultArray("static", False, prepared=True),
+    )
+
+    def prepare(self, setup, context):
+        joined = setup.scan.joined()
+        static = mrlr_torch.reconstruct(joined.operator(), joined.data, TV(2e-4), iterations=30).image[0]
+        return Prepared(
+            replace(setup, centre=static.expand(context.shape)), self.method, {"static": lambda: static}
+        )
+
+    def on_piece(self, setup, prepared):
+        return replace(setup, centre=prepared("static").expand(setup.scan.sequence_shape))
+
+    def choose(self, setup, context):
+        method = super().choose(setup, context).method
+        kept, held = split(setup.scan, method.backend)
+        frames = Trends(method).minimise_on(kept, setup, context)
+        halved = wins(context.journal, "the gain", held.score("half", frames / 2), held.score("all", frames))
+        return Chosen(replace(method, gain="half" if halved else "all"), {"unit": 2.0})
+
+    def solve(self, setup, context):
+        assert self.method.gain == "all"
+        solution = super().solve(setup, context)
+        frames = solution.image
+        times = torch.arange(len(frames)) - (len(frames) - 1) / 2
+        slope = context.shared["unit"] * torch.tensordot(times, frames, 1) / times.square().sum()
+        return replace(solution, arrays={"slope": slope, "departure": frames - setup.centre})
+
+
+def test_a_method_with_its_own_fits_and_arrays(mrlr, both):
+    @method(
+        weights={"weight": 0.3, "time_weight": 1.0},
+        parameters={"gain": ("auto", "on the frames")},
+        choices={"gain": ("auto", "half", "all")},
+        reach=(4, 4),
+        recipe=Trends,
+    )
+    def trends(m):
+        return TV(m.weight, m.time_weight)
+
+    flags = "--method trends --weight 2e-4 --time-weight 4e-4 --iterations 40 --corrections none"
+    whole, cut, _ = both(scenes.scan("parallel"), f"{flags} --report", "20MB")
+    for result in whole, cut:
+        frames = result.image.reshape(len(result.image), -1)
+        slope = np.polyfit(np.arange(len(frames)), frames, 1)[0].reshape(result.image.shape[1:])
+        assert_allclose(result.extras["slope"], 2 * slope, atol=1e-5)
+        assert_allclose(result.extras["departure"], result.image - result.extras["static"], atol=1e-5)
+        assert result.settings["gain"] == "all"
+        assert [(each["question"], each["won"]) for each in result.verdicts] == [("the gain", False)]
+    assert scenes.differences(cut.image, whole.image)[0] < 0.1
+    assert scenes.differences(cut.extras["static"][None], whole.extras["static"][None])[0] < 0.3
+    assert "slope" in Path("b.html").read_text(encoding="utf-8")
+
+    assert mrlr("reconstruct scan.npz --window 12 -o x.npy", flags).code == 0
+    assert np.load("x.slope.npy").shape == np.load("x.npy").shape[1:]
+    assert "x.slope.npy: the file exists" in mrlr("reconstruct scan.npz -o x.tif", flags).refusal()
+    assert "did you mean 'half'" in mrlr("info scan.npz --method trends --gain halve").refusal()
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({}, "declares slope, but has not given it"),
+        ({"slope": torch.ones(3)}, r"has shape \(3,\), not \(16, 16\)"),
+    ],
+)
+def test_an_array_that_is_not_as_declared_is_refused(arrays, message):
+    class Careless(Recipe):
+        arrays = (ResultArray("slope", per_frame=False),)
+
+        def solve(self, setup, context):
+            return replace(super().solve(setup, context), arrays=arrays)
+
+    @method(weights={"weight": 1.0}, recipe=Careless)
+    def careless(m):
+        return TV(m.weight)
+
+    scan = mrlr_torch.phantom.simulate(size=16, views=16, window=8)
+    with pytest.raises(InputError, match=message):
+        mrlr_torch.run(scan, Method(name="careless", weight=0.1, iterations=5, corrections="none"))
+    with pytest.raises(InputError, match="one word and none of"):
+        ResultArray("time")
+
+
+def test_the_pipeline_names_no_method():
+    names = {"motion", "events", "event_time", "sudden", "network", "follows_motion", "mrlr-tv", "fbp"}
+    for path in Path(mrlr_torch.__file__).with_name("pipeline").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            words = [getattr(node, field, None) for field in ("id", "attr", "value", "module")]
+            parts = {part for word in words if isinstance(word, str) for part in word.split(".")}
+            assert not parts & names, path.name
+
+
 def test_a_correction(mrlr, both):
     @dataclass(frozen=True, eq=False)
     class RowOffsets(Correction, name="row-offsets"):
@@ -142,3 +247,21 @@ def test_another_package_offers_a_method(mrlr):
         done.stderr
     )
     assert (np.load("out/scan.npy") == 0.5).all()
+
+
+@pytest.mark.parametrize("choice", ["offset", "auto"])
+def test_another_packages_correction_works_from_a_fresh_method(choice, tmp_path, monkeypatch):
+    (tmp_path / "extra.py").write_text(
+        "from mrlr_torch.corrections.base import Correction\n"
+        "class Offset(Correction, name='offset'):\n"
+        "    estimate = classmethod(lambda cls, views, force: cls('removed an offset'))\n"
+    )
+    (about := tmp_path / "extra-1.0.dist-info").mkdir()
+    (about / "METADATA").write_text("Metadata-Version: 2.1\nName: extra\nVersion: 1.0\n")
+    (about / "entry_points.txt").write_text("[mrlr_torch.methods]\noffset = extra\n")
+    load_plugins.cache_clear()
+    monkeypatch.syspath_prepend(tmp_path)
+    fresh = Method(name="fbp", corrections=choice)
+    outcome = mrlr_torch.run(mrlr_torch.phantom.simulate(size=16, views=16, window=8), fresh)
+    del sys.modules["extra"]
+    assert outcome.notes["offset"] == "removed an offset"

@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrlr_torch
-from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.jobs import job
 from mrlr_torch.memory import parse_bytes
 from mrlr_torch.numerics import blocks
@@ -219,9 +219,9 @@ def test_a_stop_after_the_result_goes_on_to_the_report(memory, killed, large, mo
 def test_the_file_is_read_once(memory, mrlr, monkeypatch):
     scan = scenes.scan("parallel", (32, 24, 24), 4, radius=0.8)
     scenes.write("wide.npz", scan, image_size=(32, 16, 16), reference=None)
-    read, counts = Stack.read, []
+    read, counts = ProjectionStack.read, []
     monkeypatch.setattr(
-        Stack, "read", lambda *arguments: counts.append(len(views := read(*arguments))) or views
+        ProjectionStack, "read", lambda *arguments: counts.append(len(views := read(*arguments))) or views
     )
     plain = mrlr("info wide.npz", FLAGS, "--memory", memory).out
     counts.clear()

@@ -111,6 +111,17 @@ def test_a_batch_skips_what_its_receipts_cover(folder, count, capsys, client):
     assert f"{count} skipped" in capsys.readouterr().err
 
 
+def test_the_log_says_that_another_release_began_a_run(capsys, signal_at):
+    flags = record.RUNS["given"][0]
+    resume("given", flags)
+    assert "may end as today's does" in capsys.readouterr().err
+    with signal_at(signal.SIGTERM):
+        assert main(record.command(flags, "today.npy")) == 128 + signal.SIGTERM
+    assert main([*record.command(flags, "today.npy"), "--resume"]) == 0
+    said = capsys.readouterr().err
+    assert "resuming from" in said and "another release" not in said
+
+
 def test_a_saved_network_in_a_script_and_as_a_method():
     output = mrlr.load_network("network.npz")(mrlr.load("scan.npz").windows(12)).detach()
     assert distance(output, torch.tensor(np.load("network output.npy"))) < ROUNDING
@@ -161,7 +172,7 @@ def test_motion_goes_on_where_eigenvectors_have_other_signs(stated, monkeypatch,
     if stated:
         with signal_at(signal.SIGTERM):
             assert main([*record.command(flags, "strain.npy"), "--resume"]) == 128 + signal.SIGTERM
-        monkeypatch.setattr("mrlr_torch.methods.motion.stages.curves_by_views", None)
+        monkeypatch.setattr("mrlr_torch.compat.motion.modes_by_views", None)
 
     def with_other_signs(matrix):
         values, vectors = eigh(matrix)

@@ -14,7 +14,7 @@ from mrlr_torch.io.write import read_result
 from mrlr_torch.jobs.batch.slices import slice_readings
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.defaults import with_defaults
-from mrlr_torch.methods.subject import build_prior
+from mrlr_torch.methods.problem_setup import build_prior
 from mrlr_torch.operators import TimeDifference
 from tests.scan.scenes import breath, frames, scan_of, uneven_phase
 

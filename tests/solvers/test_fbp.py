@@ -16,14 +16,14 @@ FLAT = {
     "detector_pixel": 0.4,
     "axis_offset_bins": 3.3,
 }
-SOLID = FLAT | {"rows": 28, "image_shape": (14, 24, 30)}
+SOLID_SHARE = FLAT | {"rows": 28, "image_shape": (14, 24, 30)}
 ENDS = {"source_origin": 30.0, "origin_detector": 9.0, "source_offset": 2.0}
 GEOMETRIES = {
     "half a turn": ParallelBeam(angles_rad=[TURN / 2, 1 - TURN / 2], **FLAT),
     "uneven and repeated": ParallelBeam(angles_rad=[*TURN[:36], *(TURN[:18] + 0.04), *TURN[:9]], **FLAT),
     "fan": FanBeam(angles_rad=TURN, **FLAT, **ENDS),
-    "3D parallel": ParallelBeam(angles_rad=TURN[:36], **SOLID),
-    "cone": ConeBeam(angles_rad=TURN, **SOLID, **ENDS, source_height=1.0, plane_offset_rows=2.5),
+    "3D parallel": ParallelBeam(angles_rad=TURN[:36], **SOLID_SHARE),
+    "cone": ConeBeam(angles_rad=TURN, **SOLID_SHARE, **ENDS, source_height=1.0, plane_offset_rows=2.5),
 }
 
 

@@ -24,7 +24,7 @@ from mrlr_torch.io.read.crop import Crop, choose_crop
 from mrlr_torch.io.read.mri import build_mri_scan
 from mrlr_torch.io.read.phase import read_phase
 from mrlr_torch.io.read.recording import Reading, Recording, of_projections
-from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.io.read.timing import read_timing
 from mrlr_torch.io.read.tree import Pages, whole
 from mrlr_torch.io.read.vectors import on_detector
@@ -48,7 +48,7 @@ class Part(NamedTuple):
     """
 
     recording: Recording
-    stacks: list[Stack]
+    stacks: list[ProjectionStack]
     views: range
 
 
@@ -146,7 +146,7 @@ class Layout:
         )
 
     @cached_property
-    def stacks(self) -> list[Stack]:
+    def stacks(self) -> list[ProjectionStack]:
         return [stack for part in self.parts for stack in part.stacks]
 
     def parameters(self, names: Sequence[str], reading: int = 0) -> dict[str, float]:
@@ -373,7 +373,7 @@ def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArr
     for recording, own in zip(recordings, cycle(angles)):
         stored_order = options.axes() or recording.order or _guess_order(recording.pieces[0], own)
         order = options.turned(stored_order)
-        stacks = [Stack(piece, order) for piece in recording.pieces]
+        stacks = [ProjectionStack(piece, order) for piece in recording.pieces]
         first = parts[-1].views.stop if parts else 0
         parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))
     stacks = [stack for part in parts for stack in part.stacks]

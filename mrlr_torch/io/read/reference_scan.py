@@ -79,7 +79,7 @@ def open_image(source: Any, shape: tuple[int, ...], end: int, files: ExitStack) 
         return None
 
 
-def digest_of_still(source: Any) -> str:
+def digest_of_reference(source: Any) -> str:
     """Return a short digest of a reference scan, which may be a scan, an array, a file or a folder."""
     if isinstance(source, BaseScan):
         contents = [part for parts in source.contents().values() for part in parts]

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.stack import ProjectionStack
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import evenly
 
 log = logging.getLogger(__name__)
@@ -94,7 +95,7 @@ def require_views_first(rows: NDArray) -> None:
         )
 
 
-def warn_of_sideways(stack: Stack, intensities: bool) -> None:
+def warn_of_sideways(stack: ProjectionStack, intensities: bool) -> None:
     """Warn if the rotation axis seems to be horizontal in the stored images.
 
     As the sample turns, the sum along each line across the axis stays the same, and the other sums change.
@@ -108,7 +109,7 @@ def warn_of_sideways(stack: Stack, intensities: bool) -> None:
     for n in evenly(views, _SAMPLED_VIEWS):
         view = np.nan_to_num(stack.read(0, slice(n, n + 1), slice(None))[0], posinf=0, neginf=0)
         if intensities:
-            view = np.log(view.clip(min=_DARKEST_SHARE * np.abs(view).max() + 1e-30))
+            view = np.log(view.clip(min=_DARKEST_SHARE * np.abs(view).max() + TINY))
         sums.append(np.r_[view.mean(1) - view.mean(), view.mean(0) - view.mean()])
     of_rows, of_bins = (part.std(0).mean() for part in np.split(np.array(sums), [rows], 1))
     if of_rows > _SIDEWAYS_RATIO * max(1, (rows / bins) ** 0.5) * of_bins:

@@ -13,7 +13,7 @@ from mrlr_torch.numerics.blocks import Index, Lazy
 
 
 @dataclass(frozen=True)
-class Stack:
+class ProjectionStack:
     """A stored array of detector images, whose axes have names. Its frames' views follow one another.
 
     Attributes:
@@ -53,7 +53,7 @@ class Stack:
         order = [*self.order, *(axis for axis in AXES if axis not in self.order)]
         return values.transpose([order.index(axis) for axis in AXES])[0]
 
-    def same_detector(self, name: str, images: Any) -> "Stack":
+    def same_detector(self, name: str, images: Any) -> "ProjectionStack":
         """Return a stack of other images from this detector, such as flats, which a refusal calls `name`.
 
         Their axes may be in this stack's order or be `(n, rows, bins)`, and there may be just one image.
@@ -67,11 +67,14 @@ class Stack:
             ("bins", "views"),
         ]
         for order in orders:
-            if len(order) == len(images.shape) and Stack(images, order).detector_shape == self.detector_shape:
-                return Stack(images, order)
+            if (
+                len(order) == len(images.shape)
+                and ProjectionStack(images, order).detector_shape == self.detector_shape
+            ):
+                return ProjectionStack(images, order)
         raise InputError(f"{name} of shape {images.shape} do not fit (rows, bins) = {self.detector_shape}")
 
-    def same_shape(self, name: str, values: Any) -> "Stack":
+    def same_shape(self, name: str, values: Any) -> "ProjectionStack":
         """Return a stack of `values`, such as weights, broadcast to this stack's shape."""
         if values.shape != self.array.shape:
             small = whole(values)
@@ -83,7 +86,7 @@ class Stack:
         return replace(self, array=values)
 
 
-def joined(stacks: list[Stack], rows: slice) -> Lazy:
+def joined(stacks: list[ProjectionStack], rows: slice) -> Lazy:
     """Return some `rows` of all the stacks' views as one array, which can be sliced only by view."""
     starts = np.cumsum([0, *(stack.count for stack in stacks)])
 

@@ -19,7 +19,7 @@ import tifffile
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.write.sparse import SparseFile
 from mrlr_torch.numerics.blocks import Lazy, Sliceable, blocks, fetch
-from mrlr_torch.store.atomic import STORE, atomic_folder, atomic_write
+from mrlr_torch.store.atomic import ZARR_SUFFIX, atomic_folder, atomic_write
 from mrlr_torch.store.disk import DiskArray, write_header
 from mrlr_torch.store.records import require_format
 from mrlr_torch.version import __version__
@@ -27,6 +27,7 @@ from mrlr_torch.version import __version__
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+"""The version of a result's format."""
 
 LARGEST_TIFF = 2**32 - 2**25
 """The most bytes in an ordinary TIFF file. In a larger one, ImageJ has all the images behind one page."""
@@ -48,6 +49,7 @@ class SavedResult:
         extras: Further arrays by name, such as `time` in seconds and `motion`.
         versions: The versions of the packages that wrote the file.
         notes: What the run found and did, such as its corrections, by subject.
+        verdicts: Each paired test on held-out views, with the fields of one of `Outcome.verdicts`.
     """
 
     image: Any
@@ -58,17 +60,18 @@ class SavedResult:
     extras: Mapping[str, Any]
     versions: Mapping[str, str]
     notes: Mapping[str, str] = field(default_factory=dict)
+    verdicts: Sequence[Mapping[str, Any]] = ()
 
 
 def check_format(path: str | Path) -> None:
     """Refuse a name whose suffix is not that of a format we write, or that another program's store has."""
     suffix = Path(path).suffix.lower()
-    suffixes = (*_ENCODERS, STORE)
+    suffixes = (*_ENCODERS, ZARR_SUFFIX)
     if suffix not in suffixes:
         raise InputError(f"{path}: the name of the output must end in one of {', '.join(suffixes)}")
-    if suffix == STORE and find_spec("zarr") is None:
+    if suffix == ZARR_SUFFIX and find_spec("zarr") is None:
         raise InputError(f"{path}: OME-Zarr needs the extra `zarr`; run pip install zarr")
-    if suffix == STORE and Path(path).is_dir() and (reason := _why_foreign(Path(path))):
+    if suffix == ZARR_SUFFIX and Path(path).is_dir() and (reason := _why_foreign(Path(path))):
         raise InputError(f"{path}: {reason}, so it is never replaced; choose another name")
 
 
@@ -93,6 +96,7 @@ def write_result(
     history: Mapping[str, Sequence[float]] | None = None,
     extras: Mapping[str, Sliceable] | None = None,
     notes: Mapping[str, str] | None = None,
+    verdicts: Sequence[Mapping[str, Any]] = (),
     overwrite: bool = False,
 ) -> None:
     """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
@@ -117,9 +121,10 @@ def write_result(
         extras=extras or {},
         versions=_versions(),
         notes=notes or {},
+        verdicts=verdicts,
     )
     suffix = Path(path).suffix.lower()
-    if suffix == STORE:
+    if suffix == ZARR_SUFFIX:
         from mrlr_torch.io.write.ome_zarr import write_store
 
         with atomic_folder(Path(path), overwrite) as draft:
@@ -159,6 +164,7 @@ def read_result(path: str | Path) -> SavedResult:
             extras={name: file[name][()] for name in sorted(others)},
             versions=json.loads(file.attrs["versions"]),
             notes=json.loads(file.attrs.get("notes", "{}")),
+            verdicts=json.loads(file.attrs.get("verdicts", "[]")),
         )
 
 
@@ -176,7 +182,10 @@ def _plain(value: Any) -> Any:
 
 
 def _record(result: SavedResult) -> dict[str, Any]:
-    parts = {name: dict(getattr(result, name)) for name in ("settings", "history", "versions", "notes")}
+    names = "settings", "history", "versions", "notes"
+    parts: dict[str, Any] = {name: dict(getattr(result, name)) for name in names}
+    if result.verdicts:
+        parts["verdicts"] = list(result.verdicts)
     return json.loads(json.dumps({"format_version": FORMAT_VERSION, **parts}, default=_plain))
 
 
@@ -241,7 +250,9 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
     places = []
     with h5py.File(outline, "w") as content:
         content.attrs["format_version"] = FORMAT_VERSION
-        content.attrs.update({name: json.dumps(record[name]) for name in ("settings", "versions", "notes")})
+        for name in "settings", "versions", "notes", "verdicts":
+            if name in record:
+                content.attrs[name] = json.dumps(record[name])
         content.create_group("history").update(
             {name: np.asarray(row) for name, row in result.history.items()}
         )

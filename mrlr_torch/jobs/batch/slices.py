@@ -9,7 +9,7 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.options import AXES, ReadOptions
 from mrlr_torch.io.read.crop import choose_crop
 from mrlr_torch.io.read.series import read_parts
-from mrlr_torch.io.read.stack import Stack
+from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.pipeline.in_memory import load_scan
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.scan import Scan
@@ -49,7 +49,7 @@ def _rows(source: Path, options: ReadOptions) -> range:
         order = options.axes() or recording.order or usual_order
         if "rows" not in order:
             raise InputError("it has no detector rows for --slices")
-        detector = Stack(array, options.turned(order)).detector_shape
+        detector = ProjectionStack(array, options.turned(order)).detector_shape
         rows = choose_crop(detector, options.row_range(), 1, volume=True).rows
     return range(rows.start, rows.stop)
 

@@ -33,6 +33,7 @@ def check_summary(path: Path, overwrite: bool) -> None:
 
 
 def write_summary(path: Path, jobs: Sequence[BatchJob], verdicts: Sequence[Verdict]) -> None:
+    """Write a batch's table, with a row for each job."""
     with (
         atomic_write(path, overwrite=True) as draft,
         draft.open("w", encoding="utf-8-sig", newline="") as file,

@@ -10,16 +10,17 @@ from mrlr_torch.errors import InputError, cause_of, collecting_warnings
 from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.workers import Workers
 from mrlr_torch.methods.catalogue import CATALOGUE
+from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.loading import identity_of_file
 from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import recognise
-from mrlr_torch.store.identity import differences
+from mrlr_torch.store.identity import Identity, differences
 from mrlr_torch.store.records import Record, read_record, write_record
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A job's `status` at its end is done, skipped, failed or not run, and `note` says what was amiss."""
+    """How a job ended: its `status` (done, skipped, failed or not run), a `note` and its `scores`."""
 
     status: str
     note: str = ""
@@ -28,13 +29,13 @@ class Verdict:
 
 @dataclass(frozen=True)
 class BatchJob(Job):
-    """`varied` has the settings in which it differs from the other jobs on its scan."""
+    """A job of a batch. `varied` has the settings in which it differs from the other jobs on its scan."""
 
     varied: str
 
     @property
     def receipt(self) -> Path:
-        """This record says what the finished output was made from, and what it holds."""
+        """The record of what the finished output was made from, and what it holds."""
         return self.output.parent / ".receipts" / f"{self.output.name}.npz"
 
     def attempt(self) -> Verdict:
@@ -47,11 +48,11 @@ class BatchJob(Job):
                 return Verdict("failed", cause_of(error))
         return replace(verdict, note="; ".join(dict.fromkeys(warnings)))
 
-    def conclude(self, run: Run, scores: dict[str, str]) -> dict[str, str]:
-        method = run.outcome.method
+    def conclude(self, identity: Identity, outcome: Outcome, scores: dict[str, str]) -> dict[str, str]:
+        method = outcome.method
         scores = scores | ({"weight": str(method.weight)} if CATALOGUE[method.name].weights else {})
         self.receipt.parent.mkdir(exist_ok=True)
-        write_record(self.receipt, {"identity": run.identity, "contents": self._contents(), "scores": scores})
+        write_record(self.receipt, {"identity": identity, "contents": self._contents(), "scores": scores})
         return scores
 
     def _run(self, files: ExitStack) -> Verdict:

@@ -100,7 +100,8 @@ class Case:
         }
         identity = fingerprint.fingerprint(contender.identity()) | conditions
         with suppress(InputError, KeyError):
-            if (stored := read_record(path))["identity"].items() <= identity.items():
+            stored = read_record(path)
+            if stored["identity"].items() <= identity.items():
                 return stored | {"kept": True}
 
         record = self._made(contender, judge, device)
@@ -113,10 +114,12 @@ class Case:
         gc.collect()  # or an earlier row's garbage would be freed during this one, and hide its memory
         with logging_from(logging.WARNING), collecting_warnings() as warnings:
             first = best = _measured(contender, judge, device)
-            if tuned := self.tuned and bool(first.answer.settled.weights()):
+            tuned = self.tuned and bool(first.answer.settled.weights())
+            if tuned:
                 with logging_from(logging.ERROR):  # each trial would repeat the first run's warnings
                     best = _tuned(first, judge, device)
-            if isinstance(result := best.answer.result, Outcome):
+            result = best.answer.result
+            if isinstance(result, Outcome):
                 warn_unless_converged(result)
 
         frames = judge.frames_in(result)
@@ -182,7 +185,7 @@ def _tuned(first: Measured, judge: Judge, device: torch.device) -> Measured:
 
 
 def _has_fallen_back(result: Any) -> bool:
-    """A method that was given up has left a note under its name."""
+    """Return whether the method was given up. A run then has a note under that method's name."""
     return isinstance(result, Outcome) and any(name in CATALOGUE for name in result.notes)
 
 

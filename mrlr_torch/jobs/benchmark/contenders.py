@@ -88,14 +88,7 @@ class Builtin(Contender):
         return Settings(method=self.method).identity()["method"], CATALOGUE.get(self.method.name)
 
     def for_seed(self, seed: int | None) -> Contender:
-        """The reference scans of a data set have to be of the same sample as its series."""
-        stills: dict[str, Any] = {}
-        for role, source in self.method.stills.items():
-            if is_data_set(source):
-                name = Name.read(source)
-                own = replace(name, seed=seed) if name.seed is None and name.is_generated else name
-                stills[role] = reference_scan(own, role)
-        return Builtin(replace(self.method, **stills))
+        return Builtin(_with_references_of_seed(self.method, seed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +135,9 @@ class OfPrior(Contender):
 
     def identity(self) -> object:
         return self.prior, Builtin(self.base).identity()
+
+    def for_seed(self, seed: int | None) -> Contender:
+        return replace(self, base=_with_references_of_seed(self.base, seed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +190,17 @@ def contenders_of(methods: Any, config: Path | None, flags: Mapping[str, Any]) -
             kinds = "a name, a Method, a Prior or a function of a scan"
             raise InputError(f"each method must be {kinds}, not {type(thing).__name__}")
     return contenders
+
+
+def _with_references_of_seed(method: Method, seed: int | None) -> Method:
+    """Return the method with a data set's reference scans, which have to be of the sample of this seed."""
+    references: dict[str, Any] = {}
+    for role, source in method.references.items():
+        if is_data_set(source):
+            name = Name.read(source)
+            own = replace(name, seed=seed) if name.seed is None and name.is_generated else name
+            references[role] = reference_scan(own, role)
+    return replace(method, **references)
 
 
 def _label(thing: Any) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.jobs.benchmark.contenders import Weights
-from mrlr_torch.methods.weight_search import directions, walk
+from mrlr_torch.methods.line_search import directions, walk
 
 COARSE_STEP = 2.5
 """The search first changes the weights by this factor."""
@@ -66,7 +66,7 @@ class _Search:
             ways.append(torch.eye(count)[-2])  # `directions` leaves out this one
         steps = [math.log(factor) * way for way in ways]
         while True:
-            move = walk(self._error_after, steps, self.budget, MIN_GAIN)[0]
+            move = walk(self._error_after, steps, self.budget, _is_lower)[0]
             if not move.any():
                 return
             self.best += move
@@ -88,3 +88,7 @@ class _Search:
             weights = {key: (factor * np.array(weight)).tolist() for (key, weight), factor in pairs}
             self.errors[place] = self.error_at(weights)
         return self.errors[place]
+
+
+def _is_lower(error: float, best: float) -> bool:
+    return error < (1 - MIN_GAIN) * best

@@ -1,159 +1,157 @@
-"""Fit the steps of each voxel by Adam, against views that each have their own time.
+"""Fit the steps of each voxel to views that each have their own time.
 
 The objective is that of the frames, with their weights: on steps, total variation has a closed form.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import count as count_from
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from mrlr_torch.methods.events.instants import Instants
 from mrlr_torch.methods.events.steps import Steps
+from mrlr_torch.methods.fitting import ModelFit, Schedule, Update, fitting
 from mrlr_torch.numerics.adam import Adam
-from mrlr_torch.operators import Projector
-from mrlr_torch.scan import Scan
-from mrlr_torch.scan.frames import Frames
 
 STEPS = 160
-"""Adam takes this many steps."""
-
-INSTANTS_A_FRAME = 2
-"""Views are grouped into this many instants for each frame."""
-
-FEWEST_INSTANTS = 256
-"""A short scan gets up to this many instants all the same, which is one for each view in most."""
-
-BATCHES = 8
-"""A step takes one of this many interleaved sets of instants."""
+"""The number of steps of Adam."""
 
 TIME_RATE = 0.5
-"""The times move at this rate, as a share of the steps' width."""
+"""The learning rate of the events' times, as a share of their width."""
 
 HEIGHT_RATE = 0.008
-"""The heights and the level change at this rate, as a share of the typical height."""
+"""The learning rate of the heights and the level, as a share of the typical height."""
 
 MOMENTA = (0.8, 0.98)
-"""Adam's means forget this slowly. The steps narrow quickly, so old gradients soon mislead."""
+"""The decay rates of Adam's two means. The events narrow quickly, so old gradients soon mislead."""
+
+ADAM_FLOOR = 1e-20
+"""What Adam adds to the size of a gradient before it divides by it."""
 
 WIDEST = 1 / 48
-"""The steps begin with this share of the scan's length as their width, so that they see far."""
+"""The events begin with this share of the scan's length as their width, so that they see far."""
 
-SMALL = 0.02
+NARROWING = 1.5
+"""The events have reached their final width after 1 / NARROWING of the steps."""
+
+FEWEST_INSTANTS = 3
+"""With fewer instants than this, the views cannot tell when an event happens."""
+
+GOLDEN_SHARE = 0.38
+"""Successive steps take batches that lie about this share of their number apart, to spread evenly."""
+
+SMOOTH_BELOW = 0.02
 """Total variation is quadratic below this share of the typical height."""
 
 
-class Instants(NamedTuple):
-    """These groups of views have their `places` among a scan's flattened `(T, views)`, and their times."""
-
-    projector: Projector
-    data: Tensor
-    weights: Tensor
-    times: Tensor
-    places: Tensor
-
-
-class Penalty(NamedTuple):
-    """These weights count against half the squared residuals.
+class EdgeCost(NamedTuple):
+    """The total variation in space that the fit adds to half the squared residuals.
 
     Attributes:
-        edges: The weight of total variation in space for the time of one view, perhaps for each voxel.
-        reference: The image whose own edges cost nothing, if there is one.
+        weight: Its weight for the time of one view, perhaps for each voxel.
+        reference: The image whose own edges cost nothing.
     """
 
-    edges: Tensor
-    reference: Tensor | float
+    weight: Tensor
+    reference: Tensor
 
 
-def view_numbers(scan: Scan) -> Tensor:
-    """Return when each of `(T, views)` was taken, in views. Frames that came ready-made count as instants."""
-    order = scan.acquisition_order().float()
-    return order.mean(1, keepdim=True).expand_as(order) if scan.view_index is None else order
+def fit_steps(
+    first: Steps, batches: list[Instants], edges: EdgeCost, progress: bool, pause: Callable[[], None]
+) -> Steps:
+    """Return the steps moved to where the views show them.
 
-
-def instants_of(scan: Scan, backend: str) -> list[Instants]:
-    """Return batches that hold each view once."""
-    when = view_numbers(scan).flatten()
-    first = scan.distinct_views()
-    counts = when[first].unique_consecutive(return_counts=True)[1]
-    if len(counts) > (most := max(INSTANTS_A_FRAME * scan.geometry.frames, FEWEST_INSTANTS)):
-        counts = torch.linspace(0, len(first), most + 1).round().long().diff()
-    places, real = map(
-        torch.from_numpy, Frames(first.numpy(), np.ones(len(first), bool), counts.numpy()).padded()
-    )
-    batches = []
-    count = min(len(counts), max(BATCHES, 2 * len(counts) // scan.geometry.frames))
-    for chosen in (slice(n, None, count) for n in range(count)):
-        part = scan.regroup(places[chosen]).reweighted(real[chosen])
-        times = ((when[places] * real).sum(1) / counts)[chosen].to(scan.data)
-        assert part.ray_weights is not None
-        batches.append(Instants(part.operator(backend), part.data, part.ray_weights, times, places[chosen]))
-    return batches
-
-
-def fit_steps(first: Steps, batches: list[Instants], penalty: Penalty, pause: Callable[[], None]) -> Steps:
-    """Return the steps moved to where the views show them. They get narrower as the fit goes on."""
-    when = torch.cat([batch.times for batch in batches]).sort().values
-    start = float(when[0])
-    end = float(when[-1])
-    spacing = float(when.diff().mean())
-    present = first.heights != 0
-    if not present.any() or len(when) < 3:
+    Args:
+        first: The steps that reconstructed frames show.
+        batches: The views, each once.
+        edges: The prior.
+        progress: Show a progress bar.
+        pause: Called after each step of Adam.
+    """
+    if not first.heights.any() or sum(len(batch.times) for batch in batches) < FEWEST_INSTANTS:
         return first
-    height = float(first.heights[present].abs().mean())
-    widest = max(WIDEST * (end - start), first.width)
-    narrowest = spacing / 2
-    with torch.inference_mode(False), torch.enable_grad():
-        times, heights, level = (
-            each.contiguous().clone().requires_grad_() for each in (first.times, first.heights, first.level)
+    with fitting("events", STEPS, first.level.device, progress, pause) as take:
+        fit = _StepFit(first, batches, edges)
+        take(fit.descend(STEPS))
+        return fit.fitted()
+
+
+class _StepFit(ModelFit):
+    """The fit of each voxel's level, heights and times. The events get narrower as it goes on."""
+
+    schedule = Schedule(decay=3)
+
+    def __init__(self, first: Steps, batches: list[Instants], edges: EdgeCost) -> None:
+        self.batches = batches
+        self.edges = edges
+        instants = torch.cat([batch.times for batch in batches]).sort().values
+        start = float(instants[0])
+        end = float(instants[-1])
+        self.span = start, end
+        self.widest = max(WIDEST * (end - start), first.width)
+        self.narrowest = float(instants.diff().mean()) / 2
+        self.present = first.heights != 0
+        self.height = float(first.heights[self.present].abs().mean())
+        self.times, self.heights, self.level = (
+            Adam(values.contiguous().clone().requires_grad_(), MOMENTA, ADAM_FLOOR)
+            for values in (first.times, first.heights, first.level)
         )
-        optimisers = [Adam(each, MOMENTA, 1e-20) for each in (times, heights, level)]
-        stride = _stride(len(batches))
-        for number in range(STEPS):
-            done = number / STEPS
-            batch = batches[number * stride % len(batches)]
-            width = widest * (narrowest / widest) ** min(1, 1.5 * done)
-            fade = min(1, 3 * (1 - done))
-            steps = Steps(level, heights * present, times, width)
-            misfit = (batch.weights * (batch.projector(steps.at(batch.times)) - batch.data) ** 2).sum() / 2
-            loss = (len(batches) * misfit + _variation(steps, penalty, (start, end), height)) / height**2
-            rates = TIME_RATE * width, HEIGHT_RATE * height, HEIGHT_RATE * height
-            gradients = torch.autograd.grad(loss, (times, heights, level))
-            for optimiser, gradient, rate in zip(optimisers, gradients, rates, strict=True):
-                optimiser.step(gradient, rate * fade)
-            times.detach().clamp_(start, end)
-            pause()
-    return replace(
-        first, level=level.detach(), heights=heights.detach() * present, times=times.detach(), width=narrowest
-    )
 
+    def batch_order(self) -> Iterator[int]:
+        """Stride through the batches so as to meet them all, and never two neighbours in turn."""
+        count = len(self.batches)
+        stride = next(n for n in count_from(round(GOLDEN_SHARE * count) or 1) if math.gcd(n, count) == 1)
+        return (step * stride % count for step in count_from())
 
-def _stride(count: int) -> int:
-    """Return a step through so many batches that meets them all, and never two neighbours in turn."""
-    return next(n for n in range(round(0.38 * count) or 1, count + 2) if math.gcd(n, count) == 1)
+    def updates(self, batch: int, step: int, count: int) -> list[Update]:
+        width = self.widest * (self.narrowest / self.widest) ** min(1, NARROWING * (step / count))
+        steps = self._steps(width)
+        views = self.batches[batch]
+        residual = views.projector(steps.at(views.times)) - views.data
+        misfit = (views.weights * residual**2).sum() / 2
+        loss = (len(self.batches) * misfit + self._variation(steps)) / self.height**2
+        unknowns = self.times.values, self.heights.values, self.level.values
+        of_times, of_heights, of_level = torch.autograd.grad(loss, unknowns)
+        return [
+            Update(self.times, of_times, TIME_RATE * width, self.span),
+            Update(self.heights, of_heights, HEIGHT_RATE * self.height),
+            Update(self.level, of_level, HEIGHT_RATE * self.height),
+        ]
 
+    def fitted(self) -> Steps:
+        """Return the steps at their final width."""
+        steps = self._steps(self.narrowest)
+        return replace(
+            steps, level=steps.level.detach(), heights=steps.heights.detach(), times=steps.times.detach()
+        )
 
-def _variation(steps: Steps, penalty: Penalty, ends: tuple[float, float], height: float) -> Tensor:
-    """Return the total variation in space, summed over time.
+    def _steps(self, width: float) -> Steps:
+        return Steps(self.level.values, self.heights.values * self.present, self.times.values, width)
 
-    Each state pays for its edges while it lasts. Neighbours that step alike pay for the time between.
-    """
-    states = torch.cat([(steps.level - penalty.reference)[None], steps.heights]).cumsum(0)
-    borders = torch.where(steps.heights != 0, steps.times.detach(), ends[1])
-    lasting = borders.diff(
-        dim=0, prepend=torch.full_like(borders[:1], ends[0]), append=torch.full_like(borders[:1], ends[1])
-    ).relu()
-    of_states, of_times = states.new_tensor([SMALL * height, SMALL * height * steps.width]) ** 2
-    for axis in range(1, states.ndim):
+    def _variation(self, steps: Steps) -> Tensor:
+        """Return the total variation in space, summed over time.
+
+        Each state pays for its edges while it lasts. Neighbours that step alike pay for the time between.
+        """
+        start, end = self.span
+        states = torch.cat([(steps.level - self.edges.reference)[None], steps.heights]).cumsum(0)
+        borders = torch.where(steps.heights != 0, steps.times.detach(), end)
+        first = torch.full_like(borders[:1], start)
+        last = torch.full_like(borders[:1], end)
+        durations = borders.diff(dim=0, prepend=first, append=last).relu()
+        smallest = SMOOTH_BELOW * self.height
+        of_states, of_times = states.new_tensor([smallest, smallest * steps.width]) ** 2
         heights = steps.heights.detach()
-        others = _next(steps.heights.detach(), axis)
-        shared = heights.abs().minimum(others.abs()) * (heights * others > 0)
-        of_times = of_times + (shared * (_next(steps.times, axis) - steps.times)) ** 2
-        of_states = of_states + (_next(states, axis) - states) ** 2
-    return (penalty.edges * ((lasting * of_states**0.5).sum(0) + (of_times**0.5).sum(0))).sum()
+        for axis in range(1, states.ndim):
+            neighbours = _next(heights, axis)
+            shared = heights.abs().minimum(neighbours.abs()) * (heights * neighbours > 0)
+            of_times = of_times + (shared * (_next(steps.times, axis) - steps.times)) ** 2
+            of_states = of_states + (_next(states, axis) - states) ** 2
+        return (self.edges.weight * ((durations * of_states**0.5).sum(0) + (of_times**0.5).sum(0))).sum()
 
 
 def _next(values: Tensor, axis: int) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from mrlr_torch.methods.reference_scans import typical_edge
 
-FAINT = 0.25
-"""A step is no event if it is lower than this share of the typical one. Streaks of the others stay below."""
+FAINT_STEP = 0.25
+"""A step is no event if it is lower than this share of the typical one. Streak artefacts stay below."""
 
 CACHED_VOXELS = 1 << 14
 """A CPU finds the steps of this many voxels at once, whose values stay in its cache."""
@@ -20,9 +20,12 @@ GPU_ROUNDS = 32
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """`level` is the first value of each voxel. `heights` and `times` are `(steps, *space)`.
+    """A level and up to two steps in each voxel.
 
-    A step follows a logistic curve, which rises by 46% within this `width` about its time.
+    Attributes:
+        level: The first value of each voxel.
+        heights, times: The size and the time of each step, `(steps, *space)`. A height of 0 is no step.
+        width: A step follows a logistic curve, which rises by 46% within this time on either side of its own.
     """
 
     level: Tensor
@@ -32,7 +35,7 @@ class Steps:
 
     @staticmethod
     def of(frames: Tensor, when: Tensor, least: float) -> "Steps":
-        """Return those that fit frames at these times, without any that are faint or below `least`."""
+        """Return the steps that fit `frames` at the times `when`, less those faint or below `least`."""
         courses = frames.flatten(1)
         at_once = max(CACHED_VOXELS, math.ceil(courses.shape[1] / GPU_ROUNDS) if frames.is_cuda else 0)
         parts = [_fitted(each.T, when) for each in courses.split(at_once, 1)]
@@ -40,7 +43,7 @@ class Steps:
             torch.cat(each, -1).unflatten(-1, frames.shape[1:]) for each in zip(*parts, strict=True)
         )
         sizes = heights.abs().double()
-        clear = sizes > max(least, FAINT * typical_edge(sizes))
+        clear = sizes > max(least, FAINT_STEP * typical_edge(sizes))
         later = (when[-1] - times) / (when[-1] - when[0])  # a step that is dropped keeps the voxel's mean
         level = level + (heights * later * ~clear).sum(0)
         count = 1 + int(clear[1].any())
@@ -62,7 +65,7 @@ class Steps:
 
 
 def _fitted(values: Tensor, when: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the level, heights and times for `(voxels, frames)`, by binary segmentation.
+    """Return the level, the heights and the times for `(voxels, frames)`, by binary segmentation.
 
     A second step is kept only if it explains most of what one leaves, and a gradual change has none.
     """
@@ -87,11 +90,8 @@ def _fitted(values: Tensor, when: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     start = torch.zeros_like(places[:, :1])
     gain, one = best_cut(start)
     further, other = best_cut(one)
-    twice = (
-        (2 * further > count * values.var(1, correction=0, keepdim=True) - gain)
-        & (other != one)
-        & (other > 0)
-    )
+    left_by_one = count * values.var(1, correction=0, keepdim=True) - gain
+    twice = (2 * further > left_by_one) & (other != one) & (other > 0)
     one = best_cut(other)[1].where(twice, one).clamp(1, count - 1)
     early = one.minimum(other).where(twice, one)
     late = one.maximum(other).where(twice, count).clamp_min(1)

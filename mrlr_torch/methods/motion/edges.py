@@ -19,7 +19,7 @@ TV_SMOOTHING = 0.003
 """Total variation is quadratic below this difference between neighbours, in the fit's unit of attenuation."""
 
 
-class Edges:
+class SmoothedTV:
     """The smoothed total variation of the object in the motion fit.
 
     Args:
@@ -62,8 +62,8 @@ def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Te
     for misfit in image.new_tensor([1e-3, 1.0]):
         found = on_device.clone()
         expected = image.clone()
-        Edges(on_device, 100, 3.0)._by_kernel(on_device, misfit.to(device), found)
-        Edges(image, 100, 3.0)._plainly(image, misfit, expected)
+        SmoothedTV(on_device, 100, 3.0)._by_kernel(on_device, misfit.to(device), found)
+        SmoothedTV(image, 100, 3.0)._plainly(image, misfit, expected)
         pairs.append((found, expected))
     return pairs
 

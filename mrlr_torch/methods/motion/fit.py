@@ -1,54 +1,63 @@
-"""Fit one object and the paths of its points to the views of a scan, coarse to fine.
+"""Fit one object and its deformation field to the views of a scan, coarse to fine.
 
-Optical flow between reconstructed frames would mostly follow their streaks. Here nothing is
+Optical flow between reconstructed frames would mostly follow their streak artefacts. Here nothing is
 reconstructed frame by frame, and each view counts at its own time.
 """
 
-import logging
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from mrlr_torch.methods.fitting import Take, fitting
+from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.line_search import minimise
 from mrlr_torch.methods.motion.descent import Descent
-from mrlr_torch.methods.motion.judgement import Judgement, judge
+from mrlr_torch.methods.motion.judgement import Judgement, judge, score_model
 from mrlr_torch.methods.motion.jumps import suspected_jumps, with_exact_jumps
 from mrlr_torch.methods.motion.levels import sides
-from mrlr_torch.methods.motion.model import Model
-from mrlr_torch.methods.weight_search import INDIFFERENCE, STEP, minimise
-from mrlr_torch.numerics import full_precision
-from mrlr_torch.numerics.scratch import recycling
+from mrlr_torch.methods.motion.model import MotionModel
+from mrlr_torch.methods.validation import HeldOut, Score, wins
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan import Scan
 
-log = logging.getLogger(__name__)
+STEPS = {"static": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
+"""The steps of Adam: for a static object to begin with, on the coarsest and on the finest level, for a trial
+of the smoothing, on a finer grid, and on all views. Each level halves its excess over the finest."""
 
-STEPS = {"still": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
-"""Adam takes these steps. The paths wait for an object to move, and each level halves its excess."""
-
-TRIALS = 4
-"""The object's smoothing gets this many trials, and so does the stiffness of a still scan's paths."""
-
-WORTH_SOFTENING = 5e-3
-"""Softer paths have to lower the error by this share. Bending to sharpen a blurred still gains less."""
-
-STILL_SMOOTHING = 0.3
-"""A still scan that is refined on a finer grid gets this share of the usual smoothing. It has had its own."""
-
-ROUNDS = 3
+JUMP_ROUNDS = 3
 """The fit begins anew with the jumps that it has shown, at most this many times."""
 
-SOFTER = 3.0
-"""This is the ratio between the stiffnesses that are tried for the paths of a still scan."""
+JUMP_MARGIN = 2e-3
+"""Jumps have to lower the held-out error by this share."""
 
-CAUTION = 1.3
+STIFFNESS_TRIALS = 4
+"""The most stiffnesses that are tried for the deformation of a reference scan."""
+
+STIFFNESS_STEP = 3.0
+"""The ratio between neighbouring stiffnesses."""
+
+STIFFNESS_MARGIN = 5e-3
+"""A softer field has to lower the error by this share. Bending to sharpen a blurred reference gains less."""
+
+SMOOTHING_TRIALS = 4
+"""The most weights of total variation that are tried for the object."""
+
+SMOOTHING_STEP = 2.5
+"""The ratio between neighbouring smoothings."""
+
+SMOOTHING_MARGIN = 2e-3
+"""Another smoothing has to lower the held-out error by this share."""
+
+SMOOTHING_CAUTION = 1.3
 """The best trial's smoothing gets this factor, for the reason given in `weight_search.CAUTION`."""
 
+REFERENCE_SMOOTHING = 0.3
+"""A reference that is refined on a finer grid gets this share of the usual smoothing. It has had its own."""
+
 LATE_RATE = 0.5
-"""The rates get this factor once the model is fitted."""
+"""The learning rates get this factor once the model is fitted."""
 
 FINENESS = 2
 """An object on a grid this many times as fine is tried too.
@@ -60,122 +69,159 @@ MOST_PIXELS = 128**3
 """The finer grid is tried only up to this many pixels, which can be fitted in a few minutes."""
 
 NOISY = 0.5
-"""Noise that makes this much of `Scan.image_residual` hides whatever a finer grid could show."""
-
-Take = Callable[[Iterator[None]], None]
+"""Noise that alone makes a held-out error of this size hides whatever a finer grid could show."""
 
 
 def fit_model(
-    scan: Scan, backend: str, progress: bool, pause: Callable[[], None], still: Tensor | None = None
-) -> Model:
-    """Return the model of a scan, from all but its held-out views. `pause` is called after each step.
+    scan: Scan, backend: str, progress: bool, journal: Journal, reference: Tensor | None = None
+) -> MotionModel:
+    """Return the model of a scan, from all but its held-out views.
 
-    A `still` image from before the scan is taken as its object. The paths may then jump at the start.
+    Args:
+        scan: The scan.
+        backend: The projector.
+        progress: Show a progress bar.
+        journal: Keeps the verdicts, and is paused after each step.
+        reference: An image from before the scan, which is taken as its object. The field may then jump at
+            the start.
     """
     kept, held = scan.hold_out() or (scan, None)
-    levels = sides(scan.geometry.image_shape)
-    counts = [STEPS["finest"] + ((STEPS["coarsest"] - STEPS["finest"]) >> n) for n in range(len(levels) - 1)]
-    counts.append(STEPS["finest"])
-    total = STEPS["still"] + sum(counts) + TRIALS * STEPS["trial"] + STEPS["finer"]
-    with _fitting(scan, total, progress, pause) as take:
-
-        def coarse_to_fine(jumps: tuple[float, ...]) -> tuple[Model, list[float]]:
-            """Return a model with these jumps, and the times of any that it seems to lack."""
-            model = None
-            for side, count in zip(levels, counts, strict=True):
-                descent = Descent(kept, model, side, backend, still, jumps)
-                take(descent.steps(0 if model or still is not None else STEPS["still"], path_rate=0))
-                take(descent.steps(count))
-                model = with_exact_jumps(
-                    descent.model(), sum(len(each.times) for each in descent.batches), backend
-                )
-            assert model is not None
-            return model, suspected_jumps(descent)
-
-        model, suspects = coarse_to_fine(() if still is None else (0.0,))
-        for _ in range(ROUNDS):
-            if not suspects or held is None:
-                break
-            other, further = coarse_to_fine((*model.jumps, *suspects))
-            smooth, sudden = (judge(each, held, backend).error for each in (model, other))
-            log.debug(
-                "with jumps at %s the held-out error goes from %.5f to %.5f", other.jumps, smooth, sudden
-            )
-            model, suspects = (other, further) if sudden < (1 - INDIFFERENCE) * smooth else (model, [])
+    of_levels = sum(count for _, count in _levels(scan))
+    total = STEPS["static"] + of_levels + SMOOTHING_TRIALS * STEPS["trial"] + STEPS["finer"]
+    with fitting("motion", total, scan.data.device, progress, journal.pause) as take:
+        first_jumps = () if reference is None else (0.0,)
+        model, suspects = _coarse_to_fine(kept, backend, take, reference, first_jumps)
         if held is not None:
-            model = _best_paths(model, held, backend, take) if model.anchored else model
-            model = _best_object(model, held, backend, take)
+            refinement = _Refinement(HeldOut(held, backend), journal, take)
+            model = refinement.with_jumps(model, suspects, reference)
+            if model.anchored:
+                model = refinement.softened(model)
+            model = refinement.with_best_object(model)
         return replace(model, scan=scan)
 
 
-def _best_paths(model: Model, held: Scan, backend: str, take: Take) -> Model:
-    """Soften the paths for as long as that predicts the held-out views clearly better."""
-    best = math.inf, model
-    for power in range(TRIALS):
-        start = replace(best[1], stiffness=SOFTER**-power)
-        descent = Descent(model.scan, start, max(model.image.shape), backend, model.image)
-        take(descent.steps(STEPS["finest"], LATE_RATE, LATE_RATE))
-        error = float(held.residual((candidate := descent.model()).views(backend, held.measured_views())))
-        log.debug("paths with a stiffness of %.3g predict held-out views within %.6f", start.stiffness, error)
-        if not error < (1 - WORTH_SOFTENING) * best[0]:
-            break
-        best = error, candidate
-    return best[1]
-
-
-def _best_object(model: Model, held: Scan, backend: str, take: Take) -> Model:
-    """Try other smoothings and a finer grid, and keep what predicts the held-out views best."""
-    side = max(model.image.shape)
-    tried = list[tuple[Judgement, Model]]()
-
-    def attempt(start: Model, side: int, steps: int, image_rate: float, path_rate: float) -> float:
-        descent = Descent(model.scan, start, side, backend)
-        take(descent.steps(steps, image_rate, path_rate))
-        judgement = judge(candidate := descent.model(), held, backend)
-        log.debug("an object %d across, smoothed by %.2f: %s", side, start.smoothing, judgement)
-        tried.append((judgement, candidate))
-        tried.sort(key=lambda pair: pair[0].error)
-        return judgement.error
-
-    def smoothed(power: Tensor) -> float:
-        return attempt(replace(model, smoothing=STEP ** float(power)), side, STEPS["trial"], LATE_RATE, 0)
-
-    if model.anchored:
-        tried.append((judge(model, held, backend), model))
-    smoothing = (
-        STILL_SMOOTHING
-        if model.anchored
-        else CAUTION * STEP ** float(minimise(smoothed, [torch.ones(1)], TRIALS, INDIFFERENCE))
-    )
-    judgement, best = tried[0]
-    if judgement.noise < NOISY and best.image.numel() * FINENESS**best.image.ndim <= MOST_PIXELS:
-        rates = (LATE_RATE, 0) if model.anchored else (1, LATE_RATE)  # or the object would leave its place
-        attempt(replace(best, smoothing=smoothing), FINENESS * side, STEPS["finer"], *rates)
-    return replace(
-        tried[0][1], smoothing=smoothing, grid_gain=judgement.error / max(tried[0][0].error, 1e-30)
-    )
-
-
-def polish(model: Model, backend: str, progress: bool, pause: Callable[[], None]) -> Model:
+def polish(model: MotionModel, backend: str, progress: bool, pause: Callable[[], None]) -> MotionModel:
     """Return the model, fitted further to all the views of its scan."""
-    with _fitting(model.scan, STEPS["polish"], progress, pause) as take:
-        descent = Descent(
-            model.scan, model, max(model.image.shape), backend, model.image if model.anchored else None
-        )
+    with fitting("motion", STEPS["polish"], model.scan.data.device, progress, pause) as take:
+        reference = model.image if model.anchored else None
+        descent = Descent(model.scan, model, max(model.image.shape), backend, reference)
         take(descent.steps(STEPS["polish"], LATE_RATE, LATE_RATE))
         return descent.model()
 
 
-@contextmanager
-def _fitting(scan: Scan, total: int, progress: bool, pause: Callable[[], None]) -> Iterator[Take]:
-    """Turn autograd on whatever the caller's mode is, and give a function that runs steps under a bar."""
+def _levels(scan: Scan) -> list[tuple[int, int]]:
+    """Return the side of each level's grid and its number of steps, the coarsest first."""
+    *coarse, full = sides(scan.geometry.image_shape)
+    excess = STEPS["coarsest"] - STEPS["finest"]
+    levels = [(side, STEPS["finest"] + (excess >> number)) for number, side in enumerate(coarse)]
+    return [*levels, (full, STEPS["finest"])]
 
-    def take(steps: Iterator[None]) -> None:
-        for _ in steps:
-            bar.update()
-            pause()
 
-    bar = tqdm(total=total, desc="motion", disable=not progress, leave=False)
-    device = scan.sinogram.device
-    with bar, recycling(), full_precision(device), torch.inference_mode(False), torch.enable_grad():
-        yield take
+def _coarse_to_fine(
+    scan: Scan, backend: str, take: Take, reference: Tensor | None, jumps: tuple[float, ...]
+) -> tuple[MotionModel, list[float]]:
+    """Return a model with these jumps, and the times of any that it seems to lack."""
+    model = None
+    for side, count in _levels(scan):
+        descent = Descent(scan, model, side, backend, reference, jumps)
+        if model is None and reference is None:  # the field needs an object to move
+            take(descent.steps(STEPS["static"], field_rate=0))
+        take(descent.steps(count))
+        instants = sum(len(batch.times) for batch in descent.batches)
+        model = with_exact_jumps(descent.model(), instants, backend)
+    assert model is not None
+    return model, suspected_jumps(descent)
+
+
+@dataclass(frozen=True)
+class _Refinement:
+    """The choices about a model that held-out views decide. Each method returns the model that wins."""
+
+    held: HeldOut
+    journal: Journal
+    take: Take
+
+    def with_jumps(self, model: MotionModel, suspects: list[float], reference: Tensor | None) -> MotionModel:
+        """Fit anew with jumps at the suspected times, for as long as that predicts better."""
+        for _ in range(JUMP_ROUNDS):
+            if not suspects:
+                break
+            jumps = (*model.jumps, *suspects)
+            other, suspects = _coarse_to_fine(model.scan, self.held.backend, self.take, reference, jumps)
+            more, fewer = (score_model(_name_jumps(each), each, self.held) for each in (other, model))
+            if not wins(self.journal, "the jumps of the motion", more, fewer, JUMP_MARGIN):
+                break
+            model = other
+        return model
+
+    def softened(self, model: MotionModel) -> MotionModel:
+        """Soften the deformation of a reference scan, for as long as that predicts better."""
+        unfiltered = replace(self.held, ramp=False)
+        reference = model.image
+        best: Score | None = None
+        for power in range(STIFFNESS_TRIALS):
+            start = replace(model, stiffness=STIFFNESS_STEP**-power)
+            candidate = self._refit(start, max(reference.shape), "finest", LATE_RATE, LATE_RATE, reference)
+            score = score_model(f"stiffness {start.stiffness:.2g}", candidate, unfiltered)
+            if best and not wins(self.journal, "the stiffness of the motion", score, best, STIFFNESS_MARGIN):
+                break
+            best = score
+            model = candidate
+        return model
+
+    def with_best_object(self, model: MotionModel) -> MotionModel:
+        """Try other smoothings of the object, and then a finer grid."""
+        if model.anchored:
+            smoothing = REFERENCE_SMOOTHING
+            judgement = judge("", model, self.held)
+        else:
+            smoothing, model, judgement = self._best_smoothing(model)
+        model = replace(model, smoothing=smoothing)
+        if not judgement.noise < NOISY or model.image.numel() * FINENESS**model.image.ndim > MOST_PIXELS:
+            return model
+        # A reference would leave its place if its field moved too.
+        image_rate, field_rate = (LATE_RATE, 0) if model.anchored else (1, LATE_RATE)
+        finer = self._refit(model, FINENESS * max(model.image.shape), "finer", image_rate, field_rate)
+        on_finer = score_model("a finer grid", finer, self.held)
+        on_own = replace(judgement.score, name="the scan's grid")
+        if not wins(self.journal, "the grid of the moving object", on_finer, on_own):
+            return model
+        return replace(finer, grid_gain=on_own.error / max(on_finer.error, TINY))
+
+    def _best_smoothing(self, model: MotionModel) -> tuple[float, MotionModel, Judgement]:
+        """Return the smoothing to go on with, and the best trial's model and judgement."""
+        tried: list[tuple[MotionModel, Judgement]] = []
+
+        def attempt(power: Tensor) -> Score:
+            start = replace(model, smoothing=SMOOTHING_STEP ** float(power))
+            candidate = self._refit(start, max(model.image.shape), "trial", LATE_RATE, 0)
+            judgement = judge(f"smoothing {start.smoothing:.2g}", candidate, self.held)
+            tried.append((candidate, judgement))
+            return judgement.score
+
+        def is_better(challenger: Score, incumbent: Score) -> bool:
+            question = "the smoothing of the moving object"
+            return wins(self.journal, question, challenger, incumbent, SMOOTHING_MARGIN, in_search=True)
+
+        power = float(minimise(attempt, [torch.ones(1)], SMOOTHING_TRIALS, is_better))
+        best, judgement = min(tried, key=lambda pair: pair[1].score.error)
+        return SMOOTHING_CAUTION * SMOOTHING_STEP**power, best, judgement
+
+    def _refit(
+        self,
+        start: MotionModel,
+        side: int,
+        steps: str,
+        image_rate: float,
+        field_rate: float,
+        reference: Tensor | None = None,
+    ) -> MotionModel:
+        """Return a model after `STEPS[steps]` further steps, on a grid with this side."""
+        descent = Descent(start.scan, start, side, self.held.backend, reference)
+        self.take(descent.steps(STEPS[steps], image_rate, field_rate))
+        return descent.model()
+
+
+def _name_jumps(model: MotionModel) -> str:
+    """Return a model's jumps for people to read, as shares of the scan's length."""
+    return f"jumps at {', '.join(f'{time:.0%}' for time in model.jumps)}" if model.jumps else "no jump"

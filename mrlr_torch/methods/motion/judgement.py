@@ -1,69 +1,79 @@
-"""Tell how well a model predicts the views that it has not seen."""
+"""Tell how well a moving object predicts the views that it has not seen, and how much of their change."""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.motion.model import MotionModel
+from mrlr_torch.methods.validation import HeldOut, Score
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import Scan
 
 NEAR_NOISE = 1.05
 """An error within this factor of the noise's leaves nothing that held-out views could rank."""
 
-UNEXPLAINED = 0.05
+LITTLE_UNEXPLAINED = 0.05
 """Motion that leaves less of the change in the views accounts for that change. Bodies that move leave under
-2% in our scenes, and paths that only mimic a gain of contrast leave 10% or more."""
+2% in our scenes, and a field that only mimics a gain of contrast leaves 10% or more."""
 
-MOST_DOUBT = 0.1
-"""Such paths still predict views well, on a finer grid than a rival has. So the rival may be worse by the
-share that is unexplained, up to this and up to what that grid has gained. A cycle is motion by its nature."""
+LARGEST_HANDICAP = 0.1
+"""A field that mimics a change of contrast still predicts views well, on a finer grid than the fallback has.
+So it has to win by the share that is unexplained, up to this and up to what the finer grid has gained."""
 
-TRUSTED = 0.1
+FULLY_TRUSTED = 0.1
 """Up to this unexplained share the frames are held to the model in full, since noise can feign as much."""
 
 
 class Judgement(NamedTuple):
-    """All its errors are measured by `Scan.image_residual`.
+    """What the held-out views tell of a model.
 
     Attributes:
+        score: How well it predicts them.
         deviation: The noise's deviation in the residual, where the object's texture does not inflate it.
-        noise: The error that this noise would give alone.
+        noise: The error of the score that this noise would give alone.
         unexplained: The share of the views' change in time, beyond the noise, that the motion leaves.
     """
 
-    error: float
+    score: Score
     deviation: float
     noise: float
     unexplained: float
 
     def is_beyond_doubt(self, periodic: bool) -> bool:
         """Return whether trials could neither improve on the model nor show another method to be better."""
-        return self.error <= NEAR_NOISE * self.noise and (periodic or self.unexplained <= UNEXPLAINED)
+        explains_change = periodic or self.unexplained <= LITTLE_UNEXPLAINED
+        return explains_change and self.score.error <= NEAR_NOISE * self.noise
 
     @property
     def trust(self) -> float:
-        """Return a factor on the weights that hold frames to the model.
+        """The factor on the weights that hold frames to the model. It falls as more is left unexplained."""
+        return FULLY_TRUSTED / min(max(self.unexplained, FULLY_TRUSTED), 1)
 
-        The more it leaves, the freer they are.
-        """
-        return TRUSTED / min(max(self.unexplained, TRUSTED), 1)
-
-    def handicap(self, model: Model) -> float:
-        """Return the factor on the error of a method that follows this motion, against one that does not."""
-        if model.scan.periodic or self.unexplained <= UNEXPLAINED:
-            return 1
-        return min(1 + min(self.unexplained, MOST_DOUBT), model.grid_gain)
+    def margin(self, model: MotionModel) -> float:
+        """Return the gain that following this motion needs over the fallback. A cycle is always motion."""
+        if model.scan.periodic or self.unexplained <= LITTLE_UNEXPLAINED:
+            return 0.0
+        handicap = min(1 + min(self.unexplained, LARGEST_HANDICAP), model.grid_gain)
+        return 1 - 1 / handicap
 
 
-def judge(model: Model, held: Scan, backend: str) -> Judgement:
-    predicted = model.views(backend, held.measured_views())
+def score_model(name: str, model: MotionModel, held: HeldOut) -> Score:
+    """Return the score of a model, which predicts each held-out view at its own time."""
+    return held.score_views(name, model.views(held.backend, cast(Scan, held.scan).measured_views()))
+
+
+def judge(name: str, model: MotionModel, held: HeldOut) -> Judgement:
+    """Return the score of a model, with how it compares with the noise and with a sample at rest."""
+    scan = cast(Scan, held.scan)
+    predicted = model.views(held.backend, scan.measured_views())
+    deviation = replace(scan, sinogram=scan.data - predicted).noise()
+    noisy = scan.data + deviation * seeded_noise(scan.data)
     frames = model.frames()
-    deviation = replace(held, sinogram=held.data - predicted).noise()
-    noisy = held.data + deviation * seeded_noise(held.data)
-    still = held.operator(backend)(frames.mean(0).expand_as(frames))
-    left, change = (
-        float(held.residual(views) ** 2 - held.residual(noisy) ** 2) for views in (predicted, still)
+    static = scan.operator(held.backend)(frames.mean(0).expand_as(frames))
+    of_noise = scan.residual(noisy) ** 2
+    left = float(scan.residual(predicted) ** 2 - of_noise)
+    change = float(scan.residual(static) ** 2 - of_noise)
+    unexplained = left / change if change > 0 else math.inf
+    return Judgement(
+        held.score_views(name, predicted), deviation, float(scan.image_residual(noisy)), unexplained
     )
-    error, noise = (float(held.image_residual(views)) for views in (predicted, noisy))
-    return Judgement(error, deviation, noise, left / change if change > 0 else math.inf)

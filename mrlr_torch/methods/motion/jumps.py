@@ -14,7 +14,7 @@ from torch.nn.functional import max_pool1d, pad
 from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, at_nodes, splines
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.levels import view_times
-from mrlr_torch.methods.motion.model import Model
+from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.operators import Projector
 
 POOLING_NODES = 7
@@ -50,7 +50,7 @@ def suspected_jumps(descent: Descent) -> list[float]:
     instants = sum(len(batch.times) for batch in descent.batches)
     if descent.scan.periodic or instants < 4 * COMPARED_INSTANTS:
         return []
-    times, gradients = descent.pulls()
+    times, gradients = descent.gradients_by_instant()
     grids = [splines(torch.linspace(0, 1, n), POOLING_NODES).to(gradients) for n in gradients.shape[2:]]
     pooled = at_nodes(gradients, grids).flatten(1).cpu().double()
     sums = pad(pooled.cumsum(0), (0, 0, 1, 0))
@@ -66,7 +66,7 @@ def suspected_jumps(descent: Descent) -> list[float]:
 
 
 @torch.no_grad()
-def with_exact_jumps(model: Model, instants: int, backend: str) -> Model:
+def with_exact_jumps(model: MotionModel, instants: int, backend: str) -> MotionModel:
     """Return the model with each jump moved to the gap between two views at which it fits the data best.
 
     `instants` is the number of instants into which the fit has grouped the views.

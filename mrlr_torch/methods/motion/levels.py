@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.coarse import binned
+from mrlr_torch.geometry.binning import ROUNDING_PIXELS
 from mrlr_torch.methods.motion.deformation import Modes, along_each_axis
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
@@ -125,7 +126,7 @@ class InstantBatch:
     Attributes:
         projector: The projector of these instants' views, on the level's grid.
         data: The views of these instants, on the binned detector.
-        roots: The square roots of the rays' weights.
+        root_weights: The square roots of the rays' weights.
         times: The mean time of each instant.
         blurs: One smoothing matrix for each axis of the detector, or none at full size. Smoothing the
             residual hides the pixels of a coarse level.
@@ -133,14 +134,14 @@ class InstantBatch:
 
     projector: Projector
     data: Tensor
-    roots: Tensor
+    root_weights: Tensor
     times: Tensor
     blurs: list[Tensor]
 
     def misfit(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean squared residual, and its gradient in the frames."""
-        residual = self._blurred(self.projector(frames).sub_(self.data).mul_(self.roots))
-        gradient = (self._blurred(residual) * self.roots).mul_(2 / residual.numel())
+        residual = self._blurred(self.projector(frames).sub_(self.data).mul_(self.root_weights))
+        gradient = (self._blurred(residual) * self.root_weights).mul_(2 / residual.numel())
         return residual.square().mean(), self.projector.adjoint(gradient)
 
     def _blurred(self, views: Tensor) -> Tensor:
@@ -164,7 +165,7 @@ def level(
     g = scan.geometry
     zoom = max(g.image_shape) / side
     half_width = max(g.image_shape) * g.pixel_size / 2
-    shape = tuple(math.ceil(n / zoom - 1e-6) for n in g.image_shape)
+    shape = tuple(math.ceil(n / zoom - ROUNDING_PIXELS) for n in g.image_shape)
     factor = max(1, int(zoom * g.bins_a_pixel + 1e-3))
     instants = min(max(math.ceil(speed * side / 2 / MAX_BLUR_PIXELS), INSTANTS[0]), INSTANTS[1])
     if scan.timing and scan.timing.signal is not None:
@@ -172,15 +173,15 @@ def level(
     coarse, times = by_instant(binned(scan, factor), instants, jumps)
     g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
     assert coarse.ray_weights is not None
-    roots = (coarse.ray_weights / coarse.ray_weights.mean()).sqrt()
-    blurs = [_blur(size, roots) for size in roots.shape[2:] if zoom > 1]
+    root_weights = (coarse.ray_weights / coarse.ray_weights.mean()).sqrt()
+    blurs = [_blur(size, root_weights) for size in root_weights.shape[2:] if zoom > 1]
     count = math.ceil(g.frames / max(PIXELS // math.prod(shape), BATCH))
     return [
         InstantBatch(
             Projector(g[first::count], backend),
             coarse.sinogram[first::count] * half_width,
-            roots[first::count] / half_width,
-            times[first::count].to(roots),
+            root_weights[first::count] / half_width,
+            times[first::count].to(root_weights),
             blurs,
         )
         for first in range(count)

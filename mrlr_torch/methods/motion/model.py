@@ -1,4 +1,4 @@
-"""One object and its paths together give a frame at any time."""
+"""One object and its deformation field together give the sample at any time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,32 +11,35 @@ from torch import Tensor
 from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.levels import BATCH, INSTANTS, PIXELS, modes_of, view_times
 from mrlr_torch.methods.motion.mechanics import seen_from
-from mrlr_torch.methods.motion.render import SOLID, Renderer, pool
-from mrlr_torch.operators import Projector
+from mrlr_torch.methods.motion.render import SOLID_SHARE, Renderer, pool
+from mrlr_torch.methods.time_model import TimeModel
+from mrlr_torch.numerics import TINY
+from mrlr_torch.operators import Projector, Warp
 from mrlr_torch.scan import Scan
 
 TIMES = torch.linspace(0, 1, 25)
-"""The paths' reach is judged at these times, two to each spline."""
+"""The times at which the size of the deformation is measured, two to each B-spline."""
 
-STILL = 0.3
-"""Matter that strays by fewer pixels than this has no motion worth following."""
+LEAST_MOTION = 0.3
+"""A sample that moves by fewer pixels than this has no motion worth following."""
 
 WIDEST_MARGIN = 1 / 8
 """The margin for points that move in is at most this share of the image's longest side."""
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """It has the object, in its mean position or a still scan's, and each mode's displacement at some nodes.
+class MotionModel(TimeModel):
+    """An object, in its mean position or in a reference scan's, and the deformation field that moves it.
 
     Attributes:
         scan: The scan that it models.
         image: The object, on the scan's grid or on one that is a whole number of times finer.
+        nodes: `(modes, ndim, *lattice)`, each temporal mode's displacement at the nodes, in half-widths.
         smoothing: The factor on the usual total variation that the object was fitted with.
-        jumps: The times at which the paths may jump.
-        mass: If the object is a still scan, how far its matter keeps its mass, from 0 to 1. The paths then
-            start from where that scan has it.
-        stiffness: The factor on the usual penalty that the paths were fitted with.
+        jumps: The times at which the field may jump.
+        mass: If the object is a reference scan, how far it keeps its mass as it deforms, from 0 to 1. The
+            field then starts from where that scan has it.
+        stiffness: The factor on the usual penalty that the field was fitted with.
         grid_gain: The factor by which a finer grid has lowered its error on held-out views.
     """
 
@@ -51,45 +54,51 @@ class Model:
 
     @property
     def anchored(self) -> bool:
-        """It is true if the object is a still scan from before."""
+        """Whether the object is a reference scan from before the series."""
         return self.mass is not None
 
     @cached_property
     def lattice(self) -> Lattice:
+        """The nodes at which the field is given."""
         return Lattice(tuple(self.nodes.shape[2:]), self.nodes.device)
 
     @cached_property
     def modes(self) -> Modes:
+        """The functions of time of which the field is made."""
         return modes_of(self.scan, self.jumps, self.anchored)
 
     @property
     def pixel(self) -> float:
-        """A pixel of the scan's grid has this size, in half-widths."""
+        """The size of a pixel of the scan's grid, in half-widths of the image."""
         return 2 / max(self.scan.geometry.image_shape)
 
     @property
     def fineness(self) -> int:
+        """How many times as fine the object's grid is as the scan's."""
         return self.image.shape[0] // self.scan.geometry.image_shape[0]
 
     @cached_property
     def render(self) -> Renderer:
+        """The function that carries the object into frames."""
         return Renderer(self.lattice, tuple(self.image.shape), 2 / max(self.image.shape), sharp=True)
 
     def moves(self, times: Tensor) -> Tensor:
+        """Return the displacements of the nodes at these times, in half-widths."""
         return torch.tensordot(self.modes(times), self.nodes, 1)
 
     def speed(self) -> float:
-        """Return the speed of the fastest matter, in half-widths a scan."""
+        """Return the speed of the fastest part of the object, in half-widths a scan."""
         return self._most(self.moves(TIMES).diff(dim=0).norm(dim=1).sum(0))
 
     def reach(self) -> float:
-        """Return how far any matter gets from its mean position, in pixels."""
+        """Return how far any part of the object gets from its mean position, in pixels."""
         return self._most(self.moves(TIMES).norm(dim=1).amax(0)) / self.pixel
 
     def _most(self, values: Tensor) -> float:
-        """Return the largest of these values at the nodes. Faint matter counts for less."""
+        """Return the largest of these values at the nodes. A faint part counts for less."""
         density = at_nodes(self.image, self.render.to_pixels)
-        return float((values * (density / (SOLID * density.max()).clamp_min(1e-30)).clamp_max(1)).max())
+        solidity = (density / (SOLID_SHARE * density.max()).clamp_min(TINY)).clamp_max(1)
+        return float((values * solidity).max())
 
     def _fine_frames(self, times: Tensor) -> Iterator[Tensor]:
         for moves in self.moves(times).split(max(PIXELS // self.image.numel(), BATCH)):
@@ -119,20 +128,27 @@ class Model:
             sinogram[now] = projector(frame)[0, copies].to(sinogram)
         return sinogram
 
+    def alignment(self) -> Warp:
+        return alignment_of(self.displacement(margin=True), self.scan)
+
     def from_mean(self) -> Tensor:
-        """Return `Outcome.motion`."""
+        """Return the displacement from the mean position, which is `Outcome.motion`."""
         field = self.displacement(margin=False)
         return seen_from(field, field.mean(0)) if self.anchored else field
 
     def from_start(self) -> Tensor:
-        """Return `Outcome.displacement`. A slight jump from the still scan only mends that scan's errors."""
+        """Return the displacement from the reference scan or the first frame: `Outcome.displacement`.
+
+        A slight jump from the reference scan is left out, since it only mends that scan's errors.
+        """
         if not self.anchored:
-            return seen_from(field := self.displacement(margin=False), field[0])
+            field = self.displacement(margin=False)
+            return seen_from(field, field[0])
         nodes = self.nodes.clone()
         density = at_nodes(self.image, self.render.to_pixels)
-        first = nodes[-len(self.jumps)]
-        if (STEP_HEIGHT * first.norm(dim=0) * density).sum() < STILL * self.pixel * density.sum():
-            first.zero_()
+        first_jump = nodes[-len(self.jumps)]
+        if (STEP_HEIGHT * first_jump.norm(dim=0) * density).sum() < LEAST_MOTION * self.pixel * density.sum():
+            first_jump.zero_()
         return replace(self, nodes=nodes).displacement(margin=False)
 
     def displacement(self, margin: bool) -> Tensor:
@@ -145,3 +161,8 @@ class Model:
             extra = min(int(WIDEST_MARGIN * max(shape)), max(int(face.abs().max()) for face in faces) + 1)
         to_pixels = self.lattice.to_pixels([n + 2 * extra for n in shape], self.pixel)
         return along_each_axis(to_pixels, moves).to(self.scan.data)
+
+
+def alignment_of(displacement: Tensor, scan: Scan) -> Warp:
+    """Return the operator that carries a scan's frames back to the mean position, along a displacement."""
+    return Warp(displacement.to(scan.sinogram), scan.geometry.image_shape, balanced=True)

@@ -73,7 +73,7 @@ def stiffness(roughness: Tensor) -> Tensor:
     return 1 + roughness / DOUBLING_ROUGHNESS
 
 
-class Plausibility:
+class DeformationRegulariser:
     """The regulariser of a deformation field, given at a lattice's nodes as `(modes, ndim, *counts)`.
 
     It is the sum of three terms, in space, in time and on the rank:
@@ -198,7 +198,7 @@ def _trial(device: torch.device, dtype: torch.dtype, ndim: int) -> list[tuple[Te
     nodes = SMALL_BEND * seeded_noise(torch.empty(len(roughness), ndim, *counts, dtype=dtype))
 
     def gradient(device: torch.device, by_triton: bool) -> Tensor:
-        penalty = Plausibility(Lattice(counts, device), roughness.to(device), LATER_WEIGHTS)
+        penalty = DeformationRegulariser(Lattice(counts, device), roughness.to(device), LATER_WEIGHTS)
         penalty.weigh(nodes[0, 0].relu().to(device))
         return penalty._gradient(nodes.to(device), by_triton)
 

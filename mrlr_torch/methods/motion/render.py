@@ -17,7 +17,7 @@ from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.gaps import BLOCK
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.methods.motion.deformation import Lattice, along_each_axis
-from mrlr_torch.numerics import full_precision, is_native, is_on_gpu
+from mrlr_torch.numerics import TINY, full_precision, is_native, is_on_gpu
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.numerics.scratch import new_empty
 from mrlr_torch.operators.sampling import deposit
@@ -25,7 +25,7 @@ from mrlr_torch.operators.sampling import deposit
 AIR_WEIGHT = 0.1
 """The weight of air where several pixels land on one another. That of solid material is 1."""
 
-SOLID = 0.25
+SOLID_SHARE = 0.25
 """Material counts as solid from this share of the object's top density on."""
 
 GAP_WEIGHT = 1e-3
@@ -74,7 +74,7 @@ class Renderer:
 
     def _plainly(self, image: Tensor, moves: Tensor, gains: Tensor | None) -> Tensor:
         near = _dilated(image.detach())
-        weights = (near / (SOLID * near.max()).clamp_min(1e-30)).clamp(AIR_WEIGHT, 1)
+        weights = (near / (SOLID_SHARE * near.max()).clamp_min(TINY)).clamp(AIR_WEIGHT, 1)
         places = along_each_axis(self.to_pixels, ((self.rest + moves) * self.scales).flip(1))
         values = image.expand(len(moves), *self.shape)
         for axis, size in enumerate(self.shape if self.sharp else ()):
@@ -95,7 +95,7 @@ class Renderer:
     def _for_gpu(self) -> tuple[Any, list[Tensor]]:
         """The GPU's kernels, and each axis's matrix from the pixels back to the nodes."""
         numbers = gpu.rendering.Numbers(
-            1 / self.pixel, SHARPENING * self.sharp, SOLID, AIR_WEIGHT, GAP_WEIGHT
+            1 / self.pixel, SHARPENING * self.sharp, SOLID_SHARE, AIR_WEIGHT, GAP_WEIGHT
         )
         return gpu.rendering.Carrier(self.to_pixels, numbers), [matrix.T for matrix in self.to_pixels]
 
@@ -169,7 +169,7 @@ class _CarriedOnCpu(torch.autograd.Function):
         pixels = new_empty(image, (2, *rows, len(carrier.layout.order))).numpy()
         sums = new_empty(image, (count, *rows, length + 2, 2)).numpy()
         frames = new_empty(image, (count, *volume.shape)).numpy()
-        carrier.lay_out(volume.numpy(), max(SOLID * float(volume.max()), 1e-30), AIR_WEIGHT, pixels)
+        carrier.lay_out(volume.numpy(), max(SOLID_SHARE * float(volume.max()), TINY), AIR_WEIGHT, pixels)
         ctx.arrays = pixels, nodes.detach().numpy().reshape(count, -1, *nodes.shape[-3:]), sums, frames
         carrier.carry(*ctx.arrays)
         return torch.from_numpy(frames.reshape(count, *image.shape))

@@ -1,25 +1,25 @@
-"""A method that follows the motion fits it, chooses the weights, checks the gain, and fits again."""
+"""The stages of following the motion: fit it, choose the weights, test the gain, and fit it to all views."""
 
 import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple, cast
 
-import torch
 from torch import Tensor
 
 from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.motion.compensation import Motion, about, motion_of
+from mrlr_torch.methods.motion.compensation import Motion
 from mrlr_torch.methods.motion.fit import fit_model, polish
-from mrlr_torch.methods.motion.judgement import judge
-from mrlr_torch.methods.motion.model import STILL, TIMES, Model
-from mrlr_torch.methods.motion.signs import curves_by_views, on_own_modes
+from mrlr_torch.methods.motion.judgement import Judgement, judge
+from mrlr_torch.methods.motion.model import LEAST_MOTION, MotionModel
+from mrlr_torch.methods.motion.storage import model_once
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.settings import Method
-from mrlr_torch.methods.subject import Subject
-from mrlr_torch.methods.weight_search import with_weights
+from mrlr_torch.methods.validation import HeldOut, Score, scores_once, wins
+from mrlr_torch.methods.weight_search import choose_weights
 from mrlr_torch.scan import Scan
 
 log = logging.getLogger(__name__)
@@ -27,120 +27,162 @@ log = logging.getLogger(__name__)
 TRIALS = 4
 """The frames' weights get only this many trials, since the model has done most of the work."""
 
-FIRST = 2.5
-"""The first trial's weights get this factor, which keeps the frames close to the model's."""
+FIRST_FACTORS = {"weight": 2.5, "tv_weight": 2.5, "time_weight": 1.25}
+"""The factors on the usual weights in the first trial, which keep the frames close to the model's."""
 
 USUAL_FRAMES = 16
-"""More frames pool more noise, so each wants less of the weights within a frame: less by their root."""
+"""More frames than this pool more noise, so the weights within a frame fall with the root of their number."""
+
+_QUESTION = "whether to follow the motion"
 
 
 class Followed(NamedTuple):
-    """It has what to solve, and what gives the displacement afterwards. `note` says why motion was given up.
+    """What `follow` leaves for the last solve.
 
-    `displacement` gives `Outcome.motion`, and `from_start` gives `Outcome.displacement`.
+    Attributes:
+        subject: What is to be solved.
+        method: The method with its weights, or its fallback.
+        displacement: A function that returns `Outcome.motion`.
+        note: Why the motion was given up, if it was.
+        from_start: A function that returns `Outcome.displacement`, unless the motion was given up.
     """
 
-    subject: Subject
+    subject: ProblemSetup
     method: Method
     displacement: Callable[[], Tensor] | None = None
     note: str | None = None
     from_start: Callable[[], Tensor] | None = None
 
     @property
-    def setting(self) -> Subject:
-        """This is the released name of `subject`."""
+    def setting(self) -> ProblemSetup:
+        """Another name for `subject`."""
         return self.subject
 
 
 def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None] = lambda: None) -> Motion:
-    """Estimate the motion in a scan, on its device. `pause` is called every few steps."""
-    model = polish(fit_model(scan, "auto", progress, pause), "auto", progress, pause)
-    return motion_of(model, model.frames(), "auto")
+    """Estimate the motion in a scan from its projections, on the scan's device.
+
+    Args:
+        scan: An X-ray scan in frames.
+        progress: Show a progress bar.
+        pause: Called after each step of the fit. It may raise to stop the fit.
+    """
+    model = fit_model(scan, "auto", progress, Journal(offer=lambda _: pause()))
+    model = polish(model, "auto", progress, pause)
+    change = model.change_within_frames(model.frames(), scan.operator("auto"), "auto")
+    return Motion(model.displacement(margin=True), change)
 
 
-def follow(plain: Subject, method: Method, journal: Journal, progress: bool) -> Followed:
-    """Do all that comes before the last solve, unless the journal has it."""
+def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool) -> Followed:
+    """Do all that comes before the last solve of a motion-compensated method.
+
+    Args:
+        plain: The scan as a method without motion would solve it.
+        method: The method, with its defaults filled in.
+        journal: Keeps each finished stage, which is then not done again.
+        progress: Show progress bars.
+    """
     scan = cast(Scan, plain.scan)
-    backend = method.backend
-    stills = plain.stills if method.stills else None
-    still = stills.centre(plain.start) if stills and stills.before is not None else None
-    model = _once(
-        journal, "model", scan, backend, lambda: fit_model(scan, backend, progress, journal.pause, still)
+    references = plain.references_for(method)
+    before = references.filled(plain.start) if references and references.before is not None else None
+    model = model_once(
+        journal, "model", scan, lambda: fit_model(scan, method.backend, progress, journal, before)
     )
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
-        note = f"held-out views show no gain from following the motion, so this is {chosen.name}"
-        log.warning("%s, and there is no displacement", note)
-        shape = (scan.geometry.frames, len(scan.geometry.image_shape), *scan.geometry.image_shape)
-        return Followed(plain, chosen, lambda: scan.sinogram.new_zeros(shape), note)
-    final = _once(journal, "polished", scan, backend, lambda: polish(model, backend, progress, journal.pause))
-    return Followed(_about(final, plain, backend), chosen, final.from_mean, None, final.from_start)
+        return given_up(plain, chosen)
+    return polished(model, plain, chosen, journal, progress)
 
 
-def _about(model: Model, plain: Subject, backend: str) -> Subject:
-    """A still scan from after holds the last frame, unless one from before is the object. Its edges move."""
-    stills = replace(plain.stills, edge=math.inf) if plain.stills and not model.anchored else None
-    return replace(about(model, backend), stills=stills)
+def given_up(plain: ProblemSetup, fallback: Method) -> Followed:
+    """Return what is left to solve if the fallback has won, and warn of that."""
+    note = f"held-out views show no gain from following the motion, so this is {fallback.name}"
+    log.warning("%s, and there is no displacement", note)
+    frames, *space = plain.scan.sequence_shape
+    return Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
 
 
-def _choose(model: Model, plain: Subject, method: Method, journal: Journal, progress: bool) -> Method:
-    """Return the method with its weights, or else its fallback with its own."""
-    if method.weight != "auto" or (parts := model.scan.hold_out()) is None:
-        return with_weights(plain, method, journal, progress).taken()
-    fallback = CATALOGUE[method.name].fallback
-    rival = partial(with_weights, plain, method.renamed(fallback or method.name), journal, progress)
-    if fallback and not model.anchored and model.reach() < STILL:
-        return rival().taken()
-    judgement = judge(model, parts[1], method.backend)
+def polished(
+    model: MotionModel, plain: ProblemSetup, method: Method, journal: Journal, progress: bool
+) -> Followed:
+    """Return what is left to solve once the model has been fitted to the held-out views too."""
+    backend = method.backend
+    final = model_once(
+        journal, "polished", model.scan, lambda: polish(model, backend, progress, journal.pause)
+    )
+    return Followed(compensated(plain, final, backend), method, final.from_mean, None, final.from_start)
+
+
+def compensated(plain: ProblemSetup, model: MotionModel, backend: str) -> ProblemSetup:
+    """Return the setup for frames that depart from a moving object.
+
+    The prior acts on that departure. Interpolation blurs each frame by another amount, so even the true
+    frames would differ once they are aligned.
+
+    A reference scan from before is the object itself. Without one, a scan from after the series still holds
+    the last frame, but its edges say nothing of where the moving sample has its own.
+    """
+    references = None
+    if plain.references and not model.anchored:
+        references = replace(plain.references, edge=math.inf)
+    return replace(plain, references=references).about(model, backend)
+
+
+def first_factors(model: MotionModel, trust: float) -> dict[str, float]:
+    """Return the factors on the usual weights in the first trial. `trust` is that of a `Judgement`."""
     pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
-    first = {"weight": FIRST * pooling, "tv_weight": FIRST * pooling, "time_weight": FIRST / 2}
-    settled = judgement.is_beyond_doubt(model.scan.periodic)
-    if model.grid_gain < math.inf:  # a search that 0.2.0 began ends as it would have
-        first |= {key: first[key] * judgement.trust for key in ("weight", "time_weight")}
-        if settled and fallback and not model.scan.periodic:
-            settled = judgement.error < _first_error(plain, method.renamed(fallback), journal, progress)
-    budget = 0 if settled else TRIALS
-    subject = replace(
-        _about(model, plain, method.backend) if budget else Subject(plain.scan), noise=judgement.deviation
-    )
-    chosen = with_weights(subject, method, journal, progress, first, budget)
-    del subject
-    if budget and fallback and (other := rival()).error <= judgement.handicap(model) * chosen.error:
-        return other.taken()
-    return chosen.taken()
+    return {
+        "weight": FIRST_FACTORS["weight"] * pooling * trust,
+        "tv_weight": FIRST_FACTORS["tv_weight"] * pooling,
+        "time_weight": FIRST_FACTORS["time_weight"] * trust,
+    }
 
 
-def _first_error(plain: Subject, method: Method, journal: Journal, progress: bool) -> float:
-    """Return that of a method's first trial. It shows a poor model whose misfit passes for noise."""
+def _choose(
+    model: MotionModel, plain: ProblemSetup, method: Method, journal: Journal, progress: bool
+) -> Method:
+    """Return the method with its weights, or else its fallback with its own."""
+    search = partial(choose_weights, journal=journal, progress=progress)
+    parts = model.scan.hold_out() if method.weight == "auto" else None
+    if parts is None:
+        return search(plain, method).taken()
+    name = CATALOGUE[method.name].fallback
+    fallback = method.renamed(name) if name else None
+    if fallback and not model.anchored and model.reach() < LEAST_MOTION:
+        return search(plain, fallback).taken()
 
-    def error() -> Tensor:
-        return torch.tensor(with_weights(plain, method, Journal(), progress, budget=1).error)
+    judgement = judge("the moving object", model, HeldOut(parts[1], method.backend))
+    first = first_factors(model, judgement.trust)
+    if _needs_no_trials(judgement, plain, fallback, journal, progress):
+        noise_alone = ProblemSetup(plain.scan, noise=judgement.deviation, projectors=plain.projectors)
+        return search(noise_alone, method, first=first, budget=0).taken()
 
-    return float(journal.once(f"{method.name} glance", error))
+    setup = replace(compensated(plain, model, method.backend), noise=judgement.deviation)
+    choice = search(setup, method, first=first, budget=TRIALS)
+    del setup  # its frames would stay beside the fallback's
+    if fallback:
+        other = search(plain, fallback)
+        if not wins(journal, _QUESTION, choice.score(), other.score(), judgement.margin(model)):
+            return other.taken()
+    return choice.taken()
 
 
-def _once(journal: Journal, stage: str, scan: Scan, backend: str, fit: Callable[[], Model]) -> Model:
-    model = cache(fit)
-    resumed = f"{stage} nodes" in journal
-    smooth = f"{stage} image" in journal and f"{stage} jumps" not in journal  # as 0.2.0 has saved it
-    jumps = torch.zeros(0)
-    stiffness, gain, mass = torch.tensor([1, math.inf, math.nan])
-    if not smooth:
-        jumps = journal.once(f"{stage} jumps", lambda: torch.tensor(model().jumps, dtype=torch.float64))
-        stiffness, gain, mass = journal.once(
-            f"{stage} matter",
-            lambda: torch.tensor(
-                [model().stiffness, model().grid_gain, math.nan if (m := model().mass) is None else float(m)]
-            ),
-        )
-    image = journal.once(f"{stage} image", lambda: model().image)
-    nodes = journal.once(f"{stage} nodes", lambda: model().nodes)
-    smoothing = journal.once(f"{stage} smoothing", lambda: image.new_tensor(model().smoothing))
-    kept = None if mass.isnan() else mass.to(image)
-    stored = Model(
-        scan, image, nodes, float(smoothing), tuple(jumps.tolist()), kept, float(stiffness), float(gain)
-    )
-    curves = journal.once(
-        f"{stage} modes", lambda: curves_by_views(stored, backend) if resumed else stored.modes(TIMES)
-    )
-    return on_own_modes(stored, curves) if resumed else stored
+def _needs_no_trials(
+    judgement: Judgement, plain: ProblemSetup, fallback: Method | None, journal: Journal, progress: bool
+) -> bool:
+    """Return whether the model predicts held-out views down to their noise.
+
+    The misfit of a poor model can pass for noise. So it also has to beat the fallback's first trial.
+    """
+    periodic = plain.scan.periodic
+    if not judgement.is_beyond_doubt(periodic):
+        return False
+    if periodic or fallback is None:
+        return True
+
+    def first_trial() -> list[Score]:
+        return [choose_weights(plain, fallback, Journal(), progress, budget=1).score()]
+
+    names = [f"one trial of {fallback.name}"]
+    [glance] = scores_once(journal, f"{fallback.name} glance", names, first_trial)
+    return wins(journal, _QUESTION, judgement.score, glance)

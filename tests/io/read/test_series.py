@@ -17,7 +17,7 @@ from mrlr_torch import InputError, load
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.defaults import with_defaults
 from mrlr_torch.methods.motion.levels import view_times
-from mrlr_torch.methods.subject import Subject
+from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.timing import Timing
 from tests.methods.insitu import Rock, arrays, frames_of
@@ -223,7 +223,10 @@ def test_the_times_reach_every_format(long, mrlr, tmp_path):
 
 def test_the_times_space_the_frames(long):
     scan, x = load(long).windows(6), torch.rand(6, 16, 16)
-    method, subject = with_defaults(package.Method(name="tv", weight=0, time_weight=1), scan), Subject(scan)
+    method, subject = (
+        with_defaults(package.Method(name="tv", weight=0, time_weight=1), scan),
+        ProblemSetup(scan),
+    )
     problem, gaps = subject.pose(method), np.diff(SECONDS[::6]) / 0.6
     value = subject.with_prior(problem, method).objective(x) - problem.objective(x)
     assert value == pytest.approx(x.diff(dim=0).abs().sum((1, 2)).numpy() @ gaps**-0.5, rel=1e-3)

@@ -13,13 +13,13 @@ from tests.operators.exact import distance
 
 ANGLES = np.deg2rad(111.246 * np.arange(24))
 FLAT = {"angles_rad": ANGLES, "bins": 14, "image_shape": (10, 12), "pixel_size": 0.5, "detector_pixel": 0.7}
-SOLID = FLAT | {"rows": 8, "image_shape": (6, 10, 12)}
+SOLID_SHARE = FLAT | {"rows": 8, "image_shape": (6, 10, 12)}
 ENDS = {"source_origin": 30.0, "origin_detector": 12.0}
-CONE = mrlr.ConeBeam(**SOLID, **ENDS)
+CONE = mrlr.ConeBeam(**SOLID_SHARE, **ENDS)
 
 GEOMETRIES = {
     "parallel": mrlr.ParallelBeam(**FLAT, axis_offset_bins=0.75),
-    "parallel 3D": mrlr.ParallelBeam(**SOLID),
+    "parallel 3D": mrlr.ParallelBeam(**SOLID_SHARE),
     "fan": mrlr.FanBeam(**FLAT, **ENDS, axis_offset_bins=-1.5),
     "fan beside the axis": mrlr.FanBeam(**FLAT, **ENDS, source_offset=0.8),
     "cone": CONE,

@@ -121,6 +121,13 @@ def test_reference_scans_follow_the_seed():
     assert row["error"] == pytest.approx(distance(image, scan.reference), rel=1e-4)
 
 
+def test_the_reference_scans_of_a_prior_follow_the_seed_too():
+    name = "dataset:pores-fill,size=16"
+    settings = {"before": name, "iterations": 10, **PLAIN}
+    by_name, as_prior = mrlr.benchmark(name, ["tv", mrlr.TV(1, 1)], seeds=[3], settings=settings)
+    assert as_prior["error"] == pytest.approx(by_name["error"], rel=0.01)
+
+
 @pytest.mark.slow
 def test_tuning_finds_the_best_weights_of_a_name_a_prior_and_a_function():
     scan = discs()

@@ -40,6 +40,7 @@ def entries(folder: Path) -> list[Path]:
 
 
 def is_tiff(path: Path) -> bool:
+    """Return whether a path names a TIFF file."""
     return path.suffix.lower() in (".tif", ".tiff")
 
 

@@ -17,6 +17,7 @@ from mrlr_torch.io.read.tree import missing_codec, text, whole
 
 
 def open_file(path: Path) -> h5py.File:
+    """Open an HDF5 file for reading, with any compression filters that are installed."""
     with suppress(ImportError):
         import_module("hdf5plugin")  # registers the compression filters of fast detectors
     return h5py.File(path, "r")

@@ -125,6 +125,7 @@ def settings_files(paths: list[Path]) -> list[Path]:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    """Yield a scanner's text header as the contents of its scan."""
     yield {"header": _parse(path)}
 
 

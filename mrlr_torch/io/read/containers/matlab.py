@@ -27,6 +27,7 @@ def is_v5(head: bytes) -> bool:
 
 @contextmanager
 def open_v5(path: Path) -> Iterator[Tree]:
+    """Yield the variables of a MATLAB file from before version 7.3."""
     require_memory(2 * path.stat().st_size, "a v5 file is read whole, so save it with -v7.3")
     with path.open("rb") as file:
         variables = scipy.io.loadmat(file, simplify_cells=True)
@@ -35,6 +36,7 @@ def open_v5(path: Path) -> Iterator[Tree]:
 
 @contextmanager
 def open_v73(path: Path) -> Iterator[Tree]:
+    """Yield the variables of a MATLAB 7.3 file, which is HDF5."""
     with h5py.File(path, "r") as file:
         yield {name: _decode(node) for name, node in file.items() if not name.startswith("#")}
 

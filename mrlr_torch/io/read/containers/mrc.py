@@ -31,6 +31,7 @@ def is_stack(path: Path, head: bytes) -> bool:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    """Yield the contents of an MRC file."""
     try:
         import mrcfile
     except ImportError:

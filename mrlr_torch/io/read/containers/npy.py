@@ -23,6 +23,7 @@ READ_AT_ONCE_BYTES = 1 << 25
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    """Yield the one array of an .npy file."""
     with path.open("rb") as file:
         refuse_pickle("the array", _header(file)[2])
     yield {"array": mapped(lambda: np.load(path, mmap_mode="r", allow_pickle=False))}
@@ -30,6 +31,7 @@ def open_file(path: Path) -> Iterator[Tree]:
 
 @contextmanager
 def open_archive(path: Path) -> Iterator[Tree]:
+    """Yield the arrays of an .npz file by their names."""
     with ZipFile(path) as archive, ExitStack() as streams:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
         yield {name.removesuffix(".npy"): _member(archive, name, streams) for name in names}

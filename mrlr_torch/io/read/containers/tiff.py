@@ -22,6 +22,7 @@ MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    """Yield the images of a TIFF file."""
     with _open(path) as file:
         series = file.series[0]
         if "S" in series.axes and file.pages.first.planarconfig == tifffile.PLANARCONFIG.CONTIG:

@@ -55,6 +55,7 @@ class Streams:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
+    """Yield the images and the streams of an Xradia file, which stays open meanwhile."""
     import olefile
 
     with olefile.OleFileIO(str(path)) as file:

@@ -26,10 +26,12 @@ _AXES = {"channel": "frames", "angle": "views", "vertical": "rows", "horizontal"
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is a CIL acquisition."""
     return isinstance(node, h5py.Group) and "data_type" in getattr(node.get(DATA), "attrs", ())
 
 
 def describe(entry: h5py.Group) -> Recording:
+    """Return what a CIL acquisition says about its scan."""
     data = entry[DATA]
     attrs = data.attrs
     if text(attrs["data_type"]) != "AcquisitionData":

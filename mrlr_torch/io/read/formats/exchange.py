@@ -22,10 +22,12 @@ _ROUTES = "defaults/HDF5FrameLocation"  # the dataset to which each image went, 
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is a Data Exchange file or group."""
     return isinstance(node, h5py.Group) and node.name.split("/")[-1].startswith("exchange") and DATA in node
 
 
 def describe(group: h5py.Group) -> Recording:
+    """Return what a Data Exchange group says about its scan."""
     data = hdf5.dataset(group, DATA)
     axes = text(data.attrs.get("axes", "")).split(":")
     if len(axes) != data.ndim or not set(axes) <= set(_AXES):

@@ -13,11 +13,13 @@ DATA = "sinogram"
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is a HelTomo structure."""
     first = node[0] if isinstance(node, list) and node else node
     return isinstance(first, dict) and DATA in first and isinstance(first.get("parameters"), dict)
 
 
 def describe(node: Tree | list[Tree]) -> Recording:
+    """Return what a HelTomo structure says about its scan."""
     frames = node if isinstance(node, list) else [node]
     parameters = frames[0]["parameters"]
     volume = text(frames[0].get("type", f"{len(frames[0][DATA].shape)}D")).lower() == "3d"

@@ -31,10 +31,12 @@ _STEP_TOLERANCE = 0.5
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is the header of a Nikon scan."""
     return isinstance(node, Header) and node.maker == "Nikon"
 
 
 def describe(header: Header) -> Recording:
+    """Return what a Nikon header says about its scan."""
     helix = any("helix" in section for section in header.sections)
     source, source_detector, pixel = (
         require_number(key, header.number(key), above=0)
@@ -57,7 +59,7 @@ def describe(header: Header) -> Recording:
     _, rows, bins = images.shape
     mm = millimetres(header.text("Units")) or 1
     turned, times = _rotation(header, views)
-    return Recording(
+    return Recording(  # `0 - x` never gives -0.0, which would change a checkpoint's digest
         pieces=[images],
         order=("views", "rows", "bins"),
         angles=0 - header.number("InitialAngle", 0) - turned,

@@ -33,10 +33,12 @@ _WELL_OVER_HALF_A_TURN_DEG = 270
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is an NXtomo entry."""
     return isinstance(node, h5py.Group) and DATA in node and "sample/rotation_angle" in node
 
 
 def describe(entry: h5py.Group) -> Recording:
+    """Return what an NXtomo entry says about its scan."""
     images = hdf5.dataset(entry, DATA)
     detector = entry["instrument/detector"]
     rotation = hdf5.dataset(entry, "sample/rotation_angle")

@@ -17,10 +17,12 @@ UNUSED = {"eps", "name"}
 
 
 def recognises(tree: Tree) -> bool:
+    """Return whether a file's variables are those of the paper's simulated scan."""
     return tree.keys() - UNUSED == VARIABLES and len(getattr(tree["obj"], "shape", ())) == 3
 
 
 def describe(tree: Tree) -> Recording:
+    """Return what the paper's file says about its scan."""
     truth = tree["obj"]
     height, width, states = truth.shape
     return Recording(

@@ -27,10 +27,12 @@ _ANTICLOCKWISE = ("", "CC", "CCW")  # as our angles turn
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is the log of a SkyScan scan."""
     return isinstance(node, Header) and node.maker == "SkyScan"
 
 
 def describe(header: Header) -> Recording:
+    """Return what a SkyScan log says about its scan."""
     prefix = header.text("Filename Prefix") or header.path.stem
     _require_one_part(header, prefix)
     source, pixel = (

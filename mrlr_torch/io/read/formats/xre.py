@@ -26,10 +26,12 @@ _UNCALIBRATED_PIXELS = 0.1
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is the settings of a Tescan XRE scan."""
     return isinstance(node, Header) and node.maker == "Tescan XRE"
 
 
 def describe(header: Header) -> Recording:
+    """Return what Tescan's settings file says about its scan."""
     source, source_detector, pixel = (
         require_number(key, header.number(key), above=0) for key in ("SOD", "SDD", "Pixel size")
     )

@@ -26,10 +26,12 @@ _DISTANCE_SLACK_SHARE = 1e-3
 
 
 def recognises(node: Any) -> bool:
+    """Return whether a node is the streams of a Zeiss Xradia file."""
     return isinstance(node, dict) and isinstance(node.get("streams"), Streams)
 
 
 def describe(node: Tree) -> Recording:
+    """Return what a Zeiss file says about its scan."""
     streams = node["streams"]
     images = node[DATA]
     views, _, bins = images.shape
@@ -48,6 +50,7 @@ def describe(node: Tree) -> Recording:
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
+        # `0 - x` never gives -0.0, which would change a checkpoint's digest.
         angles=0 - streams.values("ImageInfo/Angles")[:views].astype(float),
         angle_unit="deg",
         values="counts",
