@@ -34,9 +34,13 @@ def doubt_about_frames(trials: Trials) -> str | None:
     mean, static = scores_once(journal, f"{trials.label} still", names, lambda: _static_scores(trials, kept))
     frames = replace(trials.best, name="the frames")
     question = f"whether to trust the frames of {trials.title}"
-    if wins(journal, question, static, frames, 1 - 1 / FRAMES_LOSE):
+
+    def loses(candidate: Score, factor: float) -> bool:
+        return wins(journal, question, static, candidate, margin=1 - 1 / factor, needs_proof=True)
+
+    if loses(frames, FRAMES_LOSE):
         fault = f"the frames predict held-out views {frames.error / static.error - 1:.0%} worse"
-    elif static.error < mean.error and wins(journal, question, static, mean, 1 - 1 / MEAN_LOSES):
+    elif static.error < mean.error and loses(mean, MEAN_LOSES):
         fault = f"the mean of the frames predicts held-out views {mean.error / static.error - 1:.0%} worse"
     else:
         return None

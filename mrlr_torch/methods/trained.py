@@ -85,7 +85,8 @@ def _try_network(recipe: Recipe, setup: ProblemSetup, context: Context, scale: f
         baseline = held.score("plain least squares", least_squares.image)
         del least_squares  # its state would stay beside the network's
     network = held.score("the network", method.model.apply(setup, kept, method.backend, start, scale))
-    if wins(context.journal, "whether to trust the network", baseline, network, 1 - 1 / NETWORK_LOSES):
+    margin = 1 - 1 / NETWORK_LOSES
+    if wins(context.journal, "whether to trust the network", baseline, network, margin, needs_proof=True):
         log.warning(
             "%s predicts held-out data %.0f%% worse than %s does, so do not trust its image; "
             "was it trained on such scans, and on images of this brightness?",

@@ -100,9 +100,7 @@ class Trials:
 
     def is_better(self, challenger: Score, incumbent: Score) -> bool:
         """Return whether one trial wins the paired test against another."""
-        return wins(
-            self.journal, f"the weights of {self.title}", challenger, incumbent, MARGIN, in_search=True
-        )
+        return wins(self.journal, f"the weights of {self.title}", challenger, incumbent, MARGIN)
 
     def close(self) -> None:
         """Let go of the best trial's state."""

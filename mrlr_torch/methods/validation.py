@@ -21,11 +21,7 @@ from mrlr_torch.scan import BaseScan
 log = logging.getLogger(__name__)
 
 STANDARD_ERRORS = 1.0
-"""A challenger has to gain more than this many standard errors. One is the usual rule in cross-validation.
-
-A step in the search for a number needs no such proof, since the number at which it stands has no merit of its
-own. Asking for it there made single scans of the scoreboard up to 6% worse.
-"""
+"""A gain is proven beyond this many standard errors, which is the usual rule in cross-validation."""
 
 MOST_PARTS = 1024
 """A score keeps at most this many parts of its error. Of more views or values, neighbours are pooled."""
@@ -102,13 +98,13 @@ class PairedTest:
 
     Attributes:
         question: What was to be decided.
-        challenger: The candidate that has to prove itself.
+        challenger: The candidate that has to gain.
         incumbent: The candidate that stands otherwise.
         gain: The share by which the challenger's error on the held-out views is lower. A loss is negative.
         standard_error: The standard error of `gain`, from its scatter over the views. None if it is unknown.
         margin: The least gain that would matter.
-        won: Whether the challenger was taken: its gain exceeds the margin and, unless it is a step
-            of a search, its standard error.
+        won: Whether the challenger was taken: its gain exceeds the margin and, where the question
+            asks for proof, its standard error.
     """
 
     question: str
@@ -121,13 +117,13 @@ class PairedTest:
 
     @staticmethod
     def of(
-        question: str, challenger: Score, incumbent: Score, margin: float = 0.0, in_search: bool = False
+        question: str, challenger: Score, incumbent: Score, margin: float = 0.0, needs_proof: bool = False
     ) -> "PairedTest":
         """Test whether the challenger predicts the held-out views better than the incumbent. See `wins`."""
         ratio = _ratio(challenger.error, incumbent.error)
         relative = _standard_error_of_log_ratio(challenger.by_view, incumbent.by_view)
         standard_error = None if relative is None else ratio * relative
-        by_chance = 0 if in_search or standard_error is None else STANDARD_ERRORS * standard_error
+        by_chance = STANDARD_ERRORS * (standard_error or 0) if needs_proof else 0
         won = 1 - ratio > max(margin, by_chance)
         return PairedTest(question, challenger.name, incumbent.name, 1 - ratio, standard_error, margin, won)
 
@@ -165,19 +161,20 @@ def wins(
     challenger: Score,
     incumbent: Score,
     margin: float = 0.0,
-    in_search: bool = False,
+    needs_proof: bool = False,
 ) -> bool:
     """Return whether the challenger wins the paired test, and keep the verdict for the result.
 
     Args:
         journal: The run's journal, which keeps the verdict.
         question: What is to be decided, in a few words.
-        challenger: The score of the candidate that has to prove itself.
+        challenger: The score of the candidate that has to gain.
         incumbent: The score of the candidate that stands otherwise.
         margin: The least gain that would matter, as a share of the incumbent's error.
-        in_search: Whether the two are neighbours in the search for a number, so that neither is preferred.
+        needs_proof: Whether the gain also has to exceed its standard error. That suits a challenger which
+            costs more or claims more. Between equals the likelier one is the better choice, however unsure.
     """
-    test = PairedTest.of(question, challenger, incumbent, margin, in_search)
+    test = PairedTest.of(question, challenger, incumbent, margin, needs_proof)
     log.debug("%s", test)
     standard_error = math.nan if test.standard_error is None else test.standard_error
     numbers = torch.tensor([test.gain, standard_error, margin, test.won], dtype=torch.float64)

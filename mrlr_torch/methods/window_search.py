@@ -111,12 +111,12 @@ def _longest_unbeaten(scores: dict[int, Score]) -> tuple[int, list[PairedTest]]:
     for length, score in scores.items():
         if length == best:
             break
-        verdicts.append(PairedTest.of("the window", scores[best], score, MARGIN))
+        verdicts.append(PairedTest.of("the window", scores[best], score, MARGIN, needs_proof=True))
         if not verdicts[-1].won:
             return length, verdicts
     if not verdicts:  # the longest is the best, so show how near the next one came
         longest, shorter, *_ = scores.values()
-        verdicts.append(PairedTest.of("the window", shorter, longest, MARGIN))
+        verdicts.append(PairedTest.of("the window", shorter, longest, MARGIN, needs_proof=True))
     return best, verdicts
 
 

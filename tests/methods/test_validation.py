@@ -62,14 +62,14 @@ def test_a_verdict_has_no_unit_and_at_most_one_side_wins(seed, gain, unit):
     assert not (test.won and PairedTest.of("", incumbent, challenger).won)
 
 
-def test_a_gain_that_one_view_makes_does_not_win_where_the_same_gain_in_all_does():
+def test_a_gain_that_one_view_makes_is_no_proof_where_the_same_gain_in_all_is():
     incumbent = score(np.ones(20))
     everywhere = score(np.full(20, 0.97))
     by_chance = score([0.0, 1.4, *np.ones(18)])
     assert everywhere.error == pytest.approx(by_chance.error)
-    assert PairedTest.of("", everywhere, incumbent).won
-    assert not PairedTest.of("", by_chance, incumbent).won
-    assert PairedTest.of("", by_chance, incumbent, in_search=True).won
+    assert PairedTest.of("", everywhere, incumbent, needs_proof=True).won
+    assert not PairedTest.of("", by_chance, incumbent, needs_proof=True).won
+    assert PairedTest.of("", by_chance, incumbent).won
     assert not PairedTest.of("", everywhere, incumbent, margin=0.02).won
 
 

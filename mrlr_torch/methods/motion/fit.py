@@ -149,7 +149,7 @@ class _Refinement:
             jumps = (*model.jumps, *suspects)
             other, suspects = _coarse_to_fine(model.scan, self.held.backend, self.take, reference, jumps)
             more, fewer = (score_model(_name_jumps(each), each, self.held) for each in (other, model))
-            if not wins(self.journal, "the jumps of the motion", more, fewer, JUMP_MARGIN):
+            if not wins(self.journal, "the jumps of the motion", more, fewer, JUMP_MARGIN, needs_proof=True):
                 break
             model = other
         return model
@@ -163,7 +163,8 @@ class _Refinement:
             start = replace(model, stiffness=STIFFNESS_STEP**-power)
             candidate = self._refit(start, max(reference.shape), "finest", LATE_RATE, LATE_RATE, reference)
             score = score_model(f"stiffness {start.stiffness:.2g}", candidate, unfiltered)
-            if best and not wins(self.journal, "the stiffness of the motion", score, best, STIFFNESS_MARGIN):
+            question = "the stiffness of the motion"
+            if best and not wins(self.journal, question, score, best, STIFFNESS_MARGIN, needs_proof=True):
                 break
             best = score
             model = candidate
@@ -201,7 +202,7 @@ class _Refinement:
 
         def is_better(challenger: Score, incumbent: Score) -> bool:
             question = "the smoothing of the moving object"
-            return wins(self.journal, question, challenger, incumbent, SMOOTHING_MARGIN, in_search=True)
+            return wins(self.journal, question, challenger, incumbent, SMOOTHING_MARGIN)
 
         power = float(minimise(attempt, [torch.ones(1)], SMOOTHING_TRIALS, is_better))
         best, judgement = min(tried, key=lambda pair: pair[1].score.error)
