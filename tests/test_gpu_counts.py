@@ -256,7 +256,7 @@ def break_kernels(monkeypatch, modules):
 
 
 def test_the_doctor_fails_for_every_kernel_that_would_fall_back(capsys, monkeypatch, small_benchmark):
-    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith("projection")])
+    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith(".projection")])
     assert doctor(benchmark=True) == 1
     out = capsys.readouterr().out
     failed = [name for name in checks.KERNELS if f"FAILED  cuda:0 kernel: {name}: CUDA error" in out]
@@ -269,7 +269,7 @@ def test_the_doctor_fails_for_every_kernel_that_would_fall_back(capsys, monkeypa
 def test_a_run_with_broken_kernels_falls_back_and_says_so(monkeypatch, caplog, hasty_motion):
     scan = mrlr.phantom.simulate(size=12, views=16, window=4)
     method = mrlr.Method(name="motion", weight=0.01, iterations=5, corrections="none")
-    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith("projection")])
+    break_kernels(monkeypatch, [each for each in KERNEL_MODULES if not each.__name__.endswith(".projection")])
     assert distance(mrlr.run(scan.to(GPU), method).image.cpu(), mrlr.run(scan, method).image) < 0.03
     assert all(
         f"since the Triton kernel{words}" in caplog.text for words in ("s for rendering", " for total")

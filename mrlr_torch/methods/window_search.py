@@ -25,6 +25,7 @@ from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.trials import Trials
 from mrlr_torch.methods.validation import PairedTest, Score, split
 from mrlr_torch.methods.weight_search import STEP, open_weights, weights_at
+from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.solvers import solve
@@ -101,7 +102,20 @@ def choose_window(scan: FramedViews, usable: NDArray, progress: bool = False) ->
         length: held.score(f"{length} views", _pooled(images, np.searchsorted(own.cumsum(), middles)))
         for length, own in counts.items()
     }
-    return _longest_unbeaten(scores)
+    return _longest_unbeaten(_with_equal_views(scores))
+
+
+def _with_equal_views(scores: dict[int, Score]) -> dict[int, Score]:
+    """Return the scores with each view's errors relative to their geometric mean over all lengths.
+
+    Otherwise the few views that every length predicts badly would hide what the others show.
+    """
+    typical = (torch.stack([score.by_view for score in scores.values()]) + TINY).log().mean(0).exp()
+    relative = {length: score.by_view / typical / len(typical) for length, score in scores.items()}
+    return {
+        length: Score(scores[length].name, float(squares.sum().sqrt()), squares)
+        for length, squares in relative.items()
+    }
 
 
 def _longest_unbeaten(scores: dict[int, Score]) -> tuple[int, list[PairedTest]]:

@@ -61,7 +61,7 @@ def test_a_scan_without_a_window_is_one_frame(mrlr):
 
 
 def test_the_motion_field_is_kept(mrlr, monkeypatch):
-    motion = torch.rand(3, 2, 24, 24)
+    motion = torch.rand(4, 2, 24, 24)
     followed = lambda subject, method, *_: Followed(subject, replace(method, iterations=5), lambda: motion)  # noqa: E731
     monkeypatch.setattr("mrlr_torch.methods.motion.recipe.follow", followed)
     for name in ("x.npy", "y.h5"):

@@ -50,7 +50,7 @@ def test_a_moving_sample_is_as_good_as_on_a_grid_that_holds_it():
     def memory(corrections):
         run = Run(scan, Settings(method=mrlr.Method(**TV, corrections=corrections)))
         admitted = stages.begin(run)
-        return stages.plan_only(run, admitted, stages.load(run, admitted)).memory
+        return stages.corrected(run, admitted, stages.load(run, admitted)).plan.memory
 
     assert 1.2 < memory("auto") / memory("none") < 1.6
 
@@ -256,8 +256,8 @@ def test_missing_directions_are_warned_of(degrees, offset, source, lacks):
 
 
 @pytest.mark.parametrize(("step", "trusted"), [(1.8, False), (GOLDEN, True)])
-def test_frames_that_lose_to_a_still_image_are_warned_of(step, trusted, caplog):
+def test_frames_that_lose_to_a_static_image_are_warned_of(step, trusted, caplog):
     degrees = step * np.arange(200)
     scene = body(14, seed=1, speed=0.1)
     mrlr.run(scan_of(noisy(scene.sinogram(degrees, 32), photons=1e5), degrees, 4))
-    assert ("still image" not in caplog.text) == trusted
+    assert ("static image" not in caplog.text) == trusted

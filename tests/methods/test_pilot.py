@@ -16,7 +16,7 @@ SHAPE = 48, 16, 16
 
 @pytest.fixture(autouse=True)
 def few_rays_will_do(monkeypatch):
-    monkeypatch.setattr(pilot, "RAYS", 5000)
+    monkeypatch.setattr(pilot, "LEAST_RAYS", 5000)
 
 
 def column(frames=3, views=14, filled=slice(None)):
@@ -39,7 +39,7 @@ def test_a_band_is_a_problem_of_its_own_with_the_wholes_weights(frames, monkeypa
     assert slab.shape[1] <= 0.6 * SHAPE[0]
     assert (band.scan.operator()(slab) - band.scan.data).std() < 0.021 * scan.data.max()
     quick = distance(mrlr.run(scan, mrlr.Method(corrections="none")).image, scan.reference)
-    monkeypatch.setattr(pilot, "LARGEST", 0)
+    monkeypatch.setattr(pilot, "LARGEST_SHARE", 0)
     assert quick < 1.03 * distance(mrlr.run(scan, mrlr.Method(corrections="none")).image, scan.reference)
 
 
@@ -58,6 +58,6 @@ def test_the_whole_is_searched_where_no_band_stands_for_it(kind, monkeypatch):
     if kind == "a helix":
         scan = replace(scan, geometry=scan.geometry.moved(scan.geometry.angles_rad[..., None] * [0, 0, 0.2]))
     if kind == "few rays":
-        monkeypatch.setattr(pilot, "RAYS", 30_000)
+        monkeypatch.setattr(pilot, "LEAST_RAYS", 30_000)
     subject = ProblemSetup(replace(scan, sinogram=0 * scan.data) if kind == "nothing" else scan)
     assert pilot.pilot_of(subject, "auto") is subject

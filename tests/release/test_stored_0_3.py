@@ -172,7 +172,7 @@ def test_motion_goes_on_where_eigenvectors_have_other_signs(stated, monkeypatch,
     if stated:
         with signal_at(signal.SIGTERM):
             assert main([*record.command(flags, "strain.npy"), "--resume"]) == 128 + signal.SIGTERM
-        monkeypatch.setattr("mrlr_torch.compat.motion.modes_by_views", None)
+        monkeypatch.setattr("mrlr_torch.compat.motion.modes_by_views", lambda *_: 1 / 0)
 
     def with_other_signs(matrix):
         values, vectors = eigh(matrix)
