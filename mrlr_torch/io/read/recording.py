@@ -41,6 +41,8 @@ class Recording:
         phase_frames: The number of frames into which the views are sorted by their phase.
         name: The name of the file or the entry.
         times: The seconds at which each view was taken, from any origin.
+        exposure: The share of its step in angle over which each view is exposed, from 0 to 1. A format
+            gives it only if the file says that the stage turned while the detector was exposed.
         signal: A load or the like, logged with each view.
         position: The positions of the sample's stages, by their names.
         projected: Which of the file's images are projections, if flats and darks lie among them.
@@ -74,6 +76,7 @@ class Recording:
     name: str = ""
     phase: Any = None
     times: NDArray | None = None
+    exposure: float | None = None
     signal: NDArray | None = None
     position: Mapping[str, float] = field(default_factory=dict)
     projected: NDArray | None = None
