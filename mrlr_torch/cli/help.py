@@ -21,7 +21,7 @@ GROUPS = {
     "frames and times": "stride views_per_frame times signal phases phase",
     "geometry": (
         "source_origin origin_detector detector_pixel detector angle_unit axis_direction plane_row "
-        "detector_roll detector_yaw detector_tilt axis_lean rise calibrate"
+        "detector_roll detector_yaw detector_tilt axis_lean rise exposure view_shifts calibrate"
     ),
     "image grid": "size pixel_size centre",
     "corrections": "corrections hardening paganin energy propagation",

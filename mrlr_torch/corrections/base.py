@@ -23,9 +23,11 @@ class Correction:
         doubt: What the correction leaves alone, because an object could have made that too.
         needs_circle: Whether the proof compares opposite or neighbouring views, so that the correction is
             skipped on any orbit but a plain circle.
+        remedy: The flags that mend the flaw where it is in doubt, if not `--corrections force-NAME`.
     """
 
     needs_circle: ClassVar[bool] = False
+    remedy: ClassVar[str | None] = None
 
     note: str
     doubt: str = field(default="", kw_only=True)

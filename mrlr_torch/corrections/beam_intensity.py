@@ -5,13 +5,15 @@ contrast. Nor can a sample cell that is wider than the detector pass for air, si
 and the beam's change is flat. Without air only a flicker is proved, since no sample could change so fast.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, median_filter
+from scipy.ndimage import maximum_filter, median_filter, minimum_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
+from mrlr_torch.corrections.regression import Estimate
 from mrlr_torch.corrections.significance import FEWEST, HARMLESS, significant, significant_power, spread
 from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Block, Views
@@ -26,7 +28,8 @@ NEAR_AIR = 0.02
 """The mean of a pixel in air lies at most this share of `Views.peak` above the brightest pixels."""
 
 OFF_BALANCE = 0.15
-"""At some time, air is within this share of `Views.peak` from the flat fields. A wide sample never is."""
+"""At some time, air is within this share of `Views.peak` from the flat fields, unless those were taken at
+another exposure. A wide sample never is."""
 
 WIDE_AIR = 0.1
 """If more than this share of the detector is alike in every view, that is no part of a sample that turns."""
@@ -42,6 +45,15 @@ HARMLESS_OFFSET = 0.02
 
 WIDEST_CELL = 4
 """A cell is at most this many times as wide as the detector, so a flatter dome is the beam's own."""
+
+FLATTEST_DOME = 0.5 / WIDEST_CELL**2
+"""The projection of the widest cell falls by this share from the axis to the detector's edge."""
+
+USUAL_DOME = 0.1
+"""The projection of a sample of up to twice the detector's width falls by more than this share."""
+
+STEADY_LEVEL = 0.25
+"""Air that is far darker than the flat fields varies by less than this share. A turning slab varies more."""
 
 MIN_DOME_BINS = 3
 """Air shows the slope of a dome only if its distances from the axis span this many bins."""
@@ -98,7 +110,7 @@ class Drift(Correction, name="drift"):
         # A sample's layers look like stripes too, but not in the air beside it.
         brightest = np.sort(mean, None)[:MIN_AIR_PIXELS]
         stripe_size = min(stripe_size, 2 * float(np.ptp(brightest)))
-        air = _air(values, mean, peak, stripe_size)
+        air = _air(values, mean, peak, stripe_size, views.axis)
         if air is None:
             proved, unproved = _without_air(values, times, views.angles[seen], force)
             source = "what all rays have in common"
@@ -110,6 +122,9 @@ class Drift(Correction, name="drift"):
             lowest = median_filter(mean, (1, 3), mode="mirror")[air].min()
             fade -= max(0, fade.mean() - lowest - significant(air.sum()) * stripe_size)
             unproved = _fade_of_a_cell(values - flicker[:, None, None], air, fade, views.axis, stripe_size)
+            if fade.min() > OFF_BALANCE * peak and not unproved.any():
+                dome = _dome_of_level(values, air, views.axis)
+                unproved += fade.min() * (dome.value + dome.margin() > FLATTEST_DOME)
             proved = flicker + fade - unproved
             source = f"{air.sum()} pixels of air"
         offsets = proved + unproved if force else proved
@@ -118,6 +133,11 @@ class Drift(Correction, name="drift"):
             doubt = (
                 f"all line integrals change by about {np.ptp(unproved):.2g} during the scan, and no ray sees "
                 "air to tell whether the beam drifts or the sample changes"
+            )
+        elif not force and unproved.min() > OFF_BALANCE * peak:
+            doubt = (
+                f"the line integrals level off at {unproved.min():.2g} beside the sample, so the flats may "
+                "have been taken with a brighter beam, or else a wide cell surrounds the sample"
             )
         if offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < HARMLESS_OFFSET * peak:
             return doubtful(doubt)
@@ -128,7 +148,9 @@ class Drift(Correction, name="drift"):
         block.values[...] -= self.offsets[block.numbers, None, None]
 
 
-def _air(values: NDArray, mean: NDArray, peak: float, stripe_size: float) -> NDArray[np.bool_] | None:
+def _air(
+    values: NDArray, mean: NDArray, peak: float, stripe_size: float, axis: float
+) -> NDArray[np.bool_] | None:
     """Return a mask `(rows, bins)` of the pixels that the sample never covers, or None if there are too few.
 
     Air is the brightest pixels of the `mean` view, if they all rise and fall as one.
@@ -144,11 +166,41 @@ def _air(values: NDArray, mean: NDArray, peak: float, stripe_size: float) -> NDA
     level = values[:, air].mean(1)
     whole = values.mean((1, 2))
     if level.min() > OFF_BALANCE * peak:
-        return None
+        dome = _dome_of_level(values, air, axis)
+        return air if dome.value + dome.standard_error < USUAL_DOME else None
     # A long sample that sweeps over the edge darkens it while the rest of the view brightens.
     follows = np.cov(level, whole)[0, 1] > MIN_FOLLOWED_SHARE * level.var()
     follows &= level.min() < level.max() / 2  # a level that stays up may be that of a faint, wide sample
     return air if follows or air.mean() > WIDE_AIR or level.max() < 0 else None
+
+
+def _dome_of_level(values: NDArray, air: NDArray, axis: float) -> Estimate[float]:
+    """Return the share by which the steady level of what may be `air` falls towards the detector's edge.
+
+    If that is proved to be less than any cell makes it, the pixels are air, however dark they are. The flat
+    fields were then taken at another exposure or current. The sample may graze the pixels beside it.
+    """
+    air = minimum_filter(air, (1, 3), mode="nearest")
+    distances = np.broadcast_to(np.abs(np.arange(air.shape[1]) - axis), air.shape)
+    lines = values[:, air]
+    if air.sum() < MIN_AIR_PIXELS or np.ptp(distances[air]) < 1:
+        return Estimate(0.0, math.inf)
+    level = lines.mean(1)
+    if level.std() > STEADY_LEVEL * level.mean():
+        return Estimate(0.0, math.inf)
+    gains = lines.mean(0) / level.mean()
+    dome = _dome((distances[air] / distances.max()) ** 2, gains, np.zeros_like(gains))
+    return dome._replace(value=abs(dome.value), freedom=len(gains) - 2)
+
+
+def _dome(squares: NDArray, gains: NDArray, errors: NDArray) -> Estimate[float]:
+    """Return how much the pixels' `gains` fall with the `squares` of their distances from the axis."""
+    weights = 1 / (errors**2 + 1e-12)
+    x, y = (each - np.average(each, weights=weights) for each in (squares, gains))
+    leverage = (weights * x) @ x + TINY
+    slope = (weights * x) @ y / leverage
+    scatter = max(1, weights @ (y - slope * x) ** 2 / (len(y) - 2))
+    return Estimate(float(-slope), float(scatter / leverage) ** 0.5)
 
 
 def _from_air(air: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
@@ -194,12 +246,8 @@ def _fade_of_a_cell(values: NDArray, air: NDArray, fade: NDArray, axis: float, s
 
     def is_domed(gains: NDArray, errors: NDArray) -> bool:
         """Return whether the pixels' shares of the fade fall with the square of their distance."""
-        weights = 1 / (errors**2 + 1e-12)
-        x, y = (each - np.average(each, weights=weights) for each in (squares, gains))
-        leverage = (weights * x) @ x + TINY
-        slope = (weights * x) @ y / leverage
-        scatter = max(1, weights @ (y - slope * x) ** 2 / (len(y) - 2))
-        return -slope > max(significant() * (scatter / leverage) ** 0.5, 0.5 / WIDEST_CELL**2)
+        dome = _dome(squares, gains, errors)
+        return dome.value > max(dome.margin(), FLATTEST_DOME)
 
     course = fade - fade.mean()
     means = lines.mean(0)

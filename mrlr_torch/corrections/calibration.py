@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.corrections import counts, physics
+from mrlr_torch.corrections.beam_patterns import BeamPatterns
 from mrlr_torch.corrections.flats import Flats
 from mrlr_torch.corrections.shifts import shift_views
 from mrlr_torch.errors import InputError
@@ -17,8 +18,10 @@ class Calibration:
 
     Attributes:
         intensities: Whether the values are counts or transmission, and not line integrals already.
+        dead: `(rows, bins)`, the pixels whose value only marks them as dead, if there are any.
         dark: The dark field, if there is one.
         flats: The flat fields, if there are any.
+        patterns: How the beam departs from them in each view, if it does.
         shifts: `(views, 2)`: the rows and columns by which to move each view.
         blur: The length of Paganin's filter, in stored pixels, or 0.
         kept: The rows that are wanted. The others only serve the shifts and the filter.
@@ -28,8 +31,10 @@ class Calibration:
     """
 
     intensities: bool
+    dead: NDArray | None = None
     dark: NDArray | None
     flats: Flats | None
+    patterns: BeamPatterns | None = None
     shifts: NDArray | None
     blur: float
     kept: slice
@@ -41,10 +46,15 @@ class Calibration:
         """Return the line integrals and weights of `(views, rows, bins)`, which begin with view `first`."""
         if not (np.isfinite(weight) & (weight >= 0)).all():
             raise InputError(f"ray weights must be finite and not negative, but one is {weight.min():g}")
+        if self.dead is not None:
+            data = np.where(self.dead, np.float32("nan"), data)
+            weight = weight * ~self.dead
         if self.intensities:
             flat = self.flats.at(first, len(data)) if self.flats else None
             data, alive = counts.normalise(data, flat, self.dark)
             weight = weight * alive
+            if self.patterns:
+                data = self.patterns.removed_from(data, weight > 0, first)
         else:
             _require_finite(data, weight, first)
         if self.shifts is not None:

@@ -33,11 +33,13 @@ class Flats:
         images: The flat fields, `(n, rows, bins)`.
         places: `(n,)`, the number of views that were taken before each flat field.
         note: What was corrected in the flat fields, for the log.
+        blank: The numbers of the stored flat fields that were taken without beam, and are left out.
     """
 
     images: NDArray
     places: NDArray
     note: str | None = None
+    blank: tuple[int, ...] = ()
 
     def at(self, first: int, count: int) -> NDArray:
         """Return the open beam at the times of `count` views, which begin with view `first`."""
@@ -93,7 +95,7 @@ def estimate_flats(
         return np.asarray(total) / chosen.sum()
 
     images = np.stack([mean(lit & (places == time)) for time in times]).astype(np.float32)
-    return Flats(images, times, "; ".join(notes))
+    return Flats(images, times, "; ".join(notes), tuple(np.flatnonzero(~lit).tolist()))
 
 
 def _guess_places(levels: NDArray, lit: NDArray, views: Sliceable, floor: float) -> NDArray:

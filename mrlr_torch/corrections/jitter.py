@@ -92,6 +92,8 @@ class Jitter(Correction, name="jitter"):
         return cls(f"aligned the views, which jitter by about {' and '.join(proven)}", shifts, doubt=doubt)
 
     def applied_to(self, views: Views) -> Views:
+        if not self.shifts.any():
+            return views
         return replace(views, geometry=views.geometry.shifted(*-self.shifts.T))
 
 

@@ -50,6 +50,9 @@ ERRATIC = 4.0
 MIN_FOR_BAD_PIXELS = 16
 """Bad pixels are looked for only in a scan with at least this many views, and as many bins."""
 
+SURE_VIEWS = 48
+"""In fewer views than this, noise makes a few pixels in a million look stuck. Other views then have to agree."""
+
 STRAY_PERCENTILES = (90, 99)
 """These percentiles over the views say how far a pixel often strays, and how far at most.
 
@@ -153,23 +156,10 @@ class BadPixels(Correction, name="bad-pixels"):
         if min(views.seen.sum(), views.bins) < MIN_FOR_BAD_PIXELS:
             return None
         some = views.sample(views.seen)
-        by_angle = some[np.argsort(views.angles[some] % (2 * np.pi), kind="stable")]
-        maps = np.concatenate([_pixel_statistics(band) for band in views.bands(by_angle)], 1)
-        often, most, stuck, unlike_object, alive = maps
-        around = median_filter(often, (1, 4 * WIDEST_SPIKE + 1), mode="mirror")
-        usual = np.maximum(around, np.percentile(often, USUAL_STRAY_PERCENTILE))
-        erratic = (often > ERRATIC * usual) & (often > FAINTEST * views.peak / 2)
-
-        # A thin detail of the sample can linger in a column too, in one of four ways.
-        beside = maximum_filter(most, footprint=[[1, 1, 0, 0, 0, 1, 1]], mode="constant")
-        passed_beside = beside > often / 2
-        near_axis = np.abs(np.arange(views.bins) - views.axis) < WIDEST_SPIKE
-        wall_on_both_sides = opposite_maximum(often, views.axis) > MIRRORED_SHARE * often
-        other_side_unseen = opposite_maximum(np.ones(views.bins), views.axis) == 0
-        may_be_detail = passed_beside | near_axis | wall_on_both_sides | other_side_unseen
-
-        erratic &= force | (unlike_object > 0) | ~may_be_detail
-        erratic = (erratic | (stuck > 0)) & (alive > 0)
+        erratic = _erratic_pixels(views, some, force)
+        others = views.seen & ~np.isin(np.arange(len(views)), some)
+        if erratic.any() and len(some) < SURE_VIEWS and others.sum() >= len(some):
+            erratic &= _erratic_pixels(views, views.sample(others), force)
         if not erratic.any():
             return None
         columns = np.flatnonzero(erratic.any(0))
@@ -178,6 +168,27 @@ class BadPixels(Correction, name="bad-pixels"):
     def apply(self, block: Block) -> None:
         block.weights[:, self.erratic[block.rows]] = 0
         fill_masked(block.values, block.weights > 0)
+
+
+def _erratic_pixels(views: Views, numbers: NDArray, force: bool) -> NDArray:
+    """Return a mask `(rows, bins)` of the pixels that are erratic in the views with these numbers."""
+    by_angle = numbers[np.argsort(views.angles[numbers] % (2 * np.pi), kind="stable")]
+    maps = np.concatenate([_pixel_statistics(band) for band in views.bands(by_angle)], 1)
+    often, most, stuck, unlike_object, alive = maps
+    around = median_filter(often, (1, 4 * WIDEST_SPIKE + 1), mode="mirror")
+    usual = np.maximum(around, np.percentile(often, USUAL_STRAY_PERCENTILE))
+    erratic = (often > ERRATIC * usual) & (often > FAINTEST * views.peak / 2)
+
+    # A thin detail of the sample can linger in a column too, in one of four ways.
+    beside = maximum_filter(most, footprint=[[1, 1, 0, 0, 0, 1, 1]], mode="constant")
+    passed_beside = beside > often / 2
+    near_axis = np.abs(np.arange(views.bins) - views.axis) < WIDEST_SPIKE
+    wall_on_both_sides = opposite_maximum(often, views.axis) > MIRRORED_SHARE * often
+    other_side_unseen = opposite_maximum(np.ones(views.bins), views.axis) == 0
+    may_be_detail = passed_beside | near_axis | wall_on_both_sides | other_side_unseen
+
+    erratic &= force | (unlike_object > 0) | ~may_be_detail
+    return np.asarray((erratic | (stuck > 0)) & (alive > 0))
 
 
 def _pixel_statistics(band: Block) -> NDArray:

@@ -1,6 +1,7 @@
 """Find the pose and the brightness of a reference scan's image in the views at one end of a series.
 
-As with any correction, a shift, a rotation or a gain is applied only if the views prove it.
+As with any correction, a shift, a rotation or a gain is applied only if the views prove it. A sample that
+moves gives much the same views as a misplaced reference, except that its offset grows from 0 with time.
 """
 
 import math
@@ -19,8 +20,8 @@ from torch.nn.functional import affine_grid, avg_pool1d, grid_sample, pad
 
 from mrlr_torch.corrections.coarse import binned
 from mrlr_torch.corrections.gauss_newton import LINEAR_RANGE, Fit, ViewModel, gauss_newton
-from mrlr_torch.corrections.regression import Estimate, least_squares
-from mrlr_torch.corrections.significance import VISIBLE
+from mrlr_torch.corrections.regression import Estimate, least_squares, robust_least_squares
+from mrlr_torch.corrections.significance import CLEAR, VISIBLE
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import Index, Lazy, fetch
@@ -41,6 +42,12 @@ PROBE_PIXELS = 0.5
 
 PROOF = 2.0
 """A pose is applied if a parameter is this many times what noise could give, as the sample changes too."""
+
+AT_FIRST = 1 / 2
+"""A pose is applied if the first view shows over this share of it, so that it is nearer to all than to none."""
+
+RESAMPLING_BLUR_PIXELS = 1.0
+"""A pose is judged on views after a Gaussian of this many pixels, beside which resampling blurs little."""
 
 LEAST_GAIN = 0.02
 """Brightness that differs by less than this share is left, since the sample's change could explain it."""
@@ -152,7 +159,8 @@ def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, 
 
     Args:
         on_grid: A function that gives the reference image `(1, *space)` on the grid of any geometry.
-        views: The views at one end of the series, as a scan of one frame.
+        views: The views at one end of the series, as a scan of one frame, beginning with the one that is
+            nearest in time to the reference scan.
         backend: The projector's back end.
         truncated: Whether the sample is wider than the image. The views then have broad projections that
             the reference lacks, so only their detail is compared.
@@ -168,6 +176,11 @@ def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, 
 
     level = fit.model.level
     values = _proven_values(fit.estimate, ndim, radius, g.pixel_size)
+    is_turn = np.arange(len(values)) >= ndim
+    for part in is_turn, ~is_turn:
+        without = np.where(part, 0, values)
+        if values[part].any() and not _is_misplacement(level, values, without):
+            values = without
     predicted = level.predict(values)
     gain = _proven_gain(predicted, level.data, truncated)
     residual = gain * predicted - level.data
@@ -316,6 +329,40 @@ def _proven_values(estimate: Estimate[NDArray], ndim: int, radius: float, pixel:
     if not (np.abs(values) > least).any():
         return np.zeros_like(values)
     return np.where(np.abs(values) < estimate.standard_error, 0, values)
+
+
+def _is_misplacement(level: _Level, values: NDArray, without: NDArray) -> bool:
+    """Return whether the views show the change from one pose to another, and do so from the very first view.
+
+    Besides a misplaced reference, two things can make a pose fit better. Resampling blurs the image, which
+    hides the flaws of a round sample's; so the change counts only with its part that is no blur, and that
+    has to be visible. And the sample may move; so the change may grow with time, and counts at time 0.
+    """
+
+    def smoothed(views: Tensor, order: int = 0) -> NDArray:
+        lines = views[0].double().numpy(force=True)
+        width = RESAMPLING_BLUR_PIXELS * level.scan.geometry.bins_a_pixel
+        return ndimage.gaussian_filter1d(lines, width, order=order, mode="nearest")
+
+    before = level.predict(without)
+    after = level.predict(values)
+    gain = _gain(after, level.data)
+    no_motion = np.stack([smoothed(before), smoothed(before, order=2)])
+    change = _unexplained(smoothed(gain * (after - before)), no_motion)
+    of_visible_shift = VISIBLE * level.scan.geometry.bins_a_pixel * gain * smoothed(before, order=1)
+    if np.linalg.norm(change) < np.linalg.norm(of_visible_shift):
+        return False
+    times = np.linspace(0, 1, len(change)).reshape(-1, *[1] * (change.ndim - 1))
+    residual = _unexplained(smoothed(level.data - gain * before), no_motion)
+    shares = robust_least_squares(residual, np.stack([change, times * change]))
+    at_first = shares.value[0]
+    return bool(at_first > max(AT_FIRST, CLEAR * shares.standard_error[0]))
+
+
+def _unexplained(values: NDArray, patterns: NDArray) -> NDArray:
+    """Return the values less the combination of `patterns`, along its first axis, that is nearest to them."""
+    factors = np.linalg.lstsq(patterns.reshape(len(patterns), -1).T, values.ravel(), rcond=None)[0]
+    return values - np.tensordot(factors, patterns, 1)
 
 
 def _proven_gain(predicted: Tensor, data: Tensor, truncated: bool) -> float:

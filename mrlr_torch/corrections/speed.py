@@ -1,7 +1,10 @@
 """A stage may turn a little faster or slower than its angles say, so that its turns do not match.
 
-A wrong speed turns all parts of the sample alike, which the sample's own motion hardly does. So each region
-of a static image gives the error of the speed on its own, and the regions have to agree.
+A sample that turns about the axis by itself gives the very same views. So a run only reports what it sees,
+and the angles are changed when the user vouches for the flaw.
+
+A wrong speed turns all parts of the sample alike, which other motion hardly does. So each region of a static
+image gives the error of the speed on its own, and the regions have to agree.
 """
 
 import math
@@ -17,8 +20,9 @@ from torch.nn.functional import affine_grid, avg_pool2d, grid_sample
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.gauss_newton import gauss_newton
 from mrlr_torch.corrections.regression import Estimate, consensus
-from mrlr_torch.corrections.significance import FEWEST, VISIBLE
+from mrlr_torch.corrections.significance import VISIBLE
 from mrlr_torch.corrections.static_image import CoarseViews, GeometryModel
+from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.angles import are_even, gaps_after, turned
 from mrlr_torch.numerics import TINY
@@ -60,18 +64,6 @@ HARMLESS_CHANGE = 0.025
 SLIGHTEST_EFFECT = 1 / 3
 """An excess that changes the views by under this share of their residual is lost in the sample's motion."""
 
-DOMINANT_EFFECT = 2.0
-"""An excess that changes the views by over this many times their residual only has to be significant."""
-
-DOMINANT_EFFECT_IF_WIDE = 4.0
-"""`DOMINANT_EFFECT` for a sample wider than the detector, where one turning body may fill the view."""
-
-AT_ONCE = 2 / 3
-"""The first step finds more than this share of a true excess, though it sees only coarse views."""
-
-AGREEMENT = 2.0
-"""An excess that only the regions' agreement proves has to be this many times what chance could give."""
-
 
 @dataclass(frozen=True, eq=False)
 class Speed(Correction, name="speed"):
@@ -82,6 +74,7 @@ class Speed(Correction, name="speed"):
     """
 
     needs_circle = True
+    remedy = "--calibrate speed"
 
     excess: float
 
@@ -89,20 +82,52 @@ class Speed(Correction, name="speed"):
     def estimate(cls, views: Views, force: bool = False) -> Correction | None:
         turn = turned(views.angles)
         several_turns = abs(turn[-1]) > LEAST_TURN_RAD and np.abs(turn[-1] / len(turn)) < WIDEST_STEP_RAD
-        if views.bins < FEWEST_BINS or not are_even(turn, views.times) or not (several_turns or force):
+        if not (_is_measurable(views) and (several_turns or force)):
             return None
         evidence = _weigh(views, force)
-        if evidence is None or (evidence.is_negligible and not force):
+        if evidence is None:
             return None
-        excess, standard_error, _ = evidence.excess
-        amount = f"{abs(excess):.3%} (±{standard_error:.3%}) {'more' if excess > 0 else 'less'}"
-        if not (force or evidence.is_proof):
-            return doubtful(f"the stage may have turned {amount} than its angles say, or else the sample has")
-        step_deg = np.rad2deg((1 + excess) * turn[-1] / (views.times[-1] - views.times[0]))
-        return cls(f"the stage turned {amount} than its angles say, by {step_deg:.6g}° a view", excess)
+        if force:
+            return cls._of(evidence.excess, views)
+        if evidence.is_negligible:
+            return None
+        degrees = abs(np.rad2deg(evidence.excess.value * turn[-1]))
+        return doubtful(
+            f"the sample turns by {degrees:.2g}° during the scan, or else the stage has turned "
+            f"{_amount(evidence.excess)} than its angles say"
+        )
+
+    @classmethod
+    def calibrated(cls, views: Views) -> "Speed":
+        """Return the speed for `--calibrate speed`. The stated one stays unless the views prove another."""
+        if not _is_measurable(views):
+            raise InputError(
+                f"--calibrate speed takes angles in even steps, and a detector of at least {FEWEST_BINS} bins"
+            )
+        evidence = _weigh(views, force=True)
+        assert evidence is not None
+        excess = evidence.excess
+        if abs(excess.value) > excess.margin():
+            return cls._of(excess, views)
+        return cls(f"the views prove no change of the speed, within ±{excess.standard_error:.3%}", 0.0)
+
+    @classmethod
+    def _of(cls, excess: Estimate[float], views: Views) -> "Speed":
+        step_rad = turned(views.angles)[-1] / (views.times[-1] - views.times[0])
+        step_deg = np.rad2deg((1 + excess.value) * step_rad)
+        note = f"the stage turned {_amount(excess)} than its angles say, by {step_deg:.6g}° a view"
+        return cls(note, excess.value)
 
     def applied_to(self, views: Views) -> Views:
         return replace(views, geometry=faster(views.geometry, self.excess))
+
+
+def _is_measurable(views: Views) -> bool:
+    return views.bins >= FEWEST_BINS and are_even(turned(views.angles), views.times)
+
+
+def _amount(excess: Estimate[float]) -> str:
+    return f"{abs(excess.value):.3%} (±{excess.standard_error:.3%}) {'more' if excess.value > 0 else 'less'}"
 
 
 def faster(g: Geometry, excess: float) -> Geometry:
@@ -116,17 +141,13 @@ class _Evidence:
 
     Attributes:
         excess: The fitted excess.
-        first_step: What the first step of the fit found of it.
         effect: How much the excess changes the views, over the residual that is left with it.
         change: How much the excess changes the views, as a share of them.
-        wide: Whether the sample is wider than the detector.
     """
 
     excess: Estimate[float]
-    first_step: Estimate[float]
     effect: float
     change: float
-    wide: bool
 
     @property
     def is_negligible(self) -> bool:
@@ -134,21 +155,6 @@ class _Evidence:
         insignificant = abs(self.excess.value) < self.excess.margin()
         slight = self.effect < SLIGHTEST_EFFECT or self.change < HARMLESS_CHANGE
         return self.effect < 1 and (insignificant or slight)
-
-    @property
-    def is_proof(self) -> bool:
-        """Whether the excess explains far more than the motion leaves, or shows at once in many regions.
-
-        The views are linear in a small excess, so steps that creep on are chasing the sample's motion. The
-        regions of a wide sample prove nothing by agreeing, since one body that turns may fill the view.
-        """
-        excess = self.excess
-        first = self.first_step
-        if self.effect > (DOMINANT_EFFECT_IF_WIDE if self.wide else DOMINANT_EFFECT):
-            return abs(excess.value) > excess.margin()
-        at_once = first.value / excess.value > AT_ONCE and abs(first.value) > first.margin()
-        many_regions = excess.freedom + 1 >= FEWEST
-        return not self.wide and at_once and many_regions and abs(excess.value) > AGREEMENT * excess.margin()
 
 
 def _weigh(views: Views, force: bool) -> _Evidence | None:
@@ -160,7 +166,6 @@ def _weigh(views: Views, force: bool) -> _Evidence | None:
         return faster(views.geometry, values[0])
 
     values = np.zeros(1)
-    first_steps = []
     for bins in LEVELS:
         coarse = CoarseViews.of(views, views.geometry, bins, MOST_VIEWS, BANDS)
         changing = replace(coarse, data=coarse.data - coarse.data.mean(2, True))  # round parts show no turn
@@ -170,14 +175,13 @@ def _weigh(views: Views, force: bool) -> _Evidence | None:
         values = estimate.value
         if model.is_hopeless(values[0]):
             return None
-        first_steps.append(start.consensus)
         if coarse.factor == 1:
             break
 
     excess = model.consensus._replace(value=float(values[0]))
     change = excess.value * model.slopes
     effect = float(change.norm()) / (float(model.residual.norm()) + TINY)
-    return _Evidence(excess, first_steps[0], effect, coarse.share(change), coarse.wide)
+    return _Evidence(excess, effect, coarse.share(change))
 
 
 @dataclass(frozen=True, eq=False)

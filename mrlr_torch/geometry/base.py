@@ -1,7 +1,7 @@
 """A geometry is a pose for each view, and the grid of the image."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from types import ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count, require_number
 from mrlr_torch.geometry import astra
+from mrlr_torch.geometry.exposure import Exposure
 from mrlr_torch.geometry.orbit import Orbit, facing
 from mrlr_torch.geometry.poses import (
     BIN,
@@ -33,7 +34,7 @@ RIGHT_ANGLE = 1e-3
 DEGENERATE = 1e-3
 """Two directions are parallel, or a ray runs along the detector, if the sine between them is below this."""
 
-_SHARED_BY_VIEWS = ("bins", "rows", "image_shape", "pixel_size", "parallel", "curved")
+_SHARED_BY_VIEWS = ("bins", "rows", "image_shape", "pixel_size", "parallel", "curved", "exposure")
 """The attributes that are the same for all views of any geometry."""
 
 
@@ -51,6 +52,7 @@ class Geometry:
         detector_pixel: The edge of a (square) detector pixel.
         axis_offset_bins: The centre of rotation is in column `(bins - 1) / 2 + axis_offset_bins`.
         rows: The number of the detector's rows, or None in 2D.
+        exposure: The stage's turn during each view, which `exposed` sets. None means that views are sharp.
     """
 
     angles_rad: NDArray[np.float64]
@@ -60,6 +62,7 @@ class Geometry:
     detector_pixel: float = 1.0
     axis_offset_bins: float = 0.0
     rows: int | None = None
+    exposure: Exposure | None = None
 
     if TYPE_CHECKING:  # each subclass says which it is
 
@@ -164,6 +167,10 @@ class Geometry:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, int | float)}
 
+    def contents(self) -> dict[str, Any]:
+        """Return all fields by name, for a run's identity. Sharp views have no entry for their exposure."""
+        return {name: value for name, value in asdict(self).items() if name != "exposure" or value}
+
     def all_poses(self) -> NDArray[np.float64]:
         """Return the four `vectors` of each view in 3D, as `(frames, views, 4, 3)`."""
         return self._poses(np, self)
@@ -258,7 +265,8 @@ class Geometry:
                 f"an offset must have {len(self.image_shape)} coordinates, not shape {offset.shape}"
             )
         poses[:, :, position_slice(self.parallel), : offset.shape[-1]] -= offset[..., None, :]
-        return self._with_poses(poses)
+        centre = offset.reshape(-1, offset.shape[-1])[:, :2].mean(0)
+        return self._with_poses(poses, exposure=self.exposure and self.exposure.seen_from(centre))
 
     def shifted(self, bins: ArrayLike, rows: ArrayLike = 0) -> "VectorBeam":
         """Return the geometry with the detector slid along itself.
@@ -276,9 +284,36 @@ class Geometry:
             angles_rad: The further turn: a number, or one for each of `(frames, views)`.
         """
         centre = np.array([self.orbit.centre.real, self.orbit.centre.imag, 0])[: len(self.image_shape)]
-        poses = self.moved(centre).poses
+        centred = self.moved(centre)
         angles = np.broadcast_to(angles_rad, self.angles_rad.shape)
-        return self._with_poses(turned_about_z(np, poses.transpose(2, 3, 0, 1), angles)).moved(-centre)
+        poses = turned_about_z(np, centred.poses.transpose(2, 3, 0, 1), angles)
+        return centred._with_poses(poses).moved(-centre)
+
+    def exposed(self, turn_rad: float) -> Self:
+        """Return the geometry of a stage that keeps turning while each view is exposed.
+
+        A `Projector` then blurs each view as that turn does.
+
+        Args:
+            turn_rad: The angle through which the stage turns during one exposure. With 0, views are sharp.
+        """
+        turn_rad = require_number("the turn during an exposure", turn_rad, least=0)
+        if turn_rad > 2 * np.pi:
+            raise InputError(f"the turn during an exposure is {turn_rad:g} radians; is it in degrees?")
+        if turn_rad and self._tracked:
+            raise InputError("a geometry with gradients cannot be exposed over a turn; detach its tensors")
+        axis = float(self.orbit.centre.real), float(self.orbit.centre.imag)
+        return self._changed(exposure=Exposure(turn_rad, axis) if turn_rad else None)
+
+    def at_sub_angles(self) -> list["Geometry"]:
+        """Return the sharp geometries whose projections average to this one's."""
+        exposure = self.exposure
+        if exposure is None:
+            return [self]
+        angles = exposure.sub_angles(max(self.image_shape[-2:]) * self.pixel_size / 2, self.pixel_size)
+        poses = self.all_poses()
+        turned = (exposure.turned_poses(poses, angle, self.parallel) for angle in angles)
+        return [self._with_poses(each, exposure=None) for each in turned]
 
     def with_axis(self, offset_bins: float) -> "Geometry":
         """Return the geometry with the detector slid to give another centre of rotation.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.geometry import Circle, FanBeam, Geometry, ParallelBeam
+from mrlr_torch.geometry.exposure import Exposure
 from mrlr_torch.geometry.orbit import facing, in_plane
 from mrlr_torch.geometry.poses import CENTRE, SOURCE, headings, recentred
 from mrlr_torch.numerics import TINY
@@ -178,6 +179,7 @@ def central_plane(g: Geometry) -> Circle:
     shared: dict = {"bins": g.bins, "image_shape": g.image_shape[-2:], "pixel_size": g.pixel_size}
     sense = -1 if orbit.mirrored else 1
     shared["angles_rad"] = g.angles_rad * sense
+    shared["exposure"] = g.exposure and Exposure(g.exposure.turn_rad)
     offset = orbit.column - (g.bins - 1) / 2
     if orbit.source is None or orbit.focus is None:
         return ParallelBeam(**shared, detector_pixel=orbit.pitch, axis_offset_bins=offset)

@@ -22,8 +22,8 @@ AXES = ("frames", "views", "rows", "bins")
 TILTS = ("detector_roll", "detector_yaw", "detector_tilt", "axis_lean")
 """The options that turn the detector or the rotation axis out of alignment, in degrees."""
 
-FITTED = ("axis", "plane_row", "origin_detector", *TILTS, "rise")
-"""The options whose values `calibrate` can fit."""
+FITTED = ("axis", "plane_row", "origin_detector", *TILTS, "rise", "speed", "shifts")
+"""What `calibrate` can fit: the values of these options, the stage's speed, and the shift of each view."""
 
 STEEPEST_DEG = 89
 """The largest of the `TILTS`. Any further, the detector lies along the beam or the beam along the axis."""
@@ -115,6 +115,16 @@ class ReadOptions:
     rise: float | None = _option(
         "MM", "the pitch of a helix as a length: the sample's travel along the rotation axis in each turn"
     )
+    exposure: float | None = _option(
+        "SHARE",
+        "the share of its step in angle over which each view is exposed, from 0 to 1, on a stage that turns "
+        "continuously (default: the file's, else 0)",
+    )
+    view_shifts: str | Path | Sequence[float] | Array | None = _option(
+        "FILE",
+        "by how many unbinned pixels each view shows the sample towards the later columns and, in a second "
+        "column, towards the later rows",
+    )
     calibrate: str | None = _option(
         "LIST",
         "fit parameters of the geometry to the views: the usual ones, or a list from "
@@ -170,6 +180,8 @@ class ReadOptions:
                 raise InputError(
                     f"{name} must be between -{STEEPEST_DEG} and {STEEPEST_DEG} degrees, not {value:g}"
                 )
+        if self.exposure is not None and require_number("exposure", self.exposure, least=0) > 1:
+            raise InputError(f"exposure is a share of each view's step, from 0 to 1, not {self.exposure:g}")
         if self.detector is not None:
             require_choice("detector", self.detector, ("flat", "curved"))
         if self.axis_direction is not None:

@@ -44,7 +44,8 @@ def correct(store: Store, loaded: Loaded, choice: str) -> ScanInfo:
             views = flaw.applied_to(scan.views)
             scan = with_note(replace(scan, views=views.held() if in_memory else views), name, flaw.note)
         if flaw and flaw.doubt:
-            doubt = f"{flaw.doubt}. That is left alone; --corrections force-{shown_name(name)} removes it"
+            remedy = kind.remedy or f"--corrections force-{shown_name(name)}"
+            doubt = f"{flaw.doubt}. That is left alone; {remedy} removes it"
             scan = with_note(scan, f"{name}?", doubt)
     return scan
 

@@ -6,12 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+from mrlr_torch.corrections.alignment import fit_view_shifts
 from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.centring import Regridding, place_axis, widen_field
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.consistency import BETTER_GEOMETRY
 from mrlr_torch.corrections.fitting import best_of, fit_geometry
 from mrlr_torch.corrections.geometry_checks import true_turn
+from mrlr_torch.corrections.jitter import Jitter
+from mrlr_torch.corrections.speed import Speed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.layout import Layout
@@ -46,6 +49,13 @@ FAINT = ("detector_yaw", "detector_tilt", "origin_detector", "plane_row")
 """The parameters that are fitted last: an image mimics most of them, and coarse pixels hide the rest."""
 
 
+OF_THE_STAGE: dict[str, tuple[type[Correction], Callable[[Views], Correction]]] = {
+    "speed": (Speed, Speed.calibrated),
+    "shifts": (Jitter, fit_view_shifts),
+}
+"""What `--calibrate` fits after the named parameters: the class that holds each estimate, and its fit."""
+
+
 def fit_open_geometry(store: Store, loaded: Loaded) -> Loaded:
     """Choose among the file's readings, fit what is asked for, and find the centre of rotation.
 
@@ -65,7 +75,7 @@ def fit_open_geometry(store: Store, loaded: Loaded) -> Loaded:
     changes = {}
     if (
         len(recording.readings) > 1
-        or layout.options.calibrate
+        or set(layout.options.calibrated()) - OF_THE_STAGE.keys()
         or (off_centre and not layout.geometry.orbit.steady)
     ):
         with reading(layout.path):
@@ -93,6 +103,14 @@ def fit_open_geometry(store: Store, loaded: Loaded) -> Loaded:
             change = estimated(store, name, Regridding, partial(estimate, scan.views))
         if change:
             scan = with_note(replace(scan, views=change.applied_to(scan.views)), name, change.note)
+
+    for name, (kind, fit) in OF_THE_STAGE.items():
+        if name in layout.options.calibrated():
+            with reading(layout.path):
+                change = estimated(store, f"calibrated {name}", kind, partial(fit, scan.views))
+            assert change
+            log.info("%s", change.note)
+            scan = with_note(replace(scan, views=change.applied_to(scan.views)), f"{name} fit", change.note)
 
     if is_sweep(layout.options.angles):
         doubt = store.once("turn", lambda: {"doubt": true_turn(scan.views)})["doubt"]
@@ -139,7 +157,7 @@ def _fit(layout: Layout, views: Views, axis_is_open: bool, off_centre: bool) -> 
 
 def _to_calibrate(layout: Layout, volume: bool, parallel: bool) -> list[str]:
     """Return the parameters that `--calibrate` names. "auto" names those that an image can hardly mimic."""
-    names = list(layout.options.calibrated())
+    names = [name for name in layout.options.calibrated() if name not in OF_THE_STAGE]
     if names and layout.recording.vectors:
         raise InputError("its vectors are no circle, so they have no named parameters for --calibrate to fit")
     possible = [

@@ -8,14 +8,15 @@ import logging
 from bisect import bisect_right
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.corrections import counts, physics
+from mrlr_torch.corrections import counts, dead_pixels, physics
+from mrlr_torch.corrections.beam_patterns import find_patterns
 from mrlr_torch.corrections.calibration import Calibration
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.corrections.flats import estimate_flats, mean_image
@@ -28,7 +29,7 @@ from mrlr_torch.io.read import sanity
 from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
-from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, per_block, runs
+from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, evenly, per_block, runs
 from mrlr_torch.scan.views import Views
 from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.identity import digest
@@ -119,7 +120,7 @@ class Reader:
         return joined([part.stacks[0].same_detector(name, images)], self.rows)
 
     def _estimate_beam(self, number: int) -> dict[str, Any]:
-        """Return the `dark` and the `flats` of a part's `Calibration`."""
+        """Return the `dark`, the `flats` and the `patterns` of a part's `Calibration`."""
         part = self.layout.parts[number]
         darks = self.darks[number]
         flats = self.flats[number]
@@ -129,10 +130,23 @@ class Reader:
         careful = "flats" in allowed(self.layout.options.corrections)
         views = joined(part.stacks, self.rows)
         found = estimate_flats(flats, part.recording.flat_places, dark, views, careful)
-        if found.note:
+        patterns = find_patterns(flats, found, dark, views) if careful else None
+        if notes := [each.note for each in (found, patterns) if each and each.note]:
             where = f" in {part.recording.name}" if len(self.starts) > 1 else ""
-            self._flat_notes[number] = found.note + where
-        return {"dark": dark, "flats": replace(found, places=found.places + part.views.start)}
+            self._flat_notes[number] = "; ".join(notes) + where
+        return {
+            "dark": dark,
+            "flats": replace(found, places=found.places + part.views.start),
+            "patterns": patterns and replace(patterns, first=part.views.start),
+        }
+
+    def _dead_pixels(self) -> NDArray | None:
+        """Return a mask of the stored pixels whose value only marks them as dead, if there are any."""
+        if "bad-pixels" not in allowed(self.layout.options.corrections):
+            return None
+        numbers = np.array(evenly(len(self.layout.kept), dead_pixels.SAMPLED_VIEWS))
+        dead = dead_pixels.marked_pixels(np.concatenate([data for _, data, _ in self._stored(numbers)]))
+        return dead if dead.any() else None
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -141,6 +155,7 @@ class Reader:
         crop = self.layout.crop
         calibration = Calibration(
             intensities=layout.values != "line-integrals",
+            dead=self._dead_pixels(),
             dark=None,
             flats=None,
             shifts=layout.recording.shifts,
@@ -256,11 +271,9 @@ class Reader:
         """
         layout = self.layout
         recording = self.layout.recording
-        beam = {
-            key: np.asarray(value, "f4")
-            for key, value in asdict(layout.geometry).items()
-            if value is not None
-        }
+        fields = layout.geometry.contents()
+        exposure = fields.pop("exposure", None)
+        beam = {key: np.asarray(value, "f4") for key, value in fields.items() if value is not None}
         if "poses" in beam:  # entries that are 0 but for rounding would differ even in single precision
             beam = {key: (value / layout.geometry.detector_pixel).round(3) + 0 for key, value in beam.items()}
         if layout.options.axis is not None:  # it is among the settings
@@ -268,6 +281,8 @@ class Reader:
         flips = bool(recording.mirrored), bool(recording.upside_down)
         stated = layout.views, layout.crop, layout.values, *flips
         arrays = [recording.shifts, recording.flat_places, self.phase]
+        if exposure:
+            arrays.append(np.float32([exposure.turn_rad]))
         if layout.frames:
             arrays += [layout.frames.numbers, layout.frames.counts]
         if layout.timing and (layout.options.times is not None or layout.timing.signal is not None):

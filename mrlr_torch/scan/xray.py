@@ -1,7 +1,7 @@
 """Describe an X-ray scan in memory."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -283,7 +283,7 @@ class Scan(BaseScan):
         return torch.from_numpy(np.unique(frames.numbers, return_inverse=True)[1]).view(g.frames, -1)
 
     def contents(self) -> dict[str, tuple[object, ...]]:
-        beam = asdict(self.geometry)
+        beam = self.geometry.contents()
         of_each_view = torch.from_numpy(beam.pop("poses" if "poses" in beam else "angles_rad"))
         phase = (self.phase,) if self.periodic else ()
         return {
@@ -357,6 +357,8 @@ def ray_facts(
     for key, value in g.numbers().items():
         if value:
             facts[key.replace("_", " ")] = True if value is True else f"{value:.6g}"
+    if g.exposure:
+        facts["turn during an exposure"] = f"{np.rad2deg(g.exposure.turn_rad):.4g}°"
     facts["unit of length"] = unit
     facts["line integrals"] = f"{ends[0]:.4g} to {ends[1]:.4g}"
     if counts is not None:

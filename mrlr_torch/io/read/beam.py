@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.geometry import Circle, ConeBeam, FanBeam, Geometry, ParallelBeam, VectorBeam
+from mrlr_torch.geometry.angles import usual_step
 from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.geometry.slabs import ray_heights
 from mrlr_torch.io.read.crop import Crop
@@ -33,6 +34,19 @@ def make_geometry(
         detector: The numbers of stored rows and columns.
         crop: The part of the detector that is read.
     """
+    g = _sharp_geometry(recording, reading, angles_rad, detector, crop)
+    if recording.exposure:
+        g = g.exposed(recording.exposure * usual_step(angles_rad))
+    if recording.view_shifts is None:
+        return g
+    signs = np.array([(-1) ** recording.mirrored, (-1) ** recording.upside_down * crop.volume])
+    return g.shifted(*(-signs * recording.view_shifts / crop.binning).T)
+
+
+def _sharp_geometry(
+    recording: Recording, reading: Reading, angles_rad: NDArray, detector: tuple[int, int], crop: Crop
+) -> Geometry:
+    """Return the geometry without the exposure and the view shifts. The arguments are `make_geometry`'s."""
     setup = Setup(**reading.setup)
     if len(setup.centre) == 3 and setup.centre[2] and not crop.volume:
         raise InputError("the centre has a height, but one detector row is read; give --rows A:B")
@@ -99,7 +113,8 @@ def rows_travelled(recording: Recording, angles_rad: NDArray) -> float:
     """Return how far the sample's projection moves along the axis, in stored rows."""
     width = _length("detector_pixel", recording.detector_pixel, 1.0)
     height = width * recording.readings[0].setup.get("aspect", 1)
-    return travel(recording, angles_rad) * _magnification(recording) / height
+    shifted = 0.0 if recording.view_shifts is None else 2 * float(np.abs(recording.view_shifts[:, 1]).max())
+    return travel(recording, angles_rad) * _magnification(recording) / height + shifted
 
 
 def leaves_its_slice(recording: Recording, angles_rad: NDArray) -> bool:

@@ -28,6 +28,7 @@ from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.io.read.timing import read_timing
 from mrlr_torch.io.read.tree import Pages, whole
 from mrlr_torch.io.read.vectors import on_detector
+from mrlr_torch.io.read.view_shifts import read_view_shifts
 from mrlr_torch.limits import WRONG_SHAPE, require_within
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import MRIScan
@@ -111,7 +112,7 @@ class Layout:
         else:
             frames = [views] if len(listed) == 1 else list(map(_stored_frames, parts))
             radians = _radians(listed, frames, recording, bins, options.angle_unit)
-        recording = _with_beam(recording, options)
+        recording = _with_stage(_with_beam(recording, options), options, sum(views), detector)
         phase = read_phase(options.phase, recording, views)
         crop = _crop(recording, options, radians, detector)
         geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
@@ -309,6 +310,18 @@ def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
         changes["axis"] = "auto" if options.axis == "auto" else options.axis_column()
         changes["source_offset"] = 0.0
     return replace(stated, **changes, readings=_readings(stated, options))
+
+
+def _with_stage(stated: Recording, options: ReadOptions, views: int, detector: tuple[int, int]) -> Recording:
+    """Return the recording with the exposure and the view shifts that the options give."""
+    if options.exposure is not None:
+        stated = replace(stated, exposure=options.exposure)
+    elif stated.exposure:
+        log.info("each view is exposed over %.2g of its step; --exposure 0 ignores that", stated.exposure)
+    if options.view_shifts is None:
+        return stated
+    view_shifts = read_view_shifts(options.view_shifts, views, detector, stated.projected)
+    return replace(stated, view_shifts=view_shifts, shifts=None)
 
 
 def _readings(stated: Recording, options: ReadOptions) -> list[Reading]:

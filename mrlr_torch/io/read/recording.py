@@ -49,6 +49,8 @@ class Recording:
         flat_places: For each flat, the number of projections that were taken before it.
         shifts: `(views, 2)`. The rows and columns by which to move each flat-corrected view.
         unsigned: Whether the signs of `shifts` are unknown, and have to be found from the views.
+        view_shifts: `(views, 2)`. The columns and rows by which each view shows the sample displaced.
+            Unlike `shifts`, they go into the geometry, so that no view is interpolated.
         volume: Whether to read every row by default, and not only the middle one.
         axis: The centre of rotation as a column, or "auto" for scanners that do not centre the axis.
         source_offset: The source's offset across the beam, as in `DivergentBeam`.
@@ -87,6 +89,7 @@ class Recording:
     ray_weights: Any = None
     shifts: NDArray | None = None
     unsigned: bool = False
+    view_shifts: NDArray | None = None
     volume: bool = False
     detector_pixel: float | None = None
     source_origin: float | None = None

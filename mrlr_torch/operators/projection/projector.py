@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_choice
 from mrlr_torch.geometry import Geometry, VectorBeam
+from mrlr_torch.geometry.exposure import Exposure
 from mrlr_torch.kernels.beams import is_separable
 from mrlr_torch.numerics import at_least_single, eager
 from mrlr_torch.numerics.lanczos import largest_eigenvalue
@@ -16,6 +17,7 @@ from mrlr_torch.numerics.precision import precise
 from mrlr_torch.operators.base import OpaqueOperator, require_trailing
 from mrlr_torch.operators.custom import recipe, traceable
 from mrlr_torch.operators.projection.backends import BACKENDS, Backend, open_backend
+from mrlr_torch.operators.projection.blurred import Blurred
 from mrlr_torch.operators.projection.plain import WithPoses
 
 NORM_TOLERANCE = 1e-3
@@ -70,7 +72,7 @@ class Projector(OpaqueOperator):
         """Note what `recipe` needs. The poses are a tensor, so one graph serves all geometries of a size."""
         g = self.geometry
         self._shapes = (g.sequence_shape, g.sinogram_shape)
-        self._beam = (g.pixel_size, g.parallel, g.curved)
+        self._beam = (g.pixel_size, g.parallel, g.curved, *([tuple(g.exposure)] if g.exposure else []))
         self._poses = torch.tensor(g.all_poses(), device="cpu")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,7 +88,8 @@ class Projector(OpaqueOperator):
     def engine(self, device: torch.device, dtype: torch.dtype) -> Backend:
         """Return the back end for tensors of this `device` and `dtype`. It is made on first use."""
         if (device, dtype) not in self._engines:
-            self._engines[device, dtype] = open_backend(self.backend, self.geometry, device, dtype)
+            sharp = [open_backend(self.backend, g, device, dtype) for g in self.geometry.at_sub_angles()]
+            self._engines[device, dtype] = sharp[0] if len(sharp) == 1 else Blurred(sharp)
         return self._engines[device, dtype]
 
     def recipe(self) -> tuple[str | None, list[Tensor]]:
@@ -101,8 +104,9 @@ class Projector(OpaqueOperator):
         pixel: float,
         parallel: bool,
         curved: bool,
-        poses: bytes,
+        *rest: Any,
     ) -> "Projector":
+        *exposure, poses = rest  # sharp views have no exposure in their recipe
         geometry = VectorBeam(
             poses=np.frombuffer(poses).reshape(*views[:2], 4, 3),
             bins=views[-1],
@@ -111,6 +115,7 @@ class Projector(OpaqueOperator):
             pixel_size=pixel,
             parallel=parallel,
             curved=curved,
+            exposure=Exposure(*exposure[0]) if exposure else None,
         )
         return cls(geometry, backend)
 
