@@ -7,7 +7,7 @@ The numbers here are those of the releases, and must never change.
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -111,7 +111,7 @@ def _other_views(old: Fingerprint, scan: FramedViews) -> list[str]:
     """A run in pieces sketched its views as they lay in the file, with 0 for those that have no ray left."""
     views = scan.views
     numbers = scan.frames.padded()[0]
-    beam = asdict(scan.geometry)
+    beam = scan.geometry.contents()
     values = _sketch(block.values * views.seen[block.numbers, None, None] for block in views.blocks())
     data = [*values, *_sketch(block.weights for block in views.blocks())]
     phase = [torch.from_numpy(views.phase[numbers])] if scan.periodic and views.phase is not None else []

@@ -34,6 +34,8 @@ def load(
     detector_tilt: float | None = None,
     axis_lean: float | None = None,
     rise: float | None = None,
+    exposure: float | None = None,
+    view_shifts: str | Path | Sequence[float] | Array | None = None,
     calibrate: str | None = None,
     rows: str | int | None = None,
     binning: int = 1,
@@ -83,6 +85,9 @@ def load(
         detector_tilt: The detector's rotation about one of its rows, in degrees.
         axis_lean: The lean of the rotation axis towards the source, in degrees.
         rise: The pitch of a helix as a length: the sample's travel along the axis in each turn.
+        exposure: The share of its step in angle over which each view is exposed, from 0 to 1.
+        view_shifts: By how many pixels each view shows the sample towards the later columns and, in a second
+            column, towards the later rows, as an array or a file.
         calibrate: The parameters of the geometry to fit to the views, such as "axis,detector_roll", or
             "auto" for the usual ones.
         rows: One detector row for a 2D scan, or "A:B" for a volume from the rows A to B-1.

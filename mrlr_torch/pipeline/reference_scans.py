@@ -55,6 +55,8 @@ EDGE_SLICES = 16
 _OF_THE_SERIES = (
     "angles",
     "angle_unit",
+    "exposure",
+    "view_shifts",
     "phase",
     "times",
     "signal",
@@ -153,7 +155,7 @@ def _pose(admitted: Admitted, series: Corrected, name: str, values: Sliceable, p
     scan = cast(Scan, overview(series, admitted.device)).joined()
     count = int(np.clip(END_SHARE * scan.geometry.views, *END_VIEWS))
     numbers = torch.arange(scan.geometry.views)
-    views = scan.regroup((numbers[:count] if name == "before" else numbers[-count:])[None])
+    views = scan.regroup((numbers[:count] if name == "before" else numbers[-count:].flip(0))[None])
 
     def on_grid(g: Geometry) -> Tensor:
         image = resampled_image(values, pixel, Pose.none(len(g.image_shape)), g.image_shape, g.pixel_size)
