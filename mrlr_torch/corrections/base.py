@@ -21,6 +21,7 @@ class Correction:
     Attributes:
         note: What the correction mends, for the log. It is empty if nothing is mended.
         doubt: What the correction leaves alone, because an object could have made that too.
+        effect: The share by which the flaw in doubt could change the image. A slight one gets no warning.
         needs_circle: Whether the proof compares opposite or neighbouring views, so that the correction is
             skipped on any orbit but a plain circle.
         remedy: The flags that mend the flaw where it is in doubt, if not `--corrections force-NAME`.
@@ -31,6 +32,7 @@ class Correction:
 
     note: str
     doubt: str = field(default="", kw_only=True)
+    effect: float = field(default=1.0, kw_only=True)
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
@@ -65,9 +67,9 @@ class Correction:
         return block.values[:, inner], block.weights[:, inner]
 
 
-def doubtful(doubt: str) -> Correction | None:
+def doubtful(doubt: str, effect: float = 1.0) -> Correction | None:
     """Return a correction that changes nothing and reports a `doubt`, or None if the doubt is empty."""
-    return Correction("", doubt=doubt) if doubt else None
+    return Correction("", doubt=doubt, effect=effect) if doubt else None
 
 
 def of_views() -> dict[str, type[Correction]]:

@@ -114,6 +114,7 @@ class Drift(Correction, name="drift"):
         if air is None:
             proved, unproved = _without_air(values, times, views.angles[seen], force)
             source = "what all rays have in common"
+            is_a_cell = False
         else:
             fade, flicker = _from_air(values[:, air], times)
             if not (force or _is_followed(flicker, values.mean((1, 2)))):
@@ -122,6 +123,7 @@ class Drift(Correction, name="drift"):
             lowest = median_filter(mean, (1, 3), mode="mirror")[air].min()
             fade -= max(0, fade.mean() - lowest - significant(air.sum()) * stripe_size)
             unproved = _fade_of_a_cell(values - flicker[:, None, None], air, fade, views.axis, stripe_size)
+            is_a_cell = unproved.std() > 0 and not flicker.any()  # a beam that flickers may well fade too
             if fade.min() > OFF_BALANCE * peak and not unproved.any():
                 dome = _dome_of_level(values, air, views.axis)
                 unproved += fade.min() * (dome.value + dome.margin() > FLATTEST_DOME)
@@ -129,7 +131,14 @@ class Drift(Correction, name="drift"):
             source = f"{air.sum()} pixels of air"
         offsets = proved + unproved if force else proved
         doubt = ""
-        if not force and unproved.std() > HARMLESS * peak:
+        effect = float(np.sqrt(np.mean(unproved**2))) / (peak + TINY)
+        if not force and is_a_cell and unproved.std() > HARMLESS * peak:
+            doubt = (
+                f"a sample that is wider than the detector changes all line integrals by about "
+                f"{np.ptp(unproved):.2g} during the scan, which would hide a slow drift of the beam"
+            )
+            effect = 0.0  # the dome proves the change to be the sample's, and nothing points to the beam
+        elif not force and unproved.std() > HARMLESS * peak:
             doubt = (
                 f"all line integrals change by about {np.ptp(unproved):.2g} during the scan, and no ray sees "
                 "air to tell whether the beam drifts or the sample changes"
@@ -140,9 +149,9 @@ class Drift(Correction, name="drift"):
                 "have been taken with a brighter beam, or else a wide cell surrounds the sample"
             )
         if offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < HARMLESS_OFFSET * peak:
-            return doubtful(doubt)
+            return doubtful(doubt, effect)
         note = f"removed a drift of the beam: offsets from {offsets.min():.3g} to {offsets.max():.3g}"
-        return cls(f"{note}, by {source}", np.interp(all_times, times, offsets), doubt=doubt)
+        return cls(f"{note}, by {source}", np.interp(all_times, times, offsets), doubt=doubt, effect=effect)
 
     def apply(self, block: Block) -> None:
         block.values[...] -= self.offsets[block.numbers, None, None]

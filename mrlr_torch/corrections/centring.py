@@ -15,6 +15,7 @@ from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.beam_intensity import Drift
 from mrlr_torch.corrections.centroids import slid
 from mrlr_torch.corrections.coarse import widest
+from mrlr_torch.corrections.effects import SLIGHT, effect_of_shifts
 from mrlr_torch.corrections.jitter import Jitter
 from mrlr_torch.corrections.outliers import BadPixels, LostViews
 from mrlr_torch.corrections.significance import CLEAR, significant
@@ -93,7 +94,8 @@ def place_axis(
     """
     centre = (views.bins - 1) / 2
     try:
-        found = _measure(central_views(views), careful)
+        middle = central_views(views)
+        found = _measure(middle, careful)
     except InputError as error:
         if required:
             raise InputError(f"{error}; give its column with --axis") from error
@@ -106,7 +108,8 @@ def place_axis(
         by_chance = offset < significant() * found.uncertainty
         unproved = by_chance and (found.mismatch > CLOSE_MATCH or offset < NEAR_CENTRE_BINS)
         column = centre if unproved else column
-        log.warning(
+        log.log(
+            logging.INFO if effect_of_shifts(middle, found.uncertainty) < SLIGHT else logging.WARNING,
             "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
             "column %.2f is used, and --axis gives another",
             f" by {found.uncertainty * binning:.1f} columns" if math.isfinite(found.uncertainty) else "",
@@ -116,7 +119,8 @@ def place_axis(
             return None
     elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
         if offset > max(PRECISE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
-            log.warning(
+            log.log(
+                logging.INFO if effect_of_shifts(middle, offset) < SLIGHT else logging.WARNING,
                 "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "
                 "detector's centre; try --axis %.2f",
                 stored(column),

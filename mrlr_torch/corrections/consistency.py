@@ -1,62 +1,77 @@
-"""Tell whether any image at all could explain the data. If none can, the geometry is wrong, or worse.
+"""The one check for all that the model lacks: whether images can predict the views as well as noise allows.
 
-A coarse non-negative reconstruction answers that before the long work begins, for every method.
+A coarse reconstruction answers that before the long work begins, for every method. If its misfit stands
+clearly above the noise, the check says by how much, where the misfit lies, and what may mend it.
 """
 
-import logging
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from mrlr_torch.corrections.axis import mismatch_of_opposites
 from mrlr_torch.corrections.centring import central_views
-from mrlr_torch.corrections.coarse import Coarse, coarse_image, pooled, thinned
+from mrlr_torch.corrections.coarse import pooled, thinned
+from mrlr_torch.corrections.coarse_fit import CoarseFit
+from mrlr_torch.corrections.effects import SLIGHT
+from mrlr_torch.corrections.misfit_patterns import Pattern, is_confined, strongest_pattern
+from mrlr_torch.corrections.speed import WIDEST_STEP_RAD
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
+from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.angles import are_even, turned, usual_step
 from mrlr_torch.geometry.slabs import central_plane
+from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.views import MOST_GATHERED, SAMPLE, Views
 
-log = logging.getLogger(__name__)
-
-SIDE = {2: 28, 3: 16}
-"""The check of a 2D image or of a volume bins the views to this many bins across the field of view."""
-
-VIEWS = {2: 90, 3: 36}
+VIEWS = {2: 120, 3: 48}
 """The check of a 2D image or of a volume takes this many views of each frame."""
+
+FRAMES = 4
+"""The check takes this many frames, so that one unusual frame does not decide."""
 
 FEWEST_BINS = 16
 """A scan with fewer bins than this is not checked."""
 
-FINENESS = 1.5
-"""A bin is this many pixels wide. Pixels as wide as bins would leave a misfit of their own."""
-
-FRAMES = 3
-"""The check takes this many frames, so that one unusual frame does not decide."""
-
-ITERATIONS = 40
-"""After this many iterations, a coarse image leaves little that it could explain."""
+ABOVE_NOISE = 2.0
+"""A misfit stands clearly above the noise at this many times its size."""
 
 SUSPECT = 0.06
-"""Beam hardening, scatter and some motion within a frame leave less than this share of the data."""
+"""Beam hardening, scatter and some motion within a frame leave less than this share of the fitted views."""
 
-TRUNCATED = 2.0
-"""A sample that does not fit the image may leave this many times `SUSPECT`, as no grid may hold it."""
+EXCUSED = 2.0
+"""A sample that no grid may hold, or small parts that move, may leave this many times `SUSPECT`."""
 
-ABOVE_NOISE = 2.0
-"""A misfit is warned of only if it is over this many times what the noise would leave."""
+MAIN_PART = 0.2
+"""A pattern is named as the cause if it holds this share of the squared misfit. Motion mimics less."""
 
 BETTER_GEOMETRY = 0.7
 """Another geometry is taken to be the true one if it leaves under this share of the misfit."""
 
+VISIBLE_SMEAR_PIXELS = 4.0
+"""An exposure over a whole step matters if it smears the rim of the image over more pixels than this."""
 
-def warn_of_misfit(
-    whole: FramedViews, extent: Extent | None, backend: str, device: torch.device
-) -> str | None:
-    """Log and return a warning if no image fits the scan. A few views of a few frames are enough to tell.
+
+class Findings(NamedTuple):
+    """What the check has to say. Each text may be empty.
+
+    Attributes:
+        warning: A misfit that may have changed the image clearly.
+        note: A misfit that has changed it little.
+        hint: That the views may be blurred by the stage's turn, which they cannot prove.
+    """
+
+    warning: str = ""
+    note: str = ""
+    hint: str = ""
+
+
+def check_misfit(whole: FramedViews, extent: Extent | None, backend: str, device: torch.device) -> Findings:
+    """Return what the misfit of a coarse reconstruction shows. A few frames are enough to tell.
 
     Args:
         whole: The corrected scan.
@@ -64,40 +79,95 @@ def warn_of_misfit(
         backend: The projector's back end.
         device: Where the coarse images are reconstructed.
     """
+    frames = np.flatnonzero(whole.measured_views().any(1))
+    if whole.views.bins < FEWEST_BINS or not len(frames):
+        return Findings()
     some = thinned(whole, VIEWS[len(whole.geometry.image_shape)], FRAMES)
-    if whole.views.bins < FEWEST_BINS or not some.measured_views().any():
-        return None
     detector_axes = len(some.data_shape) - 2
     factor = math.ceil((math.prod(some.data_shape) / MOST_GATHERED) ** (1 / detector_axes))
     scan = some.read(some.geometry.binned(factor)).to(device)
     if not scan.sinogram.any():
-        return None
-    warning = _wrong_sense(scan, whole.views, extent, backend) or _no_fit(scan, extent, backend)
-    if warning:
-        log.warning("%s", warning)
-    return warning
+        return Findings()
+    if warning := _wrong_sense(scan, whole.views, extent, backend):
+        return Findings(warning)
+
+    fit = CoarseFit.of(scan, extent, backend)
+    if not fit.held_out.any():
+        return Findings()
+    pattern = strongest_pattern(fit, frames[evenly(len(frames), FRAMES)], whole.views.axis)
+    findings = _judged(fit, pattern, truncated=extent is not None)
+    return findings._replace(hint=_hint_at_exposure(whole.views, fit, backend))
 
 
-def _no_fit(scan: Scan, extent: Extent | None, backend: str) -> str | None:
-    """Return a warning with the likely causes if a coarse image leaves too much of the data."""
-    g = scan.geometry
-    misfit, noise = _misfit(scan, extent, backend)
-    log.debug("a coarse image leaves %.4f of the data, whose noise is %.4f", misfit, noise)
-    tolerated = SUSPECT if extent is None else TRUNCATED * SUSPECT
-    if not misfit > max(tolerated, ABOVE_NOISE * noise):
-        return None
+def _judged(fit: CoarseFit, pattern: Pattern | None, truncated: bool) -> Findings:
+    """Return the warning or the note that a fit's misfit and its strongest pattern call for.
+
+    Few views cannot predict all detail of others. So a misfit on held-out views counts only if it has a
+    pattern, or if the images do not even fit the views that they were made from.
+    """
+    noise = fit.share_of_data(fit.noise)
+    held_out = fit.misfit(fit.held_out)
+    if not held_out > ABOVE_NOISE * noise:
+        return Findings()
+    amount = f"held-out views are missed by {held_out:.0%}, where noise explains {noise:.1%}"
+    suspect = max(SUSPECT, ABOVE_NOISE * noise)
+    confined = pattern is None and is_confined(fit)
+    tolerated = max(suspect, EXCUSED * SUSPECT) if truncated or confined else suspect
+    fitted = fit.misfit(~fit.held_out, levelled=True)
+    verdict = f"no image fits the data: {amount}, so the result is likely wrong"
+
+    if pattern and pattern.squares > MAIN_PART * np.sum(fit.residual**2):
+        effect = fit.effect(pattern.squares)
+        located = f"Much of it lies {pattern.place}, and could change the image by about {effect:.0%}"
+        if fitted > tolerated:
+            return Findings(f"{verdict}. {located}. {pattern.remedy}")
+        text = f"{amount}. {located}. {pattern.remedy}"
+        return Findings(note=text) if effect < SLIGHT else Findings(text)
+    if fitted > tolerated:
+        return Findings(f"{verdict}. It has no clear pattern, so {_causes(fit.scan.geometry)}")
+    if fit.misfit(~fit.held_out) < suspect:
+        return Findings()
+    if fitted < suspect:
+        place = "the level of whole views, as when a wide sample or the beam changes within a frame"
+    elif confined:
+        place = "few rays, as when small parts move within a frame; a shorter --window follows them"
+    else:
+        return Findings(note=f"{amount}. A sample that is wider than the image may leave that much")
+    return Findings(note=f"{amount}. Much of it lies in {place}")
+
+
+def _causes(g: Geometry) -> str:
+    """Return the advice for a misfit that may have any cause."""
     causes = [
         "wrong angles",
         "a misplaced rotation axis (--axis)",
+        "views that are shifted (--calibrate shifts)",
         "rows and bins that are exchanged (--axis-direction, --order)",
     ]
     if not g.parallel:
         causes.append("wrong distances or a curved detector (--detector)")
     if g.rows is not None:
         causes += ["a tilted axis or detector (--calibrate)", "a helix (--rise)"]
+    return f"check for {', '.join(causes)}, or motion within a frame (see --window)"
+
+
+def _hint_at_exposure(views: Views, fit: CoarseFit, backend: str) -> str:
+    """Return a hint if the stage may have turned steadily, and so far in each step that it would matter.
+
+    No misfit can prove that blur, since the views are those of an image that is smeared along circles.
+    """
+    g = views.geometry
+    step = usual_step(views.angles)
+    turns_steadily = g.orbit.steady and are_even(turned(views.angles), views.times) and step < WIDEST_STEP_RAD
+    smear_pixels = step * max(g.image_shape[-2:]) / 2
+    if g.exposure or not turns_steadily or smear_pixels < VISIBLE_SMEAR_PIXELS:
+        return ""
+    effect = fit.effect_of_exposure(step, backend)
+    if effect < SLIGHT:
+        return ""
     return (
-        f"no image fits the data: {misfit:.0%} of them is left where noise explains {noise:.1%}, so the "
-        f"result is likely wrong. Check for {', '.join(causes)}, or motion within a frame (see --window)"
+        f"the views lie {np.rad2deg(step):.3g}° apart. If the stage kept turning during each exposure, a blur "
+        f"that grows with the radius has changed the image by {effect:.0%} or more; --exposure models it"
     )
 
 
@@ -120,29 +190,16 @@ def _wrong_sense(scan: Scan, views: Views, extent: Extent | None, backend: str) 
     def by_fit(sense: int) -> float:
         beam = replace(central_plane(middle.geometry), angles_rad=sense * angles)
         fan = Scan(torch.from_numpy(lines)[None].to(scan.sinogram), beam)
-        return _misfit(pooled(fan, VIEWS[2]), extent, backend)[0]
+        fit = CoarseFit.of(pooled(fan, VIEWS[2]), extent, backend)
+        return fit.misfit(~fit.held_out)
 
     try:
         as_stated, negated = map(by_opposite_rays, (1, -1))
     except InputError:  # less than a turn
         as_stated, negated = map(by_fit, (1, -1))
-    log.debug("the misfit is %.4f, and %.4f the other way round", as_stated, negated)
     if not negated < BETTER_GEOMETRY * as_stated:
         return None
     return (
         f"the sample seems to turn the other way: with the angles negated, the views disagree "
         f"{as_stated / negated:.1f} times less. Reverse the sign of the angles, or mirror the detector"
     )
-
-
-@torch.no_grad()
-def _misfit(scan: Scan, extent: Extent | None, backend: str) -> tuple[float, float]:
-    """Return what a coarse image leaves of the data, and what their noise alone would, as shares of them."""
-    reach = float(np.abs(scan.geometry.ray_distances()).max())
-    radius = max([reach + abs(scan.geometry.orbit.centre), *(extent.halves[-2:] if extent else ())])
-    side = round(SIDE[len(scan.geometry.image_shape)] * (radius / reach) ** 0.5)
-    coarse = Coarse.of(scan, radius, side, FINENESS).scan
-    data = coarse.sinogram
-    predicted = coarse.operator(backend)(coarse_image(coarse, backend, ITERATIONS))
-    noise = scan.noise() * (data.numel() / scan.sinogram.numel()) ** 0.5
-    return float(coarse.residual(predicted)), noise / float(data.square().mean().sqrt())

@@ -29,6 +29,7 @@ def missing_directions(views: Views) -> str | None:
     distances = g.ray_distances()
     some = central_views(views.take(views.sample(views.seen)))
     shaded = some.read().values.mean((0, 1)) > SHADED * some.peak
+    shaded &= np.abs(distances) < np.abs(distances).max() - g.orbit.pitch  # the last ring of pixels is slight
     if not shaded.any():
         return None
     radii = np.sort(np.abs(distances[shaded]))[evenly(shaded.sum(), MAX_RADII)]

@@ -41,7 +41,7 @@ def marked_pixels(views: NDArray) -> NDArray[np.bool_]:
 
 
 def _steps(views: NDArray, fixed: NDArray, live: NDArray) -> NDArray:
-    """Mark the runs of one fixed value that are clearly above, or clearly below, the live pixel at each end."""
+    """Mark the runs of one fixed value that are clearly above, or below, the live pixel at each end."""
     steps = np.zeros_like(fixed)
     for rows, bins in ndimage.find_objects(ndimage.label(fixed, _ALONG_ROWS)[0]):
         row = rows.start

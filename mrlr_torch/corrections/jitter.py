@@ -18,6 +18,7 @@ from torch import Tensor
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights, slid
+from mrlr_torch.corrections.effects import effect_of_shifts
 from mrlr_torch.corrections.gauss_newton import ViewModel, gauss_newton
 from mrlr_torch.corrections.regression import Estimate, view_by_view
 from mrlr_torch.corrections.significance import VISIBLE, significant, spread
@@ -74,6 +75,7 @@ class Jitter(Correction, name="jitter"):
         shifts = np.zeros((len(views), 2))
         proven = []
         doubted = []
+        effect = 0.0
         for axis, profiles in enumerate(bands_of(measured)):
             finding = _find(measured, profiles, along_axis=axis == 1, force=force)
             if finding is None:
@@ -84,12 +86,14 @@ class Jitter(Correction, name="jitter"):
                 proven.append(size)
             else:
                 doubted.append(size)
+                effect = max(effect, effect_of_shifts(views, finding.size))
         doubt = ""
         if doubted:
             doubt = f"the views may jitter by about {' and '.join(doubted)}, or parts of the sample do"
         if not proven:
-            return doubtful(doubt)
-        return cls(f"aligned the views, which jitter by about {' and '.join(proven)}", shifts, doubt=doubt)
+            return doubtful(doubt, effect)
+        note = f"aligned the views, which jitter by about {' and '.join(proven)}"
+        return cls(note, shifts, doubt=doubt, effect=effect)
 
     def applied_to(self, views: Views) -> Views:
         if not self.shifts.any():

@@ -51,7 +51,7 @@ MIN_FOR_BAD_PIXELS = 16
 """Bad pixels are looked for only in a scan with at least this many views, and as many bins."""
 
 SURE_VIEWS = 48
-"""In fewer views than this, noise makes a few pixels in a million look stuck. Other views then have to agree."""
+"""In fewer views, noise makes a few pixels in a million look stuck. Other views then have to agree."""
 
 STRAY_PERCENTILES = (90, 99)
 """These percentiles over the views say how far a pixel often strays, and how far at most.

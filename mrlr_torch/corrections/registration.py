@@ -44,7 +44,7 @@ PROOF = 2.0
 """A pose is applied if a parameter is this many times what noise could give, as the sample changes too."""
 
 AT_FIRST = 1 / 2
-"""A pose is applied if the first view shows over this share of it, so that it is nearer to all than to none."""
+"""A pose is applied if the first view shows over this share of it, which is nearer to all than to none."""
 
 RESAMPLING_BLUR_PIXELS = 1.0
 """A pose is judged on views after a Gaussian of this many pixels, beside which resampling blurs little."""

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, median_filter, minimum_filter1d, uniform_filter1d
 
-from mrlr_torch.corrections.axis import mirrored
+from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.cylinders import projections
-from mrlr_torch.corrections.significance import significant, significant_power, spread
+from mrlr_torch.corrections.significance import SHADED, significant, significant_power, spread
 from mrlr_torch.numerics import TINY
 
 
@@ -57,6 +57,20 @@ def proved_size(means: NDArray, axis: float) -> float:
     sizes = [_in_air(means), *(_lopsided(means, axis, *band) for band in BANDS)]
     proved = [size for size in sizes if size]
     return float(np.median(proved)) if proved else 0.0
+
+
+def possible_size(means: NDArray, axis: float, peak: float) -> float:
+    """Return the largest standard deviation of offsets all over the detector that the mean view allows.
+
+    Such offsets would roughen the air too, and would differ between the two sides of the axis.
+    """
+    mean = means.mean(0)
+    detail = np.diff(mean, 2) / 6**0.5
+    in_air = minimum_filter1d(mean < SHADED * peak, 3)[:, 1:-1]
+    lopsided = np.diff(mean - mirrored(mean, axis), 2) / 12**0.5
+    both_sides = on_both_sides(mean.shape[1], axis)[1:-1]
+    witnesses = detail, detail[in_air], lopsided[:, both_sides]
+    return min(float(spread(values)) for values in witnesses if values.size >= MIN_PIXELS)
 
 
 def variance_of_mean(sectors: NDArray) -> NDArray:

@@ -19,10 +19,11 @@ from scipy.ndimage import maximum_filter, median_filter
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.cylinders import RADII_A_BIN, Cylinders
+from mrlr_torch.corrections.effects import SLIGHT, effect_of_offsets
 from mrlr_torch.corrections.outliers import MIRRORED_SHARE, opposite_maximum
 from mrlr_torch.corrections.rings import LEEWAY, broad_offsets, finest_period, lopsided_offsets
 from mrlr_torch.corrections.significance import HARMLESS, significant, significant_power, spread
-from mrlr_torch.corrections.stripe_proof import is_no_wall, proved_size, variance_of_mean
+from mrlr_torch.corrections.stripe_proof import is_no_wall, possible_size, proved_size, variance_of_mean
 from mrlr_torch.errors import listing
 from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import runs
@@ -46,9 +47,6 @@ SLOPE_BINS = 7
 
 STEADY_SHARE = 0.3
 """A stripe's jump has more than this share of its usual height in all sectors but one."""
-
-HARMLESS_RINGS = 0.03
-"""Rings of this relative size in the image are left. White offsets of size s give about s √bins / peak."""
 
 BAND_PIXELS = 1 << 18
 """Rows are searched together in bands of up to this many pixels, whose sectors then take 17 MB."""
@@ -81,18 +79,19 @@ class Stripes(Correction, name="stripes"):
         sectors = np.array_split(seen[np.argsort(turns[seen], kind="stable")], SECTORS)
         strong, faint = np.zeros((2, len(views.rows), views.bins), np.float32)
         bands = math.ceil(strong.size / BAND_PIXELS)
-        doubted = False
+        doubted = 0.0
         for rows in runs(views.rows, math.ceil(len(views.rows) / bands)):
             means = np.stack([views.mean(numbers, rows) for numbers in sectors])
             strong[rows], unproved = _strong_offsets(means, views.axis, MIN_STRONG_JUMP * views.peak, force)
             means -= strong[rows]
-            roughness = _roughness(means, HARMLESS_RINGS * views.peak)
+            roughness = _roughness(means, views)
             if roughness > significant_power(views.bins / 4):
                 size = math.inf if force else proved_size(means, views.axis)
                 faint[rows] = _faint_offsets(means, views.axis, size) if size else 0
-                left = _roughness(means - faint[rows], HARMLESS_RINGS * views.peak)
-                unproved |= not force and left > significant_power(3)
-            doubted |= unproved
+                left = _roughness(means - faint[rows], views)
+                if not force and left > significant_power(3):
+                    unproved = max(unproved, size or possible_size(means, views.axis, views.peak))
+            doubted = max(doubted, unproved)
         offsets = strong + faint
         found = []
         striped_rows = faint.any(1)
@@ -109,14 +108,15 @@ class Stripes(Correction, name="stripes"):
         if doubted:
             doubt = "lines in the sinogram may be stripes, or the sample's own layers about the axis"
         note = f"removed stripes, which become rings: offsets {' and '.join(found)}"
-        return cls(note, offsets, doubt=doubt) if found else doubtful(doubt)
+        effect = effect_of_offsets(views, doubted)
+        return cls(note, offsets, doubt=doubt, effect=effect) if found else doubtful(doubt, effect)
 
     def apply(self, block: Block) -> None:
         block.values[...] -= self.offsets[block.rows]
 
 
-def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> tuple[NDArray, bool]:
-    """Return the offsets `(rows, bins)` of the strong stripes, and whether any is left in doubt.
+def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> tuple[NDArray, float]:
+    """Return the offsets `(rows, bins)` of the strong stripes, and the root mean square of those in doubt.
 
     A strong stripe is a band of columns that jumps off the curve and back, by over `least`, in each sector's
     mean view. It is proved if the other side of the axis lacks it or, where the detector does not reach that
@@ -134,7 +134,7 @@ def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> t
 
     unopposed = opposite_maximum(heights, axis - 0.5) < heights / 2
     offsets = np.zeros(means.shape[1:])
-    doubted = False
+    doubted_squares = 0.0
     mean = means.mean(0)
     for row in np.flatnonzero(clear.any(1)):
         for first, last in _bands(np.flatnonzero(clear[row]), jumps[row]):
@@ -147,12 +147,13 @@ def _strong_offsets(means: NDArray, axis: float, least: float, force: bool) -> t
             if force or mirror_seen or is_no_wall(mean[row], noise[row, first] / 2, first + 1, last, axis):
                 offsets[row, band] = found
             else:
-                doubted = True
+                doubted_squares += found @ found
     mended = maximum_filter(offsets != 0, (1, 3))[:, 1:]
     both_sides = opposite_maximum(np.ones(heights.shape[1]), axis - 0.5) > 0
     left_over = clear & unopposed & both_sides & ~mended
-    doubted |= not force and bool(left_over[offsets.any(1)].any())
-    return offsets, doubted
+    if not force:
+        doubted_squares += np.sum(heights[left_over & offsets.any(1, keepdims=True)] ** 2)
+    return offsets, float(doubted_squares / offsets.size) ** 0.5
 
 
 def _is_bright(mean: NDArray, band: slice, offsets: NDArray, axis: float) -> bool:
@@ -183,11 +184,11 @@ def _bands(places: NDArray, jumps: NDArray) -> Iterator[tuple[int, int]]:
             yield first, last
 
 
-def _roughness(means: NDArray, harmless: float) -> float:
-    """Return the power of the mean view's detail over that of its noise, or 0 if its rings are harmless."""
+def _roughness(means: NDArray, views: Views) -> float:
+    """Return the power of the mean view's detail over that of its noise, or 0 if its rings are slight."""
     sharp = np.diff(means, 4) / 70**0.5  # white offsets keep their size, and little of a sample is left
     detail = sharp.mean(0)
-    makes_rings = spread(detail) * means.shape[-1] ** 0.5 > harmless
+    makes_rings = effect_of_offsets(views, float(spread(detail))) > SLIGHT
     power = spread(detail / (variance_of_mean(sharp) ** 0.5 + TINY)) ** 2
     return float(power) if makes_rings else 0.0
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
+from mrlr_torch.corrections.effects import effect_of_offsets
 from mrlr_torch.corrections.filters import median, top_hat
 from mrlr_torch.corrections.outliers import FAINTEST, WIDEST_SPIKE
 from mrlr_torch.corrections.significance import FEWEST, significant
@@ -84,18 +85,20 @@ class Zingers(Correction, name="zingers"):
         if min(len(views), views.bins) < FEWEST:
             return None
         spikes = np.zeros((0, 3), np.intp)
-        doubted = 0
+        doubted: list[float] = []
         for sign in (-1, 1):  # bright ones are the usual kind, and make their neighbours look dark
             mended = cls("", spikes).applied_to(views) if len(spikes) else views
-            lone, proved = _lone_spikes(mended, sign)
+            lone, heights, proved = _lone_spikes(mended, sign)
             if proved or force:
                 spikes = np.r_[spikes, lone]
                 spikes = spikes[np.argsort(spikes[:, 0], kind="stable")]
             else:
-                doubted += len(lone)
-        doubt = f"{doubted} spike(s) may be zingers, or small things that move fast" if doubted else ""
+                doubted += heights.tolist()
+        doubt = f"{len(doubted)} spike(s) may be zingers, or small things that move fast" if doubted else ""
+        rays = len(views) * len(views.rows) * views.bins
+        effect = effect_of_offsets(views, float(np.linalg.norm(doubted)) / rays**0.5)
         note = f"masked {len(spikes)} zinger(s), in view(s) {listing(np.unique(spikes[:, 0]))}"
-        return cls(note, spikes, doubt=doubt) if len(spikes) else doubtful(doubt)
+        return cls(note, spikes, doubt=doubt, effect=effect) if len(spikes) else doubtful(doubt, effect)
 
     def apply(self, block: Block) -> None:
         for place in np.flatnonzero(np.isin(block.numbers, self.spikes[:, 0])):
@@ -135,8 +138,8 @@ def _usual_bumps(views: Views, sign: int) -> tuple[NDArray, NDArray]:
     return np.concatenate(stripes), np.transpose(points)
 
 
-def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
-    """Return the spikes that the neighbouring views lack, as `(spikes, 3)`, and whether they are proved."""
+def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, NDArray, bool]:
+    """Return the spikes `(spikes, 3)` that neighbouring views lack, their heights, and if they are proved."""
     stripes, curve = _usual_bumps(views, sign)
     numbers = np.arange(len(views))
     least = FAINTEST * views.peak
@@ -197,15 +200,15 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
 
     found = [spike for block in views.blocks() for spike in spikes_in(block)]
     if not any(is_lone(spike) for spike in found if spike.height > CERTAIN_HEIGHT * spike.limit):
-        return np.zeros((0, 3), np.intp), False
+        return np.zeros((0, 3), np.intp), np.zeros(0), False
     lone = [spike for spike in found if is_lone(spike)]
     places = np.array([(spike.view, spike.row, spike.column) for spike in lone], np.intp)
     sizes = np.array([spike.height for spike in lone])
     if any(map(is_brighter_than_air, lone)):
-        return places, True
+        return places, sizes, True
     edges = views.each(lambda block: block.values[..., [0, -1]].mean(1), views.sample()).mean(0)
     if sign > 0 and edges.max() > least:
-        return places, False  # the sample is wider than the detector, so its parts can come and go
+        return places, sizes, False  # the sample is wider than the detector, so its parts can come and go
 
     def masses(block: Block) -> NDArray:
         """Return `(views, 2)`: the sum of each view's bumps that are like the spikes, and its total."""
@@ -213,7 +216,7 @@ def _lone_spikes(views: Views, sign: int) -> tuple[NDArray, bool]:
         alike = np.where(heights > ALIKE_HEIGHT * np.median(sizes), heights, 0)
         return np.stack([alike.sum((1, 2)), sign * block.values.sum((1, 2), float)], 1)
 
-    return places, _come_and_go(places, sizes, *views.each(masses).T)
+    return places, sizes, _come_and_go(places, sizes, *views.each(masses).T)
 
 
 def _come_and_go(places: NDArray, sizes: NDArray, bumps: NDArray, totals: NDArray) -> bool:

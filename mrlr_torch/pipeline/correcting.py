@@ -11,8 +11,9 @@ import torch
 
 from mrlr_torch.corrections.base import Correction, of_views
 from mrlr_torch.corrections.choice import allowed, forced, shown_name
-from mrlr_torch.corrections.consistency import warn_of_misfit
+from mrlr_torch.corrections.consistency import Findings, check_misfit
 from mrlr_torch.corrections.coverage import missing_directions
+from mrlr_torch.corrections.effects import SLIGHT
 from mrlr_torch.corrections.geometry_checks import curved_detector
 from mrlr_torch.corrections.truncation import Extent, find_extent
 from mrlr_torch.geometry.binning import coarsened
@@ -26,12 +27,15 @@ from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
+SLIGHT_DOUBT = " (slight doubt)"
+"""The name of a note ends in this if its doubt is too slight for a warning."""
+
 
 def correct(store: Store, loaded: Loaded, choice: str) -> ScanInfo:
     """Return the scan free of each flaw that its views prove, and that the `choice` of corrections allows.
 
     Each flaw is estimated from the views that the frames use, as the corrections before it have left them.
-    A doubt becomes a note under the correction's name with a question mark.
+    A doubt becomes a note under the correction's name with a question mark, or with `SLIGHT_DOUBT`.
     """
     if not isinstance(loaded.scan, Scan | FramedViews):
         return loaded.scan
@@ -46,7 +50,7 @@ def correct(store: Store, loaded: Loaded, choice: str) -> ScanInfo:
         if flaw and flaw.doubt:
             remedy = kind.remedy or f"--corrections force-{shown_name(name)}"
             doubt = f"{flaw.doubt}. That is left alone; {remedy} removes it"
-            scan = with_note(scan, f"{name}?", doubt)
+            scan = with_note(scan, name + (SLIGHT_DOUBT if flaw.effect < SLIGHT else "?"), doubt)
     return scan
 
 
@@ -76,7 +80,7 @@ def estimated(
     fields = record["flaw"]
     if not fields:
         return None
-    only_doubt = fields.keys() == {"note", "doubt"} and not fields["note"]
+    only_doubt = fields.keys() <= vars(Correction("")).keys() and not fields["note"]
     return Correction(**fields) if only_doubt else kind(**fields)
 
 
@@ -104,23 +108,32 @@ def report_flaws(store: Store, admitted: Admitted, series: Corrected) -> Correct
     for name, note in scan.notes[len(series.loaded.scan.notes) :]:
         if name.endswith("?"):
             log.warning("%s", note)
+        elif name.endswith(SLIGHT_DOUBT):
+            log.info("%s", note)
         else:
             log.info("%s (--corrections no-%s turns this off)", note, shown_name(name))
-    found = store.once("consistency", partial(_check_consistency, scan, series.extent, admitted))
-    return replace(series, scan=with_note(scan, "warning", found["warning"]))
+    findings = Findings(
+        **store.once("consistency", partial(_check_consistency, scan, series.extent, admitted))
+    )
+    if findings.note:
+        log.info("%s", findings.note)
+    file = series.loaded.file
+    if findings.hint and file and file.reader.layout.recording.exposure is None:
+        log.info("%s", findings.hint)
+    scan = with_note(scan, "misfit", findings.note)
+    return replace(series, scan=with_note(scan, "warning", findings.warning))
 
 
 def _check_consistency(scan: FramedViews, extent: Extent | None, admitted: Admitted) -> Record:
-    """Log why no image could explain the views, if none could, and return that as the record's warning."""
-    lacking = missing_directions(scan.views)
-    if lacking:
-        log.warning("%s", lacking)
-    misfit = curved_detector(scan.views)
-    if misfit:
-        log.warning("%s", misfit)
+    """Warn if no image could explain the views, and return the `Findings` as a record."""
+    if curved := curved_detector(scan.views):
+        findings = Findings(curved)
     else:
-        misfit = warn_of_misfit(scan, extent, admitted.method.backend, admitted.device)
-    return {"warning": "; ".join(filter(None, (lacking, misfit)))}
+        findings = check_misfit(scan, extent, admitted.method.backend, admitted.device)
+    warnings = list(filter(None, (missing_directions(scan.views), findings.warning)))
+    for warning in warnings:
+        log.warning("%s", warning)
+    return findings._replace(warning="; ".join(warnings))._asdict()
 
 
 def overview(series: Corrected, device: torch.device) -> BaseScan:

@@ -102,7 +102,7 @@ def fast(rng, r, height):
 
 OBJECTS = (layers, tube, wires, particles, texture, wide, flooding, fast)
 FLAWS = ("stripes", "bands", "zingers", "lost-views", "drift", "bad-pixels", "axis")
-"""A scan gets these at random. It can be given "jitter" and "speed" too."""
+"""A scan gets these at random. It can be given "jitter", "wobble", "shuttle", "speed" and "fly" too."""
 
 
 @dataclass(frozen=True)
@@ -195,16 +195,21 @@ class Draw:
         rng = np.random.default_rng([self.seed, 4])
         jitter = ("jitter" in self.flaws) * rng.uniform(0.4, 1.5) * rng.standard_normal((len(times), 2))
         turn = np.deg2rad(self.degrees)
+        jitter[:, 0] += ("wobble" in self.flaws) * 0.025 * self.bins * np.sin((2 + self.seed % 3) * turn + 1)
+        jitter[:, 0] += ("shuttle" in self.flaws) * 0.01 * self.bins * (np.arange(len(turn)) % 9 - 4)
         waves = np.stack([np.cos(turn), np.sin(turn)], 1)
         # A sine across the axis, and a constant along it, would only move the image.
         sine = waves @ np.linalg.lstsq(waves, jitter, rcond=None)[0]
         jitter -= sine * [1, 0] + jitter.mean(0) * [0, 1]
         speed = 1 + ("speed" in self.flaws) * rng.uniform(0.002, 0.01) * rng.choice([-1, 1])
         angles = np.deg2rad(self.degrees[0] + speed * (self.degrees - self.degrees[0]))
-        views = [
-            self._view(time, angle, self.bins, heights - up * (self.rows > 1), self.shift + across)
-            for time, angle, (across, up) in zip(times, angles, jitter, strict=True)
-        ]
+        sub_angles = (angles[1] - angles[0]) * _fine(1, 6 if "fly" in self.flaws else 1)
+
+        def exposed(time, angle, across, up):
+            rays = self.bins, heights - up * (self.rows > 1), self.shift + across
+            return np.mean([self._view(time, angle + sub_angle, *rays) for sub_angle in sub_angles], 0)
+
+        views = list(map(exposed, times, angles, *jitter.T))
         return self.scale * np.reshape(views, (len(times), self.rows, -1, self.bins)).mean(2)
 
     def counts(self):

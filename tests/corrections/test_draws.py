@@ -15,7 +15,7 @@ WARNINGS = {
     "bands": "may be stripes",
     "zingers": "may be zingers",
     "drift": "whether the beam drifts",
-    "axis": "the rotation axis (is uncertain|may face column)",
+    "axis": "[Tt]he rotation axis (is uncertain|may (not )?face)",
 }
 """What the warning of each flaw says. Lost views and bad pixels have none, so they have to be mended."""
 

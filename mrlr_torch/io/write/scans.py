@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import Circle, DivergentBeam, Geometry
+from mrlr_torch.geometry.angles import usual_step
 from mrlr_torch.scan import BaseScan, MRIScan, Scan
 from mrlr_torch.store.atomic import atomic_write
 
@@ -101,9 +102,18 @@ def _each_view_once(scan: Scan) -> Scan:
     return scan.regroup(measured_first[first][None])
 
 
+def _share_of_step(turn_rad: float, step_rad: float) -> float:
+    """Return the turn during an exposure as files state it."""
+    if turn_rad > step_rad and not np.isclose(turn_rad, step_rad):
+        raise InputError("a scan whose views are exposed over more than their usual step cannot be saved")
+    return min(turn_rad / step_rad, 1.0)
+
+
 def _of_geometry(g: Geometry) -> dict[str, Any]:
     """Return a geometry's arrays by name: angles and distances for a plain circle, and else vectors."""
     named: dict[str, Any] = {"image_size": g.image_shape, "pixel_size": g.pixel_size}
+    if g.exposure:
+        named["exposure"] = _share_of_step(g.exposure.turn_rad, usual_step(g.angles_rad.ravel()))
     displaced = any(g.numbers().get(name) for name in ("source_offset", "source_height", "plane_offset_rows"))
     if displaced or not isinstance(g, Circle):
         kinds = ("parallel_vec", "parallel3d_vec") if g.parallel else ("fanflat_vec", "cone_vec")
