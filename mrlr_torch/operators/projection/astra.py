@@ -18,6 +18,7 @@ from torch import Tensor
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.geometry import FanBeam, Geometry
+from mrlr_torch.geometry.astra import CURVED, with_radii
 from mrlr_torch.kernels.cpu.runtime import spread
 
 try:
@@ -140,7 +141,7 @@ def _require_support(geometry: Geometry, device: torch.device) -> None:
     if not hasattr(astra.projector, "direct_FP"):
         raise InputError(f"ASTRA {astra.__version__} is too old; install astra-toolbox 2.5 or later")
     if geometry.curved:
-        raise InputError("ASTRA has no curved detector; use the native or the triton back end")
+        _require_curved_support(geometry, device)
     if device.type == "cpu":
         if geometry.rows is not None:
             raise InputError("ASTRA has no 3D projector for the CPU; use the native back end, or CUDA")
@@ -154,13 +155,29 @@ def _require_support(geometry: Geometry, device: torch.device) -> None:
         raise InputError("ASTRA on CUDA needs at least 2 bins and 2 image columns; use the CPU")
 
 
+def _require_curved_support(geometry: Geometry, device: torch.device) -> None:
+    """Refuse a curved detector that ASTRA's kernels for `cyl_cone_vec` cannot serve."""
+    mend = "use the native or the triton back end"
+    if geometry.rows is None or device.type != "cuda":
+        raise InputError(f"ASTRA projects onto a curved detector only in 3D and on CUDA; {mend}")
+    if max(_supersampling(geometry).values()) > 1:
+        raise InputError(
+            f"a voxel covers {geometry.bins_a_pixel:.2g} bins, but on a curved detector ASTRA takes one "
+            f"sample of each and would skip some; make them alike, or {mend}"
+        )
+
+
 def _describe(g: Geometry, device: torch.device) -> tuple[str, list[dict[str, Any]]]:
     """Return the name of ASTRA's kernel, and its projection geometry for each frame."""
     diverging = not g.parallel
     cuda = device.type == "cuda"
     if g.rows is not None:
         kind = "cone_vec" if diverging else "parallel3d_vec"
-        return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in _vectors_3d(g)]
+        vectors = _vectors_3d(g)
+        if g.curved:
+            kind = CURVED
+            vectors = with_radii(vectors)
+        return "cuda3d", [astra.create_proj_geom(kind, g.rows, g.bins, frame) for frame in vectors]
     if not cuda and isinstance(g, FanBeam) and _suits_strips(g):
         pitch, *ends = (
             length / g.pixel_size for length in (g.detector_pixel, g.source_origin, g.origin_detector)

@@ -49,6 +49,8 @@ def open_backend(name: str, geometry: Geometry, device: torch.device, dtype: tor
 
 
 def _check(name: str, geometry: Geometry) -> SelfCheck:
+    if name == "astra" and geometry.curved:
+        return CURVED_ASTRA_CHECK
     return OBLIQUE_CHECK if name == "triton" and not is_separable(geometry) else CHECKS[name]
 
 
@@ -86,6 +88,10 @@ CHECKS = {
     "triton": SelfCheck("the Triton projector", partial(_trial, "triton"), 1e-4),
     "astra": SelfCheck("ASTRA", partial(_trial, "astra"), 0.25),  # it interpolates, so only gross faults show
 }
+
+CURVED_ASTRA_CHECK = SelfCheck(
+    "ASTRA on a curved detector", partial(_trial, "astra", setup=Setup(curved=True)), 0.25
+)
 
 OBLIQUE_CHECK = SelfCheck(
     "the Triton projector for any rays", partial(_trial, "triton", setup=Setup(curved=True)), 1e-4

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.io.read.containers.hdf5 import readable
+from mrlr_torch.geometry.astra import CURVED, without_radii
+from mrlr_torch.io.read.containers.hdf5 import readable, units
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
@@ -39,11 +40,13 @@ _KEYS = (
     *_NUMBERS,
     *_ARRAYS,
     *VECTORS,
+    CURVED,
     "detector_pixel",
     "image_size",
     "views_per_frame",
     "phase",
     "times",
+    "exposure",
     "driving_signal",
     "frame_views",
     "phase_frames",
@@ -75,7 +78,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
     stated |= stated_orbit(
         tree, np.ones(data.shape[0], bool) if projected is None else projected, pixel, setup
     )
-    if vectors := read_vectors(tree):
+    if vectors := read_vectors(_with_plain_vectors(tree)):
         others = [key for key in (*_ANGLES, *_NUMBERS[1:], "detector_pixel") if key in tree]
         if others:
             raise InputError(f"its vectors state the whole geometry, so it cannot have {others[0]} too")
@@ -97,11 +100,12 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
         angle_unit=unit,
         phase=None if name == "phase" else arrays(tree).get("phase"),
         times=stated_times(tree, ["times"], projected),
+        exposure=_exposure(tree),
         views_per_frame=_counts(tree, "views_per_frame"),
         frame_views=_frame_views(tree),
         phase_frames=phase_frames[0] if phase_frames else None,
         signal=_signal(tree),
-        curved=bool(whole(tree.get("curved_detector", False)).all()),
+        curved=CURVED in tree or bool(whole(tree.get("curved_detector", False)).all()),
         unit=_unit(tree),
         volume=complete or len(size or ()) == 3,
         size=size * 2 if size and len(size) == 1 else size,
@@ -136,6 +140,36 @@ def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
         if key in tree:
             return whole(tree[key]), unit
     return None, None
+
+
+def _with_plain_vectors(tree: Tree) -> Tree:
+    """Return a file's vectors by their keys, with those of a cylindrical detector as `cone_vec`."""
+    found = {key: tree[key] for key in VECTORS if key in tree}
+    if CURVED not in tree:
+        return found
+    if found:
+        raise InputError(f"it has both {CURVED} and {next(iter(found))}; keep one of them")
+    vectors = whole(tree[CURVED])
+    require_real(CURVED, vectors)
+    return {"cone_vec": without_radii(vectors)}
+
+
+def _exposure(tree: Tree) -> float | None:
+    """Return the share of its step over which each view is exposed.
+
+    Other programs store an exposure time under this key, so what cannot be a share is only ignored.
+    """
+    if not hasattr(tree.get("exposure"), "shape"):
+        return None
+    values = whole(tree["exposure"]).ravel()
+    unit = units(tree["exposure"])
+    if values.size == 1 and values.dtype.kind in "iuf" and 0 <= values[0] <= 1 and not unit:
+        return float(values[0])
+    log.warning(
+        "ignoring its exposure, %s, which is no share of a step from 0 to 1; --exposure gives one",
+        f"{np.array2string(values, threshold=4, edgeitems=2)} {unit}".strip(),
+    )
+    return None
 
 
 def _detector_pixel(tree: Tree) -> tuple[float | None, dict[str, float]]:
