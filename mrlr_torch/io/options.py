@@ -273,9 +273,12 @@ class ReadOptions:
             return found
         raise InputError(f"views must be a range A:B with A < B, not {self.views!r}")
 
-    def turned(self, order: tuple[str, ...]) -> tuple[str, ...]:
-        """Return the names of the stored axes, with the bins running across the rotation axis."""
-        if self.axis_direction != "horizontal":
+    def turned(self, order: tuple[str, ...], stated: str | None = None) -> tuple[str, ...]:
+        """Return the names of the stored axes, with the bins running across the rotation axis.
+
+        `stated` is the axis's direction by the file, which the option overrides.
+        """
+        if (self.axis_direction or stated) != "horizontal":
             return order
         if "rows" not in order:
             raise InputError("the axis can be horizontal only in images, and this scan has one detector row")

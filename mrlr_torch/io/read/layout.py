@@ -180,8 +180,9 @@ class Layout:
     @property
     def may_be_sideways(self) -> bool:
         """Whether the scan is bare images, with nothing to say which way the rotation axis runs in them."""
-        said = self.options.order or self.options.axis_direction or self.recording.angles is not None
-        return not (said or self.recording.vectors)
+        stated = self.recording.angles is not None and self.recording.axis_direction
+        stated = stated or self.recording.axis_direction == "horizontal"
+        return not (self.options.order or self.options.axis_direction or stated or self.recording.vectors)
 
     def oriented(self, views: NDArray) -> NDArray:
         """Return the images with their rows and bins counting as a geometry's do."""
@@ -372,7 +373,7 @@ def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArr
     parts: list[Part] = []
     for recording, own in zip(recordings, cycle(angles)):
         stored_order = options.axes() or recording.order or _guess_order(recording.pieces[0], own)
-        order = options.turned(stored_order)
+        order = options.turned(stored_order, None if options.order else recording.axis_direction)
         stacks = [ProjectionStack(piece, order) for piece in recording.pieces]
         first = parts[-1].views.stop if parts else 0
         parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))

@@ -53,6 +53,8 @@ class Recording:
         axis: The centre of rotation as a column, or "auto" for scanners that do not centre the axis.
         source_offset: The source's offset across the beam, as in `DivergentBeam`.
         plane_row: The row that is level with the source.
+        axis_direction: How the rotation axis runs in the stored images, as the option. None if the
+            format leaves that open, although it may have angles.
         mirrored: Whether the bins count the other way than a geometry's.
         upside_down: Whether the rows count the other way than a geometry's.
         readings: The ways in which the geometry may depart from a plain circle, the likeliest first.
@@ -94,6 +96,7 @@ class Recording:
     axis: float | str | None = None
     source_offset: float = 0.0
     plane_row: float | None = None
+    axis_direction: str | None = "vertical"
     mirrored: bool = False
     upside_down: bool = False
     readings: Sequence[Reading] = (Reading(),)

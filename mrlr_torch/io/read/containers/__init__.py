@@ -9,7 +9,18 @@ import h5py
 import numpy as np
 
 from mrlr_torch.errors import InputError, reading
-from mrlr_torch.io.read.containers import bart, folder, hdf5, header, matlab, mrc, npy, tiff, xradia
+from mrlr_torch.io.read.containers import (
+    bart,
+    folder,
+    hdf5,
+    header,
+    matlab,
+    metaimage,
+    mrc,
+    npy,
+    tiff,
+    xradia,
+)
 from mrlr_torch.io.read.inputs import note_inputs
 from mrlr_torch.io.read.tree import MOST_NAMES_SHOWN, Tree, arrays, pick
 
@@ -44,6 +55,7 @@ CONTAINERS = (
     Container("HDF5, NeXus", lambda path, _: h5py.is_hdf5(path), hdf5.open_file),
     Container("MATLAB", lambda _, head: matlab.is_v5(head), matlab.open_v5),
     Container("Zeiss", lambda _, head: head.startswith(xradia.MAGIC), xradia.open_file),
+    Container("MetaImage", metaimage.is_image, metaimage.open_file),
     Container("MRC", mrc.is_stack, mrc.open_file),
     Container(", ".join(header.MAKERS), lambda path, _: header.is_settings_file(path), header.open_file),
 )

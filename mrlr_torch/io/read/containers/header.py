@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,9 @@ MAKERS: dict[str, Callable[["Header"], bool]] = {
     "SkyScan": lambda header: "acquisition" in header.sections and bool(header.text("Object to Source (mm)")),
 }
 """The makers whose settings are read, each with the test that recognises its files."""
+
+_TESCAN_PARTS = ("data settings XRE.txt", "Dataset settings XRE.txt", "Acquisition settings XRE.txt")
+"""The files that Tescan's software may leave beside one scan. The first that a folder has speaks for it."""
 
 
 @dataclass(frozen=True)
@@ -118,15 +121,27 @@ def is_settings_file(path: Path) -> bool:
 
 
 def settings_files(paths: list[Path]) -> list[Path]:
-    """Return the settings among a folder's files, less the copies that a reconstruction leaves."""
+    """Return the settings among a folder's files, one for each scan and none that a reconstruction left."""
     found = [path for path in paths if path.suffix.lower() in SUFFIXES and is_settings_file(path)]
-    return [path for path in found if not re.search(r"_rec(?![a-z])", path.stem)] or found
+    found = [path for path in found if not re.search(r"_rec(?![a-z])", path.stem)] or found
+    parts = _tescan_parts(found)
+    return [path for path in found if path not in parts[1:]]
+
+
+def _tescan_parts(paths: list[Path]) -> list[Path]:
+    """Return the files over which Tescan spreads the settings of one scan, in the order of `_TESCAN_PARTS`."""
+    return [path for name in _TESCAN_PARTS for path in paths if _plain(path.name) == _plain(name)]
 
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
-    """Yield a scanner's text header as the contents of its scan."""
-    yield {"header": _parse(path)}
+    """Yield a scanner's text header as the contents of its scan. Tescan's other files fill in its gaps."""
+    header = _parse(path)
+    others = _tescan_parts(entries(path.parent)) if _tescan_parts([path]) else []
+    values = dict(header.values)
+    for other in others:
+        values |= {key: value for key, value in _parse(other).values.items() if not values.get(key)}
+    yield {"header": replace(header, values=values)}
 
 
 def _parse(path: Path) -> Header:

@@ -1,27 +1,74 @@
-"""Open MRC stacks through mrcfile. The tilts are in a list beside the stack, or in its extended header."""
+"""Open MRC files through mrcfile, with what IMOD, SerialEM and FEI have added to the header."""
 
-import logging
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mrlr_torch.errors import InputError, reading
-from mrlr_torch.io.read.inputs import note_inputs
-from mrlr_torch.io.read.text import ANGLE, parse_angles, read_text
+from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.tree import Pages, Tree
 
-log = logging.getLogger(__name__)
+SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
 
-SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
-
-_LISTS = (".tlt", ".rawtlt")  # IMOD's refined angles come before the raw ones
 _MM_PER_ANGSTROM = 1e-7
+
+# Where IMOD's fields begin in the header, in bytes. mrcfile has no names for them.
+_RECORD_LAYOUT_AT = 128
+_IMOD_STAMP_AT = 152
+
+_IMOD_STAMP = int.from_bytes(b"IMOD", "little")
+_IMOD_SIGNED_BYTES = 1  # a bit of the flags that follow the stamp
+_MRC2014_VERSIONS = (20140, 20141)
+
+_SERIALEM_FIELD_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
+"""The size of each field that a record of SerialEM's may have, in the order of the bits that announce them."""
+
+# The first two of those bits.
+_SERIALEM_TILT = 1
+_SERIALEM_MONTAGE = 2
+
+_SERIALEM_STEPS_PER_DEGREE = 100
+
+_AXIS_AMONG_FLOATS = 10
+"""The place of the tilt axis's angle among a record's floats, in FEI's older header. The tilt is first."""
+
+
+class ExtendedHeader(NamedTuple):
+    """What the records between the header and the images say. None means that they do not say.
+
+    Attributes:
+        tilts_deg: Each image's tilt.
+        axis_deg: The angle of the tilt axis, anticlockwise from the images' y axis.
+        montage: Whether the images are tiles from several places of a larger field.
+    """
+
+    tilts_deg: NDArray | None = None
+    axis_deg: float | None = None
+    montage: bool = False
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A stack of images in an MRC file.
+
+    Attributes:
+        path: The file.
+        images: `(n, y, x)`, still in the file.
+        titles: The header's lines of text. Each program that writes the stack adds one.
+        pixel_mm: A pixel's size along x and y, if that is known.
+        extended: The content of the extended header.
+    """
+
+    path: Path
+    images: Pages
+    titles: list[str]
+    pixel_mm: tuple[float, float] | None
+    extended: ExtendedHeader
 
 
 def is_stack(path: Path, head: bytes) -> bool:
@@ -31,7 +78,7 @@ def is_stack(path: Path, head: bytes) -> bool:
 
 @contextmanager
 def open_file(path: Path) -> Iterator[Tree]:
-    """Yield the contents of an MRC file."""
+    """Yield an MRC file's images and their `Stack`. A single image, such as a flat, is a bare array."""
     try:
         import mrcfile
     except ImportError:
@@ -43,34 +90,88 @@ def open_file(path: Path) -> Iterator[Tree]:
         file = mrcfile.mmap(path, permissive=True)
     with file:
         data = file.data
-        if data is None or data.ndim != 3:
+        if data is None or data.ndim not in (2, 3):
             cause = faults[-1].message if data is None and faults else "it holds no stack of images"
             raise InputError(f"{cause}; is it a whole tilt series?")
-        tree: dict[str, Any] = {"projections": Pages(data.shape, data.dtype, data.__getitem__)}
-        if (angles := _tilts(path, file, len(data))) is not None:
-            tree["theta"] = angles
-        edges = [float(file.header.cella[axis]) / max(int(file.header[f"m{axis}"]), 1) for axis in "xy"]
-        if min(edges) > 0 and edges != [1, 1]:  # 0 and 1 stand for a size that is not known
-            tree["detector_pixel"] = _MM_PER_ANGSTROM * np.array(edges)
-        yield tree
+        header = file.header
+        if data.dtype == np.int8 and not _has_signed_bytes(header):
+            data = data.view(np.uint8)
+        if data.ndim == 2:
+            yield {"array": np.array(data)}
+            return
+        images = Pages(data.shape, data.dtype, data.__getitem__)
+        titles = [label.decode("latin-1") for label in header.label[: int(header.nlabl)]]
+        stack = Stack(path, images, titles, _pixel_mm(header), _extended_header(file, len(data)))
+        yield {"projections": images, "stack": stack}
 
 
-def _tilts(path: Path, file: Any, views: int) -> NDArray | None:
-    """Return the tilts in degrees, from a list beside the stack or else from FEI's extended header."""
-    lists = [
-        *(path.with_suffix(suffix) for suffix in _LISTS),
-        Path(f"{path}.mdoc"),
-        path.with_suffix(".mdoc"),
-    ]
-    found = next(filter(Path.is_file, lists), None)
-    if found is None:
-        header = file.indexed_extended_header
-        has_tilts = header is not None and "Alpha tilt" in (header.dtype.names or ())
-        return np.array(header["Alpha tilt"][:views], float) if has_tilts else None
-    note_inputs([found])
-    log.info("taking the tilts from %s", found.name)
-    with reading(found):
-        text = read_text(found)
-        if found.suffix == ".mdoc":
-            text = "\n".join(re.findall(r"^\s*TiltAngle\s*=\s*(\S+)", text, re.MULTILINE))
-        return np.concatenate(parse_angles(text, {views}, ANGLE)[0])
+def _two_integers(header: Any, kind: str, offset: int) -> list[int]:
+    """Return two integers of the header from the byte `offset` on, in the file's byte order."""
+    return np.frombuffer(header.tobytes(), header.mode.dtype.byteorder + kind, 2, offset).tolist()
+
+
+def _has_signed_bytes(header: Any) -> bool:
+    """Tell whether bytes are signed, as MRC2014 has them. IMOD has a flag for it, and older files vary."""
+    stamp, flags = _two_integers(header, "i4", _IMOD_STAMP_AT)
+    if stamp == _IMOD_STAMP:
+        return bool(flags & _IMOD_SIGNED_BYTES)
+    return int(header.nversion) in _MRC2014_VERSIONS or bool(header.dmin < 0)
+
+
+def _pixel_mm(header: Any) -> tuple[float, float] | None:
+    width, height = (float(header.cella[axis]) / max(int(header[f"m{axis}"]), 1) for axis in "xy")
+    if not min(width, height) > 0 or width == height == 1:  # 0 and 1 stand for a size that is not known
+        return None
+    return _MM_PER_ANGSTROM * width, _MM_PER_ANGSTROM * height
+
+
+def _extended_header(file: Any, count: int) -> ExtendedHeader:
+    """Read the records of `count` images. Files from before MRC2014 do not name the records' type."""
+    kind = bytes(file.header.exttyp).strip(b"\0 ")
+    if kind in (b"FEI1", b"FEI2"):
+        return _fei_records(file)
+    first, second = _two_integers(file.header, "i2", _RECORD_LAYOUT_AT)
+    order = file.header.mode.dtype.byteorder
+    content = b"" if file.extended_header is None else file.extended_header.tobytes()
+
+    def records(dtype: str, length: int) -> NDArray | None:
+        fits = 0 < length * count * np.dtype(dtype).itemsize <= len(content)
+        return np.frombuffer(content, order + dtype, count * length).reshape(count, length) if fits else None
+
+    # SerialEM's two integers are a record's bytes and its bits. Others count its integers and its floats.
+    announced = sum(size for bit, size in enumerate(_SERIALEM_FIELD_BYTES) if second >> bit & 1)
+    if kind == b"SERI" or (not kind and first == announced):
+        shorts = records("i2", first // 2) if first >= announced else None
+        return ExtendedHeader() if shorts is None else _serialem_records(shorts, second)
+    if kind in (b"", b"AGAR") and first >= 0 and second > 0:
+        floats = records("f4", first + second)
+        return ExtendedHeader() if floats is None else _float_records(floats[:, first:], file.header.label[0])
+    return ExtendedHeader()
+
+
+def _serialem_records(shorts: NDArray, bits: int) -> ExtendedHeader:
+    """Read SerialEM's records, which begin with the tilt and a tile's x and y, if they have those."""
+    has_tilts = bool(bits & _SERIALEM_TILT)
+    places = shorts[:, 1:3] if has_tilts else shorts[:, :2]
+    return ExtendedHeader(
+        tilts_deg=shorts[:, 0] / _SERIALEM_STEPS_PER_DEGREE if has_tilts else None,
+        montage=bool(bits & _SERIALEM_MONTAGE and (places != places[0]).any()),
+    )
+
+
+def _float_records(floats: NDArray, first_title: bytes) -> ExtendedHeader:
+    """Read the records of Agard's and FEI's older header. FEI's axis counts clockwise, and 0 is unset."""
+    axis = float(floats[0, _AXIS_AMONG_FLOATS]) if floats.shape[1] > _AXIS_AMONG_FLOATS + 1 else 0.0
+    sign = -1 if first_title.startswith(b"Fei ") else 1
+    return ExtendedHeader(floats[:, 0].astype(float), sign * axis or None)
+
+
+def _fei_records(file: Any) -> ExtendedHeader:
+    """Read FEI's records, if they are whole. Their axis counts clockwise, and 0 is unset."""
+    with warnings.catch_warnings(action="ignore"):
+        records = file.indexed_extended_header
+    if records is None:
+        return ExtendedHeader()
+    return ExtendedHeader(
+        np.array(records["Alpha tilt"], float), -float(records["Tilt axis angle"][0]) or None
+    )

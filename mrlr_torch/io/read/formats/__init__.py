@@ -25,14 +25,16 @@ from mrlr_torch.io.read.formats import (
     nxtomo,
     paper,
     plain,
+    rtk,
     skyscan,
+    tilt_series,
     xre,
     zeiss,
 )
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.tree import Tree, arrays, walk
 
-FORMATS = (cil, exchange, heltomo, nikon, nxtomo, skyscan, xre, zeiss)
+FORMATS = (cil, exchange, heltomo, nikon, nxtomo, rtk, skyscan, tilt_series, xre, zeiss)
 
 
 def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Recording:
@@ -57,9 +59,14 @@ def describe(tree: Tree, dataset: str | None, angles_given: bool = False) -> Rec
     if len(scans) > 1:
         raise InputError(f"it holds several scans: {', '.join(scans)}; choose one with --dataset")
     [(kind, node)] = scans.values()
-    return kind.describe(node)
+    recording = kind.describe(node)
+    if recording.lacking and recording.lacking[0] == "angles" and not angles_given:
+        raise InputError(f"{recording.lacking[1]}; mend that, or give --angles")
+    return recording
 
 
 def _holds(kind: ModuleType, node: Any, array: Any) -> bool:
     """Tell whether `array` is the scan's measurements under another name. NeXus files link them widely."""
-    return isinstance(array, h5py.Dataset) and isinstance(node, h5py.Group) and node.get(kind.DATA) == array
+    if isinstance(node, h5py.Group):
+        return isinstance(array, h5py.Dataset) and node.get(kind.DATA) == array
+    return getattr(node, kind.DATA, None) is array

@@ -25,9 +25,11 @@ from mrlr_torch.numerics.blocks import Index, Lazy, as_slice, consecutive
 KEYS = ("image_key_control", "image_key")  # the first also marks alignment views, as other than projections
 
 # The values of the key.
-_PROJECTION = 0
-_FLAT = 1
-_DARK = 2
+PROJECTION = 0
+FLAT = 1
+DARK = 2
+INVALID = 3
+
 _ANGLE = re.compile(r"theta|angle|(?<![a-z])rot(ation)?(?![a-z])", re.IGNORECASE)
 _SAME_DEG = 1.0
 """The most by which one motor's demand, readback and limits differ within a view."""
@@ -70,26 +72,28 @@ def describe(tree: Tree, dataset: str | None) -> Recording | None:
     return replace(stated, **{name: value for name, value in fields.items() if value is not None})
 
 
-def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]:
+def split(images: Any, name: str | None, keys: NDArray | None, axis: int = 0) -> dict[str, Any]:
     """Sort a stack into projections, flats and darks, and return those as fields of a `Recording`.
 
     `keys` has the key of each image, from the array called `name`. Without keys, all are projections.
+    The images are stacked along `axis`.
     """
-    require_within("views", images.shape[0], WRONG_SHAPE)
-    keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
-    if len(keys) != images.shape[0]:
-        raise InputError(f"{name} has {len(keys)} entries, but there are {images.shape[0]} images")
-    projected = keys == _PROJECTION
-    flat = keys == _FLAT
+    count = images.shape[axis]
+    require_within("views", count, WRONG_SHAPE)
+    keys = np.full(count, PROJECTION) if keys is None else keys.ravel()
+    if len(keys) != count:
+        raise InputError(f"{name} has {len(keys)} entries, but there are {count} images")
+    projected = keys == PROJECTION
+    flat = keys == FLAT
     if not projected.any():
         raise InputError(f"{name} marks none of the {len(keys)} images as a projection")
     return {
-        "pieces": [_select(images, projected)],
+        "pieces": [_select(images, projected, axis)],
         "order": ("views", "bins") if len(images.shape) == 2 else ("views", "rows", "bins"),
         "projected": projected,
-        "flats": _select(images, flat),
+        "flats": _select(images, flat, axis),
         "flat_places": np.cumsum(projected)[flat] if flat.any() else None,
-        "darks": _select(images, keys == _DARK),
+        "darks": _select(images, keys == DARK, axis),
     }
 
 
@@ -133,11 +137,15 @@ def _same(one: Any, other: Any) -> bool:
     return one is other or (isinstance(one, h5py.Dataset) and one == other)
 
 
-def _select(images: Any, chosen: NDArray[np.bool_]) -> Lazy | None:
+def _select(images: Any, chosen: NDArray[np.bool_], axis: int) -> Lazy | None:
     """Return the `chosen` images as one array that is read on demand, or None if there are none."""
     places = np.flatnonzero(chosen)
 
     def fetch(index: Index) -> NDArray:
-        return np.concatenate([images[as_slice(run), *index[1:]] for run in consecutive(places[index[0]])])
+        runs = consecutive(places[index[axis]])
+        return np.concatenate(
+            [images[*index[:axis], as_slice(run), *index[axis + 1 :]] for run in runs], axis
+        )
 
-    return Lazy((len(places), *images.shape[1:]), images.dtype, fetch) if len(places) else None
+    shape = (*images.shape[:axis], len(places), *images.shape[axis + 1 :])
+    return Lazy(shape, images.dtype, fetch) if len(places) else None

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.read import exposure
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import keyed
 from mrlr_torch.io.read.recording import Reading, Recording, of_projections
 from mrlr_torch.io.read.text import millimetres
-from mrlr_torch.io.read.timing import in_seconds, stated_times
+from mrlr_torch.io.read.timing import DATE_THRESHOLD_S, in_seconds, stated_times
 from mrlr_torch.io.read.trajectory import MISALIGNED_DEG, aspect, stated_orbit, tilted
 from mrlr_torch.io.read.tree import text, whole
 
@@ -23,10 +24,21 @@ log = logging.getLogger(__name__)
 
 DATA = "instrument/detector/data"
 
+_ROTATION = "sample/rotation_angle"
 _AXIS = "x_rotation_axis_pixel_position"
 _TIMES = [f"instrument/detector/{name}" for name in ("start_time", "time_stamp", "timestamps", "time")]
 _SHORTEST_IMAGE_S = 1e-4
 """The least time for an image. An entry that lasts less has the times at which its file was written."""
+
+_DATE_SLACK_S = 2
+"""How far the duration of an entry may be off, since its start and its end may be rounded to seconds."""
+
+_MODES = [
+    f"{group}{name}"
+    for group in ("", "sample/", "instrument/", "technique/scan/")
+    for name in ("scan_type", "scan_mode")
+]
+"""Where beamlines say whether a scan is continuous or in steps. NXtomo has no field for that."""
 
 _WELL_OVER_HALF_A_TURN_DEG = 270
 """Only a scan that covers more than this can have its centre of rotation near the detector's edge."""
@@ -34,14 +46,14 @@ _WELL_OVER_HALF_A_TURN_DEG = 270
 
 def recognises(node: Any) -> bool:
     """Return whether a node is an NXtomo entry."""
-    return isinstance(node, h5py.Group) and DATA in node and "sample/rotation_angle" in node
+    return isinstance(node, h5py.Group) and DATA in node and _ROTATION in node
 
 
 def describe(entry: h5py.Group) -> Recording:
     """Return what an NXtomo entry says about its scan."""
     images = hdf5.dataset(entry, DATA)
     detector = entry["instrument/detector"]
-    rotation = hdf5.dataset(entry, "sample/rotation_angle")
+    rotation = hdf5.dataset(entry, _ROTATION)
     name = next((name for name in keyed.KEYS if name in detector), None)
     fields = keyed.split(images, name, None if name is None else whole(hdf5.dataset(detector, name)))
     projected = fields["projected"]
@@ -53,11 +65,14 @@ def describe(entry: h5py.Group) -> Recording:
     fields |= stated_orbit(
         entry, projected, pixel, aspect(pixel, height) if pixel else {}, turned, _lean(rotation)
     )
+    degrees = of_projections(hdf5.degrees(rotation).ravel(), projected)
+    clock = _detector_clock(entry, projected)
     return Recording(
         angles=of_projections(whole(rotation).ravel(), projected),
         angle_unit=hdf5.stated_angle_unit(rotation),
-        axis=_axis(detector, images.shape[-1], of_projections(hdf5.degrees(rotation).ravel(), projected)),
-        times=_times(entry, projected),
+        axis=_axis(detector, images.shape[-1], degrees),
+        times=_even_times(entry, projected) if clock is None else clock,
+        exposure=_exposure(entry, degrees, projected, clock),
         position=_position(entry, projected),
         detector_pixel=pixel,
         mirrored=mirrored,
@@ -67,17 +82,87 @@ def describe(entry: h5py.Group) -> Recording:
     )
 
 
-def _times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
-    """Return each view's own time, or else even steps from the entry's start to its end."""
-    if (listed := stated_times(entry, _TIMES, projected)) is not None:
-        return listed
-    with suppress(KeyError, ValueError, InputError):
-        (start,), (end,) = (in_seconds(entry[name]) for name in ("start_time", "end_time"))
-        if end - start > _SHORTEST_IMAGE_S * len(projected):
-            images = len(projected)
-            seconds = start + (end - start) * (np.arange(images) + 0.5) / images
-            return seconds[projected]
+def _detector_clock(entry: h5py.Group, projected: NDArray) -> NDArray | None:
+    """Return each view's own time, as a date if the file says from when the detector's times count."""
+    for path in _TIMES:
+        if (seconds := stated_times(entry, [path])) is not None:
+            return of_projections(seconds + _clock_origin(entry, entry[path], seconds), projected)
     return None
+
+
+def _clock_origin(entry: h5py.Group, node: h5py.Dataset, seconds: NDArray) -> float:
+    """Return the date from which the `seconds` in a dataset count, or 0 if they are dates or it is unknown.
+
+    NeXus has that date in the attribute `start`. Without it, the entry's own start serves.
+    """
+    if not seconds[0] < DATE_THRESHOLD_S:
+        return 0.0
+    if "start" in node.attrs:
+        if (origin := _date(node.attrs["start"])) is not None:
+            return origin
+        log.warning("ignoring the start of %s, %r, which is no date", node.name, text(node.attrs["start"]))
+    start, end = (_date(entry.get(name)) for name in ("start_time", "end_time"))
+    if start is None:
+        return 0.0
+    span = seconds[-1] - seconds[0]
+    if end is None:
+        counts_from_start = seconds[0] <= span
+    elif end - start + _DATE_SLACK_S < span or not _lasts(start, end, len(seconds)):
+        return 0.0  # the entry has the times at which its file was written
+    else:
+        counts_from_start = seconds[-1] <= end - start + _DATE_SLACK_S
+    return start if counts_from_start else start - seconds[0]
+
+
+def _even_times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
+    """Return the views' times in even steps from the entry's start to its end, if it has those."""
+    start, end = (_date(entry.get(name)) for name in ("start_time", "end_time"))
+    images = len(projected)
+    if start is None or end is None or not _lasts(start, end, images):
+        return None
+    seconds = start + (end - start) * (np.arange(images) + 0.5) / images
+    return seconds[projected]
+
+
+def _lasts(start: float, end: float, images: int) -> bool:
+    """Tell whether so many images can have been taken between two times."""
+    return end - start > _SHORTEST_IMAGE_S * images
+
+
+def _date(value: Any) -> float | None:
+    """Return the one date in a dataset or an attribute in seconds, or None if it holds anything else."""
+    if value is not None:
+        with suppress(ValueError):
+            (seconds,) = in_seconds(value)
+            return float(seconds)
+    return None
+
+
+def _exposure(entry: h5py.Group, degrees: NDArray, projected: NDArray, clock: NDArray | None) -> float | None:
+    """Return the share of its step over which each view is exposed, if the stage turned meanwhile.
+
+    NeXus gives an axis's angle at the end of each exposure, or its turn during one, beside the axis.
+    """
+    unit = hdf5.stated_angle_unit(entry[_ROTATION])
+
+    def in_degrees(node: h5py.Dataset) -> NDArray:
+        values = of_projections(whole(node).ravel().astype(float), projected)
+        return np.rad2deg(values) if (hdf5.stated_angle_unit(node) or unit) == "rad" else values
+
+    ends = entry.get(f"{_ROTATION}_end")
+    if isinstance(ends, h5py.Dataset) and len(in_degrees(ends)) == len(degrees):
+        swept = np.abs((in_degrees(ends) - degrees + 180) % 360 - 180)
+        return exposure.swept_share(float(np.median(swept)), degrees)
+    increment = entry.get(f"{_ROTATION}_increment_set")
+    if isinstance(increment, h5py.Dataset) and increment.size:
+        return exposure.swept_share(float(np.median(np.abs(in_degrees(increment)))), degrees)
+    return exposure.exposed_share(
+        exposure.turns_continuously(exposure.stated_modes(entry, _MODES)),
+        exposure.stated_seconds(entry, "instrument/detector/count_time", projected),
+        exposure.period_of(clock)
+        or exposure.stated_seconds(entry, "instrument/detector/frame_time", projected),
+        exposure.seconds_a_step(entry, ["sample/rotation_speed"], degrees),
+    )
 
 
 def _position(entry: h5py.Group, projected: NDArray) -> dict[str, float]:

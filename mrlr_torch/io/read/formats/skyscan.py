@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.read.containers.header import Header
+from mrlr_torch.io.read.exposure import exposed_share, turns_continuously
 from mrlr_torch.io.read.inputs import note_inputs
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import read_text
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 DATA = "images"
 
 _MM_PER_MICRON = 1e-3
+_SECONDS_PER_MS = 1e-3
 _HARMLESS_SHIFT_PIXELS = 1
 """The largest thermal shift over a whole scan that is left uncorrected without a warning."""
 
@@ -55,6 +57,7 @@ def describe(header: Header) -> Recording:
         order=("views", "rows", "bins"),
         angles=header.number("Rotation Step (deg)") * np.arange(views),
         angle_unit="deg",
+        exposure=_exposure(header, views),
         values="counts",
         flats=header.flat("Reference Intensity", images) if corrected else None,
         detector_pixel=_MM_PER_MICRON * pixel * source_detector / source,
@@ -67,6 +70,20 @@ def describe(header: Header) -> Recording:
         lacking=("rise", f"{spiral}, and its pitch is not read") if spiral else None,
         metadata={"format": "SkyScan", "scanner": header.text("Scanner"), "sample": prefix},
     )
+
+
+def _exposure(header: Header, views: int) -> float | None:
+    """Return the share of a continuous scan's duration for which the camera was exposed."""
+    if not turns_continuously([header.text("Type of Detector Motion")]):
+        return None
+    averaged = re.fullmatch(r"ON *\((\d+)\)", header.text("Frame Averaging"), re.IGNORECASE)
+    exposure_s = _SECONDS_PER_MS * header.number("Exposure (ms)", 0) * (int(averaged[1]) if averaged else 1)
+    duration = re.fullmatch(r"(\d+)h?:(\d+)m?:(\d+)s?", header.text("Scan duration"))
+    period_s = None
+    if duration:
+        hours, minutes, seconds = map(int, duration.groups())
+        period_s = (3600 * hours + 60 * minutes + seconds) / views
+    return exposed_share(True, exposure_s, period_s)
 
 
 def _thermal_shifts(header: Header, prefix: str, views: int) -> NDArray | None:

@@ -1,4 +1,4 @@
-"""Read Tescan XRE's `data settings XRE.txt`, with the TIFF files of the projections, flats and darks."""
+"""Read Tescan XRE's settings files, with the TIFF files of the projections, flats and darks."""
 
 import logging
 import re
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.io.read.containers.folder import entries, is_tiff
@@ -13,6 +14,7 @@ from mrlr_torch.io.read.containers.header import Header
 from mrlr_torch.io.read.containers.tiff import stack_of_files
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.trajectory import combined, either_sense, tilted
+from mrlr_torch.numerics.blocks import Lazy
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,14 @@ _SENSE = 1
 _UNCALIBRATED_PIXELS = 0.1
 """A centre of rotation (COR) this near to the source's column (HC) is the default, and not measured."""
 
+_PIXEL_KEYS = ("Pixel size", "Binned pixelsize (mm)")
+
+_RANGES = (("CT start angle", "CT stop angle"), ("Start angle", "Last angle"))
+"""The keys of the first and the last angle: as the stage was driven, and as set for the reconstruction."""
+
+_SAME_RANGE_DEG = 1.0
+"""Two ranges of angles agree within this, which allows for one that ends a view earlier."""
+
 
 def recognises(node: Any) -> bool:
     """Return whether a node is the settings of a Tescan XRE scan."""
@@ -32,34 +42,27 @@ def recognises(node: Any) -> bool:
 
 def describe(header: Header) -> Recording:
     """Return what Tescan's settings file says about its scan."""
+    pixel_key = next(filter(header.text, _PIXEL_KEYS), _PIXEL_KEYS[0])
     source, source_detector, pixel = (
-        require_number(key, header.number(key), above=0) for key in ("SOD", "SDD", "Pixel size")
+        require_number(key, header.number(key), above=0) for key in ("SOD", "SDD", pixel_key)
     )
     folder = header.path.parent
-    stated = int(header.number("number projections", 0))
-    prefixes = [f"{name}_" for name in (header.text("basename"), "scan") if name]
-    images = stack_of_files(header.images(folder, prefixes, range(max(stated, 2), 1 << 31), stated))
-    views, rows, bins = images.shape
-    if stated and views > stated + 1:  # a scan in smooth motion takes as many as it can
-        log.info(
-            "its settings count %d projections, but all %d are read, from the first angle to the last",
-            stated,
-            views,
-        )
+    images, angles = _projections(header)
+    _, rows, bins = images.shape
     flats, darks = (_series(folder, prefix) for prefix in ("io", "di"))
     if (binning := header.number("import binning", 1)) != 1:
         raise InputError(
             f"its settings are for an import binning of {binning:g}; set that to 1 and save them again"
         )
-    region = [int(n) for n in re.findall(r"\d+", header.text("import ROI"))]
-    left, top = [*region, 0, 0][:2]
+    left, top = _imported_corner(header, rows, bins)
     plane = header.number("VC", (rows - 1) / 2 - top) + top
-    column = header.number("COR", 0) + left
-    calibrated = 0 < column < bins and abs(column - header.number("HC", column)) > _UNCALIBRATED_PIXELS
+    centre = header.number("COR", 0)
+    column = centre + left
+    calibrated = 0 < column < bins and abs(centre - header.number("HC", centre)) > _UNCALIBRATED_PIXELS
     return Recording(
         pieces=[images],
         order=("views", "rows", "bins"),
-        angles=np.linspace(header.number("Start angle"), header.number("Last angle"), views),
+        angles=angles,
         angle_unit="deg",
         values="counts",
         flats=stack_of_files(flats) if flats else None,
@@ -75,6 +78,55 @@ def describe(header: Header) -> Recording:
         ),
         metadata={"format": "Tescan XRE"},
     )
+
+
+def _projections(header: Header) -> tuple[Lazy, NDArray]:
+    """Return the projections, and their angles in even steps from the first angle to the last."""
+    total = int(header.number("total projections", 0))
+    stated = total or int(header.number("number projections", 0))
+    fewest = total - 1 if total else stated  # the view that closes the range is often left out
+    basename = header.text("basename")
+    prefixes = [f"{basename.removesuffix('_')}_", basename, "scan_"] if basename else ["scan_"]
+    files = header.images(header.path.parent, prefixes, range(max(fewest, 2), 1 << 31), stated)
+    images = stack_of_files(files)
+    views = images.shape[0]
+    if stated and views > stated + 1:  # a scan in smooth motion takes as many as it can
+        log.info(
+            "its settings count %d projections, but all %d are read, from the first angle to the last",
+            stated,
+            views,
+        )
+    return images, np.linspace(*_range(header), max(views, total))[:views]
+
+
+def _range(header: Header) -> tuple[float, float]:
+    """Return the first and the last angle, in degrees."""
+    stated = [keys for keys in _RANGES if header.text(keys[1])] or [_RANGES[-1]]
+    first, last = map(header.number, stated[0])
+    for keys in stated[1:]:
+        other = header.number(keys[1]) - header.number(keys[0], 0)
+        if abs(abs(other) - abs(last - first)) > _SAME_RANGE_DEG:
+            log.warning(
+                "taking the %g° up to its %s, though its %s makes them %g°; --angles gives other angles",
+                last - first,
+                stated[0][1],
+                keys[1],
+                other,
+            )
+    return first, last
+
+
+def _imported_corner(header: Header, rows: int, bins: int) -> tuple[int, int]:
+    """Return the stored column and row from which COR, HC and VC count.
+
+    `import ROI` usually has the size of the stored images. Before 2020 its corner then told where those lay
+    on the detector, which is no offset within them. Only a smaller region is a part of them.
+    """
+    region = [int(n) for n in re.findall(r"\d+", header.text("import ROI"))]
+    if len(region) < 4:
+        return 0, 0
+    left, top, right, bottom = region[:4]
+    return (left, top) if right <= bins and bottom <= rows else (0, 0)
 
 
 def _series(folder: Path, prefix: str) -> list[Path]:
