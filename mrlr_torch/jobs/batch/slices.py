@@ -49,7 +49,7 @@ def _rows(source: Path, options: ReadOptions) -> range:
         order = options.axes() or recording.order or usual_order
         if "rows" not in order:
             raise InputError("it has no detector rows for --slices")
-        detector = ProjectionStack(array, options.turned(order)).detector_shape
+        detector = ProjectionStack(array, options.turned(order, recording.axis_direction)).detector_shape
         rows = choose_crop(detector, options.row_range(), 1, volume=True).rows
     return range(rows.start, rows.stop)
 
