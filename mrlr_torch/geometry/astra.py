@@ -14,9 +14,9 @@ KINDS = ("cone", "parallel3d", "fanflat", "parallel")
 """The types of ASTRA's projection geometries. Each also has a form by vectors, with `_vec` after its name."""
 
 CURVED = "cyl_cone_vec"
-"""ASTRA's type for a cylindrical detector. Each view has the 12 numbers of `cone_vec`, and then the radius."""
+"""ASTRA's type for a cylindrical detector. Each view has the 12 numbers of `cone_vec`, then the radius."""
 
-RADIUS_TOLERANCE = 1e-3
+RADIUS_TOLERANCE = 1e-4
 """The share by which a cylinder's radius may differ from its distance to the source, as by rounding."""
 
 _TYPES = (*KINDS, *(f"{kind}_vec" for kind in KINDS), CURVED)

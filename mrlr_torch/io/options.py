@@ -288,9 +288,10 @@ class ReadOptions:
     def turned(self, order: tuple[str, ...], stated: str | None = None) -> tuple[str, ...]:
         """Return the names of the stored axes, with the bins running across the rotation axis.
 
-        `stated` is the axis's direction by the file, which the option overrides.
+        `stated` is the axis's direction by the file. The option overrides it, and so does an `order` that
+        has exchanged the rows and the bins already.
         """
-        if (self.axis_direction or stated) != "horizontal":
+        if (self.axis_direction or (None if exchanges_rows_and_bins(order) else stated)) != "horizontal":
             return order
         if "rows" not in order:
             raise InputError("the axis can be horizontal only in images, and this scan has one detector row")
@@ -343,3 +344,8 @@ def _counts(name: str, value: Any) -> tuple[int, ...]:
     elif isinstance(value, Integral | float):
         value = [value]
     return tuple(require_count(name, count) for count in value)
+
+
+def exchanges_rows_and_bins(order: tuple[str, ...]) -> bool:
+    """Tell whether the names of an array's axes have the bins before the rows."""
+    return "rows" in order and "bins" in order[: order.index("rows")]

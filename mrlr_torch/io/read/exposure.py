@@ -5,7 +5,7 @@ An exposure time alone does not say so, and neither does a clock beside it: a st
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import h5py
 import numpy as np
@@ -28,12 +28,11 @@ _CONTINUOUS = re.compile(r"(?<![a-z])(fly|continuo)", re.IGNORECASE)
 _RATE_TOLERANCE = 0.05
 """The share by which a stated speed, a clock and an exposure time may disagree, as they are rounded."""
 
-_LEAST_UNCONFIRMED_SHARE = 0.5
-"""A speed that nothing confirms counts as a fly scan's only if it gives at least this share.
+_LEAST_HINTED_SHARE = 0.5
+"""A speed that nothing confirms is pointed out if it gives this share, since a fly scan's is set for one."""
 
-A fly scan's speed is set so that the exposure fills most of the step. A step scan records the speed of its
-moves, which has nothing to do with the exposure.
-"""
+_SAME_SHARE = 0.1
+"""The shares of a series' parts count as one within this, since each comes from a clock of its own."""
 
 
 def turns_continuously(modes: Iterable[str]) -> bool | None:
@@ -63,17 +62,19 @@ def exposed_share(
         return None
     # A stage that takes the whole period for its step never rests.
     never_rests = bool(period_s and step_s and abs(period_s / step_s - 1) < _RATE_TOLERANCE)
-    if not continuous:
-        if not (exposure_s and step_s):
-            return None
-        plausible = not period_s and exposure_s / step_s >= _LEAST_UNCONFIRMED_SHARE
-        if not (never_rests or plausible):
-            return None
+    if not (continuous or never_rests):
+        # The speed alone may be that of a step scan's moves.
+        if exposure_s and step_s and not period_s and _LEAST_HINTED_SHARE <= exposure_s / step_s <= 1:
+            log.warning(
+                "if its stage kept turning at the stated speed, the views are blurred; --exposure %.2g "
+                "allows for that",
+                exposure_s / step_s,
+            )
+        return None
     duration = step_s if never_rests else period_s or step_s  # the speed may be one that was set afterwards
     if exposure_s and duration and exposure_s <= (1 + _RATE_TOLERANCE) * duration:
         return min(exposure_s / duration, 1.0)
-    if continuous:
-        log.info("its stage turns continuously, but no exposure within a step is stated; --exposure gives it")
+    log.info("its stage turns continuously, but no exposure within a step is stated; --exposure gives it")
     return None
 
 
@@ -86,6 +87,21 @@ def swept_share(swept_deg: float, degrees: NDArray) -> float | None:
         log.warning("ignoring the %g° of each exposure, which exceed the step of %g°", swept_deg, step)
         return None
     return min(swept_deg / step, 1.0)
+
+
+def of_series(shares: Sequence[float | None]) -> float | None:
+    """Return the one share for all the views of a series, from those that its parts state."""
+    values = [share or 0.0 for share in shares]
+    usual = float(np.median(values))
+    if np.ptp(values) > _SAME_SHARE:
+        log.warning(
+            "its parts are exposed over %.2g to %.2g of their steps, but all are modelled with %.2g; "
+            "--exposure gives another share",
+            min(values),
+            max(values),
+            usual,
+        )
+    return usual or None
 
 
 def step_deg(degrees: NDArray) -> float:

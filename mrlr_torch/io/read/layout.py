@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, reading, require_count
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.setup import Setup
-from mrlr_torch.io.options import AXES, TILTS, ReadOptions
-from mrlr_torch.io.read import beam, series
+from mrlr_torch.io.options import AXES, TILTS, ReadOptions, exchanges_rows_and_bins
+from mrlr_torch.io.read import beam, exposure, series
 from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
 from mrlr_torch.io.read.containers import open_array
 from mrlr_torch.io.read.crop import Crop, choose_crop
 from mrlr_torch.io.read.mri import build_mri_scan
 from mrlr_torch.io.read.phase import read_phase
-from mrlr_torch.io.read.recording import Reading, Recording, of_projections
+from mrlr_torch.io.read.recording import Reading, Recording, of_projections, on_one_clock
 from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.io.read.timing import read_timing
 from mrlr_torch.io.read.tree import Pages, whole
@@ -101,6 +101,8 @@ class Layout:
         parts = _parts(recordings, options, [angles for angles, _ in listed])
         views_per_part = [len(part.views) for part in parts]
         recording = series.joined(recordings, views_per_part)
+        if options.exposure is None:
+            recording = replace(recording, exposure=exposure.of_series([part.exposure for part in stated]))
         frame_sizes = options.frame_sizes() or [n for part in parts for n in _stored_frames(part)]
         views = _views_per_frame(frame_sizes, views_per_part)
         detector = parts[0].stacks[0].detector_shape
@@ -117,7 +119,7 @@ class Layout:
         crop = _crop(recording, options, radians, detector)
         geometry = beam.make_geometry(recording, recording.readings[0], radians, detector, crop)
         beam.warn_of_approximations(recording, detector[0], crop)
-        timing = read_timing(options, recordings, views_per_part, views, recording.signal)
+        timing = read_timing(options, on_one_clock(recordings), views_per_part, views, recording.signal)
 
         kept = range(sum(views))[options.view_range()]
         if not kept:
@@ -180,10 +182,12 @@ class Layout:
 
     @property
     def may_be_sideways(self) -> bool:
-        """Whether the scan is bare images, with nothing to say which way the rotation axis runs in them."""
-        stated = self.recording.angles is not None and self.recording.axis_direction
-        stated = stated or self.recording.axis_direction == "horizontal"
-        return not (self.options.order or self.options.axis_direction or stated or self.recording.vectors)
+        """Whether neither the file nor the user says which way the rotation axis runs in the images."""
+        recording = self.recording
+        if self.options.order or self.options.axis_direction or recording.vectors:
+            return False
+        are_bare_images = recording.angles is None and recording.axis_direction == "vertical"
+        return are_bare_images or recording.axis_direction is None
 
     def oriented(self, views: NDArray) -> NDArray:
         """Return the images with their rows and bins counting as a geometry's do."""
@@ -287,7 +291,18 @@ def _override(stated: Recording, options: ReadOptions, given: dict[str, Any]) ->
         "size": stated.size and tuple(math.ceil(n / options.binning) for n in stated.size),
         "pixel_size": stated.pixel_size and stated.pixel_size * options.binning,
     }
-    return replace(stated, **binned | given)
+    return replace(_with_users_direction(stated, options), **binned | given)
+
+
+def _with_users_direction(stated: Recording, options: ReadOptions) -> Recording:
+    """Return the recording without its flips and its roll, if the user denies that its axis is horizontal."""
+    if stated.axis_direction != "horizontal":
+        return stated
+    order = options.axes() or stated.order or AXES
+    if exchanges_rows_and_bins(options.turned(order, stated.axis_direction)):
+        return stated
+    log.warning("the file has the axis horizontal, but it is taken as upright, as the options say")
+    return replace(stated, mirrored=False, upside_down=False, readings=[Reading()], axis=None, plane_row=None)
 
 
 def _with_beam(stated: Recording, options: ReadOptions) -> Recording:
@@ -386,7 +401,7 @@ def _parts(recordings: list[Recording], options: ReadOptions, angles: list[NDArr
     parts: list[Part] = []
     for recording, own in zip(recordings, cycle(angles)):
         stored_order = options.axes() or recording.order or _guess_order(recording.pieces[0], own)
-        order = options.turned(stored_order, None if options.order else recording.axis_direction)
+        order = options.turned(stored_order, recording.axis_direction)
         stacks = [ProjectionStack(piece, order) for piece in recording.pieces]
         first = parts[-1].views.stop if parts else 0
         parts.append(Part(recording, stacks, range(first, first + sum(stack.count for stack in stacks))))

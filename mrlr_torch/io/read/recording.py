@@ -1,7 +1,8 @@
 """The `Recording`: what a file says about an X-ray scan. Formats make one, and `Layout` adds options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Recording:
         phase_frames: The number of frames into which the views are sorted by their phase.
         name: The name of the file or the entry.
         times: The seconds at which each view was taken, from any origin.
+        times_origin: The date, in seconds since 1970, from which `times` seem to count if they are no dates.
         exposure: The share of its step in angle over which each view is exposed, from 0 to 1. A format
             gives it only if the file says that the stage turned while the detector was exposed.
         signal: A load or the like, logged with each view.
@@ -80,6 +82,7 @@ class Recording:
     name: str = ""
     phase: Any = None
     times: NDArray | None = None
+    times_origin: float | None = None
     exposure: float | None = None
     signal: NDArray | None = None
     position: Mapping[str, float] = field(default_factory=dict)
@@ -112,6 +115,27 @@ class Recording:
     reference: Any = None
     movie: Any = None
     metadata: Mapping[str, str] = field(default_factory=dict)
+
+
+def on_one_clock(parts: list[Recording]) -> list[Recording]:
+    """Return the parts of a series with dates for times, if the times begin anew and their origins mend that.
+
+    A clock that runs on from part to part is kept, since the origins may be rounded to seconds.
+    """
+    own = []
+    dates = []
+    for part in parts:
+        if part.times is None or part.times_origin is None:
+            return parts
+        own.append(part.times)
+        dates.append(part.times + part.times_origin)
+    if _follow_each_other(own) or not _follow_each_other(dates):
+        return parts
+    return [replace(part, times=times) for part, times in zip(parts, dates, strict=True)]
+
+
+def _follow_each_other(times: list[NDArray]) -> bool:
+    return all(earlier[-1] < later[0] for earlier, later in pairwise(times))
 
 
 def of_projections(values: NDArray, projected: NDArray[np.bool_] | None) -> NDArray:

@@ -51,6 +51,15 @@ _SIDEWAYS_RATIO = 4
 A cone's perspective and a sample's slow motion cause less.
 """
 
+_SIDEWAYS_RATIO_IF_HELD = 1.5
+"""That ratio for a sample that is held from the side. Unaligned views jitter along the axis too."""
+
+_HOLDER_SHARE = 0.05
+"""The least that a holder adds to the image's edge, as a share of the largest change among the columns."""
+
+_CLEAR_SHARE = 0.2
+"""The most by which edges that the sample does not reach differ, as a share of what the holder adds."""
+
 _DARKEST_SHARE = 1e-3
 """The share of a view's brightest pixel to which darker ones are raised, so that all have a logarithm."""
 
@@ -99,6 +108,7 @@ def warn_of_sideways(stack: ProjectionStack, intensities: bool) -> None:
     """Warn if the rotation axis seems to be horizontal in the stored images.
 
     As the sample turns, the sum along each line across the axis stays the same, and the other sums change.
+    Less of that is asked of a sample that enters the images from one side alone, as a needle does.
     `intensities` says that the values need a logarithm first.
     """
     views = stack.length("views")
@@ -111,9 +121,26 @@ def warn_of_sideways(stack: ProjectionStack, intensities: bool) -> None:
         if intensities:
             view = np.log(view.clip(min=_DARKEST_SHARE * np.abs(view).max() + TINY))
         sums.append(np.r_[view.mean(1) - view.mean(), view.mean(0) - view.mean()])
-    of_rows, of_bins = (part.std(0).mean() for part in np.split(np.array(sums), [rows], 1))
-    if of_rows > _SIDEWAYS_RATIO * max(1, (rows / bins) ** 0.5) * of_bins:
+    row_sums, column_sums = np.split(np.array(sums), [rows], 1)
+    is_held = all(map(_enters_from_the_side, row_sums, column_sums))
+    ratio = (_SIDEWAYS_RATIO_IF_HELD if is_held else _SIDEWAYS_RATIO) * max(1, (rows / bins) ** 0.5)
+    if row_sums.std(0).mean() > ratio * column_sums.std(0).mean():
         log.warning(
-            "the rows' sums change from view to view and the columns' do not, so the axis seems to "
+            "the rows' sums change from view to view more than the columns', so the axis seems to "
             "be horizontal; if so, give --axis-direction horizontal, or --order views,bins,rows"
         )
+
+
+def _enters_from_the_side(row_means: NDArray, column_means: NDArray) -> bool:
+    """Tell whether the sample crosses the left or the right edge of a view, and none of the other three."""
+    top, bottom = _ends(row_means)
+    background = (top + bottom) / 2
+    clear, held = sorted(abs(end - background) for end in _ends(column_means))
+    unevenness = max(clear, abs(top - bottom))
+    return bool(held > _HOLDER_SHARE * np.ptp(column_means) and unevenness < _CLEAR_SHARE * held)
+
+
+def _ends(profile: NDArray) -> tuple[float, float]:
+    """Return the mean of a profile at either end."""
+    edge = max(1, len(profile) // _EDGE_DIVISOR)
+    return float(profile[:edge].mean()), float(profile[-edge:].mean())

@@ -53,7 +53,7 @@ class Backend:
         weakref.finalize(self, self.library.delete, self.projectors)
         self.grid = astra.create_vol_geom(*geometry.image_shape[-2:], *geometry.image_shape[:-2])
         kernel, self.beams = _describe(geometry, device)
-        options = _supersampling(geometry) if device.type == "cuda" else None
+        options = _supersampling(geometry) if device.type == "cuda" and not geometry.curved else None
         self.projectors.extend(
             astra.create_projector(kernel, beam, self.grid, options) for beam in self.beams
         )
@@ -160,10 +160,10 @@ def _require_curved_support(geometry: Geometry, device: torch.device) -> None:
     mend = "use the native or the triton back end"
     if geometry.rows is None or device.type != "cuda":
         raise InputError(f"ASTRA projects onto a curved detector only in 3D and on CUDA; {mend}")
-    if max(_supersampling(geometry).values()) > 1:
+    if _supersampling(geometry)["DetectorSuperSampling"] > 1:
         raise InputError(
-            f"a voxel covers {geometry.bins_a_pixel:.2g} bins, but on a curved detector ASTRA takes one "
-            f"sample of each and would skip some; make them alike, or {mend}"
+            f"a bin covers {1 / geometry.bins_a_pixel:.2g} voxels, but on a curved detector ASTRA traces one "
+            f"ray for each bin and would skip voxels; make them as wide as the bins, or {mend}"
         )
 
 

@@ -129,7 +129,7 @@ def settings_files(paths: list[Path]) -> list[Path]:
 
 
 def _tescan_parts(paths: list[Path]) -> list[Path]:
-    """Return the files over which Tescan spreads the settings of one scan, in the order of `_TESCAN_PARTS`."""
+    """Return the files over which Tescan spreads one scan's settings, in the order of `_TESCAN_PARTS`."""
     return [path for name in _TESCAN_PARTS for path in paths if _plain(path.name) == _plain(name)]
 
 

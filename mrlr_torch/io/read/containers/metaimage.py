@@ -1,4 +1,4 @@
-"""Open ITK's MetaImage: a header of `key = value`, with the pixels after it (.mha) or in other files (.mhd)."""
+"""Open ITK's MetaImage: a header of `key = value`, with the pixels after it (.mha) or beside it (.mhd)."""
 
 import logging
 import math

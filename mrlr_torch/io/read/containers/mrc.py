@@ -1,5 +1,6 @@
 """Open MRC files through mrcfile, with what IMOD, SerialEM and FEI have added to the header."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.read.tree import Pages, Tree
+from mrlr_torch.io.read.tree import Pages, Tree, whole
+
+log = logging.getLogger(__name__)
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
 
@@ -25,8 +28,14 @@ _IMOD_STAMP = int.from_bytes(b"IMOD", "little")
 _IMOD_SIGNED_BYTES = 1  # a bit of the flags that follow the stamp
 _MRC2014_VERSIONS = (20140, 20141)
 
+_FEI_OFFSET = 32768
+"""What FEI's older software subtracts from unsigned counts, to store them as signed integers."""
+
+_FEI_OFFSET_SHOWN = -10000
+"""A minimum below this shows that offset. Noise and interpolation leave values that are less negative."""
+
 _SERIALEM_FIELD_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
-"""The size of each field that a record of SerialEM's may have, in the order of the bits that announce them."""
+"""The size of each field that SerialEM's records may have, in the order of the bits that announce them."""
 
 # The first two of those bits.
 _SERIALEM_TILT = 1
@@ -96,13 +105,22 @@ def open_file(path: Path) -> Iterator[Tree]:
         header = file.header
         if data.dtype == np.int8 and not _has_signed_bytes(header):
             data = data.view(np.uint8)
-        if data.ndim == 2:
-            yield {"array": np.array(data)}
-            return
-        images = Pages(data.shape, data.dtype, data.__getitem__)
         titles = [label.decode("latin-1") for label in header.label[: int(header.nlabl)]]
+        images = _images(data, header, titles)
+        if data.ndim == 2:
+            yield {"array": np.array(whole(images))}
+            return
         stack = Stack(path, images, titles, _pixel_mm(header), _extended_header(file, len(data)))
         yield {"projections": images, "stack": stack}
+
+
+def _images(data: NDArray, header: Any, titles: list[str]) -> Pages:
+    """Return the stored images as the counts that they stand for."""
+    from_fei = any(title.lower().split()[:2] == ["fei", "company"] for title in titles[:1])
+    if not (from_fei and data.dtype.kind == "i" and header.dmin < _FEI_OFFSET_SHOWN):
+        return Pages(data.shape, data.dtype, data.__getitem__)
+    log.info("adding the %d that FEI's software has subtracted from the counts", _FEI_OFFSET)
+    return Pages(data.shape, np.dtype("i4"), lambda index: data[index].astype("i4") + _FEI_OFFSET)
 
 
 def _two_integers(header: Any, kind: str, offset: int) -> list[int]:

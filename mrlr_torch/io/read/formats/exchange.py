@@ -27,7 +27,7 @@ _ACQUISITION = "process/acquisition"
 _DETECTOR = "measurement/instrument/detector"
 _DATES = (f"{_ACQUISITION}/image_date", "measurement/instrument/acquisition/image_date")
 _ROUTES = "defaults/HDF5FrameLocation"  # the dataset to which each image went, in the order taken
-_MODES = [f"{_ACQUISITION}/{name}" for name in ("setup/mode", "scan_type", "name", "description")]
+_MODES = [f"{_ACQUISITION}/{name}" for name in ("setup/mode", "scan_type")]
 
 _KEY_OF_TYPE = {0: keyed.FLAT, 1: keyed.PROJECTION, 2: keyed.DARK}
 """NeXus's `image_key` for each value of `image_type`."""
@@ -46,8 +46,8 @@ _EPICS_EPOCH_S = 631_152_000
 _TICK_S = 1e-7
 """The unit of `time_stamp`, unless it names another."""
 
-_SHORTEST_PERIOD_S = 1e-6
-"""No camera takes views faster than this, so a `time_stamp` that says so does not count in ticks."""
+_SHORTEST_PERIOD_S = 1e-4
+"""Hardly a camera takes views faster than this, so a `time_stamp` that says so does not count in ticks."""
 
 
 def recognises(node: Any) -> bool:
@@ -164,21 +164,27 @@ def _times(group: h5py.Group, projected: NDArray) -> NDArray | None:
 def _time_stamps(root: h5py.Group) -> NDArray | None:
     """Return the seconds of each image from `time_stamp`, which counts from `scan_date`."""
     path = f"{_ACQUISITION}/time_stamp"
-    seconds = stated_times(root, [path])
-    if seconds is None or not np.ptp(seconds) > 0:
+    ticks = _numbers(root, path)
+    if ticks is None:
+        return stated_times(root, [path])  # some writers have dates here
+    if not np.ptp(ticks) > 0:
         return None
-    if root[path].dtype.kind not in "iuf":  # dates
-        return seconds
-    if not hdf5.units(root[path]):
-        seconds = _TICK_S * seconds
-        if np.ptp(seconds) < _SHORTEST_PERIOD_S * (len(seconds) - 1):
-            log.warning(
-                "ignoring time_stamp, which names no unit and is not in steps of 0.1 µs; give --times"
-            )
-            return None
-    with suppress(KeyError, ValueError, InputError):  # without a date for each image, or one for all
+    seconds = stated_times(root, [path]) if hdf5.units(root[path]) else _TICK_S * ticks
+    if seconds is None:
+        return None
+    if np.ptp(seconds) < _SHORTEST_PERIOD_S * (len(seconds) - 1) and not hdf5.units(root[path]):
+        log.warning("ignoring time_stamp, which names no unit and is not in steps of 0.1 µs; give --times")
+        return None
+    with suppress(KeyError, ValueError):  # without a date for each image, or one for all
         return in_seconds(root[f"{_ACQUISITION}/scan_date"]) + seconds
     return seconds
+
+
+def _numbers(root: h5py.Group, path: str) -> NDArray | None:
+    """Return a dataset's numbers as they are stored, if it has several."""
+    node = root.get(path)
+    is_list = isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size > 1
+    return whole(node).ravel().astype(float) if is_list else None
 
 
 def _detector_clock(root: h5py.Group, images: int) -> NDArray | None:
@@ -187,7 +193,7 @@ def _detector_clock(root: h5py.Group, images: int) -> NDArray | None:
     It stamps the flats and darks too, wherever they go.
     """
     whole_seconds, nanoseconds, own = (
-        stated_times(root, [f"defaults/NDArray{name}"]) for name in ("EpicsTSSec", "EpicsTSnSec", "TimeStamp")
+        _numbers(root, f"defaults/NDArray{name}") for name in ("EpicsTSSec", "EpicsTSnSec", "TimeStamp")
     )
     clocks = [] if own is None else [own]
     if whole_seconds is not None and nanoseconds is not None and len(whole_seconds) == len(nanoseconds):
@@ -207,9 +213,12 @@ def _exposure(root: h5py.Group, angles: NDArray, unit: str | None, times: NDArra
     if angles.dtype.kind not in "iuf":
         return None
     degrees = np.rad2deg(angles.ravel()) if unit == "rad" else angles.ravel()
+    step_s = exposure.seconds_a_step(root, _planned(root, "speed"), degrees)
+    # A camera that the stage triggers ignores its own setting of the period, so that comes last.
+    set_period_s = None if step_s else exposure.stated_seconds(root, f"{_DETECTOR}/acquire_period")
     return exposure.exposed_share(
         exposure.turns_continuously(exposure.stated_modes(root, _MODES)),
         exposure.stated_seconds(root, f"{_DETECTOR}/exposure_time"),
-        exposure.period_of(times),
-        exposure.seconds_a_step(root, _planned(root, "speed"), degrees),
+        exposure.period_of(times) or set_period_s,
+        step_s,
     )

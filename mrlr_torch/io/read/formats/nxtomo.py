@@ -66,13 +66,22 @@ def describe(entry: h5py.Group) -> Recording:
         entry, projected, pixel, aspect(pixel, height) if pixel else {}, turned, _lean(rotation)
     )
     degrees = of_projections(hdf5.degrees(rotation).ravel(), projected)
-    clock = _detector_clock(entry, projected)
+    angles = of_projections(whole(rotation).ravel(), projected)
+    unit = hdf5.stated_angle_unit(rotation)
+    clock = _detector_clock(entry)
+    own_times = None if clock is None else of_projections(clock, projected)
+    sweep_deg = _sweep_deg(entry, degrees, projected)
+    if sweep_deg is None:
+        share = _timed_exposure(entry, degrees, projected, own_times)
+    elif share := exposure.swept_share(abs(sweep_deg), degrees):
+        angles = angles + (np.deg2rad(sweep_deg) if unit == "rad" else sweep_deg) / 2  # in mid-exposure
     return Recording(
-        angles=of_projections(whole(rotation).ravel(), projected),
-        angle_unit=hdf5.stated_angle_unit(rotation),
+        angles=angles,
+        angle_unit=unit,
         axis=_axis(detector, images.shape[-1], degrees),
-        times=_even_times(entry, projected) if clock is None else clock,
-        exposure=_exposure(entry, degrees, projected, clock),
+        times=_even_times(entry, projected) if own_times is None else own_times,
+        times_origin=None if clock is None else _clock_origin(entry, clock),
+        exposure=share,
         position=_position(entry, projected),
         detector_pixel=pixel,
         mirrored=mirrored,
@@ -82,36 +91,35 @@ def describe(entry: h5py.Group) -> Recording:
     )
 
 
-def _detector_clock(entry: h5py.Group, projected: NDArray) -> NDArray | None:
-    """Return each view's own time, as a date if the file says from when the detector's times count."""
+def _detector_clock(entry: h5py.Group) -> NDArray | None:
+    """Return each image's own time. NeXus has the date from which it counts in the attribute `start`."""
     for path in _TIMES:
-        if (seconds := stated_times(entry, [path])) is not None:
-            return of_projections(seconds + _clock_origin(entry, entry[path], seconds), projected)
+        seconds = stated_times(entry, [path])
+        if seconds is None:
+            continue
+        start = entry[path].attrs.get("start")
+        if start is None or seconds[0] > DATE_THRESHOLD_S:
+            return seconds
+        origin = _date(start)
+        if origin is None:
+            log.warning("ignoring the start of %s, %r, which is no date", path, text(start))
+        return seconds + (origin or 0)
     return None
 
 
-def _clock_origin(entry: h5py.Group, node: h5py.Dataset, seconds: NDArray) -> float:
-    """Return the date from which the `seconds` in a dataset count, or 0 if they are dates or it is unknown.
+def _clock_origin(entry: h5py.Group, seconds: NDArray) -> float | None:
+    """Return the date from which the images' `seconds` count, as far as the entry's own start tells.
 
-    NeXus has that date in the attribute `start`. Without it, the entry's own start serves.
+    Times that end within the entry count from its start. Others are taken to begin at its start.
     """
-    if not seconds[0] < DATE_THRESHOLD_S:
-        return 0.0
-    if "start" in node.attrs:
-        if (origin := _date(node.attrs["start"])) is not None:
-            return origin
-        log.warning("ignoring the start of %s, %r, which is no date", node.name, text(node.attrs["start"]))
     start, end = (_date(entry.get(name)) for name in ("start_time", "end_time"))
-    if start is None:
-        return 0.0
+    if start is None or seconds[0] > DATE_THRESHOLD_S:
+        return None
     span = seconds[-1] - seconds[0]
-    if end is None:
-        counts_from_start = seconds[0] <= span
-    elif end - start + _DATE_SLACK_S < span or not _lasts(start, end, len(seconds)):
-        return 0.0  # the entry has the times at which its file was written
-    else:
-        counts_from_start = seconds[-1] <= end - start + _DATE_SLACK_S
-    return start if counts_from_start else start - seconds[0]
+    longest = 2 * span if end is None else end - start + _DATE_SLACK_S
+    if longest < span:  # the entry has the times at which its file was written
+        return None
+    return start if seconds[-1] <= longest else start - seconds[0]
 
 
 def _even_times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
@@ -138,24 +146,36 @@ def _date(value: Any) -> float | None:
     return None
 
 
-def _exposure(entry: h5py.Group, degrees: NDArray, projected: NDArray, clock: NDArray | None) -> float | None:
-    """Return the share of its step over which each view is exposed, if the stage turned meanwhile.
+def _sweep_deg(entry: h5py.Group, degrees: NDArray, projected: NDArray) -> float | None:
+    """Return the turn during each exposure, with its sign, if the file states it beside the `degrees`.
 
-    NeXus gives an axis's angle at the end of each exposure, or its turn during one, beside the axis.
+    NXtransformations has an axis's angle at the end of each exposure, or the turn that was set for one.
     """
     unit = hdf5.stated_angle_unit(entry[_ROTATION])
 
-    def in_degrees(node: h5py.Dataset) -> NDArray:
+    def in_degrees(suffix: str) -> NDArray:
+        node = entry.get(_ROTATION + suffix)
+        if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "iuf":
+            return np.zeros(0)
         values = of_projections(whole(node).ravel().astype(float), projected)
         return np.rad2deg(values) if (hdf5.stated_angle_unit(node) or unit) == "rad" else values
 
-    ends = entry.get(f"{_ROTATION}_end")
-    if isinstance(ends, h5py.Dataset) and len(in_degrees(ends)) == len(degrees):
-        swept = np.abs((in_degrees(ends) - degrees + 180) % 360 - 180)
-        return exposure.swept_share(float(np.median(swept)), degrees)
-    increment = entry.get(f"{_ROTATION}_increment_set")
-    if isinstance(increment, h5py.Dataset) and increment.size:
-        return exposure.swept_share(float(np.median(np.abs(in_degrees(increment)))), degrees)
+    if len(ends := in_degrees("_end")) == len(degrees):
+        return _usual_turn(ends - degrees)
+    if len(increments := in_degrees("_increment_set")) and len(degrees) > 1:
+        return float(np.copysign(np.median(increments), _usual_turn(np.diff(degrees))))
+    return None
+
+
+def _usual_turn(degrees: NDArray) -> float:
+    """Return the median of some turns, each taken the short way round."""
+    return float(np.median((degrees + 180) % 360 - 180))
+
+
+def _timed_exposure(
+    entry: h5py.Group, degrees: NDArray, projected: NDArray, clock: NDArray | None
+) -> float | None:
+    """Return the share of its step over which each view is exposed, from the exposure time of a fly scan."""
     return exposure.exposed_share(
         exposure.turns_continuously(exposure.stated_modes(entry, _MODES)),
         exposure.stated_seconds(entry, "instrument/detector/count_time", projected),

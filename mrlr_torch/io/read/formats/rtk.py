@@ -68,9 +68,9 @@ def _central_ray(origin: NDArray, pixels: NDArray) -> dict[str, Any]:
     """Return a `Recording`'s `axis` and `plane_row`, from the origin's bin and row among so many `pixels`."""
     column, row = origin.tolist()
     bins, rows = pixels.tolist()
-    if not -0.5 <= column <= bins - 0.5:
+    if not 0.5 <= column <= bins - 1.5:  # binning or flipping leaves ITK's default origin in an outer pixel
         log.warning(
-            "its Offset puts the axis at column %g, off the detector, so it is ignored; "
+            "its Offset puts the axis at column %g, which is not within the detector, so it is ignored; "
             "--axis and --plane-row place the central ray",
             column,
         )

@@ -126,7 +126,9 @@ def _imported_corner(header: Header, rows: int, bins: int) -> tuple[int, int]:
     if len(region) < 4:
         return 0, 0
     left, top, right, bottom = region[:4]
-    return (left, top) if right <= bins and bottom <= rows else (0, 0)
+    has_their_size = right - left >= bins - 1 and bottom - top >= rows - 1  # its far ends may be included
+    lies_within = right <= bins and bottom <= rows
+    return (left, top) if lies_within and not has_their_size else (0, 0)
 
 
 def _series(folder: Path, prefix: str) -> list[Path]:
