@@ -12,6 +12,7 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch import InputError, Projector
+from tests.geometry import orbits
 from tests.operators import exact
 from tests.operators.exact import GEOMETRIES, distance
 
@@ -46,8 +47,16 @@ def rays_of(beam):
         source, middle, u = np.pad(vectors.reshape(-1, 3, 1, 2), [(0, 0)] * 3 + [(0, 1)]).swapaxes(0, 1)
         points = middle + exact.centred(beam["DetectorCount"])[:, None] * u
     else:
-        source, middle, u, v = vectors.reshape(-1, 4, 1, 3).swapaxes(0, 1)
+        source, middle, u, v = vectors[:, :12].reshape(-1, 4, 1, 3).swapaxes(0, 1)
         points = middle + exact.centred(beam["DetectorColCount"])[:, None] * u
+        if beam["type"] == "cyl_cone_vec":
+            radius = vectors[:, 12, None, None]
+            outwards = np.cross(u, v)
+            outwards *= np.sign((outwards * (middle - source)).sum(-1, keepdims=True))
+            outwards /= np.linalg.norm(outwards, axis=-1, keepdims=True)
+            pitch = np.linalg.norm(u, axis=-1, keepdims=True)
+            angle = exact.centred(beam["DetectorColCount"])[:, None] * pitch / radius
+            points = middle + radius * ((np.cos(angle) - 1) * outwards + np.sin(angle) * u / pitch)
         points = points + exact.centred(beam["DetectorRowCount"])[:, None, None, None] * v
     return points, np.broadcast_to(source, points.shape) if "parallel" in beam["type"] else points - source
 
@@ -138,6 +147,57 @@ def test_cuda_gets_the_right_rays(name, gpu):
         chords = [exact.through_ball(*rays_of(b), middle * [1, -1, 1] / g.pixel_size, 3.0) for b in gpu.beams]
         expected = exact.through_ball(*exact.rays(g), middle, 3.0 * g.pixel_size)
         assert distance(g.pixel_size * torch.stack(chords).transpose(1, 2), expected) < 1e-9
+
+
+def curved(pixel_size=1.0):
+    poses = orbits.poses([10, 130], 15, pixel=(1, 0.9)).reshape(-1, 12)
+    grid = {"bins": 24, "rows": 7, "image_shape": (4, 6, 6), "pixel_size": pixel_size}
+    return mrlr.VectorBeam(poses=poses, curved=True, **grid).shifted(1.3, 0.4)
+
+
+@pytest.mark.parametrize("pixel_size", [0.9, 2.5])
+def test_cuda_gets_a_curved_detectors_rays(gpu, pixel_size):
+    g, ball = curved(pixel_size), (5.0, -3.0, 0.5, 4.0, 1.0)
+    backend.Backend(g, GPU, torch.float32)
+    middle = np.array(ball[:3]) * [1, -1, 1]
+    chords = exact.through_ball(*rays_of(gpu.beams[0]), middle / pixel_size, ball[3] / pixel_size)
+    expected = orbits.shadows(g.all_poses()[0], 7, 24, curved=True, balls=[ball], parts=1)
+    assert distance(pixel_size * chords.transpose(0, 1), torch.from_numpy(expected)) < 1e-5
+
+
+def test_the_real_library_takes_a_curved_detector_without_supersampling(monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    engine = backend.Backend(curved(2.5), GPU, torch.float32)
+    beam = astra.projector3d.projection_geometry(engine.projectors[0])
+    assert beam["type"] == "cyl_cone_vec"
+    assert beam["Vectors"][:, 12] == pytest.approx(15 / 2.5)
+    with pytest.raises(InputError, match="a bin covers 2 voxels"):
+        backend.Backend(curved(0.5), GPU, torch.float32)
+    with pytest.raises(InputError, match="only in 3D and on CUDA"):
+        backend.Backend(curved(), torch.device("cpu"), torch.float32)
+
+
+def test_a_curved_detector_comes_from_astras_dictionaries_and_from_a_file(tmp_path):
+    poses = orbits.poses(np.arange(0, 360, 40), 20)
+    vectors = np.c_[poses.reshape(-1, 12), np.full(9, 20)]
+    views = orbits.shadows(poses, 26, 24, curved=True)
+    truth = torch.from_numpy(orbits.picture((20, 22, 24))).float()[None]
+    volume = astra.create_vol_geom(22, 24, 20)
+    g = mrlr.VectorBeam.from_astra(astra.create_proj_geom("cyl_cone_vec", 26, 24, vectors), volume)
+    assert orbits.error(Projector(g)(truth.flip(-2)), views) < 0.05
+    assert g.curved
+    np.savez(
+        tmp_path / "a.npz", projections=views, cyl_cone_vec=vectors, image_size=(20, 22, 24), pixel_size=1
+    )
+    g = mrlr.load(tmp_path / "a.npz", corrections="none").geometry
+    assert orbits.error(orbits.shadows(g.all_poses()[0], 26, 24, curved=g.curved), views) < 1e-4
+    for wrong, words in (
+        (vectors * np.r_[[1] * 12, 2], "radius of 40 but is 20"),
+        (vectors[:, :12], "13 numbers"),
+    ):
+        np.savez(tmp_path / "a.npz", projections=views, cyl_cone_vec=wrong)
+        with pytest.raises(InputError, match=words):
+            mrlr.load(tmp_path / "a.npz")
 
 
 def test_callers_take_turns_and_order_their_streams(gpu):

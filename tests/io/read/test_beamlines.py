@@ -149,6 +149,38 @@ def test_data_exchange_angles_from_start_and_step(tmp_path, prefix, theta):
         load(write_hdf5(tmp_path / "a.h5", EXCHANGE | plan | theta))
 
 
+@pytest.mark.parametrize("axes", ["theta:y:x", "y:theta:x"])
+@pytest.mark.parametrize(
+    "angles", [{"exchange/theta": ANGLES}, {"process/acquisition/image_theta": ALL_ANGLES}]
+)
+def test_flats_and_darks_among_data_exchanges_projections(tmp_path, axes, angles):
+    datasets = {"exchange/data": IMAGES.swapaxes(0, axes.split(":").index("theta"))}
+    datasets["process/acquisition/image_type"] = np.array([1, 0, 2])[KEY]
+    path = write_hdf5(tmp_path / "a.h5", datasets | angles, {"exchange/data": {"axes": axes}})
+    assert_reads(path)
+    assert recording(path).flat_places.tolist() == [0, 30]
+
+
+@pytest.mark.parametrize(
+    ("types", "message"),
+    [
+        ([1] * 30, None),
+        ([0] * 30, None),
+        (np.array([1, 0, 2])[KEY], None),
+        ([1] * 29 + [5], "image_type has 5"),
+        ([0] + [1] * 9, "10 entries, but there are 30 images"),
+    ],
+)
+def test_image_types_that_sort_nothing(tmp_path, types, message):
+    datasets = EXCHANGE | {"exchange/theta": ANGLES, "process/acquisition/image_type": types}
+    path = write_hdf5(tmp_path / "a.h5", datasets)
+    if message is None:
+        assert_reads(path)
+    else:
+        with pytest.raises(InputError, match=message):
+            load(path)
+
+
 def test_when_data_exchanges_flats_were_taken(tmp_path):
     routes = np.array(["/exchange/data", "/exchange/data_white", "/exchange/data_dark"], "S")[KEY]
     path = write_hdf5(tmp_path / "a.h5", EXCHANGE | {"defaults/HDF5FrameLocation": routes})

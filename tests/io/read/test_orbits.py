@@ -211,8 +211,8 @@ def test_an_mrc_stack_with_its_tilts(tmp_path, tilts):
     mrcfile = pytest.importorskip("mrcfile")
     views, degrees = np.random.default_rng(0).random((41, 5, 7), "f4"), np.arange(-60, 61, 3.0)
     mrcfile.write(tmp_path / "a.mrc", views, voxel_size=12.5)
-    line = "[ZValue = 0]\r\nTiltAngle = {}\r\nMagnification = 9\r\n" if "mdoc" in tilts else " {:7.2f}\n"
-    (tmp_path / tilts).write_text("".join(map(line.format, degrees)))
+    line = "[ZValue = {1}]\r\nTiltAngle = {0}\r\nMagnification = 9\r\n" if "mdoc" in tilts else " {:7.2f}\n"
+    (tmp_path / tilts).write_text("".join(map(line.format, degrees, range(41))))
     scan = load(tmp_path / "a.mrc", rows=":", corrections="none")
     assert_allclose(scan.sinogram[0], views)
     assert_allclose(np.rad2deg(scan.geometry.angles_rad[0]), degrees, atol=1e-9)
