@@ -14,6 +14,16 @@ from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
 
 
+def require_fitting_mask(mask: Tensor, kspace: Tensor) -> None:
+    """Refuse a mask that is empty, or does not fit k-space of the shape `(T, coils, H, W)`."""
+    frames, _, height, width = kspace.shape
+    shape = tuple(mask.shape)
+    if len(shape) != 3 or shape[0] != frames or shape[1] not in (1, height) or shape[2] not in (1, width):
+        raise InputError(f"the mask has shape {shape}, which does not fit frames {frames, height, width}")
+    if not mask.any():
+        raise InputError("the mask is empty, so nothing is left to reconstruct from")
+
+
 @dataclass(frozen=True, eq=False)
 class MRIScan(BaseScan):
     """A dynamic multi-coil Cartesian MRI scan, in the convention of the centred orthonormal FFT.
@@ -22,8 +32,10 @@ class MRIScan(BaseScan):
         kspace: `(T, coils, H, W)`, complex. Values outside the mask are ignored.
         mask: `(T, H, W)`, True where sampled. H or W may be 1, for a readout that is sampled whole.
         coil_maps: `(coils, H, W)`, complex.
+        file_digests: For a scan from a file, digests of what is stored there. Unlike the arrays, which may
+            have been computed from that, they are the same on every processor.
 
-    `reference`, `unit` and `metadata` are as in `Scan`.
+    `reference`, `unit`, `metadata` and `notes` are as in `Scan`.
     """
 
     modality: ClassVar[str] = "MRI"
@@ -36,20 +48,17 @@ class MRIScan(BaseScan):
     reference: Tensor | None = None
     unit: str = "pixel"
     metadata: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[tuple[str, str], ...] = ()
+    file_digests: Mapping[str, str] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         shape = tuple(self.kspace.shape)
-        mask = tuple(self.mask.shape)
         if len(shape) != 4 or self.coil_maps.shape != shape[1:]:
             raise InputError(
                 f"kspace has shape {shape} and coil_maps {tuple(self.coil_maps.shape)}, "
                 "but they must be (T, coils, H, W) and (coils, H, W)"
             )
-        frames, _, height, width = shape
-        if len(mask) != 3 or mask[0] != frames or mask[1] not in (1, height) or mask[2] not in (1, width):
-            raise InputError(f"the mask has shape {mask}, which does not fit frames {self.sequence_shape}")
-        if not self.mask.any():
-            raise InputError("the mask is empty, so nothing is left to reconstruct from")
+        require_fitting_mask(self.mask, self.kspace)
         require_finite("kspace", self.kspace)
         require_finite("coil_maps", self.coil_maps)
 
