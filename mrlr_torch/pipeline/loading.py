@@ -53,7 +53,7 @@ def open_source(run: Run) -> Source:
     if not isinstance(found, Layout):
         if framing != Framing():
             found = found.phases(framing.phases) if framing.phases else found.windows(framing.window or 0)
-        return Source(found, settings, identity)
+        return Source(found, settings, identity | {"file": dict(found.file_digests or {})})
 
     periodic = bool(framing.phases or (found.frames and found.frames.periodic))
     with reading(run.source):
@@ -228,7 +228,7 @@ def identity_of_file(run: Run, defaults: dict[str, Any]) -> Identity:
     source = open_source(replace(run, settings=settings))
     if source.reader:
         return identity | source.reader.scan(calibrate=False)
-    return identity | {"scan": _digests(cast(BaseScan, source.scan))}
+    return identity | {"file": source.identity["file"], "scan": _digests(cast(BaseScan, source.scan))}
 
 
 def _digests(scan: Any) -> dict[str, str]:

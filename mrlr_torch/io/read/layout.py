@@ -21,7 +21,7 @@ from mrlr_torch.io.read import beam, series
 from mrlr_torch.io.read.angles import Sweep, angle_of_each_view, read_angles, to_radians
 from mrlr_torch.io.read.containers import open_array
 from mrlr_torch.io.read.crop import Crop, choose_crop
-from mrlr_torch.io.read.mri import build_mri_scan
+from mrlr_torch.io.read.mri import build_mri_scan, is_mri
 from mrlr_torch.io.read.phase import read_phase
 from mrlr_torch.io.read.recording import Reading, Recording, of_projections
 from mrlr_torch.io.read.stack import ProjectionStack
@@ -237,8 +237,7 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
     """Return an X-ray scan that can be read until `files` is closed, or an MRI scan."""
     with reading(path):
         tree = None if series.members(path, options) else series.open_file(path, options, files)
-        named_as_mri = options.dataset is not None and options.coil_maps is not None
-        if tree is not None and ("kspace" in tree or named_as_mri):
+        if tree is not None and is_mri(tree, options):
             return build_mri_scan(tree, options, files)
     parts = series.read_parts(path, options, files, tree)
     parts += [part for other in options.further_parts for part in series.read_parts(other, options, files)]
