@@ -8,6 +8,7 @@ holds the coils' sensitivities there (Uecker et al., Magnetic Resonance in Medic
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -121,11 +122,32 @@ def _calibration_region(kspace: Tensor, mask: Tensor) -> Tensor:
             f"not near its centre {height // 2, width // 2}; centre it, or give the maps with --coil-maps"
         )
     sampled = sampled.cpu()
-    centre = kspace[..., rows, columns].cpu().to(torch.complex128) * sampled[:, None]
+    centre = kspace[..., rows, columns].detach().cpu().to(torch.complex128) * sampled[:, None]
     has_middle = mask[:, height // 2, width // 2].cpu()
     if sampled[has_middle].any(0).all():
         return _fitted_mean(centre[has_middle], sampled[has_middle])
-    return centre.sum(0) / sampled.sum(0)
+    return _interpolated_mean(centre, sampled)
+
+
+def _interpolated_mean(kspace: Tensor, sampled: Tensor) -> Tensor:
+    """Return a mean over time in which each sample is interpolated between the frames that measure it.
+
+    All samples then stand for the same times, however unevenly they were measured. The first and the last
+    frames count less, since most samples cannot be interpolated there.
+
+    Args:
+        kspace: `(T, coils, rows, columns)`.
+        sampled: `(T, rows, columns)`. Each sample is in at least one frame.
+    """
+    times = np.arange(len(kspace))
+    taper = np.sin(np.pi * (times + 0.5) / len(times))
+    mean = torch.empty_like(kspace[0])
+    for row, column in np.ndindex(*sampled.shape[1:]):
+        measured = times[sampled[:, row, column].numpy()]
+        courses = kspace[measured, :, row, column].T.numpy()
+        filled = np.array([np.interp(times, measured, course) for course in courses])
+        mean[:, row, column] = torch.from_numpy(filled @ taper / taper.sum())
+    return mean
 
 
 def _fitted_mean(kspace: Tensor, sampled: Tensor) -> Tensor:

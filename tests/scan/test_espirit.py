@@ -56,6 +56,14 @@ def test_a_changing_brightness_is_not_taken_for_a_property_of_the_coils():
     assert missed(found.maps) < 0.02 and found.ambiguous_share < 0.05
 
 
+def test_lines_at_random_times_stand_for_the_same_times():
+    mask = torch.rand(30, mri.ROWS, 1, generator=torch.Generator().manual_seed(0)) < 0.3
+    uptake = 0.2 + torch.sigmoid((torch.arange(30) - 12) / 3)
+    kspace = uptake[:, None, None, None] * frames(0)
+    plain_mean = (kspace * mask[:, None]).sum(0, keepdim=True) / mask.sum(0)
+    assert missed(espirit(kspace, mask).maps) < 0.01 < missed(espirit(plain_mean, WHOLE).maps)
+
+
 def test_noise_is_kept_out_of_the_subspace():
     kspace = frames(0)
     assert missed(espirit(kspace + 0.08 * torch.randn_like(kspace), WHOLE).maps) < 0.08

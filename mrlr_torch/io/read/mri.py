@@ -37,6 +37,9 @@ A Cartesian scan's outer lines are a hundred times weaker than its central one.
 PEAK_OVER_MEDIAN = 4.0
 """The least ratio of peak to median magnitude, in readouts that cross the centre of k-space."""
 
+CENTRAL_POWER_SHARE = 0.75
+"""An axis of k-space has more than this share of the power in its middle quarter. One of coils has not."""
+
 MOST_AMBIGUOUS_SHARE = 0.15
 """Estimated maps get a warning if more than this share of the signal's power would need a second set.
 
@@ -65,6 +68,9 @@ def build_mri_scan(tree: Tree, options: ReadOptions, files: ExitStack) -> MRISca
         stored = ismrmrd.read(tree, options.dataset)
     else:
         stored = _named_arrays(tree, options.dataset)
+    if maps is None:
+        _require_coils_second(stored.kspace)
+    _require_cartesian(tree, stored.kspace)
     digests = {"data": stored.digest, "coil_maps": digest(maps).hexdigest()}
     reference = _tensor(tree["reference"], np.complex64) if "reference" in tree else None
     notes = dict(stored.notes)
@@ -102,7 +108,6 @@ def _named_arrays(tree: Tree, name: str | None) -> StoredKSpace:
     kspace = _tensor(pick(tree, name or "kspace"), np.complex64)
     if kspace.ndim != 4:
         raise InputError(f"kspace has shape {tuple(kspace.shape)}, but it must be (T, coils, H, W)")
-    _require_cartesian(tree, kspace)
     mask = _mask(_tensor(tree["mask"], bool), kspace) if "mask" in tree else (kspace != 0).any(1)
     return StoredKSpace(kspace, mask, digest(kspace, mask).hexdigest(), {"format": "MRI k-space"})
 
@@ -144,8 +149,25 @@ def _whitened(scan: MRIScan, whitener: Tensor) -> MRIScan:
     return replace(scan, coil_maps=torch.tensordot(whitener, scan.coil_maps, 1))
 
 
+def _require_coils_second(kspace: Tensor) -> None:
+    """Refuse k-space whose axis of coils is longer than a side of the image, and peaks as frequencies do."""
+    _, coils, height, width = kspace.shape
+    if coils <= min(height, width):
+        return
+    power = torch.linalg.vector_norm(kspace, dim=(0, 2, 3)).square()
+    middle = power[3 * coils // 8 : 5 * coils // 8 + 1]
+    if middle.sum() > CENTRAL_POWER_SHARE * power.sum():
+        raise InputError(
+            f"kspace has shape {tuple(kspace.shape)}, which must be (T, coils, H, W), but its second axis "
+            "peaks in the middle, as one of k-space does; reorder the axes"
+        )
+
+
 def _require_cartesian(tree: Tree, kspace: Tensor) -> None:
-    """Refuse radial or spiral k-space, where every readout crosses the centre. On a grid only one does."""
+    """Refuse radial or spiral k-space, where every readout crosses the centre. On a grid only one does.
+
+    A header that says Cartesian proves nothing, since research sequences leave it at that.
+    """
     magnitudes = torch.linalg.vector_norm(kspace, dim=1).amax(0)
     evidence = None
     for lines in (magnitudes, magnitudes.T):

@@ -148,6 +148,31 @@ def test_lines_in_both_directions(write, centre, caplog):
     assert scan.mask.all() and "10 of the 20 lines were read backwards" in caplog.text
 
 
+def test_echoes_that_alternate_in_direction_have_no_ghosts(write, quiet):
+    counters = [{"kspace_encode_step_1": row, "contrast": 1} for row in range(ROWS)]
+    second = [
+        acquisition(readout(row, 1)[:, ::-1], "REVERSE", counters=each, center_sample=COLUMNS // 2 - 1)
+        for row, each in enumerate(counters)
+    ]
+    assert_frames(read(write(lines() + second), "contrast=all"), [0, 1])
+
+
+def test_padding_with_zeros_is_no_measurement(write, quiet):
+    content = lines()
+    for row, each in enumerate(content):
+        each.data[:, : COLUMNS if row % 2 else 5] = 0
+    content[0].data[:, 8] = 0  # by chance
+    scan = read(write(content))
+    assert scan.mask[0, ::2, 5:].all() and scan.mask.sum() == ROWS // 2 * (COLUMNS - 5)
+
+
+@pytest.mark.parametrize(("height_mm", "pixel"), [(40, "2 × 2 mm"), (60, "3 × 2 mm")])
+def test_oblong_pixels_get_a_note(write, height_mm, pixel, quiet):
+    scan = read(write(lines(), encoding(field=(48, height_mm, 5))))
+    assert dict(scan.facts())["pixel"] == pixel
+    assert (pixel in dict(scan.notes).get("pixel", "")) == (height_mm == 60)
+
+
 @pytest.mark.parametrize("centre", [None, 0])
 def test_centres_that_were_left_unset_are_the_middle(write, centre, quiet):
     assert_frames(read(write(lines(head={"center_sample": 0}), encoding(centre=centre))), [0])
@@ -340,6 +365,24 @@ def test_a_cartesian_trajectory_may_be_stored(write, quiet):
     assert_frames(read(write(with_trajectories(np.zeros(ROWS)))), [0])
 
 
+def unlabelled_spokes():
+    along = np.linspace(-0.5, 0.5, COLUMNS, endpoint=False)
+    return [
+        acquisition(
+            mri.spectrum(along * np.sin(angle), along * np.cos(angle)),
+            counters={"kspace_encode_step_1": n},
+            center_sample=COLUMNS // 2,
+        )
+        for n, angle in enumerate(np.linspace(0, np.pi, ROWS, endpoint=False))
+    ]
+
+
+def described_as_epi():
+    made = encoding()
+    made.trajectoryDescription = ismrmrd.xsd.trajectoryDescriptionType(identifier="ConventionalEPI")
+    return made
+
+
 def multiband():
     made = encoding(mode="separate")
     made.parallelImaging.multiband = ismrmrd.xsd.multibandType(
@@ -357,6 +400,8 @@ def multiband():
         (lambda: (lines(), encoding(trajectory="radial")), None, "not Cartesian.*'radial'"),
         (lambda: (lines(), encoding(trajectory="epi")), None, "echo-planar"),
         (lambda: (with_trajectories(np.linspace(0, 3, ROWS)),), None, "not Cartesian.*trajectories"),
+        (lambda: (lines(), described_as_epi()), None, "echo-planar"),
+        (lambda: (unlabelled_spokes(),), None, "not Cartesian.*readouts crosses the centre"),
         (lambda: (lines(), multiband()), None, "2 slices at once"),
         (lambda: ([],), None, "without acquisitions"),
         (lambda: (lines("NOISE_MEASUREMENT"),), None, "no lines of an image"),

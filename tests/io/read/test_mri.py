@@ -98,6 +98,19 @@ def test_a_reference_is_not_scored_against_an_image_of_estimated_maps(tmp_path, 
     assert load(path).reference is None and "the reference is not used" in caplog.text
 
 
+@pytest.mark.parametrize("order", [(0, 2, 3, 1), (2, 3, 1, 0), (3, 2, 1, 0)])
+def test_axes_in_another_order_get_no_maps(tmp_path, order):
+    kspace = np.tile(closed_form(9), (1, 3, 1, 1)).transpose(order)
+    with pytest.raises(InputError, match="reorder the axes"):
+        load(write_npz(tmp_path / "scan.npz", kspace=kspace))
+
+
+def test_more_coils_than_rows_are_no_other_order(tmp_path):
+    gains = np.exp(-(np.linspace(-1, 1, 30) ** 2))[:, None, None]  # the middle ones are nearest to the body
+    kspace = gains * np.tile(closed_form(1), (1, 10, 1, 1))
+    assert load(write_npz(tmp_path / "scan.npz", kspace=kspace)).coil_maps.shape == (30, 20, 24)
+
+
 def test_the_slices_of_a_fastmri_file_share_no_maps(tmp_path):
     with h5py.File(tmp_path / "knee.h5", "w") as file:
         file.update(kspace=closed_form(), ismrmrd_header="<ismrmrdHeader/>")

@@ -29,8 +29,8 @@ from mrlr_torch.io.read.tree import Tree, walk
 
 log = logging.getLogger(__name__)
 
-SAME_FIELD_SHARE = 0.01
-"""Two encoding spaces have the same field of view if its sides agree within this share."""
+SAME_LENGTH_SHARE = 0.01
+"""Two lengths from a header are the same if they agree within this share, since writers round them."""
 
 
 def scans_in(tree: Tree) -> dict[str, h5py.Group]:
@@ -59,13 +59,7 @@ def read(tree: Tree, dataset: str | None) -> StoredKSpace:
     grid = Grid.of(lines, encoding, choice.values.get(PLANE))
     kspace, mask = grid.fill(file, lines, frames.frame_of[lines.numbers])
     warn_of_mixing(file, imaging, frames, encoding.encodedSpace.fieldOfView_mm.z)
-    if np.ptp(lines.backwards.astype(int)):
-        log.warning(
-            "%d of the %d lines were read backwards; they are turned round, but not corrected in phase, so "
-            "a delay of the gradients gives ghosts; correct that beforehand",
-            lines.backwards.sum(),
-            len(lines.numbers),
-        )
+    _warn_of_both_directions(lines, frames)
     calibration = _calibration_scan(file, separate, grid) if len(separate) else None
     whitener = noise.whitener(file, kspace.shape[1])
     return StoredKSpace(
@@ -73,7 +67,7 @@ def read(tree: Tree, dataset: str | None) -> StoredKSpace:
         mask=mask,
         digest=file.digest_of_read(),
         metadata={"format": "ISMRMRD"} | _facts(encoding, grid, frames),
-        notes=_notes(file, grid, whitener is not None),
+        notes=_notes(file, encoding, grid, whitener is not None),
         calibration=calibration,
         whitener=whitener,
     )
@@ -105,7 +99,9 @@ def _trajectory(encoding: Any) -> str:
 def _require_supported(encoding: Any) -> None:
     """Refuse an encoding that is not that of one slice or slab on a Cartesian grid."""
     trajectory = _trajectory(encoding)
-    if trajectory == "epi":
+    # Siemens's converter calls an echo-planar scan Cartesian, and names it only in the description.
+    described = getattr(encoding.trajectoryDescription, "identifier", "")
+    if trajectory == "epi" or described == "ConventionalEPI":
         raise InputError(
             "it is an echo-planar scan, whose readouts need regridding and a phase correction; "
             "apply those elsewhere, and save the result as kspace (T, coils, H, W)"
@@ -171,7 +167,7 @@ def _has_same_field(calibration: Any, image: Any) -> bool:
     own = calibration.encodedSpace.fieldOfView_mm
     wanted = image.encodedSpace.fieldOfView_mm
     axes = "xyz" if image.encodedSpace.matrixSize.z > 1 else "xy"
-    same = (math.isclose(getattr(own, a), getattr(wanted, a), rel_tol=SAME_FIELD_SHARE) for a in axes)
+    same = (math.isclose(getattr(own, a), getattr(wanted, a), rel_tol=SAME_LENGTH_SHARE) for a in axes)
     return _trajectory(calibration) == "cartesian" and all(same)
 
 
@@ -188,24 +184,42 @@ def _calibration_scan(file: RawFile, numbers: NDArray, grid: Grid) -> tuple[Tens
     return grid.fill(file, Lines(*(values[on_grid] for values in centred)), np.zeros(on_grid.sum(), int))
 
 
+def _warn_of_both_directions(lines: Lines, frames: FrameTable) -> None:
+    """Warn if one frame has lines that were read forwards and lines that were read backwards."""
+    frame_of = frames.frame_of[lines.numbers]
+    if np.isin(frame_of[lines.backwards], frame_of[~lines.backwards]).any():
+        log.warning(
+            "%d of the %d lines were read backwards; they are turned round, but not corrected in phase, so "
+            "a delay of the gradients gives ghosts; correct that beforehand",
+            lines.backwards.sum(),
+            len(lines.numbers),
+        )
+
+
+def _field_mm(encoding: Any, grid: Grid) -> NDArray | None:
+    """Return the height and the width of the image, or None if the header leaves them out."""
+    field = encoding.encodedSpace.fieldOfView_mm
+    width = field.x * grid.kept / grid.samples if grid.plane is None else field.z
+    return np.array([field.y, width]) if min(field.y, width) > 0 else None
+
+
+def _lengths(sides_mm: NDArray) -> str:
+    return f"{sides_mm[0]:.4g} × {sides_mm[1]:.4g} mm"
+
+
 def _facts(encoding: Any, grid: Grid, frames: FrameTable) -> dict[str, str]:
     """Return what the frames and the axes are, for people to read."""
-    field = encoding.encodedSpace.fieldOfView_mm
-    if grid.plane is None:
-        across = "readout"
-        sides = field.y, field.x * grid.kept / grid.samples
-    else:
-        across = "second phase encoding"
-        sides = field.y, field.z
+    across = "readout" if grid.plane is None else "second phase encoding"
     facts = {"axes": f"phase encoding × {across}"}
-    if min(sides) > 0:
-        facts["field of view"] = f"{sides[0]:.4g} × {sides[1]:.4g} mm"
+    if (field_mm := _field_mm(encoding, grid)) is not None:
+        facts["field of view"] = _lengths(field_mm)
+        facts["pixel"] = _lengths(field_mm / grid.shape)
     if frames.counters:
         facts["frames by"] = ", then ".join(frames.counters)
     return facts
 
 
-def _notes(file: RawFile, grid: Grid, whitened: bool) -> dict[str, str]:
+def _notes(file: RawFile, encoding: Any, grid: Grid, whitened: bool) -> dict[str, str]:
     """Return what reading has done, by subject."""
     notes = {}
     if file.left_out:
@@ -215,6 +229,12 @@ def _notes(file: RawFile, grid: Grid, whitened: bool) -> dict[str, str]:
         notes["oversampling"] = (
             f"removed the readout's oversampling, from {grid.samples} to {grid.kept} samples"
         )
+    if (field_mm := _field_mm(encoding, grid)) is not None:
+        pixel_mm = field_mm / grid.shape
+        if not math.isclose(*pixel_mm, rel_tol=SAME_LENGTH_SHARE):
+            notes["pixel"] = (
+                f"the pixels are {_lengths(pixel_mm)}, so the image looks stretched until it is resampled"
+            )
     if whitened:
         notes["noise"] = "whitened the coils' noise by the noise scan"
     return notes

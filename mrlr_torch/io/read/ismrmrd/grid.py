@@ -169,14 +169,19 @@ class Grid:
                 counts[frame_of[n], rows[n]] += measured
             else:
                 sums[frame_of[n], :, rows[n], columns[n]] += self._profile(readout)[:, self.plane]
-                counts[frame_of[n], rows[n], columns[n]] += 1
+                counts[frame_of[n], rows[n], columns[n]] += measured.any()
         sums /= np.maximum(counts, 1)[:, None]
         return torch.from_numpy(sums), torch.from_numpy(counts > 0)
 
     def _whole_readout(self, values: NDArray, first: int) -> tuple[NDArray, NDArray]:
-        """Return a readout `(coils, samples)` with 0 where it is not measured, and a mask of where it is."""
+        """Return a readout `(coils, samples)` with 0 where it is not measured, and a mask of where it is.
+
+        Zeros in all coils at either end, or all along, are a writer's padding and no measurement.
+        """
         frequencies = first + np.arange(values.shape[1])
-        on_grid = _fit(frequencies, self.samples)
+        has_signal = values.any(0)
+        is_unpadded = np.logical_or.accumulate(has_signal) & np.logical_or.accumulate(has_signal[::-1])[::-1]
+        on_grid = _fit(frequencies, self.samples) & is_unpadded
         places = _places(frequencies[on_grid], self.samples)
         readout = np.zeros((len(values), self.samples), np.complex64)
         readout[:, places] = values[:, on_grid]
