@@ -179,7 +179,7 @@ class Grid:
         Zeros in all coils at either end, or all along, are a writer's padding and no measurement.
         """
         frequencies = first + np.arange(values.shape[1])
-        has_signal = values.any(0)
+        has_signal = np.count_nonzero(values, axis=0) > 0
         is_unpadded = np.logical_or.accumulate(has_signal) & np.logical_or.accumulate(has_signal[::-1])[::-1]
         on_grid = _fit(frequencies, self.samples) & is_unpadded
         places = _places(frequencies[on_grid], self.samples)

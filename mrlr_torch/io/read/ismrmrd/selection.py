@@ -59,7 +59,7 @@ class Choice(NamedTuple):
         Choice(group='scan2', values={'slice': 3}, framed=('contrast',))
         """
         group = None
-        values = {}
+        values: dict[str, int] = {}
         framed: list[str] = []
         for word in filter(str.strip, re.split("[,;]", dataset or "")):
             name, equals, value = map(str.strip, word.partition("="))
@@ -117,12 +117,10 @@ class FrameTable(NamedTuple):
 
     Attributes:
         frame_of: The frame of each acquisition in the file, or -1 if its counters are those of no frame.
-        count: The number of frames.
         counters: The counters that change from frame to frame, the slowest first.
     """
 
     frame_of: NDArray
-    count: int
     counters: tuple[str, ...]
 
 
@@ -137,7 +135,7 @@ def frame_table(file: RawFile, numbers: NDArray, choice: Choice) -> FrameTable:
     combination = _combinations(file, names)
     used = np.unique(combination[numbers])
     frame_of = np.where(np.isin(combination, used), np.searchsorted(used, combination), -1)
-    return FrameTable(frame_of, len(used), tuple(names))
+    return FrameTable(frame_of, tuple(names))
 
 
 def warn_of_mixing(file: RawFile, numbers: NDArray, frames: FrameTable, thickness_mm: float) -> None:
