@@ -142,7 +142,7 @@ class ReadOptions:
     ray_weights: str | Path | Array | None = _option(
         "FILE", "a weight for each stored value, or an array that broadcasts to them; 0 masks a ray"
     )
-    coil_maps: str | Path | Array | None = _option("FILE", "the coil sensitivities of an MRI scan")
+    coil_maps: str | Path | Array | None = _option("FILE", "MRI coil sensitivities; by default estimated")
     hardening: str | float | Sequence[float] | None = _option(
         "C2[,C3...]", "undo beam hardening: each line integral p becomes p + C2 p² + C3 p³ + ..."
     )

@@ -88,13 +88,14 @@ def load(
         rows: One detector row for a 2D scan, or "A:B" for a volume from the rows A to B-1.
         binning: The number of detector pixels that are averaged into one, along each side.
         views_per_frame: The number of views in each frame, to cut the scan by.
-        dataset: The variable, dataset or entry that holds the scan, if the file has several.
+        dataset: The variable, dataset or entry that holds the scan, if the file has several. In ISMRMRD it
+            also chooses by the counters, as in `slice=3,contrast=all`.
         order: The stored array's axes, from frames, views, rows and bins, such as "bins,views".
         values: What the stored numbers are: "counts", "transmission" or "line-integrals".
         flats: Images of the open beam, as an array or a file.
         darks: Images with the beam off, as an array or a file.
         ray_weights: A weight for each stored value, or an array that broadcasts to them. 0 masks a ray.
-        coil_maps: An MRI scan's coil sensitivities, `(coils, H, W)`.
+        coil_maps: An MRI scan's coil sensitivities, `(coils, H, W)`. Without any, they are estimated.
         hardening: The factors C2, C3 and so on that undo beam hardening: each line integral p becomes
             p + C2 p² + C3 p³ + ...
         paganin: The ratio δ/β for Paganin's filter, which removes phase fringes.
