@@ -166,8 +166,8 @@ def _hint_at_exposure(views: Views, fit: CoarseFit, backend: str) -> str:
     if effect < SLIGHT:
         return ""
     return (
-        f"the views lie {np.rad2deg(step):.3g}° apart. If the stage kept turning during each exposure, a blur "
-        f"that grows with the radius has changed the image by {effect:.0%} or more; --exposure models it"
+        f"the views lie {np.rad2deg(step):.3g}° apart. If the stage kept turning during each exposure, a "
+        f"blur that grows with the radius has changed the image by about {effect:.0%}; --exposure models it"
     )
 
 
