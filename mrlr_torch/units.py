@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from itertools import pairwise
 
 from mrlr_torch.errors import InputError, require_count
 
@@ -10,14 +11,35 @@ NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 """A regular expression for a number without a sign, with a decimal point or a decimal comma."""
 
 _SECONDS = {
-    "s|secs?|seconds?": 1.0,
-    "ms|msecs?|milliseconds?": 1e-3,
-    "[uμ]s|microseconds?": 1e-6,
-    "ns|nanoseconds?": 1e-9,
-    "mins?|minutes?": 60.0,
-    "h|hours?": 3600.0,
+    "s|secs?|seconds?|sek|sekunden?|secondes": 1.0,
+    "ms|msecs?|millis|millisecs?|milliseconds?": 1e-3,
+    "[uμ]s|[uμ]secs?|micros|microsecs?|microseconds?": 1e-6,
+    "ns|nsecs?|nanos|nanosecs?|nanoseconds?": 1e-9,
+    "mins?|minutes?|minuten": 60.0,
+    "h|hrs?|hours?|stunden?|heures": 3600.0,
+    "d|days?|tage|jours": 86400.0,
 }
-_DEGREES = {"°|deg|degrees?": 1.0, "rad|radians?": 180 / math.pi, "turns?": 360.0}
+_DEGREES = {
+    "°|deg|degrees?": 1.0,
+    "mdeg|millidegrees?": 1e-3,
+    "rad|radians?": 180 / math.pi,
+    "mrad|milliradians?": 0.18 / math.pi,
+    "gons?|gradians?": 0.9,
+    "turns?|revs?|revolutions?": 360.0,
+}
+
+_TIME_WORD = r"time(?:stamps?)?|elapsed"
+"""A word for time, to which a title may join its unit, as in `TimeMs`."""
+
+_NO_UNIT = re.compile(
+    rf"{_TIME_WORD}|t|times|stamps?|abs|absolute|rel|relative|total|start|begin|mid|middle|end|cent(er|re)"
+    "|utc|gmt|local|unix|posix|epoch|acq|acquired|acquisition|taken|views?|image|projections?|scan|values?"
+    "|points?|series|list|log|data|offset|axis|base|order|corrected|raw|set"
+)
+"""The words that may stand where a title has its unit, but only say which time is meant."""
+
+_COUNTS_OF_A_CLOCK = re.compile("ticks?|jiffies|counts|cycles|samples|frames|m?jd|ps|weeks|months|years")
+"""Units that are refused even as a title by themselves, where other unknown words may be a foreign "time"."""
 
 
 def seconds_in(text: str) -> float | None:
@@ -27,6 +49,75 @@ def seconds_in(text: str) -> float | None:
     (0.001, 1.0, None)
     """
     return _named(text, _SECONDS)
+
+
+def unit_of_times(title: str) -> float | None:
+    """Return the seconds in the unit that the title of a list of times states, or None if it states none.
+
+    A unit stands in brackets, after a slash or "in", or as the first or the last word. Whatever else stands
+    in such a place is refused, and so is a unit with a factor, or one that may be only a word in a remark.
+
+    >>> unit_of_times("TimeMs"), unit_of_times("t / h"), unit_of_times("times of the 20 min scan")
+    (0.001, 3600.0, None)
+    """
+    plain = _separated(title).replace("of day", "")
+    places = re.findall(r"[(\[{]([^)\]}]*)|(?:/|\bin |\bunits? ?[:=])([^(\[{,;]*)", plain)
+    stated = [(bracket or other).strip() for bracket, other in places]
+    words = re.findall(r"[^\W\d_]+|\d+", plain)
+    named = {factor for place in stated if (factor := _bare_unit(place))}
+    if not named and not any(map(seconds_in, re.findall(r"\w+", " ".join(stated)))):
+        named = {factor for place in _ends(words) if (factor := _bare_unit(place))}
+    if len(named) == 1:
+        return named.pop()
+    if len(words) == 2 and re.fullmatch(rf"{_TIME_WORD}|t|times", words[0]):
+        stated.append(words[1])
+    doubtful = [place for place in stated if not _is_no_unit(place)]
+    for before, word in pairwise(["", *words]):
+        is_remark = before.isdigit() and word != words[-1]  # as in "the 20 min scan"
+        is_count = _COUNTS_OF_A_CLOCK.fullmatch(word) and word in _ends(words) and len(words) <= 2
+        if is_count or (not is_remark and seconds_in(word) not in (None, 1)):
+            doubtful.append(f"{before} {word}" if before.isdigit() else word)
+    if doubtful:
+        raise InputError(
+            f"{doubtful[0]!r} in {title.strip()[:80]!r} is no known unit of time, or not plainly one; "
+            "state one of s, ms, us, ns, min, h or d, as in 'time (s)'"
+        )
+    return None
+
+
+def degrees_in(unit: str) -> float | None:
+    """Return the degrees in the unit of angle that a text names, or None unless it names exactly one."""
+    return _named(unit, _DEGREES)
+
+
+def _separated(title: str) -> str:
+    """Return a title in lower case, with a space before a unit that is joined to the word before it."""
+    units = "|".join(_SECONDS)
+    title = unicodedata.normalize("NFKC", title).replace("_", " ")
+    title = re.sub(rf"({_TIME_WORD})(?!s\b)({units})\b", r"\1 \2", title, flags=re.IGNORECASE)
+    title = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=\bt)(?=[A-Z])", " ", title).lower()
+    return re.sub(r"\b(milli|micro|nano|[mμun])[- ](?=sec)", r"\1", title)
+
+
+def _ends(words: list[str]) -> list[str]:
+    """Return the first and the last word of a title, unless a number before the last one is a factor."""
+    is_scaled = len(words) > 1 and words[-2].isdigit()
+    last = [] if is_scaled else words[-1:]
+    first = words[:1] if len(words) < 3 or words[1] in ("since", "from", "after", "elapsed") else []
+    return first + last
+
+
+def _bare_unit(text: str) -> float | None:
+    """Return the seconds in a unit that has nothing beside it but its origin, as in "ms since 1970"."""
+    unit = re.split(r"\b(?:since|from|after|of)\b|[,;]", text)[0].strip(" .")
+    return seconds_in(unit) if unit.isalpha() else None
+
+
+def _is_no_unit(text: str) -> bool:
+    """Tell whether what stands in the place of a unit is a number, or only says which time is meant."""
+    if re.match(r"(since|from|after|the)\b", text):
+        return True
+    return all(_NO_UNIT.fullmatch(word) for word in re.findall(r"[^\W\d_]+|°", text))
 
 
 def with_unit(text: str) -> tuple[float, str] | None:

@@ -14,6 +14,7 @@ from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.memory import limited
 from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.methods.window_search import choose_window
+from mrlr_torch.pipeline.empty_frames import with_empty_frames_marked, with_unwritten_masked
 from mrlr_torch.pipeline.reading import LineIntegrals, Reader, with_gaps_filled
 from mrlr_torch.pipeline.settings import Framing
 from mrlr_torch.pipeline.state import Loaded, ReadFile, Run, Source, with_note
@@ -121,6 +122,7 @@ def read(store: Store, source: Source, fits: bool) -> Loaded:
     for note in found["notes"].values():
         log.info("%s", note)
     views = with_gaps_filled(reader.views(lines=lines), found["tallies"])
+    views = with_unwritten_masked(views, found["tallies"])
     scan = replace(scan, views=views, notes=tuple(found["notes"].items()), tallies=found["tallies"])
     return Loaded(scan, identity, ReadFile(reader, lines, found))
 
@@ -154,6 +156,7 @@ def cut_into_frames(run: Run, loaded: Loaded) -> Loaded:
             "the %d views are taken as one frame; if the object moves, --window N cuts them into frames",
             len(scan.views),
         )
+    scan = with_empty_frames_marked(scan)
     return replace(loaded, scan=with_truth(scan, layout), verdicts=verdicts)
 
 

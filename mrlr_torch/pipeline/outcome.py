@@ -13,6 +13,8 @@ from mrlr_torch.methods.outcome import Outcome, Residual
 from mrlr_torch.methods.recipe import ResultArray
 from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.numerics.blocks import Index, Lazy, Sliceable, fetch
+from mrlr_torch.numerics.remainders import reunited
+from mrlr_torch.pipeline.empty_frames import with_empty_frames_marked
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.solvers.loop import History
@@ -58,6 +60,7 @@ class StoredOutcome(Outcome):
 
 def assemble(solved: Solved, space: tuple[int, ...], from_file: bool) -> Outcome:
     """Return the outcome on a grid of the shape `space`, which is the one that was asked for."""
+    solved = replace(solved, scan=with_empty_frames_marked(solved.scan))
     common: dict[str, Any] = {
         "image": cropped(solved.image, space),
         "method": solved.method,
@@ -72,9 +75,8 @@ def assemble(solved: Solved, space: tuple[int, ...], from_file: bool) -> Outcome
     else:  # the caller has the very scan that the image explains
         outcome = Outcome(**common)
     stacked = {array: make() for array, make in solved.prepared.items()} | dict(solved.arrays)
-    return outcome.with_arrays(
-        {array.name: _presented(array, each, space) for array, each in stacked.items()}
-    )
+    presented = {array.name: _presented(array, each, space) for array, each in stacked.items()}
+    return outcome.with_arrays(reunited(presented))
 
 
 def _presented(array: ResultArray, stacked: Tensor | Sliceable, space: tuple[int, ...]) -> Tensor | Sliceable:

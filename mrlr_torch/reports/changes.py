@@ -102,5 +102,6 @@ def _event_times(times: Sliceable, in_seconds: bool) -> str:
     first = float(np.nanmin(values))
     last = float(np.nanmax(values))
     black = first - (last - first or 1) * EARLIEST / (1 - EARLIEST)
-    caption = f"Event times from {first:.4g} to {last:.4g} {'s' if in_seconds else 'views'}; black is none"
-    return figure(caption, np.nan_to_num(values, nan=black)[None], Greys(black, last))
+    ends = " to ".join(f"{round(end, 3):.12g}" for end in (first, last))
+    caption = f"Event times from {ends} {'s' if in_seconds else 'views'}; black is none"
+    return figure(caption, np.nan_to_num(values - black)[None], Greys(0, last - black))

@@ -114,6 +114,7 @@ class Frames:
     def means(self, values: NDArray) -> NDArray:
         """Return each frame's weighted mean, `(T,)`, of `values` that are listed by view."""
         numbers, shares = self.padded()
+        shares = shares.astype(np.float64)  # a clock may show millions of seconds
         return np.asarray((values[numbers] * shares).sum(1) / shares.sum(1).clip(min=ROUNDING))
 
     def warn_of_unused(self, views: int, stride: int) -> None:

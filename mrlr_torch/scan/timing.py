@@ -89,7 +89,7 @@ class Timing:
         """Return named facts, for people to read."""
         facts: dict[str, object] = {}
         if self.seconds is not None:
-            facts["time"] = f"{self.seconds[0]:.6g} s to {self.seconds[-1]:.6g} s"
+            facts["time"] = " to ".join(f"{round(end, 6):.15g} s" for end in self.seconds[[0, -1]])
         if self.seconds is not None and len(self.pauses):
             longest = np.diff(self.seconds).max()
             facts["pauses"] = f"{len(self.pauses)}, of up to {longest:.4g} s"
@@ -105,7 +105,7 @@ def require_clock(seconds: NDArray) -> None:
     if backwards.any():
         first = backwards.argmax()
         was, now = seconds[first : first + 2]
-        raise InputError(f"the times run backwards after view {first}, from {was:g} s to {now:g} s")
+        raise InputError(f"the times run backwards after view {first}, from {was:.15g} s to {now:.15g} s")
 
 
 def _require_finite(name: str, values: NDArray) -> None:

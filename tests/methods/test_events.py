@@ -73,6 +73,21 @@ def test_a_cone_beam_in_pieces_with_a_still_scan_and_seconds(mrlr):
     assert_allclose(rock.at_pores(times)[0], np.nan_to_num(32 * rock.fill - 0.25, posinf=np.nan), atol=1.5)
 
 
+@pytest.mark.parametrize("flags", ["", "--memory 1500kB"])
+def test_event_times_keep_their_precision(flags, mrlr):
+    """At 3e7 s, neighbouring numbers of single precision are 2 s apart, which is longer than the scan."""
+    found = []
+    for start in 0, 3e7:
+        np.savez("series.npz", **arrays(Rock(16), (4, 16, 16), 48), times=start + 0.01 * np.arange(48))
+        command = f"reconstruct series.npz -o x.h5 --overwrite --window 8 --method events {GIVEN}"
+        reply = mrlr(command, "--sudden never --iterations 10 --corrections none", flags)
+        assert reply.code == 0 and ("piece" in reply.err) == bool(flags), reply.err
+        found.append({name: values - start for name, values in read_result("x.h5").extras.items()})
+    assert found[1].keys() == {"event_time", "time"} and np.nanstd(found[0]["event_time"]) > 0.01
+    for name, values in found[0].items():
+        assert_allclose(found[1][name], values, atol=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mrlr-tv", "tv", "mrlr", "lps"])
 def test_each_kind_of_prior_gains_from_stills(name, tmp_path):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import look_like_degrees, look_like_radians
-from mrlr_torch.io.read.containers import find_opener, locate, open_array
+from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array
 from mrlr_torch.io.read.text import ANGLE, Quantity, parse_angles, read_text
 from mrlr_torch.io.read.tree import require_real, whole
 
@@ -47,15 +47,16 @@ def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | N
 def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArray, str | None]:
     """Return the numbers in a text file, an array file or an array, and any unit of angle that it names."""
     if isinstance(source, str | Path):
-        path, _ = locate(source)
+        path, name = locate(source)
         with reading(path):
             if find_opener(path) is None:
-                rows, unit = parse_angles(read_text(path), counts, quantity)
+                rows, unit = parse_angles(read_text(path), counts, quantity.called(name))
                 is_table = len(set(map(len, rows))) == 1
                 values = np.array(rows) if is_table else np.concatenate(rows)
                 return values, unit
     with ExitStack() as files:
-        return np.array(whole(open_array(source, quantity.key, files))), None
+        array = open_array(source, quantity.key, files)
+        return np.array(whole(array)), hdf5.stated_angle_unit(array)
 
 
 def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:

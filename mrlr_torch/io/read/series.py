@@ -1,29 +1,32 @@
 """Join a scan in parts: several files, a folder of them, a subfolder for each step, or NXtomo entries."""
 
 import logging
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.io.read.containers import WHOLE_SCANS, folder, header, open_tree, scan_file
+from mrlr_torch.io.read.angles import is_sweep
+from mrlr_torch.io.read.containers import folder, hdf5, open_tree, scan_file
 from mrlr_torch.io.read.formats import describe, nxtomo
 from mrlr_torch.io.read.inputs import note_inputs
+from mrlr_torch.io.read.members import members, report_listed, report_members, size_of
+from mrlr_torch.io.read.numbering import Numbering, describe_gaps, template
+from mrlr_torch.io.read.pool import PartPool
 from mrlr_torch.io.read.recording import Reading, Recording
-from mrlr_torch.io.read.tree import Tree
+from mrlr_torch.io.read.timing import follow_by_their_clocks
+from mrlr_torch.io.read.tree import Pages, Tree, some_names
+from mrlr_torch.io.read.unfinished import as_far_as_written
 
 log = logging.getLogger(__name__)
-
-SUFFIXES = (".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".txrm", ".npz", ".npy", ".mat", ".mrc", ".st")
-"""The suffixes of files that may be parts of a series."""
 
 LENGTH_TOLERANCE = 1e-3
 """The share by which the parts' lengths may differ, since a stage does not report them exactly."""
@@ -41,55 +44,113 @@ def open_file(path: Path, options: ReadOptions, files: ExitStack) -> Tree:
     return files.enter_context(open_tree(scan_file(path, bare=own_geometry)))
 
 
-def members(path: Path, options: ReadOptions) -> list[Path]:
-    """Return the parts of a series in a folder: the entries whose names differ only in their numbers.
+def read_series(
+    path: Path, options: ReadOptions, files: ExitStack, tree: Tree | None = None
+) -> list[Recording]:
+    """Return the parts of a scan in their order: those at `path`, and the `further_parts`. Most have one.
 
-    The list is empty if `path` is a file, or a folder that holds one scan.
+    `tree` is the content of the file at `path`, if the caller has opened it already.
     """
-    entries = folder.entries(path) if path.is_dir() else []
-    has_projections = any(
-        folder.is_tiff(entry) and not folder.is_calibration(entry.stem) for entry in entries
-    )
-    if has_projections or header.settings_files(entries):
-        return []
-    groups = defaultdict(list)
-    for entry in entries:
-        if entry.is_dir() and (options.dataset or folder.is_calibration(entry.name)):
-            continue
-        if re.search(r"\d", entry.stem) and (entry.is_dir() or entry.suffix.lower() in SUFFIXES):
-            groups[entry.is_file(), _without_numbers(entry.name)].append(entry)
-    several = {key: paths for key, paths in groups.items() if len(paths) > 1}
-    if any(entry.suffix.lower() in WHOLE_SCANS for entry in entries):  # they may link to the other files
-        several = {key: paths for key, paths in several.items() if key[1].endswith(WHOLE_SCANS)}
-    if len(several) > 1:
-        names = ", ".join(f"{paths[0].name}…" for paths in several.values())
-        raise InputError(f"the folder holds several series: {names}; list the files of one")
-    return next(iter(several.values()), [])
+    pool = PartPool(files)
+    parts = _parts_at(path, options, pool, tree)
+    for other in options.further_parts:
+        parts += _parts_at(other, options, pool)
+    if options.further_parts:
+        if not follow_by_their_clocks(parts):
+            report_listed([path, *options.further_parts])
+        if doubt := other_sample(parts):
+            log.warning("%s, but they are read as one scan", doubt)
+    return parts
 
 
 def read_parts(
     path: Path, options: ReadOptions, files: ExitStack, tree: Tree | None = None
 ) -> list[Recording]:
-    """Return the parts that a file or a folder holds, in their order. Most hold one.
+    """Return the parts that one file or folder holds, in their order. `tree` is as in `read_series`."""
+    return _parts_at(path, options, PartPool(files), tree)
 
-    `tree` is the file's content, if the caller has opened it already.
-    """
+
+def _parts_at(path: Path, options: ReadOptions, pool: PartPool, tree: Tree | None = None) -> list[Recording]:
+    """Return the parts that a file or a folder holds. `tree` is its content, if that stays open."""
     with reading(path):
         if paths := members(path, options):
-            note_inputs([path])
-            named = [(each.name, part) for each in paths for part in read_parts(each, options, files)]
-            named = _with_shared_flats(path, named) if paths[0].is_dir() else named
+            parts = _parts_of_folder(path, paths, options, pool)
         else:
-            tree = open_file(path, options, files) if tree is None else tree
-            names = [] if options.dataset else _numbered_entries(tree)
-            named = [(name, nxtomo.describe(tree[name])) for name in names]
-            if not named:
-                return [replace(describe(tree, options.dataset, options.angles is not None), name=path.name)]
-        parts = [replace(part, name=name) for name, part in named]
+            parts = _parts_of_file(path, options, pool, tree)
         if doubt := other_sample(parts):
+            names = ", ".join(dict.fromkeys(part.name for part in parts))
             choice = "give the one that is meant" if paths else "choose one with --dataset"
-            raise InputError(f"it holds several scans: {', '.join(dict(named))[:200]}. {doubt}; {choice}")
+            raise InputError(f"it holds several scans: {names[:200]}. {doubt}; {choice}")
         return parts
+
+
+def _parts_of_folder(path: Path, paths: list[Path], options: ReadOptions, pool: PartPool) -> list[Recording]:
+    """Return the parts in the `paths` of a folder's series, less a last file that is only begun."""
+    note_inputs([path])
+    report_members(path, paths, options)
+    parts = []
+    for each in paths:
+        try:
+            parts += [replace(part, name=each.name) for part in _parts_at(each, options, pool)]
+        except InputError as error:
+            if each != paths[-1] or size_of(each) >= min(map(size_of, paths[:-1])):
+                raise
+            log.warning("leaving out the last part, which may still be being written: %s", error)
+    return _with_shared_flats(path, parts) if paths[0].is_dir() else parts
+
+
+def _parts_of_file(path: Path, options: ReadOptions, pool: PartPool, tree: Tree | None) -> list[Recording]:
+    """Return the one scan in a file or in a folder of images, or else the file's numbered entries."""
+
+    def opened(entry: str | None, files: ExitStack) -> Recording:
+        with reading(path):
+            return _describe(open_file(path, options, files), path, entry, options)
+
+    with ExitStack() as files:
+        content = open_file(path, options, files) if tree is None else tree
+        entries = [] if options.dataset else _numbered_entries(content)
+        if not entries:
+            recording = _describe(content, path, None, options)
+            return [pool.add(recording, files, partial(opened, None)) if tree is None else recording]
+    parts = []
+    for entry in entries:  # each may link to files of its own
+        with ExitStack() as files:
+            parts.append(pool.add(opened(entry, files), files, partial(opened, entry)))
+    return parts
+
+
+def _describe(tree: Tree, path: Path, entry: str | None, options: ReadOptions) -> Recording:
+    """Return the scan in a file or in one `entry` of it, and say if its views may be incomplete."""
+    try:
+        recording = _stated(tree, path, entry, options)
+    except hdf5.LinksToUnfinished:
+        file = cast(h5py.File, tree)
+        place = Path(file.filename)
+        file.close()
+        tree = hdf5.open_beside_writer(place)  # it stays open as long as its datasets are in use
+        recording = _stated(tree, path, entry, options)
+    if isinstance(images := recording.pieces[0], Pages):
+        _report_images(images, path, options)
+    return as_far_as_written(recording) if hdf5.is_being_written(tree) else recording
+
+
+def _stated(tree: Tree, path: Path, entry: str | None, options: ReadOptions) -> Recording:
+    if entry is None:
+        return replace(describe(tree, options.dataset, options.angles is not None), name=path.name)
+    return replace(nxtomo.describe(tree[entry]), name=entry)
+
+
+def _report_images(images: Pages, path: Path, options: ReadOptions) -> None:
+    """Warn of what is doubtful about a folder's files. A gap does no harm if each view's angle is listed."""
+    for doubt in images.doubts:
+        log.warning("in %s %s", path.name, doubt)
+    if images.gaps and is_sweep(options.angles):
+        log.warning(
+            "in %s %s, but --angles %s spreads the %d views evenly; restore the files, or list the angles",
+            *(path.name, images.gaps, options.angles, images.shape[0]),
+        )
+    elif images.gaps:
+        log.info("in %s %s", path.name, images.gaps)
 
 
 def other_sample(parts: Sequence[Recording]) -> str | None:
@@ -97,7 +158,7 @@ def other_sample(parts: Sequence[Recording]) -> str | None:
     first = parts[0]
     for part in parts[1:]:
         samples = [each.metadata.get("sample", "") for each in (first, part)]
-        if all(samples) and len(set(map(_without_numbers, samples))) > 1:
+        if all(samples) and len(set(map(template, samples))) > 1:
             return f"{first.name} is of the sample {samples[0]!r} and {part.name} of {samples[1]!r}"
         for stage in first.position.keys() & part.position.keys():
             moved = abs(part.position[stage] - first.position[stage])
@@ -178,13 +239,21 @@ def joined(parts: Sequence[Recording], counts: Sequence[int]) -> Recording:
 def _numbered_entries(tree: Tree) -> list[str]:
     """Return the NXtomo entries of a file in their order, if they are a series by their names."""
     names = [name for name in tree if nxtomo.recognises(tree.get(name))]
-    alike = len(names) > 1 and len(set(map(_without_numbers, names))) == 1
-    if not alike:
+    if len(names) < 2 or len(set(map(template, names))) > 1:
         return []
-    return sorted(names, key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+    numbering = Numbering.of(names)
+    ordered = [names[place] for place in numbering.order]
+    if numbering.doubt:
+        log.warning("the entries are read in the order %s: %s", some_names(ordered), numbering.doubt)
+    if numbering.gaps:
+        log.warning("among the entries %s; is the file complete?", describe_gaps(numbering.gaps, names))
+    odd = [name for name in tree if template(name) == template(names[0]) and name not in names]
+    if odd:
+        log.warning("leaving out %s, which has no NXtomo scan or links to a missing file", some_names(odd))
+    return ordered
 
 
-def _with_shared_flats(path: Path, named: list[tuple[str, Recording]]) -> list[tuple[str, Recording]]:
+def _with_shared_flats(path: Path, parts: list[Recording]) -> list[Recording]:
     """Give the flats and darks that lie beside the subfolders to each part that has none of its own."""
     shared = folder.calibration_in(path)
 
@@ -192,7 +261,7 @@ def _with_shared_flats(path: Path, named: list[tuple[str, Recording]]) -> list[t
         lacking: dict[str, Any] = {role: shared[role] for role in shared if getattr(part, role) is None}
         return replace(part, **lacking)
 
-    return [(name, completed(part)) for name, part in named]
+    return list(map(completed, parts))
 
 
 def _require_alike(first: Recording, part: Recording) -> None:
@@ -225,7 +294,3 @@ def _joined_reading(readings: Sequence[Reading]) -> Reading:
         return readings[0]
     travel = np.concatenate([reading.setup["travel"] for reading in readings])
     return readings[0]._replace(setup={**readings[0].setup, "travel": travel})
-
-
-def _without_numbers(name: str) -> str:
-    return re.sub(r"\d+", "0", name.lower())

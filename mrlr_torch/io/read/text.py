@@ -9,15 +9,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.read import logs
 from mrlr_torch.io.read.inputs import note_inputs
+from mrlr_torch.units import degrees_in, seconds_in
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_UNITS = {"deg": r"°|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
-_COUNTER_TITLE = re.compile("index|idx|number|no|n", re.IGNORECASE)
+_UNITS = {"deg": r"°(?![cf]\b)|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
+_COMMENT = re.compile(r"#(?!N/A|[A-Z]+(/0)?[!?]).*")  # but not a spreadsheet's error, such as #DIV/0!
+_COUNTER_TITLE = re.compile(r"index|idx|number|no|nr|n|view|projection|image|frame|.* counter", re.IGNORECASE)
 _MILLIMETRES = {"": 1e3, "c": 10.0, "centi": 10.0, "m": 1.0, "milli": 1.0}
 _MILLIMETRES |= {"u": 1e-3, "μ": 1e-3, "micro": 1e-3, "n": 1e-6, "nano": 1e-6}
 
+_LONGEST_TITLE_WORDS = 3
+"""A header with more words than this is a remark, which may mention any quantity."""
+
 _Line = tuple[int, list[str]]  # a line's number and its cells
+
+
+class NoColumn(InputError):
+    """The refusal of a table in which no column has the title that is wanted."""
 
 
 class Quantity(NamedTuple):
@@ -28,20 +38,61 @@ class Quantity(NamedTuple):
         one: That word with its article.
         key: The name of the quantity's array in an array file.
         title: A pattern that finds the title of its column in a table.
+        large: Whether its values may run into the thousands, so that 1,500 can be read in two ways.
+        titled: What the column has to be called, if no other may stand in for it.
     """
 
     name: str
     one: str
     key: str
     title: str
+    large: bool = False
+    titled: str | None = None
+
+    def is_title(self, title: str) -> bool:
+        """Tell whether a title names this quantity, with its words apart or joined as in `AxialLoad`."""
+        apart = re.sub("(?<=[a-z])(?=[A-Z])", " ", title)
+        return any(re.search(self.title, each, re.IGNORECASE) for each in (title, apart))
+
+    def called(self, name: str | None) -> "Quantity":
+        """Return the quantity in the column that a user has named, if any."""
+        if not name:
+            return self
+        name = unicodedata.normalize("NFKC", name).strip()
+        return self._replace(titled=name, title=rf"^{re.escape(name)}(?![^\W_])")
+
+
+class Listed(NamedTuple):
+    """The numbers in a list.
+
+    Attributes:
+        rows: The numbers of each line.
+        title: The title of their column, which may name a unit.
+        remarks: Those lines above the titles that may name the unit instead.
+    """
+
+    rows: list[list[float]]
+    title: str
+    remarks: list[str]
 
 
 ANGLE = Quantity("angle", "an angle", "angles", "|".join(["angle|theta|θ|rotation", *_UNITS.values()]))
 PHASE = Quantity("phase", "a phase", "phase", "phase")
 TIME = Quantity(
-    "time", "a time", "times", r"^(?!.*(expos|count|dead|dwell))(.*(time|second|elapsed)|t(?![a-z]))"
+    "time",
+    "a time",
+    "times",
+    r"^(?!.*(expos|count|dead|dwell|live ?time|time ?(out|zone)|°))(.*(time|second|elapsed)|t(?![a-z]))",
+    large=True,
 )
-SIGNAL = Quantity("value", "a value", "signal", "signal|load|force|stress|pressure")
+SIGNAL = Quantity(
+    "value",
+    "a value",
+    "signal",
+    r"(?<![a-z])(signal|load(cell)?|force|stress|pressure)(e?s)?(?![a-z])"
+    r"(?![\W_]*(step|stage|cycle|flag|state|index|number|no\b|rate|time|limit))",
+    large=True,
+)
 
 
 def read_text(path: str | Path) -> str:
@@ -102,47 +153,171 @@ def parse_angles(
     >>> parse_angles("Angle (deg)\\n0\\n22,5\\n45", counts={3})
     ([[0.0], [22.5], [45.0]], 'deg')
     """
-    rows, title, header = parse_list(text, counts, quantity)
-    return rows, angle_unit(title) or angle_unit(header)
+    rows, title, remarks = parse_list(text, counts, quantity)
+    if unit := next(filter(None, map(angle_unit, [title, *remarks])), None):
+        return rows, unit
+    place = re.search(r"(?:[(\[/_]|\bin )\s*([^\W\d_]+)[)\]]?\s*$", title)
+    if quantity.key == ANGLE.key and place and (degrees := degrees_in(place[1])):
+        return [[degrees * angle for angle in row] for row in rows], "deg"
+    return rows, None
 
 
-def parse_list(text: str, counts: Container[int], quantity: Quantity) -> tuple[list[list[float]], str, str]:
-    """Return the rows of numbers, the title of their column, and the header followed by the first cell.
-
-    The last two may name a unit. The arguments are those of `parse_angles`.
-    """
+def parse_list(text: str, counts: Container[int], quantity: Quantity) -> Listed:
+    """Return the numbers of a `quantity` in a table or a log. The arguments are those of `parse_angles`."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
-    header, body = _split_header(text, quantity)
+    if entries := _entries_of_log(text, quantity):
+        return _listed_in_log(entries, quantity)
+    above, body = _split_header(text, quantity)
+    *remarks, header = _with_units_joined(above, quantity) or [""]
     delimiter = _delimiter(header, [line for _, line in body], counts, quantity)
     table = [(number, _cells(line, delimiter)) for number, line in body]
-    titles = _cells(header, delimiter)
-    title = header
+    width = max(len(cells) for _, cells in table)
+    titles = _titles(header, delimiter, width)
     column = _column(titles, table, delimiter, quantity) if len(table) > 1 else None
-    if column is not None:
-        table = [(number, cells[column : column + 1] or [""]) for number, cells in table]
-        title = titles[column] if len(titles) > column else header
-    rows = [[_number(cell, number, quantity) for cell in cells] for number, cells in table]
-    return rows, title, f"{header} {table[0][1][0]}"
+    has_own_title = column is not None and (
+        len(titles) == width or (len(titles) > width and delimiter != " ")
+    )
+    title = titles[column or 0] if has_own_title else header.strip('" ,;|\t')
+    _require_title(title, header, quantity)
+    if column is not None and delimiter == " ":
+        _require_full_rows(table, width)
+    chosen = table if column is None else [(n, cells[column : column + 1] or [""]) for n, cells in table]
+    rows = [[_number(cell, number, quantity) for cell in cells] for number, cells in chosen]
+    if quantity.large:
+        _require_decimals(chosen, table, delimiter)
+    about_units = [remark for remark in remarks if _is_about_units(remark, quantity)]
+    in_degrees = chosen[0][1][0].endswith("°") and not angle_unit(title)
+    return Listed(rows, f"{title} °" if in_degrees else title, about_units)
 
 
-def _split_header(text: str, quantity: Quantity) -> tuple[str, list[tuple[int, str]]]:
-    """Return the last line above the numbers, and the numbered lines after it, less comments and blanks."""
-    header = ""
+def _is_about_units(remark: str, quantity: Quantity) -> bool:
+    """Tell whether a remark is like "unit: ms" or "times in ms". One with a number states a setting."""
+    says_unit = re.search(r"\bunits?\b", remark, re.IGNORECASE)
+    is_general = says_unit and not remark[: says_unit.start()].strip()
+    says_how = says_unit or re.search(r"\bin\b|[(\[]", remark)
+    return bool(is_general or (says_how and quantity.is_title(remark))) and not re.search(r"\d", remark)
+
+
+def _entries_of_log(text: str, quantity: Quantity) -> list[logs.Entry]:
+    """Return a quantity's entries, if the text is a log. The date of a line with an angle needs no label."""
+    if entries := logs.labelled(text, quantity.is_title):
+        return entries
+    return logs.stamps(text, ANGLE.is_title) if quantity.title == TIME.title else []
+
+
+def _listed_in_log(entries: list[logs.Entry], quantity: Quantity) -> Listed:
+    first = entries[0]
+    for entry in entries:
+        if any(unit(entry.title) != unit(first.title) for unit in (seconds_in, degrees_in)):
+            raise InputError(
+                f"line {first.line} has {first.title!r} and line {entry.line} {entry.title!r}; use one unit"
+            )
+    cells = [(entry.line, [entry.digits]) for entry in entries]
+    if quantity.large:
+        _require_decimals(cells, cells, " ")
+    return Listed([[_number(entry.digits, entry.line, quantity)] for entry in entries], first.title, [])
+
+
+def _split_header(text: str, quantity: Quantity) -> tuple[list[str], list[tuple[int, str]]]:
+    """Return the lines above the numbers, and the numbered lines from there on, less comments and blanks.
+
+    An export may begin with settings such as `Rate,5`. They end at the line that has the quantity's title.
+    """
+    above: list[str] = []
     body: list[tuple[int, str]] = []
+    only_settings = True
     for number, line in enumerate(text.split("\n"), 1):
-        content = line.partition("#")[0].strip(" []")
-        words = [word for word in re.split(r"[\s,;|\"°]+", content) if word]
+        content = _COMMENT.sub("", line).strip(" []")
+        words = [word for word in re.split(r"[\s,;|\"°`]+", content) if word]
         numbers = [word for word in words if _NUMBER.fullmatch(word)]
         has_numeric_cell = bool(re.search(r"[,;\t|]\W*\d", content))
         is_row = bool(numbers) and (numbers[0] == words[0] or has_numeric_cell)
-        is_not_finite = len(words) == 1 and words[0].lower() in ("nan", "inf")
+        is_not_finite = len(words) == 1 and bool(re.fullmatch("(?i)nan|inf|#.*|n/a", words[0]))
+        is_header = only_settings and not is_row and any(map(quantity.is_title, re.split("[,;\t|]", content)))
+        if body and is_header and not any(map(quantity.is_title, above[-1:])):
+            body = []
         if is_row or is_not_finite or (body and words):
             body.append((number, content))
-        elif not body and re.search(r"\w", line):
-            header = line.lstrip("# ")
+            only_settings &= not is_not_finite and words[0] not in numbers
+        elif not body and re.search(r"\w|°", line):
+            above.append(line.lstrip("# "))
     if not body:
         raise InputError(f"there are no {quantity.name}s in it")
-    return header, body
+    return above, body
+
+
+def _with_units_joined(above: list[str], quantity: Quantity) -> list[str]:
+    """Return the lines above a table, with a testing machine's row of units joined to the titles."""
+    if len(above) < 2:
+        return above
+    mark = next((mark for mark in ";|\t," if mark in above[-2]), ",")
+    titles, units = (_cells(line, mark) for line in above[-2:])
+    units += [""] * (len(titles) - len(units))
+    own = [n for n, title in enumerate(titles) if quantity.is_title(title)]
+    are_titles = len(titles) > 1 or len(above[-2].split()) == 1
+    if not (own and are_titles) or len(units) != len(titles) or any(" " in unit for unit in units):
+        return above
+    if any(quantity.is_title(unit) and not (seconds_in(unit) or angle_unit(unit)) for unit in units):
+        return above  # the upper row only names groups of columns
+    bare = [unit.strip("()[]-") for unit in units]
+    joined = [f"{title} ({unit})" if unit else title for title, unit in zip(titles, bare, strict=True)]
+    return [*above[:-2], mark.join(joined)]
+
+
+def _titles(header: str, delimiter: str, width: int) -> list[str]:
+    """Return the titles of a table. Between spaces, they are divided so that there are `width`."""
+    if delimiter != " ":
+        return _cells(header, delimiter)
+    words = _cells(header, delimiter)
+    with_units = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+(?:in|/)\s+\S+)?", header)
+    without_date = [title for title in with_units if title.lower() != "date"]  # it is one cell with its time
+    ways = with_units, re.split(r"\s\s+", header.strip()), without_date
+    quoted = '"' in header
+    return words if quoted else next((titles for titles in ways if len(titles) == width), with_units)
+
+
+def _require_title(title: str, header: str, quantity: Quantity) -> None:
+    """Refuse a column whose title is that of another quantity, or not the one that is asked for."""
+    if quantity.is_title(title):
+        return
+    if quantity.titled:
+        raise NoColumn(f"no one column is called {quantity.titled!r}; its header is {header!r}")
+    others = [TIME] if quantity.key == SIGNAL.key else [TIME, ANGLE, SIGNAL]
+    is_short = len(re.findall(r"\w+", title)) <= _LONGEST_TITLE_WORDS and not re.search("[,;|\t]", title)
+    for other in others if is_short else ():
+        if other.is_title(title):
+            raise InputError(
+                f"{title!r} has {other.key} and no {quantity.key}; if it is meant, give FILE:TITLE"
+            )
+
+
+def _require_full_rows(table: list[_Line], width: int) -> None:
+    """Refuse a short row among numbers that only spaces divide, since its cells may have moved up."""
+    ends_in_notes = any(len(cells) == width and not _NUMBER.fullmatch(cells[-1]) for _, cells in table)
+    for number, cells in table:
+        if len(cells) < width and not ends_in_notes:
+            raise InputError(f"line {number} has {len(cells)} of {width} cells; fill in the others")
+
+
+def _require_decimals(column: list[_Line], table: list[_Line], delimiter: str) -> None:
+    """Refuse a `column` in which a mark may as well divide thousands, unless its `table` settles that.
+
+    Unless the column has whole numbers too, a comma is taken as decimal between semicolons, and else a point.
+    """
+    everywhere = [cell for _, cells in table for cell in cells if _NUMBER.fullmatch(cell)]
+    has_hundreds = any(re.fullmatch(r"[-+]?\d{3}", cell) for _, cells in column for cell in cells)
+    for mark, name in (",", "comma"), (".", "point"):
+        grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        is_usual = (mark == ",") == (delimiter == ";")
+        marked = [(number, cell) for number, cells in column for cell in cells if mark in cell]
+        witnesses = [cell for _, cell in marked] if has_hundreds else everywhere
+        is_proven = any(mark in cell and not grouped.fullmatch(cell) for cell in witnesses)
+        if marked and not is_proven and (has_hundreds or not is_usual):
+            number, cell = marked[0]
+            raise InputError(
+                f"line {number} has {cell!r}, whose {name} may be decimal or divide thousands; "
+                f"write {cell.replace(mark, '')} or {cell}0"
+            )
 
 
 def _delimiter(header: str, lines: list[str], counts: Container[int], quantity: Quantity) -> str:
@@ -196,7 +371,7 @@ def _counts_up(cells: list[str]) -> bool:
 def _column(titles: list[str], table: list[_Line], delimiter: str, quantity: Quantity) -> int | None:
     """Return the index of the table's column that holds the quantity, or None if all columns do."""
     width = max(len(cells) for _, cells in table)
-    named = [n for n, title in enumerate(titles) if re.search(quantity.title, title, re.IGNORECASE)]
+    named = [n for n, title in enumerate(titles) if quantity.is_title(title)]
     # Titles beyond the table's width head empty columns, unless they are only the words of one title.
     if len(named) == 1 and (len(titles) == width > 1 or (len(titles) > width and delimiter != " ")):
         return named[0]

@@ -4,7 +4,6 @@ import logging
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,26 +13,34 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading, require_number
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array
+from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array, open_tree
+from mrlr_torch.io.read.dates import with_seconds
 from mrlr_torch.io.read.recording import Recording, of_projections
-from mrlr_torch.io.read.text import SIGNAL, TIME, Quantity, parse_list, read_text
-from mrlr_torch.io.read.tree import Tree, require_real, text, whole
+from mrlr_torch.io.read.text import SIGNAL, TIME, Listed, NoColumn, Quantity, parse_list, read_text
+from mrlr_torch.io.read.tree import Tree, arrays, require_real, some_names, text, whole
 from mrlr_torch.scan.timing import Timing, require_clock
-from mrlr_torch.units import NUMBER, seconds_in, with_unit
+from mrlr_torch.units import NUMBER, seconds_in, unit_of_times, with_unit
 
 log = logging.getLogger(__name__)
 
 DATE_THRESHOLD_S = 1e8
 """A time beyond this, about three years, is a date. Such times are counted from the first view instead."""
 
+LATEST_DATE_S = 1e10
+"""No clock shows more seconds than this, which are three centuries. Larger numbers have a smaller unit."""
+
+DAY_NUMBERS = {
+    "a spreadsheet's dates": (36526, 73050),
+    "MATLAB's dates": (730486, 767010),
+    "Julian dates": (2451544, 2488069),
+}
+"""The numbers that programs which count in days give to the years 2000 to 2099."""
+
+SHORTEST_USUAL_STEP_S = 1e-4
+"""Hardly any scan has less time between its views, so smaller steps without a unit may be in days."""
+
 _PAUSE_TICKS = 2
 """A gap of more than this many ticks of a coarse clock is a pause in the scan."""
-
-_LOCAL_DATE = re.compile(r"(\d{1,4}[./]\d\d?[./]\d{1,4}|\d\d? [^\W\d]+ \d{4}) +(?=\d\d?:\d\d:)")
-"""A date such as 14.03.2026 or 14 March 2026, before a time of day."""
-
-_CLOCK = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(\d\d?:\d\d:\d\d(?:\.\d+)?)(Z|[-+]\d\d:?\d\d)?")
-"""A time of day as ISO 8601 writes it. The groups are the date, if any, the time, and the zone, if any."""
 
 
 def stated_times(tree: Tree, paths: Sequence[str], projected: NDArray | None = None) -> NDArray | None:
@@ -50,22 +57,53 @@ def stated_times(tree: Tree, paths: Sequence[str], projected: NDArray | None = N
     return None
 
 
-def in_seconds(array: Any) -> NDArray:
-    """Return an array of dates, or of numbers with any unit that it states, as a list of seconds."""
+def in_seconds(array: Any, name: str = "") -> NDArray:
+    """Return an array of dates, or of numbers in any unit that it or its `name` states, as seconds."""
     values = whole(array).ravel()
-    if values.dtype.kind == "M":
-        return np.asarray((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+    if values.dtype.kind in "Mm":
+        origin = np.zeros((), values.dtype)
+        return np.asarray((values - origin) / np.timedelta64(1, "s"))
     if values.dtype.kind in "OSU":
-        found = [_CLOCK.fullmatch(text(value).strip()) for value in values]
-        if not all(found):
-            raise InputError(f"{text(values[found.index(None)])!r} is no date or time of day")
-        return np.array([_since_1970(each) for each in found if each])
+        return _dates([text(value).strip() for value in values])
     require_real("the times", values)
+    values = values.astype(np.float64)
     unit = hdf5.units(array)
-    factor = seconds_in(unit)
+    factor = unit_of_times(f"time ({unit})" if unit else name)
     if factor is None and unit:
         raise InputError(f"{unit!r} is no unit of time")
-    return values.astype(np.float64) * (factor or 1)
+    if factor is None:
+        _require_plausible_seconds(values, "convert them to seconds", insist=False)
+    return values * (factor or 1)
+
+
+def _dates(entries: list[str]) -> NDArray:
+    converted, moments = with_seconds("\n".join(entries))
+    lines = converted.split("\n")
+    for entry, line in zip(entries, lines, strict=False):
+        if not re.fullmatch(r"-?\d+\.\d+", line) or float(line) not in moments:
+            raise InputError(f"{entry!r} is no date or time of day")
+    return np.array(lines, float)
+
+
+def _require_plausible_seconds(values: NDArray, mend: str, insist: bool) -> None:
+    """Refuse times without a unit that cannot be seconds, and warn of unlikely ones or `insist` on a unit."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return
+    first = values[0]
+    if abs(first) > LATEST_DATE_S:
+        raise InputError(f"{first:.15g} is too large for seconds, so it may be ms, us or ns; {mend}")
+    span = np.ptp(values)
+    for kind, (earliest, latest) in DAY_NUMBERS.items():
+        if earliest <= first <= latest and 0 < span < 1:
+            doubt = (
+                f"the times from {first:.15g} span only {span:.3g}, so they may be {kind}, which count days"
+            )
+            if insist:
+                raise InputError(f"{doubt}; {mend}")
+            log.warning("%s, but are taken as seconds; if that is wrong, %s", doubt, mend)
+            return
+    if 0 < (step := span / (len(values) - 1)) < SHORTEST_USUAL_STEP_S:
+        log.warning("the times have no unit, and are only %.3g s apart; if they are days, %s", step, mend)
 
 
 def read_timing(
@@ -120,6 +158,7 @@ def _times_of_files(
 
     A seam is the number of a part's first view. A part whose clock begins anew is put right after the last.
     """
+    _check_order(parts)
     known = [part.times for part in parts if part.times is not None and np.ptp(part.times) != 0]
     if len(known) < len(parts):
         if known:
@@ -141,7 +180,8 @@ def _times_of_files(
         if later[0] < earlier[-1]:
             if later[0] > DATE_THRESHOLD_S and known[n + 1][0] != known[n][0]:
                 raise InputError(
-                    f"part {n + 2} was begun before part {n + 1} ended; list them in their order"
+                    f"{parts[n + 1].name} was begun before {parts[n].name} ended; list the parts in their "
+                    "order, or give --times none"
                 )
             of_parts[n + 1] = later - later[0] + earlier[-1] + Timing(earlier).step
             unknown.append(seam)
@@ -150,6 +190,25 @@ def _times_of_files(
             "the times begin anew in each part, so the parts are laid end to end; --times gives the pauses"
         )
     return np.concatenate(of_parts), tuple(unknown)
+
+
+def follow_by_their_clocks(parts: Sequence[Recording]) -> bool:
+    """Tell whether all parts have times, and each begins after the one before it has ended."""
+    times = [part.times for part in parts if part.times is not None]
+    in_turn = all(np.max(earlier) < np.min(later) for earlier, later in pairwise(times))
+    return len(times) == len(parts) and in_turn
+
+
+def _check_order(parts: Sequence[Recording]) -> None:
+    """Warn if the parts' times follow one another, but in another order. With dates that is refused."""
+    begins = [(np.min(part.times), n) for n, part in enumerate(parts) if part.times is not None]
+    by_clock = sorted(begins)
+    in_order = [parts[n] for _, n in by_clock]
+    if by_clock != begins and follow_by_their_clocks(in_order):
+        finding = f"by their clocks the parts' order is {some_names([part.name for part in in_order])}"
+        if by_clock[0][0] > DATE_THRESHOLD_S:
+            raise InputError(f"{finding}; list them in that order, or give --times none")
+        log.warning("%s, but they are read in another; list them so, unless a clock was set back", finding)
 
 
 def _step(source: Any) -> float | None:
@@ -167,21 +226,51 @@ def _step(source: Any) -> float | None:
 
 
 def _signal(source: Any, seconds: NDArray | None, projected: NDArray, frames: Sequence[int]) -> NDArray:
-    """Return the signal at each view. A log with another number of lines is interpolated in time."""
+    """Return the signal at each view. A log whose own times are not the views' is interpolated."""
     counts = {sum(frames), len(projected), len(frames)}
     values = _read(source, SIGNAL, counts)
     if not np.ptp(values) != 0:
         raise InputError(f"the signal is {values[0]:g} throughout; is it the right column?")
-    clock = None
-    if seconds is not None and isinstance(source, str | Path) and len(values) != sum(frames):
-        path, name = locate(source)
-        group = (name or "").rpartition("/")[0]
-        beside = [f"{path}:{group}/{key}" for key in ("time", "times")]
-        for where in beside if find_opener(path) else [path]:
-            with suppress(InputError):
-                clock = _read(where, TIME, counts, titled=True)
-    if seconds is None or clock is None or len(clock) != len(values):
-        return _of_each_view("values of the signal", values, projected, frames)
+    if seconds is not None and isinstance(source, str | Path):
+        line_for_each_view = len(values) == sum(frames)
+        try:
+            clock = _clock_of_log(source, counts)
+            if clock is not None and len(clock) == len(values):
+                if line_for_each_view and _keep_pace(_spread_within_ticks(clock, frames), seconds):
+                    return values
+                return _interpolated(seconds, clock, values)
+        except InputError as error:
+            if len(values) not in counts:
+                raise
+            log.warning("the signal is taken line by line, without its own times: %s", error)
+    return _of_each_view("values of the signal", values, projected, frames)
+
+
+def _clock_of_log(source: str | Path, counts: set[int]) -> NDArray | None:
+    """Return the seconds that are logged beside a signal, in its table or in its group, if there are any."""
+    path, name = locate(source)
+    group = (name or "").strip("/").rpartition("/")[0]
+    with reading(path):
+        if find_opener(path) is None:
+            with suppress(NoColumn):
+                return _column(path, TIME._replace(titled=TIME.name), counts)
+            return None
+        with open_tree(path) as tree:
+            for where, array in arrays(tree).items():
+                home, _, key = where.rpartition("/")
+                if home == group and re.match(r"(times?|t)(stamps?)?(_|$)", key, re.IGNORECASE):
+                    return in_seconds(array, key)
+    return None
+
+
+def _keep_pace(clock: NDArray, seconds: NDArray) -> bool:
+    """Tell whether two lists of times are the same but for their origin, to within half a step."""
+    half_step = np.ptp(seconds) / max(len(seconds) - 1, 1) / 2
+    return bool(np.abs((clock - clock[0]) - (seconds - seconds[0])).max() <= half_step)
+
+
+def _interpolated(seconds: NDArray, clock: NDArray, values: NDArray) -> NDArray:
+    """Return the `values` of a log, whose times are `clock`, at the views' `seconds`."""
     require_clock(clock)
     if (clock[0] > DATE_THRESHOLD_S) != (seconds[0] > DATE_THRESHOLD_S):
         log.warning("only one of the log and the views has dates, so both are taken to begin together")
@@ -190,79 +279,70 @@ def _signal(source: Any, seconds: NDArray | None, projected: NDArray, frames: Se
     latest = 2 * clock[-1] - clock[-2]
     if seconds[0] < earliest or seconds[-1] > latest:
         raise InputError(
-            f"the signal was logged from {clock[0]:.10g} s to {clock[-1]:.10g} s, but the views run from "
-            f"{seconds[0]:.10g} s to {seconds[-1]:.10g} s; do their clocks agree?"
+            f"the signal was logged from {clock[0]:.13g} s to {clock[-1]:.13g} s, but the views run from "
+            f"{seconds[0]:.13g} s to {seconds[-1]:.13g} s; do their clocks agree?"
         )
     return np.interp(seconds, clock, values)
 
 
-def _read(source: Any, quantity: Quantity, counts: set[int], titled: bool = False) -> NDArray:
+def _read(source: Any, quantity: Quantity, counts: set[int]) -> NDArray:
     """Return the times in seconds, or the signal, from an array, an array file or a text table.
 
-    `counts` has the lengths that would fit. With `titled`, a column counts only if its title names the
-    `quantity`.
+    `counts` has the lengths that would fit.
     """
     if isinstance(source, str | Path):
         path, name = locate(source)
         with reading(path):
             if find_opener(path) is None:
-                return _column(read_text(path), quantity, name, counts, titled)
+                return _column(path, quantity.called(name), counts)
     with ExitStack() as files:
         array = open_array(source, quantity.key, files)
         if quantity is TIME:
-            return in_seconds(array)
+            return in_seconds(array, _name_of_times(source))
         require_real("the signal", array)
         return whole(array).astype(np.float64).ravel()
 
 
-def _column(content: str, quantity: Quantity, name: str | None, counts: set[int], titled: bool) -> NDArray:
-    """Return the column of a text table that is called `name`, or else the one with the `quantity`."""
-    wanted = quantity._replace(title=rf"^{re.escape(name.strip())}(?![^\W_])") if name else quantity
-    days = set(_LOCAL_DATE.findall(content))
-    if len(days) > 1:
+def _name_of_times(source: Any) -> str:
+    """Return the name of the array that `--times` gives, if that states a unit, as `time_ms` does."""
+    if not isinstance(source, str | Path):
+        return ""
+    path, name = locate(source)
+    if not name:
+        with open_tree(path) as tree:
+            names = list(arrays(tree))
+        name = TIME.key if TIME.key in names else names[0]
+    return name.rpartition("/")[2] if TIME.is_title(name.rpartition("/")[2]) else _unit_in_file_name(path)
+
+
+def _unit_in_file_name(path: Path) -> str:
+    """Return the end of a file's name if it is a title with a unit, as in `scan_times_ms.txt`."""
+    found = re.search(r"(times?|timestamps?)[-_ ](in[-_ ])?([^\W\d_]+)$", path.stem, re.IGNORECASE)
+    return f"time ({found[3]})" if found and seconds_in(found[3]) else ""
+
+
+def _column(path: Path, quantity: Quantity, counts: set[int]) -> NDArray:
+    """Return the times in seconds, or the signal, from a text table or a log."""
+    content, moments = with_seconds(read_text(path))
+    listed = parse_list(content, counts, quantity)
+    if len(listed.rows) > 1 and max(map(len, listed.rows)) > 1:
         raise InputError(
-            f"in dates such as {min(days)!r} the day and the month are in doubt; write 2026-03-14"
+            f"which column of {listed.title[:80]!r} has the {quantity.key}? Name its title, as in FILE:TITLE"
         )
-    content = _LOCAL_DATE.sub("", _with_units(content))
-    content, dates = _CLOCK.subn(lambda found: f"{_since_1970(found):.6f}", content)
-    rows, title, _ = parse_list(content, counts, wanted)
-    if (name or titled) and not re.search(wanted.title, title, re.IGNORECASE):
-        raise InputError(f"no one column is called {name or quantity.name!r}; its header is {title!r}")
-    if quantity is SIGNAL and not name and len(rows[0]) == 1 and re.search(TIME.title, title, re.IGNORECASE):
-        raise InputError(f"its only column, {title!r}, has times and no signal")
-    if len(rows) > 1 and max(map(len, rows)) > 1:
-        raise InputError(
-            f"which column of {title[:80]!r} has the {quantity.key}? Name its title, as in FILE:TITLE"
-        )
-    values = np.concatenate(rows)
-    if quantity is not TIME or (dates and values[0] > DATE_THRESHOLD_S):
+    values = np.concatenate(listed.rows)
+    if quantity.key != TIME.key or moments.issuperset(values.tolist()):
         return values
-    return values * (seconds_in(title) or 1)
+    factor = _stated_unit(listed) or unit_of_times(_unit_in_file_name(path))
+    if factor is None:
+        _require_plausible_seconds(
+            values, "name their unit in the header, as in 'time (ms)' or 'time (d)'", insist=True
+        )
+    return values * (factor or 1)
 
 
-def _with_units(content: str) -> str:
-    """Return a table with any row of units joined to the titles above it, as testing machines write them."""
-    lines = content.split("\n")
-    for number, (above, line) in enumerate(pairwise(lines)):
-        titles, units = (re.split("([,;\t|])", each) for each in (above, line))
-        if len(titles) == len(units) > 1 and not re.search(r"\d", line) and any(map(seconds_in, units)):
-            cells = list(titles)
-            for n in range(0, len(cells), 2):  # the odd entries are the delimiters
-                cells[n] = f"{titles[n]} {units[n]}".replace('"', "")
-            return "\n".join([*lines[:number], "", "".join(cells), *lines[number + 2 :]])
-    return content
-
-
-def _since_1970(found: re.Match[str]) -> float:
-    """Return a match of `_CLOCK` as seconds since 1970. A time without a date is put on one fixed day."""
-    day = found[1] or "2000-01-01"
-    hours, _, rest = found[2].partition(":")
-    zone = found[3] or ""
-    try:
-        moment = datetime.fromisoformat(f"{day}T{hours.zfill(2)}:{rest}{zone}")
-    except ValueError:
-        raise InputError(f"{found[0]!r} is no date or time of day") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+def _stated_unit(listed: Listed) -> float | None:
+    """Return the seconds in the unit that a list's title states, or else a remark above it."""
+    return next(filter(None, map(unit_of_times, [listed.title, *listed.remarks])), None)
 
 
 def _of_each_view(name: str, values: NDArray, projected: NDArray, frames: Sequence[int]) -> NDArray:

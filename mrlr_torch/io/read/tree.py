@@ -1,7 +1,7 @@
 """Every file opens as a tree: nested mappings whose leaves are arrays, read only when sliced."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -26,9 +26,18 @@ class Pages(Lazy):
     Attributes:
         late: For each image, whether its name says that it was taken after the scan, as flats may be.
             None if any name does not say.
+        gaps: What the numbering of the files skips, for a message, if it skips anything.
+        doubts: A warning for each other reason why these may not be the scan's images in their order.
     """
 
     late: NDArray[np.bool_] | None = None
+    gaps: str | None = None
+    doubts: tuple[str, ...] = ()
+
+
+def some_names(names: Sequence[str]) -> str:
+    """Write the first names of files or arrays for a message."""
+    return ", ".join(names[:MOST_NAMES_SHOWN]) + (", …" if len(names) > MOST_NAMES_SHOWN else "")
 
 
 def whole(array: Any) -> NDArray:

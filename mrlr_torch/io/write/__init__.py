@@ -265,6 +265,8 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
         content["reconstruction"].attrs.update(pixel_size=result.pixel_size, unit=result.unit)
         if "time" in result.extras:
             content["time"].attrs["unit"] = "s"
+        if "event_time" in result.extras:
+            content["event_time"].attrs["unit"] = "s" if "time" in result.extras else "views"
     outline.copy_to(file)
     for offset, array in places:
         file.seek(offset)
@@ -275,7 +277,7 @@ def _encode_tiff(file: IO[bytes], result: SavedResult) -> None:
     image = _real(result.image, "TIFF")
     timed = {}
     if clock := _clock(result):
-        listed = ", ".join(f"{time:.9g}" for time in clock.times)
+        listed = ", ".join(f"{time:.15g}" for time in clock.times)
         timed = {"finterval": clock.interval, "tunit": "sec", "Info": f"time = {listed}"}
     place: Any = tifffile.imwrite(
         file,

@@ -43,8 +43,11 @@ class EventModel(TimeModel):
         return frames - (frames[end] - self.references.filled(frames))
 
     def event_times(self) -> Tensor:
-        """Return when each voxel first changes, in seconds or else in views. It is NaN if it never does."""
-        in_views = self.steps.first_times()
+        """Return when each voxel first changes, in seconds or else in views. It is NaN if it never does.
+
+        The times are in double precision, since a clock may show millions of seconds.
+        """
+        in_views = self.steps.first_times().double()
         seconds = self.scan.timing.seconds if self.scan.timing else None
         if seconds is None:
             return in_views

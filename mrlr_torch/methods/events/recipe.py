@@ -17,6 +17,7 @@ from mrlr_torch.methods.recipe import Chosen, Context, Recipe, ResultArray, Solu
 from mrlr_torch.methods.reference_scans import References, edge_heights, typical_edge
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.validation import HeldOut, Score, scores_once, split, wins
+from mrlr_torch.numerics.remainders import REMAINDER, in_two_parts
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.scan.base import ScanInfo
 
@@ -34,7 +35,10 @@ EVENT_COPIES = 2
 class Events(Recipe):
     """Solve for the frames, and fit a step or two in each voxel to the views."""
 
-    arrays = (ResultArray("event_time", per_frame=False, missing=math.nan, file="event time"),)
+    arrays = (
+        ResultArray("event_time", per_frame=False, missing=math.nan, file="event time"),
+        ResultArray(f"event_time{REMAINDER}", per_frame=False),
+    )
 
     def check(self, scan: ScanInfo) -> None:
         super().check(scan)
@@ -69,7 +73,7 @@ class Events(Recipe):
         else:
             solution = super().solve(setup, context)
             events = self._fit_events(setup, setup.scan, solution.image, context)
-        return replace(solution, arrays={"event_time": events.event_times()})
+        return replace(solution, arrays=in_two_parts("event_time", events.event_times()))
 
     def _events_help(self, setup: ProblemSetup, context: Context) -> bool:
         """Return whether frames that are held to the events predict held-out views as well as free ones."""

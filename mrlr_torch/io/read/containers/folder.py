@@ -1,4 +1,4 @@
-"""Open folders of TIFF files. Names that differ only in their numbers form a series, in natural order.
+"""Open folders of TIFF files. Names that differ only in their numbers form a series, in their order.
 
 The words in a series' name, and in its subfolder's, give its role: flats, darks, or else projections.
 A plain word such as "flat" states the role. A hint such as "ob" only suggests it, since a sample may be
@@ -10,13 +10,15 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.io.read.containers.tiff import stack_of_files
-from mrlr_torch.io.read.tree import Pages, Tree
+from mrlr_torch.io.read.containers.tiff import is_complete, stack_of_files
+from mrlr_torch.io.read.numbering import Gap, Numbering, describe_gaps, template, usual_template
+from mrlr_torch.io.read.tree import Pages, Tree, some_names
 
 log = logging.getLogger(__name__)
 
@@ -61,17 +63,21 @@ def calibration_in(folder: Path) -> dict[str, Pages]:
 @contextmanager
 def open_folder(folder: Path) -> Iterator[Tree]:
     """Yield a folder's series as arrays. A single scan is `projections`, beside any `flats` and `darks`."""
-    series = _series(folder)
-    if not series:
+    every = _series(folder)
+    if not every:
         raise InputError("the folder has no .tif or .tiff files")
+    series = _of_the_scan(every)
     scans = _scans(series)
-    tree = {_label(name): _pages(series[name]) for name in scans}
+    calibrations = [path for name in series if name not in scans for path in series[name]]
+    tree = {_label(name): _projections(series[name], calibrations) for name in scans}
+    used = list(scans)
     main = max((series[name] for name in scans), key=len, default=[])
     others = {name: _without_sample(scans, name) for name in series if name not in scans}
     for role in _ROLES:
         names = [name for name, words in others.items() if "/" not in name and _role(words) == role]
         if names:
             tree[role] = _pages(sorted((path for name in names for path in series[name]), key=_natural))
+            used += names
             continue
         names = [name for name, words in others.items() if _hint(words) == role and _may_serve(name, scans)]
         tree |= {_label(name): _pages(series[name]) for name in names if "/" not in name}
@@ -79,6 +85,9 @@ def open_folder(folder: Path) -> Iterator[Tree]:
         if paths and _can_calibrate(paths, main):
             log.info("taking %s as the %s", ", ".join(series[name][0].name + "…" for name in names), role)
             tree[role] = _pages(paths)
+            used += names
+    if unused := [f"{paths[0].relative_to(folder)}…" for name, paths in every.items() if name not in used]:
+        log.info("in %s leaving out %s", folder.name, some_names(unused))
     if len(scans) == 1:
         label = _label(scans[0])
         alone = all(map(_role, others))  # else its own name is kept too, for `dataset` to choose it by
@@ -87,10 +96,7 @@ def open_folder(folder: Path) -> Iterator[Tree]:
 
 
 def _series(folder: Path) -> _Series:
-    """Return the series of a folder and of its subfolders.
-
-    If the folder itself holds a scan, only the subfolders with flats or darks are included.
-    """
+    """Return the series of a folder and of its subfolders."""
     series = defaultdict(list)
     for entry in entries(folder):
         if is_tiff(entry):
@@ -99,10 +105,15 @@ def _series(folder: Path) -> _Series:
             with suppress(PermissionError):
                 for path in filter(is_tiff, entries(entry)):
                     series[f"{entry.name}/{_words(path.stem)}"].append(path)
+    return dict(series)
+
+
+def _of_the_scan(series: _Series) -> _Series:
+    """Return the series less the subfolders without flats or darks, if the folder itself holds a scan."""
     own = {name: paths for name, paths in series.items() if "/" not in name}
     if own and any(_has_several_images(own[name]) for name in _scans(own)):
         return {name: paths for name, paths in series.items() if name in own or _hint(name.split("/")[0])}
-    return dict(series)
+    return series
 
 
 def _scans(series: _Series) -> list[str]:
@@ -183,6 +194,55 @@ def _hint(name: str) -> str | None:
         if found:
             return _role(part) or max(found)[1]  # the last hint in the name counts
     return None
+
+
+def _projections(paths: list[Path], calibrations: list[Path]) -> Pages:
+    """Return the images of a series in the order of their numbers, with all that is doubtful about them.
+
+    `calibrations` are the flats and darks, which may share the running number.
+    """
+    usual = usual_template([path.stem for path in paths])
+    regular = [path for path in paths if template(path.stem) == usual]
+    numbering = Numbering.of([path.stem for path in regular])
+    gaps = _without_calibrations(numbering.gaps, regular, calibrations)
+    skipped = describe_gaps(gaps, [path.name for path in regular]) if gaps else None
+    doubts = []
+    if len(regular) == len(paths):
+        paths = [paths[place] for place in numbering.order]
+    else:
+        odd = [path.name for path in paths if template(path.stem) != usual]
+        doubts.append(
+            f"{some_names(odd)} is not named like {regular[0].name}, but is read among the views, "
+            "perhaps out of order; rename it, or move it away"
+        )
+    if numbering.doubt:
+        doubts.append(f"the order of the files is in doubt: {numbering.doubt}; rename them if that is wrong")
+    if _is_only_begun(paths):
+        doubts.append(
+            f"the last file, {paths[-1].name}, is cut short or still being written, so only the "
+            f"{len(paths) - 1} before it are read; the angles have to end there too"
+        )
+        paths = paths[:-1]
+    return replace(_pages(paths), gaps=skipped, doubts=tuple(doubts))
+
+
+def _without_calibrations(gaps: list[Gap], projections: list[Path], calibrations: list[Path]) -> list[Gap]:
+    """Return the gaps that are not filled by flats or darks which share the projections' running number."""
+
+    def last_numbers(paths: list[Path]) -> set[int]:
+        return {int(number) for path in paths for number in re.findall(r"\d+", path.stem)[-1:]}
+
+    filled = last_numbers(calibrations)
+    if filled & last_numbers(projections):
+        return gaps
+    return [gap for gap in gaps if not filled.issuperset(gap.numbers)]
+
+
+def _is_only_begun(paths: list[Path]) -> bool:
+    """Tell whether the last of several files is smaller than the one before it, and cannot be read."""
+    if len(paths) < 2 or paths[-1].stat().st_size >= paths[-2].stat().st_size:
+        return False
+    return is_complete(paths[-2]) and not is_complete(paths[-1])
 
 
 def _pages(paths: list[Path]) -> Pages:

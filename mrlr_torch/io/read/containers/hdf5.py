@@ -1,6 +1,8 @@
 """Open HDF5 files, with the conventions that their scan formats share."""
 
 import os
+import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib import import_module
@@ -15,12 +17,46 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.text import angle_unit, millimetres
 from mrlr_torch.io.read.tree import missing_codec, text, whole
 
+_HAS_A_WRITER = re.compile("already open for write|unable to lock (the )?file|SWMR", re.IGNORECASE)
+"""What HDF5 says of a file that a writer has open. It has no error number for that."""
+
+_SPARE_DESCRIPTORS = 64
+"""The open files that a run needs besides its input."""
+
+_VIRTUAL_AT_ONCE = 32
+"""The limit of open files is raised for this many virtual datasets: those of the open parts of a series."""
+
+
+class LinksToUnfinished(InputError):
+    """The refusal of a link to a file that is being written, which only `open_beside_writer` can follow."""
+
 
 def open_file(path: Path) -> h5py.File:
     """Open an HDF5 file for reading, with any compression filters that are installed."""
     with suppress(ImportError):
         import_module("hdf5plugin")  # registers the compression filters of fast detectors
-    return h5py.File(path, "r")
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not _HAS_A_WRITER.search(str(error)):
+            raise
+    return open_beside_writer(path)
+
+
+def open_beside_writer(path: Path) -> h5py.File:
+    """Open a file that a writer has open, or that links to one."""
+    for locking in None, False:
+        with suppress(OSError):
+            return h5py.File(path, "r", swmr=True, locking=locking)
+    raise InputError(
+        "another program is writing it in a way that lets no other read it, or has never closed it; "
+        "wait until that has finished, or else run h5clear -s on it"
+    )
+
+
+def is_being_written(node: Any) -> bool:
+    """Tell whether a node is in an HDF5 file that a writer has open, or has never closed."""
+    return isinstance(node, h5py.HLObject) and bool(node.file.id.get_intent() & h5py.h5f.ACC_SWMR_READ)
 
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
@@ -29,6 +65,9 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
     if found is None:
         link = group.get(name, getlink=True) if name in group else None
         if isinstance(link, h5py.ExternalLink):
+            if place := _find_source(Path(group.file.filename), link.filename):
+                with suppress(OSError), open_file(place) as file:
+                    _require_same_access(group, file)
             raise InputError(f"{name} links to {link.filename}, which is missing or lacks {link.path}")
         raise InputError(f"{group.name} has no {name}")
     return readable(found)
@@ -38,7 +77,9 @@ def readable(node: Any) -> Any:
     """Return `node`, unless it is a dataset whose source cannot be reached or whose filter is missing."""
     if not isinstance(node, h5py.Dataset) or not node.size:
         return node
-    for source in node.virtual_sources() if node.is_virtual else ():  # HDF5 would read zeros instead
+    sources = node.virtual_sources() if node.is_virtual else []
+    _require_descriptors(node, len({source.file_name for source in sources}))
+    for source in sources:  # HDF5 would read zeros instead
         _require_source(node, source)
     plist = node.id.get_create_plist()
     for number, _, _, label in map(plist.get_filter, range(plist.get_nfilters())):
@@ -51,6 +92,30 @@ def readable(node: Any) -> Any:
     return node
 
 
+def _require_descriptors(node: h5py.Dataset, sources: int) -> None:
+    """Let the process open all the source files of a virtual dataset, or refuse the dataset.
+
+    HDF5 keeps each source open once it has read it, and reads zeros in place of one that it cannot open.
+    """
+    if sources <= 1 or sys.platform == "win32":
+        return
+    import resource
+
+    limit, highest = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _VIRTUAL_AT_ONCE * sources + _SPARE_DESCRIPTORS
+    if limit == resource.RLIM_INFINITY or wanted <= limit:
+        return
+    with suppress(OSError, ValueError):
+        raised = wanted if highest == resource.RLIM_INFINITY else min(wanted, highest)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, highest))
+        limit = raised
+    if limit < sources + _SPARE_DESCRIPTORS:
+        raise InputError(
+            f"{node.name} links to {sources} files, but only {limit} may be open at once; "
+            "raise that with ulimit -n, or give those files as a series"
+        )
+
+
 def _require_source(node: h5py.Dataset, source: Any) -> None:
     """Refuse a virtual dataset if one source of it is missing or holds too few values."""
     link = f"{node.name} links to {source.file_name}"
@@ -58,7 +123,8 @@ def _require_source(node: h5py.Dataset, source: Any) -> None:
     place = _find_source(Path(node.file.filename), source.file_name)
     if place is None:
         raise InputError(f"{link}, which is missing; restore it there")
-    with h5py.File(place, "r") as file:
+    with _open_source(node, place) as file:
+        _require_same_access(node, file)
         found = file.get(path)
         if not isinstance(found, h5py.Dataset):
             raise InputError(f"{link}, whose {path} is missing or links to a missing file; restore it")
@@ -70,6 +136,19 @@ def _require_source(node: h5py.Dataset, source: Any) -> None:
                 )
         if found != node:
             readable(found)
+
+
+def _open_source(node: h5py.Dataset, place: Path) -> h5py.File:
+    """Open the source of a virtual dataset. HDF5 refuses to have one file open in two ways."""
+    return open_beside_writer(place) if is_being_written(node) else open_file(place)
+
+
+def _require_same_access(node: h5py.HLObject, linked: h5py.File) -> None:
+    """Refuse a link from a file that is open as a finished one to a file that is being written."""
+    if is_being_written(linked) and not is_being_written(node):
+        raise LinksToUnfinished(
+            f"it links to {Path(linked.filename).name}, which is still being written; try when that is done"
+        )
 
 
 def _find_source(owner: Path, name: str) -> Path | None:
@@ -96,7 +175,7 @@ def with_linked(paths: Iterable[Path]) -> set[Path]:
     while waiting:
         path = waiting.pop()
         if path not in found and path.is_file() and h5py.is_hdf5(path):
-            with suppress(OSError), h5py.File(path, "r") as file:
+            with suppress(OSError, InputError), open_file(path) as file:
                 places = (_find_source(path, name) for name in _linked_names(file))
                 waiting += [place if place.is_symlink() else place.resolve() for place in places if place]
         found.add(path)

@@ -52,6 +52,14 @@ def stack_of_files(paths: list[Path]) -> Lazy:
     return _stack((pages * len(paths),), read_page)
 
 
+def is_complete(path: Path) -> bool:
+    """Tell whether a file can be read to its last image."""
+    with suppress(InputError), reading(path), _open(path) as file:
+        _pixels(file, _count(file) - 1)
+        return True
+    return False
+
+
 def _count(file: tifffile.TiffFile) -> int:
     """Return the number of images. Above 4 GB, ImageJ puts them all behind one page."""
     series = file.series[0]
