@@ -89,6 +89,8 @@ def solve(run: Run, admitted: Admitted, posed: Posed) -> Solved:
         return torch.as_tensor(records[0][name]).to(admitted.device)
 
     later = [verdict for record in (dict(pieces.shared), *records) for verdict in verdicts_of(record)]
+    # A stored solution may be older than one of its method's arrays.
+    given = [each for each in pieces.solved_arrays() if isinstance(pieces, Slabs) or each.name in records[0]]
     histories = [record["history"] for record in records]
     return Solved(
         image=made("image"),
@@ -96,7 +98,7 @@ def solve(run: Run, admitted: Admitted, posed: Posed) -> Solved:
         converged=all(record["converged"] for record in records),
         history=max(histories, key=lambda history: history.get("iteration", [0])[-1]),
         scan=posed.scan,
-        arrays={array: made(array.name) for array in pieces.solved_arrays()},
+        arrays={array: made(array.name) for array in given},
         prepared=posed.arrays,
         verdicts=tuple(dict.fromkeys([*posed.verdicts, *later])),
         residual=residual,

@@ -240,10 +240,7 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
         named_as_mri = options.dataset is not None and options.coil_maps is not None
         if tree is not None and ("kspace" in tree or named_as_mri):
             return build_mri_scan(tree, options, files)
-    parts = series.read_parts(path, options, files, tree)
-    parts += [part for other in options.further_parts for part in series.read_parts(other, options, files)]
-    if options.further_parts and (doubt := series.other_sample(parts)):
-        log.warning("%s, but they are read as one scan", doubt)
+    parts = series.read_series(path, options, files, tree)
     with reading(path):
         return Layout.of(path, parts, options, files)
 

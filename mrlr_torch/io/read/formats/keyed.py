@@ -77,7 +77,9 @@ def split(images: Any, name: str | None, keys: NDArray | None) -> dict[str, Any]
     """
     require_within("views", images.shape[0], WRONG_SHAPE)
     keys = np.full(images.shape[0], _PROJECTION) if keys is None else keys.ravel()
-    if len(keys) != images.shape[0]:
+    if hdf5.is_being_written(images):  # the keys may be ahead of the images, or behind
+        keys = keys[: images.shape[0]]
+    elif len(keys) != images.shape[0]:
         raise InputError(f"{name} has {len(keys)} entries, but there are {images.shape[0]} images")
     projected = keys == _PROJECTION
     flat = keys == _FLAT

@@ -16,7 +16,7 @@ from mrlr_torch.io.read.containers.header import Header
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import TIME, millimetres, read_text
 from mrlr_torch.io.read.trajectory import aspect, combined, tilted
-from mrlr_torch.units import NUMBER, seconds_in
+from mrlr_torch.units import NUMBER, unit_of_times
 
 DATA = "images"
 
@@ -131,4 +131,4 @@ def _times(rows: list[re.Match[str]], titles: str) -> NDArray | None:
     title = _AFTER_ANGLE.sub("", titles.strip())
     if not re.search(TIME.title, title, re.IGNORECASE) or not all(re.fullmatch(NUMBER, c) for c in cells):
         return None
-    return np.array([float(cell.replace(",", ".")) for cell in cells]) * (seconds_in(title) or 1)
+    return np.array([float(cell.replace(",", ".")) for cell in cells]) * (unit_of_times(title) or 1)
