@@ -12,23 +12,28 @@ NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
 
 _SECONDS = {
     "s|secs?|seconds?|sek|sekunden?|secondes": 1.0,
-    "ms|msecs?|millis|millisecs?|milliseconds?": 1e-3,
+    "ms|msecs?|millis|millisecs?|milliseconde?s?|millisekunden?": 1e-3,
     "[uμ]s|[uμ]secs?|micros|microsecs?|microseconds?": 1e-6,
     "ns|nsecs?|nanos|nanosecs?|nanoseconds?": 1e-9,
     "mins?|minutes?|minuten": 60.0,
-    "h|hrs?|hours?|stunden?|heures": 3600.0,
+    "h|hrs?|hours?|std|stunden?|heures": 3600.0,
     "d|days?|tage|jours": 86400.0,
 }
 _DEGREES = {
     "°|deg|degrees?": 1.0,
     "mdeg|millidegrees?": 1e-3,
+    "arcmin|arcminutes?": 1 / 60,
+    "arcsec|arcseconds?": 1 / 3600,
     "rad|radians?": 180 / math.pi,
     "mrad|milliradians?": 0.18 / math.pi,
     "gons?|gradians?": 0.9,
     "turns?|revs?|revolutions?": 360.0,
 }
 
-_TIME_WORD = r"time(?:stamps?)?|elapsed"
+FOREIGN_TIME = "zeit|temps|tiempo|tijd|tid|aika|czas"
+"""A regular expression for the word "time" in other languages."""
+
+_TIME_WORD = rf"time(?:stamps?)?|elapsed|{FOREIGN_TIME}"
 """A word for time, to which a title may join its unit, as in `TimeMs`."""
 
 _NO_UNIT = re.compile(
@@ -38,8 +43,19 @@ _NO_UNIT = re.compile(
 )
 """The words that may stand where a title has its unit, but only say which time is meant."""
 
-_COUNTS_OF_A_CLOCK = re.compile("ticks?|jiffies|counts|cycles|samples|frames|m?jd|ps|weeks|months|years")
+_COUNTS_OF_A_CLOCK = re.compile(
+    r"ticks?|jiffies|counts|cycles|samples|frames|m?jd|ps|weeks|months|years|(mill?i|mi[ck]ro|nano|centi)se\w+"
+)
 """Units that are refused even as a title by themselves, where other unknown words may be a foreign "time"."""
+
+_COUNTS_OF_A_MOTOR = re.compile("(micro ?|motor |encoder )?(steps|counts|cts|ticks|pulses)")
+"""Units in which a stage may log its angle, and whose size only its maker knows."""
+
+_FACTOR = re.compile(r"(?<![\d.-])(0[.,]0*1|10+|1e-?\d+|pi|π)(?![\d.a-z])")
+"""A power of ten or π, by which a unit of angle may be scaled."""
+
+LONGEST_TITLE_WORDS = 3
+"""A header with more words than this is a remark, which may mention any quantity."""
 
 
 def seconds_in(text: str) -> float | None:
@@ -61,16 +77,16 @@ def unit_of_times(title: str) -> float | None:
     (0.001, 3600.0, None)
     """
     plain = _separated(title).replace("of day", "")
-    places = re.findall(r"[(\[{]([^)\]}]*)|(?:/|\bin |\bunits? ?[:=])([^(\[{,;]*)", plain)
-    stated = [(bracket or other).strip() for bracket, other in places]
+    stated = _places_of_a_unit(plain)
     words = re.findall(r"[^\W\d_]+|\d+", plain)
     named = {factor for place in stated if (factor := _bare_unit(place))}
     if not named and not any(map(seconds_in, re.findall(r"\w+", " ".join(stated)))):
         named = {factor for place in _ends(words) if (factor := _bare_unit(place))}
     if len(named) == 1:
         return named.pop()
-    if len(words) == 2 and re.fullmatch(rf"{_TIME_WORD}|t|times", words[0]):
-        stated.append(words[1])
+    after_time = re.search(rf".*\b(?:{_TIME_WORD}|t|times) (.+)", " ".join(words))
+    if after_time and len(words) <= LONGEST_TITLE_WORDS:
+        stated.append(after_time[1])
     doubtful = [place for place in stated if not _is_no_unit(place)]
     for before, word in pairwise(["", *words]):
         is_remark = before.isdigit() and word != words[-1]  # as in "the 20 min scan"
@@ -85,9 +101,37 @@ def unit_of_times(title: str) -> float | None:
     return None
 
 
+def unit_of_angles(title: str) -> float | None:
+    """Return the degrees in the unit that the title of a list of angles states, or None if it states none.
+
+    A motor's steps are refused, and so is a unit with a factor.
+
+    >>> unit_of_angles("theta_mdeg"), unit_of_angles("angles of the second turn")
+    (0.001, None)
+    """
+    plain = unicodedata.normalize("NFKC", title).lower().strip()
+    last_word = re.findall(r"(?:^|_|^angles? |^theta )([^\W_]+)$", plain)
+    places = _places_of_a_unit(plain) + last_word
+    for place in places:
+        unit, factors = _FACTOR.subn("", place)
+        is_scaled = factors and degrees_in(unit) and unit.strip(" *x×/").isalpha()
+        if is_scaled or _COUNTS_OF_A_MOTOR.fullmatch(place):
+            raise InputError(f"{place!r} in {title.strip()[:80]!r} is no known unit of angle; use deg or rad")
+    named = {degrees_in(place) for place in places if re.fullmatch(r"[^\W\d_]+|°", place)} - {None}
+    if len(named) > 1:
+        raise InputError(f"{title.strip()[:80]!r} has several units of angle; state one")
+    return named.pop() if named else None
+
+
 def degrees_in(unit: str) -> float | None:
     """Return the degrees in the unit of angle that a text names, or None unless it names exactly one."""
     return _named(unit, _DEGREES)
+
+
+def _places_of_a_unit(title: str) -> list[str]:
+    """Return what stands in brackets in a title, and after a slash, "in" or "unit:"."""
+    places = re.findall(r"[(\[{]([^)\]}]*)|(?:/|\bin |\bunits? ?[:=])([^(\[{,;]*)", title)
+    return [(bracket or other).strip() for bracket, other in places]
 
 
 def _separated(title: str) -> str:
@@ -95,6 +139,7 @@ def _separated(title: str) -> str:
     units = "|".join(_SECONDS)
     title = unicodedata.normalize("NFKC", title).replace("_", " ")
     title = re.sub(rf"({_TIME_WORD})(?!s\b)({units})\b", r"\1 \2", title, flags=re.IGNORECASE)
+    title = re.sub(r"^t(ms|[uμ]s|ns|sec|min)$", r"t \1", title.strip(), flags=re.IGNORECASE)
     title = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=\bt)(?=[A-Z])", " ", title).lower()
     return re.sub(r"\b(milli|micro|nano|[mμun])[- ](?=sec)", r"\1", title)
 
@@ -115,7 +160,7 @@ def _bare_unit(text: str) -> float | None:
 
 def _is_no_unit(text: str) -> bool:
     """Tell whether what stands in the place of a unit is a number, or only says which time is meant."""
-    if re.match(r"(since|from|after|the)\b", text):
+    if re.match(r"(since|from|after|the|of|for|at|per)\b", text):
         return True
     return all(_NO_UNIT.fullmatch(word) for word in re.findall(r"[^\W\d_]+|°", text))
 

@@ -16,6 +16,7 @@ from mrlr_torch.geometry import look_like_degrees, look_like_radians
 from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array
 from mrlr_torch.io.read.text import ANGLE, Quantity, parse_angles, read_text
 from mrlr_torch.io.read.tree import require_real, whole
+from mrlr_torch.units import unit_of_angles
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,11 @@ def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArra
                 return values, unit
     with ExitStack() as files:
         array = open_array(source, quantity.key, files)
-        return np.array(whole(array)), hdf5.stated_angle_unit(array)
+        values = np.array(whole(array))
+        unit = hdf5.stated_angle_unit(array)
+        if unit is None and quantity is ANGLE and (degrees := unit_of_angles(hdf5.units(array))):
+            return degrees * values, "deg"
+        return values, unit
 
 
 def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:

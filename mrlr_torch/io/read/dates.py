@@ -3,6 +3,9 @@
 import re
 from datetime import UTC, datetime
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mrlr_torch.errors import InputError
 
 _DAY_S = 86400
@@ -26,6 +29,12 @@ _PLAIN_DATES = [
 _LOCAL_DATE = re.compile(r"(\d\d?[-./]\d\d?[-./]\d{2,4}|\d\d?\.? [^\W\d]+ \d{4}) +(?=\d\d?:\d\d:)")
 """A date before a time of day that cannot be read for certain, such as 04/03/2026 or 4 März 2026."""
 
+_DECIMAL_COMMA = re.compile(
+    r"(\d:\d\d:\d\d),(?=\d+[;\t\]]|\d{3} +(?:[-|\[]|INFO|DEBUG|WARN|\w+ ?[:=]))"
+    r"|([;\t][^,;\t\n]*\d:\d\d:\d\d),"
+)
+"""A time of day up to a comma that begins its decimals: between other delimiters, or as Python logs it."""
+
 _CLOCK = re.compile(
     rf"(?<![\d:.])(?:(?P<day>\d{{4}}-\d\d-\d\d)T)?{_TIME}(?: ?(?P<half>[AaPp])[Mm]\b)?"
     r"(?:(?P<zone>Z|[-+]\d\d:?\d\d)| UTC\b| GMT\b)?"
@@ -41,6 +50,7 @@ def with_seconds(text: str) -> tuple[str, set[float]]:
     >>> with_seconds("Thu Jan  1 00:01:30 1970, 5 N")
     ('90.000000, 5 N', {90.0})
     """
+    text = _DECIMAL_COMMA.sub(r"\1\2.", text)
     for pattern in _PLAIN_DATES:
         text = pattern.sub(_as_iso, text)
     days = set(_LOCAL_DATE.findall(text))
@@ -58,6 +68,17 @@ def with_seconds(text: str) -> tuple[str, set[float]]:
         return f"{moments[-1]:.6f}"
 
     return _CLOCK.sub(replaced, _LOCAL_DATE.sub("", text)), set(moments)
+
+
+def are_packed_times_of_day(values: NDArray) -> bool:
+    """Tell whether numbers such as 105957 and 110004 are evenly spaced only as times of day."""
+    hours, rest = np.divmod(values, 10000)
+    minutes, seconds = np.divmod(rest, 100)
+    if hours.min() < 1 or hours.max() >= 24 or minutes.max() >= 60 or seconds.max() >= 60:
+        return False
+    steps = np.diff(3600 * hours + 60 * minutes + seconds)
+    longest_even = 2 * np.median(steps) + 1  # the clock may show only whole seconds
+    return bool(steps.max() <= longest_even < np.diff(values).max())
 
 
 def _days_passed(last: float, seconds: float) -> int:

@@ -76,7 +76,7 @@ def _pairs(line: str) -> list[tuple[str, str, str]]:
     commas_divide = re.search(r",[^\W\d]", line)
     digits = NUMBER.replace("[.,]", r"\.") if commas_divide else NUMBER
     pieces = re.split(rf"(?<=[^\W\d]|[)\]\"])\s*[:=]\s*\"?([-+]?{digits})(?![\d:]|\.\d)", line)
-    pairs = []
+    pairs: list[tuple[str, str, str]] = []
     label = pieces[0]
     for value, rest in zip(pieces[1::2], pieces[2::2], strict=True):
         unit = ""

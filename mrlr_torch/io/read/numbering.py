@@ -8,10 +8,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
 from fractions import Fraction
 from itertools import groupby, pairwise
 from statistics import median_low
 from typing import NamedTuple
+
+from mrlr_torch.io.read.rival_orders import rival_order
 
 STEP_TOLERANCE = Fraction(1, 5)
 """A step within this share of the usual one is regular, since a name may have a rounded angle."""
@@ -36,6 +40,18 @@ _YEAR_LAST = re.compile(r"(?<!\d)(\d\d?)([-._])(\d\d?)\2(20\d\d)(?!\d)")
 
 _UNDERSCORE_AS_POINT = re.compile(r"(?<=\d)_(?=\d+\D*$)")
 """An underscore between the last two numbers of a name, as in `strain_0_25`."""
+
+_BARE_POINT = re.compile(r"(?<=[-_ ])\.(?=\d)")
+"""A decimal point without a zero before it, as in `strain_.25`."""
+
+_POWER = re.compile(r"(?<![\d.])(\d(?:\.\d+)?)e[-+]\d\d?(?!\d)")
+"""A number such as 2.5e-03. The group is its mantissa."""
+
+_STAMP = re.compile(
+    r"(?<!\d)(?P<day>20\d\d[-._]?\d\d[-._]?\d\d|\d{6}(?=\D))(?P<joint>[-_ t]?)"
+    r"(?P<time>\d\d[-._:h]?\d\d(?:[-._:m]?\d\d)?)(?!\d)"
+)
+"""A date and a time of day, such as 2026-03-14_10-59-50 or 260314T1059."""
 
 _MONTHS = 12
 
@@ -77,16 +93,17 @@ class Numbering:
     doubt: str | None = None
 
     @staticmethod
-    def of(names: Sequence[str]) -> "Numbering":
+    def of(given: Sequence[str]) -> "Numbering":
         """Return the numbering of names that have one `template`, and no suffix.
 
         >>> Numbering.of(["strain_0.1", "strain_0.05", "strain_0.15"]).order
         [1, 0, 2]
         """
-        names, doubt = _with_year_first([name.lower() for name in names])
-        columns = _columns(_with_decimal_points(names))
+        names, doubt = _with_year_first([_BARE_POINT.sub("0.", name.lower()) for name in given])
+        names = _with_decimal_points(_with_powers_written_out(names))
+        columns = _columns(_with_stamps_in_seconds(names))
         if not columns:
-            return Numbering(list(range(len(names))), [], _twins(names))
+            return Numbering(list(range(len(names))), [], _twins(given))
         order = _order(columns)
         counter = next((column for column in columns if _counts(column)), None)
         if counter is not None and _order([counter]) != order:
@@ -97,8 +114,9 @@ class Numbering:
         elif any(_is_rival(column, order) for column in columns[1:]):
             doubt = "the first number that changes is followed, although a later one gives another order"
         rows = list(zip(*(column.values for column in columns), strict=True))
-        twins = [names[n] for pair in pairwise(order) if rows[pair[0]] == rows[pair[1]] for n in pair]
-        return Numbering(order, _gaps(columns, order), _twins(twins) or doubt)
+        twins = [given[n] for pair in pairwise(order) if rows[pair[0]] == rows[pair[1]] for n in pair]
+        gaps = _gaps(columns, order)
+        return Numbering(order, gaps, _twins(twins) or doubt or rival_order(names, order))
 
 
 def template(name: str) -> str:
@@ -107,7 +125,7 @@ def template(name: str) -> str:
     >>> template("Load_-0.5kN_12")
     'load_0kn_0'
     """
-    return _NUMBER.sub("0", _YEAR_LAST.sub("0-0-0", name.lower()))
+    return _NUMBER.sub("0", _YEAR_LAST.sub("0-0-0", _BARE_POINT.sub("0.", name.lower())))
 
 
 def usual_template(names: Sequence[str]) -> str:
@@ -142,6 +160,34 @@ def _with_year_first(names: list[str]) -> tuple[list[str], str | None]:
     orders = [_order(_columns(reading)) for reading in readings]
     doubt = "their dates are read with the day first, although the month first gives another order"
     return readings[0], doubt if orders[0] != orders[-1] else None
+
+
+def _with_powers_written_out(names: list[str]) -> list[str]:
+    """Return the names with 0.005 for 5e-3. If all have the same digit there, they may count a sample 5e."""
+    if len({tuple(_POWER.findall(name)) for name in names}) == 1:
+        return names
+    written = [_POWER.sub(lambda power: f"{Decimal(power[0]).normalize():f}", name) for name in names]
+    return written if len(set(map(template, written))) == 1 else names
+
+
+def _with_stamps_in_seconds(names: list[str]) -> list[str]:
+    """Return the names with one number for a date and its time of day, if they all have those."""
+    stamps = [stamp for name in names if (stamp := _STAMP.search(name))]
+    if len(stamps) < len(names):
+        return names
+    may_count = stamps[0]["time"].isdigit() and stamps[0]["joint"] not in ("", "t")
+    if may_count and len({stamp["day"] for stamp in stamps}) == 1:
+        return names
+    written = []
+    for name, stamp in zip(names, stamps, strict=True):
+        day = re.sub(r"\D", "", stamp["day"])[-6:]
+        time = re.sub(r"\D", "", stamp["time"])
+        try:
+            moment = datetime.fromisoformat(f"20{day}T{time}Z")
+        except ValueError:
+            return names
+        written.append(name.replace(stamp[0], f"{moment.timestamp():.0f}", 1))
+    return written if len(set(map(template, written))) == 1 else names
 
 
 def _with_decimal_points(names: list[str]) -> list[str]:
@@ -203,6 +249,8 @@ def _counts(column: _Column) -> bool:
     """Tell whether a column is a running number, which may have gaps."""
     values = sorted(column.values)
     if column.has_unit or len(values) < FEWEST_FOR_A_PATTERN or not _is_distinct(column):
+        return False
+    if column.in_clock and (values[0], values[-1]) == (0, 59):  # the minutes pass a full hour
         return False
     steps = [later - earlier for earlier, later in pairwise(values)]
     share = 1 if column.in_clock else REGULAR_SHARE_OF_A_COUNTER

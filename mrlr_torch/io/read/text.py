@@ -10,20 +10,33 @@ from typing import NamedTuple
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read import logs
+from mrlr_torch.io.read.cells import (
+    SIGNED,
+    Line,
+    columns_of_units,
+    require_decimals,
+    split_unit,
+    with_units_folded,
+    without_grouping,
+    without_unit,
+)
 from mrlr_torch.io.read.inputs import note_inputs
-from mrlr_torch.units import degrees_in, seconds_in
+from mrlr_torch.units import (
+    FOREIGN_TIME,
+    LONGEST_TITLE_WORDS,
+    degrees_in,
+    seconds_in,
+    unit_of_angles,
+    with_unit,
+)
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _UNITS = {"deg": r"°(?![cf]\b)|(?<![a-z])deg(rees?)?(?![a-z])", "rad": r"(?<![a-z])rad(ians?)?(?![a-z])"}
 _COMMENT = re.compile(r"#(?!N/A|[A-Z]+(/0)?[!?]).*")  # but not a spreadsheet's error, such as #DIV/0!
+_AFTER_COUNTER = re.compile(r"^( *\d+):[ \t]+", re.MULTILINE)  # as in "12: 33.0"
+_DECORATED = re.compile(r"[(~<>≈]?[-+]?[\d.,]*\d[-)?*]?")  # such as (30), which may mean -30
 _COUNTER_TITLE = re.compile(r"index|idx|number|no|nr|n|view|projection|image|frame|.* counter", re.IGNORECASE)
 _MILLIMETRES = {"": 1e3, "c": 10.0, "centi": 10.0, "m": 1.0, "milli": 1.0}
 _MILLIMETRES |= {"u": 1e-3, "μ": 1e-3, "micro": 1e-3, "n": 1e-6, "nano": 1e-6}
-
-_LONGEST_TITLE_WORDS = 3
-"""A header with more words than this is a remark, which may mention any quantity."""
-
-_Line = tuple[int, list[str]]  # a line's number and its cells
 
 
 class NoColumn(InputError):
@@ -76,20 +89,25 @@ class Listed(NamedTuple):
     remarks: list[str]
 
 
+_NO_CLOCK = "(?!.*(expos|count|dead|dwell|live ?time|time ?(out|zone)|°))"
+
 ANGLE = Quantity("angle", "an angle", "angles", "|".join(["angle|theta|θ|rotation", *_UNITS.values()]))
 PHASE = Quantity("phase", "a phase", "phase", "phase")
 TIME = Quantity(
     "time",
     "a time",
     "times",
-    r"^(?!.*(expos|count|dead|dwell|live ?time|time ?(out|zone)|°))(.*(time|second|elapsed)|t(?![a-z]))",
+    rf"^{_NO_CLOCK}(.*(time|second|elapsed)|(t|{FOREIGN_TIME})(?![a-z]))",
     large=True,
 )
+CLOCK = TIME._replace(title=rf"^{_NO_CLOCK}(date$|(.*[(\[] ?)?(m?s|sec|min|h) ?[)\]]?$)")
+"""The times in a table in which no title has a word for time: its dates, or what is in a unit of time."""
 SIGNAL = Quantity(
     "value",
     "a value",
     "signal",
-    r"(?<![a-z])(signal|load(cell)?|force|stress|pressure)(e?s)?(?![a-z])"
+    r"^(?!.*(set ?point|target|ambient|atmospher))"
+    r".*(?<![a-z])(signal|load(cell)?|force|stress|pressure)(e?s)?(?![a-z])"
     r"(?![\W_]*(step|stage|cycle|flag|state|index|number|no\b|rate|time|limit))",
     large=True,
 )
@@ -154,11 +172,14 @@ def parse_angles(
     ([[0.0], [22.5], [45.0]], 'deg')
     """
     rows, title, remarks = parse_list(text, counts, quantity)
-    if unit := next(filter(None, map(angle_unit, [title, *remarks])), None):
-        return rows, unit
-    place = re.search(r"(?:[(\[/_]|\bin )\s*([^\W\d_]+)[)\]]?\s*$", title)
-    if quantity.key == ANGLE.key and place and (degrees := degrees_in(place[1])):
-        return [[degrees * angle for angle in row] for row in rows], "deg"
+    if quantity.key != ANGLE.key:
+        return rows, None
+    for place in title, *remarks:
+        degrees = unit_of_angles(place)
+        if unit := angle_unit(place):
+            return rows, unit
+        if degrees:
+            return [[degrees * angle for angle in row] for row in rows], "deg"
     return rows, None
 
 
@@ -167,12 +188,12 @@ def parse_list(text: str, counts: Container[int], quantity: Quantity) -> Listed:
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     if entries := _entries_of_log(text, quantity):
         return _listed_in_log(entries, quantity)
-    above, body = _split_header(text, quantity)
+    above, body = _split_header(_AFTER_COUNTER.sub(r"\1 ", text), quantity)
     *remarks, header = _with_units_joined(above, quantity) or [""]
     delimiter = _delimiter(header, [line for _, line in body], counts, quantity)
     table = [(number, _cells(line, delimiter)) for number, line in body]
+    table, titles = _with_titles(table, header, delimiter)
     width = max(len(cells) for _, cells in table)
-    titles = _titles(header, delimiter, width)
     column = _column(titles, table, delimiter, quantity) if len(table) > 1 else None
     has_own_title = column is not None and (
         len(titles) == width or (len(titles) > width and delimiter != " ")
@@ -182,16 +203,37 @@ def parse_list(text: str, counts: Container[int], quantity: Quantity) -> Listed:
     if column is not None and delimiter == " ":
         _require_full_rows(table, width)
     chosen = table if column is None else [(n, cells[column : column + 1] or [""]) for n, cells in table]
+    chosen, unit = without_unit(chosen)
+    if quantity.large:
+        chosen = without_grouping(chosen)
     rows = [[_number(cell, number, quantity) for cell in cells] for number, cells in chosen]
     if quantity.large:
-        _require_decimals(chosen, table, delimiter)
-    about_units = [remark for remark in remarks if _is_about_units(remark, quantity)]
-    in_degrees = chosen[0][1][0].endswith("°") and not angle_unit(title)
-    return Listed(rows, f"{title} °" if in_degrees else title, about_units)
+        require_decimals(chosen, table, delimiter)
+    if unit and quantity.key == ANGLE.key and not degrees_in(unit):
+        raise InputError(f"{unit!r} after its numbers is no unit of angle; give them in deg or rad")
+    remarks += re.findall(r"\d[ \t]*#[ \t]*([^\W\d_]+)[ \t]*$", text, re.MULTILINE)[:1]
+    clauses = [clause for remark in remarks for clause in re.split(r"[,;] (?=[^\W\d])", remark)]
+    about_units = [clause for clause in clauses if _is_about_units(clause, quantity)]
+    return Listed(rows, f"{title} ({unit})" if unit else title, about_units)
+
+
+def _with_titles(table: list[Line], header: str, delimiter: str) -> tuple[list[Line], list[str]]:
+    """Return a table in which no unit has a column of its own, and its titles."""
+    width = max(len(cells) for _, cells in table)
+    titles = _titles(header, delimiter, width)
+    units = columns_of_units(table, titles)
+    if units and len(titles) >= width:
+        titles = [title for column, title in enumerate(titles) if column not in units]
+    elif units:
+        titles = _titles(header, delimiter, width - len(units))
+    return with_units_folded(table, units), titles
 
 
 def _is_about_units(remark: str, quantity: Quantity) -> bool:
     """Tell whether a remark is like "unit: ms" or "times in ms". One with a number states a setting."""
+    rest = re.sub(r"(?i)\b(all|the|values|numbers|data|are|given|in)\b|[()\[\].]", "", remark).strip()
+    if rest.isalpha() and (found := with_unit(f"1 {rest}")):
+        return quantity.key == (TIME.key if found[1] == "s" else ANGLE.key)
     says_unit = re.search(r"\bunits?\b", remark, re.IGNORECASE)
     is_general = says_unit and not remark[: says_unit.start()].strip()
     says_how = says_unit or re.search(r"\bin\b|[(\[]", remark)
@@ -214,7 +256,7 @@ def _listed_in_log(entries: list[logs.Entry], quantity: Quantity) -> Listed:
             )
     cells = [(entry.line, [entry.digits]) for entry in entries]
     if quantity.large:
-        _require_decimals(cells, cells, " ")
+        require_decimals(cells, cells, " ")
     return Listed([[_number(entry.digits, entry.line, quantity)] for entry in entries], first.title, [])
 
 
@@ -229,9 +271,10 @@ def _split_header(text: str, quantity: Quantity) -> tuple[list[str], list[tuple[
     for number, line in enumerate(text.split("\n"), 1):
         content = _COMMENT.sub("", line).strip(" []")
         words = [word for word in re.split(r"[\s,;|\"°`]+", content) if word]
-        numbers = [word for word in words if _NUMBER.fullmatch(word)]
+        numbers = [word for word in words if SIGNED.fullmatch(word)]
         has_numeric_cell = bool(re.search(r"[,;\t|]\W*\d", content))
         is_row = bool(numbers) and (numbers[0] == words[0] or has_numeric_cell)
+        is_row |= bool(words) and _begins_a_row(words)
         is_not_finite = len(words) == 1 and bool(re.fullmatch("(?i)nan|inf|#.*|n/a", words[0]))
         is_header = only_settings and not is_row and any(map(quantity.is_title, re.split("[,;\t|]", content)))
         if body and is_header and not any(map(quantity.is_title, above[-1:])):
@@ -242,15 +285,24 @@ def _split_header(text: str, quantity: Quantity) -> tuple[list[str], list[tuple[
         elif not body and re.search(r"\w|°", line):
             above.append(line.lstrip("# "))
     if not body:
-        raise InputError(f"there are no {quantity.name}s in it")
+        last = f"; it ends with {above[-1].strip()[:60]!r}" if above else ""
+        raise InputError(f"there are no {quantity.name}s in it{last}")
     return above, body
+
+
+def _begins_a_row(words: list[str]) -> bool:
+    """Tell whether a line's words are all numbers with signs around them, or with units as in `5ms 3N`."""
+    if with_unit(words[0].lstrip("+-")):
+        return all(SIGNED.fullmatch(split_unit(word)[0]) for word in words)
+    return all(map(_DECORATED.fullmatch, words))
 
 
 def _with_units_joined(above: list[str], quantity: Quantity) -> list[str]:
     """Return the lines above a table, with a testing machine's row of units joined to the titles."""
     if len(above) < 2:
         return above
-    mark = next((mark for mark in ";|\t," if mark in above[-2]), ",")
+    all_in_brackets = re.fullmatch(r"(\s*[(\[]\S*[)\]]){2,}\s*", above[-1])
+    mark = next((mark for mark in ";|\t," if mark in above[-2]), " " if all_in_brackets else ",")
     titles, units = (_cells(line, mark) for line in above[-2:])
     units += [""] * (len(titles) - len(units))
     own = [n for n, title in enumerate(titles) if quantity.is_title(title)]
@@ -283,7 +335,7 @@ def _require_title(title: str, header: str, quantity: Quantity) -> None:
     if quantity.titled:
         raise NoColumn(f"no one column is called {quantity.titled!r}; its header is {header!r}")
     others = [TIME] if quantity.key == SIGNAL.key else [TIME, ANGLE, SIGNAL]
-    is_short = len(re.findall(r"\w+", title)) <= _LONGEST_TITLE_WORDS and not re.search("[,;|\t]", title)
+    is_short = len(re.findall(r"\w+", title)) <= LONGEST_TITLE_WORDS and not re.search("[,;|\t]", title)
     for other in others if is_short else ():
         if other.is_title(title):
             raise InputError(
@@ -291,33 +343,13 @@ def _require_title(title: str, header: str, quantity: Quantity) -> None:
             )
 
 
-def _require_full_rows(table: list[_Line], width: int) -> None:
+def _require_full_rows(table: list[Line], width: int) -> None:
     """Refuse a short row among numbers that only spaces divide, since its cells may have moved up."""
-    ends_in_notes = any(len(cells) == width and not _NUMBER.fullmatch(cells[-1]) for _, cells in table)
+    last_cells = [split_unit(cells[-1])[0] for _, cells in table if len(cells) == width]
+    ends_in_notes = not all(map(SIGNED.fullmatch, last_cells))
     for number, cells in table:
         if len(cells) < width and not ends_in_notes:
             raise InputError(f"line {number} has {len(cells)} of {width} cells; fill in the others")
-
-
-def _require_decimals(column: list[_Line], table: list[_Line], delimiter: str) -> None:
-    """Refuse a `column` in which a mark may as well divide thousands, unless its `table` settles that.
-
-    Unless the column has whole numbers too, a comma is taken as decimal between semicolons, and else a point.
-    """
-    everywhere = [cell for _, cells in table for cell in cells if _NUMBER.fullmatch(cell)]
-    has_hundreds = any(re.fullmatch(r"[-+]?\d{3}", cell) for _, cells in column for cell in cells)
-    for mark, name in (",", "comma"), (".", "point"):
-        grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-        is_usual = (mark == ",") == (delimiter == ";")
-        marked = [(number, cell) for number, cells in column for cell in cells if mark in cell]
-        witnesses = [cell for _, cell in marked] if has_hundreds else everywhere
-        is_proven = any(mark in cell and not grouped.fullmatch(cell) for cell in witnesses)
-        if marked and not is_proven and (has_hundreds or not is_usual):
-            number, cell = marked[0]
-            raise InputError(
-                f"line {number} has {cell!r}, whose {name} may be decimal or divide thousands; "
-                f"write {cell.replace(mark, '')} or {cell}0"
-            )
 
 
 def _delimiter(header: str, lines: list[str], counts: Container[int], quantity: Quantity) -> str:
@@ -329,7 +361,8 @@ def _delimiter(header: str, lines: list[str], counts: Container[int], quantity: 
     if "," not in body:
         found = re.search(rf"[,;|\t](?=.*({quantity.name}|theta))", header, re.IGNORECASE)
         return found[0] if found and _counts_up(lines) else " "  # running numbers, with no angles beside them
-    words = [word.strip('"°') for word in body.split()]
+    bare = [split_unit(word.strip('"°'))[0] for word in body.split()]
+    words = [word for word in bare if not with_unit(f"1 {word}") or not word.isalpha()]
     if not all(re.fullmatch(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?", word) for word in words):
         return ","
     if len(words) > len(lines) or not all("," in word for word in words) or '"' in body:
@@ -368,10 +401,12 @@ def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
 
 
-def _column(titles: list[str], table: list[_Line], delimiter: str, quantity: Quantity) -> int | None:
+def _column(titles: list[str], table: list[Line], delimiter: str, quantity: Quantity) -> int | None:
     """Return the index of the table's column that holds the quantity, or None if all columns do."""
     width = max(len(cells) for _, cells in table)
     named = [n for n, title in enumerate(titles) if quantity.is_title(title)]
+    if quantity.titled and len(named) > 1:  # "load" is then not "load cell"
+        named = [n for n in named if _is_called(titles[n], quantity.titled)]
     # Titles beyond the table's width head empty columns, unless they are only the words of one title.
     if len(named) == 1 and (len(titles) == width > 1 or (len(titles) > width and delimiter != " ")):
         return named[0]
@@ -388,9 +423,13 @@ def _column(titles: list[str], table: list[_Line], delimiter: str, quantity: Qua
     return None
 
 
+def _is_called(title: str, name: str) -> bool:
+    """Tell whether a title is a name, with nothing after it but a unit in brackets."""
+    return bool(re.fullmatch(rf"{re.escape(name)}\s*([(\[].*)?", title, re.IGNORECASE))
+
+
 def _number(cell: str, line: int, quantity: Quantity) -> float:
-    digits = cell.removesuffix("°").strip()
-    if not _NUMBER.fullmatch(digits):
+    if not SIGNED.fullmatch(cell):
         mend = "" if cell else f"; fill in the column of {quantity.name}s"
         raise InputError(f"line {line} has {cell[:40]!r} where {quantity.one} should be{mend}")
-    return float(digits.replace(",", "."))
+    return float(cell.replace(",", "."))

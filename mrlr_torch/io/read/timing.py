@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, reading, require_number
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array, open_tree
-from mrlr_torch.io.read.dates import with_seconds
+from mrlr_torch.io.read.dates import are_packed_times_of_day, with_seconds
 from mrlr_torch.io.read.recording import Recording, of_projections
-from mrlr_torch.io.read.text import SIGNAL, TIME, Listed, NoColumn, Quantity, parse_list, read_text
+from mrlr_torch.io.read.text import CLOCK, SIGNAL, TIME, Listed, NoColumn, Quantity, parse_list, read_text
 from mrlr_torch.io.read.tree import Tree, arrays, require_real, some_names, text, whole
 from mrlr_torch.scan.timing import Timing, require_clock
 from mrlr_torch.units import NUMBER, seconds_in, unit_of_times, with_unit
@@ -92,18 +92,25 @@ def _require_plausible_seconds(values: NDArray, mend: str, insist: bool) -> None
     first = values[0]
     if abs(first) > LATEST_DATE_S:
         raise InputError(f"{first:.15g} is too large for seconds, so it may be ms, us or ns; {mend}")
+    doubt = _other_reading(values)
+    if doubt and insist:
+        raise InputError(f"{doubt}; {mend}")
+    if doubt:
+        log.warning("%s, but are taken as seconds; if that is wrong, %s", doubt, mend)
+    elif 0 < (step := np.ptp(values) / (len(values) - 1)) < SHORTEST_USUAL_STEP_S:
+        log.warning("the times have no unit, and are only %.3g s apart; if they are days, %s", step, mend)
+
+
+def _other_reading(values: NDArray) -> str | None:
+    """Return what times without a unit look like, if they look like something other than seconds."""
+    first = values[0]
     span = np.ptp(values)
     for kind, (earliest, latest) in DAY_NUMBERS.items():
         if earliest <= first <= latest and 0 < span < 1:
-            doubt = (
-                f"the times from {first:.15g} span only {span:.3g}, so they may be {kind}, which count days"
-            )
-            if insist:
-                raise InputError(f"{doubt}; {mend}")
-            log.warning("%s, but are taken as seconds; if that is wrong, %s", doubt, mend)
-            return
-    if 0 < (step := span / (len(values) - 1)) < SHORTEST_USUAL_STEP_S:
-        log.warning("the times have no unit, and are only %.3g s apart; if they are days, %s", step, mend)
+            return f"the times from {first:.15g} span only {span:.3g}, and may be {kind}, which count days"
+    if are_packed_times_of_day(values):
+        return f"the times from {first:.15g} may be times of day, which need colons as in 10:59:57"
+    return None
 
 
 def read_timing(
@@ -252,8 +259,9 @@ def _clock_of_log(source: str | Path, counts: set[int]) -> NDArray | None:
     group = (name or "").strip("/").rpartition("/")[0]
     with reading(path):
         if find_opener(path) is None:
-            with suppress(NoColumn):
-                return _column(path, TIME._replace(titled=TIME.name), counts)
+            for quantity in TIME, CLOCK:
+                with suppress(NoColumn):
+                    return _column(path, quantity._replace(titled=TIME.name), counts)
             return None
         with open_tree(path) as tree:
             for where, array in arrays(tree).items():
@@ -330,6 +338,8 @@ def _column(path: Path, quantity: Quantity, counts: set[int]) -> NDArray:
             f"which column of {listed.title[:80]!r} has the {quantity.key}? Name its title, as in FILE:TITLE"
         )
     values = np.concatenate(listed.rows)
+    if quantity.key == SIGNAL.key and listed.title:
+        log.info("the signal is %r in %s", listed.title[:80], path.name)
     if quantity.key != TIME.key or moments.issuperset(values.tolist()):
         return values
     factor = _stated_unit(listed) or unit_of_times(_unit_in_file_name(path))

@@ -2,6 +2,7 @@
 
 import logging
 import resource
+from datetime import datetime, timedelta
 
 import h5py
 import numpy as np
@@ -59,7 +60,16 @@ def read(source, **options):
         "1.8 1.9 1.10 1.11 2.8",
         "T_-20C T_-5C T_0C T_10C",
         "scan-8 scan-9 scan-10",
-        "tilt_0 tilt_-10 tilt_-20",
+        "e_1e-3 e_5e-3 e_1e-2 e_5e-2",
+        "F_5.0e+01 F_1.0e+02 F_2.5e+02",
+        "s_.25 s_.5 s_0.75 s_1",
+        "s_260304 s_260329 s_260401",
+        "s_20251231 s_20260101 s_20260112",
+        "s_083000 s_121500 s_184500",
+        "t0_p1 t0_p2 t0_p3 t1_p1 t1_p2 t1_p3",
+        "cycle1_t1 cycle1_t2 cycle1_t3 cycle2_t1 cycle2_t2",
+        "s_098 s_099 s_100",
+        "s_98 s_99 s_100",
         "step1_100N step2_50N step3_0N",
         "t_0 t_1 t_2 t_5 t_10 t_20 t_60",
         "s_30.01.2026 s_31.01.2026 s_02.02.2026",
@@ -84,6 +94,16 @@ def test_names_in_their_order_get_no_word(names):
     [
         ("25C_001 100C_002 50C_003", "running number"),
         ("T300_P5 T310_P2 T330_P9", "a later one"),
+        ("tilt_0 tilt_-10 tilt_-20", "negative"),
+        ("e_1e-1 e_1e-2 e_1e-3", "powers of ten"),
+        ("F_1,000N F_1,500N F_500N", "thousands"),
+        ("e_0_5 e_0_25 e_1_0 e_2_0", "another mark"),
+        ("e_01 e_02 e_005 e_015", "without a point"),
+        ("s_1.10 s_1.15 s_1.20 s_1.5", "two counts"),
+        ("s_01012026 s_30122025 s_31122025", "year last"),
+        ("s_01.03.26 s_27.02.26 s_28.02.26", "year last"),
+        ("s_000000 s_000100 s_235800 s_235900", "midnight"),
+        ("p1_t0 p1_t1 p2_t0 p2_t1 p3_t0 p3_t1", "the view first"),
         ("s_1 s_01 s_2", "same number"),
         ("s_02.01.2026 s_01.02.2026", "month first"),
     ],
@@ -96,15 +116,37 @@ def test_doubtful_orders(names, doubt):
 @given(st.lists(st.integers(-4000, 4000), min_size=2, max_size=12, unique=True))
 def test_any_decimals_are_sorted_by_value(thousandths):
     values = [n / 1000 for n in (*thousandths, -5000, 5000)]
-    assert Numbering.of([f"load_{value:g}kN" for value in values]).order == np.argsort(values).tolist()
+    numbering = Numbering.of([f"load_{value:g}kN" for value in values])
+    assert (numbering.order, numbering.doubt) == (np.argsort(values).tolist(), None)
+
+
+@given(
+    st.integers(0, 300_000),
+    st.integers(2, 150),
+    st.sampled_from(["p{}", "p{:04}", "toy_{:06}", "s-{:08}", "s_2_{}", "260304_{:03}", "rock_0.5um_{:05}"]),
+)
+def test_a_running_number_is_never_in_doubt(first, count, form):
+    numbering = Numbering.of([form.format(first + n) for n in range(count)])
+    assert numbering == Numbering(list(range(count)), [])
 
 
 @given(st.sets(st.integers(1, 78), max_size=6), st.sampled_from(["p{n}", "p{n:04}", "run3.{n}", "t{t}_v{v}"]))
 def test_every_missing_number_is_found(missing, form):
     names = [form.format(n=n, t=n // 20, v=n % 20) for n in range(80) if n not in missing]
     numbering = Numbering.of(names)
-    assert numbering.order == list(range(len(names)))
+    assert (numbering.order, numbering.doubt) == (list(range(len(names))), None)
     assert sum(len(gap.numbers) for gap in numbering.gaps) == len(missing)
+
+
+@given(
+    st.datetimes(datetime(2020, 1, 1), datetime(2030, 1, 1)),
+    st.sampled_from([60, 600, 40000]),
+    st.sampled_from([3, 12, 60]),
+    st.sampled_from(["s_%Y%m%d_%H%M%S", "s_%Y%m%d%H%M%S", "%Y-%m-%d_%H-%M-%S_a", "s_%Y.%m.%d_%H.%M.%S"]),
+)
+def test_dates_with_times_of_day_are_never_in_doubt(start, seconds, count, form):
+    names = [(start + timedelta(seconds=n * seconds)).strftime(form) for n in range(count)]
+    assert Numbering.of(names) == Numbering(list(range(count)), [])
 
 
 def test_a_folder_of_decimals_with_other_files_beside_them(tmp_path):

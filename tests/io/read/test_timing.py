@@ -42,7 +42,8 @@ def quietly(scan, **options):
 
 UNITS = {
     1: "time (s)|t/s|Time [sec]|seconds|time (s) of day 2|Zeit (Sekunden)|time (seconds since 1970)",
-    1e-3: "TimeMs|time_ms|TIMEMS|time (mSec)|t [ms]|time in milli seconds|ElapsedMs|ms|(ms)|timestampMillis",
+    1e-3: "TimeMs|time_ms|TIMEMS|time (mSec)|tms|Millisekunden|"
+    "Zeit_ms|t [ms]|time in milli seconds|ElapsedMs|ms|(ms)|timestampMillis",
     1e-6: "time (µs)|time (usec)|time/us|microseconds since the start",
     60: "time, min|elapsed minutes|Time (min.)",
     3600: "Time (hrs)|t / h|acquisition time in hours",
@@ -63,6 +64,7 @@ def test_units_in_titles(seconds):
     [
         *["time (fortnights)", "time_ticks", "TimeTicks", "ticks", "time [m]", "t/beats", "time in shakes"],
         *["time (10 ms)", "time_100ns", "time (1e-3 s)", "time (min:s)", "ms times of the scan", "time (ps)"],
+        *["elapsed_time_ks", "acq_time_m", "time x1000", "Mikrosekunden"],
     ],
 )
 def test_an_unknown_unit_is_refused(title):
@@ -77,6 +79,23 @@ def test_an_unknown_unit_is_refused(title):
         ("view time in ms angle", lambda n, s, d: f"{n} {1e3 * s:g} {9 * n}"),
         ("# unit: ms\ntime", lambda n, s, d: 1e3 * s),
         ("# Exposure time (ms): 50\n# force unit: kN\ntime", lambda n, s, d: s),
+        ("# all values in ms\ntime", lambda n, s, d: 1e3 * s),
+        ("# times in ms, scan 3\nview,time", lambda n, s, d: f"{n},{1e3 * s}"),
+        ("# exposure in ms\n# 5 min\n# degrees\ntime", lambda n, s, d: s),
+        ("90kV 200uA\ntime", lambda n, s, d: s),
+        ("", lambda n, s, d: f"{1e3 * s} # ms"),
+        ("", lambda n, s, d: f"{1e3 * s:g}ms"),
+        ("", lambda n, s, d: f"{s / 60:.7f} min".replace(".", ",")),
+        ("view time", lambda n, s, d: f"{n} {1e3 * s:g} ms"),
+        ("view,time,unit,load", lambda n, s, d: f"{n},{1e3 * s:g},ms,3"),
+        ("view,time,kind", lambda n, s, d: f"{n},{s},{'d' if n else 'flat'}"),
+        ("view time load\n[-] [ms] [N]", lambda n, s, d: f"{n} {1e3 * s} 4"),
+        ("time (ms)", lambda n, s, d: f'"{1e3 * s:,.1f}"'),
+        ("n;time (ms)", lambda n, s, d: f"{n};{1e3 * s:,.0f}".replace(",", " ")),
+        ("n;time (ms)", lambda n, s, d: f"{n};{993e3 + 1e3 * s:,.0f}".replace(",", ".")),
+        ("n;time", lambda n, s, d: f"{n};{d:%H:%M:%S},5"),
+        ("time,load", lambda n, s, d: f"{d:%H:%M:%S},{100 + 100 * n}"),
+        ("time", lambda n, s, d: 105930 + s),
         ("time\nmin", lambda n, s, d: s / 60),
         ("Rate,5\nOperator,Ann\n\nview,time (ms)", lambda n, s, d: f"{n},{1e3 * s}"),
         ("date,time (us)", lambda n, s, d: f"{d},{2e8 + 1e6 * s}"),
@@ -102,6 +121,10 @@ def test_ways_to_list_times(header, row, scan):
         ("n;time (ms)", lambda n, s, d: f"{n};{1e5 + 1e3 * s:,.0f}".replace(",", "."), "divide thousands"),
         ("timestamp", lambda n, s, d: f"{1.77e12 + 1e3 * s:.0f}", "too large for seconds"),
         ("timestamp", lambda n, s, d: 46085.5 + s / 86400, "spreadsheet's dates"),
+        ("time", lambda n, s, d: f"{d - timedelta(hours=1):%H%M%S}", "times of day"),
+        ("view,time,unit", lambda n, s, d: f"{n},{s},ticks", "'ticks'"),
+        ("time (s)", lambda n, s, d: f"{s} ms", "not plainly one"),
+        ("time", lambda n, s, d: f"{s} {'ms' if n < 3 else 's'}", "line 5 has '6.0 s'; use one unit"),
         ("time,load\nticks,N", lambda n, s, d: f"{s},{n}", "'ticks'"),
         ("# time unit: ticks\ntime", lambda n, s, d: s, "'ticks'"),
         ("view,angle", lambda n, s, d: f"{n},{9 * n}", "has angles and no times"),
@@ -143,6 +166,10 @@ def test_any_date_comes_back(moment, form):
     [
         ("time (s),force (N)", lambda n, s, d: f"{2 * s},{20 * s}"),  # its own clock
         ("time (s),force (N)", lambda n, s, d: f"{500 + s + 0.3 * (n % 2)},{10 * s}"),  # a line for each view
+        ("Zeit (s);force", lambda n, s, d: f"{2 * s};{20 * s}"),
+        ("Laufzeit [ms],force,load setpoint", lambda n, s, d: f"{2e3 * s},{20 * s},{n}"),
+        ("Time,Total Time,Load", lambda n, s, d: f"{2 * s},{9 + s},{20 * s}"),
+        ("time,force", lambda n, s, d: f"{2e3 * s} ms,{20 * s} N"),
         ("time,AxialLoad,unloading,load step", lambda n, s, d: f"{s},{10 * s},{n % 2},{n}"),
         ("", lambda n, s, d: f"t = {2e3 * s} ms, force = {20 * s} N"),
     ],
@@ -200,6 +227,12 @@ def test_a_log_with_two_angles(scan):
     [
         "angle (mdeg)\n0\n45000\n90000",
         "angle [gon]\n0\n50\n100",
+        "angle (arcmin)\n0\n2700\n5400",
+        "# unit: mdeg\nangle\n0\n45000\n90000",
+        "n,angle,unit\n0,0,gon\n1,50,gon\n2,100,gon",
+        "0deg\n45deg\n90deg",
+        "Proj Angle(deg)\n1: 0\n2: 45\n3: 90",
+        "angles in 10 deg steps\n0\n45\n90",
         "theta_turns\n0\n0.125\n0.25",
         "view,angle,T (°C)\n-,deg,\n0,0,20\n1,45,20\n2,90,21",
         "start angle: 0\nend angle: 90\nangle (deg)\n0\n45\n90",
@@ -211,8 +244,28 @@ def test_units_of_angles(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("view\n0\n1\n2", "counts the views"), ("n,time\n0,0\n1,5", "has times")]
+    ("text", "cause"),
+    [
+        ("view\n0\n1\n2", "counts the views"),
+        ("n,time\n0,0\n1,5", "has times"),
+        ("angle (steps)\n0\n500", "'steps'"),
+        ("angle (0.01 deg)\n0\n500", "'0.01 deg'"),
+        ("angle\n0 s\n5 s", "no unit of angle"),
+        ("angle\n(30)\n0\n30", "line 2 has"),
+    ],
 )
-def test_other_columns_are_no_angles(text, cause):
+def test_doubtful_angles_are_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_angles(text, {2, 3})
+
+
+def test_the_unit_of_an_array_of_angles(scan):
+    with h5py.File(path := scan.with_name("angles.h5"), "w") as file:
+        file.create_dataset("angles", data=1000 * np.pi / 8 * np.arange(8)).attrs["units"] = "mrad"
+    assert_allclose(quietly(scan, angles=path).geometry.angles_rad[0], np.pi / 8 * np.arange(8), atol=1e-6)
+
+
+@pytest.mark.parametrize("line", ["{d:%F %T},{ms} INFO angle: {n}", "[{d:%F %T},{ms}] angle={n}"])
+def test_a_log_keeps_its_milliseconds(line, scan):
+    path = write(scan, "", lambda n, s, d: line.format(d=d, ms=100 + 100 * n, n=n))
+    assert_allclose(quietly(scan, times=path).timing.seconds, 2.1 * np.arange(8), atol=1e-5)

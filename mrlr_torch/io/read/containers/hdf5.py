@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.read.text import angle_unit, millimetres
 from mrlr_torch.io.read.tree import missing_codec, text, whole
+from mrlr_torch.units import degrees_in
 
 _HAS_A_WRITER = re.compile("already open for write|unable to lock (the )?file|SWMR", re.IGNORECASE)
 """What HDF5 says of a file that a writer has open. It has no error number for that."""
@@ -210,7 +211,9 @@ def stated_angle_unit(node: Any) -> str | None:
 def degrees(node: Any) -> NDArray:
     """Read a leaf of angles, which are degrees unless it says otherwise."""
     values = whole(node).astype(float).ravel()
-    return np.rad2deg(values) if stated_angle_unit(node) == "rad" else values
+    if stated_angle_unit(node) == "rad":
+        return np.rad2deg(values)
+    return values * (degrees_in(units(node)) or 1)
 
 
 def length_mm(group: h5py.Group, name: str) -> float | None:
