@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -88,6 +88,13 @@ def report_listed(paths: list[Path]) -> None:
         )
     elif numbering.gaps:
         log.info("among the listed parts %s", describe_gaps(numbering.gaps, shown))
+
+
+def report_repeated(paths: list[Path]) -> None:
+    """Warn of the parts that are listed more than once."""
+    counts = Counter(path.resolve() for path in paths)
+    if repeated := [path.name for path, count in counts.items() if count > 1]:
+        log.warning("%s is listed more than once, and is read each time", some_names(repeated))
 
 
 def size_of(path: Path) -> int:

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import multimode
 from typing import Any, cast
 
 import h5py
@@ -18,7 +19,7 @@ from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.containers import folder, hdf5, open_tree, scan_file
 from mrlr_torch.io.read.formats import describe, nxtomo
 from mrlr_torch.io.read.inputs import note_inputs
-from mrlr_torch.io.read.members import members, report_listed, report_members, size_of
+from mrlr_torch.io.read.members import members, report_listed, report_members, report_repeated, size_of
 from mrlr_torch.io.read.numbering import Numbering, describe_gaps, template
 from mrlr_torch.io.read.pool import PartPool
 from mrlr_torch.io.read.recording import Reading, Recording
@@ -60,6 +61,9 @@ def read_series(
             report_listed([path, *options.further_parts])
         if doubt := other_sample(parts):
             log.warning("%s, but they are read as one scan", doubt)
+        report_repeated([path, *options.further_parts])
+    if is_sweep(options.angles):
+        _report_short_parts(parts, options)
     return parts
 
 
@@ -151,6 +155,19 @@ def _report_images(images: Pages, path: Path, options: ReadOptions) -> None:
         )
     elif images.gaps:
         log.info("in %s %s", path.name, images.gaps)
+
+
+def _report_short_parts(parts: Sequence[Recording], options: ReadOptions) -> None:
+    """Warn of parts that are smaller than most, since a range of angles is stretched over each."""
+    shapes = [tuple(part.pieces[0].shape) for part in parts]
+    usual = max(multimode(shapes))
+    short = [part.name for part, shape in zip(parts, shapes, strict=True) if shape < usual]
+    if short:
+        log.warning(
+            "%s has fewer views than the other parts, but --angles %s spreads each part's over the whole "
+            "range; if it is incomplete, leave it out or list the angles",
+            *(some_names(short), options.angles),
+        )
 
 
 def other_sample(parts: Sequence[Recording]) -> str | None:

@@ -202,7 +202,10 @@ def _times_of_files(
 def follow_by_their_clocks(parts: Sequence[Recording]) -> bool:
     """Tell whether all parts have times, and each begins after the one before it has ended."""
     times = [part.times for part in parts if part.times is not None]
-    in_turn = all(np.max(earlier) < np.min(later) for earlier, later in pairwise(times))
+    in_turn = all(
+        np.max(earlier) <= np.min(later) and np.min(earlier) < np.min(later)  # a coarse clock may tie them
+        for earlier, later in pairwise(times)
+    )
     return len(times) == len(parts) and in_turn
 
 

@@ -184,6 +184,8 @@ def test_clocks_that_contradict_the_order(tmp_path):
     paths = write_parts(tmp_path, names, starts=[0, 10, 20])
     assert "order is load_0.npz, load_100.npz, load_50.npz" in read(tmp_path)[1]
     assert read(paths) == ([0, 1, 2], "")
+    write_parts(tmp_path, names, starts=[0, 3, 6])
+    assert "by their clocks" in read(tmp_path)[1]
     write_parts(tmp_path, names, starts=[0.3, 0.1, 0.2])
     assert "by their clocks" not in read(tmp_path)[1]
     write_parts(tmp_path, names, starts=1.7e9 + np.array([0, 10, 20]))
@@ -206,6 +208,39 @@ def test_flats_may_share_the_running_number(flats, warns, tmp_path):
     for n in flats:
         tifffile.imwrite(tmp_path / f"flat_{n:03}.tif", np.ones((2, 16), "f4"))
     assert ("skips" in read(tmp_path, angles="0:180", values="line-integrals")[1]) == warns
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "warns"),
+    [(3, 19, True), (3, 20, True), (1, 17, False), (9, 19, False), (503, 519, False)],
+)
+def test_the_first_projections_are_missing(first, last, warns, tmp_path):
+    write_views(tmp_path, [f"p_{n:03}" for n in range(first, last + 1)])
+    assert ("skips all before" in read(tmp_path, angles="0:180")[1]) == warns
+
+
+def test_a_projection_that_is_still_being_copied(tmp_path):
+    write_views(tmp_path, ["p0", "p1", "p2"])
+    for name in "p0.tif.xml", "notes.txt.tmp":
+        (tmp_path / name).touch()
+    assert read(tmp_path, angles="0:180") == ([0, 1, 2], "")
+    (tmp_path / "p3.tif.part").touch()
+    assert "leaving out p3.tif.part" in read(tmp_path, angles="0:180")[1]
+
+
+@pytest.mark.parametrize(("counts", "short"), [((4, 4, 4), None), ((4, 3, 4), "s1"), ((4, 3), "s1")])
+def test_a_part_that_lacks_its_last_views(counts, short, tmp_path):
+    for k, count in enumerate(counts):
+        (tmp_path / f"s{k}").mkdir()
+        write_views(tmp_path / f"s{k}", [f"p{n}" for n in range(count)])
+    with collecting_warnings() as warnings:
+        load(tmp_path, angles="0:180", corrections="none", axis=7.5)
+    assert [warning.partition(" has fewer views")[0] for warning in warnings] == ([short] if short else [])
+
+
+def test_a_part_that_is_listed_twice(tmp_path):
+    paths = write_parts(tmp_path, ["s1", "s2"])
+    assert "s2.npz is listed more than once" in read([*paths, paths[1]])[1]
 
 
 def test_projections_named_by_their_angles_and_a_stray_copy(tmp_path):

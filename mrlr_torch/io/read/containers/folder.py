@@ -22,6 +22,12 @@ from mrlr_torch.io.read.tree import Pages, Tree, some_names
 
 log = logging.getLogger(__name__)
 
+ROUND_COUNT = 10
+"""Most scans have a multiple of this many views, or one more that closes the turn."""
+
+_TEMPORARY_SUFFIXES = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
+"""What programs add to a file's name until they have written it."""
+
 _EARLY = "before|pre|start|begin|initial"
 _LATE = "after|post|end|final"
 _ROLES = {"flats": r"\b(flat|white)(s|fields?)?\b", "darks": r"\bdark(s|fields?)?\b"}
@@ -65,7 +71,7 @@ def open_folder(folder: Path) -> Iterator[Tree]:
     """Yield a folder's series as arrays. A single scan is `projections`, beside any `flats` and `darks`."""
     every = _series(folder)
     if not every:
-        raise InputError("the folder has no .tif or .tiff files")
+        raise InputError("the folder has no .tif or .tiff files, and no series of numbered scans")
     series = _of_the_scan(every)
     scans = _scans(series)
     calibrations = [path for name in series if name not in scans for path in series[name]]
@@ -205,7 +211,9 @@ def _projections(paths: list[Path], calibrations: list[Path]) -> Pages:
     regular = [path for path in paths if template(path.stem) == usual]
     numbering = Numbering.of([path.stem for path in regular])
     gaps = _without_calibrations(numbering.gaps, regular, calibrations)
-    skipped = describe_gaps(gaps, [path.name for path in regular]) if gaps else None
+    skipped = (
+        describe_gaps(gaps, [path.name for path in regular]) if gaps else _late_start(regular, calibrations)
+    )
     doubts = []
     if len(regular) == len(paths):
         paths = [paths[place] for place in numbering.order]
@@ -217,6 +225,8 @@ def _projections(paths: list[Path], calibrations: list[Path]) -> Pages:
         )
     if numbering.doubt:
         doubts.append(f"the order of the files is in doubt: {numbering.doubt}; rename them if that is wrong")
+    if arriving := _still_arriving(paths[0].parent, usual):
+        doubts.append(f"leaving out {some_names(arriving)}, which seems still to be written or copied")
     if _is_only_begun(paths):
         doubts.append(
             f"the last file, {paths[-1].name}, is cut short or still being written, so only the "
@@ -226,14 +236,37 @@ def _projections(paths: list[Path], calibrations: list[Path]) -> Pages:
     return replace(_pages(paths), gaps=skipped, doubts=tuple(doubts))
 
 
+def _still_arriving(folder: Path, usual: str) -> list[str]:
+    """Return the names such as `p_7.tif.part` that will be those of a series with the `usual` template."""
+    return [
+        entry.name
+        for entry in entries(folder)
+        if entry.suffix.lower() in _TEMPORARY_SUFFIXES and template(Path(entry.stem).stem) == usual
+    ]
+
+
+def _late_start(projections: list[Path], calibrations: list[Path]) -> str | None:
+    """Say that the first files are missing, if only with them the projections would be a round number."""
+    numbers = _last_numbers(projections)
+    first = min(numbers, default=0)
+    count = len(projections)
+    is_run = len(numbers) == count and max(numbers) - first + 1 == count
+    if not is_run or not 1 < first < count or first - 1 in _last_numbers(calibrations):
+        return None
+    if count % ROUND_COUNT <= 1 or (first + count - 1) % ROUND_COUNT not in (0, ROUND_COUNT - 1):
+        return None
+    return f"the numbering skips all before {projections[0].name}"
+
+
+def _last_numbers(paths: list[Path]) -> set[int]:
+    return {int(number) for path in paths for number in re.findall(r"\d+", path.stem)[-1:]}
+
+
 def _without_calibrations(gaps: list[Gap], projections: list[Path], calibrations: list[Path]) -> list[Gap]:
     """Return the gaps that are not filled by flats or darks which share the projections' running number."""
 
-    def last_numbers(paths: list[Path]) -> set[int]:
-        return {int(number) for path in paths for number in re.findall(r"\d+", path.stem)[-1:]}
-
-    filled = last_numbers(calibrations)
-    if filled & last_numbers(projections):
+    filled = _last_numbers(calibrations)
+    if filled & _last_numbers(projections):
         return gaps
     return [gap for gap in gaps if not filled.issuperset(gap.numbers)]
 
