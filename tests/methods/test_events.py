@@ -73,12 +73,12 @@ def test_a_cone_beam_in_pieces_with_a_still_scan_and_seconds(mrlr):
     assert_allclose(rock.at_pores(times)[0], np.nan_to_num(32 * rock.fill - 0.25, posinf=np.nan), atol=1.5)
 
 
-@pytest.mark.parametrize("flags", ["", "--memory 1500kB"])
+@pytest.mark.parametrize("flags", ["", "--memory 12MB"])
 def test_event_times_keep_their_precision(flags, mrlr):
     """At 3e7 s, neighbouring numbers of single precision are 2 s apart, which is longer than the scan."""
     found = []
     for start in 0, 3e7:
-        np.savez("series.npz", **arrays(Rock(16), (4, 16, 16), 48), times=start + 0.01 * np.arange(48))
+        np.savez("series.npz", **arrays(Rock(16), (32, 16, 16), 48), times=start + 0.01 * np.arange(48))
         command = f"reconstruct series.npz -o x.h5 --overwrite --window 8 --method events {GIVEN}"
         reply = mrlr(command, "--sudden never --iterations 10 --corrections none", flags)
         assert reply.code == 0 and ("piece" in reply.err) == bool(flags), reply.err
