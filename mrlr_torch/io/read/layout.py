@@ -245,10 +245,7 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
         tree = None if series.members(path, options) else series.open_file(path, options, files)
         if tree is not None and is_mri(tree, options):
             return build_mri_scan(tree, options, files)
-    parts = series.read_parts(path, options, files, tree)
-    parts += [part for other in options.further_parts for part in series.read_parts(other, options, files)]
-    if options.further_parts and (doubt := series.other_sample(parts)):
-        log.warning("%s, but they are read as one scan", doubt)
+    parts = series.read_series(path, options, files, tree)
     with reading(path):
         return Layout.of(path, parts, options, files)
 

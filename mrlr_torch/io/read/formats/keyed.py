@@ -81,7 +81,9 @@ def split(images: Any, name: str | None, keys: NDArray | None, axis: int = 0) ->
     count = images.shape[axis]
     require_within("views", count, WRONG_SHAPE)
     keys = np.full(count, PROJECTION) if keys is None else keys.ravel()
-    if len(keys) != count:
+    if hdf5.is_being_written(images):  # the keys may be ahead of the images, or behind
+        keys = keys[:count]
+    elif len(keys) != count:
         raise InputError(f"{name} has {len(keys)} entries, but there are {count} images")
     projected = keys == PROJECTION
     flat = keys == FLAT
