@@ -57,8 +57,8 @@ def judge(seed: int, fault: str) -> tuple[float, float, bool]:
     torch.set_num_threads(1)
     logging.lastResort = None
     clean, faulty = attempt(draw := Draw.of(seed)).error, draw.flawed(fault)
-    mended = attempt(faulty)
-    left = attempt(faulty, f"no-{fault}").error if fault in mended.notes else mended.error
+    mended = attempt(faulty, calibrate="speed") if fault == "speed" else attempt(faulty)
+    left = attempt(faulty, f"no-{fault}").error
     return mended.error / clean, left / clean, bool(mended.warnings)
 
 

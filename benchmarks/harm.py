@@ -11,8 +11,10 @@ from multiprocessing import get_context
 import torch
 from common import ROOT, heading, row
 
+from mrlr_torch.corrections.choice import CORRECTIONS
+
 sys.path.insert(0, str(ROOT))
-from tests.corrections.draws import Attempt, Draw, attempt, yardstick
+from tests.corrections.draws import Attempt, Draw, attempt, warns_of_a_flaw, yardstick
 
 SCANS = 300
 
@@ -28,7 +30,7 @@ def judge(seed: int) -> tuple[float, float, Attempt, Attempt]:
     torch.set_num_threads(1)
     logging.lastResort = None
     clean, flawed = attempt(draw := Draw.of(seed)), attempt(draw.flawed())
-    changed = any(not name.endswith("?") and name != "warning" for name in clean.notes)
+    changed = not clean.notes.keys().isdisjoint(CORRECTIONS)
     harm = clean.error / attempt(draw, "none").error if changed else 1.0
     best = yardstick(draw.flawed()) if "axis" in draw.flawed().flaws else clean.error
     return harm, flawed.error / best, clean, flawed
@@ -43,13 +45,19 @@ if __name__ == "__main__":
             if harm > HARM:
                 row(Draw.of(seed), f"{harm:.2f}", ", ".join(clean.notes), bool(clean.warnings))
             if left > LEFT:
-                row(Draw.of(seed).flawed(), f"{left:.2f}", ", ".join(flawed.notes), bool(flawed.warnings))
+                named = warns_of_a_flaw(Draw.of(seed).flawed(), flawed.warnings)
+                row(Draw.of(seed).flawed(), f"{left:.2f}", ", ".join(flawed.notes), named)
             harms.append(harm)
             lefts.append(left)
-            silent += left > LEFT and not flawed.warnings
+            silent += left > LEFT and not warns_of_a_flaw(Draw.of(seed).flawed(), flawed.warnings)
             doubts += bool(clean.warnings)
     heading(
-        "flawless: harmed", "worst", "warned of", "flawed: within the limit", "beyond it, warned of", "silent"
+        "flawless: harmed",
+        "worst",
+        "warned of",
+        "flawed: within the limit",
+        "beyond it, flaw named",
+        "not named",
     )
     beyond = sum(left > LEFT for left in lefts)
     row(

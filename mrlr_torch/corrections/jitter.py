@@ -21,7 +21,7 @@ from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights,
 from mrlr_torch.corrections.effects import effect_of_shifts
 from mrlr_torch.corrections.gauss_newton import ViewModel, gauss_newton
 from mrlr_torch.corrections.regression import Estimate, view_by_view
-from mrlr_torch.corrections.significance import VISIBLE, significant, spread
+from mrlr_torch.corrections.significance import CLEAR, VISIBLE, significant, spread
 from mrlr_torch.corrections.static_image import CoarseViews, StaticFit
 from mrlr_torch.corrections.whiteness import is_white, white_part
 from mrlr_torch.numerics import TINY
@@ -127,8 +127,24 @@ def _find(views: Views, profiles: NDArray, along_axis: bool, force: bool) -> _Fi
         return _Finding(white + offset, size, proven=True)
     if not (size > VISIBLE and is_white(white)) or neighbours.share_most_of(white):
         return None
+    if _blurs_the_mean(neighbours.profiles, white):
+        return None
     better, best = neighbours.confirm(white, positions - white)
     return _Finding(white + offset, size, proven=best) if better else None
+
+
+def _blurs_the_mean(profiles: NDArray, shifts: NDArray) -> bool:
+    """Return whether undoing the shifts clearly blurs what all views have in common, such as a tube's wall.
+
+    Undoing a real jitter sharpens it. Shifts that only chase the sample's moving parts do not.
+    """
+
+    def likeness_to_others(lines: NDArray) -> NDArray:
+        edges = np.diff(lines, 2)
+        return (edges * (edges.sum(0) - edges)).sum((1, 2))
+
+    losses = likeness_to_others(profiles) - likeness_to_others(slid(profiles, -shifts))
+    return bool(losses.mean() > CLEAR * losses.std() / len(losses) ** 0.5)
 
 
 class _Neighbours:

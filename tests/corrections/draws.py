@@ -4,6 +4,7 @@ Lengths are in detector pixels at the axis. A part is an ellipsoid (x, y, z, a, 
 time runs from 0 to 1.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -315,3 +316,20 @@ def yardstick(flawed):
     """
     axis = {"axis": (flawed.bins - 1) / 2 + flawed.shift} if "axis" in flawed.flaws else {}
     return attempt(replace(flawed, flaws=()), **axis).error
+
+
+WARNINGS = {
+    "stripes": "may be stripes",
+    "bands": "may be stripes",
+    "zingers": "may be zingers",
+    "drift": "whether the beam drifts",
+    "axis": "[Tt]he rotation axis (is uncertain|may (not )?face)",
+    "bad-pixels": "masked out: dead pixels",
+}
+"""What the warning of each flaw says. Lost views have none, so they have to be mended."""
+
+
+def warns_of_a_flaw(draw, warnings):
+    """The warning that no image fits the data does not count: flawless scans of fast motion get it too."""
+    patterns = [WARNINGS[flaw] for flaw in draw.flaws if flaw in WARNINGS]
+    return any(re.search(pattern, warning) for pattern in patterns for warning in warnings)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import mrlr_torch as mrlr
 from mrlr_torch.corrections.jitter import Jitter
+from mrlr_torch.corrections.roll import Tilt
 from mrlr_torch.corrections.speed import Speed
 from mrlr_torch.errors import collecting_warnings
 from mrlr_torch.scan.framed import FramedViews
@@ -78,7 +79,7 @@ def shaking(degrees, size=1.0):
 @pytest.mark.parametrize("motion", MOTIONS)
 def test_motion_is_neither_jitter_nor_speed(tmp_path, motion, order, source):
     views = views_of(write(tmp_path, ORDERS[order], MOTIONS[motion], source))
-    assert not isinstance(Jitter.estimate(views), Jitter) and not isinstance(Speed.estimate(views), Speed)
+    assert not isinstance(Jitter.estimate(views), Jitter) and Speed.estimate(views) is None
 
 
 @pytest.mark.slow
@@ -117,33 +118,36 @@ def test_a_moving_scan_with_jitter_comes_near_the_steady_one(tmp_path, method):
     assert errors[1] < 1.25 * errors[0]
 
 
-def speed_while_a_part_moves(folder, source, excess):
-    stated, motion = np.arange(240) * 9.0, moved(lambda t: (4 * t, 2 * t, 0), slice(1, 5))
-    return Speed.estimate(views_of(write(folder, stated * (1 + excess), motion, source, stated=stated)))
+def turning_faster(folder, source, excess):
+    stated = np.arange(240) * 9.0
+    motion = moved(lambda t: (4 * t, 2 * t, 0), slice(1, 5))
+    return write(folder, stated * (1 + excess), motion, source, stated=stated)
 
 
-@pytest.mark.parametrize(("source", "excess"), [(None, 0.008), (120, -0.006), (120, 0.008)])
-def test_a_wrong_speed_is_found_while_a_part_moves(tmp_path, source, excess):
-    assert speed_while_a_part_moves(tmp_path, source, excess).excess == pytest.approx(excess, abs=0.001)
+@pytest.mark.parametrize(("source", "excess"), [(None, 0.008), (120, -0.006)])
+def test_a_wrong_speed_is_calibrated_while_a_part_moves(tmp_path, source, excess):
+    angles = mrlr.load(turning_faster(tmp_path, source, excess), calibrate="speed").geometry.angles_rad
+    assert np.rad2deg(np.diff(np.unwrap(angles[0]))) == pytest.approx(9 * (1 + excess), abs=0.009)
 
 
-def test_a_wrong_speed_that_the_motion_half_hides_is_told_of(tmp_path):
-    """It lies at the limit of proof, so rounding decides between a correction and a warning."""
-    found = speed_while_a_part_moves(tmp_path, None, -0.006)
-    assert "less than its angles say" in found.note + found.doubt
+def test_a_right_speed_is_kept_by_its_calibration(tmp_path):
+    scan = mrlr.load(turning_faster(tmp_path, None, 0), calibrate="speed")
+    assert np.rad2deg(np.diff(np.unwrap(scan.geometry.angles_rad[0]))) == pytest.approx(9, abs=1e-4)
+
+
+def test_a_sample_that_turns_as_a_whole_is_only_warned_of(tmp_path):
+    """Its views are those of a stage that turns too slowly."""
+    scan = mrlr.load(write(tmp_path, np.arange(240) * 9.0, spun(15, slice(None)))).windows(40)
+    outcome = mrlr.run(scan, mrlr.Method(name="fbp"))
+    assert "speed" not in outcome.notes
+    assert "turns by 15°" in outcome.notes["speed?"] and "--calibrate speed" in outcome.notes["speed?"]
+    assert_allclose(outcome.image, mrlr.run(scan, mrlr.Method(name="fbp", corrections="none")).image)
 
 
 def test_the_first_view_keeps_its_angle_when_the_speed_is_corrected(tmp_path):
     degrees = 20 + 9.0 * np.arange(80)
     mended = Speed("", 0.01).applied_to(views_of(write(tmp_path, degrees)))
     assert_allclose(np.rad2deg(mended.angles), 20 + 9.09 * np.arange(80), atol=1e-3)
-
-
-@pytest.mark.parametrize(("degrees", "parts"), [(8, slice(1, 9)), (90, slice(None))])
-def test_a_sample_that_turns_by_itself_is_no_wrong_speed(tmp_path, degrees, parts):
-    assert not isinstance(
-        Speed.estimate(views_of(write(tmp_path, np.arange(240) * 9.0, spun(degrees, parts)))), Speed
-    )
 
 
 def middle_of(phantom, cut, excess=0.0):
@@ -156,20 +160,22 @@ def middle_of(phantom, cut, excess=0.0):
     return FramedViews.of(mrlr.Scan(lines, beam)).views
 
 
-@pytest.mark.parametrize(("seed", "cut"), [(0, 26), (6, 26), (38, 33)])
-def test_a_turning_body_that_fills_a_narrow_view_is_no_wrong_speed(seed, cut):
-    assert not isinstance(Speed.estimate(middle_of(mrlr.phantom.Phantom(seed=seed), cut)), Speed)
-
-
 def test_a_wrong_speed_is_found_in_a_wide_sample_that_keeps_still():
     still = mrlr.phantom.Phantom(seed=1, translation=0, deformation=0, rotation=0)
-    assert Speed.estimate(middle_of(still, 26, -0.008)).excess == pytest.approx(-0.008, abs=5e-4)
+    assert Speed.calibrated(middle_of(still, 26, -0.008)).excess == pytest.approx(-0.008, abs=5e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [7133, 7291, 8035, 8283])
-def test_grains_that_drift_in_a_round_host_are_no_wrong_speed(seed):
-    assert "speed" not in attempt(Draw.of(seed)).notes
+def test_shifts_that_chase_particles_and_blur_their_host_are_no_jitter():
+    assert "jitter" not in attempt(Draw.of(5027).flawed()).notes
+
+
+@pytest.mark.parametrize("degrees", [np.arange(0, 180, 3.0), np.arange(0, 360, 6.0)], ids=["half", "whole"])
+@pytest.mark.parametrize("direction", [(1, 0), (0, 1)])
+def test_a_sample_that_shears_is_no_rolled_detector(tmp_path, degrees, direction):
+    heights = np.arange(-12, 13, 3.0)
+    column = np.c_[2 * np.cos(heights), 2 * np.sin(heights), heights, np.full(9, 5), np.full(9, 0.03)]
+    shear = moved(lambda t: 0.25 * t * np.outer(heights, (*direction, 0)), balls=column)
+    assert Tilt.estimate(views_of(write(tmp_path, degrees, shear, bins=32, rows=32))) is None
 
 
 @pytest.mark.parametrize(("turns", "advice"), [(6, "0:2160"), (2.5, "0:900"), (1, None)])

@@ -1,29 +1,12 @@
 """A quick part of benchmarks/harm.py, on scans that it does not draw."""
 
-import re
-
 import pytest
 
 import mrlr_torch as mrlr
 from mrlr_torch.errors import collecting_warnings
-from tests.corrections.draws import Draw, attempt, yardstick
+from tests.corrections.draws import Draw, attempt, warns_of_a_flaw, yardstick
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
-
-WARNINGS = {
-    "stripes": "may be stripes",
-    "bands": "may be stripes",
-    "zingers": "may be zingers",
-    "drift": "whether the beam drifts",
-    "axis": "[Tt]he rotation axis (is uncertain|may (not )?face)",
-}
-"""What the warning of each flaw says. Lost views and bad pixels have none, so they have to be mended."""
-
-
-def warns_of_a_flaw(draw, warnings):
-    """The warning that no image fits the data does not count: flawless scans of fast motion get it too."""
-    patterns = [WARNINGS[flaw] for flaw in draw.flaws if flaw in WARNINGS]
-    return any(re.search(pattern, warning) for pattern in patterns for warning in warnings)
 
 
 @pytest.mark.parametrize("seed", [457, 1241, 1289])
