@@ -3,9 +3,10 @@
 import math
 import os
 import re
+import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -107,10 +108,22 @@ def _machine() -> float:
 
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its size first, free physical memory third
         return status[2] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    if sys.platform == "darwin" and (free := _free_on_macos()):
+        return free
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (ValueError, OSError):
         return math.inf
+
+
+def _free_on_macos() -> int:
+    """Return the bytes of the pages that are free or that macOS can reclaim, or 0 if it does not tell."""
+    with suppress(OSError, subprocess.SubprocessError):
+        table = subprocess.check_output(["/usr/bin/vm_stat"], text=True)
+        if page := re.search(r"page size of (\d+) bytes", table):
+            counts = re.findall(r"^Pages (?:free|inactive|speculative):\s+(\d+)", table, re.MULTILINE)
+            return int(page[1]) * sum(map(int, counts))
+    return 0
 
 
 def _cgroups(root: Path = Path("/")) -> Iterator[int]:

@@ -7,6 +7,7 @@ from mrlr_torch.methods.trained import Model, require_start
 from mrlr_torch.nn import Unrolled
 from mrlr_torch.nn.description import describe, rebuild
 from mrlr_torch.store.atomic import check_output
+from mrlr_torch.store.identity import digest_of_content
 from mrlr_torch.store.records import is_record, read_record, require_format, write_record
 
 FORMAT_VERSION = 1
@@ -57,6 +58,23 @@ def as_model(given: object) -> Model:
     if not isinstance(given, Model | Unrolled):
         raise InputError(f"the model must be a file or an Unrolled, not {type(given).__name__}")
     return given if isinstance(given, Model) else Model(given)
+
+
+def digest_of_model(model: Model) -> str:
+    """Return a digest of all that a network's file holds, whatever the file is called.
+
+    A network in memory that no file can hold is known by its weights and by its modules' attributes.
+    """
+    network = model.network
+    try:
+        content: object = describe(network)
+    except InputError:
+        attributes = [
+            {name: value for name, value in vars(module).items() if name[0] != "_" and name != "training"}
+            for module in network.modules()
+        ]
+        content = repr(network), attributes, network.state_dict()
+    return digest_of_content([model.after, content])
 
 
 def read_model(path: Path) -> Model:

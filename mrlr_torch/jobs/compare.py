@@ -11,6 +11,7 @@ import torch
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.jobs.options import options, read_values
 from mrlr_torch.jobs.settings import resolve_methods
@@ -92,12 +93,14 @@ class Comparison:
             if path.suffix.lower() not in (".png", ".gif"):
                 raise InputError(f"{path}: the name of the figure must end in .png or .gif")
             check_output(path, overwrite)
+        inputs = set(filter(None, [config])).union(*(own.input_files() for own in each))
         if not isinstance(source, BaseScan):
-            with noting_inputs() as inputs:
+            with noting_inputs() as opened:
                 source = load_scan(*locate(source, first))
-            require_apart(figures, inputs)
+            inputs |= with_linked(opened)
         elif unfit := [key for key in flags if options()[key].owner in (ReadOptions, Framing)]:
             raise InputError(f"{unfit[0]} says how to read a file, but this scan is already loaded")
+        require_apart(figures, inputs)
         device = choose_device(source, first.method.backend, first.resources.device)
         for settings in each:
             require_room(source, settings.method, device, free_bytes(device))

@@ -34,7 +34,7 @@ from mrlr_torch.pipeline.state import Admitted, Loaded, Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.reports.page import check_page, write_page
 from mrlr_torch.scan.base import ScanInfo
-from mrlr_torch.store.atomic import check_output, locked, require_apart
+from mrlr_torch.store.atomic import check_output, discard_drafts, locked, require_apart, require_closed
 from mrlr_torch.store.identity import Identity
 from mrlr_torch.store.stages import Store
 
@@ -117,17 +117,24 @@ class Job:
     @property
     def files(self) -> list[Path]:
         """The files that the job may write."""
-        name = self.settings.method.name
+        method = self.settings.method
+        name = method.name if method.model is None else method.model.first_method(method.name)
         results = files_of(self.output, ["time", *([] if name == "auto" else _array_names(name))])
         return [*results, self.page] if self.page else results
 
+    def named_inputs(self) -> set[Path]:
+        """Return the source, the config, and the files that the settings lead to."""
+        return {self.source, *filter(None, [self.config]), *self.settings.input_files()}
+
     def held(self) -> ExitStack:
         """Return a context in which no other run can use the job's output."""
-        self._require_apart([self.source, *self.settings.reading.further_parts, *filter(None, [self.config])])
+        self._require_apart(self.named_inputs())
         check_format(self.output)
         check_output(self.output, overwrite=True)
         files = ExitStack()
         files.enter_context(locked(self.checkpoint))
+        for path in (*self.files, self.checkpoint):
+            discard_drafts(path)  # only a killed run can have left any, since this one has the lock
         return files
 
     def has_written(self, path: Path) -> bool:
@@ -144,6 +151,7 @@ class Job:
             check_page(self.page, overwrite=True)
         for path in self.files:
             check_output(path, self.overwrite or self.has_written(path))
+            require_closed(path)
         if resume and not self.checkpoint.exists():
             log.info("there is no %s, so the run starts from the beginning", self.checkpoint)
         store = open_store(self.checkpoint, self.source, self.settings)

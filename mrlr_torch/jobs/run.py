@@ -18,7 +18,7 @@ from mrlr_torch.pipeline.state import Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.solvers.loop import Callback
-from mrlr_torch.store.atomic import locked
+from mrlr_torch.store.atomic import locked, require_apart
 
 
 def run(
@@ -59,6 +59,7 @@ def run(
     if journal is not None:
         raise InputError("a checkpoint has a journal of its own; give one or the other")
     path = Path(checkpoint)
+    require_apart([path], settings.input_files())
     with locked(path):
         store = open_store(path, scan, settings)
         checkpoints = Checkpoints(store, checkpoint_every)

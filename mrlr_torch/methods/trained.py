@@ -4,8 +4,6 @@ import copy
 import logging
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from hashlib import sha256
 from typing import Any, ClassVar
 
 import torch
@@ -102,7 +100,7 @@ class Model:
 
     Attributes:
         after: The method whose image the network starts from, if it does.
-        name: Its file, for people to read.
+        name: Its file, if it was read from one.
         copies: How many times its blocks hold the sequence, once that is known.
     """
 
@@ -116,14 +114,6 @@ class Model:
 
     def __str__(self) -> str:
         return self.name
-
-    @cached_property
-    def digest(self) -> str:
-        """A digest of the network's layers and weights, whatever its file is called."""
-        found = sha256(f"{self.network!r}{self.network.residual}{self.network.normalise}".encode())
-        for values in self.network.state_dict().values():
-            found.update(values.flatten().view(torch.uint8).numpy(force=True).tobytes())
-        return found.hexdigest()
 
     def first_method(self, name: str) -> str:
         """Return the method that runs before the network, given the `name` of the method in the settings."""

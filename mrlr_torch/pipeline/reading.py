@@ -25,6 +25,7 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read import sanity
+from mrlr_torch.io.read.digests import digests_of_layout
 from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
@@ -246,7 +247,8 @@ class Reader:
                         lines.array[own,] = both
                 digesting.result()
             stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
-            found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
+            stated = {"geometry": self._geometry_digest(), **digests_of_layout(self.layout)}
+            found = {"file": {"data": stored, **stated}}
             return found | self._check_and_describe(self.views(lines=lines), tallies) if calibrate else found
 
     def _geometry_digest(self) -> str:

@@ -2,12 +2,14 @@
 
 import json
 import re
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
-from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.limits import require_within
+from mrlr_torch.io.options import TILTS, ReadOptions
+from mrlr_torch.limits import require_plausible, require_within
 from mrlr_torch.memory import parse_bytes
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.settings import setting, spell
@@ -15,6 +17,19 @@ from mrlr_torch.units import stretch_of_views
 
 CHECKPOINT_EVERY = 60
 """The default seconds between checkpoints, which is about the work that a killed run loses."""
+
+SHOWN_IN_THE_SCAN = frozenset(
+    {
+        *("further_parts", "dataset", "order", "views", "views_per_frame", "rows", "axis_direction"),
+        *("values", "flats", "darks", "ray_weights", "coil_maps", "corrections"),
+        *("angles", "angle_unit", "phase", "times", "signal", "size", "pixel_size", "centre"),
+        *("detector", "detector_pixel", "source_origin", "origin_detector", "plane_row", "rise", *TILTS),
+    }
+)
+"""The reading options that a run's identity knows by the digests of the scan that they give.
+
+Any other option counts by its own value, or by the content of its file. So a new one needs no entry here.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +113,31 @@ class Settings:
     resources: Resources = field(default_factory=Resources)
 
     def __post_init__(self) -> None:
+        for key, value, metavar in self._each():
+            require_plausible(key, value, metavar)
         if self.method.model is not None:
             from mrlr_torch.io.networks import as_model
 
             object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
+
+    def _each(self) -> Iterator[tuple[str, Any, str]]:
+        """Yield the key, the value and the metavar of every setting. The metavar tells a file or a unit."""
+        for group in self.reading, self.framing, self.method, self.resources:
+            for each in fields(group):
+                if each.metadata:
+                    yield each.name, getattr(group, each.name), each.metadata.get("metavar", "")
+        for key, value in self.method.own:
+            yield key, value, ""
+
+    def inputs(self) -> dict[str, Any]:
+        """Return the settings that take a file and are given. A script may give a file's content instead."""
+        return {key: value for key, value, metavar in self._each() if "FILE" in metavar and value is not None}
+
+    def input_files(self) -> set[Path]:
+        """Return the files that the settings name, and all that those lead to."""
+        from mrlr_torch.pipeline.inputs import files_of_setting
+
+        return set(self.reading.further_parts).union(*map(files_of_setting, self.inputs().values()))
 
     def besides_method(self) -> dict[str, Any]:
         """Return the settings of framing, resources and reading that have a value, by config key."""
@@ -117,29 +153,46 @@ class Settings:
         """Return the parts of a run's identity that follow from its settings alone, as JSON holds them.
 
         Returns:
-            `method` and `reading` have the settings as they were given. `defaults` has None for each of the
-            method's settings that is at its default, since what that comes to depends on the scan.
+            `method` and `reading` have the settings as they were given, and `inputs` has digests of those
+            that take a file. `defaults` has None for each of the method's settings that is at its default,
+            since what that comes to depends on the scan.
         """
-        from mrlr_torch.io.read.reference_scan import digest_of_reference
+        from mrlr_torch.pipeline.inputs import digest_of_setting
 
         def keys_of(method: Method) -> dict[str, Any]:
             return method.every_key() | {"patch": repr(method.patch)}
 
-        given = keys_of(self.method)
-        given["model"] = self.method.model and self.method.model.digest
-        given |= {name: digest_of_reference(scan) for name, scan in self.method.references.items()}
-        defaults = {key: None for key, usual in keys_of(Method()).items() if given[key] == usual}
+        inputs = {key: value for key, value in self.inputs().items() if key not in SHOWN_IN_THE_SCAN}
+        method = {key: value for key, value in keys_of(self.method).items() if key not in inputs}
+        defaults = [key for key, usual in keys_of(Method()).items() if key in method and method[key] == usual]
+        parts = {
+            "method": method,
+            "defaults": dict.fromkeys(defaults),
+            "reading": {key: value for key, value in self._reading_identity().items() if key not in inputs},
+            "inputs": {key: digest_of_setting(value) for key, value in inputs.items()},
+        }
+        return json.loads(json.dumps(parts, default=lambda numbers: numbers.tolist()))
+
+    def _reading_identity(self) -> dict[str, Any]:
+        """Return the framing, and the reading options that the scan's digests may not show.
+
+        An option at its default is left out, as it is in the identities of the releases that lacked it.
+        """
         options = self.reading
-        reading = {  # the other options show in the digests of what is read
-            **asdict(self.framing),
+        given = {
+            each.name: value
+            for each in fields(options)
+            if each.name not in SHOWN_IN_THE_SCAN
+            and repr(value := getattr(options, each.name)) != repr(each.default)
+        }
+        in_one_spelling = {
             "stride": self.framing.stride or self.framing.window,
-            **{key: getattr(options, key) for key in ("binning", "paganin", "energy", "propagation")},
+            "binning": options.binning,
             "axis": options.axis if options.axis_column() is None else options.axis_column(),
             "hardening": options.polynomial(),
             "calibrate": options.calibrated() or None,
         }
-        parts = {"method": given, "defaults": defaults, "reading": reading}
-        return json.loads(json.dumps(parts, default=float))
+        return asdict(self.framing) | given | in_one_spelling
 
     def with_defaults(self, defaults: dict[str, Any]) -> "Settings":
         """Return the settings with `defaults`, the values that an earlier run chose for the open ones."""

@@ -15,11 +15,13 @@ from mrlr_torch.compat.fingerprints import (
     identity_of,
     other_contents,
 )
+from mrlr_torch.compat.identities import in_todays_form, with_later_settings
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
 from mrlr_torch.pipeline.cutter import Cutter
 from mrlr_torch.pipeline.geometry_fit import fit_open_geometry
+from mrlr_torch.pipeline.inputs import digest_of_setting
 from mrlr_torch.pipeline.loading import VIEWS, cut_into_frames, identify, open_source, read
 from mrlr_torch.pipeline.plan import Plan
 from mrlr_torch.pipeline.planning import admit, piece_budget
@@ -63,7 +65,14 @@ def open_store(path: Path, source: Path | BaseScan, settings: Settings) -> Store
                     raise InputError(f"{path.name}: it was made with {changed}")
             convert = _convert_file if path.is_file() else _convert_folder
             convert(path, reloaded, contents)
-    return Store(path)
+    store = Store(path)
+    store.begun_as = upgraded(store.begun_as, settings)
+    return store
+
+
+def upgraded(stored: Identity, settings: Settings) -> Identity:
+    """Return the identity in a checkpoint or a receipt, in the form in which this run's is compared to it."""
+    return in_todays_form(stored, settings.inputs(), digest_of_setting)
 
 
 def recognise(
@@ -78,7 +87,8 @@ def recognise(
     Nothing is loaded if the settings differ already. `budget` is the memory that a piece had in that run.
     """
     earlier = identity_of(old)
-    if changed := differences(earlier, settings.identity()):
+    present = settings.identity()
+    if changed := differences(with_later_settings(earlier, present), present):
         return None, changed
     run = Run(source, settings, files=files)
     if (offset := found_axis(old)) is not None:  # the finished work has this one, whatever is found today

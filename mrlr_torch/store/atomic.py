@@ -29,6 +29,17 @@ def check_output(path: str | Path, overwrite: bool = False) -> None:
         raise InputError(f"{path}: cannot write there: {error.strerror}") from error
 
 
+def require_closed(path: Path) -> None:
+    """Refuse to replace a file that another program has open. Only Windows forbids that."""
+    if sys.platform == "win32" and path.exists():
+        try:
+            path.rename(path)  # this needs the same access as replacing it, and changes nothing
+        except PermissionError:
+            raise InputError(
+                f"{path}: another program has it open, so it cannot be replaced; close it there"
+            ) from None
+
+
 @contextmanager
 def atomic_write(path: str | Path, overwrite: bool = False) -> Iterator[Path]:
     """Yield an empty file beside `path`, which takes its place once the block has succeeded."""
@@ -73,7 +84,7 @@ def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
         raise
-    _discard_drafts(target)
+    discard_drafts(target)
 
 
 def discard(path: Path) -> None:
@@ -81,7 +92,18 @@ def discard(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         path.rename(_draft_name(path))
     path.unlink(missing_ok=True)
-    _discard_drafts(path.resolve())
+    discard_drafts(path)
+
+
+def discard_drafts(path: Path) -> None:
+    """Delete the unfinished copies of an output. One that cannot be deleted does no harm, and stays."""
+    target = path.resolve()
+    for draft in target.parent.glob(f"{glob.escape(_draft_prefix(target))}*"):
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            with suppress(OSError):
+                draft.unlink()
 
 
 @contextmanager
@@ -94,7 +116,7 @@ def locked(path: Path) -> Iterator[None]:
     lock = target.with_name(f"{_draft_prefix(target)[:-1]}-lock")
     try:
         descriptor = _acquire(lock)
-    except (BlockingIOError, FileExistsError):
+    except BlockingIOError:
         raise InputError(
             f"{path}: another run is using it; wait for that one, or choose another name"
         ) from None
@@ -103,9 +125,7 @@ def locked(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):  # Windows removes it by itself
-            lock.unlink()
-        os.close(descriptor)
+        _release(lock, descriptor)
 
 
 def _acquire(lock: Path) -> int:
@@ -114,14 +134,10 @@ def _acquire(lock: Path) -> int:
     The last holder removes the file, which libraries leave behind. So a new holder checks that the file that
     it has locked still has that name.
     """
-    if sys.platform == "win32":
-        return os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-    import fcntl
-
     while True:
         descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(descriptor)
         except BlockingIOError:
             os.close(descriptor)
             raise
@@ -132,6 +148,31 @@ def _acquire(lock: Path) -> int:
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), lock.stat()):
                 return descriptor
+        os.close(descriptor)
+
+
+def _lock(descriptor: int) -> None:
+    """Lock an open file until it is closed. Raise `BlockingIOError` if it is locked already."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        try:
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        except PermissionError:
+            raise BlockingIOError from None
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _release(lock: Path, descriptor: int) -> None:
+    """Remove a lock's file and close it, in an order that never removes the file of its next holder."""
+    if sys.platform == "win32":  # it deletes no file that is open, here or in the next holder
+        os.close(descriptor)
+    with suppress(OSError):
+        lock.unlink()
+    if sys.platform != "win32":
         os.close(descriptor)
 
 
@@ -153,14 +194,6 @@ def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 def _inode(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
-
-
-def _discard_drafts(path: Path) -> None:
-    for draft in path.parent.glob(f"{glob.escape(_draft_prefix(path))}*"):
-        if draft.is_dir():
-            shutil.rmtree(draft, ignore_errors=True)
-        else:
-            draft.unlink(missing_ok=True)
 
 
 def _draft_prefix(path: Path) -> str:

@@ -1,21 +1,28 @@
 """A run's identity, which ties a checkpoint or a receipt to that run and no other.
 
-An identity has up to five parts, each of which is JSON:
+An identity has up to six parts, each of which is JSON:
 
     method    the method's settings, as they were given
     defaults  the value that each setting took if it was not given
     reading   the settings that say how the file is read and cut into frames
-    file      digests of the values and of the geometry that the file stores
+    inputs    digests of what the settings bring in from files, such as a model or a reference scan
+    file      digests of the values that the scan's file stores, and of all that it states of them
     scan      digests of a scan in memory, which is all that a script's run has
 
 Nothing that was computed from a file is part of `file`, so every processor gets the same digests.
 """
 
 import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+
+from mrlr_torch.numerics.blocks import blocks, fetch
 
 Identity = dict[str, dict[str, Any]]
 
@@ -42,9 +49,18 @@ def differences(old: Identity, new: Identity) -> str:
             now = new[part].get(key)
             if key not in left_alone and not _same(key, was, now):
                 found.append(f"{key} {was} instead of {now}")
-    for part in sorted(shared & {"file", "scan"})[:1]:
-        found += [f"other {key}" for key in old[part] | new[part] if old[part].get(key) != new[part].get(key)]
+    if "inputs" in shared:
+        found += _others(old["inputs"], new["inputs"])
+    if "file" in shared:  # each release digests a fixed set of things, and a later one may add some
+        found += _others(old["file"], {key: new["file"].get(key, was) for key, was in old["file"].items()})
+    elif "scan" in shared:
+        found += _others(old["scan"], new["scan"])
     return ", ".join(found)
+
+
+def _others(old: dict[str, str], new: dict[str, str]) -> list[str]:
+    """Name the digests that differ, or that only one side has."""
+    return [f"other {key}" for key in old | new if old.get(key) != new.get(key)]
 
 
 def _same(key: str, was: Any, now: Any) -> bool:
@@ -65,3 +81,46 @@ def digest(*parts: object) -> "hashlib._Hash":
         else:
             found.update(repr(part).encode())
     return found
+
+
+def digest_of_file(path: Path) -> str:
+    """Return the SHA-256 of a file's bytes."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest_of_content(content: object) -> str:
+    """Return the SHA-256 of nested records, mappings, lists and arrays. Arrays may still be in their files.
+
+    >>> digest_of_content({"gain": np.ones(2000)}) == digest_of_content({"gain": np.arange(2000.0) ** 0})
+    True
+    """
+    found = hashlib.sha256()
+    for piece in _pieces(content):
+        found.update(piece)
+    return found.hexdigest()
+
+
+def _pieces(content: Any) -> Iterator[bytes]:
+    """Yield bytes that tell some content from any other, and are the same in every process."""
+    if isinstance(content, np.generic):
+        content = content.item()
+    if hasattr(content, "shape") and hasattr(content, "__getitem__"):
+        shape = tuple(content.shape)
+        yield f"array{shape}".encode()
+        for index in blocks(shape) if len(shape) > 2 and all(shape) else [()]:
+            values = fetch(content, *index)
+            yield from _pieces(values.tolist()) if values.dtype == object else [values.tobytes()]
+    elif is_dataclass(content) and not isinstance(content, type):
+        given = {each.name: getattr(content, each.name) for each in fields(content)}
+        yield from _pieces({name: value for name, value in given.items() if value is not None})
+    elif isinstance(content, Mapping):
+        yield from _pieces(list(content.items()))
+    elif isinstance(content, set | frozenset):
+        yield from _pieces(sorted(map(digest_of_content, content)))
+    elif isinstance(content, list | tuple):
+        yield f"list{len(content)}".encode()
+        for part in content:
+            yield from _pieces(part)
+    else:
+        yield re.sub(" at 0x[0-9a-fA-F]+", "", f"{content!r},").encode()  # an address differs in each process

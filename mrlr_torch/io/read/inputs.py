@@ -1,4 +1,4 @@
-"""Note which files a scan is read from, so that no result is ever written over one of them."""
+"""Note which files a run reads, so that they count in its identity and no result is written over one."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,13 +10,17 @@ _opened: ContextVar[set[Path] | None] = ContextVar("opened", default=None)
 
 @contextmanager
 def noting_inputs() -> Iterator[set[Path]]:
-    """Gather the files and folders that are opened for reading within the block."""
+    """Gather the files and folders that are opened for reading within the block.
+
+    An enclosing block gets them too.
+    """
     opened: set[Path] = set()
     token = _opened.set(opened)
     try:
         yield opened
     finally:
         _opened.reset(token)
+        note_inputs(opened)
 
 
 def note_inputs(paths: Iterable[Path]) -> None:

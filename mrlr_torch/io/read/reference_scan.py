@@ -1,6 +1,5 @@
 """Read a reference scan that comes as a finished image: one of our results, or a bare array."""
 
-import hashlib
 import json
 from contextlib import ExitStack
 from os import PathLike
@@ -12,21 +11,16 @@ import numpy as np
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.containers import open_tree
-from mrlr_torch.io.read.inputs import note_inputs
+from mrlr_torch.io.read.digests import digest_of_input
 from mrlr_torch.io.read.tree import arrays, require_real
 from mrlr_torch.numerics.blocks import Lazy, fetch
 from mrlr_torch.scan import BaseScan
-from mrlr_torch.store.identity import digest
 
 IMAGE_SIDE_FACTOR = 1.25
 """The factor by which the sides of a bare image may differ from the frames'. Beyond it, it is a sinogram."""
 
 SINOGRAM_VARIATION_SHARE = 0.15
 """An array of any shape is a sinogram if its rows' means vary by under this share of its columns'."""
-
-
-_DIGEST_DIGITS = 16
-"""The hexadecimal digits of a reference scan's digest that a checkpoint stores."""
 
 
 class Image(NamedTuple):
@@ -80,26 +74,8 @@ def open_image(source: Any, shape: tuple[int, ...], end: int, files: ExitStack) 
 
 
 def digest_of_reference(source: Any) -> str:
-    """Return a short digest of a reference scan, which may be a scan, an array, a file or a folder."""
-    if isinstance(source, BaseScan):
-        contents = [part for parts in source.contents().values() for part in parts]
-        return digest(*contents).hexdigest()[:_DIGEST_DIGITS]
-    if not isinstance(source, str | PathLike):
-        values = fetch(source) if hasattr(source, "shape") else np.asarray(source)
-        return digest(values).hexdigest()[:_DIGEST_DIGITS]
-    path = Path(source)
-    note_inputs([path])
-    with reading(path):
-        if not path.is_dir():
-            return _digest_of_file(path)[:_DIGEST_DIGITS]
-        files = sorted(filter(Path.is_file, path.rglob("*")))
-        named = [(each.relative_to(path).parts, _digest_of_file(each)) for each in files]
-        return digest(named).hexdigest()[:_DIGEST_DIGITS]
-
-
-def _digest_of_file(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    """Return a digest of a reference scan, which may be a scan, an array, a file or a folder."""
+    return digest_of_input(source.contents() if isinstance(source, BaseScan) else source)
 
 
 def _is_sinogram(array: Any) -> bool:

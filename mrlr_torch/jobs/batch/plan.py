@@ -17,7 +17,7 @@ from mrlr_torch.datasets.naming import Name
 from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.containers.hdf5 import with_linked
-from mrlr_torch.io.read.inputs import noting_inputs
+from mrlr_torch.io.read.inputs import note_inputs, noting_inputs
 from mrlr_torch.io.read.layout import open_scan
 from mrlr_torch.jobs.batch.slices import slice_readings
 from mrlr_torch.jobs.batch.worker import BatchJob
@@ -65,7 +65,8 @@ def plan(
                     varied.append(f"rows={reading.rows:04}")
                 name = "_".join([stem, *(re.sub(r"[^\w=.+-]+", "-", part) for part in varied)])
                 output = folder.absolute() / f"{name}.{suffix}"
-                jobs.append(BatchJob(source, replace(settings, reading=reading), output, " ".join(varied)))
+                own = replace(settings, reading=reading)
+                jobs.append(BatchJob(source, own, output, " ".join(varied), config=config))
 
     inputs = {source.resolve() for source in sources}
     [(name, uses)] = Counter(path.name.casefold() for job in jobs for path in job.files).most_common(1)
@@ -79,10 +80,13 @@ def plan(
 def require_inputs_kept(jobs: Sequence[BatchJob], summary: Path) -> None:
     """Refuse jobs of which one would replace a file that another reads from."""
     if taken := [path for job in jobs for path in (summary, *job.files) if path.exists()]:
-        # Jobs that differ only in their rows, or in what is not reading, open the same files.
-        distinct = {(job.source, repr(replace(job.settings.reading, rows=None))): job for job in jobs}
+        # Jobs that differ only in their rows, or in what is not reading, open the same scan.
+        by_scan = {(job.source, repr(replace(job.settings.reading, rows=None))): job for job in jobs}
+        by_inputs = {tuple(map(str, job.settings.inputs().values())): job for job in jobs}
         with noting_inputs() as inputs:
-            for job in distinct.values():
+            for job in by_inputs.values():
+                note_inputs(job.named_inputs())
+            for job in by_scan.values():
                 with suppress(InputError), ExitStack() as files:  # its own job says what is wrong with it
                     open_scan(job.source, job.settings.reading, files)
         require_apart(set(taken), with_linked(inputs))

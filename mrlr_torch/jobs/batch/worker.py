@@ -1,6 +1,5 @@
 """Run one reconstruction of a batch on a worker."""
 
-import hashlib
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,8 +12,8 @@ from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.loading import identity_of_file
 from mrlr_torch.pipeline.state import Run
-from mrlr_torch.pipeline.upgrade import recognise
-from mrlr_torch.store.identity import Identity, differences
+from mrlr_torch.pipeline.upgrade import recognise, upgraded
+from mrlr_torch.store.identity import Identity, differences, digest_of_file
 from mrlr_torch.store.records import Record, read_record, write_record
 
 
@@ -79,14 +78,14 @@ class BatchJob(Job):
                 receipt = read_record(self.receipt)
             except InputError:
                 return {}, ""
-            run = Run(self.source, self.settings, files=files)
-            stored = receipt["identity"]
-            return receipt, differences(stored, identity_of_file(run, stored["defaults"]))
+            stored = upgraded(receipt["identity"], self.settings)
+            present = identity_of_file(Run(self.source, self.settings, files=files), stored["defaults"])
+        changed = differences(stored, present)
+        completed = (stored | {"file": present["file"]}) if "file" in present else stored
+        if not changed and completed != receipt["identity"]:  # an older release has digested less
+            write_record(self.receipt, receipt | {"identity": completed})
+        return receipt, changed
 
     def _contents(self) -> dict[str, str]:
         """Return a digest of each of the job's files that exists."""
-        digests = {}
-        for path in filter(Path.is_file, self.files):
-            with path.open("rb") as file:
-                digests[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
-        return digests
+        return {path.name: digest_of_file(path) for path in self.files if path.is_file()}

@@ -85,7 +85,8 @@ class Builtin(Contender):
 
     def identity(self) -> object:
         """Another package's method counts with its code."""
-        return Settings(method=self.method).identity()["method"], CATALOGUE.get(self.method.name)
+        parts = Settings(method=self.method).identity()
+        return parts["method"], parts["inputs"], CATALOGUE.get(self.method.name)
 
     def for_seed(self, seed: int | None) -> Contender:
         return Builtin(_with_references_of_seed(self.method, seed))
