@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,7 +24,6 @@ from mrlr_torch.corrections.regression import Estimate, least_squares, robust_le
 from mrlr_torch.corrections.significance import CLEAR, VISIBLE
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.numerics import TINY
-from mrlr_torch.numerics.blocks import Index, Lazy, fetch
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 
@@ -63,12 +62,6 @@ DETAIL_BINS = 4
 
 DETAIL_MISFIT = 4.0
 """Detail alone is fitted this many times less well than whole views are, so its misfit is divided by this."""
-
-SPLINE_REACH = 12
-"""A cubic spline's value depends on no pixel that is further away than this."""
-
-ALIASING_ZOOM = 1.2
-"""An image is blurred before it is resampled if the new pixels are over this many times as large."""
 
 
 class Pose(NamedTuple):
@@ -116,42 +109,6 @@ class Pose(NamedTuple):
         if self.gain != 1:
             parts.append(f"scaled by {self.gain:.4g}")
         return " and ".join(parts)
-
-
-def resampled_image(image: Any, pixel: float, pose: Pose, shape: tuple[int, ...], new_pixel: float) -> Lazy:
-    """Return an image resampled in its pose, on another grid with the same centre. It is read lazily.
-
-    Args:
-        image: An array `(1, *space)`, in memory or on disk.
-        pixel: The size of its pixels.
-        pose: The motion and the gain to apply.
-        shape: The new grid's shape. The result is `(1, *shape)`, with NaN where the image does not reach.
-        new_pixel: The size of the new grid's pixels.
-    """
-    sizes = np.array(image.shape[1:])
-    zoom = new_pixel / pixel
-    matrix = zoom * pose.matrix
-    offset = (sizes - 1) / 2 + np.array(pose.shift) / pixel - matrix @ ((np.array(shape) - 1) / 2)
-
-    def read(index: Index) -> NDArray:
-        layers = range(shape[0])[index[1]]
-        block_shape = (len(layers), *shape[1:])
-        origin = offset + matrix[:, 0] * layers.start
-        spans = matrix[0] * (np.array(block_shape) - 1)
-        margin = SPLINE_REACH + 2 * zoom
-        first = int(np.clip(origin[0] + spans.clip(max=0).sum() - margin, 0, sizes[0] - 1))
-        last = int(np.clip(origin[0] + spans.clip(min=0).sum() + margin, 0, sizes[0] - 1))
-        values = np.nan_to_num(fetch(image, slice(None), slice(first, last + 1))[0])
-        origin[0] -= first
-        if zoom > ALIASING_ZOOM:  # as the mean over a pixel of the new grid
-            values = ndimage.gaussian_filter(values, math.sqrt((zoom**2 - 1) / 12), mode="nearest")
-        inside = ndimage.affine_transform(
-            np.ones_like(values), matrix, origin, block_shape, order=0, mode="grid-constant"
-        )
-        values = ndimage.affine_transform(values, matrix, origin, block_shape, order=3, mode="nearest")
-        return np.where(inside > 0, pose.gain * values, np.float32("nan"))[None][:, :, *index[2:]]
-
-    return Lazy((1, *shape), np.dtype(np.float32), read)
 
 
 def find_pose(on_grid: Callable[[Geometry], Tensor], views: Scan, backend: str, truncated: bool) -> Pose:

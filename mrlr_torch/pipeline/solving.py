@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from mrlr_torch.geometry.binning import coarsened
-from mrlr_torch.methods import Method
 from mrlr_torch.methods.outcome import Residual
 from mrlr_torch.methods.recipe import recipe_of
 from mrlr_torch.numerics.blocks import runs
 from mrlr_torch.pipeline import predictions
+from mrlr_torch.pipeline.chosen_flags import log_choice
 from mrlr_torch.pipeline.fields import Field
 from mrlr_torch.pipeline.loading import verdicts_of
 from mrlr_torch.pipeline.outcome import Solved
@@ -130,7 +130,7 @@ def _with_choice(tasks: _Tasks, admitted: Admitted, plan: Plan, each: Round, pie
     # A weight that was searched for suits this round's pixels already.
     pieces = pieces.with_choice(choice, 1 if given.weight == "auto" else each.factor)
     if admitted.method.weight == "auto" and each.factor == 1 and recipe.entry.weights:
-        log.info("chose %s", _flags_between(admitted.method, pieces.method))
+        log_choice(admitted, pieces.method)
     return pieces
 
 
@@ -216,15 +216,3 @@ def _cost(each: Round, pieces: Sequence[Piece]) -> float:
 
 def _search_cost(each: Round) -> float:
     return SEARCH_COST * _cost(each, each.pilots[:1])
-
-
-def _flags_between(given: Method, chosen: Method) -> str:
-    """Return the flags that turn the given method into the chosen one."""
-    before = given.by_key()
-    flags = []
-    for key, value in chosen.by_key().items():
-        if value != before.get(key) and key not in given.references:
-            text = format(value, "g") if isinstance(value, float) else value
-            flags.append(f"--{key.replace('_', '-')} {text}")
-    flags += [f"without --{name}" for name in given.references if name not in chosen.references]
-    return " ".join(flags)
