@@ -6,6 +6,7 @@ Each message names the cause, the value and the mend, on one line.
 import logging
 import math
 import re
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,9 @@ from difflib import get_close_matches
 from itertools import groupby
 from numbers import Integral, Real
 from pathlib import Path
+
+LARGEST_NUMBER = 1e19
+"""About the largest number whose square single precision holds. Its inverse is the smallest divisor."""
 
 
 class InputError(ValueError):
@@ -160,11 +164,13 @@ def require_count(name: str, value: object, least: int = 1) -> int:
 
 def require_number(name: str, value: object, *, above: float = -math.inf, least: float = -math.inf) -> float:
     """Return `value` as a float, if it is finite, greater than `above` and at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
         raise InputError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if number <= above:
         raise InputError(f"{name} must be greater than {above:g}, not {number:g}")
+    if above == 0 and number < 1 / LARGEST_NUMBER:
+        raise InputError(f"{name} must be greater than 0, but {number:g} is as good as 0; is the unit wrong?")
     if number < least:
         bound = "not be negative" if least == 0 else f"be at least {least:g}"
         raise InputError(f"{name} must {bound}, but it is {number:g}")

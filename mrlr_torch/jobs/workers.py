@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.limits import require_within
 from mrlr_torch.pipeline.tasks import Runner, in_turn
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Workers:
     def __post_init__(self) -> None:
         if self.count is not None:
             require_count("the number of workers", self.count)
+            require_within("workers", self.count, "give fewer with --workers")
         if self.count and self.scheduler:
             raise InputError("a scheduler has its own workers; give either --workers or --scheduler")
         if self:

@@ -30,7 +30,9 @@ from mrlr_torch.io.read.digests import digests_of_layout
 from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
+from mrlr_torch.limits import require_within
 from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, evenly, per_block, runs
+from mrlr_torch.pipeline.plausibility import require_plausible_geometry
 from mrlr_torch.scan.views import Views
 from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.identity import digest
@@ -91,6 +93,7 @@ class Reader:
     """
 
     def __init__(self, layout: Layout, phases: bool) -> None:
+        require_plausible_geometry(layout.geometry)
         self.phase = layout.phase if phases else None
         self.layout = layout
         recording = layout.recording
@@ -354,4 +357,6 @@ def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> fl
         raise InputError(f"Paganin's filter needs {' and '.join(flag for flag in needs if not needs[flag])}")
     magnification = 1 + distance / (recording.source_origin or np.inf)  # Fresnel's scaling theorem
     length = physics.paganin_length(options.paganin, options.energy, distance / magnification)
-    return length * magnification / recording.detector_pixel
+    blur = length * magnification / recording.detector_pixel
+    require_within("pixels of blur in Paganin's filter", blur, "is --energy in keV, and --propagation in mm?")
+    return blur

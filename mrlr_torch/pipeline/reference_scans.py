@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch.corrections.registration import Pose, find_pose, resampled_image
+from mrlr_torch.corrections.registration import Pose, find_pose
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.io.options import ReadOptions
@@ -28,9 +28,11 @@ from mrlr_torch.methods.reference_scans import edge_heights, typical_edge
 from mrlr_torch.numerics.blocks import Sliceable, blocks, evenly, fetch
 from mrlr_torch.pipeline.correcting import overview
 from mrlr_torch.pipeline.fields import Field, ReferenceFields
+from mrlr_torch.pipeline.reference_images import resampled_image
 from mrlr_torch.pipeline.settings import Framing, Settings
 from mrlr_torch.pipeline.state import Admitted, Corrected, Run, Source, with_note
 from mrlr_torch.scan import Scan
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.store.records import Record
 from mrlr_torch.store.stages import Store, vouch_for
@@ -48,6 +50,9 @@ DOUBTFUL_MISFIT = 0.1
 
 FOREIGN_MISFIT = 0.4
 """A reference that misses the views at its end of the series by this share is refused."""
+
+MOST_WIDTH_RATIO = 100
+"""An image that is this many times wider or narrower than the series has its pixel size in a wrong unit."""
 
 EDGE_SLICES = 16
 """This many pairs of slices of a volume show how high its edges are."""
@@ -75,12 +80,29 @@ def open_references(admitted: Admitted) -> Admitted:
     if method.references and not CATALOGUE[method.name].weights:
         log.warning("the method %s has no prior, so it does not use the reference scans", method.name)
         return replace(admitted, method=replace(method, before=None, after=None))
-    for given in method.references.values():
+    series = admitted.source.scan
+    for name, given in method.references.items():
         with ExitStack() as files:
-            image = open_image(given, admitted.source.scan.sequence_shape[1:], 0, files)
-            if image is None and not isinstance(given, Scan):
+            if image := open_image(given, series.sequence_shape[1:], 0, files):
+                _require_similar_width(name, image, series)
+            elif not isinstance(given, Scan):
                 _require_readable(Path(given), admitted.source, files)
     return admitted
+
+
+def _pixel_of(image: Image, series: ScanInfo) -> float:
+    """Return the pixel size of a reference's image, which is the series' unless it has one in that unit."""
+    return image.pixel if image.pixel and image.unit == series.unit else series.pixel_size
+
+
+def _require_similar_width(name: str, image: Image, series: ScanInfo) -> None:
+    width = max(image.values.shape[1:]) * _pixel_of(image, series)
+    ratio = width / (max(series.sequence_shape[1:]) * series.pixel_size)
+    if not 1 / MOST_WIDTH_RATIO <= ratio <= MOST_WIDTH_RATIO:
+        raise InputError(
+            f"the image {name} the series is {ratio:.3g} times as wide as a frame; "
+            f"is its pixel size of {_pixel_of(image, series):g} {series.unit} in the right unit?"
+        )
 
 
 def _require_readable(path: Path, series: Source, files: ExitStack) -> None:
@@ -126,7 +148,7 @@ def _aligned(
         if image is None:
             log.info("reconstructing the reference scan %s the series", name)
             image = Image(complete(_own_run(run, admitted, g, name, files)).image)
-        pixel = image.pixel if image.pixel and image.unit == loaded.unit else g.pixel_size
+        pixel = _pixel_of(image, loaded)
         with reading(Path(given) if isinstance(given, str | Path) else Path(name)):
             pose = _pose(admitted, series, name, image.values, pixel)
             aligned = resampled_image(image.values, pixel, pose, series.plan.shape, g.pixel_size)

@@ -93,7 +93,7 @@ class Resources:
     checkpoint_every: float = setting(CHECKPOINT_EVERY, "the time between checkpoints", "SECONDS")
 
     def __post_init__(self) -> None:
-        if self.device is not None and not re.fullmatch(r"cuda:\d+", self.device):
+        if self.device is not None and not re.fullmatch(r"cuda:[1-9]?\d", self.device):
             require_choice("device", self.device, ("cpu", "cuda"))
         require_number("checkpoint_every", self.checkpoint_every, least=0)
         self.memory_limit()
@@ -113,25 +113,25 @@ class Settings:
     resources: Resources = field(default_factory=Resources)
 
     def __post_init__(self) -> None:
-        for key, value, metavar in self._each():
-            require_plausible(key, value, metavar)
+        for key, value, takes_file in self._each():
+            require_plausible(key, value, takes_file)
         if self.method.model is not None:
             from mrlr_torch.io.networks import as_model
 
             object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
 
-    def _each(self) -> Iterator[tuple[str, Any, str]]:
-        """Yield the key, the value and the metavar of every setting. The metavar tells a file or a unit."""
+    def _each(self) -> Iterator[tuple[str, Any, bool]]:
+        """Yield the key and the value of every setting, and whether it takes a file, as its metavar says."""
         for group in self.reading, self.framing, self.method, self.resources:
             for each in fields(group):
                 if each.metadata:
-                    yield each.name, getattr(group, each.name), each.metadata.get("metavar", "")
+                    yield each.name, getattr(group, each.name), "FILE" in each.metadata.get("metavar", "")
         for key, value in self.method.own:
-            yield key, value, ""
+            yield key, value, False
 
     def inputs(self) -> dict[str, Any]:
         """Return the settings that take a file and are given. A script may give a file's content instead."""
-        return {key: value for key, value, metavar in self._each() if "FILE" in metavar and value is not None}
+        return {key: value for key, value, takes_file in self._each() if takes_file and value is not None}
 
     def input_files(self) -> set[Path]:
         """Return the files that the settings name, and all that those lead to."""

@@ -16,6 +16,7 @@ from mrlr_torch.jobs.benchmark.table import RECORDS, Table, check_folder
 from mrlr_torch.jobs.options import read_values
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.jobs.workers import Workers
+from mrlr_torch.limits import require_within
 from mrlr_torch.pipeline.checkpoints import stopping_on_signals
 from mrlr_torch.pipeline.tasks import Task
 from mrlr_torch.store.atomic import locked
@@ -151,7 +152,9 @@ class Benchmark:
 
 def _seeds(seeds: Any) -> list[int]:
     if isinstance(seeds, Integral) or not hasattr(seeds, "__iter__"):
-        return list(range(require_count("the number of seeds", seeds)))
+        count = require_count("the number of seeds", seeds)
+        require_within("seeds", count, "give fewer with --seeds")
+        return list(range(count))
     listed = [require_count("a seed", seed, least=0) for seed in seeds]
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"the seeds must be at least one, and all differ, but they are {listed}")
