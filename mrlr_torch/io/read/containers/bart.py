@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.io.read.inputs import note_inputs
 from mrlr_torch.io.read.text import read_text
 from mrlr_torch.io.read.tree import Tree
 
@@ -32,6 +33,7 @@ def open_pair(path: Path) -> Iterator[Tree]:
     """Yield `kspace` as `(T, coils, H, W)`. H and W are the spatial dimensions in use, in BART's order."""
     header = _part(path, ".hdr")
     data = _part(path, ".cfl")
+    note_inputs([data])
     line = re.search(r"^# Dimensions\s+(\d[\d ]*)", read_text(header), re.MULTILINE)
     if not line:
         raise InputError(f"{header.name} is not a BART header: it has no '# Dimensions'")
