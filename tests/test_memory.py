@@ -63,3 +63,12 @@ def test_what_a_refusal_suggests_does_fit(tmp_path, monkeypatch):
     rows, binning = re.search(r"--rows (\S+) or --binning (\d+) would fit", str(caught.value)).groups()
     assert load(path, rows=rows, **options).sinogram.shape == (1, 30, 5, 50)
     assert load(path, rows=":", binning=int(binning), **options).sinogram.shape == (1, 30, 13, 16)
+
+
+def test_on_macos_the_free_pages_count_and_not_all(monkeypatch):
+    table = (
+        "Mach Virtual Memory Statistics: (page size of 16384 bytes)\n"
+        "Pages free:       100.\nPages active:    9000.\nPages inactive:    20.\nPages speculative:  3.\n"
+    )
+    monkeypatch.setattr(subprocess, "check_output", lambda *_, **__: table)
+    assert memory._free_on_macos() == 123 * 16384

@@ -34,7 +34,7 @@ def require_plausible_geometry(g: Geometry) -> None:
     # Some view faces any place in the plane, however far. Of a long helix, few views see a given height.
     distance = max(np.median(sideways), np.abs(heights).min())
     detector = g.bins * np.linalg.norm(poses[0, BIN]) + (g.rows or 0) * np.linalg.norm(poses[0, ROW])
-    field_of_view = detector / g.magnification + max(g.image_shape) * g.pixel_size
+    field_of_view = detector / max(g.magnification, 1) + max(g.image_shape) * g.pixel_size
     fields = float(distance / field_of_view)
     require_within("fields of view between the beam and the image", fields, "is --centre in mm?")
 

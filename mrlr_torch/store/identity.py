@@ -51,14 +51,14 @@ def differences(old: Identity, new: Identity) -> str:
                 found.append(f"{key} {was} instead of {now}")
     if "inputs" in shared:
         found += _others(old["inputs"], new["inputs"])
-    if "file" in shared:  # each release digests a fixed set of things, and a later one may add some
-        found += _others(old["file"], {key: new["file"].get(key, was) for key, was in old["file"].items()})
+    if old.get("file") and new.get("file"):  # a later release may digest more things, but never fewer
+        found += _others(old["file"], {key: new["file"].get(key) for key in old["file"]})
     elif "scan" in shared:
         found += _others(old["scan"], new["scan"])
     return ", ".join(found)
 
 
-def _others(old: dict[str, str], new: dict[str, str]) -> list[str]:
+def _others(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Name the digests that differ, or that only one side has."""
     return [f"other {key}" for key in old | new if old.get(key) != new.get(key)]
 
