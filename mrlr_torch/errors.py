@@ -6,7 +6,6 @@ Each message names the cause, the value and the mend, on one line.
 import logging
 import math
 import re
-import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -164,7 +163,7 @@ def require_count(name: str, value: object, least: int = 1) -> int:
 
 def require_number(name: str, value: object, *, above: float = -math.inf, least: float = -math.inf) -> float:
     """Return `value` as a float, if it is finite, greater than `above` and at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if number <= above:
@@ -175,6 +174,13 @@ def require_number(name: str, value: object, *, above: float = -math.inf, least:
         bound = "not be negative" if least == 0 else f"be at least {least:g}"
         raise InputError(f"{name} must {bound}, but it is {number:g}")
     return number
+
+
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # a whole number of over 308 digits
+        return False
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> str:

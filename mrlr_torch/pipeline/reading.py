@@ -287,7 +287,7 @@ class Reader:
         stated = layout.views, layout.crop, layout.values, *flips
         arrays = [recording.shifts, recording.flat_places, self.phase]
         if exposure:
-            arrays.append(np.float32([exposure.turn_rad]))
+            arrays.append(np.array([exposure.turn_rad], np.float32))
         if layout.frames:
             arrays += [layout.frames.numbers, layout.frames.counts]
         if layout.timing and (layout.options.times is not None or layout.timing.signal is not None):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.registration import Pose, find_pose
-from mrlr_torch.errors import InputError, reading
+from mrlr_torch.errors import InputError, TooLarge, reading
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.angles import is_sweep
@@ -147,7 +147,11 @@ def _aligned(
         image = open_image(given, g.image_shape, -1 if name == "before" else 0, files)
         if image is None:
             log.info("reconstructing the reference scan %s the series", name)
-            image = Image(complete(_own_run(run, admitted, g, name, files)).image)
+            try:
+                image = Image(complete(_own_run(run, admitted, g, name, files)).image)
+            except TooLarge as error:
+                mend = "To give it flags of its own, reconstruct it first and give the result"
+                raise TooLarge(f"the reference scan {name} the series: {error}. {mend}") from error
         pixel = _pixel_of(image, loaded)
         with reading(Path(given) if isinstance(given, str | Path) else Path(name)):
             pose = _pose(admitted, series, name, image.values, pixel)
