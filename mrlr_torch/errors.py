@@ -14,6 +14,9 @@ from itertools import groupby
 from numbers import Integral, Real
 from pathlib import Path
 
+LARGEST_NUMBER = 1e19
+"""About the largest number whose square single precision holds. Its inverse is the smallest divisor."""
+
 
 class InputError(ValueError):
     """An error in a file, a setting or an argument. Its message names the cause on one line."""
@@ -160,15 +163,24 @@ def require_count(name: str, value: object, least: int = 1) -> int:
 
 def require_number(name: str, value: object, *, above: float = -math.inf, least: float = -math.inf) -> float:
     """Return `value` as a float, if it is finite, greater than `above` and at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     number = float(value)
     if number <= above:
         raise InputError(f"{name} must be greater than {above:g}, not {number:g}")
+    if above == 0 and number < 1 / LARGEST_NUMBER:
+        raise InputError(f"{name} must be greater than 0, but {number:g} is as good as 0; is the unit wrong?")
     if number < least:
         bound = "not be negative" if least == 0 else f"be at least {least:g}"
         raise InputError(f"{name} must {bound}, but it is {number:g}")
     return number
+
+
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # a whole number of over 308 digits
+        return False
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> str:

@@ -26,10 +26,13 @@ from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import ParallelBeam
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read import sanity
+from mrlr_torch.io.read.digests import digests_of_layout
 from mrlr_torch.io.read.layout import Layout, Part
 from mrlr_torch.io.read.recording import Recording
 from mrlr_torch.io.read.stack import joined
+from mrlr_torch.limits import require_within
 from mrlr_torch.numerics.blocks import Lazy, as_slice, blocks, consecutive, evenly, per_block, runs
+from mrlr_torch.pipeline.plausibility import require_plausible_geometry
 from mrlr_torch.scan.views import Views
 from mrlr_torch.store.disk import DiskArray
 from mrlr_torch.store.identity import digest
@@ -90,6 +93,7 @@ class Reader:
     """
 
     def __init__(self, layout: Layout, phases: bool) -> None:
+        require_plausible_geometry(layout.geometry)
         self.phase = layout.phase if phases else None
         self.layout = layout
         recording = layout.recording
@@ -261,7 +265,8 @@ class Reader:
                         lines.array[own,] = both
                 digesting.result()
             stored = hashlib.sha256(b"".join(each.digest() for each in digests)).hexdigest()
-            found = {"file": {"data": stored, "geometry": self._geometry_digest()}}
+            stated = {"geometry": self._geometry_digest(), **digests_of_layout(self.layout)}
+            found = {"file": {"data": stored, **stated}}
             return found | self._check_and_describe(self.views(lines=lines), tallies) if calibrate else found
 
     def _geometry_digest(self) -> str:
@@ -282,7 +287,7 @@ class Reader:
         stated = layout.views, layout.crop, layout.values, *flips
         arrays = [recording.shifts, recording.flat_places, self.phase]
         if exposure:
-            arrays.append(np.array([exposure.turn_rad], "f4"))
+            arrays.append(np.array([exposure.turn_rad], np.float32))
         if layout.frames:
             arrays += [layout.frames.numbers, layout.frames.counts]
         if layout.timing and (layout.options.times is not None or layout.timing.signal is not None):
@@ -352,4 +357,6 @@ def _paganin_blur(recording: Recording, options: ReadOptions, values: str) -> fl
         raise InputError(f"Paganin's filter needs {' and '.join(flag for flag in needs if not needs[flag])}")
     magnification = 1 + distance / (recording.source_origin or np.inf)  # Fresnel's scaling theorem
     length = physics.paganin_length(options.paganin, options.energy, distance / magnification)
-    return length * magnification / recording.detector_pixel
+    blur = length * magnification / recording.detector_pixel
+    require_within("pixels of blur in Paganin's filter", blur, "is --energy in keV, and --propagation in mm?")
+    return blur
