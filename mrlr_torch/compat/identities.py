@@ -18,6 +18,9 @@ from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan import BaseScan
 from mrlr_torch.store.identity import Identity, digest, digest_of_file
 
+SHARP_VIEWS = {"exposure": 0}
+"""No release up to 0.3.0 read the exposure that an X-ray file states, so its runs go on without that."""
+
 _INPUTS = ("model", "before", "after")
 _DIGITS = 16
 _IN_THE_FINGERPRINTED_SCAN = (
@@ -43,7 +46,8 @@ def in_todays_form(stored: Identity, inputs: Mapping[str, Any], digest_of: Calla
         if older_digest(inputs[key]) == digests[key]:
             digests[key] = digest_of(inputs[key])
     method = {key: value for key, value in stored["method"].items() if key not in _INPUTS}
-    return stored | {"method": method, "inputs": digests}
+    defaults = stored["defaults"] | (SHARP_VIEWS if "geometry" in stored.get("file", {}) else {})
+    return stored | {"method": method, "inputs": digests, "defaults": defaults}
 
 
 def with_later_settings(earlier: Identity, present: Identity) -> Identity:

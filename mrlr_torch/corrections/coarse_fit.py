@@ -134,6 +134,10 @@ class CoarseFit:
             left = left - left.mean(1, keepdims=True) @ broad @ broad.T
         return self.share_of_data(float(np.sqrt(np.mean((self.weights[views] * left) ** 2))))
 
+    def unsteadiness(self) -> float:
+        """Return the standard deviation of the level that is left in each view, as a share of the data."""
+        return self.share_of_data(float((self.weights * (self.measured - self.predicted)).mean((1, 2)).std()))
+
     def share_of_data(self, size: float) -> float:
         """Return a root mean square of line integrals as a share of the weighted data's."""
         return size / (float(np.sqrt(np.mean((self.weights * self.measured) ** 2))) + TINY)

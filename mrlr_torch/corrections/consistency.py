@@ -125,14 +125,12 @@ def _judged(fit: CoarseFit, pattern: Pattern | None, truncated: bool) -> Finding
         return Findings(note=text) if effect < SLIGHT else Findings(text)
     if fitted > tolerated:
         return Findings(f"{verdict}. It has no clear pattern, so {_causes(fit.scan.geometry)}")
-    if fit.misfit(~fit.held_out) < suspect:
-        return Findings()
-    if fitted < suspect:
-        place = "the level of whole views, as when a wide sample or the beam changes within a frame"
-    elif confined:
+    if fitted > suspect and confined:
         place = "few rays, as when small parts move within a frame; a shorter --window follows them"
+    elif fit.unsteadiness() > suspect:
+        place = "the level of whole views, as when a wide sample or the beam changes within a frame"
     else:
-        return Findings(note=f"{amount}. A sample that is wider than the image may leave that much")
+        return Findings()
     return Findings(note=f"{amount}. Much of it lies in {place}")
 
 

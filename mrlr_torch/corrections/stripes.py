@@ -54,6 +54,9 @@ BAND_PIXELS = 1 << 18
 PERIODS = (6, 9, 13, 19, 28, 40)
 """The smooth curve takes what is slower than one of these periods in bins, of which the likeliest is used."""
 
+LEFT_OVER = 1 / 3
+"""About this share of faint offsets is left, as it cannot be told from shading about the axis."""
+
 LOCAL_POWER_BINS = 17
 """The local power of the faint offsets is a median over this many bins."""
 
@@ -100,6 +103,7 @@ class Stripes(Correction, name="stripes"):
             for further_offsets in broad_offsets, lopsided_offsets:
                 mended = cls("", offsets).applied_to(views)
                 offsets[striped_rows] += further_offsets(mended, size)[striped_rows]
+            doubted = max(doubted, LEFT_OVER * size)
             found.append(f"all over the detector, typically {size:.2g}")
         columns = np.flatnonzero(strong.any(0))
         if len(columns):

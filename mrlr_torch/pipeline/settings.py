@@ -197,7 +197,7 @@ class Settings:
     def with_defaults(self, defaults: dict[str, Any]) -> "Settings":
         """Return the settings with `defaults`, the values that an earlier run chose for the open ones."""
         reading = {key: value for key, value in defaults.items() if hasattr(self.reading, key)}
-        method = {key: value for key, value in defaults.items() if key != "rows"}
+        method = {key: value for key, value in defaults.items() if key not in ("rows", "exposure")}
         if "method" in method:
             method["name"] = method.pop("method")
         return replace(self, reading=replace(self.reading, **reading), method=replace(self.method, **method))

@@ -15,7 +15,7 @@ from mrlr_torch.compat.fingerprints import (
     identity_of,
     other_contents,
 )
-from mrlr_torch.compat.identities import in_todays_form, with_later_settings
+from mrlr_torch.compat.identities import SHARP_VIEWS, in_todays_form, with_later_settings
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
@@ -90,6 +90,8 @@ def recognise(
     present = settings.identity()
     if changed := differences(with_later_settings(earlier, present), present):
         return None, changed
+    if isinstance(source, Path) and "coil_maps" not in old:
+        earlier["defaults"] = earlier["defaults"] | SHARP_VIEWS
     run = Run(source, settings, files=files)
     if (offset := found_axis(old)) is not None:  # the finished work has this one, whatever is found today
         note = "kept the rotation axis that the run began with"

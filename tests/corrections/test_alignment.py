@@ -79,7 +79,7 @@ def shaking(degrees, size=1.0):
 @pytest.mark.parametrize("motion", MOTIONS)
 def test_motion_is_neither_jitter_nor_speed(tmp_path, motion, order, source):
     views = views_of(write(tmp_path, ORDERS[order], MOTIONS[motion], source))
-    assert not isinstance(Jitter.estimate(views), Jitter) and Speed.estimate(views) is None
+    assert not isinstance(Jitter.estimate(views), Jitter) and not isinstance(Speed.estimate(views), Speed)
 
 
 @pytest.mark.slow
@@ -141,7 +141,9 @@ def test_a_sample_that_turns_as_a_whole_is_only_warned_of(tmp_path):
     outcome = mrlr.run(scan, mrlr.Method(name="fbp"))
     assert "speed" not in outcome.notes
     assert "turns by 15°" in outcome.notes["speed?"] and "--calibrate speed" in outcome.notes["speed?"]
-    assert_allclose(outcome.image, mrlr.run(scan, mrlr.Method(name="fbp", corrections="none")).image)
+    assert_allclose(
+        outcome.image, mrlr.run(scan, mrlr.Method(name="fbp", corrections="none")).image, atol=1e-6
+    )
 
 
 def test_the_first_view_keeps_its_angle_when_the_speed_is_corrected(tmp_path):

@@ -223,3 +223,30 @@ def test_a_coarse_image_is_a_reconstruction_that_keeps_to_its_support():
     support = torch.ones(24, 24).tril()
     image = coarse_image(scan, "auto", 10, start=plain, support=support)[0]
     assert image.min() == 0 and image.max() > 0 and not image.triu(1).any()
+
+
+def pose_of(reference, scene):
+    degrees = GOLDEN * np.arange(24)
+
+    def on_grid(g):
+        return torch.nn.functional.adaptive_avg_pool2d(reference, g.image_shape)
+
+    return find_pose(on_grid, scan_of(noisy(scene.sinogram(degrees, 48)), degrees), "auto", False)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sample_that_leaves_its_reference_is_not_misplaced(seed):
+    scene = body(16, seed, grain=0.2)
+    reference = scene.frames(1, 48)
+    scene.discs[:, 0] += 0.15  # so it starts where the reference shows it
+    scene.discs[:, 4] = 0.3
+    assert not np.any(pose_of(reference, scene).shift)
+    assert_allclose(pose_of(reference.roll(2, 1), body(16, seed, grain=0.2)).shift, [2, 0], atol=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_reference_of_a_round_sample_is_not_turned(seed):
+    scene = body(20, seed, inclusions=0)
+    lines = noisy(scene.sinogram(TURN, 48), seed)
+    reference = mrlr.fbp(scan_of(lines, TURN).geometry, scan_of(lines, TURN).sinogram)
+    assert not np.any(pose_of(reference, scene).turn)

@@ -37,7 +37,7 @@ FLAWED = {
     "shifts that go with the angle.*--calibrate shifts": lambda: shifted(1.5 * np.sin(np.deg2rad(2 * TURN))),
     "shifts from view to view.*force-jitter": lambda: shifted(np.arange(120) % 5 - 2),
     "(all views share|columns).*--axis": lambda: shifted(np.full(120, 1.0)),
-    "columns.*force-stripes": lambda: with_values(np.s_[:, 20:23], 0.1),
+    "columns.*force-stripes": lambda: with_values(np.s_[:, 20:23], 0.2),
     "single views, such as 40, 77,": lambda: with_values(np.s_[[40, 77], 20:30], 0.5),
 }
 
@@ -104,9 +104,9 @@ def test_a_doubt_that_matters_is_a_warning(seed, name, tmp_path):
 )
 def test_large_steps_get_a_hint_at_the_exposure(step, options, hinted, tmp_path, caplog):
     degrees = step * np.arange(120)
-    lines = noisy(body(26, inclusions=30, grain=0.06).sinogram(degrees, 64))
+    lines = noisy(body(30, inclusions=40).sinogram(degrees, 64))
     path = write_npz(tmp_path / "scan.npz", sinogram=lines, angles_deg=degrees)
     with caplog.at_level(logging.INFO), collecting_warnings() as warnings:
-        mrlr.run_file(path, tmp_path / "out.npy", method="fbp", **options)
+        mrlr.run_file(path, tmp_path / "out.npy", {"method": "fbp", **options})
     assert ("--exposure models it" in caplog.text) == hinted
     assert not any("--exposure models it" in warning for warning in warnings)

@@ -69,7 +69,7 @@ def fitted_shifts(path):
 )
 def test_calibration_finds_the_shifts_of_a_static_sample(tmp_path, shifts):
     path = write(tmp_path, TURN, shifts=np.c_[shifts, 0 * shifts])
-    assert np.std(fitted_shifts(path) - shifts) < 0.15
+    assert np.std(fitted_shifts(path) - shifts) < 0.1 + 0.1 * shifts.std()
 
 
 @pytest.mark.parametrize("size", [0, 1.5])

@@ -219,6 +219,19 @@ def test_a_receipt_of_0_3_with_a_model_still_counts_and_is_completed():
     assert "other times" in attempt(settings).note
 
 
+def test_a_receipt_of_0_3_counts_although_it_ignored_the_exposure_that_its_file_states():
+    write_scan(Path("scan.npz"), exposure=1.0)
+    assert attempt({"exposure": 0}).status == "done"
+    assert "exposure" in attempt({}).note
+    path = Path(".receipts/out.npy.npz")
+    receipt = read_record(path)
+    identity = receipt["identity"]
+    del identity["inputs"], identity["reading"]["exposure"]
+    identity["file"] = {key: identity["file"][key] for key in ("data", "geometry")}
+    write_record(path, receipt)
+    assert attempt({}).status == "skipped"
+
+
 def test_no_command_writes_over_a_model(mrlr):
     names = "net.h5", "net.png", "scan.npy"
     for name in names:

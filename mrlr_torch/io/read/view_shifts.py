@@ -60,10 +60,10 @@ def _table_in(source: Any, counts: set[int]) -> tuple[NDArray, str]:
         path, _ = locate(source)
         with reading(path):
             if find_opener(path) is None:
-                rows, _, header = parse_list(read_text(path), counts, SHIFT)
+                rows, title, remarks = parse_list(read_text(path), counts, SHIFT)
                 if len(set(map(len, rows))) > 1:
                     raise InputError("its lines differ in their number of shifts")
-                return np.array(rows), header
+                return np.array(rows), " ".join([title, *remarks])
     with ExitStack() as files:
         return np.array(whole(open_array(source, SHIFT.key, files))), ""
 

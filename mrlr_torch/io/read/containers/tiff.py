@@ -54,6 +54,7 @@ def stack_of_files(paths: list[Path]) -> Lazy:
 
 def is_complete(path: Path) -> bool:
     """Tell whether a file can be read to its last image."""
+    note_inputs([path])
     with suppress(InputError), reading(path), _open(path) as file:
         _pixels(file, _count(file) - 1)
         return True
