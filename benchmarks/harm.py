@@ -4,7 +4,9 @@ It lists each scan that misses its limit, and then counts them. An argument give
 """
 
 import logging
+import re
 import sys
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -40,6 +42,7 @@ if __name__ == "__main__":
     seeds = range(first := int(sys.argv[1]) if sys.argv[1:] else 3000, first + SCANS)
     heading("scan", "error over its yardstick", "notes", "warns")
     harms, lefts, silent, doubts = [], [], 0, 0
+    kinds: Counter[str] = Counter()
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for seed, (harm, left, clean, flawed) in zip(seeds, pool.map(judge, seeds), strict=True):
             if harm > HARM:
@@ -51,6 +54,10 @@ if __name__ == "__main__":
             lefts.append(left)
             silent += left > LEFT and not warns_of_a_flaw(Draw.of(seed).flawed(), flawed.warnings)
             doubts += bool(clean.warnings)
+            kinds.update({" ".join(re.findall("[a-z-]+", warning)[:5]) for warning in clean.warnings})
+    heading("warning", "flawless scans that get it")
+    for kind, count in kinds.most_common():
+        row(f"{kind} …", count)
     heading(
         "flawless: harmed",
         "worst",

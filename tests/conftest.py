@@ -100,8 +100,8 @@ class Reply:
         return [dict(zip(header, row, strict=True)) for row in rows]
 
     def refusal(self, code=2):
-        """The one line of a failed command. One that got as far as computing has named its device, too."""
-        line = re.sub(r"^mrlr: running on .*\n", "", self.err) if code == 1 else self.err
+        """The one line of a failed command. One that began to compute has named its device and hints."""
+        line = re.sub(r"(?m)^mrlr: (running on|the views lie) .*\n", "", self.err) if code == 1 else self.err
         assert (self.code, self.out, line.count("\n")) == (code, "", 1), self.err
         return line
 

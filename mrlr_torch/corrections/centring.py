@@ -15,7 +15,7 @@ from mrlr_torch.corrections.base import Correction
 from mrlr_torch.corrections.beam_intensity import Drift
 from mrlr_torch.corrections.centroids import slid
 from mrlr_torch.corrections.coarse import widest
-from mrlr_torch.corrections.effects import SLIGHT, effect_of_shifts
+from mrlr_torch.corrections.effects import SLIGHT, effect_of_axis
 from mrlr_torch.corrections.jitter import Jitter
 from mrlr_torch.corrections.outliers import BadPixels, LostViews
 from mrlr_torch.corrections.significance import CLEAR, significant
@@ -40,6 +40,9 @@ CLOSE_MATCH = 0.05
 
 NEAR_CENTRE_BINS = 1
 """An uncertain centre of rotation this near the detector's centre is not taken, however well views match."""
+
+USUAL_ERROR = 0.5
+"""The uncertainty is the largest of several disagreements. The true error is about this share of it."""
 
 WHOLE_TURN_GAP_RAD = np.pi / 2
 """Views go all round if no gap between their directions is as wide as this."""
@@ -109,7 +112,7 @@ def place_axis(
         unproved = by_chance and (found.mismatch > CLOSE_MATCH or offset < NEAR_CENTRE_BINS)
         column = centre if unproved else column
         log.log(
-            logging.INFO if effect_of_shifts(middle, found.uncertainty) < SLIGHT else logging.WARNING,
+            _level(effect_of_axis(middle, USUAL_ERROR * found.uncertainty)),
             "the rotation axis is uncertain%s, as the sample moves or the views are sparse or noisy; "
             "column %.2f is used, and --axis gives another",
             f" by {found.uncertainty * binning:.1f} columns" if math.isfinite(found.uncertainty) else "",
@@ -120,7 +123,7 @@ def place_axis(
     elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
         if offset > max(PRECISE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
             log.log(
-                logging.INFO if effect_of_shifts(middle, offset) < SLIGHT else logging.WARNING,
+                _level(effect_of_axis(middle, offset)),
                 "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "
                 "detector's centre; try --axis %.2f",
                 stored(column),
@@ -130,6 +133,11 @@ def place_axis(
     note = f"found the rotation axis at column {stored(column):.2f}; --axis gives another"
     log.info(note)
     return Regridding(note if careful else "", {"axis_offset_bins": column - centre})
+
+
+def _level(effect: float) -> int:
+    """Return the level at which to log a doubt with this effect on the image."""
+    return logging.INFO if effect < SLIGHT else logging.WARNING
 
 
 def _measure(views: Views, careful: bool) -> CentreOfRotation:

@@ -128,11 +128,11 @@ class CoarseFit:
             levelled: Whether to leave out each view's broad level. A wide cell that fills during a frame
                 changes that, and does little to the image.
         """
-        left = (self.measured - self.predicted)[views]
+        left = (self.weights * (self.measured - self.predicted))[views]
         if levelled:
             broad = np.linalg.qr(np.vander(np.linspace(-1, 1, left.shape[-1]), BROAD_DEGREE + 1))[0]
             left = left - left.mean(1, keepdims=True) @ broad @ broad.T
-        return self.share_of_data(float(np.sqrt(np.mean((self.weights[views] * left) ** 2))))
+        return self.share_of_data(float(np.sqrt(np.mean(left**2))))
 
     def unsteadiness(self) -> float:
         """Return the standard deviation of the level that is left in each view, as a share of the data."""

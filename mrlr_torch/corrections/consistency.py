@@ -17,6 +17,7 @@ from mrlr_torch.corrections.coarse import pooled, thinned
 from mrlr_torch.corrections.coarse_fit import CoarseFit
 from mrlr_torch.corrections.effects import SLIGHT
 from mrlr_torch.corrections.misfit_patterns import Pattern, is_confined, strongest_pattern
+from mrlr_torch.corrections.significance import FEWEST
 from mrlr_torch.corrections.speed import WIDEST_STEP_RAD
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.errors import InputError
@@ -43,8 +44,11 @@ ABOVE_NOISE = 2.0
 SUSPECT = 0.06
 """Beam hardening, scatter and some motion within a frame leave less than this share of the fitted views."""
 
-EXCUSED = 2.0
-"""A sample that no grid may hold, or small parts that move, may leave this many times `SUSPECT`."""
+SUSPECT_IF_TRUNCATED = 0.12
+"""A sample that does not fit the image may leave this share, as no grid may hold it."""
+
+SUSPECT_IF_CONFINED = 0.18
+"""Small, dense parts that move within a frame may leave this share, in the few rays that cross them."""
 
 MAIN_PART = 0.2
 """A pattern is named as the cause if it holds this share of the squared misfit. Motion mimics less."""
@@ -90,10 +94,10 @@ def check_misfit(whole: FramedViews, extent: Extent | None, backend: str, device
         return Findings()
     if warning := _wrong_sense(scan, whole.views, extent, backend):
         return Findings(warning)
+    if scan.measured_views().sum() < FEWEST * scan.geometry.frames:  # such frames fit any views
+        return Findings()
 
     fit = CoarseFit.of(scan, extent, backend)
-    if not fit.held_out.any():
-        return Findings()
     pattern = strongest_pattern(fit, frames[evenly(len(frames), FRAMES)], whole.views.axis)
     findings = _judged(fit, pattern, truncated=extent is not None)
     return findings._replace(hint=_hint_at_exposure(whole.views, fit, backend))
@@ -112,7 +116,7 @@ def _judged(fit: CoarseFit, pattern: Pattern | None, truncated: bool) -> Finding
     amount = f"held-out views are missed by {held_out:.0%}, where noise explains {noise:.1%}"
     suspect = max(SUSPECT, ABOVE_NOISE * noise)
     confined = pattern is None and is_confined(fit)
-    tolerated = max(suspect, EXCUSED * SUSPECT) if truncated or confined else suspect
+    tolerated = max(suspect, truncated * SUSPECT_IF_TRUNCATED, confined * SUSPECT_IF_CONFINED)
     fitted = fit.misfit(~fit.held_out, levelled=True)
     verdict = f"no image fits the data: {amount}, so the result is likely wrong"
 

@@ -26,13 +26,21 @@ def as_in_image(lines: NDArray) -> NDArray:
 
 
 def effect_of_offsets(views: Views, size: float) -> float:
-    """Return the effect of errors in the line integrals that differ from bin to bin.
+    """Return the effect of offsets that differ from bin to bin, and are the same in all views.
 
     Args:
         views: The scan's views.
-        size: The errors' root mean square over all rays.
+        size: The offsets' root mean square.
     """
     return size * views.bins**0.5 / (views.peak + TINY)
+
+
+def effect_of_spikes(views: Views, heights: NDArray) -> float:
+    """Return the effect of errors of these sizes in single rays."""
+    lines = views.gather(views.sample(views.seen))[0]
+    of_a_spike = np.sum(as_in_image(1.0 * (np.arange(views.bins) == views.bins // 2)) ** 2)
+    of_all_views = np.mean(as_in_image(lines) ** 2) * len(views) * len(views.rows) * views.bins
+    return float(np.sqrt(of_a_spike * np.sum(heights**2) / (of_all_views + TINY)))
 
 
 def effect_of_shifts(views: Views, bins: float) -> float:
@@ -40,3 +48,14 @@ def effect_of_shifts(views: Views, bins: float) -> float:
     lines = views.gather(views.sample(views.seen))[0]
     slopes = as_in_image(np.gradient(lines, axis=-1))
     return float(bins * np.linalg.norm(slopes) / (np.linalg.norm(as_in_image(lines)) + TINY))
+
+
+def effect_of_axis(views: Views, bins: float) -> float:
+    """Return the effect of a centre of rotation that is off by this many bins.
+
+    The part of that shift that is a sinusoid in the angle only moves the image. In half a turn it is most.
+    """
+    angles = views.angles[views.seen]
+    waves = np.column_stack([np.cos(angles), np.sin(angles)])
+    left = 1 - waves @ np.linalg.lstsq(waves, np.ones_like(angles), rcond=None)[0]
+    return effect_of_shifts(views, bins * float(np.sqrt(np.mean(left**2))))

@@ -54,8 +54,8 @@ BAND_PIXELS = 1 << 18
 PERIODS = (6, 9, 13, 19, 28, 40)
 """The smooth curve takes what is slower than one of these periods in bins, of which the likeliest is used."""
 
-LEFT_OVER = 1 / 3
-"""About this share of faint offsets is left, as it cannot be told from shading about the axis."""
+LEFT_OVER = 0.6
+"""Faint offsets keep about this share of their effect, as their symmetric part resembles the sample."""
 
 LOCAL_POWER_BINS = 17
 """The local power of the faint offsets is a median over this many bins."""

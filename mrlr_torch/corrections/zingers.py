@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.counts import fill_masked
-from mrlr_torch.corrections.effects import effect_of_offsets
+from mrlr_torch.corrections.effects import effect_of_spikes
 from mrlr_torch.corrections.filters import median, top_hat
 from mrlr_torch.corrections.outliers import FAINTEST, WIDEST_SPIKE
 from mrlr_torch.corrections.significance import FEWEST, significant
@@ -95,8 +95,7 @@ class Zingers(Correction, name="zingers"):
             else:
                 doubted += heights.tolist()
         doubt = f"{len(doubted)} spike(s) may be zingers, or small things that move fast" if doubted else ""
-        rays = len(views) * len(views.rows) * views.bins
-        effect = effect_of_offsets(views, float(np.linalg.norm(doubted)) / rays**0.5)
+        effect = effect_of_spikes(views, np.array(doubted)) if doubted else 0.0
         note = f"masked {len(spikes)} zinger(s), in view(s) {listing(np.unique(spikes[:, 0]))}"
         return cls(note, spikes, doubt=doubt, effect=effect) if len(spikes) else doubtful(doubt, effect)
 

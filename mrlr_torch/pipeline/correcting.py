@@ -112,9 +112,8 @@ def report_flaws(store: Store, admitted: Admitted, series: Corrected) -> Correct
             log.info("%s", note)
         else:
             log.info("%s (--corrections no-%s turns this off)", note, shown_name(name))
-    findings = Findings(
-        **store.once("consistency", partial(_check_consistency, scan, series.extent, admitted))
-    )
+    record = store.once("consistency", partial(_check_consistency, scan, series.extent, admitted))
+    findings = Findings(*(record.get(name, "") for name in Findings._fields))
     if findings.note:
         log.info("%s", findings.note)
     file = series.loaded.file

@@ -20,5 +20,6 @@ def test_the_last_solve_after_a_finished_search_of_0_2_goes_on(name, hasty_motio
     older = {key: value for key, value in snapshots[-1].items() if not any(new in key for new in SINCE_0_2)}
     with mock.patch.object(PDHG, "__call__", autospec=True, side_effect=PDHG.__call__) as step:
         resumed = mrlr.run(scan, method, journal=Journal(older))
-    assert sum(bool(call.args[1].penalties) for call in step.call_args_list) == 5
+    states = [call.args[2] for call in step.call_args_list if call.args[1].penalties]
+    assert sum(state.x.shape[-1] == 24 for state in states) == 5  # the misfit is checked on another grid
     assert resumed.method == whole.method and distance(resumed.image, whole.image) < 1e-4

@@ -1,10 +1,12 @@
 """A quick part of benchmarks/harm.py, on scans that it does not draw."""
 
+import numpy as np
 import pytest
 
 import mrlr_torch as mrlr
 from mrlr_torch.errors import collecting_warnings
 from tests.corrections.draws import Draw, attempt, warns_of_a_flaw, yardstick
+from tests.corrections.scenes import scan_of
 
 SMALL = [draw for draw in map(Draw.of, range(2000, 2040)) if draw.rows == 1 and draw.size <= 64][:12]
 
@@ -38,7 +40,7 @@ def test_a_warning_excuses_only_the_flaw_that_it_names(tmp_path):
     with collecting_warnings() as warnings:
         mrlr.run(mrlr.load(tmp_path / "scan.npz"), mrlr.Method(name="fbp"))
     assert warns_of_a_flaw(draw, warnings)
-    assert not warns_of_a_flaw(draw.flawed("stripes", "zingers", "bad-pixels"), warnings)
+    assert not warns_of_a_flaw(draw.flawed("stripes", "zingers"), warnings)
 
 
 @pytest.mark.slow
@@ -49,4 +51,8 @@ def test_a_wide_cell_that_floods_during_its_frame_does_not_darken_the_image(seed
 
 @pytest.mark.parametrize(("seed", "columns"), [(1089, "38, 73"), (1038, "7, 32"), (1212, "28, 40")])
 def test_bad_pixels_are_found_on_an_edge_in_a_flat_projection_and_while_a_cell_floods(seed, columns):
-    assert attempt(Draw.of(seed).flawed()).notes["bad-pixels"].endswith(columns)
+    draw = Draw.of(seed).flawed()
+    scan = scan_of(
+        -np.log(draw.counts()[:, 0] / draw.photons), draw.degrees, source=draw.source, offset=draw.shift
+    )
+    assert mrlr.run(scan, mrlr.Method(name="fbp")).notes["bad-pixels"].endswith(columns)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mrlr_torch as mrlr
-from mrlr_torch.corrections.effects import effect_of_offsets, effect_of_shifts
+from mrlr_torch.corrections.effects import effect_of_offsets, effect_of_shifts, effect_of_spikes
 from mrlr_torch.errors import collecting_warnings
 from mrlr_torch.scan.framed import FramedViews
 from tests.corrections.draws import Draw
@@ -70,10 +70,12 @@ def test_the_estimated_effects_are_near_the_change_of_the_image():
     clean = scan_of(SAMPLE.sinogram(TURN, 64), TURN)
     views = FramedViews.of(clean).views
     stripes = 0.01 * np.random.default_rng(0).standard_normal(64)
+    spikes = 6 * np.arange(20), np.random.default_rng(0).integers(10, 54, 20)
     wobble = 0.5 * 2**0.5 * np.sin(np.deg2rad(3 * TURN))
     image = mrlr.fbp(clean.geometry, clean.sinogram)
     for lines, effect in [
         (with_values(np.s_[:], stripes), effect_of_offsets(views, 0.01)),
+        (with_values(spikes, 0.5), effect_of_spikes(views, np.full(20, 0.5))),
         (shifted(wobble), effect_of_shifts(views, 0.5)),
     ]:
         change = mrlr.fbp(clean.geometry, scan_of(lines, TURN).sinogram) - image

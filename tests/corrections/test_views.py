@@ -194,7 +194,7 @@ def test_stripes_all_over_the_detector(scene, angles, left):
     clean = noisy(scene.sinogram(degrees, BINS))
     offsets = 0.02 * np.random.default_rng(1).standard_normal(BINS)
     values, _, notes = mend(clean + offsets, degrees)
-    assert list(notes) == ["stripes", "stripes?"][: 1 + (left > 0.5)]  # it tells if much may be left
+    assert list(notes) == ["stripes", "stripes?"]  # what is left of such strong stripes still matters
     assert rings((values - clean).mean(0), scene, degrees) < left * rings(offsets, scene, degrees)
 
 

@@ -167,6 +167,7 @@ def test_estimates_and_their_warnings_are_kept(mrlr, interrupted, monkeypatch):
     sinogram = np.roll(SINOGRAM, 1, 1) + 0.1 * SINOGRAM.max() * np.random.default_rng(0).normal(size=(48, 24))
     write_scan(Path("scan.npz"), sinogram=sinogram + np.linspace(0, SINOGRAM.max() / 2, 48)[:, None])
     monkeypatch.setattr("mrlr_torch.corrections.centring.PRECISE", 0)
+    monkeypatch.setattr("mrlr_torch.corrections.centring.SLIGHT", 0)
     command = f"reconstruct scan.npz {QUICK} --axis auto"
     whole = mrlr(command, "-o whole.h5")
     interrupted(f"{command} -o x.h5")

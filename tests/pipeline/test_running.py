@@ -13,6 +13,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mrlr_torch
+from mrlr_torch.corrections.dead_pixels import SAMPLED_VIEWS
 from mrlr_torch.io.read.stack import ProjectionStack
 from mrlr_torch.jobs import job
 from mrlr_torch.memory import parse_bytes
@@ -226,5 +227,5 @@ def test_the_file_is_read_once(memory, mrlr, monkeypatch):
     plain = mrlr("info wide.npz", FLAGS, "--memory", memory).out
     counts.clear()
     reply = mrlr("reconstruct wide.npz -o x.npy", FLAGS, "--corrections auto --memory", memory)
-    assert reply.code == 0 and sum(counts) == 40
+    assert reply.code == 0 and sum(counts) in (40, 40 + SAMPLED_VIEWS)  # a few tell the dead pixels
     assert ("slabs" in plain, "slabs" in reply.err) == (memory == "7MB", memory != "9GB")

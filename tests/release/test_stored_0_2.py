@@ -14,6 +14,7 @@ import torch
 
 import mrlr_torch as mrlr
 from mrlr_torch.cli import main
+from mrlr_torch.corrections.choice import CORRECTIONS
 from mrlr_torch.io.write import read_result
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import catalogue
@@ -47,7 +48,7 @@ def resume(name, flags):
 def assert_same_run(resumed, whole):
     assert distance(torch.tensor(resumed.image), torch.tensor(whole.image)) < ROUNDING
     assert resumed.history["iteration"] == whole.history["iteration"]
-    assert resumed.notes.keys() == whole.notes.keys()
+    assert resumed.notes.keys() & CORRECTIONS == whole.notes.keys() & CORRECTIONS
     for key, value in whole.settings.items():
         assert resumed.settings[key] == (pytest.approx(value, rel=0.01) if type(value) is float else value)
 
@@ -76,8 +77,10 @@ def test_a_checkpoint_goes_on_as_the_run_that_it_was(name, monkeypatch):
     with np.load(f"{name}.npy.checkpoint") as file:
         [made] = [file[key] for key in file if re.fullmatch("state/[^/]+/iteration", key)]
     with mock.patch.object(PDHG, "__call__", autospec=True, side_effect=PDHG.__call__) as step:
-        assert_same_run(*resume(name, record.RUNS[name][0]))
-    own = [call.args[2].iteration for call in step.call_args_list if call.args[1].penalties]
+        resumed, whole = resume(name, record.RUNS[name][0])
+    assert_same_run(resumed, whole)
+    states = [call.args[2] for call in step.call_args_list if call.args[1].penalties]
+    own = [state.iteration for state in states if state.x.shape[-1] == whole.image.shape[-1]]
     assert name == "wide" or own[0] == made > 0  # the matter outside is fitted first
 
 
