@@ -121,7 +121,9 @@ def place_axis(
         if unproved:
             return None
     elif not expected and (offset < max(PRECISE, CLEAR * found.doubt) or found.mismatch > MATCH):
-        if offset > max(PRECISE, found.uncertainty) and found.mismatch < CLOSE_MATCH:
+        matches_well = offset > max(PRECISE, found.uncertainty) and found.mismatch < CLOSE_MATCH
+        beyond_chance = offset > max(NEAR_CENTRE_BINS, significant() * found.uncertainty)
+        if matches_well or beyond_chance:
             log.log(
                 _level(effect_of_axis(middle, offset)),
                 "the rotation axis may face column %.2f, or else the sample has moved. It is left at the "

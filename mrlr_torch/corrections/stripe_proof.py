@@ -59,13 +59,16 @@ def proved_size(means: NDArray, axis: float) -> float:
     return float(np.median(proved)) if proved else 0.0
 
 
-def possible_size(means: NDArray, axis: float, peak: float) -> float:
+def possible_size(means: NDArray, axis: float, peak: float, striped: bool) -> float:
     """Return the largest standard deviation of offsets all over the detector that the mean view allows.
 
-    Such offsets would roughen the air too, and would differ between the two sides of the axis.
+    Such offsets would roughen the air too, and would differ between the two sides of the axis. But if the
+    detector is known to be `striped`, that part has been removed, and all detail that is left may be stripes.
     """
     mean = means.mean(0)
     detail = np.diff(mean, 2) / 6**0.5
+    if striped:
+        return float(spread(detail))
     in_air = minimum_filter1d(mean < SHADED * peak, 3)[:, 1:-1]
     lopsided = np.diff(mean - mirrored(mean, axis), 2) / 12**0.5
     both_sides = on_both_sides(mean.shape[1], axis)[1:-1]

@@ -93,7 +93,8 @@ class Stripes(Correction, name="stripes"):
                 faint[rows] = _faint_offsets(means, views.axis, size) if size else 0
                 left = _roughness(means - faint[rows], views)
                 if not force and left > significant_power(3):
-                    unproved = max(unproved, size or possible_size(means, views.axis, views.peak))
+                    possible = possible_size(means - faint[rows], views.axis, views.peak, striped=size > 0)
+                    unproved = max(unproved, possible)
             doubted = max(doubted, unproved)
         offsets = strong + faint
         found = []

@@ -100,6 +100,13 @@ def test_a_doubt_that_matters_is_a_warning(seed, name, tmp_path):
     assert notes[f"{name}?"] in warnings
 
 
+@pytest.mark.parametrize("flaws", [("axis",), ()])
+def test_an_axis_that_is_off_beyond_chance_is_named_although_the_views_match_poorly(flaws, tmp_path):
+    draw = Draw.of(6221)  # a wide sample changes during half a turn
+    warnings = run_of(draw.flawed(*flaws) if flaws else draw, tmp_path)[1]
+    assert any("axis may face column" in warning for warning in warnings) == bool(flaws)
+
+
 @pytest.mark.parametrize(
     ("step", "options", "hinted"),
     [(12.1, {}, True), (12.1, {"exposure": 0}, False), (12.1, {"exposure": 1}, False), (2, {}, False)],
