@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.motion.model import TIMES
 from mrlr_torch.methods.motion.storage import stored_model, with_signs
 from mrlr_torch.scan import Scan
 
@@ -25,7 +24,14 @@ def complete_models(journal: Journal, scan: Scan, backend: str) -> None:
         if f"{stage} nodes" in journal:
             journal.once(f"{stage} jumps", lambda: torch.zeros(0))
             journal.once(f"{stage} matter", lambda: torch.tensor([1, math.inf, math.nan]))
+            journal.once(f"{stage} contrast", lambda: torch.zeros(0))
+            journal.once(f"{stage} form", partial(_form, journal[f"{stage} matter"]))
             journal.once(f"{stage} modes", partial(modes_by_views, journal, stage, scan, backend))
+
+
+def _form(matter: Tensor) -> Tensor:
+    """Up to 0.3.0 a model had one block of time, and a mass only if it was anchored to a reference scan."""
+    return torch.tensor([not matter[2].isnan(), 1, False])
 
 
 def modes_by_views(journal: Journal, stage: str, scan: Scan, backend: str) -> Tensor:
@@ -53,4 +59,4 @@ def modes_by_views(journal: Journal, stage: str, scan: Scan, backend: str) -> Te
                 least = error
         if least == before:
             break
-    return model.modes(TIMES) * signs
+    return model.modes(model.sample_times) * signs

@@ -137,7 +137,9 @@ def _motion_of_0_2(
     budget = 0 if judgement.is_beyond_doubt(model.scan.periodic) else stages.TRIALS
     setup = stages.compensated(plain, model, method.backend) if budget else ProblemSetup(plain.scan)
     setup = replace(setup, noise=judgement.deviation)
-    choice = _search_of_0_2(setup, method, context, stages.first_factors(model, trust=1), budget)
+    choice = _search_of_0_2(
+        setup, method, context, stages.first_factors(model.scan.geometry.frames, trust=1), budget
+    )
     if name and budget:
         other = search_fallback()
         if choice.score().error >= (1 - judgement.margin(model)) * other.score().error:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from mrlr_torch.corrections.coarse import Coarse, coarse_image
@@ -22,6 +23,9 @@ SIDE = {2: 40, 3: 16}
 
 FINENESS = 1.5
 """A bin is this many pixels wide. Pixels as wide as bins would leave a misfit of their own."""
+
+LARGEST_PLAIN_BINNING = 3
+"""Views that are binned more than this are smoothed first, or a regular texture would alias in some."""
 
 HELD_OUT = 1 / 4
 """This share of the views is held out. The copy has few views, and the misfit needs a few dozen."""
@@ -73,7 +77,12 @@ class CoarseFit:
         reach = float(np.abs(g.ray_distances()).max())
         radius = max([reach + abs(g.orbit.centre), *(extent.halves[-2:] if extent else ())])
         side = round(SIDE[len(g.image_shape)] * (radius / reach) ** 0.5)
-        copy = Coarse.of(scan, radius, side, FINENESS).scan
+        coarse = Coarse.of(scan, radius, side, FINENESS)
+        if coarse.factor > LARGEST_PLAIN_BINNING:
+            smooth = gaussian_filter1d(scan.sinogram.numpy(force=True), coarse.factor / 2, mode="nearest")
+            smoothed = replace(scan, sinogram=torch.from_numpy(smooth).to(scan.sinogram))
+            coarse = Coarse.of(smoothed, radius, side, FINENESS)
+        copy = coarse.scan
         copy = replace(copy, geometry=copy.geometry.exposed(0))  # blurred views are those of a blurred image
         data = copy.sinogram
         kept = (copy.hold_out(share=HELD_OUT) or [copy])[0]

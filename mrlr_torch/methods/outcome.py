@@ -16,7 +16,7 @@ from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan import BaseScan
 
-_ARRAY_ATTRIBUTES = ("motion", "displacement", "event_time")
+_ARRAY_ATTRIBUTES = ("motion", "displacement", "displacement_error", "event_time")
 """The further arrays that are attributes of an `Outcome`."""
 
 
@@ -62,10 +62,13 @@ class Outcome:
         event_time: From the method "events", `space`: when each voxel first changes, in seconds or else in
             views. It is NaN where nothing changes.
         displacement: From "motion", shaped like `motion`: the point at pixel p in the reference scan before,
-            or else in the first frame, lies at p + displacement[t] in frame t. It is None after a fallback.
+            or else in the first frame, lies at p + displacement[t] in frame t. It is None if the views do
+            not determine it.
         verdicts: Each paired test on held-out views that decided something: its `question`, `challenger` and
             `incumbent`, the challenger's `gain` with its `standard_error`, and whether it `won`.
         extras: The arrays of another package's method, by name. `fields` has them with those above.
+        displacement_error: The standard error of each component of `displacement`, as far as the views tell.
+            It is large in air, in uniform regions, along edges, and along rays that are all alike.
     """
 
     image: Tensor
@@ -78,6 +81,7 @@ class Outcome:
     displacement: Tensor | None = None
     verdicts: tuple[PairedTest, ...] = ()
     extras: Mapping[str, Tensor] | None = None
+    displacement_error: Tensor | None = None
 
     def with_arrays(self, arrays: Mapping[str, Any]) -> Self:
         """Return the outcome with a method's further arrays, by their names in a result."""

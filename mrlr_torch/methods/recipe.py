@@ -3,6 +3,7 @@
 The pipeline knows nothing else of a method. It calls the same hooks for a scan in memory and in pieces:
 
     prepare    once, on the whole scan or on a binned copy that fits in memory
+    refine     in pieces only: once on each slab, at full resolution
     choose     once, on the pilot: the whole scan or its most detailed piece
     solve      on each piece, perhaps in another process
 
@@ -34,6 +35,9 @@ from mrlr_torch.solvers.loop import Callback, History
 
 ALL_FRAMES = 1 << 30
 """With a reach of this many frames, time is never cut into blocks."""
+
+SLAB_IMAGE = "slab image"
+"""The name under which `Recipe.on_piece` gets the image that `Recipe.refine` has fitted."""
 
 _TAKEN_NAMES = {"history", "image", "reconstruction", "time"}
 """A result has these already, so a method's array cannot have one of these names."""
@@ -127,6 +131,39 @@ class Prepared:
     method: Method
     arrays: Mapping[str, Callable[[], Tensor]] = field(default_factory=dict)
     note: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SlabContext:
+    """What the pipeline tells `Recipe.refine` about a slab.
+
+    Attributes:
+        frames: The frames that its setup has. They are evenly spaced over the scan, and as many as fit.
+        all_frames: The number of the scan's frames.
+        fineness: What `Recipe.slab_fineness` has returned.
+        room: How many images of the slab fit in memory.
+        prepared: A function from a prepared array's name and a frame's number to its values on the slab.
+    """
+
+    frames: range
+    all_frames: int
+    fineness: int
+    room: float
+    prepared: Callable[[str, int], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """What `Recipe.refine` returns.
+
+    Attributes:
+        image: An image of the slab, on a grid that is `SlabContext.fineness` times as fine as the scan's.
+        corrections: What to add to prepared arrays, by name, as `(T, ..., *nodes)`. The nodes lie evenly
+            about the slab's centre, and span its longest side. Neighbours are blended in their halos.
+    """
+
+    image: Tensor
+    corrections: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,8 +268,22 @@ class Recipe:
         """Fit what all pieces share."""
         return Prepared(setup, self.method)
 
+    def slab_fineness(self, room: float, ndim: int) -> int:
+        """Return how many times as fine as the scan's the grid of `refine` is, or 0 to refine nothing.
+
+        `room` is the number of images of a slab that fit in memory.
+        """
+        return 0
+
+    def refine(self, read: Callable[[], ProblemSetup | None], context: SlabContext) -> Refined | None:
+        """Fit what a slab's blocks of time share. `read` returns its setup, or None if no ray meets it."""
+        return None
+
     def on_piece(self, setup: ProblemSetup, prepared: Callable[[str], Tensor]) -> ProblemSetup:
-        """Complete the setup of a piece. `prepared` gives a prepared array by name, on the piece's grid."""
+        """Complete the setup of a piece. `prepared` gives a prepared array by name, on the piece's grid.
+
+        It also gives the piece's part of the `SLAB_IMAGE`, which is empty if nothing was refined.
+        """
         return setup
 
     def choose(self, setup: ProblemSetup, context: Context) -> Chosen:

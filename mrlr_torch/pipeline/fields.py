@@ -12,8 +12,10 @@ from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.slabs import depth, part
 from mrlr_torch.methods.recipe import ResultArray
 from mrlr_torch.methods.reference_scans import References
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import Index, Lazy, Sliceable, fetch, runs
 from mrlr_torch.operators import Projector
+from mrlr_torch.pipeline.plan import Span
 
 CPU = torch.device("cpu")
 
@@ -54,12 +56,46 @@ class Field:
         return total
 
 
+@dataclass(frozen=True, eq=False)
+class SlabCorrection:
+    """What the refinement of the slab `span` adds to a prepared array. `Refined` describes the `values`."""
+
+    span: Span
+    values: NDArray
+
+    def share(self, slices: range) -> NDArray:
+        """Return its weight in these slices. It rises from 0 to 1 across the halo, and as far again."""
+        solved, kept = self.span
+        middles = np.array(slices) + 0.5
+        share = 1.0 * ((middles > solved.start) & (middles < solved.stop))
+        for end, seam in (solved.start, kept.start), (solved.stop, kept.stop):
+            if end != seam:
+                share *= ((middles - end) / (2 * (seam - end))).clip(0, 1)
+        return share
+
+    def on(self, g: Geometry, frames: Sequence[int], slices: range, device: torch.device) -> Tensor:
+        """Return these frames and slices on the scan's grid."""
+        shape = g.image_shape if g.rows is None else (len(self.span.solved), *g.image_shape[1:])
+        counts = self.values.shape[-len(shape) :]
+        axes = [np.arange(n) for n in shape]
+        if g.rows is not None:
+            axes[0] = np.array(slices) - self.span.solved.start
+        spacing = max(shape) / (max(counts) - 1)
+        sides = zip(axes, shape, counts, strict=True)
+        places = [(axis - (n - 1) / 2) / spacing + (count - 1) / 2 for axis, n, count in sides]
+        return resampled(self.values, frames, places, device=device)
+
+
 @dataclass(frozen=True)
 class PreparedField:
-    """An `array` that a method has prepared on the binned scan. Without a `field` it is all missing."""
+    """An `array` that a method has prepared on the binned scan, with the `corrections` of the slabs.
+
+    Without a `field` it is all missing.
+    """
 
     array: ResultArray
     field: Field | None
+    corrections: tuple[SlabCorrection, ...] = ()
 
     def on(self, g: Geometry, frames: Sequence[int], slices: range, device: torch.device = CPU) -> Tensor:
         """Return these frames and slices on a geometry's grid, in the array's stacked shape."""
@@ -69,7 +105,15 @@ class PreparedField:
             shape = self.array.stacked_shape((len(frames), *space))
             return torch.full(shape, self.array.missing or 0.0, device=device)
         values = self.field.on(g, frames, slices, device)
-        return values.mul_(self.field.pixel / g.pixel_size) if self.array.rank == 1 else values
+        if self.array.rank == 1:
+            values.mul_(self.field.pixel / g.pixel_size)
+        shares = [correction.share(slices) for correction in self.corrections]
+        total = np.sum(shares, 0) + TINY
+        for correction, share in zip(self.corrections, shares, strict=True):
+            if share.any():
+                weights = torch.from_numpy(share / total).to(values).view(-1, 1, 1)
+                values.addcmul_(correction.on(g, frames, slices, device), weights)
+        return values
 
     def whole(self, g: Geometry) -> Lazy:
         """Return all of the array on a geometry's grid, in its stacked shape and read on demand."""

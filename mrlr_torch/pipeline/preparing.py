@@ -160,8 +160,7 @@ def _slabs(run: Run, admitted: Admitted, series: Corrected, references: Referenc
         references=references,
         mean_view=None if recipe.iterative else store.once("mean view", partial(_mean_view, scan))["values"],
     )
-    arrays = {field.array: partial(field.whole, scan.geometry) for field in fields.values()}
-    return Posed(pieces, plan, scan, arrays, verdicts_of(found))
+    return Posed(pieces, plan, scan, pieces.prepared_arrays(), verdicts_of(found))
 
 
 def _store_arrays(store: Store, prepared: Prepared, binned: BaseScan, declared: list[ResultArray]) -> Record:

@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.registration import Pose, find_pose
+from mrlr_torch.corrections.truncation import without_outside
 from mrlr_torch.errors import InputError, TooLarge, reading
 from mrlr_torch.geometry import Geometry
+from mrlr_torch.geometry.slabs import depth
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.angles import is_sweep
 from mrlr_torch.io.read.layout import Layout, open_scan
@@ -178,7 +180,13 @@ def _typical_edge_of(array: Sliceable, g: Geometry) -> float:
 
 def _pose(admitted: Admitted, series: Corrected, name: str, values: Sliceable, pixel: float) -> Pose:
     """Return the pose in which a reference's image best explains the views at its end of the series."""
-    scan = cast(Scan, overview(series, admitted.device)).joined()
+    scan = cast(Scan, overview(series, admitted.device))
+    around = None
+    if series.extent and admitted.needs_margin:  # or the border of the reference's image would be an edge
+        scan, frames = without_outside(scan, series.extent, admitted.method.backend)
+        if frames is not None:
+            around = Field(frames[[0 if name == "before" else -1]].numpy(force=True), scan.pixel_size)
+    scan = scan.joined()
     count = int(np.clip(END_SHARE * scan.geometry.views, *END_VIEWS))
     numbers = torch.arange(scan.geometry.views)
     views = scan.regroup((numbers[:count] if name == "before" else numbers[-count:].flip(0))[None])
@@ -186,7 +194,8 @@ def _pose(admitted: Admitted, series: Corrected, name: str, values: Sliceable, p
     def on_grid(g: Geometry) -> Tensor:
         image = resampled_image(values, pixel, Pose.none(len(g.image_shape)), g.image_shape, g.pixel_size)
         parts = [fetch(image, *index) for index in blocks(image.shape)]
-        return torch.from_numpy(np.concatenate(parts, len(image.shape) - 3))
+        known = torch.from_numpy(np.concatenate(parts, len(image.shape) - 3))
+        return known.where(known.isfinite(), around.on(g, [0], range(depth(g)))) if around else known
 
     if series.extent:  # the views show parts of the sample that the reference's image lacks
         log.info(

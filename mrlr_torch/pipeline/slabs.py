@@ -1,7 +1,7 @@
 """Solve a scan that lies on the disk, one slab or block of frames at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,8 +19,8 @@ from mrlr_torch.geometry.slabs import Sight, depth, part
 from mrlr_torch.methods.outcome import Residual
 from mrlr_torch.methods.pilot import PartOfProjector
 from mrlr_torch.methods.problem_setup import ProblemSetup
-from mrlr_torch.methods.recipe import recipe_of
-from mrlr_torch.numerics.blocks import Sliceable, as_slice
+from mrlr_torch.methods.recipe import SLAB_IMAGE, ResultArray, recipe_of
+from mrlr_torch.numerics.blocks import Sliceable, as_slice, fetch
 from mrlr_torch.operators import Projector
 from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.devices import choose_device
@@ -59,6 +59,7 @@ class Slabs(Pieces):
             the image, and the factor by which its detector is binned.
         estimate: A coarse solution. It is each piece's start, and stands for the object outside a slab.
         prepared: The arrays that the method has prepared on the binned scan, by their names.
+        image: The image that the method has refined on the slabs, if it has.
         mean_view: The whole scan's mean view, for a direct method.
         references: The reference scans, if any.
         predicts: Whether each piece stores its forward projection, for the residual.
@@ -73,6 +74,7 @@ class Slabs(Pieces):
     subtracted: tuple[Sliceable, int] | None = None
     estimate: Field | None = None
     prepared: Mapping[str, PreparedField] = field(default_factory=dict)
+    image: Sliceable | None = None
     mean_view: Any = None
     references: ReferenceFields | None = None
     predicts: bool = False
@@ -88,6 +90,10 @@ class Slabs(Pieces):
     def sight(self) -> Sight:
         return Sight(self.geometry)
 
+    def prepared_arrays(self) -> dict[ResultArray, Callable[[], Sliceable]]:
+        """Return a function that makes each prepared array on the whole grid, to be read on demand."""
+        return {field.array: partial(field.whole, self.geometry) for field in self.prepared.values()}
+
     def choose(self, pilot: Piece | None, rival: str | None = None) -> Record:
         """Estimate the whole projector's norm, to which the weights are relative, and choose them."""
         g = self.geometry
@@ -100,7 +106,7 @@ class Slabs(Pieces):
 
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Pending:
         """Bring a piece's arrays to the host without their halo, and leave the writing for later."""
-        self._require_token()
+        self.require_token()
         spans = piece[: len(self.shape) - 2]
         kept = {name: values[tuple(span.inner for span in spans)] for name, values in arrays.items()}
         views = None
@@ -118,7 +124,7 @@ class Slabs(Pieces):
 
         Return the record, with the checksums of the `parts` written and the `seams` that are left to write.
         """
-        self._require_token()
+        self.require_token()
         parts = dict[str, Any]()
         seams = dict[str, list[Seam]]()
         for name in list(arrays):
@@ -136,7 +142,8 @@ class Slabs(Pieces):
             parts |= vouch_for(own, (), checksum)
         return record | {"parts": parts, "seams": seams, "predicts": self.predicts}
 
-    def _require_token(self) -> None:
+    def require_token(self) -> None:
+        """Refuse to write if another run has taken over the store."""
         if not self.token.exists():
             raise InputError(f"{self.token.parent}: another run has taken it over")
 
@@ -175,12 +182,21 @@ class Slabs(Pieces):
         if not self.sight.rows(slices):
             return None
         recipe = recipe_of(self.method)
-        setup = self._own_problem(frames, slices) if recipe.iterative else self._own_views(frames, slices)
+        setup = self.own_problem(frames, slices) if recipe.iterative else self._own_views(frames, slices)
         if setup is None:
             return None
         if searching:
             setup = replace(setup, start=None)
-        return recipe.on_piece(setup, lambda name: self.prepared[name].on(g, frames, slices, self.device))
+        return recipe.on_piece(setup, partial(self._prepared_on, frames, slices))
+
+    def _prepared_on(self, frames: list[int], slices: range, name: str) -> Tensor:
+        if name != SLAB_IMAGE:
+            return self.prepared[name].on(self.geometry, frames, slices, self.device)
+        if self.image is None:
+            return torch.zeros(0)
+        fineness = self.image.shape[-1] // self.geometry.image_shape[-1]
+        layers = slice(fineness * slices.start, fineness * slices.stop) if self.geometry.rows else slice(None)
+        return torch.from_numpy(fetch(self.image, slice(1), layers)[0]).to(self.device)
 
     def _own_views(self, frames: list[int], slices: range) -> ProblemSetup:
         """Return a piece for a direct method, which may interpolate between the rows that see it."""
@@ -190,12 +206,12 @@ class Slabs(Pieces):
             ScanPart(**vars(scan), mean_view=torch.from_numpy(self.mean_view), rows=as_slice(rows))
         )
 
-    def _own_problem(self, frames: list[int], slices: range) -> ProblemSetup | None:
+    def own_problem(self, frames: list[int], slices: range) -> ProblemSetup | None:
         """Return a piece for an iterative method, with data that only its own slices have to explain."""
         g = self.geometry
         rows = self.sight.rows(slices)
         seeing = self.sight.views(slices)[frames]
-        if not seeing.any():
+        if not (rows and seeing.any()):
             return None
         views = predictions.seeing_first(seeing)
         scan = self._read(frames, slices, rows, None if seeing.all() else views)

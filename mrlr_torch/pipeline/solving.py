@@ -13,7 +13,7 @@ import torch
 
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.methods.outcome import Residual
-from mrlr_torch.methods.recipe import recipe_of
+from mrlr_torch.methods.recipe import SLAB_IMAGE, recipe_of
 from mrlr_torch.numerics.blocks import runs
 from mrlr_torch.pipeline import predictions
 from mrlr_torch.pipeline.chosen_flags import log_choice
@@ -23,6 +23,7 @@ from mrlr_torch.pipeline.outcome import Solved
 from mrlr_torch.pipeline.pieces import Pieces
 from mrlr_torch.pipeline.plan import Piece, Plan, Round
 from mrlr_torch.pipeline.preparing import Posed
+from mrlr_torch.pipeline.refining import Refinement
 from mrlr_torch.pipeline.slabs import Slabs
 from mrlr_torch.pipeline.state import Admitted, Run
 from mrlr_torch.pipeline.tasks import Progress, Runner, Task, in_turn
@@ -73,6 +74,7 @@ def solve(run: Run, admitted: Admitted, posed: Posed) -> Solved:
         for each in posed.plan.rounds:
             if isinstance(pieces, Slabs) and isinstance(posed.pieces, Slabs):
                 pieces = _for_round(run.store, each, replace(posed.pieces, estimate=pieces.estimate))
+                pieces = _refined(tasks, each, pieces)
             pieces = _with_choice(tasks, admitted, posed.plan, each, pieces)
             records = _solve_pieces(tasks, each, pieces)
             if isinstance(pieces, Slabs):
@@ -99,7 +101,7 @@ def solve(run: Run, admitted: Admitted, posed: Posed) -> Solved:
         history=max(histories, key=lambda history: history.get("iteration", [0])[-1]),
         scan=posed.scan,
         arrays={array: made(array.name) for array in given},
-        prepared=posed.arrays,
+        prepared=pieces.prepared_arrays() if isinstance(pieces, Slabs) else posed.arrays,
         verdicts=tuple(dict.fromkeys([*posed.verdicts, *later])),
         residual=residual,
     )
@@ -118,6 +120,20 @@ def _for_round(store: Store, each: Round, slabs: Slabs) -> Slabs:
         arrays[array.name] = store.array(array.stored_as + suffix, array.stacked_shape(g.sequence_shape))
     predicts = each.factor == 1 and predictions.stored_values(g, each.pieces) > 0
     return replace(slabs, arrays=arrays, predicts=predicts)
+
+
+def _refined(tasks: _Tasks, each: Round, slabs: Slabs) -> Slabs:
+    """Return the slabs with what their method refines. Pieces that were begun without that go on without."""
+    begun_without = (
+        _named(each, "weights") in tasks.store.decisions and SLAB_IMAGE not in tasks.store.decisions
+    )
+    refinement = None if begun_without else Refinement.of(tasks.store, each, slabs)
+    if refinement is None:
+        return slabs
+    tasks.store.decide(SLAB_IMAGE, {"fineness": refinement.fineness})
+    if tasks.bar:
+        tasks.bar.expect(sum(task.cost for task in refinement.tasks()))
+    return refinement.applied(tasks.finish(refinement.tasks()))
 
 
 def _with_choice(tasks: _Tasks, admitted: Admitted, plan: Plan, each: Round, pieces: Pieces) -> Pieces:

@@ -77,6 +77,11 @@ class Progress(tqdm):
         self.done = 0.0
         self.left = total
 
+    def expect(self, cost: float) -> None:
+        """Count further work that is still to be done."""
+        self.total += cost
+        self.left += cost
+
     def skip(self, cost: float) -> None:
         """Count work that an earlier run has done."""
         self.left -= cost

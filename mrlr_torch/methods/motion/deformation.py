@@ -21,8 +21,16 @@ SPLINES_IN_TIME = {False: 12, True: 8}
 SAMPLES_A_SPLINE = 10
 """The modes are made orthonormal on this many evenly spaced times for each B-spline."""
 
+ROUGHNESS_WEIGHT = 1e-5
+"""The weight of a mode's roughness as modes are fitted to given paths. A period a scan is hardly damped."""
+
 STEP_HEIGHT = 2.0
 """The height of a jump's mode. In the middle of the scan, such a step has the other modes' variance of 1."""
+
+
+def spline_count(periodic: bool, blocks: int) -> int:
+    """Return the number of B-splines over so many blocks of time. Three of them overlap the ends."""
+    return SPLINES_IN_TIME[periodic] + (blocks - 1) * (SPLINES_IN_TIME[periodic] - 3 * (not periodic))
 
 
 def splines(places: Tensor, count: int, periodic: bool = False) -> Tensor:
@@ -66,6 +74,8 @@ class Modes:
         jumps: The times at which the deformation may be discontinuous.
         anchored: Whether each mode is 0 before the scan, as for the motion of a reference scan. Otherwise
             each has mean 0.
+        blocks: The scan has this many times the usual spans between knots. Accelerations count in the time
+            of one block.
 
     Attributes:
         roughness: Each mode's mean squared acceleration, less that of the smoothest mode. It is 0 for the
@@ -79,17 +89,20 @@ class Modes:
         signal: tuple[NDArray, NDArray] | None = None,
         jumps: Sequence[float] = (),
         anchored: bool = False,
+        blocks: int = 1,
     ) -> None:
+        self.count = spline_count(periodic, blocks)
         self.periodic = periodic
         self.signal = signal
         self.jumps = jumps
-        samples = SAMPLES_A_SPLINE * SPLINES_IN_TIME[periodic]
+        self.anchored = anchored
+        samples = SAMPLES_A_SPLINE * self.count
         times = (torch.arange(samples, dtype=torch.float64) + 0.5) / samples
-        curves = splines(times, SPLINES_IN_TIME[periodic], periodic)
+        curves = splines(times, self.count, periodic)
         centred = curves - curves.mean(0)
         _, sizes, directions = torch.linalg.svd(centred / samples**0.5, full_matrices=False)
         orthonormal = (directions.T / sizes)[:, :-1]
-        curvature = (centred @ orthonormal).diff(n=2, dim=0) * samples**2
+        curvature = (centred @ orthonormal).diff(n=2, dim=0) * (samples / blocks) ** 2
         roughness, rotation = torch.linalg.eigh(curvature.T @ curvature / len(curvature))
         others = self._signal_and_steps(times)
         origin = torch.cat([curves, others], 1).mean(0)
@@ -110,12 +123,23 @@ class Modes:
         return torch.from_numpy(np.reshape(columns, (-1, len(times))).T).to(times)
 
     def _curves(self, times: Tensor) -> Tensor:
-        smooth = splines(times, SPLINES_IN_TIME[self.periodic], self.periodic)
+        smooth = splines(times, self.count, self.periodic)
         return torch.cat([smooth, self._signal_and_steps(times)], 1)
 
     def __call__(self, times: Tensor) -> Tensor:
         """Return the value of each mode at each time, as `(times, modes)`."""
         return (self._curves(times.cpu().float()).to(self.origin) - self.origin) @ self.mix
+
+    def fitted(self, times: Tensor, values: Tensor) -> Tensor:
+        """Return `(modes, ...)`, the smooth combination that is nearest to `values` at these times.
+
+        Unless the modes are anchored, the values' mean does not count.
+        """
+        basis = self(times)
+        if not self.anchored:
+            basis = basis - basis.mean(0)
+        normal = basis.T @ basis / len(basis) + (ROUGHNESS_WEIGHT * (1 + self.roughness)).diag()
+        return torch.tensordot(torch.linalg.solve(normal, basis.T / len(basis)), values, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +166,11 @@ class Lattice:
     @cached_property
     def axes(self) -> list[Tensor]:
         return [centres(n, self.spacing, self.device) for n in self.counts]
+
+    def in_pixels(self, shape: Sequence[int]) -> Tensor:
+        """Return `(ndim, *counts)`: the nodes' places in an image of this shape, as indices of its pixels."""
+        axes = [axis * max(shape) / 2 + (n - 1) / 2 for axis, n in zip(self.axes, shape, strict=True)]
+        return torch.stack(torch.meshgrid(axes, indexing="ij"))
 
     def to_pixels(self, shape: Sequence[int], pixel: float) -> list[Tensor]:
         """Return for each axis the matrix `(pixels, nodes)` that interpolates from the nodes to the pixels.

@@ -13,10 +13,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from mrlr_torch.methods.fitting import ModelFit, Schedule, Update
+from mrlr_torch.methods.motion.contrast import ContrastFit
 from mrlr_torch.methods.motion.deformation import along_each_axis, at_nodes, centres
 from mrlr_torch.methods.motion.edges import SmoothedTV
+from mrlr_torch.methods.motion.freedom import Freedom
 from mrlr_torch.methods.motion.grids import ControlGrids
-from mrlr_torch.methods.motion.levels import level, modes_of
+from mrlr_torch.methods.motion.levels import BATCH, level, modes_of
 from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.methods.motion.regulariser import (
     FIRST_WEIGHTS,
@@ -35,8 +37,15 @@ DATA_UNIT = 4
 FIELD_RATE = 0.015
 """The learning rate of the deformation field on a grid of one pixel. It falls with the root of the side."""
 
+LARGE_SIDE = 128
+"""Beyond this side the field's steps shrink in pixels too. Each takes only a few of the instants there, and
+their noise would tear a fine texture out of register."""
+
 IMAGE_RATE = 0.08
 """The learning rate of the object, as a share of its typical density."""
+
+CONTRAST_RATE = 1.5
+"""The learning rate of a free contrast's logarithm is this many times that of the field."""
 
 MOMENTA = (0.9, 0.99)
 """The decay rates of Adam's two means. A level has too few steps for the usual 0.999."""
@@ -84,7 +93,8 @@ class Descent(ModelFit):
         backend: The projector.
         reference: An image on the scan's grid that is taken as the object. Then only the field is fitted,
             with how far the sample keeps its mass.
-        jumps: The times at which the field may jump, if there is no start that has its own.
+        freedom: The model's form, if there is no start that has its own.
+        batch: The fewest instants of a step.
     """
 
     def __init__(
@@ -94,17 +104,20 @@ class Descent(ModelFit):
         side: int,
         backend: str,
         reference: Tensor | None = None,
-        jumps: tuple[float, ...] = (),
+        freedom: Freedom | None = None,
+        batch: int = BATCH,
     ) -> None:
         g = scan.geometry
         self.scan = scan
-        self.jumps = start.jumps if start else jumps
+        self.freedom = start.freedom if start else freedom or Freedom()
         self.stiffness = start.stiffness if start else 1.0
         self.smoothing = start.smoothing if start else 1.0
         self.ndim = len(g.image_shape)
         self.pixel = 2 / side
         full_size = side >= max(g.image_shape)
         self.schedule = FULL_SCHEDULE if full_size else COARSE_SCHEDULE
+        resolved = min(side, max(g.image_shape))
+        self.usual_field_rate = FIELD_RATE / math.sqrt(side) * min(1, LARGE_SIDE / resolved) ** 1.5
         self.generator = torch.Generator().manual_seed(0)
 
         half_width = max(g.image_shape) * g.pixel_size / 2
@@ -112,7 +125,7 @@ class Descent(ModelFit):
         scan = replace(scan, sinogram=scan.data / unit).to(torch.float32)
         self.density_unit = unit / half_width
         self.density = _typical_density(scan, half_width)
-        self.batches = level(scan, side, start.speed() if start else 0, backend, self.jumps)
+        self.batches = level(scan, side, start.speed() if start else 0, backend, self.freedom, batch)
 
         gain = PERIODIC_GAIN if scan.periodic else 1
         scarcity = min(1, math.sqrt(len(scan.distinct_views()) / ENOUGH_VIEWS[self.ndim]))
@@ -140,6 +153,8 @@ class Descent(ModelFit):
         """Put the reference, or else the start's object, on this level's grid."""
         self.image = self.misfit.new_zeros(shape)
         self.mass = start.mass if start else None
+        if self.freedom.keeps_mass:
+            self.mass = self.misfit.new_ones(())
         self.fits_object = reference is None
         if reference is not None:
             self.image += _coarsened(reference, shape) / self.density_unit
@@ -151,16 +166,28 @@ class Descent(ModelFit):
 
     def _lay_out_field(self, start: MotionModel | None, side: int) -> None:
         """Make the field that of the start, plus the control grids that this level can resolve."""
-        modes = modes_of(self.scan, self.jumps, self.mass is not None)
+        modes = modes_of(self.scan, self.freedom)
         shape = self.scan.geometry.image_shape
         self.grids = ControlGrids(shape, side, len(modes.roughness) * self.ndim, self.image.device)
         lattice = self.grids.lattice
         self.base = self.image.new_zeros(len(modes.roughness), self.ndim, *lattice.counts)
+        contrast = torch.zeros_like(self.base[:, 0])
         if start:
             to_nodes = start.lattice.to_pixels(lattice.counts, lattice.spacing)
             self.base += along_each_axis(to_nodes, start.nodes)
+            if start.contrast is not None:
+                contrast += along_each_axis(to_nodes, start.contrast)
+        self.contrast = None
+        if self.freedom.free_contrast:
+            self.contrast = ContrastFit(shape, side, modes.roughness, contrast)
+            self.contrast_optimiser = Adam(self.contrast.grids.values, MOMENTA)
         self.softness = stiffness(modes.roughness).view(-1, *[1] * (1 + self.ndim)) ** -0.25
         self.bases = [modes(batch.times) for batch in self.batches]
+        self.given_moves = None
+        if start and start.given_moves is not None:
+            self.given_moves = along_each_axis(to_nodes, start.given_moves)
+            moved = replace(start, given_moves=self.given_moves)
+            self.given = [moved.given_at(batch.times) for batch in self.batches]
         self.regulariser = DeformationRegulariser(
             lattice, modes.roughness, LATER_WEIGHTS if start else FIRST_WEIGHTS
         )
@@ -169,12 +196,23 @@ class Descent(ModelFit):
         """Return the model as far as it has been fitted."""
         image = self.image.detach() * self.density_unit
         mass = None if self.mass is None else self.mass.detach()
-        return MotionModel(self.scan, image, self._nodes(), self.smoothing, self.jumps, mass, self.stiffness)
+        contrast = self.contrast.nodes() if self.contrast else None
+        return MotionModel(
+            scan=self.scan,
+            image=image,
+            nodes=self._nodes(),
+            freedom=self.freedom,
+            smoothing=self.smoothing,
+            mass=mass,
+            contrast=contrast,
+            stiffness=self.stiffness,
+            given_moves=self.given_moves,
+        )
 
     def steps(self, count: int, image_rate: float = 1.0, field_rate: float = 1.0) -> Iterator[None]:
         """Return `descend`, with these factors on the usual learning rates. With 0 the field stays fixed."""
         self._material_rate = image_rate * (IMAGE_RATE * self.density if self.fits_object else MASS_RATE)
-        self._field_rate = field_rate * (FIELD_RATE * math.sqrt(self.pixel / 2))
+        self._field_rate = field_rate * self.usual_field_rate
         self._fixed_nodes = None if field_rate else self._nodes()
         return self.descend(count)
 
@@ -185,7 +223,8 @@ class Descent(ModelFit):
     def updates(self, batch: int, step: int, count: int) -> list[Update]:
         weight = self.weight * self.first_share ** (1 - step / count)
         nodes = self._nodes() if self._fixed_nodes is None else self._fixed_nodes
-        of_material, of_moves = self._gradients(nodes, batch)
+        contrast = self.contrast.nodes() if self.contrast else None
+        of_material, of_moves, *of_gains = self._gradients(nodes, contrast, batch)
         if self.fits_object:
             self.edges.add_gradient(self.image.detach(), self.misfit, of_material)
         bounds = 0, math.inf if self.fits_object else 1
@@ -199,12 +238,19 @@ class Descent(ModelFit):
             )
             of_grids = self.grids.adjoint(of_nodes.mul_(self.softness))
             updates.append(Update(self.field_optimiser, of_grids, self._field_rate))
+            if self.contrast and contrast is not None:
+                of_contrast = torch.tensordot(weight * self.bases[batch].T, of_gains[0], 1)
+                of_points = self.contrast.gradient(contrast, of_contrast)
+                updates.append(Update(self.contrast_optimiser, of_points, CONTRAST_RATE * self._field_rate))
         return updates
 
     def gradients_by_instant(self) -> tuple[Tensor, Tensor]:
         """Return the times of all instants in order, and the misfit's gradient in the nodes at each."""
         nodes = self._nodes()
-        pulls = [self._gradients(nodes, n)[1] * len(batch.times) for n, batch in enumerate(self.batches)]
+        contrast = self.contrast.nodes() if self.contrast else None
+        pulls = [
+            self._gradients(nodes, contrast, n)[1] * len(batch.times) for n, batch in enumerate(self.batches)
+        ]
         times, order = torch.cat([batch.times for batch in self.batches]).sort()
         return times, torch.cat(pulls)[order]
 
@@ -212,13 +258,17 @@ class Descent(ModelFit):
         """Return each mode's displacement at the lattice's nodes."""
         return torch.addcmul(self.base, self.softness, self.grids.at_nodes().view_as(self.base))
 
-    def _gradients(self, nodes: Tensor, batch: int) -> tuple[Tensor, ...]:
-        """Return the gradients of a batch's misfit in `material` and in its instants' displacements."""
-        moves = (self.bases[batch] @ nodes.flatten(1)).view(-1, *nodes.shape[1:]).requires_grad_()
-        frames = self.render(self.image, moves, self.mass)
+    def _gradients(self, nodes: Tensor, contrast: Tensor | None, batch: int) -> tuple[Tensor, ...]:
+        """Return the gradients of a batch's misfit in `material`, its instants' moves and any gains."""
+        moves = (self.bases[batch] @ nodes.flatten(1)).view(-1, *nodes.shape[1:])
+        if self.given_moves is not None:
+            moves += self.given[batch]
+        moves.requires_grad_()
+        gains = [] if contrast is None else [torch.tensordot(self.bases[batch], contrast, 1).requires_grad_()]
+        frames = self.render(self.image, moves, self.mass, *gains)
         misfit, of_frames = self.batches[batch].misfit(frames.detach())
         self.misfit = misfit.lerp(self.misfit, MISFIT_MEMORY)
-        return torch.autograd.grad(frames, (self.material, moves), of_frames)
+        return torch.autograd.grad(frames, (self.material, moves, *gains), of_frames)
 
 
 def _coarsened(image: Tensor, shape: tuple[int, ...]) -> Tensor:

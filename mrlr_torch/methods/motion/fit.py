@@ -13,24 +13,19 @@ from torch import Tensor
 from mrlr_torch.methods.fitting import Take, fitting
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.line_search import minimise
+from mrlr_torch.methods.motion.coarse_to_fine import STATIC_STEPS, Fitter, levels_of
 from mrlr_torch.methods.motion.descent import Descent
+from mrlr_torch.methods.motion.form import FormSearch
+from mrlr_torch.methods.motion.freedom import Freedom
 from mrlr_torch.methods.motion.judgement import Judgement, judge, score_model
-from mrlr_torch.methods.motion.jumps import suspected_jumps, with_exact_jumps
-from mrlr_torch.methods.motion.levels import sides
+from mrlr_torch.methods.motion.jumps import with_exact_jumps
 from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.methods.validation import HeldOut, Score, wins
 from mrlr_torch.numerics import TINY
 from mrlr_torch.scan import Scan
 
-STEPS = {"static": 30, "coarsest": 220, "finest": 80, "trial": 40, "finer": 80, "polish": 100}
-"""The steps of Adam: for a static object to begin with, on the coarsest and on the finest level, for a trial
-of the smoothing, on a finer grid, and on all views. Each level halves its excess over the finest."""
-
-JUMP_ROUNDS = 3
-"""The fit begins anew with the jumps that it has shown, at most this many times."""
-
-JUMP_MARGIN = 2e-3
-"""Jumps have to lower the held-out error by this share."""
+STEPS = {"stiffness": 80, "trial": 40, "finer": 80, "polish": 100}
+"""The steps of Adam: for a trial of the stiffness and of the smoothing, on a finer grid, and on all views."""
 
 STIFFNESS_TRIALS = 4
 """The most stiffnesses that are tried for the deformation of a reference scan."""
@@ -86,14 +81,15 @@ def fit_model(
             the start.
     """
     kept, held = scan.hold_out() or (scan, None)
-    of_levels = sum(count for _, count in _levels(scan))
-    total = STEPS["static"] + of_levels + SMOOTHING_TRIALS * STEPS["trial"] + STEPS["finer"]
+    of_levels = sum(count for _, count in levels_of(scan))
+    total = STATIC_STEPS + of_levels + SMOOTHING_TRIALS * STEPS["trial"] + STEPS["finer"]
     with fitting("motion", total, scan.data.device, progress, journal.pause) as take:
-        first_jumps = () if reference is None else (0.0,)
-        model, suspects = _coarse_to_fine(kept, backend, take, reference, first_jumps)
+        fitter = Fitter(kept, reference, backend, take)
+        candidate = fitter.fit(Freedom() if reference is None else Freedom(anchored=True, jumps=(0.0,)))
+        model = candidate.model
         if held is not None:
+            model = FormSearch(fitter, HeldOut(held, backend), journal).best(candidate)
             refinement = _Refinement(HeldOut(held, backend), journal, take)
-            model = refinement.with_jumps(model, suspects, reference)
             if model.anchored:
                 model = refinement.softened(model)
             model = refinement.with_best_object(model)
@@ -106,31 +102,7 @@ def polish(model: MotionModel, backend: str, progress: bool, pause: Callable[[],
         reference = model.image if model.anchored else None
         descent = Descent(model.scan, model, max(model.image.shape), backend, reference)
         take(descent.steps(STEPS["polish"], LATE_RATE, LATE_RATE))
-        return descent.model()
-
-
-def _levels(scan: Scan) -> list[tuple[int, int]]:
-    """Return the side of each level's grid and its number of steps, the coarsest first."""
-    *coarse, full = sides(scan.geometry.image_shape)
-    excess = STEPS["coarsest"] - STEPS["finest"]
-    levels = [(side, STEPS["finest"] + (excess >> number)) for number, side in enumerate(coarse)]
-    return [*levels, (full, STEPS["finest"])]
-
-
-def _coarse_to_fine(
-    scan: Scan, backend: str, take: Take, reference: Tensor | None, jumps: tuple[float, ...]
-) -> tuple[MotionModel, list[float]]:
-    """Return a model with these jumps, and the times of any that it seems to lack."""
-    model = None
-    for side, count in _levels(scan):
-        descent = Descent(scan, model, side, backend, reference, jumps)
-        if model is None and reference is None:  # the field needs an object to move
-            take(descent.steps(STEPS["static"], field_rate=0))
-        take(descent.steps(count))
-        instants = sum(len(batch.times) for batch in descent.batches)
-        model = with_exact_jumps(descent.model(), instants, backend)
-    assert model is not None
-    return model, suspected_jumps(descent)
+        return with_exact_jumps(descent, backend)
 
 
 @dataclass(frozen=True)
@@ -141,19 +113,6 @@ class _Refinement:
     journal: Journal
     take: Take
 
-    def with_jumps(self, model: MotionModel, suspects: list[float], reference: Tensor | None) -> MotionModel:
-        """Fit anew with jumps at the suspected times, for as long as that predicts better."""
-        for _ in range(JUMP_ROUNDS):
-            if not suspects:
-                break
-            jumps = (*model.jumps, *suspects)
-            other, suspects = _coarse_to_fine(model.scan, self.held.backend, self.take, reference, jumps)
-            more, fewer = (score_model(_name_jumps(each), each, self.held) for each in (other, model))
-            if not wins(self.journal, "the jumps of the motion", more, fewer, JUMP_MARGIN, needs_proof=True):
-                break
-            model = other
-        return model
-
     def softened(self, model: MotionModel) -> MotionModel:
         """Soften the deformation of a reference scan, for as long as that predicts better."""
         unfiltered = replace(self.held, ramp=False)
@@ -161,7 +120,7 @@ class _Refinement:
         best: Score | None = None
         for power in range(STIFFNESS_TRIALS):
             start = replace(model, stiffness=STIFFNESS_STEP**-power)
-            candidate = self._refit(start, max(reference.shape), "finest", LATE_RATE, LATE_RATE, reference)
+            candidate = self._refit(start, max(reference.shape), "stiffness", LATE_RATE, LATE_RATE, reference)
             score = score_model(f"stiffness {start.stiffness:.2g}", candidate, unfiltered)
             question = "the stiffness of the motion"
             if best and not wins(self.journal, question, score, best, STIFFNESS_MARGIN, needs_proof=True):
@@ -221,8 +180,3 @@ class _Refinement:
         descent = Descent(start.scan, start, side, self.held.backend, reference)
         self.take(descent.steps(STEPS[steps], image_rate, field_rate))
         return descent.model()
-
-
-def _name_jumps(model: MotionModel) -> str:
-    """Return a model's jumps for people to read, as shares of the scan's length."""
-    return f"jumps at {', '.join(f'{time:.0%}' for time in model.jumps)}" if model.jumps else "no jump"

@@ -21,6 +21,17 @@ MIN_NODE_SPACING_PIXELS = 2.5
 """Within `NODE_LIMITS`, the nodes lie at least this many pixels apart."""
 
 
+def _resolvable(ndim: int, side: int) -> list[int]:
+    """Return the sides of the control grids that a level with this many pixels across can resolve."""
+    fewest, most = NODE_LIMITS[ndim]
+    return [n for n in GRIDS if n <= min(max(fewest, side / MIN_NODE_SPACING_PIXELS), most)]
+
+
+def finest_lattice(shape: tuple[int, ...], side: int, device: torch.device) -> Lattice:
+    """Return the nodes of a level with `side` pixels across, for images of this shape."""
+    return Lattice.over(shape, _resolvable(len(shape), side)[-1], device)
+
+
 class ControlGrids:
     """The control grids that one level of the motion fit can resolve.
 
@@ -39,11 +50,9 @@ class ControlGrids:
 
     def __init__(self, shape: tuple[int, ...], side: int, fields: int, device: torch.device) -> None:
         ndim = len(shape)
-        fewest, most = NODE_LIMITS[ndim]
-        resolvable = min(max(fewest, side / MIN_NODE_SPACING_PIXELS), most)
-        sides = [n for n in GRIDS if n <= resolvable]
+        sides = _resolvable(ndim, side)
         *coarser, finest = sides
-        self.lattice = lattice = Lattice.over(shape, finest, device)
+        self.lattice = lattice = finest_lattice(shape, side, device)
         maps = [[splines((axis + 1) / 2, n) for axis in lattice.axes] for n in coarser]
         maps.append(Lattice((finest,) * ndim, device).to_pixels(lattice.counts, lattice.spacing))
         self.maps = [[GRIDS[n] * first, *others] for n, (first, *others) in zip(sides, maps, strict=True)]

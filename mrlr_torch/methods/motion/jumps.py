@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import max_pool1d, pad
 
-from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, at_nodes, splines
+from mrlr_torch.methods.motion.deformation import at_nodes, splines
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.model import MotionModel
@@ -44,6 +44,9 @@ SAME_JUMP_INSTANTS = 3
 REFINING_INSTANTS = 3
 """A jump's time is refined among the views within this many instants of it."""
 
+JUST_BEFORE = 1e-6
+"""This share of the scan before a jump, the sample has not jumped and has not moved otherwise either."""
+
 
 def suspected_jumps(descent: Descent) -> list[float]:
     """Return the times at which the views suggest a jump that the fitted deformation field lacks."""
@@ -62,19 +65,18 @@ def suspected_jumps(descent: Descent) -> list[float]:
     found = midpoints[peaks & (scores > MIN_SCORE_RATIO * scores.median())].tolist()
     spacing = 1 / len(times)
     nearest = SAME_JUMP_INSTANTS * spacing
-    return [time for time in found if all(abs(time - known) > nearest for known in descent.jumps)]
+    return [time for time in found if all(abs(time - known) > nearest for known in descent.freedom.jumps)]
 
 
 @torch.no_grad()
-def with_exact_jumps(model: MotionModel, instants: int, backend: str) -> MotionModel:
-    """Return the model with each jump moved to the gap between two views at which it fits the data best.
-
-    `instants` is the number of instants into which the fit has grouped the views.
-    """
-    if not any(model.jumps):
+def with_exact_jumps(descent: Descent, backend: str) -> MotionModel:
+    """Return the fitted model, with each jump in the gap between two views at which it fits the data best."""
+    model = descent.model()
+    instants = sum(len(batch.times) for batch in descent.batches)
+    if not any(model.freedom.jumps):
         return model
     scan = model.scan.joined()
-    jumps = list(model.jumps)
+    jumps = list(model.freedom.jumps)
     when = view_times(model.scan)[0].flatten()[model.scan.distinct_views()]
     zoom = max(scan.geometry.image_shape) / max(model.image.shape)
     reach = math.ceil(REFINING_INSTANTS * len(when) / instants)
@@ -88,11 +90,9 @@ def with_exact_jumps(model: MotionModel, instants: int, backend: str) -> MotionM
         near = torch.arange(max(middle - reach, 0), min(middle + reach, len(when)))
         views = scan.regroup(near[None])
         projector = Projector(g.take(near.numpy()), backend)
-        after = model.moves(torch.tensor([jump]))
-        step = STEP_HEIGHT * model.nodes[number - len(jumps)]
         misfits = []
-        for moves in (after - step, after):
-            predicted = projector(model.render(model.image, moves, model.mass))
+        for time in jump - JUST_BEFORE, jump:
+            predicted = projector(model.at(torch.tensor([time])))
             misfits.append(views.weigh(predicted - views.data)[0].flatten(1).square().sum(1))
         misfit_before, misfit_after = misfits
         costs = (misfit_before - misfit_after).cumsum(0)[:-1].cpu()
@@ -100,4 +100,4 @@ def with_exact_jumps(model: MotionModel, instants: int, backend: str) -> MotionM
         if len(costs) and costs.min() < torch.inf:
             last_before = int(costs.argmin())
             jumps[number] = float(when[near][last_before : last_before + 2].mean())
-    return replace(model, jumps=tuple(jumps))
+    return replace(model, freedom=replace(model.freedom, jumps=tuple(jumps)))

@@ -14,6 +14,7 @@ from torch import Tensor
 from mrlr_torch.corrections.coarse import binned
 from mrlr_torch.geometry.binning import ROUNDING_PIXELS
 from mrlr_torch.methods.motion.deformation import Modes, along_each_axis
+from mrlr_torch.methods.motion.freedom import Freedom
 from mrlr_torch.operators import Projector
 from mrlr_torch.scan import Scan
 from mrlr_torch.scan.frames import Frames
@@ -71,13 +72,13 @@ def view_times(scan: Scan) -> tuple[Tensor, Tensor]:
     return times, times.mean(1)
 
 
-def modes_of(scan: Scan, jumps: Sequence[float], anchored: bool) -> Modes:
+def modes_of(scan: Scan, freedom: Freedom) -> Modes:
     """Return the temporal modes of a scan's deformation field. They include its logged signal, if any."""
     signal = None
     if scan.timing and scan.timing.signal is not None and not scan.periodic:
         times, places = np.unique(view_times(scan)[0].numpy(), return_index=True)
         signal = times, scan.timing.signal[scan.acquisition_order().numpy().flat[places]]
-    return Modes(scan.periodic, scan.sinogram.device, signal, jumps, anchored)
+    return Modes(scan.periodic, scan.sinogram.device, signal, freedom.jumps, freedom.anchored, freedom.blocks)
 
 
 def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan, Tensor]:
@@ -91,7 +92,7 @@ def by_instant(scan: Scan, most: int, jumps: Sequence[float] = ()) -> tuple[Scan
     counts = when.unique_consecutive(return_counts=True)[1]
     angles = joined.geometry.angles_rad[0]
     if len(order) > 1 and np.median(np.abs(np.diff(angles[order.numpy()]))) < SMALL_STEP_RAD:
-        most = INSTANTS[1]
+        most = max(most, INSTANTS[1])
     if len(counts) > most:
         groups = math.ceil(len(when) / math.ceil(len(when) / most))
         borders = [
@@ -149,7 +150,7 @@ class InstantBatch:
 
 
 def level(
-    scan: Scan, side: int, speed: float, backend: str, jumps: Sequence[float] = ()
+    scan: Scan, side: int, speed: float, backend: str, freedom: Freedom, batch: int
 ) -> list[InstantBatch]:
     """Return the batches of one level, with the detector binned to match the level's pixels.
 
@@ -160,7 +161,8 @@ def level(
         side: The pixels along the image's longest side at this level.
         speed: The speed of the object's fastest part, in half-widths a scan.
         backend: The projector's back end.
-        jumps: Times that no instant may span.
+        freedom: The model's form. No instant spans a jump, and each block of time gets the fewest instants.
+        batch: The fewest instants of a batch.
     """
     g = scan.geometry
     zoom = max(g.image_shape) / side
@@ -170,12 +172,13 @@ def level(
     instants = min(max(math.ceil(speed * side / 2 / MAX_BLUR_PIXELS), INSTANTS[0]), INSTANTS[1])
     if scan.timing and scan.timing.signal is not None:
         instants = INSTANTS[1]
-    coarse, times = by_instant(binned(scan, factor), instants, jumps)
+    instants = max(instants, freedom.blocks * INSTANTS[0])
+    coarse, times = by_instant(binned(scan, factor), instants, freedom.jumps)
     g = replace(coarse.geometry, image_shape=shape, pixel_size=zoom * g.pixel_size)
     assert coarse.ray_weights is not None
     root_weights = (coarse.ray_weights / coarse.ray_weights.mean()).sqrt()
     blurs = [_blur(size, root_weights) for size in root_weights.shape[2:] if zoom > 1]
-    count = math.ceil(g.frames / max(PIXELS // math.prod(shape), BATCH))
+    count = math.ceil(g.frames / max(PIXELS // math.prod(shape), batch))
     return [
         InstantBatch(
             Projector(g[first::count], backend),

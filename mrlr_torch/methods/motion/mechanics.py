@@ -24,16 +24,18 @@ def seen_from(field: Tensor, origin: Tensor) -> Tensor:
     """
     space = field.shape[2:]
     pixels = torch.stack(torch.meshgrid([torch.arange(n).to(field) for n in space], indexing="ij"))
-    sizes = field.new_tensor(space).view(-1, *[1] * len(space))
-
-    def at(values: Tensor, places: Tensor) -> Tensor:
-        grid = ((2 * places + 1) / sizes - 1).flip(0).movedim(0, -1)[None]
-        return grid_sample(values[None], grid, padding_mode="border", align_corners=False)[0]
-
     places = pixels - origin
     for _ in range(INVERSION_ITERATIONS):
-        places = pixels - at(origin, places)
-    return torch.stack([at(frame - origin, places) for frame in field])
+        places = pixels - sampled_at(origin, places)
+    return torch.stack([sampled_at(frame - origin, places) for frame in field])
+
+
+def sampled_at(values: Tensor, places: Tensor) -> Tensor:
+    """Interpolate `(channels, *space)` linearly at `(ndim, ...)` pixel indices. The border is repeated."""
+    space = values.shape[1:]
+    sizes = places.new_tensor(space).view(-1, *[1] * len(space))
+    grid = ((2 * places + 1) / sizes - 1).flip(0).movedim(0, -1)[None]
+    return grid_sample(values[None], grid, padding_mode="border", align_corners=False)[0]
 
 
 def strain_of(displacement: Sliceable) -> Lazy:

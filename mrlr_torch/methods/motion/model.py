@@ -8,17 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.motion.deformation import STEP_HEIGHT, Lattice, Modes, along_each_axis, at_nodes
-from mrlr_torch.methods.motion.levels import BATCH, INSTANTS, PIXELS, modes_of, view_times
+from mrlr_torch.methods.motion.deformation import (
+    STEP_HEIGHT,
+    Lattice,
+    Modes,
+    along_each_axis,
+    at_nodes,
+    spline_count,
+)
+from mrlr_torch.methods.motion.freedom import Freedom
+from mrlr_torch.methods.motion.levels import INSTANTS, PIXELS, modes_of, view_times
 from mrlr_torch.methods.motion.mechanics import seen_from
 from mrlr_torch.methods.motion.render import SOLID_SHARE, Renderer, pool
 from mrlr_torch.methods.time_model import TimeModel
 from mrlr_torch.numerics import TINY
 from mrlr_torch.operators import Projector, Warp
 from mrlr_torch.scan import Scan
-
-TIMES = torch.linspace(0, 1, 25)
-"""The times at which the size of the deformation is measured, two to each B-spline."""
 
 LEAST_MOTION = 0.3
 """A sample that moves by fewer pixels than this has no motion worth following."""
@@ -35,27 +40,35 @@ class MotionModel(TimeModel):
         scan: The scan that it models.
         image: The object, on the scan's grid or on one that is a whole number of times finer.
         nodes: `(modes, ndim, *lattice)`, each temporal mode's displacement at the nodes, in half-widths.
+        freedom: The model's form.
         smoothing: The factor on the usual total variation that the object was fitted with.
-        jumps: The times at which the field may jump.
-        mass: If the object is a reference scan, how far it keeps its mass as it deforms, from 0 to 1. The
-            field then starts from where that scan has it.
+        mass: How far the material keeps its mass as it deforms, from 0 to 1. With None it keeps its density.
+        contrast: `(modes, *lattice)`, each mode's logarithm of a gain on the attenuation, if that is free.
         stiffness: The factor on the usual penalty that the field was fitted with.
         grid_gain: The factor by which a finer grid has lowered its error on held-out views.
+        given_moves: `(T, ndim, *lattice)`, displacements in each frame to which the modes' are added.
     """
 
     scan: Scan
     image: Tensor
     nodes: Tensor
+    freedom: Freedom
     smoothing: float = 1.0
-    jumps: tuple[float, ...] = ()
     mass: Tensor | None = None
+    contrast: Tensor | None = None
     stiffness: float = 1.0
     grid_gain: float = 1.0
+    given_moves: Tensor | None = None
 
     @property
     def anchored(self) -> bool:
         """Whether the object is a reference scan from before the series."""
-        return self.mass is not None
+        return self.freedom.anchored
+
+    @property
+    def sample_times(self) -> Tensor:
+        """The times at which the size of the deformation is measured, two to each B-spline."""
+        return torch.linspace(0, 1, 1 + 2 * spline_count(False, self.freedom.blocks))
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -65,7 +78,7 @@ class MotionModel(TimeModel):
     @cached_property
     def modes(self) -> Modes:
         """The functions of time of which the field is made."""
-        return modes_of(self.scan, self.jumps, self.anchored)
+        return modes_of(self.scan, self.freedom)
 
     @property
     def pixel(self) -> float:
@@ -84,15 +97,22 @@ class MotionModel(TimeModel):
 
     def moves(self, times: Tensor) -> Tensor:
         """Return the displacements of the nodes at these times, in half-widths."""
-        return torch.tensordot(self.modes(times), self.nodes, 1)
+        return torch.tensordot(self.modes(times), self.nodes, 1) + self.given_at(times)
+
+    def given_at(self, times: Tensor) -> Tensor | float:
+        """Return the `given_moves` of the frames that are nearest to these times."""
+        if self.given_moves is None:
+            return 0.0
+        frames = (times.cpu()[:, None] - view_times(self.scan)[1]).abs().argmin(1)
+        return self.given_moves[frames]
 
     def speed(self) -> float:
         """Return the speed of the fastest part of the object, in half-widths a scan."""
-        return self._most(self.moves(TIMES).diff(dim=0).norm(dim=1).sum(0))
+        return self._most(self.moves(self.sample_times).diff(dim=0).norm(dim=1).sum(0))
 
     def reach(self) -> float:
         """Return how far any part of the object gets from its mean position, in pixels."""
-        return self._most(self.moves(TIMES).norm(dim=1).amax(0)) / self.pixel
+        return self._most(self.moves(self.sample_times).norm(dim=1).amax(0)) / self.pixel
 
     def _most(self, values: Tensor) -> float:
         """Return the largest of these values at the nodes. A faint part counts for less."""
@@ -100,14 +120,37 @@ class MotionModel(TimeModel):
         solidity = (density / (SOLID_SHARE * density.max()).clamp_min(TINY)).clamp_max(1)
         return float((values * solidity).max())
 
+    def at(self, times: Tensor) -> Tensor:
+        """Return the sample at these times, on the object's grid."""
+        contrast = None if self.contrast is None else torch.tensordot(self.modes(times), self.contrast, 1)
+        return self.render(self.image, self.moves(times), self.mass, contrast)
+
     def _fine_frames(self, times: Tensor) -> Iterator[Tensor]:
-        for moves in self.moves(times).split(max(PIXELS // self.image.numel(), BATCH)):
-            yield from self.render(self.image, moves, self.mass).split(1)
+        for some in times.split(max(PIXELS // self.image.numel(), 1)):
+            yield from self.at(some).split(1)
+
+    def _frames_at(self, times: Tensor) -> Tensor:
+        return torch.cat([pool(frame[None], self.fineness)[0] for frame in self._fine_frames(times)])
+
+    def at_start(self) -> Tensor:
+        """Return the sample in the reference scan, or else in the first frame, on the scan's grid."""
+        if self.anchored:
+            return pool(self.image[None, None], self.fineness)[0, 0]
+        return self._frames_at(view_times(self.scan)[1][:1])[0]
 
     def frames(self) -> Tensor:
-        """Return the scan's frames."""
-        fine = self._fine_frames(view_times(self.scan)[1])
-        frames = torch.cat([pool(frame[None], self.fineness)[0] for frame in fine])
+        """Return the scan's frames.
+
+        A jump is only known to lie between two views. A frame whose time lies between them too is a blend of
+        both sides, each by its chance.
+        """
+        of_views, times = view_times(self.scan)
+        frames = self._frames_at(times)
+        for jump in filter(None, self.freedom.jumps):
+            sides = torch.stack([of_views[of_views < jump].max(), of_views[of_views >= jump].min()])
+            chances = (times - sides[0]) / (sides[1] - sides[0])
+            for frame in ((chances > 0) & (chances < 1)).nonzero()[:, 0].tolist():
+                frames[frame] = torch.lerp(*self._frames_at(sides), float(chances[frame]))
         return frames.relu_().to(self.scan.data)
 
     def views(self, backend: str, chosen: Tensor) -> Tensor:
@@ -139,16 +182,17 @@ class MotionModel(TimeModel):
     def from_start(self) -> Tensor:
         """Return the displacement from the reference scan or the first frame: `Outcome.displacement`.
 
-        A slight jump from the reference scan is left out, since it only mends that scan's errors.
+        Of a slight jump from that scan only the translation is kept. The rest just mends the scan's errors.
         """
         if not self.anchored:
             field = self.displacement(margin=False)
             return seen_from(field, field[0])
         nodes = self.nodes.clone()
         density = at_nodes(self.image, self.render.to_pixels)
-        first_jump = nodes[-len(self.jumps)]
+        first_jump = nodes[-len(self.freedom.jumps)]
         if (STEP_HEIGHT * first_jump.norm(dim=0) * density).sum() < LEAST_MOTION * self.pixel * density.sum():
-            first_jump.zero_()
+            translation = (first_jump * density).flatten(1).sum(1) / density.sum().clamp_min(TINY)
+            first_jump.copy_(translation.view(-1, *[1] * density.ndim))
         return replace(self, nodes=nodes).displacement(margin=False)
 
     def displacement(self, margin: bool) -> Tensor:

@@ -58,13 +58,19 @@ class Renderer:
         self.rest = torch.stack(torch.meshgrid(lattice.axes, indexing="ij"))
         self.scales = (2 / (pixel * self.rest.new_tensor(shape))).view(-1, *[1] * len(shape))
 
-    def __call__(self, image: Tensor, moves: Tensor, mass: Tensor | None = None) -> Tensor:
+    def __call__(
+        self, image: Tensor, moves: Tensor, mass: Tensor | None = None, contrast: Tensor | None = None
+    ) -> Tensor:
         """Return a frame of `image` for each of the displacements `moves`, which are `(times, ndim, *nodes)`.
 
         Without a `mass`, or with one of 0, material keeps its density. With a `mass` of 1 it keeps its mass
-        instead, and gets denser when compressed.
+        instead, and gets denser when compressed. A `contrast` `(times, *nodes)` is the logarithm of a further
+        factor on the attenuation.
         """
-        gains = None if mass is None else (-mass * self._log_volume(moves)).exp()
+        logarithm = contrast
+        if mass is not None:
+            logarithm = (0 if contrast is None else contrast) - mass * self._log_volume(moves)
+        gains = None if logarithm is None else logarithm.exp()
         single = image.dtype == moves.dtype == torch.float32
         if single and is_native(image):
             return self._on_cpu(image, moves, gains)

@@ -15,6 +15,7 @@ from mrlr_torch.methods.motion.compensation import Motion
 from mrlr_torch.methods.motion.fit import fit_model, polish
 from mrlr_torch.methods.motion.judgement import Judgement, judge
 from mrlr_torch.methods.motion.model import LEAST_MOTION, MotionModel
+from mrlr_torch.methods.motion.precision import displacement_error
 from mrlr_torch.methods.motion.storage import model_once
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.settings import Method
@@ -44,7 +45,8 @@ class Followed(NamedTuple):
         method: The method with its weights, or its fallback.
         displacement: A function that returns `Outcome.motion`.
         note: Why the motion was given up, if it was.
-        from_start: A function that returns `Outcome.displacement`, unless the motion was given up.
+        from_start: A function that returns `Outcome.displacement`, if the views determine one.
+        error: A function that returns its standard error.
     """
 
     subject: ProblemSetup
@@ -52,6 +54,7 @@ class Followed(NamedTuple):
     displacement: Callable[[], Tensor] | None = None
     note: str | None = None
     from_start: Callable[[], Tensor] | None = None
+    error: Callable[[], Tensor] | None = None
 
     @property
     def setting(self) -> ProblemSetup:
@@ -90,16 +93,30 @@ def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool
     )
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
-        return given_up(plain, chosen)
+        return given_up(plain, chosen, model)
     return polished(model, plain, chosen, journal, progress)
 
 
-def given_up(plain: ProblemSetup, fallback: Method) -> Followed:
-    """Return what is left to solve if the fallback has won, and warn of that."""
+def given_up(plain: ProblemSetup, fallback: Method, model: MotionModel | None = None) -> Followed:
+    """Return what is left to solve if the fallback has won, and warn of that.
+
+    The `model` still gives the displacement if it explains the views' change, or finds the sample at rest.
+    """
     note = f"held-out views show no gain from following the motion, so this is {fallback.name}"
-    log.warning("%s, and there is no displacement", note)
     frames, *space = plain.scan.sequence_shape
-    return Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
+    followed = Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
+    judgement = model and _judged(model, fallback.backend)
+    if not (model and judgement and (model.reach() < LEAST_MOTION or judgement.is_motion(model))):
+        log.warning("%s, and there is no displacement", note)
+        return followed
+    log.warning("%s; the displacement is that of the moving object", note)
+    return followed._replace(from_start=model.from_start, error=partial(displacement_error, model, judgement))
+
+
+def _judged(model: MotionModel, backend: str) -> Judgement:
+    """Return the judgement of a model on its held-out views, or on all if it can spare none."""
+    parts = model.scan.hold_out()
+    return judge("the moving object", model, HeldOut(parts[1] if parts else model.scan, backend))
 
 
 def polished(
@@ -110,7 +127,17 @@ def polished(
     final = model_once(
         journal, "polished", model.scan, lambda: polish(model, backend, progress, journal.pause)
     )
-    return Followed(compensated(plain, final, backend), method, final.from_mean, None, final.from_start)
+    judgement = _judged(model, backend)
+    if model.reach() >= LEAST_MOTION and not judgement.is_motion(model):
+        log.warning(
+            "the motion leaves %.0f%% of the views' change unexplained, so do not trust its displacement and "
+            "strain; material may appear, vanish or break up",
+            100 * min(judgement.unexplained, 1),
+        )
+    error = partial(displacement_error, final, judgement)
+    return Followed(
+        compensated(plain, final, backend), method, final.from_mean, None, final.from_start, error
+    )
 
 
 def compensated(plain: ProblemSetup, model: MotionModel, backend: str) -> ProblemSetup:
@@ -128,9 +155,9 @@ def compensated(plain: ProblemSetup, model: MotionModel, backend: str) -> Proble
     return replace(plain, references=references).about(model, backend)
 
 
-def first_factors(model: MotionModel, trust: float) -> dict[str, float]:
+def first_factors(frames: int, trust: float) -> dict[str, float]:
     """Return the factors on the usual weights in the first trial. `trust` is that of a `Judgement`."""
-    pooling = min(1, math.sqrt(USUAL_FRAMES / model.scan.geometry.frames))
+    pooling = min(1, math.sqrt(USUAL_FRAMES / frames))
     return {
         "weight": FIRST_FACTORS["weight"] * pooling * trust,
         "tv_weight": FIRST_FACTORS["tv_weight"] * pooling,
@@ -152,7 +179,7 @@ def _choose(
         return search(plain, fallback).taken()
 
     judgement = judge("the moving object", model, HeldOut(parts[1], method.backend))
-    first = first_factors(model, judgement.trust)
+    first = first_factors(model.scan.geometry.frames, judgement.trust)
     if _needs_no_trials(judgement, plain, fallback, journal, progress):
         noise_alone = ProblemSetup(plain.scan, noise=judgement.deviation, projectors=plain.projectors)
         return search(noise_alone, method, first=first, budget=0).taken()

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.motion.model import TIMES, MotionModel
+from mrlr_torch.methods.motion.freedom import Freedom
+from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.scan import Scan
 
 
@@ -18,7 +19,7 @@ def model_once(journal: Journal, stage: str, scan: Scan, fit: Callable[[], Motio
         _store(journal, stage, fit())
     model = stored_model(journal, stage, scan)
     # The modes are eigenvectors, to which LAPACK gives either sign by the processor and the library.
-    modes = model.modes(TIMES)
+    modes = model.modes(model.sample_times)
     signs = (modes * journal[f"{stage} modes"].to(modes)).sum(0).sign()
     return with_signs(model, signs.where(signs != 0, 1))
 
@@ -27,12 +28,16 @@ def stored_model(journal: Journal, stage: str, scan: Scan) -> MotionModel:
     """Return a stored model as it is, although its modes may have had other signs than they have here."""
     image = journal[f"{stage} image"]
     stiffness, grid_gain, mass = journal[f"{stage} matter"]
+    anchored, blocks, keeps_mass = journal[f"{stage} form"].tolist()
+    contrast = journal[f"{stage} contrast"]
+    jumps = tuple(journal[f"{stage} jumps"].tolist())
     return MotionModel(
         scan=scan,
         image=image,
         nodes=journal[f"{stage} nodes"],
         smoothing=float(journal[f"{stage} smoothing"]),
-        jumps=tuple(journal[f"{stage} jumps"].tolist()),
+        freedom=Freedom(bool(anchored), jumps, blocks, bool(keeps_mass), free_contrast=len(contrast) > 0),
+        contrast=contrast if len(contrast) else None,
         mass=None if mass.isnan() else mass.to(image),
         stiffness=float(stiffness),
         grid_gain=float(grid_gain),
@@ -40,19 +45,23 @@ def stored_model(journal: Journal, stage: str, scan: Scan) -> MotionModel:
 
 
 def with_signs(model: MotionModel, signs: Tensor) -> MotionModel:
-    """Return the model with a sign on the displacements of each mode."""
-    return replace(model, nodes=model.nodes * signs.view(-1, *[1] * (model.nodes.ndim - 1)))
+    """Return the model with a sign on each of its modes."""
+    signs = signs.view(-1, *[1] * model.image.ndim)
+    contrast = None if model.contrast is None else model.contrast * signs
+    return replace(model, nodes=model.nodes * signs[:, None], contrast=contrast)
 
 
 def _store(journal: Journal, stage: str, model: MotionModel) -> None:
     mass = math.nan if model.mass is None else float(model.mass)
     parts = {
-        "jumps": torch.tensor(model.jumps, dtype=torch.float64),
+        "jumps": torch.tensor(model.freedom.jumps, dtype=torch.float64),
         "matter": torch.tensor([model.stiffness, model.grid_gain, mass]),
         "image": model.image,
         "nodes": model.nodes,
         "smoothing": model.image.new_tensor(model.smoothing),
-        "modes": model.modes(TIMES),
+        "modes": model.modes(model.sample_times),
+        "contrast": model.image.new_zeros(0) if model.contrast is None else model.contrast,
+        "form": torch.tensor([model.anchored, model.freedom.blocks, model.freedom.keeps_mass]),
     }
     for name, values in parts.items():
         journal.once(f"{stage} {name}", values.detach)
