@@ -59,7 +59,7 @@ def _peak(device: torch.device) -> int:
     """Each stage makes all its allocations within a few steps, so they are cut short."""
     from mrlr_torch.methods.motion import fit
 
-    fit.STEPS = dict.fromkeys(fit.STEPS, 2) | {"static": 30, "coarsest": 20, "finest": 2}
+    fit.STEPS.update(dict.fromkeys(fit.STEPS, 2) | {"static": 30, "coarsest": 20, "finest": 2})
     scan = mrlr.datasets.load("inclusions-slip-3d", size=128)
     scan = replace(scan, reference=None, movie=None, scene=None)
     outcome = mrlr.run(scan.to(device), mrlr.Method(name="motion", iterations=5, corrections="none"))

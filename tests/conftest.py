@@ -72,9 +72,10 @@ def shared():
 @pytest.fixture
 def hasty_motion(monkeypatch):
     """A motion fit of a few steps, for tests of what surrounds it."""
-    from mrlr_torch.methods.motion import fit
+    from mrlr_torch.methods.motion.budget import STEPS
 
-    monkeypatch.setattr(fit, "STEPS", dict.fromkeys(fit.STEPS, 2) | {"static": 8, "coarsest": 14})
+    for stage, count in (dict.fromkeys(STEPS, 2) | {"static": 8, "coarsest": 14}).items():
+        monkeypatch.setitem(STEPS, stage, count)
 
 
 @pytest.fixture(scope="session")

@@ -156,7 +156,7 @@ def result(name: str, device: str, tiny: bool) -> tuple[NDArray, float]:
         stack.enter_context(without_fallbacks())
         if tiny:
             hasty = dict.fromkeys(motion.STEPS, 2) | {"static": 8, "coarsest": 14}
-            stack.enter_context(mock.patch.object(motion, "STEPS", hasty))
+            stack.enter_context(mock.patch.dict(motion.STEPS, hasty))
             stack.enter_context(mock.patch.object(events, "STEPS", 8))
         began = perf_counter()
         return jobs(tiny)[name][0](device, tiny), perf_counter() - began

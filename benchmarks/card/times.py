@@ -53,7 +53,7 @@ def of_run(name: str, backend: str, tiny: bool) -> str:
     with (
         tempfile.TemporaryDirectory() as folder,
         without_fallbacks(),
-        mock.patch.object(motion, "STEPS", steps),
+        mock.patch.dict(motion.STEPS, steps),
     ):
         source = scans.write_ct(Path(folder, "scan.npz"), shape, frames, views, str(GPU))
         began = perf_counter()

@@ -101,6 +101,8 @@ EXPERIMENTS = {
     "grains-drift": Experiment(
         "large grains drift, each its own way", _grains(granular.drift, 0.14), "parallel", 64, 12, 8,
         photons=2e3),
+    "grains-sway": Experiment(
+        "a pack sways eight times, with no period", _grains(granular.sway, 0.08), "fan", 64, 72, 8),
     "grains-appear": Experiment(
         "grains appear at once", growing.appearing_grains, "parallel", 64, 12, 8),
     "grains-still": Experiment(
@@ -159,6 +161,8 @@ EXPERIMENTS = {
         "one body grows brighter", _ONLY_CONTRAST, "fan", 64, 12, 8, step_deg=47.0),
     "electrode-swell": Experiment(
         "a layer swells by 15% and fades by 40%", deforming.electrode, "parallel", 64, 12, 12),
+    "electrode-swell-3d": Experiment(
+        "the same in a volume", deforming.electrode, "cone", 32, 10, 8),
     "phantom-one-turn": Experiment(
         "a `Phantom` in one slow turn, as in the paper", deforming.phantom, "parallel", 64, 32, 19,
         stride=11, step_deg=1.0, photons=3e3),

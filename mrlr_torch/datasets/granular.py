@@ -42,6 +42,13 @@ def twist(centres: Tensor, time: float) -> Tensor:
     return turned(centres, 0.6 * (time - 0.5) * centres[0])
 
 
+def sway(centres: Tensor, time: float) -> Tensor:
+    """Swing the top of a pack to and fro some eight times, with no period."""
+    y, x = centres
+    swing = 0.03 * math.sin(2 * math.pi * 5.3 * time) + 0.02 * math.sin(2 * math.pi * 8.6 * time)
+    return torch.stack([y, x + swing * (1 - y)])
+
+
 def drift(centres: Tensor, time: float) -> Tensor:
     """Move each grain along a straight line of its own, unrelated to those of its neighbours."""
     return centres + 0.16 * (time - 0.5) * torch.sin(40 * centres.detach())

@@ -22,6 +22,9 @@ CHANGING = 0.5
 SAMPLE = 0.15
 """Displacement and strain set their greys where the first frame has this share of its white."""
 
+UNDETERMINED_PIXELS = 1.0
+"""A displacement with this standard error is shown as one that the views do not determine."""
+
 EARLIEST = 0.2
 """The first event gets this grey, so that it differs from the black of none."""
 
@@ -44,6 +47,10 @@ def changes(scan: ScanInfo, outcome: Outcome, shown: Selection, frames: NDArray)
             for n, name in enumerate(names)
         }
         figures.append(_signed(maps, sample))
+    if "displacement_error" in fields:
+        errors = [shown.middle(fields["displacement_error"], slice(n, n + 1)) for n in range(len(names))]
+        caption = f"Standard error of the displacement; white is {UNDETERMINED_PIXELS:g} pixel or more"
+        figures.append(figure(caption, np.max(errors, 0), Greys(0, UNDETERMINED_PIXELS)))
     if "strain" in fields:
         pairs = combinations_with_replacement(range(len(names)), 2)
         titles = {

@@ -6,8 +6,9 @@ from torch.nn.functional import conv1d, conv2d, conv3d
 
 from mrlr_torch.methods.motion import regulariser
 from mrlr_torch.methods.motion.deformation import Lattice, Modes
+from mrlr_torch.methods.motion.freedom import Freedom
 from mrlr_torch.methods.motion.grids import ControlGrids
-from mrlr_torch.methods.motion.levels import level
+from mrlr_torch.methods.motion.levels import BATCH, level
 from mrlr_torch.numerics.adam import Adam
 from mrlr_torch.phantom import simulate
 from tests.operators.exact import distance
@@ -54,7 +55,7 @@ def test_the_control_grids_have_their_adjoint_and_move_as_one(shape):
 
 @pytest.mark.parametrize("side", [10, 16])
 def test_the_misfit(side):
-    batch = level(simulate(size=16, views=24, step_deg=47, window=8), side, 0, "auto")[0]
+    batch = level(simulate(size=16, views=24, step_deg=47, window=8), side, 0, "auto", Freedom(), BATCH)[0]
     frames = torch.rand(batch.projector.geometry.sequence_shape, requires_grad=True)
     residual = ((batch.projector(frames) - batch.data) * batch.root_weights).flatten(0, 1)[:, None]
     misfit = (

@@ -87,14 +87,24 @@ def test_cycles_of_load_are_followed_from_a_still_scan(tmp_path):
 def test_paths_jump_at_a_slip_and_nowhere_else(sudden, tmp_path):
     move = lambda time: np.sign(PLACES[:, 1:2]) * [1, 0, 0] * (time > 0.4 if sudden else time - 0.05)  # noqa: E731
     model = fit_model(scan_of(tmp_path, grains(move), FLAT, 120).windows(12), "auto", False, Journal())
-    assert model.jumps == pytest.approx([0.4] * sudden, abs=1.6 / 120)
+    assert model.freedom.jumps == pytest.approx([0.4] * sudden, abs=1.6 / 120)
     assert missed(model.from_start(), move) < 0.3
 
 
-def test_after_a_fallback_there_is_no_displacement(mrlr, hasty_motion):
+def test_after_a_fallback_a_sample_at_rest_has_a_displacement_of_0(mrlr):
     np.savez("still.npz", **arrays(Rock(16, fills=False), (1, 16, 16), 48))
+    reply = mrlr("reconstruct still.npz -o x.npy --window 12 --method motion --report")
+    assert (
+        "so this is mrlr-tv; the displacement is" in reply.err
+        and "Standard error" in Path("x.html").read_text()
+    )
+    assert np.abs(np.load("x.displacement.npy")).mean() < 0.05
+
+
+def test_after_a_fallback_pores_that_fill_have_no_displacement(mrlr):
+    np.savez("filling.npz", **arrays(Rock(32), FLAT, 96))
     np.save("x.displacement.npy", np.ones(1))  # of an earlier run
-    reply = mrlr("reconstruct still.npz -o x.npy --window 12 --method motion --report --overwrite")
+    reply = mrlr("reconstruct filling.npz -o x.npy --window 12 --method motion --report --overwrite")
     assert "no displacement" in reply.err
     assert {path.name for path in Path().glob("x.*npy")} == {"x.npy", "x.motion.npy"}
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mrlr_torch.methods.fitting import Take
+from mrlr_torch.methods.motion.budget import STEPS
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.flow import model_from_flow
 from mrlr_torch.methods.motion.freedom import Freedom
@@ -13,18 +14,6 @@ from mrlr_torch.methods.motion.jumps import suspected_jumps, with_exact_jumps
 from mrlr_torch.methods.motion.levels import sides
 from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.scan import Scan
-
-STATIC_STEPS = 30
-"""The steps of Adam that make an object to begin with, while the field is held."""
-
-COARSEST_STEPS = 220
-"""The steps on the coarsest level. Each later level halves its excess over the finest."""
-
-FINEST_STEPS = 80
-"""The steps on the scan's own grid."""
-
-FEW_STEPS = 40
-"""This many steps show whether a fitted model gains from more freedom."""
 
 RATE_AFTER_FLOW = 0.3
 """The field's learning rate gets this factor after a start from the optical flow, which is near its goal."""
@@ -50,9 +39,9 @@ class Candidate(NamedTuple):
 def levels_of(scan: Scan) -> list[tuple[int, int]]:
     """Return the side of each level's grid and its number of steps, the coarsest first."""
     *coarse, full = sides(scan.geometry.image_shape)
-    excess = COARSEST_STEPS - FINEST_STEPS
-    levels = [(side, FINEST_STEPS + (excess >> number)) for number, side in enumerate(coarse)]
-    return [*levels, (full, FINEST_STEPS)]
+    excess = STEPS["coarsest"] - STEPS["finest"]
+    levels = [(side, STEPS["finest"] + (excess >> number)) for number, side in enumerate(coarse)]
+    return [*levels, (full, STEPS["finest"])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +70,7 @@ class Fitter:
         for number, (side, count) in enumerate(levels):
             descent = Descent(self.scan, model, side, self.backend, self.reference, freedom)
             if number == 0 and self.reference is None:  # the field needs an object to move
-                self.take(descent.steps(STATIC_STEPS, field_rate=0))
+                self.take(descent.steps(STEPS["static"], field_rate=0))
             self.take(descent.steps(count, field_rate=RATE_AFTER_FLOW if from_flow else 1))
             model = with_exact_jumps(descent, self.backend)
         assert model is not None
@@ -90,5 +79,5 @@ class Fitter:
     def continued(self, model: MotionModel) -> MotionModel:
         """Return a model after a few further steps on its own grid."""
         descent = Descent(self.scan, model, max(model.image.shape), self.backend, self.reference)
-        self.take(descent.steps(FEW_STEPS, image_rate=0.5))
+        self.take(descent.steps(STEPS["trial"], image_rate=0.5))
         return descent.model()

@@ -13,7 +13,8 @@ from torch import Tensor
 from mrlr_torch.methods.fitting import Take, fitting
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.line_search import minimise
-from mrlr_torch.methods.motion.coarse_to_fine import STATIC_STEPS, Fitter, levels_of
+from mrlr_torch.methods.motion.budget import STEPS
+from mrlr_torch.methods.motion.coarse_to_fine import Fitter, levels_of
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.form import FormSearch
 from mrlr_torch.methods.motion.freedom import Freedom
@@ -23,9 +24,6 @@ from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.methods.validation import HeldOut, Score, wins
 from mrlr_torch.numerics import TINY
 from mrlr_torch.scan import Scan
-
-STEPS = {"stiffness": 80, "trial": 40, "finer": 80, "polish": 100}
-"""The steps of Adam: for a trial of the stiffness and of the smoothing, on a finer grid, and on all views."""
 
 STIFFNESS_TRIALS = 4
 """The most stiffnesses that are tried for the deformation of a reference scan."""
@@ -82,7 +80,7 @@ def fit_model(
     """
     kept, held = scan.hold_out() or (scan, None)
     of_levels = sum(count for _, count in levels_of(scan))
-    total = STATIC_STEPS + of_levels + SMOOTHING_TRIALS * STEPS["trial"] + STEPS["finer"]
+    total = STEPS["static"] + of_levels + SMOOTHING_TRIALS * STEPS["trial"] + STEPS["finer"]
     with fitting("motion", total, scan.data.device, progress, journal.pause) as take:
         fitter = Fitter(kept, reference, backend, take)
         candidate = fitter.fit(Freedom() if reference is None else Freedom(anchored=True, jumps=(0.0,)))
@@ -120,7 +118,7 @@ class _Refinement:
         best: Score | None = None
         for power in range(STIFFNESS_TRIALS):
             start = replace(model, stiffness=STIFFNESS_STEP**-power)
-            candidate = self._refit(start, max(reference.shape), "stiffness", LATE_RATE, LATE_RATE, reference)
+            candidate = self._refit(start, max(reference.shape), "finest", LATE_RATE, LATE_RATE, reference)
             score = score_model(f"stiffness {start.stiffness:.2g}", candidate, unfiltered)
             question = "the stiffness of the motion"
             if best and not wins(self.journal, question, score, best, STIFFNESS_MARGIN, needs_proof=True):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.fitting import fitting
+from mrlr_torch.methods.motion.budget import STEPS
 from mrlr_torch.methods.motion.deformation import along_each_axis
 from mrlr_torch.methods.motion.descent import Descent
 from mrlr_torch.methods.motion.fit import LATE_RATE
@@ -29,12 +30,6 @@ INSTANT_COPIES = 7
 
 SETTLING_STEPS = 10
 """The object gets this many steps before the field moves."""
-
-STEPS = 150
-"""Then both get this many steps on the scan's grid."""
-
-FINER_INSTANTS = 400
-"""On a finer grid they get as many steps as render this many instants."""
 
 
 def instants_in(room: float) -> int:
@@ -78,14 +73,14 @@ def refined(
     with fitting("", 0, model.image.device, progress=False, pause=lambda: None) as take:
         descent = Descent(model.scan, model, side, backend, batch=instants_in(room))
         take(descent.steps(SETTLING_STEPS, field_rate=0))
-        take(descent.steps(STEPS, field_rate=LATE_RATE))
+        take(descent.steps(STEPS["slab"], field_rate=LATE_RATE))
         model = descent.model()
         if fineness > 1:
             del descent
             batch = instants_in(room / fineness**model.image.ndim)
             descent = Descent(model.scan, model, fineness * side, backend, batch=batch)
             rate = (batch / BATCH) ** 0.5
-            take(descent.steps(FINER_INSTANTS // batch, rate, rate * LATE_RATE))
+            take(descent.steps(STEPS["finer slab"] * BATCH // batch, rate, rate * LATE_RATE))
             finer = descent.model()
             to_nodes = finer.lattice.to_pixels(model.lattice.counts, model.lattice.spacing)
             model = replace(model, image=finer.image, nodes=along_each_axis(to_nodes, finer.nodes))
