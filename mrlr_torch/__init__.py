@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mrlr_torch.jobs.compare import compare as compare
     from mrlr_torch.jobs.job import run_file as run_file
     from mrlr_torch.jobs.load import load as load
+    from mrlr_torch.jobs.measure import measure as measure
     from mrlr_torch.jobs.run import load_with_config as load_with_config
     from mrlr_torch.jobs.run import run as run
     from mrlr_torch.methods import Method as Method
@@ -67,6 +68,7 @@ _NAMES = {
     "jobs.benchmark": ["benchmark"],
     "jobs.job": ["run_file"],
     "jobs.compare": ["compare"],
+    "jobs.measure": ["measure"],
     "jobs.run": ["load_with_config", "run"],
     "methods": ["Method"],
     "solvers.fbp": ["fbp"],

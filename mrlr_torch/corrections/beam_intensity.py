@@ -97,7 +97,7 @@ class Drift(Correction, name="drift"):
     offsets: NDArray
 
     @classmethod
-    def estimate(cls, views: Views, force: bool = False) -> Correction | None:
+    def estimate(cls, views: Views, force: bool = False, however_small: bool = False) -> Correction | None:
         seen = views.seen
         peak = views.peak
         all_times = np.linspace(-1, 1, len(views))
@@ -148,7 +148,8 @@ class Drift(Correction, name="drift"):
                 f"the line integrals level off at {unproved.min():.2g} beside the sample, so the flats may "
                 "have been taken with a brighter beam, or else a wide cell surrounds the sample"
             )
-        if offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < HARMLESS_OFFSET * peak:
+        harmless = offsets.std() < HARMLESS * peak and np.abs(offsets.mean()) < HARMLESS_OFFSET * peak
+        if harmless and not however_small:
             return doubtful(doubt, effect)
         note = f"removed a drift of the beam: offsets from {offsets.min():.3g} to {offsets.max():.3g}"
         return cls(f"{note}, by {source}", np.interp(all_times, times, offsets), doubt=doubt, effect=effect)
