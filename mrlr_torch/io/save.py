@@ -1,11 +1,12 @@
 """Save a reconstruction's files."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from mrlr_torch.io.write import check_format, write_result
+from mrlr_torch.io.write.scan_sample import sample_of
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.store.atomic import check_output
@@ -17,6 +18,7 @@ def save(
     outcome: Outcome,
     *,
     settings: Mapping[str, Any] | None = None,
+    origin: Sequence[float] = (),
     overwrite: bool = False,
 ) -> None:
     """Write what `run` made of a scan, as `mrlr reconstruct` does. A file appears whole or not at all.
@@ -28,6 +30,7 @@ def save(
         scan: The scan that was reconstructed, for its pixel size and its frames' times.
         outcome: What `run` returned.
         settings: More to record beside the method's settings, such as the input's name.
+        origin: The place of the first pixel along each axis, in the scan's unit, for OME-Zarr.
         overwrite: Replace files that exist.
     """
     extras = arrays_of(scan, outcome)
@@ -47,6 +50,8 @@ def save(
         extras=extras,
         notes=outcome.notes,
         verdicts=list(map(asdict, outcome.verdicts)),
+        scan_sample=sample_of(scan),
+        origin=origin,
         overwrite=overwrite,
     )
     for file in beside:

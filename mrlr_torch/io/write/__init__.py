@@ -5,8 +5,8 @@ import logging
 import math
 import platform
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
@@ -50,6 +50,8 @@ class SavedResult:
         versions: The versions of the packages that wrote the file.
         notes: What the run found and did, such as its corrections, by subject.
         verdicts: Each paired test on held-out views, with the fields of one of `Outcome.verdicts`.
+        scan_sample: A few numbers of the X-ray scan, by which `measure` tells it from any other.
+        origin: The place of the first pixel's centre along each axis, in `unit`. Only OME-Zarr holds it.
     """
 
     image: Any
@@ -61,6 +63,8 @@ class SavedResult:
     versions: Mapping[str, str]
     notes: Mapping[str, str] = field(default_factory=dict)
     verdicts: Sequence[Mapping[str, Any]] = ()
+    scan_sample: Sequence[float] = ()
+    origin: Sequence[float] = ()
 
 
 def check_format(path: str | Path) -> None:
@@ -97,6 +101,8 @@ def write_result(
     extras: Mapping[str, Sliceable] | None = None,
     notes: Mapping[str, str] | None = None,
     verdicts: Sequence[Mapping[str, Any]] = (),
+    scan_sample: Sequence[float] = (),
+    origin: Sequence[float] = (),
     overwrite: bool = False,
 ) -> None:
     """Write a `(T, H, W)` or `(T, D, H, W)` image atomically, in the format that the suffix names.
@@ -122,6 +128,8 @@ def write_result(
         versions=_versions(),
         notes=notes or {},
         verdicts=verdicts,
+        scan_sample=scan_sample,
+        origin=origin,
     )
     suffix = Path(path).suffix.lower()
     if suffix == ZARR_SUFFIX:
@@ -131,7 +139,8 @@ def write_result(
             clock = _clock(result)
             name = Path(path).stem
             record = _record(result) | ({"time": clock.times} if clock else {})
-            write_store(draft, _real(image, "OME-Zarr"), pixel_size, unit, name, record, clock and clock[:2])
+            values = _real(image, "OME-Zarr")
+            write_store(draft, values, pixel_size, unit, name, record, clock and clock[:2], origin)
         return
     with atomic_write(path, overwrite) as draft:
         if suffix == ".npy" and isinstance(image, DiskArray) and _hard_link(image.path, draft):
@@ -149,22 +158,33 @@ def read_result(path: str | Path) -> SavedResult:
     Raises:
         InputError: The file is not such a result, or has a newer format than this release reads.
     """
-    with reading(Path(path)), Path(path).open("rb") as stream, h5py.File(stream) as file:
+    with ExitStack() as files:
+        result = open_result(Path(path), files)
+        with reading(Path(path)):
+            extras = {name: array[()] for name, array in result.extras.items()}
+            return replace(result, image=result.image[()], extras=extras)
+
+
+def open_result(path: Path, files: ExitStack) -> SavedResult:
+    """Return an HDF5 result whose arrays are still in its file, which stays open as long as `files`."""
+    with reading(path):
+        file = files.enter_context(h5py.File(files.enter_context(path.open("rb"))))
         if "format_version" not in file.attrs or "reconstruction" not in file:
             raise InputError("this is not a reconstruction written by mrlr")
         require_format(file.attrs["format_version"], FORMAT_VERSION)
         image = file["reconstruction"]
         others = file.keys() - {"reconstruction", "history"}
         return SavedResult(
-            image=image[()],
+            image=image,
             pixel_size=float(image.attrs["pixel_size"]),
             unit=image.attrs["unit"],
             settings=json.loads(file.attrs["settings"]),
             history={name: values[()].tolist() for name, values in file["history"].items()},
-            extras={name: file[name][()] for name in sorted(others)},
+            extras={name: file[name] for name in sorted(others)},
             versions=json.loads(file.attrs["versions"]),
             notes=json.loads(file.attrs.get("notes", "{}")),
             verdicts=json.loads(file.attrs.get("verdicts", "[]")),
+            scan_sample=json.loads(file.attrs.get("scan_sample", "[]")),
         )
 
 
@@ -253,6 +273,8 @@ def _encode_hdf5(file: IO[bytes], result: SavedResult) -> None:
         for name in "settings", "versions", "notes", "verdicts":
             if name in record:
                 content.attrs[name] = json.dumps(record[name])
+        if result.scan_sample:
+            content.attrs["scan_sample"] = json.dumps(list(result.scan_sample))
         content.create_group("history").update(
             {name: np.asarray(row) for name, row in result.history.items()}
         )

@@ -1,7 +1,7 @@
 """Write OME-Zarr 0.4 on Zarr 2, the version that most viewers open, with a pyramid of halved images."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,10 +31,12 @@ def write_store(
     name: str,
     record: Mapping[str, Any],
     clock: tuple[float, float] | None = None,
+    origin: Sequence[float] = (),
 ) -> None:
     """Write a float32 sequence into an empty folder. The `record` goes among its attributes.
 
     `clock` has the time of the first frame and the interval between frames, in seconds.
+    `origin` is the place of the first pixel's centre, by default 0.
     """
     start, interval = clock or (0.0, 1.0)
     group = zarr.open_group(folder, mode="w", zarr_format=2)
@@ -59,9 +61,10 @@ def write_store(
             array[t, layer] = read(t, layer)
         read = partial(_halved, array)
         scale = pixel_size * 2**level
+        places = [first + (scale - pixel_size) / 2 for first in origin or [0.0] * len(space)]
         placement = [
             {"type": "scale", "scale": [interval, *[scale] * len(space)]},
-            {"type": "translation", "translation": [start, *[(scale - pixel_size) / 2] * len(space)]},
+            {"type": "translation", "translation": [start, *places]},
         ]
         datasets.append({"path": str(level), "coordinateTransformations": placement})
     units = {"unit": "millimeter"} if unit == "mm" else {}

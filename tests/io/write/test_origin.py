@@ -1,0 +1,46 @@
+"""The OME-Zarr of a region overlays that of the overview."""
+
+import json
+
+import numpy as np
+import pytest
+
+import mrlr_torch as mrlr
+
+zarr = pytest.importorskip("zarr")
+
+BALL = np.array([3.0, -2.0, 2.5])  # x, y and z in mm, from the middle of the volume
+PIXEL = 0.5
+
+
+def place_of_ball(folder, name, settings):
+    """Reconstruct, and return the ball's centroid in the coordinates that a viewer shows."""
+    path = folder / f"{name}.zarr"
+    mrlr.run_file(
+        folder / "scan.npz", path, {"method": "fbp", "detector_pixel": PIXEL, "rows": ":"} | settings
+    )
+    level = json.loads((path / ".zattrs").read_text())["multiscales"][0]["datasets"][0]
+    scale, translation = (each[each["type"]][1:] for each in level["coordinateTransformations"])
+    image = zarr.open_group(path, mode="r")["0"][0]
+    image = image * (image > image.max() / 4)
+    centroid = (np.indices(image.shape) * image).sum((1, 2, 3)) / image.sum()
+    return translation + scale * centroid, translation
+
+
+def test_a_ball_lies_at_one_place_in_all_results(tmp_path):
+    angles = np.linspace(0, np.pi, 60, endpoint=False)[:, None, None]
+    across = PIXEL * (np.arange(40) - 19.5) - BALL[0] * np.cos(angles) - BALL[1] * np.sin(angles)
+    along = PIXEL * (np.arange(24)[:, None] - 11.5) - BALL[2]
+    views = 0.2 * np.sqrt((2**2 - across**2 - along**2).clip(0))
+    np.savez(tmp_path / "scan.npz", projections=views.astype("f4"), angles_rad=angles.ravel())
+    expected = PIXEL * np.array([11.5, 19.5, 19.5]) + BALL[::-1] * [1, -1, 1]
+    overview, translation = place_of_ball(tmp_path, "whole", {})
+    assert translation == [0, 0, 0]
+    np.testing.assert_allclose(overview, expected, atol=0.1)
+    others = [
+        {"binning": 2},
+        {"rows": "10:24", "centre": "2,-3", "size": 18},
+        {"centre": "3,-2,2", "size": "24x24x24", "pixel_size": 0.25},
+    ]
+    for number, settings in enumerate(others):
+        np.testing.assert_allclose(place_of_ball(tmp_path, number, settings)[0], expected, atol=0.1)
