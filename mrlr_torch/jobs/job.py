@@ -9,13 +9,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from mrlr_torch.errors import InputError, explain
 from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
 from mrlr_torch.io.save import arrays_of, files_of, save
 from mrlr_torch.io.write import check_format
+from mrlr_torch.io.write.origin import origin_of
 from mrlr_torch.jobs.options import read_values
 from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.jobs.sources import locate
@@ -33,7 +34,7 @@ from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.state import Admitted, Loaded, Run
 from mrlr_torch.pipeline.upgrade import open_store
 from mrlr_torch.reports.page import check_page, write_page
-from mrlr_torch.scan.base import ScanInfo
+from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.store.atomic import check_output, discard_drafts, locked, require_apart, require_closed
 from mrlr_torch.store.identity import Identity
 from mrlr_torch.store.stages import Store
@@ -195,9 +196,9 @@ class Job:
         replacing = self.overwrite or "outputs" in run.store.decisions
         self._claim(run, written=[])
         try:
-            self._write(scan, outcome, replacing)
+            self._write(begun.loaded, outcome, replacing)
         except (OSError, InputError) as error:
-            raise OSError(f"{explain(error)}; {self._rescue(scan, outcome, run.store)}") from error
+            raise OSError(f"{explain(error)}; {self._rescue(begun.loaded, outcome, run.store)}") from error
         self._claim(run, written=[path for path in self.files if path != self.page and path.is_file()])
         warn_unless_converged(outcome)
         log.info("wrote %s, of shape %s", self.output, scan.sequence_shape)
@@ -230,9 +231,11 @@ class Job:
         inputs = {"input": str(self.source)} | ({"further inputs": others} if others else {})
         return inputs | self.settings.besides_method()
 
-    def _write(self, scan: ScanInfo, outcome: Outcome, overwrite: bool) -> None:
+    def _write(self, loaded: Loaded, outcome: Outcome, overwrite: bool) -> None:
         """Save the result. Arrays of an earlier one would pass for its own, so they go or get a warning."""
-        save(self.output, scan, outcome, settings=self._record(), overwrite=overwrite)
+        scan = loaded.scan
+        origin = origin_of(loaded.file.reader.layout, cast(FramedViews, scan).geometry) if loaded.file else ()
+        save(self.output, scan, outcome, settings=self._record(), origin=origin, overwrite=overwrite)
         written = files_of(self.output, arrays_of(scan, outcome))
         if overwrite:
             for stale in {*self.files} - {*written, self.page}:
@@ -242,12 +245,12 @@ class Job:
             verb = "are" if len(left) > 1 else "is"
             log.warning("%s beside the result %s not of this run", ", ".join(left), verb)
 
-    def _rescue(self, scan: ScanInfo, outcome: Outcome, store: Store) -> str:
+    def _rescue(self, loaded: Loaded, outcome: Outcome, store: Store) -> str:
         """Put a result that cannot be written among the temporary files, and say where it is."""
         folder = None
         try:
             folder = Path(tempfile.mkdtemp(prefix="mrlr-"))
-            replace(self, output=folder / self.output.name)._write(scan, outcome, overwrite=False)
+            replace(self, output=folder / self.output.name)._write(loaded, outcome, overwrite=False)
             return f"the result is in {folder} instead"
         except (OSError, InputError):
             if folder:
