@@ -111,6 +111,36 @@ def _reconstruct(parser: _Parser) -> None:
     _add_settings(parser)
 
 
+def _measure(parser: _Parser) -> None:
+    parser.usage = "%(prog)s RESULT.h5 --regions LABELS|BOX... -o FILE.csv [options]"
+    parser.add_argument("result", type=Path, metavar="RESULT.h5", help="what `mrlr reconstruct` has written")
+    parser.add_argument(
+        "--regions",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="LABELS|BOX",
+        help="a label image (.npy or TIFF) of one frame or of all, in which 0 is no region; or boxes such as "
+        "10:30,20:40, of rows and columns or of slices, rows and columns",
+    )
+    _add_output(parser, "FILE.csv", "the table of the curves; their figure goes beside it, as a .png")
+    parser.add_argument(
+        "--materials",
+        metavar="A,B",
+        help="the attenuations of two materials, in the result's unit; adds the fraction of B",
+    )
+    parser.add_argument(
+        "--follow", action="store_true", help="move the regions with the displacement of --method motion"
+    )
+    parser.add_argument(
+        "--scan",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="the scan that was reconstructed (default: the one that the result names)",
+    )
+
+
 def _compare(parser: _Parser) -> None:
     parser.usage = "%(prog)s INPUT... [options]"
     _add_input(parser)
@@ -168,6 +198,7 @@ _COMMANDS = {
     "demo": ("compare the methods on a moving phantom", _demo),
     "info": ("show what a file holds, and how it would be reconstructed", _info),
     "reconstruct": ("reconstruct one scan", _reconstruct),
+    "measure": ("give the mean of regions against time, with error bars", _measure),
     "compare": ("run several methods on a scan, for one table and one figure", _compare),
     "batch": ("reconstruct many scans, settings or slices at once", _batch),
     "bench": ("score several methods on several scans, with error bars", _bench),

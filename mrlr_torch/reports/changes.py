@@ -22,6 +22,9 @@ CHANGING = 0.5
 SAMPLE = 0.15
 """Displacement and strain set their greys where the first frame has this share of its white."""
 
+RAW_MEAN = "Raw mean, with the prior's bias and no error bar (see mrlr measure), of"
+"""The caption of the curves, which the legend goes on with."""
+
 EARLIEST = 0.2
 """The first event gets this grey, so that it differs from the black of none."""
 
@@ -91,8 +94,8 @@ def _region(scan: ScanInfo, shown: Selection, frames: NDArray) -> str:
         "the whole slice": frames.mean((1, 2)).tolist(),
     }
     if seconds is None:
-        return chart("Mean of", "frame", [t + 1 for t in shown.frames], curves)
-    return chart("Mean of", "seconds", seconds[shown.frames].tolist(), curves, whole_steps=False)
+        return chart(RAW_MEAN, "frame", [t + 1 for t in shown.frames], curves)
+    return chart(RAW_MEAN, "seconds", seconds[shown.frames].tolist(), curves, whole_steps=False)
 
 
 def _event_times(times: Sliceable, in_seconds: bool) -> str:

@@ -107,7 +107,7 @@ async function plotBox() {
   element("region").firstChild.setAttribute("points", points.join(" "));
   const span = `${text(times[0])} to ${text(times.at(-1))}`;
   element("region-shown").textContent =
-    `The box's mean lies between ${text(least)} and ${text(most)}, from ${data.seconds ? `${span} s` : `frame ${span}`}.`;
+    `The box's mean lies between ${text(least)} and ${text(most)}, from ${data.seconds ? `${span} s` : `frame ${span}`}. It is raw, with the prior's bias.`;
 }
 
 function show() {
