@@ -13,6 +13,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read.containers.hdf5 import with_linked
 from mrlr_torch.io.read.inputs import noting_inputs
+from mrlr_torch.jobs.held_out import Split, cells
 from mrlr_torch.jobs.options import options, read_values
 from mrlr_torch.jobs.settings import resolve_methods
 from mrlr_torch.jobs.sources import locate, with_reference_files
@@ -35,6 +36,9 @@ from mrlr_torch.store.stages import Store
 
 log = logging.getLogger(__name__)
 
+SAME_FOR_A_PART = ("truncation", "consistency", "before", "after")
+"""The stages of a run that are not done again without the held-out views."""
+
 
 def compare(
     source: str | Path | Sequence[str | Path] | BaseScan,
@@ -47,6 +51,8 @@ def compare(
     progress: bool = False,
 ) -> list[dict[str, str]]:
     """Run several methods on one scan as `mrlr compare` does, and return each one's row of scores.
+
+    Without a ground truth, each is solved again without some views, and scored on those.
 
     Args:
         source: A file, the parts of a series, `dataset:NAME`, or a scan that already has its frames.
@@ -115,9 +121,19 @@ class Comparison:
         """Run each method, draw the figures, and return the table. The flaws are estimated once for all."""
         store = Store()
         with torch.no_grad():
-            correct(store, Loaded(self.scan, {}), self.settings[0].method.corrections)
-        flaws = store.decisions
-        table, columns = zip(*(self._try(each, flaws, progress) for each in self.settings), strict=True)
+            corrected = correct(store, Loaded(self.scan, {}), self.settings[0].method.corrections)
+        split = None
+        if self.scan.fitting_reference() is None:
+            split = Split.of(self.scan, corrected)
+            if split is None:
+                log.warning("there are too few views to hold any out, so nothing ranks the methods")
+        trials = (self._try(each, store.decisions, split, progress) for each in self.settings)
+        table, columns, held_out = zip(*trials, strict=True)
+        if split:
+            ranks = cells(held_out)
+            table = tuple(row | rank for row, rank in zip(table, ranks, strict=True))
+            captions = (f"held-out error {rank['held-out']}" for rank in ranks)
+            columns = tuple(replace(c, caption=text) for c, text in zip(columns, captions, strict=True))
         solved = (c for c, scores in zip(columns, table, strict=True) if scores["iterations"] != "0")
         guide = next(solved, columns[0])
         if (reference := self.scan.fitting_reference()) is not None:
@@ -129,9 +145,13 @@ class Comparison:
         return list(table)
 
     def _try(
-        self, settings: Settings, flaws: dict[str, Record], progress: bool
-    ) -> tuple[dict[str, str], Column]:
-        """Run one method. The scan is loaded already, but its reference scans are read with its options."""
+        self, settings: Settings, flaws: dict[str, Record], split: Split | None, progress: bool
+    ) -> tuple[dict[str, str], Column, Any]:
+        """Run one method. The scan is loaded already, but its reference scans are read with its options.
+
+        Returns:
+            Its row of scores, its column of the figure, and its `Score` on the `split`, if there is one.
+        """
         method = settings.method
         log.info("running %s", method.label)
         start = perf_counter()
@@ -144,4 +164,6 @@ class Comparison:
         scores = score(self.scan, outcome) | {"seconds": f"{seconds:.1f}"}
         shown = [key for key in scores if key in ("error", "SSIM")] or ["residual"]
         caption = ",  ".join(f"{key} {scores[key]}" for key in shown)
-        return scores, Column(method.label, caption, plane(outcome.image))
+        settled = {name: found for name, found in run.store.decisions.items() if name in SAME_FOR_A_PART}
+        held_out = split and split.score(own, outcome.method, settled)
+        return scores, Column(method.label, caption, plane(outcome.image)), held_out
