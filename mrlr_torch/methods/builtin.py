@@ -113,6 +113,17 @@ def events(m: Method) -> Prior:
     return mrlr_tv(m)
 
 
+@method(
+    weights=CATALOGUE["mrlr-tv"].weights,
+    parameters=CATALOGUE["events"].parameters,
+    choices=CATALOGUE["events"].choices,
+    recipe="mrlr_torch.methods.best:Best",
+)
+def best(m: Method) -> Prior:
+    """Tests motion and events against the default on held-out views, and runs the winner."""
+    return mrlr_tv(m)
+
+
 @method(weights={}, modalities=["X-ray"], reach=(0, 0))
 def fbp(scan: Scan, m: Method) -> Tensor:
     """Filtered back-projection of each frame: for a first look, or for many views a frame."""

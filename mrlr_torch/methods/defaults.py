@@ -51,7 +51,7 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
 def rival(method: Method, scan: ScanInfo) -> str | None:
     """Return the method that `auto` tries besides the default. A weight that is given settles the method."""
     settled = method.model or method.weight != "auto" or method.time_weight is not None
-    return None if method.name != "auto" or settled else RIVALS.get(scan.modality)
+    return None if method.name not in ("auto", "best") or settled else RIVALS.get(scan.modality)
 
 
 def in_own_units(method: Method, scan: ScanInfo) -> Method:

@@ -73,7 +73,9 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
     return Motion(model.displacement(margin=True), change)
 
 
-def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool) -> Followed:
+def follow(
+    plain: ProblemSetup, method: Method, journal: Journal, progress: bool, quietly: bool = False
+) -> Followed:
     """Do all that comes before the last solve of a motion-compensated method.
 
     Args:
@@ -81,6 +83,7 @@ def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool
         method: The method, with its defaults filled in.
         journal: Keeps each finished stage, which is then not done again.
         progress: Show progress bars.
+        quietly: Give no warning if the motion is given up.
     """
     scan = cast(Scan, plain.scan)
     references = plain.references_for(method)
@@ -90,14 +93,15 @@ def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool
     )
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
-        return given_up(plain, chosen)
+        return given_up(plain, chosen, quietly)
     return polished(model, plain, chosen, journal, progress)
 
 
-def given_up(plain: ProblemSetup, fallback: Method) -> Followed:
+def given_up(plain: ProblemSetup, fallback: Method, quietly: bool = False) -> Followed:
     """Return what is left to solve if the fallback has won, and warn of that."""
     note = f"held-out views show no gain from following the motion, so this is {fallback.name}"
-    log.warning("%s, and there is no displacement", note)
+    if not quietly:
+        log.warning("%s, and there is no displacement", note)
     frames, *space = plain.scan.sequence_shape
     return Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
 
