@@ -12,10 +12,11 @@ from sphinx.util.typing import stringify_annotation
 from mrlr_torch.geometry import DivergentBeam, Geometry
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.jobs.benchmark.table import Table
+from mrlr_torch.measuring.curves import Curves
 from mrlr_torch.methods.outcome import Outcome
 
 MODULES = ["", "operators", "priors", "solvers", "methods", "nn", "metrics", "phantom", "datasets", "scan"]
-SUPPORTING = [Geometry, DivergentBeam, Outcome, ReadOptions, Table]
+SUPPORTING = [Geometry, DivergentBeam, Outcome, Curves, ReadOptions, Table]
 """Not exported, but they explain the arguments and results of names that are."""
 
 
