@@ -29,10 +29,10 @@ def follow_tutorial() -> dict[str, Any]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         made = follow_tutorial()
-        print(made["errors"], made["factor"])
+        print(made["errors"])
         switches = (
             "--headless --no-sandbox --hide-scrollbars --virtual-time-budget=3000 --window-size=1180,2020"
         )
         subprocess.run(["chromium", *switches.split(), "--screenshot=report.png", "result.html"], check=True)
-        for name in ("windows.png", "report.png", "halves.png", "events.png", "movie.gif"):
+        for name in ("windows.png", "report.png", "events.png", "saturation.png", "movie.gif"):
             shutil.copy(name, HERE / "tutorial" / name)

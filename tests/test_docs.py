@@ -93,8 +93,10 @@ def test_the_tutorial_shows_what_it_says(tmp_path, monkeypatch, hasty_motion, ca
     monkeypatch.chdir(tmp_path)
     errors = (made := follow_tutorial())["errors"]
     assert np.nanmedian(np.abs(made["when"] - made["fills"])[np.isfinite(made["fills"])]) < 0.15
-    found = (made["image"][-1] - made["image"][0]).sum() / (0.02 * np.isfinite(made["fills"]).sum())
-    assert made["factor"] * found == pytest.approx(1, abs=0.05)
+    table, pores = np.genfromtxt("saturation.csv", delimiter=",", names=True), np.load("pores.npy")
+    true = [np.mean(made["fills"][pores == line["region"]] < line["time"]) for line in table]
+    assert np.mean(np.abs(table["fraction"] - true) < 2 * table["fraction_standard_error"]) > 0.85
+    assert np.median(table["fraction_standard_error"]) < 0.1
     assert max(window for window, error in errors.items() if error < 1.015 * min(errors.values())) == 8
     found = re.search(r"rotation axis at column ([\d.]+)", capsys.readouterr().err)
     assert float(found[1]) == pytest.approx(40.5, abs=0.3)
