@@ -25,6 +25,9 @@ SAMPLE = 0.15
 UNDETERMINED_PIXELS = 1.0
 """A displacement with this standard error is shown as one that the views do not determine."""
 
+RAW_MEAN = "Raw mean, with the prior's bias and no error bar (see mrlr measure), of"
+"""The caption of the curves, which the legend goes on with."""
+
 EARLIEST = 0.2
 """The first event gets this grey, so that it differs from the black of none."""
 
@@ -98,8 +101,8 @@ def _region(scan: ScanInfo, shown: Selection, frames: NDArray) -> str:
         "the whole slice": frames.mean((1, 2)).tolist(),
     }
     if seconds is None:
-        return chart("Mean of", "frame", [t + 1 for t in shown.frames], curves)
-    return chart("Mean of", "seconds", seconds[shown.frames].tolist(), curves, whole_steps=False)
+        return chart(RAW_MEAN, "frame", [t + 1 for t in shown.frames], curves)
+    return chart(RAW_MEAN, "seconds", seconds[shown.frames].tolist(), curves, whole_steps=False)
 
 
 def _event_times(times: Sliceable, in_seconds: bool) -> str:

@@ -76,7 +76,9 @@ def estimate_motion(scan: Scan, progress: bool = False, pause: Callable[[], None
     return Motion(model.displacement(margin=True), change)
 
 
-def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool) -> Followed:
+def follow(
+    plain: ProblemSetup, method: Method, journal: Journal, progress: bool, quietly: bool = False
+) -> Followed:
     """Do all that comes before the last solve of a motion-compensated method.
 
     Args:
@@ -84,6 +86,7 @@ def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool
         method: The method, with its defaults filled in.
         journal: Keeps each finished stage, which is then not done again.
         progress: Show progress bars.
+        quietly: Give no warning if the motion is given up.
     """
     scan = cast(Scan, plain.scan)
     references = plain.references_for(method)
@@ -93,11 +96,13 @@ def follow(plain: ProblemSetup, method: Method, journal: Journal, progress: bool
     )
     chosen = _choose(model, plain, method, journal, progress)
     if chosen.name != method.name:
-        return given_up(plain, chosen, model)
+        return given_up(plain, chosen, model, quietly)
     return polished(model, plain, chosen, journal, progress)
 
 
-def given_up(plain: ProblemSetup, fallback: Method, model: MotionModel | None = None) -> Followed:
+def given_up(
+    plain: ProblemSetup, fallback: Method, model: MotionModel | None = None, quietly: bool = False
+) -> Followed:
     """Return what is left to solve if the fallback has won, and warn of that.
 
     The `model` still gives the displacement if it explains the views' change, or finds the sample at rest.
@@ -106,10 +111,11 @@ def given_up(plain: ProblemSetup, fallback: Method, model: MotionModel | None = 
     frames, *space = plain.scan.sequence_shape
     followed = Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
     judgement = model and _judged(model, fallback.backend)
+    level = logging.DEBUG if quietly else logging.WARNING
     if not (model and judgement and (model.reach() < LEAST_MOTION or judgement.is_motion(model))):
-        log.warning("%s, and there is no displacement", note)
+        log.log(level, "%s, and there is no displacement", note)
         return followed
-    log.warning("%s; the displacement is that of the moving object", note)
+    log.log(level, "%s; the displacement is that of the moving object", note)
     return followed._replace(from_start=model.from_start, error=partial(displacement_error, model, judgement))
 
 
