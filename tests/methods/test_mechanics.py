@@ -101,10 +101,9 @@ def test_after_a_fallback_a_sample_at_rest_has_a_displacement_of_0(mrlr):
     assert np.abs(np.load("x.displacement.npy")).mean() < 0.05
 
 
-def test_after_a_fallback_pores_that_fill_have_no_displacement(mrlr):
-    np.savez("filling.npz", **arrays(Rock(32), FLAT, 96))
+def test_after_a_fallback_grains_that_appear_have_no_displacement(mrlr):
     np.save("x.displacement.npy", np.ones(1))  # of an earlier run
-    reply = mrlr("reconstruct filling.npz -o x.npy --window 12 --method motion --report --overwrite")
+    reply = mrlr("reconstruct dataset:grains-appear,size=32 -o x.npy --method motion --report --overwrite")
     assert "no displacement" in reply.err
     assert {path.name for path in Path().glob("x.*npy")} == {"x.npy", "x.motion.npy"}
 

@@ -26,7 +26,7 @@ from mrlr_torch.numerics import TINY
 from mrlr_torch.scan import Scan
 
 STIFFNESS_TRIALS = 4
-"""The most stiffnesses that are tried for the deformation of a reference scan."""
+"""The most stiffnesses that are tried for a reference scan, or for a sample whose contrast changes."""
 
 STIFFNESS_STEP = 3.0
 """The ratio between neighbouring stiffnesses."""
@@ -88,7 +88,7 @@ def fit_model(
         if held is not None:
             model = FormSearch(fitter, HeldOut(held, backend), journal).best(candidate)
             refinement = _Refinement(HeldOut(held, backend), journal, take)
-            if model.anchored:
+            if model.anchored or model.freedom.free_contrast:
                 model = refinement.softened(model)
             model = refinement.with_best_object(model)
         return replace(model, scan=scan)
@@ -112,13 +112,13 @@ class _Refinement:
     take: Take
 
     def softened(self, model: MotionModel) -> MotionModel:
-        """Soften the deformation of a reference scan, for as long as that predicts better."""
+        """Soften the deformation, for as long as that predicts better."""
         unfiltered = replace(self.held, ramp=False)
-        reference = model.image
+        reference = model.image if model.anchored else None
         best: Score | None = None
         for power in range(STIFFNESS_TRIALS):
             start = replace(model, stiffness=STIFFNESS_STEP**-power)
-            candidate = self._refit(start, max(reference.shape), "finest", LATE_RATE, LATE_RATE, reference)
+            candidate = self._refit(start, max(model.image.shape), "finest", LATE_RATE, LATE_RATE, reference)
             score = score_model(f"stiffness {start.stiffness:.2g}", candidate, unfiltered)
             question = "the stiffness of the motion"
             if best and not wins(self.journal, question, score, best, STIFFNESS_MARGIN, needs_proof=True):

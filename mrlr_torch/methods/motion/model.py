@@ -150,7 +150,8 @@ class MotionModel(TimeModel):
             sides = torch.stack([of_views[of_views < jump].max(), of_views[of_views >= jump].min()])
             chances = (times - sides[0]) / (sides[1] - sides[0])
             for frame in ((chances > 0) & (chances < 1)).nonzero()[:, 0].tolist():
-                frames[frame] = torch.lerp(*self._frames_at(sides), float(chances[frame]))
+                before, after = self._frames_at(sides)
+                frames[frame] = before.lerp(after, float(chances[frame]))
         return frames.relu_().to(self.scan.data)
 
     def views(self, backend: str, chosen: Tensor) -> Tensor:

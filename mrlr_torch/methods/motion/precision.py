@@ -16,6 +16,7 @@ from mrlr_torch.methods.motion.judgement import Judgement
 from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.motion.model import MotionModel
 from mrlr_torch.numerics import TINY
+from mrlr_torch.operators import Gradient
 
 WINDOW_PIXELS = 8
 """The error is that of the mean displacement within about this many pixels, which holds a few edges."""
@@ -25,6 +26,9 @@ MOST_NODES = {2: 129, 3: 25}
 
 DIRECTIONS = 12
 """The views are sorted into this many directions within half a turn."""
+
+EDGE_TOLERANCE_RAD = 0.2
+"""A short edge still shows in views whose rays cross it at about this angle."""
 
 
 def displacement_error(model: MotionModel, judgement: Judgement) -> Tensor:
@@ -55,19 +59,31 @@ def displacement_error(model: MotionModel, judgement: Judgement) -> Tensor:
 
 def _structure(image: Tensor, to_pixels: list[Tensor]) -> Tensor:
     """Return `(directions, *nodes, ndim, ndim)`: what one view tells of the shift of each node's window."""
-    cycles = torch.meshgrid([torch.fft.fftfreq(n).to(image) for n in image.shape], indexing="ij")
-    down, right = cycles[-2:]
-    own_direction = _direction(torch.atan2(-down, right))
-    radius = torch.hypot(down, right).clamp_min(1 / max(image.shape))
-    spectrum = torch.fft.fftn(image) * (DIRECTIONS / math.pi / radius).sqrt()
+    slopes = Gradient(image.ndim)(image[None])[:, 0]
+    squares = slopes.square().sum(0) + TINY
+
+    def visibility(direction: int) -> Tensor:
+        """An edge shows in the views whose rays run along it."""
+        angle = direction * math.pi / DIRECTIONS
+        along_rays = math.cos(angle) * slopes[-2] + math.sin(angle) * slopes[-1]
+        return (-along_rays.square() / squares / (2 * EDGE_TOLERANCE_RAD**2)).exp()
+
+    weights = _edge_length(image) * DIRECTIONS / math.pi / sum(map(visibility, range(DIRECTIONS)))
     sums = [matrix.T for matrix in to_pixels]
     tensors = []
     for direction in range(DIRECTIONS):
-        seen = spectrum * (own_direction == direction)
-        slopes = [torch.fft.ifftn(2j * math.pi * along * seen).real for along in cycles]
-        rows = [torch.stack([along_each_axis(sums, one * other) for other in slopes], -1) for one in slopes]
+        seen = slopes * (weights * visibility(direction))
+        rows = [along_each_axis(sums, one * slopes).movedim(0, -1) for one in seen]
         tensors.append(torch.stack(rows, -1))
     return torch.stack(tensors).double()
+
+
+def _edge_length(image: Tensor) -> float:
+    """Return the pixels over which a ray follows an edge: the mean period in the spectrum of the gradient."""
+    cycles = torch.meshgrid([torch.fft.fftfreq(n).to(image) for n in image.shape], indexing="ij")
+    power = torch.fft.fftn(image).abs().square() * sum(along.square() for along in cycles)
+    periods = torch.hypot(*cycles[-2:]).clamp_min(1 / (2 * WINDOW_PIXELS)).reciprocal()
+    return float((power * periods).sum() / power.sum().clamp_min(TINY))
 
 
 def _direction(angles_rad: Tensor) -> Tensor:
