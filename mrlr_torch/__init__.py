@@ -13,11 +13,14 @@ install_old_modules()
 
 if TYPE_CHECKING:
     from mrlr_torch import datasets as datasets
+    from mrlr_torch import methods as methods
     from mrlr_torch import metrics as metrics
     from mrlr_torch import nn as nn
     from mrlr_torch import operators as operators
     from mrlr_torch import phantom as phantom
     from mrlr_torch import priors as priors
+    from mrlr_torch import scan as scan
+    from mrlr_torch import solvers as solvers
     from mrlr_torch.errors import DivergenceError as DivergenceError
     from mrlr_torch.errors import InputError as InputError
     from mrlr_torch.geometry import ConeBeam as ConeBeam
@@ -55,7 +58,7 @@ if TYPE_CHECKING:
     from mrlr_torch.solvers import reconstruct as reconstruct
     from mrlr_torch.solvers.fbp import fbp as fbp
 
-_MODULES = ["datasets", "metrics", "nn", "operators", "phantom", "priors"]
+_MODULES = ["datasets", "methods", "metrics", "nn", "operators", "phantom", "priors", "scan", "solvers"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam", "VectorBeam"],

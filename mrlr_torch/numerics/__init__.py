@@ -2,6 +2,7 @@
 
 from mrlr_torch.numerics.precision import full_precision as full_precision
 from mrlr_torch.numerics.tensors import TINY as TINY
+from mrlr_torch.numerics.tensors import along_batch as along_batch
 from mrlr_torch.numerics.tensors import as_complex as as_complex
 from mrlr_torch.numerics.tensors import at_least_single as at_least_single
 from mrlr_torch.numerics.tensors import eager as eager

@@ -48,6 +48,11 @@ def real_like(value: Tensor, x: Tensor) -> Tensor:
     return value.to(x.device, x.real.dtype)
 
 
+def along_batch(values: Tensor, x: Tensor) -> Tensor:
+    """Return a number for each sample, or one for all, in a shape that broadcasts to the batch `x`."""
+    return values.reshape(*values.shape, *[1] * (x.ndim - values.ndim)) if values.ndim else values
+
+
 def square_norm(x: Tensor, keep: int = 0) -> Tensor:
     """Return the sum of squared magnitudes over all but the first `keep` axes."""
     if is_on_gpu(x) and not keep:  # a GPU sums in a tree, which is accurate in one stage
