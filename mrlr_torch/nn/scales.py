@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mrlr_torch.numerics import eager, real_like
 from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.numerics.modules import is_learned
 from mrlr_torch.operators import Diagonal, Operator, Projector
 from mrlr_torch.operators.base import factors, require_trailing
 from mrlr_torch.priors.base import Term
@@ -106,11 +107,6 @@ def typical_value(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> T
     tiny = torch.finfo(weights.dtype).tiny ** 0.5
     square = (weights * (data / scales.norm).abs().square()).sum(axes) / (weights.mean(axes) + tiny)
     return (square / scales.like.numel() + tiny).sqrt()
-
-
-def is_learned(operator: Operator) -> bool:
-    """Tell whether training may change an operator, and with that its norm."""
-    return bool(list(operator.parameters())) or any(each.requires_grad for each in operator.buffers())
 
 
 @eager

@@ -13,10 +13,11 @@ from torch.utils.checkpoint import checkpoint
 
 from mrlr_torch.errors import InputError, require_count
 from mrlr_torch.nn.block import applied
-from mrlr_torch.nn.scales import Scales, is_learned, penalty_bound, scales_of, typical_value
+from mrlr_torch.nn.scales import Scales, penalty_bound, scales_of, typical_value
 from mrlr_torch.nn.states import make_steps_relative, only_what_is_learned
 from mrlr_torch.numerics import as_complex, at_least_single, eager, real_like
 from mrlr_torch.numerics.checks import require_ray_weights
+from mrlr_torch.numerics.modules import is_learned
 from mrlr_torch.operators.base import Diagonal, Operator, require_trailing
 from mrlr_torch.priors import Prior
 from mrlr_torch.priors.base import Term

@@ -1,5 +1,6 @@
 """Define the operator interface, its algebra, and autograd for operators that torch cannot see into."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,6 +11,8 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import at_least_single, eager, full_precision, is_tracked
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.operators.custom import linear
+
+log = logging.getLogger(__name__)
 
 NORM_TOLERANCE = 1e-5
 """The search for an operator's norm ends when an iteration adds less than this share to its square."""
@@ -153,7 +156,8 @@ class OpaqueOperator(Operator):
     """An operator that is computed outside autograd, by a kernel or in place.
 
     To make one, subclass this class and define `compute`, which gets plain float32 or float64 tensors.
-    Gradients of any order, `torch.func`, complex input and autocast are taken care of.
+    Gradients of any order, `torch.func`, complex input and autocast are taken care of. Parameters that
+    `compute` uses get no gradient, of which a warning tells.
 
     Attributes:
         real_entries: Whether the operator's matrix is real, so that real and imaginary parts are mapped as a
@@ -161,6 +165,7 @@ class OpaqueOperator(Operator):
     """
 
     real_entries = True
+    _has_warned = False
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
         """Apply the map or its adjoint, and return a new tensor.
@@ -179,10 +184,24 @@ class OpaqueOperator(Operator):
         return None, []
 
     def forward(self, x: Tensor) -> Tensor:
+        self._warn_of_parameters()
         return self._map(at_least_single(x), False)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        self._warn_of_parameters()
         return self._map(at_least_single(y), True)
+
+    def _warn_of_parameters(self) -> None:
+        """Warn once if a gradient is wanted in parameters, which autograd cannot follow into `compute`."""
+        if torch.compiler.is_compiling() or self._has_warned or not (self._parameters or self._modules):
+            return
+        if is_tracked(*self.parameters()):
+            self._has_warned = True
+            log.warning(
+                "the parameters of %s get no gradient, since it computes outside autograd; "
+                "subclass Operator to learn them, or freeze them",
+                type(self).__name__,
+            )
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         if not is_tracked(x):

@@ -34,6 +34,8 @@ class Matrix(Operator):
         self.shape = tuple(shape)
         self.ndim = len(shape) - 1
         self.sparse = matrix.is_sparse
+        if self.sparse and matrix.requires_grad:
+            raise InputError("a sparse matrix cannot be learned; detach it, or give a dense one")
         stacks = [()] if self.sparse else [(), self.shape[:1]]
         if len(shape) < 3 or matrix.ndim < 2 or matrix.shape[:-2] not in stacks:
             raise InputError(

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import as_complex, full_precision
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
-from mrlr_torch.operators.base import Operator, require_trailing
+from mrlr_torch.numerics.modules import is_learned
+from mrlr_torch.operators.base import Operator, keep_constant, require_trailing
 
 MOST_LINES = 64
 """With up to this many sampled lines in a frame, a DFT matrix takes the place of the FFT."""
@@ -30,7 +31,7 @@ class CartesianMRI(Operator):
     The FFT is centred and orthonormal.
 
     Args:
-        coil_maps: The coils' sensitivities, `(coils, H, W)`, real or complex.
+        coil_maps: The coils' sensitivities, `(coils, H, W)`, real or complex. An `nn.Parameter` is trained.
         mask: `(T, H, W)`, True where k-space is sampled. H or W may be 1, for a readout that is sampled
             whole.
     """
@@ -47,18 +48,29 @@ class CartesianMRI(Operator):
                 "but they must be (coils, H, W) and (T, H, W)"
             )
         self.shape = (len(mask), *coil_maps.shape[1:])
-        self.register_buffer("maps", as_complex(coil_maps).resolve_conj().clone())
+        if mask.requires_grad:
+            raise InputError(
+                "a mask is true or false, so it cannot be learned; "
+                "put learned weights in front, as in operators.Diagonal(weights) @ CartesianMRI(...)"
+            )
+        learned = coil_maps.requires_grad or isinstance(coil_maps, nn.Parameter)
+        keep_constant(self, "maps", coil_maps if learned else as_complex(coil_maps).resolve_conj().clone())
         self.register_buffer("mask", mask[:, None] != 0)
 
     def example(self) -> Tensor:
-        return self.maps.new_zeros(self.shape)
+        return as_complex(self.maps.new_zeros(self.shape))
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self.shape, (self.shape[0], *self.maps.shape[-3:])
 
-    def fused_with(self, others: Sequence["CartesianMRI"]) -> "CartesianMRI":
-        """Return one operator for these frames and then those of the `others`, with maps for each frame."""
+    def fused_with(self, others: Sequence["CartesianMRI"]) -> "CartesianMRI | None":
+        """Return one operator for these frames and then those of the `others`, unless any maps are learned.
+
+        It has a copy of the maps for each frame.
+        """
         parts = (self, *others)
+        if any(map(is_learned, parts)):
+            return None
         frames = self.shape[0]
         fused = CartesianMRI(self.maps, torch.cat([A.mask[:, 0].expand(self.shape) for A in parts]))
         fused.maps = torch.cat([A.maps.expand(frames, -1, -1, -1) for A in parts])
@@ -74,6 +86,7 @@ class CartesianMRI(Operator):
         y = as_complex(y)
         return (self.maps.to(y.dtype).conj() * _fourier(self.mask * y, [-2, -1], inverse=True)).sum(-3)
 
+    @torch.no_grad()
     def norm(self, like: Tensor | None = None) -> float:
         start = seeded_noise(self.example())
         cheap, _ = self.compact(self(start))

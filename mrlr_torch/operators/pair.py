@@ -1,14 +1,20 @@
 """Make an operator of another library's forward and adjoint functions."""
 
+import copy
+import logging
 from collections.abc import Callable, Sequence
+from types import FunctionType
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_count
-from mrlr_torch.numerics import as_complex, square_norm
+from mrlr_torch.numerics import as_complex, eager, square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.operators.base import OpaqueOperator, require_trailing
+from mrlr_torch.operators.base import OpaqueOperator, keep_constant, require_trailing
+
+log = logging.getLogger(__name__)
 
 MISMATCH = 0.25
 """The share by which <x, Aᴴ A x> may differ from |A x|².
@@ -19,6 +25,9 @@ An adjoint that only interpolates differently is off by less, even on white nois
 
 class Pair(OpaqueOperator):
     """A linear map that is given as two functions. Gradients come from the adjoint, so NumPy's will do too.
+
+    Parameters that the functions use are learned, if they need a gradient when the pair is made or belong to
+    functions that are modules. Autograd then follows the functions themselves.
 
     Args:
         forward: A function that maps one sequence, without batch axes, to its data.
@@ -38,6 +47,8 @@ class Pair(OpaqueOperator):
 
     real_entries = False
     like: Tensor
+    _follows = (True, True)
+    """Whether autograd can follow each of the two functions to the parameters."""
 
     def __init__(
         self,
@@ -63,6 +74,37 @@ class Pair(OpaqueOperator):
             self._shapes = (tuple(x.shape), tuple(y.shape))
             self.complex_data = y.is_complex()
             _require_adjoint(x, y, torch.as_tensor(adjoint(y)))
+        self._adopt_parameters(x, y.detach())
+
+    @torch.enable_grad()
+    def _adopt_parameters(self, x: Tensor, y: Tensor) -> None:
+        """Hold the tensors in which the functions have a gradient, as a module holds its parameters."""
+        outputs = [torch.as_tensor(self.there(x.detach())), torch.as_tensor(self.back(y))]
+        forwards, backwards = map(_leaves, outputs)
+        held = set(self.parameters())
+        adopted = [leaf for leaf in dict.fromkeys(forwards + backwards) if leaf not in held]
+        for number, leaf in enumerate(adopted):
+            keep_constant(self, f"learned_{number}", leaf)
+        wanted = {each for each in (*self.parameters(), *self.buffers()) if each.requires_grad}
+        self._follows = (not wanted or bool(forwards), not wanted or bool(backwards))
+        if not all(self._follows):
+            log.warning(
+                "the two functions of a Pair do not both have a gradient in its parameters, "
+                "so those are not learned correctly; compute both in torch, or freeze the parameters"
+            )
+
+    def __deepcopy__(self, memo: dict) -> "Pair":
+        """Copy the pair. A plain function cannot be copied, so the parameters that it uses stay shared."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        state = dict(vars(self))
+        if isinstance(self.there, FunctionType) or isinstance(self.back, FunctionType):
+            vars(twin)["_parameters"] = dict(state.pop("_parameters"))
+            vars(twin)["_buffers"] = state.pop("_buffers") | {"like": self.like.clone()}
+        vars(twin).update(copy.deepcopy(state, memo))
+        return twin
+
+    def _warn_of_parameters(self) -> None:
+        """Stay silent, since a pair's parameters do get their gradient."""
 
     def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self._shapes
@@ -73,25 +115,45 @@ class Pair(OpaqueOperator):
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
         require_trailing("the data" if adjoint else "the image sequence", x, self._shapes[adjoint])
         takes_complex = self.complex_data if adjoint else self.like.is_complex()
-        if takes_complex:
-            return super()._map(as_complex(x), adjoint)
-        if x.is_complex():
+        if x.is_complex() and not takes_complex:
             return self._map(x.real, adjoint) + 1j * self._map(x.imag, adjoint)
+        x = as_complex(x) if takes_complex else x
+        learns = any(each.requires_grad for each in (*self.parameters(), *self.buffers()))
+        if learns and self._follows[adjoint] and torch.is_grad_enabled():
+            return self._through_function(x, adjoint)
         return super()._map(x, adjoint)
 
     def compute(self, x: Tensor, adjoint: bool) -> Tensor:
+        with torch.no_grad():
+            return self._through_function(x, adjoint)
+
+    @eager
+    def _through_function(self, x: Tensor, adjoint: bool) -> Tensor:
         source = self._shapes[adjoint]
         function = self.back if adjoint else self.there
         own_dtype = (
             torch.promote_types(self.like.dtype, torch.complex64) if x.is_complex() else self.like.real.dtype
         )
-        with torch.no_grad():
-            out = torch.stack(
-                [torch.as_tensor(function(each)) for each in x.to(own_dtype).reshape(-1, *source)]
-            )
+        out = torch.stack([torch.as_tensor(function(each)) for each in x.to(own_dtype).reshape(-1, *source)])
         out = out if not adjoint or self.like.is_complex() else out.real
         out = out.to(as_complex(x.new_empty(0)).dtype if out.is_complex() else x.real.dtype)
         return out.view(*x.shape[: -len(source)], *self._shapes[not adjoint])
+
+
+def _leaves(output: Tensor) -> list[Tensor]:
+    """Return the tensors that a backward pass from `output` would give a gradient."""
+    found = []
+    seen = set()
+    nodes: list[Any] = [output.grad_fn]
+    while nodes:
+        node = nodes.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        if hasattr(node, "variable"):
+            found.append(node.variable)
+        nodes += [earlier for earlier, _ in node.next_functions]
+    return found
 
 
 def _require_adjoint(x: Tensor, y: Tensor, back: Tensor) -> None:

@@ -45,7 +45,7 @@ class Warp(OpaqueOperator):
         frames, self.ndim, *space = displacement.shape
         self.shape = (frames, *(size or space))
         self.aligned = (frames, *space)
-        if displacement.requires_grad:
+        if displacement.requires_grad or isinstance(displacement, torch.nn.Parameter):
             keep_constant(self, "field", displacement)
         self.register_buffer("grid", self._places(displacement.detach()).movedim(1, -1))
         self.register_buffer("damping", None)

@@ -142,7 +142,7 @@ class BaseScan(ScanInfo):
 
     @abstractmethod
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Return the scan with its measurements moved or cast, as by `Tensor.to`."""
+        """Return the scan with its tensors moved or cast, as by `Tensor.to`. Complex ones stay complex."""
 
     @abstractmethod
     def contents(self) -> dict[str, tuple[object, ...]]:

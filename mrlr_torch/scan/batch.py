@@ -1,11 +1,13 @@
 """Batches of scans, which a `DataLoader` makes by itself from a list of scans."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from mrlr_torch.errors import InputError
@@ -14,6 +16,7 @@ from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
 
 
+@dataclass(init=False, repr=False, eq=False)
 class ScanBatch:
     """Several scans, which may differ in anything.
 
@@ -28,16 +31,38 @@ class ScanBatch:
     torch.Size([2, 2, 4, 10])
     """
 
+    # Lightning takes a batch's size and precision from the tensors in its fields, unless it has `__iter__`.
+    # So the one field is an empty tensor that stands for the scans, and loops go through `__getitem__`.
+    _outline: Tensor
+
     def __init__(self, scans: Iterable[BaseScan]) -> None:
         self.scans = list(scans)
         if not self.scans or not all(isinstance(scan, BaseScan) for scan in self.scans):
             raise InputError("a batch takes a list of one scan or more")
 
+    @property  # type: ignore[no-redef]
+    def _outline(self) -> Tensor:
+        """An empty tensor with a row for each scan, in their precision. Setting it converts the scans."""
+        return self.scans[0].data.real.new_empty(len(self), 0)
+
+    @_outline.setter
+    def _outline(self, like: Tensor) -> None:
+        self.scans = self.to(like.device, like.dtype).scans
+
+    def __deepcopy__(self, memo: dict) -> "ScanBatch":
+        """Copy the scans' data, and share their operators and all else that may be learned."""
+        for scan in self:
+            for value in vars(scan).values():
+                if isinstance(value, nn.Module) or (isinstance(value, Tensor) and value.requires_grad):
+                    memo.setdefault(id(value), value)
+        return ScanBatch(copy.deepcopy(self.scans, memo))
+
     def __len__(self) -> int:
         return len(self.scans)
 
-    def __iter__(self) -> Iterator[BaseScan]:
-        return iter(self.scans)
+    if TYPE_CHECKING:
+
+        def __iter__(self) -> Iterator[BaseScan]: ...
 
     def __getitem__(self, number: int) -> BaseScan:
         return self.scans[number]
@@ -70,7 +95,7 @@ class ScanBatch:
         return Stack([scan.operator(backend) for scan in self])
 
     def to(self, *args: Any, **kwargs: Any) -> "ScanBatch":
-        """Return the batch with each scan's measurements moved or cast, as by `Tensor.to`."""
+        """Return the batch with each scan moved or cast, as by `BaseScan.to`."""
         return ScanBatch(scan.to(*args, **kwargs) for scan in self)
 
     def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["ScanBatch", "ScanBatch"] | None:

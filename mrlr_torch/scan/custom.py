@@ -1,9 +1,9 @@
 """Describe a scan by any linear operator."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from multiprocessing.reduction import ForkingPickler
 from typing import Any, ClassVar
 
 import torch
@@ -13,9 +13,11 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import real_like
 from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.numerics.modules import copied
 from mrlr_torch.operators import Operator
 from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
+from mrlr_torch.scan.transfer import OperatorInTransit, beside, converted
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +98,10 @@ class OperatorScan(BaseScan):
         return self.forward_model
 
     def to(self, *args: Any, **kwargs: Any) -> "OperatorScan":
-        data = self.data.to(*args, **kwargs)
-        model = copy.deepcopy(self.forward_model).to(data.device, data.real.dtype)
-        return replace(self, forward_model=model, measurements=data)
+        """Return the scan moved or cast. Its operator keeps its parameters, which are converted in place."""
+        data = converted(self.data, *args, **kwargs)
+        model = copied(self.forward_model, share_learned=True).to(data.device, data.real.dtype)
+        return replace(self, forward_model=model, measurements=data, reference=beside(self.reference, data))
 
     def hold_out(
         self, seed: int = 0, share: float = holdout.SHARE
@@ -133,3 +136,11 @@ class OperatorScan(BaseScan):
 
     def _own_facts(self) -> dict[str, object]:
         return {"operator": type(self.forward_model).__name__, "data": " × ".join(map(str, self.data_shape))}
+
+
+def _for_another_process(scan: OperatorScan) -> tuple:
+    state = vars(scan) | {"forward_model": OperatorInTransit(scan.forward_model)}
+    return object.__new__, (OperatorScan,), state
+
+
+ForkingPickler.register(OperatorScan, _for_another_process)

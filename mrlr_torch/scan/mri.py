@@ -12,6 +12,7 @@ from mrlr_torch.numerics.checks import require_finite
 from mrlr_torch.operators import CartesianMRI
 from mrlr_torch.scan import holdout
 from mrlr_torch.scan.base import BaseScan
+from mrlr_torch.scan.transfer import beside, converted
 
 
 def require_fitting_mask(mask: Tensor, kspace: Tensor) -> None:
@@ -67,9 +68,13 @@ class MRIScan(BaseScan):
         return (self.kspace.shape[0], *self.kspace.shape[2:])
 
     def to(self, *args: Any, **kwargs: Any) -> "MRIScan":
-        kspace = self.kspace.to(*args, **kwargs)
+        kspace = converted(self.kspace, *args, **kwargs)
         return replace(
-            self, kspace=kspace, mask=self.mask.to(kspace.device), coil_maps=self.coil_maps.to(kspace)
+            self,
+            kspace=kspace,
+            mask=self.mask.to(kspace.device),
+            coil_maps=self.coil_maps.to(kspace),
+            reference=beside(self.reference, kspace),
         )
 
     @property

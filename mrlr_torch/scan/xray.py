@@ -20,6 +20,7 @@ from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.movie import Movie
 from mrlr_torch.scan.phase import find_phase, require_phase
 from mrlr_torch.scan.timing import Timing, closeness, views_in
+from mrlr_torch.scan.transfer import beside
 from mrlr_torch.scan.views import Views
 
 
@@ -259,7 +260,8 @@ class Scan(BaseScan):
         sinogram = self.sinogram.to(*args, **kwargs)
         weights = None if self.ray_weights is None else self.ray_weights.to(sinogram)
         phase = None if self.phase is None else self.phase.to(sinogram.device)
-        return replace(self, sinogram=sinogram, ray_weights=weights, phase=phase)
+        reference = beside(self.reference, sinogram)
+        return replace(self, sinogram=sinogram, ray_weights=weights, phase=phase, reference=reference)
 
     def hold_out(self, seed: int = 0, share: float = holdout.SHARE) -> tuple["Scan", "Scan"] | None:
         numbers = self.view_numbers()

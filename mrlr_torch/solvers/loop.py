@@ -74,11 +74,12 @@ def _read(score: Tensor, squares: Tensor, steps: Tensor) -> list[float]:
     """
     count = steps.shape[0]
     tiny = torch.finfo(steps.dtype).tiny
-    numbers = np.array(torch.cat([score.reshape(1), steps, squares.reshape(-1)]).tolist())
-    moves, sizes = numbers[1 + count :].reshape(2, count, -1)
+    numbers = np.array(torch.cat([score.reshape(1), steps.reshape(-1), squares.reshape(-1)]).tolist())
+    step_sizes = numbers[1 : 1 + steps.numel()].reshape(count, -1)
+    moves, sizes = numbers[1 + steps.numel() :].reshape(2, count, -1)
     with np.errstate(all="ignore"):  # the caller reports what is not finite
-        ratios = numbers[1] / numbers[1 : 1 + count]
-        residual = (ratios @ moves / (ratios @ sizes + tiny)).max()
+        ratios = step_sizes[0] / step_sizes
+        residual = ((ratios * moves).sum(0) / ((ratios * sizes).sum(0) + tiny)).max()
         change = (moves[0] / (sizes[0] + tiny)).max()
     return [float(numbers[0]), math.sqrt(residual), math.sqrt(change)]
 

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mrlr_torch.numerics import is_on_gpu, square_norm
+from mrlr_torch.numerics import along_batch, is_on_gpu, square_norm
 from mrlr_torch.priors.base import Term
 from mrlr_torch.priors.norms import Norm
 
@@ -78,7 +78,7 @@ class BoundMisfit(Misfit):
         return self._stepping[1]((z - self.data).mul_(weight).sub_(dual)).add_(dual)
 
     def _filter_with(self, response: Tensor) -> Filter:
-        if not self._by_matrix:
+        if not self._by_matrix or response.ndim > 1:  # each sample of a batch has a filter of its own
             return partial(self.filter, response=response)
         identity = torch.eye(self.data.shape[-1], dtype=self.data.dtype, device=self.data.device)
         matrix = self.filter(identity, response)
@@ -97,7 +97,24 @@ class NormMisfit(Misfit):
         return self.norm((z - self.data) / self.unit, self.unit**2 * weight)
 
     def ascend(self, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
-        return self.unit * self.norm.ascend(dual / self.unit, (z - self.data) / self.unit, step, weight)
+        return self.unit * ascended(self.norm, dual / self.unit, (z - self.data) / self.unit, step, weight)
+
+
+def ascended(norm: Norm, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) -> Tensor:
+    """Return `norm.ascend` for a step that is a scalar, or has a number for each sample of a batch.
+
+    Our own norms take all steps at once. A user's `ascend` is promised a scalar, and gets one sample a time.
+    """
+    if not step.ndim:
+        return norm.ascend(dual, z, step, weight)
+    if type(norm).ascend.__module__.startswith("mrlr_torch."):
+        return norm.ascend(dual, z, along_batch(step, dual), weight)
+    if step.numel() == 1:
+        return norm.ascend(dual, z, step.reshape(()), weight)
+    weights = (
+        weight.expand(len(step), *weight.shape[1:]) if weight.ndim > norm.ndim + 1 else [weight] * len(step)
+    )
+    return torch.stack([ascended(norm, *sample) for sample in zip(dual, z, step, weights, strict=True)])
 
 
 def dual_size(term: Term, dual: Tensor, keep: int) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.numerics import at_least_single, real_like, square_norm
+from mrlr_torch.numerics import along_batch, at_least_single, real_like, square_norm
 from mrlr_torch.numerics.checks import require_finite, require_ray_weights
 from mrlr_torch.numerics.lanczos import largest_eigenvalue, seeded_noise
 from mrlr_torch.numerics.scratch import out_like, recycling
@@ -45,6 +45,7 @@ class State(NamedTuple):
             T. They may stray outside the constraint.
         duals: One dual variable for each term, the data term's first, shaped as its operator's output.
         steps: The step sizes, `(1 + terms,)`. The primal step is first, and then each term's dual step.
+            Once the samples of a batch have steps of their own, they are `(1 + terms, *batch)`.
         estimate: The latest unknowns that obey the constraint.
         iteration: How many iterations have been made.
     """
@@ -88,6 +89,8 @@ class Problem:
         penalties: The prior's terms.
         bounds: Upper bounds of the norms of their operators.
         centre: The image from which the prior measures, if that is not 0.
+        fit_shares: The share of `fit_scale` and `fit_bound` that holds for each sample of a batch, if the
+            samples have ray weights of their own.
     """
 
     fit: Term
@@ -100,6 +103,7 @@ class Problem:
     penalties: tuple[Term, ...] = ()
     bounds: tuple[float, ...] = ()
     centre: Tensor | None = None
+    fit_shares: Tensor | None = None
 
     @staticmethod
     @recycling()
@@ -156,14 +160,26 @@ class Problem:
         if data_term is not None:
             misfit = NormMisfit(misfit.data, data_term, real_like(1 / norm, like))
         fit = Term(misfit, Diagonal(factor) @ cheap, like.real.new_ones(()))
-        scale = bound = float((factor.detach() * norm).max())
+        roots = factor.detach() * norm
+        scale = bound = float(roots.max())
+        shares = None
+        balanced = fit.operator
+        if batch and ray_weights is not None and scale > 0:
+            largest = real_like(roots, like).expand(data.shape).flatten(len(batch)).amax(-1)
+            shares = (largest / scale).where(largest > 0, 1)
+            balanced = Diagonal(factor / along_batch(shares, data)) @ cheap
         if gains is not None:
             # torch's `broadcast_shapes` would import SymPy.
-            rays = np.broadcast_shapes(data.shape[len(batch) :], factor.shape)
-            bound = whitened_bound(fit.operator, misfit, seeded_noise(data.new_empty(rays)))
+            rays = (
+                data.shape
+                if shares is not None
+                else np.broadcast_shapes(data.shape[len(batch) :], factor.shape)
+            )
+            bound = whitened_bound(balanced, misfit, seeded_noise(data.new_empty(rays)))
         if nonnegative is None:
             nonnegative = operator.nonnegative and not like.is_complex()
-        return Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative).with_prior(prior)
+        problem = Problem(fit, scale, bound, factor, like, tuple(batch), nonnegative, fit_shares=shares)
+        return problem.with_prior(prior)
 
     def with_prior(self, prior: Prior | None, centre: Tensor | None = None) -> "Problem":
         """Return the problem with the same data term and another prior. |A| is not computed again.

@@ -37,7 +37,8 @@ def reconstruct(
 
     $$\min_x \frac{\lVert A x - \text{data} \rVert^2}{2 \lVert A \rVert^2} + \text{prior}(x)$$
 
-    Gradients flow to the data, the ray weights and the prior's weights.
+    Gradients flow to the data, the ray weights, and the parameters of the prior and of the operator. The
+    operator's norm counts as a constant.
 
     Args:
         operator: A, such as a `Projector`.

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.numerics import along_batch
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
-from mrlr_torch.solvers.misfit import NormMisfit, dual_size
+from mrlr_torch.solvers.misfit import NormMisfit, ascended, dual_size
 from mrlr_torch.solvers.problem import Problem, State
 
 TAU_LIMITS = (1e-2, 1e3)
@@ -57,6 +58,7 @@ class Step(Protocol):
 
 def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ...]) -> Tensor:
     """Return x - step · Σ Kᵢᴴ yᵢ."""
+    step = along_batch(step, x)
     for term, dual in zip(terms, duals, strict=True):
         pull = term.operator.adjoint(dual)
         x = torch.addcmul(x, pull, step, value=-1, out=out_like(x, pull, step))
@@ -121,7 +123,7 @@ def pdhg_step(
             return moved
         known = predicted if number == 0 else None
         # K x gets no name here, so that `ascend` can let go of it.
-        new = term.norm.ascend(dual, term.operator(x) if known is None else known, sigma, term.weight)
+        new = ascended(term.norm, dual, term.operator(x) if known is None else known, sigma, term.weight)
         if moves is not None:
             moves.append(relaxation**2 * _move(problem, term, dual, new))
         ahead = _towards(dual, new, 2.0)
@@ -160,7 +162,7 @@ class PDHG:
     for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|, which do not depend on the scale of the data. The steps
     are set to those values a few times, at iterations that lie ever further apart, and then stay. A smaller τ
     lowers the objective sooner, but with weak weights it creeps, and the stopping rule would take that for
-    convergence.
+    convergence. Each sample of a batch gets the steps that it would get alone.
 
     An instance is called as `step(problem, state)`, with the keywords of `pdhg_step`, for the next state.
     """
@@ -177,8 +179,9 @@ class PDHG:
 
     def steps(self, problem: Problem) -> Tensor:
         """Return the step sizes to begin `problem` with: τ, and then each term's σᵢ."""
-        ones = problem.like.real.new_ones(len(problem.terms))
-        return self._share(self._bounds(problem), ones[0] * self.FIRST, ones)
+        bounds = self._bounds(problem)
+        ones = torch.ones_like(bounds)
+        return self._share(bounds, ones[0] * self.FIRST, ones)
 
     def __call__(
         self,
@@ -194,20 +197,25 @@ class PDHG:
         return pdhg_step(problem, state, self.RELAXATION, in_place=in_place, moves=moves, predicted=predicted)
 
     def _bounds(self, problem: Problem) -> Tensor:
+        """Return the bound of each term's operator for each sample, `(terms, *batch)`."""
         like = problem.like.real
-        return torch.stack([like.new_full((), bound) for bound in (problem.fit_bound, *problem.bounds)])
+        fit, *penalties = (
+            like.new_full(problem.batch, bound) for bound in (problem.fit_bound, *problem.bounds)
+        )
+        return torch.stack([fit if problem.fit_shares is None else fit * problem.fit_shares, *penalties])
 
     def _share(self, bounds: Tensor, tau: Tensor, shares: Tensor) -> Tensor:
         """Return τ and the σᵢ, where the terms divide τ Σ σᵢ |Kᵢ|² among them in proportion to `shares`."""
-        sigmas = self.SAFETY * shares / shares.sum() / (tau * bounds**2)
+        sigmas = self.SAFETY * shares / shares.sum(0) / (tau * bounds**2)
         return torch.cat([tau.unsqueeze(0), sigmas])
 
     def _tune(self, problem: Problem, state: State) -> Tensor:
         tiny = torch.finfo(state.steps.dtype).tiny
-        size = (problem.square_size(state.estimate) + tiny).sqrt()
+        keep = len(problem.batch)
+        size = (problem.square_size(state.estimate, keep) + tiny).sqrt()
         bounds = self._bounds(problem)
-        pulls = bounds * (dual_sizes(problem, state.duals) + tiny).sqrt()
-        total = pulls.sum()
+        pulls = bounds * (dual_sizes(problem, state.duals, keep) + tiny).sqrt()
+        total = pulls.sum(0)
         tau = (size / total).clamp(*TAU_LIMITS)
         return self._share(bounds, tau, pulls / total + EXTRA_DUAL_SHARE)
 
@@ -233,7 +241,13 @@ class PDFP:
             raise InputError("the solver pdfp takes only least squares as its data term; use pdhg")
         tau = problem.fit_scale**-2
         sigmas = [PDFP_SAFETY / (tau * len(problem.bounds) * bound**2) for bound in problem.bounds]
-        return torch.stack([problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)])
+        steps = [problem.like.real.new_full((), step) for step in (tau, 1.0, *sigmas)]
+        if problem.fit_shares is None:
+            return torch.stack(steps)
+        squares = problem.fit_shares**2
+        return torch.stack(
+            [steps[0] / squares, torch.ones_like(squares), *(step * squares for step in steps[2:])]
+        )
 
     def __call__(
         self,
@@ -251,7 +265,8 @@ class PDFP:
         half = problem.constrain(_descend(z, tau, penalties, state.duals[1:]))
         triples = zip(penalties, state.duals[1:], sigmas, strict=True)
         duals = tuple(
-            term.norm.ascend(dual, term.operator(half), sigma, term.weight) for term, dual, sigma in triples
+            ascended(term.norm, dual, term.operator(half), sigma, term.weight)
+            for term, dual, sigma in triples
         )
         x = problem.constrain(_descend(z, tau, penalties, duals))
         if moves is not None:
