@@ -1,83 +1,154 @@
-"""Store trained networks as files, which hold no pickle."""
+"""Store trained networks as files, which hold no pickle. Reading one runs no code that the file chooses."""
 
+import logging
+import runpy
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from importlib.metadata import entry_points
 from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
 
-from mrlr_torch.errors import InputError, reading
+import torch
+from torch import nn
+
+from mrlr_torch.errors import InputError, one_line, reading
 from mrlr_torch.methods.trained import Model, require_start
 from mrlr_torch.nn import Unrolled
+from mrlr_torch.nn.calling import require_network, takes
 from mrlr_torch.nn.description import describe, rebuild
+from mrlr_torch.nn.weights import weights_of, with_weights
 from mrlr_torch.store.atomic import check_output
 from mrlr_torch.store.identity import digest_of_content
 from mrlr_torch.store.records import is_record, read_record, require_format, write_record
 
-FORMAT_VERSION = 1
-"""The version of a network file's format."""
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2
+"""The version of a network file's format. Version 1 always has a description, and shares no parameter."""
+
+FACTORIES = "mrlr_torch.networks"
+"""The group of entry points by which another package lets files name its factories."""
+
+Factory = str | Callable[[], nn.Module]
 
 
 def save_network(
-    path: str | Path, network: Unrolled, *, after: str | None = None, overwrite: bool = False
+    path: str | Path,
+    network: nn.Module,
+    *,
+    after: str | None = None,
+    factory: Factory | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write a network with its description, for `--model` and `load_network`.
+    """Write a trained network, for `--model` and `load_network`.
 
-    A block of a class of your own is recorded by `torch.fx` as the operations that it makes, so its
-    `forward` must not branch on its input.
+    An `Unrolled` is stored with its description if it has one, and then loads without its source. Of any
+    other network the weights are stored, and loading it takes a factory.
 
     Args:
         path: The file to write.
-        network: The trained network.
+        network: The trained module.
         after: The method whose image the network was trained to start from, such as "mrlr-tv". None means
             that it starts from zero.
+        factory: A function or a class that builds the untrained module without arguments, or its name as
+            "module:function" or "file.py:function". The file then holds that name and the weights.
         overwrite: Replace a file that exists.
     """
-    if not isinstance(network, Unrolled):
-        raise InputError(
-            f"only an Unrolled can be saved, not {type(network).__name__}; make it the block of one"
-        )
+    if not isinstance(network, nn.Module):
+        raise InputError(f"save_network takes a path and then a module, not {type(network).__name__}")
     check_output(Path(path), overwrite)
-    try:
+    record: dict[str, Any] = {"network_format": FORMAT_VERSION, "after": after and require_start(after)}
+    if factory is None:
+        try:
+            record["network"] = _checked_description(network)
+        except Exception as error:  # whatever it is, the weights can still be kept
+            log.warning("%s holds only the weights, so loading it takes a factory: %s", path, one_line(error))
+    if "network" not in record:
+        record |= {"factory": factory and _name_of(factory), "weights": weights_of(network)}
+    write_record(Path(path), record)
+    if factory is not None:
+        try:
+            with torch.random.fork_rng([]):
+                _built(factory, record["weights"])
+        except InputError as error:
+            log.warning("%s is written, but this factory cannot load it: %s", path, error)
+
+
+def _checked_description(network: nn.Module) -> dict[str, Any]:
+    """Return a description from which the network is rebuilt with all its parameters, or raise an error."""
+    if isinstance(network, Unrolled) and type(network).forward is Unrolled.forward:
         description = describe(network)
-    except InputError as error:
-        raise InputError(f"the network cannot be saved: {error}") from error
-    after = after and require_start(after)
-    write_record(Path(path), {"network_format": FORMAT_VERSION, "after": after, "network": description})
+        if _sizes(rebuild(description)) == _sizes(network):
+            return description
+    raise InputError(f"its {type(network).__name__} is code of your own")
 
 
-def load_network(path: str | Path) -> Unrolled:
+def _sizes(network: nn.Module) -> list[tuple[int, bool]]:
+    return sorted((values.numel(), values.requires_grad) for values in network.parameters())
+
+
+def load_network(path: str | Path, factory: Factory | None = None) -> Any:
     """Return a saved network, on the CPU and in evaluation mode.
 
     Args:
         path: A file that `save_network` has written.
+        factory: What builds the module, as in `save_network`, if the file holds only weights. None takes
+            the one that the file names, but only if a package registers it in "mrlr_torch.networks".
     """
-    return read_model(Path(path)).network
+    return read_model(Path(path), factory).network
 
 
-def as_model(given: object) -> Model:
+def as_model(given: object, factory: Factory | None = None) -> Model:
     """Return what the setting `model` stands for: a file, or a network in memory."""
     if isinstance(given, str | Path):
-        return read_model(Path(given))
-    if not isinstance(given, Model | Unrolled):
-        raise InputError(f"the model must be a file or an Unrolled, not {type(given).__name__}")
-    return given if isinstance(given, Model) else Model(given)
+        model = read_model(Path(given), factory)
+    elif factory is not None:
+        raise InputError("a factory builds the network of a file, but this model is already in memory")
+    elif isinstance(given, Model):
+        return given
+    elif callable(given):
+        model = Model(given)
+    else:
+        raise InputError(f"the model must be a file or a module, not {type(given).__name__}")
+    require_network(model.network)
+    if model.after and not takes(model.network, "start"):
+        raise InputError(f"{model.name} is to follow {model.after}, but its network has no argument `start`")
+    return model
 
 
 def digest_of_model(model: Model) -> str:
     """Return a digest of all that a network's file holds, whatever the file is called.
 
-    A network in memory that no file can hold is known by its weights and by its modules' attributes.
+    A network without a description is known by its weights and by its modules' attributes.
     """
     network = model.network
-    try:
-        content: object = describe(network)
-    except InputError:
-        attributes = [
-            {name: value for name, value in vars(module).items() if name[0] != "_" and name != "training"}
-            for module in network.modules()
-        ]
-        content = repr(network), attributes, network.state_dict()
-    return digest_of_content([model.after, content])
+    content: object = None
+    if type(network) is Unrolled and model.build is None:
+        with suppress(Exception):  # as in `save_network`
+            content = describe(network)
+    return digest_of_content([model.after, content or content_of_module(network)])
 
 
-def read_model(path: Path) -> Model:
+def content_of_module(module: Any) -> object:
+    """Return the layers, attributes and tensors of a module. A function is known by its name and its code."""
+    if not isinstance(module, nn.Module):
+        code = getattr(module, "__code__", None)
+        return repr(module), code and (code.co_code, code.co_names, code.co_consts, module.__defaults__)
+    attributes = [
+        {
+            name: value
+            for name, value in vars(part).items()
+            if name[0] != "_" and name != "training" and not getattr(value, "grad_fn", None)
+        }
+        for part in module.modules()
+    ]
+    return repr(module), attributes, module.state_dict()
+
+
+def read_model(path: Path, factory: Factory | None = None) -> Model:
     """Return a saved network with the method that it starts from."""
     with reading(path):
         known = is_record(path)
@@ -86,4 +157,54 @@ def read_model(path: Path) -> Model:
         if "network_format" not in record:
             raise InputError("it is no network that mrlr_torch.save_network has written")
         require_format(record["network_format"], FORMAT_VERSION)
-        return Model(rebuild(record["network"]), record["after"], str(path))
+        if "network" in record:
+            return Model(rebuild(record["network"]), record["after"], str(path))
+        factory = factory or _registered(record["factory"])
+        build = partial(_built, _absolute(factory), record["weights"])
+        return Model(build(), record["after"], str(path), build=build)
+
+
+def _name_of(factory: Factory) -> str:
+    """Return the name by which another program finds a factory."""
+    if isinstance(factory, str):
+        return factory
+    module = getattr(factory, "__module__", "")
+    if module == "__main__":
+        module = Path(getattr(sys.modules[module], "__file__", module)).name
+    return f"{module}:{getattr(factory, '__qualname__', type(factory).__name__)}"
+
+
+def _registered(name: str | None) -> str:
+    """Return the factory that a file names, if a package offers it under that name or as that function."""
+    for offered in entry_points(group=FACTORIES):
+        if name in (offered.name, offered.value):
+            return offered.value
+    saved_with = f"; it was saved with --factory {name}" if name else " (--factory)"
+    raise InputError(
+        f"it holds only weights, so name the function that builds its network, as the factory{saved_with}"
+    )
+
+
+def _absolute(factory: Factory) -> Factory:
+    """Return a factory that a worker with another working directory finds too."""
+    if not isinstance(factory, str):
+        return factory
+    source, _, name = factory.rpartition(":")
+    return f"{Path(source).absolute()}:{name}" if source.endswith(".py") else factory
+
+
+def _built(factory: Factory, weights: dict[str, Any]) -> nn.Module:
+    """Return the module that a factory builds, with these weights."""
+    try:
+        network = _function_of(factory)()
+    except Exception as error:
+        cause = f"{type(error).__name__}: {one_line(error)}"
+        raise InputError(f"the factory {_name_of(factory)} builds no network: {cause}") from error
+    return with_weights(network, weights)
+
+
+def _function_of(factory: Factory) -> Callable[[], nn.Module]:
+    if not isinstance(factory, str):
+        return factory
+    source, _, name = factory.rpartition(":")
+    return runpy.run_path(source)[name] if source.endswith(".py") else resolve_name(factory)

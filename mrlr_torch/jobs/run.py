@@ -1,11 +1,11 @@
 """`run` makes a whole reconstruction of a scan in memory, in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.jobs.settings import resolve
+from mrlr_torch.jobs.settings import keywords_of, resolve
 from mrlr_torch.jobs.sources import locate, with_reference_files
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.journal import Journal
@@ -23,7 +23,7 @@ from mrlr_torch.store.atomic import locked, require_apart
 
 def run(
     scan: BaseScan,
-    method: Method | None = None,
+    method: Method | str | Callable | None = None,
     *,
     progress: bool = False,
     checkpoint: str | Path | None = None,
@@ -35,7 +35,8 @@ def run(
 
     Args:
         scan: The scan in its frames, from `load` or built in memory.
-        method: The method and its settings. The default chooses its own weights.
+        method: A `Method` with its settings, a method's name, a `Prior` whose weights may be "auto", or a
+            network that `nn.apply` can call. The default chooses its own weights.
         progress: Show progress bars.
         checkpoint: A folder that keeps the run's progress, also on Ctrl-C and SIGTERM. If it exists, the
             run goes on from it. It is removed when the run has finished.
@@ -45,12 +46,19 @@ def run(
             stops that solve. It does not see the trials of the search for the weights.
 
     >>> import mrlr_torch as mrlr
-    >>> outcome = mrlr.run(mrlr.phantom.simulate(size=32, window=40), mrlr.Method(name="mrlr-tv"))
+    >>> outcome = mrlr.run(mrlr.phantom.simulate(size=32, window=40), "mrlr-tv")
     >>> outcome.image.shape, outcome.method.tv_weight > 0
     (torch.Size([9, 32, 32]), True)
     """
+    if not isinstance(scan, BaseScan):
+        raise InputError(
+            f"run takes one scan, not {type(scan).__name__}; "
+            "mrlr.load reads one from a file, and Scan or OperatorScan makes one of data"
+        )
+    if not isinstance(method, Method):
+        method = Method() if method is None else Method(**keywords_of(method))
     settings = Settings(
-        method=with_reference_files(method or Method()),
+        method=with_reference_files(method),
         resources=Resources(checkpoint_every=checkpoint_every),
     )
     new_run = partial(Run, scan, settings, progress=progress, callback=callback)

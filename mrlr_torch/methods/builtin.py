@@ -81,6 +81,29 @@ def mrlr_tv(m: Method) -> Prior:
     return _mrlr(m) + _tv_in_time(m) + _tv_in_space(m)
 
 
+@method(
+    weights={"weight": 0.5, "tv_weight": 0.3, "time_weight": 1.0},
+    small_patches=True,
+    levels=2,
+    reach=TV_REACH,
+    recipe="mrlr_torch.methods.reweighted:TwoSolves",
+)
+def mrlr_reweighted(m: Method) -> Prior:
+    """mrlr-tv in two solves, of which the second spares the first one's large singular values."""
+    return priors.Reweighted(_mrlr(m)) + _tv_in_time(m) + _tv_in_space(m)
+
+
+@method(
+    weights={"weight": 0.1, "tv_weight": 0.3, "time_weight": 1.0},
+    small_patches=True,
+    levels=2,
+    reach=TV_REACH,
+)
+def tnn_tv(m: Method) -> Prior:
+    """The tensor nuclear norm with a cosine transform in time, and total variation."""
+    return priors.TNN(m.weight, m.wavelet, m.levels or 1, m.patch) + _tv_in_time(m) + _tv_in_space(m)
+
+
 @method(weights={"weight": 0.2, "time_weight": 0.1}, small_patches=True)
 def mrlr_llr(m: Method) -> Prior:
     """Low rank in image and wavelet patches, and total variation in time: for MRI."""

@@ -28,6 +28,9 @@ WEIGHTED_METHODS = {"X-ray": "mrlr", "MRI": "mrlr-llr", "operator": "mrlr"}
 NETWORK = "network"
 """The method that runs the network of the setting `model` alone, started at zero."""
 
+PRIOR = "prior"
+"""The name of the method that the setting `prior` makes. It is in no catalogue."""
+
 PLUGINS = "mrlr_torch.methods"
 """The group of entry points by which another package names its modules of methods and corrections."""
 

@@ -28,8 +28,13 @@ def with_defaults(method: Method, scan: ScanInfo) -> Method:
     model = method.model
     if model is not None:
         name = model.first_method(method.name)
-        model = model.tried_on(scan.sequence_shape, scan.dtype)
-    entry = CATALOGUE[name]
+        model = model.tried_on(scan)
+    if method.prior is not None:
+        given = {
+            key: value for key, value in method.prior.given.items() if getattr(method, key) in (None, "auto")
+        }
+        method = replace(method, prior=method.prior.for_shape(scan.sequence_shape), **given)
+    entry = CATALOGUE[name] if method.prior is None else method.entry
     aliased = scan.modality == "MRI"
     small = entry.small_patches or aliased
     own = {key: default for key, (default, _) in entry.parameters.items() if getattr(method, key) is None}
@@ -61,7 +66,7 @@ def in_own_units(method: Method, scan: ScanInfo) -> Method:
     factor = method.weight_scale * scan.pixel_size
     scaled: dict[str, Any] = {
         key: (torch.tensor(value, dtype=torch.float64) / factor).tolist()
-        for key in CATALOGUE[method.name].weights
+        for key in method.entry.weights
         if (value := getattr(method, key)) not in (None, "auto")
     }
     return replace(method, weight_scale=None, **scaled)

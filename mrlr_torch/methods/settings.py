@@ -10,7 +10,7 @@ from typing import Any
 from mrlr_torch.corrections import choice
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.limits import require_within
-from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, load_plugins
+from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, PRIOR, Entry, load_plugins
 
 
 def choices() -> dict[str, tuple[str, ...]]:
@@ -67,6 +67,10 @@ class Method:
 
     The parameters that a method declares for itself are further keywords and attributes.
 
+    `prior` takes any `Prior` in place of a name. Its weights that are "auto" are searched for. The main one
+    is then the setting `weight`, one on differences in time is `time_weight`, and that of any other term
+    number N is `weight_N`. `model` also takes a network in memory.
+
     >>> Method(name="llr", weight=0.1, patch="8x4").patch
     (8, 4)
     """
@@ -75,6 +79,12 @@ class Method:
         "auto", "the method; auto is mrlr-tv, or mrlr if a weight is given, and mrlr-llr or tv for MRI"
     )
     model: Any = setting(None, "a trained network, which save_network has written", "FILE")
+    factory: Any = setting(
+        None,
+        "the function that builds the model's network, if its file holds only weights: module:function, or "
+        "file.py:function",
+        "NAME",
+    )
     before: Any = setting(None, "a reference scan from before the series, or a finished image of it", "FILE")
     after: Any = setting(None, "a reference scan from after the series, or a finished image of it", "FILE")
     weight: Any = setting("auto", "the method's main weight, or auto; MRLR also takes a list, one a level")
@@ -102,35 +112,71 @@ class Method:
     tolerance: float | None = setting(None, "the tolerance of the stopping rule")
     backend: str = setting("auto", "the implementation of the projector")
     corrections: str = setting("auto", choice.HELP)
+    prior: Any = None
     own: tuple[tuple[str, Any], ...] = field(default=(), repr=False)
 
     def __getattr__(self, key: str) -> Any:
-        own = {} if key.startswith("_") else dict.fromkeys(declared()) | dict(self.own)
+        own = (
+            {}
+            if key.startswith("_")
+            else dict.fromkeys([*declared(), *self._prior_weights()]) | dict(self.own)
+        )
         if key not in own:
             raise AttributeError(f"no method has the setting {key!r}")
         return own[key]
 
+    def _prior_weights(self) -> list[str]:
+        return [] if self.prior is None else list(self.prior.numbers)
+
+    @property
+    def entry(self) -> Entry:
+        """What the method declares: its entry in the catalogue, or the like for a `prior`."""
+        return CATALOGUE[self.name] if self.prior is None else self.prior.entry
+
     def __post_init__(self) -> None:
+        if self.prior is not None:
+            self._take_prior()
         self._check_names()
         self._check_declared()
         self._check_numbers()
         if self.patch is not None:
             object.__setattr__(self, "patch", _sizes(self.patch))
 
+    def _take_prior(self) -> None:
+        from mrlr_torch.methods.own_prior import OwnPrior
+
+        if self.name not in ("auto", PRIOR):
+            raise InputError(f"a prior is a method of its own, so it cannot go with the method {self.name}")
+        object.__setattr__(self, "name", PRIOR)
+        object.__setattr__(self, "prior", OwnPrior.of(self.prior))
+        names = self._prior_weights()
+        for key, value in self.own:
+            if key not in names:
+                raise InputError(f"this prior has no {key}; its weights are {', '.join(names)}")
+            require_number(key, value, least=0)
+
     def _check_names(self) -> None:
-        if self.name not in choices()["name"]:
+        if not isinstance(self.name, str):
+            kind = type(self.name).__name__
+            raise InputError(
+                f"a method's name is text, not {kind}; give a prior as prior=, and a network as model="
+            )
+        if self.name not in choices()["name"] and self.prior is None:
             load_plugins()
         for key, allowed in choices().items():
-            require_choice("method" if key == "name" else key, getattr(self, key), allowed)
+            if key != "name" or self.prior is None:
+                require_choice("method" if key == "name" else key, getattr(self, key), allowed)
+        if self.factory is not None and self.model is None:
+            raise InputError("a factory builds the network of a model; give its file with --model")
         require_corrections(self.corrections)
         if self.name == NETWORK and self.model is None:
             raise InputError("the method network needs a trained one; give its file with --model")
 
     def _check_declared(self) -> None:
         """Check the settings that only some methods have."""
-        if self.name != "auto" and (taken := CATALOGUE[self.name].parameters.keys() & vars(self)):
+        if self.name != "auto" and (taken := self.entry.parameters.keys() & vars(self)):
             raise InputError(f"the method {self.name} declares {min(taken)!r}, which is already a setting")
-        unfit = lacking(self.name)
+        unfit = lacking(self.name) if self.prior is None else declared().keys() - self._prior_weights()
         for key, (default, _) in declared().items():
             value = getattr(self, key)
             if value is None:
@@ -143,8 +189,8 @@ class Method:
                 require_number(key, value, least=-math.inf)
             elif type(value) is not type(default):
                 raise InputError(f"{key} must be of the same kind as its default, {default!r}, not {value!r}")
-            if self.name != "auto" and key in CATALOGUE[self.name].choices:
-                require_choice(key, value, CATALOGUE[self.name].choices[key])
+            if self.name != "auto" and key in self.entry.choices:
+                require_choice(key, value, self.entry.choices[key])
 
     def _check_numbers(self) -> None:
         if isinstance(self.weight, str):
@@ -169,7 +215,7 @@ class Method:
     @property
     def needs_pilot(self) -> bool:
         """Whether something is tried on one piece of a scan: a setting that is "auto", or a network."""
-        open_weight = self.weight == "auto" and bool(CATALOGUE[self.name].weights)
+        open_weight = self.weight == "auto" and bool(self.entry.weights)
         open_parameter = any(isinstance(value, str) and value == "auto" for _, value in self.own)
         return open_weight or open_parameter or self.model is not None
 
@@ -191,19 +237,26 @@ class Method:
 
     def by_key(self) -> dict[str, Any]:
         """Return the settings that have a value, as a config would give them."""
-        values = self.every_key() | {"model": self.model and str(self.model)}
+        values = self.every_key() | {
+            "model": self.model and str(self.model),
+            PRIOR: self.prior and str(self.prior),
+        }
         for name, source in self.references.items():
             values[name] = str(source) if isinstance(source, str | PathLike) else "in memory"
         return {key: spell(value) for key, value in values.items() if value is not None}
 
     def renamed(self, name: str) -> "Method":
         """Return the settings for another method, less those that it lacks."""
+        if self.prior is not None and name == PRIOR:
+            return self
         dropped: dict[str, Any] = dict.fromkeys(lacking(name))
+        if self.prior is not None:
+            dropped |= {"prior": None, "own": ()}
         return replace(self, name=name, **dropped)
 
     def every_key(self) -> dict[str, Any]:
         """Return all the settings as they are held, with None for those that are left to the method."""
-        common = [each.name for each in fields(self) if each.name not in ("name", "own")]
+        common = [each.name for each in fields(self) if each.name not in ("name", "own", "prior", "factory")]
         return {"method": self.name} | {key: getattr(self, key) for key in common} | dict(self.own)
 
 
@@ -214,7 +267,13 @@ def _with_own_keywords(init: Any) -> Any:
     def construct(self: Method, **settings: Any) -> None:
         if new := settings.keys() - Method.__dataclass_fields__:
             load_plugins()
-        if unknown := new - declared().keys():
+        # A prior's own weights are checked once it is known which it has.
+        unknown = {
+            key
+            for key in new - declared().keys()
+            if not (settings.get("prior") and re.fullmatch(r"weight_\d+", key))
+        }
+        if unknown:
             raise TypeError(f"no method has the setting {min(unknown)!r}")
         own = dict(settings.pop("own", ())) | {key: settings.pop(key) for key in new}
         init(self, **settings, own=tuple(sorted(pair for pair in own.items() if pair[1] is not None)))

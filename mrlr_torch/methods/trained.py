@@ -1,8 +1,8 @@
 """Run a trained network as a method, or as the step after one."""
 
-import copy
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -10,18 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, one_line, require_choice
-from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, load_plugins
+from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, PRIOR, Reach, load_plugins
 from mrlr_torch.methods.footprint import TEMPORARIES, WORKING_COPIES
+from mrlr_torch.methods.pilot import PartOfProjector
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.recipe import Chosen, Context, Recipe, Solution, recipe_of
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.trials import FIRST_ITERATIONS
 from mrlr_torch.methods.validation import split, wins
 from mrlr_torch.nn import Unrolled
+from mrlr_torch.nn.calling import as_seen_by, called, in_precision, takes
 from mrlr_torch.nn.scales import scales_of, typical_value
+from mrlr_torch.nn.sizes import largest_output
 from mrlr_torch.numerics import TINY
+from mrlr_torch.numerics.modules import copied
 from mrlr_torch.operators.base import Diagonal, factors
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.solvers import solve
 from mrlr_torch.solvers.problem import terms_of
 
@@ -43,6 +48,20 @@ def require_start(name: str) -> str:
 
 class WithNetwork(Recipe):
     """The step that a trained network adds to a method. Without a method before it, it starts from zero."""
+
+    def check(self, scan: ScanInfo) -> None:
+        super().check(scan)
+        model = self.method.model
+        if self.entry.weights and not takes(model.network, "start"):
+            raise InputError(
+                f"{model.name} has no argument `start`, so it cannot follow the method {self.method.name}"
+            )
+
+    def reach(self) -> Reach:
+        """A network may state a wider `reach` of its own."""
+        frames, slices = super().reach()
+        own_frames, own_slices = getattr(self.method.model.network, "reach", (0, 0))
+        return max(frames, own_frames), max(slices, own_slices)
 
     def solve_copies(self, ndim: int, device: torch.device) -> float:
         return max(super().solve_copies(ndim, device), self.method.model.sequence_copies(ndim))
@@ -101,59 +120,54 @@ class Model:
     Attributes:
         after: The method whose image the network starts from, if it does.
         name: Its file, if it was read from one.
-        copies: How many times its blocks hold the sequence, once that is known.
+        copies: How many times its layers hold the sequence, once that is known.
+        build: A function that makes the network again from its factory and its weights, if it has a factory.
     """
 
     recipe: ClassVar[type[Recipe]] = WithNetwork
 
-    network: Unrolled
+    network: Any
     after: str | None = None
     name: str = "a network in memory"
     copies: float = 0.0
+    build: Callable[[], nn.Module] | None = field(default=None, repr=False)
     _tried: dict[tuple, float] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return self.name
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out a network that can be built again, since not every module can be pickled."""
+        return vars(self) | ({"network": None} if self.build else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.build:
+            vars(self)["network"] = self.build()
+
     def first_method(self, name: str) -> str:
         """Return the method that runs before the network, given the `name` of the method in the settings."""
         if name == "auto":
             return self.after or NETWORK
-        return name if name == NETWORK and self.after is None else require_start(name)
+        return name if name == PRIOR or (name == NETWORK and self.after is None) else require_start(name)
 
-    def tried_on(self, shape: tuple[int, ...], dtype: torch.dtype) -> "Model":
-        """Return the model with its `copies` for such a sequence, unless its blocks cannot take that."""
-        if (shape, dtype) not in self._tried:
-            sequence_bytes = math.prod(shape) * dtype.itemsize
-            self._tried[shape, dtype] = LIVE_OUTPUTS * self._largest_output(shape, dtype) / sequence_bytes
-        return replace(self, copies=self._tried[shape, dtype])
-
-    def _largest_output(self, shape: tuple[int, ...], dtype: torch.dtype) -> int:
-        """Return the bytes of the largest output of any layer, from a run on tensors without memory."""
-        block = self.network.block
-        if block is None:
-            return 0
-        sizes = [0]
-        blocks: list[Any] = list(block) if isinstance(block, nn.ModuleList) else [block]
-        for each in blocks:
-            twin = copy.deepcopy(each).to("meta").eval()
-            for layer in twin.modules():
-                layer.register_forward_hook(lambda _, __, output: sizes.append(getattr(output, "nbytes", 0)))
+    def tried_on(self, scan: ScanInfo) -> "Model":
+        """Return the model with its `copies` for such a scan, unless its blocks cannot take that."""
+        shape = scan.sequence_shape
+        key = shape, scan.data_shape, scan.dtype
+        if key not in self._tried:
+            like = in_precision(torch.empty((), dtype=scan.dtype), _precision(self.network))
             try:
-                with torch.device("meta"):
-                    twin(torch.empty(1, *shape, dtype=_in_precision(dtype, self.network)))
-            except NotImplementedError:  # not every layer runs without memory
-                break
-            except (RuntimeError, ValueError) as error:
-                kind = "complex images" if dtype.is_complex else "images"
-                size = " × ".join(map(str, shape))
-                raise InputError(
-                    f"{self.name}: its block cannot take {kind} of {size}: {one_line(error)}"
-                ) from None
-        return max(sizes)
+                largest = largest_output(self.network, shape, scan.data_shape, like.dtype)
+            except InputError as error:
+                raise InputError(f"{self.name}: {error}") from None
+            self._tried[key] = LIVE_OUTPUTS * largest / (math.prod(shape) * scan.dtype.itemsize)
+        return replace(self, copies=self._tried[key])
 
     def sequence_copies(self, ndim: int) -> float:
         """Return how many times the network holds the sequence: its start, two states, and one step."""
+        if not isinstance(self.network, Unrolled):
+            return 1 + WORKING_COPIES + self.copies
         pixel = torch.zeros((1,) * (ndim + 1))
         duals = []
         for term in terms_of(self.network.prior, pixel):
@@ -164,7 +178,7 @@ class Model:
 
     def scale(self, setup: ProblemSetup, backend: str) -> float | None:
         """Return the unit that a normalising network finds for this scan, which other pieces then share."""
-        if not self.network.normalise:
+        if not (isinstance(self.network, Unrolled) and self.network.normalise):
             return None
         scan = setup.scan
         scales = scales_of(setup.operator(scan, backend), scan.data)
@@ -174,15 +188,35 @@ class Model:
         self, setup: ProblemSetup, scan: BaseScan, backend: str, start: Tensor | None, scale: float | None
     ) -> Tensor:
         """Return the network's image of the setup's scan, or of a part of it."""
-        self.tried_on(scan.sequence_shape, scan.dtype)
-        network = copy.deepcopy(self.network).to(scan.data.device).eval()
-        data = scan.data.to(_in_precision(scan.data.dtype, network))
-        image = network(data, setup.operator(scan, backend), scan.ray_weights, start, scale=scale)
+        self.tried_on(scan)
+        network = self.network
+        if isinstance(network, nn.Module):
+            network = copied(network).to(scan.data.device).eval()
+        precision = _precision(network)
+        operator = setup.operator(scan, backend)
+        if isinstance(network, Unrolled):
+            image = network(
+                in_precision(scan.data, precision), operator, scan.ray_weights, start, scale=scale
+            )
+        else:
+            seen = as_seen_by(network, scan)
+            if seen is not scan and isinstance(seen, Scan):
+                operator = PartOfProjector(seen.geometry, backend, operator.norm()).to(scan.data.device)
+            try:
+                image = called(network, seen, operator, start, precision)
+            except torch.OutOfMemoryError:
+                raise
+            except (RuntimeError, TypeError, ValueError) as error:
+                shape = (1, *scan.data_shape)
+                raise InputError(f"{self.name} fails on data of shape {shape}: {one_line(error)}") from error
         if not image.isfinite().all():
             raise InputError(f"{self.name}: it makes NaN or infinite values of this scan")
         return image.to(scan.dtype)
 
 
-def _in_precision(dtype: torch.dtype, network: Unrolled) -> torch.dtype:
-    real = network.log_steps.dtype
-    return torch.promote_types(real, torch.complex64) if dtype.is_complex else real
+def _precision(network: Any) -> torch.dtype | None:
+    """Return the real type in which a network computes, or None if it has no parameter to show that."""
+    if isinstance(network, Unrolled):
+        return network.log_steps.dtype
+    parameters = network.parameters() if isinstance(network, nn.Module) else []
+    return next((each.real.dtype for each in parameters if each.real.is_floating_point()), None)

@@ -1,7 +1,8 @@
-"""Networks that are made of the solver's own steps, and the loss that trains them without a truth."""
+"""Networks of the solver's own steps, the call of any network, and a loss that needs no truth."""
 
 from mrlr_torch.nn.block import Block
+from mrlr_torch.nn.calling import apply
 from mrlr_torch.nn.losses import held_out_loss
 from mrlr_torch.nn.unrolled import Unrolled
 
-__all__ = ["Block", "Unrolled", "held_out_loss"]
+__all__ = ["Block", "Unrolled", "apply", "held_out_loss"]

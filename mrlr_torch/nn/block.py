@@ -1,9 +1,14 @@
 """Let an ordinary image network act on sequences."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_count
+
+CONTEXT = ("residual", "iteration", "sigma")
+"""What a block gets besides the image, if its `forward` has such an argument without a default."""
 
 
 class Block(nn.Module):
@@ -11,7 +16,7 @@ class Block(nn.Module):
 
     Args:
         network: A module for `(batch, channel, *ndim axes)` with one channel in and one out. It has to keep
-            the shape.
+            the shape. If it asks for `residual`, `iteration` or `sigma`, it gets them laid out as its images.
         ndim: How many of the last axes the network sees. The others join its batch. So 2 gives it each frame
             or slice, and 3 each volume, or else a 2D sequence with time as its first axis.
         complex_channels: Whether the network has two channels instead, for the real and the imaginary part.
@@ -27,25 +32,41 @@ class Block(nn.Module):
         self.ndim = require_count("ndim", ndim)
         self.complex_channels = complex_channels
 
-    def forward(self, x: Tensor) -> Tensor:
+    @property
+    def wrapped(self) -> nn.Module:
+        """The module whose arguments this one passes on."""
+        return self.network
+
+    def forward(self, x: Tensor, **context: Any) -> Tensor:
         """Return the network's output, in the shape of `x`.
 
         Args:
             x: Image sequences, `(..., T, *space)`.
+            context: `residual`, shaped like `x`; `sigma`, for all or for each sample; and `iteration`.
         """
         if x.ndim < self.ndim or (self.complex_channels and not x.is_complex()):
             kind = "complex " if self.complex_channels else ""
             raise InputError(f"a block for {kind}{self.ndim}D images cannot take {x.dtype} {tuple(x.shape)}")
-        parts = torch.stack([x.real, x.imag], -self.ndim - 1) if x.is_complex() else x
+        parts = self._parts(x)
         channels = 2 if self.complex_channels else 1
         batch = parts.reshape(-1, channels, *x.shape[-self.ndim :])
-        out = applied("the network", self.network, batch).reshape(parts.shape)
+        if "residual" in context:
+            context["residual"] = self._parts(context["residual"]).reshape(batch.shape)
+        if "sigma" in context:
+            levels = torch.as_tensor(context["sigma"]).to(batch).reshape(-1)
+            context["sigma"] = levels.repeat_interleave(len(batch) // len(levels))
+        out = applied("the network", self.network, batch, **context).reshape(parts.shape)
         return torch.complex(*out.to(parts.dtype).unbind(-self.ndim - 1)) if x.is_complex() else out
 
+    def _parts(self, x: Tensor) -> Tensor:
+        return torch.stack([x.real, x.imag], -self.ndim - 1) if x.is_complex() else x
 
-def applied(name: str, module: nn.Module, x: Tensor) -> Tensor:
+
+def applied(name: str, module: nn.Module, x: Tensor, **context: Any) -> Tensor:
     """Return the output of a module that has to keep the shape."""
-    out = module(x)
+    out = module(x, **context)
+    if not isinstance(out, Tensor):
+        raise InputError(f"{name} has to return one tensor, not a {type(out).__name__}")
     if out.shape != x.shape:
         raise InputError(f"{name} turned shape {tuple(x.shape)} into {tuple(out.shape)}")
     return out

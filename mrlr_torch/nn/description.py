@@ -1,6 +1,6 @@
 """Describe a network as text, numbers and arrays. Rebuilding one runs no code that it brings along."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,25 @@ LEARNED = ("log_steps", "log_weights", "relaxations")
 _COMMON = vars(nn.Module()).keys() - {"_parameters", "_buffers", "_modules", "_non_persistent_buffers_set"}
 """The attributes that every new module has, such as its hooks. A description leaves them out."""
 
+Seen = dict[Tensor, int]
+"""The number of each tensor that has been described, so that one which layers share is stored once."""
+
 
 def describe(network: Unrolled) -> dict[str, Any]:
-    """Return all that is needed to apply a network, as plain data. The network's operator is left out."""
-    return {name: _plain(getattr(network, name)) for name in (*OPTIONS, *LEARNED)}
+    """Return a network as plain data. Its operator is left out, unless that has parameters."""
+    seen: Seen = {}
+    learns = network.operator is not None and bool(list(network.operator.parameters()))
+    names = (*OPTIONS, "operator", *LEARNED) if learns else (*OPTIONS, *LEARNED)
+    return {name: plain(getattr(network, name), seen) for name in names}
 
 
 def rebuild(description: dict[str, Any]) -> Unrolled:
     """Return the network that `describe` was given, on the CPU and in evaluation mode."""
-    network = Unrolled(**{name: _live(description[name]) for name in OPTIONS})
+    tensors: list[Tensor] = []
+    options = [name for name in (*OPTIONS, "operator") if name in description]
+    network = Unrolled(**{name: live(description[name], tensors) for name in options})
     for name in LEARNED:
-        setattr(network, name, _live(description[name]))
+        setattr(network, name, live(description[name], tensors))
     return network.eval()
 
 
@@ -51,15 +59,23 @@ def _is_known(module: nn.Module) -> bool:
     return type(module) in _classes().values()
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any, seen: Seen | None = None) -> Any:
     """Return a value as plain data. Anything that JSON lacks becomes a list that begins with its kind."""
+    seen = {} if seen is None else seen
+    _plain = partial(plain, seen=seen)
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return value
     if isinstance(value, nn.Module):
-        return _plain_module(value)
+        return _plain_module(value, seen)
     if isinstance(value, Tensor):
+        if value in seen:
+            return ["shared", seen[value]]
+        seen[value] = len(seen)
+        kind = "tensor"
+        if isinstance(value, nn.Parameter):
+            kind = "parameter" if value.requires_grad else "frozen"
         values = value.detach().float() if value.dtype == torch.bfloat16 else value.detach()
-        return ["parameter" if isinstance(value, nn.Parameter) else "tensor", values.numpy(force=True)]
+        return [kind, values.numpy(force=True)]
     if isinstance(value, np.ndarray):
         return ["array", value]
     if isinstance(value, Earlier):
@@ -68,9 +84,9 @@ def _plain(value: Any) -> Any:
         return ["dict", *map(_plain, value.items())]
     if isinstance(value, slice):
         return ["slice", *map(_plain, (value.start, value.stop, value.step))]
-    for kind in (tuple, list, set):
-        if isinstance(value, kind):
-            return [kind.__name__, *map(_plain, sorted(value) if kind is set else value)]
+    for container in (tuple, list, set):
+        if isinstance(value, container):
+            return [container.__name__, *map(_plain, sorted(value) if container is set else value)]
     if value is Ellipsis or isinstance(value, torch.dtype):
         return ["constant", str(value).removeprefix("torch.")]
     if callable(value):
@@ -78,34 +94,42 @@ def _plain(value: Any) -> Any:
     raise InputError(f"it holds a {type(value).__name__}, which is no number, text, tensor or module")
 
 
-def _plain_module(module: nn.Module) -> list:
+def _plain_module(module: nn.Module, seen: Seen) -> list:
     name = type(module).__name__
     if module._forward_hooks or module._forward_pre_hooks:
-        raise InputError(f"its {name} has hooks, which are code; remove them first")
+        raise InputError(f"its {name} has hooks, which are code")
     if not _is_known(module):
         if isinstance(module, Prior | Norm | Operator):
-            raise InputError(f"its {name} is code of your own, which only a block or a denoiser can be")
+            raise InputError(f"its {name} is code of your own")
         module = Graph(module, _is_known)
     kind = next(key for key, known in _classes().items() if known is type(module))
-    return ["module", kind, _plain({key: value for key, value in vars(module).items() if key not in _COMMON})]
+    return [
+        "module",
+        kind,
+        plain({key: value for key, value in vars(module).items() if key not in _COMMON}, seen),
+    ]
 
 
-def _live(value: Any) -> Any:
-    """Return the value that `_plain` was given."""
+def live(value: Any, tensors: list[Tensor] | None = None) -> Any:
+    """Return the value that `plain` was given. `tensors` has those made so far, in their order."""
+    tensors = [] if tensors is None else tensors
     if not isinstance(value, list):
         return value
     kind, *parts = value
-    parts = list(map(_live, parts))
+    parts = [live(part, tensors) for part in parts]
     match kind:
         case "module":
             module: Any = object.__new__(_classes()[parts[0]])
             nn.Module.__init__(module)
             module.__setstate__(vars(module) | parts[1])
             return module
-        case "tensor" | "parameter":
+        case "tensor" | "parameter" | "frozen":
             tensor = torch.tensor(parts[0])
-            trained = tensor.is_floating_point() or tensor.is_complex()
-            return tensor if kind == "tensor" else nn.Parameter(tensor, trained)
+            trained = kind == "parameter" and (tensor.is_floating_point() or tensor.is_complex())
+            tensors.append(tensor if kind == "tensor" else nn.Parameter(tensor, trained))
+            return tensors[-1]
+        case "shared":
+            return tensors[parts[0]]
         case "array":
             return parts[0]
         case "earlier":

@@ -1,6 +1,5 @@
 """Record any module as a list of torch's own operations, so that it runs without its source."""
 
-import copy
 import operator
 from collections.abc import Callable
 from functools import cache
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor, fx, nn
 
 from mrlr_torch.errors import InputError
+from mrlr_torch.numerics.modules import copied
+from mrlr_torch.operators.base import keep_constant
 
 ARITHMETIC = "add sub mul truediv floordiv mod pow matmul neg getitem lt le gt ge eq ne and_ or_ invert"
 METHODS = "view view_as reshape_as expand expand_as repeat contiguous size dim to float type_as new_zeros"
@@ -57,7 +58,7 @@ class Graph(nn.Module):
         """Record the module in evaluation mode, down to the layers that are to stay whole."""
         super().__init__()
         tracer = fx.Tracer()
-        root = nn.Sequential(copy.deepcopy(module).eval())
+        root = nn.Sequential(copied(module, share_learned=True).eval())
         tracer.is_leaf_module = lambda m, _: is_layer(m)  # type: ignore[method-assign, assignment]
         try:
             nodes = list(tracer.trace(root).nodes)
@@ -74,7 +75,7 @@ class Graph(nn.Module):
                 target = len(self.layers) - 1
             elif kind == "get_attr":
                 name = f"constant_{len(self.steps)}"
-                self.register_buffer(name, operator.attrgetter(target)(root).detach())
+                keep_constant(self, name, operator.attrgetter(target)(root))
                 target = name
             elif kind == "call_function":
                 target = "getattr" if target is getattr else name_of(target)
@@ -82,6 +83,9 @@ class Graph(nn.Module):
                 _require_harmless(node.args[1] if target == "getattr" else target)
             arguments = fx.node.map_arg((node.args, node.kwargs), lambda source: Earlier(numbers[source]))
             self.steps.append((kind, target, *arguments))
+        used = set(self.parameters())
+        for number, unused in enumerate(each for each in module.parameters() if each not in used):
+            self.register_parameter(f"unused_{number}", unused)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Refuse forbidden steps when the graph is loaded, and not only when their turn comes."""
@@ -110,7 +114,7 @@ class Graph(nn.Module):
         if kind == "call_module":
             return self.layers[target]
         if kind == "get_attr":
-            return lambda: self._buffers[target]
+            return lambda: (self._buffers | self._parameters)[target]
         if kind == "call_method":
             return getattr(Tensor, _require_harmless(target))
         if target == "getattr":

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan import BaseScan, ScanBatch
 
 
 def held_out_loss(images: Tensor | Iterable[Tensor], held: BaseScan | Iterable[BaseScan]) -> Tensor:
@@ -24,7 +24,7 @@ def held_out_loss(images: Tensor | Iterable[Tensor], held: BaseScan | Iterable[B
     Returns:
         A scalar without a unit.
     """
-    scans = [held] if isinstance(held, BaseScan) else list(held)
+    scans = [held] if isinstance(held, BaseScan) else list(ScanBatch(held))
     sequences = [cast(Tensor, images)] if isinstance(held, BaseScan) else list(images)
     if len(scans) != len(sequences):
         raise InputError(f"there are {len(sequences)} images for {len(scans)} scans")

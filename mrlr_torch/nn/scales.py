@@ -14,6 +14,7 @@ from mrlr_torch.numerics.modules import is_learned
 from mrlr_torch.operators import Diagonal, Operator, Projector
 from mrlr_torch.operators.base import factors, require_trailing
 from mrlr_torch.priors.base import Term
+from mrlr_torch.scan.base import MEDIAN_DEVIATION
 from mrlr_torch.solvers.misfit import Misfit
 from mrlr_torch.solvers.problem import bound_of, for_each_sample, require_norm, whitened_bound
 
@@ -107,6 +108,25 @@ def typical_value(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> T
     tiny = torch.finfo(weights.dtype).tiny ** 0.5
     square = (weights * (data / scales.norm).abs().square()).sum(axes) / (weights.mean(axes) + tiny)
     return (square / scales.like.numel() + tiny).sqrt()
+
+
+@eager
+@torch.no_grad()
+def noise_level(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> Tensor:
+    """Return for each sample the standard deviation of its data's noise, divided by its operator's norm.
+
+    The noise is read from the second differences of the measured values, of which zeros are none.
+    """
+    shape = scales.data_shape
+    measured = data != 0 if ray_weights is None else (data != 0) & (ray_weights != 0)
+    samples = (data / scales.norm).reshape(-1, *shape)
+    medians = data.real.new_zeros(len(samples))
+    for number, (values, is_measured) in enumerate(zip(samples, measured.reshape(-1, *shape), strict=True)):
+        if is_measured.sum() > 2:
+            differences = values[is_measured].diff(n=2)
+            parts = torch.view_as_real(differences) if differences.is_complex() else differences
+            medians[number] = parts.abs().median()
+    return medians.view(data.shape[: -len(shape)]) / MEDIAN_DEVIATION / 6**0.5
 
 
 @eager

@@ -12,15 +12,16 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from mrlr_torch.errors import InputError, require_count
-from mrlr_torch.nn.block import applied
-from mrlr_torch.nn.scales import Scales, penalty_bound, scales_of, typical_value
+from mrlr_torch.nn.block import CONTEXT, applied
+from mrlr_torch.nn.scales import Scales, noise_level, penalty_bound, scales_of, typical_value
 from mrlr_torch.nn.states import make_steps_relative, only_what_is_learned
 from mrlr_torch.numerics import as_complex, at_least_single, eager, real_like
 from mrlr_torch.numerics.checks import require_ray_weights
-from mrlr_torch.numerics.modules import is_learned
+from mrlr_torch.numerics.modules import asked_for, is_learned
 from mrlr_torch.operators.base import Diagonal, Operator, require_trailing
 from mrlr_torch.priors import Prior
 from mrlr_torch.priors.base import Term
+from mrlr_torch.priors.reweighting import awaits_first_image
 from mrlr_torch.scan import BaseScan, ScanBatch
 from mrlr_torch.solvers import PDHG, Problem, State, pdhg_step
 from mrlr_torch.solvers.misfit import Misfit
@@ -49,7 +50,10 @@ class Unrolled(nn.Module):
         prior: The regulariser. Its own parameters, if it has any, are trained too.
         iterations: The number of steps.
         block: A network that acts on the image in every step, or a list with one for each step. It gets and
-            returns `(batch, T, *space)`. `Block` makes one of a plain 2D or 3D network.
+            returns `(batch, T, *space)`. `Block` makes one of a plain 2D or 3D network. A block also gets
+            each of these arguments that its `forward` has without a default: `residual`, which is
+            Aᴴ W (data - A x) / |A|² for its image x; `iteration`, which counts from 0; and `sigma`, the noise
+            level of each sample, `(batch,)`.
         residual: Add the block's output to the image. Otherwise the output replaces the image, as a
             denoiser's does.
         normalise: Work on each image in units of its own `scale`, so that the prior's weights and the block
@@ -96,18 +100,29 @@ class Unrolled(nn.Module):
         self.block = nn.ModuleList(block) if isinstance(block, Sequence) else block
         if isinstance(self.block, nn.ModuleList) and len(self.block) != iterations:
             raise InputError(f"there are {len(self.block)} blocks for {iterations} iterations")
+        if not all(map(callable, self.blocks())):
+            raise InputError(f"a block must be a module, not {type(block).__name__}")
         like = torch.zeros(1, 1, 1)
         self._scales: Scales | None = None
         self._bounds: dict[tuple[int, ...], list[float]] = {}
         if operator is not None:
             like = self._measure_own_operator().like
-        count = len(terms_of(prior, like))
+        terms = terms_of(prior, like)
+        if any(map(awaits_first_image, terms)):
+            raise InputError("a network makes no first solve, so a Reweighted prior needs its first image")
+        count = len(terms)
         dual_step = PDHG.SAFETY / (1 + count) / PDHG.FIRST
         steps = like.real.new_tensor([PDHG.FIRST] + [dual_step] * (1 + count))
         self.log_steps = nn.Parameter(steps.log().repeat(iterations, 1))
         self.log_weights = nn.Parameter(steps.new_zeros(iterations, count))
         self.relaxations = nn.Parameter(steps.new_full((iterations,), PDHG.RELAXATION))
         only_what_is_learned(self)
+
+    def blocks(self) -> list[nn.Module]:
+        """Return the block of each iteration, or the one that all share, or none."""
+        if self.block is None:
+            return []
+        return list(self.block) if isinstance(self.block, nn.ModuleList) else [self.block]
 
     @torch.no_grad()
     def _measure_own_operator(self) -> Scales:
@@ -155,6 +170,7 @@ class Unrolled(nn.Module):
         start: Any = None,
         *,
         scale: float | Tensor | None = None,
+        sigma: float | Tensor | None = None,
     ) -> Any:
         """Reconstruct images from data or from scans.
 
@@ -167,6 +183,9 @@ class Unrolled(nn.Module):
             start: The images to begin with, in place of zero. A batch of scans takes a sequence for each.
             scale: The image value that the prior and the block see as 1, as a number or one for each sample.
                 None is 1, or what `normalise` finds.
+            sigma: The noise level for blocks that ask for it, in the image's unit, as a number or one for
+                each sample. None is the standard deviation of the data's noise divided by |A|. Blocks get it
+                divided by `scale`, as they do the image.
 
         Returns:
             The images, `(..., T, *space)`. Those of a batch of scans are one tensor if their shapes agree,
@@ -178,16 +197,20 @@ class Unrolled(nn.Module):
                     "a scan has its own operator and ray weights; give them with a tensor of data"
                 )
             if not isinstance(data, BaseScan):
-                return self._each_group(ScanBatch(data), start, scale)
+                return self._each_group(ScanBatch(data), start, scale, sigma)
             data, operator, ray_weights = _unpacked(data)
-        problem, bounds, unit = self._pose(at_least_single(data), operator, ray_weights, scale)
+        problem, bounds, unit, level = self._pose(at_least_single(data), operator, ray_weights, scale, sigma)
         state = problem.start(self.log_steps, start)
         x = problem.join(problem.parts(state.x)[0] / unit)
-        (estimate,) = self._run(problem, bounds, range(self.iterations), x, *state.duals)
+        (estimate,) = self._run(problem, bounds, level, range(self.iterations), x, *state.duals)
         return problem.parts(estimate)[0] * unit
 
     def _each_group(
-        self, batch: ScanBatch, starts: Tensor | Sequence[Tensor] | None, scale: float | Tensor | None
+        self,
+        batch: ScanBatch,
+        starts: Tensor | Sequence[Tensor] | None,
+        scale: float | Tensor | None,
+        sigma: float | Tensor | None,
     ) -> Tensor | list[Tensor]:
         """Reconstruct a batch of scans, with one call for each group of scans that can share a launch."""
         if starts is not None and len(starts) != len(batch):
@@ -196,7 +219,9 @@ class Unrolled(nn.Module):
         for numbers in batch.groups():
             alike = ScanBatch(batch[n] for n in numbers)
             start = None if starts is None else torch.stack([starts[n] for n in numbers])
-            made = self.forward(*_unpacked(alike), start, scale=scale)
+            given = {"scale": scale} | ({} if sigma is None else {"sigma": sigma})
+            of_group: dict[str, Any] = {name: _of_samples(values, numbers) for name, values in given.items()}
+            made = self.forward(*_unpacked(alike), start, **of_group)
             found |= zip(numbers, made, strict=True)
         images = [found[n] for n in range(len(batch))]
         return torch.stack(images) if len({(each.shape, each.dtype) for each in images}) == 1 else images
@@ -207,8 +232,9 @@ class Unrolled(nn.Module):
         operator: Operator | None,
         ray_weights: Tensor | None,
         scale: float | Tensor | None,
-    ) -> tuple[Problem, Tensor, Tensor]:
-        """Return the problem in the images' unit, the bounds that its steps are relative to, and that unit.
+        sigma: float | Tensor | None,
+    ) -> tuple[Problem, Tensor, Tensor, Tensor | None]:
+        """Return the problem in the images' unit, its steps' bounds, that unit, and any noise level in it.
 
         The data term is divided by its bound and weighted by its square, so one step size suits all samples.
         """
@@ -241,7 +267,10 @@ class Unrolled(nn.Module):
         problem = Problem(fit, 1.0, 1.0, factor, like, batch, nonnegative, tuple(penalties))
         one = like.real.new_ones(())
         bounds = torch.stack([one, one, *self._penalty_bounds(penalties, like)])
-        return problem, bounds, unit.reshape(*batch, *[1] * like.ndim)
+        level = None
+        if any(asked_for(block, ["sigma"]) for block in self.blocks()):
+            level = ((noise_level(data, ray_weights, scales) if sigma is None else sigma) / unit).reshape(-1)
+        return problem, bounds, unit.reshape(*batch, *[1] * like.ndim), level
 
     def _penalty_bounds(self, terms: list[Term], like: Tensor) -> list[Tensor]:
         if any(is_learned(term.operator) for term in terms):
@@ -255,19 +284,23 @@ class Unrolled(nn.Module):
     def _remember_bounds(self, terms: list[Term], like: Tensor) -> None:
         self._bounds[tuple(like.shape)] = [bound_of(term, like) for term in terms]
 
-    def _run(self, problem: Problem, bounds: Tensor, numbers: range, *variables: Tensor) -> Variables:
+    def _run(
+        self, problem: Problem, bounds: Tensor, sigma: Tensor | None, numbers: range, *variables: Tensor
+    ) -> Variables:
         """Make the steps of these `numbers`. Checkpoints nest: one for each of √n runs, then one a step."""
         if len(numbers) == 1:
-            return self._step(problem, bounds, numbers[0], *variables)
+            return self._step(problem, bounds, sigma, numbers[0], *variables)
         length = int(self.iterations**0.5) if len(numbers) == self.iterations else 1
         for first in range(0, len(numbers), length):
-            run = partial(self._run, problem, bounds, numbers[first : first + length])
+            run = partial(self._run, problem, bounds, sigma, numbers[first : first + length])
             variables = (
                 checkpoint(run, *variables, use_reentrant=False) if self.checkpoint else run(*variables)
             )
         return variables
 
-    def _step(self, problem: Problem, bounds: Tensor, number: int, x: Tensor, *duals: Tensor) -> Variables:
+    def _step(
+        self, problem: Problem, bounds: Tensor, sigma: Tensor | None, number: int, x: Tensor, *duals: Tensor
+    ) -> Variables:
         """Return the next variables or, from the last step, the estimate alone."""
         if self.checkpoint and x.is_cpu and not torch.compiler.is_compiling() and _trim_heap is not None:
             _trim_heap(0)
@@ -280,15 +313,31 @@ class Unrolled(nn.Module):
             for term, factor in zip(problem.penalties, factors.exp().unbind(), strict=True)
         )
         block = self.block[number] if isinstance(self.block, nn.ModuleList) else self.block
-        refine = None if block is None else partial(self._refine, problem, block)
+        refine = None if block is None else partial(self._refine, problem, block, number, sigma)
         state = State(x, duals, steps.exp() / bounds**2, x)
         state = pdhg_step(replace(problem, penalties=penalties), state, relaxation, refine)
         return (state.estimate,) if number == self.iterations - 1 else (state.x, *state.duals)
 
-    def _refine(self, problem: Problem, block: nn.Module, x: Tensor) -> Tensor:
+    def _refine(
+        self, problem: Problem, block: nn.Module, number: int, sigma: Tensor | None, x: Tensor
+    ) -> Tensor:
         image, *others = problem.parts(x)
-        out = applied("the block", block, image.reshape(-1, *problem.like.shape)).reshape(image.shape)
+        batch = image.reshape(-1, *problem.like.shape)
+        asked = asked_for(block, CONTEXT)
+        offered: dict[str, Any] = {"iteration": number, "sigma": sigma}
+        if "residual" in asked:
+            fit = problem.fit
+            residual = fit.operator.adjoint(fit.weight * (problem.misfit.data - fit.operator(image)))
+            offered["residual"] = residual.reshape(batch.shape)
+        out = applied("the block", block, batch, **{name: offered[name] for name in asked}).reshape(
+            image.shape
+        )
         return problem.join(image + out if self.residual else out.to(image.dtype), *others)
+
+
+def _of_samples(values: float | Tensor | None, numbers: list[int]) -> float | Tensor | None:
+    """Return the values of some samples of a batch. One value for all stays as it is."""
+    return values[numbers] if isinstance(values, Tensor) and values.numel() > 1 else values
 
 
 @eager

@@ -15,7 +15,10 @@ def arguments_of(module: Any) -> dict[str, inspect.Parameter]:
     module = getattr(module, "_orig_mod", module)  # as `torch.compile` keeps it
     if hasattr(type(module), "wrapped"):
         return arguments_of(module.wrapped)
-    return dict(inspect.signature(module.forward if isinstance(module, nn.Module) else module).parameters)
+    try:
+        return dict(inspect.signature(module.forward if isinstance(module, nn.Module) else module).parameters)
+    except ValueError:  # as for a function that is written in C
+        return {}
 
 
 def asked_for(module: nn.Module, names: Collection[str]) -> list[str]:

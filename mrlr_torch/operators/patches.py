@@ -40,7 +40,7 @@ class Patches(OpaqueOperator):
             image. None is the whole image.
         span: The most frames in a patch. None is all of them.
         regions: Parts of the image that are tiled each on its own, as a slice for each spatial axis. None is
-            the whole image.
+            the whole image. If they have a slice of the frames in front, each block has just `span` frames.
 
     >>> Patches((5, 16, 12), (8, 4))(torch.zeros(5, 16, 12)).shape
     torch.Size([6, 32, 5])
@@ -58,12 +58,15 @@ class Patches(OpaqueOperator):
         self.ndim = len(shape) - 1
         frames, *space = shape
         whole_image = tuple(slice(0, n) for n in space)
-        self.boxes = [(slice(0, frames), *region) for region in regions or [whole_image]]
+        regions = regions or [whole_image]
+        with_frames = len(regions[0]) == len(shape)
+        self.boxes = [region if with_frames else (slice(0, frames), *region) for region in regions]
         sides = patch_size(space if patch is None else patch)
         if len(sides) not in (1, self.ndim):
             raise InputError(f"a patch of size {sides} does not fit {self.ndim}D images")
         blocks = 1 if span is None else math.ceil(frames / require_count("span", span))
-        wanted = (math.ceil(frames / blocks), *sides * (self.ndim // len(sides)))
+        block = span if span and with_frames else math.ceil(frames / blocks)
+        wanted = (block, *sides * (self.ndim // len(sides)))
         extents = [[axis.stop - axis.start for axis in box] for box in self.boxes]
         self.size = [max(1, min(side, max(have))) for side, *have in zip(wanted, *extents, strict=True)]
         self.grids = [[math.ceil(n / side) for n, side in zip(e, self.size, strict=True)] for e in extents]
@@ -74,7 +77,7 @@ class Patches(OpaqueOperator):
         return torch.zeros(self.shape)
 
     def recipe(self) -> tuple[str | None, list[Tensor]]:
-        regions = [[(axis.start, axis.stop) for axis in box[1:]] for box in self.boxes]
+        regions = [[(axis.start, axis.stop) for axis in box] for box in self.boxes]
         return recipe(self, self.shape, self.size, self.count, regions), []
 
     @classmethod

@@ -1,7 +1,7 @@
 """The prior as a sum of weighted terms, which is all that a solver sees of it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from mrlr_torch.numerics.checks import require_finite
 from mrlr_torch.operators.base import Identity, Operator, keep_constant
 from mrlr_torch.priors.norms import Norm
 
-Weight = float | Sequence[float] | Tensor
+Weight = float | Sequence[float] | Tensor | Literal["auto"]
 
 
 class Term(NamedTuple):
@@ -124,21 +124,30 @@ class Penalty(Prior):
         operator: The linear map of the images that the norm sees. None is the identity.
         weight: A number of at least 0, or as many numbers as the norm takes. A tensor with two axes or more
             is a map, which weighs each pixel or patch by itself. An `nn.Parameter` is trained, and is read as
-            at least 0.
+            at least 0. "auto" leaves the weight to `run`.
     """
 
     weight: Tensor
+    automatic = False
 
     def __init__(self, norm: Norm, operator: Operator | None, weight: Weight) -> None:
         super().__init__()
+        if not isinstance(norm, Norm) or not isinstance(operator, Operator | None):
+            kinds = f"{type(norm).__name__} and {type(operator).__name__}"
+            raise InputError(f"a Penalty takes a Norm and then an Operator or None, not {kinds}")
         self.norm = norm
         self.operator = Identity() if operator is None else operator
+        if isinstance(weight, str) and weight == "auto":
+            self.automatic = True
+            weight = 1.0
         if isinstance(weight, np.ndarray):
             weight = torch.tensor(weight)
         _require_weight(weight, type(self).__name__, norm.weights)
         keep_constant(self, "weight", weight)
 
     def terms(self) -> list[Term]:
+        if self.automatic:
+            raise InputError("only mrlr.run chooses a weight that is 'auto'; here it has to be a number")
         weight = self.weight.clamp_min(0)
         return [Term(self.norm, self.operator, weight.squeeze() if weight.numel() == 1 else weight)]
 

@@ -6,16 +6,24 @@ with the image.
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from mrlr_torch.errors import require_count
 from mrlr_torch.operators.base import Operator
 from mrlr_torch.operators.copies import Shifts
+from mrlr_torch.operators.cosine import CosineSlices
 from mrlr_torch.operators.differences import Gradient, TimeDifference
 from mrlr_torch.operators.patches import Size
 from mrlr_torch.operators.wavelet import Wavelet
 from mrlr_torch.priors.base import Penalty, Split, Sum, Weight
-from mrlr_torch.priors.norms import Denoising, GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
+from mrlr_torch.priors.norms import (
+    Denoising,
+    GroupNorm,
+    L1Norm,
+    NuclearNorm,
+    SliceNuclearNorm,
+    SubbandNuclearNorm,
+)
 
 SPAN = 64
 """The most frames in a patch, by default. Blocks of frames keep the cost in proportion to a scan's length."""
@@ -119,6 +127,31 @@ class MRLR(Penalty):
         super().__init__(norm, transform if spin is None else transform @ spin, weight)
 
 
+class TNN(Penalty):
+    r"""The tensor nuclear norm of the patches of each wavelet subband, with a cosine transform in time.
+
+    $$w \sum_k \sum_f \lVert (P_k W D x)_f \rVert_\ast$$
+
+    $D$ is the orthonormal DCT-II over all frames. The patch $k$ of each frequency $f$ is a matrix with the
+    image's rows and columns, so the prior favours few frequencies, each with straight edges or smooth shapes.
+    In a volume each slice of the coefficients has its own patches.
+
+    Args:
+        weight: $w$, in the image's unit: one number, or one for each level and one for the approximation.
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        levels: The number of levels of the wavelet transform.
+        patch: The side of a patch, in coefficients.
+
+    >>> import torch
+    >>> TNN(0.1).prox(torch.rand(6, 30, 32)).shape
+    torch.Size([6, 30, 32])
+    """
+
+    def __init__(self, weight: Weight = 0.01, wavelet: str = "db3", levels: int = 2, patch: int = 8) -> None:
+        transform = CosineSlices() @ Wavelet(wavelet, levels)
+        super().__init__(SliceNuclearNorm(levels, patch), transform, weight)
+
+
 class TV(Sum):
     r"""Total variation in space and time.
 
@@ -203,7 +236,11 @@ class Denoiser(Penalty):
     Args:
         denoiser: A module that gets and returns `(batch, T, *space)`, so the frames are its channels.
         weight: The prior's strength beside the data term. It has no unit.
+        sigma: The noise level for a denoiser that has the argument `sigma`, in the image's unit. The denoiser
+            gets it as `(batch,)`. An `nn.Parameter` is trained.
     """
 
-    def __init__(self, denoiser: nn.Module, weight: Weight = 0.1) -> None:
-        super().__init__(Denoising(denoiser), None, weight)
+    def __init__(
+        self, denoiser: nn.Module, weight: Weight = 0.1, *, sigma: float | Tensor | None = None
+    ) -> None:
+        super().__init__(Denoising(denoiser, sigma), None, weight)

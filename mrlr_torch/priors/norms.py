@@ -11,8 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from mrlr_torch.errors import InputError, require_count, require_number
-from mrlr_torch.numerics import at_least_single, is_tracked, square_norm
+from mrlr_torch.numerics import at_least_single, is_tracked, real_like, square_norm
+from mrlr_torch.numerics.modules import asked_for
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
+from mrlr_torch.operators.base import keep_constant
 from mrlr_torch.operators.patches import Patches, Size, patch_size, shared_patches
 from mrlr_torch.operators.wavelet import Region, subbands
 from mrlr_torch.priors.thresholding import clip_singular_values, nuclear_norm
@@ -342,19 +344,72 @@ def _per_subband(level: Any) -> Sequence[Size]:
     return level if isinstance(level, list) and level else [level]
 
 
+class SliceNuclearNorm(NuclearNorm):
+    """The sum of the nuclear norms of square tiles within the subbands, for each frequency in time.
+
+    Its input is what `CosineSlices` makes of the output of `Wavelet`. In a volume, each slice has its tiles.
+
+    Args:
+        levels: The number of levels of the wavelet transform.
+        side: The side of a tile, in coefficients.
+    """
+
+    def __init__(self, levels: int, side: int) -> None:
+        super().__init__(require_count("the patch size", side))
+        self.levels = levels
+        self.weights = levels + 1
+
+    def noise_gain(self, shape: tuple[int, ...]) -> float:
+        return sum(min(self.patch[0], n) ** 0.5 for n in shape[-2:])
+
+    def tile(self, z: Tensor, weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        if weight.ndim > 1:
+            raise InputError("the tensor nuclear norm takes one weight, or one for each level, but no map")
+        return super().tile(z, weight)
+
+    def tilings(self, shape: tuple[int, ...], weight: Tensor) -> Iterator[tuple[Patches, Tensor]]:
+        lay_out = _slice_tiles.__wrapped__ if torch.compiler.is_compiling() else _slice_tiles
+        for level, patches in enumerate(lay_out(tuple(shape), self.levels, self.patch[0])):
+            if patches is not None:
+                yield patches, weight.select(0, level) if weight.ndim else weight
+
+
+@lru_cache(maxsize=64)
+def _slice_tiles(shape: tuple[int, ...], levels: int, side: int) -> list[Patches | None]:
+    """Return the tiles of each level for values `(H, T, W)` or `(H, D, T, W)`, or None if it is empty."""
+    height, *depth, frames, width = shape
+    one_row = (1,) * (len(shape) - 2) + (side,)
+    tiles = []
+    for regions in subbands((*depth, height, width), levels):
+        boxes = [(rows, *slices, slice(0, frames), columns) for *slices, rows, columns in regions]
+        boxes = [box for box in boxes if all(axis.stop > axis.start for axis in box)]
+        tiles.append(Patches(shape, one_row, side, boxes) if boxes else None)
+    return tiles
+
+
 class Denoising(Norm):
     """The function that a denoiser D implies.
 
     Its proximal map for a step s moves s / (1 + s) of the way to the output of D.
     """
 
-    def __init__(self, denoiser: nn.Module) -> None:
+    def __init__(self, denoiser: nn.Module, sigma: float | Tensor | None = None) -> None:
         super().__init__()
         self.denoiser = denoiser
+        if sigma is not None:
+            keep_constant(
+                self, "sigma", sigma if isinstance(sigma, Tensor) else require_number("sigma", sigma, least=0)
+            )
+        elif isinstance(denoiser, nn.Module) and asked_for(denoiser, ["sigma"]):
+            raise InputError(
+                "this denoiser takes a noise level; give it as Denoiser(module, weight, sigma=...)"
+            )
 
     def _noise(self, z: Tensor) -> Tensor:
         batch = z.reshape(-1, *z.shape[-self.ndim - 1 :])
-        clean = self.denoiser(batch)
+        sigma = getattr(self, "sigma", None)
+        level = {} if sigma is None else {"sigma": real_like(sigma, z).expand(len(batch))}
+        clean = self.denoiser(batch, **level)
         if clean.shape != batch.shape:
             raise InputError(f"the denoiser turned shape {tuple(batch.shape)} into {tuple(clean.shape)}")
         return z - clean.reshape(z.shape)

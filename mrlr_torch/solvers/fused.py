@@ -23,7 +23,7 @@ from mrlr_torch.operators.base import Identity, Operator, factors
 from mrlr_torch.operators.differences import Gradient, TimeDifference
 from mrlr_torch.operators.patches import Patches
 from mrlr_torch.priors.base import Term
-from mrlr_torch.priors.norms import GroupNorm, L1Norm, NuclearNorm, SubbandNuclearNorm
+from mrlr_torch.priors.norms import GroupNorm, L1Norm, NuclearNorm, SliceNuclearNorm, SubbandNuclearNorm
 from mrlr_torch.priors.spectrum import CHUNK_ENTRIES, JACOBI_SIZES, MOST_COLUMNS, eigenvectors
 
 LOW_RANK_SIZES = (16, 32, 64)
@@ -51,6 +51,8 @@ def fused(
 
     No kernel serves if `x`, `dual`, the term or any of the `others` needs a gradient.
     """
+    if torch.compiler.is_compiling():  # the compiler cannot list a new operator's parameters
+        return None
     if dual.is_complex() or is_tracked(
         x, dual, term.weight, *others, *term.operator.parameters(), *term.operator.buffers()
     ):
@@ -167,7 +169,11 @@ class FusedLowRank:
 
     @staticmethod
     def of(term: Term, dual: Tensor) -> "FusedLowRank | None":
-        if type(term.norm) not in (NuclearNorm, SubbandNuclearNorm) or term.norm.ndim not in (2, 3):
+        if type(term.norm) not in (
+            NuclearNorm,
+            SubbandNuclearNorm,
+            SliceNuclearNorm,
+        ) or term.norm.ndim not in (2, 3):
             return None
         if not (is_native(dual) or (is_on_gpu(dual) and dual.dtype == torch.float32)):
             return None

@@ -18,6 +18,7 @@ from mrlr_torch.operators.base import Diagonal, Operator
 from mrlr_torch.operators.copies import Mix
 from mrlr_torch.priors.base import Prior, Term
 from mrlr_torch.priors.norms import Norm
+from mrlr_torch.priors.reweighting import reweighted
 from mrlr_torch.solvers.binding import Binding
 from mrlr_torch.solvers.misfit import BoundMisfit, Misfit, NormMisfit
 
@@ -129,6 +130,8 @@ class Problem:
         require_operator(operator)
         if data_term is not None and not isinstance(data_term, Norm):
             raise InputError(f"the data term must be a Norm, such as Huber, not {type(data_term).__name__}")
+        if isinstance(data, Prior) or hasattr(data, "hold_out"):
+            raise InputError(f"the data must be a tensor, such as scan.data, not {type(data).__name__}")
         data = at_least_single(torch.as_tensor(data))
         require_finite("the data", data)
         if ray_weights is not None:
@@ -195,6 +198,11 @@ class Problem:
             terms = [new if old.mix[0] else old for old, new in zip(terms, moved, strict=True)]
         bounds = tuple(bound_of(term, self.like) for term in terms)
         return replace(self, penalties=tuple(terms), bounds=bounds, centre=centre)
+
+    def reweighted(self, first: Tensor) -> "Problem":
+        """Return the problem in which each `Reweighted` prior that awaits a first image has this one."""
+        terms = tuple(reweighted(term, first.detach()) for term in self.penalties)
+        return replace(self, penalties=terms, bounds=tuple(bound_of(term, self.like) for term in terms))
 
     def _binding(self) -> Binding:
         """Return the `Binding` for the next iteration."""
@@ -332,8 +340,9 @@ class BoundProblem(Problem):
 def require_operator(operator: object) -> None:
     """Refuse a forward model that is no `Operator`."""
     if not isinstance(operator, Operator):
+        hint = "; for a scan, give scan.operator() and scan.data" if hasattr(operator, "hold_out") else ""
         raise InputError(
-            f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}"
+            f"the operator must be an Operator, such as a Projector, not {type(operator).__name__}{hint}"
         )
 
 

@@ -10,6 +10,7 @@ from mrlr_torch.numerics import eager
 from mrlr_torch.operators import Operator
 from mrlr_torch.priors import Prior
 from mrlr_torch.priors.norms import Norm
+from mrlr_torch.priors.reweighting import awaits_first_image
 from mrlr_torch.solvers.implicit import TOLERANCE, with_implicit_gradient
 from mrlr_torch.solvers.loop import SOLVERS, Callback, Result, solve
 from mrlr_torch.solvers.problem import Problem
@@ -81,6 +82,10 @@ def reconstruct(
     problem = Problem.pose(
         operator, data, prior, ray_weights=ray_weights, nonnegative=nonnegative, data_term=data_term
     )
+    if any(map(awaits_first_image, problem.penalties)):
+        with torch.no_grad():
+            start = solve(problem, solver=solver, iterations=iterations, start=start, progress=progress).image
+        problem = problem.reweighted(start)
     with torch.no_grad() if implicit else nullcontext():
         result = solve(
             problem,

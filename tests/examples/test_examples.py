@@ -66,3 +66,9 @@ def test_the_benchmark_example_runs_in_miniature(examples):
     assert set(example["SCANS"]) <= set(mrlr.datasets.names(public=False))
     rows = mrlr.benchmark("contrast-diffuse,size=16", example["METHODS"], {"corrections": "none"})
     assert len(rows) == 4 and rows[0]["error"] < 1.2 * min(row["error"] for row in rows)
+
+
+@pytest.mark.slow
+def test_the_primal_dual_network_learns(examples, tmp_path):
+    before, after = runpy.run_path(str(examples / "learned_primal_dual.py"))["main"](40, 16, tmp_path)
+    assert after < 0.9 * before

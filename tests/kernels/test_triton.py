@@ -269,6 +269,8 @@ def test_a_reconstruction_and_a_training_step_equal_the_cpus(gpu, request):
         (mrlr.LLR(torch.tensor([[0.5, 9.0]]), (3, 2), shifts=2, span=2), (3, 3, 3)),
         (mrlr.MRLR([0.5, 0.0], "haar", 1, 2), (2, 1, 2, 3)),
         (mrlr.GLR(3.0), (2, 23, 23)),
+        (mrlr.TNN(0.5, "haar", 1, 2), (2, 3, 4)),
+        (mrlr.Reweighted(mrlr.LLR(0.5, 2), torch.arange(24.0).view(2, 3, 4).cos()), (2, 3, 4)),
     ],
 )
 def test_a_fused_step_equals_the_cpus(prior, shape, gpu, request):

@@ -72,27 +72,38 @@ def test_a_file_gives_the_same_network_and_holds_no_pickle(make, tmp_path):
         mrlr.save_network(path, original)
 
 
-class Branching(nn.Module):
-    def forward(self, x):
-        return x if x.sum() > 0 else -x
+def test_shared_frozen_and_unused_parameters_stay_so(tmp_path):
+    class Twice(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer, self.spare = nn.Conv2d(1, 1, 3, padding=1), nn.Linear(2, 2)
+            self.kernels = nn.Parameter(torch.rand(1, 1, 1, 1))
+
+        def forward(self, x):
+            return 0.01 * functional.conv2d(self.layer(self.layer(x).tanh()), self.kernels)
+
+    original = network(2, block=[Block(Twice())] * 2)
+    original.block[0].network.layer.bias.requires_grad_(False)
+    mrlr.save_network(tmp_path / "model.npz", original)
+    both = original, mrlr.load_network(tmp_path / "model.npz")
+    for each in both:
+        each(scan()).square().sum().backward()
+        torch.optim.SGD(each.parameters(), 1e-4).step()
+    assert sorted((p.numel(), p.requires_grad) for p in both[0].parameters()) == sorted(
+        (p.numel(), p.requires_grad) for p in both[1].parameters()
+    )
+    assert distance(both[1](scan()), both[0](scan())) < 1e-6
 
 
-class OwnPrior(mrlr.TV):
-    pass
+def test_learned_coil_maps_are_saved(tmp_path):
+    A = mrlr.CartesianMRI(nn.Parameter(torch.randn(2, 8, 8, dtype=torch.cfloat)), torch.ones(3, 8, 8))
+    mrlr.save_network(tmp_path / "model.npz", Unrolled(A, iterations=2))
+    assert mrlr.load_network(tmp_path / "model.npz").get_parameter("operator.maps").equal(A.maps)
 
 
-@pytest.mark.parametrize(
-    ("given", "cause"),
-    [
-        ({"network": Unrolled(block=Branching())}, "cannot follow Branching"),
-        ({"network": Unrolled(prior=OwnPrior())}, "OwnPrior is code of your own"),
-        ({"network": nn.ReLU()}, "only an Unrolled"),
-        ({"network": Unrolled(), "after": "fbp"}, "to start a network from 'fbp'"),
-    ],
-)
-def test_what_cannot_be_saved_is_named(given, cause, tmp_path):
-    with pytest.raises(mrlr.InputError, match=cause):
-        mrlr.save_network(tmp_path / "model.npz", **given)
+def test_a_start_that_is_no_method_with_a_prior_is_refused(tmp_path):
+    with pytest.raises(mrlr.InputError, match="to start a network from 'fbp'"):
+        mrlr.save_network(tmp_path / "model.npz", Unrolled(), after="fbp")
     assert not list(tmp_path.iterdir())
 
 
@@ -198,5 +209,5 @@ def test_the_command_names_what_is_wrong(flags, cause, mrlr):
     save_network("frames.npz", Unrolled(block=nn.Conv2d(77, 77, 1)))
     torch.save(Unrolled(), "pickled.pt")
     with zipfile.ZipFile("newer.npz", "w") as file:
-        file.writestr("record.json", json.dumps({"format_version": 3, "record": {"network_format": 2}}))
+        file.writestr("record.json", json.dumps({"format_version": 3, "record": {"network_format": 3}}))
     assert cause in mrlr(f"reconstruct scan.npz -o out.npy {flags}").refusal()

@@ -8,6 +8,7 @@ import torch
 from mrlr_torch import ConeBeam, FanBeam, ParallelBeam
 from mrlr_torch import operators as ops
 from mrlr_torch.operators.copies import Mix, Shifts
+from mrlr_torch.operators.cosine import CosineSlices
 from mrlr_torch.operators.wavelet import subbands
 
 FRAMES, VOLUMES = (3, 6, 7), (3, 4, 6, 7)
@@ -38,6 +39,8 @@ OPERATORS = {
     "periodic time difference": (lambda: ops.TimeDifference(periodic=True), FRAMES),
     "wavelet": (lambda: ops.Wavelet("db2", 2), FRAMES),
     "3D wavelet": (lambda: ops.Wavelet("sym4", 2, ndim=3), VOLUMES),
+    "cosine": (CosineSlices, FRAMES),
+    "3D cosine": (lambda: CosineSlices(3), VOLUMES),
     "patches": (lambda: ops.Patches(FRAMES, (4, 3), span=2), FRAMES),
     "3D patches of subbands": (lambda: ops.Patches(VOLUMES, 2, None, subbands(VOLUMES[1:], 1)[0]), VOLUMES),
     "shifts": (lambda: Shifts([[0, 0], [1, 2]]), FRAMES),

@@ -53,6 +53,38 @@ def test_a_batch_is_solved_as_its_members_are(A, scan):
         assert distance(image, mrlr.reconstruct(A, data, PRIOR, tolerance=3e-4).image) < 5e-3
 
 
+class Quadratic(mrlr.priors.Norm):
+    """It reads its step as a number, as the manual allows."""
+
+    def forward(self, z, weight):
+        return (weight * z.square()).sum() / 2
+
+    def ascend(self, dual, z, step, weight):
+        return (dual + float(step) * z) * weight / (weight + float(step))
+
+
+@pytest.mark.parametrize(
+    ("prior", "options"),
+    [
+        (PRIOR, {}),
+        (PRIOR, {"solver": "pdfp"}),
+        (mrlr.LPlusS(0.1, 0.01, levels=1), {"data_term": mrlr.priors.Huber(0.1)}),
+        (mrlr.priors.Penalty(Quadratic(), None, 0.01), {}),
+    ],
+)
+@pytest.mark.parametrize(("brightness", "weight"), [(100, None), (1e-3, None), (1, 1e4)])
+def test_a_batch_mate_changes_no_iterate(A, scan, prior, options, brightness, weight):
+    data = scan.sinogram
+    ones = None if weight is None else torch.ones_like(data)
+    options = options | {"iterations": 30, "tolerance": 0}
+    alone = mrlr.reconstruct(A, data, prior, ray_weights=ones, **options).image
+    weights = None if weight is None else torch.stack([ones, weight * ones])
+    batch = torch.stack([data, brightness * data.flip(-1)])
+    beside = mrlr.reconstruct(A, batch, prior, ray_weights=weights, **options)
+    assert distance(beside.image[0], alone) < (1e-4 if weight is None else 3e-3)
+    assert mrlr.reconstruct(A, batch, prior, ray_weights=weights, start=beside, **options).iterations == 30
+
+
 def test_masked_rays_have_no_say(A, scan):
     weights = (torch.arange(scan.geometry.bins) != 9).float()
     clean, spoilt = (scan.sinogram + k * (1 - weights) for k in (0, 1000))

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import pywt
+import scipy.fft
 import torch
 
 import mrlr_torch as mrlr
@@ -50,6 +51,27 @@ def moved(x):
     return cp.vstack([x[t] @ np.kron(np.eye(N), np.eye(N, k=-t)) for t in range(T)])
 
 
+def in_frequencies(x):
+    """The 2 × 2 subbands of each frequency in time, of which the approximation has a weight of its own."""
+    z = scipy.fft.dct(np.eye(T), axis=0, norm="ortho") @ wavelet(x)
+    bands = [PIXELS[i : i + 2, j : j + 2].ravel() for i in (0, 2) for j in (0, 2)]
+    return sum(
+        weight * cp.normNuc(cp.reshape(z[f, band], (2, 2), order="C"))
+        for f in range(T)
+        for weight, band in zip((0.02, 0.05, 0.05, 0.05), bands, strict=True)
+    )
+
+
+def reweighted(x, epsilon):
+    """Each subband has its frames mixed by the weights that its SVD in the first image gives."""
+    total = 0
+    for band in (PIXELS[i : i + 2, j : j + 2].ravel() for i in (0, 2) for j in (0, 2)):
+        u, values, _ = np.linalg.svd(wavelet(FIRST.reshape(T, -1))[:, band])
+        total += cp.normNuc(u @ np.diag(epsilon / (values + epsilon)) @ u.T @ wavelet(x)[:, band])
+    return total
+
+
+FIRST = np.random.default_rng(0).random((T, N, N))
 RIGHT = torch.stack([torch.zeros(T), torch.arange(T)], 1)[..., None, None].expand(T, 2, N, N)
 METHODS = {
     "least squares": (None, lambda x: 0),
@@ -69,6 +91,11 @@ METHODS = {
     "mrlr-tv": (
         mrlr.MRLR(0.05, "haar", 1, 2) + 2 * mrlr.TV(0.005, 0.01),
         lambda x: 0.05 * patches(wavelet(x), 2) + 0.01 * tv(x) + 0.02 * in_time(x),
+    ),
+    "tnn": (mrlr.TNN([0.05, 0.02], "haar", 1, 2), in_frequencies),
+    "reweighted": (
+        mrlr.Reweighted(mrlr.MRLR(0.1, "haar", 1, 2), torch.tensor(FIRST).float(), epsilon=4) + mrlr.TV(0.01),
+        lambda x: 0.1 * reweighted(x, 0.4) + 0.01 * tv(x),
     ),
     "motion": (
         (mrlr.GLR(0.05) + mrlr.TV(0, 0.02)) @ Warp(RIGHT) + mrlr.TV(0.01),

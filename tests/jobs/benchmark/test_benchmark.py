@@ -324,3 +324,14 @@ def test_a_network_has_its_own_row(after, tmp_path):
         assert tv["method"] == "tv" and "network" in learned["method"]
         assert [float(tv["error"]), float(learned["error"])] == pytest.approx([alone, network], abs=1e-4)
         assert rows_of(scan, ["tv"], settings | {"model": model})[0]["method"] == "tv+network"
+
+
+def test_a_module_of_data_and_an_operator_is_a_contender():
+    class Backprojection(torch.nn.Module):
+        def forward(self, data, operator):
+            return operator.adjoint(data) / operator.norm() ** 2
+
+    scan = discs()
+    (row,) = mrlr.benchmark(scan, [Backprojection()], PLAIN)
+    by_hand = Backprojection()(scan.data, scan.operator())
+    assert row["error"] == pytest.approx(distance(by_hand, scan.reference), rel=1e-4)
