@@ -45,9 +45,11 @@ if TYPE_CHECKING:
     from mrlr_torch.priors import GLR as GLR
     from mrlr_torch.priors import LLR as LLR
     from mrlr_torch.priors import MRLR as MRLR
+    from mrlr_torch.priors import TNN as TNN
     from mrlr_torch.priors import TV as TV
     from mrlr_torch.priors import Denoiser as Denoiser
     from mrlr_torch.priors import LPlusS as LPlusS
+    from mrlr_torch.priors import Reweighted as Reweighted
     from mrlr_torch.priors import svt as svt
     from mrlr_torch.reports.page import report as report
     from mrlr_torch.scan import MRIScan as MRIScan
@@ -74,7 +76,7 @@ _NAMES = {
     "methods": ["Method"],
     "solvers.fbp": ["fbp"],
     "operators": ["CartesianMRI", "Projector"],
-    "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TV", "Denoiser", "LPlusS", "svt"],
+    "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TNN", "TV", "Denoiser", "LPlusS", "Reweighted", "svt"],
     "reports.page": ["report"],
     "scan": ["MRIScan", "OperatorScan", "Scan", "ScanBatch"],
     "solvers": ["Result", "reconstruct"],

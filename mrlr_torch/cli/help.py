@@ -26,8 +26,8 @@ GROUPS = {
     "image grid": "size pixel_size centre",
     "corrections": "corrections hardening paganin energy propagation",
     METHOD_GROUP: (
-        "before after model weight tv_weight time_weight sparse_weight weight_scale wavelet levels patch "
-        "shifts span isotropic periodic nonnegative huber"
+        "before after model factory weight tv_weight time_weight sparse_weight weight_scale wavelet levels "
+        "patch shifts span isotropic periodic nonnegative huber"
     ),
     "solver": "iterations stop tolerance solver backend",
     "memory, devices and checkpoints": "device memory workers scheduler resume checkpoint_every",

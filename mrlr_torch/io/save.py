@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mrlr_torch.io.write import check_format, write_result
-from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.outcome import Outcome, require_outcome
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.store.atomic import check_output
 
@@ -30,6 +30,7 @@ def save(
         settings: More to record beside the method's settings, such as the input's name.
         overwrite: Replace files that exist.
     """
+    require_outcome(scan, outcome)
     extras = arrays_of(scan, outcome)
     output, *beside = files_of(Path(path), extras)
     check_format(output)

@@ -119,7 +119,9 @@ class Job:
         """The files that the job may write."""
         method = self.settings.method
         name = method.name if method.model is None else method.model.first_method(method.name)
-        results = files_of(self.output, ["time", *([] if name == "auto" else _array_names(name))])
+        results = files_of(
+            self.output, ["time", *([] if name == "auto" or method.prior else _array_names(name))]
+        )
         return [*results, self.page] if self.page else results
 
     def named_inputs(self) -> set[Path]:

@@ -1,7 +1,7 @@
 """Turn a config and flags into checked settings."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,31 +19,51 @@ log = logging.getLogger(__name__)
 _TUNED_TO_A_METHOD = {"weight", "levels", "patch", "shifts", "span", "nonnegative"}
 
 
+def keywords_of(method: object) -> dict[str, Any]:
+    """Return the keywords of `Method` for a method's name, a prior, or a network."""
+    from mrlr_torch.priors import Prior
+
+    if isinstance(method, str):
+        return {"name": method}
+    if isinstance(method, Prior):
+        return {"prior": method}
+    if callable(method):
+        return {"model": method}
+    raise InputError(f"the method must be a name, a Prior or a network, not {type(method).__name__}")
+
+
 def resolve(config: Path | None, flags: Mapping[str, Any]) -> Settings:
     """Flags override the config. What a config has tuned to one method does not carry over to another."""
     values = {} if config is None else read_config(config)
+    own = {} if isinstance(flags.get("method", ""), str) else keywords_of(flags["method"])
+    if own:
+        flags = {**flags, "method": "auto"}
     if "method" in flags:
         ours = flags["method"]
         theirs = values.get("method")
-        unfit = lacking(ours) if theirs in (None, ours) else _TUNED_TO_A_METHOD | declared().keys()
+        unfit = (
+            lacking(ours) if theirs in (None, ours) and not own else _TUNED_TO_A_METHOD | declared().keys()
+        )
         if dropped := [key for key in values if key in unfit and key not in flags]:
             log.info("%s does not use the config's %s", ours, ", ".join(dropped))
         values = {key: value for key, value in values.items() if key not in unfit}
     values |= flags
 
-    def build(owner: type, *shared: str) -> Any:
-        own = (option for key, option in options().items() if option.owner is owner or key in shared)
-        return owner(**{option.name: values[option.key] for option in own if option.key in values})
+    def build(owner: type, *shared: str, **more: Any) -> Any:
+        its = (option for key, option in options().items() if option.owner is owner or key in shared)
+        return owner(**{option.name: values[option.key] for option in its if option.key in values} | more)
 
     framing = build(Framing)
     resources = build(Resources)
-    method = build(Method)
+    method = build(Method, **own)
     return Settings(build(ReadOptions, "corrections"), framing, method, resources)
 
 
 def resolve_each(config: Path | None, variants: Sequence[Mapping[str, Any]]) -> list[Settings]:
     """Return settings for several sets of flags. A weight goes to the methods that have it, if any do."""
-    unfit = [lacking(flags["method"]) if "method" in flags else set() for flags in variants]
+    unfit = [
+        lacking(flags["method"]) if isinstance(flags.get("method"), str) else set() for flags in variants
+    ]
     unused = set.intersection(*unfit)
     return [
         resolve(config, {key: value for key, value in flags.items() if key not in lacks - unused})
@@ -57,7 +77,7 @@ def resolve_methods(config: Path | None, flags: Mapping[str, Any], names: Sequen
     If `network` is among them, it alone gets the model, and begins as it was trained to. Otherwise a model
     follows each method.
     """
-    if isinstance(names, str) or not names:
+    if not isinstance(names, Collection) or isinstance(names, str) or not names:
         raise InputError(f"the methods must be a list of names, such as ['fbp', 'mrlr'], not {names!r}")
     each = resolve_each(config, [{**flags, "method": name} for name in names])
     if NETWORK not in names:

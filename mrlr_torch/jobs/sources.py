@@ -1,6 +1,6 @@
 """Find the files behind an input, which may be a file, the parts of a series, or `dataset:NAME`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from os import PathLike
@@ -25,7 +25,9 @@ def locate(source: Source, settings: Settings) -> tuple[Path, Settings]:
 
     A data set is saved in the cache, so that it is read, cut into pieces and resumed as any file is.
     """
-    parts = [source] if isinstance(source, str | PathLike) else list(source)
+    parts = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+    if unfit := [part for part in parts if not isinstance(part, str | PathLike)]:
+        raise InputError(f"the source must be a file or a list of files, not {type(unfit[0]).__name__}")
     if not parts:
         raise InputError("the list of the scan's files is empty")
     if len(parts) > 1 and (named := next(filter(is_data_set, parts), None)):

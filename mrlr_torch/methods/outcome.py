@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.corrections.choice import CORRECTIONS, forced
+from mrlr_torch.errors import InputError
 from mrlr_torch.methods.motion.mechanics import strain_of
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.blocks import fetch
 from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan.base import ScanInfo
 
 _ARRAY_ATTRIBUTES = ("motion", "displacement", "event_time")
 """The further arrays that are attributes of an `Outcome`."""
@@ -124,3 +126,14 @@ class Outcome:
         made = ",".join(f"force-{name}" if name in insisted else name for name in names) or "none"
         facts = {"corrections": made, "device": self.device, "converged": self.converged}
         return {**(others or {}), **self.method.by_key(), **facts}
+
+
+def require_outcome(scan: object, outcome: object) -> None:
+    """Refuse arguments that are not a scan and what `run` has made of it."""
+    if not isinstance(scan, ScanInfo):
+        raise InputError(f"the scan comes after the path and before the outcome, not {type(scan).__name__}")
+    if not isinstance(outcome, Outcome):
+        raise InputError(
+            f"the outcome must be what mrlr.run returns, not {type(outcome).__name__}; "
+            "run takes any prior or network"
+        )

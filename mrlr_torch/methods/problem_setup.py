@@ -6,7 +6,6 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.reference_scans import ANCHOR, References, StaticModel
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.time_model import TimeModel
@@ -26,13 +25,13 @@ def build_prior(m: Method, align: Operator | None = None) -> Prior:
         m: The method, with its defaults and its weights filled in.
         align: The operator that undoes the motion, for a method that follows one.
     """
-    entry = CATALOGUE[m.name]
+    entry = m.entry
     return entry.function(m, align or Identity()) if entry.follows_motion else entry.function(m)
 
 
 def sample_terms(method: Method, ndim: int) -> list[Term]:
     """Return the terms of a method's prior, with 1 for each weight that is still to be chosen."""
-    weights = CATALOGUE[method.name].weights
+    weights = method.entry.weights
     if not weights:
         return []
     open_weights = {key: 1.0 for key in weights if getattr(method, key) in (None, "auto")}

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.methods.catalogue import CATALOGUE, Reach
+from mrlr_torch.methods.catalogue import CATALOGUE, Entry, Reach
 from mrlr_torch.methods.footprint import solver_copies
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.pilot import pilot_of
@@ -176,7 +176,7 @@ class Recipe:
 
     def __init__(self, method: Method) -> None:
         self.method = method
-        self.entry = CATALOGUE[method.name]
+        self.entry = method.entry
 
     def check(self, scan: ScanInfo) -> None:
         """Raise now what a run on this scan would raise later, without allocating anything of its size."""
@@ -287,7 +287,10 @@ class Direct(Recipe):
 
 def recipe_class(name: str) -> type[Recipe]:
     """Return the recipe that the method of this name declares."""
-    entry = CATALOGUE[name]
+    return _declared_recipe(CATALOGUE[name])
+
+
+def _declared_recipe(entry: Entry) -> type[Recipe]:
     if entry.recipe is None:
         return Recipe if entry.weights else Direct
     return resolve_name(entry.recipe) if isinstance(entry.recipe, str) else entry.recipe
@@ -295,7 +298,7 @@ def recipe_class(name: str) -> type[Recipe]:
 
 def recipe_of(method: Method) -> Recipe:
     """Return a method at work. A trained network in its settings adds its own step to any recipe."""
-    kind = recipe_class(method.name)
+    kind = _declared_recipe(method.entry)
     if method.model is not None:
         kind = _combined(method.model.recipe, kind)
     return kind(method)

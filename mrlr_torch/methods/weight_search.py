@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.line_search import directions, minimise
 from mrlr_torch.methods.problem_setup import ProblemSetup, sample_terms
@@ -139,13 +138,13 @@ def first_units(
     """
     usual = open_weights(method, shape)
     first = first or {key: 1 / CAUTION for key in usual if key != "time_weight"}
-    tied = CATALOGUE[method.name].tied
+    tied = method.entry.tied
     return {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in usual.items()}
 
 
 def free_directions(method: Method, units: Mapping[str, float]) -> list[Tensor]:
     """Return the directions of the search: one for each open weight that is not tied to the main one."""
-    free = units.keys() - CATALOGUE[method.name].tied.keys()
+    free = units.keys() - method.entry.tied.keys()
     return directions(len(units))[: len(free)]
 
 
@@ -199,7 +198,7 @@ def open_weights(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
 
 def proportions(method: Method, shape: tuple[int, ...]) -> dict[str, float]:
     """Return the method's weights in their usual balance, for noise of unit variance in each pixel."""
-    usual = dict(CATALOGUE[method.name].weights)
+    usual = dict(method.entry.weights)
     main_term = sample_terms(replace(method, weight=1.0), len(shape) - 1)[0]
     usual["weight"] *= main_term.norm.noise_gain(shape)
     return {key: unit for key, unit in usual.items() if key != "time_weight" or shape[0] > 1}

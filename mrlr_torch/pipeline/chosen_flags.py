@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.pipeline.state import Admitted
 
 log = logging.getLogger(__name__)
@@ -22,7 +21,7 @@ def log_choice(admitted: Admitted, chosen: Method) -> None:
         changed["method"] = chosen.name
     if given.weight_scale is not None:  # the repeated run converts the weights that it is given
         factor = given.weight_scale * admitted.source.scan.pixel_size
-        for key in changed.keys() & CATALOGUE[chosen.name].weights:
+        for key in changed.keys() & chosen.entry.weights:
             changed[key] = (factor * np.array(changed[key])).tolist()
     log.info("chose %s", " ".join(_flag(key, value) for key, value in changed.items()))
     if dropped := [f"--{name}" for name in admitted.method.references if name not in chosen.references]:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.recipe import Chosen, Context, ResultArray, Solution, recipe_of
@@ -68,12 +67,12 @@ class Pieces(ABC):
         """
         given = self._method_for(pilot) if pilot else self.method
         method = given
-        if CATALOGUE[method.name].weights and method.weight != "auto":
+        if method.entry.weights and method.weight != "auto":
             method = in_proportion(method, self.shape)
         context = self._context(rival)
         setup = self.setup(pilot, searching=True) if pilot else None
         chosen = recipe_of(method).choose(setup, context) if setup else Chosen(method)
-        weights = {key: getattr(chosen.method, key) for key in CATALOGUE[chosen.method.name].weights}
+        weights = {key: getattr(chosen.method, key) for key in chosen.method.entry.weights}
         return {
             **chosen.shared,
             "method": chosen.method.name,

@@ -22,7 +22,6 @@ from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.io.read.reference_scan import Image, open_image
 from mrlr_torch.io.read.series import read_parts
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.reference_scans import edge_heights, typical_edge
 from mrlr_torch.numerics.blocks import Sliceable, blocks, evenly, fetch
@@ -77,7 +76,7 @@ _OF_THE_SERIES = (
 def open_references(admitted: Admitted) -> Admitted:
     """Refuse a reference scan that cannot be read, before the long work. Without a prior none is used."""
     method = admitted.method
-    if method.references and not CATALOGUE[method.name].weights:
+    if method.references and not method.entry.weights:
         log.warning("the method %s has no prior, so it does not use the reference scans", method.name)
         return replace(admitted, method=replace(method, before=None, after=None))
     series = admitted.source.scan

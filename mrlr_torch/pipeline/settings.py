@@ -118,7 +118,8 @@ class Settings:
         if self.method.model is not None:
             from mrlr_torch.io.networks import as_model
 
-            object.__setattr__(self, "method", replace(self.method, model=as_model(self.method.model)))
+            model = as_model(self.method.model, self.method.factory)
+            object.__setattr__(self, "method", replace(self.method, model=model, factory=None))
 
     def _each(self) -> Iterator[tuple[str, Any, bool]]:
         """Yield the key and the value of every setting, and whether it takes a file, as its metavar says."""
@@ -126,6 +127,7 @@ class Settings:
             for each in fields(group):
                 if each.metadata:
                     yield each.name, getattr(group, each.name), "FILE" in each.metadata.get("metavar", "")
+        yield "prior", self.method.prior, True
         for key, value in self.method.own:
             yield key, value, False
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrlr_torch.errors import InputError
-from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.outcome import Outcome, require_outcome
 from mrlr_torch.methods.scores import Errors, score
 from mrlr_torch.methods.validation import PairedTest
 from mrlr_torch.numerics.blocks import Lazy, Sliceable, evenly, fetch
@@ -50,6 +50,7 @@ def report(
         settings: More to show than the method's own. An `input` among them gives the page its title.
         overwrite: Replace a page that exists.
     """
+    require_outcome(scan, outcome)
     check_page(Path(path), overwrite)
     write_page(Path(path), scan, outcome, settings or {}, score(scan, outcome), overwrite)
 

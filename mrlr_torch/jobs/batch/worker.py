@@ -8,7 +8,6 @@ from mrlr_torch.compat.checkpoints import older_receipt
 from mrlr_torch.errors import InputError, cause_of, collecting_warnings
 from mrlr_torch.jobs.job import Job
 from mrlr_torch.jobs.workers import Workers
-from mrlr_torch.methods.catalogue import CATALOGUE
 from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.pipeline.loading import identity_of_file
 from mrlr_torch.pipeline.state import Run
@@ -49,7 +48,7 @@ class BatchJob(Job):
 
     def conclude(self, identity: Identity, outcome: Outcome, scores: dict[str, str]) -> dict[str, str]:
         method = outcome.method
-        scores = scores | ({"weight": str(method.weight)} if CATALOGUE[method.name].weights else {})
+        scores = scores | ({"weight": str(method.weight)} if method.entry.weights else {})
         self.receipt.parent.mkdir(exist_ok=True)
         write_record(self.receipt, {"identity": identity, "contents": self._contents(), "scores": scores})
         return scores
