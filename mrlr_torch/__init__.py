@@ -13,11 +13,14 @@ install_old_modules()
 
 if TYPE_CHECKING:
     from mrlr_torch import datasets as datasets
+    from mrlr_torch import methods as methods
     from mrlr_torch import metrics as metrics
     from mrlr_torch import nn as nn
     from mrlr_torch import operators as operators
     from mrlr_torch import phantom as phantom
     from mrlr_torch import priors as priors
+    from mrlr_torch import scan as scan
+    from mrlr_torch import solvers as solvers
     from mrlr_torch.errors import DivergenceError as DivergenceError
     from mrlr_torch.errors import InputError as InputError
     from mrlr_torch.geometry import ConeBeam as ConeBeam
@@ -43,9 +46,11 @@ if TYPE_CHECKING:
     from mrlr_torch.priors import GLR as GLR
     from mrlr_torch.priors import LLR as LLR
     from mrlr_torch.priors import MRLR as MRLR
+    from mrlr_torch.priors import TNN as TNN
     from mrlr_torch.priors import TV as TV
     from mrlr_torch.priors import Denoiser as Denoiser
     from mrlr_torch.priors import LPlusS as LPlusS
+    from mrlr_torch.priors import Reweighted as Reweighted
     from mrlr_torch.priors import svt as svt
     from mrlr_torch.reports.page import report as report
     from mrlr_torch.scan import MRIScan as MRIScan
@@ -56,7 +61,7 @@ if TYPE_CHECKING:
     from mrlr_torch.solvers import reconstruct as reconstruct
     from mrlr_torch.solvers.fbp import fbp as fbp
 
-_MODULES = ["datasets", "metrics", "nn", "operators", "phantom", "priors"]
+_MODULES = ["datasets", "methods", "metrics", "nn", "operators", "phantom", "priors", "scan", "solvers"]
 _NAMES = {
     "errors": ["DivergenceError", "InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ParallelBeam", "VectorBeam"],
@@ -73,7 +78,7 @@ _NAMES = {
     "methods": ["Method"],
     "solvers.fbp": ["fbp"],
     "operators": ["CartesianMRI", "Projector"],
-    "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TV", "Denoiser", "LPlusS", "svt"],
+    "priors": ["FTVNNR", "GLR", "LLR", "MRLR", "TNN", "TV", "Denoiser", "LPlusS", "Reweighted", "svt"],
     "reports.page": ["report"],
     "scan": ["MRIScan", "OperatorScan", "Scan", "ScanBatch"],
     "solvers": ["Result", "reconstruct"],

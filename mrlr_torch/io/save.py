@@ -7,7 +7,7 @@ from typing import Any
 
 from mrlr_torch.io.write import check_format, write_result
 from mrlr_torch.io.write.scan_sample import sample_of
-from mrlr_torch.methods.outcome import Outcome
+from mrlr_torch.methods.outcome import Outcome, require_outcome
 from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.store.atomic import check_output
 
@@ -33,6 +33,7 @@ def save(
         origin: The place of the first pixel along each axis, in the scan's unit, for OME-Zarr.
         overwrite: Replace files that exist.
     """
+    require_outcome(scan, outcome)
     extras = arrays_of(scan, outcome)
     output, *beside = files_of(Path(path), extras)
     check_format(output)

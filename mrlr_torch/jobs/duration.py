@@ -10,7 +10,7 @@ import torch
 from mrlr_torch.geometry.binning import coarsened
 from mrlr_torch.geometry.slabs import Sight, depth, part
 from mrlr_torch.methods import Method
-from mrlr_torch.methods.catalogue import CATALOGUE, DEFAULT_METHODS
+from mrlr_torch.methods.catalogue import DEFAULT_METHODS
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.recipe import Context, recipe_of
 from mrlr_torch.pipeline.plan import Plan
@@ -94,7 +94,7 @@ def _seconds_of_a_pass(method: Method, trial: BaseScan) -> float:
     """Return the seconds of one iteration or, for a direct method, of its whole work."""
     if method.name in FIT_ITERATIONS:
         method = method.renamed(DEFAULT_METHODS[trial.modality])
-    weights: dict[str, Any] = dict.fromkeys(CATALOGUE[method.name].weights, TRIAL_WEIGHT)
+    weights: dict[str, Any] = dict.fromkeys(method.entry.weights, TRIAL_WEIGHT)
     method = replace(method, **weights, tolerance=0.0)
     setup = ProblemSetup(trial)
 

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from mrlr_torch.numerics import eager, real_like
 from mrlr_torch.numerics.lanczos import seeded_noise
+from mrlr_torch.numerics.modules import is_learned
 from mrlr_torch.operators import Diagonal, Operator, Projector
 from mrlr_torch.operators.base import factors, require_trailing
 from mrlr_torch.priors.base import Term
+from mrlr_torch.scan.base import MEDIAN_DEVIATION
 from mrlr_torch.solvers.misfit import Misfit
 from mrlr_torch.solvers.problem import bound_of, for_each_sample, require_norm, whitened_bound
 
@@ -108,9 +110,23 @@ def typical_value(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> T
     return (square / scales.like.numel() + tiny).sqrt()
 
 
-def is_learned(operator: Operator) -> bool:
-    """Tell whether training may change an operator, and with that its norm."""
-    return bool(list(operator.parameters())) or any(each.requires_grad for each in operator.buffers())
+@eager
+@torch.no_grad()
+def noise_level(data: Tensor, ray_weights: Tensor | None, scales: Scales) -> Tensor:
+    """Return for each sample the standard deviation of its data's noise, divided by its operator's norm.
+
+    The noise is read from the second differences of the measured values, of which zeros are none.
+    """
+    shape = scales.data_shape
+    measured = data != 0 if ray_weights is None else (data != 0) & (ray_weights != 0)
+    samples = (data / scales.norm).reshape(-1, *shape)
+    medians = data.real.new_zeros(len(samples))
+    for number, (values, is_measured) in enumerate(zip(samples, measured.reshape(-1, *shape), strict=True)):
+        if is_measured.sum() > 2:
+            differences = values[is_measured].diff(n=2)
+            parts = torch.view_as_real(differences) if differences.is_complex() else differences
+            medians[number] = parts.abs().median()
+    return medians.view(data.shape[: -len(shape)]) / MEDIAN_DEVIATION / 6**0.5
 
 
 @eager
