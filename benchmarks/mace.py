@@ -57,7 +57,7 @@ def mace(scan: mrlr.Scan, positive: bool = False, **settings: Any) -> np.ndarray
 
 
 def ours(args: Namespace) -> None:
-    scored(args, rack_and_pinion, ["mrlr-tv"])
+    scored(args, rack_and_pinion, ["motion", "mrlr-tv"])
 
 
 def best(args: Namespace) -> None:

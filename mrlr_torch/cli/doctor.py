@@ -22,6 +22,7 @@ REQUIRED = {
     "PIL": "pillow",
     "olefile": "olefile",
     "tqdm": "tqdm",
+    "cloudpickle": "cloudpickle",
 }
 """The packages that every installation needs: the name that Python imports, and the one that pip installs."""
 

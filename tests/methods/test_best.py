@@ -15,7 +15,7 @@ from tests.pipeline import scenes
 @pytest.mark.parametrize(
     ("name", "winner", "arrays"),
     [
-        ("gears", "motion", {"motion", "displacement", "strain"}),
+        ("gears", "motion", {"motion", "displacement", "displacement_error", "strain"}),
         ("grains-appear", "events", {"event_time"}),
         ("contrast-diffuse", "mrlr-tv", set()),
         ("grains-static", "mrlr-tv", set()),

@@ -103,7 +103,7 @@ def test_after_a_fallback_a_sample_at_rest_has_a_displacement_of_0(mrlr):
 
 def test_after_a_fallback_grains_that_appear_have_no_displacement(mrlr):
     np.save("x.displacement.npy", np.ones(1))  # of an earlier run
-    reply = mrlr("reconstruct dataset:grains-appear,size=32 -o x.npy --method motion --report --overwrite")
+    reply = mrlr("reconstruct dataset:grains-appear -o x.npy --method motion --report --overwrite")
     assert "no displacement" in reply.err
     assert {path.name for path in Path().glob("x.*npy")} == {"x.npy", "x.motion.npy"}
 

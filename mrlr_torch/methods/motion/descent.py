@@ -118,6 +118,7 @@ class Descent(ModelFit):
         self.schedule = FULL_SCHEDULE if full_size else COARSE_SCHEDULE
         resolved = min(side, max(g.image_shape))
         self.usual_field_rate = FIELD_RATE / math.sqrt(side) * min(1, LARGE_SIDE / resolved) ** 1.5
+        self.usual_field_rate /= self.freedom.blocks  # the steps of all modes add up, most of all at the ends
         self.generator = torch.Generator().manual_seed(0)
 
         half_width = max(g.image_shape) * g.pixel_size / 2

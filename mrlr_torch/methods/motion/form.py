@@ -4,21 +4,24 @@ Each alternative costs a whole fit. So it is tried only if there is a sign that 
 It is taken only if its gain is proved.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.methods.motion.coarse_to_fine import Candidate, Fitter
 from mrlr_torch.methods.motion.deformation import spline_count
 from mrlr_torch.methods.motion.freedom import Freedom
-from mrlr_torch.methods.motion.judgement import judge, score_model, total_changes
+from mrlr_torch.methods.motion.judgement import Judgement, judge, score_model, total_changes
 from mrlr_torch.methods.motion.model import LEAST_MOTION, MotionModel
-from mrlr_torch.methods.validation import HeldOut, wins
+from mrlr_torch.methods.validation import HeldOut, Score, wins
 
 LOST = 0.3
 """A model that leaves over this share of the views' change has not found the motion, if there is one."""
 
 ASTRAY = 0.15
 """A model that leaves over this share may have locked onto the wrong part of a regular texture."""
+
+FAR_PIXELS = 4.0
+"""That takes a motion of more pixels than this, which is half the period of a fine texture."""
 
 GLANCE_MARGIN = 0.02
 """A few steps with free contrast have to gain this share. Further steps of any kind gain about half of it."""
@@ -43,6 +46,7 @@ class FormSearch:
     fitter: Fitter
     held: HeldOut
     journal: Journal
+    _judgements: dict[MotionModel, Judgement] = field(default_factory=dict, init=False)
 
     def best(self, first: Candidate) -> MotionModel:
         """Return the model that predicts best, given the one of the usual form."""
@@ -53,7 +57,8 @@ class FormSearch:
         if moves_freely and self._unexplained(candidate) > LOST:
             candidate = self._with_more_knots(candidate)
         candidate = self._with_jumps(candidate)
-        if moves_freely and self._unexplained(candidate) > ASTRAY:
+        limit = ASTRAY if candidate.model.reach() > FAR_PIXELS else LOST
+        if moves_freely and self._unexplained(candidate) > limit:
             candidate = self._from_flow(candidate)
         return candidate.model
 
@@ -66,17 +71,25 @@ class FormSearch:
             return False
         freed = self.fitter.continued(replace(model, freedom=replace(model.freedom, free_contrast=True)))
         new = score_model("a few steps with free contrast", freed, self.held)
-        old = score_model(model.freedom.describe_contrast(), model, self.held)
+        old = self._score(model.freedom.describe_contrast(), model)
         return wins(self.journal, "whether to try other contrasts", new, old, GLANCE_MARGIN, needs_proof=True)
 
     def _unexplained(self, candidate: Candidate) -> float:
-        return judge("", candidate.model, self.held).unexplained
+        return self._judgement(candidate.model).unexplained
+
+    def _judgement(self, model: MotionModel) -> Judgement:
+        if model not in self._judgements:
+            self._judgements[model] = judge("", model, self.held)
+        return self._judgements[model]
+
+    def _score(self, name: str, model: MotionModel) -> Score:
+        return replace(self._judgement(model).score, name=name)
 
     def _winner(
         self, question: str, names: list[str], challenger: Candidate, incumbent: Candidate, margin: float
     ) -> Candidate:
         pairs = zip(names, (challenger, incumbent), strict=True)
-        new, old = (score_model(name, candidate.model, self.held) for name, candidate in pairs)
+        new, old = (self._score(name, candidate.model) for name, candidate in pairs)
         return challenger if wins(self.journal, question, new, old, margin, needs_proof=True) else incumbent
 
     def _refitted(self, candidate: Candidate, freedom: Freedom) -> Candidate:

@@ -94,23 +94,27 @@ def follow(
     model = model_once(
         journal, "model", scan, lambda: fit_model(scan, method.backend, progress, journal, before)
     )
-    chosen = _choose(model, plain, method, journal, progress)
+    judgement = _judged(model, method.backend)
+    chosen = _choose(model, judgement, plain, method, journal, progress)
     if chosen.name != method.name:
-        return given_up(plain, chosen, model, quietly)
-    return polished(model, plain, chosen, journal, progress)
+        return given_up(plain, chosen, (model, judgement), quietly)
+    return polished(model, plain, chosen, journal, progress, judgement)
 
 
 def given_up(
-    plain: ProblemSetup, fallback: Method, model: MotionModel | None = None, quietly: bool = False
+    plain: ProblemSetup,
+    fallback: Method,
+    fitted: tuple[MotionModel, Judgement] | None = None,
+    quietly: bool = False,
 ) -> Followed:
     """Return what is left to solve if the fallback has won, and warn of that.
 
-    The `model` still gives the displacement if it explains the views' change, or finds the sample at rest.
+    A `fitted` model still gives the displacement if it explains the views' change, or finds no motion.
     """
     note = f"held-out views show no gain from following the motion, so this is {fallback.name}"
     frames, *space = plain.scan.sequence_shape
     followed = Followed(plain, fallback, partial(plain.scan.data.new_zeros, frames, len(space), *space), note)
-    judgement = model and _judged(model, fallback.backend)
+    model, judgement = fitted or (None, None)
     level = logging.DEBUG if quietly else logging.WARNING
     if not (model and judgement and (model.reach() < LEAST_MOTION or judgement.is_motion(model))):
         log.log(level, "%s, and there is no displacement", note)
@@ -126,14 +130,19 @@ def _judged(model: MotionModel, backend: str) -> Judgement:
 
 
 def polished(
-    model: MotionModel, plain: ProblemSetup, method: Method, journal: Journal, progress: bool
+    model: MotionModel,
+    plain: ProblemSetup,
+    method: Method,
+    journal: Journal,
+    progress: bool,
+    judgement: Judgement | None = None,
 ) -> Followed:
     """Return what is left to solve once the model has been fitted to the held-out views too."""
     backend = method.backend
     final = model_once(
         journal, "polished", model.scan, lambda: polish(model, backend, progress, journal.pause)
     )
-    judgement = _judged(model, backend)
+    judgement = judgement or _judged(model, backend)
     if model.reach() >= LEAST_MOTION and not judgement.is_motion(model):
         log.warning(
             "the motion leaves %.0f%% of the views' change unexplained, so do not trust its displacement and "
@@ -172,19 +181,22 @@ def first_factors(frames: int, trust: float) -> dict[str, float]:
 
 
 def _choose(
-    model: MotionModel, plain: ProblemSetup, method: Method, journal: Journal, progress: bool
+    model: MotionModel,
+    judgement: Judgement,
+    plain: ProblemSetup,
+    method: Method,
+    journal: Journal,
+    progress: bool,
 ) -> Method:
     """Return the method with its weights, or else its fallback with its own."""
     search = partial(choose_weights, journal=journal, progress=progress)
-    parts = model.scan.hold_out() if method.weight == "auto" else None
-    if parts is None:
+    if method.weight != "auto" or model.scan.hold_out() is None:
         return search(plain, method).taken()
     name = CATALOGUE[method.name].fallback
     fallback = method.renamed(name) if name else None
     if fallback and not model.anchored and model.reach() < LEAST_MOTION:
         return search(plain, fallback).taken()
 
-    judgement = judge("the moving object", model, HeldOut(parts[1], method.backend))
     first = first_factors(model.scan.geometry.frames, judgement.trust)
     if _needs_no_trials(judgement, plain, fallback, journal, progress):
         noise_alone = ProblemSetup(plain.scan, noise=judgement.deviation, projectors=plain.projectors)
