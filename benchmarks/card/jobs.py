@@ -122,11 +122,11 @@ def jobs(tiny: bool) -> dict[str, tuple[Job, float]]:
     """Return each job and the largest relative difference that passes."""
     found: dict[str, tuple[Job, float]] = {}
     for name in WEIGHTS:
-        settings = {"method": name} | ({"weight": 1e-4} if WEIGHTS[name] else {})
+        settings = {"method": name} | ({"weight": 1e-4} if WEIGHTS[name] and name != "best" else {})
         settings |= {"sudden": "always"} if name == "events" else {}
         found[f"`{name}`, fan beam"] = (
             partial(from_file, "fan", settings),
-            FITTED if name in ("motion", "events") else ROUNDING,
+            FITTED if name in ("motion", "events", "best") else ROUNDING,
         )
     found |= {
         "a saved network": (saved_network, CONVOLVED),

@@ -194,7 +194,9 @@ def _choose(
         return search(plain, method).taken()
     name = CATALOGUE[method.name].fallback
     fallback = method.renamed(name) if name else None
-    if fallback and not model.anchored and model.reach() < LEAST_MOTION:
+    at_rest = not model.anchored and model.reach() < LEAST_MOTION
+    only_mimics = model.freedom.free_contrast and not judgement.is_motion(model)
+    if fallback and (at_rest or only_mimics):
         return search(plain, fallback).taken()
 
     first = first_factors(model.scan.geometry.frames, judgement.trust)
