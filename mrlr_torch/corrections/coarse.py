@@ -12,6 +12,7 @@ from torch.nn.functional import interpolate
 from mrlr_torch.geometry import Geometry
 from mrlr_torch.geometry.binning import ROUNDING_PIXELS, block_means
 from mrlr_torch.geometry.slabs import row_heights
+from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.blocks import evenly
 from mrlr_torch.operators import Diagonal, Operator
 from mrlr_torch.priors import Prior
@@ -62,6 +63,12 @@ def coarse_image(
         start=start,
     )
     return result.image if support is None else result.image * support
+
+
+def mean_attenuation(scan: Scan, project: Operator) -> float:
+    """Return the attenuation of the uniform frames whose views, by `project`, have the scan's mean."""
+    chord = project(scan.data.new_ones(scan.sequence_shape)).mean().clamp_min(TINY)
+    return float(scan.data.mean().abs() / chord)
 
 
 def widest(g: Geometry) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from mrlr_torch.corrections.coarse import Coarse, coarse_image
+from mrlr_torch.corrections.coarse import Coarse, coarse_image, mean_attenuation
 from mrlr_torch.corrections.effects import as_in_image
 from mrlr_torch.corrections.truncation import Extent
 from mrlr_torch.numerics import TINY
@@ -88,8 +88,7 @@ class CoarseFit:
         kept = (copy.hold_out(share=HELD_OUT) or [copy])[0]
 
         project = copy.operator(backend)
-        chord = project(data.new_ones(copy.sequence_shape)).mean().clamp_min(TINY)
-        weight = SMOOTHING * float(data.mean().abs() / chord)
+        weight = SMOOTHING * mean_attenuation(copy, project)
         images = coarse_image(kept, backend, ITERATIONS, prior=TV(weight, weight))
         seen = copy.measured_views()
 

@@ -20,7 +20,7 @@ ODD_VIEW = 10.0
 """A view stands out with this many times the squared misfit of the median view. Texture gives up to 5."""
 
 NEARBY_VIEWS = 5
-"""It also has to stand out among this many views in time. Motion spoils a run of them, such as the last."""
+"""An odd view has to stand out among this many neighbours in time, since motion spoils a run of views."""
 
 ODD_FRAME = 4.0
 """A frame stands out with this many times the squared misfit of the median frame."""

@@ -22,7 +22,7 @@ def arguments_of(module: Any) -> dict[str, inspect.Parameter]:
 
 
 def asked_for(module: nn.Module, names: Collection[str]) -> list[str]:
-    """Return those of the names that a module's `forward` takes after the image, with no default."""
+    """Return which of the `names` a module's `forward` takes after the image, with no default."""
     further = list(arguments_of(module).values())[1:]
     return [each.name for each in further if each.name in names and each.default is each.empty]
 

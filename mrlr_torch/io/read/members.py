@@ -103,7 +103,7 @@ def size_of(path: Path) -> int:
 
 
 def _candidates(entries: list[Path], options: ReadOptions) -> list[Path]:
-    """Return those of a folder's entries that could be parts."""
+    """Return the entries of a folder that could be parts of a series."""
     if whole_scans := [entry for entry in entries if entry.suffix.lower() in WHOLE_SCANS]:
         return whole_scans  # they may link to the other files
     return [

@@ -10,7 +10,7 @@ EDGE_WEIGHT = 0.01
 """The weight on the total variation of the gain's logarithm, which lets one layer fade beside another."""
 
 SMALL_SLOPE = 0.05
-"""That penalty is quadratic below this change of the logarithm over a half-width of the image."""
+"""The gain's total variation is quadratic below this change of its logarithm over half the image."""
 
 ACCELERATION_WEIGHT = 2e-5
 """The weight on the mean squared second derivative in time."""

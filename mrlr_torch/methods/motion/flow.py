@@ -8,7 +8,7 @@ unambiguous. Their streak artefacts make it rough, which the fit to the views th
 import torch
 from torch import Tensor
 
-from mrlr_torch.corrections.coarse import coarse_image
+from mrlr_torch.corrections.coarse import coarse_image, mean_attenuation
 from mrlr_torch.methods.motion.deformation import Lattice, along_each_axis, at_nodes
 from mrlr_torch.methods.motion.freedom import Freedom
 from mrlr_torch.methods.motion.grids import finest_lattice
@@ -23,10 +23,10 @@ FRAME_ITERATIONS = 50
 """The quick frames get this many iterations."""
 
 FRAME_SMOOTHING = 2e-4
-"""Their weight on total variation in space, in units of the sample's mean attenuation."""
+"""The quick frames' weight on total variation in space, in units of the sample's mean attenuation."""
 
 FRAME_COUPLING = 1e-3
-"""Their weight in time, in that unit. With less, the flow follows the streaks of each frame."""
+"""The quick frames' weight in time, in units of the mean attenuation. With less, the flow follows streaks."""
 
 STAGES = ((4, 2.0), (7, 2.0), (13, 1.5))
 """The flow is refined on lattices with so many nodes across, after a Gaussian of so many pixels."""
@@ -67,8 +67,7 @@ def model_from_flow(scan: Scan, freedom: Freedom, reference: Tensor | None, back
 
 
 def _quick_frames(scan: Scan, backend: str) -> Tensor:
-    chord = scan.operator(backend)(scan.data.new_ones(scan.sequence_shape)).mean().clamp_min(TINY)
-    density = float(scan.data.mean().abs() / chord)
+    density = mean_attenuation(scan, scan.operator(backend))
     prior = TV(FRAME_SMOOTHING * density, FRAME_COUPLING * density)
     return coarse_image(scan, backend, FRAME_ITERATIONS, prior=prior)
 

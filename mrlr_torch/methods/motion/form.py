@@ -21,7 +21,7 @@ ASTRAY = 0.15
 """A model that leaves over this share may have locked onto the wrong part of a regular texture."""
 
 FAR_PIXELS = 4.0
-"""That takes a motion of more pixels than this, which is half the period of a fine texture."""
+"""A fit locks onto the wrong grain only if parts move over this many pixels, half a fine period."""
 
 GLANCE_MARGIN = 0.02
 """A few steps with free contrast have to gain this share. Further steps of any kind gain about half of it."""

@@ -32,7 +32,7 @@ CHANGED_TOTAL = 0.03
 """A change of contrast changes the sum of a view by more than this share. The beam's drift is less."""
 
 TOTAL_PARTS = 4
-"""That sum is compared between this many parts of the scan."""
+"""The sum of a view's line integrals is compared between this many parts of the scan."""
 
 
 class Judgement(NamedTuple):

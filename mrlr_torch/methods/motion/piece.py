@@ -26,7 +26,7 @@ OBJECT_COPIES = 11
 """A fit holds its object this many times, with the optimiser's means and the gradients."""
 
 INSTANT_COPIES = 7
-"""It holds each instant of a step this many times, as it renders and projects it."""
+"""A fit holds each instant of a step this many times, as it renders and projects it."""
 
 SETTLING_STEPS = 10
 """The object gets this many steps before the field moves."""
