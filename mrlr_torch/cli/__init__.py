@@ -3,12 +3,15 @@
 Those modules are imported after the arguments are parsed, so that `--help` needs neither torch nor NumPy.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from io import TextIOWrapper
+from types import ModuleType
 
 from mrlr_torch.cli import console
 from mrlr_torch.cli.parser import parse
@@ -40,8 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         command, arguments = parse(argv)
         with console.showing_log():
-            module = import_module(f"{__name__}.{command}")
-            return getattr(module, command)(**arguments) or 0
+            return getattr(_module_of(command), command)(**arguments) or 0
     except SystemExit as finished:  # after --help or --version
         return int(finished.code or 0)
     except Stopped as stop:
@@ -56,3 +58,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         console.say(f"error: {cause}")
         return 2 if isinstance(error, InputError) else 1
+
+
+def _module_of(command: str) -> ModuleType:
+    """Import a subcommand. If it brings torch in, keep the garbage collector from searching the libraries.
+
+    They hold half a million objects and no garbage. Searching them while they load, and again at the exit,
+    would take a third of a small scan's run. A program that has imported torch itself keeps its collector.
+    """
+    name = f"{__name__}.{command}"
+    if "torch" in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
