@@ -1,4 +1,4 @@
-"""`mrlr demo` reconstructs a moving phantom by several methods, and draws them."""
+"""`mrlr demo` reconstructs a moving phantom by several methods, and draws them. It keeps the scan too."""
 
 import logging
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import torch
 from mrlr_torch.cli import console
 from mrlr_torch.errors import require_count
 from mrlr_torch.geometry import ParallelBeam
+from mrlr_torch.io.write.scans import save_scan
 from mrlr_torch.jobs.compare import Comparison
 from mrlr_torch.phantom import simulate
 from mrlr_torch.scan import Scan
@@ -37,19 +38,22 @@ def demo(output: Path, overwrite: bool, size: int, methods: Sequence[str], devic
         beam = ParallelBeam(angles_rad=np.zeros((_FRAMES, 1)), bins=1, image_shape=(size, size))
         Comparison.of(Scan(torch.ones(beam.sinogram_shape), beam), methods, None, flags, [], False)
         output.mkdir(parents=True, exist_ok=True)
-        figures = _free_names(output, overwrite)
-        for path in figures:
+        scan_file, *figures = _free_names(output, overwrite)
+        for path in scan_file, *figures:
             check_output(path, overwrite)
     log.info(
         "scanning a moving phantom: %d frames of %d × %d, each from %d views", _FRAMES, size, size, _WINDOW
     )
     scan = simulate(size=size, views=_FRAMES * _WINDOW, step_deg=_STEP_DEG, window=_WINDOW)
+    save_scan(scan_file, scan, overwrite=overwrite)
+    log.info("wrote %s", scan_file)
     comparison = Comparison.of(scan, methods, None, flags, figures, overwrite)
     console.print_scores(comparison.run(console.shows_bars()))
 
 
 def _free_names(folder: Path, overwrite: bool) -> list[Path]:
-    """Return names for the figure and the animation, numbered if an earlier demo has left its own."""
+    """Return names for the scan, the figure and the animation, numbered if an earlier demo has left any."""
     tags = ("" if number == 1 else f"-{number}" for number in count(1))
-    pairs = ([folder / f"comparison{tag}.png", folder / f"animation{tag}.gif"] for tag in tags)
-    return next(pair for pair in pairs if overwrite or not any(path.exists() for path in pair))
+    names = ("scan{}.npz", "comparison{}.png", "animation{}.gif")
+    choices = ([folder / name.format(tag) for name in names] for tag in tags)
+    return next(paths for paths in choices if overwrite or not any(path.exists() for path in paths))

@@ -79,7 +79,7 @@ def parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
 
 
 def _demo(parser: _Parser) -> None:
-    _add_output(parser, "DIR", "the folder for the figure and the animation (default: demo)", "demo")
+    _add_output(parser, "DIR", "the folder for the scan, a figure and an animation (default: demo)", "demo")
     parser.add_argument(
         "--size", type=int, default=128, metavar="N", help="the image's side in pixels (default: 128)"
     )

@@ -205,5 +205,11 @@ def test_the_demo_can_run_twice(mrlr):
         assert animation.n_frames == 16
     assert mrlr("demo --size 16 --methods fbp").code == 0
     names = sorted(path.name for path in Path("demo").iterdir())
-    assert names == ["animation-2.gif", "animation.gif", "comparison-2.png", "comparison.png"]
+    assert names == [
+        *("animation-2.gif", "animation.gif"),
+        *("comparison-2.png", "comparison.png"),
+        *("scan-2.npz", "scan.npz"),
+    ]
+    [again] = mrlr("reconstruct demo/scan.npz -o again.npy --method fbp").table()
+    assert again["error"] == fbp["error"]
     assert "would fit" in mrlr("demo --size 1000000").refusal()
