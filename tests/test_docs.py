@@ -24,7 +24,7 @@ from mrlr_torch.jobs.settings import resolve
 from mrlr_torch.methods import CATALOGUE
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(language):
@@ -58,9 +58,9 @@ def files(tmp_path, monkeypatch, hasty_motion, data_cache, request):
     monkeypatch.chdir(tmp_path)
     views = mrlr.phantom.simulate(size=16, views=41, step_deg=4.5, window=41).sinogram[0].numpy() / 4
     angles = 4.5 * np.arange(41)
-    for folder in ("scans", "projections"):
+    for folder in ("scans", "projections", "demo"):
         Path(folder).mkdir()
-    for name in ("scan.npz", "scans/a.npz", "scans/b.npz"):
+    for name in ("scan.npz", "scans/a.npz", "scans/b.npz", "demo/scan.npz"):
         np.savez(name, sinogram=views, angles_deg=angles)
     scipy.io.savemat("scan.mat", {"sinogram": views, "angles_deg": angles})
     for number, view in enumerate(views):
