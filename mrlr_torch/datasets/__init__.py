@@ -6,8 +6,9 @@ from mrlr_torch.datasets.dataset import DataSet
 from mrlr_torch.datasets.generated import EXPERIMENTS, generate
 from mrlr_torch.datasets.naming import Name
 from mrlr_torch.datasets.public import PUBLIC, read_public
+from mrlr_torch.datasets.training import RandomScans
 
-__all__ = ["DataSet", "load", "names"]
+__all__ = ["DataSet", "RandomScans", "load", "names"]
 
 
 def names(*, public: bool = True) -> list[str]:

@@ -190,7 +190,7 @@ def generate(name: str, seed: int, size: int | None) -> DataSet:
 
     def scanned(degrees: NDArray, times: NDArray, periodic: bool = False) -> Scan:
         return scan_movie(
-            partial(_per_pixel, scene),
+            partial(per_pixel, scene),
             usual_geometry(experiment.beam.startswith("parallel"), shape, degrees),
             photons=experiment.photons,
             times=times,
@@ -218,7 +218,7 @@ def generate(name: str, seed: int, size: int | None) -> DataSet:
     return DataSet(**known, scene=scene)
 
 
-def _per_pixel(scene: Scene, time: float) -> Tensor:
+def per_pixel(scene: Scene, time: float) -> Tensor:
     """Return the scene in attenuation per pixel of the scan, so that line integrals are alike at any size."""
     return scene.image(time) * scene.grid.pixel * FINENESS
 
