@@ -19,7 +19,6 @@ from mrlr_torch.errors import (
     logging_from,
     one_line,
 )
-from mrlr_torch.jobs.benchmark import fingerprint
 from mrlr_torch.jobs.benchmark.contenders import Answer, Contender, Weights
 from mrlr_torch.jobs.benchmark.judge import Judge
 from mrlr_torch.jobs.benchmark.meter import Meter
@@ -31,6 +30,7 @@ from mrlr_torch.methods.outcome import Outcome
 from mrlr_torch.methods.scores import warn_unless_converged
 from mrlr_torch.pipeline.devices import choose_device, name_of
 from mrlr_torch.reports.pictures import plane
+from mrlr_torch.store import fingerprint
 from mrlr_torch.store.identity import digest
 from mrlr_torch.store.records import Record, read_record, write_record
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mrlr_torch.jobs.benchmark.fingerprint import fingerprint
+from mrlr_torch.store.fingerprint import fingerprint
 
 SCRIPT = """
 import functools, logging, torch

@@ -1,4 +1,4 @@
-"""Tell whether a method is still the one that made a stored row, down to its code and its tensors."""
+"""Tell whether a method is still the one that made a stored result, down to its code and its tensors."""
 
 import hashlib
 import re
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from mrlr_torch.store.identity import digest
 
-PACKAGE = Path(__file__).resolve().parents[2]
+PACKAGE = Path(__file__).resolve().parents[1]
 
 _LIBRARIES = {Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "purelib", "platlib")}
 
@@ -29,11 +29,11 @@ def of_package() -> str:
     return digest(*(path.read_bytes() for path in sorted(PACKAGE.rglob("*.py")))).hexdigest()
 
 
-def fingerprint(thing: object) -> dict[str, str]:
+def fingerprint(thing: object, versions: bool = True) -> dict[str, str]:
     """Return a digest of each part of a thing, by the path that leads to it.
 
     The user's own functions and classes count with their code and with all that it refers to. Those of an
-    installed library count with their name and its version.
+    installed library count with their name and, with `versions`, its version.
 
     >>> fingerprint(lambda x, weight=1: weight * x) == fingerprint(lambda x, weight=2: weight * x)
     False
@@ -45,12 +45,12 @@ def fingerprint(thing: object) -> dict[str, str]:
         path, value = pending.pop()
         if id(value) not in seen or isinstance(value, _PLAIN):
             seen[id(value)] = value
-            found[path] = digest(_content(value)).hexdigest()[:16]
+            found[path] = digest(_content(value, versions)).hexdigest()[:16]
             pending += [(f"{path}/{name}", part) for name, part in _parts(value)]
     return found
 
 
-def _content(value: Any) -> object:
+def _content(value: Any, versions: bool) -> object:
     """Return what describes a value apart from its parts."""
     if isinstance(value, _PLAIN):
         return value
@@ -64,10 +64,10 @@ def _content(value: Any) -> object:
     if isinstance(value, ModuleType):
         file = getattr(value, "__file__", None)
         if _is_installed(file):
-            return _release(value.__name__)
+            return _release(value.__name__, versions)
         return hashlib.sha256(Path(str(file)).read_bytes()).digest()
     if isinstance(value, FunctionType | type):
-        return None if _is_own(value) else (value.__qualname__, _release(value.__module__))
+        return None if is_own(value) else (value.__qualname__, _release(value.__module__, versions))
     if isinstance(value, Mapping):
         return list(map(_without_address, value))
     if isinstance(value, set | frozenset):
@@ -94,7 +94,7 @@ def _parts(value: Any) -> Iterator[tuple[object, object]]:
     elif isinstance(value, FunctionType):
         yield from _parts_of_function(value)
     elif isinstance(value, type):
-        if _is_own(value):
+        if is_own(value):
             yield "bases", value.__bases__
             members = ((name, getattr(value, name, None)) for name in sorted(vars(value)))
             yield from ((name, each) for name, each in members if callable(each) or not name.startswith("__"))
@@ -117,7 +117,7 @@ def _parts_of_function(function: FunctionType) -> Iterator[tuple[str, object]]:
             yield name, cell.cell_contents
         except ValueError:  # the variable has no value yet
             continue
-    if _is_own(function):
+    if is_own(function):
         yield "code", function.__code__
         yield "defaults", (function.__defaults__, function.__kwdefaults__)
         used = sorted(_names_in(function.__code__) & function.__globals__.keys())
@@ -131,13 +131,13 @@ def _names_in(code: CodeType) -> set[str]:
 
 def _counts_by_attributes(value: object) -> bool:
     """Tell whether an object counts with its attributes. A library's logger or file does not."""
-    described = isinstance(value, nn.Module) or is_dataclass(value) or _is_own(type(value))
+    described = isinstance(value, nn.Module) or is_dataclass(value) or is_own(type(value))
     return hasattr(value, "__dict__") and (described or type(value).__name__.endswith("Namespace"))
 
 
-def _is_own(value: FunctionType | type) -> bool:
+def is_own(value: FunctionType | type) -> bool:
     """Tell whether a function or a class is the user's own, and not this package's or a library's."""
-    if value.__module__ == "__main__":
+    if value.__module__ in ("__main__", "<run_path>"):  # the second is the module of a factory's file
         return True
     if isinstance(value, FunctionType):
         return not _is_installed(value.__code__.co_filename)
@@ -152,9 +152,10 @@ def _is_installed(file: str | None) -> bool:
     return not {PACKAGE, *_LIBRARIES}.isdisjoint(Path(file).resolve().parents)
 
 
-def _release(module: str | None) -> tuple[object, ...]:
+def _release(module: str | None, versions: bool) -> tuple[object, ...]:
     """Return a module's name, and the version of its package if that states one."""
-    return module, getattr(sys.modules.get(str(module).partition(".")[0]), "__version__", None)
+    package = sys.modules.get(str(module).partition(".")[0]) if versions else None
+    return module, getattr(package, "__version__", None)
 
 
 def _without_address(value: object) -> str:
