@@ -22,7 +22,6 @@ REQUIRED = {
     "PIL": "pillow",
     "olefile": "olefile",
     "tqdm": "tqdm",
-    "cloudpickle": "cloudpickle",
 }
 """The packages that every installation needs: the name that Python imports, and the one that pip installs."""
 

@@ -4,7 +4,6 @@ import logging
 import pickle
 from typing import Any
 
-import cloudpickle
 import torch
 from torch import Tensor
 
@@ -31,8 +30,9 @@ def beside(values: Tensor | None, data: Tensor) -> Tensor | None:
 class OperatorInTransit:
     """An operator on its way to another process, where it is unpickled as the operator itself.
 
-    Its functions and classes may be local ones, which `pickle` refuses. A failure is raised on arrival,
-    since a worker's queue would drop it and leave the loader waiting for ever.
+    Its functions and classes may be local ones, which `pickle` refuses, so cloudpickle takes over if it is
+    installed. A failure is raised on arrival, since a worker's queue would drop it and leave the loader
+    waiting for ever.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -40,9 +40,16 @@ class OperatorInTransit:
 
     def __reduce__(self) -> tuple:
         try:
-            return _arrive, (cloudpickle.dumps(self.operator),)
+            from cloudpickle import dumps
+
+            mend = "use num_workers=0"
+        except ImportError:
+            dumps = pickle.dumps
+            mend = "run pip install cloudpickle, or use num_workers=0"
+        try:
+            return _arrive, (dumps(self.operator),)
         except Exception as error:
-            return _refuse, (type(self.operator).__name__, one_line(error))
+            return _refuse, (type(self.operator).__name__, one_line(error), mend)
 
 
 def _arrive(pickled: bytes) -> Operator:
@@ -55,5 +62,5 @@ def _arrive(pickled: bytes) -> Operator:
     return operator
 
 
-def _refuse(name: str, cause: str) -> None:
-    raise InputError(f"a scan's {name} cannot be sent to another process ({cause}); use num_workers=0")
+def _refuse(name: str, cause: str, mend: str) -> None:
+    raise InputError(f"a scan's {name} cannot be sent to another process ({cause}); {mend}")

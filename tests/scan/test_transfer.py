@@ -1,7 +1,9 @@
 """Scans move whole: to another precision, out of a worker, and through a trainer's hands."""
 
+import sys
 import threading
 from dataclasses import fields
+from multiprocessing.reduction import ForkingPickler
 
 import pytest
 import torch
@@ -50,6 +52,15 @@ def test_local_functions_pass_through_a_worker_and_anything_else_is_refused():
     assert batch.data.sum((1, 2, 3)).tolist() == [16 * 7, 16 * 6]
     with pytest.raises(mrlr.InputError, match="cannot be sent"):
         list(DataLoader(Masked(threading.Lock), 2, num_workers=1, timeout=60))
+
+
+def test_without_cloudpickle_only_local_functions_are_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cloudpickle", None)
+    *_, plain = each_kind()
+    arrived = ForkingPickler.loads(ForkingPickler.dumps(plain))
+    assert arrived.operator()(plain.reference).equal(plain.data)
+    with pytest.raises(mrlr.InputError, match="pip install cloudpickle"):
+        ForkingPickler.loads(ForkingPickler.dumps(Masked()[0]))
 
 
 def test_lightning_finds_the_size_and_sets_the_precision():
