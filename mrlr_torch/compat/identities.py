@@ -58,6 +58,8 @@ def with_later_settings(earlier: Identity, present: Identity) -> Identity:
 
 def _of_model(model: Any) -> str:
     network = model.network
+    if not hasattr(network, "log_steps"):  # 0.3.0 ran only an `Unrolled`
+        return ""
     found = sha256(f"{network!r}{network.residual}{network.normalise}".encode())
     for values in network.state_dict().values():
         found.update(values.flatten().view(torch.uint8).numpy(force=True).tobytes())
