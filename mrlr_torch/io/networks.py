@@ -21,6 +21,7 @@ from mrlr_torch.nn.calling import require_network, takes
 from mrlr_torch.nn.description import describe, rebuild
 from mrlr_torch.nn.weights import weights_of, with_weights
 from mrlr_torch.store.atomic import check_output
+from mrlr_torch.store.fingerprint import fingerprint, is_own
 from mrlr_torch.store.identity import digest_of_content
 from mrlr_torch.store.records import is_record, read_record, require_format, write_record
 
@@ -31,6 +32,9 @@ FORMAT_VERSION = 2
 
 FACTORIES = "mrlr_torch.networks"
 """The group of entry points by which another package lets files name its factories."""
+
+_AFTER = "_trained_after"
+"""The attribute in which a loaded network keeps the method that it follows, so that a run still knows it."""
 
 Factory = str | Callable[[], nn.Module]
 
@@ -52,7 +56,7 @@ def save_network(
         path: The file to write.
         network: The trained module.
         after: The method whose image the network was trained to start from, such as "mrlr-tv". None means
-            that it starts from zero.
+            that it starts from zero or, for a loaded network, as its file says.
         factory: A function or a class that builds the untrained module without arguments, or its name as
             "module:function" or "file.py:function". The file then holds that name and the weights.
         overwrite: Replace a file that exists.
@@ -60,6 +64,7 @@ def save_network(
     if not isinstance(network, nn.Module):
         raise InputError(f"save_network takes a path and then a module, not {type(network).__name__}")
     check_output(Path(path), overwrite)
+    after = after or getattr(network, _AFTER, None)
     record: dict[str, Any] = {"network_format": FORMAT_VERSION, "after": after and require_start(after)}
     if factory is None:
         try:
@@ -93,12 +98,16 @@ def _sizes(network: nn.Module) -> list[tuple[int, bool]]:
 def load_network(path: str | Path, factory: Factory | None = None) -> Any:
     """Return a saved network, on the CPU and in evaluation mode.
 
+    If it was saved with `after`, `run` starts it from that method's image, as it would the file.
+
     Args:
         path: A file that `save_network` has written.
         factory: What builds the module, as in `save_network`, if the file holds only weights. None takes
             the one that the file names, but only if a package registers it in "mrlr_torch.networks".
     """
-    return read_model(Path(path), factory).network
+    model = read_model(Path(path), factory)
+    setattr(model.network, _AFTER, model.after)
+    return model.network
 
 
 def as_model(given: object, factory: Factory | None = None) -> Model:
@@ -110,7 +119,7 @@ def as_model(given: object, factory: Factory | None = None) -> Model:
     elif isinstance(given, Model):
         return given
     elif callable(given):
-        model = Model(given)
+        model = Model(given, getattr(given, _AFTER, None))
     else:
         raise InputError(f"the model must be a file or a module, not {type(given).__name__}")
     require_network(model.network)
@@ -122,7 +131,7 @@ def as_model(given: object, factory: Factory | None = None) -> Model:
 def digest_of_model(model: Model) -> str:
     """Return a digest of all that a network's file holds, whatever the file is called.
 
-    A network without a description is known by its weights and by its modules' attributes.
+    A network without a description is known by its weights, its modules' attributes and the user's code.
     """
     network = model.network
     content: object = None
@@ -133,10 +142,12 @@ def digest_of_model(model: Model) -> str:
 
 
 def content_of_module(module: Any) -> object:
-    """Return the layers, attributes and tensors of a module. A function is known by its name and its code."""
+    """Return the layers, attributes and tensors of a module, and digests of the user's own code in it.
+
+    A function is known by its code and by all that it refers to, such as a module that it calls.
+    """
     if not isinstance(module, nn.Module):
-        code = getattr(module, "__code__", None)
-        return repr(module), code and (code.co_code, code.co_names, code.co_consts, module.__defaults__)
+        return fingerprint(module, versions=False)
     attributes = [
         {
             name: value
@@ -145,7 +156,8 @@ def content_of_module(module: Any) -> object:
         }
         for part in module.modules()
     ]
-    return repr(module), attributes, module.state_dict()
+    own_classes = [type(part) for part in module.modules() if is_own(type(part))]
+    return repr(module), attributes, module.state_dict(), fingerprint(own_classes, versions=False)
 
 
 def read_model(path: Path, factory: Factory | None = None) -> Model:
@@ -196,15 +208,28 @@ def _absolute(factory: Factory) -> Factory:
 def _built(factory: Factory, weights: dict[str, Any]) -> nn.Module:
     """Return the module that a factory builds, with these weights."""
     try:
-        network = _function_of(factory)()
-    except Exception as error:
-        cause = f"{type(error).__name__}: {one_line(error)}"
+        network = _call(factory)
+    except (Exception, SystemExit) as error:  # a script may parse the command's arguments, and exit
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {one_line(error)}"
         raise InputError(f"the factory {_name_of(factory)} builds no network: {cause}") from error
     return with_weights(network, weights)
 
 
-def _function_of(factory: Factory) -> Callable[[], nn.Module]:
+def _call(factory: Factory) -> object:
+    """Return what a factory builds. A file can import its neighbours meanwhile, as it could as a script."""
     if not isinstance(factory, str):
-        return factory
+        return factory()
+    if factory.endswith(".py"):
+        raise InputError(f"name its class or function too, as in {Path(factory).name}:MyNetwork")
     source, _, name = factory.rpartition(":")
-    return runpy.run_path(source)[name] if source.endswith(".py") else resolve_name(factory)
+    if not source.endswith(".py"):
+        return resolve_name(factory)()
+    folder = str(Path(source).absolute().parent)
+    sys.path.insert(0, folder)
+    try:
+        defined = runpy.run_path(source)
+        if name not in defined:
+            raise InputError(f"that file defines no {name} when it is imported")
+        return defined[name]()
+    finally:
+        sys.path.remove(folder)

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import torch
 
-from mrlr_torch.errors import InputError
-from mrlr_torch.methods.catalogue import CATALOGUE, USUAL_REACH, Entry
+from mrlr_torch.errors import InputError, require_count
+from mrlr_torch.methods.catalogue import CATALOGUE, USUAL_REACH, Entry, Reach
 from mrlr_torch.numerics.modules import copied
 from mrlr_torch.operators import Gradient, TimeDifference
 from mrlr_torch.operators.base import factors
@@ -85,12 +85,21 @@ class OwnPrior:
             CATALOGUE["mrlr-reweighted" if in_two_solves else "mrlr"],
             function=self.with_weights_of,
             weights=weights,
-            reach=getattr(self.prior, "reach", USUAL_REACH),
+            reach=reach_of(self.prior, USUAL_REACH),
         )
 
     def with_weights_of(self, method: Any) -> Prior:
         """Return the prior with the weights of a `Method`."""
         return _WithMeans(self.prior, {n: getattr(method, key) or 0.0 for key, n in self.numbers.items()})
+
+
+def reach_of(module: object, default: Reach) -> Reach:
+    """Return the `reach` that a user's prior or network states, or else the default."""
+    reach = getattr(module, "reach", default)
+    if not isinstance(reach, tuple | list) or len(reach) != 2:
+        raise InputError(f"the attribute reach must be a pair, (frames, slices), not {reach!r}")
+    frames, slices = (require_count("each reach", count, least=0) for count in reach)
+    return frames, slices
 
 
 def name_of_prior(prior: Any) -> str:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from mrlr_torch.errors import InputError, one_line, require_choice
 from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, PRIOR, Reach, load_plugins
 from mrlr_torch.methods.footprint import TEMPORARIES, WORKING_COPIES
+from mrlr_torch.methods.own_prior import reach_of
 from mrlr_torch.methods.pilot import PartOfProjector
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.recipe import Chosen, Context, Recipe, Solution, recipe_of
@@ -19,9 +20,9 @@ from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.trials import FIRST_ITERATIONS
 from mrlr_torch.methods.validation import split, wins
 from mrlr_torch.nn import Unrolled
-from mrlr_torch.nn.calling import as_seen_by, called, in_precision, takes
+from mrlr_torch.nn.calling import as_seen_by, called, in_precision, needs_start, takes
 from mrlr_torch.nn.scales import scales_of, typical_value
-from mrlr_torch.nn.sizes import largest_output
+from mrlr_torch.nn.sizes import working_bytes
 from mrlr_torch.numerics import TINY
 from mrlr_torch.numerics.modules import copied
 from mrlr_torch.operators.base import Diagonal, factors
@@ -32,8 +33,8 @@ from mrlr_torch.solvers.problem import terms_of
 
 log = logging.getLogger(__name__)
 
-LIVE_OUTPUTS = 4
-"""A block holds about this many of its largest layer's outputs: input, output, a skip and a workspace."""
+NETWORK_FAULTS = (AssertionError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+"""What a network raises on a scan that it was not written for, such as one whose operator has no geometry."""
 
 NETWORK_LOSES = 1.1
 """A network is in doubt with this many times the held-out error of its baseline. Good images differ less."""
@@ -51,16 +52,22 @@ class WithNetwork(Recipe):
 
     def check(self, scan: ScanInfo) -> None:
         super().check(scan)
+        self.reach()  # a wrong one is refused now, and not only once a scan is cut into pieces
         model = self.method.model
         if self.entry.weights and not takes(model.network, "start"):
             raise InputError(
                 f"{model.name} has no argument `start`, so it cannot follow the method {self.method.name}"
             )
+        if not self.entry.weights and needs_start(model.network):
+            raise InputError(
+                f"{model.name} needs an image to start from; name the method that makes it, such as mrlr-tv, "
+                "or save the network with after="
+            )
 
     def reach(self) -> Reach:
         """A network may state a wider `reach` of its own."""
         frames, slices = super().reach()
-        own_frames, own_slices = getattr(self.method.model.network, "reach", (0, 0))
+        own_frames, own_slices = reach_of(self.method.model.network, (0, 0))
         return max(frames, own_frames), max(slices, own_slices)
 
     def solve_copies(self, ndim: int, device: torch.device) -> float:
@@ -158,10 +165,10 @@ class Model:
         if key not in self._tried:
             like = in_precision(torch.empty((), dtype=scan.dtype), _precision(self.network))
             try:
-                largest = largest_output(self.network, shape, scan.data_shape, like.dtype)
+                needed = working_bytes(self.network, shape, scan.data_shape, like.dtype)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
-            self._tried[key] = LIVE_OUTPUTS * largest / (math.prod(shape) * scan.dtype.itemsize)
+            self._tried[key] = needed / (math.prod(shape) * scan.dtype.itemsize)
         return replace(self, copies=self._tried[key])
 
     def sequence_copies(self, ndim: int) -> float:
@@ -206,7 +213,7 @@ class Model:
                 image = called(network, seen, operator, start, precision)
             except torch.OutOfMemoryError:
                 raise
-            except (RuntimeError, TypeError, ValueError) as error:
+            except NETWORK_FAULTS as error:
                 shape = (1, *scan.data_shape)
                 raise InputError(f"{self.name} fails on data of shape {shape}: {one_line(error)}") from error
         if not image.isfinite().all():

@@ -66,6 +66,12 @@ def takes(network: Callable, argument: str) -> bool:
     return argument in arguments_of(network)
 
 
+def needs_start(network: Callable) -> bool:
+    """Tell whether a network has the argument `start` without a default."""
+    start = arguments_of(network).get("start")
+    return start is not None and start.default is start.empty
+
+
 def as_seen_by(network: Callable, scan: BaseScan) -> BaseScan:
     """Return the scan with measured views in place of its masked ones, unless the network takes weights."""
     if takes(network, "ray_weights") or not isinstance(scan, Scan):
@@ -92,21 +98,23 @@ def called(
     """Return the images `(T, *space)` that a network makes of a scan, with its data in this `precision`."""
     data = scan.data
     measured = scan.weigh(torch.ones_like(data.real)) != 0
-    further: dict[str, Tensor | None] = {}
+    further: dict[str, Tensor] = {}
     if takes(network, "ray_weights"):
         weights = torch.ones_like(data.real) if scan.ray_weights is None else scan.ray_weights
         further["ray_weights"] = weights.expand(data.shape)
     elif scan.ray_weights is not None and not measured.all():
         operator = _Masked(operator, measured)
-    if takes(network, "start"):
+    if start is not None:
+        if not takes(network, "start"):
+            raise InputError("the network is to start from an image, but it has no argument `start`")
         further["start"] = start
-    elif start is not None:
-        raise InputError("the network is to start from an image, but it has no argument `start`")
+    elif needs_start(network):
+        raise InputError("the network needs an image to start from; give it as `start`")
 
     def as_batch(values: Tensor) -> Tensor:
         return in_precision(values, precision)[None]
 
-    further = {key: value if value is None else as_batch(value) for key, value in further.items()}
+    further = {key: as_batch(value) for key, value in further.items()}
     images = network(as_batch(data * measured), operator, **further)
     expected = (1, *scan.sequence_shape)
     if not isinstance(images, Tensor) or images.shape != expected:

@@ -1,10 +1,12 @@
 """Find how much memory a network's layers take, by a run on tensors that have none."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from mrlr_torch.errors import InputError, one_line
 from mrlr_torch.nn.block import CONTEXT
@@ -15,9 +17,15 @@ from mrlr_torch.operators import Operator
 
 Shape = tuple[int, ...]
 
+WORKSPACE_COPIES = 2
+"""A convolution may copy its input and its output into another layout, which no tensor shows."""
 
-def largest_output(network: Any, shape: Shape, data_shape: Shape, dtype: torch.dtype) -> int:
-    """Return the bytes of the largest output of any layer, for one sequence and its data.
+LIVE_OUTPUTS = 4
+"""A network that cannot be measured is taken to hold this many outputs of its widest convolution."""
+
+
+def working_bytes(network: Any, shape: Shape, data_shape: Shape, dtype: torch.dtype) -> int:
+    """Return about the most bytes that a network's layers hold at once, for one sequence and its data.
 
     Raises:
         InputError: A block of an `Unrolled` cannot take such images.
@@ -50,18 +58,36 @@ def _of_block(block: nn.Module, images: Tensor) -> int:
 
 
 def _measured(module: nn.Module, call: Callable[[nn.Module], object]) -> int:
-    sizes = [0]
     twin = copied(module).to("meta").eval()
-    for layer in twin.modules():
-        layer.register_forward_hook(lambda _, __, output: sizes.append(getattr(output, "nbytes", 0)))
-    with torch.device("meta"), torch.no_grad():
+    with torch.device("meta"), torch.no_grad(), _Ledger() as ledger:
         call(twin)
-    return max(sizes)
+    return ledger.peak + WORKSPACE_COPIES * ledger.largest
+
+
+class _Ledger(TorchFunctionMode):
+    """A count of the bytes of the tensors that torch's functions return, for as long as those live."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.live: weakref.WeakKeyDictionary[torch.UntypedStorage, int] = weakref.WeakKeyDictionary()
+        self.peak = 0
+        self.largest = 0
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for values in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(values, Tensor) and values._base is None:
+                storage = values.untyped_storage()
+                self.live[storage] = storage.nbytes()
+                self.largest = max(self.largest, storage.nbytes())
+                self.peak = max(self.peak, sum(self.live.values()))
+        return result
 
 
 def _by_channels(module: nn.Module, images: Tensor) -> int:
-    """Return the bytes that the widest convolution would give at the images' full size."""
-    return images.nbytes * max(getattr(layer, "out_channels", 1) for layer in module.modules())
+    """Return a guess from the widest convolution, as if it worked at the images' full size."""
+    channels = max(getattr(layer, "out_channels", 1) for layer in module.modules())
+    return LIVE_OUTPUTS * channels * images.nbytes
 
 
 class _Shapes(Operator):
@@ -81,3 +107,6 @@ class _Shapes(Operator):
 
     def norm(self, like: Tensor | None = None) -> float:
         return 1.0
+
+    def whitening(self) -> Tensor:
+        return torch.empty(self.data_shape[-1] // 2 + 1, device="meta")

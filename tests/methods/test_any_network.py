@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 from dataclasses import replace
 from importlib.metadata import EntryPoint
 
@@ -14,7 +15,7 @@ import mrlr_torch as mrlr
 from mrlr_torch.errors import collecting_warnings
 from mrlr_torch.io import networks
 from mrlr_torch.io.write import read_result
-from mrlr_torch.nn.sizes import largest_output
+from mrlr_torch.nn.sizes import working_bytes
 from tests.examples import peers
 from tests.methods import own_networks
 from tests.methods.own_networks import Landweber
@@ -106,6 +107,9 @@ def test_a_module_can_follow_a_method():
         (lambda data, operator: (data, data), "returns a tuple"),
         (lambda data, operator: data @ data, "fails on data of shape"),
         (mrlr.Method(name="tv", model=fbp), "no argument `start`"),
+        (lambda data, operator, start: start, "needs an image to start from; name the method"),
+        (lambda data, operator: operator.maps, "fails on data of shape.*maps"),
+        (type("Far", (Landweber,), {"reach": 12})(1), "reach must be a pair"),
         (3, "a name, a Prior or a network"),
     ],
 )
@@ -125,8 +129,23 @@ def test_the_memory_of_a_module_follows_its_widest_layer():
                 operator.adjoint(data * data.max().item() if self.needs_values else data)[:, None]
             )
 
-    sizes = [largest_output(Wide(flag), (4, 8, 8), (4, 3, 10), torch.float32) for flag in (False, True)]
-    assert sizes == [16 * 2 * 4 * 4 * 4, 16 * 4 * 8 * 8 * 4]
+    sizes = [working_bytes(Wide(flag), (4, 8, 8), (4, 3, 10), torch.float32) for flag in (False, True)]
+    image = 4 * 8 * 8 * 4
+    assert sizes == [image + 3 * 16 * image // 8, 4 * 16 * image]
+
+
+@pytest.mark.parametrize("keeps", [False, True])
+def test_the_memory_counts_what_functions_make_while_it_is_kept(keeps):
+    class Deep(nn.Module):
+        def forward(self, data, operator):
+            x, skips = operator.adjoint(data).repeat(8, 1, 1, 1), []
+            for _ in range(9):
+                x = x.relu()
+                skips += [x] if keeps else []
+            return x[:1]
+
+    copies = working_bytes(Deep(), (4, 8, 8), (4, 3, 10), torch.float32) / (8 * 4 * 8 * 8 * 4)
+    assert copies == (9 + 2 if keeps else 2 + 2)
 
 
 def of_deepinv(name):
@@ -183,6 +202,72 @@ def test_a_file_runs_only_a_factory_that_is_named_or_registered(tmp_path, monkey
     offered = EntryPoint("any", f"{Landweber.__module__}:Landweber", networks.FACTORIES)
     monkeypatch.setattr(networks, "entry_points", lambda group: [offered])
     assert mrlr.load_network(path).gain.equal(network.gain)
+
+
+def test_a_loaded_network_still_follows_its_method(tmp_path):
+    mrlr.save_network(tmp_path / "first.npz", mrlr.nn.Unrolled(iterations=1), after="tv")
+    loaded = mrlr.load_network(tmp_path / "first.npz")
+    mrlr.save_network(tmp_path / "again.npz", loaded)
+    of_file, *others = (
+        mrlr.run(scan(), mrlr.Method(model=model, weight=1e-3, iterations=10, **PLAIN))
+        for model in (tmp_path / "first.npz", loaded, tmp_path / "again.npz")
+    )
+    assert all(each.method.name == "tv" and each.image.equal(of_file.image) for each in others)
+
+
+SCRIPT = """
+import torch
+from layers_beside_it import Layer
+
+class Mine(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = Layer(1, 1)
+
+    def forward(self, data, operator):
+        return 1.0 * operator.adjoint(data)
+"""
+
+
+@pytest.fixture
+def script(tmp_path):
+    (tmp_path / "layers_beside_it.py").write_text("from torch.nn import Linear as Layer")
+    (tmp_path / "mine.py").write_text(SCRIPT)
+    mrlr.save_network(tmp_path / "model.npz", nn.ModuleDict({"layer": nn.Linear(1, 1)}))
+    yield tmp_path / "mine.py"
+    sys.modules.pop("layers_beside_it", None)
+
+
+def test_a_factorys_file_imports_its_neighbours_and_slips_are_named(script):
+    path, search_path = script.with_name("model.npz"), list(sys.path)
+    assert type(mrlr.load_network(path, f"{script}:Mine").layer) is nn.Linear
+    for factory, cause in (f"{script}:Yours", "defines no Yours"), (str(script), "as in mine.py:"):
+        with pytest.raises(mrlr.InputError, match=cause):
+            mrlr.load_network(path, factory)
+    script.write_text(SCRIPT + "raise SystemExit(2)")
+    with pytest.raises(mrlr.InputError, match="SystemExit"):
+        mrlr.load_network(path, f"{script}:Mine")
+    assert sys.path == search_path
+
+
+def test_a_networks_identity_follows_its_code_but_no_comment_or_release(script, monkeypatch):
+    def digest(text):
+        script.write_text(text)
+        return networks.digest_of_model(networks.as_model(script.with_name("model.npz"), f"{script}:Mine"))
+
+    first = digest(SCRIPT)
+    monkeypatch.setattr(torch, "__version__", "99")
+    assert digest(f"# a remark\nFILES = ['a.h5']\n{SCRIPT}") == first
+    assert digest(SCRIPT.replace("1.0 *", "2.0 *")) != first
+
+
+def test_a_functions_identity_follows_the_weights_that_it_uses():
+    layer = nn.Conv2d(4, 4, 1)
+    model = networks.as_model(lambda data, operator: layer(operator.adjoint(data)))
+    before = networks.digest_of_model(model)
+    assert networks.digest_of_model(model) == before
+    nn.init.zeros_(layer.bias)
+    assert networks.digest_of_model(model) != before
 
 
 def test_weights_are_kept_whatever_is_wrong_with_the_factory(tmp_path):
