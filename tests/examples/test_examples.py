@@ -1,6 +1,5 @@
 import runpy
 import sys
-from unittest import mock
 
 import pytest
 import torch
@@ -16,21 +15,31 @@ def examples(request):
 
 
 @pytest.mark.slow
-def test_the_training_example_runs_in_miniature(examples, tmp_path):
-    """Two scans teach nothing about unseen ones, so the gain is asked for on the training examples."""
-    example = runpy.run_path(str(examples / "train_unrolled.py"))
-    train = mock.Mock(wraps=example["train"])
-    with mock.patch.dict(example["main"].__globals__, train=train):
-        errors = example["main"](2, 12, 1, 24, tmp_path)
-    for name, training in zip(("with_truth", "without_truth"), train.call_args_list, strict=True):
-        assert 0.8 < errors[name] / errors["mrlr-tv"] < 1.2
-        network = mrlr.load_network(tmp_path / f"{name}.npz")
-        assert network.block[0].network.layers[-1].weight.any()
-        seen, loss, _ = training.args
-        scans, starts, judges = zip(*seen, strict=True)
-        with torch.no_grad():
-            gain = 1 - loss(network(scans, start=starts), judges) / loss(starts, judges)
-        assert gain > 0.05  # about 0.08 is usual, and an untrained network is below 0
+def test_the_refiner_learns_in_miniature(examples, tmp_path):
+    """Two scans teach nothing about unseen ones, so the gain is asked for on one that it is trained on."""
+    example = runpy.run_path(str(examples / "train_refiner.py"))
+    seen = example["make_examples"](2, torch.device("cpu"), sizes=(16,))
+    network = example["train"](seen[:1], steps=60)
+    mrlr.save_network(path := tmp_path / "refiner.npz", network, after="mrlr-tv", factory=example["Refiner"])
+    scan, first = seen[0]
+    method = mrlr.Method(model=path, factory=f"{examples / 'train_refiner.py'}:Refiner", corrections="none")
+    image = mrlr.run(scan, method).image
+    assert distance(image, scan.reference) < 0.97 * distance(first, scan.reference)
+
+    with torch.no_grad():
+        in_another_unit = network(1e-3 * scan.data[None], scan.operator(), 1e-3 * first[None])[0]
+    assert distance(in_another_unit, 1e-3 * image) < 1e-4
+    with pytest.raises(mrlr.InputError, match="only 2D X-ray"):
+        mrlr.run(mrlr.OperatorScan(mrlr.operators.Identity(), first), method)
+
+
+def test_the_refiners_steps_explain_a_residual(examples):
+    explaining = runpy.run_path(str(examples / "train_refiner.py"))["explaining"]
+    scan = mrlr.datasets.load("gears", size=16)
+    A = scan.operator()
+    for gains in 1.0, A.whitening():
+        assert distance(A(explaining(scan.data, A, gains)), scan.data) < 0.2
+        assert explaining(0 * scan.data, A, gains).eq(0).all()
 
 
 @pytest.mark.slow
