@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from mrlr_torch.errors import DivergenceError, require_choice, require_count, require_number
 from mrlr_torch.numerics import eager, is_tracked, square_norm
 from mrlr_torch.numerics.scratch import out_like, recycling
+from mrlr_torch.solvers.lag import LARGEST_GAP, lagging
 from mrlr_torch.solvers.misfit import dual_size
 from mrlr_torch.solvers.problem import BoundProblem, Problem, State
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step
@@ -22,6 +23,10 @@ TOLERANCES = {"residual": 4e-3, "change": 5e-4}
 """The default tolerance of each stopping rule, as a relative move in one iteration."""
 CHECK_EVERY = 5
 """The stopping rule is checked once in this many iterations. Only those wait for the device."""
+
+BEYOND_DOUBT = 1 / 30
+"""A residual below this share of its tolerance ends a solve even if a dual lags. A weight can be so large
+that rounding alone keeps its term's gap open."""
 
 DIVERGED_FACTOR = 1e12
 """A solve has diverged when its objective is this many times the least that it has had."""
@@ -181,6 +186,7 @@ def solve(
                     score = problem.objective(state.estimate, state.duals, before)
                 del before
                 measures = _read(score, _measure(problem, old, state, moves), state.steps)
+            del old
             may_overwrite = in_place or callback is None
             seconds = perf_counter() - began
             for values, value in zip(history.values(), [state.iteration, *measures, seconds], strict=True):
@@ -193,6 +199,11 @@ def solve(
                     "is each operator's adjoint right, and any denoiser stable?"
                 )
             converged = history[stop][-1] < tolerance
+            if converged and stop == "residual" and history[stop][-1] > BEYOND_DOUBT * tolerance:
+                lags = lagging(problem, state, LARGEST_GAP * max(1, tolerance / default))
+                if lags.any():
+                    converged = False
+                    state = state._replace(steps=step.tuned(problem, state, lags))
             bar.set_postfix({stop: f"{history[stop][-1]:.1e}"}, refresh=False)
             if callback is not None and callback(result()):
                 break

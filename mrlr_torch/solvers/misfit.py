@@ -111,10 +111,13 @@ def ascended(norm: Norm, dual: Tensor, z: Tensor, step: Tensor, weight: Tensor) 
         return norm.ascend(dual, z, along_batch(step, dual), weight)
     if step.numel() == 1:
         return norm.ascend(dual, z, step.reshape(()), weight)
-    weights = (
-        weight.expand(len(step), *weight.shape[1:]) if weight.ndim > norm.ndim + 1 else [weight] * len(step)
-    )
+    weights = sample_weights(norm, weight, len(step))
     return torch.stack([ascended(norm, *sample) for sample in zip(dual, z, step, weights, strict=True)])
+
+
+def sample_weights(norm: Norm, weight: Tensor, count: int) -> Tensor | list[Tensor]:
+    """Return the weight of each of the `count` samples on the first axis of a batch."""
+    return weight.expand(count, *weight.shape[1:]) if weight.ndim > norm.ndim + 1 else [weight] * count
 
 
 def dual_size(term: Term, dual: Tensor, keep: int) -> Tensor:

@@ -11,6 +11,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.numerics import along_batch
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
+from mrlr_torch.solvers.lag import lagging
 from mrlr_torch.solvers.misfit import NormMisfit, ascended, dual_size
 from mrlr_torch.solvers.problem import Problem, State
 
@@ -19,6 +20,9 @@ TAU_LIMITS = (1e-2, 1e3)
 
 EXTRA_DUAL_SHARE = 0.02
 """What PDHG's tuning adds to each term's share of the dual steps, so that a dual of 0 can still move."""
+
+LAG_FACTOR = 10.0
+"""PDHG's tuning takes a dual that lags behind its weight to end this many times as large as it is."""
 
 PDFP_SAFETY = 0.99
 """The value of τ Σ σᵢ |Kᵢ|² over the penalties in PDFP, which has to stay below 1."""
@@ -35,6 +39,9 @@ class Step(Protocol):
 
     def steps(self, problem: Problem) -> Tensor:
         """Return the step sizes to begin with."""
+
+    def tuned(self, problem: Problem, state: State, lags: Tensor | None = None) -> Tensor:
+        """Return the step sizes that suit a state. `lags` tells which of its duals are `lagging`."""
 
     def __call__(
         self,
@@ -162,7 +169,8 @@ class PDHG:
     for τ = |x| / Σ |Kᵢ| |yᵢ| and σᵢ ∝ |yᵢ| / |Kᵢ|, which do not depend on the scale of the data. The steps
     are set to those values a few times, at iterations that lie ever further apart, and then stay. A smaller τ
     lowers the objective sooner, but with weak weights it creeps, and the stopping rule would take that for
-    convergence. Each sample of a batch gets the steps that it would get alone.
+    convergence. A dual that is `lagging` counts as larger than it is yet, or its small step would keep it
+    small. Each sample of a batch gets the steps that it would get alone.
 
     An instance is called as `step(problem, state)`, with the keywords of `pdhg_step`, for the next state.
     """
@@ -172,6 +180,8 @@ class PDHG:
     """The `relaxation` of `pdhg_step`."""
     TUNINGS = (4, 8, 15, 25, 40, 80, 160, 320, 640)
     """The iterations at which the steps are tuned."""
+    LAGS_FROM = 40
+    """The first tuning that looks for lagging duals. Before it, those of usual weights lag too."""
     FIRST = 15.0
     """The primal step τ until the first tuning."""
     SAFETY = 0.99
@@ -193,7 +203,8 @@ class PDHG:
         predicted: Tensor | None = None,
     ) -> State:
         if state.iteration in self.TUNINGS:
-            state = state._replace(steps=self._tune(problem, state))
+            lags = lagging(problem, state) if state.iteration >= self.LAGS_FROM else None
+            state = state._replace(steps=self.tuned(problem, state, lags))
         return pdhg_step(problem, state, self.RELAXATION, in_place=in_place, moves=moves, predicted=predicted)
 
     def _bounds(self, problem: Problem) -> Tensor:
@@ -209,12 +220,15 @@ class PDHG:
         sigmas = self.SAFETY * shares / shares.sum(0) / (tau * bounds**2)
         return torch.cat([tau.unsqueeze(0), sigmas])
 
-    def _tune(self, problem: Problem, state: State) -> Tensor:
+    def tuned(self, problem: Problem, state: State, lags: Tensor | None = None) -> Tensor:
+        """Return the step sizes that suit a state. `lags` tells which of its duals are `lagging`."""
         tiny = torch.finfo(state.steps.dtype).tiny
         keep = len(problem.batch)
         size = (problem.square_size(state.estimate, keep) + tiny).sqrt()
         bounds = self._bounds(problem)
         pulls = bounds * (dual_sizes(problem, state.duals, keep) + tiny).sqrt()
+        if lags is not None:
+            pulls = torch.where(lags, LAG_FACTOR * pulls, pulls)
         total = pulls.sum(0)
         tau = (size / total).clamp(*TAU_LIMITS)
         return self._share(bounds, tau, pulls / total + EXTRA_DUAL_SHARE)
@@ -248,6 +262,10 @@ class PDFP:
         return torch.stack(
             [steps[0] / squares, torch.ones_like(squares), *(step * squares for step in steps[2:])]
         )
+
+    def tuned(self, problem: Problem, state: State, lags: Tensor | None = None) -> Tensor:
+        """Return the state's step sizes, which are fixed."""
+        return state.steps
 
     def __call__(
         self,
