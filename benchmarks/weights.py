@@ -1,30 +1,46 @@
-"""Automatic weights against those that are tuned with the truth."""
+"""Automatic weights against those that are tuned with the truth, on the scoreboard's scans.
 
-from common import arguments, heading, row
+    python benchmarks/weights.py [--seed 1] [--method mrlr-tv] [NAME ...]
+
+No scan gets its reference scans. The search's constants were set on seed 0.
+"""
+
+import argparse
+import logging
+from functools import partial
+from statistics import fmean
+
+from scoreboard import scan_of
 
 import mrlr_torch as mrlr
+from mrlr_torch.datasets.generated import EXPERIMENTS
 
-SCANS = [
-    "grains-still",
-    "grains-static",
-    "grains-slip",
-    "grains-appear",
-    "discs-cross",
-    "contrast-diffuse",
-    "rock-dissolve",
-    "grains-static-3d",
-]
+
+def errors(name: str, seed: int, method: str) -> tuple[float, float]:
+    """Return the errors with automatic and with tuned weights."""
+    scans = {name: partial(scan_of, name, seed)}
+    tables = (
+        mrlr.benchmark(scans, [method], {"device": "cpu"}, seeds=[0], tune=tune) for tune in (False, True)
+    )
+    [automatic], [tuned] = tables
+    return automatic["error"], tuned["error"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", default=list(EXPERIMENTS))
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--method", default="mrlr-tv")
+    given = parser.parse_args()
+    logging.disable(logging.WARNING)
+    print("| scan | error | above the tuned error by |\n|---|---|---|")
+    excesses = []
+    for name in given.names:
+        automatic, tuned = errors(name, given.seed, given.method)
+        excesses.append(automatic / tuned - 1)
+        print(f"| {name} | {automatic:.4f} | {excesses[-1]:.1%} |", flush=True)
+    print(f"| mean | | {fmean(excesses):.1%} |")
+
 
 if __name__ == "__main__":
-    args = arguments(__doc__, ["mrlr-tv", "tv", "mrlr"])
-    tables = (
-        mrlr.benchmark(SCANS, args.parts, {"device": str(args.device)}, seeds=args.seeds, tune=tune)
-        for tune in (False, True)
-    )
-    automatic, tuned = (
-        {(line["scan"], line["method"]): line["error"] for line in table.summary()} for table in tables
-    )
-    heading("scan", *args.parts)
-    for scan in SCANS:
-        errors = ((automatic[scan, method], tuned[scan, method]) for method in args.parts)
-        row(scan, *(f"{own:.3f} (+{own / best - 1:.0%})" for own, best in errors))
+    main()

@@ -2,8 +2,10 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +16,8 @@ from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.validation import HeldOut, Score, scores_once, split, wins
 from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.solvers import Problem, Result, State
+from mrlr_torch.scan import BaseScan, Scan
+from mrlr_torch.solvers import PDHG, Problem, Result, State
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +27,31 @@ TOLERANCE = 5e-3
 MOST_ITERATIONS = 200
 """A trial makes at most this many iterations."""
 
+SOLVER = PDHG(tau_share=1 / 3)
+"""With the usual primal step the iterates swing about the minimiser, by more than two trials differ."""
+
 FIRST_ITERATIONS = 30
-"""The first trial starts from nothing, and makes at least this many iterations."""
+"""A solve from nothing can be scored after this many iterations."""
+
+SETTLED_ITERATIONS = 40
+"""The first trial makes at least this many iterations. Whatever it has left to gain, the next one would take
+for a merit of its weights."""
 
 LATER_ITERATIONS = 10
 """Each later trial goes on from the best so far, and makes at least this many iterations."""
 
-STILL_MOVING = 3e-3
+STILL_MOVING = 1e-2
 """A trial makes more than its least iterations while each check moves its error by this share."""
 
 MARGIN = 2e-3
 """Other weights have to lower the error by this share, which is about how exactly a trial is solved."""
+
+USUAL_RELIEF = 1.2
+"""Blurring the held-out views divides a good trial's error by more than this, if they show a real sample.
+Views that were simulated from pixels need no blur, and gain less or lose."""
+
+GAIN_OF_RINGING = 0.12
+"""An image that rings predicts a real sample's views better than the best trial by less than this share."""
 
 NOISE_FLOOR = 2e-3
 """The noise counts as at least this share of the data's size, since no model is exact."""
@@ -42,6 +59,8 @@ NOISE_FLOOR = 2e-3
 
 class Trials:
     """The trials of one search. Calling it with weights makes the next one, and returns its score.
+
+    That is its score on the `HeldOut.blurred` views, unless the blur gains less than `USUAL_RELIEF`.
 
     Args:
         setup: What is solved.
@@ -54,12 +73,14 @@ class Trials:
     Attributes:
         kept: The part of the scan that the trials see.
         held: The part that scores them, or None if the scan has too little data to hold any out.
-        best: The lowest score so far.
+        best: How well the best trial so far predicts the held-out views as they were measured.
+        ranked: The score by which that trial was ranked.
         noise_level: How much of the data's noise reaches a pixel in a gradient step, which is the scale
             of a useful weight.
     """
 
     held: HeldOut | None
+    solver = SOLVER
 
     def __init__(
         self,
@@ -76,11 +97,13 @@ class Trials:
         self.journal = journal
         self.progress = progress
         self.title = title or method.name
-        self.kept, self.held = split(setup.scan, method.backend) or (setup.scan, None)
+        self.kept, self.held = self._split() or (setup.scan, None)
         self.problem = setup.pose(method, self.kept)
         self.noise_level = _noise_level(self.problem, setup.noise or setup.scan.noise())
         self.count = 0
         self.best = Score("no trial", math.inf)
+        self.ranked = self.best
+        self._least_as_measured = math.inf
         self._best_weights = torch.ones(())
 
     def __call__(self, weights: dict[str, Any]) -> Score:
@@ -89,14 +112,19 @@ class Trials:
         name = ", ".join(f"{key} {weight:g}" for key, weight in weights.items())
         posed = self.setup.with_prior(self.problem, replace(self.method, **weights))
         term_weights = torch.stack([term.weight.mean() for term in posed.penalties])
-        [score] = scores_once(
-            self.journal, stage, [name], lambda: [self._attempt(stage, posed, term_weights)]
-        )
+        scores = self._scores(stage, name, lambda: self._attempt(stage, posed, term_weights))
+        score = _deciding(scores)
         log.debug("%s: %s predicts the held-out data within %.5f", stage, name, score.error)
-        if score.error < self.best.error:
-            self.best = score
+        self._least_as_measured = min(self._least_as_measured, scores[0].error)
+        if score.error < self.ranked.error:
+            self.best = scores[0]
+            self.ranked = score
             self._best_weights = term_weights
         return score
+
+    def may_be_of_pixels(self) -> bool:
+        """Tell whether some trial predicts the views as they were measured far better than the best does."""
+        return self._least_as_measured < (1 - GAIN_OF_RINGING) * self.best.error
 
     def is_better(self, challenger: Score, incumbent: Score) -> bool:
         """Return whether one trial wins the paired test against another."""
@@ -106,30 +134,53 @@ class Trials:
         """Let go of the best trial's state."""
         self.journal.hold(self.label, None)
 
-    def _attempt(self, stage: str, posed: Problem, term_weights: Tensor) -> Score:
+    def _split(self) -> tuple[BaseScan, HeldOut] | None:
+        return split(self.setup.scan, self.method.backend)
+
+    @cached_property
+    def _tests(self) -> list[HeldOut]:
+        """The held-out views as they were measured, and any X-ray views again as they are blurred."""
+        held = cast(HeldOut, self.held)
+        return [held, held.blurred()] if isinstance(held.scan, Scan) else [held]
+
+    def _scores(self, stage: str, name: str, attempt: Callable[[], list[Score]]) -> list[Score]:
+        """Return a trial's score in each of the tests, from the journal if it has them."""
+        return scores_once(self.journal, f"{stage} scores", [name] * len(self._tests), attempt)
+
+    def _attempt(self, stage: str, posed: Problem, term_weights: Tensor) -> list[Score]:
         """Solve one trial, and keep its state if it is the best so far."""
-        held = self.held
-        assert held is not None
-        least = FIRST_ITERATIONS
         start: State | Tensor | None = self.setup.first_image(self.method)
         if self.count > 1:
             factors = (term_weights / self._best_weights).nan_to_num(1)
             start = _rescaled(self.journal.held(self.label), factors)
-            least = LATER_ITERATIONS
-        judge = held.scan.judge()
-        watch = Watch(lambda image: judge(held.operator(image)).nan_to_num(), least, STILL_MOVING)
-        result = self._solve(stage, posed, start, watch)
-        error = result.history["objective"][-1]
-        if self.count == 1 or error < self.best.error:
+        result = self._solve(stage, posed, start, self._watch())
+        predicted = self._tests[0].operator(result.image)
+        scores = [test.score_views(stage, predicted) for test in self._tests]
+        if self.count == 1 or _deciding(scores).error < self.ranked.error:
             self.journal.hold(self.label, result.state)
-        return replace(held.score(stage, result.image), error=error)
+        return scores
+
+    def _watch(self) -> Watch:
+        """Return the rule that ends the trial which is about to be solved."""
+        predict = self._tests[0].operator
+        judge = self._tests[-1].scan.judge()
+        least = SETTLED_ITERATIONS if self.count == 1 else LATER_ITERATIONS
+        return Watch(lambda image: judge(predict(image)).nan_to_num(), least, STILL_MOVING)
 
     def _solve(self, stage: str, posed: Problem, start: Any, watch: Watch | None = None) -> Result:
         limit = min(self.method.iterations, MOST_ITERATIONS)
         bar = self.progress and stage
         return self.journal.solve_watched(
-            watch, stage, posed, limit, start, tolerance=TOLERANCE, progress=bar
+            watch, stage, posed, limit, start, solver=self.solver, tolerance=TOLERANCE, progress=bar
         )
+
+
+def _deciding(scores: list[Score]) -> Score:
+    """Return the score by which a trial is ranked, from those on measured and any blurred views."""
+    if len(scores) == 1:
+        return scores[0]
+    measured, blurred = scores
+    return min(replace(measured, error=measured.error / USUAL_RELIEF), blurred, key=float)
 
 
 def _noise_level(problem: Problem, deviation: float) -> float:

@@ -8,15 +8,16 @@ import json
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.operators import Operator
-from mrlr_torch.scan import BaseScan
+from mrlr_torch.scan import BaseScan, Scan
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,13 @@ STANDARD_ERRORS = 1.0
 
 MOST_PARTS = 1024
 """A score keeps at most this many parts of its error. Of more views or values, neighbours are pooled."""
+
+BLURS = 1.5
+"""`HeldOut.blurred` blurs this many times over a pixel's width. The true image of a real sample is blurred
+twice, into pixel means and by the projector, but with all of that the weights scatter more."""
+
+LEAST_COVERAGE = 0.5
+"""A ray is blurred only if measured rays make up over this share of its blur. The others are masked."""
 
 _VERDICT = "verdict "
 """The prefix of the journal's stages that hold a verdict."""
@@ -77,6 +85,26 @@ class HeldOut:
         if len(squares) > MOST_PARTS:
             squares = torch.stack([neighbours.sum() for neighbours in squares.tensor_split(MOST_PARTS)])
         return Score(name, float(squares.sum().sqrt()), squares)
+
+    def blurred(self) -> "HeldOut":
+        """Return the test against X-ray views that are blurred over the width of a pixel.
+
+        The projector spreads each pixel's value over its square, so the true image of a real sample gives
+        views that are more blurred than the measured ones. An image that rings predicts those better.
+        """
+        scan = cast(Scan, self.scan)
+        g = scan.geometry
+        in_image = torch.fft.rfftfreq(2 * g.bins).to(scan.data) * g.bins_a_pixel
+        response = in_image.sinc().abs() ** BLURS
+
+        def blur(views: Tensor) -> Tensor:
+            mirrored = torch.cat([views, views.flip(-1)], -1)
+            return torch.fft.irfft(response * torch.fft.rfft(mirrored))[..., : g.bins]
+
+        measured = scan.weigh(torch.ones_like(scan.data)).sign()
+        coverage = blur(measured)
+        views = torch.where(coverage > LEAST_COVERAGE, blur(measured * scan.data) / coverage, scan.data)
+        return replace(self, scan=replace(scan, sinogram=views))
 
     @cached_property
     def _data_size(self) -> Tensor:

@@ -10,30 +10,39 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.line_search import directions, minimise
+from mrlr_torch.methods.line_search import descend
+from mrlr_torch.methods.own_prior import is_in_time
 from mrlr_torch.methods.problem_setup import ProblemSetup, sample_terms
 from mrlr_torch.methods.reference_scans import FIRST_FACTORS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.static_check import doubt_about_frames
-from mrlr_torch.methods.trials import Trials
+from mrlr_torch.methods.trials import MARGIN, Trials
 from mrlr_torch.methods.validation import Score, wins
 from mrlr_torch.scan import BaseScan, Scan
 
 log = logging.getLogger(__name__)
 
-TRIALS = 9
-"""At most this many trials are made. Together they make two to three times the final solve's iterations."""
+TRIALS = 11
+"""A descent makes at most this many trials, which together make about twice the final solve's iterations."""
 
 STEP = 2.5
 """The weights of neighbouring trials have this ratio."""
 
 CAUTION = 1.75
-"""The best trial's weights get this factor. Held-out views see little of what no view sees, such as the
+"""The best trial's weights get this factor. Held-out data see little of what no data see, such as the
 finest noise, so they favour weights on the low side. The weight in time gets no such factor: frames that
 lack some of their views already lean too much on their neighbours."""
 
-TRADE = torch.tensor([-1.0, 1.0])
-"""Two priors within a frame stand in for each other, so the error has a valley that runs this way."""
+BLURRED_CAUTION = 1.55
+"""The factor in place of `CAUTION` for trials of an X-ray scan, whose blurred views reward less noise. It
+raises no weight beyond the usual one, since the error climbs steeply on that side."""
+
+LEAP = 2
+"""Clean views that were simulated from pixels have a second minimum, at least this many steps lower."""
+
+WIDEST_VALLEY = 0.6
+"""If the error stays within `MARGIN` for more steps than this, the held-out data are blind to that weight.
+The trials then give no reason to refine it, or to lower it."""
 
 DENSE_VIEWS = 1.0
 """With this many views a frame for each pixel across, a held-out view has neighbours that share its aliasing.
@@ -47,15 +56,21 @@ class Choice(NamedTuple):
         method: The method with all its weights.
         best: The best trial's score, or None if no trial was made.
         warning: Why the frames of this method are not to be trusted, if they are not.
+        ranked: The score by which that trial was ranked, if that is another one.
     """
 
     method: Method
     best: Score | None = None
     warning: str | None = None
+    ranked: Score | None = None
 
     def score(self, name: str | None = None) -> Score:
         """Return the best trial's score under a name, or else the method's. It is infinite without trials."""
         return replace(self.best or Score("", math.inf), name=name or self.method.name)
+
+    def ranked_score(self, name: str) -> Score:
+        """Return the score that compares with other searches of the same frames, under a name."""
+        return replace(self.ranked or self.score(), name=name)
 
     def taken(self) -> Method:
         """Return the method, and give any warning about what it makes of the scan."""
@@ -86,17 +101,18 @@ def choose_weights(
     """
     if method.weight != "auto":
         return Choice(in_proportion(method, setup.scan.sequence_shape))
+    search = journal.search or _search
     if not setup.references_for(method):
-        return _search(Trials(setup, method, f"{method.name} trial", journal, progress), first, budget)
+        return search(Trials(setup, method, f"{method.name} trial", journal, progress), first, budget)
 
     label = f"{method.name} with stills trial"  # checkpoints have the trials under this name
     title = f"{method.name} with reference scans"
-    guided = _search(Trials(setup, method, label, journal, progress, title), first or FIRST_FACTORS, budget)
+    guided = search(Trials(setup, method, label, journal, progress, title), first or FIRST_FACTORS, budget)
     if guided.best is None:
         return guided
     plain = choose_weights(setup, replace(method, before=None, after=None), journal, progress, first, budget)
     question = f"whether {method.name} uses the reference scans"
-    if not wins(journal, question, plain.score("without them"), guided.score("with them")):
+    if not wins(journal, question, plain.ranked_score("without them"), guided.ranked_score("with them")):
         return guided
     doubt = (
         "the reference scans do not help to predict held-out views, so they are not used; "
@@ -114,19 +130,62 @@ def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> C
         return Choice(_scaled(method, open_weights(method, scan.sequence_shape), trials.noise_level))
 
     units = first_units(method, scan.sequence_shape, first)
+    in_time = _in_time(method, units, len(scan.sequence_shape) - 1)
     powers = torch.zeros(len(units))
     if budget:
-        ways = free_directions(method, units)
-        if len(ways) == 2 and "time_weight" not in units:
-            ways[1:] = TRADE, ways[0]
-        powers = minimise(lambda at: trials(weights_at(at, units, trials)), ways, budget, trials.is_better)
-    if first is None and _is_dense(scan):
-        in_time = torch.tensor([key == "time_weight" for key in units])
+        powers = _best_powers(trials, units, in_time, budget)
+    if first is None and is_dense(scan):
         powers = powers.where(in_time, powers.relu())
+    powers = powers.where(in_time, _with_caution(powers, blurred=budget > 0 and isinstance(scan, Scan)))
     warning = doubt_about_frames(trials) if budget > 1 else None
     trials.close()
-    chosen = replace(method, **weights_at(powers, units, trials, CAUTION))
-    return Choice(chosen, trials.best if trials.count else None, warning)
+    chosen = replace(method, **weights_at(powers, units, trials))
+    return Choice(chosen, trials.best, warning, trials.ranked) if trials.count else Choice(chosen)
+
+
+def _with_caution(powers: Tensor, blurred: bool) -> Tensor:
+    """Return the powers raised by `CAUTION`, or by `BLURRED_CAUTION` if blurred views have chosen them."""
+    usual = math.log(CAUTION, STEP)
+    if not blurred:
+        return powers + usual
+    return powers.maximum((powers + math.log(BLURRED_CAUTION, STEP)).clamp_max(usual))
+
+
+def _in_time(method: Method, units: Mapping[str, float], ndim: int) -> Tensor:
+    """Mark the open weights that act on differences in time. In a user's prior the main one may."""
+    main_term = sample_terms(method, ndim)[0]
+    keys = {"time_weight", "weight"} if is_in_time(main_term) else {"time_weight"}
+    return torch.tensor([key in keys for key in units])
+
+
+def _best_powers(trials: Trials, units: dict[str, float], in_time: Tensor, budget: int) -> Tensor:
+    """Return how many steps the best weights lie above their units.
+
+    A weight in time shrinks each change between frames, which is what a dynamic scan is made to measure. So
+    it is the lowest that the held-out data cannot tell from the best.
+    """
+    ways = _directions(trials.method, units, budget)
+    scores: dict[tuple[float, ...], Score] = {}
+
+    def score(powers: Tensor) -> Score:
+        place = tuple(powers.tolist())
+        if place not in scores:
+            scores[place] = trials(weights_at(powers, units, trials))
+        return scores[place]
+
+    powers, parabolas = descend(score, ways, budget, trials.is_better)
+    if budget == TRIALS and trials.may_be_of_pixels():
+        lower = powers - LEAP * ~in_time
+        if trials.is_better(score(lower), score(powers)):
+            moves, parabolas = descend(lambda move: score(lower + move), ways, budget, trials.is_better)
+            powers = lower + moves
+    for way, parabola in zip(ways, parabolas, strict=True):
+        if parabola is None or parabola.half_width(MARGIN) > WIDEST_VALLEY:
+            continue
+        powers = powers + parabola.vertex * way
+        if not way[~in_time].any():
+            powers = powers - parabola.half_width(MARGIN) * way
+    return powers
 
 
 def first_units(
@@ -134,7 +193,7 @@ def first_units(
 ) -> dict[str, float]:
     """Return the open weights of the first trial, for noise of unit variance in each pixel.
 
-    Without `first` factors they are as much lower than the usual ones as `CAUTION` raises them in the end.
+    Without `first` factors they are as much lower than the usual ones as `CAUTION` would raise them.
     """
     usual = open_weights(method, shape)
     first = first or {key: 1 / CAUTION for key in usual if key != "time_weight"}
@@ -142,35 +201,34 @@ def first_units(
     return {key: unit * first.get(key, 1) * tied.get(key, 1) for key, unit in usual.items()}
 
 
-def free_directions(method: Method, units: Mapping[str, float]) -> list[Tensor]:
-    """Return the directions of the search: one for each open weight that is not tied to the main one."""
-    free = units.keys() - method.entry.tied.keys()
-    return directions(len(units))[: len(free)]
+def _directions(method: Method, units: Mapping[str, float], budget: int) -> list[Tensor]:
+    """Return the directions of the search. As a rule each weight has its own, and the main one comes last.
+
+    The weights move together if they are tied, or if the budget cannot try a step each way for each.
+    """
+    if units.keys() & method.entry.tied.keys() or budget <= 2 * len(units):
+        return [torch.ones(len(units))]
+    return list(torch.eye(len(units)).roll(-1, 0))
 
 
-def _is_dense(scan: BaseScan) -> bool:
+def is_dense(scan: BaseScan) -> bool:
+    """Tell whether the frames have `DENSE_VIEWS`."""
     if not isinstance(scan, Scan):
         return False
     g = scan.geometry
     return bool(scan.measured_views().sum() >= DENSE_VIEWS * g.frames * max(g.image_shape[-2:]))
 
 
-def weights_at(
-    powers: Tensor, units: dict[str, float], trials: Trials, caution: float = 1.0
-) -> dict[str, Any]:
+def weights_at(powers: Tensor, units: dict[str, float], trials: Trials) -> dict[str, Any]:
     """Return weights for the scan's noise, rounded as the log shows them.
 
     Args:
         powers: How many steps each weight lies above its unit.
         units: The weights for noise of unit variance.
         trials: The trials, which know the scan's noise.
-        caution: A factor on all weights but that in time.
     """
-    weights = {}
-    for (key, unit), power in zip(units.items(), powers.tolist(), strict=True):
-        factor = 1 if key == "time_weight" else caution
-        weights[key] = float(f"{factor * trials.noise_level * unit * STEP**power:.3g}")
-    return weights
+    pairs = zip(units.items(), powers.tolist(), strict=True)
+    return {key: float(f"{trials.noise_level * unit * STEP**power:.3g}") for (key, unit), power in pairs}
 
 
 def in_proportion(method: Method, shape: tuple[int, ...]) -> Method:

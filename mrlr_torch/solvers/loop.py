@@ -102,7 +102,7 @@ def _needs_no_gradient(state: State, has_stepped: bool) -> bool:
 def solve(
     problem: Problem,
     *,
-    solver: str = "pdhg",
+    solver: str | PDHG = "pdhg",
     iterations: int = 1000,
     stop: str = "residual",
     tolerance: float | None = None,
@@ -116,7 +116,7 @@ def solve(
 
     Args:
         problem: The functional, from `Problem.pose`.
-        solver: "pdhg" or "pdfp".
+        solver: "pdhg", "pdfp", or a `PDHG` with settings of its own.
         iterations: The count of iterations at which to stop, if the stopping rule is not met sooner.
         stop: The stopping rule, "residual" or "change", as in `reconstruct`.
         tolerance: The relative move below which that rule stops, as in `reconstruct`.
@@ -133,7 +133,7 @@ def solve(
         DivergenceError: The iterates grow without bound.
     """
     began = perf_counter()
-    step = SOLVERS[require_choice("solver", solver, SOLVERS)]
+    step = solver if isinstance(solver, PDHG) else SOLVERS[require_choice("solver", solver, SOLVERS)]
     default = TOLERANCES[require_choice("stopping rule", stop, TOLERANCES)]
     tolerance = default if tolerance is None else require_number("the tolerance", tolerance, least=0)
     iterations = require_count("the number of iterations", iterations)

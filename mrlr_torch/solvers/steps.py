@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from mrlr_torch.errors import InputError
+from mrlr_torch.errors import InputError, require_number
 from mrlr_torch.numerics import along_batch
 from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
@@ -173,6 +173,9 @@ class PDHG:
     small. Each sample of a batch gets the steps that it would get alone.
 
     An instance is called as `step(problem, state)`, with the keywords of `pdhg_step`, for the next state.
+
+    Args:
+        tau_share: The factor on the tuned τ. Below 1 it suits a short solve that no stopping rule ends.
     """
 
     adaptive = True
@@ -186,6 +189,9 @@ class PDHG:
     """The primal step τ until the first tuning."""
     SAFETY = 0.99
     """The value of τ Σ σᵢ |Kᵢ|², which has to stay below 1."""
+
+    def __init__(self, tau_share: float = 1.0) -> None:
+        self.tau_share = require_number("the share of the primal step", tau_share, above=0)
 
     def steps(self, problem: Problem) -> Tensor:
         """Return the step sizes to begin `problem` with: τ, and then each term's σᵢ."""
@@ -230,7 +236,7 @@ class PDHG:
         if lags is not None:
             pulls = torch.where(lags, LAG_FACTOR * pulls, pulls)
         total = pulls.sum(0)
-        tau = (size / total).clamp(*TAU_LIMITS)
+        tau = (self.tau_share * size / total).clamp(*TAU_LIMITS)
         return self._share(bounds, tau, pulls / total + EXTRA_DUAL_SHARE)
 
 
