@@ -32,7 +32,12 @@ class Journal:
         saved: A snapshot of an earlier run with the same scan and method.
         offer: Gets a snapshot every few iterations, to store or to ignore. It may raise to stop the run.
         in_place: The run may overwrite the tensors of both, so `offer` has to write or copy what it keeps.
+
+    Attributes:
+        search: The search for weights that has made the saved trials, if it is not the usual one.
     """
+
+    search: Callable[..., Any] | None = None
 
     def __init__(
         self,

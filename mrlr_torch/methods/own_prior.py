@@ -107,9 +107,9 @@ def _name_terms(terms: list[Term], are_open: list[bool]) -> dict[str, int]:
     if not numbers:
         raise InputError("a prior needs a term whose weight is above 0, or 'auto'")
     main, *others = sorted(
-        numbers, key=lambda n: (not are_open[n], _is_denoiser(terms[n]), _is_in_time(terms[n]))
+        numbers, key=lambda n: (not are_open[n], _is_denoiser(terms[n]), is_in_time(terms[n]))
     )
-    in_time = [number for number in others if _is_in_time(terms[number])][:1]
+    in_time = [number for number in others if is_in_time(terms[number])][:1]
     named = {"weight": main} | {f"weight_{number + 1}": number for number in others if number not in in_time}
     return named | ({"time_weight": in_time[0]} if in_time else {})
 
@@ -134,7 +134,8 @@ def _is_denoiser(term: Term) -> bool:
     return isinstance(term.norm, Denoising)
 
 
-def _is_in_time(term: Term) -> bool:
+def is_in_time(term: Term) -> bool:
+    """Tell whether a term acts on differences between frames."""
     return any(isinstance(factor, TimeDifference) for factor in factors(term.operator))
 
 

@@ -23,8 +23,8 @@ FAINT_EDGE = 0.2
 HIGHEST_EDGE = 1e9
 """An edge counts as at most this many times a faint one, so that its square fits in single precision."""
 
-FIRST_FACTORS = {"weight": 0.3, "tv_weight": 2.5, "time_weight": 4.0}
-"""The factors on the usual weights at which the search begins. A reference holds what low rank would pool."""
+FIRST_FACTORS = {"weight": 0.57, "tv_weight": 0.57, "time_weight": 1.6}
+"""The factors on the usual weights at which the search begins. Frames about a reference change less."""
 
 ANCHOR = 4.0
 """A method without a weight in time ties its ends to the references by this many times its weight a pixel."""

@@ -268,7 +268,8 @@ class Scan(BaseScan):
         candidates = numbers[self.measured_views()].unique()
         if len(candidates) < holdout.FEWEST_MEASUREMENTS:
             return None
-        held = torch.isin(numbers, candidates[holdout.draw(len(candidates), seed, share)])
+        length = holdout.bunch_length(numbers, self.measured_views()) if self.periodic else 1
+        held = torch.isin(numbers, candidates[holdout.draw_bunches(len(candidates), length, seed, share)])
         return self.reweighted(~held), self.reweighted(held)
 
     def view_numbers(self) -> Tensor:

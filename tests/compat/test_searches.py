@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 
 import mrlr_torch as mrlr
+from mrlr_torch.compat.searches import _search_of_0_3
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.solvers import PDHG
 from tests.operators.exact import distance
@@ -13,11 +14,14 @@ SINCE_0_2 = ("by view", "verdict", "still", "of 0.2.0", "glance", "jumps", "matt
 
 
 @pytest.mark.parametrize("name", ["mrlr-tv", "motion"])
-def test_the_last_solve_after_a_finished_search_of_0_2_goes_on(name, hasty_motion):
+@pytest.mark.parametrize("lacks", [SINCE_0_2, ("by view", "verdict")], ids=["0.2.0", "0.3.0"])
+def test_the_last_solve_after_a_finished_search_goes_on(name, lacks, hasty_motion):
     scan, snapshots = mrlr.phantom.simulate(size=24, views=72, step_deg=37, window=8), []
     method = mrlr.Method(name=name, iterations=15, tolerance=0, corrections="none")
-    whole = mrlr.run(scan, method, journal=Journal(offer=snapshots.append))
-    older = {key: value for key, value in snapshots[-1].items() if not any(new in key for new in SINCE_0_2)}
+    journal = Journal(offer=snapshots.append)
+    journal.search = _search_of_0_3
+    whole = mrlr.run(scan, method, journal=journal)
+    older = {key: value for key, value in snapshots[-1].items() if not any(new in key for new in lacks)}
     with mock.patch.object(PDHG, "__call__", autospec=True, side_effect=PDHG.__call__) as step:
         resumed = mrlr.run(scan, method, journal=Journal(older))
     states = [call.args[2] for call in step.call_args_list if call.args[1].penalties]
