@@ -28,6 +28,10 @@ HEDGE = 0.5
 """The first frames keep this share of the result. Held-out views cannot rank the two solves within a few
 percent, and the error of their mean is never above the mean of their errors."""
 
+LEAST_IN_SPACE = 0.2
+"""The steps' edges cost at least this share of the weight in time. Frames that lean on each other need
+little total variation, but the time of a voxel's step still needs its neighbours."""
+
 EVENT_COPIES = 2
 """The frames of the events are held as the prior's centre, beside those that they are compared with."""
 
@@ -113,7 +117,8 @@ class Events(Recipe):
         mean = frames.mean(0)
         guide = references or References(mean, None, typical_edge(edge_heights(mean)))
         views = len(scan.distinct_views())
-        weight = (method.tv_weight or 0) * projector.norm() ** 2 * scan.geometry.frames / views
+        in_space = max(method.tv_weight or 0, LEAST_IN_SPACE * (method.time_weight or 0))
+        weight = in_space * projector.norm() ** 2 * scan.geometry.frames / views
         edges = EdgeCost(weight * guide.edge_weights(), guide.filled(frames))
         batches = instants_of(scan, method.backend)
         steps = fit_steps(first, batches, edges, context.progress, context.journal.pause)
