@@ -53,7 +53,8 @@ class Split:
         predicted = self.held.operator(method.backend)(outcome.image)
         if outcome.scan and not direct:  # the sample outside the image, which the run took out of the data
             predicted += given.data - outcome.scan.data
-        return HeldOut(self.held, method.backend).score_views(chosen.label, predicted)
+        test = HeldOut(self.held, method.backend)
+        return (test.blurred() if isinstance(self.held, Scan) else test).score_views(chosen.label, predicted)
 
 
 def _without_masked_views(scan: Scan) -> Scan:

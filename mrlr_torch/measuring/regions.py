@@ -137,11 +137,12 @@ def _ranges(number: int, box: Box, space: tuple[int, ...]) -> list[range]:
     for side, length in zip(box, space, strict=True):
         start = side.start or 0
         stop = length if side.stop is None else side.stop
-        if side.step not in (None, 1) or not 0 <= start < stop <= length:
+        ends = [end + length if end < 0 else end for end in (start, stop)]
+        if side.step not in (None, 1) or not 0 <= ends[0] < ends[1] <= length:
             raise InputError(
                 f"box {number} has the range {start}:{stop}, which is no part of frames of {size}"
             )
-        ranges.append(range(start, stop))
+        ranges.append(range(*ends))
     return ranges
 
 

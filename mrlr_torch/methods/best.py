@@ -61,18 +61,16 @@ class Best(Recipe):
         followed = follow(setup, self._motion().method, context.journal, context.progress, quietly=True)
         if not followed.note:
             return as_prepared(followed), "best is motion, as a moving object predicts held-out views better"
-        default = followed.method
+        fallback = as_prepared(followed)  # it keeps any displacement that the views determine
+        default = fallback.method
         if scan.periodic:
-            return Prepared(
-                setup, default
-            ), f"best is {default.name}, as held-out views show no gain from motion"
+            return fallback, f"best is {default.name}, as held-out views show no gain from motion"
         sudden: dict[str, Any] = {"sudden": self.method.sudden}
         events = Events(replace(default.renamed("events"), **sudden)).choose(setup, context).method
         if events.sudden == "always":
             reason = "best is events, as held-out views show no gain from motion, and bear out sudden changes"
-            return Prepared(setup, events), reason
-        reason = f"best is {default.name}, as held-out views show no gain from motion or from events"
-        return Prepared(setup, default), reason
+            return replace(fallback, method=events), reason
+        return fallback, f"best is {default.name}, as held-out views show no gain from motion or from events"
 
     def _motion(self) -> Recipe:
         return MotionCompensated(self.method.renamed("motion"))

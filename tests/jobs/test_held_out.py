@@ -7,6 +7,7 @@ import pytest
 
 import mrlr_torch as mrlr
 from mrlr_torch.jobs.held_out import SEED
+from mrlr_torch.methods.validation import HeldOut
 from tests.measuring import discs
 
 
@@ -29,9 +30,9 @@ def test_no_method_sees_the_views_that_score_it():
     alone = kept.compacted()
     image = mrlr.run(replace(alone, ray_weights=None), mrlr.Method(name="fbp")).image
     [row] = mrlr.compare(scan, ["fbp"])
-    assert float(row["held-out"]) == pytest.approx(
-        float(held.image_residual(held.operator()(image))), rel=0.01
-    )
+    blurred = HeldOut(held, "auto").blurred().scan
+    expected = float(blurred.image_residual(held.operator()(image)))
+    assert float(row["held-out"]) == pytest.approx(expected, rel=0.01)
 
 
 def test_the_sample_outside_the_image_is_not_counted_as_error():

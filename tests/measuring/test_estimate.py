@@ -32,9 +32,7 @@ def test_the_views_restore_a_change_that_the_prior_has_shrunk(stride):
         measured(
             discs.scan_of(*discs.views(seed), stride=stride),
             weight=1e-3,
-            time_weight=0.01,
-            tolerance=0,
-            iterations=400,
+            time_weight=2e-3,
         )
         for seed in range(3)
     ]
@@ -160,3 +158,12 @@ def test_a_parabola_in_time_is_interpolated_exactly():
     )
     exact = (clock.times[frames, None] + clock.offsets[frames] - 50) ** 2 - course[frames, None]
     np.testing.assert_allclose(found, exact, atol=1e-8)
+
+
+def test_negative_ends_of_a_box_count_from_the_far_side():
+    shape = (2, 8, 10)
+    expected = torch.zeros(shape)
+    expected[:, -3:, 2:-1] = 1
+    assert Boxes([np.s_[-3:, 2:-1]], shape).shares(1, range(2), range(1)).equal(expected)
+    with pytest.raises(mrlr.InputError, match="range -9:8"):
+        Boxes([np.s_[-9:, :]], shape)

@@ -17,7 +17,7 @@ from tests.pipeline import scenes
     [
         ("gears", "motion", {"motion", "displacement", "displacement_error", "strain"}),
         ("grains-appear", "events", {"event_time"}),
-        ("contrast-diffuse", "mrlr-tv", set()),
+        ("contrast-diffuse", "mrlr-tv", {"displacement", "displacement_error", "strain"}),
         ("grains-static", "mrlr-tv", set()),
     ],
 )
@@ -46,7 +46,8 @@ def test_in_pieces(moves, tmp_path, monkeypatch, hasty_motion, caplog):
         )
     assert "too large to solve at once" in caplog.text
     assert (row["method"] == "motion") == moves
-    assert ("displacement" in read_result(tmp_path / "out.h5").extras) == moves
+    arrays = read_result(tmp_path / "out.h5").extras
+    assert ("motion" in arrays) == moves and "displacement" in arrays
     assert float(row["error"]) < 0.15
 
 
