@@ -24,7 +24,7 @@ from benchmarks.standin.instructions import count  # noqa: E402
 from mrlr_torch.cli.timing import GOLDEN_ANGLE  # noqa: E402
 from mrlr_torch.methods.defaults import with_defaults  # noqa: E402
 from mrlr_torch.methods.problem_setup import ProblemSetup  # noqa: E402
-from mrlr_torch.solvers import PDHG  # noqa: E402
+from mrlr_torch.solvers.loop import SOLVERS  # noqa: E402
 from mrlr_torch.solvers.problem import BoundProblem  # noqa: E402
 
 
@@ -62,7 +62,7 @@ def iteration(g: Any) -> list[Any]:
     method = with_defaults(mrlr.Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3), scan)
     problem, step = (
         BoundProblem.of(ProblemSetup(scan).with_prior(ProblemSetup(scan).pose(method), method)),
-        PDHG(),
+        SOLVERS["pdhg"],
     )
     state = step(problem, problem.start(step.steps(problem)))
     with standin.watching() as events:

@@ -21,9 +21,9 @@ from mrlr_torch.operators import Projector, Warp, Wavelet
 from mrlr_torch.pipeline.devices import name_of
 from mrlr_torch.priors import MRLR, TV, Prior
 from mrlr_torch.scan import Scan
-from mrlr_torch.solvers import PDHG
 from mrlr_torch.solvers.fbp import fbp
 from mrlr_torch.solvers.fused import Numbers, fused
+from mrlr_torch.solvers.loop import SOLVERS
 from mrlr_torch.solvers.problem import BoundProblem, terms_of
 
 SIDES = {"cuda": 192, "cpu": 64}
@@ -133,13 +133,13 @@ def _back_projection(g: Geometry, backend: str, device: torch.device) -> Work:
 
 def _iteration(g: Geometry, backend: str, device: torch.device) -> Work:
     scan = Scan(_noise(g.sinogram_shape, device), g)
-    step = PDHG()
+    step = SOLVERS["pdhg"]
     method = with_defaults(
         Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3, backend=backend), scan
     )
     problem = BoundProblem.of(ProblemSetup(scan).with_prior(ProblemSetup(scan).pose(method), method))
     states = [problem.start(step.steps(problem))]
-    return lambda: states.append(step(problem, states.pop()._replace(iteration=0), in_place=True))
+    return lambda: states.append(step(problem, states.pop()._replace(iteration=1), in_place=True))
 
 
 def _wavelets(g: Geometry, device: torch.device) -> Work:

@@ -24,6 +24,9 @@ TEMPORARIES = 3
 WORKING_COPIES = 3
 """Besides the state, a solve holds the unknowns as the start, the move under way and the next iterate."""
 
+STAGGERING_COPIES = 2
+"""A staggered iteration also holds the penalties' pull, and the image at which their duals are updated."""
+
 
 def data_values(iterative: bool, views: Any, rows: Any, bins: int, side: int) -> Any:
     """Return how many numbers a method holds for X-ray data.
@@ -59,4 +62,5 @@ def solver_copies(method: Method, ndim: int, device: torch.device) -> float:
             copies = 0 if on_cpu else 1  # the GPU's kernel for total variation writes one new dual
         temporaries = max(temporaries, copies * dual)
     step = max(WORKING_COPIES * unknowns, 2 * unknowns + temporaries)
-    return states * (unknowns + sum(duals)) + step
+    staggering = STAGGERING_COPIES * unknowns if in_place and terms else 0
+    return states * (unknowns + sum(duals)) + step + staggering

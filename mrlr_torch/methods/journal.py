@@ -74,7 +74,7 @@ class Journal:
         prefix = f"done/{name}/"
         self._done = {key: value for key, value in self._done.items() if not key.startswith(prefix)}
         if state is not None:
-            packed = _pack(state._replace(estimate=state.x))
+            packed = _pack(state._replace(estimate=state.x, pull=None))
             self._done |= {prefix + key: value for key, value in packed.items()}
 
     def held(self, name: str) -> State:
@@ -143,10 +143,12 @@ def _pack(state: State) -> dict[str, Tensor]:
         "estimate": state.estimate,
         "steps": state.steps,
         "iteration": torch.tensor(state.iteration),
+        **({} if state.pull is None else {"pull": state.pull}),
         **{f"dual/{i}": dual for i, dual in enumerate(state.duals)},
     }
 
 
 def _unpack(saved: dict[str, Tensor]) -> State:
     duals = tuple(saved[f"dual/{i}"] for i in range(len(saved["steps"]) - 1))
-    return State(saved["x"], duals, saved["steps"], saved["estimate"], int(saved["iteration"]))
+    iteration = int(saved["iteration"])
+    return State(saved["x"], duals, saved["steps"], saved["estimate"], iteration, saved.get("pull"))

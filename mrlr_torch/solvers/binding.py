@@ -1,5 +1,7 @@
 """Work out once for a solve what its iterations have in common, which can take longer than their kernels."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from mrlr_torch.operators.base import Operator
@@ -17,17 +19,18 @@ class Binding:
     nothing in the solve needs one.
 
     Attributes:
-        runs: The terms in their order, grouped by any warp that they share.
+        runs: The penalties in their order, grouped by any warp that they share.
     """
 
     def __init__(self, terms: list[Term], batched: bool) -> None:
         self.terms = terms
-        self.runs: list[tuple[Operator | None, list[Term]]] = by_warp(terms)
+        self.runs: list[tuple[Operator | None, list[Term]]] = by_warp(terms[1:])
         self._batched = batched
         self._for_steps: dict[int, Kernel | None] = {}
         self._for_values: dict[int, Kernel | None] = {}
         self._steps: Tensor | None = None
         self._numbers: list[Numbers] = []
+        self._lengthened: tuple[Tensor, Tensor] | None = None
 
     def kernel(
         self, number: int, term: Term, x: Tensor, dual: Tensor, *others: Tensor | float
@@ -47,6 +50,12 @@ class Binding:
             self._for_values[number] = None if self._batched or dual is None else fused(term, x, dual)
         kernel = self._for_values[number]
         return kernel.value(x) if kernel else term.norm(term.operator(x), term.weight)
+
+    def lengthened(self, steps: Tensor, lengthen: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return `lengthen(steps)`, which is called anew only when a solver has tuned its steps."""
+        if self._lengthened is None or self._lengthened[0] is not steps:
+            self._lengthened = steps, lengthen(steps)
+        return self._lengthened[1]
 
     def numbers(self, steps: Tensor, relaxation: float | Tensor) -> list[Numbers]:
         """Return each term's step sizes. They are unpacked anew only when a solver has tuned its steps."""

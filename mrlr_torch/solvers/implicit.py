@@ -34,7 +34,7 @@ def with_implicit_gradient(
     problem: Problem, result: Result, step: Step, iterations: int, tolerance: float
 ) -> Result:
     """Return a result that was found without autograd, with gradients in all that the problem depends on."""
-    solution = result.state._replace(iteration=0)  # at which no step is tuned
+    solution = result.state._replace(iteration=0, pull=None)  # no step is tuned, and the duals give the pull
     ahead = step(problem, solution)
     if not any(each.requires_grad for each in (ahead.x, *ahead.duals)):
         return result

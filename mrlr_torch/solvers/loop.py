@@ -16,9 +16,10 @@ from mrlr_torch.numerics.scratch import out_like, recycling
 from mrlr_torch.solvers.lag import LARGEST_GAP, lagging
 from mrlr_torch.solvers.misfit import dual_size
 from mrlr_torch.solvers.problem import BoundProblem, Problem, State
+from mrlr_torch.solvers.staggered import StaggeredPDHG
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step
 
-SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "pdfp": PDFP()}
+SOLVERS: dict[str, Step] = {"pdhg": StaggeredPDHG(), "pdfp": PDFP()}
 TOLERANCES = {"residual": 4e-3, "change": 5e-4}
 """The default tolerance of each stopping rule, as a relative move in one iteration."""
 CHECK_EVERY = 5
@@ -185,7 +186,7 @@ def solve(
                     before = before.lerp(predicted, 1 / step.RELAXATION)
                     score = problem.objective(state.estimate, state.duals, before)
                 del before
-                measures = _read(score, _measure(problem, old, state, moves), state.steps)
+                measures = _read(score, _measure(problem, old, state, moves), step.taken(problem, state))
             del old
             may_overwrite = in_place or callback is None
             seconds = perf_counter() - began

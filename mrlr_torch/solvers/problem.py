@@ -49,6 +49,7 @@ class State(NamedTuple):
             Once the samples of a batch have steps of their own, they are `(1 + terms, *batch)`.
         estimate: The latest unknowns that obey the constraint.
         iteration: How many iterations have been made.
+        pull: The sum of the penalties' adjoints of their duals, or None if the next iteration has to make it.
     """
 
     x: Tensor
@@ -56,6 +57,7 @@ class State(NamedTuple):
     steps: Tensor
     estimate: Tensor
     iteration: int = 0
+    pull: Tensor | None = None
 
 
 class _Departure(Operator):
@@ -310,7 +312,8 @@ class Problem:
                 "the starting state is of a problem with other shapes or terms; start from its image"
             )
         duals = tuple(dual.to(y) for dual, y in zip(warm.duals, outputs, strict=True))
-        return State(warm.x.to(x), duals, real_like(warm.steps, x), warm.estimate.to(x), warm.iteration)
+        pull = warm.pull.to(x) if warm.iteration and warm.pull is not None else None  # only a resumed run's
+        return State(warm.x.to(x), duals, real_like(warm.steps, x), warm.estimate.to(x), warm.iteration, pull)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,16 +1,13 @@
 """The two primal-dual steps, PDHG and PDFP. Neither waits for the device, and both are differentiable."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from mrlr_torch.errors import InputError, require_number
-from mrlr_torch.numerics import along_batch
-from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
-from mrlr_torch.priors.base import Term
+from mrlr_torch.solvers.iteration import descended, pdhg_step, squared_move
 from mrlr_torch.solvers.lag import lagging
 from mrlr_torch.solvers.misfit import NormMisfit, ascended, dual_size
 from mrlr_torch.solvers.problem import Problem, State
@@ -43,6 +40,9 @@ class Step(Protocol):
     def tuned(self, problem: Problem, state: State, lags: Tensor | None = None) -> Tensor:
         """Return the step sizes that suit a state. `lags` tells which of its duals are `lagging`."""
 
+    def taken(self, problem: Problem, state: State) -> Tensor:
+        """Return the step sizes that an iteration from this state takes."""
+
     def __call__(
         self,
         problem: Problem,
@@ -61,100 +61,6 @@ class Step(Protocol):
             moves: A list that gets the squared length of each dual's move, as `dual_size` measures it.
             predicted: What the data term's operator makes of the state's x, if the caller has that.
         """
-
-
-def _descend(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ...]) -> Tensor:
-    """Return x - step · Σ Kᵢᴴ yᵢ."""
-    step = along_batch(step, x)
-    for term, dual in zip(terms, duals, strict=True):
-        pull = term.operator.adjoint(dual)
-        x = torch.addcmul(x, pull, step, value=-1, out=out_like(x, pull, step))
-    return x
-
-
-def _towards(start: Tensor, end: Tensor, share: float | Tensor, in_place: bool = False) -> Tensor:
-    """Return start + share · (end - start)."""
-    overwrite = in_place and start.is_contiguous()
-    out = out_in_place(start, end, share) if overwrite else out_like(end, start, share)
-    return torch.lerp(start, end, share.to(end.dtype) if isinstance(share, Tensor) else share, out=out)
-
-
-@torch.no_grad()
-def _move(problem: Problem, term: Term, old: Tensor, new: Tensor) -> Tensor:
-    return dual_size(term, torch.sub(new, old, out=out_like(new)), len(problem.batch))
-
-
-def pdhg_step(
-    problem: Problem,
-    state: State,
-    relaxation: float | Tensor,
-    refine: Callable[[Tensor], Tensor] | None = None,
-    *,
-    in_place: bool = False,
-    moves: list[Tensor] | None = None,
-    predicted: Tensor | None = None,
-) -> State:
-    """Make one relaxed iteration of Chambolle and Pock's method (JMIV 40, 2011), with every term dualised.
-
-        yᵢ' = prox of σᵢ (wᵢ gᵢ)* at yᵢ + σᵢ Kᵢ x
-        x'  = constrain(x - τ Σ Kᵢᴴ (2 yᵢ' - yᵢ))
-        (x, y) += relaxation · ((x', y') - (x, y))
-
-    Args:
-        problem: The functional, with its terms wᵢ gᵢ(Kᵢ x).
-        state: The variables x and yᵢ, and the step sizes τ and σᵢ.
-        relaxation: A number between 0 and 2. With 1, the new variables are x' and yᵢ'.
-        refine: A function that changes x' before the constraint. A network puts its learned block there.
-        in_place: Whether the state's duals may be overwritten. They are most of a solver's memory.
-        moves: A list that gets the squared length of each dual's move, for the stopping rule.
-        predicted: What the data term's operator makes of the state's x, if the caller has that.
-
-    Returns:
-        The next state, whose `estimate` is x'.
-    """
-    binding = problem._binding()
-    numbers = binding.numbers(state.steps, relaxation)
-    duals: list[Tensor] = []
-
-    def advance(term: Term, x: Tensor, moved: Tensor) -> Tensor:
-        """Update the next dual, which is this term's, and return `moved` less the term's pull."""
-        number = len(duals)
-        dual = state.duals[number]
-        sigma, tau, _ = numbers[number]
-        if kernel := binding.kernel(number, term, x, dual, moved, sigma, relaxation):
-            moved = moved.contiguous()
-            new, move = kernel.step(x, dual, moved, numbers[number], in_place)
-            duals.append(new)
-            if moves is not None:
-                moves.append(relaxation**2 * move.sum())
-            return moved
-        known = predicted if number == 0 else None
-        # K x gets no name here, so that `ascend` can let go of it.
-        new = ascended(term.norm, dual, term.operator(x) if known is None else known, sigma, term.weight)
-        if moves is not None:
-            moves.append(relaxation**2 * _move(problem, term, dual, new))
-        ahead = _towards(dual, new, 2.0)
-        duals.append(_towards(dual, new, relaxation, in_place))
-        del new
-        return _descend(moved, tau, [term], (ahead,))
-
-    moved = state.x
-    for warp, terms in binding.runs:
-        if warp is None:
-            for term in terms:
-                moved = advance(term, state.x, moved)
-            continue
-        aligned = warp(state.x)
-        pull = new_empty(aligned).zero_()
-        for term in terms:
-            pull = advance(term, aligned, pull)
-        del aligned
-        moved = torch.add(moved, warp.adjoint(pull), out=out_like(moved, pull))
-        del pull
-    estimate = problem.constrain(moved if refine is None else refine(moved))
-    del moved
-    x = _towards(state.x, estimate, relaxation)
-    return State(x, tuple(duals), state.steps, estimate, state.iteration + 1)
 
 
 def dual_sizes(problem: Problem, duals: tuple[Tensor, ...], keep: int = 0) -> Tensor:
@@ -211,7 +117,18 @@ class PDHG:
         if state.iteration in self.TUNINGS:
             lags = lagging(problem, state) if state.iteration >= self.LAGS_FROM else None
             state = state._replace(steps=self.tuned(problem, state, lags))
-        return pdhg_step(problem, state, self.RELAXATION, in_place=in_place, moves=moves, predicted=predicted)
+        return self._iterate(problem, state, in_place=in_place, moves=moves, predicted=predicted)
+
+    def taken(self, problem: Problem, state: State) -> Tensor:
+        """Return the step sizes that an iteration from this state takes, which are its own."""
+        return state.steps
+
+    def _iterate(self, problem: Problem, state: State, **options: Any) -> State:
+        return pdhg_step(problem, state, self.RELAXATION, **options)
+
+    def _total_pull(self, problem: Problem, state: State, pulls: Tensor) -> Tensor:
+        """Return the sum of the terms' |Kᵢ| |yᵢ| by which τ is set."""
+        return pulls.sum(0)
 
     def _bounds(self, problem: Problem) -> Tensor:
         """Return the bound of each term's operator for each sample, `(terms, *batch)`."""
@@ -235,9 +152,8 @@ class PDHG:
         pulls = bounds * (dual_sizes(problem, state.duals, keep) + tiny).sqrt()
         if lags is not None:
             pulls = torch.where(lags, LAG_FACTOR * pulls, pulls)
-        total = pulls.sum(0)
-        tau = (self.tau_share * size / total).clamp(*TAU_LIMITS)
-        return self._share(bounds, tau, pulls / total + EXTRA_DUAL_SHARE)
+        tau = (self.tau_share * size / self._total_pull(problem, state, pulls)).clamp(*TAU_LIMITS)
+        return self._share(bounds, tau, pulls / pulls.sum(0) + EXTRA_DUAL_SHARE)
 
 
 class PDFP:
@@ -273,6 +189,10 @@ class PDFP:
         """Return the state's step sizes, which are fixed."""
         return state.steps
 
+    def taken(self, problem: Problem, state: State) -> Tensor:
+        """Return the step sizes that an iteration from this state takes, which are its own."""
+        return state.steps
+
     def __call__(
         self,
         problem: Problem,
@@ -285,14 +205,14 @@ class PDFP:
         tau, _, *sigmas = state.steps.unbind()
         fit, *penalties = problem.terms
         residual = (fit.operator(state.x) if predicted is None else predicted) - problem.misfit.data
-        z = _descend(state.x, tau, [fit], (residual,))
-        half = problem.constrain(_descend(z, tau, penalties, state.duals[1:]))
+        z = descended(state.x, tau, [fit], (residual,))
+        half = problem.constrain(descended(z, tau, penalties, state.duals[1:]))
         triples = zip(penalties, state.duals[1:], sigmas, strict=True)
         duals = tuple(
             ascended(term.norm, dual, term.operator(half), sigma, term.weight)
             for term, dual, sigma in triples
         )
-        x = problem.constrain(_descend(z, tau, penalties, duals))
+        x = problem.constrain(descended(z, tau, penalties, duals))
         if moves is not None:
-            moves += map(partial(_move, problem), problem.terms, state.duals, (residual, *duals))
+            moves += map(partial(squared_move, problem), problem.terms, state.duals, (residual, *duals))
         return State(x, (residual, *duals), state.steps, x, state.iteration + 1)

@@ -6,7 +6,8 @@ import torch
 import mrlr_torch as mrlr
 from mrlr_torch.operators import Diagonal, Warp
 from mrlr_torch.priors import Huber
-from mrlr_torch.solvers import PDHG, Problem, binding, misfit, solve
+from mrlr_torch.solvers import Problem, binding, misfit, solve
+from mrlr_torch.solvers.loop import SOLVERS
 from tests.operators.catalogue import FRAMES, PARALLEL, mri
 from tests.operators.exact import distance
 
@@ -23,7 +24,7 @@ def posed(prior, A=None, batch=(), **options):
 
 
 def step_by_step(problem):
-    step = PDHG()
+    step = SOLVERS["pdhg"]
     state = problem.start(step.steps(problem))
     for _ in range(ITERATIONS):
         state = step(problem, state._replace(estimate=state.x))  # as the loop does
