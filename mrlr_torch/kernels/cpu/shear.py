@@ -17,8 +17,9 @@ from mrlr_torch.kernels.cpu.lines import clear, copy_lines, padded
 from mrlr_torch.kernels.cpu.runtime import inline, kernel, per_thread, scratch, shares, spread
 from mrlr_torch.kernels.cpu.simd import LANES, LINE, load, onwards, prefetch, splat, store
 
-BAND = 512
-"""This many rows go through all views at a time. They stay in the cache, and repay a pass over the knots."""
+BAND = 1024
+"""This many rows go through all views at a time. Each band costs a pass over the knots, which outweighs
+what a smaller one would gain from the cache."""
 
 STRIDE = 4 * LANES
 """A turn of the innermost loop takes this many pixels."""

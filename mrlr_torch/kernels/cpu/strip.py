@@ -357,8 +357,9 @@ def _backproject(
                         )
                     x, r = oriented(bundle, down + (top + line * TALL), across, height, width)
                     blocks = onwards(band, line * band.shape[1] * LANES)
-                    if bundle.cuts == 1 and bundle.reach:  # the usual case, with constants to fold
-                        _backproject_blocks(bundle, own, edges, blocks, windows, x, r, 1, NEAR)
+                    if bundle.cuts == 1 and 2 * bundle.radius < LANES - 1:
+                        # The usual case has constants to fold, and each of its lookups loads one vector.
+                        _backproject_blocks(bundle, own, edges, blocks, windows, x, r, 1, 1)
                     else:
                         _backproject_blocks(
                             bundle, own, edges, blocks, windows, x, r, bundle.cuts, bundle.reach
