@@ -32,10 +32,13 @@ def column(shape: tuple[int, ...], slices: range, time: float) -> torch.Tensor:
     return ((x * x + y * y < 0.42**2) & (z.abs() < 0.46 * depth / size)) * (0.3 + 0.6 * (pattern > 0.25))
 
 
-def write_scan(path: Path, beam: str, shape: tuple[int, ...], frames: int) -> Path:
-    """A cone's source is three times the longest side from the axis. Nothing of the whole's size is held."""
+def write_scan(path: Path, beam: str, shape: tuple[int, ...], frames: int, count: int = VIEWS) -> Path:
+    """Write `count` views a frame, and hold nothing of the whole's size.
+
+    A cone's source is three times the longest side from the axis.
+    """
     scan: dict = {
-        "angles_rad": np.deg2rad(GOLDEN_DEG * np.arange(frames * VIEWS)).reshape(frames, VIEWS),
+        "angles_rad": np.deg2rad(GOLDEN_DEG * np.arange(frames * count)).reshape(frames, count),
         "image_shape": shape,
     }
     ends = {"source_origin": 3.0 * max(shape), "origin_detector": 3.0 * max(shape), "detector_pixel": 2.0}
