@@ -24,6 +24,7 @@ from mrlr_torch.kernels.gpu import (
     rendering,
     runtime,
     sampling,
+    staggering,
     variation,
     wavelet,
 )
@@ -61,6 +62,12 @@ def _low_rank(frames: int, size: int) -> None:
     sizes = frames, size, size, size, size
     grams = lowrank.grams(z, z, number, boxes, sizes)
     lowrank.clip(z, z, z, boxes, sizes, (grams[:, 0], grams, z), number, number)
+
+
+def _passes(size: int) -> None:
+    image = torch.empty(size)
+    staggering.before_penalties([image] * 5, image, image, True)
+    staggering.after_penalties([image] * 4, image, image, True)
 
 
 def _variation(kind: Variation, size: int) -> None:
@@ -106,6 +113,7 @@ def _variants() -> dict[str, Callable[[int], None]]:
     for kind, dtype in ("real", torch.float64), ("complex", torch.complex128):
         calls |= {f"eigenvectors {n} × {n}, {kind}": partial(_eigenvectors, n, dtype) for n in JACOBI_SIZES}
     calls |= {f"low rank, {frames} frames": partial(_low_rank, frames) for frames in (16, 32, 64)}
+    calls["the solver's passes"] = _passes
     calls["variation in space"] = partial(_variation, Variation(1, 3, True, False))
     calls["variation in time"] = partial(_variation, Variation(1, 1, False, True))
     return calls | {"warping 3D": partial(_warping, 3), "fbp": _backprojection, "motion fit 3D": _motion}

@@ -19,7 +19,7 @@ from mrlr_torch.operators import Operator, Projector, Wavelet, sampling, wavelet
 from mrlr_torch.operators.projection import backends
 from mrlr_torch.pipeline.devices import GPU_CHECK
 from mrlr_torch.priors import MRLR, spectrum, svt
-from mrlr_torch.solvers import backprojection, fused, reconstruct
+from mrlr_torch.solvers import backprojection, fused, passes, reconstruct
 
 Check = tuple[str, Callable[[], float], float]
 """A check: its name, a function that measures a relative error, and the largest error that passes."""
@@ -67,6 +67,7 @@ KERNELS: dict[str, tuple[SelfCheck, torch.dtype, int]] = {
     **{
         f"{name}, {ndim}D": (check, torch.float32, ndim) for name, check in BY_AXES.items() for ndim in (2, 3)
     },
+    "the solver's passes": (passes.CHECK, torch.float32, 1),
     **{f"low rank, {n} frames": (fused.LOW_RANK_CHECK, torch.float32, n) for n in fused.LOW_RANK_SIZES},
     **{
         f"eigenvectors, {kind} {n} × {n}": (spectrum.CHECK, dtype, n)

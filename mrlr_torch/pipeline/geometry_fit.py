@@ -168,6 +168,11 @@ def _to_calibrate(layout: Layout, volume: bool, parallel: bool) -> list[str]:
     if unfit := [name for name in names if name not in (*possible, "auto")]:
         need = "--rows A:B" if unfit[0] in NEED_ROWS and not volume else "a fan or cone beam"
         raise InputError(f"{_flag(unfit[0])} cannot be calibrated on this scan; that takes {need}")
+    if "origin_detector" in names and not layout.recording.origin_detector:
+        raise InputError(
+            "--origin-detector cannot be calibrated from 0, which stands for a virtual detector at the axis; "
+            "give the real distance roughly, and the detector's own pixel size"
+        )
     if "auto" in names:
         names += ["axis", "detector_roll", "axis_lean"]
         if not (parallel or layout.geometry.curved):

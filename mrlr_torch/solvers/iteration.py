@@ -1,6 +1,7 @@
 """One iteration of PDHG, in its plain and its staggered form. Both are differentiable, and neither waits."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,16 +11,20 @@ from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
 from mrlr_torch.priors.base import Term
 from mrlr_torch.solvers.fused import Numbers
 from mrlr_torch.solvers.misfit import ascended, dual_size
+from mrlr_torch.solvers.passes import passes_for
 from mrlr_torch.solvers.problem import Problem, State
 
 
 def descended(x: Tensor, step: Tensor, terms: list[Term], duals: tuple[Tensor, ...]) -> Tensor:
     """Return x - step · Σ Kᵢᴴ yᵢ."""
-    step = along_batch(step, x)
     for term, dual in zip(terms, duals, strict=True):
-        pull = term.operator.adjoint(dual)
-        x = torch.addcmul(x, pull, step, value=-1, out=out_like(x, pull, step))
+        x = _less(x, step, term.operator.adjoint(dual))
     return x
+
+
+def _less(x: Tensor, step: Tensor, pull: Tensor) -> Tensor:
+    """Return x - step · pull."""
+    return torch.addcmul(x, pull, along_batch(step, x), value=-1, out=out_like(x, pull, step))
 
 
 def _towards(start: Tensor, end: Tensor, share: float | Tensor, in_place: bool = False) -> Tensor:
@@ -35,7 +40,7 @@ def squared_move(problem: Problem, term: Term, old: Tensor, new: Tensor) -> Tens
 
 
 class _Ascent:
-    """The updates of one iteration's duals. Each subtracts a multiple of Kᵢᴴ (2 yᵢ' - yᵢ) from a sum.
+    """The updates of one iteration's duals, the data term's first.
 
     The arguments are those of `pdhg_step`, and the step sizes to take.
 
@@ -62,8 +67,9 @@ class _Ascent:
         self.duals: list[Tensor] = []
 
     def of_data(self, x: Tensor, predicted: Tensor | None) -> Tensor:
-        """Update the data term's dual at x, and return x less τ times its pull."""
-        return self._plainly(self.binding.terms[0], x, x, self.numbers[0].tau, predicted)
+        """Update the data term's dual at x, and return K₀ᴴ (2 y₀' - y₀)."""
+        fit = self.binding.terms[0]
+        return fit.operator.adjoint(self._plainly(fit, x, predicted))
 
     def of_penalties(self, x: Tensor, total: Tensor, factor: Tensor) -> Tensor:
         """Update the other duals at x, and return `total` less `factor` times their pull. It is used up."""
@@ -86,7 +92,7 @@ class _Ascent:
         sigma, _, relaxation = self.numbers[number]
         kernel = self.binding.kernel(number, term, x, self.old[number], total, sigma, self.relaxation)
         if kernel is None:
-            return self._plainly(term, x, total, factor)
+            return descended(total, factor, [term], (self._plainly(term, x),))
         total = total.contiguous()
         numbers = Numbers(sigma, factor, relaxation)
         new, move = kernel.step(x, self.old[number], total, numbers, self.in_place)
@@ -95,10 +101,8 @@ class _Ascent:
             self.moves.append(self.relaxation**2 * move.sum())
         return total
 
-    def _plainly(
-        self, term: Term, x: Tensor, total: Tensor, factor: Tensor, known: Tensor | None = None
-    ) -> Tensor:
-        """Update the next dual without a fused kernel. `known` is K x, if the caller has that."""
+    def _plainly(self, term: Term, x: Tensor, known: Tensor | None = None) -> Tensor:
+        """Update the next dual without a fused kernel, and return 2 y' - y. `known` is K x, if it is."""
         dual = self.old[len(self.duals)]
         sigma = self.numbers[len(self.duals)].sigma
         # K x gets no name here, so that `ascend` can let go of it.
@@ -107,8 +111,7 @@ class _Ascent:
             self.moves.append(self.relaxation**2 * squared_move(self.problem, term, dual, new))
         ahead = _towards(dual, new, 2.0)
         self.duals.append(_towards(dual, new, self.relaxation, self.in_place))
-        del new
-        return descended(total, factor, [term], (ahead,))
+        return ahead
 
 
 def pdhg_step(
@@ -140,7 +143,8 @@ def pdhg_step(
         The next state, whose `estimate` is x'.
     """
     ascent = _Ascent(problem, state, state.steps, relaxation, in_place, moves)
-    moved = ascent.of_penalties(state.x, ascent.of_data(state.x, predicted), ascent.numbers[0].tau)
+    tau = ascent.numbers[0].tau
+    moved = ascent.of_penalties(state.x, _less(state.x, tau, ascent.of_data(state.x, predicted)), tau)
     estimate = problem.constrain(moved if refine is None else refine(moved))
     del moved
     x = _towards(state.x, estimate, relaxation)
@@ -169,22 +173,15 @@ def staggered_step(
     about twice as long as the state's. No operator is applied more often, since the state keeps Σ Kᵢᴴ yᵢ.
     """
     ascent = _Ascent(problem, state, steps, relaxation, in_place, moves)
-    tau = along_batch(ascent.numbers[0].tau, state.x)
+    _, tau, on_device = ascent.numbers[0]
+    passes = partial(passes_for, problem, tau, relaxation, on_device)
     pull = _pull_of_penalties(problem, state) if state.pull is None else state.pull
-    z = ascent.of_data(state.x, predicted)
-    halfway = problem.constrain(torch.addcmul(z, pull, tau, value=-1, out=out_like(z, pull, tau)))
-
-    # With p = Σ Kᵢᴴ yᵢ, the relaxed pull is (1 - ρ/2) p + ρ/2 Σ Kᵢᴴ (2 yᵢ' - yᵢ). So rounding errors in p die
-    # out, and Σ Kᵢᴴ yᵢ' lies 1/ρ of the way from p to the relaxed pull.
-    z = torch.addcmul(z, pull, tau, value=1 / relaxation - 1, out=out_in_place(z, pull, tau))
-    pull = torch.mul(pull, 1 - relaxation / 2, out=out_in_place(pull) if in_place else out_like(pull))
-    pull = ascent.of_penalties(halfway, pull, ascent.numbers[0].relaxation / -2)
-    del halfway
-    z = torch.addcmul(z, pull, tau, value=-1 / relaxation, out=out_in_place(z, pull, tau))
-
-    estimate = problem.constrain(z)
-    del z
-    x = _towards(state.x, estimate, relaxation)
+    push = ascent.of_data(state.x, predicted)
+    pull, image, rest = passes(state.x, push, pull).before(state.x, push, pull, in_place)
+    del push
+    pull = ascent.of_penalties(image, pull, on_device / -2)
+    del image
+    estimate, x = passes(state.x, pull, rest).after(state.x, pull, rest)
     return State(x, tuple(ascent.duals), state.steps, estimate, state.iteration + 1, pull)
 
 

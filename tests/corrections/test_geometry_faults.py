@@ -261,3 +261,8 @@ def test_frames_that_lose_to_a_static_image_are_warned_of(step, trusted, caplog)
     scene = body(14, seed=1, speed=0.1)
     mrlr.run(scan_of(noisy(scene.sinogram(degrees, 32), photons=1e5), degrees, 4))
     assert ("static image" not in caplog.text) == trusted
+
+
+def test_a_virtual_detector_has_no_distance_to_calibrate(tmp_path):
+    with pytest.raises(mrlr.InputError, match="virtual detector"):
+        load(tmp_path, body(16).sinogram(TURN, 48, source=100), TURN, FAN, calibrate="origin-detector")

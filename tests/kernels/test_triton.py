@@ -21,7 +21,7 @@ from mrlr_torch.operators import wavelet as wavelet_operator
 from mrlr_torch.operators.projection.backends import CHECKS
 from mrlr_torch.priors import spectrum
 from mrlr_torch.priors.thresholding import nuclear_norm
-from mrlr_torch.solvers import Problem, fused, solve
+from mrlr_torch.solvers import Problem, fused, passes, solve
 from tests.operators.exact import distance
 from tests.operators.test_any_rays import random_beam
 from tests.priors.test_svt import SPECTRA, by_svd, having
@@ -38,12 +38,13 @@ from mrlr_torch.kernels.gpu import (  # noqa: E402
     projection,
     runtime,
     sampling,
+    staggering,
     variation,
     wavelet,
 )
 
 CPU = torch.device("cpu")
-KERNELS = eigen, lowrank, oblique, projection, sampling, backprojection, variation, wavelet
+KERNELS = eigen, lowrank, oblique, projection, sampling, backprojection, staggering, variation, wavelet
 
 
 @pytest.fixture
@@ -97,7 +98,7 @@ def everything_on(gpu, monkeypatch):
     """All that has a kernel goes through it, and nothing can take their place."""
     monkeypatch.setattr(SelfCheck, "passes", lambda *_, instead: True)
     monkeypatch.setattr(torch.linalg, "eigh", None)
-    for module in (wavelet_operator, spectrum, fused, sampling_operator):
+    for module in (wavelet_operator, spectrum, fused, passes, sampling_operator):
         monkeypatch.setattr(module, "is_on_gpu", lambda x: True)
         monkeypatch.setattr(module, "is_native", lambda x: False)
     return gpu

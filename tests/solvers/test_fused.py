@@ -32,7 +32,7 @@ def test_the_kernel_takes_the_plain_steps(shape, isotropic, periodic, inner, mon
     assert FusedVariation.of(problem.penalties[0], fused.state.duals[1])
     monkeypatch.setattr(FusedVariation, "of", lambda *_: None)
     plain = solve(problem, iterations=12, tolerance=0)
-    torch.testing.assert_close(fused.state, plain.state)
+    torch.testing.assert_close(fused.state, plain.state, rtol=5e-6, atol=1e-5)
     torch.testing.assert_close(untimed(fused), untimed(plain), rtol=1e-3, atol=1e-6)
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import mrlr_torch as mrlr
-from mrlr_torch.solvers import PDHG, Problem, pdhg_step, solve, staggered
+from mrlr_torch.solvers import PDHG, Problem, passes, pdhg_step, solve, staggered
 from mrlr_torch.solvers.iteration import staggered_step
 from mrlr_torch.solvers.loop import SOLVERS
 from tests.operators.exact import distance
@@ -79,3 +79,8 @@ def test_a_long_solve_ends_with_plain_steps():
     assert staggered.STAGGERED_ITERATIONS in STEP.TUNINGS
     state = solve(problem, iterations=staggered.STAGGERED_ITERATIONS + 1, tolerance=0).state
     assert torch.equal(STEP(problem, state).x, pdhg_step(problem, state, STEP.RELAXATION).x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_kernels_make_the_plain_passes(dtype, device):
+    assert passes.CHECK.error(device, dtype, 1) < 10 * torch.finfo(dtype).eps

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mrlr_torch.kernels.gpu import regulariser as regulariser
     from mrlr_torch.kernels.gpu import rendering as rendering
     from mrlr_torch.kernels.gpu import sampling as sampling
+    from mrlr_torch.kernels.gpu import staggering as staggering
     from mrlr_torch.kernels.gpu import variation as variation
     from mrlr_torch.kernels.gpu import wavelet as wavelet
 else:
