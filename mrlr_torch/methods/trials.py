@@ -18,6 +18,7 @@ from mrlr_torch.numerics import square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
 from mrlr_torch.scan import BaseScan, Scan
 from mrlr_torch.solvers import PDHG, Problem, Result, State
+from mrlr_torch.solvers.staggered import StaggeredPDHG
 
 log = logging.getLogger(__name__)
 
@@ -27,20 +28,20 @@ TOLERANCE = 5e-3
 MOST_ITERATIONS = 200
 """A trial makes at most this many iterations."""
 
-SOLVER = PDHG(tau_share=1 / 3)
+SOLVER = StaggeredPDHG(tau_share=0.6)
 """With the usual primal step the iterates swing about the minimiser, by more than two trials differ."""
 
 FIRST_ITERATIONS = 30
 """A solve from nothing can be scored after this many iterations."""
 
-SETTLED_ITERATIONS = 40
+SETTLED_ITERATIONS = 25
 """The first trial makes at least this many iterations. Whatever it has left to gain, the next one would take
 for a merit of its weights."""
 
 LATER_ITERATIONS = 10
 """Each later trial goes on from the best so far, and makes at least this many iterations."""
 
-STILL_MOVING = 1e-2
+STILL_MOVING = 2e-2
 """A trial makes more than its least iterations while each check moves its error by this share."""
 
 MARGIN = 2e-3
@@ -80,7 +81,7 @@ class Trials:
     """
 
     held: HeldOut | None
-    solver = SOLVER
+    solver: PDHG = SOLVER
 
     def __init__(
         self,
