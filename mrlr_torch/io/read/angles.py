@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.geometry import look_like_degrees, look_like_radians
-from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array
-from mrlr_torch.io.read.text import ANGLE, Quantity, parse_angles, read_text
+from mrlr_torch.io.read.containers import find_opener, hdf5, locate, name_of_array, open_array
+from mrlr_torch.io.read.text import ANGLE, Quantity, angle_unit, parse_angles, read_text
 from mrlr_torch.io.read.tree import require_real, whole
 from mrlr_torch.units import unit_of_angles
 
 log = logging.getLogger(__name__)
 
 _END = r"\s*([-+]?\d*\.?\d+)\s*"
+_NAME_WITH_UNIT = re.compile(r"(?:angles?|theta)[-_ ]?(?:in[-_ ])?(deg|rad)(?:rees|ians)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,17 @@ def read_angles(source: Any, counts: set[int]) -> tuple[NDArray | Sweep, str | N
         if float(ends[1]) == float(ends[2]):
             raise InputError(f"the angles {source} stop where they start")
         return Sweep(float(ends[1]), float(ends[2])), None
-    return read_list(source, ANGLE, counts)
+    angles, unit = read_list(source, ANGLE, counts)
+    return angles, unit or _unit_in_name(source)
+
+
+def _unit_in_name(source: Any) -> str | None:
+    """Return "deg" or "rad", if the name of the array or of its file ends as `angles_rad` does."""
+    if not isinstance(source, str | Path):
+        return None
+    path, _ = locate(source)
+    names = [name_of_array(source, ANGLE.key), path.stem] if find_opener(path) else [path.stem]
+    return next((found[1].lower() for found in map(_NAME_WITH_UNIT.search, names) if found), None)
 
 
 def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArray, str | None]:
@@ -57,11 +68,12 @@ def read_list(source: Any, quantity: Quantity, counts: set[int]) -> tuple[NDArra
                 return values, unit
     with ExitStack() as files:
         array = open_array(source, quantity.key, files)
-        values = np.array(whole(array))
-        unit = hdf5.stated_angle_unit(array)
-        if unit is None and quantity is ANGLE and (degrees := unit_of_angles(hdf5.units(array))):
-            return degrees * values, "deg"
-        return values, unit
+        if quantity is not ANGLE:
+            return np.array(whole(array)), None
+        values, unit = hdf5.angles(array)
+        if not angle_unit(hdf5.units(array)):
+            unit_of_angles(hdf5.units(array))  # refuses a motor's steps
+        return np.array(values), unit
 
 
 def angle_of_each_view(angles: NDArray | Sweep, views: Sequence[int], bins: int) -> NDArray[np.float64]:

@@ -126,7 +126,8 @@ class Layout:
             raise InputError(f"--views {options.views} is beyond the scan, which has {sum(views)}")
         frame_bounds = np.cumsum([0, *views]).clip(kept.start, kept.stop)
         reframed = options.views or options.views_per_frame
-        truth_fits = recording.pixel_size == stated[0].pixel_size and not (options.centre or options.views)
+        same_grid = recording.pixel_size == stated[0].pixel_size and options.centre is None
+        truth_fits = same_grid and not options.views
         if options.views_per_frame and (recording.frame_views is not None or recording.phase_frames):
             truth_fits = False  # the reference is for the frames of the file's table
         angles_fit_bins_too = isinstance(listed[0][0], Sweep) or views == [bins]
@@ -253,7 +254,8 @@ def open_scan(path: Path, options: ReadOptions, files: ExitStack) -> Layout | MR
 def _crop(recording: Recording, options: ReadOptions, radians: NDArray, detector: tuple[int, int]) -> Crop:
     """Return the part of the detector to read. A scan whose rows see changing slices is always a volume."""
     needs_volume = beam.leaves_its_slice(recording, radians)
-    rows = slice(0, None) if needs_volume and options.rows is None else options.row_range()
+    is_one_slice = detector[0] == 1 and (recording.size or ())[:-2] == (1,)  # a volume, and no 2D image
+    rows = slice(0, None) if (needs_volume or is_one_slice) and options.rows is None else options.row_range()
     crop = choose_crop(detector, rows, options.binning, recording.volume, recording.plane_row)
     if needs_volume and not crop.volume:
         raise InputError("its rows see other slices from view to view, so one is no 2D scan; give --rows A:B")

@@ -13,6 +13,7 @@ from mrlr_torch.errors import InputError
 from mrlr_torch.io.options import ReadOptions
 from mrlr_torch.io.read import ismrmrd
 from mrlr_torch.io.read.containers import open_array
+from mrlr_torch.io.read.ismrmrd.grid import OTHER_TRAJECTORY
 from mrlr_torch.io.read.kspace import StoredKSpace
 from mrlr_torch.io.read.tree import Tree, arrays, pick, whole
 from mrlr_torch.scan import MRIScan
@@ -182,8 +183,7 @@ def _require_cartesian(tree: Tree, kspace: Tensor) -> None:
     evidence = next((f"it has the array {key!r}" for key in TRAJECTORIES if key in tree), evidence)
     if evidence:
         raise InputError(
-            f"its k-space is not Cartesian: {evidence}, as in a radial or spiral scan; "
-            "reconstruct it from Python, as an OperatorScan with a non-uniform FFT"
+            f"its k-space is not Cartesian: {evidence}, as in a radial or spiral scan; {OTHER_TRAJECTORY}"
         )
 
 

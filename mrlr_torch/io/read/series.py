@@ -1,6 +1,7 @@
 """Join a scan in parts: several files, a folder of them, a subfolder for each step, or NXtomo entries."""
 
 import logging
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -24,8 +25,9 @@ from mrlr_torch.io.read.numbering import Numbering, describe_gaps, template
 from mrlr_torch.io.read.pool import PartPool
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.timing import follow_by_their_clocks
-from mrlr_torch.io.read.tree import Pages, Tree, some_names
+from mrlr_torch.io.read.tree import Pages, Tree, some_names, whole
 from mrlr_torch.io.read.unfinished import as_far_as_written
+from mrlr_torch.numerics.blocks import Index, Lazy
 
 log = logging.getLogger(__name__)
 
@@ -237,7 +239,7 @@ def joined(parts: Sequence[Recording], counts: Sequence[int]) -> Recording:
         pieces=[piece for part in parts for piece in part.pieces],
         views_per_frame=None,
         projected=concatenated("projected", True),
-        phase=concatenated("phase"),
+        phase=_joined_phase(parts),
         shifts=concatenated("shifts", (0.0, 0.0)),
         axis=first.axis if len(set(axes)) == 1 else "auto",
         readings=[
@@ -246,11 +248,41 @@ def joined(parts: Sequence[Recording], counts: Sequence[int]) -> Recording:
         vectors=first.vectors and first.vectors.joined(*(part.vectors for part in others)),  # type: ignore[arg-type]
         reference=None,
         movie=None,
-        frame_views=None,
-        phase_frames=None,
+        **_joined_frames(parts, counts),
         signal=concatenated("signal"),
         metadata={**first.metadata, "parts": f"{len(parts)}, from {first.name} to {parts[-1].name}"},
     )
+
+
+def _joined_phase(parts: Sequence[Recording]) -> Lazy | None:
+    """Return the parts' phases as one list, if all have some. They stay in their files, and may not fit."""
+    if any(part.phase is None for part in parts):
+        return None
+    size = sum(math.prod(part.phase.shape) for part in parts)
+
+    def fetch(index: Index) -> NDArray:
+        return np.concatenate([whole(part.phase).ravel() for part in parts])[index]
+
+    return Lazy((size,), parts[0].phase.dtype, fetch)
+
+
+def _joined_frames(parts: Sequence[Recording], counts: Sequence[int]) -> dict[str, Any]:
+    """Return the `frame_views` and the `phase_frames` of a series, whose parts have `counts` views."""
+    tables = [part.frame_views for part in parts if part.frame_views is not None]
+    phase_frames = {part.phase_frames for part in parts}
+    if len(phase_frames) > 1 or 0 < len(tables) < len(parts):
+        log.warning("its parts sort their views into frames in different ways, so those frames are ignored")
+        return {"frame_views": None, "phase_frames": None}
+    if not tables:
+        return {"frame_views": None}
+    width = max(table.shape[1] for table in tables)
+    shifted = []
+    for n, table in enumerate(tables):
+        if table.max() >= counts[n]:
+            raise InputError(f"frame_views has the view {table.max()}, but {parts[n].name} has {counts[n]}")
+        padded = np.pad(table, [(0, 0), (0, width - table.shape[1])], constant_values=-1)
+        shifted.append(np.where(padded < 0, -1, padded + sum(counts[:n])))
+    return {"frame_views": np.concatenate(shifted)}
 
 
 def _numbered_entries(tree: Tree) -> list[str]:

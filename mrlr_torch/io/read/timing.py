@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, reading, require_number
 from mrlr_torch.io.options import ReadOptions
-from mrlr_torch.io.read.containers import find_opener, hdf5, locate, open_array, open_tree
+from mrlr_torch.io.read.containers import find_opener, hdf5, locate, name_of_array, open_array, open_tree
 from mrlr_torch.io.read.dates import are_packed_times_of_day, with_seconds
 from mrlr_torch.io.read.recording import Recording, of_projections
 from mrlr_torch.io.read.text import CLOCK, SIGNAL, TIME, Listed, NoColumn, Quantity, parse_list, read_text
@@ -37,7 +37,7 @@ DAY_NUMBERS = {
 """The numbers that programs which count in days give to the years 2000 to 2099."""
 
 SHORTEST_USUAL_STEP_S = 1e-4
-"""Hardly any scan has less time between its views, so smaller steps without a unit may be in days."""
+"""Hardly any scan has less time between its views, so a clock with smaller steps counts something else."""
 
 _PAUSE_TICKS = 2
 """A gap of more than this many ticks of a coarse clock is a pause in the scan."""
@@ -149,6 +149,9 @@ def read_timing(
             raise InputError(f"all the times are {seconds[0]:g}, so they were not recorded")
     if seconds is not None and not Timing(seconds).step:
         seams = tuple((1 + np.flatnonzero(np.diff(seconds))).tolist())
+    if options.signal is None and stated_signal is not None and len(np.unique(stated_signal)) == 1:
+        log.warning("ignoring the file's signal, which is %g throughout", stated_signal[0])
+        stated_signal = None
     logged = stated_signal if options.signal is None else options.signal
     signal = None if logged is None else _signal(logged, seconds, projected, frames)
     if seconds is not None and seconds[0] > DATE_THRESHOLD_S:
@@ -172,9 +175,10 @@ def _times_of_files(
             log.warning("only %d of the %d parts have times, so none are used", len(known), len(parts))
         return None, seams
     of_parts = []
+    frame_bounds = np.cumsum([0, *frames])
     try:
-        for times, count in zip(known, counts, strict=True):
-            own_frames = frames if len(parts) == 1 else [count]
+        for times, count, start in zip(known, counts, (0, *seams), strict=True):
+            own_frames = [int(n) for n in np.diff(frame_bounds.clip(start, start + count)) if n]
             seconds = _of_each_view("times", times, np.ones(count, bool), own_frames)
             of_parts.append(_spread_within_ticks(seconds, own_frames))
             require_clock(of_parts[-1])
@@ -318,12 +322,8 @@ def _name_of_times(source: Any) -> str:
     """Return the name of the array that `--times` gives, if that states a unit, as `time_ms` does."""
     if not isinstance(source, str | Path):
         return ""
-    path, name = locate(source)
-    if not name:
-        with open_tree(path) as tree:
-            names = list(arrays(tree))
-        name = TIME.key if TIME.key in names else names[0]
-    return name.rpartition("/")[2] if TIME.is_title(name.rpartition("/")[2]) else _unit_in_file_name(path)
+    name = name_of_array(source, TIME.key)
+    return name if TIME.is_title(name) else _unit_in_file_name(locate(source)[0])
 
 
 def _unit_in_file_name(path: Path) -> str:

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.containers import find_opener, locate, open_array
 from mrlr_torch.io.read.recording import of_projections
-from mrlr_torch.io.read.text import Quantity, parse_list, read_text
+from mrlr_torch.io.read.text import ANGLE, TIME, Quantity, parse_list, read_text
 from mrlr_torch.io.read.tree import require_real, whole
 
 SHIFT = Quantity("shift", "a shift", "view_shifts", "(?!)")
-"""No title picks one column of a table, since the shifts may fill two."""
+"""The shifts may fill two columns of a table, so only a title that the user names picks one."""
 
 _ACROSS = re.compile(r"(?<![a-z])(d?[xu]|col(umn)?s?|bins?|horizontal|across)(?![a-z])", re.IGNORECASE)
 _ALONG = re.compile(r"(?<![a-z])(d?[yvz]|rows?|vertical|along)(?![a-z])", re.IGNORECASE)
@@ -57,15 +57,33 @@ def read_view_shifts(
 def _table_in(source: Any, counts: set[int]) -> tuple[NDArray, str]:
     """Return the numbers that the option gives, and the header of a text file."""
     if isinstance(source, str | Path):
-        path, _ = locate(source)
+        path, name = locate(source)
         with reading(path):
             if find_opener(path) is None:
-                rows, title, remarks = parse_list(read_text(path), counts, SHIFT)
+                rows, header, remarks = parse_list(read_text(path), counts, SHIFT.called(name))
                 if len(set(map(len, rows))) > 1:
                     raise InputError("its lines differ in their number of shifts")
-                return np.array(rows), " ".join([title, *remarks])
+                table, header = _only_shifts(np.array(rows), header)
+                return table, " ".join([header, *remarks])
     with ExitStack() as files:
         return np.array(whole(open_array(source, SHIFT.key, files))), ""
+
+
+def _only_shifts(table: NDArray, header: str) -> tuple[NDArray, str]:
+    """Return a text's table and its header without the running number. Refuse a column of times or angles."""
+    lines, width = table.shape
+    mark = "[,;|\t]" if re.search("[,;|\t]", header) else r"\s+(?![\s(\[])"
+    titles = re.split(mark, header)
+    has_titles = len(titles) == width > 1
+    first = table[:, 0]
+    if lines > 2 and width > 1 and first[0] in (0, 1) and (np.diff(first) == 1).all():
+        table = table[:, 1:]
+        titles = titles[1:] if has_titles else titles
+    for title in map(str.strip, titles if has_titles else ()):
+        is_shift = _ACROSS.search(title) or _ALONG.search(title)
+        if not is_shift and (TIME.is_title(title) or ANGLE.is_title(title)):
+            raise InputError(f"its column {title!r} has no shifts; remove it, or name one as in FILE:TITLE")
+    return table, " ".join(titles)
 
 
 def _columns_of(table: NDArray, counts: set[int]) -> NDArray:
@@ -85,6 +103,7 @@ def _columns_of(table: NDArray, counts: set[int]) -> NDArray:
 
 def _directions(header: str) -> tuple[int, int]:
     """Return the direction of the first and of the second column: 0 is across the axis, and 1 along it."""
+    header = re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", header)  # as in shiftY
     across = _ACROSS.search(header)
     along = _ALONG.search(header)
     along_is_first = along and (not across or along.start() < across.start())

@@ -22,7 +22,9 @@ def origin_of(layout: Layout, g: Geometry) -> list[float]:
     if g.rows is not None:
         pose = g.take([0]).all_poses()[0, 0]
         row_pitch = pitch * np.linalg.norm(pose[ROW]) / np.linalg.norm(pose[BIN])
-        centre.insert(0, z + (crop.rows.start + crop.rows.stop - stack.length("rows")) / 2 * row_pitch)
+        rows = crop.wanted or crop.rows
+        rows_off = (rows.start + rows.stop - stack.length("rows")) / 2 * (-1) ** layout.recording.upside_down
+        centre.insert(0, z + rows_off * row_pitch)
         widths.insert(0, stack.length("rows") * row_pitch)
     first = np.array(centre) - (np.array(g.image_shape) - 1) / 2 * g.pixel_size
     return (first + (np.array(widths) - pitch) / 2).round(9).tolist()

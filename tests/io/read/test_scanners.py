@@ -108,7 +108,13 @@ def test_nikons_times(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("title", "last"), [("Time (ms)", 0.0115), ("Exposure time (s)", None), ("Current\tStart time", None)]
+    ("title", "last"),
+    [
+        ("Time (ms)", 0.0115),
+        ("Exposure time (s)", None),
+        ("Current\tStart time", None),
+        ("Time (ticks)", None),
+    ],
 )
 def test_only_a_clock_in_nikons_list_gives_times(tmp_path, title, last):
     path = write_nikon(tmp_path, transmission(ANGLES + 7))

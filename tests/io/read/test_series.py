@@ -20,6 +20,7 @@ from mrlr_torch.methods.motion.levels import view_times
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.scan.frames import Frames
 from mrlr_torch.scan.timing import Timing
+from tests.io.files import write_hdf5
 from tests.methods.insitu import Rock, arrays, frames_of
 
 DEGREES = 15.0 * np.arange(12)
@@ -274,3 +275,33 @@ def test_the_option_overrides_wrong_frames_in_each_part(tmp_path):
         load(tmp_path)
     scan = load(tmp_path, views_per_frame=[18, 18], corrections="none")
     assert_allclose(scan.sinogram, LINES.reshape(2, 18, 16))
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+def test_the_parts_phases_are_joined(suffix, tmp_path):
+    phase = (np.arange(36) / 7.3 % 1).reshape(3, 12)
+    for n in range(3):
+        named = {"projections": LINES[n], "angles_deg": DEGREES, "phase": phase[n], "phase_frames": 4}
+        path = tmp_path / f"part{n}{suffix}"
+        write_hdf5(path, named) if suffix == ".h5" else np.savez(path, **named)
+    scan = load(tmp_path, corrections="none")
+    assert (scan.periodic, scan.geometry.frames) == (True, 4)
+    assert_allclose(scan.joined().phase[0], phase.ravel(), atol=1e-6)
+
+
+def test_the_parts_tables_of_frames_are_joined(tmp_path, caplog):
+    tables = [[0, 1, 2], [2, 3, -1]], [[0, 1], [10, 11]]
+    for n, table in enumerate(tables):
+        np.savez(tmp_path / f"part{n}.npz", projections=LINES[n], angles_deg=DEGREES, frame_views=table)
+    scan = load(tmp_path, corrections="none")
+    views = scan.view_index.where(scan.measured_views(), -1)
+    assert views.tolist() == [[0, 1, 2], [2, 3, -1], [12, 13, -1], [22, 23, -1]]
+    np.savez(tmp_path / "part2.npz", projections=LINES[2], angles_deg=DEGREES)
+    assert load(tmp_path, corrections="none").data_shape[:2] == (3, 12)
+    assert "into frames in different ways" in caplog.text
+
+
+def test_each_part_may_have_a_time_for_each_frame(tmp_path):
+    for n, times in enumerate([[0.0, 1.0], [5.0, 7.0]]):
+        np.savez(tmp_path / f"part{n}.npz", sinogram=LINES[n : n + 2, :, 0], angles_deg=DEGREES, times=times)
+    assert_allclose(load(tmp_path, corrections="none").frame_times(), [0, 1, 5, 7])

@@ -1,11 +1,16 @@
 """The OME-Zarr of a region overlays that of the overview."""
 
 import json
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 import mrlr_torch as mrlr
+from mrlr_torch.io.options import ReadOptions
+from mrlr_torch.io.read.layout import open_scan
+from mrlr_torch.io.write.origin import origin_of
+from tests.io.files import write_hdf5
 
 zarr = pytest.importorskip("zarr")
 
@@ -13,12 +18,10 @@ BALL = np.array([3.0, -2.0, 2.5])  # x, y and z in mm, from the middle of the vo
 PIXEL = 0.5
 
 
-def place_of_ball(folder, name, settings):
+def place_of_ball(folder, name, settings, scan="scan.npz"):
     """Reconstruct, and return the ball's centroid in the coordinates that a viewer shows."""
     path = folder / f"{name}.zarr"
-    mrlr.run_file(
-        folder / "scan.npz", path, {"method": "fbp", "detector_pixel": PIXEL, "rows": ":"} | settings
-    )
+    mrlr.run_file(folder / scan, path, {"method": "fbp", "detector_pixel": PIXEL, "rows": ":"} | settings)
     level = json.loads((path / ".zattrs").read_text())["multiscales"][0]["datasets"][0]
     scale, translation = (each[each["type"]][1:] for each in level["coordinateTransformations"])
     image = zarr.open_group(path, mode="r")["0"][0]
@@ -44,3 +47,16 @@ def test_a_ball_lies_at_one_place_in_all_results(tmp_path):
     ]
     for number, settings in enumerate(others):
         np.testing.assert_allclose(place_of_ball(tmp_path, number, settings)[0], expected, atol=0.1)
+    detector = {"e/instrument/detector/data": views[:, ::-1], "e/instrument/detector/y_flipped": True}
+    write_hdf5(tmp_path / "flipped.nx", detector | {"e/sample/rotation_angle": np.rad2deg(angles.ravel())})
+    found, _ = place_of_ball(tmp_path, "flipped", {"rows": "0:14", "axis": 19.5}, "flipped.nx")
+    np.testing.assert_allclose(found, expected, atol=0.1)
+
+
+def test_a_helix_begins_at_the_chosen_row_although_further_ones_are_read(tmp_path):
+    np.savez(tmp_path / "scan.npz", projections=np.zeros((12, 24, 16)), angles_deg=30.0 * np.arange(12))
+    options = ReadOptions(rows="1:7", rise=PIXEL * 10, detector_pixel=PIXEL)
+    with ExitStack() as files:
+        layout = open_scan(tmp_path / "scan.npz", options, files)
+        assert layout.geometry.rows > 6
+        assert origin_of(layout, layout.geometry) == [PIXEL, 0, 0]

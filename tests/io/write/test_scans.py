@@ -127,3 +127,12 @@ def test_what_cannot_be_saved(tmp_path):
     ):
         with pytest.raises(mrlr.InputError, match=words):
             mrlr.save_scan(tmp_path / name, thing)
+
+
+def test_a_volume_of_one_slice_with_a_constant_signal_loads_again(tmp_path):
+    g = mrlr.ParallelBeam(**FLAT | {"rows": 1, "image_shape": (1, 10, 12)})
+    sinogram = mrlr.Projector(g)(torch.ones(g.sequence_shape))
+    mrlr.save_scan(tmp_path / "scan.npz", mrlr.Scan(sinogram, g, timing=Timing(signal=np.zeros(24))))
+    again = mrlr.load(tmp_path / "scan.npz", corrections="none")
+    assert again.sequence_shape == (1, 1, 10, 12)
+    torch.testing.assert_close(again.sinogram, sinogram)

@@ -128,3 +128,13 @@ def open_array(source: Any, key: str, files: ExitStack) -> Any:
         if not name:
             name = key if key in found else next(iter(found))
         return hdf5.readable(pick(tree, name))
+
+
+def name_of_array(source: str | Path, key: str) -> str:
+    """Return the name, without its groups, of the array that `open_array` takes from a file."""
+    path, name = locate(source)
+    if not name:
+        with open_tree(path) as tree:
+            names = list(arrays(tree))
+        name = key if key in names else names[0]
+    return name.rpartition("/")[2]

@@ -203,17 +203,20 @@ def units(node: Any) -> str:
     return text(attrs.get("units", attrs.get("unit", "")))
 
 
-def stated_angle_unit(node: Any) -> str | None:
-    """Return "deg" or "rad", if a leaf's attributes name one of them."""
-    return angle_unit(units(node))
+def angles(node: Any) -> tuple[NDArray, str | None]:
+    """Read a leaf of angles, with "deg" or "rad" if it states a unit. Any other unit becomes degrees."""
+    values = whole(node)
+    if unit := angle_unit(units(node)):
+        return values, unit
+    factor = degrees_in(units(node))
+    return (factor * values, "deg") if factor else (values, None)
 
 
 def degrees(node: Any) -> NDArray:
-    """Read a leaf of angles, which are degrees unless it says otherwise."""
-    values = whole(node).astype(float).ravel()
-    if stated_angle_unit(node) == "rad":
-        return np.rad2deg(values)
-    return values * (degrees_in(units(node)) or 1)
+    """Read a leaf of angles as a list of degrees, which they are unless it says otherwise."""
+    values, unit = angles(node)
+    values = values.astype(float).ravel()
+    return np.rad2deg(values) if unit == "rad" else values
 
 
 def length_mm(group: h5py.Group, name: str) -> float | None:

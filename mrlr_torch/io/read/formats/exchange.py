@@ -14,7 +14,7 @@ from mrlr_torch.io.read.angles import are_placeholders
 from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import keyed
 from mrlr_torch.io.read.recording import Recording, of_projections
-from mrlr_torch.io.read.timing import in_seconds, stated_times
+from mrlr_torch.io.read.timing import SHORTEST_USUAL_STEP_S, in_seconds, stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
 from mrlr_torch.io.read.tree import text, whole
 
@@ -45,9 +45,6 @@ _EPICS_EPOCH_S = 631_152_000
 
 _TICK_S = 1e-7
 """The unit of `time_stamp`, unless it names another."""
-
-_SHORTEST_PERIOD_S = 1e-4
-"""Hardly a camera takes views faster than this, so a `time_stamp` that says so does not count in ticks."""
 
 
 def recognises(node: Any) -> bool:
@@ -123,10 +120,10 @@ def _angles(group: h5py.Group, projected: NDArray) -> tuple[NDArray | None, str 
     root = group.parent
     paths = [path for path in (f"{group.name}/theta", f"{_ACQUISITION}/image_theta") if path in root]
     recorded = [hdf5.dataset(root, path) for path in paths]
-    for node in recorded:
-        angles = of_projections(whole(node), projected) if node.size else None
-        if angles is not None and not are_placeholders(angles):
-            return angles, hdf5.stated_angle_unit(node)
+    for angles, unit in (hdf5.angles(node) for node in recorded if node.size):
+        angles = of_projections(angles, projected)
+        if not are_placeholders(angles):
+            return angles, unit
     views = projected.sum()
     start, step, planned = (
         [root[path] for path in _planned(root, name)] for name in ("start", "step", "views")
@@ -172,7 +169,7 @@ def _time_stamps(root: h5py.Group) -> NDArray | None:
     seconds = stated_times(root, [path]) if hdf5.units(root[path]) else _TICK_S * ticks
     if seconds is None:
         return None
-    if np.ptp(seconds) < _SHORTEST_PERIOD_S * (len(seconds) - 1) and not hdf5.units(root[path]):
+    if np.ptp(seconds) < SHORTEST_USUAL_STEP_S * (len(seconds) - 1) and not hdf5.units(root[path]):
         log.warning("ignoring time_stamp, which names no unit and is not in steps of 0.1 µs; give --times")
         return None
     with suppress(KeyError, ValueError):  # without a date for each image, or one for all

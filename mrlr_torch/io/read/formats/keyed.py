@@ -63,8 +63,7 @@ def describe(tree: Tree, dataset: str | None) -> Recording | None:
     angles = stated.angles
     unit = stated.angle_unit
     if angles is None and (rotation := _find_rotation(found, projected)) is not None:
-        angles = whole(rotation)
-        unit = hdf5.stated_angle_unit(rotation)
+        angles, unit = hdf5.angles(rotation)
     fields |= {
         "angles": None if angles is None else of_projections(angles.ravel(), projected),
         "angle_unit": unit,

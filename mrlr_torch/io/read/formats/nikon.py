@@ -3,6 +3,7 @@
 The offsets of axis and detector count from the source's central ray, along the stored columns.
 """
 
+import logging
 import math
 import re
 from pathlib import Path
@@ -17,6 +18,8 @@ from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.text import TIME, millimetres, read_text
 from mrlr_torch.io.read.trajectory import aspect, combined, tilted
 from mrlr_torch.units import NUMBER, unit_of_times
+
+log = logging.getLogger(__name__)
 
 DATA = "images"
 
@@ -131,4 +134,9 @@ def _times(rows: list[re.Match[str]], titles: str) -> NDArray | None:
     title = _AFTER_ANGLE.sub("", titles.strip())
     if not re.search(TIME.title, title, re.IGNORECASE) or not all(re.fullmatch(NUMBER, c) for c in cells):
         return None
-    return np.array([float(cell.replace(",", ".")) for cell in cells]) * (unit_of_times(title) or 1)
+    try:
+        factor = unit_of_times(title) or 1
+    except InputError as error:
+        log.warning("ignoring the times in its list of angles: %s", error)
+        return None
+    return np.array([float(cell.replace(",", ".")) for cell in cells]) * factor

@@ -16,9 +16,10 @@ from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.formats import keyed
 from mrlr_torch.io.read.recording import Reading, Recording, of_projections
 from mrlr_torch.io.read.text import millimetres
-from mrlr_torch.io.read.timing import DATE_THRESHOLD_S, in_seconds, stated_times
+from mrlr_torch.io.read.timing import DATE_THRESHOLD_S, SHORTEST_USUAL_STEP_S, in_seconds, stated_times
 from mrlr_torch.io.read.trajectory import MISALIGNED_DEG, aspect, stated_orbit, tilted
 from mrlr_torch.io.read.tree import text, whole
+from mrlr_torch.units import degrees_in
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,6 @@ DATA = "instrument/detector/data"
 _ROTATION = "sample/rotation_angle"
 _AXIS = "x_rotation_axis_pixel_position"
 _TIMES = [f"instrument/detector/{name}" for name in ("start_time", "time_stamp", "timestamps", "time")]
-_SHORTEST_IMAGE_S = 1e-4
-"""The least time for an image. An entry that lasts less has the times at which its file was written."""
 
 _DATE_SLACK_S = 2
 """How far the duration of an entry may be off, since its start and its end may be rounded to seconds."""
@@ -66,8 +65,8 @@ def describe(entry: h5py.Group) -> Recording:
         entry, projected, pixel, aspect(pixel, height) if pixel else {}, turned, _lean(rotation)
     )
     degrees = of_projections(hdf5.degrees(rotation).ravel(), projected)
-    angles = of_projections(whole(rotation).ravel(), projected)
-    unit = hdf5.stated_angle_unit(rotation)
+    angles, unit = hdf5.angles(rotation)
+    angles = of_projections(angles.ravel(), projected)
     clock = _detector_clock(entry)
     own_times = None if clock is None else of_projections(clock, projected)
     sweep_deg = _sweep_deg(entry, degrees, projected)
@@ -134,7 +133,7 @@ def _even_times(entry: h5py.Group, projected: NDArray) -> NDArray | None:
 
 def _lasts(start: float, end: float, images: int) -> bool:
     """Tell whether so many images can have been taken between two times."""
-    return end - start > _SHORTEST_IMAGE_S * images
+    return end - start > SHORTEST_USUAL_STEP_S * images
 
 
 def _date(value: Any) -> float | None:
@@ -151,14 +150,13 @@ def _sweep_deg(entry: h5py.Group, degrees: NDArray, projected: NDArray) -> float
 
     NXtransformations has an axis's angle at the end of each exposure, or the turn that was set for one.
     """
-    unit = hdf5.stated_angle_unit(entry[_ROTATION])
 
     def in_degrees(suffix: str) -> NDArray:
         node = entry.get(_ROTATION + suffix)
         if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "iuf":
             return np.zeros(0)
         values = of_projections(whole(node).ravel().astype(float), projected)
-        return np.rad2deg(values) if (hdf5.stated_angle_unit(node) or unit) == "rad" else values
+        return values * (degrees_in(hdf5.units(node)) or degrees_in(hdf5.units(entry[_ROTATION])) or 1)
 
     if len(ends := in_degrees("_end")) == len(degrees):
         return _usual_turn(ends - degrees)

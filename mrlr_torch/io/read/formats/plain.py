@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mrlr_torch.errors import InputError, require_choice, require_count, require_number
 from mrlr_torch.geometry.astra import CURVED, without_radii
-from mrlr_torch.io.read.containers.hdf5 import readable, units
+from mrlr_torch.io.read.containers import hdf5
 from mrlr_torch.io.read.recording import Reading, Recording
 from mrlr_torch.io.read.timing import stated_times
 from mrlr_torch.io.read.trajectory import aspect, stated_orbit
@@ -64,7 +64,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
     `projected` marks the projections, if that array holds flats and darks too.
     """
     name = dataset or _find_measurements(tree)
-    data = readable(pick(tree, name))
+    data = hdf5.readable(pick(tree, name))
     require_within("views", data.shape[0], WRONG_SHAPE)
     for key in tree.keys() - {*_KEYS, name}:
         nearest = get_close_matches(key.lower(), _KEYS, 1, _MISSPELT_SIMILARITY)
@@ -73,7 +73,7 @@ def describe(tree: Tree, dataset: str | None, projected: NDArray | None = None) 
     angles, unit = _angles(tree)
     size = _counts(tree, "image_size")
     stated: dict[str, Any] = {key: number(tree, key) for key in _NUMBERS}
-    stated |= {key: readable(tree.get(key)) for key in _ARRAYS}
+    stated |= {key: hdf5.readable(tree.get(key)) for key in _ARRAYS}
     pixel, setup = _detector_pixel(tree)
     stated |= stated_orbit(
         tree, np.ones(data.shape[0], bool) if projected is None else projected, pixel, setup
@@ -138,7 +138,7 @@ def _angles(tree: Tree) -> tuple[NDArray | None, str | None]:
             raise InputError("angles_deg and angles_rad disagree; keep one of them")
     for key, unit in _ANGLES.items():
         if key in tree:
-            return whole(tree[key]), unit
+            return (whole(tree[key]), unit) if unit else hdf5.angles(tree[key])
     return None, None
 
 
@@ -162,7 +162,7 @@ def _exposure(tree: Tree) -> float | None:
     if not hasattr(tree.get("exposure"), "shape"):
         return None
     values = whole(tree["exposure"]).ravel()
-    unit = units(tree["exposure"])
+    unit = hdf5.units(tree["exposure"])
     if values.size == 1 and values.dtype.kind in "iuf" and 0 <= values[0] <= 1 and not unit:
         return float(values[0])
     log.warning(
