@@ -125,12 +125,14 @@ class Prepared:
         method: The method that goes on, which may be a fallback. Pieces take over only its name.
         arrays: For each prepared array, a function that makes it. It need not be held during the solve.
         note: Why the method was given up, if it was. The result has it under the method's name.
+        doubts: Why an array is not to be trusted, by its name. The result's notes add a "?" to the name.
     """
 
     setup: ProblemSetup
     method: Method
     arrays: Mapping[str, Callable[[], Tensor]] = field(default_factory=dict)
     note: str | None = None
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,6 +95,8 @@ def _one_piece(run: Run, admitted: Admitted, series: Corrected, references: Refe
         if array.prepared and (array.name in prepared.arrays or array.missing is not None)
     }
     scan = with_note(plain.scan, admitted.method.name, prepared.note)
+    for name, doubt in prepared.doubts.items():
+        scan = with_note(scan, f"{name}?", doubt)
     return Posed(pieces, series.plan, scan, arrays, tuple(verdicts_in(journal)))
 
 
@@ -130,6 +132,7 @@ def _slabs(run: Run, admitted: Admitted, series: Corrected, references: Referenc
             "parts": _store_arrays(store, prepared, binned(), declared),
             "method": prepared.method.name,
             "note": prepared.note,
+            "doubts": dict(prepared.doubts),
             "verdicts": list(map(asdict, verdicts_in(context.journal))),
         }
 
@@ -138,6 +141,8 @@ def _slabs(run: Run, admitted: Admitted, series: Corrected, references: Referenc
         store.once("contrast", lambda: {"of rows": _contrast(cast(Scan, binned()))})
 
     scan = with_note(cast(FramedViews, series.scan), admitted.method.name, found["note"])
+    for name, doubt in found.get("doubts", {}).items():
+        scan = with_note(scan, f"{name}?", doubt)
     grid = replace(scan.geometry, image_shape=plan.shape)
     pixel = coarsened(grid, plan.overview).pixel_size
     stored = {name: Field(store.array(name), pixel) for name in found["parts"]}
