@@ -1,7 +1,10 @@
 """The motion's contrast, knots and start follow the data, and its error map marks what no view determines."""
 
+import json
+import logging
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -10,6 +13,7 @@ from numpy.testing import assert_allclose
 import mrlr_torch as mrlr
 from mrlr_torch.io.write import read_result
 from mrlr_torch.methods.journal import Journal
+from mrlr_torch.methods.motion import stages
 from mrlr_torch.methods.motion.deformation import Modes
 from mrlr_torch.methods.motion.fit import fit_model
 from mrlr_torch.methods.motion.flow import optical_flow
@@ -25,6 +29,7 @@ from mrlr_torch.pipeline.fields import SlabCorrection
 from mrlr_torch.pipeline.plan import Span
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 from tests.operators.exact import distance
+from tests.pipeline import scenes
 
 CPU = torch.device("cpu")
 
@@ -155,3 +160,22 @@ def test_a_reference_image_of_a_region_is_neither_scaled_nor_doubted(size, tmp_p
     scan = scan_of(noisy(scene.sinogram(degrees, 64)), degrees, window=24, size=size)
     outcome = mrlr.run(scan, mrlr.Method(name="tv", weight=3e-5, iterations=30, before=reference))
     assert "before" not in outcome.notes and "misses" not in caplog.text
+
+
+@pytest.mark.parametrize(("explained", "memory"), [(True, "4GB"), (False, "4GB"), (False, "40MB")])
+def test_the_result_keeps_the_doubt_about_its_displacement(
+    explained, memory, tmp_path, monkeypatch, hasty_motion, caplog
+):
+    """The hasty fit proves nothing, so the test decides for it."""
+    monkeypatch.setattr(stages, "LEAST_MOTION", 0)
+    monkeypatch.setattr(Judgement, "is_motion", lambda *_: explained)
+    source = scenes.write(tmp_path / "scan.npz", scenes.scan("parallel"))
+    settings = {"method": "motion", "corrections": "none", "memory": memory, "rows": ":", "iterations": 2}
+    with caplog.at_level(logging.INFO):
+        mrlr.run_file(source, tmp_path / "out.h5", scenes.WEIGHTS | settings)
+    assert ("too large to solve at once" in caplog.text) == (memory == "40MB")
+    warnings = [message for message in caplog.messages if "do not trust its displacement" in message]
+    with h5py.File(tmp_path / "out.h5") as file:
+        notes = json.loads(file.attrs.get("notes", "{}"))
+    assert len(warnings) == (not explained)
+    assert notes.get("displacement?") == (None if explained else warnings[0])

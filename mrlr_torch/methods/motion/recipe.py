@@ -129,7 +129,8 @@ def as_prepared(followed: Followed) -> Prepared:
         "displacement_error": followed.error,
     }
     arrays = {name: make for name, make in makers.items() if make}
-    return Prepared(followed.subject, followed.method, arrays, followed.note)
+    doubts = {"displacement": followed.doubt} if followed.doubt else {}
+    return Prepared(followed.subject, followed.method, arrays, followed.note, doubts)
 
 
 def _alignment_within(displacement: Tensor) -> Warp:

@@ -47,6 +47,7 @@ class Followed(NamedTuple):
         note: Why the motion was given up, if it was.
         from_start: A function that returns `Outcome.displacement`, if the views determine one.
         error: A function that returns its standard error.
+        doubt: Why the displacement is not to be trusted, if it is not.
     """
 
     subject: ProblemSetup
@@ -55,6 +56,7 @@ class Followed(NamedTuple):
     note: str | None = None
     from_start: Callable[[], Tensor] | None = None
     error: Callable[[], Tensor] | None = None
+    doubt: str | None = None
 
     @property
     def setting(self) -> ProblemSetup:
@@ -143,15 +145,20 @@ def polished(
         journal, "polished", model.scan, lambda: polish(model, backend, progress, journal.pause)
     )
     judgement = judgement or _judged(model, backend)
+    doubt = None
     if model.reach() >= LEAST_MOTION and not judgement.is_motion(model):
-        log.warning(
-            "the motion leaves %.0f%% of the views' change unexplained, so do not trust its displacement and "
-            "strain; material may appear, vanish or break up",
-            100 * min(judgement.unexplained, 1),
+        doubt = (
+            f"the motion leaves {min(judgement.unexplained, 1):.0%} of the views' change unexplained, so do "
+            "not trust its displacement and strain; material may appear, vanish or break up"
         )
-    error = partial(displacement_error, final, judgement)
+        log.warning("%s", doubt)
     return Followed(
-        compensated(plain, final, backend), method, final.from_mean, None, final.from_start, error
+        compensated(plain, final, backend),
+        method,
+        displacement=final.from_mean,
+        from_start=final.from_start,
+        error=partial(displacement_error, final, judgement),
+        doubt=doubt,
     )
 
 
