@@ -22,6 +22,10 @@ RADIUS_TOLERANCE = 1e-4
 _TYPES = (*KINDS, *(f"{kind}_vec" for kind in KINDS), CURVED)
 _GRID = {"X": "GridColCount", "Y": "GridRowCount", "Z": "GridSliceCount"}
 
+_OPTIONS = ("option", "options", "Option", "Options")
+"""The keys under which ASTRA takes a volume's window. `create_vol_geom` writes the first, and `get_geometry`
+the second."""
+
 
 def convert(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> tuple[dict[str, Any], NDArray]:
     """Return the fields of a `VectorBeam`, and the centre of the image."""
@@ -92,17 +96,17 @@ def _source_distances(vectors: NDArray) -> NDArray:
 
 def _window(volume: Mapping[str, Any], axis: str) -> tuple[float, float]:
     """Return the volume's two ends along an axis. By default it is centred, with pixels of size 1."""
-    options = volume.get("option", {})
+    options = {name: value for key in _OPTIONS for name, value in volume.get(key, {}).items()}
     half = volume[_GRID[axis]] / 2
     return options.get(f"WindowMin{axis}", -half), options.get(f"WindowMax{axis}", half)
 
 
 def _circle(projection: Mapping[str, Any], ndim: int) -> NDArray:
     """Return the vectors of a geometry that ASTRA describes by its angles, as `(views, 6 or 12)`."""
-    width = projection["DetectorWidth"] if ndim == 2 else projection.get("DetectorSpacingX")
-    height = projection.get("DetectorSpacingY")
+    width = projection["DetectorWidth"] if ndim == 2 else projection["DetectorSpacingX"]
+    height = 1 if ndim == 2 else projection["DetectorSpacingY"]
     before = projection.get("DistanceOriginSource", 1)
     behind = projection.get("DistanceOriginDetector", 0)
-    pose = (0, -before, 0), (0, behind, 0), (width, 0, 0), (0, 0, height or 1)
+    pose = (0, -before, 0), (0, behind, 0), (width, 0, 0), (0, 0, height)
     poses = turned_about_z(np, pose, np.asarray(projection["ProjectionAngles"], float))
     return poses[:, : ndim + 1, :ndim].reshape(len(poses), -1)

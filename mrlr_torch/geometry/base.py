@@ -249,7 +249,19 @@ class Geometry:
 
     def _padding_for(self, factor: int) -> tuple[int, int]:
         """Return how many more rows and bins would make the detector's sides multiples of `factor`."""
+        require_count("the binning factor", factor)
         return -(self.rows or 0) % factor, -self.bins % factor
+
+    def _require_for_each_view(self, name: str, *values: ArrayLike) -> None:
+        """Refuse values that do not broadcast against `(frames, views)`. The error calls them `name`."""
+        for shape in map(np.shape, values):
+            try:
+                np.broadcast_shapes(shape, self.angles_rad.shape)
+            except ValueError:
+                raise InputError(
+                    f"the {name} have shape {shape}, but the geometry has {self.frames} frame(s) of "
+                    f"{self.views} views; give one for all views, or one for each"
+                ) from None
 
     def moved(self, offset: ArrayLike) -> "VectorBeam":
         """Return the geometry of the same rays with the image's centre moved.
@@ -264,6 +276,7 @@ class Geometry:
             raise InputError(
                 f"an offset must have {len(self.image_shape)} coordinates, not shape {offset.shape}"
             )
+        self._require_for_each_view("offsets", offset[..., 0])
         poses[:, :, position_slice(self.parallel), : offset.shape[-1]] -= offset[..., None, :]
         centre = offset.reshape(-1, offset.shape[-1])[:, :2].mean(0)
         return self._with_poses(poses, exposure=self.exposure and self.exposure.seen_from(centre))
@@ -275,6 +288,7 @@ class Geometry:
             bins: The shift towards the later bins, in bins: a number, or one for each of `(frames, views)`.
             rows: The shift towards the later rows, in rows, in the same form.
         """
+        self._require_for_each_view("shifts", bins, rows)
         return self._with_poses(recentred(self.all_poses(), bins, rows, self.curved))
 
     def turned(self, angles_rad: ArrayLike) -> "Geometry":
@@ -283,6 +297,7 @@ class Geometry:
         Args:
             angles_rad: The further turn: a number, or one for each of `(frames, views)`.
         """
+        self._require_for_each_view("angles", angles_rad)
         centre = np.array([self.orbit.centre.real, self.orbit.centre.imag, 0])[: len(self.image_shape)]
         centred = self.moved(centre)
         angles = np.broadcast_to(angles_rad, self.angles_rad.shape)

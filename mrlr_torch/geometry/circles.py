@@ -37,7 +37,10 @@ class Circle(Geometry):
 
     def __post_init__(self) -> None:
         self._check_grid()
-        angles = np.atleast_2d(np.asarray(self.angles_rad, dtype=np.float64)).copy()
+        try:
+            angles = np.atleast_2d(np.asarray(self.angles_rad, dtype=np.float64)).copy()
+        except ValueError:
+            raise InputError("angles must be numbers, with the same number of views in each frame") from None
         if angles.ndim != 2 or angles.size == 0:
             raise InputError(f"angles must have shape (views,) or (frames, views), not {angles.shape}")
         if not np.isfinite(angles).all():
@@ -88,6 +91,7 @@ class Circle(Geometry):
         return self._changed(**changes)
 
     def turned(self, angles_rad: Any) -> Self:
+        self._require_for_each_view("angles", angles_rad)
         return replace(self, angles_rad=self.angles_rad + angles_rad)
 
     def with_axis(self, offset_bins: float) -> Self:

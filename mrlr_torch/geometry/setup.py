@@ -91,7 +91,7 @@ class Setup:
         along_axis = [0, 0, 1 if g.rows else 0]
         centre = np.r_[self.centre, 0, 0, 0][:3] + np.outer(level + self.heights(angles), along_axis)
         poses[:, positions] -= centre[:, None]
-        return VectorBeam(
+        sharp = VectorBeam(
             poses=poses[None],
             parallel=g.parallel,
             curved=self.curved,
@@ -100,3 +100,4 @@ class Setup:
             image_shape=g.image_shape,
             pixel_size=g.pixel_size,
         )
+        return sharp.exposed(g.exposure.turn_rad) if g.exposure else sharp

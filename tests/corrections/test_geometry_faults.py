@@ -5,9 +5,12 @@ import pytest
 import torch
 
 import mrlr_torch as mrlr
+from mrlr_torch.corrections.geometry_checks import curved_detector
+from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.pipeline import stages
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.state import Run
+from mrlr_torch.scan.views import Views
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 from tests.io import files
 from tests.operators.exact import distance
@@ -261,3 +264,19 @@ def test_frames_that_lose_to_a_static_image_are_warned_of(step, trusted, caplog)
     scene = body(14, seed=1, speed=0.1)
     mrlr.run(scan_of(noisy(scene.sinogram(degrees, 32), photons=1e5), degrees, 4))
     assert ("static image" not in caplog.text) == trusted
+
+
+@pytest.mark.parametrize(("curved", "source"), [(False, 90), (False, 70), (True, 70)])
+def test_the_blur_of_a_fly_scan_is_not_taken_for_a_curved_detector(curved, source):
+    step = np.deg2rad(17)
+    flat = mrlr.FanBeam(
+        angles_rad=step * np.arange(90),
+        bins=96,
+        image_shape=(64, 64),
+        source_origin=source,
+        origin_detector=0,
+    )
+    true = Setup(curved=curved).applied_to(flat, 0).exposed(step)
+    movie = 0.03 * mrlr.phantom.Phantom().frames(0.5, 128)
+    lines = mrlr.phantom.scan_movie(movie, true, photons=1e5, times=np.zeros(90)).sinogram[0, :, None].numpy()
+    assert bool(curved_detector(Views.of(lines, np.ones_like(lines), flat.exposed(step)))) == curved

@@ -140,6 +140,37 @@ def test_astras_dictionaries_give_astras_projections(kind, numbers):
     assert distance(Projector(g)(torch.from_numpy(x)[None])[0], astra.create_sino(x, projector)[1]) < 0.01
 
 
+def test_a_volume_that_astra_hands_back_keeps_its_window():
+    astra = pytest.importorskip("astra")
+    volume = astra.create_vol_geom(16, 20, -4, 6, -3, 5)
+    projection = astra.create_proj_geom("parallel", 0.5, 30, np.deg2rad(DEGREES))
+    x = np.random.default_rng(0).random((16, 20), "f4")
+    g = VectorBeam.from_astra(projection, astra.data2d.get_geometry(astra.data2d.create("-vol", volume)))
+    theirs = astra.create_sino(x, astra.create_projector("strip", projection, volume))[1]
+    assert g.pixel_size == 0.5 and distance(Projector(g)(torch.from_numpy(x)[None])[0], theirs) < 0.01
+
+
+@pytest.mark.parametrize("g", [CONE, as_vectors(CONE)], ids=["circle", "vectors"])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda g: g.shifted(np.zeros(5)), r"shifts have shape \(5,\).* 6 views"),
+        (lambda g: g.shifted(0, np.zeros(5)), "shifts have shape"),
+        (lambda g: g.turned(np.zeros(5)), "angles have shape"),
+        (lambda g: g.moved(np.zeros((5, 3))), "offsets have shape"),
+        (lambda g: g.binned(0), "binning factor"),
+    ],
+)
+def test_a_change_that_does_not_suit_the_views_is_refused(g, change, message):
+    with pytest.raises(InputError, match=message):
+        change(g)
+
+
+def test_frames_of_unequal_length_are_refused():
+    with pytest.raises(InputError, match="same number of views"):
+        ParallelBeam(angles_rad=[[0, 1], [2]], **GRID)
+
+
 @pytest.mark.parametrize(("kind", "ends"), [("cone", (50.0, 20.0)), ("parallel3d", ())])
 def test_astras_volumes_have_y_along_their_rows(kind, ends):
     astra = pytest.importorskip("astra")
