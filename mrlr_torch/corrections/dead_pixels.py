@@ -10,8 +10,8 @@ SAMPLED_VIEWS = 12
 """A marked pixel has the same value in this many views, spread over the scan."""
 
 OUT_OF_RANGE = 10
-"""A fixed value that is this many times the largest changing one is no measurement, even beside a sample
-that lets little through."""
+"""A fixed value that is this many times the largest measurement is none itself, even beside a sample that
+lets little through."""
 
 _ALONG_ROWS = np.array([[0, 0, 0], [1, 1, 1], [0, 0, 0]])
 """The neighbourhood that joins pixels into runs along a row."""
@@ -34,10 +34,13 @@ def marked_pixels(views: NDArray) -> NDArray[np.bool_]:
     live = ~fixed & np.isfinite(views).all(0)
     if not (fixed.any() and live.any()):
         return marked
-    value = np.where(fixed, views[0], 0).astype(float)
+    steps = _steps(views, fixed, live)
+    sizes = np.abs(np.where(fixed, views[0], 0).astype(float))
     largest = float(np.abs(views[:, live]).max())
-    out_of_range = np.abs(value) > OUT_OF_RANGE * largest
-    return marked | out_of_range | _steps(views, fixed, live)
+    for size in np.unique(sizes[~steps]):  # the rim of a concentric sample leads up to the value of air
+        if largest < size <= OUT_OF_RANGE * largest:
+            largest = size
+    return marked | steps | (sizes > OUT_OF_RANGE * largest)
 
 
 def _steps(views: NDArray, fixed: NDArray, live: NDArray) -> NDArray:

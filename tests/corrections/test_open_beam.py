@@ -95,3 +95,14 @@ def test_any_value_that_marks_a_dead_pixel_is_masked(tmp_path, marker):
 )
 def test_values_that_never_change_may_be_measurements(views):
     assert not marked_pixels(views[::10, None]).any()
+
+
+@pytest.mark.parametrize("gap", [[], [0, 1, 2]])
+def test_the_air_beside_an_exact_dense_cylinder_is_no_marker(gap):
+    def chords(centre, radius):
+        return 2 * np.sqrt((radius**2 - (COLUMNS - 47.5 - centre) ** 2).clip(min=0))
+
+    lines = 0.05 * chords(0, 40) + 0.05 * chords(10 * np.cos(np.linspace(0, 3, 12))[:, None], 4)
+    counts = 2e4 * np.exp(-lines)
+    counts[:, gap] = 2**32 - 1
+    assert np.flatnonzero(marked_pixels(counts[:, None])).tolist() == gap
