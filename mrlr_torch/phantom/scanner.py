@@ -82,6 +82,7 @@ def scan_movie(
 
     integrals = _line_integrals(truth, geometry)
     if photons is not None:
+        _refuse_if_glowing(integrals, photons)
         _warn_if_opaque(integrals, photons)
         for view in integrals:
             view[...] = with_photon_noise(view, photons, random)
@@ -244,6 +245,15 @@ def _line_integrals(truth: Filmed, geometry: Geometry) -> NDArray:
             "scan's; give a finer movie or a coarser image"
         )
     return integrals
+
+
+def _refuse_if_glowing(integrals: NDArray, photons: float) -> None:
+    """Refuse line integrals that are so far below 0 that a ray's count would exceed `MOST_PHOTONS`."""
+    if integrals.min() < np.log(photons / MOST_PHOTONS):
+        raise InputError(
+            f"the movie's line integrals go down to {integrals.min():.3g}; give attenuation per unit of the "
+            "geometry's lengths, which is 0 in air, and not Hounsfield units"
+        )
 
 
 def _warn_if_opaque(integrals: NDArray, photons: float) -> None:

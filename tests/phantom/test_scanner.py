@@ -106,3 +106,8 @@ def test_it_warns_of_an_opaque_or_a_coarse_movie_and_of_no_other(caplog):
     assert "less than one photon" in caplog.text
     scan_movie(np.zeros((1, 8, 8)), BEAM)
     assert "errors will look smaller" in caplog.text
+
+
+def test_a_movie_in_hounsfield_units_is_refused():
+    with pytest.raises(mrlr.InputError, match="Hounsfield"):
+        scan_movie(np.full((2, 16, 16), -1000), BEAM)
