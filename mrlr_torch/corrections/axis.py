@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg import solve_banded
 from scipy.ndimage import gaussian_filter1d
 
 from mrlr_torch.corrections.counts import air_level
@@ -160,11 +161,34 @@ def mismatch_of_opposites(sinogram: NDArray, angles_rad: NDArray, focus: float |
 
 
 def mirrored(lines: NDArray, column: float) -> NDArray:
-    """Mirror `(lines, bins)` about a column. The values from places off the detector mean nothing."""
-    from scipy.interpolate import CubicSpline  # it takes a while to import
+    """Mirror `(lines, bins)` about a column. The values from places off the detector mean nothing.
 
-    bins = np.arange(lines.shape[1])
-    return CubicSpline(bins, lines, axis=1)(2 * column - bins)
+    The interpolation is that of SciPy's `CubicSpline`, whose import would slow a small run noticeably.
+    """
+    lines = np.asarray(lines, float)
+    bins = lines.shape[1]
+    bends = _second_derivatives(lines)
+    places = 2 * column - np.arange(bins)
+    left = np.floor(places).astype(int).clip(0, bins - 2)
+
+    def part_of(knots: NDArray, shares: NDArray) -> NDArray:
+        return shares * lines[:, knots] + (shares**3 - shares) / 6 * bends[:, knots]
+
+    return part_of(left, left + 1 - places) + part_of(left + 1, places - left)
+
+
+def _second_derivatives(lines: NDArray) -> NDArray:
+    """Return the second derivative in each bin of the not-a-knot cubic splines through `(lines, bins)`."""
+    differences = np.diff(lines, 2)
+    inner_bins = differences.shape[1]
+    if inner_bins < 2:  # a line or a parabola
+        return np.zeros_like(lines) + differences.sum(1, keepdims=True)
+    diagonals = np.outer([1 / 6, 4 / 6, 1 / 6], np.ones(inner_bins))
+    # The first three bins share one cubic, whose second difference is exact. So do the last three.
+    diagonals[1, [0, -1]] = 1
+    diagonals[0, 1] = diagonals[2, -2] = 0
+    inner = solve_banded((1, 1), diagonals, differences.T).T
+    return np.pad(inner, ((0, 0), (1, 1)), "reflect", reflect_type="odd")
 
 
 def _prepare(

@@ -4,6 +4,8 @@ By the Fourier slice theorem, the squared norm of an image is that of its ramp-f
 here needs a reconstruction. Each is good to about a factor of 2.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct, idct
@@ -20,8 +22,20 @@ BLUR_BINS = 0.6
 
 def as_in_image(lines: NDArray) -> NDArray:
     """Filter lines of the detector, along their last axis, so that each frequency counts as in the image."""
+    return ramp_filtered(lines, np.sqrt, BLUR_BINS)
+
+
+def ramp_filtered(lines: NDArray, root_ramp: Callable[[NDArray], NDArray], blur_bins: float) -> NDArray:
+    """Filter lines along their last axis, with their ends mirrored, by a Gaussian and the root of a ramp.
+
+    Args:
+        lines: Lines of the detector. The result is float32 if both they and the ramp are.
+        root_ramp: The root of the ramp filter's gain, as a function of the cycles a bin.
+        blur_bins: The Gaussian's standard deviation.
+    """
     cycles = np.arange(lines.shape[-1]) / (2 * lines.shape[-1])
-    gains = np.sqrt(cycles) * np.exp(-2 * (np.pi * BLUR_BINS * cycles) ** 2)
+    gains = root_ramp(cycles)
+    gains *= np.exp(-2 * (np.pi * blur_bins * cycles) ** 2)
     return idct(dct(lines, norm="ortho") * gains, norm="ortho")
 
 

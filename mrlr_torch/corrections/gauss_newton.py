@@ -6,7 +6,7 @@ and returns the parameters with their standard errors.
 
 A parameter of the scanner's geometry needs no model of its own: `fitting.fit_geometry` takes any function
 from named numbers to a geometry. The other models are those of the stage's speed (`speed`), of a shift for
-each view (`jitter`), and of a reference scan's pose (`registration`).
+each view (`jitter` and `alignment`), and of a reference scan's pose (`registration`).
 """
 
 import math

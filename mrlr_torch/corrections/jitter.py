@@ -20,11 +20,10 @@ from mrlr_torch.corrections.base import Correction, doubtful
 from mrlr_torch.corrections.centroids import bands_of, centres_of_mass, heights, slid
 from mrlr_torch.corrections.effects import effect_of_shifts
 from mrlr_torch.corrections.gauss_newton import ViewModel, gauss_newton
-from mrlr_torch.corrections.regression import Estimate, view_by_view
+from mrlr_torch.corrections.regression import Estimate, by_halves, view_by_view
 from mrlr_torch.corrections.significance import CLEAR, VISIBLE, significant, spread
 from mrlr_torch.corrections.static_image import CoarseViews, StaticFit
 from mrlr_torch.corrections.whiteness import is_white, white_part
-from mrlr_torch.numerics import TINY
 from mrlr_torch.scan.views import Views
 
 SMALLEST_SCAN = 24
@@ -168,14 +167,7 @@ class _Neighbours:
         """Return whether the two halves of each view are displaced alike from the view's neighbours."""
         edges = gaussian_filter1d(self.profiles, BLUR_BINS, order=1, mode="nearest")
         residuals, slopes = self._residuals(edges)
-        information = (slopes**2).sum((0, 1)).cumsum()
-        first_half = information < information[-1] / 2
-
-        def shifts_of(half: NDArray) -> NDArray:
-            return (residuals * slopes * half).sum((1, 2)) / ((slopes**2 * half).sum((1, 2)) + TINY)
-
-        first = shifts_of(first_half)
-        second = shifts_of(~first_half)
+        first, second = by_halves(residuals, slopes, (slopes**2).sum((0, 1)))
         by_chance = spread(first - second) * np.exp(significant() * (2 / len(first)) ** 0.5)
         return bool(spread(first + second) > max(2 * VISIBLE, by_chance))
 

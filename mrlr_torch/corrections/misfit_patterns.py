@@ -12,9 +12,9 @@ from scipy.ndimage import median_filter
 from mrlr_torch.corrections.axis import mirrored, on_both_sides
 from mrlr_torch.corrections.coarse_fit import CoarseFit
 from mrlr_torch.corrections.effects import as_in_image
+from mrlr_torch.corrections.regression import by_halves
 from mrlr_torch.corrections.significance import FEWEST, significant
 from mrlr_torch.errors import listing
-from mrlr_torch.numerics import TINY
 
 ODD_VIEW = 10.0
 """A view stands out with this many times the squared misfit of the median view. Texture gives up to 5."""
@@ -74,7 +74,7 @@ def _is_proved(by_view: NDArray) -> bool:
 
 
 def _in_single_views(fit: CoarseFit) -> Pattern | None:
-    """A held-out view is compared with other held-out ones, since they all fit less well."""
+    """Return the misfit of views that stand out. Held-out views fit less well, so they are judged apart."""
     squares = (fit.residual**2).sum((1, 2))
     numbers = fit.of_each_view(fit.scan.acquisition_order().numpy())
     in_time = np.argsort(numbers)
@@ -93,18 +93,11 @@ def _in_single_views(fit: CoarseFit) -> Pattern | None:
 
 
 def _in_shifts(fit: CoarseFit, axis: float) -> Pattern | None:
-    """A view is shifted as a whole if its two halves agree on the shift. Parts that move do not."""
-    slopes = as_in_image(fit.weights * np.gradient(fit.predicted, axis=-1))
-    information = (slopes**2).sum(1).cumsum(1)
-    whole = information[:, -1]
-    first_half = (information < whole[:, None] / 2)[:, None]
-
-    def shifts_of(half: NDArray) -> NDArray:
-        return -(fit.residual * slopes * half).sum((1, 2)) / ((slopes**2 * half).sum((1, 2)) + TINY)
-
-    first = shifts_of(first_half)
-    second = shifts_of(~first_half)
-    explained = first * second * whole
+    """Return the misfit that comes from views which are shifted as a whole, if that is proved."""
+    slopes = -as_in_image(fit.weights * np.gradient(fit.predicted, axis=-1))
+    information = (slopes**2).sum(1, keepdims=True)
+    first, second = by_halves(fit.residual, slopes, information)
+    explained = first * second * information.sum((1, 2))
     if not _is_proved(explained):
         return None
     squares = float(explained.sum())
@@ -127,7 +120,10 @@ def _in_shifts(fit: CoarseFit, axis: float) -> Pattern | None:
 
 
 def _in_columns(fit: CoarseFit) -> Pattern | None:
-    """Only what is lopsided about the axis counts, as coarse pixels miss a tube's wall on both sides."""
+    """Return the misfit that all views have in the same columns, if that is proved.
+
+    Only what is lopsided about the axis counts, as coarse pixels miss a tube's wall on both sides.
+    """
     g = fit.scan.geometry
     if not g.orbit.steady:
         return None
@@ -146,7 +142,10 @@ def _in_columns(fit: CoarseFit) -> Pattern | None:
 
 
 def _in_single_frames(fit: CoarseFit, frames: NDArray) -> Pattern | None:
-    """Only the fitted views count. Those that are held out also miss wherever the frames change fast."""
+    """Return the misfit of frames that stand out.
+
+    Only the fitted views count. Those that are held out also miss wherever the frames change fast.
+    """
     own_frames = fit.of_each_view(np.arange(len(frames))[:, None])[~fit.held_out]
     squares = np.bincount(own_frames, (fit.residual[~fit.held_out] ** 2).sum((1, 2)), len(frames))
     means = squares / np.bincount(own_frames, minlength=len(frames)).clip(min=1)

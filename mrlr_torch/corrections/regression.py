@@ -132,6 +132,25 @@ def view_by_view(residual: Tensor, slope: Tensor) -> Estimate[NDArray]:
     return Estimate(factors.numpy(), (variance.sqrt() / information).numpy())
 
 
+def by_halves(residual: NDArray, slope: NDArray, information: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the factor on each view's slope that explains the first half of its bins, and the second half.
+
+    Both halves agree on the shift of a view that is misplaced as a whole. They do not if parts move.
+
+    Args:
+        residual: `(views, rows, bins)`.
+        slope: The derivative of each view by its own parameter, of the same shape.
+        information: How much each bin tells, as `(bins,)` or `(views, 1, bins)`. Each half gets half of it.
+    """
+    running = information.cumsum(-1)
+    first_half = running < running[..., -1:] / 2
+
+    def factors(half: NDArray) -> NDArray:
+        return (residual * slope * half).sum((1, 2)) / ((slope**2 * half).sum((1, 2)) + TINY)
+
+    return factors(first_half), factors(~first_half)
+
+
 def consensus(values: NDArray, weights: NDArray) -> Estimate[float]:
     """Return the weighted mean of the values that regions of an image give, in which outliers count less.
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mrlr_torch.corrections.coarse import Coarse
+from mrlr_torch.corrections.effects import ramp_filtered
 from mrlr_torch.corrections.gauss_newton import ViewModel
 from mrlr_torch.corrections.significance import SHADED
 from mrlr_torch.geometry import Geometry
@@ -106,12 +107,12 @@ class CoarseViews:
 
     def filtered(self, sinograms: Tensor) -> Tensor:
         """Return sinograms as they count in the misfit: blurred, and with the root of the ramp filter."""
-        bins = self.geometry.bins
-        cycles = torch.fft.rfftfreq(2 * bins, device="cpu")
-        ramp = np.interp(cycles, np.fft.rfftfreq(bins), self.projector.gains.sqrt())
-        gains = torch.from_numpy(ramp).float() * torch.exp(-2 * (torch.pi * BLUR_BINS * cycles) ** 2)
-        spectrum = torch.fft.rfft(torch.cat([sinograms, sinograms.flip(-1)], -1))
-        return torch.fft.irfft(spectrum * gains)[..., :bins]
+
+        def root_ramp(cycles: NDArray) -> NDArray:
+            known_at = np.fft.rfftfreq(self.geometry.bins)
+            return np.interp(cycles, known_at, self.projector.gains.sqrt()).astype(np.float32)
+
+        return torch.from_numpy(ramp_filtered(sinograms.numpy(), root_ramp, BLUR_BINS))
 
     def fit(self, sinograms: Tensor | None = None, start: Tensor | None = None) -> StaticFit:
         """Fit a static image to each of a batch of sinograms, by conjugate gradients.

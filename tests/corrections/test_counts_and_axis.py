@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
 
 from mrlr_torch import ParallelBeam
-from mrlr_torch.corrections.axis import find_axis
+from mrlr_torch.corrections.axis import find_axis, mirrored
 from mrlr_torch.corrections.counts import bin_pixels, fill_masked, minus_log, normalise
 from mrlr_torch.corrections.outliers import MissingViews
 from mrlr_torch.errors import InputError
@@ -79,3 +80,12 @@ def test_the_axis_is_found_under_noise_and_stripes(angles, radius, farthest, foc
 def test_an_axis_is_not_made_up(angles, sinogram, focus, message):
     with pytest.raises(InputError, match=message):
         find_axis(sinogram, np.deg2rad(angles), focus)
+
+
+@pytest.mark.parametrize("bins", [2, 3, 4, 5, 64])
+@pytest.mark.parametrize("offset", [0, 0.25, -0.37, 3.1])
+def test_lines_are_mirrored_as_by_scipys_cubic_spline(bins, offset):
+    lines = np.random.default_rng(0).normal(size=(3, bins)).astype(np.float32)
+    column = (bins - 1) / 2 + offset
+    expected = CubicSpline(np.arange(bins), lines, axis=1)(2 * column - np.arange(bins))
+    np.testing.assert_allclose(mirrored(lines, column), expected, rtol=1e-10, atol=1e-12)
