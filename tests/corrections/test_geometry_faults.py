@@ -5,9 +5,12 @@ import pytest
 import torch
 
 import mrlr_torch as mrlr
+from mrlr_torch.corrections.geometry_checks import curved_detector
+from mrlr_torch.geometry.setup import Setup
 from mrlr_torch.pipeline import stages
 from mrlr_torch.pipeline.settings import Settings
 from mrlr_torch.pipeline.state import Run
+from mrlr_torch.scan.views import Views
 from tests.corrections.scenes import GOLDEN, body, noisy, scan_of
 from tests.io import files
 from tests.operators.exact import distance
@@ -266,3 +269,19 @@ def test_frames_that_lose_to_a_static_image_are_warned_of(step, trusted, caplog)
 def test_a_virtual_detector_has_no_distance_to_calibrate(tmp_path):
     with pytest.raises(mrlr.InputError, match="virtual detector"):
         load(tmp_path, body(16).sinogram(TURN, 48, source=100), TURN, FAN, calibrate="origin-detector")
+
+
+@pytest.mark.parametrize(("curved", "source"), [(False, 90), (False, 70), (True, 70)])
+def test_the_blur_of_a_fly_scan_is_not_taken_for_a_curved_detector(curved, source):
+    step = np.deg2rad(17)
+    flat = mrlr.FanBeam(
+        angles_rad=step * np.arange(90),
+        bins=96,
+        image_shape=(64, 64),
+        source_origin=source,
+        origin_detector=0,
+    )
+    true = Setup(curved=curved).applied_to(flat, 0).exposed(step)
+    movie = 0.03 * mrlr.phantom.Phantom().frames(0.5, 128)
+    lines = mrlr.phantom.scan_movie(movie, true, photons=1e5, times=np.zeros(90)).sinogram[0, :, None].numpy()
+    assert bool(curved_detector(Views.of(lines, np.ones_like(lines), flat.exposed(step)))) == curved
