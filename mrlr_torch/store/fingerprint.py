@@ -21,6 +21,7 @@ PACKAGE = Path(__file__).resolve().parents[1]
 _LIBRARIES = {Path(sysconfig.get_path(kind)).resolve() for kind in ("stdlib", "purelib", "platlib")}
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, Path, np.generic)
+_DIGITS = 16
 
 
 @cache
@@ -33,20 +34,26 @@ def fingerprint(thing: object, versions: bool = True) -> dict[str, str]:
     """Return a digest of each part of a thing, by the path that leads to it.
 
     The user's own functions and classes count with their code and with all that it refers to. Those of an
-    installed library count with their name and, with `versions`, its version.
+    installed library count with their name and, with `versions`, its version. A part that is added or
+    replaced also changes a digest that was there before, so a comparison may pass over new paths.
 
     >>> fingerprint(lambda x, weight=1: weight * x) == fingerprint(lambda x, weight=2: weight * x)
     False
     """
     found: dict[str, str] = {}
-    seen: dict[int, object] = {}  # the objects are held, so that no id is used twice
+    seen: dict[int, tuple[str, object]] = {}  # the objects are held, so that no id is used twice
     pending = [("", thing)]
     while pending:
         path, value = pending.pop()
-        if id(value) not in seen or isinstance(value, _PLAIN):
-            seen[id(value)] = value
-            found[path] = digest(_content(value, versions)).hexdigest()[:16]
-            pending += [(f"{path}/{name}", part) for name, part in _parts(value)]
+        if id(value) in seen and not isinstance(value, _PLAIN):
+            first_path, _ = seen[id(value)]
+            found[path] = digest("the same as", first_path).hexdigest()[:_DIGITS]
+            continue
+        seen[id(value)] = path, value
+        parts = list(_parts(value))
+        names = [name for name, _ in parts]
+        found[path] = digest(_content(value, versions), names).hexdigest()[:_DIGITS]
+        pending += [(f"{path}/{name}", part) for name, part in parts]
     return found
 
 

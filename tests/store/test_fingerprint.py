@@ -61,3 +61,37 @@ def test_it_is_the_same_for_the_same_code():
 )
 def test_each_change_shows_in_a_part_that_was_stored(old, new):
     assert not of(SCRIPT).items() <= of(SCRIPT.replace(old, new)).items()
+
+
+ADDED_TO = """
+import torch
+
+class Base:
+    def step(self, x):
+        return x
+
+class Method(Base):
+    def __init__(self):
+        self.size = 3
+
+def method(scan, first=torch.relu, second=torch.relu, rows=(), columns=(), solver=Method()):
+    return solver.step(first(second(scan)))
+
+given = method
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("first=torch.relu", "first=torch.tanh"),
+        ("second=torch.relu", "second=torch.tanh"),
+        ("rows=()", "rows=(1,)"),
+        ("columns=()", "columns=(1,)"),
+        ("class Method(Base):", "class Method(Base):\n    def step(self, x):\n        return -x"),
+        ("given = method", "method.__defaults__[-1].step = abs\ngiven = method"),
+    ],
+)
+def test_a_change_to_a_shared_part_or_a_new_part_shows_in_one_that_was_stored(old, new):
+    assert of(ADDED_TO) == of(ADDED_TO)
+    assert not of(ADDED_TO).items() <= of(ADDED_TO.replace(old, new)).items()
