@@ -23,7 +23,7 @@ from mrlr_torch.jobs.batch.slices import slice_readings
 from mrlr_torch.jobs.batch.worker import BatchJob
 from mrlr_torch.jobs.options import find_option, read_values
 from mrlr_torch.jobs.settings import resolve_each
-from mrlr_torch.jobs.sources import is_data_set, locate
+from mrlr_torch.jobs.sources import is_data_set, locate_each
 from mrlr_torch.store.atomic import require_apart
 
 
@@ -51,8 +51,7 @@ def plan(
     jobs = []
     slices_of: dict[str, list[ReadOptions]] = {}  # by the options that read the whole scan
     for given, stem in _stems(sources).items():
-        for point, unlocated in zip(points, resolved, strict=True):
-            source, settings = locate(given, unlocated)
+        for point, (source, settings) in zip(points, locate_each(given, resolved), strict=True):
             readings = [settings.reading]
             if slices:
                 key = repr(settings.reading)
