@@ -118,6 +118,7 @@ def test_many_scans_and_a_rerun(batch):
     assert statuses() == ["skipped", "failed", "done", "done"]
     assert "made with other data; --overwrite" in summary()[1]["note"]
     assert summary()[0]["residual"] == residual
+    assert "did not converge" in summary()[0]["note"]
     assert batch(*scans, "bad.npz --overwrite", QUICK).code == 0
     assert statuses() == ["skipped", "done", "skipped", "skipped"]
     assert_allclose(np.load(outputs[1]), serial(scans[1]), atol=1e-5)

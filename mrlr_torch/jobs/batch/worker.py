@@ -1,5 +1,6 @@
 """Run one reconstruction of a batch on a worker."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -27,9 +28,15 @@ class Verdict:
 
 @dataclass(frozen=True)
 class BatchJob(Job):
-    """A job of a batch. `varied` has the settings in which it differs from the other jobs on its scan."""
+    """A job of a batch.
+
+    Attributes:
+        varied: The settings in which it differs from the other jobs on its scan.
+        warnings: What the attempt under way has warned of. The receipt keeps that for later summaries.
+    """
 
     varied: str
+    warnings: Sequence[str] = ()
 
     @property
     def receipt(self) -> Path:
@@ -41,16 +48,17 @@ class BatchJob(Job):
         with collecting_warnings() as warnings:
             try:
                 with self.held() as files:
-                    verdict = self._run(files)
+                    verdict = replace(self, warnings=warnings)._run(files)
             except Exception as error:
                 return Verdict("failed", cause_of(error))
-        return replace(verdict, note="; ".join(dict.fromkeys(warnings)))
+        return replace(verdict, note=verdict.note or _as_note(warnings))
 
     def conclude(self, identity: Identity, outcome: Outcome, scores: dict[str, str]) -> dict[str, str]:
         method = outcome.method
         scores = scores | ({"weight": str(method.weight)} if method.entry.weights else {})
         self.receipt.parent.mkdir(exist_ok=True)
-        write_record(self.receipt, {"identity": identity, "contents": self._contents(), "scores": scores})
+        receipt = {"identity": identity, "contents": self._contents(), "scores": scores}
+        write_record(self.receipt, receipt | {"note": _as_note(self.warnings)})
         return scores
 
     def _run(self, files: ExitStack) -> Verdict:
@@ -61,7 +69,7 @@ class BatchJob(Job):
             if receipt and not changed:
                 ours = not receipt["contents"] or present.items() <= receipt["contents"].items()
             if ours and present == receipt["contents"]:
-                return Verdict("skipped", scores=receipt["scores"])
+                return Verdict("skipped", receipt.get("note", ""), receipt["scores"])
             if not (ours or self.overwrite):
                 origin = f"was made with {changed}" if changed else "is not as this batch left it"
                 raise InputError(f"{next(iter(present))} exists, but {origin}; --overwrite replaces it")
@@ -88,3 +96,7 @@ class BatchJob(Job):
     def _contents(self) -> dict[str, str]:
         """Return a digest of each of the job's files that exists."""
         return {path.name: digest_of_file(path) for path in self.files if path.is_file()}
+
+
+def _as_note(warnings: Sequence[str]) -> str:
+    return "; ".join(dict.fromkeys(warnings))
