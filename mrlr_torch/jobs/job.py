@@ -131,8 +131,8 @@ class Job:
 
     def held(self) -> ExitStack:
         """Return a context in which no other run can use the job's output."""
-        self._require_apart(self.named_inputs())
         check_format(self.output)
+        self._require_apart(self.named_inputs())
         check_output(self.output, overwrite=True)
         files = ExitStack()
         files.enter_context(locked(self.checkpoint))
@@ -213,7 +213,7 @@ class Job:
         return scores
 
     def conclude(self, identity: Identity, outcome: Outcome, scores: dict[str, str]) -> dict[str, str]:
-        """Do what has to be done before the checkpoint goes, and return the scores."""
+        """Return the scores. A batch's job writes its receipt here, while the checkpoint still exists."""
         return scores
 
     def _require_apart(self, inputs: Any) -> None:

@@ -167,3 +167,8 @@ def test_a_lock_ends_with_its_process(tmp_path):
     with locked(tmp_path / "x"):
         pass
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("flags", ["-o .", "-o . --report", "-o .."])
+def test_a_folder_as_the_output_is_refused(flags, mrlr):
+    assert "the name of the output must end in" in mrlr("reconstruct scan.npz", flags).refusal()
