@@ -21,6 +21,12 @@ from mrlr_torch.store.identity import Identity, digest, digest_of_file
 SHARP_VIEWS = {"exposure": 0}
 """No release up to 0.3.0 read the exposure that an X-ray file states, so its runs go on without that."""
 
+READ_DIFFERENTLY = (
+    " (if the file and the flags are the same, then the release that began the run has read the file "
+    "differently, and can still finish it: the checkpoint is unchanged)"
+)
+"""What the refusal of another release's checkpoint adds, if only the scan differs."""
+
 _INPUTS = ("model", "before", "after")
 _DIGITS = 16
 _IN_THE_FINGERPRINTED_SCAN = (

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from mrlr_torch.compat.identities import READ_DIFFERENTLY
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.io.read.layout import Layout, open_scan
 from mrlr_torch.memory import limited
@@ -36,7 +37,7 @@ VIEWS = "views"
 
 
 def open_source(run: Run) -> Source:
-    """Learn all that needs no measurements. A run that goes on takes the defaults that it began with."""
+    """Open the source without reading its measurements. A resumed run keeps the defaults it began with."""
     settings = run.settings
     identity = settings.identity()
     if not run.from_file:
@@ -215,7 +216,7 @@ def identify(store: Store, loaded: Loaded, fits: bool) -> Loaded:
             raise InputError(f"{store.name}: it was made from a file in pieces; go on with the command")
     if stored:
         log.info("resuming from %s", store.folder)
-        if store.decisions.get("release", {}).get("version") != __version__:
+        if _is_of_another_release(store):
             log.info(
                 "another release began this run: its finished work is kept, and a search or a correction "
                 "that it had not stored may end as today's does"
@@ -245,6 +246,13 @@ def _require_same_run(store: Store, identity: Identity) -> Identity:
     """Refuse the store of another run, and return the stored identity, which is empty for a new run."""
     stored = store.begun_as
     if stored and (changed := differences(stored, identity)):
+        of_settings = {part: identity[part] for part in identity.keys() - {"file", "scan"}}
+        if _is_of_another_release(store) and not differences(stored, of_settings):
+            changed += READ_DIFFERENTLY
         with refusing_to_resume():
             raise InputError(f"{store.name}: it was made with {changed}")
     return stored
+
+
+def _is_of_another_release(store: Store) -> bool:
+    return store.decisions.get("release", {}).get("version") != __version__

@@ -15,7 +15,7 @@ from mrlr_torch.compat.fingerprints import (
     identity_of,
     other_contents,
 )
-from mrlr_torch.compat.identities import SHARP_VIEWS, in_todays_form, with_later_settings
+from mrlr_torch.compat.identities import READ_DIFFERENTLY, SHARP_VIEWS, in_todays_form, with_later_settings
 from mrlr_torch.corrections.choice import allowed
 from mrlr_torch.errors import InputError, reading
 from mrlr_torch.pipeline.checkpoints import PROGRESS
@@ -61,8 +61,9 @@ def open_store(path: Path, source: Path | BaseScan, settings: Settings) -> Store
         with ExitStack() as files:
             reloaded, changed = recognise(fingerprint, source, settings, files, contents.get("budget"))
             if changed or reloaded is None:
+                cause = READ_DIFFERENTLY if reloaded else ""  # with other settings nothing is loaded
                 with refusing_to_resume():
-                    raise InputError(f"{path.name}: it was made with {changed}")
+                    raise InputError(f"{path.name}: it was made with {changed}{cause}")
             convert = _convert_file if path.is_file() else _convert_folder
             convert(path, reloaded, contents)
     store = Store(path)

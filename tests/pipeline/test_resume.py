@@ -7,6 +7,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -87,6 +88,16 @@ def test_each_kind_of_run_resumes_exactly(flags, mrlr, interrupted, mri, hasty_m
     whole, broken = read_result("whole.h5"), read_result("broken.h5")
     assert_array_equal(broken.image, whole.image)
     assert (broken.history, broken.settings) == (whole.history, whole.settings)
+
+
+def test_a_refusal_says_that_another_release_may_have_read_the_file_differently(mrlr, interrupted):
+    with mock.patch("mrlr_torch.pipeline.loading.__version__", "0.0.1"):
+        interrupted(RUN)
+    stored = {path: path.read_bytes() for path in PROGRESS.parent.iterdir()}
+    assert "release" not in mrlr(RUN, "--resume --weight 0.02").refusal()
+    write_scan(Path("scan.npz"), angles_deg=ANGLES + 1)
+    assert "read the file differently, and can still finish it" in mrlr(RUN, "--resume").refusal()
+    assert stored == {path: path.read_bytes() for path in PROGRESS.parent.iterdir()}
 
 
 def test_a_checkpoint_serves_its_own_run_only(mrlr, interrupted):
