@@ -33,7 +33,7 @@ def keywords_of(method: object) -> dict[str, Any]:
 
 
 def resolve(config: Path | None, flags: Mapping[str, Any]) -> Settings:
-    """Flags override the config. What a config has tuned to one method does not carry over to another."""
+    """Return the settings of a config, overridden by flags. Values tuned to another method are dropped."""
     values = {} if config is None else read_config(config)
     own = {} if isinstance(flags.get("method", ""), str) else keywords_of(flags["method"])
     if own:

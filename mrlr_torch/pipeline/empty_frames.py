@@ -2,22 +2,19 @@
 
 import logging
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrlr_torch.corrections.outliers import MissingViews
 from mrlr_torch.errors import listing
-from mrlr_torch.pipeline.state import with_note
+from mrlr_torch.pipeline.state import AnyScan, with_note
 from mrlr_torch.scan import Scan
-from mrlr_torch.scan.base import ScanInfo
 from mrlr_torch.scan.framed import FramedViews
 from mrlr_torch.scan.views import Views
 
 log = logging.getLogger(__name__)
 
-AnyScan = TypeVar("AnyScan", bound=ScanInfo)
 
 MARKED = "empty frames"
 """The name of the note that lists the frames of a result which have no view."""

@@ -48,7 +48,7 @@ class Pieces(ABC):
 
     @abstractmethod
     def setup(self, piece: Piece, searching: bool = False) -> ProblemSetup | None:
-        """Return what a piece is solved on, or None if no ray meets it."""
+        """Return a piece's data, operator and start, or None if no ray meets it."""
 
     @abstractmethod
     def keep(self, piece: Piece, arrays: Mapping[str, Tensor], record: Record) -> Record | Pending:

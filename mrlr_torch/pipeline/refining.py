@@ -52,11 +52,8 @@ class Refinement:
         fineness = recipe_of(slabs.method).slab_fineness(room, len(space))
         if each.factor > 1 or not fineness:
             return None
-        return Refinement(slabs, spans, room, store.array(SLAB_IMAGE, (1, *(fineness * n for n in space))))
-
-    @property
-    def fineness(self) -> int:
-        return self.image.shape[-1] // self.slabs.geometry.image_shape[-1]
+        image = store.array(SLAB_IMAGE, (1, *(fineness * n for n in space)))
+        return Refinement(replace(slabs, image=image), spans, room, image)
 
     def tasks(self) -> list[Task]:
         """Return a task for each slab."""
@@ -79,7 +76,7 @@ class Refinement:
                 if name in record
             ]
             prepared[name] = replace(field, corrections=tuple(corrections))
-        return replace(self.slabs, prepared=prepared, image=self.image)
+        return replace(self.slabs, prepared=prepared)
 
     def _refine(self, span: Span) -> Record:
         slabs = self.slabs
@@ -92,7 +89,7 @@ class Refinement:
         def prepared(name: str, frame: int) -> Tensor:
             return slabs.prepared[name].on(g, [frame], span.solved, slabs.device)[0]
 
-        context = SlabContext(frames, g.frames, self.fineness, self.room, prepared)
+        context = SlabContext(frames, g.frames, slabs.fineness, self.room, prepared)
         setup = partial(slabs.own_problem, list(frames), span.solved)
         refined = recipe_of(slabs.method).refine(setup, context)
         if refined is None:
@@ -101,11 +98,8 @@ class Refinement:
         place: tuple[slice, ...] = (slice(0, 1),)
         image = refined.image
         if g.rows is not None:
-            place += (self._finer(span.kept.start, span.kept.stop),)
-            image = image[self._finer(span.inner.start, span.inner.stop)]
+            place += (slabs.in_image(span.kept),)
+            image = image[slabs.in_image(span.inner)]
         checksum, seams = self.image.write_own_pages(place, image[None].numpy(force=True))
         corrections = {name: values.numpy(force=True) for name, values in refined.corrections.items()}
         return corrections | {"parts": vouch_for(self.image, place, checksum), "seams": {SLAB_IMAGE: seams}}
-
-    def _finer(self, start: int, stop: int) -> slice:
-        return slice(self.fineness * start, self.fineness * stop)

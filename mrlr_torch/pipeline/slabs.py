@@ -90,6 +90,16 @@ class Slabs(Pieces):
     def sight(self) -> Sight:
         return Sight(self.geometry)
 
+    @property
+    def fineness(self) -> int:
+        """How many times as fine as the scan's grid that of the refined `image` is."""
+        assert self.image is not None
+        return self.image.shape[-1] // self.geometry.image_shape[-1]
+
+    def in_image(self, slices: range | slice) -> slice:
+        """Return the place of the scan's slices on the finer grid of the refined `image`."""
+        return slice(self.fineness * slices.start, self.fineness * slices.stop)
+
     def prepared_arrays(self) -> dict[ResultArray, Callable[[], Sliceable]]:
         """Return a function that makes each prepared array on the whole grid, to be read on demand."""
         return {field.array: partial(field.whole, self.geometry) for field in self.prepared.values()}
@@ -172,7 +182,7 @@ class Slabs(Pieces):
         return record | ({"picture": found.picture.numpy(force=True)} if middle in rows else {})
 
     def setup(self, piece: Piece, searching: bool = False) -> ProblemSetup | None:
-        """Return what a piece is solved on, or None if no ray meets it.
+        """Return a piece's data, operator and start, or None if no ray meets it.
 
         While `searching` for weights, the estimate is not the start, since it has seen the held-out views.
         """
@@ -194,8 +204,7 @@ class Slabs(Pieces):
             return self.prepared[name].on(self.geometry, frames, slices, self.device)
         if self.image is None:
             return torch.zeros(0)
-        fineness = self.image.shape[-1] // self.geometry.image_shape[-1]
-        layers = slice(fineness * slices.start, fineness * slices.stop) if self.geometry.rows else slice(None)
+        layers = self.in_image(slices) if self.geometry.rows else slice(None)
         return torch.from_numpy(fetch(self.image, slice(1), layers)[0]).to(self.device)
 
     def _own_views(self, frames: list[int], slices: range) -> ProblemSetup:

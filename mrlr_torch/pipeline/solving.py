@@ -130,7 +130,7 @@ def _refined(tasks: _Tasks, each: Round, slabs: Slabs) -> Slabs:
     refinement = None if begun_without else Refinement.of(tasks.store, each, slabs)
     if refinement is None:
         return slabs
-    tasks.store.decide(SLAB_IMAGE, {"fineness": refinement.fineness})
+    tasks.store.decide(SLAB_IMAGE, {"fineness": refinement.slabs.fineness})
     if tasks.bar:
         tasks.bar.expect(sum(task.cost for task in refinement.tasks()))
     return refinement.applied(tasks.finish(refinement.tasks()))
