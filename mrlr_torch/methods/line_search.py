@@ -10,7 +10,8 @@ from torch import Tensor
 Scored = TypeVar("Scored", bound=SupportsFloat)
 
 SLOW_GAIN = 0.01
-"""After a step that gains less than this share, the other directions get their turn before the next one."""
+"""After a step that gains less than this share, the other directions get their turn. A direction that gains
+less in its whole turn is settled, and gives no reason to try the others again."""
 
 
 class Parabola(NamedTuple):
@@ -133,6 +134,7 @@ def descend(
     settled = 0
     for number, way in cycle(enumerate(ways)):
         start = point
+        at_start = float(best)
         has_paused = False
         for step in (-way, way):
             while not has_paused and (further := score_at(point + step)) is not None:
@@ -147,7 +149,7 @@ def descend(
         parabola = Parabola.through(below, best, above)
         if parabola or point is not start:
             parabolas[number] = parabola
-        if point is start:
+        if float(best) >= (1 - SLOW_GAIN) * at_start:
             settled += 1
         else:
             settled = 0 if has_paused else 1
