@@ -34,7 +34,7 @@ SOLVER = StaggeredPDHG(tau_share=0.6)
 FIRST_ITERATIONS = 30
 """A solve from nothing can be scored after this many iterations."""
 
-SETTLED_ITERATIONS = 25
+SETTLED_ITERATIONS = 40
 """The first trial makes at least this many iterations. Whatever it has left to gain, the next one would take
 for a merit of its weights."""
 
