@@ -62,7 +62,7 @@ def iteration(g: Any) -> list[Any]:
     method = with_defaults(mrlr.Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3), scan)
     problem, step = (
         BoundProblem.of(ProblemSetup(scan).with_prior(ProblemSetup(scan).pose(method), method)),
-        SOLVERS["pdhg"],
+        SOLVERS["staggered"],
     )
     state = step(problem, problem.start(step.steps(problem)))
     with standin.watching() as events:

@@ -11,8 +11,7 @@ from common import heading, in_new_process, in_turn, peak_bytes, row
 import mrlr_torch as mrlr
 from mrlr_torch.numerics.scratch import recycling
 from mrlr_torch.priors.named import SPAN
-from mrlr_torch.solvers import Problem, solve
-from mrlr_torch.solvers.loop import SOLVERS
+from mrlr_torch.solvers import PDHG, Problem, solve
 
 
 def _job(frames: int, size: int, device: torch.device) -> tuple[mrlr.Projector, torch.Tensor]:
@@ -32,7 +31,7 @@ def _parts(A: mrlr.Projector, data: torch.Tensor, prior: mrlr.MRLR) -> list[floa
     z = state.duals[1] + state.steps[2] * W(state.x)
     works = partial(A, state.x), partial(A.H, data), lambda: W.H(W(state.x)), partial(norm.project, z, weight)
     with recycling():
-        return in_turn(*works, partial(SOLVERS["pdhg"], problem, state), rounds=9)
+        return in_turn(*works, partial(PDHG(), problem, state), rounds=9)
 
 
 def limits(args: Namespace) -> None:

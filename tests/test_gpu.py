@@ -102,7 +102,9 @@ def test_operators_stay_on_the_device(name, no_kernels):
         assert A.H(A(x)).shape == x.shape
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("CT", "pdhg"), ("CT", "pdfp"), ("MRI", "pdhg")])
+@pytest.mark.parametrize(
+    ("kind", "solver"), [("CT", "pdhg"), ("CT", "staggered"), ("CT", "pdfp"), ("MRI", "pdhg")]
+)
 @pytest.mark.parametrize("name", PRIORS)
 def test_iterations_stay_on_the_device(name, kind, solver, no_kernels):
     A = mrlr.Projector(PARALLEL) if kind == "CT" else mri()

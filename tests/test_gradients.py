@@ -23,7 +23,9 @@ def problem(kind, device):
     return A, A(torch.rand(3, 6, 7, device=device).double())
 
 
-@pytest.mark.parametrize(("kind", "solver"), [("CT", "pdhg"), ("CT", "pdfp"), ("MRI", "pdhg")])
+@pytest.mark.parametrize(
+    ("kind", "solver"), [("CT", "pdhg"), ("CT", "staggered"), ("CT", "pdfp"), ("MRI", "pdhg")]
+)
 @pytest.mark.parametrize("name", PRIORS)
 def test_they_equal_finite_differences(name, kind, solver, device):
     (A, data), (make, weights) = problem(kind, device), PRIORS[name]

@@ -44,7 +44,7 @@ PIECE_BYTES = {False: 4e7, True: 6e5}
 
 CPU = torch.device("cpu")
 
-GIVEN = {"method": "mrlr-tv", "weight": 1e-4, "tv_weight": 2e-5, "time_weight": 4e-5}
+GIVEN = {"method": "mrlr-tv", "solver": "staggered", "weight": 1e-4, "tv_weight": 2e-5, "time_weight": 4e-5}
 
 Job = Callable[[str, bool], NDArray]
 """It takes the device, and whether the run is tiny."""

@@ -133,7 +133,7 @@ def _back_projection(g: Geometry, backend: str, device: torch.device) -> Work:
 
 def _iteration(g: Geometry, backend: str, device: torch.device) -> Work:
     scan = Scan(_noise(g.sinogram_shape, device), g)
-    step = SOLVERS["pdhg"]
+    step = SOLVERS["staggered"]
     method = with_defaults(
         Method(name="mrlr-tv", weight=1e-3, tv_weight=1e-3, time_weight=1e-3, backend=backend), scan
     )

@@ -49,7 +49,7 @@ def solver_copies(method: Method, ndim: int, device: torch.device) -> float:
     duals = [term.operator(pixel).numel() for term in terms]
     unknowns = max((len(term.mix) for term in terms), default=1)
 
-    in_place = method.solver == "pdhg"
+    in_place = method.solver != "pdfp"
     holds_best_trial = method.weight == "auto" and bool(terms)
     states = (1 if in_place else 2) + (1 if holds_best_trial else 0)
 
@@ -62,5 +62,6 @@ def solver_copies(method: Method, ndim: int, device: torch.device) -> float:
             copies = 0 if on_cpu else 1  # the GPU's kernel for total variation writes one new dual
         temporaries = max(temporaries, copies * dual)
     step = max(WORKING_COPIES * unknowns, 2 * unknowns + temporaries)
-    staggering = STAGGERING_COPIES * unknowns if in_place and terms else 0
+    is_staggered = holds_best_trial or (bool(terms) and method.solver_taken == "staggered")
+    staggering = STAGGERING_COPIES * unknowns if is_staggered else 0
     return states * (unknowns + sum(duals)) + step + staggering

@@ -322,7 +322,7 @@ class Recipe:
             method.iterations,
             setup.first_image(method),
             progress=context.progress and method.name,
-            solver=method.solver,
+            solver=method.solver_taken,
             stop=method.stop,
             tolerance=method.tolerance,
             callback=context.callback if stage == "final" else None,

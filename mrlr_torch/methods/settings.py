@@ -12,12 +12,15 @@ from mrlr_torch.errors import InputError, require_choice, require_count, require
 from mrlr_torch.limits import require_within
 from mrlr_torch.methods.catalogue import CATALOGUE, NETWORK, PRIOR, Entry, load_plugins
 
+MOST_ITERATIONS = 1000
+"""The default limit of a solve, which only one that fails to converge reaches."""
+
 
 def choices() -> dict[str, tuple[str, ...]]:
     """Return the values allowed for each setting that is a name."""
     return {
         "name": ("auto", *CATALOGUE),
-        "solver": ("pdhg", "pdfp"),
+        "solver": ("pdhg", "staggered", "pdfp"),
         "stop": ("residual", "change"),
         "backend": ("auto", "astra", "native", "triton"),
     }
@@ -107,7 +110,7 @@ class Method:
     nonnegative: bool | None = setting(None, "keep the image at 0 or above; the default for X-ray scans")
     huber: float | None = setting(None, "a residual beyond this size counts linearly, so outliers pull less")
     solver: str = setting("pdhg", "the primal-dual solver")
-    iterations: int = setting(1000, "the most iterations of the last solve")
+    iterations: int = setting(MOST_ITERATIONS, "the most iterations of the last solve")
     stop: str = setting("residual", "the stopping rule")
     tolerance: float | None = setting(None, "the tolerance of the stopping rule")
     backend: str = setting("auto", "the implementation of the projector")
@@ -127,6 +130,15 @@ class Method:
 
     def _prior_weights(self) -> list[str]:
         return [] if self.prior is None else list(self.prior.numbers)
+
+    @property
+    def solver_taken(self) -> str:
+        """The solver that runs: "staggered" in place of "pdhg", if the solve is left to converge.
+
+        Both reach the same minimiser. A solve that is cut short depends on the way there, and keeps its own.
+        """
+        converges = self.stop == "residual" and self.tolerance != 0 and self.iterations >= MOST_ITERATIONS
+        return "staggered" if self.solver == "pdhg" and converges else self.solver
 
     @property
     def entry(self) -> Entry:

@@ -19,7 +19,7 @@ from mrlr_torch.solvers.problem import BoundProblem, Problem, State
 from mrlr_torch.solvers.staggered import StaggeredPDHG
 from mrlr_torch.solvers.steps import PDFP, PDHG, Step
 
-SOLVERS: dict[str, Step] = {"pdhg": StaggeredPDHG(), "pdfp": PDFP()}
+SOLVERS: dict[str, Step] = {"pdhg": PDHG(), "staggered": StaggeredPDHG(), "pdfp": PDFP()}
 TOLERANCES = {"residual": 4e-3, "change": 5e-4}
 """The default tolerance of each stopping rule, as a relative move in one iteration."""
 CHECK_EVERY = 5
@@ -117,7 +117,7 @@ def solve(
 
     Args:
         problem: The functional, from `Problem.pose`.
-        solver: "pdhg", "pdfp", or a `PDHG` with settings of its own.
+        solver: "pdhg", "staggered", "pdfp", or a `PDHG` with settings of its own.
         iterations: The count of iterations at which to stop, if the stopping rule is not met sooner.
         stop: The stopping rule, "residual" or "change", as in `reconstruct`.
         tolerance: The relative move below which that rule stops, as in `reconstruct`.

@@ -51,7 +51,8 @@ def reconstruct(
             0 masks a ray out.
         nonnegative: Keep x ≥ 0. The default is True for a `Projector`, and otherwise False.
         data_term: A `Norm` of the weighted residual, such as `priors.Huber`, in place of half its square.
-        solver: "pdhg", or the paper's slower "pdfp".
+        solver: "pdhg"; "staggered", which needs about a third fewer iterations and two more copies of the
+            image; or the paper's slower "pdfp".
         iterations: The most iterations to make.
         stop: "residual" stops when x and the dual variables have all settled. "change" is the paper's
             rule, which looks at x alone and can stop far from the minimiser.

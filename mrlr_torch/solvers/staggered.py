@@ -1,4 +1,4 @@
-"""The default solver: PDHG in which the data term and the prior take turns."""
+"""A faster PDHG, in which the data term and the prior take turns."""
 
 from functools import partial
 from typing import Any

@@ -310,7 +310,7 @@ class Unmatched(Projector):
         )
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+@pytest.mark.parametrize("solver", ["pdhg", "staggered", "pdfp"])
 def test_the_solvers_bear_an_unmatched_adjoint(solver):
     scan = mrlr.phantom.simulate(size=24, views=48, step_deg=23.0, window=12, views_a_state=12)
     unmatched, prior = Unmatched(scan.geometry), mrlr.MRLR(0.02, patch=4)

@@ -127,7 +127,7 @@ PRIORS = {
 
 
 @SHAPES
-@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+@pytest.mark.parametrize("solver", ["pdhg", "staggered", "pdfp"])
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_constant_phase_passes_through_every_prior(name, solver, shape, device):
     A, x, phase = Identity(), torch.randn(2, *shape, device=device), np.exp(0.7j)

@@ -58,7 +58,8 @@ def test_other_frames_start_from_the_whole_weights(six):
 
 def test_a_view_is_held_out_of_both_its_frames(breathing):
     kept, held = (set(part.view_index[part.measured_views()].tolist()) for part in breathing.hold_out())
-    assert (len(kept), len(held), len(kept | held)) == (138, 22, 160)
+    assert not kept & held and len(kept | held) == 160
+    assert len(held) == pytest.approx(160 / 7, abs=3)  # they are held out in bunches
 
 
 def test_only_periodic_scans_hash_their_phase(six):

@@ -23,8 +23,8 @@ def posed(prior, A=None, batch=(), **options):
     return Problem.pose(A, A(noisy(*batch, *FRAMES)), prior, **options)
 
 
-def step_by_step(problem):
-    step = SOLVERS["pdhg"]
+def step_by_step(problem, solver):
+    step = SOLVERS[solver]
     state = problem.start(step.steps(problem))
     for _ in range(ITERATIONS):
         state = step(problem, state._replace(estimate=state.x))  # as the loop does
@@ -46,11 +46,12 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("grad", [False, True])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_steps_are_exactly_the_same(name, grad):
+@pytest.mark.parametrize("solver", ["pdhg", "staggered"])
+def test_the_steps_are_exactly_the_same(name, grad, solver):
     problem = PROBLEMS[name]()
     with torch.set_grad_enabled(grad):
-        bound = solve(problem, iterations=ITERATIONS, tolerance=0).state
-    torch.testing.assert_close(bound, step_by_step(problem), rtol=0, atol=0)
+        bound = solve(problem, solver=solver, iterations=ITERATIONS, tolerance=0).state
+    torch.testing.assert_close(bound, step_by_step(problem, solver), rtol=0, atol=0)
 
 
 def test_a_gpus_filter_by_a_matrix_is_the_same_filter(monkeypatch):

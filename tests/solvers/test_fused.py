@@ -32,7 +32,7 @@ def test_the_kernel_takes_the_plain_steps(shape, isotropic, periodic, inner, mon
     assert FusedVariation.of(problem.penalties[0], fused.state.duals[1])
     monkeypatch.setattr(FusedVariation, "of", lambda *_: None)
     plain = solve(problem, iterations=12, tolerance=0)
-    torch.testing.assert_close(fused.state, plain.state, rtol=5e-6, atol=1e-5)
+    torch.testing.assert_close(fused.state, plain.state)
     torch.testing.assert_close(untimed(fused), untimed(plain), rtol=1e-3, atol=1e-6)
 
 
@@ -76,7 +76,7 @@ def test_terms_share_a_warp_only_if_it_is_the_same(tracked, passes, monkeypatch)
         torch.testing.assert_close(*pulls, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+@pytest.mark.parametrize("solver", ["pdhg", "staggered", "pdfp"])
 def test_the_history_has_the_objective_of_each_estimate(solver):
     scan, prior, values = mrlr.phantom.simulate(size=16, views=24, window=8), mrlr.LLR(0.01, 4), []
     A = scan.operator()

@@ -17,7 +17,8 @@ PRIORS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "solver"), [("tv", "pdhg"), ("mrlr", "pdhg"), ("lps", "pdhg"), ("mrlr", "pdfp")]
+    ("name", "solver"),
+    [("tv", "pdhg"), ("mrlr", "pdhg"), ("lps", "pdhg"), ("mrlr", "staggered"), ("mrlr", "pdfp")],
 )
 def test_it_equals_finite_differences(name, solver):
     scan = mrlr.phantom.simulate(size=8, views=18, step_deg=23.0, window=6).to(torch.float64)

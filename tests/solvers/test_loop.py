@@ -22,7 +22,7 @@ def A(scan):
     return mrlr.Projector(scan.geometry)
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+@pytest.mark.parametrize("solver", ["pdhg", "staggered", "pdfp"])
 def test_denoising_ends_at_the_closed_form(solver, device):
     noisy = torch.randn(5, 6, 7, device=device)
     u, s, vh = torch.linalg.svd(noisy.flatten(1), full_matrices=False)
@@ -120,7 +120,7 @@ def test_empty_data_give_an_empty_image(A, scan):
     assert result.converged and not result.image.any()
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "pdfp"])
+@pytest.mark.parametrize("solver", ["pdhg", "staggered", "pdfp"])
 def test_divergence_is_reported(solver):
     class Wrong(Operator):
         unitary = True

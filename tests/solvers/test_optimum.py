@@ -125,7 +125,9 @@ def test_another_data_term_reaches_its_optimum(name, device):
         mrlr.reconstruct(A, data.to(device), data_term=term, solver="pdfp")
 
 
-@pytest.mark.parametrize(("solver", "nonnegative"), [("pdhg", True), ("pdhg", False), ("pdfp", True)])
+@pytest.mark.parametrize(
+    ("solver", "nonnegative"), [("pdhg", True), ("pdhg", False), ("staggered", True), ("pdfp", True)]
+)
 @pytest.mark.parametrize("name", METHODS)
 def test_the_objective_is_the_optimum(name, solver, nonnegative, device):
     prior, formula = METHODS[name]

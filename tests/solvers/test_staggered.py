@@ -1,4 +1,4 @@
-"""The default solver against its formulas and against plain PDHG. `test_optimum.py` has the convex solver."""
+"""The staggered solver against its formulas and plain PDHG. `test_optimum.py` has the convex solver."""
 
 import pytest
 import torch
@@ -9,7 +9,7 @@ from mrlr_torch.solvers.iteration import staggered_step
 from mrlr_torch.solvers.loop import SOLVERS
 from tests.operators.exact import distance
 
-STEP = SOLVERS["pdhg"]
+STEP = SOLVERS["staggered"]
 PRIORS = {
     "mrlr-tv": mrlr.MRLR(2e-3, patch=8) + mrlr.TV(3e-4, 6e-4),
     "glr": mrlr.GLR(0.05),
@@ -29,7 +29,7 @@ def pull_of(problem, duals):
 @pytest.mark.parametrize("name", PRIORS)
 def test_an_iteration_follows_its_formulas(name):
     problem = posed(PRIORS[name])
-    state = solve(problem, iterations=7).state
+    state = solve(problem, solver=STEP, iterations=7).state
     steps = STEP.taken(problem, state)
     (tau, *sigmas), (fit, *penalties), (y, *others) = steps, problem.terms, state.duals
 
@@ -48,8 +48,10 @@ def test_an_iteration_follows_its_formulas(name):
 
 def test_a_wrong_pull_dies_out():
     problem = posed(PRIORS["mrlr-tv"])
-    state = solve(problem, iterations=7).state
-    state = solve(problem, iterations=17, start=state._replace(pull=torch.zeros_like(state.pull))).state
+    state = solve(problem, solver=STEP, iterations=7).state
+    state = solve(
+        problem, solver=STEP, iterations=17, start=state._replace(pull=torch.zeros_like(state.pull))
+    ).state
     assert distance(state.pull, pull_of(problem, state.duals[1:])) < 1e-5
 
 
@@ -57,9 +59,9 @@ def test_a_wrong_pull_dies_out():
 def test_it_is_nearer_to_the_minimiser_than_plain_steps_are(name):
     problem = posed(PRIORS[name])
     minimiser = solve(problem, solver=PDHG(), iterations=600, tolerance=0).image
-    ours, plain = (solve(problem, solver=each, iterations=30, tolerance=0) for each in ("pdhg", PDHG()))
+    ours, plain = (solve(problem, solver=each, iterations=30, tolerance=0) for each in ("staggered", "pdhg"))
     assert distance(ours.image, minimiser) < 0.6 * distance(plain.image, minimiser)
-    ours, plain = (solve(problem, solver=each) for each in ("pdhg", PDHG()))
+    ours, plain = (solve(problem, solver=each) for each in ("staggered", "pdhg"))
     assert ours.converged and ours.iterations < plain.iterations
     assert distance(ours.image, minimiser) < 1.25 * distance(plain.image, minimiser)
 
@@ -67,7 +69,7 @@ def test_it_is_nearer_to_the_minimiser_than_plain_steps_are(name):
 def test_the_steps_keep_their_limits_and_a_state_suits_the_plain_step():
     problem = posed(PRIORS["mrlr-tv"])
     squares = torch.tensor([problem.fit_bound, *problem.bounds]) ** 2
-    for start in solve(problem, iterations=20), solve(problem, solver=PDHG(), iterations=20):
+    for start in solve(problem, solver=STEP, iterations=20), solve(problem, solver=PDHG(), iterations=20):
         own, taken = start.state.steps, STEP.taken(problem, start.state)
         shares = taken[0] * taken[1:] * squares
         assert [shares[0], shares[1:].sum()] == pytest.approx([PDHG.SAFETY] * 2)
@@ -77,10 +79,32 @@ def test_the_steps_keep_their_limits_and_a_state_suits_the_plain_step():
 def test_a_long_solve_ends_with_plain_steps():
     problem = posed(PRIORS["glr"])
     assert staggered.STAGGERED_ITERATIONS in STEP.TUNINGS
-    state = solve(problem, iterations=staggered.STAGGERED_ITERATIONS + 1, tolerance=0).state
+    state = solve(problem, solver=STEP, iterations=staggered.STAGGERED_ITERATIONS + 1, tolerance=0).state
     assert torch.equal(STEP(problem, state).x, pdhg_step(problem, state, STEP.RELAXATION).x)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_kernels_make_the_plain_passes(dtype, device):
     assert passes.CHECK.error(device, dtype, 1) < 10 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize(
+    ("settings", "taken"),
+    [
+        ({}, "staggered"),
+        ({"tolerance": 1e-3, "iterations": 5000}, "staggered"),
+        ({"iterations": 50, "solver": "staggered"}, "staggered"),
+        ({"iterations": 50}, "pdhg"),
+        ({"tolerance": 0}, "pdhg"),
+        ({"stop": "change"}, "pdhg"),
+        ({"solver": "pdfp"}, "pdfp"),
+    ],
+)
+def test_only_a_run_that_is_left_to_converge_is_staggered_unasked(settings, taken):
+    assert mrlr.Method(**settings).solver_taken == taken
+
+
+def test_a_state_resumes_exactly():
+    problem = posed(PRIORS["mrlr-tv"])
+    resumed = solve(problem, solver=STEP, start=solve(problem, solver=STEP, iterations=12).state)
+    assert torch.equal(resumed.image, solve(problem, solver=STEP).image)
