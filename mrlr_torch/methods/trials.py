@@ -41,7 +41,7 @@ for a merit of its weights."""
 LATER_ITERATIONS = 10
 """Each later trial goes on from the best so far, and makes at least this many iterations."""
 
-STILL_MOVING = 2e-2
+STILL_MOVING = 1e-2
 """A trial makes more than its least iterations while each check moves its error by this share."""
 
 MARGIN = 2e-3
