@@ -36,7 +36,8 @@ def solve(args: Namespace) -> None:
     port, sample = StraightPort(scan, mrlr.Projector(scan.geometry).norm()), 3
 
     def ours() -> mrlr.Result:
-        return mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, mrlr.MRLR(1.0, "db3", 2, 64))
+        prior = mrlr.MRLR(1.0, "db3", 2, 64)
+        return mrlr.reconstruct(mrlr.Projector(scan.geometry), scan.sinogram, prior, solver="staggered")
 
     result = ours()
     needed = _iterations_of_the_paper(scan)

@@ -32,10 +32,10 @@ TRIAL_ITERATIONS = 10
 TRIAL_WEIGHT = 1e-4
 """The trial has this for each weight that is still to be chosen. An iteration's time hardly depends on it."""
 
-SOLVE_ITERATIONS = 100
+SOLVE_ITERATIONS = 75
 """A usual solve takes the time of this many iterations."""
 
-SEARCH_ITERATIONS = 170
+SEARCH_ITERATIONS = 150
 """The search for the weights takes the time of this many iterations on its piece."""
 
 FIT_ITERATIONS = {"motion": 900, "events": 350, "best": 1000}
