@@ -113,13 +113,13 @@ class Pair(OpaqueOperator):
         return self.like.new_zeros(self._shapes[0])
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
-        require_trailing("the data" if adjoint else "the image sequence", x, self._shapes[adjoint])
+        require_trailing("the data" if adjoint else "the image sequence", x, self._shapes[int(adjoint)])
         takes_complex = self.complex_data if adjoint else self.like.is_complex()
         if x.is_complex() and not takes_complex:
             return self._map(x.real, adjoint) + 1j * self._map(x.imag, adjoint)
         x = as_complex(x) if takes_complex else x
         learns = any(each.requires_grad for each in (*self.parameters(), *self.buffers()))
-        if learns and self._follows[adjoint] and torch.is_grad_enabled():
+        if learns and self._follows[int(adjoint)] and torch.is_grad_enabled():
             return self._through_function(x, adjoint)
         return super()._map(x, adjoint)
 
@@ -129,7 +129,7 @@ class Pair(OpaqueOperator):
 
     @eager
     def _through_function(self, x: Tensor, adjoint: bool) -> Tensor:
-        source = self._shapes[adjoint]
+        source = self._shapes[int(adjoint)]
         function = self.back if adjoint else self.there
         own_dtype = (
             torch.promote_types(self.like.dtype, torch.complex64) if x.is_complex() else self.like.real.dtype
@@ -137,7 +137,7 @@ class Pair(OpaqueOperator):
         out = torch.stack([torch.as_tensor(function(each)) for each in x.to(own_dtype).reshape(-1, *source)])
         out = out if not adjoint or self.like.is_complex() else out.real
         out = out.to(as_complex(x.new_empty(0)).dtype if out.is_complex() else x.real.dtype)
-        return out.view(*x.shape[: -len(source)], *self._shapes[not adjoint])
+        return out.view(*x.shape[: -len(source)], *self._shapes[int(not adjoint)])
 
 
 def _leaves(output: Tensor) -> list[Tensor]:

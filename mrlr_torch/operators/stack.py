@@ -55,10 +55,10 @@ class Stack(Operator):
         return self._each(y, adjoint=True)
 
     def _each(self, x: Tensor, adjoint: bool) -> Tensor:
-        source = self._shapes[adjoint]
+        source = self._shapes[int(adjoint)]
         count = len(self.parts)
         axis = -len(source) - 1
-        target_axis = -len(self._shapes[not adjoint]) - 1
+        target_axis = -len(self._shapes[int(not adjoint)]) - 1
         if x.shape == source and not adjoint:  # one sample stands for all
             x = x.expand(count, *source)
         if x.shape[axis:] != (count, *source):

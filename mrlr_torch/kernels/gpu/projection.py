@@ -30,15 +30,22 @@ from mrlr_torch.kernels.gpu.runtime import (
     scatter,
 )
 
-WARPS = 4
+WARPS = 1
+"""A program is one warp, so its loops are no longer than that warp needs, and it meets no barrier. On an H200
+four warps took 5 to 20% longer."""
+
 LANES = tl.constexpr(WARP * WARPS)
 """A program has this many rays or pixels, one for each thread."""
+
+COPYING_WARPS = 4
+COPIED = tl.constexpr(WARP * COPYING_WARPS)
+"""A program that pads the views copies this many values."""
 
 LAYERS = 8
 """In a volume, each thread has this many rows or slices in float32, and half as many in float64."""
 
 REGISTERS = {4: 168, 8: ALL_REGISTERS}
-"""A thread of the projection has this many registers, by a number's size. With 168, three programs fit."""
+"""A thread has this many registers, by a number's size. With 168, twelve warps share a multiprocessor."""
 
 TAPS = tl.constexpr(strips.TAPS)
 
@@ -102,7 +109,8 @@ def project(images: Tensor, sinograms: Tensor, tables: Tables, sizes: Sizes, is_
     by_rows = images.new_empty((count, height, across, depth, RUN.value))
     by_columns = images.new_empty((count, width, down, depth, RUN.value))
     programs = count * depth * down * across
-    launch(_lay_out, programs, images, by_rows, by_columns, slices, depth, height, width, warps=WARPS)
+    arguments = images, by_rows, by_columns, slices, depth, height, width
+    launch(_lay_out, programs, *arguments, warps=COPYING_WARPS)
 
     programs = count * cdiv(rows, layers) * cdiv(views * bins, LANES.value)
     arguments = by_rows, by_columns, sinograms, *tables, tables.kinds, *sizes, layers
@@ -116,12 +124,13 @@ def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes,
     layers = _layers(images, is_3d)
     depth = rows + 2 * strips.TAPS * is_3d
     padded = sinograms.new_empty((count * views, depth, bins + strips.TAPS))
-    programs = count * views * cdiv(depth * (bins + strips.TAPS), LANES.value)
-    launch(_pad, programs, sinograms, padded, tables.secants, tables.kinds, rows, bins, depth, warps=WARPS)
+    programs = count * views * cdiv(depth * (bins + strips.TAPS), COPIED.value)
+    arguments = sinograms, padded, tables.secants, tables.kinds, rows, bins, depth
+    launch(_pad, programs, *arguments, warps=COPYING_WARPS)
 
     programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)
     arguments = padded, images, tables.strips, tables.views, *sizes, layers
-    launch(_backproject, programs, *arguments, warps=WARPS, registers=ALL_REGISTERS)
+    launch(_backproject, programs, *arguments, warps=WARPS, registers=REGISTERS[images.itemsize])
 
 
 def _layers(images: Tensor, is_3d: bool) -> int:
@@ -157,8 +166,8 @@ def _pad(
     sinograms: Block, padded: Block, secants: Block, kinds: Block, rows: Block, bins: Block, depth: Block
 ) -> None:
     size = depth * (bins + TAPS)
-    view, _, block = locate(1, tl.cdiv(size, LANES))
-    at = block.to(tl.int32) * LANES + tl.arange(0, LANES)
+    view, _, block = locate(1, tl.cdiv(size, COPIED))
+    at = block.to(tl.int32) * COPIED + tl.arange(0, COPIED)
     row = at // (bins + TAPS) - (depth - rows) // 2
     column = at % (bins + TAPS)
     inside = (row >= 0) & (row < rows) & (column < bins)

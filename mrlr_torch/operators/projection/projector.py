@@ -124,7 +124,7 @@ class Projector(OpaqueOperator):
         return (*shape[: -len(views)], *(images if adjoint else views))
 
     def _map(self, x: Tensor, adjoint: bool) -> Tensor:
-        require_trailing("the sinogram" if adjoint else "the image sequence", x, self._shapes[adjoint])
+        require_trailing("the sinogram" if adjoint else "the image sequence", x, self._shapes[int(adjoint)])
         made = super()._map(x, adjoint)
         return self._with_poses(made, x, adjoint) if self.geometry._tracked else made
 
