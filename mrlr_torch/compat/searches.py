@@ -5,9 +5,9 @@ retraced here, which keeps the finished trials and any last solve that was under
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import torch
@@ -17,7 +17,6 @@ from torch.nn.functional import pad
 from mrlr_torch.compat.motion import complete_models
 from mrlr_torch.methods import Method
 from mrlr_torch.methods.catalogue import CATALOGUE
-from mrlr_torch.methods.journal import Watch
 from mrlr_torch.methods.line_search import directions, minimise, walk
 from mrlr_torch.methods.motion import stages
 from mrlr_torch.methods.motion.judgement import judge
@@ -26,36 +25,28 @@ from mrlr_torch.methods.motion.recipe import as_prepared
 from mrlr_torch.methods.motion.storage import model_once, stored_model
 from mrlr_torch.methods.problem_setup import ProblemSetup
 from mrlr_torch.methods.recipe import Context, Prepared
-from mrlr_torch.methods.reference_scans import FIRST_FACTORS
 from mrlr_torch.methods.static_check import doubt_about_frames
-from mrlr_torch.methods.trials import Trials
-from mrlr_torch.methods.validation import HeldOut, Score, scores_once
-from mrlr_torch.methods.weight_search import Choice, first_units, is_dense, open_weights, weights_at
-from mrlr_torch.scan import BaseScan, Scan
-from mrlr_torch.solvers import PDHG, Problem, Result
+from mrlr_torch.methods.trials import PlainTrials
+from mrlr_torch.methods.validation import HeldOut, Score
+from mrlr_torch.methods.weight_search import (
+    Choice,
+    first_units,
+    joint_directions,
+    open_weights,
+    weights_at,
+    with_factor,
+)
+from mrlr_torch.scan import Scan
+from mrlr_torch.solvers import Problem, Result
 
 TRIALS = 9
-"""The searches up to 0.3.0 made at most this many trials."""
+"""The searches of 0.1.0 and 0.2.0 made at most this many trials."""
 
 CAUTION_OF_0_1 = 1.5
 """The factor that 0.1.0 put on the best trial's weights."""
 
 CAUTION_OF_0_2 = 1.75
-"""The factor that 0.2.0 and 0.3.0 put on the best trial's weights."""
-
-FIRST_FACTORS_OF_0_3 = {"weight": 0.3, "tv_weight": 2.5, "time_weight": 4.0}
-"""The factors on the usual weights at which 0.3.0 began a search with reference scans."""
-
-LEAST_ITERATIONS = (30, 10)
-"""The least iterations of the first trial of 0.2.0 and 0.3.0, and of each later one."""
-
-STILL_MOVING = 3e-3
-"""Those trials went on while each check moved their error by this share."""
-
-TRADE = torch.tensor([-1.0, 1.0])
-"""The direction in which 0.3.0 traded two priors within a frame against each other."""
-
-TIME = "time_weight"
+"""The factor that 0.2.0 put on the best trial's weights."""
 
 MARGIN_OF_0_2 = 2e-3
 """The share by which a trial of 0.2.0 had to lower the error."""
@@ -65,7 +56,7 @@ def as_begun(setup: ProblemSetup, method: Method, context: Context) -> Prepared 
     """Return what is left to solve, or None if today's recipe can go on from the journal as it is."""
     journal = context.journal
     if any(key.endswith(" trial 1") for key in journal.finished()):
-        journal.search = _search_of_0_3
+        journal.searches_jointly = True
     if "drift" in journal or "trial 1" in journal:
         return _of_0_1(setup, method, context)
     if "model nodes" in journal:
@@ -78,33 +69,7 @@ def as_begun(setup: ProblemSetup, method: Method, context: Context) -> Prepared 
     return None
 
 
-class _PlainTrials(Trials):
-    """The trials of 0.2.0 and 0.3.0: lone views are held out, and scored only as they were measured."""
-
-    solver = PDHG()
-
-    def _split(self) -> tuple[BaseScan, HeldOut] | None:
-        scan = self.setup.scan
-        if not isinstance(scan, Scan) or not scan.periodic:
-            return super()._split()
-        parts = replace(scan, periodic=False).hold_out()
-        if parts is None:
-            return None
-        return replace(parts[0], periodic=True), HeldOut(parts[1].compacted(), self.method.backend)
-
-    @cached_property
-    def _tests(self) -> list[HeldOut]:
-        return [cast(HeldOut, self.held)]
-
-    def _scores(self, stage: str, name: str, attempt: Callable[[], list[Score]]) -> list[Score]:
-        return scores_once(self.journal, stage, [name], attempt)
-
-    def _watch(self) -> Watch:
-        least = LEAST_ITERATIONS[0] if self.count == 1 else LEAST_ITERATIONS[1]
-        return super()._watch()._replace(least=least, gain=STILL_MOVING)
-
-
-class _WholeSolves(_PlainTrials):
+class _WholeSolves(PlainTrials):
     """The trials of 0.1.0. Each goes on from the last to its end, and is scored by the plain residual."""
 
     last: Result | None = None
@@ -113,46 +78,6 @@ class _WholeSolves(_PlainTrials):
         assert self.held is not None
         self.last = self._solve(stage, posed, self.last or self.setup.start)
         return [Score(stage, float(self.held.scan.residual(self.held.operator(self.last.image))))]
-
-
-def _first_units(trials: Trials, first: Mapping[str, float] | None) -> dict[str, float]:
-    """Return the open weights of the first trial of 0.2.0 and 0.3.0."""
-    if first is FIRST_FACTORS:
-        first = FIRST_FACTORS_OF_0_3
-    return first_units(trials.method, trials.setup.scan.sequence_shape, first)
-
-
-def _free_directions(method: Method, units: Mapping[str, float]) -> list[Tensor]:
-    """Return one direction for each open weight that is not tied to the main one."""
-    free = units.keys() - method.entry.tied.keys()
-    return directions(len(units))[: len(free)]
-
-
-def _with_caution(trials: Trials, powers: Tensor, units: dict[str, float], caution: float) -> Method:
-    """Return the trials' method with these weights, and a factor on all but that in time."""
-    raised = {key: unit if key == TIME else caution * unit for key, unit in units.items()}
-    return replace(trials.method, **weights_at(powers, raised, trials))
-
-
-def _search_of_0_3(todays: Trials, first: Mapping[str, float] | None, budget: int) -> Choice:
-    """Search as 0.3.0 did, in place of today's search with these trials."""
-    setup = todays.setup
-    method = todays.method
-    trials = _PlainTrials(setup, method, todays.label, todays.journal, todays.progress, todays.title)
-    units = _first_units(trials, first)
-    powers = torch.zeros(len(units))
-    if budget and trials.held is not None and trials.noise_level > 0:
-        ways = _free_directions(method, units)
-        if len(ways) == 2 and TIME not in units:
-            ways[1:] = TRADE, ways[0]
-        budget = min(budget, TRIALS)
-        powers = minimise(lambda at: trials(weights_at(at, units, trials)), ways, budget, trials.is_better)
-    if first is None and is_dense(setup.scan):
-        powers = powers.where(torch.tensor([key == TIME for key in units]), powers.relu())
-    warning = doubt_about_frames(trials) if trials.count > 1 else None
-    trials.close()
-    chosen = _with_caution(trials, powers, units, CAUTION_OF_0_2)
-    return Choice(chosen, trials.best if trials.count else None, warning)
 
 
 def _of_0_1(setup: ProblemSetup, method: Method, context: Context) -> Prepared:
@@ -175,7 +100,7 @@ def _of_0_1(setup: ProblemSetup, method: Method, context: Context) -> Prepared:
             lambda new, old: new.error < old.error,
         )
         powers = powers + sum(direction * vertex for direction, vertex in vertices)
-        method = _with_caution(trials, powers, units, CAUTION_OF_0_1)
+        method = with_factor(trials, powers, units, CAUTION_OF_0_1)
     return Prepared(setup, method, arrays)
 
 
@@ -187,13 +112,13 @@ def _search_of_0_2(
     budget: int = TRIALS,
 ) -> Choice:
     """Search as 0.2.0 did: on all rows, along one weight at a time, and with no bound for dense views."""
-    trials = _PlainTrials(setup, method, f"{method.name} trial", context.journal, context.progress)
-    units = _first_units(trials, first)
+    trials = PlainTrials(setup, method, f"{method.name} trial", context.journal, context.progress)
+    units = first_units(method, setup.scan.sequence_shape, first)
     powers = torch.zeros(len(units))
     if budget:
         powers = minimise(
             lambda at: trials(weights_at(at, units, trials)),
-            _free_directions(method, units),
+            joint_directions(method, units),
             budget,
             lambda new, old: new.error < (1 - MARGIN_OF_0_2) * old.error,
         )
@@ -201,7 +126,7 @@ def _search_of_0_2(
     can_be_checked = f"{trials.label}/x" in context.journal or f"{trials.label} still" in context.journal
     warning = doubt_about_frames(trials) if can_be_checked else None
     trials.close()
-    return Choice(_with_caution(trials, powers, units, CAUTION_OF_0_2), trials.best, warning)
+    return Choice(with_factor(trials, powers, units, CAUTION_OF_0_2), trials.best, warning)
 
 
 def _motion_of_0_2(

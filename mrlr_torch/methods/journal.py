@@ -34,10 +34,10 @@ class Journal:
         in_place: The run may overwrite the tensors of both, so `offer` has to write or copy what it keeps.
 
     Attributes:
-        search: The search for weights that has made the saved trials, if it is not the usual one.
+        searches_jointly: Whether the saved trials are of a joint search, as all of 0.3.0 were.
     """
 
-    search: Callable[..., Any] | None = None
+    searches_jointly = False
 
     def __init__(
         self,

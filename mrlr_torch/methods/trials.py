@@ -44,6 +44,9 @@ LATER_ITERATIONS = 10
 STILL_MOVING = 1e-2
 """A trial makes more than its least iterations while each check moves its error by this share."""
 
+PLAIN_STILL_MOVING = 3e-3
+"""That share for `PlainTrials`, which converge more slowly."""
+
 MARGIN = 2e-3
 """Other weights have to lower the error by this share, which is about how exactly a trial is solved."""
 
@@ -174,6 +177,32 @@ class Trials:
         return self.journal.solve_watched(
             watch, stage, posed, limit, start, solver=self.solver, tolerance=TOLERANCE, progress=bar
         )
+
+
+class PlainTrials(Trials):
+    """The trials of a joint search, by plain PDHG. Lone views are held out, and scored as measured."""
+
+    solver = PDHG()
+
+    def _split(self) -> tuple[BaseScan, HeldOut] | None:
+        scan = self.setup.scan
+        if not isinstance(scan, Scan) or not scan.periodic:
+            return super()._split()
+        parts = replace(scan, periodic=False).hold_out()
+        if parts is None:
+            return None
+        return replace(parts[0], periodic=True), HeldOut(parts[1].compacted(), self.method.backend)
+
+    @cached_property
+    def _tests(self) -> list[HeldOut]:
+        return [cast(HeldOut, self.held)]
+
+    def _scores(self, stage: str, name: str, attempt: Callable[[], list[Score]]) -> list[Score]:
+        return scores_once(self.journal, stage, [name], attempt)
+
+    def _watch(self) -> Watch:
+        least = FIRST_ITERATIONS if self.count == 1 else LATER_ITERATIONS
+        return super()._watch()._replace(least=least, gain=PLAIN_STILL_MOVING)
 
 
 def _deciding(scores: list[Score]) -> Score:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from mrlr_torch.methods.journal import Journal
-from mrlr_torch.methods.line_search import descend
+from mrlr_torch.methods.line_search import descend, directions, minimise
 from mrlr_torch.methods.own_prior import is_in_time
 from mrlr_torch.methods.problem_setup import ProblemSetup, sample_terms
 from mrlr_torch.methods.reference_scans import FIRST_FACTORS
 from mrlr_torch.methods.settings import Method
 from mrlr_torch.methods.static_check import doubt_about_frames
-from mrlr_torch.methods.trials import MARGIN, Trials
+from mrlr_torch.methods.trials import MARGIN, PlainTrials, Trials
 from mrlr_torch.methods.validation import Score, wins
 from mrlr_torch.scan import BaseScan, Scan
 
@@ -24,6 +24,15 @@ log = logging.getLogger(__name__)
 
 TRIALS = 11
 """A descent makes at most this many trials, which together make about twice the final solve's iterations."""
+
+JOINT_TRIALS = 9
+"""A joint search makes at most this many trials."""
+
+JOINT_FIRST_FACTORS = {"weight": 0.3, "tv_weight": 2.5, "time_weight": 4.0}
+"""The factors on the usual weights at which a joint search with reference scans begins."""
+
+TRADE = torch.tensor([-1.0, 1.0])
+"""Two priors within a frame stand in for each other, so the error has a valley that runs this way."""
 
 STEP = 2.5
 """The weights of neighbouring trials have this ratio."""
@@ -101,13 +110,15 @@ def choose_weights(
     """
     if method.weight != "auto":
         return Choice(in_proportion(method, setup.scan.sequence_shape))
-    search = journal.search or _search
+    is_joint = journal.searches_jointly or not _leans_on_time(setup.scan, method)
+    kind = PlainTrials if is_joint else Trials
     if not setup.references_for(method):
-        return search(Trials(setup, method, f"{method.name} trial", journal, progress), first, budget)
+        return _search(kind(setup, method, f"{method.name} trial", journal, progress), first, budget)
 
     label = f"{method.name} with stills trial"  # checkpoints have the trials under this name
     title = f"{method.name} with reference scans"
-    guided = search(Trials(setup, method, label, journal, progress, title), first or FIRST_FACTORS, budget)
+    factors = first or (JOINT_FIRST_FACTORS if is_joint else FIRST_FACTORS)
+    guided = _search(kind(setup, method, label, journal, progress, title), factors, budget)
     if guided.best is None:
         return guided
     plain = choose_weights(setup, replace(method, before=None, after=None), journal, progress, first, budget)
@@ -121,6 +132,15 @@ def choose_weights(
     return plain._replace(warning="; ".join(filter(None, (doubt, plain.warning))))
 
 
+def _leans_on_time(scan: BaseScan, method: Method) -> bool:
+    """Tell whether these are X-rays and the prior has differences in time. Only then do weights take turns.
+
+    Elsewhere the priors stand in for each other, or trials converge slowly, and one weight at a time stalls.
+    """
+    main_term = sample_terms(method, len(scan.sequence_shape) - 1)[0]
+    return isinstance(scan, Scan) and ("time_weight" in method.entry.weights or is_in_time(main_term))
+
+
 def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> Choice:
     """Return the weights that these trials find. `first` and `budget` are as in `choose_weights`."""
     method = trials.method
@@ -130,17 +150,47 @@ def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> C
         return Choice(_scaled(method, open_weights(method, scan.sequence_shape), trials.noise_level))
 
     units = first_units(method, scan.sequence_shape, first)
-    in_time = _in_time(method, units, len(scan.sequence_shape) - 1)
-    powers = torch.zeros(len(units))
-    if budget:
-        powers = _best_powers(trials, units, in_time, budget)
-    if first is None and is_dense(scan):
-        powers = powers.where(in_time, powers.relu())
-    powers = powers.where(in_time, _with_caution(powers, blurred=budget > 0 and isinstance(scan, Scan)))
+    search = _jointly if isinstance(trials, PlainTrials) else _in_turns
+    chosen = search(trials, units, budget, first is None and is_dense(scan))
     warning = doubt_about_frames(trials) if budget > 1 else None
     trials.close()
-    chosen = replace(method, **weights_at(powers, units, trials))
     return Choice(chosen, trials.best, warning, trials.ranked) if trials.count else Choice(chosen)
+
+
+def _in_turns(trials: Trials, units: dict[str, float], budget: int, dense: bool) -> Method:
+    """Return the method with weights that are found one at a time. `dense` views cannot lower them."""
+    in_time = _in_time(trials.method, units, len(trials.setup.scan.sequence_shape) - 1)
+    powers = _best_powers(trials, units, in_time, budget) if budget else torch.zeros(len(units))
+    if dense:
+        powers = powers.where(in_time, powers.relu())
+    powers = powers.where(in_time, _with_caution(powers, blurred=budget > 0))
+    return replace(trials.method, **weights_at(powers, units, trials))
+
+
+def _jointly(trials: Trials, units: dict[str, float], budget: int, dense: bool) -> Method:
+    """Return the method with weights that first move together, and then each alone or against another."""
+    powers = torch.zeros(len(units))
+    if budget:
+        ways = joint_directions(trials.method, units)
+        if len(ways) == 2 and "time_weight" not in units:
+            ways[1:] = TRADE, ways[0]
+        budget = min(budget, JOINT_TRIALS)
+        powers = minimise(lambda at: trials(weights_at(at, units, trials)), ways, budget, trials.is_better)
+    if dense:
+        powers = powers.where(torch.tensor([key == "time_weight" for key in units]), powers.relu())
+    return with_factor(trials, powers, units, CAUTION)
+
+
+def joint_directions(method: Method, units: Mapping[str, float]) -> list[Tensor]:
+    """Return the directions of a joint search: one for each open weight that is not tied to the main one."""
+    free = units.keys() - method.entry.tied.keys()
+    return directions(len(units))[: len(free)]
+
+
+def with_factor(trials: Trials, powers: Tensor, units: dict[str, float], factor: float) -> Method:
+    """Return the trials' method with these weights, and a factor on all but that in time."""
+    raised = {key: unit if key == "time_weight" else factor * unit for key, unit in units.items()}
+    return replace(trials.method, **weights_at(powers, raised, trials))
 
 
 def _with_caution(powers: Tensor, blurred: bool) -> Tensor:

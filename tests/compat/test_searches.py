@@ -5,7 +5,6 @@ from unittest import mock
 import pytest
 
 import mrlr_torch as mrlr
-from mrlr_torch.compat.searches import _search_of_0_3
 from mrlr_torch.methods.journal import Journal
 from mrlr_torch.solvers import PDHG
 from tests.operators.exact import distance
@@ -19,7 +18,7 @@ def test_the_last_solve_after_a_finished_search_goes_on(name, lacks, hasty_motio
     scan, snapshots = mrlr.phantom.simulate(size=24, views=72, step_deg=37, window=8), []
     method = mrlr.Method(name=name, iterations=15, tolerance=0, corrections="none")
     journal = Journal(offer=snapshots.append)
-    journal.search = _search_of_0_3
+    journal.searches_jointly = True
     whole = mrlr.run(scan, method, journal=journal)
     older = {key: value for key, value in snapshots[-1].items() if not any(new in key for new in lacks)}
     with mock.patch.object(PDHG, "__call__", autospec=True, side_effect=PDHG.__call__) as step:

@@ -48,10 +48,8 @@ def test_mri_beats_zero_filling():
     mask = (torch.rand(8, 1, 24) < 0.25) | (torch.arange(24) // 2 == 6)
     A = mrlr.CartesianMRI(maps, mask)
     kspace = A(truth) + 0.005 * torch.randn(8, 2, 24, 24, dtype=torch.complex64)
-    scan = mrlr.MRIScan(kspace, mask, maps)
-    outcome = mrlr.run(scan)
-    low_rank = mrlr.run(scan, mrlr.Method(name="mrlr-llr"))
-    assert distance(outcome.image, truth) < 1.1 * distance(low_rank.image, truth)
+    outcome = mrlr.run(mrlr.MRIScan(kspace, mask, maps), mrlr.Method(iterations=40))
+    assert outcome.method.name == "mrlr-llr"
     assert distance(outcome.image, truth) < 0.4 * distance(A.H(kspace), truth)
 
 

@@ -225,3 +225,11 @@ def test_many_clean_views_of_sharp_edges_do_not_ring(tmp_path):
     scan, truth = scan_of(tmp_path, balls := Rock()(0), (1, 32, 32), 200), picture((1, 32, 32), balls=balls)
     ours, direct = (error(mrlr.run(scan, mrlr.Method(name=name)).image, truth) for name in ("auto", "fbp"))
     assert ours < 0.6 * direct
+
+
+def test_priors_that_stand_in_for_each_other_are_searched_together(monkeypatch):
+    """One weight at a time stalls in the valley between the two of `ftvnnr`."""
+    scan, method = simulate(size=64, stride=11), mrlr.Method(name="ftvnnr", corrections="none")
+    together = distance(mrlr.run(scan, method).image, scan.reference)
+    monkeypatch.setattr(weight_search, "_leans_on_time", lambda *_: True)
+    assert together < 0.9 * distance(mrlr.run(scan, method).image, scan.reference)

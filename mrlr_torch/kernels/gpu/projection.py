@@ -9,8 +9,10 @@ each thread has several rows or slices, which share the weights in the plane. Ea
 input between zeros, so that the loads in its inner loop need no mask and lie at constant distances.
 """
 
+from functools import cache
 from typing import NamedTuple
 
+import torch
 import triton.language as tl
 from torch import Tensor
 
@@ -46,6 +48,9 @@ LAYERS = 8
 
 REGISTERS = {4: 168, 8: ALL_REGISTERS}
 """A thread has this many registers, by a number's size. With 168, twelve warps share a multiprocessor."""
+
+HOPPER = 9
+"""The compute capability of the H100 and the H200."""
 
 TAPS = tl.constexpr(strips.TAPS)
 
@@ -130,7 +135,14 @@ def backproject(sinograms: Tensor, images: Tensor, tables: Tables, sizes: Sizes,
 
     programs = count * cdiv(slices, layers) * cdiv(height * width, LANES.value)
     arguments = padded, images, tables.strips, tables.views, *sizes, layers
-    launch(_backproject, programs, *arguments, warps=WARPS, registers=REGISTERS[images.itemsize])
+    registers = REGISTERS[images.itemsize] if _is_hopper_or_later(images.device) else ALL_REGISTERS
+    launch(_backproject, programs, *arguments, warps=WARPS, registers=registers)
+
+
+@cache
+def _is_hopper_or_later(device: torch.device) -> bool:
+    """Tell whether the back-projection fits into `REGISTERS`. For older cards the assembler would spill."""
+    return device.type == "cuda" and torch.cuda.get_device_properties(device).major >= HOPPER
 
 
 def _layers(images: Tensor, is_3d: bool) -> int:

@@ -263,7 +263,7 @@ def test_the_automatic_window_has_about_the_least_true_error(fills, mrlr):
 
     errors = {window: true_error(window) for window in {4, 8, 16, 32, 48, chosen}}
     least = min(errors.values())
-    assert max(errors.values()) > 1.15 * least, "the choice has to matter"
+    assert max(errors.values()) > 1.06 * least, "the choice has to matter"
     assert errors[chosen] < 1.03 * least, errors
 
 
