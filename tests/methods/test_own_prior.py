@@ -40,7 +40,8 @@ def test_given_weights_stay_with_their_maps_and_factors(scan):
     prior = 2 * mrlr.TV(0.002 * torch.rand(24, 24), 0.004) + mrlr.MRLR([0.01, 0.02], levels=1, patch=4)
     outcome = mrlr.run(scan, mrlr.Method(prior=prior, **PLAIN))
     assert not outcome.verdicts
-    assert distance(outcome.image, mrlr.reconstruct(scan.operator(), scan.data, prior).image) < 1e-4
+    by_hand = mrlr.reconstruct(scan.operator(), scan.data, prior, solver="staggered").image
+    assert distance(outcome.image, by_hand) < 1e-4
 
 
 def test_only_the_open_weight_is_searched_and_the_result_is_saved(scan, tmp_path):
@@ -49,7 +50,9 @@ def test_only_the_open_weight_is_searched_and_the_result_is_saved(scan, tmp_path
 
     outcome = mrlr.run(scan, mrlr.Method(prior=prior("auto"), **PLAIN))
     assert outcome.method.time_weight == 0.004 and outcome.verdicts
-    by_hand = mrlr.reconstruct(scan.operator(), scan.data, prior(outcome.method.weight)).image
+    by_hand = mrlr.reconstruct(
+        scan.operator(), scan.data, prior(outcome.method.weight), solver="staggered"
+    ).image
     assert distance(outcome.image, by_hand) < 1e-3
     for factor in 0.1, 10:
         other = mrlr.reconstruct(scan.operator(), scan.data, prior(factor * outcome.method.weight)).image

@@ -65,7 +65,9 @@ def test_a_method_with_a_new_weight_and_a_parameter(mrlr, both):
     scan = scenes.scan("parallel")
     flags = "--method boosted --weight 2e-4 --change-weight 7e-4 --boost 2,5 --corrections none"
     whole, cut, _ = both(scan, flags, "16MB")
-    expected = mrlr_torch.reconstruct(scan.operator(), scan.sinogram, TV(5e-4, 7e-4)).image
+    expected = mrlr_torch.reconstruct(
+        scan.operator(), scan.sinogram, TV(5e-4, 7e-4), solver="staggered"
+    ).image
     assert_allclose(whole.image, expected, atol=1e-4)
     assert scenes.differences(cut.image, whole.image)[0] < 0.02
     assert cut.settings.items() >= {"boost": 2.5, "change_weight": 7e-4}.items()
