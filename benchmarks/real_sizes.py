@@ -17,6 +17,7 @@ import large
 import numpy as np
 import torch
 from common import ROOT, error, heading, in_turn, outside_scan, row, run_parts, seconds
+from scoreboard import unpack
 
 import mrlr_torch as mrlr
 from mrlr_torch.datasets.generated import GOLDEN_DEG
@@ -111,8 +112,7 @@ def error_of(output: Path, run: Run) -> str:
 def releases(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        unpack(RELEASE, name)
         runs = {"32²": small(folder), "10 × 768²": pack(folder, 768), "8 × 128³ in pieces": column(folder)}
         if lung := outside_scan(args, "moving/lung.npz"):
             runs["lung"] = Run(lung, "--phases 10", mrlr.load(lung).reference)

@@ -182,10 +182,15 @@ def git(*words: object) -> bytes:
     return subprocess.run(["git", *map(str, words)], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
 
 
+def unpack(commit: str, folder: str) -> None:
+    """Write a commit's files into a folder."""
+    subprocess.run(["tar", "-x", "-C", folder], input=git("archive", commit), check=True)
+
+
 def of_commit(commit: str, scans: Iterable[str], seed: int, workers: int) -> Board:
     """Return the board that another commit's code gives on this seed, with the spreads of our table."""
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=git("archive", commit), check=True)
+        unpack(commit, folder)
         table = Path(folder, "fresh.csv")
         flags = f"--record --repeats 1 --seed {seed} --workers {workers} --table".split()
         command = [sys.executable, "benchmarks/scoreboard.py", *scans, *flags, table]

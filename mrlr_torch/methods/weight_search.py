@@ -137,8 +137,7 @@ def _leans_on_time(scan: BaseScan, method: Method) -> bool:
 
     Elsewhere the priors stand in for each other, or trials converge slowly, and one weight at a time stalls.
     """
-    main_term = sample_terms(method, len(scan.sequence_shape) - 1)[0]
-    return isinstance(scan, Scan) and ("time_weight" in method.entry.weights or is_in_time(main_term))
+    return isinstance(scan, Scan) and bool(_weights_in_time(scan, method))
 
 
 def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> Choice:
@@ -151,7 +150,7 @@ def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> C
 
     units = first_units(method, scan.sequence_shape, first)
     search = _jointly if isinstance(trials, PlainTrials) else _in_turns
-    chosen = search(trials, units, budget, first is None and is_dense(scan))
+    chosen = search(trials, units, budget, first is None and _is_dense(scan))
     warning = doubt_about_frames(trials) if budget > 1 else None
     trials.close()
     return Choice(chosen, trials.best, warning, trials.ranked) if trials.count else Choice(chosen)
@@ -159,7 +158,8 @@ def _search(trials: Trials, first: Mapping[str, float] | None, budget: int) -> C
 
 def _in_turns(trials: Trials, units: dict[str, float], budget: int, dense: bool) -> Method:
     """Return the method with weights that are found one at a time. `dense` views cannot lower them."""
-    in_time = _in_time(trials.method, units, len(trials.setup.scan.sequence_shape) - 1)
+    keys = _weights_in_time(trials.setup.scan, trials.method)
+    in_time = torch.tensor([key in keys for key in units])
     powers = _best_powers(trials, units, in_time, budget) if budget else torch.zeros(len(units))
     if dense:
         powers = powers.where(in_time, powers.relu())
@@ -201,11 +201,11 @@ def _with_caution(powers: Tensor, blurred: bool) -> Tensor:
     return powers.maximum((powers + math.log(BLURRED_CAUTION, STEP)).clamp_max(usual))
 
 
-def _in_time(method: Method, units: Mapping[str, float], ndim: int) -> Tensor:
-    """Mark the open weights that act on differences in time. In a user's prior the main one may."""
-    main_term = sample_terms(method, ndim)[0]
-    keys = {"time_weight", "weight"} if is_in_time(main_term) else {"time_weight"}
-    return torch.tensor([key in keys for key in units])
+def _weights_in_time(scan: BaseScan, method: Method) -> set[str]:
+    """Return the method's weights that act on differences in time. In a user's prior the main one may."""
+    main_term = sample_terms(method, len(scan.sequence_shape) - 1)[0]
+    keys = method.entry.weights.keys() & {"time_weight"}
+    return keys | {"weight"} if is_in_time(main_term) else keys
 
 
 def _best_powers(trials: Trials, units: dict[str, float], in_time: Tensor, budget: int) -> Tensor:
@@ -261,7 +261,7 @@ def _directions(method: Method, units: Mapping[str, float], budget: int) -> list
     return list(torch.eye(len(units)).roll(-1, 0))
 
 
-def is_dense(scan: BaseScan) -> bool:
+def _is_dense(scan: BaseScan) -> bool:
     """Tell whether the frames have `DENSE_VIEWS`."""
     if not isinstance(scan, Scan):
         return False

@@ -65,6 +65,11 @@ def _take_back(owner: "weakref.ref[_Pool]", size: int, block: np.ndarray) -> Non
         pool[size].append(block)
 
 
+def writable(x: Tensor, in_place: bool) -> Tensor:
+    """Return `x` for a kernel to overwrite: itself if that is allowed and it is contiguous, else a copy."""
+    return x if in_place and x.is_contiguous() else new_empty(x).copy_(x)
+
+
 def out_like(like: Tensor, *others: Tensor | float) -> Tensor | None:
     """Return the `out` argument for an elementwise function of `like` and `others`, shaped as `like`.
 

@@ -18,7 +18,7 @@ from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.kernels.variation import Variation
 from mrlr_torch.numerics import is_native, is_on_gpu, is_tracked, square_norm
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.numerics.scratch import new_empty
+from mrlr_torch.numerics.scratch import new_empty, writable
 from mrlr_torch.operators.base import Identity, Operator, factors
 from mrlr_torch.operators.differences import Gradient, TimeDifference
 from mrlr_torch.operators.patches import Patches
@@ -58,10 +58,6 @@ def fused(
     ):
         return None
     return FusedVariation.of(term, dual) or FusedLowRank.of(term, dual)
-
-
-def _writable(dual: Tensor, in_place: bool) -> Tensor:
-    return dual if in_place and dual.is_contiguous() else new_empty(dual).copy_(dual)
 
 
 class FusedVariation(NamedTuple):
@@ -118,7 +114,7 @@ class FusedVariation(NamedTuple):
         else:
             from mrlr_torch.kernels.cpu import variation
 
-            dual = _writable(dual, in_place)
+            dual = writable(dual, in_place)
             constants = (sigma, self.term.weight, relaxation, -tau)
             move = tau.new_tensor(
                 variation.ascend(
@@ -201,7 +197,7 @@ class FusedLowRank:
         self, x: Tensor, dual: Tensor, moved: Tensor, numbers: Numbers, in_place: bool
     ) -> tuple[Tensor, Tensor]:
         """Do what `FusedVariation.step` does. The patches' matrices never take more room than one image."""
-        dual = _writable(dual, in_place)
+        dual = writable(dual, in_place)
         ahead, move = (self._on_cpu if is_native(dual) else self._on_gpu)(x, dual, numbers)
         moved.addcmul_(self.term.operator.adjoint(ahead), numbers.tau, value=-1)
         return dual, move

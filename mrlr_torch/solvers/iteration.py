@@ -92,7 +92,7 @@ class _Ascent:
         sigma, _, relaxation = self.numbers[number]
         kernel = self.binding.kernel(number, term, x, self.old[number], total, sigma, self.relaxation)
         if kernel is None:
-            return descended(total, factor, [term], (self._plainly(term, x),))
+            return _less(total, factor, term.operator.adjoint(self._plainly(term, x)))
         total = total.contiguous()
         numbers = Numbers(sigma, factor, relaxation)
         new, move = kernel.step(x, self.old[number], total, numbers, self.in_place)

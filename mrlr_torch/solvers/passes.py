@@ -16,7 +16,7 @@ from mrlr_torch.kernels import gpu
 from mrlr_torch.kernels.selfcheck import SelfCheck
 from mrlr_torch.numerics import along_batch, is_native, is_on_gpu, is_tracked
 from mrlr_torch.numerics.lanczos import seeded_noise
-from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like
+from mrlr_torch.numerics.scratch import new_empty, out_in_place, out_like, writable
 from mrlr_torch.solvers.problem import Problem
 
 
@@ -66,7 +66,7 @@ class FusedPasses(NamedTuple):
     relaxation: Tensor
 
     def before(self, x: Tensor, push: Tensor, pull: Tensor, in_place: bool) -> Halfway:
-        pull = pull if in_place and pull.is_contiguous() else new_empty(pull).copy_(pull)
+        pull = writable(pull, in_place)
         made = Halfway(pull, new_empty(pull), new_empty(pull))
         self._run("before_penalties", [x.contiguous(), push.contiguous(), *made])
         return made
